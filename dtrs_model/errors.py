@@ -1,0 +1,13 @@
+"""The errors and warnings that users of the library can meet."""
+
+
+class InputError(ValueError):
+    """A table, file or setting cannot be used. The message says what, where and the fix."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver reached `max_iter` before its stopping rule held."""
+
+
+class CollapseWarning(UserWarning):
+    """Every individual factor shrank to zero, so only subgroups drive the forecasts."""

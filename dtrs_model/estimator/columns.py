@@ -1,0 +1,41 @@
+"""The roles of a table's columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from dtrs_model.errors import InputError
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns hold the modes, the time and the target.
+
+    Attributes:
+        modes: Each mode's id column, mapped to its subgroup label column, or to None for a mode
+            with a single subgroup.
+        time: Numbers or dates, at any spacing.
+        time_group: The label of each time's subgroup, such as its month of the year.
+        target: The value to forecast.
+    """
+
+    modes: Mapping[str, str | None]
+    time: str = "date"
+    time_group: str | None = None
+    target: str = "units"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.modes, Mapping) or not self.modes:
+            raise InputError('modes maps id columns to label columns, as in {"store": "market"}.')
+        object.__setattr__(self, "modes", dict(self.modes))
+        roles = [*self.keys, self.target]
+        if len(set(roles)) < len(roles):
+            raise InputError(f"Modes, time and target need a column each; got {roles}.")
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that identify a row."""
+        return [*self.modes, self.time]
+
+    @property
+    def labels(self) -> list[str]:
+        return [name for name in (*self.modes.values(), self.time_group) if name is not None]

@@ -1,0 +1,61 @@
+"""Members and subgroups of a mode, as integer codes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.arrays import Ints
+from dtrs_model.errors import InputError
+from dtrs_model.tables import as_text, list_rows
+
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The members seen in training, sorted as text, and the subgroup of each."""
+
+    name: str
+    label: str | None
+    members: tuple[str, ...]
+    groups: tuple[str, ...]
+    group_of: Ints
+
+    @classmethod
+    def learn(cls, rows: pl.DataFrame, name: str, label: str | None) -> "Mode":
+        distinct = rows.select(member=name, group=label or pl.lit("all")).unique()
+        pairs = pl.DataFrame([as_text(column).cast(pl.String) for column in distinct])
+        pairs = pairs.sort("member", "group")
+        refuse_second_labels(pairs.rename({"member": name}), name, label)
+        groups = tuple(pairs["group"].unique().sort())
+        return cls(name, label, tuple(pairs["member"]), groups, encode(pairs["group"], groups))
+
+    def encode(self, rows: pl.DataFrame) -> tuple[Ints, Ints]:
+        """Return (rows,) member and subgroup codes, `UNSEEN` where training had neither.
+
+        A known member keeps the subgroup that it was trained in, so only new members need labels.
+        """
+        member = encode(rows[self.name], self.members)
+        new = member == UNSEEN
+        group = self.group_of[member]
+        if self.label is not None and new.any():
+            labelled = self.label in rows.columns
+            group[new] = encode(rows[self.label].filter(new), self.groups) if labelled else UNSEEN
+        return member, group
+
+
+def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
+    """Return each value's position in `known`, or `UNSEEN`."""
+    codes = as_text(values).cast(pl.Enum(known), strict=False).to_physical()
+    return np.array(codes.cast(pl.Int32).fill_null(UNSEEN).to_numpy())
+
+
+def refuse_second_labels(pairs: pl.DataFrame, name: str, label: str | None) -> None:
+    """Raise if, among distinct pairs of `name` and a label, some member stands twice."""
+    conflicts = pairs.filter(pl.col(name).is_duplicated())
+    if not conflicts.is_empty():
+        raise InputError(
+            f"{conflicts[name].n_unique():,} value(s) of {name} have more than one {label}:\n"
+            f"{list_rows(conflicts.head(6))}\nGive each a single {label}."
+        )

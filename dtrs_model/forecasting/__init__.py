@@ -1,0 +1,1 @@
+"""Forecasting monthly sales in the standard columns: tuning, presets, and scores."""

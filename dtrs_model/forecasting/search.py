@@ -1,0 +1,45 @@
+"""The settings that tuning tries, and what it found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from dtrs_model.errors import InputError
+from dtrs_model.solver.covariance import CORRELATIONS, Correlation
+
+
+@dataclass(frozen=True)
+class Search:
+    """The candidates of the `paper` preset.
+
+    Every rank and penalty is tried under the first correlation, and the other correlations at
+    the best of those.
+    """
+
+    ranks: tuple[int, ...] = (2, 4, 8)
+    penalties: tuple[float, ...] = (1.0, 10.0, 29.0)
+    correlations: tuple[Correlation, ...] = CORRELATIONS
+
+    def __post_init__(self) -> None:
+        for name in ("ranks", "penalties", "correlations"):
+            object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
+            if not getattr(self, name):
+                raise InputError(f"The search has no {name}. List at least one.")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The settings tried with their validation `rmse`, and the index of the one chosen."""
+
+    preset: str
+    trials: tuple[dict[str, Any], ...]
+    chosen: int
+
+    @property
+    def choice(self) -> dict[str, Any]:
+        return self.trials[self.chosen]
+
+    def table(self) -> pl.DataFrame:
+        chosen = pl.int_range(pl.len()) == self.chosen
+        return pl.DataFrame(self.trials).with_columns(chosen=chosen)

@@ -1,0 +1,78 @@
+"""A whole fit: a start, a pilot run that yields the working covariance, and the final run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.errors import InputError
+from dtrs_model.solver.covariance import (
+    CORRELATIONS,
+    Correlation,
+    WorkingCovariance,
+    estimate_covariance,
+)
+from dtrs_model.solver.mbi import descend
+from dtrs_model.solver.objective import Objective, Problem
+from dtrs_model.solver.start import start_terms
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The settings that decide a fit. `DTRS` describes each."""
+
+    rank: int = 3
+    penalty: float = 10.0
+    correlation: Correlation = "independence"
+    max_iter: int = 500
+    tol: float = 1e-4
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole = (int, np.integer)
+        rules = {
+            "rank": (isinstance(self.rank, whole) and self.rank >= 1, "a whole number from 1"),
+            "penalty": (0 <= self.penalty < np.inf, "a finite number from 0"),
+            "correlation": (self.correlation in CORRELATIONS, f"one of {CORRELATIONS}"),
+            "max_iter": (self.max_iter >= 1, "1 or more"),
+            "tol": (self.tol >= 0, "0 or more"),
+            "seed": (isinstance(self.seed, whole) and self.seed >= 0, "a whole number from 0"),
+        }
+        for name, (holds, wanted) in rules.items():
+            if not holds:
+                raise InputError(f"{name} is {getattr(self, name)!r}; use {wanted}.")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Fitted parameters. `history` and `converged` describe the final run of MBI."""
+
+    terms: Terms
+    covariance: WorkingCovariance
+    history: tuple[float, ...]
+    converged: bool
+    collapsed: bool
+    mean_squared_error: float
+
+
+def solve(problem: Problem, settings: SolverSettings, n_jobs: int = 1) -> Solution:
+    """Minimise equation (3).
+
+    A new working covariance is a new objective, so it is estimated between runs of MBI and never
+    inside one: first from the start's residuals, as independence, then from the pilot's.
+    """
+    plain = Objective(problem, WorkingCovariance(), n_jobs)
+    terms = start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
+    for correlation in ("independence", settings.correlation):
+        residuals = plain.residuals(terms)
+        covariance = estimate_covariance(problem.cells, problem.ticks, residuals, correlation)
+        objective = Objective(problem, covariance, n_jobs)
+        descent = descend(objective, terms, settings.penalty, settings.max_iter, settings.tol)
+        terms = descent.terms
+
+    terms = (terms[INDIVIDUAL].ordered(), terms[SUBGROUP])
+    error = float(np.mean(plain.residuals(terms) ** 2))
+    trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
+    reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)
+    collapsed = bool(reach.max() <= 1e-3 * np.sqrt(error))
+    return Solution(terms, covariance, descent.history, descent.converged, collapsed, error)

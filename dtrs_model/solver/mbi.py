@@ -1,0 +1,47 @@
+"""Maximum block improvement (paper, section 3.3)."""
+
+from dataclasses import dataclass
+
+from dtrs_model.solver.objective import Objective
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms, replaced
+
+
+@dataclass(frozen=True)
+class Descent:
+    """One run of MBI. `history` is the objective at the start and after each iteration."""
+
+    terms: Terms
+    history: tuple[float, ...]
+    converged: bool
+
+
+def descend(
+    objective: Objective, terms: Terms, penalty: float, max_iter: int, tol: float
+) -> Descent:
+    """Accept the best block of each term in turn, until no block improves by a share `tol`.
+
+    The subgroup candidates are computed after the individual step. Taking both steps from the
+    same point could raise the objective.
+    """
+
+    def cost(point: Terms) -> float:
+        return penalty * sum(term.squared_norm for term in point)
+
+    history: list[float] = []
+    for _ in range(max_iter):
+        improvement = 0.0
+        for which in (INDIVIDUAL, SUBGROUP):
+            equations = objective.normal_equations(terms, which)
+            value = equations.loss + cost(terms)
+            history = history or [value]
+            blocks = range(len(terms[which].blocks))
+            best = max((equations.solve(block, penalty) for block in blocks), key=lambda c: c.gain)
+            # Equation (8). The floor ends a fit that is exact, where only rounding is left.
+            improvement = max(improvement, best.gain / max(value, 1e-6))
+            moved = replaced(terms, which, terms[which].moved(best.block, best.step))
+            terms = replaced(terms, which, moved[which].balanced())
+            value += cost(terms) - cost(moved) - best.gain
+        history.append(value)
+        if improvement < tol:
+            return Descent(terms, tuple(history), converged=True)
+    return Descent(terms, tuple(history), converged=False)

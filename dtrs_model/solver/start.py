@@ -1,0 +1,38 @@
+"""A starting point taken from the data.
+
+All-zero factors are a local minimum under the ridge, and small random factors slide into it. So
+the start makes cyclic sweeps under a penalty that begins tiny and grows to its full size.
+"""
+
+import numpy as np
+
+from dtrs_model.solver.objective import Objective, Problem
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
+
+PENALTY_SHARES = (0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def start_terms(
+    problem: Problem, objective: Objective, rank: int, penalty: float, seed: int
+) -> Terms:
+    """Return a start for `objective`, which has independent errors of unit variance."""
+    random = np.random.default_rng(seed)
+
+    def draw(which: int, components: int) -> Term:
+        factors = tuple(random.normal(size=(size, components)) for size in problem.sizes[which])
+        for factor in factors:
+            # Sales share a sign, so the leading component starts near a common level.
+            factor[:, 0] = 1 + 0.3 * factor[:, 0]
+        return Term(factors, np.zeros((problem.bases[which].shape[1], components)))
+
+    terms = (draw(INDIVIDUAL, rank), draw(SUBGROUP, 1))
+    # Subgroups go first, and keep what they can explain: new members have nothing else.
+    for which in (SUBGROUP, INDIVIDUAL):
+        modes = len(problem.groups)
+        for share in PENALTY_SHARES:
+            for block in (modes, *range(modes)):
+                equations = objective.normal_equations(terms, which)
+                variance = equations.loss / len(problem.cells.target)
+                step = equations.solve(block, share * penalty * variance).step
+                terms = replaced(terms, which, terms[which].moved(block, step).balanced())
+    return terms

@@ -1,0 +1,80 @@
+"""The two terms of the paper's equation (2), which have one form.
+
+Each is a sum of components, and a component is a trend times one factor from every mode. The
+individual term has r components, a factor per member, and trends h_j. The subgroup term has one
+component, a factor per subgroup, and the trend g.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.arrays import Floats, Ints
+
+INDIVIDUAL, SUBGROUP = 0, 1
+
+
+@dataclass(frozen=True)
+class Term:
+    """The parameters of one term.
+
+    Attributes:
+        factors: Per mode, (members or subgroups, rank): P^k or q^(k).
+        coefficients: (basis size, rank): alpha or beta.
+    """
+
+    factors: tuple[Floats, ...]
+    coefficients: Floats
+
+    @property
+    def rank(self) -> int:
+        return self.coefficients.shape[1]
+
+    @property
+    def blocks(self) -> tuple[Floats, ...]:
+        """What the solver updates one at a time: each mode's factors, then the coefficients."""
+        return (*self.factors, self.coefficients)
+
+    @property
+    def squared_norm(self) -> float:
+        return sum(float(np.vdot(block, block)) for block in self.blocks)
+
+    def loadings(self, index: Ints) -> Floats:
+        """Multiply the factors that (cells, modes) `index` picks: the paper's u, (cells, rank)."""
+        product = self.factors[0][index[:, 0]]
+        for mode, factors in enumerate(self.factors[1:], start=1):
+            product *= factors[index[:, mode]]
+        return product
+
+    def moved(self, block: int, step: Floats) -> "Term":
+        blocks = list(self.blocks)
+        blocks[block] = blocks[block] + step
+        return _from_blocks(blocks)
+
+    def balanced(self) -> "Term":
+        """Return the term with the same predictions and the least ridge penalty.
+
+        Each component's norm is spread evenly over the blocks. Block updates reach this only
+        slowly, by trading scale back and forth.
+        """
+        norms = np.array([np.linalg.norm(block, axis=0) for block in self.blocks])
+        alive = norms.min(axis=0) > 0
+        safe = np.where(alive, norms, 1)
+        scales = np.exp(np.log(safe).mean(axis=0)) / safe
+        return _from_blocks([b * scale for b, scale in zip(self.blocks, scales, strict=True)])
+
+    def ordered(self) -> "Term":
+        """Sort components by the first row of the first mode, descending (paper, section 4)."""
+        order = np.argsort(-self.factors[0][0], kind="stable")
+        return _from_blocks([np.ascontiguousarray(block[:, order]) for block in self.blocks])
+
+
+Terms = tuple[Term, Term]
+
+
+def _from_blocks(blocks: list[Floats]) -> Term:
+    return Term(tuple(blocks[:-1]), blocks[-1])
+
+
+def replaced(terms: Terms, which: int, term: Term) -> Terms:
+    return (term, terms[SUBGROUP]) if which == INDIVIDUAL else (terms[INDIVIDUAL], term)
