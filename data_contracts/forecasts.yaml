@@ -1,0 +1,26 @@
+name: forecasts
+meta:
+  description: A forecast for each planned row or, without a plan, each recently active offer.
+  columns:
+    store: {type: text, description: The store's id.}
+    product: {type: text, description: The product's id.}
+    promotion: {type: text, description: 'The promotion; "none" when the sales have none.'}
+    date: {type: date, description: The first of the month.}
+    forecast: {type: number, nullable: true, description: "The mean of units sold, given that the row happens."}
+    weight: {type: number, description: The chance that the row happens; 1 when planned.}
+    cold_start: {type: boolean, description: "Whether the store, product or promotion has no history."}
+  audits:
+    rows_with_this_key: How many rows share this row's ids and month.
+expectations:
+  - type: expect_column_values_to_not_be_null
+    kwargs: {column: forecast}
+    meta: {rule: Every requested row has a forecast}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: forecast, min_value: -1.0e+100, max_value: 1.0e+100}
+    meta: {rule: Forecasts are finite}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: weight, min_value: 0, max_value: 1}
+    meta: {rule: Weights are chances}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: rows_with_this_key, max_value: 1}
+    meta: {rule: No row is forecast twice}

@@ -1,0 +1,24 @@
+name: intervals
+meta:
+  description: Prediction intervals for every forecast, a row per level.
+  columns:
+    store: {type: text, description: The store's id.}
+    product: {type: text, description: The product's id.}
+    promotion: {type: text, description: 'The promotion; "none" when the sales have none.'}
+    date: {type: date, description: The first of the month.}
+    level: {type: number, description: The interval's level in percent.}
+    lower: {type: number, description: The lower bound of units sold.}
+    upper: {type: number, description: The upper bound of units sold.}
+  audits:
+    width: Upper less lower.
+    holds_narrower: Whether the interval contains that of the next lower level.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: width, min_value: 0, max_value: 1.0e+100}
+    meta: {rule: Bounds are finite and ordered}
+  - type: expect_column_values_to_be_in_set
+    kwargs: {column: holds_narrower, value_set: [true]}
+    meta: {rule: Intervals are nested}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: level, min_value: 1, max_value: 100, strict_max: true}
+    meta: {rule: Levels are percentages}

@@ -1,0 +1,35 @@
+name: monthly_panel
+meta:
+  description: Units sold by store, product, promotion and month. One Parquet file per month.
+  columns:
+    store: {type: text, description: The store's id.}
+    product: {type: text, description: "The product's id; for IRI, the four-part UPC."}
+    promotion: {type: text, optional: true, description: "The promotion; for IRI, feature-display-price cut."}
+    date: {type: date, description: The first of the month.}
+    units: {type: number, description: "Units sold, net of returns."}
+    exposure: {type: number, optional: true, description: The weeks that the offer ran in the month.}
+    market: {type: text, optional: true, nullable: true, description: The store's subgroup.}
+    category: {type: text, optional: true, nullable: true, description: The product's subgroup.}
+    promotion_group: {type: text, optional: true, nullable: true, description: The promotion's subgroup.}
+  audits:
+    rows_with_this_key: How many rows share this row's ids and month.
+    day_of_month: The day in `date`.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: rows_with_this_key, max_value: 1}
+    meta:
+      rule: There is one row per store, product, promotion and month
+      fix: >-
+        Remove the repeats and give each member one label. If the lines are meant to be added up,
+        sum them first; if another column tells them apart, name it under [context].
+  - type: expect_column_values_to_be_between
+    kwargs: {column: day_of_month, max_value: 1}
+    meta: {rule: Dates are the first of the month}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: units, min_value: -1.0e+15, max_value: 1.0e+15}
+    meta: {rule: Units are of a believable size}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: exposure, min_value: 0, strict_min: true, max_value: 6}
+    meta:
+      rule: Exposure is above 0 and at most 6 weeks
+      fix: Give the weeks that the offer ran in that month, or drop the column to have it derived.

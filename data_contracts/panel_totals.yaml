@@ -1,0 +1,13 @@
+name: panel_totals
+meta:
+  description: Each month of the panel beside the lines that it came from.
+  columns:
+    date: {type: date, description: The first of the month.}
+    source_units: {type: number, description: Units in the source files.}
+    panel_units: {type: number, description: Units in the panel.}
+  audits:
+    relative_gap: The difference, as a share of the panel's absolute units.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: relative_gap, min_value: -1.0e-9, max_value: 1.0e-9}
+    meta: {rule: Units reconcile from the source files to the panel}

@@ -1,0 +1,23 @@
+name: raw_extracts
+meta:
+  description: The ledger of the source files. Each is parsed once, and kept under its fingerprint.
+  columns:
+    source: {type: text, description: "The file, relative to the data folder."}
+    date: {type: date, description: "The date of the lines; for IRI, the week's Sunday."}
+    promotion: {type: text, description: The promotion of the lines.}
+    lines: {type: integer, description: The lines read.}
+    units: {type: number, description: The units on those lines.}
+    part: {type: text, description: The Parquet file under raw/ that holds the lines.}
+    digest: {type: text, description: The digest of that file.}
+  audits:
+    files_with_this_content: How many source files hold the very same lines.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: files_with_this_content, max_value: 1}
+    meta: {rule: No extract is delivered twice, fix: "Remove the copy, or its sales count double."}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: units, min_value: -1.0e+15, max_value: 1.0e+15}
+    meta: {rule: Units are of a believable size, fix: Check that the column holds units and not ids.}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: date, min_value: 1900-01-01 00:00:00, max_value: 2099-12-31 00:00:00}
+    meta: {rule: Dates lie between 1900 and 2099, fix: Correct the year.}

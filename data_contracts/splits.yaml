@@ -1,0 +1,20 @@
+name: splits
+meta:
+  description: References to the panel's monthly partitions, not copies of them.
+  columns:
+    date: {type: date, description: The first of the month.}
+    split: {type: text, description: "train, validation or test."}
+    rows: {type: integer, nullable: true, description: The month's rows in the panel.}
+  audits:
+    splits_with_this_month: How many splits hold the month.
+    in_time_order: Whether the month follows all months of the earlier splits.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: splits_with_this_month, max_value: 1}
+    meta: {rule: Splits are disjoint}
+  - type: expect_column_values_to_be_in_set
+    kwargs: {column: in_time_order, value_set: [true]}
+    meta: {rule: "Train comes before validation, and validation before test"}
+  - type: expect_column_values_to_not_be_null
+    kwargs: {column: rows}
+    meta: {rule: Each month is in the panel}

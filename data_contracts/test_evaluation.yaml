@@ -1,0 +1,20 @@
+name: test_evaluation
+meta:
+  description: >-
+    Errors on the test split, of a model refitted on train and validation. A coverage_<level>
+    column gives the share of rows inside each interval.
+  columns:
+    rows: {type: integer, description: The rows scored.}
+    rmse: {type: number, description: Root mean squared error.}
+    mae: {type: number, description: Mean absolute error.}
+    wape: {type: number, nullable: true, description: Absolute error as a share of units.}
+    bias: {type: number, nullable: true, description: "Forecast less actual, as a share of units."}
+  audits:
+    rows_not_scored: Rows of the test split without a finite forecast.
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: rmse, min_value: 0, max_value: 1.0e+100}
+    meta: {rule: Test errors are finite}
+  - type: expect_column_values_to_be_in_set
+    kwargs: {column: rows_not_scored, value_set: [0]}
+    meta: {rule: Every test row is scored}

@@ -1,0 +1,11 @@
+name: tuned_model
+meta:
+  description: The model refitted on all months with the tuned settings, summarised by parameter.
+  columns:
+    parameter: {type: text, description: The parameter's place in the model file.}
+    values: {type: integer, description: How many numbers it holds.}
+    not_finite: {type: integer, description: How many of them are NaN or infinite.}
+expectations:
+  - type: expect_column_values_to_be_in_set
+    kwargs: {column: not_finite, value_set: [0]}
+    meta: {rule: The model is finite}

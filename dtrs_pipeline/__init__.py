@@ -1,0 +1,1 @@
+"""The dtrs pipeline: readers, workspace, quality gates, Dagster assets and command line."""

@@ -1,0 +1,60 @@
+"""What the terminal shows while a run goes on. Results go to stdout, and all else to stderr."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
+from rich.text import Text
+
+from dtrs_pipeline.listener import Listener
+
+# Users' ids and paths pass through these, so nothing in them may be read as markup.
+results = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def show_error(message: str) -> None:
+    messages.print(Text.assemble(("Error: ", "bold red"), message))
+
+
+def show_notice(message: str) -> None:
+    messages.print(Text.assemble(("Note: ", "yellow"), message))
+
+
+class Display(Listener):
+    """A bar for the running stage, and a line for each that is done."""
+
+    def __init__(self, bars: Progress) -> None:
+        self.bars, self.bar = bars, bars.add_task("starting", total=None)
+        self.error: Exception | None = None
+        self.began = time.monotonic()
+
+    def started(self, stage: str) -> None:
+        self.bars.remove_task(self.bar)
+        self.bar, self.began = self.bars.add_task(stage, total=None), time.monotonic()
+
+    def progress(self, done: int, total: int) -> None:
+        self.bars.update(self.bar, completed=done, total=total)
+
+    def notice(self, message: str) -> None:
+        show_notice(message)
+
+    def finished(self, stage: str, rows: int) -> None:
+        figures = f"{rows:>12,} rows {time.monotonic() - self.began:>7.1f} s"
+        messages.print(Text.assemble(("✓ ", "green"), f"{stage:<18}", (figures, "dim")))
+
+    def failed(self, stage: str, error: Exception) -> None:
+        messages.print(Text.assemble(("✗ ", "red"), stage))
+        self.error = self.error or error
+
+
+@contextmanager
+def display() -> Iterator[Display]:
+    columns = (SpinnerColumn(), "{task.description:<18}", BarColumn(), TaskProgressColumn())
+    hidden = not messages.is_terminal
+    with Progress(
+        *columns, TimeElapsedColumn(), console=messages, transient=True, disable=hidden
+    ) as bars:
+        yield Display(bars)

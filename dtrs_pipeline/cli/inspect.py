@@ -1,0 +1,49 @@
+"""`dtrs inspect`: read the data as a run would, in a scratch folder, and describe it."""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from dtrs_pipeline.cli.display import results, show_notice
+from dtrs_pipeline.readers.discovery import find_sources
+from dtrs_pipeline.readers.extracts import parse_sources
+from dtrs_pipeline.readers.panel import Extracts, month_key
+from dtrs_pipeline.settings import Settings
+
+
+def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
+    settings = (Settings.read(config) if config else Settings()).updated(input={"data": data})
+    sources = find_sources(settings)
+    with TemporaryDirectory(prefix="dtrs-") as scratch:
+        ledger = pl.concat(parse_sources(sources, Path(scratch), settings))
+        extracts = Extracts(Path(scratch), ledger, settings)
+        for notice in extracts.notices():
+            show_notice(notice)
+        if print_rows:
+            for number, (_, rows) in enumerate(extracts.batches(extracts.months)):
+                sys.stdout.write(rows.write_csv(include_header=number == 0))
+        else:
+            _describe(extracts, len(sources), sources[0].columns())
+
+
+def _describe(extracts: Extracts, files: int, origins: dict[str, str]) -> None:
+    layout, months = extracts.layout, extracts.months
+    distinct: dict[str, set[str]] = {name: set() for name in (*layout.ids, *layout.labels)}
+    count, units = 0, 0.0
+    for _, rows in extracts.batches(months):
+        count, units = count + len(rows), units + float(rows["units"].sum())
+        for name, values in distinct.items():
+            values.update(rows[name].unique().drop_nulls())
+
+    lines, grain = extracts.ledger["lines"].sum(), extracts.calendar.grain
+    results.print(f"{files:,} file(s) with {lines:,} {grain} lines")
+    span = f"{month_key(months[0])} to {month_key(months[-1])}"
+    results.print(f"{count:,} monthly rows with {units:,.0f} units, {span}\n")
+    for name in rows.columns:
+        origin = origins.get(name, "the dates" if name == "exposure" else "a lookup")
+        values = distinct.get(name, set())
+        detail = f"{len(values):,}: {', '.join(sorted(values)[:3])}" if values else ""
+        more = ", ..." if len(values) > 3 else ""
+        results.print(f"{name:<16} from {origin:<31} {detail}{more}".rstrip())

@@ -1,0 +1,119 @@
+"""The commands and their options. Each imports what it needs, so that all start quickly."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from dtrs_model import InputError
+
+app = typer.Typer(
+    help="Forecast retail sales, with intervals, for every store, product and promotion.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+DEFAULT_WORKSPACE = Path("dtrs_workspace")
+Data = Annotated[Path, typer.Argument(help="An IRI folder, a table, or a folder of tables.")]
+WorkspaceOption = Annotated[Path, typer.Option(help="Where settings, tables and outputs are kept.")]
+Config = Annotated[Path | None, typer.Option(help="A settings file, laid out like dtrs.toml.")]
+First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="First month to use.")]
+Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
+
+
+@app.command()
+def demo(
+    data: Annotated[
+        Literal["iri", "complete-journey"],
+        typer.Option(help="Synthetic IRI extracts, or real grocery sales from 84.51°."),
+    ] = "iri",
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+) -> None:
+    """Run the whole pipeline on sample data."""
+    from dtrs_pipeline.cli.demo import run_demo
+
+    with _user_errors():
+        run_demo(data, workspace)
+
+
+@app.command()
+def run(
+    data: Data,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    config: Config = None,
+    plan: Annotated[Path | None, typer.Option(help="The rows to forecast.")] = None,
+    horizon: Annotated[
+        int | None, typer.Option(help="Months ahead. By default the plan's reach, or 12.")
+    ] = None,
+    preset: Annotated[
+        Literal["auto", "paper"] | None, typer.Option(help="auto, or the method as published.")
+    ] = None,
+    levels: Annotated[
+        str | None, typer.Option(metavar="50,80,95", help="Interval levels, in percent.")
+    ] = None,
+    first: First = None,
+    last: Last = None,
+) -> None:
+    """Build the panel, tune and test the model, and publish forecasts and intervals."""
+    from dtrs_pipeline.cli.run import run_pipeline, settings_for
+
+    with _user_errors():
+        inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
+        options = {"horizon": horizon, "preset": preset, "levels": levels and levels.split(",")}
+        run_pipeline(workspace, settings_for(workspace, config, inputs, options), config is None)
+
+
+@app.command()
+def ui(
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
+) -> None:
+    """Open a workspace in the Dagster UI, with its daemon."""
+    from dtrs_pipeline.cli.ui import serve
+
+    with _user_errors():
+        serve(workspace, port)
+
+
+@app.command()
+def inspect(
+    data: Data,
+    config: Config = None,
+    rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
+) -> None:
+    """Show how the data is read, without running anything."""
+    from dtrs_pipeline.cli.inspect import inspect_data
+
+    with _user_errors():
+        inspect_data(data, config, rows)
+
+
+@app.command()
+def sample_iri(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")],
+    size: Annotated[
+        Literal["small", "paper"], typer.Option(help="paper writes about 11 GB.")
+    ] = "small",
+) -> None:
+    """Write synthetic sales extracts in the IRI layout."""
+    from dtrs_pipeline.cli.demo import write_sample
+
+    with _user_errors():
+        write_sample(folder, size)
+
+
+@contextmanager
+def _user_errors() -> Iterator[None]:
+    """Exit with status 2 and a message, not a traceback."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (InputError, OSError) as error:
+        from dtrs_pipeline.cli.display import show_error
+
+        show_error(str(error))
+        raise typer.Exit(2) from None

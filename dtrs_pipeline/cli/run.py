@@ -1,0 +1,50 @@
+"""`dtrs run`: settle the settings, run the job, and sum up."""
+
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from dtrs_model import InputError
+from dtrs_pipeline.cli.display import display, show_error, show_notice
+from dtrs_pipeline.readers.survey import survey
+from dtrs_pipeline.settings import InputSettings, Settings
+from dtrs_pipeline.workspace.folder import SETTINGS, Workspace
+
+
+def settings_for(
+    root: Path, config: Path | None, inputs: dict[str, Any], options: dict[str, Any]
+) -> Settings:
+    """Lay the given options over `config`, or else over the settings of the workspace."""
+    settings = Settings()
+    if config is not None:
+        settings = Settings.read(config)
+    elif (root / SETTINGS).is_file():
+        settings = Settings.read(root / SETTINGS)
+        # What to read belongs to each command: last month's plan must not apply unasked.
+        for name, flag in (("plan", "--plan"), ("first_month", "--from"), ("last_month", "--to")):
+            if (earlier := getattr(settings.input, name)) and inputs[name] is None:
+                show_notice(f"The last run had {flag} {earlier}. This one goes without.")
+        settings = settings.updated(input=dict(InputSettings()))
+    given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
+    chosen = {name: value for name, value in options.items() if value is not None}
+    return settings.updated(input=given, forecast=chosen)
+
+
+def run_pipeline(root: Path, settings: Settings, keep_comments: bool = False) -> None:
+    months = survey(settings)
+    workspace = Workspace.create(root)
+    with workspace.exclusive(wait=False), display() as listener:
+        workspace.save_settings(settings, keep_comments)
+        # Dagster takes seconds to import, so bad usage is reported before it.
+        from dtrs_pipeline.cli.summary import show_summary
+        from dtrs_pipeline.orchestration.launch import run_job
+
+        result = run_job(workspace, months, listener)
+    if isinstance(listener.error, InputError):
+        raise listener.error
+    if not result.success:
+        show_error(str(listener.error or "The run was stopped."))
+        show_notice(f"Nothing more was published. See the run with: dtrs ui --workspace {root}")
+        raise typer.Exit(1)
+    show_summary(workspace, root)

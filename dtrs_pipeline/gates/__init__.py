@@ -1,0 +1,1 @@
+"""Quality gates: the contracts of `data_contracts/`, run by Great Expectations."""

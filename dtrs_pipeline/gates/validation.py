@@ -1,0 +1,106 @@
+"""Running a contract on a table."""
+
+import os
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import polars as pl
+
+from dtrs_model.tables import list_rows
+from dtrs_pipeline.gates.contracts import TYPES, Contract
+
+EXAMPLES = 5
+
+
+@dataclass(frozen=True)
+class Breach:
+    """A broken rule, with the number of rows that break it and the first few."""
+
+    contract: str
+    rule: str
+    count: int
+    examples: pl.DataFrame
+    fix: str = ""
+    blocking: bool = True
+
+    def __str__(self) -> str:
+        heading = f'{self.contract}: {self.count:,} row(s) break the rule "{self.rule}".'
+        return "\n".join(filter(None, [heading, list_rows(self.examples), self.fix]))
+
+
+class GateError(Exception):
+    """A table broke blocking rules, so its stage published nothing."""
+
+    def __init__(self, breaches: list[Breach]) -> None:
+        super().__init__("\n".join(map(str, breaches)))
+        self.breaches = breaches
+
+
+def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
+    """Return every rule of `contract` that `table`, with its audit columns, breaks."""
+    if breaches := _shape_breaches(table, contract):
+        return breaches
+    import great_expectations as gx  # Takes seconds, so only a running gate pays for it.
+
+    rules = contract.rules_for(table.columns)
+    numbered = [rule | {"meta": {"number": n}} for n, rule in enumerate(rules)]
+    batches = _batch_definition()
+    suite = gx.ExpectationSuite(name=contract.name, expectations=numbered)
+    frame = table.select(sorted({rule["kwargs"]["column"] for rule in rules})).to_pandas()
+    outcome = batches.get_batch({"dataframe": frame}).validate(suite, result_format="SUMMARY")
+    # Great Expectations drops a rule of unknown type with no more than a log line.
+    if len(outcome.results) != len(rules):
+        raise RuntimeError(f"Only {len(outcome.results)} of {contract.name}'s rules could be run.")
+
+    failed = {r.expectation_config.meta["number"]: r for r in outcome.results if not r.success}
+    for number, result in sorted(failed.items()):
+        rule = rules[number]
+        if "unexpected_count" not in result.result:
+            raise RuntimeError(f"Cannot run {rule['meta']['rule']!r}: {result.exception_info}")
+        breaches.append(
+            Breach(
+                contract.name,
+                rule["meta"]["rule"],
+                result.result["unexpected_count"],
+                _examples(table, contract, rule, result.result["partial_unexpected_index_list"]),
+                rule["meta"].get("fix", ""),
+                blocking=rule.get("severity") != "warning",
+            )
+        )
+    return breaches
+
+
+def _examples(table: pl.DataFrame, contract: Contract, rule: Any, rows: list[int]) -> pl.DataFrame:
+    other_audits = set(contract.audits) - {rule["kwargs"]["column"]}
+    return table[rows[:EXAMPLES]].drop(other_audits)
+
+
+def _shape_breaches(table: pl.DataFrame, contract: Contract) -> list[Breach]:
+    """Check types before pandas blurs them, and rows, since an empty table breaks no other rule."""
+    if table.is_empty():
+        return [Breach(contract.name, "The table has rows", 0, table)]
+    breaches = []
+    for name, column in contract.columns.items():
+        found = table.schema.get(name)
+        if found != TYPES[column.type] and not (found is None and column.optional):
+            rule = f"The column {name} holds {column.type}"
+            fix = "It is missing." if found is None else f"It holds {found}."
+            breaches.append(Breach(contract.name, rule, len(table), table.head(1), fix))
+    return breaches
+
+
+@cache
+def _batch_definition() -> Any:
+    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+    import great_expectations as gx
+    from great_expectations.data_context.types import base
+
+    config = base.DataContextConfig(
+        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
+        progress_bars=base.ProgressBarsConfig(globally=False),
+        analytics_enabled=False,
+    )
+    context = gx.get_context(project_config=config, mode="ephemeral")
+    asset = context.data_sources.add_pandas("stages").add_dataframe_asset("table")
+    return asset.add_batch_definition_whole_dataframe("whole")

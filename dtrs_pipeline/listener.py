@@ -1,0 +1,20 @@
+"""How stages tell whoever started them what is going on."""
+
+
+class Listener:
+    """Ignores every event. The terminal display overrides them."""
+
+    def started(self, stage: str) -> None:
+        """A stage has begun."""
+
+    def progress(self, done: int, total: int) -> None:
+        """The running stage has done `done` of `total` steps."""
+
+    def notice(self, message: str) -> None:
+        """Something that the user should know, though the run goes on."""
+
+    def finished(self, stage: str, rows: int) -> None:
+        """A stage has passed its gate and published `rows` rows."""
+
+    def failed(self, stage: str, error: Exception) -> None:
+        """A stage has stopped, and published nothing."""

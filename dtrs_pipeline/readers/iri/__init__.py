@@ -1,0 +1,1 @@
+"""The IRI Academic Marketing Data Set."""

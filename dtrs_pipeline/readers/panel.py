@@ -1,0 +1,149 @@
+"""Parsed extracts to monthly rows, a few months at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.panel.calendar import MONTH, Calendar, add_months
+from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.monthly import monthly_sales, regular_promotion
+from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
+from dtrs_pipeline.readers.lookups import read_lookups, with_lookups
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.workspace.files import digest
+
+BATCH_LINES = 1_000_000
+
+
+def month_key(month: date) -> str:
+    """Name a month as partitions and settings do: YYYY-MM."""
+    return month.isoformat()[:7]
+
+
+def complete_months(dates: pl.Series, settings: Settings) -> list[date]:
+    """Return the months of `dates` that are over, and within the settings' range."""
+    incomplete = Calendar.detect(dates, settings.sales.grain).incomplete_month
+    first, last = settings.input.first_month or "0000-01", settings.input.last_month or "9999-12"
+    seen = dates.dt.month_start().unique().sort()
+    months = [month for month in seen if month != incomplete and first <= month_key(month) <= last]
+    if not months:
+        raise InputError(
+            f"No complete month is left: the sales run from {dates.min()!s} to {dates.max()!s}. "
+            "Check --from and --to, or add more history."
+        )
+    return months
+
+
+@dataclass(frozen=True)
+class Extracts:
+    """The parsed sources in `cache`, as `ledger` lists them."""
+
+    cache: Path
+    ledger: pl.DataFrame
+    settings: Settings
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.detect(self.ledger["date"], self.settings.sales.grain)
+
+    @cached_property
+    def months(self) -> list[date]:
+        return complete_months(self.ledger["date"].unique(), self.settings)
+
+    @cached_property
+    def totals(self) -> pl.DataFrame:
+        """The `lines` and `units` of each month, as the files have them."""
+        by_month = self.ledger.group_by(MONTH)
+        return by_month.agg(pl.sum("lines", "units"), pl.col("digest").unique()).sort("date")
+
+    @cached_property
+    def is_iri(self) -> bool:
+        return bool(self.ledger["promotion"].is_in(PROMOTION_IDS).all())
+
+    @cached_property
+    def regular(self) -> str:
+        chosen = self.settings.sales.regular_promotion
+        if chosen is not None and chosen not in self.ledger["promotion"]:
+            known = self.ledger["promotion"].unique().sort().head(10).to_list()
+            raise InputError(f"sales.regular_promotion is {chosen!r}; the sales have {known}.")
+        return chosen or (PROMOTION_IDS[0] if self.is_iri else regular_promotion(self.ledger))
+
+    @cached_property
+    def latest_label_wins(self) -> bool:
+        """IRI's own store lists disagree now and then, and its users cannot mend them."""
+        rule = self.settings.sales.label_changes
+        return rule == "latest" or (rule is None and self.is_iri)
+
+    @cached_property
+    def lookups(self) -> list[pl.DataFrame]:
+        return read_lookups(self.settings)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The layout of the lines, which all sources must share."""
+        parts = self.ledger.unique("source", keep="first", maintain_order=True)
+        columns = {
+            frozenset(pl.read_parquet_schema(self.cache / part)): source
+            for source, part in parts.select("source", "part").iter_rows()
+        }
+        if len(columns) > 1:
+            listed = "\n".join(f"  {file}: {', '.join(sorted(c))}" for c, file in columns.items())
+            raise InputError(f"The files differ in their columns:\n{listed}\nGive all the same.")
+        names = {*next(iter(columns)), *(pairs.columns[1] for pairs in self.lookups)}
+        layout = Layout.of(names, self.settings.context_modes)
+        if missing := sorted(set(layout.labels) - names):
+            raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
+        return layout
+
+    def fingerprints(self) -> dict[date, str]:
+        """Digest everything that each month's rows depend on."""
+        calendar, lookups = self.calendar, [pairs.rows() for pairs in self.lookups]
+        rules = digest(
+            calendar.grain, calendar.weekdays, self.regular, lookups, self.latest_label_wins
+        )
+        return {
+            month: digest(rules, month, max(month, calendar.first), sorted(parts))
+            for month, parts in self.totals.select("date", "digest").iter_rows()
+        }
+
+    def notices(self) -> list[str]:
+        notices = []
+        month, last = self.calendar.incomplete_month, self.settings.input.last_month
+        if month is not None and (last is None or last >= month_key(month)):
+            notices.append(
+                f"{month_key(month)} is incomplete: the sales end on {self.calendar.last}. "
+                "It is left out of training, and forecast instead."
+            )
+        due = pl.date_range(self.months[0], self.months[-1], "1mo", eager=True)
+        if gaps := [month_key(month) for month in sorted(set(due) - set(self.months))]:
+            notices.append(f"{len(gaps):,} month(s) have no sales at all: {', '.join(gaps[:6])}.")
+        return notices
+
+    def batches(self, months: list[date]) -> Iterator[tuple[list[date], pl.DataFrame]]:
+        """Yield runs of months with their sorted rows, about `BATCH_LINES` lines at a time."""
+        sizes = self.totals.filter(pl.col("date").is_in(months))
+        runs = sizes.with_columns(run=pl.col("lines").cum_sum() // BATCH_LINES)
+        for run in runs.partition_by("run"):
+            yield run["date"].to_list(), self._rows(run["date"].to_list())
+
+    def _rows(self, months: list[date]) -> pl.DataFrame:
+        layout = self.layout
+        parts = self.ledger.filter(MONTH.is_in(months))["part"].unique(maintain_order=True)
+        # The plain range lets Parquet skip row groups; the months then pick within it.
+        span = pl.col("date").is_between(months[0], add_months(months[-1], 1), closed="left")
+        scan = pl.scan_parquet([self.cache / part for part in parts], glob=False)
+        lines = with_lookups(scan.filter(span, MONTH.is_in(months)).collect(), self.lookups)
+        for mode, label in layout.modes.items():
+            if label is not None and (self.latest_label_wins or lines[label].has_nulls()):
+                # One offer must not part into two rows of a month over its labels.
+                latest = pl.col(label).sort_by("date", label).drop_nulls().last().over(mode, MONTH)
+                filled = latest if self.latest_label_wins else pl.coalesce(label, latest)
+                lines = lines.with_columns(filled.alias(label))
+        rows = monthly_sales(lines, layout, self.calendar, self.regular)
+        panel = Layout.of(rows.columns, self.settings.context_modes)
+        return rows.select(panel.columns).sort("date", *layout.ids)

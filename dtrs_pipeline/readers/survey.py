@@ -1,0 +1,28 @@
+"""A quick look at the inputs, so that a run knows its months and bad usage stops it at once."""
+
+from datetime import date
+
+import polars as pl
+
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.splits import split_months
+from dtrs_pipeline.readers.discovery import find_sources
+from dtrs_pipeline.readers.lookups import read_lookups
+from dtrs_pipeline.readers.panel import complete_months
+from dtrs_pipeline.readers.plan import read_plan
+from dtrs_pipeline.settings import Settings
+
+
+def survey(settings: Settings) -> list[date]:
+    """Return the panel's months, from file names and date columns alone."""
+    sources = find_sources(settings)
+    columns = sources[0].columns()
+    dates = pl.concat([source.dates() for source in sources]).unique()
+    months = complete_months(dates, settings)
+    split_months(months, horizon=1)
+    read_lookups(settings)
+    if settings.input.plan is not None:
+        layout = Layout.of(columns, settings.context_modes)
+        read_plan(settings, layout, Calendar.detect(dates, settings.sales.grain))
+    return months

@@ -1,0 +1,118 @@
+"""The synthetic market written as IRI delivers its data, byte for byte and with its quirks."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from dtrs_model.arrays import Ints
+from dtrs_pipeline.readers.iri import format as iri
+from dtrs_pipeline.samples import market
+from dtrs_pipeline.samples.market import Lines, Products, Size, Stores
+
+# Names with commas, slashes, spaces and full stops come first, so that a small sample has them.
+MARKETS = (
+    "DALLAS, TX", "MINNEAPOLIS/ST. PAUL", "NEW YORK", "PORTLAND,OR", "BIRMINGHAM/MONTG.",
+    "CHICAGO", "ATLANTA", "BOSTON", "BUFFALO/ROCHESTER", "CHARLOTTE", "CLEVELAND",
+    "DES MOINES", "DETROIT", "EAU CLAIRE", "GRAND RAPIDS", "GREEN BAY", "HARRISBURG/SCRANT",
+    "HARTFORD", "HOUSTON", "INDIANAPOLIS", "KANSAS CITY", "KNOXVILLE", "LOS ANGELES",
+    "MILWAUKEE", "MISSISSIPPI", "NEW ENGLAND", "NEW ORLEANS, LA", "OKLAHOMA CITY", "OMAHA",
+    "PEORIA/SPRINGFLD.", "PHILADELPHIA", "PHOENIX, AZ", "PITTSFIELD", "PROVIDENCE,RI",
+    "RALEIGH/DURHAM", "RICHMOND/NORFOLK", "ROANOKE", "SACRAMENTO", "SALT LAKE CITY",
+    "SAN DIEGO", "SAN FRANCISCO", "SEATTLE/TACOMA", "SOUTH CAROLINA", "SPOKANE", "ST. LOUIS",
+    "SYRACUSE", "TOLEDO", "TULSA,OK", "WASHINGTON, DC", "WEST TEX/NEW MEX",
+)  # fmt: skip
+README = (
+    "Synthetic sales in the IRI layout, written by `dtrs sample-iri`. None of it is IRI's data.\n"
+)
+
+
+def write_extracts(
+    root: Path, size: Size, progress: Callable[[int, int], None] | None = None, seed: int = 0
+) -> int:
+    """Write a folder per year and category, one at a time, and return the lines of sales."""
+    root.mkdir(parents=True, exist_ok=True)
+    (root / "README.txt").write_text(README)
+    stores, written, done = market.draw_stores(size, seed), 0, 0
+    for number, category in enumerate(market.CATEGORIES[: size.categories]):
+        products = market.draw_products(size, number, seed)
+        years = market.simulate(size, stores, products, number, seed)
+        for year, lines in zip(size.years, years, strict=True):
+            folder, weeks = _folder(root, year, category), iri.weeks_of(year)
+            folder.mkdir(parents=True)
+            span = f"{weeks[0]}_{weeks[-1]}"
+            for grocery, outlet in enumerate(("drug", "groc")):
+                rows = np.flatnonzero(stores.grocery[lines.store] == grocery)
+                if len(rows):
+                    text = _sales_text(lines, rows, stores, products)
+                    (folder / f"{category}_{outlet}_{span}").write_bytes(text)
+            (folder / iri.STORES_FILE).write_bytes(_stores_text(stores, weeks, number))
+            # Household files lie among the real extracts, and readers must pass them by.
+            households = folder / f"{category}_PANEL_{'GR' if year < 2008 else 'GK'}_{span}.DAT"
+            households.write_bytes(b"PANID WEEK UNITS OUTLET DOLLARS IRI_KEY COLUPC\r\n")
+            written, done = written + len(lines.units), done + 1
+            if progress:
+                progress(done, size.categories * len(size.years))
+    return written
+
+
+def _folder(root: Path, year: int, category: str) -> Path:
+    if year <= 2007:
+        return root / f"Year{year - 2000}" / "External" / category
+    return root / f"Year{year - 2000}" / ("paptowls" if category == "paptowl" else category)
+
+
+def _sales_text(lines: Lines, rows: Ints, stores: Stores, products: Products) -> bytes:
+    product, units = lines.product[rows], lines.units[rows]
+    feature, display, cut = np.unravel_index(lines.promotion[rows], (5, 3, 2))
+    cents = np.minimum(units * (products.cents[product] * (10 - 2 * cut) // 10), 9_999_999)
+    numbers = {
+        "IRI_KEY": stores.key[lines.store[rows]],
+        "WEEK": lines.week[rows],
+        **dict(zip(("SY", "GE", "VEND", "ITEM"), products.upc[product].T, strict=True)),
+        "UNITS": units,
+        "D": display,
+        "PR": cut,
+    }
+    text = np.full((len(rows), iri.SALES_WIDTH + 2), ord(" "), dtype=np.uint8)
+    text[:, -2:] = list(b"\r\n")
+    for name, values in numbers.items():
+        _right_align(text, values, *iri.SALES_FIELDS[name])
+    start, end = iri.SALES_FIELDS["DOLLARS"]
+    # The leading 1 keeps the zero of "05", and then gives way to the point.
+    _right_align(text, 100 + cents % 100, end - 3, end)
+    text[:, end - 3] = ord(".")
+    _right_align(text, cents // 100, start, end - 3)
+    names = np.array([list(name.ljust(4).encode()) for name in iri.FEATURES])
+    text[:, slice(*iri.SALES_FIELDS["F"])] = names[feature]
+    return f"{iri.SALES_HEADER}\r\n".encode() + text.tobytes()
+
+
+def _right_align(text: Ints, values: Ints, start: int, end: int) -> None:
+    rest = values.astype(np.uint32)
+    for column in range(end - 1, start - 1, -1):
+        shown = (rest > 0) | (column == end - 1)
+        rest, digit = np.divmod(rest, 10)
+        text[:, column] = np.where(shown, digit + ord("0"), ord(" "))
+
+
+def _stores_text(stores: Stores, weeks: range, category: int) -> bytes:
+    rows = [iri.STORES_HEADER]
+    for n in np.argsort(stores.key):
+        opened, closed, chain = stores.opened[n], stores.closed[n], f"Chain{stores.chain[n] + 1}"
+        if opened > weeks[-1] or closed < weeks[0]:
+            continue
+        spans = [(opened, closed, "NONE" if n % 17 == 3 else chain)]
+        # Each year a few stores change hands, and stand twice.
+        sold = weeks[20]
+        if (n + weeks[0] // 52) % 11 == 0 and opened < sold < closed:
+            spans = [(opened, sold, f"Chain{100 + stores.chain[n]}"), (sold + 1, closed, chain)]
+        for turn, (start, end, owner) in enumerate(spans):
+            # Copies in different category folders disagree on turnover.
+            turnover = (
+                f"{6 * stores.scale[n] * (1 + 0.1 * turn + 0.01 * (category % 3)):.{4 + n % 4}g}"
+            )
+            outlet, name = "GR" if stores.grocery[n] else "DR", MARKETS[stores.market[n]]
+            identity = f"{stores.key[n]:>7} {outlet} {turnover[:8]:>8} {name:<24}"
+            rows.append(f"{identity} {start:>4} {end:>4} {owner:<8}")
+    return "".join(f"{row}\r\n" for row in rows).encode()
