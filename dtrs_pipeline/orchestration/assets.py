@@ -38,7 +38,8 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     @dg.asset(
         name=stage.name,
         description=stage.description or contract.description,
-        group_name=stage.group,
+        # One group, because the UI folds each of several away and hides the lineage.
+        group_name="forecasting",
         deps=stage.inputs,
         partitions_def=MONTHS if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,

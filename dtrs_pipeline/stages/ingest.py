@@ -90,9 +90,7 @@ def panel_file(month: date) -> str:
     return f"{MONTHLY_PANEL.path}/{month_key(month)}.parquet"
 
 
-RAW_EXTRACTS = Stage(
-    "raw_extracts", "ingest", (), "raw_extracts", "raw/ledger.parquet", parse_extracts
-)
+RAW_EXTRACTS = Stage("raw_extracts", (), "raw_extracts", "raw/ledger.parquet", parse_extracts)
 MONTHLY_PANEL = Stage(
-    "monthly_panel", "ingest", ("raw_extracts",), "monthly_panel", "panel", build_panel, True
+    "monthly_panel", ("raw_extracts",), "monthly_panel", "panel", build_panel, True
 )

@@ -48,7 +48,7 @@ def _panel(task: Task) -> pl.LazyFrame:
 def _stage(subject: str) -> Stage:
     name = f"{subject}_labels"
     build = label_months if subject == "month" else partial(label_members, subject)
-    return Stage(name, "labels", (MONTHLY_PANEL.name,), name, f"labels/{subject}.parquet", build)
+    return Stage(name, (MONTHLY_PANEL.name,), name, f"labels/{subject}.parquet", build)
 
 
 MEMBER_LABELS = {mode: _stage(mode) for mode in STANDARD_MODES}

@@ -67,12 +67,9 @@ def _tuning(task: Task) -> Tuning:
 
 
 _SPLITS = tuple(stage.name for stage in SPLIT.values())
-TUNING_RESULTS = Stage(
-    "tuning_results", "model", _SPLITS[:2], "tuning_results", "model/tuning.json", tune
-)
+TUNING_RESULTS = Stage("tuning_results", _SPLITS[:2], "tuning_results", "model/tuning.json", tune)
 TEST_EVALUATION = Stage(
     "test_evaluation",
-    "model",
     (TUNING_RESULTS.name, *_SPLITS),
     "test_evaluation",
     "evaluation/test_scores.parquet",
@@ -81,7 +78,6 @@ TEST_EVALUATION = Stage(
 # It waits for the test, so that nothing is published from settings whose test failed its gate.
 TUNED_MODEL = Stage(
     "tuned_model",
-    "model",
     (TUNING_RESULTS.name, TEST_EVALUATION.name, *_SPLITS),
     "tuned_model",
     "model/forecaster.dtrs",

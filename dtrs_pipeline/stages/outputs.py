@@ -102,11 +102,10 @@ def _write(path: Path, chunks: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 
 FORECASTS = Stage(
-    "forecasts", "outputs", (TUNED_MODEL.name,), "forecasts", "outputs/forecasts.parquet", forecast
+    "forecasts", (TUNED_MODEL.name,), "forecasts", "outputs/forecasts.parquet", forecast
 )
 INTERVALS = Stage(
     "intervals",
-    "outputs",
     (FORECASTS.name, TUNED_MODEL.name),
     "intervals",
     "outputs/intervals.parquet",

@@ -80,7 +80,6 @@ def sales_of(task: Task, months: list[date]) -> pl.DataFrame:
 SPLIT = {
     name: Stage(
         f"{name}_split",
-        "splits",
         tuple(stage.name for stage in LABELS),
         "splits",
         f"splits/{name}.parquet",

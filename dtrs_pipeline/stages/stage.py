@@ -39,7 +39,6 @@ class Stage:
     """One asset. `path` is its place in the workspace; `description` overrides the contract's."""
 
     name: str
-    group: str
     inputs: tuple[str, ...]
     contract: str
     path: str

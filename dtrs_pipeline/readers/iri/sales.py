@@ -86,12 +86,12 @@ class IriFile(Source):
             # Taking in the space before a field exposes a line whose fields have shifted.
             start, end = iri.SALES_FIELDS[name]
             start = max(start - 1, 0)
-            return pl.col("text").str.slice(start, end - start).str.strip_chars(" ")
+            return pl.col("text").str.slice(start, end - start).str.strip_chars_start(" ")
 
         numbers = ("IRI_KEY", "WEEK", *UPC_PARTS, "UNITS", "D", "PR")
         fields = lines.filter(pl.col("text") != "").with_columns(
             **{name: field(name).cast(pl.Int64, strict=False) for name in numbers},
-            F=field("F").replace_strict(FEATURE_CODES, default=None),
+            F=field("F").str.strip_chars_end(" ").replace_strict(FEATURE_CODES, default=None),
         )
         sound = pl.all_horizontal(
             pl.col("text").str.len_bytes() == iri.SALES_WIDTH,

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+
+from dtrs_model.solver import shards
+from dtrs_model.solver.covariance import WorkingCovariance
+from dtrs_model.solver.mbi import descend
+from dtrs_model.solver.objective import Objective
+from dtrs_model.solver.sandwich import sandwich_covariance
+from tests.support.dense import Dense, random_problem, with_block
+
+PENALTY = 0.7
+COVARIANCES = {
+    "independence": WorkingCovariance("independence", 1.7),
+    "exchangeable": WorkingCovariance("exchangeable", 0.6, 0.4),
+    "ar1": WorkingCovariance("ar1", 2.0, 0.8),
+    "negative ar1": WorkingCovariance("ar1", 0.5, -0.5),
+}
+every_covariance = pytest.mark.parametrize("covariance", COVARIANCES.values(), ids=COVARIANCES)
+every_order = pytest.mark.parametrize("modes", [1, 2, 3, 4])
+
+
+@pytest.fixture(autouse=True)
+def many_small_shards(monkeypatch):
+    monkeypatch.setattr(shards, "SHARD_ROWS", 25)
+    monkeypatch.setattr(shards, "CHUNK_CELLS", 3)
+
+
+def assert_blocks_match(problem, terms, covariance):
+    dense, objective = Dense(problem, covariance), Objective(problem, covariance)
+    before = dense.objective(terms, PENALTY)
+    for which, term in enumerate(terms):
+        equations = objective.normal_equations(terms, which)
+        assert equations.loss == pytest.approx(dense.objective(terms, 0))
+        for block, current in enumerate(term.blocks):
+            candidate = equations.solve(block, PENALTY)
+            expected = dense.minimiser(terms, which, block, PENALTY)
+            np.testing.assert_allclose(current + candidate.step, expected, atol=1e-6)
+            after = dense.objective(with_block(terms, which, block, expected), PENALTY)
+            assert candidate.gain == pytest.approx(before - after)
+
+
+@every_order
+@every_covariance
+def test_each_block_update_and_its_gain(modes, covariance):
+    assert_blocks_match(*random_problem(modes), covariance)
+
+
+@pytest.mark.parametrize("rank", [1, 7, 8, 17])
+@every_covariance
+def test_ranks_on_either_side_of_a_vector_width(rank, covariance):
+    assert_blocks_match(*random_problem(3, rank=rank), covariance)
+
+
+@pytest.mark.parametrize("name", ["independence", "exchangeable"])
+def test_row_weights(name):
+    assert_blocks_match(*random_problem(3, weighted=True), COVARIANCES[name])
+
+
+@every_order
+@every_covariance
+def test_sandwich_covariance(modes, covariance):
+    problem, terms = random_problem(modes)
+    found = sandwich_covariance(Objective(problem, covariance), terms, PENALTY)
+    expected = Dense(problem, covariance).sandwich(terms, PENALTY)
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
+
+
+@every_order
+@every_covariance
+def test_the_objective_never_rises_and_its_history_is_true(modes, covariance):
+    problem, terms = random_problem(modes)
+    dense, objective = Dense(problem, covariance), Objective(problem, covariance)
+    whole, measured = descend(objective, terms, 0.05, 20, 0), [dense.objective(terms, 0.05)]
+    for _ in range(20):
+        terms = descend(objective, terms, 0.05, 1, 0).terms
+        measured.append(dense.objective(terms, 0.05))
+    assert np.all(np.diff(measured) <= 1e-9)
+    np.testing.assert_allclose(whole.history, measured, rtol=1e-7)
+
+
+@every_covariance
+def test_an_iteration_takes_the_best_block_of_each_term(covariance):
+    problem, start = random_problem(3)
+    dense, terms = Dense(problem, covariance), start
+    for which in (0, 1):
+        steps = [dense.minimiser(terms, which, block, PENALTY) for block in range(4)]
+        tries = [with_block(terms, which, block, step) for block, step in enumerate(steps)]
+        terms = min(tries, key=lambda point: dense.objective(point, PENALTY))
+    found = descend(Objective(problem, covariance), start, PENALTY, 1, 0).terms
+    np.testing.assert_allclose(dense.predict(found), dense.predict(terms), atol=1e-6)
+
+
+def test_at_the_stop_no_block_improves_by_the_tolerance():
+    problem, terms = random_problem(3)
+    dense = Dense(problem, COVARIANCES["ar1"])
+    descent = descend(Objective(problem, COVARIANCES["ar1"]), terms, 0.05, 5000, 1e-5)
+    assert descent.converged
+    for which, block in np.ndindex(2, 4):
+        best = dense.minimiser(descent.terms, which, block, 0.05)
+        after = dense.objective(with_block(descent.terms, which, block, best), 0.05)
+        assert 1 - after / descent.history[-1] < 2e-5
+
+
+@every_covariance
+def test_threads_change_no_bit(covariance):
+    problem, terms = random_problem(3)
+    objectives = [Objective(problem, covariance, n_jobs) for n_jobs in (1, 2, 3)]
+    assert len(objectives[0].shards) == 4
+    assert len({descend(each, terms, 0.1, 5, 0).history for each in objectives}) == 1

@@ -1,0 +1,155 @@
+"""Every gate can fail, and then publishes nothing and stops what follows."""
+
+from dataclasses import replace
+from datetime import date
+
+import polars as pl
+import pytest
+
+from dtrs_model import Forecaster
+from dtrs_model.forecasting.search import Tuning
+from dtrs_pipeline.readers import panel
+from dtrs_pipeline.stages import labels, splits
+from dtrs_pipeline.stages.graph import STAGES
+from tests.support.pipeline import built, failure_of, materialize, published
+
+
+def edit_sales(change):
+    def damage(work, monkeypatch):
+        path = work.parent / "sales.csv"
+        change(pl.read_csv(path, infer_schema=False)).write_csv(path)
+        return "raw_extracts"
+
+    return damage
+
+
+def first_row_gets(**values):
+    first = pl.int_range(pl.len()) == 0
+    cells = {n: pl.when(first).then(pl.lit(v)).otherwise(n) for n, v in values.items()}
+    return edit_sales(lambda sales: sales.with_columns(**cells))
+
+
+def corrupt(owner, name, change):
+    """Plant a bug: pass what a function returns through `change`."""
+
+    def damage(work, monkeypatch):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: change(original(*a, **k)))
+
+    return damage
+
+
+def deliver_twice(work, monkeypatch):
+    (work.parent / "again.csv").write_bytes((work.parent / "sales.csv").read_bytes())
+    settings = work / "dtrs.toml"
+    settings.write_text(settings.read_text().replace("/sales.csv", ""))
+
+
+def poison(forecaster):
+    forecaster._model.offers.chance[0] = float("nan")
+    return forecaster
+
+
+def predictions(change):
+    return corrupt(Forecaster, "predict", change)
+
+
+def overlap(spans):
+    return [spans[0] + spans[1][:1], *spans[1:]]
+
+
+def worst_chosen(tuning: Tuning):
+    return replace(tuning, chosen=tuning.table()["rmse"].arg_max())
+
+
+# The stage, words of the rule, and how to break it.
+CASES = [
+    ("raw_extracts", "delivered twice", deliver_twice),
+    ("raw_extracts", "between 1900 and 2099", first_row_gets(date="2203-01-01")),
+    ("monthly_panel", "one row per store", edit_sales(lambda s: pl.concat([s, s.head(1)]))),
+    ("monthly_panel", "Exposure is above 0", edit_sales(lambda s: s.with_columns(exposure=0))),
+    ("monthly_panel", "Units reconcile", corrupt(panel, "monthly_sales", lambda rows: rows[1:])),
+    ("store_labels", "has one market", first_row_gets(market="other")),
+    ("product_labels", "has one category", first_row_gets(category="other")),
+    ("promotion_labels", "has one promotion_group", first_row_gets(promotion_group="other")),
+    (
+        "month_labels",
+        "value for date",
+        corrupt(labels, "_panel", lambda p: p.with_columns(date=pl.lit(None, pl.Date))),
+    ),
+    ("train_split", "disjoint", corrupt(splits, "split_months", overlap)),
+    ("validation_split", "comes before", corrupt(splits, "split_months", lambda s: s[::-1])),
+    (
+        "test_split",
+        "in the panel",
+        corrupt(splits, "split_months", lambda s: [*s[:2], [date(2030, 1, 1)]]),
+    ),
+    ("tuning_results", "least validation error", corrupt(Forecaster, "tune", worst_chosen)),
+    (
+        "test_evaluation",
+        "Every test row",
+        predictions(lambda r: r.with_columns(pl.col("forecast").shift())),
+    ),
+    ("tuned_model", "model is finite", corrupt(Forecaster, "fit", poison)),
+    ("forecasts", "Every requested row", predictions(lambda rows: rows[1:])),
+    ("forecasts", "finite", predictions(lambda r: r.with_columns(forecast=float("inf")))),
+    (
+        "intervals",
+        "ordered",
+        predictions(lambda r: r.with_columns(lower_50=pl.col("upper_50") + 1)),
+    ),
+    ("intervals", "nested", predictions(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
+]
+
+
+def after(name):
+    found = {name}
+    for stage in STAGES:
+        if found & set(stage.inputs):
+            found.add(stage.name)
+    return found - {name}
+
+
+def test_every_stage_has_a_case():
+    assert {case[0] for case in CASES} == {stage.name for stage in STAGES}
+
+
+@pytest.mark.parametrize(("name", "rule", "damage"), CASES, ids=[f"{c[0]}: {c[1]}" for c in CASES])
+def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage):
+    if damage(work, monkeypatch) and name != "raw_extracts":
+        earlier = ["raw_extracts", "monthly_panel"][: 1 if name == "monthly_panel" else 2]
+        assert materialize(work, earlier).success
+    before = published(work)
+
+    result = materialize(work, f"{name}*")
+    (check,) = result.get_asset_check_evaluations()
+    assert (check.asset_key.path, check.passed, check.blocking) == ([name], False, True)
+    assert rule in failure_of(result)
+    assert "row(s) break the rule" in failure_of(result)
+    assert built(result) == set()
+
+    # With the planted bug gone, a click further down is still refused.
+    monkeypatch.undo()
+    for later in after(name) & {"tuned_model", "intervals"}:
+        assert "cannot be used" in failure_of(materialize(work, [later]))
+    assert published(work) == before
+
+
+def test_a_file_edited_after_its_gate_is_refused(work):
+    month = work / "panel/2020-02.parquet"
+    pl.read_parquet(month).with_columns(pl.col("units") * 2).write_parquet(month)
+    assert "panel/2020-02.parquet has changed" in failure_of(materialize(work, ["tuning_results"]))
+
+
+def test_a_model_of_an_older_panel_is_refused(work, monkeypatch):
+    first_row_gets(units="1")(work, monkeypatch)
+    assert materialize(work, "*monthly_panel").success
+    assert "monthly_panel has changed" in failure_of(materialize(work, ["forecasts"]))
+
+
+def test_months_of_changed_sales_must_all_be_rebuilt(work, monkeypatch):
+    first_row_gets(units="1")(work, monkeypatch)
+    assert materialize(work, "*monthly_panel", ["2020-01", "2020-12"]).success
+    assert "3 month(s) are still to be built" in failure_of(materialize(work, ["store_labels"]))
+    assert materialize(work, "monthly_panel+", ["2021-01", "2021-03"]).success
+    assert len(list((work / "panel").iterdir())) == 15
