@@ -8,7 +8,7 @@ meta:
     date: {type: date, description: The first of the month.}
     forecast: {type: number, nullable: true, description: "The mean of units sold, given that the row happens."}
     weight: {type: number, description: The chance that the row happens; 1 when planned.}
-    cold_start: {type: boolean, description: "Whether the store, product or promotion has no history."}
+    cold_start: {type: boolean, description: "Whether the store, product or promotion has no history; with auto, also their pairing."}
   audits:
     rows_with_this_key: How many rows share this row's ids and month.
 expectations:

@@ -1,24 +1,23 @@
 name: tuning_results
 meta:
-  description: The settings tried on the train split, with their errors on the validation split.
+  description: >-
+    The paths of the auto model and their blend, with errors on forecasts from rolling origins
+    within train and validation. With the paper preset, the ranks, penalties and correlations tried.
   columns:
-    rank: {type: integer, description: The number of individual components.}
-    penalty: {type: number, description: The ridge penalty.}
-    correlation: {type: text, description: The working correlation.}
-    rmse: {type: number, description: Root mean squared error on the validation split.}
-    converged: {type: boolean, description: Whether the solver met its stopping rule.}
-    collapsed: {type: boolean, description: Whether all individual factors shrank to zero.}
-    chosen: {type: boolean, description: Whether the model uses these settings.}
+    path: {type: text, description: "factors, groups, plain, or their blend."}
+    share: {type: number, description: The path's share of the forecast.}
+    rmse: {type: number, description: Root mean squared error.}
+    mae: {type: number, description: Mean absolute error.}
+    chosen: {type: boolean, description: Whether the model forecasts this way.}
   audits:
-    trials_chosen: How many trials are chosen.
-    chosen_over_best: For the chosen trial, its error less the least error.
+    shares_of_paths: The sum of the paths' shares.
 expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: rmse, min_value: 0, max_value: 1.0e+100}
     meta: {rule: Validation errors are finite}
-  - type: expect_column_values_to_be_in_set
-    kwargs: {column: trials_chosen, value_set: [1]}
-    meta: {rule: Exactly one trial is chosen}
   - type: expect_column_values_to_be_between
-    kwargs: {column: chosen_over_best, max_value: 0}
-    meta: {rule: The chosen trial has the least validation error}
+    kwargs: {column: share, min_value: 0}
+    meta: {rule: No share is negative}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: shares_of_paths, min_value: 0.999999, max_value: 1.000001}
+    meta: {rule: The shares add up to 1}

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dtrs_model.estimator.columns import Columns
     from dtrs_model.estimator.dtrs import DTRS
     from dtrs_model.forecasting.forecaster import Forecaster
+    from dtrs_model.forecasting.scores import score
     from dtrs_model.forecasting.search import Search
     from dtrs_model.solver.splines import Spline
 
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "Search",
     "Spline",
+    "score",
 ]
 
 _HOMES = {
@@ -29,6 +31,7 @@ _HOMES = {
     "Forecaster": "forecasting.forecaster",
     "Search": "forecasting.search",
     "Spline": "solver.splines",
+    "score": "forecasting.scores",
 }
 
 

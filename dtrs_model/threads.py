@@ -22,3 +22,7 @@ def own_threads(n_jobs: int) -> Iterator[int]:
         raise InputError("n_jobs is 0; use a number of threads, or -1 for every core.")
     with threadpool_limits(limits=1, user_api="blas"):
         yield effective_n_jobs(n_jobs)
+
+
+def ignore_progress(done: int, total: int) -> None:
+    """The `Progress` of a caller who does not watch."""

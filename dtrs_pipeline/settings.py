@@ -19,6 +19,7 @@ from pydantic import (
 
 from dtrs_model import InputError, Search
 from dtrs_model.levels import check_levels
+from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import Grain
 from dtrs_model.panel.layout import REQUIRED, STANDARD_MODES
 from dtrs_model.solver.covariance import Correlation
@@ -45,6 +46,8 @@ class InputSettings(Section):
 class SalesSettings(Section):
     grain: Grain | None = None
     """daily, weekly or monthly. Unset: detected."""
+    absent: Absent = "unobserved"
+    """A missing row is unobserved, or zero while the store's product is active."""
     regular_promotion: str | None = None
     """The promotion that means none. Unset: the one with the most lines."""
     label_changes: Literal["refuse", "latest"] | None = None

@@ -7,9 +7,8 @@ import polars as pl
 
 from dtrs_model.arrays import Ints
 from dtrs_model.errors import InputError
+from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.tables import as_text, list_rows
-
-UNSEEN = -1
 
 
 @dataclass(frozen=True)

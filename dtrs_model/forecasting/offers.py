@@ -1,49 +1,149 @@
-"""Business as usual: the offers to forecast when there is no plan."""
+"""Business as usual: the offers to forecast when there is no plan, and the chance of each.
+
+An offer is a product in a store under a promotion. Its chance of running some months ahead is
+the share of offers with a like record that did so, at earlier origins in the same history.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy.optimize import brentq
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Bools, Floats, Ints
 from dtrs_model.estimator.modes import Mode
-from dtrs_model.panel.calendar import MONTH_NUMBER, month_start
+from dtrs_model.forecasting.history import SERIES, History
+from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.layout import Layout
 
-WINDOW = 12
-RECENT = 3
+# Months of sales that make an offer's record, and the most months back that an origin lies.
+WINDOW, REACH = 12, 18
+# Bands of months ahead, of months since a last sale, and of the share of months with a sale.
+AHEAD, IDLE, REGULARITY = [2, 3, 5, 8, 11], [1, 2, 3, 6], [0.1, 0.2, 0.35, 0.55, 0.8, 0.99]
+# Each trait of a record divides those before it further. The last is the band of months ahead.
+TRAITS = (4, len(IDLE) + 1, len(REGULARITY) + 1, 2, len(AHEAD) + 1)
+# A class of records borrows this many offers from its parent class.
+PRIOR_OFFERS = 20
+LEAST_CHANCE = 0.02
 
 
 @dataclass(frozen=True)
 class Offers:
-    """Recently active offers as (offers, modes) member codes, and the chance of each per month."""
+    """The `offers`, the class of each one's `record`, and `chance` by class and band ahead."""
 
-    members: Ints
+    offers: Grouping
+    record: Ints
     chance: Floats
     origin: int
 
     @classmethod
-    def learn(cls, sales: pl.DataFrame, layout: Layout, modes: tuple[Mode, ...]) -> "Offers":
-        """Keep the last year's offers of the stores' products that sold in the last quarter.
+    def learn(cls, history: History, layout: Layout, horizon: int) -> "Offers":
+        span = history.origin - int(history.month.min()) + 1
+        reach = min(REACH, horizon + 6, span // 2)
+        ledger = _Ledger(history, layout, min(WINDOW, span - reach), reach)
+        ran, due, offers = (np.zeros((np.prod(TRAITS[:-1]), TRAITS[-1])) for _ in range(3))
+        listed_units, known_units = np.zeros(TRAITS[-1]), np.zeros(TRAITS[-1])
+        for back in range(reach, 0, -max(reach // 6, 1)):
+            listed, record, volume, known = ledger.at(back)
+            for ahead in range(1, min(back, horizon) + 1):
+                band, happened = int(np.digitize(ahead, AHEAD)), ledger.ran[back - ahead][listed]
+                if ledger.ran[back - ahead].any():
+                    for sums, weights in ((ran, volume * happened), (due, volume), (offers, None)):
+                        sums[:, band] += np.bincount(record, weights, len(sums))
+                    listed_units[band] += ledger.units[back - ahead][listed].sum()
+                    known_units[band] += ledger.units[back - ahead][known].sum()
 
-        An offer's chance is the share of months that it ran, since its store took the product on.
+        chance = _shrunken_shares(ran, due, offers)
+        listed, record, volume, _ = ledger.at(0)
+        likely = chance.max(axis=1)[record] >= min(LEAST_CHANCE, chance[record].max())
+        by_class = np.bincount(record[likely], volume[likely], len(chance)).astype(float)
+        for band in range(TRAITS[-1]):
+            if listed_units[band] > 0:
+                wanted = known_units[band] / listed_units[band] * (volume @ chance[record, band])
+                chance[:, band] = _raised(chance[:, band], by_class, wanted)
+            elif band and not offers[:, band].any():
+                chance[:, band] = chance[:, band - 1]
+        kept = Grouping(ledger.cells.names, ledger.cells.sizes, ledger.cells.keys[listed][likely])
+        return cls(kept, record[likely].astype(np.int16), chance, history.origin)
+
+    def rows(self, modes: tuple[Mode, ...], ahead: int) -> pl.DataFrame:
+        """Return the offers `ahead` months after the history, with their `weight`."""
+        codes = self.offers.codes()
+        ids = {mode.name: pl.Series(mode.members)[codes[mode.name]] for mode in modes}
+        weight = self.chance[self.record, np.digitize(ahead, AHEAD)]
+        return pl.DataFrame(ids | {"date": month_start(self.origin + ahead), "weight": weight})
+
+
+class _Ledger:
+    """The recent rows as (months back, offers) tables: whether each `ran`, and its `units`."""
+
+    def __init__(self, history: History, layout: Layout, window: int, reach: int) -> None:
+        recent = history[history.month > history.origin - window - reach]
+        self.cells, cell = Grouping.of(recent.codes, layout.ids)
+        self.window, self.codes = window, self.cells.codes()
+        self.series = Grouping.of(self.codes, SERIES)[1]
+        self.ran = np.zeros((window + reach, len(self.cells)), dtype=bool)
+        self.units = np.zeros(self.ran.shape, dtype=np.float32)
+        self.ran[history.origin - recent.month, cell] = True
+        self.units[history.origin - recent.month, cell] = np.maximum(recent.units, 0)
+
+    def at(self, back: int) -> tuple[Bools, Ints, Floats, Bools]:
+        """Describe the origin `back` months ago.
+
+        Returns:
+            Which offers sold in the window; for those, the class of their record and their mean
+            units; and which offers are of a product that sold in the window.
         """
-        origin = sales.select(MONTH_NUMBER.max()).item()
-        age, shelf = origin - MONTH_NUMBER, ["store", "product"]
-        offers = (
-            sales.filter(age < WINDOW)
-            .group_by(layout.ids)
-            .agg(months=pl.len(), newest=age.min(), oldest=age.max())
-            .filter(pl.min("newest").over(shelf) < RECENT)
-            .with_columns(chance=pl.col("months") / (pl.max("oldest").over(shelf) + 1))
-        )
-        members = np.column_stack([mode.encode(offers)[0] for mode in modes])
-        order = np.lexsort(members.T[::-1])
-        return cls(members[order], offers["chance"].to_numpy()[order], origin)
+        months = slice(back, back + self.window)
+        ran, units = self.ran[months], self.units[months]
+        sold = units > 0 if units.any() else ran
+        listed = np.asarray(sold.any(axis=0))
+        idle = np.where(listed, sold.argmax(axis=0), self.window)
 
-    def rows(self, modes: tuple[Mode, ...], horizon: int) -> pl.DataFrame:
-        """Return the offers in each of the next `horizon` months, with their `weight`."""
-        ids = {m.name: pl.Series(m.members)[self.members[:, k]] for k, m in enumerate(modes)}
-        months = pl.DataFrame({"date": [month_start(self.origin + 1 + n) for n in range(horizon)]})
-        offers = pl.DataFrame(ids | {"weight": self.chance})
-        return offers.join(months, how="cross").select(*ids, "date", "weight")
+        def least(values: Ints, group: Ints) -> Ints:
+            found = np.full(group.max() + 1, values.max())
+            np.minimum.at(found, group, values)
+            return found[group]
+
+        store_idle, product_idle = (least(idle, self.codes[mode]) for mode in SERIES)
+        age = -least(np.where(listed, sold[::-1].argmax(axis=0) - self.window, -1), self.series)
+        traits = (
+            2 * (store_idle > 0) + (product_idle > 0),
+            np.digitize(least(idle, self.series), IDLE),
+            # The extra half month keeps a newcomer from counting as proven.
+            np.digitize(sold.sum(axis=0) / np.minimum(age + 0.5, self.window), REGULARITY),
+            idle > 0,
+        )
+        record = np.ravel_multi_index(tuple(trait[listed] for trait in traits), TRAITS[:-1])
+        volume = units.sum(axis=0)[listed] / ran.sum(axis=0)[listed] + 1e-9
+        return listed, record, volume, product_idle < self.window
+
+
+def _shrunken_shares(ran: Floats, due: Floats, offers: Floats) -> Floats:
+    """Return ran / due by class and band, with thin classes pulled toward their parents."""
+    shares = np.ones([1] * len(TRAITS))
+    for depth in range(len(TRAITS) + 1):
+        finer = tuple(range(depth, len(TRAITS)))
+        a, b, count = (x.reshape(TRAITS).sum(axis=finer, keepdims=True) for x in (ran, due, offers))
+        prior = PRIOR_OFFERS if depth else 1e-6
+        shares = (count * a / np.maximum(b, 1e-30) + prior * shares) / (count + prior)
+    return np.minimum(shares, 1).reshape(ran.shape)
+
+
+def _raised(chance: Floats, volume: Floats, wanted: float) -> Floats:
+    """Raise all odds alike, until the expected volume is `wanted`.
+
+    Known products also sell through offers that have never run. Those have no row, so the rows
+    that there are carry their share, and totals stay unbiased.
+    """
+
+    def at(factor: float) -> Floats:
+        return np.minimum(factor * chance / (1 + (factor - 1) * chance), 1)
+
+    def gap(factor: float) -> float:
+        return float(volume @ at(factor) - wanted)
+
+    # Where the rows are all but certain, they cannot stand in for others at any odds.
+    most = 5.0
+    return chance if gap(1) >= 0 else at(most if gap(most) <= 0 else brentq(gap, 1, most))

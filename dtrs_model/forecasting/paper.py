@@ -9,7 +9,8 @@ import polars as pl
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.dtrs import warn_about
 from dtrs_model.estimator.fitted import FittedDTRS, Training
-from dtrs_model.forecasting.search import Search, Tuning
+from dtrs_model.forecasting.search import Search
+from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.solver.fit import SolverSettings
@@ -55,7 +56,7 @@ def tune_paper(
     leader = trials[best()]
     for correlation in others:
         attempt(leader["rank"], leader["penalty"], correlation)
-    return Tuning("paper", tuple(trials), best())
+    return Tuning("paper", tuple(trials), best(), last)
 
 
 def fit_paper(

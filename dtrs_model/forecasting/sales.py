@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.errors import InputError
+from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import UNLABELLED, Context, Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
@@ -18,7 +19,9 @@ from dtrs_model.tables import (
 )
 
 
-def read_sales(sales: Any, context: Context) -> tuple[pl.DataFrame, Layout]:
+def read_sales(
+    sales: Any, context: Context, absent: Absent = "unobserved"
+) -> tuple[pl.DataFrame, Layout]:
     """Return the monthly panel of daily, weekly or monthly `sales`, and its layout."""
     layout = Layout.of(getattr(sales, "columns", ()), context)
     lines = _typed(to_polars(sales, layout.columns), layout)
@@ -39,7 +42,10 @@ def read_sales(sales: Any, context: Context) -> tuple[pl.DataFrame, Layout]:
     rows = monthly_sales(lines, layout, calendar, regular)
     if calendar.incomplete_month is not None:
         rows = rows.filter(pl.col("date") < calendar.incomplete_month)
-    return rows, replace(layout, has_exposure="exposure" in rows.columns)
+    if rows.is_empty():
+        raise InputError("The sales cover no complete month. Add more history.")
+    layout = replace(layout, has_exposure="exposure" in rows.columns)
+    return with_zeros(rows, layout) if absent == "zero" else rows, layout
 
 
 def read_plan(plan: Any, layout: Layout) -> pl.DataFrame:

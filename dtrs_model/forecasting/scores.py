@@ -1,22 +1,53 @@
 """Errors of forecasts against actual sales."""
 
+from typing import Any
+
 import polars as pl
 
-from dtrs_model.levels import bound_names
+from dtrs_model.forecasting.baselines import BASELINES
+from dtrs_model.tables import to_polars
 
 
-def score(rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-    """Summarise rows with `units`, `forecast` and bounds in a single row."""
-    units, error = pl.col("units"), pl.col("forecast") - pl.col("units")
+def score(rows: Any) -> Any:
+    """Score what `Forecaster.backtest` returns, or any rows with `units` and `forecast`.
+
+    The result has a row for each `method` (the model, and the baselines that `rows` has) within
+    each `grouping` and `key`: all rows, and by month, category and cold or warm history. It gives
+    `rmse`, `mae`, `wape`, `bias`, and the model's `coverage_<level>` for each interval.
+    """
+    table = to_polars(rows, ["units", "forecast"], list(getattr(rows, "columns", ())))
+    groupings = {"all": pl.lit("all")}
+    if "date" in table.columns:
+        groupings["month"] = pl.col("date").cast(pl.String).str.slice(0, 7)
+    if "category" in table.columns:
+        groupings["category"] = pl.col("category").cast(pl.String)
+    if "cold_start" in table.columns:
+        groupings["history"] = pl.when("cold_start").then(pl.lit("cold")).otherwise(pl.lit("warm"))
+    levels = [name.removeprefix("lower_") for name in table.columns if name.startswith("lower_")]
+    methods = {"model": "forecast"} | {name: name for name in BASELINES if name in table.columns}
+
+    parts = []
+    for grouping, key in groupings.items():
+        keyed = table.with_columns(grouping=pl.lit(grouping), key=key)
+        by_method = [
+            keyed.group_by("grouping", "key").agg(
+                method=pl.lit(method), **_measures(column, levels if method == "model" else [])
+            )
+            for method, column in methods.items()
+        ]
+        parts.append(pl.concat(by_method, how="diagonal").sort("key", maintain_order=True))
+    scores = pl.concat(parts)
+    return scores if isinstance(rows, pl.DataFrame) else scores.to_pandas()
+
+
+def _measures(forecast: str, levels: list[str]) -> dict[str, pl.Expr]:
+    units, error = pl.col("units"), pl.col(forecast) - pl.col("units")
     volume = pl.when(units.abs().sum() > 0).then(units.abs().sum())
-    coverage = {
-        f"coverage_{level:.10g}": units.is_between(*bound_names(level)).mean() for level in levels
+    return {
+        "rows": pl.len().cast(pl.Int64),
+        "rmse": (error**2).mean().sqrt(),
+        "mae": error.abs().mean(),
+        "wape": error.abs().sum() / volume,
+        "bias": error.sum() / volume,
+        **{f"coverage_{n}": units.is_between(f"lower_{n}", f"upper_{n}").mean() for n in levels},
     }
-    return rows.select(
-        rows=pl.len().cast(pl.Int64),
-        rmse=(error**2).mean().sqrt(),
-        mae=error.abs().mean(),
-        wape=error.abs().sum() / volume,
-        bias=error.sum() / volume,
-        **coverage,
-    )

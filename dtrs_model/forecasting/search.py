@@ -1,9 +1,6 @@
-"""The settings that tuning tries, and what it found."""
+"""The settings that tuning tries."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import polars as pl
 
 from dtrs_model.errors import InputError
 from dtrs_model.solver.covariance import CORRELATIONS, Correlation
@@ -26,20 +23,3 @@ class Search:
             object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
             if not getattr(self, name):
                 raise InputError(f"The search has no {name}. List at least one.")
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The settings tried with their validation `rmse`, and the index of the one chosen."""
-
-    preset: str
-    trials: tuple[dict[str, Any], ...]
-    chosen: int
-
-    @property
-    def choice(self) -> dict[str, Any]:
-        return self.trials[self.chosen]
-
-    def table(self) -> pl.DataFrame:
-        chosen = pl.int_range(pl.len()) == self.chosen
-        return pl.DataFrame(self.trials).with_columns(chosen=chosen)

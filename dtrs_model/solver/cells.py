@@ -55,12 +55,7 @@ def sort_into_cells(
     The largest mode varies slowest, so a run of cells touches few of its members and a shard's
     sums stay small.
     """
-    keys = [*sorted(members, key=lambda codes: -int(codes.max())), period]
-    sizes = [int(key.max()) + 1 for key in keys]
-    if math.prod(sizes) < 2**63:
-        order = np.argsort(np.ravel_multi_index(keys, sizes))
-    else:
-        order = np.lexsort(keys[::-1])
+    order = lexical_order([*sorted(members, key=lambda codes: -int(codes.max())), period])
     opens = np.zeros(len(order), dtype=bool)
     opens[0] = True
     for codes in members:
@@ -74,3 +69,11 @@ def sort_into_cells(
         target=target[order].astype(np.float64),
         weight=(np.ones(len(order)) if weight is None else weight[order]).astype(np.float32),
     )
+
+
+def lexical_order(keys: Sequence[Ints]) -> Ints:
+    """Return the order that sorts rows by `keys`, the first varying slowest."""
+    sizes = [int(key.max()) + 1 for key in keys]
+    if math.prod(sizes) < 2**63:
+        return np.argsort(np.ravel_multi_index(tuple(keys), sizes))
+    return np.lexsort(keys[::-1])

@@ -1,6 +1,7 @@
 """The closing summary of a run."""
 
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -11,18 +12,18 @@ from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.splits import SPLIT
 from dtrs_pipeline.workspace.folder import Workspace
 
+BASELINE_TITLES = {"mean_12": "  12-month mean", "seasonal_naive": "  seasonal naive"}
+
 
 def show_summary(workspace: Workspace, root: Path) -> None:
     """Print the test error, coverage and outputs. `root` is the workspace as the user named it."""
     settings = workspace.settings()
-    scores = pl.read_parquet(workspace / TEST_EVALUATION.path, glob=False).row(0, named=True)
+    overall = pl.read_parquet(workspace / TEST_EVALUATION.path, glob=False).filter(grouping="all")
+    scores, *baselines = overall.iter_rows(named=True)
     tested = pl.scan_parquet(workspace / SPLIT["test"].path, glob=False)
     forecasts = pl.scan_parquet(workspace / FORECASTS.path, glob=False)
     rows, cold = forecasts.select(pl.len(), pl.sum("cold_start")).collect().row(0)
 
-    errors = f"RMSE {scores['rmse']:,.2f}, MAE {scores['mae']:,.2f}"
-    if scores["wape"] is not None:
-        errors = f"WAPE {scores['wape']:.1%}, {errors}, bias {scores['bias']:+.1%}"
     coverage = (
         f"{share:.1%} inside the {name.removeprefix('coverage_')}% interval"
         for name, share in scores.items()
@@ -31,7 +32,8 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     kind = "planned" if settings.input.plan else "business-as-usual"
     lines = {
         "Tested on": f"{_span(tested)}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
-        "Test error": errors,
+        "Test error": _errors(scores),
+        **{BASELINE_TITLES[each["method"]]: _errors(each) for each in baselines},
         "Coverage": ", ".join(coverage),
         "Forecast": f"{_span(forecasts)}, {rows:,} {kind} rows, {cold:,} of them cold starts",
         "Outputs": str(root / FORECASTS.path),
@@ -40,8 +42,15 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     }
     results.print()
     for title, text in lines.items():
-        results.print(f"{title:<12}", style="bold", end="")
+        results.print(f"{title:<18}", style="bold", end="")
         results.print(text)
+
+
+def _errors(scores: dict[str, Any]) -> str:
+    errors = f"RMSE {scores['rmse']:,.2f}, MAE {scores['mae']:,.2f}"
+    if scores["wape"] is None:
+        return errors
+    return f"WAPE {scores['wape']:.1%}, {errors}, bias {scores['bias']:+.1%}"
 
 
 def _span(table: pl.LazyFrame) -> str:

@@ -38,6 +38,9 @@ class Contract:
     audits: dict[str, str]
     expectations: list[dict[str, Any]]
 
+    def rule_names(self, blocking: bool) -> list[str]:
+        return [rule["meta"]["rule"] for rule in self.expectations if blocks(rule) == blocking]
+
     def rules_for(self, names: list[str]) -> list[dict[str, Any]]:
         """Return the expectations for a table with the columns `names`.
 
@@ -55,6 +58,10 @@ class Contract:
         ]
         rules = implied + self.expectations
         return [rule for rule in rules if rule["kwargs"].get("column") not in absent]
+
+
+def blocks(rule: dict[str, Any]) -> bool:
+    return rule.get("severity") != "warning"
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.tables import list_rows
-from dtrs_pipeline.gates.contracts import TYPES, Contract
+from dtrs_pipeline.gates.contracts import TYPES, Contract, blocks
 
 EXAMPLES = 5
 
@@ -65,7 +65,7 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
                 result.result["unexpected_count"],
                 _examples(table, contract, rule, result.result["partial_unexpected_index_list"]),
                 rule["meta"].get("fix", ""),
-                blocking=rule.get("severity") != "warning",
+                blocking=blocks(rule),
             )
         )
     return breaches
@@ -73,7 +73,7 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
 
 def _examples(table: pl.DataFrame, contract: Contract, rule: Any, rows: list[int]) -> pl.DataFrame:
     other_audits = set(contract.audits) - {rule["kwargs"]["column"]}
-    return table[rows[:EXAMPLES]].drop(other_audits)
+    return table[rows[:EXAMPLES]].drop(other_audits).select(~pl.selectors.starts_with("coverage_"))
 
 
 def _shape_breaches(table: pl.DataFrame, contract: Contract) -> list[Breach]:

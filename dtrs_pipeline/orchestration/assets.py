@@ -17,7 +17,7 @@ from dtrs_pipeline.stages.stage import Stage, Summary, Task
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import RefusedInputError
 
-CHECK = "contract"
+CHECK, WARNINGS = "contract", "warnings"
 
 
 class WorkspaceResource(dg.ConfigurableResource):
@@ -31,7 +31,11 @@ class WorkspaceResource(dg.ConfigurableResource):
 
 def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     contract = load_contract(stage.contract)
-    rules = "\n".join(f"- {rule['meta']['rule']}" for rule in contract.expectations)
+    checks = [
+        dg.AssetCheckSpec(name, asset=stage.name, blocking=blocking, description=_listed(rules))
+        for name, blocking in ((CHECK, True), (WARNINGS, False))
+        if (rules := contract.rule_names(blocking))
+    ]
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.
@@ -43,7 +47,7 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
         deps=stage.inputs,
         partitions_def=MONTHS if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
-        check_specs=[dg.AssetCheckSpec(CHECK, asset=stage.name, blocking=True, description=rules)],
+        check_specs=checks,
         metadata={"dagster/column_schema": column_schema(contract)},
     )
     def asset(context: dg.AssetExecutionContext, workspace: WorkspaceResource) -> Iterator[Any]:
@@ -53,7 +57,9 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
             summary = task.run()
         except GateError as error:
             details = {"broken rules": describe_breaches(error.breaches)}
-            yield dg.AssetCheckResult(passed=False, description=str(error), metadata=details)
+            yield dg.AssetCheckResult(
+                check_name=CHECK, passed=False, description=str(error), metadata=details
+            )
             raise dg.Failure(str(error), details, allow_retries=False) from None
         except (InputError, RefusedInputError) as error:
             raise dg.Failure(str(error), allow_retries=False) from None
@@ -70,7 +76,9 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
 def _result(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> Any:
     stage = task.stage
     metadata = {
-        "dagster/column_schema": column_schema(load_contract(stage.contract), summary.preview),
+        "dagster/column_schema": column_schema(
+            load_contract(summary.contract or stage.contract), summary.preview
+        ),
         "dagster/row_count": summary.rows,
         "path": dg.MetadataValue.path(task.workspace / stage.path),
         "preview": dg.MetadataValue.md(markdown_table(summary.preview)),
@@ -85,8 +93,22 @@ def _result(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> 
         context.add_asset_metadata(own, partition_key=month)
     if summary.by_month:
         del metadata["preview"]
-    findings: dict[str, Any] = {"rows checked": task.rows_checked}
-    if task.warnings:
-        findings["warnings"] = describe_breaches(task.warnings)
-    passed = dg.AssetCheckResult(passed=True, metadata=findings)
-    return dg.MaterializeResult(metadata=metadata, check_results=[passed])
+    passed = dg.AssetCheckResult(
+        check_name=CHECK, passed=True, metadata={"rows checked": task.rows_checked}
+    )
+    results = [passed]
+    if load_contract(stage.contract).rule_names(blocking=False):
+        details = {"broken rules": describe_breaches(task.warnings)} if task.warnings else {}
+        results.append(
+            dg.AssetCheckResult(
+                check_name=WARNINGS,
+                passed=not task.warnings,
+                severity=dg.AssetCheckSeverity.WARN,
+                metadata=details,
+            )
+        )
+    return dg.MaterializeResult(metadata=metadata, check_results=results)
+
+
+def _listed(rules: list[str]) -> str:
+    return "\n".join(f"- {rule}" for rule in rules)

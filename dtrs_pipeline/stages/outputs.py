@@ -75,6 +75,8 @@ def _request(task: Task, forecaster: Forecaster) -> pl.DataFrame:
     else:
         extracts = published_extracts(task.workspace)
         rows = read_plan(task.settings, extracts.layout, extracts.calendar).with_columns(weight=1.0)
+        if "exposure" not in rows.columns and extracts.calendar.grain != "monthly":
+            task.notice("The plan has no exposure, so each offer runs as long as it usually does.")
         if past := (rows["date"] <= extracts.months[-1]).sum():
             task.notice(f"{past:,} planned row(s) lie in months that the model was trained on.")
     if "promotion" not in rows.columns:

@@ -21,12 +21,16 @@ from dtrs_pipeline.workspace.records import Record, read_record, require, write_
 
 @dataclass(frozen=True)
 class Summary:
-    """What a stage reports about its table: `facts` in general, and `by_month` per partition."""
+    """What a stage reports about its table: `facts` in general, and `by_month` per partition.
+
+    `contract` names the table's contract where it is not the stage's usual one.
+    """
 
     rows: int
     preview: pl.DataFrame
     facts: dict[str, Any] = field(default_factory=dict)
     by_month: dict[str, "Summary"] = field(default_factory=dict)
+    contract: str | None = None
 
     @classmethod
     def of(cls, table: pl.DataFrame, **facts: Any) -> "Summary":

@@ -41,7 +41,7 @@ def test_test_month_sales_change_neither_tuning_nor_the_forecasts_scored(tmp_pat
     for name, table in (("a", sales), ("b", altered)):
         run_on(table, tmp_path / name, "--preset", preset)
     a, b = (published(tmp_path / name / "work") for name in "ab")
-    assert a["model/tuning.json"] == b["model/tuning.json"]
+    assert a["model/tuning.dtrs"] == b["model/tuning.dtrs"]
     scored = [pl.read_parquet(each["evaluation/test_forecasts.parquet"]) for each in (a, b)]
     assert_frame_equal(scored[0].drop("units"), scored[1].drop("units"), check_exact=True)
     assert not scored[0]["units"].equals(scored[1]["units"])

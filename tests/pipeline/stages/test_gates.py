@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
-from dtrs_model.forecasting.search import Tuning
+from dtrs_model.forecasting.tuning import Tuning
 from dtrs_pipeline.readers import panel
 from dtrs_pipeline.stages import labels, splits
 from dtrs_pipeline.stages.graph import STAGES

@@ -1,0 +1,1 @@
+"""The `auto` preset: the tensor model with the additions that real sales need. See docs/auto.md."""

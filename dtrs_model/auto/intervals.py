@@ -1,0 +1,152 @@
+"""Prediction intervals from the errors of forecasts made at earlier origins.
+
+Errors are taken between square roots, where small and large sellers compare. A regression gives
+their size by volume, months ahead and the series' own past errors. Quantiles of what is left, by
+volume, give their shape. Each kind of cold start is calibrated on its own.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, WARM
+
+# Quantiles are kept at these normal scores.
+SCORES = np.linspace(-5, 5, 201)
+VOLUME_BANDS, BAND_ROWS = 6, 400
+# With fewer errors than this, a kind borrows the calibration of one that knows less.
+LEAST_ROWS = 100
+# The regression's prior: on 1, volume, volume squared, log months ahead and log usual error.
+PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Forecasts with what is known about their accuracy beforehand."""
+
+    forecast: Floats
+    ahead: Ints
+    usual_error: Floats
+    kind: Ints
+
+
+@dataclass(frozen=True)
+class Misses(Outlook):
+    """Out-of-sample forecasts, and the `units` that were then sold."""
+
+    units: Floats
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __getitem__(self, which: Bools | Ints) -> "Misses":
+        return Misses(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @staticmethod
+    def pooled(parts: list["Misses"]) -> "Misses":
+        names = [field.name for field in fields(Misses)]
+        return Misses(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Errors of one kind of row. `quantiles` is (bands, scores), at the volumes `centres`.
+
+    Volume is log(forecast + floor), standardised, and held within the range that was seen.
+    """
+
+    floor: float
+    middle: float
+    spread: float
+    limits: tuple[float, float]
+    coefficients: Floats
+    centres: Floats
+    quantiles: Floats
+
+    @classmethod
+    def fit(cls, misses: Misses) -> "Calibration":
+        floor = 0.01 * float(np.median(misses.forecast)) + 1e-9
+        volume = np.log(misses.forecast + floor)
+        low, high = np.quantile(volume, [0.002, 0.998]).tolist()
+        scales = (floor, float(volume.mean()), float(volume.std()) + 0.1, (low, high))
+        blank = cls(*scales, PRIOR, np.zeros(1), np.zeros((1, len(SCORES))))
+        errors = np.sqrt(np.maximum(misses.units, 0)) - np.sqrt(misses.forecast)
+        features = blank._features(misses)
+        coefficients = _fit_sizes(features, np.abs(errors))
+        errors /= np.exp(features @ coefficients)
+        count = int(np.clip(len(errors) // BAND_ROWS, 1, VOLUME_BANDS))
+        bands = np.array_split(np.argsort(volume, kind="stable"), count)
+        return replace(
+            blank,
+            coefficients=coefficients,
+            centres=np.array([np.median(features[band, 1]) for band in bands]),
+            quantiles=np.array([_quantiles(errors[band]) for band in bands]),
+        )
+
+    def bounds(self, outlook: Outlook, level: float) -> tuple[Floats, Floats]:
+        """Return the interval, which always holds the forecast and never goes below zero."""
+        features, edge = self._features(outlook), ndtri(0.5 + level / 200)
+        size, root = np.exp(features @ self.coefficients), np.sqrt(outlook.forecast)
+
+        def bound(score: float) -> Floats:
+            by_band = [np.interp(score, SCORES, quantiles) for quantiles in self.quantiles]
+            error = size * np.interp(features[:, 1], self.centres, by_band)
+            return np.maximum(root + error, 0) ** 2
+
+        return np.minimum(bound(-edge), outlook.forecast), np.maximum(bound(edge), outlook.forecast)
+
+    def _features(self, outlook: Outlook) -> Floats:
+        volume = np.clip(np.log(outlook.forecast + self.floor), *self.limits)
+        volume = (volume - self.middle) / self.spread
+        logs = np.log(outlook.ahead), np.log(outlook.usual_error + 1e-3)
+        return np.column_stack([np.ones(len(volume)), volume, volume**2, *logs])
+
+
+def calibrate(misses: Misses) -> tuple[Calibration, ...]:
+    """Return a calibration for each kind of row, in the order of their numbers."""
+    by_kind = {
+        kind: misses[misses.kind == kind] for kind in (WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT)
+    }
+    warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else misses)
+    # Only with next to no cold rows of any kind, as for a single series, is there a guess.
+    found, fallback = {WARM: warm}, replace(warm, quantiles=3 * warm.quantiles)
+    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
+        if len(by_kind[kind]) >= LEAST_ROWS:
+            fallback = Calibration.fit(by_kind[kind])
+        found[kind] = fallback
+    return tuple(found[kind] for kind in sorted(found))
+
+
+def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float) -> Floats:
+    """Return (2, rows) lower and upper bounds."""
+    result = np.empty((2, len(outlook.kind)))
+    for kind, calibration in enumerate(calibrations):
+        which = outlook.kind == kind
+        own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
+        result[:, which] = calibration.bounds(own, level)
+    return result
+
+
+def _fit_sizes(features: Floats, sizes: Floats) -> Floats:
+    """Regress absolute errors on a log scale (a gamma model), with errors never shrinking ahead."""
+    sizes = sizes + 1e-9 + 1e-3 * sizes.mean()
+    coefficients = PRIOR.copy()
+    coefficients[0] = np.log(np.mean(sizes / np.exp(features @ PRIOR)))
+    gram = features.T @ features + np.diag(PRIOR_ROWS)
+    for _ in range(25):
+        excess = np.minimum(sizes / np.exp(features @ coefficients), 20) - 1
+        pull = features.T @ excess - PRIOR_ROWS * (coefficients - PRIOR)
+        coefficients += 0.7 * np.linalg.solve(gram, pull)
+    coefficients[3] = max(coefficients[3], 0)
+    return coefficients
+
+
+def _quantiles(errors: Floats) -> Floats:
+    """Return quantiles at `SCORES`. Past what the sample can show, tails go on in proportion."""
+    reach = max(float(ndtri(1 - 1 / (len(errors) + 1))), 0.5)
+    seen = np.quantile(errors, ndtr(np.clip(SCORES, -reach, reach)), method="weibull")
+    # A handful of errors may all lie on one side, and says little about the other.
+    pace = np.maximum(np.abs(seen), np.abs(errors).mean()) / reach
+    return seen + pace * (SCORES - np.clip(SCORES, -reach, reach))

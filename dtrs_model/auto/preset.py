@@ -1,0 +1,81 @@
+"""Tuning, fitting and forecasting with the `auto` preset."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.arrays import Floats
+from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
+from dtrs_model.auto.model import PATHS, WARM, AutoModel, fit_model
+from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials
+from dtrs_model.forecasting.history import History, Rows
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.levels import bound_names
+from dtrs_model.panel.layout import Layout
+from dtrs_model.threads import Progress, ignore_progress
+
+
+@dataclass(frozen=True)
+class FittedAuto:
+    model: AutoModel
+    origin: int
+    shares: Floats
+    calibrations: tuple[Calibration, ...]
+
+    def predict(self, rows: Rows, levels: list[float]) -> pl.DataFrame:
+        by_path, kind = self.model.forecasts(rows)
+        results = {"forecast": (by_path * self.shares).sum(axis=1)}
+        ahead = np.maximum(rows.month - self.origin, 1)
+        outlook = Outlook(results["forecast"], ahead, self.model.usual_error(rows), kind)
+        for level in levels:
+            results |= zip(
+                bound_names(level), bounds(self.calibrations, outlook, level), strict=True
+            )
+        return pl.DataFrame(results | {"cold_start": kind != WARM})
+
+
+def tune_auto(
+    history: History,
+    layout: Layout,
+    held_out: int,
+    horizon: int,
+    seed: int,
+    threads: int,
+    progress: Progress,
+) -> Tuning:
+    """Blend the paths on forecasts from before, within and, if history allows, well before the
+    last `held_out` months."""
+    months = np.unique(history.month)
+    backs = {held_out, (held_out + 1) // 2}
+    backs |= {back for back in (2 * held_out, 3) if 2 * back <= len(months) and back > held_out}
+    origins = [int(months[-1 - back]) for back in sorted(backs)]
+    trials = run_trials(history, layout, origins, horizon, seed, threads, progress)
+    shares = choose_shares(trials)
+
+    def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
+        misses = Misses.pooled([trial.blended(mix) for trial in trials])
+        errors = misses.forecast - misses.units
+        scores = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
+        return {"path": name, "share": float(share), **{k: float(v) for k, v in scores.items()}}
+
+    table = (
+        *map(outcome, PATHS, shares, np.eye(len(PATHS))),
+        outcome("blend", shares.sum(), shares),
+    )
+    return Tuning("auto", table, len(PATHS), history.origin, kept_misses(trials, shares, seed))
+
+
+def fit_auto(
+    history: History, layout: Layout, tuning: Tuning, horizon: int, seed: int, threads: int
+) -> FittedAuto:
+    """Fit at the tuned shares. Months that tuning has not seen add to the intervals' evidence."""
+    assert tuning.misses is not None
+    shares, misses = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.misses
+    months = np.unique(history.month)
+    if fresh := min(int(np.sum(months > tuning.last_month)), horizon, len(months) - 1):
+        origins = [int(months[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
+        trials = run_trials(history, layout, origins, horizon, seed, threads, ignore_progress)
+        misses = Misses.pooled([misses, kept_misses(trials, shares, seed)])
+    model = fit_model(history, layout, seed, threads)[0]
+    return FittedAuto(model, history.origin, shares, calibrate(misses))

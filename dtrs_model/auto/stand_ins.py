@@ -1,0 +1,55 @@
+"""The rate of a store or product that has never sold, from the recent sales of its peers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.arrays import Floats
+from dtrs_model.auto.levels import Level, LevelFit, total_effect
+from dtrs_model.forecasting.history import History, Rows
+
+# By what is new, the groupings that are still known.
+PEERS = {
+    ("product",): [("category",), ("store",), ("store", "category")],
+    ("store",): [("category",), ("product",), ("market",), ("market", "product")],
+    ("store", "product"): [("category",), ("market",), ("market", "category")],
+}
+MONTHS = 12
+# Peers count up to this quantile of their size. One best-seller would else set its category's rate.
+LARGEST_PEER = 0.9
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """Levels without the modes in `new`. They multiply the season and promotion effects."""
+
+    new: tuple[str, ...]
+    rate: float
+    levels: tuple[Level, ...]
+
+    def ratio(self, rows: Rows) -> Floats:
+        return self.rate * np.exp(total_effect(self.levels, rows))
+
+
+def fit_stand_in(new: tuple[str, ...], history: History, shared: Floats) -> StandIn:
+    """Fit to `history`, in whose rows exposure, season and promotion alone would give `shared`."""
+    recent = history.month > history.origin - MONTHS
+    peers, shared = history[recent], shared[recent]
+    if not peers.units.any():
+        return StandIn(new, 0.0, ())
+    _, expected = _fit(new, peers, shared)
+    member = peers.codes[new[-1]]
+    due = np.bincount(member, expected)
+    size = np.bincount(member, peers.units)[due > 0] / due[due > 0]
+    kept = np.ones(len(due))
+    kept[due > 0] = np.minimum(max(np.quantile(size, LARGEST_PEER), 1) / np.maximum(size, 1e-9), 1)
+    capped = History(peers.codes, peers.month, peers.exposure, peers.units * kept[member])
+    return _fit(new, capped, shared)[0]
+
+
+def _fit(new: tuple[str, ...], peers: History, shared: Floats) -> tuple[StandIn, Floats]:
+    rate = float(peers.units.sum() / shared.sum())
+    fit, expected = LevelFit(peers, PEERS[new]), rate * shared
+    for rough in (True, False, False):
+        expected = fit.sweep(expected, rough)
+    return StandIn(new, rate, fit.levels), expected

@@ -1,0 +1,63 @@
+"""The exposure to assume for rows that state none."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from dtrs_model.arrays import Floats, Ints
+from dtrs_model.forecasting.history import SERIES, History, Rows
+from dtrs_model.panel.calendar import Calendar, month_start
+from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.layout import Layout
+
+# Sets of weekdays whose count may be a month's length: none (all months alike), each, and all.
+CLOCKS = [(), *((day,) for day in range(7)), tuple(range(7))]
+
+
+@dataclass(frozen=True)
+class Exposures:
+    """An offer's usual exposure in an average month, which months of five weeks then stretch.
+
+    `usual` holds means from coarse to fine; the finest that knows a row is used.
+    """
+
+    weekdays: tuple[int, ...]
+    usual: tuple[tuple[Grouping, Floats], ...]
+
+    @classmethod
+    def learn(cls, history: History, layout: Layout) -> "Exposures":
+        recent = history[history.month > history.origin - 24]
+        months, period = np.unique(recent.month, return_inverse=True)
+        mean = np.log(np.bincount(period, recent.exposure) / np.bincount(period))
+        weekdays = min(
+            CLOCKS, key=lambda days: np.var(mean - np.log(_lengths(months, days))).round(9)
+        )
+        exposure = recent.exposure / _lengths(months, weekdays)[period]
+
+        usual: list[tuple[Grouping, Floats]] = []
+        coarser = exposure
+        for names in ([], [mode for mode in layout.ids if mode not in SERIES], layout.ids):
+            grouping, group = Grouping.of(recent.codes, names)
+            rows = np.bincount(group)
+            # Each mean borrows one row from the coarser one.
+            means = (np.bincount(group, exposure) + np.bincount(group, coarser) / rows) / (rows + 1)
+            usual.append((grouping, means.astype(np.float32)))
+            coarser = means[group]
+        return cls(weekdays, tuple(usual))
+
+    def of(self, rows: Rows) -> Floats:
+        exposure: Floats = np.ones(len(rows))
+        for grouping, means in self.usual:
+            exposure = pick(means, grouping.find(rows.codes), exposure)
+        months, period = np.unique(rows.month, return_inverse=True)
+        return exposure * _lengths(months, self.weekdays)[period]
+
+
+def _lengths(months: Ints, weekdays: tuple[int, ...]) -> Floats:
+    """Return each month's length relative to the average, counted in `weekdays`."""
+    if not weekdays:
+        return np.ones(len(months))
+    calendar = Calendar("daily", weekdays, date.min, date.max)
+    counts = [len(calendar.periods(month_start(int(month)))) for month in months]
+    return np.array(counts) / (len(weekdays) * 365.25 / 7 / 12)

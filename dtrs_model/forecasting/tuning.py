@@ -1,0 +1,41 @@
+"""What tuning found."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from dtrs_model.auto.intervals import Misses
+from dtrs_model.storage import load_state, save_state
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The candidates tried with their validation errors, and the index of the one chosen.
+
+    Attributes:
+        last_month: The number of the last month that tuning saw.
+        misses: For `auto`, the out-of-sample errors that calibrate its intervals.
+    """
+
+    preset: str
+    trials: tuple[dict[str, Any], ...]
+    chosen: int
+    last_month: int
+    misses: Misses | None = field(default=None, repr=False)
+
+    @property
+    def choice(self) -> dict[str, Any]:
+        return self.trials[self.chosen]
+
+    def table(self) -> pl.DataFrame:
+        chosen = pl.int_range(pl.len()) == self.chosen
+        return pl.DataFrame(self.trials).with_columns(chosen=chosen)
+
+    def save(self, path: str | Path) -> None:
+        save_state(path, "Tuning", self)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Tuning":
+        return load_state(path, "Tuning", cls)

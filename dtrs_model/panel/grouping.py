@@ -1,0 +1,69 @@
+"""Rows grouped by some of their codes, and the way to find those groups again later."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.arrays import Floats, Ints
+from dtrs_model.errors import InputError
+
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The distinct combinations of the codes `names`, as sorted mixed-radix `keys`."""
+
+    names: tuple[str, ...]
+    sizes: tuple[int, ...]
+    keys: Ints
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @classmethod
+    def of(cls, codes: Mapping[str, Ints], names: Sequence[str]) -> tuple["Grouping", Ints]:
+        """Return the grouping, and each row's group."""
+        sizes = tuple(int(codes[name].max(initial=0)) + 1 for name in names)
+        if math.prod(sizes) >= 2**63:
+            raise InputError(f"{', '.join(names)} have too many combinations. Drop a context mode.")
+        keys, group = distinct(_combine(codes, names, sizes), math.prod(sizes))
+        return cls(tuple(names), sizes, keys), group
+
+    def find(self, codes: Mapping[str, Ints]) -> Ints:
+        """Return each row's group, or `UNSEEN`."""
+        keys = _combine(codes, self.names, self.sizes)
+        at = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
+        found = self.keys[at] == keys
+        for name, size in zip(self.names, self.sizes, strict=True):
+            found &= (codes[name] >= 0) & (codes[name] < size)
+        return np.where(found, at, UNSEEN)
+
+    def codes(self) -> dict[str, Ints]:
+        """Return the codes of each group."""
+        return dict(zip(self.names, np.unravel_index(self.keys, self.sizes), strict=True))
+
+
+def distinct(keys: Ints, span: int) -> tuple[Ints, Ints]:
+    """Return the sorted distinct values of `keys`, all below `span`, and each key's place."""
+    if span <= 8 * len(keys):
+        present = np.zeros(span, dtype=bool)
+        present[keys] = True
+        return np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[keys]
+    values, place = np.unique(keys, return_inverse=True)
+    return values, place.astype(np.int32)
+
+
+def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
+    """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
+    return np.where(group == UNSEEN, otherwise, values[group])
+
+
+def _combine(codes: Mapping[str, Ints], names: Sequence[str], sizes: Sequence[int]) -> Ints:
+    keys = np.zeros(len(codes["store"]), dtype=np.int64)
+    for name, size in zip(names, sizes, strict=True):
+        keys *= size
+        keys += codes[name]
+    return keys
