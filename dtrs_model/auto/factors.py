@@ -14,10 +14,10 @@ from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Problem
 from dtrs_model.solver.terms import Term
 
-RANK, PENALTY = 6, 40.0
+RANK, PENALTY = 6, 60.0
 KNOT_MONTHS = 4
 # The size of a step, a month's season or a shock in a trend, relative to its constant.
-DETAIL = 0.3
+DETAIL = 0.2
 # Thin series can have wild factors, so the term may multiply or divide by this at most.
 BOUND = 5.0
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.factors import Factors, fit_factors
+from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer, LayerFit
 from dtrs_model.auto.levels import (
     EXPOSURE,
@@ -31,6 +32,7 @@ PATHS = ("factors", "groups", "plain")
 WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT = range(4)
 
 MONTHS_KEPT, FACTOR_MONTHS = 120, 60
+ROUGH_SWEEPS, FINE_SWEEPS = 2, 3
 SHARED_LAYERS = [(), ("category",)]
 GROUP_LAYERS = [("market",), ("store",), ("product",), ("store", "category")]
 MEMBER_LEVELS = [
@@ -71,16 +73,22 @@ class AutoModel:
     paths: dict[str, Path]
     stand_ins: tuple[StandIn, ...]
     seen: dict[str, Grouping]
+    launches: Launches
 
     def common(self, rows: Rows) -> Floats:
         """Return the part of a forecast that a store or product without history has too."""
         effect = np.exp(total_effect(self.offer_levels, rows))
         return rows.exposure * effect * product_of(self.shared, rows)
 
+    def level(self, rows: Rows) -> Floats:
+        """Return the static rate of each row's store and product, at the product's age."""
+        effect = np.exp(total_effect(self.member_levels, rows))
+        return self.rate * effect * self.launches.ratio(rows)
+
     def forecasts(self, rows: Rows) -> tuple[Floats, Ints]:
         """Return the (rows, paths) forecasts, and what is known of each row."""
         common = self.common(rows)
-        trunk = self.rate * common * np.exp(total_effect(self.member_levels, rows))
+        trunk = common * self.level(rows)
         forecasts = np.column_stack([trunk * self.paths[name].ratio(rows) for name in PATHS])
 
         new = {mode: members.find(rows.codes) == UNSEEN for mode, members in self.seen.items()}
@@ -123,7 +131,7 @@ def fit_model(
 
     broad, fine = _offer_groupings(layout)
     levels = LevelFit(history, [(), *broad, *MEMBER_LEVELS])
-    expected = _fit_levels(levels, rate * history.exposure)
+    launches, expected = _fit_levels(levels, rate * history.exposure)
     # Without a level of its own a series is a store or product, and needs none from the filter.
     own = [level for level in levels.levels if level.grouping.names == SERIES]
     series, series_of = Grouping.of(history.codes, SERIES)
@@ -150,12 +158,12 @@ def fit_model(
     }
     member_levels = tuple(each for each in levels.levels if each.grouping.names in MEMBER_LEVELS)
     offer_levels = tuple(each for each in levels.levels if each.grouping.names not in MEMBER_LEVELS)
-    common = trunk / rate / np.exp(total_effect(member_levels, history))
+    common = trunk / rate / np.exp(total_effect(member_levels, history)) / launches.ratio(history)
     stand_ins = tuple(fit_stand_in(new, history, common) for new in PEERS)
     seen = {mode: Grouping.of(history.codes, [mode])[0] for mode in layout.modes}
     offer_levels += promotions.levels
     return (
-        AutoModel(rate, offer_levels, member_levels, shared, paths, stand_ins, seen),
+        AutoModel(rate, offer_levels, member_levels, shared, paths, stand_ins, seen, launches),
         history,
         common,
     )
@@ -179,20 +187,23 @@ def _varies(history: History, names: tuple[str, ...]) -> bool:
     return bool(np.ptp(history.exposure if names[-1] == EXPOSURE else history.codes[names[-1]]))
 
 
-def _fit_levels(levels: LevelFit, expected: Floats) -> Floats:
+def _fit_levels(levels: LevelFit, expected: Floats) -> tuple[Launches, Floats]:
     """Backfit beside an effect for each category's month, so that no level takes in a season."""
     history = levels.history
     codes = history.codes | {"month": history.month - history.month.min()}
     _, period = Grouping.of(codes, [name for name in ("category", "month") if name in codes])
     timely = np.ones(len(history))
-    for rough in (True, True, False, False, False):
-        expected = levels.sweep(expected * timely, rough) / timely
+    for sweep in range(ROUGH_SWEEPS + FINE_SWEEPS):
+        if sweep == ROUGH_SWEEPS:
+            launches = Launches.learn(history, expected * timely)
+            expected = expected * launches.ratio(history)
+        expected = levels.sweep(expected * timely, rough=sweep < ROUGH_SWEEPS) / timely
         weight = precision(expected, history.exposure)
         prior = 3 * weight.mean()
         sold = np.bincount(period, weight * history.units / expected)
         effect = np.log((sold + prior) / (np.bincount(period, weight) + prior))[period]
         timely = np.exp(effect - np.average(effect, weights=weight * levels.recency))
-    return expected
+    return launches, expected
 
 
 def _fit_layers(fits: list[LayerFit], expected: Floats) -> tuple[tuple[Layer, ...], Floats]:

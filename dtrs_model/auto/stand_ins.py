@@ -16,7 +16,7 @@ PEERS = {
 }
 MONTHS = 12
 # Peers count up to this quantile of their size. One best-seller would else set its category's rate.
-LARGEST_PEER = 0.9
+LARGEST_PEER = 0.8
 
 
 @dataclass(frozen=True)

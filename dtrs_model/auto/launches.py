@@ -1,0 +1,58 @@
+"""The launch curve: how a product's first months compare with its established sales."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.arrays import Floats, Ints
+from dtrs_model.forecasting.history import History, Rows
+
+# Bands of months since the first sale. From the last on, a product is established.
+AGES = [1, 2, 3, 6]
+MONTHS_COMPARED = 9
+LEAST_LAUNCHES = 5
+LONG_AGO = 0
+
+
+@dataclass(frozen=True)
+class Launches:
+    """Each product's first `month`, with a last entry for unknown ones, and the ratio by age."""
+
+    month: Ints
+    curve: Floats
+
+    @classmethod
+    def learn(cls, history: History, expected: Floats) -> "Launches":
+        """Compare each age with the next within products, so that their sizes cancel."""
+        product, sold = history.codes["product"], history.units > 0
+        first = np.full(product.max() + 2, history.origin + 1)
+        np.minimum.at(first, product[sold], history.month[sold])
+        # What sold from the start of the history was launched before it.
+        first[(first == history.month.min()) | (first > history.origin)] = LONG_AGO
+
+        age = history.month - first[product]
+        young = (age >= 0) & (age < MONTHS_COMPARED)
+        shape = (len(first), len(AGES) + 1)
+        point = np.ravel_multi_index((product[young], np.digitize(age[young], AGES)), shape)
+        units, due = (
+            np.bincount(point, values[young], np.prod(shape)).reshape(shape)
+            for values in (history.units, expected)
+        )
+        steps = np.zeros(len(AGES) + 1)
+        for band in range(len(AGES)):
+            both = (units[:, band : band + 2] > 0).all(axis=1)
+            ratios = units[both, band : band + 2] / due[both, band : band + 2]
+            steps[band] = _clear_median(np.log(ratios[:, 0] / ratios[:, 1]))
+        return cls(first, np.exp(steps[::-1].cumsum()[::-1]))
+
+    def ratio(self, rows: Rows) -> Floats:
+        first = self.month[np.minimum(rows.codes["product"], len(self.month) - 1)]
+        return self.curve[np.digitize(rows.month - first, AGES)]
+
+
+def _clear_median(values: Floats) -> float:
+    """Return the median, shrunk to nothing as it comes within two standard errors of zero."""
+    if len(values) < LEAST_LAUNCHES or (median := float(np.median(values))) == 0:
+        return 0.0
+    error = 1.57 * np.mean(np.abs(values - median)) / np.sqrt(len(values))
+    return median * max(1 - float(2 * error / median) ** 2, 0)
