@@ -1,0 +1,114 @@
+"""Compare `auto` with `paper`, simple baselines, AutoETS and LightGBM, and take it apart.
+
+    python -m benchmarks.accuracy FOLDER [PANEL ...]
+
+Needs the `benchmark` extra. The peers' forecasts are kept in .benchmark_cache/.
+"""
+
+import argparse
+import hashlib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks import peers
+from benchmarks.panels import Case, find_cases, show
+from dtrs_model import Forecaster, score
+from dtrs_model.auto.model import NEW_STORE, PATHS, product_of
+from dtrs_model.forecasting.baselines import recent_mean, with_baselines
+from dtrs_model.forecasting.history import Rows
+
+CACHE = Path(".benchmark_cache")
+PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
+
+
+def cached(case: Case, peer: Callable[..., np.ndarray]) -> np.ndarray:
+    code = hashlib.sha256(Path(peers.__file__).read_bytes()).hexdigest()[:8]
+    path = CACHE / f"{case.fingerprint}-{peer.__name__}-{code}.npy"
+    if not path.exists():
+        CACHE.mkdir(exist_ok=True)
+        np.save(path, peer(*case.load()))
+    return np.load(path)
+
+
+def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray]:
+    """Forecast with parts of a fitted model left out. New members keep their stand-ins."""
+    fitted = forecaster._model
+    rows, model, shares = Rows.encode(plan, fitted.modes), fitted.model.model, fitted.model.shares
+    by_path, kind = model.forecasts(rows)
+    trunk, factors = model.common(rows) * model.level(rows), model.paths["factors"].factors
+    others = np.array([name != "factors" for name in PATHS]) * (shares + 1e-9)
+    parts = {
+        "levels": trunk / product_of(model.shared, rows),
+        "levels, shared layers": trunk,
+        "levels, shared layers, factors": trunk * factors.ratio(rows),
+        **{f"{name} path": by_path[:, PATHS.index(name)] for name in reversed(PATHS)},
+        "blend without factors": by_path @ others / others.sum(),
+        "blend in equal shares": by_path.mean(axis=1),
+    }
+    return {name: np.where(kind >= NEW_STORE, by_path[:, 0], part) for name, part in parts.items()}
+
+
+def measure(case: Case) -> tuple[list[dict], dict]:
+    history, hidden, layout = case.load()
+    auto, paper = (Forecaster(preset, case.horizon).fit(history) for preset in ("auto", "paper"))
+    rows = with_baselines(history, auto.predict(hidden, [50, 80, 95]), layout)
+    forecasts = {
+        "auto": rows["forecast"],
+        "paper": paper.predict(hidden)["forecast"],
+        "mean_12": rows["mean_12"],
+        "mean_3": recent_mean(history, hidden, layout, 3),
+        "seasonal_naive": rows["seasonal_naive"],
+        "auto_ets": cached(case, peers.auto_ets),
+        "lightgbm": cached(case, peers.lightgbm),
+        **ablation(auto, hidden),
+    }
+    errors = [
+        {"case": case.name, "method": method}
+        | score(hidden.select("units", forecast=values)).select("wape", "rmse").row(0, named=True)
+        for method, values in forecasts.items()
+    ]
+    usual, known = auto.predict(), hidden.join(history, on="product", how="semi")
+    facts = score(rows).select("bias", "^coverage_.*$").row(0, named=True)
+    facts["total_without_plan"] = usual["forecast"].dot(usual["weight"]) / known["units"].sum() - 1
+    facts["factor_share"] = auto.tuning.trials[PATHS.index("factors")]["share"]
+    return errors, {"case": case.name} | facts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("panels", nargs="*")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    results = [measure(case) for case in find_cases(arguments.folder, arguments.panels)]
+    errors = pl.DataFrame([row for rows, _ in results for row in rows])
+    method, main_methods = pl.col("method"), ("auto", "paper", *PEERS)
+
+    def by_case(measure: str) -> pl.DataFrame:
+        return errors.filter(method.is_in(main_methods)).pivot(
+            "method", index="case", values=measure
+        )
+
+    show("WAPE", by_case("wape"))
+    show("RMSE", by_case("rmse"))
+    show("auto's bias, coverage, and error of the total", pl.DataFrame([f for _, f in results]))
+    ratios = errors.with_columns(
+        pl.col(name) / pl.col(name).filter(method.is_in(PEERS)).min().over("case")
+        for name in ("wape", "rmse")
+    )
+    summary = ratios.group_by("method", maintain_order=True).agg(
+        pl.col("wape", "rmse").log().mean().exp(), worst_wape=pl.max("wape")
+    )
+    show("Relative to each case's best peer: geometric means, and the worst case", summary)
+    with_and_without = ratios.filter(method.is_in(["auto", "blend without factors"]))
+    show(
+        "What the factors earn: WAPE", with_and_without.pivot("method", index="case", values="wape")
+    )
+
+
+if __name__ == "__main__":
+    main()
