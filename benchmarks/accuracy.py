@@ -39,12 +39,12 @@ def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray
     fitted = forecaster._model
     rows, model, shares = Rows.encode(plan, fitted.modes), fitted.model.model, fitted.model.shares
     by_path, kind = model.forecasts(rows)
-    trunk, factors = model.common(rows) * model.level(rows), model.paths["factors"].factors
+    trunk = model.common(rows) * model.level(rows)
     others = np.array([name != "factors" for name in PATHS]) * (shares + 1e-9)
     parts = {
         "levels": trunk / product_of(model.shared, rows),
         "levels, shared layers": trunk,
-        "levels, shared layers, factors": trunk * factors.ratio(rows),
+        "levels, shared layers, factors": by_path[:, 0] / model.paths["factors"].local.ratio(rows),
         **{f"{name} path": by_path[:, PATHS.index(name)] for name in reversed(PATHS)},
         "blend without factors": by_path @ others / others.sum(),
         "blend in equal shares": by_path.mean(axis=1),

@@ -47,12 +47,17 @@ MEMBER_LEVELS = [
 
 @dataclass(frozen=True)
 class Path:
-    factors: Factors | None
-    layers: tuple[Layer, ...]
+    """One account of what the trunk leaves. `levels` revise the trunk's, to go with `factors`."""
+
     local: Layer
+    layers: tuple[Layer, ...] = ()
+    factors: Factors | None = None
+    levels: tuple[Level, ...] = ()
 
     def ratio(self, rows: Rows) -> Floats:
-        ratio = product_of((*self.layers, self.local), rows)
+        ratio = product_of((*self.layers, self.local), rows) * np.exp(
+            total_effect(self.levels, rows)
+        )
         return ratio if self.factors is None else ratio * self.factors.ratio(rows)
 
 
@@ -153,8 +158,8 @@ def fit_model(
     groups, grouped = _fit_layers(fits[len(shared_fits) :], trunk)
     paths = {
         "factors": _factor_path(local, layout, trunk, seed, threads),
-        "groups": Path(None, groups, local.fit(grouped)[0]),
-        "plain": Path(None, (), local.fit(trunk)[0]),
+        "groups": Path(local.fit(grouped)[0], groups),
+        "plain": Path(local.fit(trunk)[0]),
     }
     member_levels = tuple(each for each in levels.levels if each.grouping.names in MEMBER_LEVELS)
     offer_levels = tuple(each for each in levels.levels if each.grouping.names not in MEMBER_LEVELS)
@@ -220,9 +225,16 @@ def _factor_path(local: LayerFit, layout: Layout, trunk: Floats, seed: int, thre
     recent = local.history.month > local.history.origin - FACTOR_MONTHS
     history, expected = local.history[recent], trunk[recent]
     if not history.units.any():
-        return Path(None, (), local.fit(trunk)[0])
-    factors = fit_factors(history, layout, expected, seed, threads)
-    series, series_of = Grouping.of(history.codes, SERIES)
+        return Path(local.fit(trunk)[0])
+    # The factors get first claim on how well each product suits each store, since only they can
+    # carry that over to new pairings. The series' own levels then take what is left.
+    levels = LevelFit(history, [SERIES])
+    series, series_of = levels.groupings[0]
     own = pick(local.own, local.grouping.find(series.codes()))
-    correction = LayerFit(history, series, series_of, seed, own)
-    return Path(factors, (), correction.fit(expected * factors.ratio(history))[0])
+    expected = expected / np.exp(own)[series_of]
+    factors = fit_factors(history, layout, expected, seed, threads)
+    expected = expected * factors.ratio(history)
+    for rough in (True, False):
+        expected = levels.sweep(expected, rough)
+    correction, _ = LayerFit(history, series, series_of, seed, levels.effects[0]).fit(expected)
+    return Path(correction, factors=factors, levels=(Level(series, levels.effects[0] - own),))

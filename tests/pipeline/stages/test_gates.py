@@ -7,7 +7,6 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
-from dtrs_model.forecasting.tuning import Tuning
 from dtrs_pipeline.readers import panel
 from dtrs_pipeline.stages import labels, splits
 from dtrs_pipeline.stages.graph import STAGES
@@ -46,7 +45,7 @@ def deliver_twice(work, monkeypatch):
 
 
 def poison(forecaster):
-    forecaster._model.offers.chance[0] = float("nan")
+    forecaster._model.model.model.paths["plain"].local.states[0, 0] = float("nan")
     return forecaster
 
 
@@ -58,8 +57,16 @@ def overlap(spans):
     return [spans[0] + spans[1][:1], *spans[1:]]
 
 
-def worst_chosen(tuning: Tuning):
-    return replace(tuning, chosen=tuning.table()["rmse"].arg_max())
+def share_lost(tuning):
+    return replace(tuning, trials=(tuning.trials[0] | {"share": 2.0}, *tuning.trials[1:]))
+
+
+def worst_paper_trial_chosen(work, monkeypatch):
+    settings = work / "dtrs.toml"
+    settings.write_text(settings.read_text().replace('"auto"', '"paper"'))
+    corrupt(Forecaster, "tune", lambda t: replace(t, chosen=t.table()["rmse"].arg_max()))(
+        work, monkeypatch
+    )
 
 
 # The stage, words of the rule, and how to break it.
@@ -84,7 +91,8 @@ CASES = [
         "in the panel",
         corrupt(splits, "split_months", lambda s: [*s[:2], [date(2030, 1, 1)]]),
     ),
-    ("tuning_results", "least validation error", corrupt(Forecaster, "tune", worst_chosen)),
+    ("tuning_results", "least validation error", worst_paper_trial_chosen),
+    ("tuning_results", "add up to 1", corrupt(Forecaster, "tune", share_lost)),
     (
         "test_evaluation",
         "Every test row",
@@ -133,6 +141,19 @@ def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage)
     for later in after(name) & {"tuned_model", "intervals"}:
         assert "cannot be used" in failure_of(materialize(work, [later]))
     assert published(work) == before
+
+
+def test_losing_to_a_baseline_warns_and_does_not_block(work, monkeypatch):
+    def warning(result):
+        (check,) = (c for c in result.get_asset_check_evaluations() if c.check_name == "warnings")
+        return check
+
+    assert warning(materialize(work, ["test_evaluation"])).passed
+    predictions(lambda rows: rows.with_columns(pl.col("forecast") * 3))(work, monkeypatch)
+    result = materialize(work, "test_evaluation+")
+    assert "tuned_model" in built(result)
+    assert (warning(result).passed, warning(result).severity.value) == (False, "WARN")
+    assert "beats the 12-month mean" in warning(result).metadata["broken rules"].value
 
 
 def test_a_file_edited_after_its_gate_is_refused(work):

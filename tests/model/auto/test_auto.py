@@ -1,0 +1,189 @@
+"""What the auto preset must recover from synthetic sales whose true means are known."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+
+from dtrs_model import Forecaster
+from dtrs_model.auto.model import PATHS, fit_model
+from dtrs_model.forecasting.history import Rows, encode_history
+from dtrs_model.forecasting.sales import read_sales
+from tests.support.sales import monthly_sales
+
+T, S, P = pl.col("t"), pl.col("s"), pl.col("p")
+
+
+def simulate(mean, months=48, stores=8, products=12, **columns):
+    """Return Poisson sales around `mean`, an expression in t, s and p, for all cells."""
+    grid = pl.DataFrame(
+        dict(zip("spt", np.indices((stores, products, months)).reshape(3, -1), strict=True))
+    )
+    ids = {
+        "store": S.cast(pl.String),
+        "product": P.cast(pl.String),
+        "category": (P % 2).cast(pl.String),
+    }
+    rows = grid.with_columns(**ids, **columns, date=pl.date(2020 + T // 12, T % 12 + 1, 1))
+    rows = rows.with_columns(mean=mean).filter(pl.col("mean") > 0)
+    return rows.with_columns(units=np.random.default_rng(0).poisson(rows["mean"].to_numpy()))
+
+
+def forecast(sales, horizon=12, **options):
+    future = T.max() - horizon < T
+    model = Forecaster(horizon=horizon, **options).fit(sales.filter(~future))
+    return model.predict(sales.filter(future), [95])
+
+
+def error(rows):
+    return (rows["forecast"] - rows["mean"]).abs().sum() / rows["mean"].sum()
+
+
+def test_products_keep_their_own_seasons():
+    assert (
+        error(forecast(simulate(50 * (1 + S) * (0.5 * (np.pi * (T + P) / 6).cos()).exp()))) < 0.04
+    )
+
+
+def test_a_trend_continues_but_does_not_run_away():
+    sales = simulate(200 * 1.015**T)
+    assert error(forecast(sales)) < 0.04
+    far = sales.head(1).with_columns(date=date(2060, 1, 1))
+    assert Forecaster().fit(sales).predict(far)["forecast"][0] < 3 * sales["mean"].max()
+
+
+def test_a_series_that_changed_level_is_forecast_at_the_new_one():
+    moved = (S == 0) & (P == 0)
+    assert error(forecast(simulate(100 + 200 * (moved & (T > 28)))).filter(moved)) < 0.15
+
+
+def test_forecasts_are_means_of_skewed_sales():
+    noise = np.random.default_rng(1).lognormal(-0.18, 0.6, 8 * 12 * 48)
+    assert forecast(simulate(100 * pl.lit(noise)))["forecast"].mean() == pytest.approx(
+        100, rel=0.05
+    )
+
+
+def test_exposure_and_each_products_lift_are_separated():
+    random, count = np.random.default_rng(1), 8 * 12 * 48
+    deal, weeks = pl.lit(random.random(count) < 0.3), pl.lit(random.integers(1, 6, count))
+    promotion = pl.when(deal).then(pl.lit("deal")).otherwise(pl.lit("none"))
+    assert (
+        error(
+            forecast(simulate(20 * weeks * (1 + deal * P / 4), promotion=promotion, exposure=weeks))
+        )
+        < 0.04
+    )
+
+
+def test_a_young_product_is_expected_to_grow_like_earlier_launches():
+    age = T - 3 * (P - 8).clip(0)
+    curve = pl.when(P <= 8).then(1).otherwise(((age + 1) / 4).clip(0, 1))
+    assert error(forecast(simulate(200 * curve, 43, products=21), 6).filter(P == 20)) < 0.15
+
+
+def test_the_factors_forecast_a_new_pairing_from_like_stores():
+    taste = (S % 2 * 2 - 1) * (P // 2 % 2 * 2 - 1)
+    sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
+    unsold = (7 * S + P) % 11 == 0
+    history, layout = read_sales(sales.filter(~unsold, T < 23), {})
+    encoded, modes = encode_history(history, layout)
+    rows = sales.filter(unsold, T == 23)
+    by_path, _ = fit_model(encoded, layout, seed=0)[0].forecasts(Rows.encode(rows, modes))
+    errors = {
+        path: error(rows.with_columns(forecast=by_path[:, n])) for n, path in enumerate(PATHS)
+    }
+    assert errors["factors"] < errors["plain"] / 4
+
+
+def test_new_products_and_stores_follow_their_subgroups():
+    sales = simulate(30 * (1 + 3 * (P % 2)) * (1 + S % 2), 36, market=(S % 2).cast(pl.String))
+    new = (P >= 10) | (S >= 6)
+    rows = forecast(sales.filter(~new | (T >= 24)))
+    assert rows["cold_start"].equals(rows.select(new).to_series())
+    for part in ((P >= 10) & (S < 6), (P < 10) & (S >= 6), (P >= 10) & (S >= 6)):
+        assert error(rows.filter(part)) < 0.05
+
+
+def test_intervals_are_narrow_for_small_sellers_and_wide_for_new_products():
+    sales = simulate(2 * 1.6**P, 36)
+    rows = forecast(sales.filter((P != 5) | (T >= 24))).with_columns(
+        width=pl.col("upper_95") - pl.col("lower_95")
+    )
+    small, new, next_up, large = (rows.filter(p == P)["width"].mean() for p in (0, 5, 6, 11))
+    assert small < 8 < 50 < large
+    assert new > 3 * next_up
+    assert rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean() == pytest.approx(
+        0.95, abs=0.03
+    )
+
+
+def test_six_months_are_enough():
+    assert error(forecast(simulate(30 * (1 + S) * (1 + P), 9), 3)) < 0.04
+
+
+def test_a_month_of_net_returns_counts_as_no_demand():
+    sales, first = monthly_sales(12), pl.int_range(pl.len()) == 7
+    tuning = Forecaster(horizon=3).tune(sales)
+    a, b = (
+        Forecaster(horizon=3).fit(
+            sales.with_columns(units=pl.when(first).then(n).otherwise("units")), tuning
+        )
+        for n in (-500, 0)
+    )
+    assert_frame_equal(a.predict(sales), b.predict(sales))
+
+
+def test_neither_threads_nor_row_order_change_a_bit():
+    sales = monthly_sales(18)
+    one = Forecaster(horizon=3, n_jobs=1).fit(sales).predict(levels=[80])
+    two = Forecaster(horizon=3, n_jobs=2).fit(sales.reverse()).predict(levels=[80])
+    assert_frame_equal(one, two, check_exact=True)
+
+
+def test_the_unit_of_sales_does_not_matter():
+    sales = monthly_sales(18)
+    plain, scaled = (
+        Forecaster(horizon=3).fit(sales.with_columns(pl.col("units") * n)).predict(levels=[80])
+        for n in (1, 1000)
+    )
+    columns = ["forecast", "lower_80", "upper_80"]
+    np.testing.assert_allclose(scaled[columns] / 1000, plain[columns], rtol=0.02)
+
+
+KEYS = st.tuples(
+    st.sampled_from("ab"), st.sampled_from("pqr"), st.sampled_from("xy"), st.integers(0, 30)
+)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=40)
+@given(
+    st.dictionaries(
+        KEYS, st.sampled_from([0, 0, 1, 3, -2, 1e-3, 1e7]), min_size=2, max_size=40
+    ).filter(lambda rows: len({key[3] for key in rows}) > 1),
+    st.sampled_from(["unobserved", "zero"]),
+)
+def test_any_small_panel_gives_finite_ordered_forecasts(rows, absent):
+    lines = [
+        (*key[:3], date(2020 + key[3] // 12, key[3] % 12 + 1, 1), float(n))
+        for key, n in rows.items()
+    ]
+    sales = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
+    model = Forecaster(horizon=3, absent=absent).fit(sales)
+    for plan in (
+        None,
+        sales.with_columns(pl.col("product").replace("p", "new"), date=date(2023, 1, 1)),
+    ):
+        found = model.predict(plan, [50, 95])
+        ladder = found.select(
+            pl.lit(0), "lower_95", "lower_50", "forecast", "upper_50", "upper_95"
+        ).to_numpy()
+        assert len(found)
+        assert np.isfinite(ladder).all()
+        assert np.all(np.diff(ladder) >= 0)
+        assert found["weight"].is_between(0, 1).all()

@@ -1,0 +1,55 @@
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+
+from dtrs_model import Forecaster
+from dtrs_model.panel.absent import with_zeros
+from dtrs_model.panel.layout import Layout
+from tests.support.sales import monthly_sales
+
+CUT = pl.col("date") < date(2022, 7, 1)
+
+
+def total_error(sales, **options):
+    rows = Forecaster(horizon=6, **options).fit(sales.filter(CUT)).predict()
+    return rows["forecast"].dot(rows["weight"]) / sales.filter(~CUT)["units"].sum() - 1, rows
+
+
+@pytest.mark.parametrize("absent", ["unobserved", "zero"])
+def test_totals_are_unbiased_when_most_rows_are_missing(absent):
+    sales = monthly_sales(36, 12, 20).drop("promotion", "promotion_group")
+    error, rows = total_error(sales.sample(fraction=0.4, seed=0), absent=absent)
+    assert abs(error) < 0.08
+    assert rows["weight"].median() == pytest.approx(0.4 if absent == "unobserved" else 1, abs=0.15)
+
+
+def test_weights_fall_with_the_rate_of_delisting():
+    sales = monthly_sales(36, 30, 30).drop("promotion", "promotion_group")
+    lives = sales.select("store", "product").unique(maintain_order=True)
+    lives = lives.with_columns(life=np.random.default_rng(0).geometric(0.04, len(lives)))
+    month = pl.col("date").rank("dense")
+    error, rows = total_error(
+        sales.join(lives, on=["store", "product"]).filter(month <= pl.col("life"))
+    )
+    assert abs(error) < 0.08
+    typical = rows.group_by("date").agg(pl.col("weight").quantile(0.75)).sort("date")["weight"]
+    assert (typical[0], typical[5]) == pytest.approx((0.96, 0.96**6), abs=0.04)
+
+
+def test_months_of_five_weeks_sell_more():
+    weeks = pl.date_range(date(2021, 1, 3), date(2022, 12, 25), "1w", eager=True)
+    sales = pl.DataFrame({"store": "s", "product": "p", "date": weeks, "units": 10})
+    rows = Forecaster(horizon=4).fit(sales).predict()
+    np.testing.assert_allclose(rows["forecast"], [50, 40, 40, 50], rtol=0.01)
+
+
+def test_zeros_fill_only_an_active_series_in_a_reporting_store():
+    months = {"steady": [1, 2, 3, 5, 6, 7, 8, 9], "gone": [2, 5], "recent": [6, 8]}
+    lines = [("s", p, "none", date(2020, m, 1), 1.0) for p, ms in months.items() for m in ms]
+    lines.append(("s", "recent", "deal", date(2020, 7, 1), 1.0))
+    sales = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
+    zeros = with_zeros(sales, Layout.of(sales.columns, {})).filter(units=0)
+    found = zeros.select("product", "promotion", pl.col("date").dt.month()).rows()
+    assert found == [("gone", "none", 3), ("recent", "none", 9)]
