@@ -7,7 +7,7 @@ import numpy as np
 from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import SERIES_OFFSET, compress, expand
-from dtrs_model.forecasting.history import History, Rows
+from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.solver.cells import sort_into_cells
 from dtrs_model.solver.fit import SolverSettings, solve

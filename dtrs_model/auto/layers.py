@@ -14,8 +14,8 @@ from dtrs_model.auto.dynamics import Dynamics, Series, fit_dynamics
 from dtrs_model.auto.kalman import CONSTANT, DRIFTING, SCALE_ROWS
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
-from dtrs_model.forecasting.history import History, Rows
 from dtrs_model.panel.grouping import UNSEEN, Grouping, distinct, pick
+from dtrs_model.panel.history import History, Rows
 
 # Surprises beyond this many of a series' usual errors count as outliers or jumps.
 SURPRISE_LIMIT = 2.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_model.forecasting.history import History, Rows
 from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.history import History, Rows
 
 # A row counts by its expected rate to this power: the variance grows as mean**1.4 (Tweedie).
 VOLUME_POWER = 0.6

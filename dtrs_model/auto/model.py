@@ -23,8 +23,8 @@ from dtrs_model.auto.levels import (
     total_effect,
 )
 from dtrs_model.auto.stand_ins import PEERS, StandIn, fit_stand_in
-from dtrs_model.forecasting.history import SERIES, History, Rows
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
+from dtrs_model.panel.history import SERIES, History, Rows
 from dtrs_model.panel.layout import Layout
 
 PATHS = ("factors", "groups", "plain")

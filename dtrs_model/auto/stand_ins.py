@@ -6,7 +6,7 @@ import numpy as np
 
 from dtrs_model.arrays import Floats
 from dtrs_model.auto.levels import Level, LevelFit, total_effect
-from dtrs_model.forecasting.history import History, Rows
+from dtrs_model.panel.history import History, Rows
 
 # By what is new, the groupings that are still known.
 PEERS = {

@@ -10,7 +10,7 @@ from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.intervals import Misses
 from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel, fit_model
 from dtrs_model.auto.stand_ins import fit_stand_in
-from dtrs_model.forecasting.history import History
+from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.threads import Progress
 

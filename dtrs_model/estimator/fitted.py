@@ -10,10 +10,10 @@ import polars as pl
 from dtrs_model.arrays import Floats, Ints
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.modes import Mode
 from dtrs_model.estimator.timeline import Periods, Timeline
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.cells import sort_into_cells
 from dtrs_model.solver.covariance import clock_ticks
 from dtrs_model.solver.fit import Solution, SolverSettings, solve

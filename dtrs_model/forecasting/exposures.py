@@ -6,9 +6,9 @@ from datetime import date
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_model.forecasting.history import SERIES, History, Rows
 from dtrs_model.panel.calendar import Calendar, month_start
 from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.history import SERIES, History, Rows
 from dtrs_model.panel.layout import Layout
 
 # Sets of weekdays whose count may be a month's length: none (all months alike), each, and all.

@@ -8,13 +8,11 @@ from typing import Any, Literal, Self, get_args
 
 import polars as pl
 
-from dtrs_model.auto.preset import FittedAuto, fit_auto, tune_auto
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
-from dtrs_model.estimator.modes import Mode
+from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
 from dtrs_model.forecasting.baselines import with_baselines
 from dtrs_model.forecasting.exposures import Exposures
-from dtrs_model.forecasting.history import Rows, encode_history
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.paper import fit_paper, predict_paper, tune_paper
 from dtrs_model.forecasting.sales import read_plan, read_sales
@@ -22,7 +20,9 @@ from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import check_levels
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.history import Rows, encode_history
 from dtrs_model.panel.layout import Context, Layout
+from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.splits import split_months
 from dtrs_model.storage import load_state, save_state
 from dtrs_model.tables import to_polars, with_results

@@ -11,11 +11,11 @@ import polars as pl
 from scipy.optimize import brentq
 
 from dtrs_model.arrays import Bools, Floats, Ints
-from dtrs_model.estimator.modes import Mode
-from dtrs_model.forecasting.history import SERIES, History
 from dtrs_model.panel.calendar import month_start
 from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.modes import Mode
 
 # Months of sales that make an offer's record, and the most months back that an origin lies.
 WINDOW, REACH = 12, 18

@@ -1,1 +1,1 @@
-"""The monthly sales panel: its columns, its calendar and its splits. Needs only Polars."""
+"""The monthly sales panel: its columns, calendar, splits and codes. Nothing here is compiled."""

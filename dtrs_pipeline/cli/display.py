@@ -1,5 +1,7 @@
 """What the terminal shows while a run goes on. Results go to stdout, and all else to stderr."""
 
+import io
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,10 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn
 from rich.text import Text
 
 from dtrs_pipeline.listener import Listener
+
+# A terminal that cannot show a character gets a stand-in, not a traceback.
+if isinstance(sys.stdout, io.TextIOWrapper):
+    sys.stdout.reconfigure(errors="backslashreplace")
 
 # Users' ids and paths pass through these, so nothing in them may be read as markup.
 results = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)

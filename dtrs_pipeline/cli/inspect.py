@@ -23,7 +23,7 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
             show_notice(notice)
         if print_rows:
             for number, (_, rows) in enumerate(extracts.batches(extracts.months)):
-                sys.stdout.write(rows.write_csv(include_header=number == 0))
+                sys.stdout.buffer.write(rows.write_csv(include_header=number == 0).encode())
         else:
             _describe(extracts, len(sources), sources[0].columns())
 

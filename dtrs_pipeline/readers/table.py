@@ -100,11 +100,11 @@ def _match_columns(
     optional: Sequence[str],
 ) -> dict[str, str]:
     """Return the header that plays each role."""
-    plain = {header.strip().lower(): header for header in reversed(headers)}
+    plain = {_plain(header): header for header in reversed(headers)}
     names = {}
     for role in dict.fromkeys([*required, *optional]):
         wanted = settings.columns.get(role, role)
-        if header := (wanted if wanted in headers else plain.get(wanted.lower())):
+        if header := (wanted if wanted in headers else plain.get(_plain(wanted))):
             names[role] = header
     if missing := [settings.columns.get(role, role) for role in required if role not in names]:
         raise InputError(
@@ -112,6 +112,11 @@ def _match_columns(
             'Rename them, or name yours in a --config file: [columns] units = "qty".'
         )
     return names
+
+
+def _plain(header: str) -> str:
+    """Drop case, spaces and punctuation, so that `Promotion Group` is `promotion_group`."""
+    return "".join(filter(str.isalnum, header.casefold()))
 
 
 def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl.Series:

@@ -11,8 +11,8 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
 from dtrs_model.auto.model import PATHS, fit_model
-from dtrs_model.forecasting.history import Rows, encode_history
 from dtrs_model.forecasting.sales import read_sales
+from dtrs_model.panel.history import Rows, encode_history
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")

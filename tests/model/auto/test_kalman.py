@@ -16,9 +16,9 @@ def observed(month):
     return np.r_[np.ones(4), np.eye(12)[month % 12]]
 
 
-def covariance(first, second, prior=PRIOR):
+def covariance(first, second, prior=PRIOR, decay=DECAY):
     def entry(a, b):
-        return observed(max(a, b)) * DECAY[abs(a - b)] @ prior @ observed(min(a, b))
+        return observed(max(a, b)) * decay[abs(a - b)] @ prior @ observed(min(a, b))
 
     return np.array([[entry(a, b) for b in second] for a in first])
 
@@ -76,10 +76,12 @@ def test_an_outlier_does_not_become_a_season():
 @pytest.mark.parametrize("season", [-5.0, 1.5])
 def test_the_likelihood_finds_the_size_of_the_season(season):
     truth, months = (
-        Dynamics(rough_season=season, smooth_season=-5, season_fading=DYNAMICS.season_fading),
+        Dynamics(rough_season=season, smooth_season=-5),
         np.arange(48, dtype=np.int32),
     )
-    total = covariance(months, months, truth.covariance()) + (1 + np.exp(truth.shock)) * np.eye(48)
+    total = covariance(months, months, truth.covariance(), truth.decay(48)) + (
+        1 + np.exp(truth.shock)
+    ) * np.eye(48)
     values = np.random.default_rng(0).multivariate_normal(np.zeros(48), total, 100)
     series = Series(np.arange(101) * 48, np.tile(months, 100), values.ravel(), np.ones(4800))
     found = fit_dynamics(series, np.ones(100), Dynamics(), seed=0)

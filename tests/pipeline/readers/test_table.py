@@ -19,7 +19,7 @@ HEADER = "store,product,date,units\n"
 def test_csv_parquet_and_a_folder_read_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(table, "BLOCK_ROWS", 20)
     sales = monthly_sales(4)
-    sales.write_csv(tmp_path / "all.csv")
+    sales.rename({"promotion_group": " Promotion Group"}).write_csv(tmp_path / "all.csv")
     (tmp_path / "parts").mkdir()
     sales[:50].write_csv(tmp_path / "parts/a [1].tsv", separator="\t")
     sales[50:].cast({"date": pl.Datetime, "units": pl.Int32}).write_parquet(

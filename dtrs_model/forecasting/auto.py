@@ -9,9 +9,9 @@ from dtrs_model.arrays import Floats
 from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
 from dtrs_model.auto.model import PATHS, WARM, AutoModel, fit_model
 from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials
-from dtrs_model.forecasting.history import History, Rows
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import bound_names
+from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.threads import Progress, ignore_progress
 

@@ -1,0 +1,30 @@
+import re
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from dtrs_pipeline.settings import Settings
+from tests.support.sales import monthly_sales
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows, past = monthly_sales(27), pl.col("date") < date(2022, 1, 1)
+    names = {"sales": rows.filter(past), "plan": rows.filter(~past).drop("units")}
+    exec("\n".join(blocks(page, "python")), names)
+    result = names["forecasts" if page == "README.md" else "predicted"]
+    assert result["upper_95"].is_finite().sum() == len(names["plan"])
+
+
+def test_the_settings_example_is_valid(tmp_path):
+    (tmp_path / "s.toml").write_text(*blocks("docs/inputs.md", "toml"))
+    assert Settings.read(tmp_path / "s.toml").lookups == {"product": tmp_path / "products.csv"}
