@@ -4,7 +4,7 @@ meta:
     The paths of the auto model and their blend, with errors on forecasts from rolling origins
     within train and validation. With the paper preset, the ranks, penalties and correlations tried.
   columns:
-    path: {type: text, description: "factors, groups, plain, or their blend."}
+    path: {type: text, description: "factors, products, plain, or their blend."}
     share: {type: number, description: The path's share of the forecast.}
     rmse: {type: number, description: Root mean squared error.}
     mae: {type: number, description: Mean absolute error.}

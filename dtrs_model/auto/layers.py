@@ -4,7 +4,7 @@ The same layer serves all sales as one group, each category, store or product, a
 correction, each store's product.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dtrs_model.auto.dynamics import Dynamics, Series, fit_dynamics
 from dtrs_model.auto.kalman import CONSTANT, DRIFTING, SCALE_ROWS
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
+from dtrs_model.auto.weekdays import extra_weekdays, fit_weekdays
 from dtrs_model.panel.grouping import UNSEEN, Grouping, distinct, pick
 from dtrs_model.panel.history import History, Rows
 
@@ -21,11 +22,16 @@ from dtrs_model.panel.history import History, Rows
 SURPRISE_LIMIT = 2.0
 # A series borrows this many months of the pooled gap between its mean and its typical value.
 GAP_ROWS = 12
+# Trading days come from when people shop and stores take deliveries, not from the product.
+BY_WEEKDAY = [(), ("store",)]
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Each group's (groups, 16) `states` at the month `origin`, and its usual one-step `error`."""
+    """Each group's (groups, 16) `states` at the month `origin`, and its usual one-step `error`.
+
+    `weekdays` is the (groups, 7) effect of an extra Monday to Sunday in a month.
+    """
 
     grouping: Grouping
     dynamics: Dynamics
@@ -33,6 +39,7 @@ class Layer:
     origin: int
     states: Floats
     error: Floats
+    weekdays: Floats | None
 
     def ratio(self, rows: Rows) -> Floats:
         """Return the multiplier of future `rows`; 1 for an unseen group."""
@@ -40,6 +47,8 @@ class Layer:
         decay, season = self.dynamics.decay(int(ahead.max(initial=0))), DRIFTING + rows.month % 12
         value = np.einsum("ij,ij->i", self.states[group, :DRIFTING], decay[ahead, :DRIFTING])
         value += self.states[group, season] * decay[ahead, season]
+        if self.weekdays is not None:
+            value += np.einsum("ij,ij->i", self.weekdays[group], extra_weekdays(rows.month))
         return np.where(group == UNSEEN, 1.0, expand(value, self.offset))
 
     @property
@@ -88,8 +97,8 @@ class LayerFit:
     def fit(self, expected: Floats) -> tuple[Layer, Floats]:
         """Return the layer, and its multiplier of each row of the history."""
         series = self._observe(expected)
-        centre = Dynamics() if self.local else Dynamics(constant=4.0)
-        dynamics = fit_dynamics(series, self.importance, centre, self.seed)
+        observed = series.value
+        series, dynamics, weekdays = self._dynamics(series)
         shock = np.exp(dynamics.shock)
         series.noise[self.launches] += 10 * (series.noise[self.launches] + shock)
         noise, lengths, importance = series.noise + shock, series.lengths, self.importance
@@ -113,13 +122,24 @@ class LayerFit:
         left = noise if self.local else series.noise
         passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
         gap = self._mean_gap(series, passing)
-        past = series.value - left * pulls + (self.local * gap - self.own)[self.series]
+        past = observed - left * pulls + (self.local * gap - self.own)[self.series]
         idle = self.history.origin - self.month[self.starts[1:] - 1]
         states *= dynamics.decay(series.span)[idle]
         states[:, CONSTANT] += gap - self.own
         error = self._pooled(series, np.abs(passing), SCALE_ROWS).astype(np.float32)
-        parts = (self.offset, self.history.origin, states.astype(np.float32), error)
+        parts = (self.offset, self.history.origin, states.astype(np.float32), error, weekdays)
         return Layer(self.grouping, dynamics, *parts), expand(past, self.offset)[self.point]
+
+    def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
+        """Return the series less their trading days, how they move, and the weekday effects."""
+        centre = Dynamics() if self.local else Dynamics(constant=4.0)
+        dynamics = fit_dynamics(series, self.importance, centre, self.seed)
+        if self.grouping.names not in BY_WEEKDAY:
+            return series, dynamics, None
+        weekdays = fit_weekdays(series, dynamics, self.importance)
+        effect = np.einsum("ij,ij->i", weekdays[self.series], extra_weekdays(self.month))
+        series = replace(series, value=series.value - effect)
+        return series, fit_dynamics(series, self.importance, centre, self.seed), weekdays
 
     def _observe(self, expected: Floats) -> Series:
         weight = precision(expected, self.history.exposure)

@@ -7,8 +7,9 @@ from joblib import Parallel, delayed
 from scipy.optimize import nnls
 
 from dtrs_model.arrays import Floats, Ints
+from dtrs_model.auto.fitting import Fit, fit_model
 from dtrs_model.auto.intervals import Misses
-from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel, fit_model
+from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS
 from dtrs_model.auto.stand_ins import fit_stand_in
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
@@ -74,23 +75,22 @@ def kept_misses(trials: list[Trial], shares: Floats, seed: int) -> Misses:
 
 
 def _trial(history: History, layout: Layout, origin: int, horizon: int, seed: int) -> Trial:
-    model, past, common = fit_model(history[history.month <= origin], layout, seed)
+    fit = fit_model(history[history.month <= origin], layout, seed)
+    model = fit.model
     end = np.unique(history.month[history.month > origin])[:horizon][-1]
     future = np.flatnonzero((history.month > origin) & (history.month <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]
     by_path, kind = model.forecasts(rows)
     misses = Misses(by_path[:, 0], rows.month - origin, model.usual_error(rows), kind, rows.units)
-    return Trial(by_path, misses, _rehearse(model, past, common, rows, seed))
+    return Trial(by_path, misses, _rehearse(fit, rows, seed))
 
 
-def _rehearse(
-    model: AutoModel, past: History, common: Floats, rows: History, seed: int
-) -> list[Misses]:
+def _rehearse(fit: Fit, rows: History, seed: int) -> list[Misses]:
     """Forecast known stores and products as if new, from stand-ins fitted without them.
 
     Real launches are too few in most histories to calibrate on.
     """
-    rehearsed = []
+    model, past, rehearsed = fit.model, fit.history, []
     for mode, kind in (("store", NEW_STORE), ("product", NEW_PRODUCT)):
         count = max(past.codes[mode].max(), rows.codes[mode].max()) + 1
         folds = np.random.default_rng(seed).permutation(count) % FOLDS
@@ -98,7 +98,7 @@ def _rehearse(
             peers = _sample(np.flatnonzero(folds[past.codes[mode]] != fold), 4 * KEPT_ROWS, seed)
             hidden = rows[_sample(np.flatnonzero(folds[rows.codes[mode]] == fold), KEPT_ROWS, seed)]
             if len(peers) and len(hidden):
-                stand_in = fit_stand_in((mode,), past[peers], common[peers])
+                stand_in = fit_stand_in((mode,), past[peers], fit.common[peers])
                 forecast = model.common(hidden) * stand_in.ratio(hidden)
                 unknown = np.full(len(hidden), model.paths["plain"].local.typical_error)
                 kinds = np.full(len(hidden), kind)

@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.arrays import Floats
+from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
-from dtrs_model.auto.model import PATHS, WARM, AutoModel, fit_model
+from dtrs_model.auto.model import PATHS, WARM, AutoModel
 from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import bound_names
@@ -44,8 +45,10 @@ def tune_auto(
     threads: int,
     progress: Progress,
 ) -> Tuning:
-    """Blend the paths on forecasts from before, within and, if history allows, well before the
-    last `held_out` months."""
+    """Blend the paths on forecasts from the start and the middle of the last `held_out` months.
+
+    Where history allows, an earlier origin keeps one odd stretch from deciding alone.
+    """
     months = np.unique(history.month)
     backs = {held_out, (held_out + 1) // 2}
     backs |= {back for back in (2 * held_out, 3) if 2 * back <= len(months) and back > held_out}
@@ -77,5 +80,5 @@ def fit_auto(
         origins = [int(months[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
         trials = run_trials(history, layout, origins, horizon, seed, threads, ignore_progress)
         misses = Misses.pooled([misses, kept_misses(trials, shares, seed)])
-    model = fit_model(history, layout, seed, threads)[0]
+    model = fit_model(history, layout, seed, threads).model
     return FittedAuto(model, history.origin, shares, calibrate(misses))

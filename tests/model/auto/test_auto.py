@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
-from dtrs_model.auto.model import PATHS, fit_model
+from dtrs_model.auto.fitting import fit_model
+from dtrs_model.auto.model import PATHS
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.panel.history import Rows, encode_history
 from tests.support.sales import monthly_sales
@@ -47,6 +48,12 @@ def test_products_keep_their_own_seasons():
     assert (
         error(forecast(simulate(50 * (1 + S) * (0.5 * (np.pi * (T + P) / 6).cos()).exp()))) < 0.04
     )
+
+
+def test_a_store_sells_more_in_months_with_five_of_its_delivery_days():
+    days = pl.date_ranges(pl.col("date"), pl.col("date").dt.month_end())
+    counts = [days.list.eval(pl.element().dt.weekday() == day).list.sum() for day in range(1, 6)]
+    assert error(forecast(simulate(100 * pl.concat_list(counts).list.get(S % 5)))) < 0.03
 
 
 def test_a_trend_continues_but_does_not_run_away():
@@ -93,7 +100,7 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     history, layout = read_sales(sales.filter(~unsold, T < 23), {})
     encoded, modes = encode_history(history, layout)
     rows = sales.filter(unsold, T == 23)
-    by_path, _ = fit_model(encoded, layout, seed=0)[0].forecasts(Rows.encode(rows, modes))
+    by_path, _ = fit_model(encoded, layout, seed=0).model.forecasts(Rows.encode(rows, modes))
     errors = {
         path: error(rows.with_columns(forecast=by_path[:, n])) for n, path in enumerate(PATHS)
     }
