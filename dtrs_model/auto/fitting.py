@@ -161,7 +161,7 @@ def _factor_path(
         history, trunk, own = history[recent], trunk[recent], own[recent]
     # The factors get first claim on how well each product suits each store, since only they can
     # carry that over to new pairings. The series' own levels then take what is left.
-    expected = trunk / np.exp(own)
+    expected: Floats = trunk / np.exp(own)
     factors = fit_factors(history, layout, expected, seed, threads)
     expected = expected * factors.ratio(history)
     levels = LevelFit(history, [SERIES])

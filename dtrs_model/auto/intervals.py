@@ -18,6 +18,9 @@ SCORES = np.linspace(-5, 5, 201)
 VOLUME_BANDS, BAND_ROWS = 6, 400
 # With fewer errors than this, a kind borrows the calibration of one that knows less.
 LEAST_ROWS = 100
+# All rows of a new store or product miss together. Intervals that held only on average would fail
+# a whole batch of launches too often, so theirs reach further into the tails.
+LAUNCH_CAUTION = 1.25
 # The regression's prior: on 1, volume, volume squared, log months ahead and log usual error.
 PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
 
@@ -85,9 +88,12 @@ class Calibration:
             quantiles=np.array([_quantiles(errors[band]) for band in bands]),
         )
 
-    def bounds(self, outlook: Outlook, level: float) -> tuple[Floats, Floats]:
-        """Return the interval, which always holds the forecast and never goes below zero."""
-        features, edge = self._features(outlook), ndtri(0.5 + level / 200)
+    def bounds(self, outlook: Outlook, edge: float) -> tuple[Floats, Floats]:
+        """Return the interval between the normal scores -`edge` and `edge`.
+
+        It always holds the forecast, and never goes below zero.
+        """
+        features = self._features(outlook)
         size, root = np.exp(features @ self.coefficients), np.sqrt(outlook.forecast)
 
         def bound(score: float) -> Floats:
@@ -125,7 +131,8 @@ def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float
     for kind, calibration in enumerate(calibrations):
         which = outlook.kind == kind
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        result[:, which] = calibration.bounds(own, level)
+        edge = ndtri(0.5 + level / 200) * (LAUNCH_CAUTION if kind >= NEW_STORE else 1)
+        result[:, which] = calibration.bounds(own, edge)
     return result
 
 

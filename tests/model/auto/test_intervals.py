@@ -21,7 +21,8 @@ def test_fresh_rows_are_covered_at_every_horizon_volume_and_kind(level):
     lower, upper = bounds(calibrate(misses(0)), rows, level)
     inside, warm = (lower <= rows.units) & (rows.units <= upper), rows.kind == WARM
     parts = (rows.ahead <= 2, rows.ahead >= 11, rows.forecast < 5, rows.forecast > 50)
-    for part in (~warm, *(warm & each for each in parts)):
+    assert level / 100 < inside[~warm].mean() < level / 100 + 0.13
+    for part in (warm & each for each in parts):
         assert inside[part].mean() == pytest.approx(level / 100, abs=0.07 if level < 95 else 0.03)
 
 
