@@ -1,9 +1,111 @@
-"""Names for the array types in signatures."""
+"""Array types, and sorting and grouping by integer codes in little more memory than the result."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 Floats = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Ints = np.ndarray[Any, np.dtype[np.integer[Any]]]
 Bools = np.ndarray[Any, np.dtype[np.bool_]]
+
+# Temporaries of this many rows stay in the processor's cache.
+CHUNK_ROWS = 65_536
+
+
+def spans(count: int, size: int = CHUNK_ROWS) -> list[slice]:
+    """Cut `count` rows into runs of at most `size`. No rows give one empty run."""
+    return [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]
+
+
+def code_type(count: int) -> type[np.signedinteger[Any]]:
+    """Return the narrowest type for `count` codes, with room for one more and for -1."""
+    return np.int8 if count < 2**7 - 1 else np.int16 if count < 2**15 - 1 else np.int32
+
+
+def gather(values: np.ndarray, places: Ints, dtype: DTypeLike | None = None) -> np.ndarray:
+    """Return values[places] as `dtype`, without a wide copy of either."""
+    result = np.empty(len(places), dtype or values.dtype)
+    for rows in spans(len(places)):
+        result[rows] = values.take(places[rows])
+    return result
+
+
+def sum_by(group: Ints, values: np.ndarray | None = None, count: int = 0) -> Floats:
+    """Like `np.bincount`, without its wide copies of both arrays."""
+    sums = np.zeros(max(int(group.max(initial=-1)) + 1, count))
+    for rows in spans(len(group), max(16 * CHUNK_ROWS, len(sums))):
+        sums += np.bincount(group[rows], None if values is None else values[rows], len(sums))
+    return sums
+
+
+def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: slice = slice(None)) -> Ints:
+    """Return the mixed-radix keys of some rows, the first code varying slowest."""
+    keys = codes[0][rows].astype(np.int64)
+    for code, size in zip(codes[1:], sizes[1:], strict=True):
+        keys *= size
+        keys += code[rows]
+    return keys
+
+
+def lexical_order(codes: Sequence[Ints]) -> Ints:
+    """Return the stable order that sorts rows by `codes`, the first varying slowest."""
+    count, sizes = len(codes[0]), [int(code.max(initial=0)) + 1 for code in codes]
+    if math.prod(sizes) >= 2**63:
+        return np.lexsort(codes[::-1])
+    if math.prod(sizes) * count >= 2**63:
+        return np.argsort(combine(codes, sizes), kind="stable")
+    # With the row number as a last digit, a sort in place does the work of a far slower argsort.
+    keys = np.empty(count, dtype=np.int64)
+    for rows in spans(count):
+        keys[rows] = combine(codes, sizes, rows) * count + np.arange(rows.start, rows.stop)
+    keys.sort()
+    for rows in spans(count):
+        keys[rows] -= keys[rows] // count * count
+    return keys
+
+
+def run_starts(codes: Sequence[Ints]) -> Ints:
+    """Return the rows at which any of `codes` changes, and the first."""
+    opens = np.zeros(len(codes[0]), dtype=bool)
+    opens[:1] = True
+    for code in codes:
+        opens[1:] |= code[1:] != code[:-1]
+    return np.flatnonzero(opens)
+
+
+def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
+    """Return the sorted distinct keys of `codes`, and each row's place among them."""
+    count, grid = len(codes[0]), math.prod(sizes)
+    chunks = spans(count)
+    # A table over all keys is the quickest way, but must not outgrow the rows.
+    if grid <= max(count, CHUNK_ROWS):
+        present = np.zeros(grid, dtype=bool)
+        for rows in chunks:
+            present[combine(codes, sizes, rows)] = True
+        keys: Ints = np.flatnonzero(present)
+        table = np.zeros(grid, code_type(len(keys)))
+        table[keys] = np.arange(len(keys))
+        locate = table.take
+    else:
+        keys = _unique(np.concatenate([_unique(combine(codes, sizes, rows)) for rows in chunks]))
+        locate = keys.searchsorted  # type: ignore[assignment]
+    place = np.empty(count, code_type(len(keys)))
+    for rows in chunks:
+        place[rows] = locate(combine(codes, sizes, rows))
+    return keys, place
+
+
+def determines(first: Ints, second: Ints) -> bool:
+    """Whether rows that share their code `first` always share their code `second`."""
+    mapping, chunks = np.empty(int(first.max(initial=0)) + 1, second.dtype), spans(len(first))
+    for rows in chunks:
+        mapping[first[rows]] = second[rows]
+    return all(np.array_equal(mapping.take(first[rows]), second[rows]) for rows in chunks)
+
+
+def _unique(keys: Ints) -> Ints:
+    keys.sort()
+    return keys[run_starts([keys])]

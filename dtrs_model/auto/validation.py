@@ -13,7 +13,7 @@ from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS
 from dtrs_model.auto.stand_ins import fit_stand_in
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
-from dtrs_model.threads import Progress
+from dtrs_model.workers import Progress
 
 # The pull toward equal shares. A path loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05

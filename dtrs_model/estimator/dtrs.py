@@ -15,7 +15,7 @@ from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.storage import load_state, save_state
 from dtrs_model.tables import Table, to_polars, with_results
-from dtrs_model.threads import own_threads
+from dtrs_model.workers import own_threads
 
 
 class DTRS:

@@ -19,9 +19,8 @@ from dtrs_model.solver.covariance import clock_ticks
 from dtrs_model.solver.fit import Solution, SolverSettings, solve
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.sandwich import sandwich_covariance
-from dtrs_model.solver.shards import design_rows
 from dtrs_model.solver.splines import Spline
-from dtrs_model.solver.terms import Term, Terms
+from dtrs_model.solver.terms import Term, Terms, design_rows
 from dtrs_model.tables import refuse_blanks, refuse_non_numbers, refuse_repeats
 
 CHUNK_ROWS = 16_384

@@ -14,7 +14,7 @@ from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
-from dtrs_model.threads import Progress, ignore_progress
+from dtrs_model.workers import Progress, ignore_progress
 
 
 @dataclass(frozen=True)

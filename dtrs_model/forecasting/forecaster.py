@@ -26,7 +26,7 @@ from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.splits import split_months
 from dtrs_model.storage import load_state, save_state
 from dtrs_model.tables import to_polars, with_results
-from dtrs_model.threads import Progress, ignore_progress, own_threads
+from dtrs_model.workers import Progress, ignore_progress, own_threads
 
 Preset = Literal["auto", "paper"]
 

@@ -15,7 +15,7 @@ from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
-from dtrs_model.threads import Progress
+from dtrs_model.workers import Progress
 
 TUNED = ("rank", "penalty", "correlation")
 

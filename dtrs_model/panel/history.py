@@ -6,11 +6,10 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.arrays import Bools, Floats, Ints, lexical_order
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import Mode
-from dtrs_model.solver.cells import lexical_order
 from dtrs_model.tables import refuse_repeats
 
 SERIES = ("store", "product")

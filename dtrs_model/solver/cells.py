@@ -1,12 +1,11 @@
 """Observations sorted by cell. A cell is one member of every mode, followed through time."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.arrays import Bools, Floats, Ints, gather, lexical_order
 
 
 @dataclass(frozen=True)
@@ -42,10 +41,6 @@ class Cells:
         """Whether some cell holds two rows for one period."""
         return bool((self.follows[1:] & (self.period[1:] == self.period[:-1])).any())
 
-    def totals(self, values: Floats) -> Floats:
-        """Sum (rows,) values by cell."""
-        return np.add.reduceat(values, self.starts[:-1], dtype=np.float64)
-
 
 def sort_into_cells(
     members: Sequence[Ints], period: Ints, target: Floats, weight: Floats | None = None
@@ -62,18 +57,13 @@ def sort_into_cells(
         ordered = codes[order]
         opens[1:] |= ordered[1:] != ordered[:-1]
     first_rows = np.flatnonzero(opens)
+    leaders = order[first_rows]
     return Cells(
         starts=np.append(first_rows, len(order)),
-        members=np.column_stack([codes[order[first_rows]] for codes in members]).astype(np.int32),
-        period=period[order].astype(np.int32),
-        target=target[order].astype(np.float64),
-        weight=(np.ones(len(order)) if weight is None else weight[order]).astype(np.float32),
+        members=np.column_stack([codes[leaders].astype(np.int32) for codes in members]),
+        period=gather(period, order, np.int32),
+        target=gather(target, order, np.float64),
+        weight=np.broadcast_to(np.float32(1), len(order))
+        if weight is None
+        else gather(weight, order, np.float32),
     )
-
-
-def lexical_order(keys: Sequence[Ints]) -> Ints:
-    """Return the order that sorts rows by `keys`, the first varying slowest."""
-    sizes = [int(key.max()) + 1 for key in keys]
-    if math.prod(sizes) < 2**63:
-        return np.argsort(np.ravel_multi_index(tuple(keys), sizes))
-    return np.lexsort(keys[::-1])

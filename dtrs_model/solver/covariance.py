@@ -1,12 +1,11 @@
 """The working covariance of a cell's errors: its estimate, and its inverse in a usable form."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal, get_args
 
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_model.solver.cells import Cells
 
 Correlation = Literal["independence", "exchangeable", "ar1"]
 CORRELATIONS: tuple[Correlation, ...] = get_args(Correlation)
@@ -25,10 +24,10 @@ class WorkingCovariance:
 
 
 @dataclass(frozen=True)
-class Decorrelated:
-    """Rows in which every working covariance has the same simple inverse.
+class Slots:
+    """The form in which every working covariance has the same simple inverse.
 
-    With e the residuals of these rows, a cell's loss is
+    With e the residuals of a cell's decorrelated rows, its loss is
 
         precision * (sum(weight * e**2) - pooling * sum(weight * e)**2).
 
@@ -37,25 +36,62 @@ class Decorrelated:
     Without AR-1, a slot is a period. Exchangeable errors need only the pooling term.
 
     Attributes:
-        slot, target: (rows,)
-        pooling: (cells,)
-        period, earlier: (slots,) the slot's period and the period before it.
+        period, earlier: (slots,) the slot's period and the one before it. A cell's first row is
+            paired with itself.
         scale, carry: (slots,) a slot's value is scale * (f(period) - carry * f(earlier)).
+        shared: The exchangeable correlation, or 0.
     """
 
-    slot: Ints
-    target: Floats
-    pooling: Floats
-    precision: float
     period: Ints
     earlier: Ints
     scale: Floats
     carry: Floats
+    shared: float
+    precision: float
+
+    @classmethod
+    def of(cls, period: Ints, earlier: Ints, ticks: Ints, errors: WorkingCovariance) -> "Slots":
+        carry = np.where(period == earlier, 0.0, errors.rho ** (ticks[period] - ticks[earlier]))
+        shared = errors.rho if errors.correlation == "exchangeable" else 0.0
+        precision = 1 / errors.variance / (1 - shared)
+        return cls(period, earlier, 1 / np.sqrt(1 - carry**2), carry, shared, precision)
 
     def transform(self, basis: Floats) -> Floats:
         """Turn (periods, size) functions of time into (slots, size)."""
         innovations = basis[self.period] - self.carry[:, None] * basis[self.earlier]
         return self.scale[:, None] * innovations
+
+
+@dataclass(frozen=True)
+class ErrorSums:
+    """The sums that moment estimates need. Those of separate cells add up.
+
+    Attributes:
+        rows, squares: The count and the sum of squared errors.
+        pairs, products: The count and the sum of products, over pairs of rows in a cell.
+        lags: (2, gaps) the same two, over successive rows, by their gap.
+    """
+
+    rows: int
+    squares: float
+    pairs: int
+    products: float
+    lags: Floats
+
+    @classmethod
+    def of(cls, starts: Ints, ticks: Ints, errors: Floats, span: int) -> "ErrorSums":
+        """Sum (rows,) `errors` that stand at (rows,) `ticks`, all below `span`."""
+        sizes, squares = np.diff(starts).astype(np.int64), float(errors @ errors)
+        products = float(np.sum(np.add.reduceat(errors, starts[:-1]) ** 2)) - squares
+        gaps = np.diff(ticks)
+        gaps[starts[1:-1] - 1] = 0
+        lagged = errors[1:] * errors[:-1]
+        lags = np.array([np.bincount(gaps, w, span) for w in (None, lagged)], dtype=float)
+        lags[:, 0] = 0
+        return cls(len(errors), squares, int(sizes @ (sizes - 1)), products, lags)
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 def clock_ticks(times: Floats) -> Ints:
@@ -72,58 +108,22 @@ def clock_ticks(times: Floats) -> Ints:
     return np.concatenate([[0], steps.cumsum()]).astype(np.int64)
 
 
-def decorrelate(cells: Cells, ticks: Ints, covariance: WorkingCovariance) -> Decorrelated:
-    """Express `covariance` for `cells`, whose periods stand at `ticks`."""
-    rho, count = covariance.rho, len(ticks)
-    precision, pooling = 1 / covariance.variance, np.zeros(len(cells))
-    if covariance.correlation == "exchangeable":
-        precision /= 1 - rho
-        pooling = rho / (1 - rho + rho * cells.totals(cells.weight))
-    if covariance.correlation != "ar1":
-        each = np.arange(count)
-        plain = (each, each, np.ones(count), np.zeros(count))
-        return Decorrelated(cells.period, cells.target, pooling, precision, *plain)
-
-    # A cell's first row is paired with itself.
-    before = np.where(cells.follows, np.roll(cells.period, 1), cells.period)
-    pairs = cells.period.astype(np.int64) * count + before
-    distinct = np.sort(np.unique_values(pairs))
-    slot = np.searchsorted(distinct, pairs).astype(np.int32)
-    period, earlier = np.divmod(distinct, count)
-    carry = np.where(period == earlier, 0, rho ** (ticks[period] - ticks[earlier]))
-    scale = 1 / np.sqrt(1 - carry**2)
-    target = scale[slot] * (cells.target - carry[slot] * np.roll(cells.target, 1))
-    return Decorrelated(slot, target, pooling, precision, period, earlier, scale, carry)
-
-
 def estimate_covariance(
-    cells: Cells, ticks: Ints, residuals: Floats, correlation: Correlation
+    sums: ErrorSums, correlation: Correlation, least_variance: float
 ) -> WorkingCovariance:
-    """Estimate the variance and rho by the moments of (rows,) residuals (Liang and Zeger, 1986)."""
-    errors = residuals * np.sqrt(cells.weight)
-    variance = max(float(np.mean(errors**2)), least_variance(cells))
-    if correlation == "independence" or len(cells) == len(errors):
+    """Estimate the variance and rho by moments (Liang and Zeger, 1986)."""
+    variance = max(sums.squares / sums.rows, least_variance)
+    if correlation == "independence" or not sums.pairs:
         return WorkingCovariance(correlation, variance)
-    errors /= np.sqrt(variance)
     if correlation == "exchangeable":
-        sizes = np.diff(cells.starts)
-        products = np.sum(cells.totals(errors) ** 2) - np.sum(errors**2)
-        rho = np.clip(products / np.sum(sizes * (sizes - 1)), 0, MAX_RHO)
+        rho = float(np.clip(sums.products / sums.pairs / variance, 0, MAX_RHO))
     else:
-        follows = cells.follows[1:]
-        gaps = np.diff(ticks[cells.period])[follows]
-        rho = _match_lag_moments(gaps, (errors[1:] * errors[:-1])[follows])
-    return WorkingCovariance(correlation, variance, float(rho))
+        rho = _match_lag_moments(sums.lags[0], sums.lags[1] / variance)
+    return WorkingCovariance(correlation, variance, rho)
 
 
-def least_variance(cells: Cells) -> float:
-    """A floor that keeps the precision finite when the model fits exactly."""
-    return 1e-10 * float(np.mean(cells.target**2)) or 1.0
-
-
-def _match_lag_moments(gaps: Ints, products: Floats) -> float:
+def _match_lag_moments(counts: Floats, sums: Floats) -> float:
     """Return the rho whose powers rho**gap are closest to the products of successive errors."""
-    counts, sums = np.bincount(gaps), np.bincount(gaps, products)
     lags = np.flatnonzero(counts)
     # Descending, so that when all gaps are even the positive root wins the tie.
     grid = np.arange(round(MAX_RHO * 1000), -round(MAX_RHO * 1000) - 1, -1) / 1000

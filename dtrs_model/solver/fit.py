@@ -64,14 +64,14 @@ def solve(problem: Problem, settings: SolverSettings, n_jobs: int = 1) -> Soluti
     plain = Objective(problem, WorkingCovariance(), n_jobs)
     terms = start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
     for correlation in ("independence", settings.correlation):
-        residuals = plain.residuals(terms)
-        covariance = estimate_covariance(problem.cells, problem.ticks, residuals, correlation)
+        sums = plain.error_sums(terms)
+        covariance = estimate_covariance(sums, correlation, problem.least_variance)
         objective = Objective(problem, covariance, n_jobs)
         descent = descend(objective, terms, settings.penalty, settings.max_iter, settings.tol)
         terms = descent.terms
 
     terms = (terms[INDIVIDUAL].ordered(), terms[SUBGROUP])
-    error = float(np.mean(plain.residuals(terms) ** 2))
+    error = plain.error_sums(terms).squares / len(problem.cells.target)
     trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
     reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)
     collapsed = bool(reach.max() <= 1e-3 * np.sqrt(error))

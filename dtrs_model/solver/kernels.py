@@ -1,137 +1,203 @@
-"""Compiled loops over one shard's cells. They release the GIL, so threads run them side by side.
+"""Compiled loops over one shard's cells.
 
-Here both terms travel together: a member's vector is (p, q) and a slot's is (h, g), each of
-length r + 1. The *moments* of a vector are the vector itself and then chosen products of its
-entries, each part padded to whole lanes. The moments of an elementwise product are the
-elementwise product of the moments. So gradients and Gram matrices share one flat layout, and
-every hot loop is a plain multiply-add along it.
+Both terms travel together: a member's vector is (p, q) and a slot's is (h, g), each of length
+r + 1. A term's *moments* are its entries of such a vector, and then their products in pairs. The
+moments of an elementwise product are the elementwise product of the moments, so gradients and
+Gram matrices come from the same multiply-add. Kernels take one *strip* of LANES columns at a time:
+its running sums fit in registers, and its tables in the nearest caches.
+
+`index` has an array per mode, of each cell's row in `factors`. As a tuple, its length is known
+when the kernel is compiled.
 """
 
 import numpy as np
-from numba import njit
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_model.solver.lanes import (
-    LANES,
-    add_product,
-    add_scaled,
-    aligned_zeros,
-    dot,
-    set_product,
-    set_scaled,
-)
-
-# Multiplies and adds may fuse, but NaN and infinity keep their meaning.
-kernel = njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+from dtrs_model.lanes import LANES, aligned_zeros, filled, kernel, load, store, total
 
 # Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
 JITTER = 1e-12
 
 
 @kernel
-def moments(vectors: Floats, pairs: Ints, linear: int, width: int) -> Floats:
-    """Return the flat (n, width) moments of `vectors`. Products of `pairs` start at `linear`."""
-    result = aligned_zeros(len(vectors) * width)
+def strip_of(vectors: Floats, left: Ints, right: Ints) -> Floats:
+    """Return (n, LANES) columns `left` of `vectors`, times columns `right` where not negative."""
+    strip = aligned_zeros(len(vectors))
     for n in range(len(vectors)):
-        for i in range(vectors.shape[1]):
-            result[n * width + i] = vectors[n, i]
-        for at in range(len(pairs)):
-            result[n * width + linear + at] = vectors[n, pairs[at, 0]] * vectors[n, pairs[at, 1]]
+        for lane in range(len(left)):
+            other = vectors[n, right[lane]] if right[lane] >= 0 else 1.0
+            strip[n, lane] = vectors[n, left[lane]] * other
+    return strip
+
+
+@kernel
+def innovations(slot: Ints, target: Floats, scale: Floats, carry: Floats) -> Floats:
+    """Return scale * (target - carry * the row before). A cell's first row carries nothing."""
+    result, before = np.empty(len(target)), 0.0
+    for row in range(len(target)):
+        at = np.uint64(slot[row])
+        result[row] = scale[at] * (target[row] - carry[at] * before)
+        before = target[row]
     return result
 
 
 @kernel
-def residuals(
-    starts: Ints, slot: Ints, target: Floats, index: Ints, factors: Floats, trends: Floats
-) -> Floats:
-    """Return target less prediction, for (cells, modes) `index` into `factors`."""
-    result, loading = target.copy(), np.empty(factors.shape[1])
-    for cell in range(len(index)):
-        for j in range(len(loading)):
-            product = 1.0
-            for mode in range(index.shape[1]):
-                product *= factors[index[cell, mode], j]
-            loading[j] = product
-        for row in range(starts[cell], starts[cell + 1]):
-            fitted = 0.0
-            for j in range(len(loading)):
-                fitted += loading[j] * trends[slot[row], j]
-            result[row] -= fitted
-    return result
+def subtract_fit(
+    starts: Ints,
+    slot: Ints,
+    index: tuple[Ints, ...],
+    factors: Floats,
+    trends: Floats,
+    values: Floats,
+) -> None:
+    """Take one strip's share of the prediction off the (rows,) `values`."""
+    for cell in range(len(starts) - 1):
+        loading = load(factors, index[0][cell])
+        for mode in range(1, len(index)):
+            loading *= load(factors, index[mode][cell])
+        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            values[row] -= total(loading * load(trends, slot[row]))
+
+
+@kernel
+def pulls_of(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
+    """Turn residuals e into inv(Sigma) e in place, and return the loss e' inv(Sigma) e.
+
+    `pooling` has an entry per cell, or none at all.
+    """
+    loss = 0.0
+    for cell in range(len(pooling)):
+        rows, shared = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])), 0.0
+        for row in rows:
+            shared += weight[row] * residuals[row]
+        for row in rows:
+            pull = weight[row] * (residuals[row] - pooling[cell] * shared)
+            loss += pull * residuals[row]
+            residuals[row] = pull
+    if not len(pooling):
+        for row in range(len(residuals)):
+            loss += weight[row] * residuals[row] ** 2
+            residuals[row] *= weight[row]
+    return loss
 
 
 @kernel
 def block_sums(
     starts: Ints,
     slot: Ints,
-    target: Floats,
-    weight: Floats,
-    pooling: Floats,
-    index: Ints,
+    index: tuple[Ints, ...],
     factors: Floats,
     trends: Floats,
-    pairs: Ints,
-    linear: int,
-    width: int,
-) -> tuple[float, Floats, Floats]:
-    """Sum the normal equations of many blocks in one pass. `factors` and `trends` are moments.
+    left: Ints,
+    right: Ints,
+    weight: Floats,
+    pulls: Floats,
+) -> tuple[Floats, Floats]:
+    """Sum the normal equations of all blocks, for the moments `left` times `right`.
 
-    A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F and
-    residuals e. Every mode then needs only those, times the other modes' factor moments.
+    A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
+    mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
+    by its pull, and lanes of the Gram matrix by its weight.
 
     Returns:
-        The loss; per member, the gradient and Gram matrix of its factor; and per slot, the
-        weighted sums of e u and u u' over loadings u. The last two are laid out as moments.
+        The (strips, members, LANES) and the (strips, slots, LANES) sums.
     """
-    modes = index.shape[1]
-    by_member, by_slot = aligned_zeros(len(factors)), aligned_zeros(len(trends))
-    # Part k is the product over the modes before k, so the last part belongs to the loading.
-    leading, loading = aligned_zeros((modes + 1) * width), modes * width
-    leading[:width] = 1.0
-    sums = aligned_zeros(width)
-    loss = 0.0
+    strips = -(-len(left) // LANES)
+    all_members = aligned_zeros(strips * len(factors)).reshape(strips, -1, LANES)
+    all_slots = aligned_zeros(strips * len(trends)).reshape(strips, -1, LANES)
+    for strip in range(strips):
+        i, j = left[strip * LANES :][:LANES], right[strip * LANES :][:LANES]
+        own, timed = strip_of(factors, i, j), strip_of(trends, i, j)
+        by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
+        of_weight = load(_in_gram(j), 0)
+        of_pull = filled(1.0) - of_weight
+        for cell in range(len(starts) - 1):
+            loading, sums = load(own, index[0][cell]), filled(0.0)
+            for mode in range(1, len(index)):
+                loading *= load(own, index[mode][cell])
+            for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                at, counts = slot[row], filled(weight[row])
+                if has_gradient:
+                    counts = counts * of_weight + filled(pulls[row]) * of_pull
+                sums += counts * load(timed, at)
+                store(by_slot, at, load(by_slot, at) + counts * loading)
+            for mode in range(len(index)):
+                share, member = sums, index[mode][cell]
+                for other in range(len(index)):
+                    if other != mode:
+                        share *= load(own, index[other][cell])
+                store(by_member, member, load(by_member, member) + share)
+    return all_members, all_slots
 
-    for cell in range(len(index)):
-        first, end = starts[cell], starts[cell + 1]
-        for mode in range(modes):
-            member, part = index[cell, mode] * width, mode * width
-            for j in range(0, width, LANES):
-                set_product(leading, part + width + j, leading, part + j, factors, member + j)
-        for j in range(0, width, LANES):
-            set_scaled(sums, j, 0.0, leading, j)
 
-        shared = 0.0
-        if pooling[cell] != 0:
-            for row in range(first, end):
-                shared += weight[row] * target[row]
-                for j in range(0, linear, LANES):
-                    add_scaled(sums, j, weight[row], trends, slot[row] * width + j)
-            for at in range(len(pairs)):
-                sums[linear + at] = -pooling[cell] * sums[pairs[at, 0]] * sums[pairs[at, 1]]
-            for j in range(0, linear, LANES):
-                shared -= dot(sums, j, leading, loading + j)
-                set_scaled(sums, j, 0.0, leading, j)
-            shared *= pooling[cell]
+@kernel
+def subtract_pooled(
+    starts: Ints,
+    slot: Ints,
+    index: tuple[Ints, ...],
+    factors: Floats,
+    trends: Floats,
+    left: Ints,
+    right: Ints,
+    weight: Floats,
+    pooling: Floats,
+    all_members: Floats,
+) -> None:
+    """Take each cell's rank-one exchangeable term off the Gram matrices of `block_sums`."""
+    alone = np.full(LANES, -1)
+    for strip in range(len(all_members)):
+        i, j = left[strip * LANES :][:LANES], right[strip * LANES :][:LANES]
+        own, by_member, in_gram = strip_of(factors, i, j), all_members[strip], load(_in_gram(j), 0)
+        firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
+        for cell in range(len(starts) - 1):
+            first, second = filled(0.0), filled(0.0)
+            for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                first += filled(weight[row]) * load(firsts, slot[row])
+                second += filled(weight[row]) * load(seconds, slot[row])
+            for mode in range(len(index)):
+                share, member = filled(pooling[cell]) * in_gram * first * second, index[mode][cell]
+                for other in range(len(index)):
+                    if other != mode:
+                        share *= load(own, index[other][cell])
+                store(by_member, member, load(by_member, member) - share)
 
-        for row in range(first, end):
-            at, precision, residual = slot[row] * width, np.float64(weight[row]), target[row]
-            for j in range(0, linear, LANES):
-                residual -= dot(trends, at + j, leading, loading + j)
-            pull = precision * (residual - shared)
-            loss += pull * residual
-            for j in range(0, linear, LANES):
-                add_scaled(sums, j, pull, trends, at + j)
-                add_scaled(by_slot, at + j, pull, leading, loading + j)
-            for j in range(linear, width, LANES):
-                add_scaled(sums, j, precision, trends, at + j)
-                add_scaled(by_slot, at + j, precision, leading, loading + j)
 
-        for mode in range(modes - 1, -1, -1):
-            member, part = index[cell, mode] * width, mode * width
-            for j in range(0, width, LANES):
-                add_product(by_member, member + j, leading, part + j, sums, j)
-                set_product(sums, j, sums, j, factors, member + j)
-    return loss, by_member.reshape(-1, width), by_slot.reshape(-1, width)
+@kernel
+def _in_gram(right: Ints) -> Floats:
+    """Return a strip of one row: 1 in the lanes that hold a product, and else 0."""
+    mask = aligned_zeros(1)
+    for lane in range(len(right)):
+        mask[0, lane] = right[lane] >= 0
+    return mask
+
+
+@kernel
+def add_rows(by_member: Floats, used: Ints, sums: Floats) -> None:
+    """Add a shard's (strips, used, LANES) sums into (members, strips, LANES)."""
+    for n in range(len(used)):
+        into = by_member[used[n]]
+        for strip in range(len(sums)):
+            store(into, strip, load(into, strip) + load(sums, strip * len(used) + n))
+
+
+@kernel
+def cell_designs(
+    starts: Ints, slot: Ints, values: Floats, basis: Floats, loadings: Floats
+) -> Floats:
+    """Sum each cell's `values` times its rows of the coefficients' design: (cells, size * r)."""
+    size, rank = basis.shape[1], loadings.shape[1]
+    designs, sums = np.empty((len(loadings), size * rank)), np.empty(size)
+    for cell in range(len(loadings)):
+        sums[:] = 0.0
+        for row in range(starts[cell], starts[cell + 1]):
+            value, functions = values[row], basis[slot[row]]
+            for k in range(size):
+                sums[k] += value * functions[k]
+        design = designs[cell]
+        for j in range(rank):
+            for k in range(size):
+                design[k * rank + j] = sums[k] * loadings[cell, j]
+    return designs
 
 
 @kernel

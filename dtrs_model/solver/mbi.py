@@ -34,8 +34,7 @@ def descend(
             equations = objective.normal_equations(terms, which)
             value = equations.loss + cost(terms)
             history = history or [value]
-            blocks = range(len(terms[which].blocks))
-            best = max((equations.solve(block, penalty) for block in blocks), key=lambda c: c.gain)
+            best = max(equations.candidates(penalty), key=lambda candidate: candidate.gain)
             # Equation (8). The floor ends a fit that is exact, where only rounding is left.
             improvement = max(improvement, best.gain / max(value, 1e-6))
             moved = replaced(terms, which, terms[which].moved(best.block, best.step))

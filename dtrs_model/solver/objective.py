@@ -1,26 +1,23 @@
 """The objective of equation (3), and the exact minimiser of each block, equations (4) to (7)."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy import sparse
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, spans
+from dtrs_model.lanes import LANES
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import Cells
-from dtrs_model.solver.covariance import WorkingCovariance, decorrelate
-from dtrs_model.solver.lanes import padded
-from dtrs_model.solver.shards import Shard, cut_shards, design_rows
-from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms
+from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
+from dtrs_model.solver.shards import Shard, Shards
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
 
 Result = TypeVar("Result")
-
-# A pass over fewer shards is done before joblib would have collected it.
-THREADED_SHARDS = 4
 
 
 @dataclass(frozen=True)
@@ -37,11 +34,27 @@ class Problem:
     groups: tuple[Ints, ...]
     ticks: Ints
     bases: tuple[Floats, Floats]
+    _shards: dict[bool, Shards] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def sizes(self) -> tuple[list[int], list[int]]:
         """Per term and mode, the number of factors."""
         return [len(g) for g in self.groups], [int(g.max()) + 1 for g in self.groups]
+
+    @property
+    def offsets(self) -> Ints:
+        """Where each mode starts and ends, when all members are stacked."""
+        return np.cumsum([0, *map(len, self.groups)], dtype=np.int32)
+
+    @cached_property
+    def least_variance(self) -> float:
+        """A floor that keeps the precision finite when the model fits exactly."""
+        return 1e-10 * float(self.cells.target @ self.cells.target) / len(self.cells.target) or 1.0
+
+    def shards(self, paired: bool) -> Shards:
+        if paired not in self._shards:
+            self._shards[paired] = Shards(self.cells, self.offsets, len(self.ticks), paired)
+        return self._shards[paired]
 
 
 @dataclass(frozen=True)
@@ -79,95 +92,121 @@ class NormalEquations:
             step, gain = flat.reshape(current.shape), float(flat @ slope)
         return Candidate(block, step, gain * self.precision)
 
+    def candidates(self, penalty: float) -> list[Candidate]:
+        return [self.solve(block, penalty) for block in range(len(self.grams))]
+
 
 class Objective:
     """A problem under a fixed working covariance."""
 
-    def __init__(self, problem: Problem, covariance: WorkingCovariance, n_jobs: int = 1) -> None:
-        rows = decorrelate(problem.cells, problem.ticks, covariance)
-        self.groups = problem.groups
-        self.offsets = np.cumsum([0, *map(len, self.groups)], dtype=np.int32)
-        self.shards = cut_shards(problem.cells, rows, problem.cells.members + self.offsets[:-1])
-        self.bases = [rows.transform(basis) for basis in problem.bases]
-        self.precision = rows.precision
-        self.n_jobs = n_jobs
+    def __init__(self, problem: Problem, covariance: WorkingCovariance, threads: int = 1) -> None:
+        self.problem, self.threads = problem, threads
+        self.shards = problem.shards(paired=covariance.correlation == "ar1")
+        self.slots = Slots.of(self.shards.period, self.shards.earlier, problem.ticks, covariance)
+        self.bases = [self.slots.transform(basis) for basis in problem.bases]
+        self.precision = self.slots.precision
 
-    def over_shards(self, task: Callable[[Shard], Result]) -> Iterator[Result]:
-        """Run `task` on every shard, yielding results in shard order."""
-        if self.n_jobs == 1 or len(self.shards) < THREADED_SHARDS:
-            return map(task, self.shards)
-        threads = Parallel(self.n_jobs, prefer="threads", return_as="generator", batch_size=1)
-        return threads(delayed(task)(shard) for shard in self.shards)
-
-    def unpack(self, terms: Terms) -> tuple[Floats, Floats]:
-        """Return (p, q) for the members of all modes, stacked, and (h, g) for every slot."""
-        modes = zip(terms[INDIVIDUAL].factors, terms[SUBGROUP].factors, self.groups, strict=True)
+    def over_shards(self, task: Callable[..., Result], terms: Terms) -> Iterable[Result]:
+        """Yield task(slots, trends, shard, factors), with (h, g) by slot and (p, q) by member."""
+        groups = self.problem.groups
+        modes = zip(terms[INDIVIDUAL].factors, terms[SUBGROUP].factors, groups, strict=True)
         factors = np.vstack([np.hstack([p, q[group]]) for p, q, group in modes])
-        trends = [basis @ t.coefficients for basis, t in zip(self.bases, terms, strict=True)]
-        return factors, np.hstack(trends)
+        trends = np.hstack([b @ t.coefficients for b, t in zip(self.bases, terms, strict=True)])
+        return self.shards.map(partial(task, self.slots, trends), factors, self.threads)
 
-    def residuals(self, terms: Terms) -> Floats:
-        """Return (rows,) residuals in cell order; under AR-1, their innovations."""
-        factors, trends = self.unpack(terms)
-        return np.concatenate(list(self.over_shards(lambda s: s.residuals(factors, trends))))
+    def error_sums(self, terms: Terms) -> ErrorSums:
+        """Sum up the residuals, each scaled by the root of its weight."""
+        return reduce(add, self.over_shards(partial(_error_sums, self.problem.ticks), terms))
 
     def normal_equations(self, terms: Terms, which: int) -> NormalEquations:
         """Pass over the data once, for all blocks of the term `which`."""
-        factors, trends = self.unpack(terms)
         basis, rank = self.bases[which], terms[which].rank
-        layout = _Moments.of(terms, which)
-        task = partial(_shard_sums, layout, factors, layout.expand(trends), basis)
+        moments = _Moments.of(terms, which)
+        task = partial(_shard_sums, moments, basis if self.slots.shared else None)
 
-        loss = 0.0
+        loss, strips = 0.0, len(spans(len(moments.left), LANES))
         pooled: Floats | float = 0.0
-        by_member = np.zeros((len(factors), layout.width))
-        by_slot = np.zeros((len(trends), layout.width))
-        for shard, sums in zip(self.shards, self.over_shards(task), strict=True):
-            loss += sums[0]
-            by_member[shard.used] += sums[1]
-            by_slot += sums[2]
-            pooled += sums[3]
+        by_member = np.zeros((self.problem.offsets[-1], strips, LANES))
+        by_slot = np.zeros((strips, len(basis), LANES))
+        for used, sums in zip(self.shards.used, self.over_shards(task, terms), strict=True):
+            loss += sums.loss
+            kernels.add_rows(by_member, used, sums.by_member)
+            by_slot += sums.by_slot
+            pooled += sums.pooled
 
-        by_mode: list[Floats] = np.split(by_member, self.offsets[1:-1])
+        own, grams = slice(0, rank), slice(rank, len(moments.left))
+        by_mode: list[Floats] = np.split(
+            by_member.reshape(len(by_member), -1), self.problem.offsets[1:-1]
+        )
         if which == SUBGROUP:
-            by_mode = list(map(_by_subgroup, by_mode, self.groups))
+            by_mode = list(map(_by_subgroup, by_mode, self.problem.groups))
+        by_slot = np.hstack(list(by_slot))
         i, j = np.tril_indices(rank)
         gram = np.empty((basis.shape[1], rank, basis.shape[1], rank))
-        gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, by_slot[:, layout.grams], basis)
-        gradient = (basis.T @ by_slot[:, layout.components]).ravel()
+        gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, by_slot[:, grams], basis)
+        gradient = (basis.T @ by_slot[:, own]).ravel()
         return NormalEquations(
             term=terms[which],
             loss=loss * self.precision,
             precision=self.precision,
-            grams=(
-                *(s[:, layout.grams] for s in by_mode),
-                gram.reshape(len(gradient), -1) - pooled,
-            ),
-            gradients=(*(s[:, layout.components] for s in by_mode), gradient),
+            grams=(*(s[:, grams] for s in by_mode), gram.reshape(len(gradient), -1) - pooled),
+            gradients=(*(s[:, own] for s in by_mode), gradient),
         )
 
 
 @dataclass(frozen=True)
 class _Moments:
-    """Where one term's gradient (`components`) and Gram matrix (`grams`) stand among moments."""
+    """The columns whose products are a term's moments. `right` is -1 for its own entries."""
 
-    components: slice
-    grams: slice
-    pairs: Ints
-    linear: int
-    width: int
+    left: Ints
+    right: Ints
 
     @classmethod
     def of(cls, terms: Terms, which: int) -> "_Moments":
-        rank = terms[INDIVIDUAL].rank
-        own = slice(0, rank) if which == INDIVIDUAL else slice(rank, rank + 1)
-        pairs = own.start + np.column_stack(np.tril_indices(terms[which].rank))
-        linear = padded(rank + 1)
-        grams = slice(linear, linear + len(pairs))
-        return cls(own, grams, pairs, linear, padded(grams.stop))
+        own = np.arange(terms[which].rank) + (terms[INDIVIDUAL].rank if which == SUBGROUP else 0)
+        i, j = np.tril_indices(len(own))
+        return cls(np.append(own, own[i]), np.append(np.full(len(own), -1), own[j]))
 
-    def expand(self, vectors: Floats) -> Floats:
-        return kernels.moments(vectors, self.pairs, self.linear, self.width)
+
+@dataclass(frozen=True)
+class _Sums:
+    """A shard's (strips, members or slots, LANES) sums, and pooling's share of the last Gram."""
+
+    loss: float
+    by_member: Floats
+    by_slot: Floats
+    pooled: Floats | float
+
+
+def _shard_sums(
+    moments: _Moments,
+    basis: Floats | None,
+    slots: Slots,
+    trends: Floats,
+    shard: Shard,
+    factors: Floats,
+) -> _Sums:
+    pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
+    loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
+    vectors = (factors, trends, moments.left, moments.right)
+    by_member, by_slot = kernels.block_sums(*shard.structure, *vectors, shard.weight, pulls)
+    pooled: Floats | float = 0.0
+    if basis is not None:
+        kernels.subtract_pooled(*shard.structure, *vectors, shard.weight, pooling, by_member)
+        own = factors[:, moments.left[moments.right < 0]]
+        for chunk in shard.chunks():
+            loadings = shard.loadings(own, chunk) * np.sqrt(pooling[chunk, None])
+            totals = shard.designs(shard.weight, basis, loadings, chunk)
+            pooled = pooled + totals.T @ totals
+    return _Sums(loss, by_member, by_slot, pooled)
+
+
+def _error_sums(
+    ticks: Ints, slots: Slots, trends: Floats, shard: Shard, factors: Floats
+) -> ErrorSums:
+    errors = shard.residuals(slots, factors, trends) * np.sqrt(shard.weight)
+    at = ticks[slots.period][shard.slot]
+    return ErrorSums.of(shard.starts, at, errors, int(np.ptp(ticks)) + 1)
 
 
 def _by_subgroup(by_member: Floats, group: Ints) -> Floats:
@@ -177,30 +216,14 @@ def _by_subgroup(by_member: Floats, group: Ints) -> Floats:
 
 def weighted_grams(left: Floats, weights: Floats, right: Floats) -> Floats:
     """Return left' diag(w) right for each column w of `weights`: (columns, left, right)."""
-    total = np.zeros((weights.shape[1] * left.shape[1], right.shape[1]))
-    step = max(2**20 // len(total), 1)
-    for first in range(0, len(left), step):
-        slots = slice(first, first + step)
-        total += design_rows(weights[slots], left[slots]).T @ right[slots]
-    return total.reshape(weights.shape[1], left.shape[1], -1)
+    shape = (weights.shape[1], left.shape[1], right.shape[1])
+    # Two of the three are multiplied out row by row, so the widest is left for the matrix product.
+    first, second, last = (weights, left, right) if shape[0] < shape[2] else (left, right, weights)
+    total = np.zeros((first.shape[1] * second.shape[1], last.shape[1]))
+    for slots in spans(len(left), max(2**17 // len(total), 16)):
+        total += design_rows(first[slots], second[slots]).T @ last[slots]
+    return (total if last is right else total.T).reshape(shape)
 
 
 def with_ridge(gram: Floats, ridge: float) -> Floats:
     return gram + np.diag(ridge + np.maximum(kernels.JITTER * gram.diagonal(), 1e-150))
-
-
-def _shard_sums(
-    layout: _Moments, factors: Floats, trend_moments: Floats, basis: Floats, shard: Shard
-) -> tuple[float, Floats, Floats, Floats | float]:
-    """Return `kernels.block_sums`, and what pooling takes off the coefficients' Gram matrix."""
-    rows = (shard.starts, shard.slot, shard.target, shard.weight, shard.pooling, shard.index)
-    moments = (layout.expand(factors[shard.used]), trend_moments)
-    sums = kernels.block_sums(*rows, *moments, layout.pairs, layout.linear, layout.width)
-    pooled: Floats | float = 0.0
-    if shard.pooling.any():
-        for chunk in shard.chunks():
-            loadings = shard.loadings(factors[:, layout.components], chunk)
-            loadings *= np.sqrt(shard.pooling[chunk, None])
-            totals = design_rows(shard.by_slot(shard.weight, chunk, len(basis)) @ basis, loadings)
-            pooled = pooled + totals.T @ totals
-    return (*sums, pooled)

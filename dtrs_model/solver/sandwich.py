@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 
 from dtrs_model.arrays import Floats
+from dtrs_model.solver import kernels
+from dtrs_model.solver.covariance import Slots
 from dtrs_model.solver.objective import Objective, weighted_grams, with_ridge
-from dtrs_model.solver.shards import Shard, design_rows
+from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 
 
@@ -15,8 +17,7 @@ def sandwich_covariance(objective: Objective, terms: Terms, penalty: float) -> F
 
     Psi sums W' inv(Sigma) W over cells, and Phi the outer products of W' inv(Sigma) e.
     """
-    task = partial(_shard_sums, objective.bases, *objective.unpack(terms))
-    shards = objective.over_shards(task)
+    shards = iter(objective.over_shards(partial(_shard_sums, objective.bases), terms))
     phi, by_slot, pooled = next(shards)
     for sums in shards:
         phi, by_slot, pooled = phi + sums[0], by_slot + sums[1], pooled + sums[2]
@@ -31,25 +32,21 @@ def sandwich_covariance(objective: Objective, terms: Terms, penalty: float) -> F
 
 
 def _shard_sums(
-    bases: list[Floats], factors: Floats, trends: Floats, shard: Shard
+    bases: list[Floats], slots: Slots, trends: Floats, shard: Shard, factors: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Return Phi, and for Psi's alpha-beta block its sums by slot and its pooled part."""
-    slots, rank = len(trends), trends.shape[1] - 1
+    rank = trends.shape[1] - 1
     alpha_size, beta_size = bases[INDIVIDUAL].shape[1] * rank, bases[SUBGROUP].shape[1]
-    phi = np.zeros((alpha_size + beta_size,) * 2)
-    by_slot, pooled = np.zeros((slots, rank)), np.zeros((alpha_size, beta_size))
-
-    residuals = shard.residuals(factors, trends)
-    shared = shard.pooling * np.add.reduceat(shard.weight * residuals, shard.starts[:-1])
-    pulls = shard.weight * (residuals - np.repeat(shared, np.diff(shard.starts)))
+    phi, pooled = np.zeros((alpha_size + beta_size,) * 2), np.zeros((alpha_size, beta_size))
+    pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
+    kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
     for chunk in shard.chunks():
-        loadings = np.hsplit(shard.loadings(factors, chunk), [rank])
-        parts = list(zip(bases, loadings, strict=True))
-        pull, weight = (shard.by_slot(values, chunk, slots) for values in (pulls, shard.weight))
-        scores = np.hstack([design_rows(pull @ basis, loading) for basis, loading in parts])
+        parts = list(zip(bases, np.hsplit(shard.loadings(factors, chunk), [rank]), strict=True))
+        scores = np.hstack([shard.designs(pulls, *part, chunk) for part in parts])
         phi += scores.T @ scores
-        by_slot += weight.T @ (loadings[INDIVIDUAL] * loadings[SUBGROUP])
-        if shard.pooling[chunk].any():
-            left, right = (design_rows(weight @ basis, loading) for basis, loading in parts)
-            pooled += left.T @ (shard.pooling[chunk, None] * right)
-    return phi, by_slot, pooled
+        if slots.shared:
+            left, right = (shard.designs(shard.weight, *part, chunk) for part in parts)
+            pooled += left.T @ (pooling[chunk, None] * right)
+    products = (factors, trends, np.arange(rank), np.full(rank, rank))
+    _, by_slot = kernels.block_sums(*shard.structure, *products, shard.weight, pulls)
+    return phi, np.hstack(list(by_slot))[:, :rank], pooled

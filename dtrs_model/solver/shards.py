@@ -1,85 +1,159 @@
 """Runs of whole cells, each summed on its own.
 
 The cuts depend on the data alone and the sums are added in shard order, so results are the same
-to the last bit for any number of threads.
+to the last bit for any number of threads, and on a cluster.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import shutil
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
+from functools import partial
 from itertools import pairwise
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, distinct, spans
+from dtrs_model.lanes import LANES
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import Cells
-from dtrs_model.solver.covariance import Decorrelated
+from dtrs_model.solver.covariance import Slots
+from dtrs_model.workers import on_workers, shared_folder
 
-SHARD_ROWS = 150_000
-MAX_SHARDS = 128
+Result = TypeVar("Result")
+
+# Data that fills few shards gets smaller ones, so that it still shares between cores.
+SHARD_ROWS, SMALL_SHARD_SHARE, FEW_SHARDS = 400_000, 0.375, 16
+# A pass over fewer shards is done before joblib would have collected it.
+SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
-CHUNK_CELLS = 4096
+CHUNK_CELLS = 1024
 
 
 @dataclass(frozen=True)
 class Shard:
-    """A shard's decorrelated rows, and the members that its cells use.
-
-    Attributes:
-        used: The members that the shard needs, as rows of all modes' factors stacked.
-        index: (cells, modes) positions in `used`.
-    """
+    """A shard's rows. `index` is (modes, cells): positions among the members that it uses."""
 
     starts: Ints
     slot: Ints
     target: Floats
     weight: Floats
-    pooling: Floats
-    used: Ints
     index: Ints
 
-    def residuals(self, factors: Floats, trends: Floats) -> Floats:
-        """Return (rows,) residuals, for (members, r + 1) factors and (slots, r + 1) trends."""
-        own = factors[self.used]
-        return kernels.residuals(self.starts, self.slot, self.target, self.index, own, trends)
+    @property
+    def structure(self) -> tuple[Ints, Ints, tuple[Ints, ...]]:
+        """The leading arguments of the kernels."""
+        return self.starts, self.slot, tuple(self.index)
 
-    def chunks(self) -> Iterator[slice]:
-        for first in range(0, len(self.pooling), CHUNK_CELLS):
-            yield slice(first, min(first + CHUNK_CELLS, len(self.pooling)))
+    def residuals(self, slots: Slots, factors: Floats, trends: Floats) -> Floats:
+        """Return decorrelated (rows,) residuals, from r + 1 numbers per member and slot."""
+        values = kernels.innovations(self.slot, self.target, slots.scale, slots.carry)
+        for lanes in spans(factors.shape[1], LANES):
+            columns = np.arange(lanes.start, lanes.stop)
+            strips = (kernels.strip_of(v, columns, -1 - columns) for v in (factors, trends))
+            kernels.subtract_fit(*self.structure, *strips, values)
+        return values
+
+    def pooling(self, slots: Slots) -> Floats:
+        """Return the (cells,) exchangeable terms, or none if errors are not exchangeable."""
+        if not slots.shared:
+            return np.empty(0)
+        weights = np.add.reduceat(self.weight, self.starts[:-1], dtype=np.float64)
+        return slots.shared / (1 - slots.shared + slots.shared * weights)
+
+    def chunks(self) -> list[slice]:
+        return spans(len(self.starts) - 1, CHUNK_CELLS)
 
     def loadings(self, factors: Floats, chunk: slice) -> Floats:
         """Return the cells' products of factors."""
-        return factors[self.used[self.index[chunk]]].prod(axis=1)
+        return factors[self.index[:, chunk]].prod(axis=0)
 
-    def by_slot(self, values: Floats, chunk: slice, slots: int) -> sparse.csr_array:
-        """Arrange (rows,) values as a sparse (cells, slots) matrix."""
+    def designs(self, values: Floats, basis: Floats, loadings: Floats, chunk: slice) -> Floats:
         starts = self.starts[chunk.start : chunk.stop + 1]
-        rows = slice(starts[0], starts[-1])
-        parts = (values[rows].astype(np.float64), self.slot[rows], starts - starts[0])
-        return sparse.csr_array(parts, shape=(len(starts) - 1, slots))
+        return kernels.cell_designs(starts, self.slot, values, basis, np.array(loadings))
+
+    def save(self, folder: Path) -> Path:
+        folder.mkdir()
+        for field in fields(self):
+            np.save(folder / f"{field.name}.npy", getattr(self, field.name))
+        return folder
+
+    @classmethod
+    def load(cls, folder: Path) -> "Shard":
+        # Copy-on-write, because read-only arrays would make the kernels compile again.
+        files = (folder / f"{field.name}.npy" for field in fields(cls))
+        return cls(*(np.asarray(np.load(file, mmap_mode="c")) for file in files))
 
 
-def cut_shards(cells: Cells, rows: Decorrelated, index: Ints) -> list[Shard]:
-    """Cut into shards of about equal rows. `index` is (cells, modes) stacked members."""
-    total = len(rows.slot)
+class Shards:
+    """All shards of some cells, with a slot per period or, if `paired`, per pair of periods.
+
+    Attributes:
+        used: Per shard, the members that it needs, as rows of all modes' factors stacked.
+        period, earlier: (slots,) see `Slots`.
+    """
+
+    def __init__(self, cells: Cells, offsets: Ints, periods: int, paired: bool) -> None:
+        self.period = self.earlier = np.arange(periods)
+        slot = cells.period
+        if paired:
+            before = np.roll(cells.period, 1)
+            before[cells.starts[:-1]] = cells.period[cells.starts[:-1]]
+            pairs, slot = distinct([cells.period, before], [periods, periods])
+            self.period, self.earlier = np.divmod(pairs, periods)
+        self.used: list[Ints] = []
+        self._held: list[Shard | Path] = []
+        folder = None
+        cuts = _cuts(cells)
+        if (shared := shared_folder()) and len(cuts) > SPREAD_SHARDS:
+            folder = Path(mkdtemp(dir=shared))
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        for used, shard in _cut(cells, cuts, slot, offsets):
+            self.used.append(used)
+            self._held.append(shard.save(folder / str(len(self._held))) if folder else shard)
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def map(
+        self, task: Callable[[Shard, Floats], Result], factors: Floats, threads: int
+    ) -> Iterable[Result]:
+        """Run `task` on every shard with its rows of `factors`, yielding results in order."""
+        work = [(held, factors[used]) for held, used in zip(self._held, self.used, strict=True)]
+        run = partial(_run, task)
+        return map(run, work) if len(work) < SPREAD_SHARDS else on_workers(run, work, threads)
+
+
+def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floats]) -> Result:
+    held, factors = work
+    return task(Shard.load(held) if isinstance(held, Path) else held, factors)
+
+
+def _cuts(cells: Cells) -> Ints:
+    """Return the cells that bound shards of about equal rows."""
+    rows = len(cells.period)
+    count = max(min(int(rows / SHARD_ROWS / SMALL_SHARD_SHARE), FEW_SHARDS), rows // SHARD_ROWS, 1)
     # A power of two shares evenly between the usual numbers of cores.
-    count = min(1 << max((total // SHARD_ROWS).bit_length() - 1, 0), MAX_SHARDS)
-    cuts = np.unique(np.searchsorted(cells.starts, np.linspace(0, total, count + 1)))
-    shards = []
+    count = 1 << count.bit_length() - 1
+    return np.unique(np.searchsorted(cells.starts, np.linspace(0, rows, count + 1)))
+
+
+def _cut(cells: Cells, cuts: Ints, slot: Ints, offsets: Ints) -> Iterator[tuple[Ints, Shard]]:
+    longest = int(np.diff(cells.starts[cuts]).max())
+    # Equal weights take no memory in `cells`, and here all shards share one copy of them.
+    equal = None if cells.weight.strides[0] else np.array(cells.weight[:longest])
     for first, end in pairwise(cuts):
-        span = slice(cells.starts[first], cells.starts[end])
-        used, local = _renumber(index[first:end])
-        arrays = (rows.slot[span], rows.target[span], cells.weight[span], rows.pooling[first:end])
-        shards.append(Shard(cells.starts[first : end + 1] - span.start, *arrays, used, local))
-    return shards
-
-
-def _renumber(index: Ints) -> tuple[Ints, Ints]:
-    present = np.bincount(index.ravel()) > 0
-    return np.flatnonzero(present), (present.cumsum() - 1).astype(np.int32)[index]
-
-
-def design_rows(basis_sums: Floats, loadings: Floats) -> Floats:
-    """Multiply (n, size) by (n, r) into (n, size * r), the order of flattened coefficients."""
-    return (basis_sums[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+        rows = slice(cells.starts[first], cells.starts[end])
+        members = (cells.members[first:end] + offsets[:-1]).T
+        used, index = distinct([members.ravel()], [int(offsets[-1])])
+        shard = Shard(
+            starts=(cells.starts[first : end + 1] - rows.start).astype(np.int32),
+            slot=np.asarray(slot[rows], dtype=np.int32),
+            target=cells.target[rows],
+            weight=cells.weight[rows] if equal is None else equal[: rows.stop - rows.start],
+            index=index.astype(np.int32).reshape(members.shape),
+        )
+        yield used, shard

@@ -76,5 +76,10 @@ def _from_blocks(blocks: list[Floats]) -> Term:
     return Term(tuple(blocks[:-1]), blocks[-1])
 
 
+def design_rows(functions: Floats, loadings: Floats) -> Floats:
+    """Multiply (n, size) by (n, r) into (n, size * r), the order of flattened coefficients."""
+    return (functions[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+
+
 def replaced(terms: Terms, which: int, term: Term) -> Terms:
     return (term, terms[SUBGROUP]) if which == INDIVIDUAL else (terms[INDIVIDUAL], term)

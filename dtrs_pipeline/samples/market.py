@@ -6,7 +6,7 @@ each chain's promotions, and a dip in the week after one.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,10 +37,16 @@ class Size:
     range_share: float
     volume: float
 
+    def scaled(self, scale: float) -> "Size":
+        """Keep the stores and months, with `scale` times the products and so the rows."""
+        categories = max(round(self.categories * scale**0.5), 1)
+        products = max(round(self.products * scale), 2 * categories)
+        return replace(self, categories=categories, products=products)
+
 
 SIZES = {
     "small": Size(range(2005, 2010), 24, 0.4, 6, 4, 200, range_share=0.55, volume=2.5),
-    "paper": Size(range(2001, 2012), 471, 0.0, 50, 31, 43_631, range_share=0.13, volume=0.6),
+    "paper": Size(range(2001, 2012), 471, 0.0, 50, 31, 43_631, range_share=0.04, volume=2.8),
 }
 
 

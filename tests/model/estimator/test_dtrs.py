@@ -142,7 +142,7 @@ def test_pandas_comes_back_as_pandas_in_the_callers_order(model):
 
 
 def test_neither_threads_nor_row_order_change_a_bit(monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_ROWS", 1400)
+    monkeypatch.setattr(shards, "SHARD_ROWS", 3000)
     one = fit(n_jobs=1, correlation="ar1").predict(FUTURE, [95])
     two = fit(PAST.reverse(), n_jobs=2, correlation="ar1").predict(FUTURE, [95])
     assert_frame_equal(one, two, check_exact=True)

@@ -21,7 +21,7 @@ every_order = pytest.mark.parametrize("modes", [1, 2, 3, 4])
 
 @pytest.fixture(autouse=True)
 def many_small_shards(monkeypatch):
-    monkeypatch.setattr(shards, "SHARD_ROWS", 25)
+    monkeypatch.setattr(shards, "SHARD_ROWS", 60)
     monkeypatch.setattr(shards, "CHUNK_CELLS", 3)
 
 

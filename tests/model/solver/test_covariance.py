@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtrs_model.solver.cells import sort_into_cells
-from dtrs_model.solver.covariance import clock_ticks, estimate_covariance
+from dtrs_model.solver.covariance import ErrorSums, clock_ticks, estimate_covariance
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ def test_moments_recover_the_covariance_through_gaps(kind, rho):
     errors = random.multivariate_normal(np.zeros(20), 4 * correlation, 6000)
     cell, period = np.nonzero(random.random(errors.shape) < 0.3)
     cells = sort_into_cells([cell], period, errors[cell, period])
-    found = estimate_covariance(cells, ticks, cells.target, kind)
+    found = estimate_covariance(ErrorSums.of(cells.starts, cells.period, cells.target, 20), kind, 0)
     assert found.variance == pytest.approx(4, rel=0.05)
     assert found.rho == pytest.approx(rho, abs=0.03)
 

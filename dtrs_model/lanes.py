@@ -1,0 +1,119 @@
+"""A vector of sixteen floats that compiled kernels can keep in registers.
+
+The kernels' inner loops are only a few vectors long. Left to the auto-vectoriser, each would pay
+more for its alias checks, scalar tail and trips to memory than for its work. LLVM splits these
+operations to fit whatever vector unit the machine has. Vectors add, subtract and multiply with
+each other. Nothing is bounds-checked.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, njit, types
+
+from dtrs_model.arrays import Floats
+
+# Callers leave out an intrinsic's first parameter, which type checkers cannot follow.
+intrinsic: Any = extending.intrinsic
+# Kernels release the GIL. Multiplies and adds may fuse, but NaN and infinity keep their meaning.
+kernel: Any = njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_LANE = ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _Lanes()
+
+
+@extending.register_model(_Lanes)
+class _InRegisters(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+@kernel
+def aligned_zeros(rows: int) -> Floats:
+    """Return (rows, LANES) zeros that start on a cache line, so that no load straddles two."""
+    spare = np.zeros(rows * LANES + 8)
+    skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
+    return spare[skip : skip + rows * LANES].reshape(rows, LANES)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
+
+
+@intrinsic
+def load(typing: Any, table: Any, row: Any) -> Any:
+    """Return a row of a contiguous table that is LANES wide."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), typ=_VECTOR, align=8)
+
+    return _LANES(table, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, table: Any, row: Any, vector: Any) -> Any:
+    """Write a row of a contiguous table that is LANES wide."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    return types.void(table, types.intp, _LANES), generate
+
+
+@intrinsic
+def filled(typing: Any, value: Any) -> Any:
+    """Return `value` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _LANE(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
+
+    return _LANES(types.float64), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """Add up the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, half = args[0], LANES // 2
+        while half:
+            mask = ir.VectorType(_LANE, half)
+            low = builder.shuffle_vector(vector, vector, mask(list(range(half))))
+            high = builder.shuffle_vector(vector, vector, mask(list(range(half, 2 * half))))
+            vector, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(vector, _LANE(0))
+
+    return types.float64(_LANES), generate
+
+
+def _define(operation: Any, instruction: str) -> None:
+    @extending.type_callable(operation)
+    def result_type(context: Any) -> Any:
+        return lambda left, right: _LANES if left == right == _LANES else None
+
+    @extending.lower_builtin(operation, _Lanes, _Lanes)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=("contract",))
+
+
+for _operations, _instruction in (
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul, operator.imul), "fmul"),
+):
+    for _operation in _operations:
+        _define(_operation, _instruction)

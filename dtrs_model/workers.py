@@ -1,0 +1,105 @@
+"""Where work runs: on this machine's threads or, inside `cluster`, on Dask workers."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from dtrs_model.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Called with the steps done and the steps in all.
+Progress = Callable[[int, int], None]
+
+_shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
+
+
+@contextmanager
+def own_threads(n_jobs: int) -> Iterator[int]:
+    """Yield the number of threads for `n_jobs`, with BLAS held to one.
+
+    BLAS threads would fight ours for the cores, and their sums depend on their number.
+    """
+    if n_jobs == 0:
+        raise InputError("n_jobs is 0; use a number of threads, or -1 for every core.")
+    with threadpool_limits(limits=1, user_api="blas"):
+        yield effective_n_jobs(n_jobs)
+
+
+@contextmanager
+def cluster(address: str, folder: str | Path) -> Iterator[None]:
+    """Run tuning and the solver's passes on the Dask scheduler at `address`.
+
+    Workers read their shards from `folder`, which they must see under the same path.
+    """
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('A cluster needs the dask extra: pip install ".[dask]".') from None
+    try:
+        client = Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client, TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as scratch:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise InputError(f"The Dask scheduler at {address} has no workers.") from None
+        if blind := [w for w, sees in client.run(Path(scratch).is_dir).items() if not sees]:
+            raise InputError(
+                f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
+                "Mount it on every worker under the same path."
+            )
+        token = _shared_folder.set(Path(scratch))
+        try:
+            yield
+        finally:
+            _shared_folder.reset(token)
+
+
+def shared_folder() -> Path | None:
+    """Inside `cluster`, a scratch folder that its workers can read."""
+    return _shared_folder.get()
+
+
+def on_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterator[Result]:
+    """Yield `task` of each item, in order. Tasks may share memory."""
+    if threads == 1 or len(items) < 2:
+        return map(task, items)
+    pool = Parallel(threads, backend="threading", return_as="generator", batch_size=1)
+    return pool(delayed(task)(item) for item in items)
+
+
+def on_workers(
+    task: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterable[Result]:
+    """Like `on_threads`, but on the cluster if there is one."""
+    if shared_folder() is None:
+        return on_threads(task, items, threads)
+    pool = Parallel(-1, backend="dask", return_as="generator", batch_size=1)
+    # Items travel inside the function. Joblib would scatter a large argument to one worker, and
+    # Dask cannot recover scattered data when that worker dies.
+    return pool(delayed(partial(_on_worker, task, item))() for item in items)
+
+
+def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
+    _hold_blas()
+    return task(item)
+
+
+@cache
+def _hold_blas() -> None:
+    threadpool_limits(limits=1, user_api="blas")
+
+
+def ignore_progress(done: int, total: int) -> None:
+    """The `Progress` of a caller who does not watch."""
