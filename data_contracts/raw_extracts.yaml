@@ -7,7 +7,7 @@ meta:
     promotion: {type: text, description: The promotion of the lines.}
     lines: {type: integer, description: The lines read.}
     units: {type: number, description: The units on those lines.}
-    part: {type: text, description: The Parquet file under raw/ that holds the lines.}
+    part: {type: text, description: The file under raw/ that holds their monthly sums.}
     digest: {type: text, description: The digest of that file.}
   audits:
     files_with_this_content: How many source files hold the very same lines.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ import polars as pl
 from pydantic import ConfigDict, TypeAdapter
 
 from dtrs_model.errors import InputError
+from dtrs_model.files import replacing
 
 FORMAT_VERSION = 1
 State = TypeVar("State")
@@ -33,19 +33,12 @@ def save_state(path: str | Path, kind: str, state: Any) -> None:
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
     manifest = json.dumps({"format": FORMAT_VERSION, "kind": kind, "state": state}, default=encode)
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        # A bare ZipInfo has a fixed date, so equal models give equal bytes.
-        with zipfile.ZipFile(draft, "w") as archive:
-            archive.writestr(zipfile.ZipInfo("model.json"), manifest)
-            for name, array in arrays.items():
-                with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    # A bare ZipInfo has a fixed date, so equal models give equal bytes.
+    with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("model.json"), manifest)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def load_state(path: str | Path, kind: str, state_type: type[State]) -> State:

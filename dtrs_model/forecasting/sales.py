@@ -10,6 +10,7 @@ from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import UNLABELLED, Context, Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
+from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import (
     as_text,
     refuse,
@@ -36,10 +37,13 @@ def read_sales(
                 pl.coalesce(known, known.max().over(mode), pl.lit(UNLABELLED))
             )
 
-    calendar, regular = Calendar.detect(lines["date"]), None
-    if "promotion" in layout.modes and calendar.grain != "monthly":
-        regular = regular_promotion(lines.group_by("promotion").agg(lines=pl.len()))
-    rows = monthly_sales(lines, layout, calendar, regular)
+    calendar, rows = Calendar.detect(lines["date"]), lines.with_columns(MONTH)
+    if calendar.grain != "monthly":
+        regular = None
+        if "promotion" in layout.modes:
+            regular = regular_promotion(lines.group_by("promotion").agg(lines=pl.len()))
+        tallies = tally(from_frame(lines), layout)
+        rows = monthly_sales(tallies, layout, calendar, regular).drop("lines")
     if calendar.incomplete_month is not None:
         rows = rows.filter(pl.col("date") < calendar.incomplete_month)
     if rows.is_empty():

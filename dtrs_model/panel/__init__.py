@@ -1,1 +1,1 @@
-"""The monthly sales panel: its columns, calendar, splits and codes. Nothing here is compiled."""
+"""The monthly sales panel: its columns, calendar, splits and codes."""

@@ -1,9 +1,24 @@
-"""Daily or weekly lines to monthly rows, with each row's exposure."""
+"""Tallies to monthly rows, with each row's exposure."""
 
+import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from dtrs_model.arrays import Floats, Ints, determines, distinct, run_starts
 from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.tally import (
+    EMPTY,
+    coded,
+    codes_of,
+    day_numbers,
+    from_frame,
+    merged,
+    order,
+    tally,
+    to_frame,
+)
 
 # With this many lines in a typical period, a period without any means the store did not report.
 BUSY_STORE_LINES = 10
@@ -16,57 +31,78 @@ def regular_promotion(lines_by_promotion: pl.DataFrame) -> str:
 
 
 def monthly_sales(
-    lines: pl.DataFrame, layout: Layout, calendar: Calendar, regular: str | None
+    tallies: pa.Table,
+    layout: Layout,
+    calendar: Calendar,
+    regular: str | None,
+    latest_label_wins: bool = False,
 ) -> pl.DataFrame:
-    """Sum `lines` by month. Monthly input keeps its rows, so repeats in it stay visible.
+    """Merge `tallies` into sorted monthly rows, each with its count of `lines`.
 
     Unless the lines carry an exposure, it is derived. The periods in which a slow seller sold
     would give away its volume, so they are not its exposure: a product is on offer in every
     period that its store reported, and periods without a line go to the `regular` promotion.
     """
-    rows = monthly_rows(lines, layout, calendar)
-    if "periods" not in rows.columns:
-        return rows
-    periods = pl.col("open")
-    if "promotion" in layout.modes:
-        shelf = [key for key in layout.keys if key != "promotion"]
-        promoted = pl.col("promotion") != regular
-        elsewhere = (pl.col("periods") * promoted).sum().over(shelf)
-        periods = pl.when(promoted).then("periods").otherwise(periods - elsewhere)
-    return (
-        rows.join(_open_periods(lines, calendar), on=["store", "date"], how="left")
-        .with_columns(exposure=pl.max_horizontal(periods, "periods") / len(calendar.weekdays))
-        .drop("periods", "open")
-    )
+    for mode, label in layout.modes.items():
+        if label is not None:
+            tallies = _with_settled_label(tallies, mode, label, latest_label_wins)
+    rows = merged(tallies, layout)
+    if calendar.grain != "monthly" and "exposure" not in rows.column_names:
+        rows = rows.append_column("exposure", [_exposure(rows, layout, calendar, regular)])
+    return to_frame(rows.drop_columns("days"))
 
 
 def monthly_plan(lines: pl.DataFrame, layout: Layout, calendar: Calendar) -> pl.DataFrame:
     """Gather planned lines by month. A plan lists every period that an offer runs."""
-    rows = monthly_rows(lines, layout, calendar)
-    if "periods" not in rows.columns:
-        return rows
-    return rows.with_columns(exposure=pl.col("periods") / len(calendar.weekdays)).drop("periods")
-
-
-def monthly_rows(lines: pl.DataFrame, layout: Layout, calendar: Calendar) -> pl.DataFrame:
-    """Group by month, counting `periods` where there is no exposure to add up."""
     if calendar.grain == "monthly":
         return lines.with_columns(MONTH)
-    sums = [pl.sum(name) for name in ("units", "exposure") if name in lines.columns]
-    if "exposure" not in lines.columns:
-        sums.append(pl.col("date").n_unique().cast(pl.Int32).alias("periods"))
-    keys = [name for name in (*layout.ids, *layout.labels) if name in lines.columns]
-    months = lines.group_by(*keys, month_=MONTH, maintain_order=True).agg(sums)
-    return months.rename({"month_": "date"})
+    rows = to_frame(tally(from_frame(lines), layout))
+    if "exposure" not in rows.columns:
+        periods = pl.col("days").bitwise_count_ones()
+        rows = rows.with_columns(exposure=periods / len(calendar.weekdays))
+    return rows.drop("days", "lines")
 
 
-def _open_periods(lines: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Count the periods `open` of each store and month."""
-    stores = lines.group_by("store", month_=MONTH).agg(seen=pl.n_unique("date"), lines=pl.len())
-    due = {
-        month: sum(day >= calendar.first for day in calendar.periods(month))
-        for month in stores["month_"].unique()
-    }
-    busy = pl.col("lines") >= BUSY_STORE_LINES * pl.col("seen")
-    periods = pl.when(busy).then("seen").otherwise(pl.col("month_").replace_strict(due))
-    return stores.select("store", date="month_", open=periods.cast(pl.Int32))
+def _with_settled_label(tallies: pa.Table, mode: str, label: str, latest_wins: bool) -> pa.Table:
+    """Fill in a member's latest label of the month, so that no offer parts into two rows."""
+    if not latest_wins and not tallies[label].null_count:
+        return tallies
+    (member, members), (own, names) = codes_of(tallies[mode]), codes_of(tallies[label])
+    if determines(member, own):
+        return tallies
+    month, days = day_numbers(tallies)
+    keys, group = distinct([month, member], [len(days), len(members)])
+    last_day = np.frexp(tallies["days"].to_numpy())[1].astype(np.int64)
+    best = np.full(len(keys), EMPTY)
+    np.maximum.at(best, group, np.where(own == EMPTY, EMPTY, last_day * len(names) + own))
+    latest = np.where(best == EMPTY, EMPTY, best % len(names))[group]
+    codes = latest if latest_wins else np.where(own == EMPTY, latest, own)
+    return tallies.drop_columns(label).append_column(label, coded(codes, names))
+
+
+def _exposure(rows: pa.Table, layout: Layout, calendar: Calendar, regular: str | None) -> Floats:
+    month, days = day_numbers(rows)
+    ids = {name: rows[name].combine_chunks().indices.to_numpy() for name in order(layout)}
+    own = np.bitwise_count(rows["days"].to_numpy()).astype(np.int32)
+
+    stores = run_starts([month, ids["store"]])
+    seen = np.bitwise_count(np.bitwise_or.reduceat(rows["days"].to_numpy(), stores)).astype(
+        np.int32
+    )
+    busy = np.add.reduceat(rows["lines"].to_numpy(), stores) >= BUSY_STORE_LINES * seen
+    months, place = np.unique(days[month[stores]], return_inverse=True)
+    due = [sum(day >= calendar.first for day in calendar.periods(m)) for m in months.tolist()]
+    periods = _spread(np.where(busy, seen, np.array(due)[place]), stores, len(rows))
+
+    if "promotion" in ids:
+        names = rows["promotion"].combine_chunks().dictionary
+        promoted = ids.pop("promotion") != pc.index(names, regular).as_py()
+        shelves = run_starts([month, *ids.values()])
+        elsewhere = _spread(np.add.reduceat(own * promoted, shelves), shelves, len(rows))
+        periods = (periods - elsewhere) * ~promoted
+    return np.maximum(periods, own) / len(calendar.weekdays)
+
+
+def _spread(values: Ints, starts: Ints, count: int) -> Ints:
+    """Give each of `count` rows the value of its run."""
+    return np.repeat(values, np.diff(starts, append=count))

@@ -36,11 +36,14 @@ def run_demo(data: str, root: Path) -> None:
         run_pipeline(root, Settings().updated(input={"data": path}, forecast={"horizon": horizon}))
 
 
-def write_sample(folder: Path, size: str) -> None:
+def write_sample(folder: Path, size: str, scale: float = 1) -> None:
+    if not 0 < scale <= 1:
+        raise InputError(f"--scale is {scale:g}; use a share above 0 and up to 1.")
     # Samples carry the names of real extracts, which must never be overwritten.
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Give a new folder for the sample.")
+    shape = SIZES[size].scaled(scale)
     with display() as listener:
         listener.started("sample extracts")
-        lines = write_extracts(folder, SIZES[size], listener.progress)
+        lines = write_extracts(folder, shape, listener.progress)
     messages.print(f"Wrote {lines:,} lines of synthetic weekly sales to {folder}")

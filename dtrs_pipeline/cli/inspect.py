@@ -1,11 +1,13 @@
 """`dtrs inspect`: read the data as a run would, in a scratch folder, and describe it."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import polars as pl
 
+from dtrs_model.tables import list_rows
 from dtrs_pipeline.cli.display import results, show_notice
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
@@ -22,17 +24,28 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
         for notice in extracts.notices():
             show_notice(notice)
         if print_rows:
-            for number, (_, rows) in enumerate(extracts.batches(extracts.months)):
+            for number, rows in enumerate(_panel(extracts)):
                 sys.stdout.buffer.write(rows.write_csv(include_header=number == 0).encode())
         else:
             _describe(extracts, len(sources), sources[0].columns())
+
+
+def _panel(extracts: Extracts) -> Iterator[pl.DataFrame]:
+    for batch in extracts.batches(extracts.months):
+        rows, repeats = batch.rows()
+        if len(repeats):
+            show_notice(
+                f"{len(repeats):,} monthly row(s) stand on several lines, which a run refuses. "
+                f"They are summed here:\n{list_rows(repeats.head(3))}"
+            )
+        yield rows
 
 
 def _describe(extracts: Extracts, files: int, origins: dict[str, str]) -> None:
     layout, months = extracts.layout, extracts.months
     distinct: dict[str, set[str]] = {name: set() for name in (*layout.ids, *layout.labels)}
     count, units = 0, 0.0
-    for _, rows in extracts.batches(months):
+    for rows in _panel(extracts):
         count, units = count + len(rows), units + float(rows["units"].sum())
         for name, values in distinct.items():
             values.update(rows[name].unique().drop_nulls())

@@ -97,12 +97,13 @@ def sample_iri(
     size: Annotated[
         Literal["small", "paper"], typer.Option(help="paper writes about 11 GB.")
     ] = "small",
+    scale: Annotated[float, typer.Option(help="The share of that size's products and rows.")] = 1,
 ) -> None:
     """Write synthetic sales extracts in the IRI layout."""
     from dtrs_pipeline.cli.demo import write_sample
 
     with _user_errors():
-        write_sample(folder, size)
+        write_sample(folder, size, scale)
 
 
 @contextmanager

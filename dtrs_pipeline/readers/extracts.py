@@ -1,40 +1,66 @@
-"""Source files parsed once into Parquet, and the ledger of what they hold."""
+"""Source files parsed once into monthly tallies, and the ledger of what they hold."""
 
-import shutil
 from collections.abc import Iterator
+from datetime import date
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.arrays import distinct
+from dtrs_model.files import replacing
+from dtrs_model.panel.layout import NO_PROMOTION, Layout
+from dtrs_model.panel.tally import codes_of, day_numbers, tally
+from dtrs_model.workers import on_workers
 from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest
 
 # Raise this when a reader's output changes, so that kept parses are not reused.
 READER_VERSION = 1
-# Small enough that reading one month skips most of a year's part.
-ROW_GROUP = 65_536
 
 
 def parse_sources(sources: list[Source], cache: Path, settings: Settings) -> Iterator[pl.DataFrame]:
-    """Yield each source's ledger: its `lines` and `units` by Parquet `part`, date and promotion.
+    """Yield each source's ledger: its `lines` and `units` by `part`, date and promotion.
 
     A source is parsed only if `cache` holds no intact parse under its fingerprint.
     """
     data = settings.input.data
-    for source in sources:
-        try:
-            fingerprint = digest(READER_VERSION, source.fingerprint())
-            folder = cache / fingerprint
-            ledger = _kept_ledger(folder)
-            if ledger is None:
-                ledger = _parse(source, folder)
-        except PermissionError as error:
-            raise InputError(f"No permission to use {error.filename}.") from error
+    ledgers = on_workers(partial(_ledger, cache, settings), sources, settings.forecast.n_jobs)
+    for source, ledger in zip(sources, ledgers, strict=True):
         name = source.path.relative_to(data if data and data.is_dir() else source.path.parent)
-        yield ledger.select(pl.lit(name.as_posix()).alias("source"), pl.all())
+        yield ledger.insert_column(
+            0, pl.repeat(name.as_posix(), len(ledger), eager=True).alias("source")
+        )
+
+
+def read_part(path: Path, months: list[date]) -> pa.Table:
+    """Return a part's tallies of `months`. The file is mapped, so no other month is read."""
+    tallies = _mapped(path).read_all()
+    dates = tallies["date"].cast(pa.int32()).to_numpy()
+    wanted = np.array(months, dtype="datetime64[D]").astype(np.int32)
+    runs = zip(dates.searchsorted(wanted), dates.searchsorted(wanted, "right"), strict=True)
+    return pa.concat_tables(tallies[first:end] for first, end in runs).combine_chunks()
+
+
+def part_columns(path: Path) -> frozenset[str]:
+    return frozenset(_mapped(path).schema.names) - {"days", "lines"}
+
+
+def _mapped(path: Path) -> pa.ipc.RecordBatchFileReader:
+    return pa.ipc.open_file(pa.memory_map(str(path)))
+
+
+def _ledger(cache: Path, settings: Settings, source: Source) -> pl.DataFrame:
+    try:
+        folder = cache / digest(READER_VERSION, source.fingerprint())
+        ledger = _kept_ledger(folder)
+        return _parse(source, folder, settings) if ledger is None else ledger
+    except PermissionError as error:
+        raise InputError(f"No permission to use {error.filename}.") from error
 
 
 def _kept_ledger(folder: Path) -> pl.DataFrame | None:
@@ -46,25 +72,36 @@ def _kept_ledger(folder: Path) -> pl.DataFrame | None:
         return None
 
 
-def _parse(source: Source, folder: Path) -> pl.DataFrame:
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+def _parse(source: Source, folder: Path, settings: Settings) -> pl.DataFrame:
+    # Another worker may be parsing the same content, so each file takes its place in one step.
     entries = []
-    for number, lines in enumerate(source.blocks()):
-        part = folder / f"{number}.parquet"
-        source.with_labels(lines).sort("date", maintain_order=True).write_parquet(
-            part, row_group_size=ROW_GROUP
-        )
-        # Counted before any join, so that the panel can be reconciled with the file itself.
-        promotion = pl.col("promotion") if "promotion" in lines.columns else pl.lit(NO_PROMOTION)
-        totals = lines.group_by("date", promotion.alias("promotion")).agg(
-            lines=pl.len().cast(pl.Int64), units=pl.sum("units")
-        )
+    for number, lines in enumerate(filter(len, source.blocks())):
+        layout = Layout.of(lines.column_names, settings.context_modes)
+        tallies = source.with_labels(tally(lines, layout))
+        part = folder / f"{number}.arrow"
+        with replacing(part) as draft, pa.ipc.new_file(str(draft), tallies.schema) as writer:
+            writer.write_table(tallies)
         place = {"part": f"{folder.name}/{part.name}", "digest": file_digest(part)}
-        entries.append(totals.with_columns(**{k: pl.lit(v) for k, v in place.items()}))
-    if not sum(map(len, entries)):
+        entries.append(pl.DataFrame(_totals(lines) | place))
+    if not entries:
         raise InputError(f"{source.path} has a header but no rows. Restore or remove it.")
-    ledger = pl.concat(entries).sort("part", "date", "promotion")
+    ledger = pl.concat(entries)
     # Written last: its presence marks the parse as whole.
-    ledger.write_parquet(folder / "ledger.parquet")
+    with replacing(folder / "ledger.parquet") as draft:
+        ledger.write_parquet(draft)
     return ledger
+
+
+def _totals(lines: pa.Table) -> dict[str, pl.Series]:
+    """Count the lines themselves, so that the panel can be reconciled with the file."""
+    day, days = day_numbers(lines)
+    promotion, names = np.zeros_like(day), pa.array([NO_PROMOTION])
+    if "promotion" in lines.column_names:
+        promotion, names = codes_of(lines["promotion"])
+    keys, group = distinct([day, promotion], [len(days), len(names)])
+    return {
+        "date": pl.Series(days[keys // len(names)]),
+        "promotion": pl.Series(names.take(keys % len(names))),
+        "lines": pl.Series(np.bincount(group)),
+        "units": pl.Series(np.bincount(group, lines["units"].to_numpy())),
+    }

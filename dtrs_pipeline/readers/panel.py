@@ -1,19 +1,21 @@
 """Parsed extracts to monthly rows, a few months at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import MONTH, Calendar, add_months
+from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
+from dtrs_model.panel.tally import with_label
+from dtrs_pipeline.readers.extracts import part_columns, read_part
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
-from dtrs_pipeline.readers.lookups import read_lookups, with_lookups
+from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest
 
@@ -40,6 +42,33 @@ def complete_months(dates: pl.Series, settings: Settings) -> list[date]:
 
 
 @dataclass(frozen=True)
+class Batch:
+    """Some months of the panel, with all that a worker needs to build them."""
+
+    months: list[date]
+    parts: list[Path]
+    layout: Layout
+    calendar: Calendar
+    regular: str
+    lookups: list[pl.DataFrame]
+    latest_label_wins: bool
+
+    def rows(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Return the sorted rows, and the keys that monthly data gave on several `lines`."""
+        tallies = pa.concat_tables(
+            (read_part(part, self.months) for part in self.parts), promote_options="default"
+        )
+        for pairs in self.lookups:
+            if pairs.columns[0] in self.layout.modes:
+                tallies = with_label(tallies, pairs)
+        rules = (self.calendar, self.regular, self.latest_label_wins)
+        rows = monthly_sales(tallies, self.layout, *rules)
+        layout = replace(self.layout, has_exposure="exposure" in rows.columns)
+        repeats = rows.filter(pl.col("lines") > 1) if self.calendar.grain == "monthly" else rows[:0]
+        return rows.select(layout.columns), repeats.select(*layout.keys, "lines")
+
+
+@dataclass(frozen=True)
 class Extracts:
     """The parsed sources in `cache`, as `ledger` lists them."""
 
@@ -57,9 +86,10 @@ class Extracts:
 
     @cached_property
     def totals(self) -> pl.DataFrame:
-        """The `lines` and `units` of each month, as the files have them."""
+        """The `lines` and `units` of each month as the files have them, and its parts."""
         by_month = self.ledger.group_by(MONTH)
-        return by_month.agg(pl.sum("lines", "units"), pl.col("digest").unique()).sort("date")
+        parts = pl.col("part", "digest").unique(maintain_order=True)
+        return by_month.agg(pl.sum("lines", "units"), parts).sort("date")
 
     @cached_property
     def is_iri(self) -> bool:
@@ -88,7 +118,7 @@ class Extracts:
         """The layout of the lines, which all sources must share."""
         parts = self.ledger.unique("source", keep="first", maintain_order=True)
         columns = {
-            frozenset(pl.read_parquet_schema(self.cache / part)): source
+            part_columns(self.cache / part): source
             for source, part in parts.select("source", "part").iter_rows()
         }
         if len(columns) > 1:
@@ -124,26 +154,16 @@ class Extracts:
             notices.append(f"{len(gaps):,} month(s) have no sales at all: {', '.join(gaps[:6])}.")
         return notices
 
-    def batches(self, months: list[date]) -> Iterator[tuple[list[date], pl.DataFrame]]:
-        """Yield runs of months with their sorted rows, about `BATCH_LINES` lines at a time."""
+    def batches(self, months: list[date]) -> list[Batch]:
+        """Divide `months` into runs of about `BATCH_LINES` lines, or one month if that is more."""
         sizes = self.totals.filter(pl.col("date").is_in(months))
         runs = sizes.with_columns(run=pl.col("lines").cum_sum() // BATCH_LINES)
-        for run in runs.partition_by("run"):
-            yield run["date"].to_list(), self._rows(run["date"].to_list())
-
-    def _rows(self, months: list[date]) -> pl.DataFrame:
-        layout = self.layout
-        parts = self.ledger.filter(MONTH.is_in(months))["part"].unique(maintain_order=True)
-        # The plain range lets Parquet skip row groups; the months then pick within it.
-        span = pl.col("date").is_between(months[0], add_months(months[-1], 1), closed="left")
-        scan = pl.scan_parquet([self.cache / part for part in parts], glob=False)
-        lines = with_lookups(scan.filter(span, MONTH.is_in(months)).collect(), self.lookups)
-        for mode, label in layout.modes.items():
-            if label is not None and (self.latest_label_wins or lines[label].has_nulls()):
-                # One offer must not part into two rows of a month over its labels.
-                latest = pl.col(label).sort_by("date", label).drop_nulls().last().over(mode, MONTH)
-                filled = latest if self.latest_label_wins else pl.coalesce(label, latest)
-                lines = lines.with_columns(filled.alias(label))
-        rows = monthly_sales(lines, layout, self.calendar, self.regular)
-        panel = Layout.of(rows.columns, self.settings.context_modes)
-        return rows.select(panel.columns).sort("date", *layout.ids)
+        rules = (self.layout, self.calendar, self.regular, self.lookups, self.latest_label_wins)
+        return [
+            Batch(
+                run["date"].to_list(),
+                [self.cache / part for part in run["part"].explode().unique(maintain_order=True)],
+                *rules,
+            )
+            for run in runs.partition_by("run")
+        ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model import InputError
 from dtrs_model.tables import list_rows
@@ -16,8 +17,8 @@ class Source(ABC):
     path: Path
 
     @abstractmethod
-    def blocks(self) -> Iterator[pl.DataFrame]:
-        """Yield the file's lines in the standard columns, a bounded number at a time."""
+    def blocks(self) -> Iterator[pa.Table]:
+        """Yield the lines in the standard columns, text coded, a bounded number at a time."""
 
     @abstractmethod
     def columns(self) -> dict[str, str]:
@@ -31,13 +32,14 @@ class Source(ABC):
     def fingerprint(self) -> str:
         """Digest everything that the lines depend on."""
 
-    def with_labels(self, lines: pl.DataFrame) -> pl.DataFrame:
+    def with_labels(self, tallies: pa.Table) -> pa.Table:
         """Add the labels that stand outside the file."""
-        return lines
+        return tallies
 
 
-def refuse_lines(path: Path, faulty: pl.DataFrame, fault: str, fix: str) -> None:
-    """Raise if there are `faulty` lines, showing the first few."""
+def refuse_lines(path: Path, faulty: pl.DataFrame, fault: str, fix: str, count: int = 0) -> None:
+    """Raise if there are `faulty` lines, showing the first few. They may be a part of `count`."""
     if not faulty.is_empty():
         shown = faulty.head(3).with_columns(pl.col(pl.String).str.slice(0, 80))
-        raise InputError(f"{path}: {len(faulty):,} line(s) {fault}:\n{list_rows(shown)}\n{fix}")
+        count = count or len(faulty)
+        raise InputError(f"{path}: {count:,} line(s) {fault}:\n{list_rows(shown)}\n{fix}")

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model import InputError
 from dtrs_model.panel.layout import REQUIRED
+from dtrs_model.panel.tally import from_frame
 from dtrs_model.tables import as_text
 from dtrs_pipeline.readers.source import Source, refuse_lines
 from dtrs_pipeline.settings import Settings
@@ -24,8 +26,8 @@ BLOCK_ROWS = 2_000_000
 class SalesTable(Source):
     settings: Settings
 
-    def blocks(self) -> Iterator[pl.DataFrame]:
-        return read_blocks(self.path, self.settings, list(self.columns()))
+    def blocks(self) -> Iterator[pa.Table]:
+        return map(from_frame, read_blocks(self.path, self.settings, list(self.columns())))
 
     def columns(self) -> dict[str, str]:
         with _explained(self.path):

@@ -1,11 +1,12 @@
 """The synthetic market written as IRI delivers its data, byte for byte and with its quirks."""
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from dtrs_model.arrays import Ints
+from dtrs_model.workers import Progress, ignore_progress, on_threads
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.samples import market
 from dtrs_pipeline.samples.market import Lines, Products, Size, Stores
@@ -28,31 +29,39 @@ README = (
 
 
 def write_extracts(
-    root: Path, size: Size, progress: Callable[[int, int], None] | None = None, seed: int = 0
+    root: Path, size: Size, progress: Progress = ignore_progress, seed: int = 0
 ) -> int:
-    """Write a folder per year and category, one at a time, and return the lines of sales."""
+    """Write a folder per year and category, and return the lines of sales.
+
+    Each thread holds one year of one category at a time.
+    """
     root.mkdir(parents=True, exist_ok=True)
     (root / "README.txt").write_text(README)
-    stores, written, done = market.draw_stores(size, seed), 0, 0
-    for number, category in enumerate(market.CATEGORIES[: size.categories]):
-        products = market.draw_products(size, number, seed)
-        years = market.simulate(size, stores, products, number, seed)
-        for year, lines in zip(size.years, years, strict=True):
-            folder, weeks = _folder(root, year, category), iri.weeks_of(year)
-            folder.mkdir(parents=True)
-            span = f"{weeks[0]}_{weeks[-1]}"
-            for grocery, outlet in enumerate(("drug", "groc")):
-                rows = np.flatnonzero(stores.grocery[lines.store] == grocery)
-                if len(rows):
-                    text = _sales_text(lines, rows, stores, products)
-                    (folder / f"{category}_{outlet}_{span}").write_bytes(text)
-            (folder / iri.STORES_FILE).write_bytes(_stores_text(stores, weeks, number))
-            # Household files lie among the real extracts, and readers must pass them by.
-            households = folder / f"{category}_PANEL_{'GR' if year < 2008 else 'GK'}_{span}.DAT"
-            households.write_bytes(b"PANID WEEK UNITS OUTLET DOLLARS IRI_KEY COLUPC\r\n")
-            written, done = written + len(lines.units), done + 1
-            if progress:
-                progress(done, size.categories * len(size.years))
+    write = partial(_write_category, root, size, market.draw_stores(size, seed), seed)
+    written = 0
+    for done, lines in enumerate(on_threads(write, range(size.categories), -1), start=1):
+        written += lines
+        progress(done, size.categories)
+    return written
+
+
+def _write_category(root: Path, size: Size, stores: Stores, seed: int, number: int) -> int:
+    category, products = market.CATEGORIES[number], market.draw_products(size, number, seed)
+    years, written = market.simulate(size, stores, products, number, seed), 0
+    for year, lines in zip(size.years, years, strict=True):
+        folder, weeks = _folder(root, year, category), iri.weeks_of(year)
+        folder.mkdir(parents=True)
+        span = f"{weeks[0]}_{weeks[-1]}"
+        for grocery, outlet in enumerate(("drug", "groc")):
+            rows = np.flatnonzero(stores.grocery[lines.store] == grocery)
+            if len(rows):
+                text = _sales_text(lines, rows, stores, products)
+                (folder / f"{category}_{outlet}_{span}").write_bytes(text)
+        (folder / iri.STORES_FILE).write_bytes(_stores_text(stores, weeks, number))
+        # Household files lie among the real extracts, and readers must pass them by.
+        households = folder / f"{category}_PANEL_{'GR' if year < 2008 else 'GK'}_{span}.DAT"
+        households.write_bytes(b"PANID WEEK UNITS OUTLET DOLLARS IRI_KEY COLUPC\r\n")
+        written += len(lines.units)
     return written
 
 

@@ -2,14 +2,17 @@
 
 import shutil
 from datetime import date
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.layout import Layout
+from dtrs_model.files import replacing
+from dtrs_model.workers import on_workers
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
-from dtrs_pipeline.readers.panel import Extracts, month_key
+from dtrs_pipeline.readers.panel import Batch, Extracts, month_key
 from dtrs_pipeline.stages.stage import Stage, Summary, Task
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record, is_intact
@@ -41,11 +44,16 @@ def build_panel(task: Task) -> Summary:
     months = [m for m in extracts.months if task.months is None or month_key(m) in task.months]
     if not months:
         raise InputError(f"The sales have no complete month among {task.months}.")
-    by_month = {}
-    for batch, rows in extracts.batches(months):
-        _gate_months(task, rows, extracts.totals.filter(pl.col("date").is_in(batch)))
+    batches, by_month = extracts.batches(months), {}
+    write = partial(_write_months, task.draft(panel_file(months[0])).parent)
+    written = on_workers(write, batches, task.settings.forecast.n_jobs)
+    for batch, (files, repeats) in zip(batches, written, strict=True):
+        # The gate reads the very files that will be published.
+        rows = pl.read_parquet(files, glob=False)
+        _gate_months(
+            task, rows, repeats, extracts.totals.filter(pl.col("date").is_in(batch.months))
+        )
         for (month,), part in rows.partition_by("date", as_dict=True).items():
-            part.write_parquet(task.draft(panel_file(month)))
             by_month[month_key(month)] = Summary.of(part, units=part["units"].sum())
         task.listener.progress(len(by_month), len(months))
     task.record = _other_months(task, extracts, months)
@@ -53,9 +61,26 @@ def build_panel(task: Task) -> Summary:
     return Summary(sum(part.rows for part in by_month.values()), first.preview, by_month=by_month)
 
 
-def _gate_months(task: Task, rows: pl.DataFrame, sources: pl.DataFrame) -> None:
-    keys = Layout.of(rows.columns, task.settings.context_modes).keys
-    task.gate(rows, rows_with_this_key=pl.len().over(keys), day_of_month=pl.col("date").dt.day())
+def _write_months(folder: Path, batch: Batch) -> tuple[list[Path], pl.DataFrame]:
+    """Write a file for each month of `batch`, and return them with its repeated keys."""
+    rows, repeats = batch.rows()
+    files = []
+    for (month,), part in rows.partition_by("date", as_dict=True).items():
+        files.append(folder / Path(panel_file(month)).name)
+        with replacing(files[-1]) as draft:
+            part.write_parquet(draft)
+    return files, repeats
+
+
+def _gate_months(
+    task: Task, rows: pl.DataFrame, repeats: pl.DataFrame, sources: pl.DataFrame
+) -> None:
+    keys = repeats.drop("lines").columns
+    copies = pl.len().over(keys)
+    if len(repeats):
+        lines = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["lines"]
+        copies = pl.max_horizontal(copies, lines)
+    task.gate(rows, rows_with_this_key=copies, day_of_month=pl.col("date").dt.day())
     panel = rows.group_by("date").agg(
         panel_units=pl.sum("units"), scale=pl.col("units").abs().sum()
     )

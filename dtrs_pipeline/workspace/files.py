@@ -1,28 +1,29 @@
 """Fingerprints of content, and writes that happen whole or not at all."""
 
-import hashlib
 import json
-import uuid
 from pathlib import Path
 from typing import Any
 
+import xxhash
+
+from dtrs_model.files import replacing
+
 
 def file_digest(path: Path) -> str:
+    """Fingerprint a file. It guards against accidents, not forgery, so a fast hash will do."""
+    state = xxhash.xxh3_128()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        while block := file.read(2**20):
+            state.update(block)
+    return state.hexdigest()
 
 
 def digest(*values: Any) -> str:
     """Fingerprint values that JSON can hold, or that print the same when equal."""
     text = json.dumps(values, sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    return xxhash.xxh3_128_hexdigest(text.encode())
 
 
 def write_atomically(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
+    with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -5,23 +5,31 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dtrs_model import InputError
+from dtrs_model.arrays import Bools
+from dtrs_model.panel.tally import coded, with_label
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.stores import read_markets, stores_beside
 from dtrs_pipeline.readers.source import Source, refuse_lines
 from dtrs_pipeline.workspace.files import digest, file_digest
 
 FILE_NAME = re.compile(r"([a-z]+)_(groc|drug)_(\d{4})_(\d{4})(?:\.dat|\.txt|\.csv)?")
-BLOCK_BYTES = 64 * 2**20
+BLOCK_BYTES = 32 * 2**20
 # The paper towel folder gained a letter in later years.
 CATEGORY_ALIASES = {"paptowls": "paptowl"}
-# Frequent-shopper advertisements count as plain ones, which keeps to the 30 promotions.
-FEATURE_CODES = {
-    prefix + feature: code for code, feature in enumerate(iri.FEATURES) for prefix in ("", "FS-")
-} | {"": 0}
-UPC_PARTS = {"SY": 2, "GE": 2, "VEND": 5, "ITEM": 5}
+# Where SY, GE, VEND and ITEM start and end among a product's digits.
+UPC_PARTS = ((0, 2), (2, 4), (4, 9), (9, 14))
+PROMOTION_LABELS = pl.DataFrame(
+    {
+        "promotion": iri.PROMOTION_IDS,
+        "promotion_group": [iri.PROMOTION_GROUPS[cut] for *_, cut in iri.PROMOTIONS],
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -59,64 +67,57 @@ class IriFile(Source):
         files = (self.path, stores_beside(self.path))
         return digest(*map(file_digest, files), self.category, self.weeks)
 
-    def blocks(self) -> Iterator[pl.DataFrame]:
+    def blocks(self) -> Iterator[pa.Table]:
         with self.path.open("rb") as file:
             header = file.readline(200).decode("utf-8-sig", errors="replace")
             if header.split() != iri.SALES_HEADER.split():
                 raise InputError(f"{self.path}, line 1: expected the header {iri.SALES_HEADER!r}.")
             first_line = 2
             while text := file.read(BLOCK_BYTES) + file.readline(200):
-                # A stray byte becomes one character, so that its line can be reported.
-                clean = text if text.isascii() else re.sub(rb"[\x80-\xff]", b"?", text)
-                lines = pl.read_lines(clean, name="text").with_row_index("line", first_line)
-                first_line += len(lines)
-                yield self._standard(self._fields(lines))
+                lines, count = self._parsed(text, first_line)
+                first_line += count
+                yield lines
 
-    def with_labels(self, lines: pl.DataFrame) -> pl.DataFrame:
+    def with_labels(self, tallies: pa.Table) -> pa.Table:
         markets = read_markets(stores_beside(self.path))
-        reduced = pl.col("promotion").str.ends_with("PR1").cast(pl.UInt8)
-        return lines.with_columns(
-            market=pl.col("store").replace_strict(markets, default=None, return_dtype=pl.String),
-            category=pl.lit(self.category),
-            promotion_group=pl.lit(pl.Series(iri.PROMOTION_GROUPS)).gather(reduced),
-        )
+        tallies = with_label(with_label(tallies, markets), PROMOTION_LABELS)
+        category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
+        return tallies.append_column("category", category)
 
-    def _fields(self, lines: pl.DataFrame) -> pl.DataFrame:
-        def field(name: str) -> pl.Expr:
-            # Taking in the space before a field exposes a line whose fields have shifted.
-            start, end = iri.SALES_FIELDS[name]
-            start = max(start - 1, 0)
-            return pl.col("text").str.slice(start, end - start).str.strip_chars_start(" ")
+    def _parsed(self, text: bytes, first_line: int) -> tuple[pa.Table, int]:
+        """Return the sales in `text`, and how many lines it has."""
+        # Numba takes a second to import, which readers of tables should not pay.
+        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines
 
-        numbers = ("IRI_KEY", "WEEK", *UPC_PARTS, "UNITS", "D", "PR")
-        fields = lines.filter(pl.col("text") != "").with_columns(
-            **{name: field(name).cast(pl.Int64, strict=False) for name in numbers},
-            F=field("F").str.strip_chars_end(" ").replace_strict(FEATURE_CODES, default=None),
-        )
-        sound = pl.all_horizontal(
-            pl.col("text").str.len_bytes() == iri.SALES_WIDTH,
-            pl.col("UNITS", "F").is_not_null(),
-            pl.col("IRI_KEY") >= 0,
-            *(pl.col(part).is_between(0, 10**digits - 1) for part, digits in UPC_PARTS.items()),
-            pl.col("WEEK").is_not_null(),
-            pl.col("D").is_between(0, 2),
-            pl.col("PR").is_between(0, 1),
-        )
-        restore = "Restore the file from the delivery."
-        faulty = fields.filter(~sound.fill_null(False)).select("line", "text")
-        refuse_lines(self.path, faulty, "are not fixed-width sales rows", restore)
-        inside = pl.col("WEEK").is_between(self.weeks.start, self.weeks.stop - 1)
-        outside = fields.filter(~inside).select("line", "WEEK")
-        refuse_lines(self.path, outside, "fall outside the weeks in the file's name", restore)
-        return fields
+        starts, *fields = parse_lines(np.frombuffer(text, dtype=np.uint8))
+        store, week, product, promotion, units = fields
 
-    def _standard(self, fields: pl.DataFrame) -> pl.DataFrame:
-        parts = (pl.col(part).cast(pl.String).str.zfill(n) for part, n in UPC_PARTS.items())
-        promotion = pl.col("F") * 6 + pl.col("D") * 2 + pl.col("PR")
-        return fields.select(
-            store=pl.col("IRI_KEY").cast(pl.String),
-            product=pl.concat_str(parts, separator="-"),
-            promotion=pl.lit(pl.Series(iri.PROMOTION_IDS)).gather(promotion),
-            date=pl.lit(self.dates()).gather(pl.col("WEEK") - self.weeks.start),
-            units=pl.col("UNITS").cast(pl.Float64),
-        )
+        def refuse(faulty: Bools, fault: str) -> None:
+            if len(places := np.flatnonzero(faulty)):
+                shown = [
+                    text[at : at + 80].splitlines()[0].decode("latin-1")
+                    for at in starts[places[:3]]
+                ]
+                examples = pl.DataFrame({"line": first_line + places[:3], "text": shown})
+                fix = "Restore the file from the delivery."
+                refuse_lines(self.path, examples, fault, fix, len(places))
+
+        refuse(promotion == FAULTY, "are not fixed-width sales rows")
+        filled = promotion != BLANK
+        outside = (week < self.weeks.start) | (week >= self.weeks.stop)
+        refuse(outside & filled, "fall outside the weeks in the file's name")
+        if not filled.all():
+            store, week, product, promotion, units = (field[filled] for field in fields)
+
+        stores, products = (pa.array(ids).dictionary_encode() for ids in (store, product))
+        digits = pc.utf8_lpad(products.dictionary.cast(pa.string()), UPC_PARTS[-1][1], "0")
+        parts = (pc.utf8_slice_codeunits(digits, *part) for part in UPC_PARTS)
+        sundays = 7 * week + int(np.datetime64(iri.WEEK_ZERO).astype(int))
+        lines = {
+            "store": coded(stores.indices.to_numpy(), stores.dictionary.cast(pa.string())),
+            "product": coded(products.indices.to_numpy(), pc.binary_join_element_wise(*parts, "-")),
+            "promotion": coded(promotion, iri.PROMOTION_IDS),
+            "date": pa.array(sundays).view(pa.date32()),
+            "units": units.astype(np.float64),
+        }
+        return pa.table(lines), len(starts)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import polars as pl
+
 from dtrs_model import InputError
 from dtrs_pipeline.readers.iri.format import STORES_FIELDS, STORES_FILE
 
@@ -17,8 +19,8 @@ def stores_beside(sales_file: Path) -> Path:
     )
 
 
-def read_markets(path: Path) -> dict[str, str]:
-    """Return one market per store.
+def read_markets(path: Path) -> pl.DataFrame:
+    """Return each `store` with its one `market`.
 
     A store that changed hands has several rows, and joining on them would multiply its sales.
     The row that opened last stands for it.
@@ -36,4 +38,6 @@ def read_markets(path: Path) -> dict[str, str]:
                 f"{path}, line {number}: not a fixed-width store row: {line[:80]!r}. "
                 "Restore the file from the delivery."
             )
-    return {store: market for _, store, market in sorted(rows) if market}
+    markets = {store: market for _, store, market in sorted(rows) if market}
+    columns = {"store": list(markets), "market": list(markets.values())}
+    return pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))

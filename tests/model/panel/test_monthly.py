@@ -10,6 +10,7 @@ from dtrs_model.panel.calendar import Calendar, add_months
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_sales
 from dtrs_model.panel.splits import split_months
+from dtrs_model.panel.tally import from_frame, tally
 
 SUNDAYS = [date(2023, 1, 1) + timedelta(weeks=n) for n in range(9)]
 WEEKLY = Calendar.detect(pl.Series(SUNDAYS))
@@ -17,7 +18,9 @@ WEEKLY = Calendar.detect(pl.Series(SUNDAYS))
 
 def by_month(lines, calendar=WEEKLY):
     table = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
-    rows = monthly_sales(table, Layout.of(table.columns, {}), calendar, "none")
+    layout = Layout.of(table.columns, {})
+    rows = monthly_sales(tally(from_frame(table), layout), layout, calendar, "none")
+    rows = rows.select(*table.columns, "exposure")
     return {(s, p, o, d.month): (u, e) for s, p, o, d, u, e in rows.iter_rows()}
 
 

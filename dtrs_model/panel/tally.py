@@ -1,0 +1,122 @@
+"""Tallies: lines of sales summed by month, in a form that can be summed again.
+
+A tally is an Arrow table. Ids and labels are dictionary columns, so all work is done on integers.
+`date` is the first of the month, `days` has a bit for each day of it with a line, and `lines`,
+`units` and `exposure` are sums. Tallies of separate files merge into that of all their lines.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dtrs_model.arrays import Ints, code_type, determines, lexical_order, run_starts
+from dtrs_model.panel.layout import Layout
+
+EMPTY = -1
+_SUMS = {"lines": np.add, "units": np.add, "exposure": np.add, "days": np.bitwise_or}
+
+
+def coded(codes: Ints, names: pa.Array | Sequence[str]) -> pa.Array:
+    """Return the dictionary column of `names` at `codes`, which may be `EMPTY`."""
+    blank = codes == EMPTY if codes.min(initial=0) < 0 else None
+    indices = pa.array(codes.astype(np.int32, copy=False), mask=blank)
+    return pa.DictionaryArray.from_arrays(indices, pa.array(names, pa.string()), safe=False)
+
+
+def codes_of(column: pa.ChunkedArray) -> tuple[Ints, pa.Array]:
+    """Return a dictionary column's codes and names, with the names distinct and sorted."""
+    whole = column.unify_dictionaries().combine_chunks()
+    names = whole.dictionary.unique().drop_null().sort()
+    places = pc.index_in(whole.dictionary, names).fill_null(EMPTY).to_numpy()
+    places = np.append(places, EMPTY).astype(code_type(len(names)))
+    return places.take(whole.indices.fill_null(EMPTY).to_numpy()), names
+
+
+def day_numbers(table: pa.Table) -> tuple[Ints, np.ndarray]:
+    """Return each row's `date` as a place in a run of days, and that run."""
+    days = table["date"].cast(pa.int32()).to_numpy()
+    first, last = (days.min(), days.max()) if len(days) else (0, 0)
+    return days - first, np.arange(first, last + 1).astype("datetime64[D]")
+
+
+def from_frame(lines: pl.DataFrame) -> pa.Table:
+    """Convert lines in the standard columns, coding their text."""
+
+    def converted(column: pl.Series) -> pa.Array:
+        if not isinstance(column.dtype, pl.String | pl.Categorical | pl.Enum):
+            return column.to_arrow()
+        return column.cast(pl.String).to_arrow().cast(pa.string()).dictionary_encode()
+
+    return pa.table({column.name: converted(column) for column in lines})
+
+
+def to_frame(table: pa.Table) -> pl.DataFrame:
+    def decoded(name: str) -> pl.Series:
+        if not pa.types.is_dictionary(table[name].type):
+            return pl.Series(name, table[name])
+        whole = table[name].combine_chunks()
+        return pl.Series(name, whole.dictionary).gather(pl.Series(whole.indices))
+
+    return pl.DataFrame(map(decoded, table.column_names))
+
+
+def tally(lines: pa.Table, layout: Layout) -> pa.Table:
+    """Sum `lines`, whose `date` is any day, by month."""
+    day, days = day_numbers(lines)
+    months = days.astype("datetime64[M]").astype("datetime64[D]")
+    columns = {
+        "date": pa.array(months.astype(np.int32).take(day)).view(pa.date32()),
+        "days": (1 << (days - months).astype(np.uint32)).take(day),
+        "lines": np.ones(len(lines), dtype=np.int32),
+    }
+    return merged(pa.table(dict(zip(lines.column_names, lines, strict=True)) | columns), layout)
+
+
+def merged(tallies: pa.Table, layout: Layout) -> pa.Table:
+    """Sum the rows that share their month, ids and labels, and sort them by month and `order`."""
+    present = tallies.column_names
+    text = {
+        name: codes_of(tallies[name]) for name in (*layout.ids, *layout.labels) if name in present
+    }
+    day, days = day_numbers(tallies)
+    month = days.astype("datetime64[M]").astype(np.int32)
+    keys = [(month - month[0]).take(day), *(text[name][0] for name in order(layout))]
+    keys += [
+        text[label][0] - EMPTY
+        for mode, label in layout.modes.items()
+        if label in text and not determines(text[mode][0], text[label][0])
+    ]
+    rows = lexical_order(keys)
+    starts = run_starts([key.take(rows) for key in keys])
+    first = rows.take(starts)
+    columns = {name: coded(codes.take(first), names) for name, (codes, names) in text.items()}
+    columns["date"] = tallies["date"].take(first)
+    for name in filter(present.__contains__, _SUMS):
+        values = tallies[name].to_numpy().take(rows)
+        single = len(starts) == len(rows)
+        columns[name] = (
+            values if single else _SUMS[name].reduceat(values, starts, dtype=values.dtype)
+        )
+    return pa.table(columns)
+
+
+def order(layout: Layout) -> list[str]:
+    """Return the ids as tallies are sorted: promotion last, so that a shelf's rows are a run."""
+    return sorted(layout.ids, key=lambda name: name == "promotion")
+
+
+def with_label(table: pa.Table, pairs: pl.DataFrame) -> pa.Table:
+    """Label rows by `pairs` of an id and its label. Ids not among them keep their own, if any."""
+    mode, label = pairs.columns
+    member, members = codes_of(table[mode])
+    names = pa.array(pairs[label].to_list(), pa.string())
+    listed = pc.index_in(members, pa.array(pairs[mode].to_list(), pa.string()))
+    codes = listed.fill_null(EMPTY).to_numpy().take(member)
+    if label in table.column_names:
+        own, own_names = codes_of(table[label])
+        codes = np.where(codes == EMPTY, own, codes + len(own_names))
+        table, names = table.drop_columns(label), pa.concat_arrays([own_names, names])
+    return table.append_column(label, coded(codes, names))
