@@ -98,6 +98,13 @@ def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     return keys, place
 
 
+def numbered(values: Ints) -> tuple[Ints, Ints]:
+    """Return the sorted distinct `values`, of a narrow range, and each one's place among them."""
+    least, most = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    keys, place = distinct([values - least], [most - least + 1])
+    return keys + least, place
+
+
 def determines(first: Ints, second: Ints) -> bool:
     """Whether rows that share their code `first` always share their code `second`."""
     mapping, chunks = np.empty(int(first.max(initial=0)) + 1, second.dtype), spans(len(first))

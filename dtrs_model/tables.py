@@ -1,27 +1,49 @@
-"""Users' tables on the way in and out: pandas or Polars, checked with clear errors."""
+"""Users' tables on the way in and out: pandas or Polars, checked with clear errors.
 
-from collections.abc import Iterable, Sequence
+Training tables are read as lazy queries, a batch at a time, so that text ids are never all held.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import polars as pl
 
 from dtrs_model.errors import InputError
 
 # A pandas or a Polars data frame. Methods return the kind that they were given.
 Table = TypeVar("Table")
+Frame = pl.DataFrame | pl.LazyFrame
+
+BATCH_ROWS = 500_000
+
+
+def is_pandas(table: Any) -> bool:
+    return hasattr(table, "iloc")
+
+
+def column_names(table: Any) -> list[str]:
+    if not isinstance(table, Frame) and not is_pandas(table):
+        raise InputError(f"Expected a pandas or Polars data frame, not {type(table).__name__}.")
+    return list(table.columns if is_pandas(table) else table.collect_schema())
+
+
+def to_lazy(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -> pl.LazyFrame:
+    """Return the named columns of a pandas or Polars data frame, or of a Polars query."""
+    present = column_names(table)
+    if missing := [name for name in required if name not in present]:
+        raise InputError(
+            f"The table lacks the column(s) {missing}. It has {present}. Add or rename them."
+        )
+    names = list(dict.fromkeys(name for name in (*required, *optional) if name in present))
+    return pl.from_pandas(table[names]).lazy() if is_pandas(table) else table.lazy().select(names)
 
 
 def to_polars(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -> pl.DataFrame:
-    """Return the named columns of a pandas or Polars data frame."""
-    if not isinstance(table, pl.DataFrame) and not hasattr(table, "iloc"):
-        raise InputError(f"Expected a pandas or Polars data frame, not {type(table).__name__}.")
-    if missing := [name for name in required if name not in table.columns]:
-        raise InputError(
-            f"The table lacks the column(s) {missing}. It has {list(table.columns)}. "
-            "Add or rename them."
-        )
-    names = list(dict.fromkeys(name for name in (*required, *optional) if name in table.columns))
-    return table.select(names) if isinstance(table, pl.DataFrame) else pl.from_pandas(table[names])
+    """Return the named columns of a table whose row order matters."""
+    if isinstance(table, pl.LazyFrame):
+        raise InputError("A query has no fixed row order. Collect it first.")
+    return to_lazy(table, required, optional).collect()
 
 
 def with_results(table: Table, results: pl.DataFrame) -> Table:
@@ -31,38 +53,76 @@ def with_results(table: Table, results: pl.DataFrame) -> Table:
     return table.assign(**{c.name: c.to_numpy() for c in results})  # type: ignore[attr-defined]
 
 
+def streamed(query: pl.LazyFrame) -> pl.DataFrame:
+    return query.collect(engine="streaming")
+
+
+def value_of(rows: Frame, summary: pl.Expr) -> Any:
+    return streamed(rows.lazy().select(summary)).item()
+
+
+def batches(rows: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    return iter(rows.collect_batches(chunk_size=BATCH_ROWS, engine="streaming"))
+
+
+def to_arrays(
+    rows: pl.LazyFrame, convert: Callable[[pl.DataFrame], Mapping[str, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """Convert `rows` a batch at a time, straight into whole arrays."""
+    count, done = value_of(rows, pl.len()), 0
+    arrays: dict[str, np.ndarray] = {}
+    for batch in batches(rows):
+        first, done = done, done + len(batch)
+        if done > count:
+            break
+        for name, values in convert(batch).items():
+            if name not in arrays:
+                arrays[name] = np.empty(count, values.dtype)
+            arrays[name][first:done] = values
+    if done != count:
+        raise InputError("The query gives other rows each time that it runs. Collect it first.")
+    return arrays
+
+
+def text_of(name: str, dtype: pl.DataType) -> pl.Expr:
+    """Read a column of ids or labels as text."""
+    column = pl.col(name)
+    if not dtype.is_float():
+        return column.cast(pl.String)
+    # pandas turns whole numbers into floats as soon as one is missing.
+    whole = pl.when(column == column.round()).then(column.cast(pl.Int64, strict=False))
+    return pl.coalesce(whole.cast(pl.String), column.fill_nan(None).cast(pl.String))
+
+
 def as_text(column: pl.Series) -> pl.Series:
-    """Return ids or labels as text, leaving dictionary-encoded text as compact as it is."""
-    if isinstance(column.dtype, pl.Categorical | pl.Enum):
+    if column.dtype == pl.String:
         return column
-    if column.dtype.is_float():
-        # pandas turns whole numbers into floats as soon as one is missing.
-        column = column.fill_nan(None)
-        if (column == column.round()).all():
-            column = column.cast(pl.Int64, strict=False)
-    return column.cast(pl.String)
+    return column.to_frame("id").select(text_of("id", column.dtype))["id"].alias(column.name)
 
 
-def refuse(rows: pl.DataFrame, faulty: pl.Expr, fault: str, fix: str) -> None:
+def refuse(rows: Frame, faulty: pl.Expr, fault: str, fix: str) -> None:
     """Raise if any row is `faulty`, with the count and the first few."""
-    if count := rows.select(faulty.sum()).item():
-        examples = rows.with_row_index("row #").filter(faulty).head(3)
+    if count := value_of(rows, faulty.sum()):
+        examples = streamed(rows.lazy().with_row_index("row #").filter(faulty).head(3))
         raise InputError(f"{count:,} row(s) {fault}:\n{list_rows(examples)}\n{fix}")
 
 
-def refuse_blanks(rows: pl.DataFrame, names: Iterable[str]) -> None:
+def refuse_blanks(rows: Frame, names: Iterable[str]) -> None:
     for name in names:
-        refuse(rows, pl.col(name).is_null(), f"have no {name}", "Fill it in or drop the rows.")
+        blank = (
+            pl.col(name).fill_nan(None) if rows.collect_schema()[name].is_float() else pl.col(name)
+        )
+        refuse(rows, blank.is_null(), f"have no {name}", "Fill it in or drop the rows.")
 
 
-def refuse_non_numbers(rows: pl.DataFrame, name: str) -> None:
-    if not rows[name].dtype.is_numeric():
-        raise InputError(f"The column {name!r} holds {rows[name].dtype}. Convert it to numbers.")
+def refuse_non_numbers(rows: Frame, name: str) -> None:
+    if not (dtype := rows.collect_schema()[name]).is_numeric():
+        raise InputError(f"The column {name!r} holds {dtype}. Convert it to numbers.")
     faulty = ~pl.col(name).cast(pl.Float64).is_finite().fill_null(False)
     refuse(rows, faulty, f"have no finite {name}", "Fill it in or drop the rows.")
 
 
-def refuse_repeats(rows: pl.DataFrame, keys: Sequence[str]) -> None:
+def refuse_repeats(rows: Frame, keys: Sequence[str]) -> None:
     fault = f"share their {', '.join(keys)} with another row"
     refuse(rows, pl.len().over(keys) > 1, fault, "Sum them into one row, or drop the copies.")
 

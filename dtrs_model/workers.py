@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,14 @@ Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a fit goes about its work. Only the seed can change a result."""
+
+    seed: int = 0
+    threads: int = 1
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """How a level moves: the sizes of its trend, season and swings, found by likelihood."""
 
 from dataclasses import astuple, dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,6 +14,7 @@ from dtrs_model.auto.kalman import CONSTANT, DRIFTING, LEVEL, SCALE_ROWS, STATES
 LEVEL_DECAY, SLOPE_DECAY = 0.998, 0.97
 # The likelihood is taken on a sample of series with about this many rows.
 SAMPLE_ROWS = 6000
+BLOCK_ROWS = 100_000
 
 _ANGLES = 2 * np.pi / 12 * (np.arange(12)[:, None] - np.arange(12))
 _SMOOTH_SEASON = 0.7 * np.cos(_ANGLES) + 0.3 * np.cos(2 * _ANGLES)
@@ -92,6 +94,22 @@ class Series:
     @property
     def span(self) -> int:
         return int(np.ptp(self.month)) + 1
+
+    def blocks(self) -> list[slice]:
+        """Divide the series into runs of about `BLOCK_ROWS` rows."""
+        marks = np.append(np.arange(0, len(self.month), BLOCK_ROWS), len(self.month))
+        return [slice(*ends) for ends in pairwise(np.unique(self.starts.searchsorted(marks)))]
+
+    def rows(self, block: slice) -> slice:
+        return slice(self.starts[block.start], self.starts[block.stop])
+
+    def __getitem__(self, block: slice) -> "Series":
+        rows, starts = self.rows(block), self.starts[block.start : block.stop + 1]
+        return Series(starts - starts[0], self.month[rows], self.value[rows], self.noise[rows])
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each row its series' value."""
+        return np.repeat(values, self.lengths, axis=0)
 
     def totals(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, numbered
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import SERIES_OFFSET, compress, expand
 from dtrs_model.panel.history import History, Rows
@@ -13,6 +13,7 @@ from dtrs_model.solver.cells import sort_into_cells
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Problem
 from dtrs_model.solver.terms import Term
+from dtrs_model.workers import Effort
 
 RANK, PENALTY = 6, 60.0
 KNOT_MONTHS = 4
@@ -48,7 +49,7 @@ class Factors:
     origin: int
 
     def ratio(self, rows: Rows) -> Floats:
-        months, period = np.unique(rows.month, return_inverse=True)
+        months, period = numbered(rows.month)
         basis, value = safe_basis(months, self.first, self.origin), np.zeros(len(rows))
         for which, term in enumerate(self.terms):
             product = (basis @ term.coefficients)[period]
@@ -60,9 +61,7 @@ class Factors:
         return np.clip(expand(value, SERIES_OFFSET), 1 / BOUND, BOUND)
 
 
-def fit_factors(
-    history: History, layout: Layout, expected: Floats, seed: int, threads: int
-) -> Factors:
+def fit_factors(history: History, layout: Layout, expected: Floats, effort: Effort) -> Factors:
     varied = [pair for pair in layout.modes.items() if np.ptp(history.codes[pair[0]])]
     names = tuple(varied or [("store", None)])
     members, groups = [history.codes[mode] for mode, _ in names], []
@@ -74,20 +73,22 @@ def fit_factors(
     value = compress(history.units / expected, SERIES_OFFSET)
     value -= np.average(value, weights=weight)
     first, origin = int(history.month.min()), history.origin
-    cells = sort_into_cells(members, history.month - first, value, weight / weight.mean())
+    weight /= weight.mean()
+    cells = sort_into_cells(members, history.month - first, value, weight)
+    del value, weight
     # Each month also gets a column of its own, which is then dropped. Without it, one deep
     # promotion across all stores would be learnt as that month's season.
     months = np.arange(first, origin + 1)
     lasting = safe_basis(months, first, origin)
     basis = np.hstack([lasting, DETAIL * np.eye(len(months))])
     problem = Problem(cells, tuple(groups), months, (basis, basis))
-    settings = SolverSettings(RANK, PENALTY, max_iter=50, tol=1e-3, seed=seed)
+    settings = SolverSettings(RANK, PENALTY, max_iter=50, tol=1e-3, seed=effort.seed)
     own, shared = (
         Term(term.factors, term.coefficients[: lasting.shape[1]])
-        for term in solve(problem, settings, threads).terms
+        for term in solve(problem, settings, effort.threads).terms
     )
     return Factors(names, (own, shared), first, origin)
 
 
 def _codes(rows: Rows, name: str | None) -> Ints:
-    return np.zeros(len(rows), dtype=np.int32) if name is None else rows.codes[name]
+    return np.zeros(len(rows), dtype=np.int8) if name is None else rows.codes[name]

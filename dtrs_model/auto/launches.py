@@ -25,7 +25,7 @@ class Launches:
     def learn(cls, history: History, expected: Floats) -> "Launches":
         """Compare each age with the next within products, so that their sizes cancel."""
         product, sold = history.codes["product"], history.units > 0
-        first = np.full(product.max() + 2, history.origin + 1)
+        first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
         np.minimum.at(first, product[sold], history.month[sold])
         # What sold from the start of the history was launched before it.
         first[(first == history.month.min()) | (first > history.origin)] = LONG_AGO

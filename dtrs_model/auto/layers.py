@@ -4,19 +4,21 @@ The same layer serves all sales as one group, each category, store or product, a
 correction, each store's product.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, distinct, gather, sum_by
 from dtrs_model.auto import kalman
 from dtrs_model.auto.dynamics import Dynamics, Series, fit_dynamics
 from dtrs_model.auto.kalman import CONSTANT, DRIFTING, SCALE_ROWS
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.weekdays import extra_weekdays, fit_weekdays
-from dtrs_model.panel.grouping import UNSEEN, Grouping, distinct, pick
+from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.workers import Effort, on_threads
 
 # Surprises beyond this many of a series' usual errors count as outliers or jumps.
 SURPRISE_LIMIT = 2.0
@@ -62,6 +64,8 @@ class Layer:
 class LayerFit:
     """A grouping's rows gathered by month, ready to be fitted against any expected sales.
 
+    A *point* is one month of one series. Points are filtered a block of series at a time.
+
     Args:
         own: For the local correction, each series' static log level. The filter takes it back in,
             so that the series is judged against its peers and not against its own past mean.
@@ -72,92 +76,112 @@ class LayerFit:
         history: History,
         grouping: Grouping,
         group: Ints,
-        seed: int,
+        effort: Effort,
         own: Floats | None = None,
     ) -> None:
-        self.history, self.grouping, self.seed = history, grouping, seed
+        self.history, self.grouping, self.effort = history, grouping, effort
         self.local, self.own = own is not None, np.zeros(len(grouping)) if own is None else own
         self.offset = SERIES_OFFSET if self.local else GROUP_OFFSET
-        first = int(history.month.min())
-        span = history.origin - first + 1
-        keys = group.astype(np.int64) * span + (history.month - first)
-        points, self.point = distinct(keys, len(grouping) * span)
-        self.series, self.month = points // span, (points % span + first).astype(np.int32)
-        self.starts = np.searchsorted(self.series, np.arange(len(grouping) + 1))
-        self.recency = 0.5 ** ((history.origin - self.month) / HALF_LIFE)
+        first, self.origin = int(history.month.min()), history.origin
+        self.span = self.origin - first + 1
+        points, self.point = distinct([group, history.month - first], [len(grouping), self.span])
+        self.starts = np.searchsorted(points, np.arange(len(grouping) + 1) * self.span)
+        self.month = np.empty(len(points), dtype=np.int32)
+        self.month[self.point] = history.month
 
-        volume = np.bincount(self.series, np.bincount(self.point, history.units) * self.recency)
-        self.importance = np.sqrt(volume / np.bincount(self.series, self.recency))
+        volume = sum_by(group, history.units * history.recency(HALF_LIFE))
+        self.seen = np.add.reduceat(self._recency(self.month), self.starts[:-1])
+        self.importance = np.sqrt(volume / self.seen)
         self.importance += 1e-6 * self.importance.mean()
         # A steady seller that joins late has usually sold for only part of its first month.
         opening = self.month[self.starts[:-1]]
-        steady = np.diff(self.starts) >= 0.8 * (history.origin - opening + 1)
+        steady = np.diff(self.starts) >= 0.8 * (self.origin - opening + 1)
         self.launches = self.starts[:-1][steady & (opening > first)]
 
     def fit(self, expected: Floats) -> tuple[Layer, Floats]:
         """Return the layer, and its multiplier of each row of the history."""
-        series = self._observe(expected)
-        observed = series.value
-        series, dynamics, weekdays = self._dynamics(series)
-        shock = np.exp(dynamics.shock)
+        observed = self._observe(expected)
+        series, dynamics, weekdays = self._dynamics(observed)
+        shock, decay = np.exp(dynamics.shock), dynamics.decay(self.span)
         series.noise[self.launches] += 10 * (series.noise[self.launches] + shock)
-        noise, lengths, importance = series.noise + shock, series.lengths, self.importance
+        limits, scale = self._scales(series, dynamics)
+        variants, past = dynamics.variants(), observed.value
 
-        errors, variances = series.surprises(dynamics)
-        sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
-        pooled = np.average(sizes, weights=importance[self.series])
-        usual = 1.25 * (series.totals(sizes) + SCALE_ROWS * pooled) / (lengths + SCALE_ROWS)
-        seen = series.totals(self.recency)
-        squares = series.totals(self.recency * sizes**2) / seen
-        pulls, errors, states = kalman.smooth(
-            *(series.starts, series.month, series.value, noise, self.recency),
-            dynamics.decay(series.span),
-            *dynamics.variants(),
-            (SURPRISE_LIMIT * usual) ** 2,
-            np.exp(np.average(np.log(squares), weights=importance * seen)),
-        )
+        def smooth(block: slice) -> tuple[Floats, Floats, Floats]:
+            part = series[block]
+            noise, recency = part.noise + shock, self._recency(part.month)
+            rows = (part.starts, part.month, part.value, noise, recency)
+            pulls, errors, states = kalman.smooth(*rows, decay, *variants, limits[block], scale)
+            # A group's shocks are real, and are taken out of the past before finer layers see it.
+            # What the local correction leaves is noise.
+            past[series.rows(block)] -= (noise if self.local else part.noise) * pulls
+            passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
+            excess = bend * np.expm1(passing / bend) - passing
+            states *= decay[self.origin - part.month[part.starts[1:] - 1]]
+            return states, part.totals(recency * excess), part.totals(recency * np.abs(passing))
 
-        # A group's shocks are real, and are taken out of the past before finer layers see it.
-        # What the local correction leaves is noise.
-        left = noise if self.local else series.noise
-        passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
-        gap = self._mean_gap(series, passing)
-        past = observed - left * pulls + (self.local * gap - self.own)[self.series]
-        idle = self.history.origin - self.month[self.starts[1:] - 1]
-        states *= dynamics.decay(series.span)[idle]
+        bend = 1 + self.offset
+        states, excess, sizes = self._by_blocks(smooth, series)
+        # How far each series' mean lies above its typical value on the compressed scale.
+        gap = bend * np.log1p(self._pooled(excess, GAP_ROWS) / bend)
         states[:, CONSTANT] += gap - self.own
-        error = self._pooled(series, np.abs(passing), SCALE_ROWS).astype(np.float32)
-        parts = (self.offset, self.history.origin, states.astype(np.float32), error, weekdays)
-        return Layer(self.grouping, dynamics, *parts), expand(past, self.offset)[self.point]
-
-    def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
-        """Return the series less their trading days, how they move, and the weekday effects."""
-        centre = Dynamics() if self.local else Dynamics(constant=4.0)
-        dynamics = fit_dynamics(series, self.importance, centre, self.seed)
-        if self.grouping.names not in BY_WEEKDAY:
-            return series, dynamics, None
-        weekdays = fit_weekdays(series, dynamics, self.importance)
-        effect = np.einsum("ij,ij->i", weekdays[self.series], extra_weekdays(self.month))
-        series = replace(series, value=series.value - effect)
-        return series, fit_dynamics(series, self.importance, centre, self.seed), weekdays
+        for block in series.blocks():
+            rows, shift = series.rows(block), self.local * gap[block] - self.own[block]
+            past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
+        error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
+        parts = (self.offset, self.origin, states.astype(np.float32), error, weekdays)
+        return Layer(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
 
     def _observe(self, expected: Floats) -> Series:
         weight = precision(expected, self.history.exposure)
-        total = np.bincount(self.point, weight)
-        ratio = np.bincount(self.point, weight * self.history.units / expected) / total
-        by_series = np.bincount(self.series, total) / np.diff(self.starts)
-        noise = np.average(by_series, weights=self.importance) / total
-        value = compress(ratio, self.offset) + self.own[self.series]
-        return Series(self.starts, self.month, value, noise)
+        total = sum_by(self.point, weight)
+        weight *= self.history.units
+        weight /= expected
+        series = Series(self.starts, self.month, sum_by(self.point, weight), total)
+        typical = np.average(series.totals(total) / series.lengths, weights=self.importance)
+        for block in series.blocks():
+            part = series[block]
+            ratio = part.value / part.noise
+            part.value[:] = compress(ratio, self.offset) + part.spread(self.own[block])
+            part.noise[:] = typical / part.noise
+        return series
 
-    def _mean_gap(self, series: Series, passing: Floats) -> Floats:
-        """Return how far each series' mean lies above its typical value on the compressed scale."""
-        bend = 1 + self.offset
-        excess = bend * np.expm1(passing / bend) - passing
-        return bend * np.log1p(self._pooled(series, excess, GAP_ROWS) / bend)
+    def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
+        """Return the series less their trading days, how they move, and the weekday effects."""
+        centre, seed = Dynamics() if self.local else Dynamics(constant=4.0), self.effort.seed
+        dynamics = fit_dynamics(series, self.importance, centre, seed)
+        if self.grouping.names not in BY_WEEKDAY:
+            return series, dynamics, None
+        weekdays = fit_weekdays(series, dynamics, self.importance)
+        effect = np.einsum("ij,ij->i", series.spread(weekdays), extra_weekdays(self.month))
+        series = replace(series, value=series.value - effect)
+        return series, fit_dynamics(series, self.importance, centre, seed), weekdays
 
-    def _pooled(self, series: Series, values: Floats, rows: float) -> Floats:
-        """Average `values` by series, each borrowing `rows` rows of the mean over all."""
-        overall = np.average(values, weights=self.recency * self.importance[self.series])
-        own, seen = series.totals(self.recency * values), series.totals(self.recency)
-        return (own + rows * overall) / (seen + rows)
+    def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
+        """Return each series' limit on squared surprises, and their pooled mean square."""
+
+        def measure(block: slice) -> tuple[Floats, Floats]:
+            part = series[block]
+            errors, variances = part.surprises(dynamics)
+            sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
+            return part.totals(sizes), part.totals(self._recency(part.month) * sizes**2)
+
+        (sizes, squares), lengths = self._by_blocks(measure, series), series.lengths
+        pooled = self.importance @ sizes / (self.importance @ lengths)
+        usual = 1.25 * (sizes + SCALE_ROWS * pooled) / (lengths + SCALE_ROWS)
+        scale = np.average(np.log(squares / self.seen), weights=self.importance * self.seen)
+        return (SURPRISE_LIMIT * usual) ** 2, float(np.exp(scale))
+
+    def _by_blocks(
+        self, task: Callable[[slice], tuple[Floats, ...]], series: Series
+    ) -> list[Floats]:
+        results = on_threads(task, series.blocks(), self.effort.threads)
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def _recency(self, month: Ints) -> Floats:
+        return gather(0.5 ** (np.arange(self.span) / HALF_LIFE), self.origin - month)
+
+    def _pooled(self, totals: Floats, rows: float) -> Floats:
+        """Turn `totals` by recency into means, each borrowing `rows` rows of the mean over all."""
+        overall = self.importance @ totals / (self.importance @ self.seen)
+        return (totals + rows * overall) / (self.seen + rows)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, determines
+from dtrs_model.lanes import kernel
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import History, Rows
 
@@ -26,7 +27,7 @@ def codes_of(rows: Rows) -> dict[str, Ints]:
     Levels by band let sales grow less than in proportion to exposure, as they do where only
     rows with a sale are recorded.
     """
-    band = np.clip(np.round(2 * np.log2(rows.exposure)) + 8, 0, 24).astype(np.int32)
+    band = np.clip(np.round(2 * np.log2(rows.exposure)) + 8, 0, 24).astype(np.int8)
     return {**rows.codes, EXPOSURE: band}
 
 
@@ -38,12 +39,12 @@ class Level:
     effect: Floats
 
 
-def total_effect(levels: Iterable[Level], rows: Rows) -> Floats:
-    """Sum the log multipliers of `rows`. A group that was never seen has none."""
+def level_ratio(levels: Iterable[Level], rows: Rows) -> Floats:
+    """Multiply the levels of `rows`. A group that was never seen has none."""
     codes, total = codes_of(rows), np.zeros(len(rows))
     for level in levels:
         total += pick(level.effect, level.grouping.find(codes))
-    return total
+    return np.exp(total)
 
 
 class LevelFit:
@@ -64,13 +65,15 @@ class LevelFit:
         A `rough` sweep matches totals with little shrinkage. It comes first, while the errors are
         still too large to tell signal from noise.
         """
-        units, exposure = self.history.units, self.history.exposure
-        for n, (_, group) in enumerate(self.groupings):
-            weight = expected if rough else precision(expected, exposure)
-            estimate = _rough_effects if rough else _shrunken_effects
-            effect = estimate(group, units / expected, weight, self.recency, self.effects[n])
-            expected = expected * np.exp(effect - self.effects[n])[group]
-            self.effects[n] = effect
+        history, expected = self.history, expected.astype(np.float32)
+        weight = self.recency * (expected if rough else precision(expected, history.exposure))
+        estimate = _rough_effects if rough else _shrunken_effects
+        for n, (grouping, group) in enumerate(self.groupings):
+            sums = _sums(group, len(grouping), history.units, expected, weight, self.recency)
+            effect = estimate(_Sums(*sums.T), self.effects[n])
+            step, self.effects[n] = effect - self.effects[n], effect
+            _scale(group, expected, np.exp(step))
+            _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))
         return expected
 
 
@@ -82,41 +85,61 @@ def distinct_groupings(
     for names in groupings:
         if all(name in codes for name in names):
             grouping, group = Grouping.of(codes, names)
-            if not any(len(g) == len(grouping) and _determines(at, group) for g, at in kept):
+            if not any(len(g) == len(grouping) and determines(at, group) for g, at in kept):
                 kept.append((grouping, group))
     return kept
 
 
-def _determines(first: Ints, second: Ints) -> bool:
-    mapping = np.empty(first.max() + 1, dtype=second.dtype)
-    mapping[first] = second
-    return bool(np.all(mapping[first] == second))
+@dataclass(frozen=True)
+class _Sums:
+    """Sums by group of recency r, weights w that include it, and ratios y of units to expected."""
+
+    w: Floats
+    wy: Floats
+    wyy: Floats
+    wr: Floats
+    r: Floats
+    rr: Floats
 
 
-def _rough_effects(
-    group: Ints, ratio: Floats, weight: Floats, recency: Floats, effect: Floats
+@kernel
+def _sums(
+    group: Ints, count: int, units: Floats, expected: Floats, weight: Floats, recency: Floats
 ) -> Floats:
-    weight = weight * recency
-    prior = 0.3 * weight.sum() / recency.sum()
-    sold, due = np.bincount(group, weight * ratio), np.bincount(group, weight) / np.exp(effect)
-    return np.log((sold + prior) / (due + prior))
+    sums = np.zeros((count, 6))
+    for row in range(len(group)):
+        at, w, r = np.uint64(group[row]), np.float64(weight[row]), np.float64(recency[row])
+        y = np.float64(units[row] / expected[row])
+        sums[at, 0] += w
+        sums[at, 1] += w * y
+        sums[at, 2] += w * y * y
+        sums[at, 3] += w * r
+        sums[at, 4] += r
+        sums[at, 5] += r * r
+    return sums
 
 
-def _shrunken_effects(
-    group: Ints, ratio: Floats, weight: Floats, recency: Floats, effect: Floats
-) -> Floats:
+@kernel
+def _scale(group: Ints, values: Floats, multipliers: Floats) -> None:
+    for row in range(len(group)):
+        values[row] *= multipliers[np.uint64(group[row])]
+
+
+def _rough_effects(sums: _Sums, effect: Floats) -> Floats:
+    prior = 0.3 * sums.w.sum() / sums.r.sum()
+    return np.log((sums.wy + prior) / (sums.w / np.exp(effect) + prior))
+
+
+def _shrunken_effects(sums: _Sums, effect: Floats) -> Floats:
     """Pull each group's mean ratio toward 1, by noise within groups over spread between them."""
-    weight = weight * recency
-    total = np.bincount(group, weight)
-    mean = np.bincount(group, weight * ratio) / total
-    used = np.bincount(group, recency**2) / np.bincount(group, recency)
-    squares = np.bincount(group, weight * (ratio - mean[group]) ** 2)
+    total, mean = sums.w, sums.wy / sums.w
+    squares = np.maximum(sums.wyy - mean * sums.wy, 0)
     noise = np.sum(squares / np.maximum(mean, 0.05) ** (2 - VOLUME_POWER))
-    noise /= max(recency.sum() - used.sum(), 1)
+    noise /= max(sums.r.sum() - np.sum(sums.rr / sums.r), 1)
 
     own = mean * np.exp(effect)
     seen = np.log(np.maximum(own, 0.05)) ** 2
-    error = noise * np.bincount(group, weight * recency) / total**2
+    error = noise * sums.wr / total**2
     spread = seen.mean() + 1e-6
     for _ in range(8):
         spread = max(np.average(seen - error, weights=(spread + error) ** -2), 1e-4)

@@ -14,10 +14,7 @@ from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.factors import Factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer
-from dtrs_model.auto.levels import (
-    Level,
-    total_effect,
-)
+from dtrs_model.auto.levels import Level, level_ratio
 from dtrs_model.auto.stand_ins import StandIn
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import SERIES, Rows
@@ -37,9 +34,7 @@ class Path:
     levels: tuple[Level, ...] = ()
 
     def ratio(self, rows: Rows) -> Floats:
-        ratio = product_of((*self.layers, self.local), rows) * np.exp(
-            total_effect(self.levels, rows)
-        )
+        ratio = product_of((*self.layers, self.local), rows) * level_ratio(self.levels, rows)
         return ratio if self.factors is None else ratio * self.factors.ratio(rows)
 
 
@@ -64,13 +59,11 @@ class AutoModel:
 
     def common(self, rows: Rows) -> Floats:
         """Return the part of a forecast that a store or product without history has too."""
-        effect = np.exp(total_effect(self.offer_levels, rows))
-        return rows.exposure * effect * product_of(self.shared, rows)
+        return rows.exposure * level_ratio(self.offer_levels, rows) * product_of(self.shared, rows)
 
     def level(self, rows: Rows) -> Floats:
         """Return the static rate of each row's store and product, at the product's age."""
-        effect = np.exp(total_effect(self.member_levels, rows))
-        return self.rate * effect * self.launches.ratio(rows)
+        return self.rate * level_ratio(self.member_levels, rows) * self.launches.ratio(rows)
 
     def forecasts(self, rows: Rows) -> tuple[Floats, Ints]:
         """Return the (rows, paths) forecasts, and what is known of each row."""

@@ -1,11 +1,11 @@
 """The rate of a store or product that has never sold, from the recent sales of its peers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
-from dtrs_model.auto.levels import Level, LevelFit, total_effect
+from dtrs_model.arrays import Floats, gather
+from dtrs_model.auto.levels import Level, LevelFit, level_ratio
 from dtrs_model.panel.history import History, Rows
 
 # By what is new, the groupings that are still known.
@@ -28,7 +28,7 @@ class StandIn:
     levels: tuple[Level, ...]
 
     def ratio(self, rows: Rows) -> Floats:
-        return self.rate * np.exp(total_effect(self.levels, rows))
+        return self.rate * level_ratio(self.levels, rows)
 
 
 def fit_stand_in(new: tuple[str, ...], history: History, shared: Floats) -> StandIn:
@@ -43,7 +43,7 @@ def fit_stand_in(new: tuple[str, ...], history: History, shared: Floats) -> Stan
     size = np.bincount(member, peers.units)[due > 0] / due[due > 0]
     kept = np.ones(len(due))
     kept[due > 0] = np.minimum(max(np.quantile(size, LARGEST_PEER), 1) / np.maximum(size, 1e-9), 1)
-    capped = History(peers.codes, peers.month, peers.exposure, peers.units * kept[member])
+    capped = replace(peers, units=peers.units * gather(kept, member, np.float32))
     return _fit(new, capped, shared)[0]
 
 

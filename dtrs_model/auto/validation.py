@@ -1,23 +1,23 @@
 """What `auto` learns from forecasting its own history: the blend of its paths, and its errors."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.optimize import nnls
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, sum_by
 from dtrs_model.auto.fitting import Fit, fit_model
 from dtrs_model.auto.intervals import Misses
 from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS
 from dtrs_model.auto.stand_ins import fit_stand_in
-from dtrs_model.panel.history import History
+from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
-from dtrs_model.workers import Progress
+from dtrs_model.workers import Effort, Progress, on_workers
 
 # The pull toward equal shares. A path loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05
-SCORED_ROWS, KEPT_ROWS = 500_000, 30_000
+TRIAL_ROWS, SCORED_ROWS, KEPT_ROWS = 4_000_000, 500_000, 30_000
 FOLDS = 5
 
 
@@ -33,19 +33,34 @@ class Trial:
         return replace(self.misses, forecast=self.by_path @ shares)
 
 
+def _trial_sample(history: History, seed: int) -> History:
+    """Return about `TRIAL_ROWS` rows: all sales of some products, or stores if there are more.
+
+    Three shares and the shape of the errors are known well enough from that many.
+    """
+    if len(history) <= TRIAL_ROWS:
+        return history
+    member = max((history.codes[mode] for mode in SERIES), key=lambda codes: int(codes.max()))
+    sizes = sum_by(member)
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    chosen = np.zeros(len(sizes), dtype=bool)
+    chosen[order[: np.searchsorted(sizes[order].cumsum(), TRIAL_ROWS) + 1]] = True
+    sample = history[chosen[member]]
+    return sample if len(sample.months) == len(history.months) else history
+
+
 def run_trials(
     history: History,
     layout: Layout,
     origins: list[int],
     horizon: int,
-    seed: int,
-    threads: int,
+    effort: Effort,
     progress: Progress,
 ) -> list[Trial]:
     """Refit at each origin, and forecast the `horizon` months with sales that follow it."""
-    tasks = (delayed(_trial)(history, layout, origin, horizon, seed) for origin in origins)
+    task = partial(_trial, _trial_sample(history, effort.seed), layout, horizon, effort.seed)
     trials = []
-    for trial in Parallel(threads, prefer="threads", return_as="generator")(tasks):
+    for trial in on_workers(task, origins, effort.threads):
         trials.append(trial)
         progress(len(trials), len(origins))
     return trials
@@ -74,10 +89,10 @@ def kept_misses(trials: list[Trial], shares: Floats, seed: int) -> Misses:
     return misses[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
 
-def _trial(history: History, layout: Layout, origin: int, horizon: int, seed: int) -> Trial:
-    fit = fit_model(history[history.month <= origin], layout, seed)
+def _trial(history: History, layout: Layout, horizon: int, seed: int, origin: int) -> Trial:
+    fit = fit_model(history[history.month <= origin], layout, Effort(seed))
     model = fit.model
-    end = np.unique(history.month[history.month > origin])[:horizon][-1]
+    end = [month for month in history.months if month > origin][:horizon][-1]
     future = np.flatnonzero((history.month > origin) & (history.month <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]
     by_path, kind = model.forecasts(rows)
@@ -92,7 +107,7 @@ def _rehearse(fit: Fit, rows: History, seed: int) -> list[Misses]:
     """
     model, past, rehearsed = fit.model, fit.history, []
     for mode, kind in (("store", NEW_STORE), ("product", NEW_PRODUCT)):
-        count = max(past.codes[mode].max(), rows.codes[mode].max()) + 1
+        count = max(int(each.codes[mode].max()) for each in (past, rows)) + 1
         folds = np.random.default_rng(seed).permutation(count) % FOLDS
         for fold in range(FOLDS):
             peers = _sample(np.flatnonzero(folds[past.codes[mode]] != fold), 4 * KEPT_ROWS, seed)

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, numbered
 from dtrs_model.auto.dynamics import Dynamics, Series
 from dtrs_model.auto.kalman import SCALE_ROWS
 
@@ -17,7 +17,7 @@ _MEAN_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 def extra_weekdays(month: Ints) -> Floats:
     """Return (months, 7): each weekday's count, less its average in that month of the year."""
-    months, place = np.unique(month, return_inverse=True)
+    months, place = numbered(month)
     start = (months - 1970 * 12).astype("datetime64[M]")
     days = (start.astype("datetime64[D]"), (start + 1).astype("datetime64[D]"))
     counts = np.column_stack([np.busday_count(*days, weekmask=day) for day in np.eye(7, dtype=int)])

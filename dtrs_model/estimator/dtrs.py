@@ -14,7 +14,7 @@ from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import Table, to_polars, with_results
+from dtrs_model.tables import Table, to_lazy, to_polars, with_results
 from dtrs_model.workers import own_threads
 
 
@@ -53,10 +53,12 @@ class DTRS:
     def fit(self, train: Any, columns: Columns, time_range: tuple[Any, Any] | None = None) -> Self:
         """Fit afresh to a pandas or Polars table with one row per cell and time.
 
+        A Polars `LazyFrame` is read in batches, and only its codes are held.
+
         `time_range` is the first and last time that [0, 1] stands for. The paper's spans history
         and horizon. The default is the training times, past which the trends continue.
         """
-        rows = to_polars(train, [*columns.keys, *columns.labels, columns.target])
+        rows = to_lazy(train, [*columns.keys, *columns.labels, columns.target])
         with own_threads(self.n_jobs) as threads:
             training = Training.encode(rows, columns, self.spline, time_range)
             self._fitted = training.fit(self.settings, threads)

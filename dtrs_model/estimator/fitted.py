@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, spans
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.timeline import Periods, Timeline
@@ -21,7 +21,7 @@ from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.sandwich import sandwich_covariance
 from dtrs_model.solver.splines import Spline
 from dtrs_model.solver.terms import Term, Terms, design_rows
-from dtrs_model.tables import refuse_blanks, refuse_non_numbers, refuse_repeats
+from dtrs_model.tables import refuse_blanks, refuse_non_numbers, refuse_repeats, to_arrays, value_of
 
 CHUNK_ROWS = 16_384
 
@@ -62,8 +62,7 @@ class FittedDTRS:
         """Return each row's prediction and the standard deviation of its error."""
         terms = self._terms_with_fallbacks()
         forecast, variance = np.zeros(len(times)), np.zeros(len(times))
-        for first in range(0, len(times), CHUNK_ROWS):
-            chunk = slice(first, first + CHUNK_ROWS)
+        for chunk in spans(len(times), CHUNK_ROWS) if len(times) else []:
             bases = self.timeline.bases(times[chunk], time_group[chunk])
             loadings = [terms[0].loadings(members[chunk]), terms[1].loadings(groups[chunk])]
             for term, basis, loading in zip(terms, bases, loadings, strict=True):
@@ -95,16 +94,25 @@ class Training:
 
     @classmethod
     def encode(
-        cls, rows: pl.DataFrame, columns: Columns, spline: Spline, span: tuple[Any, Any] | None
+        cls, rows: pl.LazyFrame, columns: Columns, spline: Spline, span: tuple[Any, Any] | None
     ) -> "Training":
-        if rows.is_empty():
+        if not value_of(rows, pl.len()):
             raise InputError("The training table has no rows.")
         refuse_blanks(rows, [*columns.keys, *columns.labels])
         refuse_non_numbers(rows, columns.target)
         modes = tuple(Mode.learn(rows, name, label) for name, label in columns.modes.items())
         periods = Periods.learn(rows, columns)
-        members = [mode.encode(rows)[0] for mode in factored(modes)]
-        cells = sort_into_cells(members, periods.of_row, rows[columns.target].to_numpy())
+
+        def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
+            members = {mode.name: mode.encode(batch)[0] for mode in factored(modes)}
+            target = batch[columns.target].cast(pl.Float64).to_numpy()
+            period = periods.encode(batch[columns.time])
+            return members | {columns.time: period, columns.target: target}
+
+        *members, period, target = to_arrays(
+            rows.select(*columns.keys, columns.target), convert
+        ).values()
+        cells = sort_into_cells(members, period, target)
         if cells.has_repeats:
             refuse_repeats(rows, columns.keys)
         timeline = periods.timeline(spline, len(cells), span)

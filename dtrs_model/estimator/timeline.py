@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.arrays import Bools, Floats, Ints, code_type
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import encode, refuse_second_labels
 from dtrs_model.solver.splines import Spline, by_time_group
-from dtrs_model.tables import as_text, refuse_non_numbers
+from dtrs_model.tables import as_text, refuse_non_numbers, streamed
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,30 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Periods:
-    """The distinct training times in order, the subgroup of each, and each row's period."""
+    """The distinct training times in order, the subgroup of each, and their numbers of `rows`."""
 
     dated: bool
     times: Floats
     groups: tuple[str, ...]
     group_of: Ints
-    of_row: Ints
+    rows: Ints
 
     @classmethod
-    def learn(cls, rows: pl.DataFrame, columns: Columns) -> "Periods":
-        time, dated = columns.time, rows[columns.time].dtype.is_temporal()
-        of_rows = as_numbers(rows[time], dated)
-        pairs = rows.select(time, label_=columns.time_group or pl.lit("all")).unique().sort(time)
-        refuse_second_labels(pairs, time, columns.time_group)
-        labels = as_text(pairs["label_"]).cast(pl.String)
+    def learn(cls, rows: pl.LazyFrame, columns: Columns) -> "Periods":
+        time, dated = columns.time, rows.collect_schema()[columns.time].is_temporal()
+        if not dated:
+            refuse_non_numbers(rows, time)
+        labelled = rows.select(time, label_=columns.time_group or pl.lit("all"))
+        pairs = streamed(labelled.group_by(time, "label_").len("rows_")).sort(time, "label_")
+        refuse_second_labels(pairs.drop("rows_"), time, columns.time_group)
+        labels = as_text(pairs["label_"])
         times, groups = as_numbers(pairs[time], dated), tuple(labels.unique().sort())
-        return cls(dated, times, groups, encode(labels, groups), np.searchsorted(times, of_rows))
+        return cls(dated, times, groups, encode(labels, groups), pairs["rows_"].to_numpy())
+
+    def encode(self, times: pl.Series) -> Ints:
+        """Return the period of each of some training times."""
+        places = np.searchsorted(self.times, as_numbers(times, self.dated))
+        return places.astype(code_type(len(self.times)))
 
     def timeline(self, spline: Spline, cell_count: int, span: tuple[Any, Any] | None) -> Timeline:
         first, last = self.times[0], self.times[-1]
@@ -73,8 +80,7 @@ class Periods:
                 raise InputError(f"time_range {span} leaves out some training times. Widen it.")
             first, last = start, end
         width = float(last - first) or 1.0
-        scaled, counts = (self.times - first) / width, np.bincount(self.of_row).astype(float)
-        knots = spline.place_knots(scaled, counts, cell_count)
+        knots = spline.place_knots((self.times - first) / width, 1.0 * self.rows, cell_count)
         return Timeline(self.dated, float(first), width, spline, knots, self.groups)
 
 

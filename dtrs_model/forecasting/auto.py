@@ -14,7 +14,7 @@ from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
-from dtrs_model.workers import Progress, ignore_progress
+from dtrs_model.workers import Effort, Progress, ignore_progress
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,18 @@ def tune_auto(
     layout: Layout,
     held_out: int,
     horizon: int,
-    seed: int,
-    threads: int,
+    effort: Effort,
     progress: Progress,
 ) -> Tuning:
     """Blend the paths on forecasts from the start and the middle of the last `held_out` months.
 
     Where history allows, an earlier origin keeps one odd stretch from deciding alone.
     """
-    months = np.unique(history.month)
+    months = history.months
     backs = {held_out, (held_out + 1) // 2}
     backs |= {back for back in (2 * held_out, 3) if 2 * back <= len(months) and back > held_out}
     origins = [int(months[-1 - back]) for back in sorted(backs)]
-    trials = run_trials(history, layout, origins, horizon, seed, threads, progress)
+    trials = run_trials(history, layout, origins, horizon, effort, progress)
     shares = choose_shares(trials)
 
     def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
@@ -66,19 +65,21 @@ def tune_auto(
         *map(outcome, PATHS, shares, np.eye(len(PATHS))),
         outcome("blend", shares.sum(), shares),
     )
-    return Tuning("auto", table, len(PATHS), history.origin, kept_misses(trials, shares, seed))
+    return Tuning(
+        "auto", table, len(PATHS), history.origin, kept_misses(trials, shares, effort.seed)
+    )
 
 
 def fit_auto(
-    history: History, layout: Layout, tuning: Tuning, horizon: int, seed: int, threads: int
+    history: History, layout: Layout, tuning: Tuning, horizon: int, effort: Effort
 ) -> FittedAuto:
     """Fit at the tuned shares. Months that tuning has not seen add to the intervals' evidence."""
     assert tuning.misses is not None
     shares, misses = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.misses
-    months = np.unique(history.month)
+    months = history.months
     if fresh := min(int(np.sum(months > tuning.last_month)), horizon, len(months) - 1):
         origins = [int(months[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
-        trials = run_trials(history, layout, origins, horizon, seed, threads, ignore_progress)
-        misses = Misses.pooled([misses, kept_misses(trials, shares, seed)])
-    model = fit_model(history, layout, seed, threads).model
+        trials = run_trials(history, layout, origins, horizon, effort, ignore_progress)
+        misses = Misses.pooled([misses, kept_misses(trials, shares, effort.seed)])
+    model = fit_model(history, layout, effort).model
     return FittedAuto(model, history.origin, shares, calibrate(misses))

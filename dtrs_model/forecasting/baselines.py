@@ -2,31 +2,31 @@
 
 import polars as pl
 
-from dtrs_model.panel.calendar import MONTH_NUMBER
+from dtrs_model.panel.calendar import add_months
 from dtrs_model.panel.layout import Layout
+from dtrs_model.tables import Frame, streamed, value_of
 
 BASELINES = ("mean_12", "seasonal_naive")
 
 
-def recent_mean(sales: pl.DataFrame, rows: pl.DataFrame, layout: Layout, months: int) -> pl.Series:
+def recent_mean(sales: Frame, rows: pl.DataFrame, layout: Layout, months: int) -> pl.Series:
     """Forecast `rows` by each offer's mean rate over the last `months` of `sales`.
 
     An offer without such rows takes the mean of its store's product, of its product, of its
     store's category, of its category, or of everything: the first that there is.
     """
-    category = list(filter(None, [layout.modes["product"]]))
-    recent = sales.filter(MONTH_NUMBER.max() - months < MONTH_NUMBER)
+    category, recent = list(filter(None, [layout.modes["product"]])), _last(sales, months)
     steps = [(recent, layout.ids), (recent, ["store", "product"]), (sales, ["store", "product"])]
     steps += [(recent, keys) for keys in (["product"], ["store", *category], category) if keys]
     rates = [_rates(table, rows, keys, layout) for table, keys in steps]
-    overall = recent.select(_rate(layout)).item()
+    overall = value_of(recent, _rate(layout))
     return rows.select(pl.coalesce(*rates, overall) * _exposure(layout)).to_series()
 
 
-def with_baselines(sales: pl.DataFrame, rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def with_baselines(sales: Frame, rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """Add `mean_12`, and `seasonal_naive`: the offer's rate when that month last came round."""
     season = pl.col("date").dt.month()
-    last_year = sales.filter(MONTH_NUMBER.max() - 12 < MONTH_NUMBER).with_columns(season_=season)
+    last_year = _last(sales, 12).with_columns(season_=season)
     rates = _rates(last_year, rows.with_columns(season_=season), [*layout.ids, "season_"], layout)
     mean = recent_mean(sales, rows, layout, 12)
     return rows.with_columns(
@@ -34,9 +34,16 @@ def with_baselines(sales: pl.DataFrame, rows: pl.DataFrame, layout: Layout) -> p
     )
 
 
-def _rates(sales: pl.DataFrame, rows: pl.DataFrame, keys: list[str], layout: Layout) -> pl.Series:
-    means = sales.group_by(keys).agg(rate=_rate(layout))
-    return rows.select(keys).join(means, on=keys, how="left", maintain_order="left")["rate"]
+def _last(sales: Frame, months: int) -> Frame:
+    return sales.lazy().filter(
+        pl.col("date") > add_months(value_of(sales, pl.max("date")), -months)
+    )
+
+
+def _rates(sales: Frame, rows: pl.DataFrame, keys: list[str], layout: Layout) -> pl.Series:
+    means = sales.lazy().group_by(keys).agg(rate=_rate(layout))
+    joined = rows.lazy().join(means, on=keys, how="left", maintain_order="left")
+    return streamed(joined.select("rate")).to_series()
 
 
 def _rate(layout: Layout) -> pl.Expr:

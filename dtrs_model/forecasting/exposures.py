@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, numbered
 from dtrs_model.panel.calendar import Calendar, month_start
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import SERIES, History, Rows
@@ -27,8 +27,8 @@ class Exposures:
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "Exposures":
-        recent = history[history.month > history.origin - 24]
-        months, period = np.unique(recent.month, return_inverse=True)
+        recent = history.last(24)
+        months, period = numbered(recent.month)
         mean = np.log(np.bincount(period, recent.exposure) / np.bincount(period))
         weekdays = min(
             CLOCKS, key=lambda days: np.var(mean - np.log(_lengths(months, days))).round(9)
@@ -50,7 +50,7 @@ class Exposures:
         exposure: Floats = np.ones(len(rows))
         for grouping, means in self.usual:
             exposure = pick(means, grouping.find(rows.codes), exposure)
-        months, period = np.unique(rows.month, return_inverse=True)
+        months, period = numbered(rows.month)
         return exposure * _lengths(months, self.weekdays)[period]
 
 

@@ -3,11 +3,14 @@
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
 import polars as pl
 
+from dtrs_model.arrays import spans
+from dtrs_model.auto.fitting import MONTHS_KEPT
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
@@ -15,7 +18,7 @@ from dtrs_model.forecasting.baselines import with_baselines
 from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.paper import fit_paper, predict_paper, tune_paper
-from dtrs_model.forecasting.sales import read_plan, read_sales
+from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import check_levels
@@ -25,10 +28,11 @@ from dtrs_model.panel.layout import Context, Layout
 from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.splits import split_months
 from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import to_polars, with_results
-from dtrs_model.workers import Progress, ignore_progress, own_threads
+from dtrs_model.tables import streamed, with_results
+from dtrs_model.workers import Effort, Progress, ignore_progress, on_threads, own_threads
 
 Preset = Literal["auto", "paper"]
+CHUNK_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,8 @@ class Forecaster:
 
     Sales have `store`, `product`, `date` and `units`, and may have `promotion`, `exposure`,
     `market`, `category` and `promotion_group`. Daily and weekly sales are summed by month, and
-    an incomplete last month is left out.
+    an incomplete last month is left out. A Polars `LazyFrame` of monthly sales is read in batches,
+    and only its codes are held.
 
     Args:
         preset: `auto`, or `paper` for the method exactly as published.
@@ -110,43 +115,11 @@ class Forecaster:
         self, sales: Any, months: int | None = None, progress: Progress = ignore_progress
     ) -> Tuning:
         """Choose settings on the last `months` of `sales`: by default, the horizon."""
-        settings = self.settings
-        rows, layout = read_sales(sales, settings.context, settings.absent)
-        _, held_out = split_months(rows["date"].unique(), months or settings.horizon, held_out=1)
-        with own_threads(self.n_jobs) as threads:
-            how = (settings.seed, threads, progress)
-            if settings.preset == "auto":
-                history, _ = encode_history(rows, layout)
-                return tune_auto(history, layout, len(held_out), settings.horizon, *how)
-            earlier = pl.col("date") < held_out[0]
-            return tune_paper(
-                rows.filter(earlier), rows.filter(~earlier), layout, settings.search, *how
-            )
+        return self._tune(self._read(sales), months or self.settings.horizon, progress)
 
     def fit(self, sales: Any, tuning: Tuning | None = None) -> Self:
         """Fit afresh to all of `sales`, tuning first unless given the result of `tune`."""
-        settings = self.settings
-        tuning = tuning or self.tune(sales)
-        if tuning.preset != settings.preset:
-            raise InputError(
-                f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again."
-            )
-        rows, layout = read_sales(sales, settings.context, settings.absent)
-        history, modes = encode_history(rows, layout)
-        with own_threads(self.n_jobs) as threads:
-            how = (layout, tuning, settings.horizon, settings.seed, threads)
-            self._fitted = FittedForecaster(
-                settings=settings,
-                layout=layout,
-                modes=modes,
-                tuning=tuning,
-                model=fit_auto(history, *how)
-                if settings.preset == "auto"
-                else fit_paper(rows, *how),
-                offers=Offers.learn(history, layout, settings.horizon),
-                exposures=Exposures.learn(history, layout) if layout.has_exposure else None,
-                from_pandas=not isinstance(sales, pl.DataFrame),
-            )
+        self._fitted = self._fit(self._read(sales), tuning)
         return self
 
     def backtest(
@@ -168,26 +141,24 @@ class Forecaster:
             and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
         """
         settings, wanted = self.settings, check_levels(levels)
-        reported, layout = read_sales(sales, settings.context)
-        actual, _ = read_sales(reported, settings.context, settings.absent)
-        months = reported["date"].unique().sort()
+        reported = read_sales(sales, settings.context)
+        actual, months, layout = reported.filled(settings.absent), reported.months, reported.layout
         backs = [settings.horizon + n * (step or settings.horizon) for n in range(origins)]
         if not backs or min(backs) < settings.horizon or max(backs) > len(months) - 2:
             raise InputError(
                 f"{origins} origin(s) with a horizon of {settings.horizon} do not fit into "
                 f"{len(months)} months. Use fewer origins, a smaller step or a shorter horizon."
             )
-        parts = []
-        for at in (len(months) - back for back in reversed(backs)):
-            past = reported.filter(pl.col("date") < months[at])
-            rows = actual.filter(
-                pl.col("date").is_between(months[at], months[at + settings.horizon - 1])
-            )
-            rows = copy(self).fit(past, tuning).predict(rows, wanted).drop("weight")
-            past, _ = read_sales(past, settings.context, settings.absent)
-            parts.append(with_baselines(past, rows, layout).with_columns(origin=months[at - 1]))
-        result = pl.concat(parts)
-        return result if isinstance(sales, pl.DataFrame) else result.to_pandas()
+
+        def replay(at: int) -> pl.DataFrame:
+            past, then = reported.during(months[:at]).filled(settings.absent), copy(self)
+            then._fitted = self._fit(past, tuning)
+            rows = streamed(actual.during(months[at : at + settings.horizon]).rows)
+            rows = then.predict(rows, wanted).drop("weight")
+            return with_baselines(past.rows, rows, layout).with_columns(origin=months[at - 1])
+
+        result = pl.concat(replay(len(months) - back) for back in reversed(backs))
+        return result.to_pandas() if reported.from_pandas else result
 
     def predict(self, plan: Any = None, levels: Iterable[float] = ()) -> Any:
         """Return `plan` with `forecast`, bounds for each level, `cold_start` and `weight`.
@@ -201,18 +172,23 @@ class Forecaster:
         """
         fitted, wanted = self._model, check_levels(levels)
         table = self.offers() if plan is None else plan
-        with own_threads(self.n_jobs):
-            results = fitted.predict(read_plan(table, fitted.layout), wanted)
-        weight = (
-            to_polars(table, ["weight"])["weight"] if plan is None else pl.repeat(1.0, pl.len())
-        )
+        rows = read_plan(table, fitted.layout)
+        with own_threads(self.n_jobs) as threads:
+            chunks = [rows[chunk] for chunk in spans(len(rows), CHUNK_ROWS)]
+            results = pl.concat(on_threads(partial(fitted.predict, levels=wanted), chunks, threads))
+        weight = pl.Series(table["weight"]) if plan is None else pl.repeat(1.0, pl.len())
         return with_results(table, results.with_columns(weight=weight))
 
-    def offers(self) -> Any:
-        """Return the recently active offers in each month of the horizon, with their `weight`."""
+    def offers(self, ahead: int | None = None) -> Any:
+        """Return the recently active offers, with their `weight`, in each month of the horizon.
+
+        `ahead` picks one month instead: 1 for the first after the history.
+        """
         fitted = self._model
-        steps = range(1, self.settings.horizon + 1)
-        rows = pl.concat([fitted.offers.rows(fitted.modes, ahead) for ahead in steps])
+        if ahead is not None and ahead < 1:
+            raise InputError(f"ahead is {ahead!r}; use a whole number of months from 1.")
+        steps = [ahead] if ahead else range(1, self.settings.horizon + 1)
+        rows = pl.concat([fitted.offers.rows(fitted.modes, step) for step in steps])
         return rows.to_pandas() if fitted.from_pandas else rows
 
     @property
@@ -229,6 +205,44 @@ class Forecaster:
         forecaster = cls()
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
+
+    def _read(self, sales: Any) -> Sales:
+        return read_sales(sales, self.settings.context).filled(self.settings.absent)
+
+    def _tune(self, sales: Sales, months: int, progress: Progress) -> Tuning:
+        settings, (earlier, held_out) = (
+            self.settings,
+            split_months(sales.months, months, held_out=1),
+        )
+        with own_threads(self.n_jobs) as threads:
+            how = (Effort(settings.seed, threads), progress)
+            if settings.preset == "paper":
+                train, validation = sales.during(earlier), sales.during(held_out)
+                return tune_paper(train, validation, settings.search, *how)
+            history, _ = encode_history(sales.rows, sales.layout)
+            return tune_auto(history, sales.layout, len(held_out), settings.horizon, *how)
+
+    def _fit(self, sales: Sales, tuning: Tuning | None) -> FittedForecaster:
+        settings, layout, horizon = self.settings, sales.layout, self.settings.horizon
+        tuning = tuning or self._tune(sales, horizon, ignore_progress)
+        if tuning.preset != settings.preset:
+            raise InputError(
+                f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again."
+            )
+        history, modes = encode_history(sales.rows, layout)
+        history = history.last(MONTHS_KEPT)
+        with own_threads(self.n_jobs) as threads:
+            offers = Offers.learn(history, layout, horizon)
+            exposures = Exposures.learn(history, layout) if layout.has_exposure else None
+            how = (tuning, horizon, Effort(settings.seed, threads))
+            model: FittedAuto | FittedDTRS
+            if settings.preset == "auto":
+                model = fit_auto(history, layout, *how)
+            else:
+                del history
+                model = fit_paper(sales, *how)
+        parts = (modes, tuning, model, offers, exposures, sales.from_pandas)
+        return FittedForecaster(settings, layout, *parts)
 
     @property
     def _model(self) -> FittedForecaster:

@@ -79,7 +79,7 @@ class _Ledger:
     """The recent rows as (months back, offers) tables: whether each `ran`, and its `units`."""
 
     def __init__(self, history: History, layout: Layout, window: int, reach: int) -> None:
-        recent = history[history.month > history.origin - window - reach]
+        recent = history.last(window + reach)
         self.cells, cell = Grouping.of(recent.codes, layout.ids)
         self.window, self.codes = window, self.cells.codes()
         self.series = Grouping.of(self.codes, SERIES)[1]

@@ -1,7 +1,7 @@
 """The `paper` preset: raw units in the published model, set up as in its section 6."""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -9,35 +9,33 @@ import polars as pl
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.dtrs import warn_about
 from dtrs_model.estimator.fitted import FittedDTRS, Training
+from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.panel.calendar import MONTH_NUMBER
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.calendar import MONTH_NUMBER, month_number
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
-from dtrs_model.workers import Progress
+from dtrs_model.tables import streamed
+from dtrs_model.workers import Effort, Progress
 
 TUNED = ("rank", "penalty", "correlation")
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
 
 def tune_paper(
-    train: pl.DataFrame,
-    validation: pl.DataFrame,
-    layout: Layout,
-    search: Search,
-    seed: int,
-    threads: int,
-    progress: Progress,
+    train: Sales, validation: Sales, search: Search, effort: Effort, progress: Progress
 ) -> Tuning:
     """Choose the rank, penalty and correlation with the least RMSE on `validation`."""
-    last = validation.select(MONTH_NUMBER.max()).item()
-    training, rows = _training(train, layout, last), _timed(validation)
+    last = month_number(validation.months[-1])
+    training, rows = _training(train, last), streamed(_timed(validation.rows))
     first, *others = search.correlations
     total = len(search.ranks) * len(search.penalties) + len(others)
     trials: list[dict[str, Any]] = []
 
     def attempt(rank: int, penalty: float, correlation: Any) -> None:
-        fitted = training.fit(SolverSettings(rank, float(penalty), correlation, seed=seed), threads)
+        fitted = training.fit(
+            SolverSettings(rank, float(penalty), correlation, seed=effort.seed), effort.threads
+        )
         errors = fitted.predict(rows, [])["forecast"] - rows["units"]
         outcome = {
             "rmse": float(np.sqrt(np.mean(errors.to_numpy() ** 2))),
@@ -59,12 +57,10 @@ def tune_paper(
     return Tuning("paper", tuple(trials), best(), last)
 
 
-def fit_paper(
-    sales: pl.DataFrame, layout: Layout, tuning: Tuning, horizon: int, seed: int, threads: int
-) -> FittedDTRS:
-    settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=seed)
-    last = sales.select(MONTH_NUMBER.max()).item() + horizon
-    fitted = _training(sales, layout, last).fit(settings, threads)
+def fit_paper(sales: Sales, tuning: Tuning, horizon: int, effort: Effort) -> FittedDTRS:
+    settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=effort.seed)
+    training = _training(sales, month_number(sales.months[-1]) + horizon)
+    fitted = training.fit(settings, effort.threads)
     warn_about(fitted.solution, settings)
     return fitted
 
@@ -73,11 +69,11 @@ def predict_paper(fitted: FittedDTRS, rows: pl.DataFrame, levels: list[float]) -
     return fitted.predict(_timed(rows), levels).drop("unseen_group")
 
 
-def _training(sales: pl.DataFrame, layout: Layout, last_month: int) -> Training:
-    rows = _timed(sales)
-    columns = Columns(layout.modes, time="month", time_group="month_of_year")
-    return Training.encode(rows, columns, Spline(), (rows["month"].min(), last_month))
+def _training(sales: Sales, last_month: int) -> Training:
+    columns = Columns(sales.layout.modes, time="month", time_group="month_of_year")
+    span = (month_number(sales.months[0]), last_month)
+    return Training.encode(_timed(sales.rows), columns, Spline(), span)
 
 
-def _timed(rows: pl.DataFrame) -> pl.DataFrame:
+def _timed(rows: Frame) -> Frame:
     return rows.with_columns(month=MONTH_NUMBER, month_of_year=pl.col("date").dt.month())

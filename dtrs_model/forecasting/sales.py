@@ -1,9 +1,11 @@
 """Users' sales and plans, checked and brought to monthly rows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model.errors import InputError
 from dtrs_model.panel.absent import Absent, with_zeros
@@ -12,49 +14,61 @@ from dtrs_model.panel.layout import UNLABELLED, Context, Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import (
-    as_text,
+    batches,
+    column_names,
+    is_pandas,
     refuse,
     refuse_blanks,
     refuse_non_numbers,
+    streamed,
+    text_of,
+    to_lazy,
     to_polars,
+    value_of,
 )
 
 
-def read_sales(
-    sales: Any, context: Context, absent: Absent = "unobserved"
-) -> tuple[pl.DataFrame, Layout]:
-    """Return the monthly panel of daily, weekly or monthly `sales`, and its layout."""
-    layout = Layout.of(getattr(sales, "columns", ()), context)
-    lines = _typed(to_polars(sales, layout.columns), layout)
-    if lines.is_empty():
+@dataclass(frozen=True)
+class Sales:
+    """A checked monthly panel, as a query, and the `months` that it has rows in."""
+
+    rows: pl.LazyFrame
+    layout: Layout
+    months: list[date]
+    from_pandas: bool
+
+    def during(self, months: list[date]) -> "Sales":
+        """Keep a run of the `months`."""
+        rows = self.rows.filter(pl.col("date").is_between(months[0], months[-1]))
+        return replace(self, rows=rows, months=months)
+
+    def filled(self, absent: Absent) -> "Sales":
+        return replace(self, rows=with_zeros(self.rows, self.layout)) if absent == "zero" else self
+
+
+def read_sales(sales: Any, context: Context) -> Sales:
+    """Return the complete months of daily, weekly or monthly `sales`."""
+    layout = Layout.of(column_names(sales), context)
+    lines = _typed(to_lazy(sales, layout.columns), layout)
+    dates = streamed(lines.select("date").unique())["date"]
+    if dates.is_empty():
         raise InputError("The sales table has no rows.")
     refuse_non_numbers(lines, "units")
-    lines = lines.with_columns(pl.col("units").cast(pl.Float64))
-    for mode, label in layout.modes.items():
-        if label is not None and lines[label].has_nulls():
-            known = pl.col(label).cast(pl.String)
-            lines = lines.with_columns(
-                pl.coalesce(known, known.max().over(mode), pl.lit(UNLABELLED))
-            )
+    lines = _labelled(lines.cast({"units": pl.Float64}), layout)
 
-    calendar, rows = Calendar.detect(lines["date"]), lines.with_columns(MONTH)
+    calendar, rows = Calendar.detect(dates), lines.with_columns(MONTH)
     if calendar.grain != "monthly":
-        regular = None
-        if "promotion" in layout.modes:
-            regular = regular_promotion(lines.group_by("promotion").agg(lines=pl.len()))
-        tallies = tally(from_frame(lines), layout)
-        rows = monthly_sales(tallies, layout, calendar, regular).drop("lines")
-    if calendar.incomplete_month is not None:
-        rows = rows.filter(pl.col("date") < calendar.incomplete_month)
-    if rows.is_empty():
+        rows, layout = _by_month(lines, layout, calendar), replace(layout, has_exposure=True)
+    months = sorted(set(dates.dt.month_start()) - {calendar.incomplete_month})
+    if not months:
         raise InputError("The sales cover no complete month. Add more history.")
-    layout = replace(layout, has_exposure="exposure" in rows.columns)
-    return with_zeros(rows, layout) if absent == "zero" else rows, layout
+    return Sales(rows, layout, months, is_pandas(sales)).during(months)
 
 
 def read_plan(plan: Any, layout: Layout) -> pl.DataFrame:
     """Return the rows to forecast, in the caller's order, dated the first of their month."""
-    rows = _typed(to_polars(plan, layout.keys, [*layout.labels, "exposure"]), layout)
+    given = to_polars(plan, layout.keys, [*layout.labels, "exposure"])
+    rows = _typed(given.lazy(), layout).collect()
     if "exposure" not in rows.columns and (rows["date"].dt.day() != 1).any():
         refuse(
             rows,
@@ -65,21 +79,37 @@ def read_plan(plan: Any, layout: Layout) -> pl.DataFrame:
     return rows.with_columns(MONTH)
 
 
-def _typed(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    texts = [as_text(rows[name]) for name in (*layout.ids, *layout.labels) if name in rows.columns]
-    rows = rows.with_columns(*texts, _as_dates(rows["date"]))
+def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    schema, day = rows.collect_schema(), pl.col("date").dt.date()
+    if not isinstance(schema["date"], pl.Date | pl.Datetime):
+        day = pl.col("date").cast(pl.String).str.to_date("%Y-%m-%d", strict=False)
+        fix = "Give dates, or text such as 2024-01-31."
+        refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
+    texts = [
+        text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema
+    ]
+    rows = rows.with_columns(*texts, day)
     refuse_blanks(rows, layout.keys)
-    if "exposure" in rows.columns:
+    if "exposure" in schema:
         refuse_non_numbers(rows, "exposure")
         fix = "Exposure is the weeks that the offer ran; drop offers that did not run."
         refuse(rows, pl.col("exposure") <= 0, "have an exposure of zero or less", fix)
+        rows = rows.cast({"exposure": pl.Float64})
     return rows
 
 
-def _as_dates(column: pl.Series) -> pl.Series:
-    if isinstance(column.dtype, pl.Date | pl.Datetime):
-        return column.dt.date()
-    dates = column.cast(pl.String).str.to_date("%Y-%m-%d", strict=False)
-    fix = "Give dates, or text such as 2024-01-31."
-    refuse(column.to_frame(), pl.lit(dates.is_null()), "have an unreadable date", fix)
-    return dates
+def _labelled(lines: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """Give a line without a label the one that its member has elsewhere."""
+    for mode, label in layout.modes.items():
+        if label is not None and value_of(lines, pl.col(label).null_count()):
+            known = streamed(lines.group_by(mode).agg(pl.max(label).fill_null(UNLABELLED)))
+            lines = lines.with_columns(pl.coalesce(label, pl.col(mode).replace_strict(*known)))
+    return lines
+
+
+def _by_month(lines: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.LazyFrame:
+    regular = None
+    if "promotion" in layout.modes:
+        regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))
+    tallies = pa.concat_tables(tally(from_frame(batch), layout) for batch in batches(lines))
+    return monthly_sales(tallies, layout, calendar, regular).drop("lines").lazy()

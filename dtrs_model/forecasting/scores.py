@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.forecasting.baselines import BASELINES
-from dtrs_model.tables import to_polars
+from dtrs_model.tables import column_names, to_polars
 
 
 def score(rows: Any) -> Any:
@@ -15,7 +15,7 @@ def score(rows: Any) -> Any:
     each `grouping` and `key`: all rows, and by month, category and cold or warm history. It gives
     `rmse`, `mae`, `wape`, `bias`, and the model's `coverage_<level>` for each interval.
     """
-    table = to_polars(rows, ["units", "forecast"], list(getattr(rows, "columns", ())))
+    table = to_polars(rows, ["units", "forecast"], column_names(rows))
     groupings = {"all": pl.lit("all")}
     if "date" in table.columns:
         groupings["month"] = pl.col("date").cast(pl.String).str.slice(0, 7)

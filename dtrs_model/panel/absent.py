@@ -7,13 +7,14 @@ import polars as pl
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import regular_promotion
+from dtrs_model.tables import streamed
 
 Absent = Literal["unobserved", "zero"]
 # A series with a row this recently is still active.
 ACTIVE_MONTHS = 3
 
 
-def with_zeros(sales: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+def with_zeros(sales: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Add a row of zero units for each month that a store's product is active but has no row.
 
     It is active from its first row to its last, or to the end if its last is recent. Months in
@@ -21,25 +22,40 @@ def with_zeros(sales: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     """
     shelf = [mode for mode in layout.ids if mode != "promotion"]
     labels = [label for mode in shelf if (label := layout.modes[mode])]
-    end = sales.select(MONTH_NUMBER.max()).item()
-    last = pl.when(MONTH_NUMBER.max() > end - ACTIVE_MONTHS).then(end).otherwise(MONTH_NUMBER.max())
-    spans = sales.group_by(shelf).agg(pl.col(labels).first(), first_=MONTH_NUMBER.min(), last_=last)
+    ends = {"first_": MONTH_NUMBER.min(), "last_": MONTH_NUMBER.max()}
+    spans = streamed(sales.group_by(shelf).agg(pl.col(labels).first(), **ends))
+    start, end = spans.select(pl.min("first_"), pl.max("last_")).row(0)
+    spans = spans.with_columns(
+        last_=pl.when(pl.col("last_") > end - ACTIVE_MONTHS).then(end).otherwise("last_")
+    )
+    # A year at a time, so that the joins stay small and only the result is kept, as codes.
+    zeros = pl.concat(
+        _zeros(sales.filter(pl.col("date").dt.year() == year), spans, shelf, layout)
+        for year in range(start // 12, end // 12 + 1)
+    ).lazy()
+    if "promotion" in layout.modes:
+        names = list(filter(None, ["promotion", layout.modes["promotion"]]))
+        counts = streamed(sales.group_by(names).agg(lines=pl.len()))
+        regular = counts.filter(promotion=regular_promotion(counts)).row(0, named=True)
+        zeros = zeros.with_columns(pl.lit(regular[name]).alias(name) for name in names)
+    schema = sales.collect_schema()
+    return pl.concat([sales, zeros.select(schema.names()).cast(schema)])
 
+
+def _zeros(
+    sales: pl.LazyFrame, spans: pl.DataFrame, shelf: list[str], layout: Layout
+) -> pl.DataFrame:
     open_months = sales.select("store", "date").unique()
     if layout.has_exposure:
         by_shelf = sales.group_by(*shelf, "date").agg(pl.sum("exposure"))
         open_months = by_shelf.group_by("store", "date").agg(pl.max("exposure"))
-    zeros = (
+    return streamed(
         spans.lazy()
-        .join(open_months.lazy(), on="store")
+        .join(open_months, on="store")
         .filter(MONTH_NUMBER.is_between("first_", "last_"))
-        .join(sales.lazy(), on=[*shelf, "date"], how="anti")
+        .join(sales, on=[*shelf, "date"], how="anti")
+        .drop("first_", "last_")
         .with_columns(units=0.0)
         .sort(*shelf, "date")
-        .collect()
+        .cast({pl.String: pl.Categorical})
     )
-    if "promotion" in layout.modes:
-        regular = regular_promotion(sales.group_by("promotion").agg(lines=pl.len()))
-        names = list(filter(None, ["promotion", layout.modes["promotion"]]))
-        zeros = zeros.join(sales.filter(promotion=regular).select(names).head(1), how="cross")
-    return pl.concat([sales, zeros.select(sales.columns)], how="vertical_relaxed")

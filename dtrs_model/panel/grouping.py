@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Floats, Ints, combine, distinct
 from dtrs_model.errors import InputError
 
 UNSEEN = -1
@@ -29,12 +29,12 @@ class Grouping:
         sizes = tuple(int(codes[name].max(initial=0)) + 1 for name in names)
         if math.prod(sizes) >= 2**63:
             raise InputError(f"{', '.join(names)} have too many combinations. Drop a context mode.")
-        keys, group = distinct(_combine(codes, names, sizes), math.prod(sizes))
+        keys, group = distinct(*_digits(codes, names, sizes))
         return cls(tuple(names), sizes, keys), group
 
     def find(self, codes: Mapping[str, Ints]) -> Ints:
         """Return each row's group, or `UNSEEN`."""
-        keys = _combine(codes, self.names, self.sizes)
+        keys = combine(*_digits(codes, self.names, self.sizes))
         at = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
         found = self.keys[at] == keys
         for name, size in zip(self.names, self.sizes, strict=True):
@@ -46,24 +46,15 @@ class Grouping:
         return dict(zip(self.names, np.unravel_index(self.keys, self.sizes), strict=True))
 
 
-def distinct(keys: Ints, span: int) -> tuple[Ints, Ints]:
-    """Return the sorted distinct values of `keys`, all below `span`, and each key's place."""
-    if span <= 8 * len(keys):
-        present = np.zeros(span, dtype=bool)
-        present[keys] = True
-        return np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[keys]
-    values, place = np.unique(keys, return_inverse=True)
-    return values, place.astype(np.int32)
-
-
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
     """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
     return np.where(group == UNSEEN, otherwise, values[group])
 
 
-def _combine(codes: Mapping[str, Ints], names: Sequence[str], sizes: Sequence[int]) -> Ints:
-    keys = np.zeros(len(codes["store"]), dtype=np.int64)
-    for name, size in zip(names, sizes, strict=True):
-        keys *= size
-        keys += codes[name]
-    return keys
+def _digits(
+    codes: Mapping[str, Ints], names: Sequence[str], sizes: Sequence[int]
+) -> tuple[list[Ints], Sequence[int]]:
+    """Return the arguments of `combine`. Without `names`, all rows have the one key."""
+    if not names:
+        return [np.zeros(len(codes["store"]), dtype=np.int8)], [1]
+    return [codes[name] for name in names], sizes

@@ -1,16 +1,26 @@
-"""Sales and plans as arrays of codes."""
+"""Sales and plans as arrays of codes, about 22 bytes to a row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Bools, Floats, Ints, lexical_order
+from dtrs_model.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    gather,
+    lexical_order,
+    numbered,
+    run_starts,
+    spans,
+)
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import Mode
-from dtrs_model.tables import refuse_repeats
+from dtrs_model.tables import refuse_repeats, to_arrays
 
 SERIES = ("store", "product")
 
@@ -26,9 +36,18 @@ class Rows:
     def __len__(self) -> int:
         return len(self.month)
 
-    def __getitem__(self, which: Bools | Ints) -> Self:
+    def __getitem__(self, which: Bools | Ints | slice) -> Self:
+        if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
+            return self
         arrays = {f.name: getattr(self, f.name)[which] for f in fields(self) if f.name != "codes"}
         return replace(self, codes={n: c[which] for n, c in self.codes.items()}, **arrays)
+
+    def each(self, function: Callable[[Self], Floats]) -> Floats:
+        """Return a function of the rows in single precision, working a chunk at a time."""
+        result = np.empty(len(self), dtype=np.float32)
+        for chunk in spans(len(self)):
+            result[chunk] = function(self[chunk])
+        return result
 
     @classmethod
     def encode(cls, table: pl.DataFrame, modes: tuple[Mode, ...]) -> "Rows":
@@ -37,9 +56,9 @@ class Rows:
             codes[mode.name], group = mode.encode(table)
             if mode.label is not None:
                 codes[mode.label] = group
-        exposure = np.ones(len(table))
+        exposure = np.ones(len(table), dtype=np.float32)
         if "exposure" in table.columns:
-            exposure = table["exposure"].cast(pl.Float64).to_numpy()
+            exposure = table["exposure"].cast(pl.Float32).to_numpy()
         return Rows(codes, table.select(MONTH_NUMBER).to_series().to_numpy(), exposure)
 
 
@@ -54,19 +73,35 @@ class History(Rows):
         """The last month."""
         return int(self.month.max())
 
+    @property
+    def months(self) -> Ints:
+        """The distinct months, in order."""
+        return numbered(self.month)[0]
+
+    def last(self, months: int) -> Self:
+        return self[self.month > self.origin - months]
+
     def recency(self, half_life: float) -> Floats:
         """Return weights that halve every `half_life` months into the past."""
         ages = self.origin - self.month
-        return (0.5 ** (np.arange(ages.max() + 1) / half_life))[ages]
+        return gather(0.5 ** (np.arange(ages.max() + 1) / half_life), ages, np.float32)
 
 
-def encode_history(sales: pl.DataFrame, layout: Layout) -> tuple[History, tuple[Mode, ...]]:
+def encode_history(sales: pl.LazyFrame, layout: Layout) -> tuple[History, tuple[Mode, ...]]:
     """Encode a monthly panel. The order of its rows leaves no trace."""
     modes = tuple(Mode.learn(sales, name, label) for name, label in layout.modes.items())
-    rows = Rows.encode(sales, modes)
-    store, product, *others = (rows.codes[name] for name in layout.ids)
-    keys = [store, product, rows.month - rows.month.min(), *others]
-    order = lexical_order(keys)
-    if np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys]).any():
+
+    def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
+        rows, units = Rows.encode(batch, modes), batch["units"].cast(pl.Float32).to_numpy()
+        return rows.codes | {"date": rows.month, "exposure": rows.exposure, "units": units}
+
+    arrays = to_arrays(sales.drop(set(layout.labels) - set(layout.ids)), convert)
+    keys = [*SERIES, "date", *layout.ids[len(SERIES) :]]
+    order = lexical_order([arrays[k] - arrays[k].min() if k == "date" else arrays[k] for k in keys])
+    for name in arrays:
+        arrays[name] = gather(arrays[name], order)
+    del order
+    if len(run_starts([arrays[key] for key in keys])) < len(arrays["date"]):
         refuse_repeats(sales, layout.keys)
-    return History(rows.codes, rows.month, rows.exposure, sales["units"].to_numpy())[order], modes
+    month, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
+    return History(arrays, month, exposure, units), modes

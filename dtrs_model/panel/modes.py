@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from dtrs_model.arrays import Ints
+from dtrs_model.arrays import Ints, code_type
 from dtrs_model.errors import InputError
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.tables import as_text, list_rows
+from dtrs_model.tables import as_text, list_rows, streamed
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,9 @@ class Mode:
     group_of: Ints
 
     @classmethod
-    def learn(cls, rows: pl.DataFrame, name: str, label: str | None) -> "Mode":
-        distinct = rows.select(member=name, group=label or pl.lit("all")).unique()
-        pairs = pl.DataFrame([as_text(column).cast(pl.String) for column in distinct])
-        pairs = pairs.sort("member", "group")
+    def learn(cls, rows: pl.LazyFrame, name: str, label: str | None) -> "Mode":
+        distinct = streamed(rows.select(member=name, group=label or pl.lit("all")).unique())
+        pairs = pl.DataFrame(map(as_text, distinct)).sort("member", "group")
         refuse_second_labels(pairs.rename({"member": name}), name, label)
         groups = tuple(pairs["group"].unique().sort())
         return cls(name, label, tuple(pairs["member"]), groups, encode(pairs["group"], groups))
@@ -46,8 +46,9 @@ class Mode:
 
 def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
-    codes = as_text(values).cast(pl.Enum(known), strict=False).to_physical()
-    return np.array(codes.cast(pl.Int32).fill_null(UNSEEN).to_numpy())
+    text = as_text(values).to_arrow()
+    codes = pc.index_in(text, pa.array(known, text.type)).fill_null(UNSEEN)
+    return codes.to_numpy().astype(code_type(len(known)))
 
 
 def refuse_second_labels(pairs: pl.DataFrame, name: str, label: str | None) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Bools, Floats, Ints, gather, lexical_order
+from dtrs_model.arrays import Floats, Ints, gather, lexical_order, run_starts
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,11 @@ class Cells:
         return len(self.members)
 
     @property
-    def follows(self) -> Bools:
-        """(rows,) whether the row before belongs to the same cell."""
-        follows = np.ones(len(self.period), dtype=bool)
-        follows[self.starts[:-1]] = False
-        return follows
-
-    @property
     def has_repeats(self) -> bool:
         """Whether some cell holds two rows for one period."""
-        return bool((self.follows[1:] & (self.period[1:] == self.period[:-1])).any())
+        repeats = self.period[1:] == self.period[:-1]
+        repeats[self.starts[1:-1] - 1] = False
+        return bool(repeats.any())
 
 
 def sort_into_cells(
@@ -51,12 +46,7 @@ def sort_into_cells(
     sums stay small.
     """
     order = lexical_order([*sorted(members, key=lambda codes: -int(codes.max())), period])
-    opens = np.zeros(len(order), dtype=bool)
-    opens[0] = True
-    for codes in members:
-        ordered = codes[order]
-        opens[1:] |= ordered[1:] != ordered[:-1]
-    first_rows = np.flatnonzero(opens)
+    first_rows = run_starts([gather(codes, order) for codes in members])
     leaders = order[first_rows]
     return Cells(
         starts=np.append(first_rows, len(order)),

@@ -130,7 +130,7 @@ def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl
     elif isinstance(cells.dtype, pl.Date | pl.Datetime) and role == "date":
         values = cells.dt.date()
     else:
-        values = as_text(cells).cast(pl.String).str.strip_chars().replace("", None)
+        values = as_text(cells).str.strip_chars().replace("", None)
 
     fault, fix = f"have no {role}", "Fill it in, or remove the line."
     if role in NUMBERS:

@@ -47,7 +47,7 @@ def evaluate(task: Task) -> Summary:
         model_mae_above_this=pl.when(overall).then(pl.first("mae") - pl.col("mae")).otherwise(0),
     )
     scores.write_parquet(task.draft())
-    rows.cast({pl.Categorical: pl.String}).write_parquet(task.draft(TEST_FORECASTS))
+    rows.write_parquet(task.draft(TEST_FORECASTS))
     return Summary.of(scores, **scores.select(pl.selectors.float()).row(0, named=True))
 
 

@@ -64,8 +64,8 @@ def months_of(task: Task, *splits: str) -> list[list[date]]:
     return spans
 
 
-def sales_of(task: Task, months: list[date]) -> pl.DataFrame:
-    """Read months of the panel under their gated labels, with text dictionary-encoded."""
+def sales_of(task: Task, months: list[date]) -> pl.LazyFrame:
+    """Return a query for months of the panel, under their gated labels."""
     require(task.workspace, (MONTHLY_PANEL.name, *(stage.name for stage in LABELS)))
     panel = pl.scan_parquet([task.workspace / panel_file(month) for month in months], glob=False)
     layout = Layout.of(panel.collect_schema().names(), task.settings.context_modes)
@@ -73,8 +73,7 @@ def sales_of(task: Task, months: list[date]) -> pl.DataFrame:
         if label := layout.modes.get(mode):
             labels = read_published(task, stage)
             panel = panel.with_columns(pl.col(mode).replace_strict(*labels).alias(label))
-    compact = panel.select(layout.columns).cast({pl.String: pl.Categorical})
-    return compact.collect(engine="streaming")
+    return panel.select(layout.columns)
 
 
 SPLIT = {

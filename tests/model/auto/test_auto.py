@@ -14,6 +14,7 @@ from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.model import PATHS
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.panel.history import Rows, encode_history
+from dtrs_model.workers import Effort
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")
@@ -97,10 +98,10 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     taste = (S % 2 * 2 - 1) * (P // 2 % 2 * 2 - 1)
     sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
     unsold = (7 * S + P) % 11 == 0
-    history, layout = read_sales(sales.filter(~unsold, T < 23), {})
-    encoded, modes = encode_history(history, layout)
+    past = read_sales(sales.filter(~unsold, T < 23), {})
+    history, modes = encode_history(past.rows, past.layout)
     rows = sales.filter(unsold, T == 23)
-    by_path, _ = fit_model(encoded, layout, seed=0).model.forecasts(Rows.encode(rows, modes))
+    by_path, _ = fit_model(history, past.layout, Effort()).model.forecasts(Rows.encode(rows, modes))
     errors = {
         path: error(rows.with_columns(forecast=by_path[:, n])) for n, path in enumerate(PATHS)
     }

@@ -64,7 +64,7 @@ def test_intervals_follow_equations_10_and_11():
     rows = PAST.filter(pl.col("user") < 6, pl.col("item") < 5)
     fitted = fit(rows, correlation="ar1")
     problem, solution = (
-        Training.encode(rows, COLUMNS, Spline(), None).problem,
+        Training.encode(rows.lazy(), COLUMNS, Spline(), None).problem,
         fitted._model.solution,
     )
     dense = Dense(problem, solution.covariance)
