@@ -15,13 +15,12 @@ import numpy as np
 import polars as pl
 
 from benchmarks import peers
-from benchmarks.panels import Case, find_cases, show
+from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
 from dtrs_model.auto.model import NEW_STORE, PATHS, product_of
 from dtrs_model.forecasting.baselines import recent_mean, with_baselines
 from dtrs_model.panel.history import Rows
 
-CACHE = Path(".benchmark_cache")
 PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
 
 

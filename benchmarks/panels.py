@@ -11,6 +11,8 @@ import polars as pl
 from dtrs_model.panel.calendar import add_months
 from dtrs_model.panel.layout import Layout
 
+CACHE = Path(".benchmark_cache")
+
 
 @dataclass(frozen=True)
 class Case:

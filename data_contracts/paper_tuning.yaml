@@ -6,6 +6,7 @@ meta:
     penalty: {type: number, description: The ridge penalty.}
     correlation: {type: text, description: The working correlation.}
     rmse: {type: number, description: Root mean squared error on the validation split.}
+    dropped: {type: boolean, description: Whether a rough fit was so far behind that it was not finished.}
     converged: {type: boolean, description: Whether the solver met its stopping rule.}
     collapsed: {type: boolean, description: Whether all individual factors shrank to zero.}
     chosen: {type: boolean, description: Whether the model uses these settings.}

@@ -6,6 +6,7 @@ operations to fit whatever vector unit the machine has. Vectors add, subtract an
 each other. Nothing is bounds-checked.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -39,10 +40,21 @@ class _InRegisters(extending.models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def aligned_zeros(*shape: int) -> Floats:
+    """Return (*shape, LANES) zeros that start on a cache line, so that no load straddles two.
+
+    NumPy asks for huge pages, which Numba's allocator does not.
+    """
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + 8)
+    skip = -spare.ctypes.data // 8 % 8
+    return spare[skip : skip + size].reshape(*shape, LANES)
+
+
 @kernel
-def aligned_zeros(rows: int) -> Floats:
-    """Return (rows, LANES) zeros that start on a cache line, so that no load straddles two."""
-    spare = np.zeros(rows * LANES + 8)
+def aligned_strip(rows: int) -> Floats:
+    """Return an unset (rows, LANES) table that starts on a cache line."""
+    spare = np.empty(rows * LANES + 8)
     skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
     return spare[skip : skip + rows * LANES].reshape(rows, LANES)
 

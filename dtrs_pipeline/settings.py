@@ -80,6 +80,11 @@ class SearchSettings(Section):
     correlations: Annotated[list[Correlation], NOT_EMPTY] = list(Search.correlations)
 
 
+class ClusterSettings(Section):
+    address: Annotated[str, NOT_EMPTY] | None = None
+    """A Dask scheduler, as in "tcp://scheduler:8786". Unset: this machine's threads."""
+
+
 class Settings(Section):
     """Everything that a run depends on, apart from the data."""
 
@@ -98,6 +103,7 @@ class Settings(Section):
     forecast: ForecastSettings = ForecastSettings()
     search: SearchSettings = SearchSettings()
     """What tuning tries for the paper preset."""
+    cluster: ClusterSettings = ClusterSettings()
 
     @property
     def context_modes(self) -> dict[str, str | None]:

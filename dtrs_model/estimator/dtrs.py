@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from dtrs_model.errors import CollapseWarning, ConvergenceWarning, InputError
 from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.fitted import FittedDTRS, Training
+from dtrs_model.estimator.fitted import FittedDTRS
+from dtrs_model.estimator.training import Training
 from dtrs_model.levels import check_levels
 from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
@@ -61,7 +62,7 @@ class DTRS:
         rows = to_lazy(train, [*columns.keys, *columns.labels, columns.target])
         with own_threads(self.n_jobs) as threads:
             training = Training.encode(rows, columns, self.spline, time_range)
-            self._fitted = training.fit(self.settings, threads)
+            self._fitted = training.with_sandwich(training.fit(self.settings, threads), threads)
         warn_about(self._fitted.solution, self.settings)
         return self
 

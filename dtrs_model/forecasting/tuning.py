@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.auto.intervals import Misses
+from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.storage import load_state, save_state
 
 
@@ -17,6 +18,7 @@ class Tuning:
     Attributes:
         last_month: The number of the last month that tuning saw.
         misses: For `auto`, the out-of-sample errors that calibrate its intervals.
+        fit: For `paper`, the chosen candidate, from which later fits start.
     """
 
     preset: str
@@ -24,6 +26,7 @@ class Tuning:
     chosen: int
     last_month: int
     misses: Misses | None = field(default=None, repr=False)
+    fit: FittedDTRS | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> dict[str, Any]:

@@ -55,24 +55,30 @@ class Solution:
     mean_squared_error: float
 
 
-def solve(problem: Problem, settings: SolverSettings, n_jobs: int = 1) -> Solution:
-    """Minimise equation (3).
+def solve(
+    problem: Problem, settings: SolverSettings, n_jobs: int = 1, start: Terms | None = None
+) -> Solution:
+    """Minimise equation (3), from the terms of a like fit or else from the data.
 
     A new working covariance is a new objective, so it is estimated between runs of MBI and never
-    inside one: first from the start's residuals, as independence, then from the pilot's.
+    inside one: first from the start's residuals, as independence, then from the pilot's. The final
+    run takes the paper's steps alone.
     """
     plain = Objective(problem, WorkingCovariance(), n_jobs)
-    terms = start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
-    for correlation in ("independence", settings.correlation):
-        sums = plain.error_sums(terms)
-        covariance = estimate_covariance(sums, correlation, problem.least_variance)
-        objective = Objective(problem, covariance, n_jobs)
-        descent = descend(objective, terms, settings.penalty, settings.max_iter, settings.tol)
-        terms = descent.terms
+    terms = start or start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
+    rule = (settings.penalty, settings.max_iter, settings.tol)
+    pilot = Objective(problem, _covariance(plain, terms, "independence"), n_jobs)
+    terms = descend(pilot, terms, *rule, leaps=True).terms
+    covariance = _covariance(plain, terms, settings.correlation)
+    descent = descend(Objective(problem, covariance, n_jobs), terms, *rule)
 
-    terms = (terms[INDIVIDUAL].ordered(), terms[SUBGROUP])
+    terms = (descent.terms[INDIVIDUAL].ordered(), descent.terms[SUBGROUP])
     error = plain.error_sums(terms).squares / len(problem.cells.target)
     trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
     reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)
     collapsed = bool(reach.max() <= 1e-3 * np.sqrt(error))
     return Solution(terms, covariance, descent.history, descent.converged, collapsed, error)
+
+
+def _covariance(plain: Objective, terms: Terms, correlation: Correlation) -> WorkingCovariance:
+    return estimate_covariance(plain.error_sums(terms), correlation, plain.problem.least_variance)

@@ -13,7 +13,7 @@ when the kernel is compiled.
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_model.lanes import LANES, aligned_zeros, filled, kernel, load, store, total
+from dtrs_model.lanes import LANES, aligned_strip, filled, kernel, load, store, total
 
 # Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
 JITTER = 1e-12
@@ -22,11 +22,12 @@ JITTER = 1e-12
 @kernel
 def strip_of(vectors: Floats, left: Ints, right: Ints) -> Floats:
     """Return (n, LANES) columns `left` of `vectors`, times columns `right` where not negative."""
-    strip = aligned_zeros(len(vectors))
+    strip = aligned_strip(len(vectors))
     for n in range(len(vectors)):
+        store(strip, n, filled(0.0))
         for lane in range(len(left)):
-            other = vectors[n, right[lane]] if right[lane] >= 0 else 1.0
-            strip[n, lane] = vectors[n, left[lane]] * other
+            other = vectors[n, np.uint64(right[lane])] if right[lane] >= 0 else 1.0
+            strip[n, lane] = vectors[n, np.uint64(left[lane])] * other
     return strip
 
 
@@ -92,20 +93,18 @@ def block_sums(
     right: Ints,
     weight: Floats,
     pulls: Floats,
-) -> tuple[Floats, Floats]:
+    all_members: Floats,
+    all_slots: Floats,
+) -> None:
     """Sum the normal equations of all blocks, for the moments `left` times `right`.
 
     A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
     mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
     by its pull, and lanes of the Gram matrix by its weight.
 
-    Returns:
-        The (strips, members, LANES) and the (strips, slots, LANES) sums.
+    The sums are added to the (strips, members, LANES) and (strips, slots, LANES) last arguments.
     """
-    strips = -(-len(left) // LANES)
-    all_members = aligned_zeros(strips * len(factors)).reshape(strips, -1, LANES)
-    all_slots = aligned_zeros(strips * len(trends)).reshape(strips, -1, LANES)
-    for strip in range(strips):
+    for strip in range(len(all_members)):
         i, j = left[strip * LANES :][:LANES], right[strip * LANES :][:LANES]
         own, timed = strip_of(factors, i, j), strip_of(trends, i, j)
         by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
@@ -127,7 +126,6 @@ def block_sums(
                     if other != mode:
                         share *= load(own, index[other][cell])
                 store(by_member, member, load(by_member, member) + share)
-    return all_members, all_slots
 
 
 @kernel
@@ -165,9 +163,9 @@ def subtract_pooled(
 @kernel
 def _in_gram(right: Ints) -> Floats:
     """Return a strip of one row: 1 in the lanes that hold a product, and else 0."""
-    mask = aligned_zeros(1)
-    for lane in range(len(right)):
-        mask[0, lane] = right[lane] >= 0
+    mask = aligned_strip(1)
+    for lane in range(LANES):
+        mask[0, lane] = lane < len(right) and right[lane] >= 0
     return mask
 
 

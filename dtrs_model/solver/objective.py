@@ -189,7 +189,7 @@ def _shard_sums(
     pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
     loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
     vectors = (factors, trends, moments.left, moments.right)
-    by_member, by_slot = kernels.block_sums(*shard.structure, *vectors, shard.weight, pulls)
+    by_member, by_slot = shard.sums(*vectors, pulls)
     pooled: Floats | float = 0.0
     if basis is not None:
         kernels.subtract_pooled(*shard.structure, *vectors, shard.weight, pooling, by_member)

@@ -47,6 +47,5 @@ def _shard_sums(
         if slots.shared:
             left, right = (shard.designs(shard.weight, *part, chunk) for part in parts)
             pooled += left.T @ (pooling[chunk, None] * right)
-    products = (factors, trends, np.arange(rank), np.full(rank, rank))
-    _, by_slot = kernels.block_sums(*shard.structure, *products, shard.weight, pulls)
+    _, by_slot = shard.sums(factors, trends, np.arange(rank), np.full(rank, rank), pulls)
     return phi, np.hstack(list(by_slot))[:, :rank], pooled

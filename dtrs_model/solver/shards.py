@@ -17,7 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints, distinct, spans
-from dtrs_model.lanes import LANES
+from dtrs_model.lanes import LANES, aligned_zeros
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.covariance import Slots
@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 
 # Data that fills few shards gets smaller ones, so that it still shares between cores.
 SHARD_ROWS, SMALL_SHARD_SHARE, FEW_SHARDS = 400_000, 0.375, 16
+# Each shard has its own sums by slot, which pay off only with this many rows to a slot.
+SLOT_ROWS = 100
 # A pass over fewer shards is done before joblib would have collected it.
 SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
@@ -56,6 +58,16 @@ class Shard:
             strips = (kernels.strip_of(v, columns, -1 - columns) for v in (factors, trends))
             kernels.subtract_fit(*self.structure, *strips, values)
         return values
+
+    def sums(
+        self, factors: Floats, trends: Floats, left: Ints, right: Ints, pulls: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the `kernels.block_sums` by member and by slot."""
+        strips = len(spans(len(left), LANES))
+        by_member, by_slot = (aligned_zeros(strips, len(table)) for table in (factors, trends))
+        moments = (factors, trends, left, right)
+        kernels.block_sums(*self.structure, *moments, self.weight, pulls, by_member, by_slot)
+        return by_member, by_slot
 
     def pooling(self, slots: Slots) -> Floats:
         """Return the (cells,) exchangeable terms, or none if errors are not exchangeable."""
@@ -107,7 +119,7 @@ class Shards:
         self.used: list[Ints] = []
         self._held: list[Shard | Path] = []
         folder = None
-        cuts = _cuts(cells)
+        cuts = _cuts(cells, len(self.period))
         if (shared := shared_folder()) and len(cuts) > SPREAD_SHARDS:
             folder = Path(mkdtemp(dir=shared))
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
@@ -132,10 +144,11 @@ def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floa
     return task(Shard.load(held) if isinstance(held, Path) else held, factors)
 
 
-def _cuts(cells: Cells) -> Ints:
+def _cuts(cells: Cells, slots: int) -> Ints:
     """Return the cells that bound shards of about equal rows."""
     rows = len(cells.period)
     count = max(min(int(rows / SHARD_ROWS / SMALL_SHARD_SHARE), FEW_SHARDS), rows // SHARD_ROWS, 1)
+    count = min(count, max(rows // (slots * SLOT_ROWS), SPREAD_SHARDS))
     # A power of two shares evenly between the usual numbers of cores.
     count = 1 << count.bit_length() - 1
     return np.unique(np.searchsorted(cells.starts, np.linspace(0, rows, count + 1)))

@@ -28,11 +28,17 @@ def start_terms(
     terms = (draw(INDIVIDUAL, rank), draw(SUBGROUP, 1))
     # Subgroups go first, and keep what they can explain: new members have nothing else.
     for which in (SUBGROUP, INDIVIDUAL):
-        modes = len(problem.groups)
         for share in PENALTY_SHARES:
-            for block in (modes, *range(modes)):
-                equations = objective.normal_equations(terms, which)
-                variance = equations.loss / len(problem.cells.target)
-                step = equations.solve(block, share * penalty * variance).step
-                terms = replaced(terms, which, terms[which].moved(block, step).balanced())
+            terms = sweep(objective, terms, which, share * penalty)
+    return terms
+
+
+def sweep(objective: Objective, terms: Terms, which: int, penalty: float) -> Terms:
+    """Solve the coefficients of the term `which`, and then its factors, mode by mode."""
+    modes = len(terms[which].factors)
+    for block in (modes, *range(modes)):
+        equations = objective.normal_equations(terms, which)
+        variance = equations.loss / len(objective.problem.cells.target)
+        step = equations.solve(block, penalty * variance).step
+        terms = replaced(terms, which, terms[which].moved(block, step).balanced())
     return terms

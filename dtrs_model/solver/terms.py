@@ -51,6 +51,11 @@ class Term:
         blocks[block] = blocks[block] + step
         return _from_blocks(blocks)
 
+    def beyond(self, earlier: "Term", stride: float) -> "Term":
+        """Go on by `stride` times the way from `earlier`."""
+        pairs = zip(self.blocks, earlier.blocks, strict=True)
+        return _from_blocks([now + stride * (now - then) for now, then in pairs]).balanced()
+
     def balanced(self) -> "Term":
         """Return the term with the same predictions and the least ridge penalty.
 

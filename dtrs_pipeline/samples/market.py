@@ -46,7 +46,7 @@ class Size:
 
 SIZES = {
     "small": Size(range(2005, 2010), 24, 0.4, 6, 4, 200, range_share=0.55, volume=2.5),
-    "paper": Size(range(2001, 2012), 471, 0.0, 50, 31, 43_631, range_share=0.0378, volume=3.0),
+    "paper": Size(range(2001, 2012), 471, 0.0, 50, 31, 43_631, range_share=0.04, volume=3.0),
 }
 
 

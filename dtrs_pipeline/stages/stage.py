@@ -3,6 +3,7 @@
 import shutil
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import CollapseWarning, ConvergenceWarning
+from dtrs_model.workers import cluster
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.validation import Breach, GateError, validate
 from dtrs_pipeline.listener import Listener
@@ -113,7 +115,7 @@ class Task:
         self._object("its last build did not finish")
         shutil.rmtree(self._drafts, ignore_errors=True)
         try:
-            with warnings.catch_warnings(record=True) as raised:
+            with warnings.catch_warnings(record=True) as raised, self._workers():
                 summary = self.stage.build(self)
             for each in raised:
                 if issubclass(each.category, CollapseWarning | ConvergenceWarning):
@@ -127,6 +129,13 @@ class Task:
         finally:
             shutil.rmtree(self._drafts, ignore_errors=True)
         return summary
+
+    def _workers(self) -> AbstractContextManager[None]:
+        if (address := self.settings.cluster.address) is None:
+            return nullcontext()
+        # Among the drafts, whatever a killed run leaves there is cleared by the next.
+        self._drafts.mkdir()
+        return cluster(address, self._drafts)
 
     def _publish(self, inputs: dict[str, str]) -> None:
         files = dict(self.record.files)

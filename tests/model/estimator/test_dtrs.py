@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 from scipy.stats import norm
 
 from dtrs_model import DTRS, CollapseWarning, Columns, ConvergenceWarning, InputError, Spline
-from dtrs_model.estimator.fitted import Training
+from dtrs_model.estimator.training import Training
 from dtrs_model.solver import shards
 from tests.support.dense import Dense
 from tests.support.sales import tensor_rows

@@ -1,0 +1,63 @@
+"""Synthetic extracts of the paper's shape at any scale, and their panel, made once and kept."""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from benchmarks.panels import CACHE
+from dtrs_pipeline.samples.iri_files import write_extracts
+from dtrs_pipeline.samples.market import SIZES
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.ingest import MONTHLY_PANEL, RAW_EXTRACTS
+from dtrs_pipeline.stages.stage import Task
+from dtrs_pipeline.workspace.folder import Workspace
+
+
+def parser_with_scale(description: str, default: float = 0.1) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--scale", type=float, default=default, help="1 is the paper's size")
+    return parser
+
+
+def extracts(scale: float) -> Path:
+    folder = CACHE.resolve() / f"iri-{scale:g}"
+    if not folder.exists():
+        write_extracts(
+            draft := folder.with_name(f"{folder.name}-draft"), SIZES["paper"].scaled(scale)
+        )
+        draft.rename(folder)
+    return folder
+
+
+def ingest(data: Path, root: Path) -> pl.LazyFrame:
+    """Run the first two stages, gates and all, and return their panel."""
+    workspace = Workspace.create(root)
+    workspace.save_settings(Settings().updated(input={"data": data}))
+    for stage in (RAW_EXTRACTS, MONTHLY_PANEL):
+        Task(stage, workspace).run()
+    return pl.scan_parquet(workspace / MONTHLY_PANEL.path)
+
+
+def panel(scale: float) -> pl.LazyFrame:
+    root = CACHE.resolve() / f"panel-{scale:g}"
+    if (root / MONTHLY_PANEL.path).exists():
+        return pl.scan_parquet(root / MONTHLY_PANEL.path)
+    return ingest(extracts(scale), root)
+
+
+def seconds(*tasks: Callable[[], Any], repeats: int = 1) -> list[float]:
+    """Return the least time of each task. They take turns, so that a busy spell hits all alike."""
+
+    def once(task: Callable[[], Any]) -> float:
+        began = time.perf_counter()
+        task()
+        return time.perf_counter() - began
+
+    rounds = [[once(task) for task in tasks] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]

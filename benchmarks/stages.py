@@ -1,0 +1,107 @@
+"""Time and peak memory of each stage of the real job, and of a rank-10 fit, at two scales.
+
+    python -m benchmarks.stages [--scale 1] [--tenth]
+
+Each scale runs in a process of its own. Memory is its resident peak, which needs Linux.
+At scale 1 the extracts take 11 GB of disk and the workspace 7 GB more, until it is removed.
+"""
+
+import shutil
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from benchmarks.panels import CACHE, show
+from benchmarks.sample import extracts, parser_with_scale
+from dtrs_model import DTRS, Columns
+from dtrs_model.panel.layout import STANDARD_MODES
+from dtrs_pipeline.listener import Listener
+from dtrs_pipeline.readers.survey import survey
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.workspace.folder import Workspace
+
+DISK_AT_FULL_SIZE = 25e9
+
+
+class Meter(Listener):
+    def __init__(self) -> None:
+        self.readings: list[dict] = []
+
+    def started(self, stage: str) -> None:
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+        self.began = time.perf_counter()
+
+    def finished(self, stage: str, rows: int) -> None:
+        peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+        taken = time.perf_counter() - self.began
+        self.readings.append({"stage": stage, "rows": rows, "seconds": taken, "GB": peak / 1e9})
+        print(self.readings[-1], flush=True)
+
+
+def run(data: Path, root: Path) -> list[dict]:
+    """Do what `dtrs run` does."""
+    began, meter = time.perf_counter(), Meter()
+    from dtrs_pipeline.cli.summary import show_summary
+    from dtrs_pipeline.orchestration.launch import run_job
+
+    settings, workspace = Settings().updated(input={"data": data}), Workspace.create(root)
+    workspace.save_settings(settings)
+    if not run_job(workspace, survey(settings), meter).success:
+        raise RuntimeError("The job failed.")
+    show_summary(workspace, root)
+    peak = max(reading["GB"] for reading in meter.readings)
+    return [
+        *meter.readings,
+        {"stage": "dtrs run", "seconds": time.perf_counter() - began, "GB": peak},
+    ]
+
+
+def fit(root: Path) -> list[dict]:
+    """Fit the published model to the whole panel, from its files, sandwich included."""
+    meter, rows = Meter(), pl.scan_parquet(root / "panel")
+    meter.started("")
+    model = DTRS(rank=10, penalty=10.0, correlation="ar1")
+    model.fit(
+        rows.with_columns(season=pl.col("date").dt.month()),
+        Columns(STANDARD_MODES, "date", "season"),
+    )
+    print(
+        f"Converged: {model.converged}, after {len(model.objective_history) - 1} final iterations"
+    )
+    meter.finished("rank-10 AR-1 fit", rows.select(pl.len()).collect().item())
+    return meter.readings
+
+
+def measure(scale: float) -> pl.DataFrame:
+    CACHE.mkdir(exist_ok=True)
+    if shutil.disk_usage(CACHE).free < scale * DISK_AT_FULL_SIZE:
+        raise SystemExit(f"{CACHE} needs {scale * DISK_AT_FULL_SIZE / 1e9:.0f} GB of free disk.")
+    data, fresh = (
+        extracts(scale),
+        ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1),
+    )
+    with TemporaryDirectory(dir=CACHE) as scratch, fresh:
+        root = Path(scratch).resolve()
+        return pl.DataFrame(
+            fresh.submit(run, data, root).result() + fresh.submit(fit, root).result()
+        )
+
+
+def main() -> None:
+    parser = parser_with_scale(__doc__)
+    parser.add_argument("--tenth", action="store_true", help="compare with a tenth of the scale")
+    arguments = parser.parse_args()
+    table = measure(arguments.scale)
+    if arguments.tenth:
+        small = measure(arguments.scale / 10)
+        ratios = {f"{name} ratio": table[name] / small[name] for name in ("rows", "seconds", "GB")}
+        table = table.with_columns(**ratios)
+    show(f"Synthetic IRI extracts at scale {arguments.scale:g}", table)
+
+
+if __name__ == "__main__":
+    main()
