@@ -3,22 +3,23 @@
 A series is the sum of the first `DRIFTING` states, the state of its month of the year, and noise.
 Each state decays by a fixed rate per month toward a stationary covariance `prior`. So the filter
 keeps only `learnt`, the prior less the present covariance, and a gap of any length is one step.
+The sixteen states are one vector of `lanes`.
 """
 
 import numpy as np
-from numba import njit
 
 from dtrs_model.arrays import Floats, Ints
+from dtrs_model.lanes import LANES, aligned_strip, filled, kernel, load, store, total
 
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)
-DRIFTING, STATES = 4, 16
+DRIFTING, STATES = 4, LANES
+# By month of the year, the states that a value is the sum of.
+_SUMMED = np.hstack([np.ones((12, DRIFTING)), np.eye(12)])
 # Of a surprise too large for the model, this share may be a lasting jump. The rest is an outlier.
 JUMP_SHARE = 0.15
 # Series differ in scale. Their scales spread as if each had this many rows of the pooled scale.
 SCALE_ROWS = 6.0
-
-kernel = njit(nogil=True, cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
 @kernel
@@ -31,38 +32,40 @@ def _filter(
     limit: float,
     work: Floats,
     steps: Floats,
+    found: Floats,
 ) -> None:
     """Filter one series. `decay` is (gaps, states); a squared surprise may reach `limit` variances.
 
-    Leaves `learnt` and then the last state in the (states + 1, states) `work`. Each row of
-    `steps` gets the covariance of the states with that value, its surprise and their variance.
+    Leaves `learnt` and then the last state in the (states + 1, states) `work`. For each value,
+    `steps` gets its covariance with the states, and `found` its surprise and their variance.
     """
     for i in range(STATES + 1):
-        for j in range(STATES):
-            work[i, j] = 0.0
+        store(work, i, filled(0.0))
     for row in range(len(month)):
-        gap, season = month[row] - month[max(row - 1, 0)], DRIFTING + month[row] % 12
-        for j in range(STATES):
-            work[STATES, j] *= decay[gap, j]
-            total = prior[season, j] - work[season, j] * decay[gap, season] * decay[gap, j]
-            for i in range(DRIFTING):
-                total += prior[i, j] - work[i, j] * decay[gap, i] * decay[gap, j]
-            steps[row, j] = total
+        gap = np.uint64(month[row] - month[max(row - 1, 0)])
+        season, kept = np.uint64(DRIFTING + month[row] % 12), load(decay, gap)
+        store(work, STATES, load(work, STATES) * kept)
+        step, learnt = load(prior, season), load(work, season) * filled(decay[gap, season])
+        for i in range(DRIFTING):
+            step += load(prior, i)
+            learnt += load(work, i) * filled(decay[gap, i])
+        store(steps, row, step - learnt * kept)
         surprise, variance = value[row] - work[STATES, season], noise[row] + steps[row, season]
         for i in range(DRIFTING):
             surprise -= work[STATES, i]
             variance += steps[row, i]
-        excess = max(surprise**2 / limit - variance, 0.0)
-        variance += excess
-        steps[row, LEVEL] += JUMP_SHARE * excess
-        inverse = 1 / variance
+        excess = surprise**2 / limit - variance
+        if excess > 0:
+            variance += excess
+            steps[row, LEVEL] += JUMP_SHARE * excess
+        gain = load(steps, row) * filled(1 / variance)
+        store(work, STATES, load(work, STATES) + gain * filled(surprise))
         for i in range(STATES):
-            gain, kept = steps[row, i] * inverse, decay[gap, i]
-            work[STATES, i] += gain * surprise
-            for j in range(STATES):
-                work[i, j] = work[i, j] * kept * decay[gap, j] + gain * steps[row, j]
-        work[LEVEL, LEVEL] -= JUMP_SHARE * excess
-        steps[row, STATES], steps[row, STATES + 1] = surprise, variance
+            faded = load(work, i) * kept * filled(decay[gap, i])
+            store(work, i, faded + gain * filled(steps[row, i]))
+        if excess > 0:
+            work[LEVEL, LEVEL] -= JUMP_SHARE * excess
+        found[row, 0], found[row, 1] = surprise, variance
 
 
 @kernel
@@ -70,14 +73,12 @@ def surprises(
     starts: Ints, month: Ints, value: Floats, noise: Floats, decay: Floats, prior: Floats
 ) -> tuple[Floats, Floats]:
     """Return each row's one-step error and its variance."""
-    work, steps = np.empty((STATES + 1, STATES)), np.empty((len(decay), STATES + 2))
-    errors, variances = np.empty(len(month)), np.empty(len(month))
+    work, steps = aligned_strip(STATES + 1), aligned_strip(len(decay))
+    found = np.empty((len(month), 2))
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
-        _filter(month[a:b], value[a:b], noise[a:b], decay, prior, np.inf, work, steps)
-        for row in range(b - a):
-            errors[a + row], variances[a + row] = steps[row, STATES], steps[row, STATES + 1]
-    return errors, variances
+        _filter(month[a:b], value[a:b], noise[a:b], decay, prior, np.inf, work, steps, found[a:b])
+    return found[:, 0], found[:, 1]
 
 
 @kernel
@@ -101,41 +102,33 @@ def smooth(
         Per row, the smoothed noise over its variance, and the standardised one-step error; and
         per series, the states at its last month.
     """
-    work, steps = np.empty((STATES + 1, STATES)), np.empty((len(decay), STATES + 2))
+    work, steps = aligned_strip(STATES + 1), aligned_strip(len(decay))
     pulls, errors = np.zeros(len(month)), np.zeros(len(month))
-    states, later = np.zeros((len(starts) - 1, STATES)), np.empty(STATES)
+    states, found = np.zeros((len(starts) - 1, STATES)), np.empty((len(decay), 2))
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
-        best, total = -np.inf, 0.0
+        best, mass, limit = -np.inf, 0.0, limits[series]
         for n in range(len(priors)):
-            _filter(
-                month[a:b], value[a:b], noise[a:b], decay, priors[n], limits[series], work, steps
-            )
+            _filter(month[a:b], value[a:b], noise[a:b], decay, priors[n], limit, work, steps, found)
             rows, squares, evidence = SCALE_ROWS, 0.0, odds[n]
             for row in range(b - a):
-                weight, variance = recency[a + row], steps[row, STATES + 1]
+                weight, variance = recency[a + row], found[row, 1]
                 rows += weight
-                squares += weight * steps[row, STATES] ** 2 / variance
+                squares += weight * found[row, 0] ** 2 / variance
                 evidence -= weight * np.log(variance) / 2
             evidence -= rows * np.log1p(squares / scale / SCALE_ROWS) / 2
             # A running average, so that no prior's results need keeping.
             top = max(best, evidence)
-            total = total * np.exp(best - top) + np.exp(evidence - top)
-            best, share = top, np.exp(evidence - top) / total
+            mass = mass * np.exp(best - top) + np.exp(evidence - top)
+            best, share = top, np.exp(evidence - top) / mass
 
-            for j in range(STATES):
-                states[series, j] += share * (work[STATES, j] - states[series, j])
-                later[j] = 0.0
+            mean, later = load(states, series), filled(0.0)
+            store(states, series, mean + filled(share) * (load(work, STATES) - mean))
             for row in range(b - a - 1, -1, -1):
-                at, surprise, variance = a + row, steps[row, STATES], steps[row, STATES + 1]
-                pull = surprise
-                for j in range(STATES):
-                    pull -= steps[row, j] * later[j]
-                pull /= variance
+                at, surprise, inverse = a + row, found[row, 0], 1 / found[row, 1]
+                pull = (surprise - total(load(steps, row) * later)) * inverse
                 pulls[at] += share * (pull - pulls[at])
-                errors[at] += share * (surprise / np.sqrt(variance) - errors[at])
-                later[DRIFTING + month[at] % 12] += pull
-                gap = month[at] - month[max(at - 1, a)]
-                for j in range(STATES):
-                    later[j] = (later[j] + (pull if j < DRIFTING else 0.0)) * decay[gap, j]
+                errors[at] += share * (surprise * np.sqrt(inverse) - errors[at])
+                later += filled(pull) * load(_SUMMED, month[at] % 12)
+                later *= load(decay, month[at] - month[max(at - 1, a)])
     return pulls, errors, states
