@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dtrs_model.forecasting.scores import score
     from dtrs_model.forecasting.search import Search
     from dtrs_model.solver.splines import Spline
+    from dtrs_model.workers import cluster
 
 __all__ = [
     "DTRS",
@@ -22,6 +23,7 @@ __all__ = [
     "InputError",
     "Search",
     "Spline",
+    "cluster",
     "score",
 ]
 
@@ -31,6 +33,7 @@ _HOMES = {
     "Forecaster": "forecasting.forecaster",
     "Search": "forecasting.search",
     "Spline": "solver.splines",
+    "cluster": "workers",
     "score": "forecasting.scores",
 }
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import DTypeLike
 
 Floats = np.ndarray[Any, np.dtype[np.floating[Any]]]
@@ -55,15 +56,14 @@ def lexical_order(codes: Sequence[Ints]) -> Ints:
     count, sizes = len(codes[0]), [int(code.max(initial=0)) + 1 for code in codes]
     if math.prod(sizes) >= 2**63:
         return np.lexsort(codes[::-1])
-    if math.prod(sizes) * count >= 2**63:
+    if math.prod(sizes) << (bits := count.bit_length()) >= 2**63:
         return np.argsort(combine(codes, sizes), kind="stable")
-    # With the row number as a last digit, a sort in place does the work of a far slower argsort.
-    keys = np.empty(count, dtype=np.int64)
+    # With the row number as a last digit, a plain sort does the work of a far slower argsort.
+    keys: Ints = np.empty(count, dtype=np.int64)
     for rows in spans(count):
-        keys[rows] = combine(codes, sizes, rows) * count + np.arange(rows.start, rows.stop)
-    keys.sort()
-    for rows in spans(count):
-        keys[rows] -= keys[rows] // count * count
+        keys[rows] = combine(codes, sizes, rows) << bits | np.arange(rows.start, rows.stop)
+    keys = _sorted(keys)
+    keys &= (1 << bits) - 1
     return keys
 
 
@@ -109,10 +109,15 @@ def determines(first: Ints, second: Ints) -> bool:
     """Whether rows that share their code `first` always share their code `second`."""
     mapping, chunks = np.empty(int(first.max(initial=0)) + 1, second.dtype), spans(len(first))
     for rows in chunks:
-        mapping[first[rows]] = second[rows]
+        mapping.put(first[rows], second[rows])
     return all(np.array_equal(mapping.take(first[rows]), second[rows]) for rows in chunks)
 
 
+def _sorted(keys: Ints) -> Ints:
+    """Sort with Polars. NumPy's AVX-512 sort takes over twice as long on AMD processors."""
+    return pl.Series(keys).sort(multithreaded=False).to_numpy(writable=True)
+
+
 def _unique(keys: Ints) -> Ints:
-    keys.sort()
+    keys = _sorted(keys)
     return keys[run_starts([keys])]

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import threadpool_limits
 
 from dtrs_model.errors import InputError
@@ -18,6 +18,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Called with the steps done and the steps in all.
 Progress = Callable[[int, int], None]
+
+CONNECT_SECONDS, WORKER_SECONDS = 15, 60
 
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
 
@@ -53,15 +55,16 @@ def cluster(address: str, folder: str | Path) -> Iterator[None]:
     except ImportError:
         raise InputError('A cluster needs the dask extra: pip install ".[dask]".') from None
     try:
-        client = Client(address, timeout=15)
+        client = Client(address, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
     with client, TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as scratch:
         try:
-            client.wait_for_workers(1, timeout=60)
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
             raise InputError(f"The Dask scheduler at {address} has no workers.") from None
-        if blind := [w for w, sees in client.run(Path(scratch).is_dir).items() if not sees]:
+        sight = client.run(Path(scratch).is_dir, on_error="ignore")
+        if blind := [worker for worker, sees in sight.items() if not sees]:
             raise InputError(
                 f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
                 "Mount it on every worker under the same path."
@@ -94,7 +97,8 @@ def on_workers(
     """Like `on_threads`, but on the cluster if there is one."""
     if shared_folder() is None:
         return on_threads(task, items, threads)
-    pool = Parallel(-1, backend="dask", return_as="generator", batch_size=1)
+    with parallel_config(backend="dask"):
+        pool = Parallel(-1, return_as="generator", batch_size=1)
     # Items travel inside the function. Joblib would scatter a large argument to one worker, and
     # Dask cannot recover scattered data when that worker dies.
     return pool(delayed(partial(_on_worker, task, item))() for item in items)

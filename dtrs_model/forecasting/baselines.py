@@ -7,6 +7,7 @@ from dtrs_model.panel.layout import Layout
 from dtrs_model.tables import Frame, streamed, value_of
 
 BASELINES = ("mean_12", "seasonal_naive")
+RESOLUTION = 2.0**40
 
 
 def recent_mean(sales: Frame, rows: pl.DataFrame, layout: Layout, months: int) -> pl.Series:
@@ -47,7 +48,9 @@ def _rates(sales: Frame, rows: pl.DataFrame, keys: list[str], layout: Layout) ->
 
 
 def _rate(layout: Layout) -> pl.Expr:
-    return (pl.col("units") / _exposure(layout)).mean()
+    """The mean rate. It is summed in whole numbers, so that no order of batches changes a bit."""
+    whole = (pl.col("units") / _exposure(layout) * RESOLUTION).round().cast(pl.Int128, strict=False)
+    return whole.sum().cast(pl.Float64) / RESOLUTION / pl.len()
 
 
 def _exposure(layout: Layout) -> pl.Expr:

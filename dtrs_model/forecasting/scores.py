@@ -28,14 +28,16 @@ def score(rows: Any) -> Any:
 
     parts = []
     for grouping, key in groupings.items():
-        keyed = table.with_columns(grouping=pl.lit(grouping), key=key)
+        keyed = table.lazy().with_columns(grouping=pl.lit(grouping), key=key)
         by_method = [
             keyed.group_by("grouping", "key").agg(
                 method=pl.lit(method), **_measures(column, levels if method == "model" else [])
             )
             for method, column in methods.items()
         ]
-        parts.append(pl.concat(by_method, how="diagonal").sort("key", maintain_order=True))
+        # The streaming engine adds its batches in whichever order they finish.
+        found = pl.concat(by_method, how="diagonal").collect(engine="in-memory")
+        parts.append(found.sort("key", maintain_order=True))
     scores = pl.concat(parts)
     return scores if isinstance(rows, pl.DataFrame) else scores.to_pandas()
 

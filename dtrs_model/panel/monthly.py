@@ -5,13 +5,10 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Floats, Ints, determines, distinct, run_starts
+from dtrs_model.arrays import Floats, Ints, run_starts
 from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.tally import (
-    EMPTY,
-    coded,
-    codes_of,
     day_numbers,
     from_frame,
     merged,
@@ -43,10 +40,7 @@ def monthly_sales(
     would give away its volume, so they are not its exposure: a product is on offer in every
     period that its store reported, and periods without a line go to the `regular` promotion.
     """
-    for mode, label in layout.modes.items():
-        if label is not None:
-            tallies = _with_settled_label(tallies, mode, label, latest_label_wins)
-    rows = merged(tallies, layout)
+    rows = merged(tallies, layout, latest_label_wins)
     if calendar.grain != "monthly" and "exposure" not in rows.column_names:
         rows = rows.append_column("exposure", [_exposure(rows, layout, calendar, regular)])
     return to_frame(rows.drop_columns("days"))
@@ -61,23 +55,6 @@ def monthly_plan(lines: pl.DataFrame, layout: Layout, calendar: Calendar) -> pl.
         periods = pl.col("days").bitwise_count_ones()
         rows = rows.with_columns(exposure=periods / len(calendar.weekdays))
     return rows.drop("days", "lines")
-
-
-def _with_settled_label(tallies: pa.Table, mode: str, label: str, latest_wins: bool) -> pa.Table:
-    """Fill in a member's latest label of the month, so that no offer parts into two rows."""
-    if not latest_wins and not tallies[label].null_count:
-        return tallies
-    (member, members), (own, names) = codes_of(tallies[mode]), codes_of(tallies[label])
-    if determines(member, own):
-        return tallies
-    month, days = day_numbers(tallies)
-    keys, group = distinct([month, member], [len(days), len(members)])
-    last_day = np.frexp(tallies["days"].to_numpy())[1].astype(np.int64)
-    best = np.full(len(keys), EMPTY)
-    np.maximum.at(best, group, np.where(own == EMPTY, EMPTY, last_day * len(names) + own))
-    latest = np.where(best == EMPTY, EMPTY, best % len(names))[group]
-    codes = latest if latest_wins else np.where(own == EMPTY, latest, own)
-    return tallies.drop_columns(label).append_column(label, coded(codes, names))
 
 
 def _exposure(rows: pa.Table, layout: Layout, calendar: Calendar, regular: str | None) -> Floats:

@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Ints, code_type, determines, lexical_order, run_starts
+from dtrs_model.arrays import Ints, code_type, determines, distinct, lexical_order, run_starts
 from dtrs_model.panel.layout import Layout
 
 EMPTY = -1
@@ -28,11 +28,15 @@ def coded(codes: Ints, names: pa.Array | Sequence[str]) -> pa.Array:
 
 def codes_of(column: pa.ChunkedArray) -> tuple[Ints, pa.Array]:
     """Return a dictionary column's codes and names, with the names distinct and sorted."""
-    whole = column.unify_dictionaries().combine_chunks()
-    names = whole.dictionary.unique().drop_null().sort()
-    places = pc.index_in(whole.dictionary, names).fill_null(EMPTY).to_numpy()
-    places = np.append(places, EMPTY).astype(code_type(len(names)))
-    return places.take(whole.indices.fill_null(EMPTY).to_numpy()), names
+    every = pa.chunked_array([chunk.dictionary for chunk in column.chunks], pa.string())
+    names = every.unique().drop_null().sort()
+    places = pc.index_in(every, names).fill_null(EMPTY).to_numpy().astype(code_type(len(names)))
+    parts, first = [np.empty(0, places.dtype)], 0
+    for chunk in column.chunks:
+        own, first = places[first : first + len(chunk.dictionary)], first + len(chunk.dictionary)
+        indices = chunk.indices.fill_null(EMPTY) if chunk.null_count else chunk.indices
+        parts.append(np.append(own, own.dtype.type(EMPTY)).take(indices.to_numpy()))
+    return np.concatenate(parts), names
 
 
 def day_numbers(table: pa.Table) -> tuple[Ints, np.ndarray]:
@@ -63,44 +67,66 @@ def to_frame(table: pa.Table) -> pl.DataFrame:
     return pl.DataFrame(map(decoded, table.column_names))
 
 
+def months_and_bits(days: np.ndarray) -> tuple[np.ndarray, Ints]:
+    """Return the first of each day's month, and the day's bit in `days`."""
+    months = days.astype("datetime64[M]").astype("datetime64[D]")
+    return months, 1 << (days - months).astype(np.uint32)
+
+
 def tally(lines: pa.Table, layout: Layout) -> pa.Table:
     """Sum `lines`, whose `date` is any day, by month."""
     day, days = day_numbers(lines)
-    months = days.astype("datetime64[M]").astype("datetime64[D]")
+    months, bits = months_and_bits(days)
     columns = {
-        "date": pa.array(months.astype(np.int32).take(day)).view(pa.date32()),
-        "days": (1 << (days - months).astype(np.uint32)).take(day),
+        "date": pa.array(months).take(day),
+        "days": bits.take(day),
         "lines": np.ones(len(lines), dtype=np.int32),
     }
     return merged(pa.table(dict(zip(lines.column_names, lines, strict=True)) | columns), layout)
 
 
-def merged(tallies: pa.Table, layout: Layout) -> pa.Table:
-    """Sum the rows that share their month, ids and labels, and sort them by month and `order`."""
-    present = tallies.column_names
-    text = {
-        name: codes_of(tallies[name]) for name in (*layout.ids, *layout.labels) if name in present
-    }
+def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -> pa.Table:
+    """Sum the rows that share their month, ids and labels, and sort them by month and `order`.
+
+    So that no offer parts into two rows, a member's latest label of the month fills its empty
+    ones, and with `latest_label_wins` replaces the others too.
+    """
+    present, codes, names = tallies.column_names, {}, {}
+    for name in filter(present.__contains__, (*layout.ids, *layout.labels)):
+        codes[name], names[name] = codes_of(tallies[name])
     day, days = day_numbers(tallies)
-    month = days.astype("datetime64[M]").astype(np.int32)
-    keys = [(month - month[0]).take(day), *(text[name][0] for name in order(layout))]
-    keys += [
-        text[label][0] - EMPTY
-        for mode, label in layout.modes.items()
-        if label in text and not determines(text[mode][0], text[label][0])
-    ]
+    months = days.astype("datetime64[M]").astype(np.int32)
+    month = (months - months[0]).astype(code_type(len(days))).take(day)
+    keys = [month, *(codes[name] for name in order(layout))]
+    for mode, label in layout.modes.items():
+        if label in codes and not determines(codes[mode], codes[label]):
+            latest = _latest_labels(month, codes[mode], codes[label], tallies["days"].to_numpy())
+            codes[label] = np.where(
+                latest_label_wins | (codes[label] == EMPTY), latest, codes[label]
+            )
+            keys.append(codes[label] - EMPTY)
     rows = lexical_order(keys)
-    starts = run_starts([key.take(rows) for key in keys])
-    first = rows.take(starts)
-    columns = {name: coded(codes.take(first), names) for name, (codes, names) in text.items()}
-    columns["date"] = tallies["date"].take(first)
+    ordered = [key.take(rows) for key in keys]
+    starts = run_starts(ordered)
+    single = len(starts) == len(rows)
+    first = rows if single else rows.take(starts)
+    columns = {name: coded(codes[name].take(first), names[name]) for name in codes}
+    columns["date"] = pa.array(days).take(day.take(first))
     for name in filter(present.__contains__, _SUMS):
         values = tallies[name].to_numpy().take(rows)
-        single = len(starts) == len(rows)
         columns[name] = (
             values if single else _SUMS[name].reduceat(values, starts, dtype=values.dtype)
         )
     return pa.table(columns)
+
+
+def _latest_labels(month: Ints, member: Ints, label: Ints, days: Ints) -> Ints:
+    """Return for each row the label that its member had last in that month, or `EMPTY`."""
+    keys, group = distinct([month, member], [int(month.max()) + 1, int(member.max()) + 1])
+    count, last_day = int(label.max()) + 1, np.frexp(days)[1].astype(np.int64)
+    best = np.full(len(keys), EMPTY)
+    np.maximum.at(best, group, np.where(label == EMPTY, EMPTY, last_day * count + label))
+    return np.where(best == EMPTY, EMPTY, best % count)[group]
 
 
 def order(layout: Layout) -> list[str]:

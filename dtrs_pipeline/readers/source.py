@@ -13,12 +13,26 @@ from dtrs_model.tables import list_rows
 
 
 @dataclass(frozen=True)
+class Block:
+    """Some lines of a file.
+
+    Attributes:
+        tallies: Their sums by month, earliest month first. See `dtrs_model.panel.tally`.
+        totals: Their `lines` and `units` by date and promotion. These are counted from the lines
+            themselves, so that the panel can be reconciled with the file.
+    """
+
+    tallies: pa.Table
+    totals: pl.DataFrame
+
+
+@dataclass(frozen=True)
 class Source(ABC):
     path: Path
 
     @abstractmethod
-    def blocks(self) -> Iterator[pa.Table]:
-        """Yield the lines in the standard columns, text coded, a bounded number at a time."""
+    def blocks(self) -> Iterator[Block]:
+        """Yield the lines in the standard columns, a bounded number at a time."""
 
     @abstractmethod
     def columns(self) -> dict[str, str]:
@@ -31,10 +45,6 @@ class Source(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Digest everything that the lines depend on."""
-
-    def with_labels(self, tallies: pa.Table) -> pa.Table:
-        """Add the labels that stand outside the file."""
-        return tallies
 
 
 def refuse_lines(path: Path, faulty: pl.DataFrame, fault: str, fix: str, count: int = 0) -> None:

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
-import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.panel.layout import REQUIRED
-from dtrs_model.panel.tally import from_frame
+from dtrs_model.panel.layout import NO_PROMOTION, REQUIRED, Layout
+from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import as_text
-from dtrs_pipeline.readers.source import Source, refuse_lines
+from dtrs_pipeline.readers.source import Block, Source, refuse_lines
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest
 
@@ -26,8 +25,14 @@ BLOCK_ROWS = 2_000_000
 class SalesTable(Source):
     settings: Settings
 
-    def blocks(self) -> Iterator[pa.Table]:
-        return map(from_frame, read_blocks(self.path, self.settings, list(self.columns())))
+    def blocks(self) -> Iterator[Block]:
+        for lines in read_blocks(self.path, self.settings, list(self.columns())):
+            layout = Layout.of(lines.columns, self.settings.context_modes)
+            promotion = "promotion" if "promotion" in layout.modes else pl.lit(NO_PROMOTION)
+            totals = lines.group_by("date", promotion=promotion, maintain_order=True).agg(
+                lines=pl.len().cast(pl.Int64), units=pl.sum("units")
+            )
+            yield Block(tally(from_frame(lines), layout), totals)
 
     def columns(self) -> dict[str, str]:
         with _explained(self.path):

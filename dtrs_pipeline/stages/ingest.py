@@ -1,6 +1,7 @@
 """From source files to the monthly panel."""
 
 import shutil
+from collections.abc import Iterator
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -53,7 +54,7 @@ def build_panel(task: Task) -> Summary:
         _gate_months(
             task, rows, repeats, extracts.totals.filter(pl.col("date").is_in(batch.months))
         )
-        for (month,), part in rows.partition_by("date", as_dict=True).items():
+        for month, part in _by_month(rows):
             by_month[month_key(month)] = Summary.of(part, units=part["units"].sum())
         task.listener.progress(len(by_month), len(months))
     task.record = _other_months(task, extracts, months)
@@ -65,11 +66,19 @@ def _write_months(folder: Path, batch: Batch) -> tuple[list[Path], pl.DataFrame]
     """Write a file for each month of `batch`, and return them with its repeated keys."""
     rows, repeats = batch.rows()
     files = []
-    for (month,), part in rows.partition_by("date", as_dict=True).items():
+    for month, part in _by_month(rows):
         files.append(folder / Path(panel_file(month)).name)
         with replacing(files[-1]) as draft:
             part.write_parquet(draft)
     return files, repeats
+
+
+def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
+    """Cut rows that are sorted by month, without copying them."""
+    first = 0
+    for count, month in rows["date"].rle().struct.unnest().iter_rows():
+        yield month, rows.slice(first, count)
+        first += count
 
 
 def _gate_months(

@@ -10,8 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model import CollapseWarning, ConvergenceWarning
-from dtrs_model.workers import cluster
+from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.validation import Breach, GateError, validate
 from dtrs_pipeline.listener import Listener

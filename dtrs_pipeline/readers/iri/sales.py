@@ -11,15 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtrs_model import InputError
-from dtrs_model.arrays import Bools
-from dtrs_model.panel.tally import coded, with_label
+from dtrs_model.arrays import Bools, Ints
+from dtrs_model.panel.tally import coded, months_and_bits, with_label
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.stores import read_markets, stores_beside
-from dtrs_pipeline.readers.source import Source, refuse_lines
+from dtrs_pipeline.readers.source import Block, Source, refuse_lines
 from dtrs_pipeline.workspace.files import digest, file_digest
 
 FILE_NAME = re.compile(r"([a-z]+)_(groc|drug)_(\d{4})_(\d{4})(?:\.dat|\.txt|\.csv)?")
+# Fewer than 2**21 lines, so that the codes within a block fit `offer_keys`.
 BLOCK_BYTES = 32 * 2**20
+LONGEST_LINE = 200
 # The paper towel folder gained a letter in later years.
 CATEGORY_ALIASES = {"paptowls": "paptowl"}
 # Where SY, GE, VEND and ITEM start and end among a product's digits.
@@ -67,57 +69,73 @@ class IriFile(Source):
         files = (self.path, stores_beside(self.path))
         return digest(*map(file_digest, files), self.category, self.weeks)
 
-    def blocks(self) -> Iterator[pa.Table]:
+    def blocks(self) -> Iterator[Block]:
+        markets = read_markets(stores_beside(self.path))
+        for fields in self._lines():
+            if len(fields[0]):
+                tallies, totals = self._summed(*fields)
+                tallies = with_label(with_label(tallies, markets), PROMOTION_LABELS)
+                category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
+                yield Block(tallies.append_column("category", category), totals)
+
+    def _lines(self) -> Iterator[list[Ints]]:
+        """Yield the store, week, product, promotion and units of each block of lines."""
+        # Numba takes a second to import, which readers of tables should not pay.
+        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, WORD, parse_lines
+
         with self.path.open("rb") as file:
-            header = file.readline(200).decode("utf-8-sig", errors="replace")
+            header = file.readline(LONGEST_LINE).decode("utf-8-sig", errors="replace")
             if header.split() != iri.SALES_HEADER.split():
                 raise InputError(f"{self.path}, line 1: expected the header {iri.SALES_HEADER!r}.")
-            first_line = 2
-            while text := file.read(BLOCK_BYTES) + file.readline(200):
-                lines, count = self._parsed(text, first_line)
-                first_line += count
-                yield lines
+            text, first_line = np.empty(BLOCK_BYTES + LONGEST_LINE + WORD, np.uint8), 2
+            while size := file.readinto(text[:BLOCK_BYTES].data):
+                rest = list(file.readline(LONGEST_LINE))
+                text[size : size + len(rest)], size = rest, size + len(rest)
+                starts, *fields = parse_lines(text[: size + WORD])
+                _, week, _, promotion, _ = fields
+                place = (text[:size], starts, first_line)
+                self._refuse(promotion == FAULTY, "are not fixed-width sales rows", *place)
+                filled = promotion != BLANK
+                outside = (week < self.weeks.start) | (week >= self.weeks.stop)
+                self._refuse(outside & filled, "fall outside the weeks in the file's name", *place)
+                yield fields if filled.all() else [field[filled] for field in fields]
+                first_line += len(starts)
 
-    def with_labels(self, tallies: pa.Table) -> pa.Table:
-        markets = read_markets(stores_beside(self.path))
-        tallies = with_label(with_label(tallies, markets), PROMOTION_LABELS)
-        category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
-        return tallies.append_column("category", category)
+    def _refuse(self, faulty: Bools, fault: str, text: Ints, starts: Ints, first_line: int) -> None:
+        if len(places := np.flatnonzero(faulty)):
+            cuts = (text[at : at + 80].tobytes() for at in starts[places[:3]])
+            shown = [cut.splitlines()[0].decode("latin-1") for cut in cuts]
+            examples = pl.DataFrame({"line": first_line + places[:3], "text": shown})
+            fix = "Restore the file from the delivery."
+            refuse_lines(self.path, examples, fault, fix, len(places))
 
-    def _parsed(self, text: bytes, first_line: int) -> tuple[pa.Table, int]:
-        """Return the sales in `text`, and how many lines it has."""
-        # Numba takes a second to import, which readers of tables should not pay.
-        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines
+    def _summed(
+        self, store: Ints, week: Ints, product: Ints, promotion: Ints, units: Ints
+    ) -> tuple[pa.Table, pl.DataFrame]:
+        """Return the lines' tallies in the order of their months, and their totals."""
+        from dtrs_pipeline.readers.iri.sums import first_seen, offer_keys, sums_by
 
-        starts, *fields = parse_lines(np.frombuffer(text, dtype=np.uint8))
-        store, week, product, promotion, units = fields
+        sundays, week = self.dates().to_numpy(), week - self.weeks.start
+        months, bits = months_and_bits(sundays)
+        month = np.unique(months, return_inverse=True)[1].astype(np.int16)
+        (by_store, stores), (by_product, products) = first_seen(store), first_seen(product)
+        offer, first = first_seen(offer_keys(by_store, by_product, promotion, week, month))
+        order = np.argsort(month.take(week.take(first)), kind="stable")
+        sums = (each.take(order) for each in sums_by(offer, len(first), week, bits, units))
+        first = first.take(order).astype(np.intp)
 
-        def refuse(faulty: Bools, fault: str) -> None:
-            if len(places := np.flatnonzero(faulty)):
-                shown = [
-                    text[at : at + 80].splitlines()[0].decode("latin-1")
-                    for at in starts[places[:3]]
-                ]
-                examples = pl.DataFrame({"line": first_line + places[:3], "text": shown})
-                fix = "Restore the file from the delivery."
-                refuse_lines(self.path, examples, fault, fix, len(places))
-
-        refuse(promotion == FAULTY, "are not fixed-width sales rows")
-        filled = promotion != BLANK
-        outside = (week < self.weeks.start) | (week >= self.weeks.stop)
-        refuse(outside & filled, "fall outside the weeks in the file's name")
-        if not filled.all():
-            store, week, product, promotion, units = (field[filled] for field in fields)
-
-        stores, products = (pa.array(ids).dictionary_encode() for ids in (store, product))
-        digits = pc.utf8_lpad(products.dictionary.cast(pa.string()), UPC_PARTS[-1][1], "0")
+        digits = pc.utf8_lpad(pa.array(product[products]).cast(pa.string()), UPC_PARTS[-1][1], "0")
         parts = (pc.utf8_slice_codeunits(digits, *part) for part in UPC_PARTS)
-        sundays = 7 * week + int(np.datetime64(iri.WEEK_ZERO).astype(int))
-        lines = {
-            "store": coded(stores.indices.to_numpy(), stores.dictionary.cast(pa.string())),
-            "product": coded(products.indices.to_numpy(), pc.binary_join_element_wise(*parts, "-")),
-            "promotion": coded(promotion, iri.PROMOTION_IDS),
-            "date": pa.array(sundays).view(pa.date32()),
-            "units": units.astype(np.float64),
+        keys = {
+            "store": coded(by_store.take(first), pa.array(store[stores]).cast(pa.string())),
+            "product": coded(by_product.take(first), pc.binary_join_element_wise(*parts, "-")),
+            "promotion": coded(promotion.take(first), iri.PROMOTION_IDS),
+            "date": pa.array(months).take(week.take(first)),
         }
-        return pa.table(lines), len(starts)
+        tallies = pa.table(keys | dict(zip(("lines", "units", "days"), sums, strict=True)))
+
+        count = len(iri.PROMOTION_IDS)
+        lines, sold, _ = sums_by(week * count + promotion, len(sundays) * count, week, bits, units)
+        grid = {"date": sundays.repeat(count), "promotion": iri.PROMOTION_IDS * len(sundays)}
+        totals = pl.DataFrame(grid | {"lines": lines.astype(np.int64), "units": sold})
+        return tallies, totals.filter(lines > 0)

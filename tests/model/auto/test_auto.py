@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
+from dtrs_model.auto import dynamics, validation
 from dtrs_model.auto.fitting import fit_model
-from dtrs_model.auto.model import PATHS
+from dtrs_model.auto.model import PATHS, WARM
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.panel.history import Rows, encode_history
 from dtrs_model.workers import Effort
@@ -195,3 +196,28 @@ def test_any_small_panel_gives_finite_ordered_forecasts(rows, absent):
         assert np.isfinite(ladder).all()
         assert np.all(np.diff(ladder) >= 0)
         assert found["weight"].is_between(0, 1).all()
+
+
+def test_blocks_of_series_change_nothing(monkeypatch):
+    sales = monthly_sales(18)
+    whole = Forecaster(horizon=3).fit(sales).predict(levels=[80])
+    monkeypatch.setattr(dynamics, "BLOCK_ROWS", 25)
+    assert_frame_equal(Forecaster(horizon=3).fit(sales).predict(levels=[80]), whole)
+
+
+def test_tuning_on_a_sample_of_products_still_calibrates(monkeypatch):
+    monkeypatch.setattr(validation, "TRIAL_ROWS", 4000)
+    sales = simulate(20 * (1 + S) * (1 + P % 5), 36, products=60)
+    # 14 products hold 4,000 rows, and the three origins forecast 6, 6 and 3 months of them.
+    assert np.sum(Forecaster(horizon=6).tune(sales).misses.kind == WARM) == 14 * 8 * 15
+    rows = forecast(sales, 6)
+    covered = rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean()
+    assert covered == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.parametrize("products", [126, 127, 130])
+def test_codes_at_the_edge_of_their_type(products):
+    sales = simulate(50 + P, 9, stores=2, products=products + 1)
+    rows = forecast(sales.filter((products > P) | (T == 8)), 2)
+    assert rows["cold_start"].sum() == 2
+    assert error(rows) < 0.08

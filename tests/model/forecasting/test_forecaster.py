@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -79,8 +80,13 @@ def test_paper_is_dtrs_at_the_settings_with_the_least_validation_rmse():
         return model.predict(timed.filter(pl.col("t").is_between(origin + 1, origin + 6)))
 
     held = published(24)
-    assert best["rmse"] == pytest.approx(((held["forecast"] - held["units"]) ** 2).mean() ** 0.5)
-    np.testing.assert_allclose(forecaster.predict(FUTURE)["forecast"], published(30)["forecast"])
+    # Tuning starts each fit from the last, so it stops at a slightly different point.
+    rmse = ((held["forecast"] - held["units"]) ** 2).mean() ** 0.5
+    assert best["rmse"] == pytest.approx(rmse, rel=0.02)
+    expected = published(30)["forecast"]
+    assert (forecaster.predict(FUTURE)["forecast"] - expected).abs().sum() < 0.02 * expected.sum()
+    afresh = forecaster.fit(PAST, replace(forecaster.tuning, fit=None))
+    np.testing.assert_allclose(afresh.predict(FUTURE)["forecast"], expected)
 
 
 @pytest.mark.filterwarnings("ignore::dtrs_model.CollapseWarning")
@@ -121,3 +127,27 @@ def test_a_weekly_plan_without_exposure_is_refused(forecaster):
     plan = pl.concat([FUTURE.head(1).with_columns(date=date(2022, 7, day)) for day in (3, 10)])
     with pytest.raises(InputError, match="several dates of one month"):
         forecaster.predict(plan)
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_a_query_read_in_batches_gives_the_fit_of_its_table(preset, tmp_path, monkeypatch):
+    expected = Forecaster(preset, 3, search=SEARCH).fit(PAST).predict(FUTURE, [80])
+    PAST.sample(fraction=1, shuffle=True, seed=0).write_parquet(tmp_path / "sales.parquet")
+    monkeypatch.setattr("dtrs_model.tables.BATCH_ROWS", 100)
+    monkeypatch.setattr("dtrs_model.forecasting.forecaster.CHUNK_ROWS", 50)
+    lazily = Forecaster(preset, 3, search=SEARCH).fit(pl.scan_parquet(tmp_path / "sales.parquet"))
+    assert_frame_equal(lazily.predict(FUTURE, [80]), expected)
+
+
+def test_offers_come_a_month_at_a_time(forecaster):
+    assert_frame_equal(pl.concat(map(forecaster.offers, range(1, 7))), forecaster.offers())
+
+
+def test_an_empty_plan_has_no_forecasts(forecaster):
+    assert forecaster.predict(FUTURE.clear(), [80])["upper_80"].is_empty()
+
+
+def test_paper_tuning_drops_a_hopeless_candidate_early():
+    search = Search(ranks=(2,), penalties=(0.1, 1e6), correlations=("independence",))
+    trials = Forecaster("paper", 6, search=search).tune(PAST).table()
+    assert trials.select("dropped", "chosen").rows() == [(False, True), (True, False)]

@@ -107,3 +107,16 @@ def test_threads_change_no_bit(covariance):
     objectives = [Objective(problem, covariance, n_jobs) for n_jobs in (1, 2, 3)]
     assert len(objectives[0].shards) == 4
     assert len({descend(each, terms, 0.1, 5, 0).history for each in objectives}) == 1
+
+
+@every_covariance
+def test_leaps_never_raise_the_objective_and_save_iterations(covariance):
+    problem, terms = random_problem(3)
+    objective = Objective(problem, covariance)
+    plain, leaping = (descend(objective, terms, 0.05, 5000, 1e-6, leaps) for leaps in (False, True))
+    assert np.all(np.diff(leaping.history) <= 1e-9)
+    assert leaping.history[-1] == pytest.approx(
+        Dense(problem, covariance).objective(leaping.terms, 0.05)
+    )
+    assert leaping.converged
+    assert len(leaping.history) < len(plain.history)

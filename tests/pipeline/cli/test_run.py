@@ -87,7 +87,8 @@ def test_own_column_names_a_lookup_and_a_context_mode(tmp_path):
 def test_a_failed_gate_exits_1_and_shows_the_rows(tmp_path):
     sales = monthly_sales(9)
     printed = run_on(pl.concat([sales, sales.head(1)]), tmp_path, status=1).stderr
-    assert "2 row(s) break the rule" in printed
+    assert "1 row(s) break the rule" in printed
+    assert "rows_with_this_key=2" in printed
     assert "store=s0, product=000" in printed
     assert "Traceback" not in printed
     assert not (tmp_path / "work/panel").exists()

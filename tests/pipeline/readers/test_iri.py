@@ -69,6 +69,10 @@ def test_folder_layouts_and_the_choice_of_outlets_and_categories(tmp_path):
         (LINES[0][1:] + " ", "not fixed-width"),
         (LINES[0].replace("NONE", "N\xd6NE"), "not fixed-width"),
         (LINES[0].replace("    3 ", "      "), "not fixed-width"),
+        (LINES[0].replace("    3 ", "  - 3 "), "not fixed-width"),
+        (LINES[0].replace("    3 ", "    - "), "not fixed-width"),
+        (LINES[0].replace("NONE", "A  +"), "not fixed-width"),
+        (LINES[0].replace("NONE", "D   "), "not fixed-width"),
         (LINES[0].replace("0 0", "3 0"), "not fixed-width"),
         (LINES[0].replace("1114", "1200"), "outside the weeks"),
     ],
@@ -79,6 +83,11 @@ def test_a_damaged_line_is_named(tmp_path, monkeypatch, line, message):
     printed = dtrs("inspect", tmp_path, status=2).stderr
     for words in ("soup_drug_1114_1165: 1 line(s)", message, "line=7"):
         assert words in printed
+
+
+def test_returns_are_netted_and_blank_lines_passed_over(tmp_path):
+    deliver(tmp_path, lines=[LINES[0].replace("    3 ", "  -13 "), "", LINES[1], LINES[3], ""])
+    assert panel_of(tmp_path)["units"].to_list() == ["-9.0"]
 
 
 def test_missing_or_damaged_stores_are_named(tmp_path):

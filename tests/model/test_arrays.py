@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dtrs_model import arrays
+
+# Large spreads push the keys past a lookup table, and then past 64 bits.
+CODES = st.builds(
+    lambda seed, count, spread: list(
+        np.random.default_rng(seed).integers(0, 4, (3, count)) * spread
+    ),
+    st.integers(0, 99),
+    st.sampled_from([1, 50, arrays.CHUNK_ROWS + 5]),
+    st.sampled_from([1, 100, 2**18, 2**25]),
+)
+
+
+@given(CODES)
+def test_lexical_order_is_a_stable_sort(codes):
+    np.testing.assert_array_equal(arrays.lexical_order(codes), np.lexsort(codes[::-1]))
+
+
+@given(CODES)
+def test_distinct_keys_and_places(codes):
+    sizes = [int(code.max()) + 1 for code in codes[:2]]
+    expected = np.unique(np.ravel_multi_index(codes[:2], sizes), return_inverse=True)
+    np.testing.assert_equal(arrays.distinct(codes[:2], sizes), expected)
+
+
+def test_sums_and_determination_span_chunks():
+    group = np.random.default_rng(0).integers(0, 100, 17 * arrays.CHUNK_ROWS).astype(np.int8)
+    np.testing.assert_array_equal(arrays.sum_by(group, 1.0 * group), np.bincount(group, group))
+    parity = group % 2
+    assert arrays.determines(group, parity)
+    parity[5] ^= 1
+    assert not arrays.determines(group, parity)
+
+
+@pytest.mark.parametrize("count", [1, 126, 127, 32_766, 32_767])
+def test_a_code_type_has_room_for_one_more(count):
+    assert np.iinfo(arrays.code_type(count)).max > count

@@ -1,0 +1,44 @@
+import socket
+
+import pytest
+from polars.testing import assert_frame_equal
+
+from dtrs_model import DTRS, Columns, InputError, cluster
+from dtrs_model.solver import shards
+from tests.support.cluster import other_processes, two_workers, watch
+from tests.support.sales import tensor_rows
+
+ROWS = tensor_rows(rho=0.5)
+COLUMNS = Columns({"user": "region", "item": "kind"}, time="t", time_group="season", target="y")
+
+
+@pytest.fixture(scope="module")
+def address():
+    with two_workers() as found:
+        yield found
+
+
+def forecasts():
+    return DTRS(2, 1.0, "ar1", tol=1e-2, n_jobs=2).fit(ROWS, COLUMNS).predict(ROWS, [95])
+
+
+@pytest.mark.parametrize("kill_at", [None, 50], ids=["undisturbed", "a worker is killed"])
+def test_a_cluster_gives_the_threaded_fit_to_the_bit(address, tmp_path, monkeypatch, kill_at):
+    monkeypatch.setattr(shards, "SHARD_ROWS", 3000)
+    expected, log = forecasts(), tmp_path / "log"
+    watch(monkeypatch, shards, "_run", log, kill_at)
+    with cluster(address, tmp_path):
+        found = forecasts()
+    assert_frame_equal(found, expected, check_exact=True)
+    assert len(other_processes(log)) >= 2
+    assert log.with_suffix(".killed").exists() == bool(kill_at)
+    assert not list(tmp_path.glob("shards-*"))
+
+
+def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("dtrs_model.workers.CONNECT_SECONDS", 1)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        nobody = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(InputError, match="No Dask scheduler"), cluster(nobody, tmp_path):
+            forecasts()
