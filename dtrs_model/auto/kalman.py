@@ -18,6 +18,8 @@ DRIFTING, STATES = 4, LANES
 _SUMMED = np.hstack([np.ones((12, DRIFTING)), np.eye(12)])
 # Of a surprise too large for the model, this share may be a lasting jump. The rest is an outlier.
 JUMP_SHARE = 0.15
+# After this many such surprises in a row, all on one side, a jump is far more likely.
+STREAK, STREAK_SHARE = 2, 0.6
 # Series differ in scale. Their scales spread as if each had this many rows of the pooled scale.
 SCALE_ROWS = 6.0
 
@@ -41,6 +43,7 @@ def _filter(
     """
     for i in range(STATES + 1):
         store(work, i, filled(0.0))
+    streak = 0
     for row in range(len(month)):
         gap = np.uint64(month[row] - month[max(row - 1, 0)])
         season, kept = np.uint64(DRIFTING + month[row] % 12), load(decay, gap)
@@ -54,17 +57,21 @@ def _filter(
         for i in range(DRIFTING):
             surprise -= work[STATES, i]
             variance += steps[row, i]
-        excess = surprise**2 / limit - variance
+        excess, jump = surprise**2 / limit - variance, 0.0
         if excess > 0:
+            streak = streak + 1 if streak and surprise * found[row - 1, 0] > 0 else 1
+            jump = excess * (STREAK_SHARE if streak > STREAK else JUMP_SHARE)
             variance += excess
-            steps[row, LEVEL] += JUMP_SHARE * excess
+            steps[row, LEVEL] += jump
+        else:
+            streak = 0
         gain = load(steps, row) * filled(1 / variance)
         store(work, STATES, load(work, STATES) + gain * filled(surprise))
         for i in range(STATES):
             faded = load(work, i) * kept * filled(decay[gap, i])
             store(work, i, faded + gain * filled(steps[row, i]))
-        if excess > 0:
-            work[LEVEL, LEVEL] -= JUMP_SHARE * excess
+        if jump:
+            work[LEVEL, LEVEL] -= jump
         found[row, 0], found[row, 1] = surprise, variance
 
 
