@@ -87,8 +87,9 @@ class IriFile(Source):
             header = file.readline(LONGEST_LINE).decode("utf-8-sig", errors="replace")
             if header.split() != iri.SALES_HEADER.split():
                 raise InputError(f"{self.path}, line 1: expected the header {iri.SALES_HEADER!r}.")
-            text, first_line = np.empty(BLOCK_BYTES + LONGEST_LINE + WORD, np.uint8), 2
-            while size := file.readinto(text[:BLOCK_BYTES].data):
+            block = min(BLOCK_BYTES, self.path.stat().st_size)
+            text, first_line = np.empty(block + LONGEST_LINE + WORD, np.uint8), 2
+            while size := file.readinto(text[:block].data):
                 rest = list(file.readline(LONGEST_LINE))
                 text[size : size + len(rest)], size = rest, size + len(rest)
                 starts, *fields = parse_lines(text[: size + WORD])

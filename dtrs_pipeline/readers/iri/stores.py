@@ -1,5 +1,6 @@
 """`Delivery_Stores`: the market of each store."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
@@ -25,9 +26,18 @@ def read_markets(path: Path) -> pl.DataFrame:
     A store that changed hands has several rows, and joining on them would multiply its sales.
     The row that opened last stands for it.
     """
-    header, *lines = path.read_bytes().decode("latin-1").splitlines() or [""]
+    try:
+        return _markets(path.read_bytes())
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+
+
+# Many of a year's folders hold the same list.
+@lru_cache(maxsize=16)
+def _markets(content: bytes) -> pl.DataFrame:
+    header, *lines = content.decode("latin-1").splitlines() or [""]
     if "IRI_KEY" not in header:
-        raise InputError(f"{path}, line 1: expected a header that starts with IRI_KEY.")
+        raise InputError("line 1: expected a header that starts with IRI_KEY.")
     rows = []
     for number, line in enumerate(lines, start=2):
         store, market, opened = (line[start:end].strip() for start, end in STORES_FIELDS.values())
@@ -35,7 +45,7 @@ def read_markets(path: Path) -> pl.DataFrame:
             rows.append((int(opened), str(int(store)), market))
         elif line.strip():
             raise InputError(
-                f"{path}, line {number}: not a fixed-width store row: {line[:80]!r}. "
+                f"line {number}: not a fixed-width store row: {line[:80]!r}. "
                 "Restore the file from the delivery."
             )
     markets = {store: market for _, store, market in sorted(rows) if market}
