@@ -1,0 +1,42 @@
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from dtrs_model import DTRS, Forecaster
+from tests.support.pipeline import built, dtrs, materialize
+
+VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/workspace.zip"))
+pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda folder: folder.name)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("auto", Forecaster), ("paper", Forecaster), ("estimator", DTRS)]
+)
+def test_a_stored_model_predicts_as_it_did(version, name, kind):
+    then = pl.read_parquet(version / f"{name}.parquet")
+    plan = then.drop("forecast", "^(lower|upper)_80$", "cold_start", "weight", strict=False)
+    now = kind.load(version / f"{name}.dtrs").predict(plan, levels=[80])
+    assert_frame_equal(now[then.columns], then)
+
+
+def test_a_stored_workspace_forecasts_as_it_did_and_takes_a_new_run(version, tmp_path):
+    shutil.unpack_archive(version / "workspace.zip", tmp_path)
+    work = tmp_path / "work"
+
+    def read(name):
+        return pl.read_parquet(work / name)
+
+    then = {name: read(name) for name in ("outputs/forecasts.parquet", "outputs/intervals.parquet")}
+    panel = read("panel")
+    shutil.rmtree(work / "outputs")
+    result = materialize(work, ["forecasts", "intervals"], months=["2020-01"])
+    assert built(result) == {"forecasts", "intervals"}
+    for name, table in then.items():
+        assert_frame_equal(read(name), table)
+
+    dtrs("run", tmp_path / "sales.csv", "--workspace", work)
+    assert_frame_equal(read("panel"), panel)
+    assert read("outputs/forecasts.parquet")["date"].n_unique() == 3, "the stored horizon holds"

@@ -1,0 +1,55 @@
+"""Store synthetic samples of today's formats: python -m tests.formats.write NAME."""
+
+import shutil
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from dtrs_model import DTRS, Columns, Forecaster, Search
+from dtrs_model.panel.calendar import add_months
+from tests.support.pipeline import run_on
+from tests.support.sales import monthly_sales, tensor_rows
+
+
+def write_workspace(sales, folder):
+    with TemporaryDirectory() as scratch:
+        root = Path(scratch).resolve()
+        run_on(sales, root)
+        # Dagster's instance has its own format and migrations, and holds this machine's paths.
+        shutil.rmtree(root / "work/dagster")
+        (root / "quick.toml").unlink()
+        settings = root / "work/dtrs.toml"
+        settings.write_text(settings.read_text().replace(root.as_posix(), ".."))
+        shutil.make_archive(folder / "workspace", "zip", root)
+
+
+def write_model(model, plan, path):
+    model.save(path)
+    model.predict(plan, levels=[80]).write_parquet(path.with_suffix(".parquet"))
+
+
+def main(name):
+    folder = Path(__file__).parent / name
+    folder.mkdir()
+    rows = monthly_sales(18, stores=3, products=4).with_columns(exposure=4.0)
+    past = pl.col("date") <= add_months(rows["date"].max(), -3)
+    write_workspace(rows.filter(past), folder)
+
+    # The plan has a new store and a new product.
+    sales = rows.filter(past, pl.col("store") != "s2", pl.col("product") != "003")
+    for preset in ("auto", "paper"):
+        forecaster = Forecaster(preset, 3, search=Search(ranks=(2,), penalties=(0.1,))).fit(sales)
+        plan = rows.filter(~past).drop("units", "exposure")
+        write_model(forecaster, plan, folder / f"{preset}.dtrs")
+
+    rows, columns = tensor_rows(), Columns({"user": "region", "item": "kind"}, "t", "season", "y")
+    model = DTRS(rank=2, penalty=1.0, correlation="ar1").fit(
+        rows.filter(pl.col("user") > 0), columns
+    )
+    write_model(model, rows.gather_every(50), folder / "estimator.dtrs")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
