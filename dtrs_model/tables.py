@@ -36,7 +36,20 @@ def to_lazy(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -
             f"The table lacks the column(s) {missing}. It has {present}. Add or rename them."
         )
     names = list(dict.fromkeys(name for name in (*required, *optional) if name in present))
-    return pl.from_pandas(table[names]).lazy() if is_pandas(table) else table.lazy().select(names)
+    if is_pandas(table):
+        return pl.LazyFrame([_from_pandas(table[name]) for name in names])
+    return table.lazy().select(names)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    if str(column.dtype).startswith("period"):
+        column = column.dt.to_timestamp()
+    try:
+        return pl.from_pandas(column)  # type: ignore[return-value]
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"The column {column.name!r} mixes types ({error}). Convert it to one, such as text."
+        ) from error
 
 
 def to_polars(table: Any, required: Sequence[str], optional: Sequence[str] = ()) -> pl.DataFrame:
@@ -130,6 +143,10 @@ def refuse_repeats(rows: Frame, keys: Sequence[str]) -> None:
 def list_rows(rows: pl.DataFrame) -> str:
     """Write rows one to a line, as `name=value` pairs."""
     return "\n".join(
-        "  " + ", ".join(f"{name}={value}" for name, value in row.items())
+        "  " + ", ".join(f"{name}={_short(value)}" for name, value in row.items())
         for row in rows.iter_rows(named=True)
     )
+
+
+def _short(value: Any) -> Any:
+    return round(value, 4) if isinstance(value, float) and abs(value) > 1e-3 else value

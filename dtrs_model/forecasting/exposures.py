@@ -11,8 +11,9 @@ from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import SERIES, History, Rows
 from dtrs_model.panel.layout import Layout
 
-# Sets of weekdays whose count may be a month's length: none (all months alike), each, and all.
-CLOCKS = [(), *((day,) for day in range(7)), tuple(range(7))]
+# Sets of weekdays whose count may be a month's length: none (all months alike), each day alone,
+# and weeks of seven, six and five days.
+CLOCKS = [(), *((day,) for day in range(7)), *(tuple(range(days)) for days in (7, 6, 5))]
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,16 @@ class Exposures:
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "Exposures":
-        recent = history.last(24)
+        # An export may start in the middle of its first month.
+        recent = history.last(int(np.clip(history.origin - history.month.min(), 1, 24)))
         months, period = numbered(recent.month)
         mean = np.log(np.bincount(period, recent.exposure) / np.bincount(period))
-        weekdays = min(
-            CLOCKS, key=lambda days: np.var(mean - np.log(_lengths(months, days))).round(9)
-        )
+
+        def misfit(weekdays: tuple[int, ...]) -> float:
+            gaps = mean - np.log(_lengths(months, weekdays))
+            return np.abs(gaps - np.median(gaps)).mean().round(6)
+
+        weekdays = min(CLOCKS, key=misfit)
         exposure = recent.exposure / _lengths(months, weekdays)[period]
 
         usual: list[tuple[Grouping, Floats]] = []

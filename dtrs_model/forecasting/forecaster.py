@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
+import numpy as np
 import polars as pl
 
 from dtrs_model.arrays import spans
@@ -23,6 +25,8 @@ from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import check_levels
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.calendar import month_number, month_start
+from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import Rows, encode_history
 from dtrs_model.panel.layout import Context, Layout
 from dtrs_model.panel.modes import Mode
@@ -50,8 +54,9 @@ class ForecasterSettings:
         for name, choices in (("preset", get_args(Preset)), ("absent", get_args(Absent))):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; use one of {choices}.")
-        if not isinstance(self.horizon, int) or self.horizon < 1:
-            raise InputError(f"horizon is {self.horizon!r}; use a whole number of months from 1.")
+        for name, least in (("horizon", 1), ("seed", 0)):
+            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
+                raise InputError(f"{name} is {value!r}; use a whole number from {least}.")
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,10 @@ class FittedForecaster:
         )
         if self.exposures and "exposure" not in plan.columns:
             rows = replace(rows, exposure=self.exposures.of(rows))
-        return self.model.predict(rows, levels)
+        unseen = np.zeros(len(rows), dtype=bool)
+        for label in self.layout.labels:
+            unseen |= rows.codes[label] == UNSEEN
+        return self.model.predict(rows, levels).with_columns(unseen_group=unseen)
 
 
 class Forecaster:
@@ -149,6 +157,11 @@ class Forecaster:
                 f"{origins} origin(s) with a horizon of {settings.horizon} do not fit into "
                 f"{len(months)} months. Use fewer origins, a smaller step or a shorter horizon."
             )
+        if tuning and tuning.last_month > month_number(origin := months[-1 - max(backs)]):
+            raise InputError(
+                f"The tuning saw sales up to {month_start(tuning.last_month):%Y-%m}, past the "
+                f"origin {origin:%Y-%m}. Tune on the months up to that, or give no tuning."
+            )
 
         def replay(at: int) -> pl.DataFrame:
             past, then = reported.during(months[:at]).filled(settings.absent), copy(self)
@@ -161,7 +174,7 @@ class Forecaster:
         return result.to_pandas() if reported.from_pandas else result
 
     def predict(self, plan: Any = None, levels: Iterable[float] = ()) -> Any:
-        """Return `plan` with `forecast`, bounds for each level, `cold_start` and `weight`.
+        """Return `plan` with `forecast`, bounds for each level, the flags of `DTRS`, and `weight`.
 
         A plan has the columns of the sales without `units`. It may name new stores, products
         and promotions, which are forecast from their labels. Without a plan the rows are those

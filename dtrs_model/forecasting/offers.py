@@ -2,9 +2,10 @@
 
 An offer is a product in a store under a promotion. Its chance of running some months ahead is
 the share of offers with a like record that did so, at earlier origins in the same history.
+A seasonal product's offers count as steady ones, in the months that they ran a year before.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -26,14 +27,20 @@ TRAITS = (4, len(IDLE) + 1, len(REGULARITY) + 1, 2, len(AHEAD) + 1)
 # A class of records borrows this many offers from its parent class.
 PRIOR_OFFERS = 20
 LEAST_CHANCE = 0.02
+STEADY = np.ravel_multi_index((0, 0, len(REGULARITY), 0), TRAITS[:-1])
+OFF_SEASON_MONTHS, ALL_YEAR = 3, 2**12 - 1
 
 
 @dataclass(frozen=True)
 class Offers:
-    """The `offers`, the class of each one's `record`, and `chance` by class and band ahead."""
+    """The `offers`, the class of each one's `record`, and `chance` by class and band ahead.
+
+    Bit n of an offer's `season` says that it may run n months before the origin, year after year.
+    """
 
     offers: Grouping
     record: Ints
+    season: Ints
     chance: Floats
     origin: int
 
@@ -56,7 +63,7 @@ class Offers:
 
         chance = _shrunken_shares(ran, due, offers)
         listed, record, volume, _ = ledger.at(0)
-        likely = chance.max(axis=1)[record] >= min(LEAST_CHANCE, chance[record].max())
+        likely = chance.max(axis=1)[record] >= min(LEAST_CHANCE, chance[record].max(initial=0))
         by_class = np.bincount(record[likely], volume[likely], len(chance)).astype(float)
         for band in range(TRAITS[-1]):
             if listed_units[band] > 0:
@@ -64,15 +71,20 @@ class Offers:
                 chance[:, band] = _raised(chance[:, band], by_class, wanted)
             elif band and not offers[:, band].any():
                 chance[:, band] = chance[:, band - 1]
-        kept = Grouping(ledger.cells.names, ledger.cells.sizes, ledger.cells.keys[listed][likely])
-        return cls(kept, record[likely].astype(np.int16), chance, history.origin)
+
+        records, season = np.full(len(listed), STEADY, np.int16), ledger.seasons()
+        records[listed] = record
+        season[np.flatnonzero(listed)[likely]] = ALL_YEAR
+        kept = season > 0
+        cells = replace(ledger.cells, keys=ledger.cells.keys[kept])
+        return cls(cells, records[kept], season[kept], chance, history.origin)
 
     def rows(self, modes: tuple[Mode, ...], ahead: int) -> pl.DataFrame:
         """Return the offers `ahead` months after the history, with their `weight`."""
-        codes = self.offers.codes()
-        ids = {mode.name: pl.Series(mode.members)[codes[mode.name]] for mode in modes}
-        weight = self.chance[self.record, np.digitize(ahead, AHEAD)]
-        return pl.DataFrame(ids | {"date": month_start(self.origin + ahead), "weight": weight})
+        codes, due = self.offers.codes(), self.season >> -ahead % 12 & 1 > 0
+        ids = {mode.name: pl.Series(mode.members)[codes[mode.name][due]] for mode in modes}
+        weight = self.chance[self.record[due], np.digitize(ahead, AHEAD)]
+        return pl.DataFrame(ids).with_columns(date=month_start(self.origin + ahead), weight=weight)
 
 
 class _Ledger:
@@ -87,9 +99,15 @@ class _Ledger:
         self.units = np.zeros(self.ran.shape, dtype=np.float32)
         self.ran[history.origin - recent.month, cell] = True
         self.units[history.origin - recent.month, cell] = np.maximum(recent.units, 0)
+        self.seasonal = _seasonal_products(history)[self.codes["product"]]
+
+    def seasons(self) -> Ints:
+        """Return a bit for each month of the last year in which a seasonal product's offer ran."""
+        bits = sum(ran.astype(np.int16) << back for back, ran in enumerate(self.ran[:12]))
+        return bits * self.seasonal
 
     def at(self, back: int) -> tuple[Bools, Ints, Floats, Bools]:
-        """Describe the origin `back` months ago.
+        """Describe the origin `back` months ago, without the seasonal products.
 
         Returns:
             Which offers sold in the window; for those, the class of their record and their mean
@@ -115,9 +133,20 @@ class _Ledger:
             np.digitize(sold.sum(axis=0) / np.minimum(age + 0.5, self.window), REGULARITY),
             idle > 0,
         )
+        listed &= ~self.seasonal
         record = np.ravel_multi_index(tuple(trait[listed] for trait in traits), TRAITS[:-1])
         volume = units.sum(axis=0)[listed] / ran.sum(axis=0)[listed] + 1e-9
-        return listed, record, volume, product_idle < self.window
+        return listed, record, volume, (product_idle < self.window) & ~self.seasonal
+
+
+def _seasonal_products(history: History) -> Bools:
+    """Find the products that kept to much the same part of each of the last two years."""
+    recent = history.last(24)
+    ran = np.zeros((24, int(history.codes["product"].max()) + 1), dtype=bool)
+    ran[history.origin - recent.month, recent.codes["product"]] = True
+    years = ran.reshape(2, 12, -1).sum(axis=0)
+    neither, one, both = ((years == count).sum(axis=0) for count in range(3))
+    return (neither >= OFF_SEASON_MONTHS) & (both > 0) & (both >= 2 * one)
 
 
 def _shrunken_shares(ran: Floats, due: Floats, offers: Floats) -> Floats:

@@ -83,7 +83,7 @@ def fit_paper(sales: Sales, tuning: Tuning, horizon: int, effort: Effort) -> Fit
 
 
 def predict_paper(fitted: FittedDTRS, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-    return fitted.predict(_timed(rows), levels).drop("unseen_group")
+    return fitted.predict(_timed(rows), levels)
 
 
 def _training(sales: Sales, last_month: int) -> Training:

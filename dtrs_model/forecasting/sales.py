@@ -1,5 +1,6 @@
 """Users' sales and plans, checked and brought to monthly rows."""
 
+import warnings
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -9,9 +10,9 @@ import pyarrow as pa
 
 from dtrs_model.errors import InputError
 from dtrs_model.panel.absent import Absent, with_zeros
-from dtrs_model.panel.calendar import MONTH, Calendar
+from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about, iso_dates
 from dtrs_model.panel.layout import UNLABELLED, Context, Layout
-from dtrs_model.panel.monthly import monthly_sales, regular_promotion
+from dtrs_model.panel.monthly import monthly_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import (
     batches,
@@ -62,6 +63,8 @@ def read_sales(sales: Any, context: Context) -> Sales:
     months = sorted(set(dates.dt.month_start()) - {calendar.incomplete_month})
     if not months:
         raise InputError("The sales cover no complete month. Add more history.")
+    if doubt := doubt_about(months):
+        warnings.warn(doubt, stacklevel=4)
     return Sales(rows, layout, months, is_pandas(sales)).during(months)
 
 
@@ -82,7 +85,7 @@ def read_plan(plan: Any, layout: Layout) -> pl.DataFrame:
 def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     schema, day = rows.collect_schema(), pl.col("date").dt.date()
     if not isinstance(schema["date"], pl.Date | pl.Datetime):
-        day = pl.col("date").cast(pl.String).str.to_date("%Y-%m-%d", strict=False)
+        day = iso_dates(pl.col("date").cast(pl.String))
         fix = "Give dates, or text such as 2024-01-31."
         refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
     texts = [
@@ -91,9 +94,7 @@ def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     rows = rows.with_columns(*texts, day)
     refuse_blanks(rows, layout.keys)
     if "exposure" in schema:
-        refuse_non_numbers(rows, "exposure")
-        fix = "Exposure is the weeks that the offer ran; drop offers that did not run."
-        refuse(rows, pl.col("exposure") <= 0, "have an exposure of zero or less", fix)
+        refuse_odd_exposure(rows)
         rows = rows.cast({"exposure": pl.Float64})
     return rows
 
@@ -112,4 +113,4 @@ def _by_month(lines: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.Laz
     if "promotion" in layout.modes:
         regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))
     tallies = pa.concat_tables(tally(from_frame(batch), layout) for batch in batches(lines))
-    return monthly_sales(tallies, layout, calendar, regular).drop("lines").lazy()
+    return monthly_sales(tallies, layout, calendar, regular).drop("copies").lazy()

@@ -16,7 +16,9 @@ from dtrs_model.panel.tally import (
     tally,
     to_frame,
 )
+from dtrs_model.tables import Frame, refuse, refuse_non_numbers
 
+MOST_EXPOSURE = 6
 # With this many lines in a typical period, a period without any means the store did not report.
 BUSY_STORE_LINES = 10
 
@@ -34,7 +36,7 @@ def monthly_sales(
     regular: str | None,
     latest_label_wins: bool = False,
 ) -> pl.DataFrame:
-    """Merge `tallies` into sorted monthly rows, each with its count of `lines`.
+    """Merge `tallies` into sorted monthly rows, each with its `copies`: lines to a period.
 
     Unless the lines carry an exposure, it is derived. The periods in which a slow seller sold
     would give away its volume, so they are not its exposure: a product is on offer in every
@@ -43,7 +45,19 @@ def monthly_sales(
     rows = merged(tallies, layout, latest_label_wins)
     if calendar.grain != "monthly" and "exposure" not in rows.column_names:
         rows = rows.append_column("exposure", [_exposure(rows, layout, calendar, regular)])
-    return to_frame(rows.drop_columns("days"))
+    periods = 1 if calendar.grain == "monthly" else pl.col("days").bitwise_count_ones()
+    copies = (pl.col("lines") / periods).ceil().cast(pl.Int32)
+    return to_frame(rows).with_columns(copies=copies).drop("days", "lines")
+
+
+def refuse_odd_exposure(rows: Frame) -> None:
+    refuse_non_numbers(rows, "exposure")
+    refuse(
+        rows,
+        ~pl.col("exposure").is_between(0, MOST_EXPOSURE, closed="right"),
+        f"have an exposure of zero or less, or above {MOST_EXPOSURE}",
+        "Give the weeks that the offer runs in that month, and drop offers that do not run.",
+    )
 
 
 def monthly_plan(lines: pl.DataFrame, layout: Layout, calendar: Calendar) -> pl.DataFrame:

@@ -25,6 +25,10 @@ def settings_for(
         for name, flag in (("plan", "--plan"), ("first_month", "--from"), ("last_month", "--to")):
             if (earlier := getattr(settings.input, name)) and inputs[name] is None:
                 show_notice(f"The last run had {flag} {earlier}. This one goes without.")
+        for name in ("preset", "horizon"):
+            kept = getattr(settings.forecast, name)
+            if options[name] is None and kept != getattr(Settings().forecast, name):
+                show_notice(f"--{name} is {kept}, as kept in {root / SETTINGS}.")
         settings = settings.updated(input=dict(InputSettings()))
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
     chosen = {name: value for name, value in options.items() if value is not None}

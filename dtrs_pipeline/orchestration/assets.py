@@ -30,11 +30,11 @@ class WorkspaceResource(dg.ConfigurableResource):
 
 
 def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
-    contract = load_contract(stage.contract)
+    contract, *others = map(load_contract, (stage.contract, *stage.other_contracts))
     checks = [
         dg.AssetCheckSpec(name, asset=stage.name, blocking=blocking, description=_listed(rules))
         for name, blocking in ((CHECK, True), (WARNINGS, False))
-        if (rules := contract.rule_names(blocking))
+        if (rules := [rule for each in (contract, *others) for rule in each.rule_names(blocking)])
     ]
 
     # The check runs inside the asset. As a step of its own it would come after the files were
@@ -93,10 +93,8 @@ def _result(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> 
         context.add_asset_metadata(own, partition_key=month)
     if summary.by_month:
         del metadata["preview"]
-    passed = dg.AssetCheckResult(
-        check_name=CHECK, passed=True, metadata={"rows checked": task.rows_checked}
-    )
-    results = [passed]
+    checked = {f"rows checked against {name}": rows for name, rows in task.rows_checked.items()}
+    results = [dg.AssetCheckResult(check_name=CHECK, passed=True, metadata=checked)]
     if load_contract(stage.contract).rule_names(blocking=False):
         details = {"broken rules": describe_breaches(task.warnings)} if task.warnings else {}
         results.append(
@@ -111,4 +109,4 @@ def _result(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> 
 
 
 def _listed(rules: list[str]) -> str:
-    return "\n".join(f"- {rule}" for rule in rules)
+    return "\n".join(f"- {rule}" for rule in dict.fromkeys(rules))

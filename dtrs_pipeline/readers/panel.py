@@ -9,10 +9,10 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import MONTH, Calendar
+from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
-from dtrs_model.panel.tally import with_label
+from dtrs_model.panel.tally import has_a_line_per_day, with_label
 from dtrs_pipeline.readers.extracts import part_columns, read_part
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.readers.lookups import read_lookups
@@ -38,6 +38,8 @@ def complete_months(dates: pl.Series, settings: Settings) -> list[date]:
             f"No complete month is left: the sales run from {dates.min()!s} to {dates.max()!s}. "
             "Check --from and --to, or add more history."
         )
+    if doubt := doubt_about(months):
+        raise InputError(doubt)
     return months
 
 
@@ -54,7 +56,10 @@ class Batch:
     latest_label_wins: bool
 
     def rows(self) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return the sorted rows, and the keys that monthly data gave on several `lines`."""
+        """Return the sorted rows, and the keys that stand in several `copies` but must not.
+
+        Transactions are summed. Where each file has a line per period, a second one is an overlap.
+        """
         tallies = pa.concat_tables(
             (read_part(part, self.months) for part in self.parts), promote_options="default"
         )
@@ -64,8 +69,10 @@ class Batch:
         rules = (self.calendar, self.regular, self.latest_label_wins)
         rows = monthly_sales(tallies, self.layout, *rules)
         layout = replace(self.layout, has_exposure="exposure" in rows.columns)
-        repeats = rows.filter(pl.col("lines") > 1) if self.calendar.grain == "monthly" else rows[:0]
-        return rows.select(layout.columns), repeats.select(*layout.keys, "lines")
+        repeats = rows.select(*layout.keys, "copies").filter(pl.col("copies") > 1)
+        if len(repeats) and self.calendar.grain != "monthly" and not has_a_line_per_day(tallies):
+            repeats = repeats[:0]
+        return rows.select(layout.columns), repeats
 
 
 @dataclass(frozen=True)
@@ -128,6 +135,10 @@ class Extracts:
         layout = Layout.of(names, self.settings.context_modes)
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
+        # A plan may have exposure where that of the sales is derived.
+        named = set(self.settings.columns) - ({"exposure"} if self.settings.input.plan else set())
+        if missing := [self.settings.columns[role] for role in sorted(named - names)]:
+            raise InputError(f"[columns] names {missing}, which neither sales nor lookups have.")
         return layout
 
     def fingerprints(self) -> dict[date, str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.panel.calendar import iso_dates
 from dtrs_model.panel.layout import NO_PROMOTION, REQUIRED, Layout
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import as_text
@@ -113,10 +114,11 @@ def _match_columns(
         wanted = settings.columns.get(role, role)
         if header := (wanted if wanted in headers else plain.get(_plain(wanted))):
             names[role] = header
-    if missing := [settings.columns.get(role, role) for role in required if role not in names]:
+    if missing := [role for role in required if role not in names]:
+        listed = ", ".join(settings.columns.get(role, role) for role in missing)
         raise InputError(
-            f"{path} lacks the column(s) {', '.join(missing)}. It has {', '.join(headers[:30])}.\n"
-            'Rename them, or name yours in a --config file: [columns] units = "qty".'
+            f"{path} lacks the column(s) {listed}. It has {', '.join(headers[:30])}.\n"
+            f'Rename them, or name yours in a --config file: [columns] {missing[0]} = "...".'
         )
     return names
 
@@ -145,16 +147,14 @@ def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl
     elif role == "date":
         values = _dates(values) if values.dtype == pl.String else values
         fault, fix = "have no readable date", "Write dates as 2024-01-31."
+    elif role == "promotion":
+        fix = "Give all lines without a promotion one name, such as none."
     if role not in settings.modes.values():
         refuse_lines(path, block.select("line", role).filter(values.is_null()), fault, fix)
     return values
 
 
 def _dates(text: pl.Series) -> pl.Series:
-    """Parse ISO dates, with or without a time, and ISO months."""
     distinct = text.unique().drop_nulls()
-    days = distinct.str.replace(r"^(\d{4}-\d\d)$", "${1}-01").str.extract(
-        r"^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d.*)?$"
-    )
-    parsed = days.str.to_date("%Y-%m-%d", strict=False)
+    parsed = pl.select(iso_dates(pl.lit(distinct))).to_series()
     return text.replace_strict(distinct, parsed, default=None, return_dtype=pl.Date)

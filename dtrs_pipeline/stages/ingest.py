@@ -84,11 +84,11 @@ def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
 def _gate_months(
     task: Task, rows: pl.DataFrame, repeats: pl.DataFrame, sources: pl.DataFrame
 ) -> None:
-    keys = repeats.drop("lines").columns
+    keys = repeats.drop("copies").columns
     copies = pl.len().over(keys)
     if len(repeats):
-        lines = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["lines"]
-        copies = pl.max_horizontal(copies, lines)
+        summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
+        copies = pl.max_horizontal(copies, summed)
     task.gate(rows, rows_with_this_key=copies, day_of_month=pl.col("date").dt.day())
     panel = rows.group_by("date").agg(
         panel_units=pl.sum("units"), scale=pl.col("units").abs().sum()
@@ -126,5 +126,11 @@ def panel_file(month: date) -> str:
 
 RAW_EXTRACTS = Stage("raw_extracts", (), "raw_extracts", "raw/ledger.parquet", parse_extracts)
 MONTHLY_PANEL = Stage(
-    "monthly_panel", ("raw_extracts",), "monthly_panel", "panel", build_panel, True
+    "monthly_panel",
+    ("raw_extracts",),
+    "monthly_panel",
+    "panel",
+    build_panel,
+    by_month=True,
+    other_contracts=("panel_totals",),
 )

@@ -77,7 +77,14 @@ def _tuning(task: Task) -> Tuning:
 
 
 _SPLITS = tuple(stage.name for stage in SPLIT.values())
-TUNING_RESULTS = Stage("tuning_results", _SPLITS[:2], "tuning_results", "model/tuning.dtrs", tune)
+TUNING_RESULTS = Stage(
+    "tuning_results",
+    _SPLITS[:2],
+    "tuning_results",
+    "model/tuning.dtrs",
+    tune,
+    other_contracts=("paper_tuning",),
+)
 TEST_EVALUATION = Stage(
     "test_evaluation",
     (TUNING_RESULTS.name, *_SPLITS),

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from dtrs_model import Forecaster
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.layout import NO_PROMOTION
-from dtrs_model.tables import batches, streamed, value_of
+from dtrs_model.tables import batches, list_rows, streamed, value_of
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.stages.ingest import published_extracts
 from dtrs_pipeline.stages.modelling import TUNED_MODEL
@@ -22,10 +22,13 @@ REQUEST = "model/requested_rows.parquet"
 def forecast(task: Task) -> Summary:
     forecaster, keys = Forecaster.load(task.workspace / TUNED_MODEL.path), _keys(task)
     _write(task.draft(REQUEST), map(_with_promotion, _request(task, forecaster)))
+    strays: list[pl.DataFrame] = []
 
     def chunks() -> Iterator[pl.DataFrame]:
         for rows in _chunks(task, task.draft(REQUEST)):
-            answers = forecaster.predict(rows).select(*keys, "forecast", "cold_start")
+            answers = forecaster.predict(rows)
+            strays.append(answers.filter("unseen_group").select(rows.columns).drop("weight"))
+            answers = answers.select(*keys, "forecast", "cold_start")
             # Joined to the request, so that a row which the model lost shows as empty.
             table = rows.join(answers, on=keys, how="left", maintain_order="left")
             table = table.select(*keys, "forecast", "weight", "cold_start")
@@ -33,6 +36,11 @@ def forecast(task: Task) -> Summary:
             yield table
 
     _write(task.draft(), chunks())
+    if len(unplaced := pl.concat(strays)):
+        task.notice(
+            f"{len(unplaced):,} planned row(s) have a new member whose label is missing or not in "
+            f"the sales, and are forecast from all subgroups alike:\n{list_rows(unplaced.head(3))}"
+        )
     expected = (pl.col("forecast") * pl.col("weight")).sum()
     return _summary(task.draft(), expected_units=expected, cold_rows=pl.sum("cold_start"))
 
@@ -67,12 +75,17 @@ def _request(task: Task, forecaster: Forecaster) -> Iterable[pl.DataFrame]:
     if task.settings.input.plan is None:
         return map(forecaster.offers, range(1, forecaster.settings.horizon + 1))
     extracts = published_extracts(task.workspace)
-    rows = read_plan(task.settings, extracts.layout, extracts.calendar).with_columns(weight=1.0)
-    if "exposure" not in rows.columns and extracts.calendar.grain != "monthly":
-        task.notice("The plan has no exposure, so each offer runs as long as it usually does.")
+    rows, grain = read_plan(task.settings, extracts.layout, extracts.calendar)
+    modelled = extracts.layout.has_exposure or extracts.calendar.grain != "monthly"
+    if grain != "monthly":
+        task.notice(f"The plan is read as {grain}: each offer runs only in the periods listed.")
+    if "exposure" not in rows.columns and modelled:
+        task.notice("The plan is monthly, without exposure: each offer runs for its usual weeks.")
+    if "exposure" in rows.columns and not (modelled and forecaster.settings.preset == "auto"):
+        task.notice("The model has no exposure, so it forecasts each planned row as a usual month.")
     if past := (rows["date"] <= extracts.months[-1]).sum():
         task.notice(f"{past:,} planned row(s) lie in months that the model was trained on.")
-    return [rows]
+    return [rows.with_columns(weight=1.0)]
 
 
 def _with_promotion(rows: pl.DataFrame) -> pl.DataFrame:

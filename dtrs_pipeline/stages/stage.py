@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -50,6 +51,7 @@ class Stage:
     build: Callable[["Task"], Summary]
     by_month: bool = False
     description: str = ""
+    other_contracts: tuple[str, ...] = ()
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Task:
     record: Record = field(default_factory=Record)
     notices: list[str] = field(default_factory=list)
     warnings: list[Breach] = field(default_factory=list)
-    rows_checked: int = 0
+    rows_checked: Counter[str] = field(default_factory=Counter)
 
     def draft(self, name: str | None = None) -> Path:
         """Return where to write the workspace file `name`, by default the stage's own."""
@@ -85,7 +87,7 @@ class Task:
         breaches = validate(table.with_columns(**audits), rules)
         if blocking := [breach for breach in breaches if breach.blocking]:
             raise GateError(blocking)
-        self.rows_checked += len(table)
+        self.rows_checked[rules.name] += len(table)
         for breach in breaches:
             self.warnings.append(breach)
             self.notice(str(breach))

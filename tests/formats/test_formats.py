@@ -17,7 +17,9 @@ pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda folder: fol
 )
 def test_a_stored_model_predicts_as_it_did(version, name, kind):
     then = pl.read_parquet(version / f"{name}.parquet")
-    plan = then.drop("forecast", "^(lower|upper)_80$", "cold_start", "weight", strict=False)
+    plan = then.drop(
+        "forecast", "^(lower|upper)_80$", "cold_start", "unseen_group", "weight", strict=False
+    )
     now = kind.load(version / f"{name}.dtrs").predict(plan, levels=[80])
     assert_frame_equal(now[then.columns], then)
 

@@ -59,3 +59,9 @@ def test_scores_by_hand():
         "warm",
     ]
     assert score(rows.to_pandas())["wape"].tolist() == scores["wape"].to_list()
+
+
+def test_a_tuning_that_saw_the_scored_months_is_refused():
+    sales, forecaster = monthly_sales(12), Forecaster(horizon=3)
+    with pytest.raises(InputError, match="up to 2020-12, past the origin 2020-09"):
+        forecaster.backtest(sales, tuning=forecaster.tune(sales))

@@ -151,3 +151,19 @@ def test_paper_tuning_drops_a_hopeless_candidate_early():
     search = Search(ranks=(2,), penalties=(0.1, 1e6), correlations=("independence",))
     trials = Forecaster("paper", 6, search=search).tune(PAST).table()
     assert trials.select("dropped", "chosen").rows() == [(False, True), (True, False)]
+
+
+def test_months_may_be_pandas_periods_or_text():
+    sales = monthly_sales(9).to_pandas()
+    periods = sales["date"].dt.to_period("M")
+    first, *others = (
+        Forecaster(horizon=np.int64(2)).fit(sales.assign(date=dates)).predict()
+        for dates in (sales["date"], periods, periods.astype(str))
+    )
+    assert all(first.equals(other) for other in others)
+
+
+def test_a_column_of_mixed_types_is_named():
+    sales = monthly_sales(9).to_pandas()
+    with pytest.raises(InputError, match="'store' mixes types"):
+        Forecaster().fit(sales.assign(store=[1, "A"] * (len(sales) // 2)))

@@ -45,6 +45,28 @@ def test_months_of_five_weeks_sell_more():
     np.testing.assert_allclose(rows["forecast"], [50, 40, 40, 50], rtol=0.01)
 
 
+@pytest.mark.parametrize("first", [date(2023, 7, 25), date(2022, 1, 31)])
+def test_a_partial_first_month_does_not_skew_the_months_to_come(first):
+    days = pl.date_range(first, date(2023, 12, 31), eager=True)
+    sales = pl.DataFrame({"store": "s", "product": "p", "date": days, "units": 10})
+    rows = Forecaster(horizon=4).fit(sales).predict()
+    np.testing.assert_allclose(rows["forecast"], [310, 290, 310, 300], rtol=0.01)
+
+
+@pytest.mark.parametrize("months", [45, 48])
+@pytest.mark.parametrize("products", [1, 4])
+def test_a_seasonal_product_keeps_to_its_season(months, products):
+    without_deals = pl.col("units") / (1 + (pl.col("promotion") == "deal"))
+    sales = monthly_sales(months + 12, 3, products).with_columns(without_deals)
+    sales = sales.drop("promotion", "promotion_group")
+    seasonal, past = pl.col("product") == "000", pl.col("date").rank("dense") <= months
+    sales = sales.with_columns(past=past).filter(~seasonal | (pl.col("date").dt.month() >= 9))
+    rows = Forecaster().fit(sales.filter("past")).predict().filter(seasonal)
+    actual = sales.filter(~pl.col("past"), seasonal)
+    assert set(rows["date"]) == set(actual["date"])
+    assert rows["forecast"].dot(rows["weight"]) == pytest.approx(actual["units"].sum(), rel=0.15)
+
+
 def test_zeros_fill_only_an_active_series_in_a_reporting_store():
     months = {"steady": [1, 2, 3, 5, 6, 7, 8, 9], "gone": [2, 5], "recent": [6, 8]}
     lines = [("s", p, "none", date(2020, m, 1), 1.0) for p, ms in months.items() for m in ms]

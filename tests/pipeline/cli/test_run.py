@@ -37,7 +37,9 @@ def test_a_plan_is_forecast_as_the_library_would_and_applies_to_one_run(work):
     plan = plan.with_columns(pl.col("product").replace("005", "5"))
     plan.write_csv(work.parent / "plan.csv")
     command = ("run", work.parent / "sales.csv", "--workspace", work)
-    dtrs(*command, "--plan", work.parent / "plan.csv", "--levels", "90")
+    printed = dtrs(*command, "--plan", work.parent / "plan.csv", "--levels", "90").stderr
+    assert "--horizon is 3, as kept in" in printed
+    assert "label is missing or not in" not in printed
     expected = Forecaster.load(work / "model/forecaster.dtrs").predict(plan, [90])
     forecasts = pl.read_parquet(work / "outputs/forecasts.parquet")
     assert forecasts.equals(expected.select(forecasts.columns))
@@ -53,6 +55,16 @@ def test_a_plan_is_forecast_as_the_library_would_and_applies_to_one_run(work):
     assert len(list((work / "panel").iterdir())) == 12
     assert Workspace.open(work).settings().forecast.levels == [90]
     assert "# my remark" in (work / "dtrs.toml").read_text()
+
+
+def test_what_a_plan_cannot_change_gets_a_notice(work):
+    header = "store,product,promotion,date,category,exposure"
+    (work.parent / "plan.csv").write_text(f"{header}\ns0,new,none,2021-04,C0,2\n")
+    options = ("--workspace", work, "--plan", work.parent / "plan.csv")
+    printed = " ".join(dtrs("run", work.parent / "sales.csv", *options).stderr.split())
+    assert "The model has no exposure" in printed
+    assert "1 planned row(s) have a new member whose label" in printed
+    assert "category=C0" in printed
 
 
 def test_bare_weekly_sales_with_an_incomplete_month_and_short_history(tmp_path):

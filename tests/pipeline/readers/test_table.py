@@ -69,7 +69,22 @@ def test_a_weekly_plan_is_gathered_by_month(tmp_path):
     settings = Settings().updated(input={"data": tmp_path / "s.csv", "plan": tmp_path / "p.csv"})
     (ledger,) = parse_sources(find_sources(settings), tmp_path / "raw", settings)
     extracts = Extracts(tmp_path / "raw", ledger, settings)
-    assert read_plan(settings, extracts.layout, extracts.calendar)["exposure"].to_list() == [2]
+    assert read_plan(settings, extracts.layout, extracts.calendar)[0]["exposure"].to_list() == [2]
+
+
+def test_a_column_named_in_the_settings_must_exist(tmp_path):
+    monthly_sales(4).write_csv(tmp_path / "s.csv")
+    (tmp_path / "c.toml").write_text('[columns]\ncategory = "Categry"')
+    result = dtrs("inspect", tmp_path / "s.csv", "--config", tmp_path / "c.toml", status=2)
+    assert "[columns] names ['Categry']" in result.stderr
+
+
+@pytest.mark.parametrize(("lines_a_day", "overlap"), [(1, True), (2, False)])
+def test_files_that_overlap_are_told_from_transactions(tmp_path, lines_a_day, overlap):
+    for name, days in (("a", range(1, 16)), ("b", range(15, 32))):
+        lines = "".join(f"s,p,2023-01-{day:02},1\n" * lines_a_day for day in days)
+        (tmp_path / f"{name}.csv").write_text(HEADER + lines)
+    assert ("which a run refuses" in dtrs("inspect", tmp_path).stderr) == overlap
 
 
 def test_inspect_needs_none_of_the_slow_imports(tmp_path):
