@@ -1,5 +1,6 @@
 """Fingerprints of content, and writes that happen whole or not at all."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,8 @@ from dtrs_model.files import replacing
 
 def file_digest(path: Path) -> str:
     """Fingerprint a file. It guards against accidents, not forgery, so a fast hash will do."""
-    state = xxhash.xxh3_128()
     with path.open("rb") as file:
-        while block := file.read(2**20):
-            state.update(block)
-    return state.hexdigest()
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 def digest(*values: Any) -> str:

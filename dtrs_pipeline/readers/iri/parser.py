@@ -15,8 +15,12 @@ BLANK, FAULTY = -1, -2
 WORD = 8
 _SPACE, _MINUS, _RETURN, _NEWLINE = b" -\r\n"
 _EACH_BYTE = 0x0101010101010101
-_STORE, _WEEK, _SY, _GE, _VEND, _ITEM, _UNITS, _DOLLARS, _FEATURE, _DISPLAY, _CUT = (
-    SALES_FIELDS.values()
+# The fields of this many lines stay in the nearest cache.
+RUN = 136
+_FEATURE = SALES_FIELDS["F"]
+_NUMBERS = tuple(
+    SALES_FIELDS[name]
+    for name in ("IRI_KEY", "WEEK", "SY", "GE", "VEND", "ITEM", "D", "PR", "UNITS")
 )
 # Each way that a feature can stand in its word, and its code. Frequent-shopper advertisements count
 # as plain ones, which keeps to the 30 promotions.
@@ -67,35 +71,76 @@ def _parse(
     promotions: Ints,
     units: Ints,
 ) -> None:
-    at = 0
+    """Work through runs of lines, so that the digits of all their fields are one vector loop."""
+    at, fields = 0, np.zeros((len(_NUMBERS), RUN), np.int64)
+    numbers = np.empty_like(fields)
+    for first in range(0, len(starts), RUN):
+        run = slice(first, first + RUN)
+        at = _cut(text, words, at, starts[run], promotions[run], fields)
+        _numbers(fields.reshape(-1), numbers.reshape(-1))
+        _combine(
+            fields, numbers, stores[run], weeks[run], products[run], promotions[run], units[run]
+        )
+
+
+@kernel
+def _cut(text: Ints, words: Ints, at: int, starts: Ints, features: Ints, fields: Ints) -> int:
+    """Find the lines from `at` on, with their features and numeric fields. Return their end."""
     for n in range(len(starts)):
-        starts[n], promotions[n], end = at, FAULTY, at + SALES_WIDTH
+        starts[n], features[n], end = at, FAULTY, at + SALES_WIDTH
         if end <= len(text) and _ends_line(text, end):
-            store, week = _number(_field(words, at, _STORE)), _number(_field(words, at, _WEEK))
-            system, generation = _number(_field(words, at, _SY)), _number(_field(words, at, _GE))
-            vendor, item = _number(_field(words, at, _VEND)), _number(_field(words, at, _ITEM))
-            display, cut = _number(_field(words, at, _DISPLAY)), _number(_field(words, at, _CUT))
-            feature, sold = (
-                _feature(_field(words, at, _FEATURE)),
-                _number(_field(words, at, _UNITS)),
-            )
-            size = sold if sold >= 0 else _number(_without_minus(_field(words, at, _UNITS)))
-            stores[n], weeks[n], units[n] = store, week, size if sold >= 0 else -size
-            products[n] = ((system * 100 + generation) * 10**5 + vendor) * 10**5 + item
-            sound = (store | week | system | generation | vendor | item | feature | size) >= 0
-            small = max(system, generation) < 100 and max(vendor, item) < 10**5
-            # DOLLARS is not read, so two short lines could meet within it.
-            dollars = np.uint64(at + _DOLLARS[0])
-            broken = text[dollars - np.uint64(1)] == _NEWLINE or _has_newline(words[dollars])
-            if sound and small and 0 <= display < 3 and 0 <= cut < 2 and not broken:
-                promotions[n] = feature * 6 + display * 2 + cut
-        if promotions[n] == FAULTY:
+            for k in range(len(_NUMBERS)):
+                fields[k, n] = _field(words, at, _NUMBERS[k])
+            if not _breaks_early(words, at):
+                features[n] = _feature(_field(words, at, _FEATURE))
+        if features[n] == FAULTY:
             end = at
             if _ends_line(text, at):
-                promotions[n] = BLANK
+                features[n] = BLANK
         while end < len(text) and text[np.uint64(end)] != _NEWLINE:
             end += 1
         at = end + 1
+    return at
+
+
+@kernel
+def _breaks_early(words: Ints, line: int) -> bool:
+    """Whether two short lines meet within the width of one."""
+    found = _has_newline(words[np.uint64(line + SALES_WIDTH - WORD)])
+    for offset in range(0, SALES_WIDTH - WORD, WORD):
+        found |= _has_newline(words[np.uint64(line + offset)])
+    return found
+
+
+@kernel
+def _numbers(words: Ints, numbers: Ints) -> None:
+    for n in range(len(words)):
+        numbers[n] = _number(words[n])
+
+
+@kernel
+def _combine(
+    fields: Ints,
+    numbers: Ints,
+    stores: Ints,
+    weeks: Ints,
+    products: Ints,
+    promotions: Ints,
+    units: Ints,
+) -> None:
+    """Check each line's `numbers`, and turn its feature into its promotion."""
+    for n in range(len(stores)):
+        store, week, system, generation = numbers[0, n], numbers[1, n], numbers[2, n], numbers[3, n]
+        vendor, item, display, cut = numbers[4, n], numbers[5, n], numbers[6, n], numbers[7, n]
+        sold = numbers[8, n]
+        size = sold if sold >= 0 else _number(_without_minus(fields[8, n]))
+        stores[n], weeks[n], units[n] = store, week, size if sold >= 0 else -size
+        products[n] = ((system * 100 + generation) * 10**5 + vendor) * 10**5 + item
+        sound = (store | week | system | generation | vendor | item | display | cut | size) >= 0
+        small = (max(system, generation) < 100) & (max(vendor, item) < 10**5)
+        if promotions[n] >= 0:
+            known = sound & small & (display < 3) & (cut < 2)
+            promotions[n] = promotions[n] * 6 + display * 2 + cut if known else FAULTY
 
 
 @kernel
@@ -124,7 +169,7 @@ def _number(word: int) -> int:
     value = value * 10 + (value >> 8) & 0x00FF00FF00FF00FF
     value = value * 100 + (value >> 16) & 0x0000FFFF0000FFFF
     value = value * 10_000 + (value >> 32) & 0xFFFFFFFF
-    return -1 if strange | ragged or spaces == -1 else value
+    return -1 if (strange | ragged != 0) | (spaces == -1) else value
 
 
 @kernel
@@ -146,7 +191,7 @@ def _rare_feature(word: int) -> int:
     for n in range(len(_FEATURES)):
         if _FEATURES[n, 0] == word:
             return _FEATURES[n, 1]
-    return -1
+    return FAULTY
 
 
 @kernel
