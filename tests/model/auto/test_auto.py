@@ -169,7 +169,7 @@ KEYS = st.tuples(
 )
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The (last month with|sales have)")
 @settings(max_examples=40)
 @given(
     st.dictionaries(
