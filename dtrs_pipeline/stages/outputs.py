@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow.parquet as pq
 
-from dtrs_model import Forecaster
+from dtrs_model import Forecaster, InputError
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.layout import NO_PROMOTION
 from dtrs_model.tables import batches, list_rows, streamed, value_of
@@ -22,6 +22,11 @@ REQUEST = "model/requested_rows.parquet"
 def forecast(task: Task) -> Summary:
     forecaster, keys = Forecaster.load(task.workspace / TUNED_MODEL.path), _keys(task)
     _write(task.draft(REQUEST), map(_with_promotion, _request(task, forecaster)))
+    if not pq.read_metadata(task.draft(REQUEST)).num_rows:
+        raise InputError(
+            "Every product is out of season over the whole horizon, so there is nothing to "
+            "forecast. Give a longer --horizon, or a --plan."
+        )
     strays: list[pl.DataFrame] = []
 
     def chunks() -> Iterator[pl.DataFrame]:
@@ -97,8 +102,7 @@ def _with_promotion(rows: pl.DataFrame) -> pl.DataFrame:
 def _chunks(task: Task, path: Path) -> Iterator[pl.DataFrame]:
     request = pl.scan_parquet(path, glob=False)
     done, count = 0, value_of(request, pl.len())
-    # An empty request still goes to the gate, which refuses it.
-    for rows in batches(request) if count else [request.collect()]:
+    for rows in batches(request):
         yield rows
         done += len(rows)
         task.listener.progress(done, count)

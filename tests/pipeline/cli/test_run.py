@@ -67,6 +67,14 @@ def test_what_a_plan_cannot_change_gets_a_notice(work):
     assert "category=C0" in printed
 
 
+def test_a_summer_shop_has_no_rows_in_winter(tmp_path):
+    sales = monthly_sales(33, 2, 2).filter(pl.col("date").dt.month().is_between(5, 9))
+    assert "Every product is out of season" in run_on(sales, tmp_path, status=2).stderr
+    run_on(sales, tmp_path, "--horizon", 9)
+    forecasts = pl.read_parquet(tmp_path / "work/outputs/forecasts.parquet")
+    assert set(forecasts["date"]) == {date(2023, 5, 1), date(2023, 6, 1)}
+
+
 def test_bare_weekly_sales_with_an_incomplete_month_and_short_history(tmp_path):
     weeks = pl.date_range(date(2022, 1, 2), date(2022, 8, 14), "1w", eager=True).to_frame("date")
     sales = weeks.join(
