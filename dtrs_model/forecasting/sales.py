@@ -85,7 +85,8 @@ def read_plan(plan: Any, layout: Layout) -> pl.DataFrame:
 def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     schema, day = rows.collect_schema(), pl.col("date").dt.date()
     if not isinstance(schema["date"], pl.Date | pl.Datetime):
-        day = iso_dates(pl.col("date").cast(pl.String))
+        text = pl.col("date").cast(pl.String)
+        day = iso_dates(text, streamed(rows.select(text).unique())["date"])
         fix = "Give dates, or text such as 2024-01-31."
         refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
     texts = [

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from itertools import pairwise
-from statistics import median_low, mode
+from statistics import median_low
 from typing import Literal
 
 import polars as pl
@@ -30,11 +30,16 @@ def add_months(day: date, months: int) -> date:
     return month_start(month_number(day) + months)
 
 
-def iso_dates(text: pl.Expr) -> pl.Expr:
-    """Parse ISO dates, with or without a time, and ISO months. Anything else becomes null."""
-    days = text.str.replace(r"^(\d{4}-\d\d)$", "${1}-01")
+def iso_dates(text: pl.Expr, distinct: pl.Series) -> pl.Expr:
+    """Parse ISO dates, with or without a time, and ISO months. Anything else becomes null.
+
+    Each of the `distinct` values of `text` is parsed once, since patterns are slow row by row.
+    """
+    distinct = distinct.drop_nulls()
+    days = distinct.str.replace(r"^(\d{4}-\d\d)$", "${1}-01")
     days = days.str.extract(r"^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d.*)?$")
-    return days.str.to_date("%Y-%m-%d", strict=False)
+    parsed = days.str.to_date("%Y-%m-%d", strict=False)
+    return text.replace_strict(distinct, parsed, default=None, return_dtype=pl.Date)
 
 
 def doubt_about(months: list[date]) -> str | None:
@@ -69,10 +74,10 @@ class Calendar:
         if grain is None:
             gap = median_low(days.diff().dt.total_days().drop_nulls().to_list() or [31])
             grain = "monthly" if gap >= 25 else "weekly" if gap >= 5 else "daily"
-        seen = (days.dt.weekday() - 1).to_list()
-        counts = Counter(seen)
-        usual = [day for day in range(7) if counts[day] >= RARE_WEEKDAY * max(counts.values())]
-        weekdays = {"monthly": [], "weekly": [mode(seen)], "daily": usual}[grain]
+        counts = Counter(days.dt.weekday() - 1)
+        ((commonest, most),) = counts.most_common(1)
+        usual = [day for day in range(7) if counts[day] >= RARE_WEEKDAY * most]
+        weekdays = {"monthly": [], "weekly": [commonest], "daily": usual}[grain]
         return cls(grain, tuple(weekdays), days[0], days[-1])
 
     def of_plan(self, dates: pl.Series) -> "Calendar":

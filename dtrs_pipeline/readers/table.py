@@ -145,16 +145,11 @@ def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl
         values = numbers.set(~numbers.is_finite().fill_null(True), None)
         fault, fix = f"have no number for {role}", "Write it as 1234.5. An empty cell is not zero."
     elif role == "date":
-        values = _dates(values) if values.dtype == pl.String else values
+        if values.dtype == pl.String:
+            values = values.to_frame().select(iso_dates(pl.col(role), values.unique()))[role]
         fault, fix = "have no readable date", "Write dates as 2024-01-31."
     elif role == "promotion":
         fix = "Give all lines without a promotion one name, such as none."
     if role not in settings.modes.values():
         refuse_lines(path, block.select("line", role).filter(values.is_null()), fault, fix)
     return values
-
-
-def _dates(text: pl.Series) -> pl.Series:
-    distinct = text.unique().drop_nulls()
-    parsed = pl.select(iso_dates(pl.lit(distinct))).to_series()
-    return text.replace_strict(distinct, parsed, default=None, return_dtype=pl.Date)
