@@ -18,6 +18,7 @@ import polars as pl
 from benchmarks.panels import CACHE, show
 from benchmarks.sample import extracts, ingest, parser_with_scale, seconds
 from dtrs_model.workers import on_threads
+from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
 from dtrs_pipeline.readers.iri.format import WEEK_ZERO
@@ -43,8 +44,8 @@ def with_pandas(settings: Settings, threads: int = -1) -> tuple[int, float]:
 
 def with_dtrs(settings: Settings) -> tuple[int, float]:
     with TemporaryDirectory(dir=CACHE) as scratch:
-        ledger = pl.concat(parse_sources(find_sources(settings), Path(scratch), settings))
-        parsed = Extracts(Path(scratch), ledger, settings)
+        parses = list(parse_sources(find_sources(settings), Path(scratch), settings))
+        parsed = Extracts(Path(scratch), Delivery(parses, settings).ledger, settings)
         batches = parsed.batches(parsed.months)
         units = pl.concat(on_threads(lambda batch: batch.rows()[0]["units"], batches, -1))
     return len(units), units.sum()

@@ -12,8 +12,9 @@ from benchmarks.panels import CACHE
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.ingest import MONTHLY_PANEL, RAW_EXTRACTS
-from dtrs_pipeline.stages.stage import Task
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
 

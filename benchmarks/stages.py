@@ -20,8 +20,8 @@ from benchmarks.sample import extracts, parser_with_scale
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.listener import Listener
-from dtrs_pipeline.readers.survey import survey
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.workspace.folder import Workspace
 
 DISK_AT_FULL_SIZE = 25e9
@@ -50,7 +50,7 @@ def run(data: Path, root: Path) -> list[dict]:
 
     settings, workspace = Settings().updated(input={"data": data}), Workspace.create(root)
     workspace.save_settings(settings)
-    if not run_job(workspace, survey(settings), meter).success:
+    if not run_job(workspace, months_due(workspace, settings), meter).success:
         raise RuntimeError("The job failed.")
     show_summary(workspace, root)
     peak = max(reading["GB"] for reading in meter.readings)

@@ -2,13 +2,13 @@ name: intervals
 meta:
   description: Prediction intervals for every forecast, a row per level.
   columns:
-    store: {type: text, description: The store's id.}
-    product: {type: text, description: The product's id.}
-    promotion: {type: text, description: 'The promotion; "none" when the sales have none.'}
-    date: {type: date, description: The first of the month.}
-    level: {type: number, description: The interval's level in percent.}
-    lower: {type: number, description: The lower bound of units sold.}
-    upper: {type: number, description: The upper bound of units sold.}
+    store: {type: text, description: The store's id., sources: [forecasts.store]}
+    product: {type: text, description: The product's id., sources: [forecasts.product]}
+    promotion: {type: text, description: 'The promotion; "none" when the sales have none.', sources: [forecasts.promotion]}
+    date: {type: date, description: The first of the month., sources: [forecasts.date]}
+    level: {type: number, description: The interval's level in percent., sources: [the levels]}
+    lower: {type: number, description: The lower bound of units sold., sources: [forecasts.forecast, tuned_model.values]}
+    upper: {type: number, description: The upper bound of units sold., sources: [forecasts.forecast, tuned_model.values]}
   audits:
     width: Upper less lower.
     holds_narrower: Whether the interval contains that of the next lower level.

@@ -2,15 +2,15 @@ name: monthly_panel
 meta:
   description: Units sold by store, product, promotion and month. One Parquet file per month.
   columns:
-    store: {type: text, description: The store's id.}
-    product: {type: text, description: "The product's id; for IRI, the four-part UPC."}
-    promotion: {type: text, optional: true, description: "The promotion; for IRI, feature-display-price cut."}
-    date: {type: date, description: The first of the month.}
-    units: {type: number, description: "Units sold, net of returns."}
-    exposure: {type: number, optional: true, description: The weeks that the offer ran in the month.}
-    market: {type: text, optional: true, nullable: true, description: The store's subgroup.}
-    category: {type: text, optional: true, nullable: true, description: The product's subgroup.}
-    promotion_group: {type: text, optional: true, nullable: true, description: The promotion's subgroup.}
+    store: {type: text, description: The store's id., sources: [raw_extracts.part]}
+    product: {type: text, description: "The product's id; for IRI, the four-part UPC.", sources: [raw_extracts.part]}
+    promotion: {type: text, optional: true, description: "The promotion; for IRI, feature-display-price cut.", sources: [raw_extracts.promotion]}
+    date: {type: date, description: The first of the month., sources: [raw_extracts.date]}
+    units: {type: number, description: "Units sold, net of returns.", sources: [raw_extracts.units]}
+    exposure: {type: number, optional: true, description: The weeks that the offer ran in the month., sources: [raw_extracts.date, raw_extracts.part]}
+    market: {type: text, optional: true, nullable: true, description: The store's subgroup., sources: [raw_extracts.part, a lookup]}
+    category: {type: text, optional: true, nullable: true, description: The product's subgroup., sources: [raw_extracts.part, a lookup]}
+    promotion_group: {type: text, optional: true, nullable: true, description: The promotion's subgroup., sources: [raw_extracts.part, a lookup]}
   audits:
     rows_with_this_key: How many rows share this row's ids and month.
     day_of_month: The day in `date`.

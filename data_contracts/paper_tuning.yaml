@@ -2,14 +2,14 @@ name: paper_tuning
 meta:
   description: The settings tried on the train split, with their errors on the validation split.
   columns:
-    rank: {type: integer, description: The number of individual components.}
-    penalty: {type: number, description: The ridge penalty.}
-    correlation: {type: text, description: The working correlation.}
-    rmse: {type: number, description: Root mean squared error on the validation split.}
-    dropped: {type: boolean, description: Whether a rough fit was so far behind that it was not finished.}
-    converged: {type: boolean, description: Whether the solver met its stopping rule.}
-    collapsed: {type: boolean, description: Whether all individual factors shrank to zero.}
-    chosen: {type: boolean, description: Whether the model uses these settings.}
+    rank: {type: integer, description: The number of individual components., sources: [the search]}
+    penalty: {type: number, description: The ridge penalty., sources: [the search]}
+    correlation: {type: text, description: The working correlation., sources: [the search]}
+    rmse: {type: number, description: Root mean squared error on the validation split., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    dropped: {type: boolean, description: Whether a rough fit was so far behind that it was not finished., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    converged: {type: boolean, description: Whether the solver met its stopping rule., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    collapsed: {type: boolean, description: Whether all individual factors shrank to zero., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    chosen: {type: boolean, description: Whether the model uses these settings., sources: [monthly_panel.units, train_split.date, validation_split.date]}
   audits:
     trials_chosen: How many trials are chosen.
     chosen_over_best: For the chosen trial, its error less the least error.

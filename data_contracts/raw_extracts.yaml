@@ -2,19 +2,19 @@ name: raw_extracts
 meta:
   description: The ledger of the source files. Each is parsed once, and kept under its fingerprint.
   columns:
-    source: {type: text, description: "The file, relative to the data folder."}
-    date: {type: date, description: "The date of the lines; for IRI, the week's Sunday."}
-    promotion: {type: text, description: The promotion of the lines.}
-    lines: {type: integer, description: The lines read.}
-    units: {type: number, description: The units on those lines.}
-    part: {type: text, description: The file under raw/ that holds their monthly sums.}
-    digest: {type: text, description: The digest of that file.}
+    source: {type: text, description: "The file, relative to the data folder.", sources: [the file's name]}
+    date: {type: date, description: "The date of the lines; for IRI, the week's Sunday.", sources: [the file's date or WEEK]}
+    promotion: {type: text, description: The promotion of the lines., sources: ["the file's promotion, or F, D and PR"]}
+    lines: {type: integer, description: The lines read., sources: [the file's lines]}
+    units: {type: number, description: The units on those lines., sources: [the file's units]}
+    part: {type: text, description: The file under raw/ that holds their monthly sums., sources: [the file's content]}
+    digest: {type: text, description: The digest of that file., sources: [the file's content]}
   audits:
-    files_with_this_content: How many source files hold the very same lines.
+    files_with_these_lines: How many source files have the very same lines on this date.
 expectations:
   - type: expect_column_values_to_be_between
-    kwargs: {column: files_with_this_content, max_value: 1}
-    meta: {rule: No extract is delivered twice, fix: "Remove the copy, or its sales count double."}
+    kwargs: {column: files_with_these_lines, max_value: 1}
+    meta: {rule: No two files repeat the lines of a date, fix: "Remove the overlap, or its sales count double."}
   - type: expect_column_values_to_be_between
     kwargs: {column: units, min_value: -1.0e+15, max_value: 1.0e+15}
     meta: {rule: Units are of a believable size, fix: Check that the column holds units and not ids.}

@@ -2,9 +2,10 @@ name: splits
 meta:
   description: References to the panel's monthly partitions, not copies of them.
   columns:
-    date: {type: date, description: The first of the month.}
-    split: {type: text, description: "train, validation or test."}
-    rows: {type: integer, nullable: true, description: The month's rows in the panel.}
+    date: {type: date, description: The first of the month., sources: [month_labels.date]}
+    split: {type: text, description: "train, validation or test.", sources: [month_labels.date, the horizon]}
+    rows: {type: integer, nullable: true, description: The month's rows in the panel., sources: [month_labels.rows]}
+    fingerprint: {type: text, optional: true, nullable: true, description: The digest of the month's file., sources: [month_labels.fingerprint]}
   audits:
     splits_with_this_month: How many splits hold the month.
     in_time_order: Whether the month follows all months of the earlier splits.

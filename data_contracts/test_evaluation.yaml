@@ -4,18 +4,32 @@ meta:
     Errors on the test split, of a model refitted on train and validation, beside two simple
     baselines. A coverage_<level> column gives the share of rows inside each of its intervals.
   columns:
-    grouping: {type: text, description: "all, month, category, or history (cold or warm)."}
-    key: {type: text, description: The group within the grouping.}
-    method: {type: text, description: "model, mean_12 or seasonal_naive."}
-    rows: {type: integer, description: The rows scored.}
-    rmse: {type: number, description: Root mean squared error.}
-    mae: {type: number, description: Mean absolute error.}
-    wape: {type: number, nullable: true, description: Absolute error as a share of units.}
-    bias: {type: number, nullable: true, description: "Forecast less actual, as a share of units."}
+    grouping: {type: text, description: "all, month, category, or history (cold or warm).", sources: [a fixed list]}
+    key: {type: text, description: The group within the grouping., sources: [test_split.date, product_labels.category]}
+    method: {type: text, description: "model, mean_12 or seasonal_naive.", sources: [a fixed list]}
+    rows: {type: integer, description: The rows scored., sources: [test_split.rows]}
+    rmse: {type: number, description: Root mean squared error., sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}
+    mae: {type: number, description: Mean absolute error., sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}
+    wape: {type: number, nullable: true, description: Absolute error as a share of units., sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}
+    bias: {type: number, nullable: true, description: "Forecast less actual, as a share of units.", sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}
   audits:
     rows_not_scored: Rows of the test split without a finite forecast.
     model_mae_above_this: For a baseline over all rows, the model's MAE less its own.
+    wape_over_published: The model's overall WAPE as a multiple of the published model's.
+    wape_over_other_model: The same, where that had another preset, horizon or range of months.
 expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: wape_over_published, max_value: {$PARAMETER: worse_model}}
+    meta:
+      rule: The model is not much worse than the published one
+      gate: worse_model
+      fix: Look for faults in the months that are new or have changed.
+  - type: expect_column_values_to_be_between
+    kwargs: {column: wape_over_other_model, max_value: {$PARAMETER: worse_model}}
+    severity: warning
+    meta:
+      rule: The new settings do not do much worse than the published ones
+      fix: The forecasts are published all the same. The earlier ones are under history/.
   - type: expect_column_values_to_be_between
     kwargs: {column: rmse, min_value: 0, max_value: 1.0e+100}
     meta: {rule: Test errors are finite}

@@ -4,11 +4,11 @@ meta:
     The paths of the auto model and their blend, with errors on forecasts from rolling origins
     within train and validation. With the paper preset, the ranks, penalties and correlations tried.
   columns:
-    path: {type: text, description: "factors, products, plain, or their blend."}
-    share: {type: number, description: The path's share of the forecast.}
-    rmse: {type: number, description: Root mean squared error.}
-    mae: {type: number, description: Mean absolute error.}
-    chosen: {type: boolean, description: Whether the model forecasts this way.}
+    path: {type: text, description: "factors, products, plain, or their blend.", sources: [the model's parts]}
+    share: {type: number, description: The path's share of the forecast., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    rmse: {type: number, description: Root mean squared error., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    mae: {type: number, description: Mean absolute error., sources: [monthly_panel.units, train_split.date, validation_split.date]}
+    chosen: {type: boolean, description: Whether the model forecasts this way., sources: [the model's parts]}
   audits:
     shares_of_paths: The sum of the paths' shares.
 expectations:

@@ -15,7 +15,8 @@ from pydantic import ConfigDict, TypeAdapter
 from dtrs_model.errors import InputError
 from dtrs_model.files import replacing
 
-FORMAT_VERSION = 1
+# Format 1 lacks `Factors.objectives`, and opens with it empty.
+FORMAT_VERSION = 2
 State = TypeVar("State")
 
 

@@ -16,5 +16,8 @@ class Listener:
     def finished(self, stage: str, rows: int) -> None:
         """A stage has passed its gate and published `rows` rows."""
 
+    def reused(self, stage: str, rows: int) -> None:
+        """A stage had nothing to do, since its files are current."""
+
     def failed(self, stage: str, error: Exception) -> None:
         """A stage has stopped, and published nothing."""

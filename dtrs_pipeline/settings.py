@@ -1,7 +1,10 @@
 """The settings of `dtrs.toml`. Each field's docstring becomes a comment in the file."""
 
 import tomllib
+from collections.abc import Iterable
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -26,6 +29,13 @@ from dtrs_model.solver.covariance import Correlation
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
 NOT_EMPTY = Field(min_length=1)
+
+
+def merged(values: Any, changes: Any) -> Any:
+    """Lay `changes` over `values`, table by table."""
+    if isinstance(values, dict) and isinstance(changes, dict):
+        return values | {name: merged(values.get(name), new) for name, new in changes.items()}
+    return changes
 
 
 class Section(BaseModel):
@@ -85,6 +95,67 @@ class ClusterSettings(Section):
     """A Dask scheduler, as in "tcp://scheduler:8786". Unset: this machine's threads."""
 
 
+class Gate(Section):
+    action: Literal["block", "warn"]
+    """Whether a breach stops the run."""
+
+
+class GateWithThreshold(Gate):
+    threshold: NonNegativeFloat
+    """The most that passes."""
+
+
+class GateSettings(Section):
+    truncated_file: GateWithThreshold = GateWithThreshold(action="block", threshold=0.2)
+    """A file is cut off, or has lost more than this share of its lines."""
+    delivered_twice: Gate = Gate(action="block")
+    """A file is a copy of another. With warn, the copy is set aside."""
+    missing_period: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
+    """More weeks or months in a row than this have no sales."""
+    row_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=1.5)
+    """A month's lines jump or fall by more than this factor."""
+    unit_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=2)
+    """A month's units jump or fall by more than this factor."""
+    store_without_market: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
+    """More than this share of the stores has no market."""
+    label_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
+    """Under sales.label_changes = "latest", more than this share of members changed label."""
+    worse_model: GateWithThreshold = GateWithThreshold(action="block", threshold=1.5)
+    """The test WAPE is more than this factor above that of the published model."""
+    unreadable_share: Annotated[float, Field(ge=0, le=0.5)] = 0
+    """Up to this share of a file's lines may be unreadable, and are set aside."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any) -> Any:
+        """Let a gate's action be set without its threshold, and the other way round."""
+        usual = {n: dict(f.default) for n, f in cls.model_fields.items() if n != "unreadable_share"}
+        return merged(usual, given)
+
+
+class RetrainingSettings(Section):
+    retune_every: NonNegativeInt = 6
+    """New months between tunings. In between, the published model is updated. 0: always retune."""
+    retune_error: NonNegativeFloat = 1.25
+    """Retune early when the WAPE on new months is more than this factor above the test's."""
+
+
+class OutputSettings(Section):
+    keep: NonNegativeInt = 12
+    """Earlier sets of outputs to keep under history/."""
+
+
+class AutomationSettings(Section):
+    start: bool = True
+    """Whether the schedule and the sensor are on until someone switches them in the UI."""
+    cron: str = "0 6 2 * *"
+    """When the schedule runs."""
+    timezone: str = "UTC"
+    """The schedule's time zone, such as America/Chicago."""
+    quiet_seconds: NonNegativeFloat = 120
+    """How long no input must have changed before a delivery counts as whole."""
+
+
 class Settings(Section):
     """Everything that a run depends on, apart from the data."""
 
@@ -103,6 +174,11 @@ class Settings(Section):
     forecast: ForecastSettings = ForecastSettings()
     search: SearchSettings = SearchSettings()
     """What tuning tries for the paper preset."""
+    gates: GateSettings = GateSettings()
+    """Each action is block or warn."""
+    retraining: RetrainingSettings = RetrainingSettings()
+    outputs: OutputSettings = OutputSettings()
+    automation: AutomationSettings = AutomationSettings()
     cluster: ClusterSettings = ClusterSettings()
 
     @property
@@ -129,13 +205,18 @@ class Settings(Section):
         return self
 
     @classmethod
-    def read(cls, path: Path) -> Self:
-        """Read a settings file. Paths in it are relative to its folder."""
+    def read(cls, path: Path, overrides: dict[str, Any] | None = None) -> Self:
+        """Read a settings file, and lay `overrides` on top. Paths are relative to its folder."""
         try:
             values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot read the settings in {path}: {error}") from error
-        settings = cls._checked(values, str(path))
+        if isinstance(version := values.get("format"), int) and version > cls().format:
+            raise InputError(
+                f"{path} has format {version}, and this dtrs reads up to {cls().format}. "
+                "Upgrade dtrs."
+            )
+        settings = cls._checked(values, str(path)).updated(**overrides or {})
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
         return settings.updated(
             **{
@@ -148,10 +229,12 @@ class Settings(Section):
 
     def updated(self, **sections: dict[str, Any]) -> Self:
         """Return a copy with some values of some sections replaced."""
-        values = self.model_dump()
-        for section, changes in sections.items():
-            values[section] |= changes
-        return self._checked(values, "the options")
+        return self._checked(merged(self.model_dump(), sections), "the options")
+
+    def values(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return some settings by their dotted names, as JSON would hold them."""
+        tree = self.model_dump(mode="json")
+        return {name: reduce(getitem, name.split("."), tree) for name in names}
 
     def to_toml(self, previous: str = "") -> str:
         """Write the settings, keeping the comments and order of a `previous` file."""
@@ -172,7 +255,7 @@ def _fill(table: Any, section: BaseModel, explain: bool) -> None:
     values = section.model_dump(mode="json")
     for name, field in type(section).model_fields.items():
         value, nested = values[name], getattr(section, name)
-        if isinstance(value, dict):
+        if isinstance(value, dict) and not isinstance(nested, Gate):
             inner = table.setdefault(name, tomlkit.table())
             if explain and field.description:
                 inner.add(tomlkit.comment(field.description))
@@ -188,6 +271,8 @@ def _fill(table: Any, section: BaseModel, explain: bool) -> None:
         if value is None:
             table.pop(name, None)
         elif table.get(name) != value:
+            if isinstance(nested, Gate):
+                (value := tomlkit.inline_table()).update(values[name])
             table[name] = value
 
 

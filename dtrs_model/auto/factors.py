@@ -41,12 +41,14 @@ class Factors:
 
     Attributes:
         names: Per mode, the id column and its label column or None.
+        objectives: Equation (3) before the final run of MBI and after each of its iterations.
     """
 
     names: tuple[tuple[str, str | None], ...]
     terms: tuple[Term, Term]
     first: int
     origin: int
+    objectives: tuple[float, ...] = ()
 
     def ratio(self, rows: Rows) -> Floats:
         months, period = numbered(rows.month)
@@ -83,11 +85,11 @@ def fit_factors(history: History, layout: Layout, expected: Floats, effort: Effo
     basis = np.hstack([lasting, DETAIL * np.eye(len(months))])
     problem = Problem(cells, tuple(groups), months, (basis, basis))
     settings = SolverSettings(RANK, PENALTY, max_iter=50, tol=1e-3, seed=effort.seed)
+    solution = solve(problem, settings, effort.threads)
     own, shared = (
-        Term(term.factors, term.coefficients[: lasting.shape[1]])
-        for term in solve(problem, settings, effort.threads).terms
+        Term(term.factors, term.coefficients[: lasting.shape[1]]) for term in solution.terms
     )
-    return Factors(names, (own, shared), first, origin)
+    return Factors(names, (own, shared), first, origin, solution.history)
 
 
 def _codes(rows: Rows, name: str | None) -> Ints:

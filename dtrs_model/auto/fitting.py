@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints, gather, sum_by
-from dtrs_model.auto.factors import fit_factors
+from dtrs_model.auto.factors import Factors, fit_factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer, LayerFit
 from dtrs_model.auto.levels import (
@@ -27,7 +27,7 @@ from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.workers import Effort
 
-MONTHS_KEPT, FACTOR_MONTHS = 120, 60
+MONTHS_KEPT, FACTOR_MONTHS, UPDATE_MONTHS = 120, 60, 60
 ROUGH_SWEEPS, FINE_SWEEPS = 2, 3
 SHARED_LAYERS = [(), ("category",), ("store",)]
 PRODUCT_LAYER = ("product",)
@@ -50,22 +50,26 @@ class Fit:
     common: Floats
 
 
-def fit_model(history: History, layout: Layout, effort: Effort) -> Fit:
+def fit_model(
+    history: History, layout: Layout, effort: Effort, factors: Factors | None = None
+) -> Fit:
+    """Fit every part, or all but the `factors` of an earlier fit with the same codes."""
     history = history.last(MONTHS_KEPT)
     if history.units.min() < 0:
         # A month with more returns than sales counts as no demand.
         history = replace(history, units=np.maximum(history.units, 0))
     if history.units.any():
-        return _fit(history, layout, effort)
+        return _fit(history, layout, effort, factors)
     # Ratios to nothing mean nothing. Flat sales give the model its shape, and its rates are zero.
-    flat = _fit(replace(history, units=history.exposure), layout, effort)
+    flat = _fit(replace(history, units=history.exposure), layout, effort, factors)
     silent = tuple(replace(stand_in, rate=0.0) for stand_in in flat.model.stand_ins)
     return Fit(replace(flat.model, rate=0.0, stand_ins=silent), history, flat.common)
 
 
-def _fit(history: History, layout: Layout, effort: Effort) -> Fit:
+def _fit(history: History, layout: Layout, effort: Effort, factors: Factors | None) -> Fit:
     model, trunk = _fit_trunk(history, layout, effort)
-    factor_path = _factor_path(history, layout, trunk, _own_level(model.member_levels), effort)
+    own = _own_level(model.member_levels)
+    factor_path = _factor_path(history, layout, trunk, own, effort, factors)
     common = trunk / history.each(model.level)
     stand_ins = tuple(fit_stand_in(new, history, common) for new in PEERS)
     model = replace(model, paths={"factors": factor_path} | model.paths, stand_ins=stand_ins)
@@ -189,7 +193,12 @@ def _fit_layers(fits: list[LayerFit], expected: Floats) -> tuple[tuple[Layer, ..
 
 
 def _factor_path(
-    history: History, layout: Layout, trunk: Floats, own: list[Level], effort: Effort
+    history: History,
+    layout: Layout,
+    trunk: Floats,
+    own: list[Level],
+    effort: Effort,
+    factors: Factors | None,
 ) -> Path:
     recent = history.month > history.origin - FACTOR_MONTHS
     if history.units[recent].any():
@@ -198,7 +207,7 @@ def _factor_path(
     # carry that over to new pairings. The series' own levels then take what is left.
     expected: Floats = trunk / history.each(partial(level_ratio, own))
     del trunk, recent
-    factors = fit_factors(history, layout, expected, effort)
+    factors = factors or fit_factors(history, layout, expected, effort)
     expected *= history.each(factors.ratio)
     levels = LevelFit(history, [SERIES])
     for rough in (True, False):

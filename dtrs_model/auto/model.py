@@ -57,6 +57,12 @@ class AutoModel:
     seen: dict[str, Grouping]
     launches: Launches
 
+    @property
+    def factors(self) -> Factors:
+        factors = self.paths["factors"].factors
+        assert factors is not None
+        return factors
+
     def common(self, rows: Rows) -> Floats:
         """Return the part of a forecast that a store or product without history has too."""
         return rows.exposure * level_ratio(self.offer_levels, rows) * product_of(self.shared, rows)

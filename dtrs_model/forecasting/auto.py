@@ -1,6 +1,6 @@
 """Tuning, fitting and forecasting with the `auto` preset."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -34,6 +34,11 @@ class FittedAuto:
                 bound_names(level), bounds(self.calibrations, outlook, level), strict=True
             )
         return pl.DataFrame(results | {"cold_start": kind != WARM})
+
+    def updated(self, history: History, layout: Layout, effort: Effort) -> "FittedAuto":
+        """Refit the levels and layers, around the factors, shares and calibration of this fit."""
+        model = fit_model(history, layout, effort, self.model.factors).model
+        return replace(self, model=model, origin=history.origin)
 
 
 def tune_auto(

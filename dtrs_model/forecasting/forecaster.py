@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.arrays import spans
-from dtrs_model.auto.fitting import MONTHS_KEPT
+from dtrs_model.auto.fitting import MONTHS_KEPT, UPDATE_MONTHS
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
@@ -130,6 +130,27 @@ class Forecaster:
         self._fitted = self._fit(self._read(sales), tuning)
         return self
 
+    def update(self, sales: Any) -> Self:
+        """Refit to `sales`, the whole history with its new months, starting from this fit.
+
+        This is several times quicker than `fit`, and keeps the tuning. `paper` starts its solver
+        from the present parameters. `auto` keeps its factors and the calibration of its intervals,
+        and refits all else to the last five years.
+        """
+        earlier, read = self._model, self._read(sales)
+        if read.layout != earlier.layout:
+            raise InputError(
+                f"The sales have {read.layout.columns}, but the model was fitted to "
+                f"{earlier.layout.columns}. Use fit."
+            )
+        if month_number(read.months[-1]) < earlier.offers.origin:
+            raise InputError(
+                f"The sales end in {read.months[-1]:%Y-%m}, but the model has seen up to "
+                f"{month_start(earlier.offers.origin):%Y-%m}. Add the later months, or use fit."
+            )
+        self._fitted = self._fit(read, earlier.tuning, earlier)
+        return self
+
     def backtest(
         self,
         sales: Any,
@@ -209,6 +230,14 @@ class Forecaster:
         """What tuning tried and chose. Its `table()` lists the trials."""
         return self._model.tuning
 
+    @property
+    def objective_history(self) -> tuple[float, ...]:
+        """Equation (3) along the final run of MBI: for `auto`, the run that fitted its factors."""
+        model = self._model.model
+        if isinstance(model, FittedDTRS):
+            return model.solution.history
+        return model.model.factors.objectives
+
     def save(self, path: str | Path) -> None:
         save_state(path, "Forecaster", self._model)
 
@@ -235,25 +264,30 @@ class Forecaster:
             history, _ = encode_history(sales.rows, sales.layout)
             return tune_auto(history, sales.layout, len(held_out), settings.horizon, *how)
 
-    def _fit(self, sales: Sales, tuning: Tuning | None) -> FittedForecaster:
+    def _fit(
+        self, sales: Sales, tuning: Tuning | None, earlier: FittedForecaster | None = None
+    ) -> FittedForecaster:
         settings, layout, horizon = self.settings, sales.layout, self.settings.horizon
         tuning = tuning or self._tune(sales, horizon, ignore_progress)
         if tuning.preset != settings.preset:
             raise InputError(
                 f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again."
             )
-        history, modes = encode_history(sales.rows, layout)
+        recent = sales.during(sales.months[-UPDATE_MONTHS:]) if earlier else sales
+        history, modes = encode_history(recent.rows, layout, earlier.modes if earlier else ())
         history = history.last(MONTHS_KEPT)
         with own_threads(self.n_jobs) as threads:
             offers = Offers.learn(history, layout, horizon)
             exposures = Exposures.learn(history, layout) if layout.has_exposure else None
-            how = (tuning, horizon, Effort(settings.seed, threads))
+            effort, start = Effort(settings.seed, threads), earlier.model if earlier else None
             model: FittedAuto | FittedDTRS
-            if settings.preset == "auto":
-                model = fit_auto(history, layout, *how)
+            if isinstance(start, FittedAuto):
+                model = start.updated(history, layout, effort)
+            elif settings.preset == "auto":
+                model = fit_auto(history, layout, tuning, horizon, effort)
             else:
                 del history
-                model = fit_paper(sales, *how)
+                model = fit_paper(sales, tuning, horizon, effort, start)
         parts = (modes, tuning, model, offers, exposures, sales.from_pandas)
         return FittedForecaster(settings, layout, *parts)
 

@@ -74,10 +74,12 @@ def tune_paper(
     return Tuning("paper", tuple(trials), chosen, last, fit=best)
 
 
-def fit_paper(sales: Sales, tuning: Tuning, horizon: int, effort: Effort) -> FittedDTRS:
+def fit_paper(
+    sales: Sales, tuning: Tuning, horizon: int, effort: Effort, start: FittedDTRS | None = None
+) -> FittedDTRS:
     settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=effort.seed)
     training = _training(sales, month_number(sales.months[-1]) + horizon)
-    fitted = training.fit(settings, effort.threads, tuning.fit)
+    fitted = training.fit(settings, effort.threads, start or tuning.fit)
     warn_about(fitted.solution, settings)
     return training.with_sandwich(fitted, effort.threads)
 

@@ -87,9 +87,13 @@ class History(Rows):
         return gather(0.5 ** (np.arange(ages.max() + 1) / half_life), ages, np.float32)
 
 
-def encode_history(sales: pl.LazyFrame, layout: Layout) -> tuple[History, tuple[Mode, ...]]:
-    """Encode a monthly panel. The order of its rows leaves no trace."""
-    modes = tuple(Mode.learn(sales, name, label) for name, label in layout.modes.items())
+def encode_history(
+    sales: pl.LazyFrame, layout: Layout, known: tuple[Mode, ...] = ()
+) -> tuple[History, tuple[Mode, ...]]:
+    """Encode a monthly panel, keeping the codes of `known` modes. Row order leaves no trace."""
+    modes = tuple(mode.extended(sales) for mode in known) or tuple(
+        Mode.learn(sales, name, label) for name, label in layout.modes.items()
+    )
 
     def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
         rows, units = Rows.encode(batch, modes), batch["units"].cast(pl.Float32).to_numpy()

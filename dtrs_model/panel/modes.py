@@ -14,7 +14,7 @@ from dtrs_model.tables import as_text, list_rows, streamed
 
 @dataclass(frozen=True)
 class Mode:
-    """The members seen in training, sorted as text, and the subgroup of each."""
+    """The members seen in training, and the subgroup of each. `learn` sorts them as text."""
 
     name: str
     label: str | None
@@ -29,6 +29,18 @@ class Mode:
         refuse_second_labels(pairs.rename({"member": name}), name, label)
         groups = tuple(pairs["group"].unique().sort())
         return cls(name, label, tuple(pairs["member"]), groups, encode(pairs["group"], groups))
+
+    def extended(self, rows: pl.LazyFrame) -> "Mode":
+        """Add the new members and subgroups of `rows` at the end, so that all codes stay valid."""
+        later = Mode.learn(rows, self.name, self.label)
+        labels = {
+            member: mode.groups[group]
+            for mode in (self, later)
+            for member, group in zip(mode.members, mode.group_of, strict=True)
+        }
+        groups = tuple(dict.fromkeys(self.groups + later.groups))
+        group_of = encode(pl.Series(labels.values()), groups)
+        return Mode(self.name, self.label, tuple(labels), groups, group_of)
 
     def encode(self, rows: pl.DataFrame) -> tuple[Ints, Ints]:
         """Return (rows,) member and subgroup codes, `UNSEEN` where training had neither.

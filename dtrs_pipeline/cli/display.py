@@ -35,6 +35,7 @@ class Display(Listener):
     def __init__(self, bars: Progress) -> None:
         self.bars, self.bar = bars, bars.add_task("starting", total=None)
         self.error: Exception | None = None
+        self.failure: str | None = None
         self.began = time.monotonic()
 
     def started(self, stage: str) -> None:
@@ -51,9 +52,12 @@ class Display(Listener):
         figures = f"{rows:>12,} rows {time.monotonic() - self.began:>7.1f} s"
         messages.print(Text.assemble(("✓ ", "green"), f"{stage:<18}", (figures, "dim")))
 
+    def reused(self, stage: str, rows: int) -> None:
+        messages.print(Text(f"= {stage:<18}{rows:>12,} rows unchanged", "dim"))
+
     def failed(self, stage: str, error: Exception) -> None:
         messages.print(Text.assemble(("✗ ", "red"), stage))
-        self.error = self.error or error
+        self.error, self.failure = self.error or error, self.failure or stage
 
 
 @contextmanager

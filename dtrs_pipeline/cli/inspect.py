@@ -9,6 +9,8 @@ import polars as pl
 
 from dtrs_model.tables import list_rows
 from dtrs_pipeline.cli.display import results, show_notice
+from dtrs_pipeline.readers.continuity import gap_notices
+from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
 from dtrs_pipeline.readers.panel import Extracts, month_key
@@ -19,9 +21,10 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
     settings = (Settings.read(config) if config else Settings()).updated(input={"data": data})
     sources = find_sources(settings)
     with TemporaryDirectory(prefix="dtrs-") as scratch:
-        ledger = pl.concat(parse_sources(sources, Path(scratch), settings))
-        extracts = Extracts(Path(scratch), ledger, settings)
-        for notice in extracts.notices():
+        delivery = Delivery(list(parse_sources(sources, Path(scratch), settings)), settings)
+        delivery.refuse_unreadable()
+        extracts = Extracts(Path(scratch), delivery.ledger, settings)
+        for notice in [*delivery.notices(), *extracts.notices(), *gap_notices(extracts)]:
             show_notice(notice)
         if print_rows:
             for number, rows in enumerate(_panel(extracts)):
@@ -32,7 +35,7 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
 
 def _panel(extracts: Extracts) -> Iterator[pl.DataFrame]:
     for batch in extracts.batches(extracts.months):
-        rows, repeats = batch.rows()
+        rows, repeats, _ = batch.rows()
         if len(repeats):
             show_notice(
                 f"{len(repeats):,} monthly row(s) stand on several lines, which a run refuses. "

@@ -56,14 +56,24 @@ def run(
     ] = None,
     first: First = None,
     last: Last = None,
+    accept: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GATE", help="Let a gate only warn, for this run. May be repeated."),
+    ] = None,
+    retune: Annotated[
+        bool, typer.Option("--retune", help="Tune and test afresh, even if that is not yet due.")
+    ] = False,
 ) -> None:
     """Build the panel, tune and test the model, and publish forecasts and intervals."""
-    from dtrs_pipeline.cli.run import run_pipeline, settings_for
+    from dtrs_pipeline.cli.run import overrides_for, run_pipeline, settings_for
 
     with _user_errors():
         inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
         options = {"horizon": horizon, "preset": preset, "levels": levels and levels.split(",")}
-        run_pipeline(workspace, settings_for(workspace, config, inputs, options), config is None)
+        settings = settings_for(workspace, config, inputs, options)
+        run_pipeline(
+            workspace, settings, config is None, overrides_for(settings, accept or [], retune)
+        )
 
 
 @app.command()

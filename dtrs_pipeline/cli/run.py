@@ -1,5 +1,6 @@
 """`dtrs run`: settle the settings, run the job, and sum up."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,9 @@ import typer
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, show_error, show_notice
-from dtrs_pipeline.readers.survey import survey
+from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import InputSettings, Settings
+from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.workspace.folder import SETTINGS, Workspace
 
 
@@ -35,8 +37,22 @@ def settings_for(
     return settings.updated(input=given, forecast=chosen)
 
 
-def run_pipeline(root: Path, settings: Settings, keep_comments: bool = False) -> None:
-    months = survey(settings)
+def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict[str, Any]:
+    """Turn the options that hold for one run alone into settings."""
+    overrides: dict[str, Any] = {"gates": {name: {"action": "warn"} for name in accepted}}
+    if retune:
+        overrides["retraining"] = {"retune_every": 0}
+    settings.updated(**overrides)
+    return overrides
+
+
+def run_pipeline(
+    root: Path,
+    settings: Settings,
+    keep_comments: bool = False,
+    overrides: dict[str, Any] | None = None,
+) -> None:
+    months = months_due(Workspace(root.resolve()), settings)
     workspace = Workspace.create(root)
     with workspace.exclusive(wait=False), display() as listener:
         workspace.save_settings(settings, keep_comments)
@@ -44,11 +60,13 @@ def run_pipeline(root: Path, settings: Settings, keep_comments: bool = False) ->
         from dtrs_pipeline.cli.summary import show_summary
         from dtrs_pipeline.orchestration.launch import run_job
 
-        result = run_job(workspace, months, listener)
+        result = run_job(replace(workspace, overrides=overrides or {}), months, listener)
+    if listener.failure and (root / quarantine_file(listener.failure)).exists():
+        show_notice(f"The offending rows are in {root / quarantine_file(listener.failure)}.")
     if isinstance(listener.error, InputError):
         raise listener.error
     if not result.success:
         show_error(str(listener.error or "The run was stopped."))
-        show_notice(f"Nothing more was published. See the run with: dtrs ui --workspace {root}")
+        show_notice(f"The outputs are as they were. See the run with: dtrs ui --workspace {root}")
         raise typer.Exit(1)
     show_summary(workspace, root)

@@ -7,10 +7,13 @@ import polars as pl
 
 from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.readers.panel import month_key
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
-from dtrs_pipeline.stages.splits import SPLIT
+from dtrs_pipeline.stages.summary import read_summary
+from dtrs_pipeline.stages.task import read_published
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import OUTPUTS
 
 BASELINE_TITLES = {"mean_12": "  12-month mean", "seasonal_naive": "  seasonal naive"}
 
@@ -18,9 +21,9 @@ BASELINE_TITLES = {"mean_12": "  12-month mean", "seasonal_naive": "  seasonal n
 def show_summary(workspace: Workspace, root: Path) -> None:
     """Print the test error, coverage and outputs. `root` is the workspace as the user named it."""
     settings = workspace.settings()
-    overall = pl.read_parquet(workspace / TEST_EVALUATION.path, glob=False).filter(grouping="all")
-    scores, *baselines = overall.iter_rows(named=True)
-    tested = pl.scan_parquet(workspace / SPLIT["test"].path, glob=False)
+    table = read_published(workspace, TEST_EVALUATION)
+    scores, *baselines = table.filter(grouping="all").iter_rows(named=True)
+    tested = "{} to {}".format(*table.filter(grouping="month")["key"][[0, -1]])
     forecasts = pl.scan_parquet(workspace / FORECASTS.path, glob=False)
     rows, cold = forecasts.select(pl.len(), pl.sum("cold_start")).collect().row(0)
 
@@ -31,19 +34,33 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     )
     kind = "planned" if settings.input.plan else "business-as-usual"
     lines = {
-        "Tested on": f"{_span(tested)}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
+        "Tested on": f"{tested}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
         "Test error": _errors(scores),
         **{BASELINE_TITLES[each["method"]]: _errors(each) for each in baselines},
         "Coverage": ", ".join(coverage),
+        **_since_the_test(workspace),
         "Forecast": f"{_span(forecasts)}, {rows:,} {kind} rows, {cold:,} of them cold starts",
-        "Outputs": str(root / FORECASTS.path),
-        "": str(root / INTERVALS.path),
+        "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
+        "": str(root / OUTPUTS / Path(INTERVALS.path).name),
         "Explore": f"dtrs ui --workspace {root}",
     }
     results.print()
     for title, text in lines.items():
         results.print(f"{title:<18}", style="bold", end="")
         results.print(text)
+
+
+def _since_the_test(workspace: Workspace) -> dict[str, str]:
+    lines, scored = {}, read_published(workspace, FORECAST_ACCURACY).drop_nulls("wape")
+    if len(scored):
+        last = scored.row(-1, named=True)
+        lines["Last forecast"] = (
+            f"of {month_key(last['date'])}, made after {month_key(last['origin'])}: "
+            f"WAPE {last['wape']:.1%}, bias {last['bias']:+.1%}"
+        )
+    if summary := read_summary(workspace, TUNED_MODEL.name):
+        lines["Model"] = summary.facts["how"]
+    return lines
 
 
 def _errors(scores: dict[str, Any]) -> str:

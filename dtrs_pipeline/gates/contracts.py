@@ -1,6 +1,6 @@
 """Contracts: a table's columns and rules, from its Great Expectations suite."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ import polars as pl
 import yaml
 from pydantic import BaseModel
 
+from dtrs_pipeline.settings import GateSettings
 from dtrs_pipeline.shipped import shipped_folder
 
 TYPES = {
@@ -20,26 +21,56 @@ TYPES = {
 
 
 class Column(BaseModel, frozen=True, extra="forbid"):
-    """An `optional` column may be absent, and a `nullable` one may have empty cells."""
+    """An `optional` column may be absent, and a `nullable` one may have empty cells.
+
+    `sources` are what it is made from: `asset.column`, or words for what lies outside the graph.
+    """
 
     type: Literal["text", "date", "number", "integer", "boolean"]
     description: str
     optional: bool = False
     nullable: bool = False
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Contract:
-    """A suite. `audits` are the columns that a stage works out for its rules, and never stores."""
+    """A suite. `audits` are the columns that a stage works out for its rules, and never stores.
+
+    A rule with `meta.gate` takes its action from that entry of `[gates]`, and any rule may use the
+    entry's threshold as a `$PARAMETER`.
+    """
 
     name: str
     description: str
     columns: dict[str, Column]
     audits: dict[str, str]
     expectations: list[dict[str, Any]]
+    may_be_empty: bool = False
+    thresholds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def gates(self) -> list[str]:
+        return [rule["meta"]["gate"] for rule in self.expectations if "gate" in rule["meta"]]
+
+    def under(self, settings: GateSettings) -> "Contract":
+        """Return the contract with the user's actions and thresholds."""
+        gates = {name: dict(getattr(settings, name)) for name in self.gates}
+        lenient = {name for name, gate in gates.items() if gate["action"] == "warn"}
+        rules = [
+            rule | {"severity": "warning"} if rule["meta"].get("gate") in lenient else rule
+            for rule in self.expectations
+        ]
+        thresholds = {name: gate.get("threshold", 0) for name, gate in gates.items()}
+        return replace(self, expectations=rules, thresholds=thresholds)
 
     def rule_names(self, blocking: bool) -> list[str]:
-        return [rule["meta"]["rule"] for rule in self.expectations if blocks(rule) == blocking]
+        """List the rules that can block, or those that can warn. A user's gate can do either."""
+        return [
+            meta["rule"] + (f" (as set by gates.{meta['gate']})" if "gate" in meta else "")
+            for rule in self.expectations
+            if "gate" in (meta := rule["meta"]) or blocks(rule) == blocking
+        ]
 
     def rules_for(self, names: list[str]) -> list[dict[str, Any]]:
         """Return the expectations for a table with the columns `names`.
@@ -70,6 +101,5 @@ def load_contract(name: str) -> Contract:
     suite = yaml.safe_load(path.read_text(encoding="utf-8"))
     meta = suite["meta"]
     columns = {name: Column(**column) for name, column in meta["columns"].items()}
-    return Contract(
-        name, meta["description"], columns, meta.get("audits", {}), suite["expectations"]
-    )
+    rules = (meta.get("audits", {}), suite["expectations"], meta.get("may_be_empty", False))
+    return Contract(name, meta["description"], columns, *rules)

@@ -1,7 +1,7 @@
 """Running a contract on a table."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -9,20 +9,28 @@ import polars as pl
 
 from dtrs_model.tables import list_rows
 from dtrs_pipeline.gates.contracts import TYPES, Contract, blocks
+from dtrs_pipeline.workspace.files import StoredTable, first_rows
 
 EXAMPLES = 5
 
 
 @dataclass(frozen=True)
 class Breach:
-    """A broken rule, with the number of rows that break it and the first few."""
+    """A broken rule, with the `count` of rows that break it, and those `rows` or the first."""
 
     contract: str
     rule: str
     count: int
-    examples: pl.DataFrame
+    rows: StoredTable
     fix: str = ""
     blocking: bool = True
+
+    @property
+    def examples(self) -> pl.DataFrame:
+        return self.rows.head(EXAMPLES)
+
+    def shortened(self, most: int) -> "Breach":
+        return replace(self, rows=first_rows(self.rows, most))
 
     def __str__(self) -> str:
         heading = f'{self.contract}: {self.count:,} row(s) break the rule "{self.rule}".'
@@ -33,13 +41,28 @@ class GateError(Exception):
     """A table broke blocking rules, so its stage published nothing."""
 
     def __init__(self, breaches: list[Breach]) -> None:
-        super().__init__("\n".join(map(str, breaches)))
-        self.breaches = breaches
+        self.breaches = pooled(breaches)
+        super().__init__("\n".join(map(str, self.breaches)))
+
+
+def pooled(breaches: list[Breach]) -> list[Breach]:
+    """Join the breaches of one rule by several parts of a table."""
+    by_rule: dict[str, list[Breach]] = {}
+    for breach in breaches:
+        by_rule.setdefault(breach.rule, []).append(breach)
+    return [
+        replace(
+            parts[0],
+            count=sum(part.count for part in parts),
+            rows=pl.concat([part.rows for part in parts], how="diagonal_relaxed"),
+        )
+        for parts in by_rule.values()
+    ]
 
 
 def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     """Return every rule of `contract` that `table`, with its audit columns, breaks."""
-    if breaches := _shape_breaches(table, contract):
+    if (breaches := _shape_breaches(table, contract)) or table.is_empty():
         return breaches
     import great_expectations as gx  # Takes seconds, so only a running gate pays for it.
 
@@ -48,7 +71,9 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     batches = _batch_definition()
     suite = gx.ExpectationSuite(name=contract.name, expectations=numbered)
     frame = table.select(sorted({rule["kwargs"]["column"] for rule in rules})).to_pandas()
-    outcome = batches.get_batch({"dataframe": frame}).validate(suite, result_format="SUMMARY")
+    outcome = batches.get_batch({"dataframe": frame}).validate(
+        suite, result_format="COMPLETE", expectation_parameters=contract.thresholds
+    )
     # Great Expectations drops a rule of unknown type with no more than a log line.
     if len(outcome.results) != len(rules):
         raise RuntimeError(f"Only {len(outcome.results)} of {contract.name}'s rules could be run.")
@@ -63,22 +88,29 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
                 contract.name,
                 rule["meta"]["rule"],
                 result.result["unexpected_count"],
-                _examples(table, contract, rule, result.result["partial_unexpected_index_list"]),
-                rule["meta"].get("fix", ""),
+                _offenders(table, contract, rule, result.result["unexpected_index_list"]),
+                _advice(rule),
                 blocking=blocks(rule),
             )
         )
     return breaches
 
 
-def _examples(table: pl.DataFrame, contract: Contract, rule: Any, rows: list[int]) -> pl.DataFrame:
+def _advice(rule: Any) -> str:
+    fix, gate = rule["meta"].get("fix", ""), rule["meta"].get("gate")
+    if gate and blocks(rule):
+        return f"{fix} If all is as it should be, run with --accept {gate}, or change gates.{gate}."
+    return fix
+
+
+def _offenders(table: pl.DataFrame, contract: Contract, rule: Any, rows: list[int]) -> pl.DataFrame:
     other_audits = set(contract.audits) - {rule["kwargs"]["column"]}
-    return table[rows[:EXAMPLES]].drop(other_audits).select(~pl.selectors.starts_with("coverage_"))
+    return table[rows].drop(other_audits).select(~pl.selectors.starts_with("coverage_"))
 
 
 def _shape_breaches(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     """Check types before pandas blurs them, and rows, since an empty table breaks no other rule."""
-    if table.is_empty():
+    if table.is_empty() and not contract.may_be_empty:
         return [Breach(contract.name, "The table has rows", 0, table)]
     breaches = []
     for name, column in contract.columns.items():

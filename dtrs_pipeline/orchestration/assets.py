@@ -1,41 +1,38 @@
 """A stage as a Dagster asset with a blocking check."""
 
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import dagster as dg
 
 from dtrs_model import InputError
 from dtrs_pipeline.gates.contracts import load_contract
+from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.listener import Listener
-from dtrs_pipeline.orchestration.metadata import column_schema, describe_breaches, markdown_table
-from dtrs_pipeline.orchestration.partitions import MONTHS, register_months
-from dtrs_pipeline.stages.ingest import RAW_EXTRACTS, published_extracts
-from dtrs_pipeline.stages.stage import Stage, Summary, Task
+from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
+from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
+from dtrs_pipeline.orchestration.partitions import MONTHS, months_named, register_months
+from dtrs_pipeline.orchestration.plots import picture
+from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.stages.arrivals import Arrivals
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.freshness import RefusedInputError
+from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Summary
+from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.records import RefusedInputError
 
-CHECK, WARNINGS = "contract", "warnings"
-
-
-class WorkspaceResource(dg.ConfigurableResource):
-    """The folder that holds dtrs.toml and everything that the pipeline writes."""
-
-    root: str
-
-    def open(self) -> Workspace:
-        return Workspace.open(Path(self.root))
+JOB = "forecast_sales"
+ASSETS = {stage.name for stage in STAGES}
 
 
 def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
-    contract, *others = map(load_contract, (stage.contract, *stage.other_contracts))
-    checks = [
-        dg.AssetCheckSpec(name, asset=stage.name, blocking=blocking, description=_listed(rules))
-        for name, blocking in ((CHECK, True), (WARNINGS, False))
-        if (rules := [rule for each in (contract, *others) for rule in each.rule_names(blocking)])
-    ]
+    contract = stage.suites[0]
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.
@@ -44,69 +41,110 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
         description=stage.description or contract.description,
         # One group, because the UI folds each of several away and hides the lineage.
         group_name="forecasting",
-        deps=stage.inputs,
+        deps=[source.name for source in stage.inputs],
         partitions_def=MONTHS if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
-        check_specs=checks,
-        metadata={"dagster/column_schema": column_schema(contract)},
+        check_specs=check_specs(stage),
+        required_resource_keys={"workspace"},
+        metadata={
+            "dagster/column_schema": column_schema(contract),
+            "column lineage": column_lineage(contract, ASSETS)["column lineage"],
+        },
     )
-    def asset(context: dg.AssetExecutionContext, workspace: WorkspaceResource) -> Iterator[Any]:
-        months = list(context.partition_keys) if stage.by_month else None
-        task = Task(stage, workspace.open(), listener, months)
+    def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
+        workspace: Workspace = context.resources.workspace
+        task = Task(stage, workspace, listener, _months_to_build(context, stage, workspace))
         try:
-            summary = task.run()
-        except GateError as error:
-            details = {"broken rules": describe_breaches(error.breaches)}
-            yield dg.AssetCheckResult(
-                check_name=CHECK, passed=False, description=str(error), metadata=details
-            )
-            raise dg.Failure(str(error), details, allow_retries=False) from None
-        except (InputError, RefusedInputError) as error:
+            summary = _run(context, task)
+        except (GateError, InputError) as error:
+            yield from _failed_checks(task, error)
+            raise dg.Failure(str(error), _quarantine(task), allow_retries=False) from None
+        except RefusedInputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
-        finally:
-            for notice in task.notices:
-                context.log.warning(notice)
-        if stage is RAW_EXTRACTS:
-            register_months(context.instance, published_extracts(task.workspace).months)
-        yield _result(context, task, summary)
+        yield from _results(context, task, summary)
 
     return asset
 
 
-def _result(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> Any:
+def _months_to_build(
+    context: dg.AssetExecutionContext, stage: Stage, workspace: Workspace
+) -> list[str] | None:
+    """A backfill keeps to its range. The job, or a run over all months, also takes up new ones."""
+    if not stage.by_month or context.job_name == JOB:
+        return None
+    keys = list(context.partition_keys)
+    built = set(map(month_key, panel_months(workspace)))
+    return None if built and built <= set(keys) else keys
+
+
+def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
+    workspace = task.workspace
+    try:
+        if task.stage is not RAW_EXTRACTS:
+            return task.run()
+        # Noted whatever comes of it, so that the sensor does not try the same files again.
+        with suppress(InputError, OSError):
+            Arrivals.of(workspace, replace(workspace, overrides={}).settings()).note(workspace)
+        summary = task.run()
+        months = map(month_key, published_extracts(workspace).months)
+        register_months(context.instance, [*months, *months_named(context.run.tags)])
+        return summary
+    finally:
+        for notice in task.notices:
+            context.log.warning(notice)
+
+
+def _failed_checks(task: Task, error: Exception) -> Iterator[Any]:
+    for month, breaches in task.breaches_by_month.items():
+        yield from month_checks(task.stage, month, breaches)
+    verdict = verdicts(task.stage, task.breaches)["contract"]
+    failure: dict[str, Any] = {"passed": False, "description": str(error)}
+    failure["metadata"] = verdict["metadata"] | _quarantine(task)
+    yield dg.AssetCheckResult(**verdict | failure)
+
+
+def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> Iterator[Any]:
     stage = task.stage
+    contract = load_contract(summary.contract or stage.contracts[0])
     metadata = {
-        "dagster/column_schema": column_schema(
-            load_contract(summary.contract or stage.contract), summary.preview
-        ),
+        "dagster/column_schema": column_schema(contract, summary.preview),
         "dagster/row_count": summary.rows,
         "path": dg.MetadataValue.path(task.workspace / stage.path),
-        "preview": dg.MetadataValue.md(markdown_table(summary.preview)),
         **summary.facts,
+        **{plot.title: picture(plot) for plot in summary.plots},
+        **column_lineage(contract, ASSETS),
+        **_quarantine(task),
     }
-    for month, part in summary.by_month.items():
-        own = {
-            "dagster/partition_row_count": part.rows,
-            "preview": dg.MetadataValue.md(markdown_table(part.preview)),
-            **part.facts,
-        }
-        context.add_asset_metadata(own, partition_key=month)
-    if summary.by_month:
-        del metadata["preview"]
-    checked = {f"rows checked against {name}": rows for name, rows in task.rows_checked.items()}
-    results = [dg.AssetCheckResult(check_name=CHECK, passed=True, metadata=checked)]
-    if load_contract(stage.contract).rule_names(blocking=False):
-        details = {"broken rules": describe_breaches(task.warnings)} if task.warnings else {}
-        results.append(
-            dg.AssetCheckResult(
-                check_name=WARNINGS,
-                passed=not task.warnings,
-                severity=dg.AssetCheckSeverity.WARN,
-                metadata=details,
-            )
-        )
-    return dg.MaterializeResult(metadata=metadata, check_results=results)
+    in_range, beyond = [], []
+    if stage.by_month:
+        in_range = [month for month in context.partition_keys if month in summary.by_month]
+        beyond = sorted(set(task.built_months) - set(in_range))
+    else:
+        metadata |= {"rebuilt": not task.reused, "preview": _preview(summary)}
+    for month in in_range:
+        context.add_asset_metadata(_month_metadata(task, summary, month), partition_key=month)
+    for month in beyond:
+        own = metadata | _month_metadata(task, summary, month)
+        yield dg.AssetMaterialization(stage.name, metadata=own, partition=month)
+    yield dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(task.record.version))
+
+    for month in sorted({*in_range, *beyond, *task.breaches_by_month}):
+        yield from month_checks(stage, month, summary.by_month[month].warnings)
+    checked = {f"rows checked against {name}": rows for name, rows in summary.rows_checked.items()}
+    for verdict in verdicts(stage, summary.warnings).values():
+        yield dg.AssetCheckResult(**verdict | {"metadata": verdict["metadata"] | checked})
 
 
-def _listed(rules: list[str]) -> str:
-    return "\n".join(f"- {rule}" for rule in dict.fromkeys(rules))
+def _month_metadata(task: Task, summary: Summary, month: str) -> dict[str, Any]:
+    part = summary.by_month[month]
+    own = {"dagster/partition_row_count": part.rows, "preview": _preview(part)}
+    return own | part.facts | {"rebuilt": month in task.built_months}
+
+
+def _preview(summary: Summary) -> dg.MetadataValue:
+    return dg.MetadataValue.md(markdown_table(summary.preview))
+
+
+def _quarantine(task: Task) -> dict[str, Any]:
+    path = task.workspace / quarantine_file(task.stage.name)
+    return {"quarantine": dg.MetadataValue.path(path)} if path.exists() else {}

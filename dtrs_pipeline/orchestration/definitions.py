@@ -6,21 +6,32 @@ from pathlib import Path
 
 import dagster as dg
 
+from dtrs_model import InputError
 from dtrs_pipeline.listener import Listener
-from dtrs_pipeline.orchestration.assets import WorkspaceResource, stage_asset
+from dtrs_pipeline.orchestration.assets import JOB, stage_asset
+from dtrs_pipeline.orchestration.automation import extracts_sensor, monthly_schedule
+from dtrs_pipeline.orchestration.resource import workspace_resource
+from dtrs_pipeline.settings import AutomationSettings
 from dtrs_pipeline.stages.graph import STAGES
-
-JOB = "forecast_sales"
+from dtrs_pipeline.workspace.folder import Workspace
 
 
 def build_definitions(root: Path, listener: Listener | None = None) -> dg.Definitions:
     """Build the graph that the UI, the command line and the tests all run."""
-    warnings.filterwarnings("ignore", category=dg.BetaWarning)
-    job = dg.define_asset_job(JOB, description="From raw extracts to forecasts and intervals.")
+    for unsettled in (dg.BetaWarning, dg.PreviewWarning):
+        warnings.filterwarnings("ignore", category=unsettled)
+    try:
+        automation = Workspace(root).settings().automation
+    except InputError:
+        # The graph must load for a run or a tick to report what is wrong.
+        automation = AutomationSettings(start=False)
+    job = dg.define_asset_job(JOB, description="From raw extracts to a published set of outputs.")
     return dg.Definitions(
         assets=[stage_asset(stage, listener or Listener()) for stage in STAGES],
         jobs=[job],
-        resources={"workspace": WorkspaceResource(root=str(root))},
+        schedules=[monthly_schedule(root, JOB, automation)],
+        sensors=[extracts_sensor(root, JOB, automation)],
+        resources={"workspace": workspace_resource(root)},
         # Stages use every core themselves, and a process each would repeat seconds of imports.
         executor=dg.in_process_executor,
     )

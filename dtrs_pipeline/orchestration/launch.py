@@ -1,12 +1,13 @@
 """Running the job in this process, recorded in the workspace's Dagster instance."""
 
-from datetime import date
-
 import dagster as dg
 
 from dtrs_pipeline.listener import Listener
-from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
-from dtrs_pipeline.orchestration.partitions import range_tags, register_months
+from dtrs_pipeline.orchestration.assets import JOB
+from dtrs_pipeline.orchestration.definitions import build_definitions
+from dtrs_pipeline.orchestration.partitions import tags_for
+from dtrs_pipeline.orchestration.resource import run_config
+from dtrs_pipeline.stages.arrivals import Months
 from dtrs_pipeline.workspace.folder import Workspace
 
 # The listener speaks to the terminal. Dagster's own log is kept for the UI.
@@ -17,12 +18,9 @@ def open_instance(workspace: Workspace) -> dg.DagsterInstance:
     return dg.DagsterInstance.from_config(str(workspace.dagster_home()))
 
 
-def run_job(
-    workspace: Workspace, months: list[date], listener: Listener
-) -> dg.ExecuteInProcessResult:
-    """Build every asset, with `months` of the panel as one range."""
+def run_job(workspace: Workspace, months: Months, listener: Listener) -> dg.ExecuteInProcessResult:
+    """Bring every asset up to date, with the months that are due as one range."""
     with open_instance(workspace) as instance:
-        keys = register_months(instance, months)
         job = build_definitions(workspace.root, listener).resolve_job_def(JOB)
-        tags = range_tags(keys[0], keys[-1])
-        return job.execute_in_process(QUIET, instance, raise_on_error=False, tags=tags)
+        config, tags = QUIET | run_config(workspace.overrides), tags_for(instance, months)
+        return job.execute_in_process(config, instance, raise_on_error=False, tags=tags)

@@ -7,8 +7,7 @@ import polars as pl
 
 from dtrs_pipeline.gates.contracts import Contract
 from dtrs_pipeline.gates.validation import Breach
-
-PREVIEW_ROWS = 15
+from dtrs_pipeline.stages.summary import PREVIEW_ROWS
 
 
 def column_schema(contract: Contract, table: pl.DataFrame | None = None) -> dg.TableSchema:
@@ -23,6 +22,26 @@ def column_schema(contract: Contract, table: pl.DataFrame | None = None) -> dg.T
                 dg.TableColumn(name, "number" if table[name].dtype.is_numeric() else "text")
             )
     return dg.TableSchema(columns)
+
+
+def column_lineage(contract: Contract, assets: set[str]) -> dict[str, Any]:
+    """Give each column's sources in Dagster's own form, and as a table, which its UI can show."""
+    sources = {name: column.sources for name, column in contract.columns.items()}
+    within = {
+        name: [
+            dg.TableColumnDep(asset, column)
+            for asset, _, column in (source.partition(".") for source in each)
+            if asset in assets
+        ]
+        for name, each in sources.items()
+    }
+    lines = (f"| {name} | {_cell(', '.join(each))} |" for name, each in sources.items())
+    return {
+        "column lineage": dg.MetadataValue.md(
+            "\n".join(["| column | made from |", "| --- | --- |", *lines])
+        ),
+        "dagster/column_lineage": dg.TableColumnLineage({n: d for n, d in within.items() if d}),
+    }
 
 
 def markdown_table(table: pl.DataFrame) -> str:

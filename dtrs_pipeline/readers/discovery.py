@@ -10,6 +10,9 @@ from dtrs_pipeline.readers.table import SUFFIXES, SalesTable
 from dtrs_pipeline.settings import IriSettings, Settings
 from dtrs_pipeline.workspace.folder import MARKER
 
+# What browsers and copying tools add to the name of a file until it is whole.
+UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
+
 
 def find_sources(settings: Settings) -> list[Source]:
     """Return the IRI sales files under `input.data` or, if there are none, its tables."""
@@ -22,7 +25,7 @@ def find_sources(settings: Settings) -> list[Source]:
     if extracts := [file for path in paths if (file := IriFile.named(path))]:
         return list(_chosen(extracts, settings.iri))
     if data.is_dir():
-        others = {settings.input.plan, *settings.lookups.values()}
+        others = side_files(settings)
         paths = [p for p in paths if p.suffix.lower() in SUFFIXES and p.resolve() not in others]
     if not paths:
         raise InputError(
@@ -30,6 +33,23 @@ def find_sources(settings: Settings) -> list[Source]:
             f"tables ending in {', '.join(SUFFIXES)}."
         )
     return [SalesTable(path, settings) for path in paths]
+
+
+def source_name(path: Path, settings: Settings) -> str:
+    """Name a file relative to the data folder."""
+    data = settings.input.data
+    return path.relative_to(data if data and data.is_dir() else path.parent).as_posix()
+
+
+def side_files(settings: Settings) -> list[Path]:
+    """Return the inputs that are not sales: the plan and the lookups."""
+    return list(filter(None, [settings.input.plan, *settings.lookups.values()]))
+
+
+def unfinished_copies(settings: Settings) -> list[Path]:
+    data = settings.input.data
+    paths = _files(data) if data and data.is_dir() else ()
+    return [path for path in paths if path.suffix.lower() in UNFINISHED]
 
 
 def _files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:

@@ -1,6 +1,8 @@
 """Source files parsed once into monthly tallies, and the ledger of what they hold."""
 
+import json
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -12,26 +14,36 @@ import pyarrow as pa
 from dtrs_model import InputError
 from dtrs_model.files import replacing
 from dtrs_model.workers import on_workers
+from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.workspace.files import digest, file_digest
+from dtrs_pipeline.workspace.files import digest, file_digest, is_intact, stamp, write_atomically
 
 # Raise this when a reader's output changes, so that kept parses are not reused.
-READER_VERSION = 1
+READER_VERSION = 2
 
 
-def parse_sources(sources: list[Source], cache: Path, settings: Settings) -> Iterator[pl.DataFrame]:
-    """Yield each source's ledger: its `lines` and `units` by `part`, date and promotion.
+@dataclass(frozen=True)
+class Parse:
+    """A source's `ledger` of `lines` and `units` by `part`, date and promotion, and its rejects."""
 
-    A source is parsed only if `cache` holds no intact parse under its fingerprint.
-    """
-    data = settings.input.data
-    ledgers = on_workers(partial(_ledger, cache), sources, settings.forecast.n_jobs)
-    for source, ledger in zip(sources, ledgers, strict=True):
-        name = source.path.relative_to(data if data and data.is_dir() else source.path.parent)
-        yield ledger.insert_column(
-            0, pl.repeat(name.as_posix(), len(ledger), eager=True).alias("source")
-        )
+    source: Source
+    fingerprint: str
+    ledger: pl.DataFrame
+    read: int
+    rejects: pl.DataFrame
+
+
+def parse_sources(sources: list[Source], cache: Path, settings: Settings) -> Iterator[Parse]:
+    """Parse each source, unless `cache` holds an intact parse under its fingerprint."""
+    return iter(on_workers(partial(_parsed, cache), sources, settings.forecast.n_jobs))
+
+
+def fingerprint(source: Source) -> str:
+    try:
+        return digest(READER_VERSION, source.fingerprint())
+    except PermissionError as error:
+        raise InputError(f"No permission to use {error.filename}.") from error
 
 
 def read_part(path: Path, months: list[date]) -> pa.Table:
@@ -51,37 +63,59 @@ def _mapped(path: Path) -> pa.ipc.RecordBatchFileReader:
     return pa.ipc.open_file(pa.memory_map(str(path)))
 
 
-def _ledger(cache: Path, source: Source) -> pl.DataFrame:
-    try:
-        folder = cache / digest(READER_VERSION, source.fingerprint())
-        ledger = _kept_ledger(folder)
-        return _parse(source, folder) if ledger is None else ledger
-    except PermissionError as error:
-        raise InputError(f"No permission to use {error.filename}.") from error
+def _parsed(cache: Path, source: Source) -> Parse:
+    stamps = list(map(stamp, source.files()))
+    folder = cache / fingerprint(source)
+    if kept := _kept(source, folder):
+        return kept
+    parse = _parse(source, folder)
+    # Otherwise these lines would be kept under the fingerprint of other content.
+    if stamps != list(map(stamp, source.files())):
+        raise InputError(f"{source.path} changed while it was read. Run again once it is whole.")
+    tables = {"ledger.parquet": parse.ledger}
+    if len(parse.rejects):
+        tables["rejects.parquet"] = parse.rejects
+    files = {Path(part).name: each for part, each in parse.ledger["part", "digest"].iter_rows()}
+    for name, table in tables.items():
+        with replacing(folder / name) as draft:
+            table.write_parquet(draft)
+            files[name] = file_digest(draft)
+    # Written last: its presence marks the parse as whole.
+    write_atomically(folder / "parse.json", json.dumps({"read": parse.read, "files": files}))
+    return parse
 
 
-def _kept_ledger(folder: Path) -> pl.DataFrame | None:
+def _kept(source: Source, folder: Path) -> Parse | None:
     try:
-        ledger = pl.read_parquet(folder / "ledger.parquet", glob=False)
-        parts = ledger.select("part", "digest").unique().iter_rows()
-        return ledger if all(file_digest(folder.parent / p) == d for p, d in parts) else None
-    except (OSError, pl.exceptions.PolarsError):
+        kept = json.loads((folder / "parse.json").read_bytes())
+        read, files = kept["read"], kept["files"]
+    except (OSError, ValueError, KeyError):
         return None
+    if not all(is_intact(folder / name, expected) for name, expected in files.items()):
+        return None
+    ledger, rejects = (
+        pl.read_parquet(folder / name, glob=False) if name in files else NO_REJECTS
+        for name in ("ledger.parquet", "rejects.parquet")
+    )
+    return Parse(source, folder.name, ledger, read, rejects)
 
 
-def _parse(source: Source, folder: Path) -> pl.DataFrame:
+def _parse(source: Source, folder: Path) -> Parse:
     # Another worker may be parsing the same content, so each file takes its place in one step.
-    entries = []
+    entries, read, rejects = [], 0, NO_REJECTS
     for number, block in enumerate(source.blocks()):
+        read, rejects = read + block.read, pl.concat([rejects, block.rejects])
+        if len(rejects) > MOST_REJECTS:
+            refuse(source.path, rejects, "at least ")
+        if block.tallies is None or block.totals is None:
+            continue
         part = folder / f"{number}.arrow"
-        with replacing(part) as draft, pa.ipc.new_file(str(draft), block.tallies.schema) as writer:
-            writer.write_table(block.tallies)
-        name, content = f"{folder.name}/{part.name}", file_digest(part)
+        with replacing(part) as draft:
+            with pa.ipc.new_file(str(draft), block.tallies.schema) as writer:
+                writer.write_table(block.tallies)
+            name, content = f"{folder.name}/{part.name}", file_digest(draft)
         entries.append(block.totals.with_columns(part=pl.lit(name), digest=pl.lit(content)))
     if not entries:
+        refuse(source.path, rejects)
         raise InputError(f"{source.path} has a header but no rows. Restore or remove it.")
-    ledger = pl.concat(entries)
-    # Written last: its presence marks the parse as whole.
-    with replacing(folder / "ledger.parquet") as draft:
-        ledger.write_parquet(draft)
-    return ledger
+    return Parse(source, folder.name, pl.concat(entries), read, rejects.sort("line"))

@@ -55,8 +55,8 @@ class Batch:
     lookups: list[pl.DataFrame]
     latest_label_wins: bool
 
-    def rows(self) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return the sorted rows, and the keys that stand in several `copies` but must not.
+    def rows(self) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+        """Return the sorted rows, keys in several `copies` that must not be, and lines by month.
 
         Transactions are summed. Where each file has a line per period, a second one is an overlap.
         """
@@ -72,7 +72,8 @@ class Batch:
         repeats = rows.select(*layout.keys, "copies").filter(pl.col("copies") > 1)
         if len(repeats) and self.calendar.grain != "monthly" and not has_a_line_per_day(tallies):
             repeats = repeats[:0]
-        return rows.select(layout.columns), repeats
+        lines = rows.group_by("date").agg(pl.col("lines").cast(pl.Int64).sum())
+        return rows.select(layout.columns), repeats, lines
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,11 @@ class Extracts:
 
     @cached_property
     def totals(self) -> pl.DataFrame:
-        """The `lines` and `units` of each month as the files have them, and its parts."""
-        by_month = self.ledger.group_by(MONTH)
+        """The `lines` and `units` of each month as the files have them, its dates and parts."""
+        by_month = self.ledger.with_columns(day="date").group_by(MONTH)
         parts = pl.col("part", "digest").unique(maintain_order=True)
-        return by_month.agg(pl.sum("lines", "units"), parts).sort("date")
+        periods = pl.col("day").n_unique().alias("periods")
+        return by_month.agg(pl.sum("lines", "units"), periods, parts).sort("date")
 
     @cached_property
     def is_iri(self) -> bool:
@@ -144,9 +146,8 @@ class Extracts:
     def fingerprints(self) -> dict[date, str]:
         """Digest everything that each month's rows depend on."""
         calendar, lookups = self.calendar, [pairs.rows() for pairs in self.lookups]
-        rules = digest(
-            calendar.grain, calendar.weekdays, self.regular, lookups, self.latest_label_wins
-        )
+        choices = (self.layout, self.regular, lookups, self.latest_label_wins)
+        rules = digest(calendar.grain, calendar.weekdays, *choices)
         return {
             month: digest(rules, month, max(month, calendar.first), sorted(parts))
             for month, parts in self.totals.select("date", "digest").iter_rows()
@@ -160,9 +161,6 @@ class Extracts:
                 f"{month_key(month)} is incomplete: the sales end on {self.calendar.last}. "
                 "It is left out of training, and forecast instead."
             )
-        due = pl.date_range(self.months[0], self.months[-1], "1mo", eager=True)
-        if gaps := [month_key(month) for month in sorted(set(due) - set(self.months))]:
-            notices.append(f"{len(gaps):,} month(s) have no sales at all: {', '.join(gaps[:6])}.")
         return notices
 
     def batches(self, months: list[date]) -> list[Batch]:

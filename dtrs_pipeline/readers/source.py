@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
 
-from dtrs_model import InputError
-from dtrs_model.tables import list_rows
+from dtrs_pipeline.readers.rejects import NO_REJECTS
 
 
 @dataclass(frozen=True)
@@ -19,16 +19,29 @@ class Block:
     Attributes:
         tallies: Their sums by month, earliest month first. See `dtrs_model.panel.tally`.
         totals: Their `lines` and `units` by date and promotion. These are counted from the lines
-            themselves, so that the panel can be reconciled with the file.
+            themselves, so that the panel can be reconciled with the file. `content` may
+            add up a hash of each line.
+        read: How many there are, blank ones aside.
+        rejects: Those that could not be read. See `rejects.py`.
     """
 
-    tallies: pa.Table
-    totals: pl.DataFrame
+    tallies: pa.Table | None
+    totals: pl.DataFrame | None
+    read: int
+    rejects: pl.DataFrame = field(default_factory=NO_REJECTS.clone)
 
 
 @dataclass(frozen=True)
 class Source(ABC):
     path: Path
+
+    def files(self) -> tuple[Path, ...]:
+        """Return the files that the lines depend on."""
+        return (self.path,)
+
+    def last_date_due(self) -> date | None:
+        """Return the date up to which the file claims to run, if its format makes a claim."""
+        return None
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -45,11 +58,3 @@ class Source(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Digest everything that the lines depend on."""
-
-
-def refuse_lines(path: Path, faulty: pl.DataFrame, fault: str, fix: str, count: int = 0) -> None:
-    """Raise if there are `faulty` lines, showing the first few. They may be a part of `count`."""
-    if not faulty.is_empty():
-        shown = faulty.head(3).with_columns(pl.col(pl.String).str.slice(0, 80))
-        count = count or len(faulty)
-        raise InputError(f"{path}: {count:,} line(s) {fault}:\n{list_rows(shown)}\n{fix}")

@@ -1,5 +1,6 @@
 """CSV, TSV and Parquet tables. Sales, plans and lookups are all read here."""
 
+import csv
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ from dtrs_model.panel.calendar import iso_dates
 from dtrs_model.panel.layout import NO_PROMOTION, REQUIRED, Layout
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_model.tables import as_text
-from dtrs_pipeline.readers.source import Block, Source, refuse_lines
+from dtrs_pipeline.readers.rejects import CUT_OFF, NO_REJECTS, refuse, rejected
+from dtrs_pipeline.readers.source import Block, Source
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest
 
@@ -27,13 +29,19 @@ class SalesTable(Source):
     settings: Settings
 
     def blocks(self) -> Iterator[Block]:
-        for lines in read_blocks(self.path, self.settings, list(self.columns())):
+        for lines, read, rejects in read_blocks(self.path, self.settings, list(self.columns())):
+            if lines.is_empty():
+                yield Block(None, None, read, rejects)
+                continue
             layout = Layout.of(lines.columns, self.settings.context_modes)
             promotion = "promotion" if "promotion" in layout.modes else pl.lit(NO_PROMOTION)
-            totals = lines.group_by("date", promotion=promotion, maintain_order=True).agg(
-                lines=pl.len().cast(pl.Int64), units=pl.sum("units")
+            hashed = lines.with_columns(content=lines.select(*layout.ids, "units").hash_rows())
+            totals = hashed.group_by("date", promotion=promotion, maintain_order=True).agg(
+                lines=pl.len().cast(pl.Int64),
+                units=pl.sum("units"),
+                content=(pl.col("content") // 2**32).cast(pl.Int64).sum(),
             )
-            yield Block(tally(from_frame(lines), layout), totals)
+            yield Block(tally(from_frame(lines), layout), totals, read, rejects)
 
     def columns(self) -> dict[str, str]:
         with _explained(self.path):
@@ -42,8 +50,13 @@ class SalesTable(Source):
         return _match_columns(self.path, headers, self.settings, required, self.settings.roles)
 
     def dates(self) -> pl.Series:
-        blocks = read_blocks(self.path, self.settings, ["date"])
-        return pl.concat([block["date"].unique() for block in blocks]).unique()
+        dates = []
+        for lines, read, rejects in read_blocks(self.path, self.settings, ["date"]):
+            # A few bad dates are for the run to list. Many mean another way of writing them.
+            if 2 * len(rejects) > read:
+                refuse(self.path, rejects)
+            dates.append(lines["date"].unique())
+        return pl.concat(dates).unique()
 
     def fingerprint(self) -> str:
         return digest(file_digest(self.path), self.settings.columns, self.settings.context)
@@ -52,13 +65,18 @@ class SalesTable(Source):
 def read_table(
     path: Path, settings: Settings, required: Sequence[str], optional: Sequence[str] = ()
 ) -> pl.DataFrame:
-    return pl.concat(read_blocks(path, settings, required, optional))
+    """Read a table of which every line must be readable."""
+    blocks = []
+    for lines, _, rejects in read_blocks(path, settings, required, optional):
+        refuse(path, rejects)
+        blocks.append(lines)
+    return pl.concat(blocks)
 
 
 def read_blocks(
     path: Path, settings: Settings, required: Sequence[str], optional: Sequence[str] = ()
-) -> Iterator[pl.DataFrame]:
-    """Yield typed rows under the standard names. Only labels may be empty."""
+) -> Iterator[tuple[pl.DataFrame, int, pl.DataFrame]]:
+    """Yield typed rows under the standard names, the count of lines read, and the rejects."""
     with _explained(path):
         table, first_line = _scan(path)
         headers = table.collect_schema().names()
@@ -66,13 +84,51 @@ def read_blocks(
         # Blank lines are told by all their cells, not only by the ones that we read.
         filled = pl.any_horizontal(pl.all().is_not_null())
         table = table.select(filled_=filled, **names).with_row_index("line", first_line)
-        empty = True
+        empty, cut = True, _cut_line(path, table, len(headers))
         for block in table.filter("filled_").collect_batches(chunk_size=BLOCK_ROWS):
             if not block.is_empty():
                 empty = False
-                yield pl.DataFrame([_typed(path, block, role, settings) for role in names])
+                lines, rejects = _sorted_out(path, block, list(names), settings, cut)
+                yield lines, len(block), rejects
     if empty:
         raise InputError(f"{path} has a header but no rows.")
+
+
+def _cut_line(path: Path, table: pl.LazyFrame, cells: int) -> int | None:
+    """Return the number of the last line, if it has neither an end nor all of its cells."""
+    if (separator := SEPARATORS.get(path.suffix.lower())) is None:
+        return None
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 2**16, 0))
+        last = file.read().rpartition(b"\n")[2].decode("latin-1").strip()
+    if last and len(next(csv.reader(last.splitlines(), delimiter=separator))) < cells:
+        return table.select(pl.max("line")).collect().item()
+    return None
+
+
+def _sorted_out(
+    path: Path, block: pl.DataFrame, roles: list[str], settings: Settings, cut: int | None
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the typed rows, in which only labels may be empty, and the rejects."""
+    lines = pl.DataFrame([_typed(path, block, role) for role in roles])
+    faults = [(block["line"] == (cut or 0), roles[0], CUT_OFF, "Copy the file again.")] + [
+        (lines[role].is_null(), role, *_fault(role))
+        for role in roles
+        if role not in settings.modes.values()
+    ]
+    sound, rejects = pl.repeat(True, len(lines), eager=True), [NO_REJECTS]
+    for faulty, role, fault, fix in faults:
+        if faulty.any():
+            cells = (
+                f"{name}=" + pl.col(name).cast(pl.String).fill_null("").str.slice(0, 80)
+                for name in dict.fromkeys([role, *roles])
+            )
+            found = block.filter(faulty & sound).select(
+                "line", text=pl.concat_str(cells, separator=", ")
+            )
+            rejects.append(rejected(found, fault, fix))
+            sound &= ~faulty
+    return lines if sound.all() else lines.filter(sound), pl.concat(rejects)
 
 
 @contextmanager
@@ -128,7 +184,7 @@ def _plain(header: str) -> str:
     return "".join(filter(str.isalnum, header.casefold()))
 
 
-def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl.Series:
+def _typed(path: Path, block: pl.DataFrame, role: str) -> pl.Series:
     cells = block[role]
     if cells.dtype.is_nested() or cells.dtype == pl.Binary:
         raise InputError(f"{path}: the {role} column holds {cells.dtype}. Give one value per cell.")
@@ -139,17 +195,19 @@ def _typed(path: Path, block: pl.DataFrame, role: str, settings: Settings) -> pl
     else:
         values = as_text(cells).str.strip_chars().replace("", None)
 
-    fault, fix = f"have no {role}", "Fill it in, or remove the line."
     if role in NUMBERS:
         numbers = values.cast(pl.Float64, strict=False)
-        values = numbers.set(~numbers.is_finite().fill_null(True), None)
-        fault, fix = f"have no number for {role}", "Write it as 1234.5. An empty cell is not zero."
-    elif role == "date":
-        if values.dtype == pl.String:
-            values = values.to_frame().select(iso_dates(pl.col(role), values.unique()))[role]
-        fault, fix = "have no readable date", "Write dates as 2024-01-31."
-    elif role == "promotion":
-        fix = "Give all lines without a promotion one name, such as none."
-    if role not in settings.modes.values():
-        refuse_lines(path, block.select("line", role).filter(values.is_null()), fault, fix)
+        return numbers.set(~numbers.is_finite().fill_null(True), None)
+    if role == "date" and values.dtype == pl.String:
+        return values.to_frame().select(iso_dates(pl.col(role), values.unique()))[role]
     return values
+
+
+def _fault(role: str) -> tuple[str, str]:
+    if role in NUMBERS:
+        return f"have no number for {role}", "Write it as 1234.5. An empty cell is not zero."
+    if role == "date":
+        return "have no readable date", "Write dates as 2024-01-31."
+    if role == "promotion":
+        return "have no promotion", "Give all lines without a promotion one name, such as none."
+    return f"have no {role}", "Fill it in, or remove the line."

@@ -1,9 +1,12 @@
 """Every stage, in an order in which they can run."""
 
-from dtrs_pipeline.stages.ingest import MONTHLY_PANEL, RAW_EXTRACTS
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.stages.splits import SPLIT
 
 STAGES = (
@@ -16,4 +19,6 @@ STAGES = (
     TUNED_MODEL,
     FORECASTS,
     INTERVALS,
+    FORECAST_ACCURACY,
+    PUBLISHED_OUTPUTS,
 )

@@ -5,9 +5,11 @@ from functools import partial
 import polars as pl
 
 from dtrs_model.panel.layout import NO_PROMOTION, STANDARD_MODES, UNLABELLED
-from dtrs_pipeline.stages.ingest import MONTHLY_PANEL, published_extracts
-from dtrs_pipeline.stages.stage import Stage, Summary, Task
-from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.stages.extracts import published_extracts
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Plot, Summary
+from dtrs_pipeline.stages.task import Task
 
 
 def label_members(mode: str, task: Task) -> Summary:
@@ -19,12 +21,16 @@ def label_members(mode: str, task: Task) -> Summary:
     # An empty label is no conflict: the member takes the one that it has elsewhere.
     known = pl.col(label).is_not_null()
     pairs = seen.filter(known | ~known.any().over(mode)).sort(mode, "date", label)
+    changed = pl.col(mode).is_duplicated()
+    members, relabelled = pairs[mode].n_unique(), pl.lit(0.0)
     if published_extracts(task.workspace).latest_label_wins:
-        if changed := pairs.filter(pl.col(mode).is_duplicated())[mode].n_unique():
-            task.notice(f"{changed:,} {mode}(s) changed {label}. The latest is used throughout.")
+        movers = pairs.filter(changed)[mode].unique()
+        relabelled = pl.col(mode).is_in(movers.implode()) * (len(movers) / members)
         pairs = pairs.unique(mode, keep="last", maintain_order=True)
     labels = pairs.select(mode, pl.col(label).fill_null(UNLABELLED))
-    task.gate(labels, labels=pl.len().over(mode))
+    blank = pl.col(label) == UNLABELLED
+    shares = {"share_relabelled": relabelled, "share_unlabelled": blank * blank.mean()}
+    task.gate(labels, labels=pl.len().over(mode), **shares)
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
@@ -32,23 +38,25 @@ def label_members(mode: str, task: Task) -> Summary:
 def label_months(task: Task) -> Summary:
     counts = _panel(task).group_by("date").agg(rows=pl.len()).collect(engine="streaming")
     season = pl.col("date").dt.month().alias("season")
-    months = (
-        counts.sort("date").select("date", season, "rows").cast({pl.selectors.integer(): pl.Int64})
-    )
+    content = pl.col("date").replace_strict(panel_months(task.workspace), default=None)
+    months = counts.sort("date").select("date", season, "rows", fingerprint=content)
+    months = months.cast({pl.selectors.integer(): pl.Int64})
     task.gate(months)
     months.write_parquet(task.draft())
-    return Summary.of(months)
+    rows = months.select(month=pl.col("date").dt.strftime("%Y-%m"), rows="rows")
+    return Summary.of(months, Plot("Rows in the panel", rows))
 
 
 def _panel(task: Task) -> pl.LazyFrame:
-    names = sorted(read_record(task.workspace, MONTHLY_PANEL.name).files)
-    return pl.scan_parquet([task.workspace / name for name in names], glob=False)
+    files = [task.workspace / panel_file(month) for month in panel_months(task.workspace)]
+    return pl.scan_parquet(files, glob=False)
 
 
 def _stage(subject: str) -> Stage:
     name = f"{subject}_labels"
     build = label_months if subject == "month" else partial(label_members, subject)
-    return Stage(name, (MONTHLY_PANEL.name,), name, f"labels/{subject}.parquet", build)
+    path = f"labels/{subject}.parquet"
+    return Stage(name, (MONTHLY_PANEL,), (name,), path, build, settings=("sales.label_changes",))
 
 
 MEMBER_LABELS = {mode: _stage(mode) for mode in STANDARD_MODES}

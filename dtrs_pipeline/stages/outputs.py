@@ -10,10 +10,15 @@ from dtrs_model import Forecaster, InputError
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.layout import NO_PROMOTION
 from dtrs_model.tables import batches, list_rows, streamed, value_of
+from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.readers.plan import read_plan
-from dtrs_pipeline.stages.ingest import published_extracts
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.extracts import published_extracts
 from dtrs_pipeline.stages.modelling import TUNED_MODEL
-from dtrs_pipeline.stages.stage import Stage, Summary, Task
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import PREVIEW_ROWS, Summary
+from dtrs_pipeline.stages.task import Task
+from dtrs_pipeline.workspace.files import file_digest
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
 REQUEST = "model/requested_rows.parquet"
@@ -72,6 +77,10 @@ def bound(task: Task) -> Summary:
     return _summary(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
 
 
+def _side_files(settings: Settings) -> list[str | None]:
+    return [file_digest(path) if path.is_file() else None for path in side_files(settings)]
+
+
 def _keys(task: Task) -> list[str]:
     return [*task.settings.modes, "date"]
 
@@ -120,16 +129,23 @@ def _write(path: Path, chunks: Iterable[pl.DataFrame]) -> None:
 def _summary(path: Path, **facts: pl.Expr) -> Summary:
     table = pl.scan_parquet(path, glob=False)
     found = streamed(table.select(**facts)).row(0, named=True)
-    return Summary(value_of(table, pl.len()), table.head(100).collect(), found)
+    return Summary(value_of(table, pl.len()), table.head(PREVIEW_ROWS).collect(), found)
 
 
 FORECASTS = Stage(
-    "forecasts", (TUNED_MODEL.name,), "forecasts", "outputs/forecasts.parquet", forecast
+    "forecasts",
+    (TUNED_MODEL,),
+    ("forecasts",),
+    "staged/forecasts.parquet",
+    forecast,
+    settings=("input.plan",),
+    outside=_side_files,
 )
 INTERVALS = Stage(
     "intervals",
-    (FORECASTS.name, TUNED_MODEL.name),
-    "intervals",
-    "outputs/intervals.parquet",
+    (FORECASTS, TUNED_MODEL),
+    ("intervals",),
+    "staged/intervals.parquet",
     bound,
+    settings=("forecast.levels",),
 )

@@ -1,20 +1,26 @@
 """The train, validation and test months, and the sales that they refer to."""
 
 from datetime import date
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 
 import polars as pl
 
+from dtrs_model.panel.absent import with_zeros
 from dtrs_model.panel.calendar import MONTH_NUMBER, month_number
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.splits import SPLITS, split_months
 from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.readers.table import read_table
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.ingest import MONTHLY_PANEL, panel_file
+from dtrs_pipeline.stages.freshness import RefusedInputError, require
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, MONTH_LABELS
-from dtrs_pipeline.stages.stage import Stage, Summary, Task, read_published
-from dtrs_pipeline.workspace.records import RefusedInputError, require
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Summary
+from dtrs_pipeline.stages.task import Task, read_published
+from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.folder import Workspace
 
 DEFAULT_HORIZON = 12
 PURPOSES = {
@@ -24,17 +30,29 @@ PURPOSES = {
 }
 
 
-def horizon_of(settings: Settings, last_month: date) -> int:
-    """Return the horizon that is set, or else how far the plan reaches past `last_month`."""
-    if settings.forecast.horizon or settings.input.plan is None:
+def horizon_of(workspace: Workspace) -> int:
+    """Return the horizon that is set, or else how far the plan reaches past the panel."""
+    settings = workspace.settings()
+    if settings.forecast.horizon or (plan := settings.input.plan) is None:
         return settings.forecast.horizon or DEFAULT_HORIZON
-    planned = read_table(settings.input.plan, settings, ["date"])
-    return max(planned.select(MONTH_NUMBER.max()).item() - month_number(last_month), 1)
+    content = file_digest(plan) if plan.is_file() else None
+    last = _last_planned(plan, content, settings.model_dump_json())
+    return max(last - month_number(max(panel_months(workspace))), 1)
+
+
+@lru_cache(maxsize=1)
+def _last_planned(plan: Path, content: str | None, settings: str) -> int:
+    """Read a plan once for each `content`, since every later stage asks."""
+    planned = read_table(plan, Settings.model_validate_json(settings), ["date"])
+    return planned.select(MONTH_NUMBER.max()).item()
+
+
+def horizon_setting(workspace: Workspace) -> dict[str, int]:
+    return {"forecast.horizon": horizon_of(workspace)}
 
 
 def cut_split(name: str, task: Task) -> Summary:
-    months = read_published(task, MONTH_LABELS)
-    horizon = horizon_of(task.settings, months["date"][-1])
+    months, horizon = read_published(task.workspace, MONTH_LABELS), horizon_of(task.workspace)
     spans = split_months(months["date"], horizon)
     if name == "test" and len(spans[-1]) < horizon:
         task.notice(
@@ -57,32 +75,42 @@ def cut_split(name: str, task: Task) -> Summary:
 
 def months_of(task: Task, *splits: str) -> list[list[date]]:
     """Return the months of the first splits, which must follow on from each other."""
-    spans = [read_published(task, SPLIT[name])["date"].to_list() for name in splits]
+    spans = [read_published(task.workspace, SPLIT[name])["date"].to_list() for name in splits]
     months = [month for span in spans for month in span]
-    if months != read_published(task, MONTH_LABELS)["date"].to_list()[: len(months)]:
-        raise RefusedInputError("The splits were cut with different horizons. Materialize all.")
+    if months != read_published(task.workspace, MONTH_LABELS)["date"].to_list()[: len(months)]:
+        raise RefusedInputError("train_split", "the splits were cut with different horizons")
     return spans
 
 
 def sales_of(task: Task, months: list[date]) -> pl.LazyFrame:
     """Return a query for months of the panel, under their gated labels."""
-    require(task.workspace, (MONTHLY_PANEL.name, *(stage.name for stage in LABELS)))
+    require(task.workspace, (MONTHLY_PANEL, *LABELS))
     panel = pl.scan_parquet([task.workspace / panel_file(month) for month in months], glob=False)
     layout = Layout.of(panel.collect_schema().names(), task.settings.context_modes)
     for mode, stage in MEMBER_LABELS.items():
         if label := layout.modes.get(mode):
-            labels = read_published(task, stage)
+            labels = read_published(task.workspace, stage)
             panel = panel.with_columns(pl.col(mode).replace_strict(*labels).alias(label))
     return panel.select(layout.columns)
+
+
+def actual_sales(task: Task, months: list[date]) -> pl.LazyFrame:
+    """Return the rows that happened in `months`, with zeros if missing rows mean that."""
+    if task.settings.sales.absent == "unobserved":
+        return sales_of(task, months)
+    sales = sales_of(task, list(panel_months(task.workspace)))
+    layout = Layout.of(sales.collect_schema().names(), task.settings.context_modes)
+    return with_zeros(sales, layout).filter(pl.col("date").is_in(months))
 
 
 SPLIT = {
     name: Stage(
         f"{name}_split",
-        tuple(stage.name for stage in LABELS),
-        "splits",
+        LABELS,
+        ("splits",),
         f"splits/{name}.parquet",
         partial(cut_split, name),
+        derived=horizon_setting,
         description=f"{PURPOSES[name]} It refers to the panel's partitions, and copies nothing.",
     )
     for name in SPLITS

@@ -2,18 +2,60 @@
 
 import hashlib
 import json
+import time
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+import polars as pl
 import xxhash
+from pydantic import PlainSerializer, PlainValidator
 
 from dtrs_model.files import replacing
+
+# The coarsest step of a file system's clock. A file younger than this could change unseen.
+CLOCK_STEP = 2
+
+# A small table inside a JSON file, for display: dates come back as text.
+StoredTable = Annotated[
+    pl.DataFrame,
+    PlainValidator(lambda columns: pl.DataFrame(columns, strict=False)),
+    PlainSerializer(lambda table: table.to_dict(as_series=False)),
+]
+
+
+def first_rows(table: pl.DataFrame, most: int) -> pl.DataFrame:
+    """Copy the first rows. A slice would keep the whole table alive."""
+    return table[list(range(min(len(table), most)))] if len(table) else table
+
+
+def stamp(path: Path) -> str:
+    """Describe a file without reading it. Any write changes this, even one that keeps its date."""
+    status = path.stat()
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def seconds_untouched(path: Path) -> float:
+    # Copying tools set the date of modification as they please, but not that of the last change.
+    status, now = path.stat(), time.time()
+    return now - max(status.st_ctime, status.st_mtime if status.st_mtime <= now else 0)
 
 
 def file_digest(path: Path) -> str:
     """Fingerprint a file. It guards against accidents, not forgery, so a fast hash will do."""
+    if seconds_untouched(path) < CLOCK_STEP:
+        return _file_digest.__wrapped__(path, "")
+    return _file_digest(path, stamp(path))
+
+
+@lru_cache(maxsize=8192)
+def _file_digest(path: Path, stamp: str) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
+
+
+def is_intact(path: Path, expected: str | None) -> bool:
+    return path.is_file() and file_digest(path) == expected
 
 
 def digest(*values: Any) -> str:

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -13,26 +14,33 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
 from dtrs_pipeline.workspace.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARKER = "workspace.json"
 SETTINGS = "dtrs.toml"
 FOLDERS = (
     *("raw", "panel", "labels", "splits", "model", "evaluation", "outputs"),
     *("records", "drafts", "dagster", "demo_data"),
+    *("staged", "history", "quarantine"),
 )
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """`workspace / "outputs"` is a path inside it."""
+    """`workspace / "outputs"` is a path inside it. `overrides` lie on top of its settings."""
 
     root: Path
+    overrides: dict[str, Any] = field(default_factory=dict)
 
     def __truediv__(self, name: str) -> Path:
         return self.root / name
 
     @classmethod
     def open(cls, root: Path) -> "Workspace":
+        cls._format(root)
+        return cls(root.resolve())
+
+    @staticmethod
+    def _format(root: Path) -> int:
         marker = root / MARKER
         if not marker.is_file():
             raise InputError(
@@ -47,7 +55,7 @@ class Workspace:
                 f"{root} has format {version}, and this dtrs reads up to {FORMAT_VERSION}. "
                 "Upgrade dtrs."
             )
-        return cls(root.resolve())
+        return version
 
     @classmethod
     def create(cls, root: Path) -> "Workspace":
@@ -60,7 +68,7 @@ class Workspace:
                     "Give --workspace a new folder."
                 )
             try:
-                write_atomically(root / MARKER, json.dumps({"format": FORMAT_VERSION}) + "\n")
+                _mark(root)
             except OSError as error:
                 raise InputError(f"Cannot make a workspace at {root}: {error}") from error
         return cls.open(root)
@@ -73,7 +81,7 @@ class Workspace:
         return instance_settings.parent
 
     def settings(self) -> Settings:
-        return Settings.read(self / SETTINGS)
+        return Settings.read(self / SETTINGS, self.overrides)
 
     def save_settings(self, settings: Settings, keep_comments: bool = False) -> None:
         path = self / SETTINGS
@@ -89,6 +97,19 @@ class Workspace:
         except Timeout:
             raise InputError(f"Another run is using {self.root}. Wait for it to end.") from None
         try:
+            self._upgrade()
             yield
         finally:
             lock.release()
+
+    def _upgrade(self) -> None:
+        if self._format(self.root) == 1:
+            # These two stages wrote straight into outputs/. Without their records, they leave
+            # those files alone until a whole set takes their place.
+            for stage in ("forecasts", "intervals"):
+                (self / f"records/{stage}.json").unlink(missing_ok=True)
+            _mark(self.root)
+
+
+def _mark(root: Path) -> None:
+    write_atomically(root / MARKER, json.dumps({"format": FORMAT_VERSION}) + "\n")

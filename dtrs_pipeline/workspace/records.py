@@ -4,14 +4,12 @@ Dagster's checks stop only the run that they are in. A click on a downstream ass
 would go straight past a failed one. So every consumer reads these records first.
 """
 
+from typing import Any
+
 from pydantic import BaseModel, ValidationError
 
-from dtrs_pipeline.workspace.files import digest, file_digest, write_atomically
+from dtrs_pipeline.workspace.files import digest, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
-
-
-class RefusedInputError(Exception):
-    """A stage's input has no passing record for its present content."""
 
 
 class Record(BaseModel, frozen=True):
@@ -20,14 +18,18 @@ class Record(BaseModel, frozen=True):
     Attributes:
         objection: Why the files must not be used; None when they may.
         files: The digest of each file, by its path in the workspace.
-        sources: For files that can be rebuilt one by one, a digest of what each was built from.
         inputs: The `version` of each input stage at the time.
+        settings: The settings that the stage used. Records of format 1 have none.
+        outside: A digest of all else that it used: users' files, and the version of dtrs.
+        sources: What the stage needs to know in order to keep some of its files next time.
     """
 
     objection: str | None = None
     files: dict[str, str] = {}
-    sources: dict[str, str] = {}
     inputs: dict[str, str] = {}
+    settings: dict[str, Any] = {}
+    outside: str | None = None
+    sources: dict[str, str] = {}
 
     @property
     def version(self) -> str:
@@ -45,33 +47,3 @@ def read_record(workspace: Workspace, stage: str) -> Record:
 
 def write_record(workspace: Workspace, stage: str, record: Record) -> None:
     write_atomically(workspace / f"records/{stage}.json", record.model_dump_json(indent=1))
-
-
-def require(workspace: Workspace, stages: tuple[str, ...]) -> dict[str, str]:
-    """Return the versions of `stages`, once they and all before them are passing and current."""
-    records: dict[str, Record] = {}
-
-    def refuse(stage: str, reason: str) -> None:
-        raise RefusedInputError(
-            f"{stage} cannot be used: {reason}. Materialize it and what follows, or use `dtrs run`."
-        )
-
-    def visit(stage: str) -> Record:
-        if stage not in records:
-            record = records[stage] = read_record(workspace, stage)
-            if record.objection:
-                refuse(stage, record.objection)
-            for source, version in record.inputs.items():
-                if visit(source).version != version:
-                    refuse(stage, f"{source} has changed since it was built")
-        return records[stage]
-
-    for stage in stages:
-        for name, expected in visit(stage).files.items():
-            if not is_intact(workspace, name, expected):
-                refuse(stage, f"{name} has changed or gone since it passed its gate")
-    return {stage: records[stage].version for stage in stages}
-
-
-def is_intact(workspace: Workspace, name: str, expected: str) -> bool:
-    return (workspace / name).is_file() and file_digest(workspace / name) == expected

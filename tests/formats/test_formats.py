@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Forecaster
-from tests.support.pipeline import built, dtrs, materialize
+from tests.support.pipeline import dtrs, materialize
 
 VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/workspace.zip"))
 pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda folder: folder.name)
@@ -33,12 +33,14 @@ def test_a_stored_workspace_forecasts_as_it_did_and_takes_a_new_run(version, tmp
 
     then = {name: read(name) for name in ("outputs/forecasts.parquet", "outputs/intervals.parquet")}
     panel = read("panel")
-    shutil.rmtree(work / "outputs")
-    result = materialize(work, ["forecasts", "intervals"], months=["2020-01"])
-    assert built(result) == {"forecasts", "intervals"}
+    shutil.rmtree(work / "staged", ignore_errors=True)
+    assert materialize(work, ["forecasts", "intervals"], months=["2020-01"]).success
     for name, table in then.items():
-        assert_frame_equal(read(name), table)
+        assert_frame_equal(read(name.replace("outputs", "staged")), table)
 
-    dtrs("run", tmp_path / "sales.csv", "--workspace", work)
+    dtrs("run", tmp_path / "sales.csv", "--workspace", work, "--levels", 90)
+    (earlier,) = (work / "history").iterdir()
+    for name, table in then.items():
+        assert_frame_equal(pl.read_parquet(earlier / Path(name).name), table)
     assert_frame_equal(read("panel"), panel)
     assert read("outputs/forecasts.parquet")["date"].n_unique() == 3, "the stored horizon holds"

@@ -1,6 +1,7 @@
 """Running the real command and the real job from tests."""
 
 import io
+import json
 
 import dagster as dg
 import polars as pl
@@ -10,7 +11,9 @@ from dtrs_pipeline.cli.main import app
 from dtrs_pipeline.orchestration.definitions import build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.partitions import NAME, range_tags
+from dtrs_pipeline.orchestration.resource import run_config
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import MANIFEST
 
 QUICK = """
 [forecast]
@@ -19,6 +22,8 @@ horizon = 3
 ranks = [2]
 penalties = [0.1, 1]
 correlations = ["ar1"]
+[automation]
+start = false
 """
 
 
@@ -43,14 +48,14 @@ def panel_of(data, *arguments):
     return pl.read_csv(io.StringIO(printed), infer_schema=False)
 
 
-def materialize(root, selection, months=None):
+def materialize(root, selection, months=None, settings=None):
     """Do what a click in the UI does: run the selected assets, over a range of months."""
     definitions = build_definitions(root)
     with open_instance(Workspace.open(root)) as instance:
         keys = months or instance.get_dynamic_partitions(NAME)
         return dg.materialize(
             definitions.assets,
-            QUIET,
+            QUIET | run_config(settings or {}),
             instance,
             definitions.resources,
             selection=selection,
@@ -63,13 +68,34 @@ def built(result):
     return {event.asset_key.path[0] for event in result.get_asset_materialization_events()}
 
 
+def rebuilt(result):
+    """Return the assets that did any work. The others only said that they were current."""
+    events = result.get_asset_materialization_events()
+    return {e.asset_key.path[0] for e in events if e.materialization.metadata["rebuilt"].value}
+
+
+def checks_of(result, name):
+    """Return the results of the check `name` by asset, and by month where there is one."""
+    checks = (c for c in result.get_asset_check_evaluations() if c.check_name == name)
+    return {check.partition or check.asset_key.path[0]: check for check in checks}
+
+
+def configure(root, **sections):
+    workspace = Workspace.open(root)
+    workspace.save_settings(workspace.settings().updated(**sections))
+
+
+def manifest_of(folder):
+    return json.loads((folder / MANIFEST).read_text())
+
+
 def failure_of(result):
     (event,) = result.get_step_failure_events()
     return event.event_specific_data.error.message
 
 
 def published(root):
-    """Return the bytes of everything that stages publish."""
-    folders = ("panel", "labels", "splits", "model", "evaluation", "outputs")
+    """Return the bytes of everything that stages publish, but for the time in the manifest."""
+    folders = ("panel", "labels", "splits", "model", "evaluation", "staged", "outputs")
     files = (path for name in folders for path in (root / name).rglob("*") if path.is_file())
-    return {path.relative_to(root).as_posix(): path.read_bytes() for path in files}
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in files if path.name != MANIFEST}

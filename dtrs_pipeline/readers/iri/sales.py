@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from dtrs_model.arrays import Bools, Ints
 from dtrs_model.panel.tally import coded, months_and_bits, with_label
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.stores import read_markets, stores_beside
-from dtrs_pipeline.readers.source import Block, Source, refuse_lines
+from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, NO_REJECTS, rejected
+from dtrs_pipeline.readers.source import Block, Source
 from dtrs_pipeline.workspace.files import digest, file_digest
 
 FILE_NAME = re.compile(r"([a-z]+)_(groc|drug)_(\d{4})_(\d{4})(?:\.dat|\.txt|\.csv)?")
@@ -65,21 +67,28 @@ class IriFile(Source):
     def dates(self) -> pl.Series:
         return pl.Series("date", map(iri.week_ending, self.weeks), dtype=pl.Date)
 
+    def files(self) -> tuple[Path, ...]:
+        return (self.path, stores_beside(self.path))
+
+    def last_date_due(self) -> date:
+        return iri.week_ending(self.weeks.stop - 1)
+
     def fingerprint(self) -> str:
-        files = (self.path, stores_beside(self.path))
-        return digest(*map(file_digest, files), self.category, self.weeks)
+        return digest(*map(file_digest, self.files()), self.category, self.weeks)
 
     def blocks(self) -> Iterator[Block]:
         markets = read_markets(stores_beside(self.path))
-        for fields in self._lines():
-            if len(fields[0]):
+        for fields, read, rejects in self._lines():
+            if not len(fields[0]):
+                yield Block(None, None, read, rejects)
+            else:
                 tallies, totals = self._summed(*fields)
                 tallies = with_label(with_label(tallies, markets), PROMOTION_LABELS)
                 category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
-                yield Block(tallies.append_column("category", category), totals)
+                yield Block(tallies.append_column("category", category), totals, read, rejects)
 
-    def _lines(self) -> Iterator[list[Ints]]:
-        """Yield the store, week, product, promotion and units of each block of lines."""
+    def _lines(self) -> Iterator[tuple[list[Ints], int, pl.DataFrame]]:
+        """Yield each block's store, week, product, promotion and units; lines read; rejects."""
         # Numba takes a second to import, which readers of tables should not pay.
         from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, WORD, parse_lines
 
@@ -94,21 +103,32 @@ class IriFile(Source):
                 text[size : size + len(rest)], size = rest, size + len(rest)
                 starts, *fields = parse_lines(text[: size + WORD])
                 _, week, _, promotion, _ = fields
-                place = (text[:size], starts, first_line)
-                self._refuse(promotion == FAULTY, "are not fixed-width sales rows", *place)
-                filled = promotion != BLANK
-                outside = (week < self.weeks.start) | (week >= self.weeks.stop)
-                self._refuse(outside & filled, "fall outside the weeks in the file's name", *place)
-                yield fields if filled.all() else [field[filled] for field in fields]
+                filled, sound = promotion != BLANK, promotion >= 0
+                outside = sound & ((week < self.weeks.start) | (week >= self.weeks.stop))
+                faulty, cut = promotion == FAULTY, np.zeros_like(sound)
+                cut[-1] = text[size - 1] != ord("\n") and size - starts[-1] < iri.SALES_WIDTH
+                faults = {
+                    "are not fixed-width sales rows": faulty & ~cut,
+                    CUT_OFF: faulty & cut,
+                    "fall outside the weeks in the file's name": outside,
+                }
+                place: tuple[Ints, Ints, int] = (text[:size], starts, first_line)
+                rejects = pl.concat(self._rejects(name, at, *place) for name, at in faults.items())
+                sound &= ~outside
+                kept = fields if sound.all() else [field[sound] for field in fields]
+                yield kept, int(np.count_nonzero(filled)), rejects
                 first_line += len(starts)
 
-    def _refuse(self, faulty: Bools, fault: str, text: Ints, starts: Ints, first_line: int) -> None:
-        if len(places := np.flatnonzero(faulty)):
-            cuts = (text[at : at + 80].tobytes() for at in starts[places[:3]])
-            shown = [cut.splitlines()[0].decode("latin-1") for cut in cuts]
-            examples = pl.DataFrame({"line": first_line + places[:3], "text": shown})
-            fix = "Restore the file from the delivery."
-            refuse_lines(self.path, examples, fault, fix, len(places))
+    def _rejects(
+        self, fault: str, faulty: Bools, text: Ints, starts: Ints, first_line: int
+    ) -> pl.DataFrame:
+        if not faulty.any():
+            return NO_REJECTS
+        places = np.flatnonzero(faulty)[: MOST_REJECTS + 1]
+        cuts = (text[at : at + LONGEST_LINE].tobytes() for at in starts[places])
+        shown = [cut.splitlines()[0].decode("latin-1") for cut in cuts]
+        lines = pl.DataFrame({"line": first_line + places, "text": shown})
+        return rejected(lines, fault, "Restore the file from the delivery.")
 
     def _summed(
         self, store: Ints, week: Ints, product: Ints, promotion: Ints, units: Ints

@@ -65,7 +65,8 @@ def test_folder_layouts_and_the_choice_of_outlets_and_categories(tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (LINES[0][:30], "not fixed-width"),
+        (LINES[0][:30] + "\n", "not fixed-width"),
+        (LINES[0][:30], "cut off"),
         (LINES[0][1:] + " ", "not fixed-width"),
         (LINES[0].replace("NONE", "N\xd6NE"), "not fixed-width"),
         (LINES[0].replace("    3 ", "      "), "not fixed-width"),

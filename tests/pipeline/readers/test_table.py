@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from dtrs_pipeline.readers import table
+from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
 from dtrs_pipeline.readers.panel import Extracts
@@ -59,16 +60,16 @@ def test_a_file_is_parsed_once_until_it_changes(tmp_path, monkeypatch):
     settings = Settings().updated(input={"data": path})
     for units, count in ((1, 1), (1, 1), (2, 2)):
         path.write_text(f"{HEADER}s,p,2020-01-01,{units}\n")
-        (ledger,) = parse_sources(find_sources(settings), tmp_path / "raw", settings)
-        assert (ledger["units"].sum(), len(parses)) == (units, count)
+        (parse,) = parse_sources(find_sources(settings), tmp_path / "raw", settings)
+        assert (parse.ledger["units"].sum(), len(parses)) == (units, count)
 
 
 def test_a_weekly_plan_is_gathered_by_month(tmp_path):
     (tmp_path / "s.csv").write_text(HEADER + "".join(f"s,p,2023-01-{d:02},1\n" for d in (1, 8, 15)))
     (tmp_path / "p.csv").write_text("store,product,date\ns,p,2023-02-19\ns,p,2023-02-26\n")
     settings = Settings().updated(input={"data": tmp_path / "s.csv", "plan": tmp_path / "p.csv"})
-    (ledger,) = parse_sources(find_sources(settings), tmp_path / "raw", settings)
-    extracts = Extracts(tmp_path / "raw", ledger, settings)
+    parses = list(parse_sources(find_sources(settings), tmp_path / "raw", settings))
+    extracts = Extracts(tmp_path / "raw", Delivery(parses, settings).ledger, settings)
     assert read_plan(settings, extracts.layout, extracts.calendar)[0]["exposure"].to_list() == [2]
 
 

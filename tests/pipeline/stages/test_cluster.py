@@ -6,7 +6,7 @@ from dtrs_model.auto import validation
 from dtrs_pipeline.readers import extracts, panel
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
-from dtrs_pipeline.stages import ingest
+from dtrs_pipeline.stages import panel as panel_stage
 from tests.support.cluster import other_processes, two_workers, watch
 from tests.support.pipeline import dtrs, published
 
@@ -20,7 +20,7 @@ def test_a_run_on_a_cluster_that_loses_a_worker_publishes_the_same(tmp_path, mon
     run = ("run", tmp_path / "iri", "--horizon", 3, "--workspace")
     dtrs(*run, tmp_path / "threads")
 
-    tasks = {"parse": (extracts, "_ledger"), "ingest": (ingest, "_write_months")}
+    tasks = {"parse": (extracts, "_parsed"), "ingest": (panel_stage, "_write_months")}
     tasks["tuning"] = (validation, "_trial")
     for name, task in tasks.items():
         watch(monkeypatch, *task, tmp_path / name, kill_at=2 if name == victim else None)

@@ -1,0 +1,18 @@
+name: panel_volumes
+meta:
+  description: >-
+    Each month beside the two before it and the same month a year earlier. A change is the factor,
+    up or down, from the nearest of these.
+  columns:
+    date: {type: date, description: The first of the month.}
+    lines: {type: integer, description: The lines in the source files.}
+    units: {type: number, description: Their units.}
+    row_change: {type: number, description: The change in lines.}
+    unit_change: {type: number, description: The change in units.}
+expectations:
+  - type: expect_column_values_to_be_between
+    kwargs: {column: row_change, max_value: {$PARAMETER: row_change}}
+    meta: {rule: Rows do not jump or fall suddenly, gate: row_change, fix: Look for missing or repeated files.}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: unit_change, max_value: {$PARAMETER: unit_change}}
+    meta: {rule: Units do not jump or fall suddenly, gate: unit_change, fix: Check the units of that month.}

@@ -1,0 +1,99 @@
+"""The monthly schedule and the sensor. Both go by the files and records, never by the calendar."""
+
+from pathlib import Path
+
+import dagster as dg
+
+from dtrs_model import InputError
+from dtrs_pipeline.orchestration.partitions import NAME, range_tags, tags_for
+from dtrs_pipeline.orchestration.resource import close_dead_run
+from dtrs_pipeline.settings import AutomationSettings
+from dtrs_pipeline.stages.arrivals import Arrivals, months_due
+from dtrs_pipeline.stages.freshness import RefusedInputError, current_records
+from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
+from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.folder import Workspace
+
+SCHEDULE, SENSOR = "monthly_forecast", "new_extracts"
+REASON_TAG = "dtrs/reason"
+UNDER_WAY = [dg.DagsterRunStatus.QUEUED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
+Decision = dg.RunRequest | dg.SkipReason
+
+
+def monthly_schedule(root: Path, job: str, settings: AutomationSettings) -> dg.ScheduleDefinition:
+    on = dg.DefaultScheduleStatus.RUNNING if settings.start else dg.DefaultScheduleStatus.STOPPED
+
+    @dg.schedule(
+        settings.cron,
+        name=SCHEDULE,
+        job_name=job,
+        execution_timezone=settings.timezone,
+        default_status=on,
+    )
+    def schedule(context: dg.ScheduleEvaluationContext) -> Decision:
+        """Builds the months that are missing or have changed, retrains, and publishes."""
+        return _decide(root, context.instance, only_new_files=False)
+
+    return schedule
+
+
+def extracts_sensor(root: Path, job: str, settings: AutomationSettings) -> dg.SensorDefinition:
+    on = dg.DefaultSensorStatus.RUNNING if settings.start else dg.DefaultSensorStatus.STOPPED
+    every = int(min(max(settings.quiet_seconds / 4, 1), 30))
+
+    @dg.sensor(job, name=SENSOR, minimum_interval_seconds=every, default_status=on)
+    def sensor(context: dg.SensorEvaluationContext) -> Decision:
+        """Does the same as the schedule when files arrive, once they have stopped changing."""
+        return _decide(root, context.instance, only_new_files=True)
+
+    return sensor
+
+
+def _decide(root: Path, instance: dg.DagsterInstance, only_new_files: bool) -> Decision:
+    workspace = Workspace.open(root)
+    try:
+        killed = close_dead_run(workspace, instance)
+    except InputError as busy:
+        return dg.SkipReason(str(busy))
+    if instance.get_runs(dg.RunsFilter(statuses=UNDER_WAY), limit=1):
+        return dg.SkipReason("A run is queued or under way.")
+    settings = workspace.settings()
+    arrivals = Arrivals.of(workspace, settings)
+    if path := arrivals.still_arriving(settings):
+        quiet = settings.automation.quiet_seconds
+        return dg.SkipReason(
+            f"{path} may still be being copied. Waiting for {quiet:g} quiet seconds."
+        )
+
+    if changed := arrivals.changed:
+        reason = (
+            f"{len(changed):,} file(s) are new, changed or gone, such as {Path(changed[0]).name}"
+        )
+    elif killed:
+        reason = "The last run was killed"
+    elif only_new_files:
+        return dg.SkipReason("No input file has changed since the last run.")
+    elif (reason := _unfinished(workspace)) == "":
+        return dg.SkipReason("The outputs are current: no file or setting has changed.")
+    # Dagster starts a key only once, so files that fail or kill a run do not do so for ever.
+    key = digest(arrivals.then, arrivals.now, killed) if only_new_files else None
+    return dg.RunRequest(key, tags=_range(workspace, instance) | {REASON_TAG: reason})
+
+
+def _unfinished(workspace: Workspace) -> str:
+    try:
+        records = current_records(workspace, [PUBLISHED_OUTPUTS])
+    except (RefusedInputError, InputError) as error:
+        return getattr(error, "cause", str(error))
+    files = (name for record in records.values() for name in record.files)
+    return next((f"{name} is gone" for name in files if not (workspace / name).exists()), "")
+
+
+def _range(workspace: Workspace, instance: dg.DagsterInstance) -> dict[str, str]:
+    try:
+        return tags_for(instance, months_due(workspace, workspace.settings()))
+    except InputError:
+        # The run will meet the same fault, and show it as a failed check.
+        if known := instance.get_dynamic_partitions(NAME):
+            return range_tags(known[-1], known[-1])
+        raise

@@ -1,0 +1,55 @@
+"""A stage's gates as Dagster checks: `contract` for rules that block, `warnings` for the rest."""
+
+from typing import Any
+
+import dagster as dg
+
+from dtrs_pipeline.gates.validation import Breach, pooled
+from dtrs_pipeline.orchestration.metadata import describe_breaches
+from dtrs_pipeline.orchestration.partitions import MONTHS
+from dtrs_pipeline.stages.stage import Stage
+
+CHECKS = {"contract": True, "warnings": False}
+
+
+def check_specs(stage: Stage) -> list[dg.AssetCheckSpec]:
+    return [
+        dg.AssetCheckSpec(
+            name,
+            asset=stage.name,
+            blocking=blocking,
+            description="\n".join(f"- {rule}" for rule in rules),
+            partitions_def=MONTHS if stage.by_month else None,
+        )
+        for name, blocking in CHECKS.items()
+        if (rules := _rules(stage, blocking))
+    ]
+
+
+def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
+    """Return the result of each of the stage's checks, as arguments for Dagster's classes."""
+    found = {}
+    for name, blocking in CHECKS.items():
+        if _rules(stage, blocking):
+            broken = pooled([breach for breach in breaches if breach.blocking == blocking])
+            found[name] = {
+                "check_name": name,
+                "passed": not broken,
+                "severity": dg.AssetCheckSeverity.ERROR if blocking else dg.AssetCheckSeverity.WARN,
+                "description": "\n".join(f'Broken: "{each.rule}".' for each in broken) or None,
+                "metadata": {"broken rules": describe_breaches(broken)} if broken else {},
+            }
+    return found
+
+
+def month_checks(stage: Stage, month: str, breaches: list[Breach]) -> list[dg.AssetCheckEvaluation]:
+    """Dagster files the result of a range under no month, so each month reports its own."""
+    key = dg.AssetKey(stage.name)
+    return [
+        dg.AssetCheckEvaluation(key, **verdict, blocking=CHECKS[name], partition=month)
+        for name, verdict in verdicts(stage, breaches).items()
+    ]
+
+
+def _rules(stage: Stage, blocking: bool) -> list[str]:
+    return list(dict.fromkeys(rule for each in stage.suites for rule in each.rule_names(blocking)))

@@ -1,0 +1,72 @@
+"""The workspace as a Dagster resource: held for a whole run, with that run's own settings."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+from pydantic import BaseModel
+
+from dtrs_model import InputError
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.workspace.files import write_atomically
+from dtrs_pipeline.workspace.folder import Workspace
+
+# Holds the id of the run that has the lock. Found without the lock, it names a run that died.
+RUNNING = ".running"
+
+
+def workspace_resource(root: Path) -> dg.ResourceDefinition:
+    @dg.resource(
+        config_schema=_fields(Settings),
+        description=f"The workspace {root}. Settings given here override dtrs.toml for one run.",
+    )
+    def workspace(context: dg.InitResourceContext) -> Iterator[Workspace]:
+        assert context.instance is not None
+        try:
+            opened = replace(Workspace.open(root), overrides=context.resource_config)
+            opened.settings()
+        except InputError as error:
+            raise dg.Failure(str(error), allow_retries=False) from None
+        with opened.exclusive(wait=True):
+            close_dead_run(opened, context.instance)
+            write_atomically(opened / RUNNING, context.run.run_id if context.run else "")
+            try:
+                yield opened
+            finally:
+                (opened / RUNNING).unlink(missing_ok=True)
+
+    return workspace
+
+
+def run_config(overrides: dict[str, Any]) -> dict[str, Any]:
+    return {"resources": {"workspace": {"config": overrides}}}
+
+
+def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> bool:
+    """Mark a run that was killed as failed, and say whether there was one.
+
+    Dagster would show it as running for ever, and queue every later run behind it.
+    """
+    if not (workspace / RUNNING).exists():
+        return False
+    with workspace.exclusive(wait=False):
+        if not (workspace / RUNNING).exists():
+            return False
+        run = instance.get_run_by_id((workspace / RUNNING).read_text())
+        if run is not None and not run.is_finished:
+            instance.report_run_failed(run, "The run's process was killed.")
+        (workspace / RUNNING).unlink()
+    return True
+
+
+def _fields(section: type[BaseModel]) -> dict[str, dg.Field]:
+    """Mirror the settings, so that the Launchpad completes and explains them. Pydantic checks."""
+    fields = {}
+    for name, field in section.model_fields.items():
+        nested = isinstance(field.default, BaseModel)
+        kind = _fields(type(field.default)) if nested else Any
+        fields[name] = dg.Field(kind, is_required=False, description=field.description)
+    fields.pop("format", None)
+    return fields

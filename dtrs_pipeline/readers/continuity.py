@@ -1,0 +1,72 @@
+"""Whether the sales run on from period to period: gaps, and sudden jumps or falls."""
+
+import polars as pl
+
+from dtrs_model.panel.calendar import MONTH, MONTH_NUMBER
+from dtrs_model.tables import list_rows
+from dtrs_pipeline.readers.delivery import BUSY_LINES
+from dtrs_pipeline.readers.panel import Extracts
+
+ALL_FILES = "all files"
+# A month may resemble any of the months this long before it. Two back lets a spike end in peace.
+LAGS = (1, 2, 12)
+# Added to both sides of a ratio, so that a few more sales in a tiny shop are no jump.
+CUSHION = 10
+
+
+def gaps(extracts: Extracts) -> pl.DataFrame:
+    """List each `date` with sales, and the weeks or months `missing` since the one before.
+
+    Daily sales may skip days, so they count whole weeks. Busy weekly files are also looked at
+    alone, since other files would hide their gaps.
+    """
+    grain, used = extracts.calendar.grain, extracts.ledger.filter(MONTH.is_in(extracts.months))
+    dates = used.select("date", source=pl.lit(ALL_FILES)).unique()
+    if grain == "weekly" and used["source"].n_unique() > 1:
+        weeks = used.group_by("date", "source").agg(pl.sum("lines"))
+        busy = weeks.filter(pl.median("lines").over("source") >= BUSY_LINES)
+        dates = pl.concat([dates, busy.drop("lines")])
+    days = pl.col("date").diff().dt.total_days()
+    missing = {
+        "daily": (days - 1) // 7,
+        "weekly": (days / 7).round() - 1,
+        "monthly": MONTH_NUMBER.diff() - 1,
+    }[grain]
+    found = dates.sort("source", "date").select(
+        "source",
+        previous=pl.col("date").shift().over("source"),
+        date="date",
+        missing=missing.over("source").fill_null(0).clip(0).cast(pl.Int64),
+    )
+    shared = found.filter(source=ALL_FILES).select("previous", "date")
+    own = found.join(shared, on=["previous", "date"], how="anti", maintain_order="left")
+    return pl.concat([found.filter(source=ALL_FILES), own.filter(pl.col("missing") > 0)])
+
+
+def gap_notices(extracts: Extracts) -> list[str]:
+    found = gaps(extracts).filter(pl.col("missing") > 0)
+    unit = "months" if extracts.calendar.grain == "monthly" else "weeks"
+    notice = f"Whole {unit} are missing in {len(found):,} place(s):\n{list_rows(found.head(3))}"
+    return [notice] * bool(len(found))
+
+
+def changes(extracts: Extracts) -> pl.DataFrame:
+    """Return each month's `lines` and `units`, with their `row_change` and `unit_change`.
+
+    A change is the factor, up or down, between the month and the nearest in size of the months
+    `LAGS` before it. Months are compared at equal numbers of dates with sales.
+    """
+    totals = extracts.totals.filter(pl.col("date").is_in(extracts.months))
+    length = pl.median("periods") / pl.col("periods")
+    if extracts.calendar.grain == "monthly":
+        length = pl.lit(1)
+
+    def change(name: str) -> pl.Expr:
+        size = (pl.col(name).clip(0) * length + CUSHION).log()
+        earlier = [size.shift(lag) for lag in LAGS[:-1]]
+        earlier.append((MONTH_NUMBER - LAGS[-1]).replace_strict(MONTH_NUMBER, size, default=None))
+        return pl.min_horizontal((size - other).abs() for other in earlier).exp().fill_null(1)
+
+    return totals.select(
+        "date", "lines", "units", row_change=change("lines"), unit_change=change("units")
+    )

@@ -1,0 +1,97 @@
+"""What has arrived since the last run, told without reading more than the new files' dates.
+
+Stamps decide only whether a run starts, and over which months. Fingerprints decide what it builds.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_pipeline.readers.discovery import find_sources, side_files, source_name, unfinished_copies
+from dtrs_pipeline.readers.survey import survey
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
+from dtrs_pipeline.stages.panel import panel_file, panel_months
+from dtrs_pipeline.stages.task import read_published
+from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.records import read_record
+
+SEEN = "records/seen.json"
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """The stamp of each input file, when the last run began and now."""
+
+    then: dict[str, str]
+    now: dict[str, str]
+
+    @classmethod
+    def of(cls, workspace: Workspace, settings: Settings) -> "Arrivals":
+        try:
+            then = json.loads((workspace / SEEN).read_bytes())
+        except (OSError, ValueError):
+            then = {}
+        files = [path for source in find_sources(settings) for path in source.files()]
+        present = filter(Path.is_file, dict.fromkeys([*files, *side_files(settings)]))
+        return cls(then, {str(path): stamp(path) for path in present})
+
+    @property
+    def changed(self) -> list[str]:
+        """The files that are new, changed or gone."""
+        return [name for name in self.now | self.then if self.now.get(name) != self.then.get(name)]
+
+    def note(self, workspace: Workspace) -> None:
+        write_atomically(workspace / SEEN, json.dumps(self.now, indent=1))
+
+    def still_arriving(self, settings: Settings) -> Path | None:
+        """Return a file that has been written too recently to be trusted as whole."""
+        paths = [*map(Path, self.now), *unfinished_copies(settings)]
+        # A folder that a file has just left may be about to get its replacement.
+        paths += [Path(name).parent for name in self.then if name not in self.now]
+        quiet = settings.automation.quiet_seconds
+        return next((p for p in paths if p.exists() and seconds_untouched(p) < quiet), None)
+
+
+@dataclass(frozen=True)
+class Months:
+    """`every` month of the panel, and those `due`: missing, or with a source that has changed."""
+
+    every: list[date]
+    due: list[date]
+
+
+def months_due(workspace: Workspace, settings: Settings) -> Months:
+    """Survey the inputs. With no month due, the last one is, since a run needs a range."""
+    changed, dates = set(Arrivals.of(workspace, settings).changed), _dates_read(workspace, settings)
+    steady = [s for s in find_sources(settings) if changed.isdisjoint(map(str, s.files()))]
+    known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
+    months, touched = survey(settings, known)
+    touched |= _months_of(dates.values())
+    built = panel_months(workspace) if known else {}
+    due = [
+        month
+        for month in months
+        if month in touched or month not in built or not (workspace / panel_file(month)).is_file()
+    ]
+    return Months(months, due or months[-1:])
+
+
+def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series]:
+    """Return each source's dates as the last run found them, if it read them as we would."""
+    record = read_record(workspace, RAW_EXTRACTS.name)
+    alike = record.settings.get("columns") == settings.columns
+    intact = is_intact(workspace / RAW_EXTRACTS.path, record.files.get(RAW_EXTRACTS.path))
+    if record.objection or not (alike and intact):
+        return {}
+    ledger = read_published(workspace, RAW_EXTRACTS).select("source", "date").unique()
+    return {rows["source"][0]: rows["date"] for rows in ledger.partition_by("source")}
+
+
+def _months_of(dates: Iterable[pl.Series]) -> set[date]:
+    return {month for each in dates for month in each.dt.month_start()}

@@ -1,0 +1,171 @@
+"""From the ledger to the monthly panel. A month is built only if its sources have changed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model.files import replacing
+from dtrs_model.workers import on_workers
+from dtrs_pipeline.gates.validation import EXAMPLES, Breach
+from dtrs_pipeline.readers.continuity import changes
+from dtrs_pipeline.readers.lookups import read_lookups
+from dtrs_pipeline.readers.panel import Batch, Extracts, month_key
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.freshness import release
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Summary, read_summary
+from dtrs_pipeline.stages.task import MOST_OFFENDERS, Task
+from dtrs_pipeline.workspace.files import digest, file_digest
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.records import read_record
+
+
+def build_panel(task: Task) -> Summary:
+    extracts = published_extracts(task.workspace)
+    earlier = read_summary(task.workspace, task.stage.name)
+    known = earlier.by_month if earlier else {}
+    rules = digest(release(), task.stage.suites)
+    sources = {month: digest(rules, each) for month, each in extracts.fingerprints().items()}
+    by_month, stale = {}, []
+    for month in extracts.months:
+        name, key = panel_file(month), month_key(month)
+        if task.previous.sources.get(name) == sources[month] and key in known and task.has(name):
+            task.keep(name)
+            by_month[key] = known[key]
+        else:
+            stale.append(month)
+
+    due = [month for month in stale if task.months is None or month_key(month) in task.months]
+    by_month |= _build_months(task, extracts, due, known)
+    present = [month for month in extracts.months if month_key(month) in by_month]
+    task.record.sources.update({panel_file(month): sources[month] for month in present})
+
+    # A corrected month changes how its neighbours look, so all are compared anew.
+    volumes = changes(extracts).filter(pl.col("date").is_in(present))
+    for breach in task.check(volumes, "panel_volumes"):
+        _note(task, breach, present)
+    task.judge([breach for each in task.breaches_by_month.values() for breach in each])
+    for key, part in by_month.items():
+        warnings = [breach.shortened(EXAMPLES) for breach in task.breaches_by_month.get(key, [])]
+        by_month[key] = replace(part, warnings=warnings)
+
+    if missing := [month_key(month) for month in stale if month not in due]:
+        objection = f"{len(missing):,} month(s) are still to be built: {', '.join(missing[:6])}"
+        task.record = task.record.model_copy(update={"objection": objection})
+    preview = next(iter(by_month.values())).preview if by_month else pl.DataFrame()
+    return Summary(sum(part.rows for part in by_month.values()), preview, by_month=by_month)
+
+
+def _build_months(
+    task: Task, extracts: Extracts, months: list[date], known: dict[str, Summary]
+) -> dict[str, Summary]:
+    """Draft and check `months`. All are checked, so that one run shows every bad month."""
+    batches, by_month = extracts.batches(months), {}
+    write = partial(_write_months, task.draft(f"{MONTHLY_PANEL.path}/month").parent)
+    written = on_workers(write, batches, task.settings.forecast.n_jobs)
+    for batch, (files, repeats, totals) in zip(batches, written, strict=True):
+        breaches = _reconcile(task, extracts, batch.months, totals)
+        # A file that holds many months changes as a whole, but most of its months come out as the
+        # very bytes that have passed before.
+        for month, path in list(files.items()):
+            passed = task.previous.files.get(panel_file(month)) == file_digest(path)
+            if passed and month_key(month) in known and repeats.is_empty():
+                by_month[month_key(month)] = known[month_key(month)]
+                del files[month]
+        if files:
+            # The gate reads the very files that will be published.
+            rows = pl.read_parquet(list(files.values()), glob=False)
+            breaches += _check_rows(task, rows, repeats)
+            for month, part in _by_month(rows):
+                task.built_months.append(month_key(month))
+                task.breaches_by_month[month_key(month)] = []
+                by_month[month_key(month)] = Summary.of(part, units=part["units"].sum())
+        for breach in breaches:
+            _note(task, breach, batch.months)
+        task.listener.progress(len(by_month), len(months))
+    return by_month
+
+
+def _write_months(
+    folder: Path, batch: Batch
+) -> tuple[dict[date, Path], pl.DataFrame, pl.DataFrame]:
+    """Write a file for each month of `batch`. Return them, its repeated keys, and its totals."""
+    rows, repeats, lines = batch.rows()
+    files = {}
+    for month, part in _by_month(rows):
+        files[month] = folder / Path(panel_file(month)).name
+        with replacing(files[month]) as draft:
+            part.write_parquet(draft)
+    units = rows.group_by("date").agg(
+        panel_units=pl.sum("units"), scale=pl.col("units").abs().sum()
+    )
+    return files, repeats, lines.rename({"lines": "panel_lines"}).join(units, on="date")
+
+
+def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
+    """Cut rows that are sorted by month, without copying them."""
+    first = 0
+    for count, month in rows["date"].rle().struct.unnest().iter_rows():
+        yield month, rows.slice(first, count)
+        first += count
+
+
+def _check_rows(task: Task, rows: pl.DataFrame, repeats: pl.DataFrame) -> list[Breach]:
+    keys = repeats.drop("copies").columns
+    copies = pl.len().over(keys)
+    if len(repeats):
+        summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
+        copies = pl.max_horizontal(copies, summed)
+    return task.check(rows, rows_with_this_key=copies, day_of_month=pl.col("date").dt.day())
+
+
+def _reconcile(
+    task: Task, extracts: Extracts, months: list[date], panel: pl.DataFrame
+) -> list[Breach]:
+    sources = extracts.totals.filter(pl.col("date").is_in(months))
+    sources = sources.select("date", source_lines="lines", source_units="units")
+    totals = sources.join(panel, on="date", how="left", maintain_order="left").with_columns(
+        relative_gap=(pl.col("panel_units") - pl.col("source_units")) / (1 + pl.col("scale")),
+        lines_lost=pl.col("source_lines") - pl.col("panel_lines"),
+    )
+    return task.check(totals.drop("scale"), "panel_totals")
+
+
+def _note(task: Task, breach: Breach, months: list[date]) -> None:
+    """Charge a breach to the months of its rows, or to all `months` if it is about the table."""
+    parts = dict.fromkeys(months, breach)
+    if breach.count and breach.count == len(breach.rows):
+        parts = {
+            rows["date"][0].replace(day=1): replace(breach, count=len(rows), rows=rows)
+            for rows in breach.rows.partition_by("date")
+        }
+    for month, part in parts.items():
+        task.breaches_by_month.setdefault(month_key(month), []).append(
+            part.shortened(MOST_OFFENDERS)
+        )
+
+
+def panel_file(month: date) -> str:
+    return f"{MONTHLY_PANEL.path}/{month_key(month)}.parquet"
+
+
+def panel_months(workspace: Workspace) -> dict[date, str]:
+    """Return the fingerprint of each month of the panel, in order."""
+    files = sorted(read_record(workspace, MONTHLY_PANEL.name).files.items())
+    return {date.fromisoformat(f"{Path(name).stem}-01"): content for name, content in files}
+
+
+MONTHLY_PANEL = Stage(
+    "monthly_panel",
+    (RAW_EXTRACTS,),
+    ("monthly_panel", "panel_totals", "panel_volumes"),
+    "panel",
+    build_panel,
+    settings=("sales.grain", "sales.regular_promotion", "sales.label_changes", "context"),
+    outside=lambda settings: [pairs.rows() for pairs in read_lookups(settings)],
+    by_month=True,
+)

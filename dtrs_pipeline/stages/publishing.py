@@ -1,0 +1,87 @@
+"""The last stage: the tables of one run, with their manifest, take the place of outputs/."""
+
+import platform
+import shutil
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_pipeline.readers.discovery import side_files
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.extracts import ACCOUNTS, FATES, RAW_EXTRACTS
+from dtrs_pipeline.stages.freshness import require
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
+from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.splits import horizon_of
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Summary
+from dtrs_pipeline.stages.task import Task, read_published
+from dtrs_pipeline.workspace import sets
+from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
+
+MEMBERS = (FORECASTS, INTERVALS, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
+LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
+
+
+def publish(task: Task) -> Summary:
+    workspace, folder = task.workspace, task.draft(f"{OUTPUTS}/{MANIFEST}").parent
+    passed = {
+        Path(stage.path).name: read_record(workspace, stage.name).files[stage.path]
+        for stage in MEMBERS
+    }
+    copies = [shutil.copyfile(workspace / s.path, folder / Path(s.path).name) for s in MEMBERS]
+    files = pl.DataFrame(
+        {"file": path.name, "bytes": path.stat().st_size, "digest": file_digest(path)}
+        for path in copies
+    )
+    task.gate(files, is_what_passed=pl.col("digest") == pl.Series(passed.values()))
+
+    manifest, present = _manifest(task, passed), PublishedSet.at(workspace / OUTPUTS)
+    if present and _is_same(present, manifest):
+        manifest = present.manifest
+        shutil.rmtree(folder)
+    else:
+        (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
+        sets.put_in_place(workspace, folder)
+    sets.prune(workspace, task.settings.outputs.keep)
+    passed[MANIFEST] = file_digest(workspace / OUTPUTS / MANIFEST)
+    task.record.files.update({f"{OUTPUTS}/{name}": each for name, each in passed.items()})
+    return Summary.of(files, set=manifest.number, origin=f"{manifest.origin:%Y-%m}")
+
+
+def _is_same(present: PublishedSet, manifest: Manifest) -> bool:
+    then = present.manifest
+    same = (then.files, then.inputs) == (manifest.files, manifest.inputs)
+    return same and all(map(present.has, then.files))
+
+
+def _manifest(task: Task, files: dict[str, str]) -> Manifest:
+    workspace = task.workspace
+    require(workspace, (RAW_EXTRACTS,))
+    accounts = pl.read_parquet(workspace / ACCOUNTS, glob=False)
+    others = {str(path): file_digest(path) for path in side_files(task.settings)}
+    return Manifest(
+        number=sets.next_number(workspace),
+        published=datetime.now(UTC).replace(microsecond=0),
+        origin=max(panel_months(workspace)),
+        horizon=horizon_of(workspace),
+        files=files,
+        inputs=dict(accounts["source", "fingerprint"].iter_rows()) | others,
+        lines=accounts.select(pl.sum("read", *FATES)).row(0, named=True),
+        model=read_record(workspace, TUNED_MODEL.name).sources,
+        test=read_published(workspace, TEST_EVALUATION)
+        .select(pl.selectors.float())
+        .row(0, named=True),
+        settings=task.settings.model_dump(mode="json"),
+        versions={"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
+    )
+
+
+PUBLISHED_OUTPUTS = Stage(
+    "published_outputs", MEMBERS, ("published_outputs",), OUTPUTS, publish, settings=("outputs",)
+)
