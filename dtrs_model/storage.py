@@ -15,7 +15,7 @@ from pydantic import ConfigDict, TypeAdapter
 from dtrs_model.errors import InputError
 from dtrs_model.files import replacing
 
-# Format 1 lacks `Factors.objectives`, and opens with it empty.
+# Format 1 lacks `Factors.objectives` and `FittedAuto.misses`, and opens with them empty.
 FORMAT_VERSION = 2
 State = TypeVar("State")
 

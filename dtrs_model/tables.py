@@ -74,8 +74,8 @@ def value_of(rows: Frame, summary: pl.Expr) -> Any:
     return streamed(rows.lazy().select(summary)).item()
 
 
-def batches(rows: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    return iter(rows.collect_batches(chunk_size=BATCH_ROWS, engine="streaming"))
+def batches(rows: pl.LazyFrame, size: int | None = None) -> Iterator[pl.DataFrame]:
+    return iter(rows.collect_batches(chunk_size=size or BATCH_ROWS, engine="streaming"))
 
 
 def to_arrays(

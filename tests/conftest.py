@@ -1,4 +1,9 @@
+import gc
+
 from hypothesis import settings
+
+# As in `dtrs run`. With Dagster loaded, frequent searches for cycles take a tenth of the time.
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 from dtrs_model.arrays import Floats, Ints, sum_by
 from dtrs_model.auto.fitting import Fit, fit_model
 from dtrs_model.auto.intervals import Misses
-from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS
+from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel
 from dtrs_model.auto.stand_ins import fit_stand_in
 from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
@@ -89,15 +89,19 @@ def kept_misses(trials: list[Trial], shares: Floats, seed: int) -> Misses:
     return misses[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
 
+def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
+    """Forecast `rows` that happened with a `model` that saw the months up to `origin`."""
+    by_path, kind = model.forecasts(rows)
+    misses = Misses(by_path[:, 0], rows.month - origin, model.usual_error(rows), kind, rows.units)
+    return Trial(by_path, misses, [])
+
+
 def _trial(history: History, layout: Layout, horizon: int, seed: int, origin: int) -> Trial:
     fit = fit_model(history[history.month <= origin], layout, Effort(seed))
-    model = fit.model
     end = [month for month in history.months if month > origin][:horizon][-1]
     future = np.flatnonzero((history.month > origin) & (history.month <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]
-    by_path, kind = model.forecasts(rows)
-    misses = Misses(by_path[:, 0], rows.month - origin, model.usual_error(rows), kind, rows.units)
-    return Trial(by_path, misses, _rehearse(fit, rows, seed))
+    return replace(trial_of(fit.model, rows, origin), rehearsed=_rehearse(fit, rows, seed))
 
 
 def _rehearse(fit: Fit, rows: History, seed: int) -> list[Misses]:

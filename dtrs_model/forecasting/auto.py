@@ -1,6 +1,6 @@
 """Tuning, fitting and forecasting with the `auto` preset."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ from dtrs_model.arrays import Floats
 from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
 from dtrs_model.auto.model import PATHS, WARM, AutoModel
-from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials
+from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials, trial_of
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.history import History, Rows
@@ -19,10 +19,13 @@ from dtrs_model.workers import Effort, Progress, ignore_progress
 
 @dataclass(frozen=True)
 class FittedAuto:
+    """`misses` are the errors behind the `calibrations`. Files of format 1 have none."""
+
     model: AutoModel
     origin: int
     shares: Floats
     calibrations: tuple[Calibration, ...]
+    misses: Misses | None = None
 
     def predict(self, rows: Rows, levels: list[float]) -> pl.DataFrame:
         by_path, kind = self.model.forecasts(rows)
@@ -35,10 +38,20 @@ class FittedAuto:
             )
         return pl.DataFrame(results | {"cold_start": kind != WARM})
 
-    def updated(self, history: History, layout: Layout, effort: Effort) -> "FittedAuto":
-        """Refit the levels and layers, around the factors, shares and calibration of this fit."""
+    def updated(
+        self, history: History, layout: Layout, tuning: Tuning, effort: Effort
+    ) -> "FittedAuto":
+        """Refit around this fit's factors. Its errors on the new months join the calibration."""
+        misses = self.misses or tuning.misses
+        assert misses is not None
+        if history.origin > self.origin:
+            trial = trial_of(self.model, history[history.month > self.origin], self.origin)
+            new = kept_misses([trial], self.shares, effort.seed)
+            # However large a month is, it is only a twelfth of a year's evidence.
+            step = -(-12 * len(new) // (len(misses) * (history.origin - self.origin)))
+            misses = Misses.pooled([misses, new[np.arange(0, len(new), step)]])
         model = fit_model(history, layout, effort, self.model.factors).model
-        return replace(self, model=model, origin=history.origin)
+        return FittedAuto(model, history.origin, self.shares, calibrate(misses), misses)
 
 
 def tune_auto(
@@ -87,4 +100,4 @@ def fit_auto(
         trials = run_trials(history, layout, origins, horizon, effort, ignore_progress)
         misses = Misses.pooled([misses, kept_misses(trials, shares, effort.seed)])
     model = fit_model(history, layout, effort).model
-    return FittedAuto(model, history.origin, shares, calibrate(misses))
+    return FittedAuto(model, history.origin, shares, calibrate(misses), misses)

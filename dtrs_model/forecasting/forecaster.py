@@ -134,8 +134,8 @@ class Forecaster:
         """Refit to `sales`, the whole history with its new months, starting from this fit.
 
         This is several times quicker than `fit`, and keeps the tuning. `paper` starts its solver
-        from the present parameters. `auto` keeps its factors and the calibration of its intervals,
-        and refits all else to the last five years.
+        from the present parameters. `auto` keeps its factors, refits all else to the last five
+        years, and adds its errors on the new months to the evidence for its intervals.
         """
         earlier, read = self._model, self._read(sales)
         if read.layout != earlier.layout:
@@ -282,7 +282,7 @@ class Forecaster:
             effort, start = Effort(settings.seed, threads), earlier.model if earlier else None
             model: FittedAuto | FittedDTRS
             if isinstance(start, FittedAuto):
-                model = start.updated(history, layout, effort)
+                model = start.updated(history, layout, tuning, effort)
             elif settings.preset == "auto":
                 model = fit_auto(history, layout, tuning, horizon, effort)
             else:

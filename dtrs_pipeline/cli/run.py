@@ -1,5 +1,7 @@
 """`dtrs run`: settle the settings, run the job, and sum up."""
 
+import atexit
+import gc
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,6 +54,9 @@ def run_pipeline(
     keep_comments: bool = False,
     overrides: dict[str, Any] | None = None,
 ) -> None:
+    # Imports make millions of lasting objects. Searching them for cycles takes seconds.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     months = months_due(Workspace(root.resolve()), settings)
     workspace = Workspace.create(root)
     with workspace.exclusive(wait=False), display() as listener:

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from dtrs_pipeline.settings import GateSettings
 from dtrs_pipeline.shipped import shipped_folder
 
+NOT_NULL = "expect_column_values_to_not_be_null"
 TYPES = {
     "text": pl.String,
     "date": pl.Date,
@@ -81,7 +82,7 @@ class Contract:
         filled = [name for name, c in self.columns.items() if not c.nullable] + list(self.audits)
         implied: list[dict[str, Any]] = [
             {
-                "type": "expect_column_values_to_not_be_null",
+                "type": NOT_NULL,
                 "kwargs": {"column": name},
                 "meta": {"rule": f"Every row has a value for {name}"},
             }

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.tables import list_rows
-from dtrs_pipeline.gates.contracts import TYPES, Contract, blocks
+from dtrs_pipeline.gates.contracts import NOT_NULL, TYPES, Contract, blocks
 from dtrs_pipeline.workspace.files import StoredTable, first_rows
 
 EXAMPLES = 5
@@ -70,7 +70,7 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     numbered = [rule | {"meta": {"number": n}} for n, rule in enumerate(rules)]
     batches = _batch_definition()
     suite = gx.ExpectationSuite(name=contract.name, expectations=numbered)
-    frame = table.select(sorted({rule["kwargs"]["column"] for rule in rules})).to_pandas()
+    frame = _columns_for(table, rules).to_pandas()
     outcome = batches.get_batch({"dataframe": frame}).validate(
         suite, result_format="COMPLETE", expectation_parameters=contract.thresholds
     )
@@ -94,6 +94,20 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
             )
         )
     return breaches
+
+
+def _columns_for(table: pl.DataFrame, rules: list[dict[str, Any]]) -> pl.DataFrame:
+    """Select what the rules look at, in the forms on which Great Expectations is quick.
+
+    It loops in Python over narrow integers, and text is slow to convert only to see if it is there.
+    """
+    valued = {rule["kwargs"]["column"] for rule in rules if rule["type"] != NOT_NULL}
+    ruled = table.select(sorted({rule["kwargs"]["column"] for rule in rules}))
+    filled = [
+        name for name in ruled.select(pl.col(pl.String, pl.Date)).columns if name not in valued
+    ]
+    marks = (pl.when(pl.col(name).is_not_null()).then(0.0).alias(name) for name in filled)
+    return ruled.cast({pl.selectors.integer(): pl.Int64}).with_columns(marks)
 
 
 def _advice(rule: Any) -> str:

@@ -15,7 +15,6 @@ from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
 from dtrs_pipeline.orchestration.partitions import MONTHS, months_named, register_months
-from dtrs_pipeline.orchestration.plots import picture
 from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.stages.arrivals import Arrivals
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
@@ -57,7 +56,7 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
         try:
             summary = _run(context, task)
         except (GateError, InputError) as error:
-            yield from _failed_checks(task, error)
+            yield from _failed_checks(context, task, error)
             raise dg.Failure(str(error), _quarantine(task), allow_retries=False) from None
         except RefusedInputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
@@ -94,9 +93,12 @@ def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
             context.log.warning(notice)
 
 
-def _failed_checks(task: Task, error: Exception) -> Iterator[Any]:
-    for month, breaches in task.breaches_by_month.items():
-        yield from month_checks(task.stage, month, breaches)
+def _failed_checks(
+    context: dg.AssetExecutionContext, task: Task, error: Exception
+) -> Iterator[Any]:
+    if task.breaches_by_month:
+        for month in sorted({*context.partition_keys, *task.breaches_by_month}):
+            yield from month_checks(task.stage, month, task.breaches_by_month.get(month, []))
     verdict = verdicts(task.stage, task.breaches)["contract"]
     failure: dict[str, Any] = {"passed": False, "description": str(error)}
     failure["metadata"] = verdict["metadata"] | _quarantine(task)
@@ -111,7 +113,7 @@ def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) ->
         "dagster/row_count": summary.rows,
         "path": dg.MetadataValue.path(task.workspace / stage.path),
         **summary.facts,
-        **{plot.title: picture(plot) for plot in summary.plots},
+        **{title: dg.MetadataValue.md(image) for title, image in summary.pictures.items()},
         **column_lineage(contract, ASSETS),
         **_quarantine(task),
     }

@@ -11,9 +11,10 @@ from dtrs_model.panel.calendar import month_number
 from dtrs_pipeline.gates.contracts import TYPES
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.splits import actual_sales
 from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Plot, Summary
+from dtrs_pipeline.stages.summary import Summary
 from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets

@@ -7,8 +7,9 @@ import polars as pl
 from dtrs_model.panel.layout import NO_PROMOTION, STANDARD_MODES, UNLABELLED
 from dtrs_pipeline.stages.extracts import published_extracts
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Plot, Summary
+from dtrs_pipeline.stages.summary import Summary
 from dtrs_pipeline.stages.task import Task
 
 

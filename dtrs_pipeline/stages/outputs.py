@@ -1,8 +1,11 @@
 """The forecast and interval tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pyarrow.parquet as pq
 
@@ -21,31 +24,29 @@ from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.files import file_digest
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
+# Bounds come along for the levels of the day, which spares `intervals` a second prediction.
 REQUEST = "model/requested_rows.parquet"
+CHUNK_ROWS = 1_000_000
 
 
 def forecast(task: Task) -> Summary:
-    forecaster, keys = Forecaster.load(task.workspace / TUNED_MODEL.path), _keys(task)
-    _write(task.draft(REQUEST), map(_with_promotion, _request(task, forecaster)))
-    if not pq.read_metadata(task.draft(REQUEST)).num_rows:
+    forecaster, keys, strays = _forecaster(task), _keys(task), []
+    with _writer(task.draft(REQUEST)) as keep, _writer(task.draft()) as write:
+        for rows in _request(task, forecaster):
+            answers = forecaster.predict(rows, task.settings.forecast.levels)
+            strays.append(answers.filter("unseen_group").select(rows.columns).drop("weight"))
+            if not answers.select(keys).equals(rows.select(keys)):
+                # Joined to the request, so that a row which the model lost shows as empty.
+                answers = rows.select(keys).join(answers, keys, "left", maintain_order="left")
+            table = answers.select(*keys, "forecast", rows["weight"], "cold_start")
+            task.gate(table, rows_with_this_key=pl.len().over(keys))
+            write(table)
+            keep(rows.with_columns(answers.select("^(lower|upper)_[0-9.]+$")))
+    if not strays:
         raise InputError(
             "Every product is out of season over the whole horizon, so there is nothing to "
             "forecast. Give a longer --horizon, or a --plan."
         )
-    strays: list[pl.DataFrame] = []
-
-    def chunks() -> Iterator[pl.DataFrame]:
-        for rows in _chunks(task, task.draft(REQUEST)):
-            answers = forecaster.predict(rows)
-            strays.append(answers.filter("unseen_group").select(rows.columns).drop("weight"))
-            answers = answers.select(*keys, "forecast", "cold_start")
-            # Joined to the request, so that a row which the model lost shows as empty.
-            table = rows.join(answers, on=keys, how="left", maintain_order="left")
-            table = table.select(*keys, "forecast", "weight", "cold_start")
-            task.gate(table, rows_with_this_key=pl.len().over(keys))
-            yield table
-
-    _write(task.draft(), chunks())
     if len(unplaced := pl.concat(strays)):
         task.notice(
             f"{len(unplaced):,} planned row(s) have a new member whose label is missing or not in "
@@ -56,24 +57,27 @@ def forecast(task: Task) -> Summary:
 
 
 def bound(task: Task) -> Summary:
-    forecaster, keys = Forecaster.load(task.workspace / TUNED_MODEL.path), _keys(task)
-    levels = task.settings.forecast.levels
-
-    def chunks() -> Iterator[pl.DataFrame]:
-        for rows in _chunks(task, task.workspace / REQUEST):
-            wide = forecaster.predict(rows, levels).with_row_index("row")
-            bands = [
-                wide.select("row", *keys, level=pl.lit(float(level)), lower=lower, upper=upper)
-                for level, (lower, upper) in zip(levels, map(bound_names, levels), strict=True)
-            ]
-            table = pl.concat(bands).sort("row", maintain_order=True).drop("row")
+    keys, levels = _keys(task), task.settings.forecast.levels
+    request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
+    names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
+    ready = all(lower in request.collect_schema() for lower, _ in names)
+    forecaster = None if ready else _forecaster(task)
+    with _writer(task.draft()) as write:
+        for rows in batches(request, CHUNK_ROWS):
+            wide = rows if forecaster is None else forecaster.predict(rows, levels)
+            sides = (
+                np.column_stack(wide[list(side)].get_columns()) for side in zip(*names, strict=True)
+            )
+            lower, upper = (side.ravel() for side in sides)
+            table = wide[keys][np.arange(len(wide)).repeat(len(levels))].with_columns(
+                level=np.tile(np.array(levels, float), len(wide)), lower=lower, upper=upper
+            )
             low, high = pl.col("lower"), pl.col("upper")
             nested = (low <= low.shift()) & (high >= high.shift())
             narrowest = pl.col("level") == levels[0]
             task.gate(table, width=high - low, holds_narrower=narrowest | nested)
-            yield table
-
-    _write(task.draft(), chunks())
+            write(table)
+            task.listener.progress(done := done + len(rows), count)
     return _summary(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
 
 
@@ -85,9 +89,29 @@ def _keys(task: Task) -> list[str]:
     return [*task.settings.modes, "date"]
 
 
-def _request(task: Task, forecaster: Forecaster) -> Iterable[pl.DataFrame]:
-    if task.settings.input.plan is None:
-        return map(forecaster.offers, range(1, forecaster.settings.horizon + 1))
+def _forecaster(task: Task) -> Forecaster:
+    forecaster = Forecaster.load(task.workspace / TUNED_MODEL.path)
+    forecaster.n_jobs = task.settings.forecast.n_jobs
+    return forecaster
+
+
+def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:
+    """Yield the rows to forecast, about `CHUNK_ROWS` at a time."""
+    if task.settings.input.plan is not None:
+        rows = _with_promotion(_planned(task, forecaster))
+        yield from rows.iter_slices(CHUNK_ROWS)
+        return
+    horizon = forecaster.settings.horizon
+    months: list[pl.DataFrame] = []
+    for ahead in range(1, horizon + 1):
+        months.append(_with_promotion(forecaster.offers(ahead)))
+        if (count := sum(map(len, months))) >= CHUNK_ROWS or (count and ahead == horizon):
+            yield pl.concat(months, rechunk=True)
+            months.clear()
+        task.listener.progress(ahead, horizon)
+
+
+def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
     extracts = published_extracts(task.workspace)
     rows, grain = read_plan(task.settings, extracts.layout, extracts.calendar)
     modelled = extracts.layout.has_exposure or extracts.calendar.grain != "monthly"
@@ -99,7 +123,7 @@ def _request(task: Task, forecaster: Forecaster) -> Iterable[pl.DataFrame]:
         task.notice("The model has no exposure, so it forecasts each planned row as a usual month.")
     if past := (rows["date"] <= extracts.months[-1]).sum():
         task.notice(f"{past:,} planned row(s) lie in months that the model was trained on.")
-    return [rows.with_columns(weight=1.0)]
+    return rows.with_columns(weight=1.0)
 
 
 def _with_promotion(rows: pl.DataFrame) -> pl.DataFrame:
@@ -108,22 +132,28 @@ def _with_promotion(rows: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _chunks(task: Task, path: Path) -> Iterator[pl.DataFrame]:
-    request = pl.scan_parquet(path, glob=False)
-    done, count = 0, value_of(request, pl.len())
-    for rows in batches(request):
-        yield rows
-        done += len(rows)
-        task.listener.progress(done, count)
+@contextmanager
+def _writer(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
+    """Yield a function that appends a chunk to a Parquet file, while the next is being made."""
+    writer: pq.ParquetWriter | None = None
+    writing: Future[None] | None = None
 
+    def write(chunk: pl.DataFrame) -> None:
+        nonlocal writer, writing
+        table = chunk.to_arrow()
+        if writer is None:
+            # Forecasts and bounds never repeat, so trying to code them only takes time.
+            coded = chunk.select(pl.exclude("^(forecast|lower|upper)(_[0-9.]+)?$")).columns
+            options = {"compression": "zstd", "use_dictionary": coded}
+            writer = files.enter_context(pq.ParquetWriter(path, table.schema, **options))
+        if writing:
+            writing.result()
+        writing = pool.submit(writer.write_table, table)
 
-def _write(path: Path, chunks: Iterable[pl.DataFrame]) -> None:
-    tables = (chunk.to_arrow() for chunk in chunks)
-    first = next(tables)
-    with pq.ParquetWriter(path, first.schema, compression="zstd") as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+    with ExitStack() as files, ThreadPoolExecutor(1) as pool:
+        yield write
+        if writing:
+            writing.result()
 
 
 def _summary(path: Path, **facts: pl.Expr) -> Summary:

@@ -1,25 +1,17 @@
 """What a stage reports about its table. It is kept, so that a reused stage says the same."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 from pydantic import TypeAdapter, ValidationError
 
 from dtrs_pipeline.gates.validation import Breach
+from dtrs_pipeline.stages.plots import Plot, picture
 from dtrs_pipeline.workspace.files import StoredTable, first_rows, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 
 PREVIEW_ROWS = 15
-
-
-@dataclass(frozen=True)
-class Plot:
-    """A line or bars for each column of `table` but the first, which is the x axis."""
-
-    title: str
-    table: StoredTable
-    kind: Literal["lines", "bars"] = "lines"
 
 
 @dataclass(frozen=True)
@@ -36,14 +28,15 @@ class Summary:
     facts: dict[str, Any] = field(default_factory=dict)
     by_month: dict[str, "Summary"] = field(default_factory=dict)
     contract: str | None = None
-    plots: list[Plot] = field(default_factory=list)
+    pictures: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     warnings: list[Breach] = field(default_factory=list)
     rows_checked: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pl.DataFrame, *plots: Plot, **facts: Any) -> "Summary":
-        return cls(len(table), first_rows(table, PREVIEW_ROWS), facts, plots=list(plots))
+        pictures = {plot.title: picture(plot) for plot in plots}
+        return cls(len(table), first_rows(table, PREVIEW_ROWS), facts, pictures=pictures)
 
 
 _JSON = TypeAdapter(Summary)

@@ -1,10 +1,12 @@
 import shutil
 
+import polars as pl
 import pytest
 
+from dtrs_pipeline.stages.arrivals import Arrivals
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import run_on
-from tests.support.sales import monthly_sales
+from tests.support.pipeline import QUICK, deliver, dtrs, run_on
+from tests.support.sales import month_of_sales, monthly_sales
 
 
 @pytest.fixture(scope="session")
@@ -23,3 +25,31 @@ def work(finished, tmp_path):
     workspace = Workspace.open(tmp_path / "work")
     workspace.save_settings(workspace.settings().updated(input={"data": tmp_path / "sales.csv"}))
     return workspace.root
+
+
+@pytest.fixture(scope="session")
+def _in_service(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("service") / "live"
+    folder.mkdir()
+    deliver(folder / "data", pl.concat(map(month_of_sales, range(15))))
+    (folder / "quick.toml").write_text(QUICK)
+    dtrs("run", folder / "data", "--workspace", folder / "work", "--config", folder / "quick.toml")
+    return folder, shutil.copytree(folder, folder.with_name("kept"))
+
+
+@pytest.fixture
+def live(_in_service):
+    """A workspace in service, with a file per month from 2020-01 to 2021-03 in `../data`.
+
+    It is restored in place, since a workspace knows its data by their path.
+    """
+    folder, kept = _in_service
+    shutil.rmtree(folder)
+    workspace = Workspace.open(shutil.copytree(kept, folder) / "work")
+    Arrivals.of(workspace, workspace.settings()).note(workspace)
+    return workspace.root
+
+
+@pytest.fixture
+def data(live):
+    return live.parent / "data"

@@ -2,9 +2,11 @@
 
 import io
 import json
+from dataclasses import replace
 
 import dagster as dg
 import polars as pl
+import xxhash
 from typer.testing import CliRunner
 
 from dtrs_pipeline.cli.main import app
@@ -12,6 +14,8 @@ from dtrs_pipeline.orchestration.definitions import build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.partitions import NAME, range_tags
 from dtrs_pipeline.orchestration.resource import run_config
+from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MANIFEST
 
@@ -40,6 +44,37 @@ def run_on(sales, folder, *arguments, config="", status=0):
     (folder / "quick.toml").write_text(QUICK + config)
     options = ("--workspace", folder / "work", "--config", folder / "quick.toml")
     return dtrs("run", folder / "sales.csv", *options, *arguments, status=status)
+
+
+def deliver(folder, sales):
+    """Write a file for each month of `sales`."""
+    folder.mkdir(exist_ok=True)
+    for rows in sales.partition_by("date"):
+        rows.write_csv(folder / f"{rows['date'][0]:%Y-%m}.csv")
+
+
+def run_stages(root, until=None, **overrides):
+    """Run the stages without Dagster, which is quicker. Return the tasks by name."""
+    tasks = {}
+    for stage in STAGES:
+        tasks[stage.name] = Task(stage, replace(Workspace.open(root), overrides=overrides))
+        tasks[stage.name].summary = tasks[stage.name].run()
+        if stage.name == until:
+            break
+    return tasks
+
+
+def redone(tasks):
+    return {name for name, task in tasks.items() if not task.reused}
+
+
+def assert_whole(folder):
+    """Check a set against its manifest, and return that."""
+    manifest = manifest_of(folder)
+    files = {p.name: xxhash.xxh3_128_hexdigest(p.read_bytes()) for p in folder.iterdir()}
+    del files[MANIFEST]
+    assert files == manifest["files"]
+    return manifest
 
 
 def panel_of(data, *arguments):
@@ -98,4 +133,8 @@ def published(root):
     """Return the bytes of everything that stages publish, but for the time in the manifest."""
     folders = ("panel", "labels", "splits", "model", "evaluation", "staged", "outputs")
     files = (path for name in folders for path in (root / name).rglob("*") if path.is_file())
-    return {path.relative_to(root).as_posix(): path.read_bytes() for path in files if path.name != MANIFEST}
+    return {
+        path.relative_to(root).as_posix(): path.read_bytes()
+        for path in files
+        if path.name != MANIFEST
+    }

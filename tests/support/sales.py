@@ -27,6 +27,11 @@ def monthly_sales(months=30, stores=4, products=6, seed=0):
     )
 
 
+def month_of_sales(number):
+    """One month, counted from 0, of a history that has two years."""
+    return monthly_sales(24).filter(date=date(2020 + number // 12, number % 12 + 1, 1))
+
+
 def tensor_rows(seed=0, noise=0.3, rho=0.0, shared=0.0, times=None):
     """Rows from the paper's equation (1) at rank 2, with their noiseless `truth`."""
     random = np.random.default_rng(seed)

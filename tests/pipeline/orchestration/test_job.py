@@ -21,10 +21,19 @@ def test_one_recorded_run_builds_every_asset_and_month(finished):
         for stage in STAGES:
             event = instance.get_latest_materialization_event(dg.AssetKey(stage.name))
             shown = event.asset_materialization.metadata
-            assert shown["dagster/row_count"].value > 0
+            assert (shown["dagster/row_count"].value > 0) == (stage.name != "forecast_accuracy")
             assert shown["dagster/column_schema"].schema.columns[0].name in shown["preview"].value
             key = dg.AssetCheckKey(dg.AssetKey(stage.name), "contract")
             assert instance.get_latest_asset_check_evaluation_record(key).evaluation.passed
+
+
+def test_column_lineage_is_complete_and_names_real_columns():
+    columns = {stage.name: stage.suites[0].columns for stage in STAGES}
+    for name, own in columns.items():
+        for column in own.values():
+            assert column.sources, name
+            for asset, _, source in (each.partition(".") for each in column.sources):
+                assert not source or source in columns[asset]
 
 
 def test_the_panel_holds_the_sales(finished):
@@ -51,5 +60,5 @@ def test_test_month_sales_change_neither_tuning_nor_the_forecasts_scored(tmp_pat
 def test_a_month_that_arrives_late_takes_its_place_in_the_range():
     instance = dg.DagsterInstance.ephemeral()
     for months in ((1, 3, 4), (1, 2, 3)):
-        register_months(instance, [date(2020, month, 1) for month in months])
+        register_months(instance, [f"2020-0{month}" for month in months])
     assert instance.get_dynamic_partitions(NAME) == ["2020-01", "2020-02", "2020-03"]

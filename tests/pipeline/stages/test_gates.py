@@ -8,9 +8,9 @@ import pytest
 
 from dtrs_model import Forecaster
 from dtrs_pipeline.readers import panel
-from dtrs_pipeline.stages import labels, splits
+from dtrs_pipeline.stages import accuracy, labels, outputs, publishing, splits
 from dtrs_pipeline.stages.graph import STAGES
-from tests.support.pipeline import built, failure_of, materialize, published
+from tests.support.pipeline import built, checks_of, configure, failure_of, materialize, published
 
 
 def edit_sales(change):
@@ -44,17 +44,42 @@ def deliver_twice(work, monkeypatch):
     settings.write_text(settings.read_text().replace("/sales.csv", ""))
 
 
-def poison(forecaster):
-    forecaster._model.model.model.paths["plain"].local.states[0, 0] = float("nan")
-    return forecaster
+def poison(work, monkeypatch):
+    def change(forecaster):
+        forecaster._model.model.model.paths["plain"].local.states[0, 0] = float("nan")
+        return forecaster
+
+    (work / "outputs/forecaster.dtrs").unlink()
+    corrupt(Forecaster, "fit", change)(work, monkeypatch)
 
 
 def predictions(change):
     return corrupt(Forecaster, "predict", change)
 
 
+def bounds(change):
+    return corrupt(outputs, "batches", lambda chunks: map(change, chunks))
+
+
 def overlap(spans):
     return [spans[0] + spans[1][:1], *spans[1:]]
+
+
+def score_the_past(work, monkeypatch):
+    monkeypatch.setattr(accuracy, "_reaches", lambda published, month: month.month == 1)
+    shift = pl.col("date").dt.offset_by("-3mo")
+    scan = pl.scan_parquet
+
+    def early(path, **options):
+        rows = scan(path, **options)
+        return rows.with_columns(shift) if "/outputs/" in str(path) else rows
+
+    monkeypatch.setattr(pl, "scan_parquet", early)
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:-1])
+    return path
 
 
 def share_lost(tuning):
@@ -98,15 +123,17 @@ CASES = [
         "Every test row",
         predictions(lambda r: r.with_columns(pl.col("forecast").shift())),
     ),
-    ("tuned_model", "model is finite", corrupt(Forecaster, "fit", poison)),
+    ("tuned_model", "model is finite", poison),
     ("forecasts", "Every requested row", predictions(lambda rows: rows[1:])),
     ("forecasts", "finite", predictions(lambda r: r.with_columns(forecast=float("inf")))),
+    ("forecast_accuracy", "months that it saw", score_the_past),
+    ("published_outputs", "the one that passed", corrupt(publishing.shutil, "copyfile", truncate)),
     (
         "intervals",
         "ordered",
-        predictions(lambda r: r.with_columns(lower_50=pl.col("upper_50") + 1)),
+        bounds(lambda r: r.with_columns(lower_50=pl.col("upper_50") + 1)),
     ),
-    ("intervals", "nested", predictions(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
+    ("intervals", "nested", bounds(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
 ]
 
 
@@ -128,17 +155,19 @@ def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage)
         earlier = ["raw_extracts", "monthly_panel"][: 1 if name == "monthly_panel" else 2]
         assert materialize(work, earlier).success
     before = published(work)
+    # A stage that is current would do nothing, and so never meet a planted bug.
+    (work / f"records/{name}.json").unlink()
 
     result = materialize(work, f"{name}*")
-    (check,) = result.get_asset_check_evaluations()
-    assert (check.asset_key.path, check.passed, check.blocking) == ([name], False, True)
+    check = checks_of(result, "contract")[name]
+    assert (check.passed, check.blocking) == (False, True)
     assert rule in failure_of(result)
     assert "row(s) break the rule" in failure_of(result)
     assert built(result) == set()
 
     # With the planted bug gone, a click further down is still refused.
     monkeypatch.undo()
-    for later in after(name) & {"tuned_model", "intervals"}:
+    for later in after(name) & {"tuned_model", "intervals", "published_outputs"}:
         assert "cannot be used" in failure_of(materialize(work, [later]))
     assert published(work) == before
 
@@ -149,6 +178,8 @@ def test_losing_to_a_baseline_warns_and_does_not_block(work, monkeypatch):
         return check
 
     assert warning(materialize(work, ["test_evaluation"])).passed
+    (work / "records/test_evaluation.json").unlink()
+    configure(work, gates={"worse_model": {"action": "warn"}})
     predictions(lambda rows: rows.with_columns(pl.col("forecast") * 3))(work, monkeypatch)
     result = materialize(work, "test_evaluation+")
     assert "tuned_model" in built(result)
@@ -159,7 +190,8 @@ def test_losing_to_a_baseline_warns_and_does_not_block(work, monkeypatch):
 def test_a_file_edited_after_its_gate_is_refused(work):
     month = work / "panel/2020-02.parquet"
     pl.read_parquet(month).with_columns(pl.col("units") * 2).write_parquet(month)
-    assert "panel/2020-02.parquet has changed" in failure_of(materialize(work, ["tuning_results"]))
+    result = materialize(work, ["tuning_results"], settings={"forecast": {"seed": 1}})
+    assert "panel/2020-02.parquet has changed" in failure_of(result)
 
 
 def test_a_model_of_an_older_panel_is_refused(work, monkeypatch):
@@ -169,8 +201,15 @@ def test_a_model_of_an_older_panel_is_refused(work, monkeypatch):
 
 
 def test_months_of_changed_sales_must_all_be_rebuilt(work, monkeypatch):
-    first_row_gets(units="1")(work, monkeypatch)
+    edit_sales(lambda sales: sales.with_columns(units=pl.col("units") + "1"))(work, monkeypatch)
     assert materialize(work, "*monthly_panel", ["2020-01", "2020-12"]).success
     assert "3 month(s) are still to be built" in failure_of(materialize(work, ["store_labels"]))
     assert materialize(work, "monthly_panel+", ["2021-01", "2021-03"]).success
     assert len(list((work / "panel").iterdir())) == 15
+
+
+def test_a_corrected_figure_alone_makes_the_model_stale(work, monkeypatch):
+    """Labels and the months of the splits come out the same, and must not hide the change."""
+    first_row_gets(units="1")(work, monkeypatch)
+    assert materialize(work, ["*train_split", "*validation_split", "*test_split"]).success
+    assert "train_split has changed" in failure_of(materialize(work, ["published_outputs"]))

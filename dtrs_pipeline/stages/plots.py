@@ -1,17 +1,27 @@
-"""A stage's plots as pictures that the Dagster UI shows among an asset's metadata."""
+"""Small plots of a stage's table, for the Dagster UI."""
 
 import base64
 import io
+from dataclasses import dataclass
+from typing import Literal
 
-import dagster as dg
 import numpy as np
+import polars as pl
 
-from dtrs_pipeline.stages.summary import Plot
-
-MOST_TICKS = 8
+MOST_TICKS = 6
 
 
-def picture(plot: Plot) -> dg.MetadataValue:
+@dataclass(frozen=True)
+class Plot:
+    """A line or bars for each column of `table` but the first, which is the x axis."""
+
+    title: str
+    table: pl.DataFrame
+    kind: Literal["lines", "bars"] = "lines"
+
+
+def picture(plot: Plot) -> str:
+    """Draw `plot` as a Markdown image that holds its own data."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -34,4 +44,4 @@ def picture(plot: Plot) -> dg.MetadataValue:
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(image := io.BytesIO(), format="png")
     encoded = base64.b64encode(image.getvalue()).decode()
-    return dg.MetadataValue.md(f"![{plot.title}](data:image/png;base64,{encoded})")
+    return f"![{plot.title}](data:image/png;base64,{encoded})"

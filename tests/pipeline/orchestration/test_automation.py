@@ -1,0 +1,114 @@
+"""What the schedule and the sensor decide. The real daemon runs them in test_daemon.py."""
+
+import signal
+import time
+
+import dagster as dg
+import polars as pl
+import pytest
+
+from dtrs_pipeline.orchestration.automation import REASON_TAG, SCHEDULE, SENSOR
+from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
+from dtrs_pipeline.orchestration.launch import QUIET, open_instance
+from dtrs_pipeline.orchestration.partitions import NAME, RANGE_TAGS
+from dtrs_pipeline.workspace.folder import Workspace
+from tests.support.pipeline import configure, deliver, manifest_of, materialize
+from tests.support.processes import finish, start
+from tests.support.sales import month_of_sales
+
+
+@pytest.fixture
+def instance(live):
+    configure(live, automation={"quiet_seconds": 0})
+    with open_instance(Workspace.open(live)) as opened:
+        yield opened
+
+
+@pytest.fixture
+def tick(live, instance):
+    def evaluate(name):
+        definitions = build_definitions(live)
+        if name == SENSOR:
+            return definitions.resolve_sensor_def(name)(dg.build_sensor_context(instance))
+        return definitions.resolve_schedule_def(name)(dg.build_schedule_context(instance))
+
+    return evaluate
+
+
+@pytest.fixture
+def launch(live, instance):
+    job = build_definitions(live).resolve_job_def(JOB)
+    return lambda request: job.execute_in_process(
+        QUIET, instance, tags=request.tags, raise_on_error=False
+    )
+
+
+def months(request):
+    return [request.tags[name] for name in RANGE_TAGS]
+
+
+@pytest.mark.parametrize("name", [SCHEDULE, SENSOR])
+def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, launch, name):
+    assert "changed" in tick(name).skip_message
+    deliver(data, pl.concat([month_of_sales(15), month_of_sales(16)]))
+    assert months(request := tick(name)) == ["2021-04", "2021-05"]
+    assert "2 file(s) are new" in request.tags[REASON_TAG]
+    assert launch(request).success
+    assert manifest_of(live / "outputs")["origin"] == "2021-05-01"
+    assert "changed" in tick(name).skip_message
+
+    deliver(data, month_of_sales(6).with_columns(pl.col("units") + 1))
+    assert months(tick(name)) == ["2020-07", "2020-07"]
+    (data / "2021-05.csv").unlink()
+    assert launch(tick(name)).success
+    assert instance.get_dynamic_partitions(NAME)[-1] == "2021-04"
+    assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
+
+
+def test_the_schedule_also_mends_and_follows_settings(live, tick, launch):
+    (live / "panel/2020-08.parquet").unlink()
+    assert months(request := tick(SCHEDULE)) == ["2020-08", "2020-08"]
+    assert launch(request).success
+    configure(live, forecast={"levels": [90]})
+    assert "forecast.levels" in tick(SCHEDULE).tags[REASON_TAG]
+    assert isinstance(tick(SENSOR), dg.SkipReason)
+
+
+@pytest.mark.parametrize("name", ["2021-04.csv", "2021-05.csv.part"])
+def test_files_that_are_still_being_copied_are_waited_for(live, data, tick, monkeypatch, name):
+    configure(live, automation={"quiet_seconds": 3600})
+    deliver(data, month_of_sales(15))
+    time.sleep(0.2)
+    (data / name).write_text(month_of_sales(15).write_csv())
+    last_write = (data / name).stat().st_ctime
+    monkeypatch.setattr(time, "time", lambda: last_write + 3599.9)
+    assert f"{name} may still be being copied" in tick(SENSOR).skip_message
+    monkeypatch.setattr(time, "time", lambda: last_write + 3601)
+    assert months(tick(SENSOR)) == ["2021-04", "2021-04"]
+
+
+def test_an_unreadable_file_fails_one_run_visibly(live, data, tick, launch):
+    (data / "2021-04.csv").write_text("store,product\ns,p\n")
+    (check,) = launch(tick(SENSOR)).get_asset_check_evaluations()
+    assert not check.passed
+    assert "lacks the column(s) date" in check.description
+    assert isinstance(tick(SENSOR), dg.SkipReason)
+    assert "raw_extracts cannot be used" in tick(SCHEDULE).tags[REASON_TAG]
+
+
+def test_a_killed_run_is_closed_and_tried_again(live, data, instance, tick, launch):
+    deliver(data, month_of_sales(15))
+    killed = start("run", data, "--workspace", live, at="records/tuned_model.json")
+    assert finish(killed) == -signal.SIGKILL
+    assert not instance.get_runs()[0].is_finished
+    request = tick(SENSOR)
+    assert instance.get_runs()[0].is_failure
+    assert launch(request).success
+    assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
+
+
+def test_materializing_all_months_takes_up_one_that_is_not_a_partition_yet(live, data, instance):
+    deliver(data, month_of_sales(15))
+    assert materialize(live, "raw_extracts*").success
+    assert "2021-04" in instance.get_materialized_partitions(dg.AssetKey("monthly_panel"))
+    assert manifest_of(live / "outputs")["origin"] == "2021-04-01"

@@ -1,0 +1,112 @@
+"""However a run ends, the outputs are a whole set, and the next run ends as if it had not."""
+
+import errno
+import shutil
+import signal
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from dtrs_pipeline.orchestration.launch import open_instance
+from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.workspace.folder import Workspace
+from tests.support.browser import wait_until
+from tests.support.pipeline import assert_whole, configure, deliver, dtrs, published, run_stages
+from tests.support.processes import finish, start
+from tests.support.sales import month_of_sales
+
+
+def undisturbed(live):
+    twin = shutil.copytree(live, live.with_name("twin"))
+    run_stages(twin)
+    return published(twin), assert_whole(twin / "outputs")["files"]
+
+
+def assert_ends_the_same(live, expected):
+    assert published(live) == expected
+    assert [path.name for path in (live / "history").iterdir()] == ["0001_2021-03"]
+    assert assert_whole(live / "history/0001_2021-03")["number"] == 1
+    assert assert_whole(live / "outputs")["number"] == 2
+
+
+def test_a_run_killed_in_each_stage(live, data):
+    deliver(data, month_of_sales(15))
+    old, (expected, new) = assert_whole(live / "outputs")["files"], undisturbed(live)
+    # The worst moment: a stage's new files are in place, but its record is not.
+    moments = [(f"records/{stage.name}.json", 1) for stage in STAGES]
+    order = ["raw_extracts", "monthly_panel", "month_labels", "product_labels", "promotion_labels"]
+    order += ["store_labels", "forecast_accuracy", "test_split", "train_split", "validation_split"]
+    moments.sort(key=lambda m: order.index(n) if (n := Path(m[0]).stem) in order else len(order))
+    moments[-1:-1] = [("history/.swap", 0), ("history/0001", 0)]
+    for at, passing in moments:
+        killed = start("run", data, "--workspace", live, at=at, passing=passing)
+        assert finish(killed) == -signal.SIGKILL, at
+        swapped = at in ("history/0001", "records/published_outputs.json")
+        assert assert_whole(live / "outputs")["files"] == (new if swapped else old)
+    dtrs("run", data, "--workspace", live)
+    assert_ends_the_same(live, expected)
+    with open_instance(Workspace.open(live)) as instance:
+        states = [run.status.value for run in instance.get_runs()]
+    assert states == ["SUCCESS", *["FAILURE"] * len(moments), "SUCCESS"]
+
+
+@pytest.mark.parametrize("retune_every", [6, 1])
+def test_every_write_of_a_run_fails_once(live, data, monkeypatch, retune_every):
+    configure(live, retraining={"retune_every": retune_every})
+    deliver(data, month_of_sales(15))
+    old, (expected, new) = assert_whole(live / "outputs")["files"], undisturbed(live)
+    failed, seen, rename = set(), [], Path.rename
+
+    def failing(draft, target):
+        seen.append(target)
+        if (write := (target, seen.count(target))) not in failed:
+            failed.add(write)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    monkeypatch.setattr(Path, "rename", failing)
+    while True:
+        seen.clear()
+        try:
+            run_stages(live)
+            break
+        except OSError as error:
+            assert error.errno == errno.ENOSPC  # noqa: PT017
+            assert assert_whole(live / "outputs")["files"] in (old, new)
+    assert len(failed) > 3 * len(STAGES)
+    assert_ends_the_same(live, expected)
+
+
+def test_a_full_disk_is_reported_without_a_traceback(live, data, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    deliver(data, month_of_sales(15))
+    expected, _ = undisturbed(live)
+    with monkeypatch.context() as patch:
+        patch.setattr(pq.ParquetWriter, "write_table", full)
+        printed = dtrs("run", data, "--workspace", live, status=1).stderr
+    assert "No space left on device" in printed
+    assert "Traceback" not in printed
+    assert assert_whole(live / "outputs")["number"] == 1
+    dtrs("run", data, "--workspace", live)
+    assert_ends_the_same(live, expected)
+
+
+def test_a_second_run_is_kept_out(live, data, tmp_path):
+    deliver(data, month_of_sales(15))
+    expected, _ = undisturbed(live)
+    command, settings = ("run", data, "--workspace", live), (live / "dtrs.toml").read_text()
+    first = start(*command, at="records/tuned_model.json", wait_for=tmp_path / "go")
+    try:
+        wait_until((live / ".running").exists, 120, "the first run")
+        assert "Another run is using" in dtrs(*command, "--horizon", 2, status=2).stderr
+        assert (live / "dtrs.toml").read_text() == settings
+    finally:
+        (tmp_path / "go").touch()
+    # A run from the UI waits its turn, and then finds nothing to do.
+    assert all(task.reused for task in run_stages(live).values())
+    assert finish(first) == 0
+    assert_ends_the_same(live, expected)

@@ -1,0 +1,48 @@
+"""The real command in a process of its own, which a test may kill or hold up."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+# Children are forks of a server that has made the slow imports. It must not have Polars' threads.
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    [
+        *("dagster", "dagster._core.storage.sqlite_storage", "dagster._core.execution.api"),
+        *("great_expectations", "matplotlib.figure", "numba", "scipy.optimize", "pytest"),
+    ]
+)
+
+
+def start(*arguments, at="", passing=0, wait_for=None):
+    """Run `dtrs`. When it is about to rename a file from or to a path that holds `at`, for the
+    time after the first `passing`, it gets SIGKILL, or else waits until there is a file `wait_for`.
+    """
+    child = _CONTEXT.Process(target=_main, args=(list(map(str, arguments)), at, passing, wait_for))
+    child.start()
+    return child
+
+
+def finish(child):
+    child.join(240)
+    child.kill()
+    return child.exitcode
+
+
+def _main(arguments, at, passing, wait_for):
+    def on_event(event, details):
+        nonlocal passing
+        if at and event == "os.rename" and any(at in str(path) for path in details[:2]):
+            passing -= 1
+            if passing == -1 and wait_for is None:
+                os.kill(os.getpid(), signal.SIGKILL)
+            while passing == -1 and not Path(wait_for).exists():
+                time.sleep(0.1)
+
+    sys.addaudithook(on_event)
+    from dtrs_pipeline.cli.main import app
+
+    app(arguments)
