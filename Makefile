@@ -21,7 +21,7 @@ ui: setup
 	$(BIN)/dtrs ui
 
 test: setup
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

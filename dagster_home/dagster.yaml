@@ -14,3 +14,5 @@ compute_logs:
 concurrency:
   runs:
     max_concurrent_runs: 1
+run_queue:
+  dequeue_interval_seconds: 2

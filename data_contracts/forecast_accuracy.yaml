@@ -2,7 +2,7 @@ name: forecast_accuracy
 meta:
   description: >-
     Each published set of forecasts, scored against every month of sales that has followed it. A
-    coverage_<level> column gives the share of rows inside each of its intervals.
+    `coverage_<level>` column gives the share of rows inside each of its intervals.
   may_be_empty: true
   columns:
     set: {type: integer, description: The number of the published set., sources: [its manifest]}

@@ -2,7 +2,7 @@ name: test_evaluation
 meta:
   description: >-
     Errors on the test split, of a model refitted on train and validation, beside two simple
-    baselines. A coverage_<level> column gives the share of rows inside each of its intervals.
+    baselines. A `coverage_<level>` column gives the share of rows inside each of its intervals.
   columns:
     grouping: {type: text, description: "all, month, category, or history (cold or warm).", sources: [a fixed list]}
     key: {type: text, description: The group within the grouping., sources: [test_split.date, product_labels.category]}

@@ -25,6 +25,10 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert result["upper_95"].is_finite().sum() == len(names["plan"])
 
 
-def test_the_settings_example_is_valid(tmp_path):
-    (tmp_path / "s.toml").write_text(*blocks("docs/inputs.md", "toml"))
-    assert Settings.read(tmp_path / "s.toml").lookups == {"product": tmp_path / "products.csv"}
+@pytest.mark.parametrize("page", ["inputs", "gates", "operations", "performance"])
+def test_the_settings_examples_are_valid(page, tmp_path):
+    examples = blocks(f"docs/{page}.md", "toml")
+    assert examples
+    for text in examples:
+        (tmp_path / "s.toml").write_text(text)
+        Settings.read(tmp_path / "s.toml")

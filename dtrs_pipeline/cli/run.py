@@ -63,7 +63,7 @@ def run_pipeline(
         workspace.save_settings(settings, keep_comments)
         # Dagster takes seconds to import, so bad usage is reported before it.
         from dtrs_pipeline.cli.summary import show_summary
-        from dtrs_pipeline.orchestration.launch import run_job
+        from dtrs_pipeline.orchestration.launch import cause_of, run_job
 
         result = run_job(replace(workspace, overrides=overrides or {}), months, listener)
     if listener.failure and (root / quarantine_file(listener.failure)).exists():
@@ -71,7 +71,7 @@ def run_pipeline(
     if isinstance(listener.error, InputError):
         raise listener.error
     if not result.success:
-        show_error(str(listener.error or "The run was stopped."))
+        show_error(str(listener.error or cause_of(result)))
         show_notice(f"The outputs are as they were. See the run with: dtrs ui --workspace {root}")
         raise typer.Exit(1)
     show_summary(workspace, root)

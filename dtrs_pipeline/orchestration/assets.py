@@ -10,7 +10,7 @@ import dagster as dg
 from dtrs_model import InputError
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import quarantine_file
-from dtrs_pipeline.gates.validation import GateError
+from dtrs_pipeline.gates.validation import Breach, GateError
 from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
@@ -20,6 +20,7 @@ from dtrs_pipeline.stages.arrivals import Arrivals
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.freshness import RefusedInputError
 from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.stages.modelling import TUNED_MODEL
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
@@ -32,6 +33,9 @@ ASSETS = {stage.name for stage in STAGES}
 
 def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     contract = stage.suites[0]
+    # Dagster does not follow a change through a hundred partitions or more. With this edge it
+    # still shows the model as unsynced once the sales have changed.
+    inputs = (*stage.inputs, RAW_EXTRACTS) if stage is TUNED_MODEL else stage.inputs
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.
@@ -40,7 +44,7 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
         description=stage.description or contract.description,
         # One group, because the UI folds each of several away and hides the lineage.
         group_name="forecasting",
-        deps=[source.name for source in stage.inputs],
+        deps=[source.name for source in inputs],
         partitions_def=MONTHS if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
         check_specs=check_specs(stage),
@@ -96,13 +100,29 @@ def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
 def _failed_checks(
     context: dg.AssetExecutionContext, task: Task, error: Exception
 ) -> Iterator[Any]:
-    if task.breaches_by_month:
-        for month in sorted({*context.partition_keys, *task.breaches_by_month}):
-            yield from month_checks(task.stage, month, task.breaches_by_month.get(month, []))
     verdict = verdicts(task.stage, task.breaches)["contract"]
     failure: dict[str, Any] = {"passed": False, "description": str(error)}
     failure["metadata"] = verdict["metadata"] | _quarantine(task)
-    yield dg.AssetCheckResult(**verdict | failure)
+    by_month = task.breaches_by_month
+    if by_month:
+        by_month = {month: [] for month in context.partition_keys} | by_month
+    yield from _checks(context, task.stage, by_month, [verdict | failure])
+
+
+def _checks(
+    context: dg.AssetExecutionContext,
+    stage: Stage,
+    by_month: dict[str, list[Breach]],
+    overall: list[dict[str, Any]],
+) -> Iterator[Any]:
+    """Yield the overall results last, unless Dagster would file them over a month's own."""
+    results = [dg.AssetCheckResult(**verdict) for verdict in overall]
+    if context.has_partition_key:
+        yield from results
+    for month, breaches in sorted(by_month.items()):
+        yield from month_checks(context.instance, stage, month, breaches)
+    if not context.has_partition_key:
+        yield from results
 
 
 def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> Iterator[Any]:
@@ -130,11 +150,15 @@ def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) ->
         yield dg.AssetMaterialization(stage.name, metadata=own, partition=month)
     yield dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(task.record.version))
 
-    for month in sorted({*in_range, *beyond, *task.breaches_by_month}):
-        yield from month_checks(stage, month, summary.by_month[month].warnings)
+    months = {*in_range, *beyond, *task.breaches_by_month}
     checked = {f"rows checked against {name}": rows for name, rows in summary.rows_checked.items()}
-    for verdict in verdicts(stage, summary.warnings).values():
-        yield dg.AssetCheckResult(**verdict | {"metadata": verdict["metadata"] | checked})
+    overall = verdicts(stage, summary.warnings).values()
+    yield from _checks(
+        context,
+        stage,
+        {month: summary.by_month[month].warnings for month in months},
+        [verdict | {"metadata": verdict["metadata"] | checked} for verdict in overall],
+    )
 
 
 def _month_metadata(task: Task, summary: Summary, month: str) -> dict[str, Any]:

@@ -3,6 +3,9 @@
 from typing import Any
 
 import dagster as dg
+from dagster._core.definitions.asset_checks.asset_check_evaluation import (
+    AssetCheckEvaluationTargetMaterializationData,
+)
 
 from dtrs_pipeline.gates.validation import Breach, pooled
 from dtrs_pipeline.orchestration.metadata import describe_breaches
@@ -42,11 +45,25 @@ def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
     return found
 
 
-def month_checks(stage: Stage, month: str, breaches: list[Breach]) -> list[dg.AssetCheckEvaluation]:
+def month_checks(
+    instance: dg.DagsterInstance, stage: Stage, month: str, breaches: list[Breach]
+) -> list[dg.AssetCheckEvaluation]:
     """Dagster files the result of a range under no month, so each month reports its own."""
-    key = dg.AssetKey(stage.name)
+    key, target = dg.AssetKey(stage.name), None
+    # The UI shows a month's check only if it names that month's latest materialization.
+    wanted = dg.AssetRecordsFilter(key, asset_partitions=[month])
+    for latest in instance.fetch_materializations(wanted, limit=1).records:
+        target = AssetCheckEvaluationTargetMaterializationData(
+            storage_id=latest.storage_id, run_id=latest.run_id, timestamp=latest.timestamp
+        )
     return [
-        dg.AssetCheckEvaluation(key, **verdict, blocking=CHECKS[name], partition=month)
+        dg.AssetCheckEvaluation(
+            key,
+            **verdict,
+            blocking=CHECKS[name],
+            partition=month,
+            target_materialization_data=target,
+        )
         for name, verdict in verdicts(stage, breaches).items()
     ]
 

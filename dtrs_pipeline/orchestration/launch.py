@@ -24,3 +24,11 @@ def run_job(workspace: Workspace, months: Months, listener: Listener) -> dg.Exec
         job = build_definitions(workspace.root, listener).resolve_job_def(JOB)
         config, tags = QUIET | run_config(workspace.overrides), tags_for(instance, months)
         return job.execute_in_process(config, instance, raise_on_error=False, tags=tags)
+
+
+def cause_of(result: dg.ExecuteInProcessResult) -> str:
+    """Say why a run failed outside any stage's own work."""
+    for event in result.all_events:
+        if error := getattr(event.event_specific_data, "error", None):
+            return (error.cause or error).message.strip()
+    return "The run was stopped."

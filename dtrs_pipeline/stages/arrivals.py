@@ -15,7 +15,7 @@ from dtrs_pipeline.readers.discovery import find_sources, side_files, source_nam
 from dtrs_pipeline.readers.survey import survey
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
-from dtrs_pipeline.stages.panel import panel_file, panel_months
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.stages.task import read_published
 from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
@@ -73,7 +73,9 @@ def months_due(workspace: Workspace, settings: Settings) -> Months:
     known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
     months, touched = survey(settings, known)
     touched |= _months_of(dates.values())
-    built = panel_months(workspace) if known else {}
+    # After a failure, Dagster shows that run's whole range as failed until it is built again.
+    sound = known and not read_record(workspace, MONTHLY_PANEL.name).objection
+    built = panel_months(workspace) if sound else {}
     due = [
         month
         for month in months

@@ -20,8 +20,8 @@ def write_workspace(sales, folder):
         # Dagster's instance has its own format and migrations, and holds this machine's paths.
         shutil.rmtree(root / "work/dagster")
         (root / "quick.toml").unlink()
-        settings = root / "work/dtrs.toml"
-        settings.write_text(settings.read_text().replace(root.as_posix(), ".."))
+        for path in (root / "work/dtrs.toml", *root.rglob("*.json")):
+            path.write_text(path.read_text().replace(root.as_posix(), ".."))
         shutil.make_archive(folder / "workspace", "zip", root)
 
 

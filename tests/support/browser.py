@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 
@@ -28,6 +29,7 @@ def serving(root):
         port = free.getsockname()[1]
     server = subprocess.Popen(
         [sys.executable, "-m", "dtrs_pipeline", "ui", "--workspace", root, "--port", str(port)],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).with_name("hurried"))},
         start_new_session=True,
         # A background job inherits an ignored SIGINT, and Dagster then ignores every plea to stop.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

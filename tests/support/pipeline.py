@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 from dataclasses import replace
 
 import dagster as dg
@@ -62,6 +63,27 @@ def run_stages(root, until=None, **overrides):
         if stage.name == until:
             break
     return tasks
+
+
+def writes(folder):
+    return {p: (p.stat().st_ino, p.stat().st_ctime_ns) for p in folder.rglob("*.*") if p.is_file()}
+
+
+def written(folder, before):
+    return {path.stem for path, mark in writes(folder).items() if before.get(path) != mark}
+
+
+def from_nothing(live, until=None):
+    fresh = live.with_name("fresh")
+    fresh.mkdir()
+    for name in ("dtrs.toml", "workspace.json"):
+        shutil.copy(live / name, fresh)
+    run_stages(fresh, until)
+    return published(fresh)
+
+
+def panel_in(files):
+    return {name: content for name, content in files.items() if name.startswith("panel/")}
 
 
 def redone(tasks):

@@ -1,4 +1,4 @@
-"""What the schedule and the sensor decide. The real daemon runs them in test_daemon.py."""
+"""What the schedule and the sensor decide. The real daemon runs them in cli/test_ui.py."""
 
 import signal
 import time

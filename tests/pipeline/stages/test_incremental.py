@@ -1,6 +1,5 @@
 """A run redoes what has changed, and nothing else."""
 
-import shutil
 from datetime import date
 
 import polars as pl
@@ -14,39 +13,22 @@ from tests.support.pipeline import (
     deliver,
     dtrs,
     failure_of,
+    from_nothing,
     manifest_of,
     materialize,
+    panel_in,
     published,
     rebuilt,
     redone,
     run_stages,
+    writes,
+    written,
 )
 from tests.support.sales import month_of_sales
 
 NAMES = [stage.name for stage in STAGES]
 MODEL = {"tuning_results", "test_evaluation", "tuned_model"}
 OUTPUTS = {"forecasts", "intervals", "published_outputs"}
-
-
-def writes(folder):
-    return {p: (p.stat().st_ino, p.stat().st_ctime_ns) for p in folder.rglob("*.*") if p.is_file()}
-
-
-def written(folder, before):
-    return {path.stem for path, mark in writes(folder).items() if before.get(path) != mark}
-
-
-def from_nothing(live, until=None):
-    fresh = live.with_name("fresh")
-    fresh.mkdir()
-    for name in ("dtrs.toml", "workspace.json"):
-        shutil.copy(live / name, fresh)
-    run_stages(fresh, until)
-    return published(fresh)
-
-
-def panel_in(files):
-    return {name: content for name, content in files.items() if name.startswith("panel/")}
 
 
 def how(tasks, name):
