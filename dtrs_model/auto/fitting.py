@@ -27,7 +27,7 @@ from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.workers import Effort
 
-MONTHS_KEPT, FACTOR_MONTHS, UPDATE_MONTHS = 120, 60, 60
+MONTHS_KEPT, FACTOR_MONTHS = 120, 60
 ROUGH_SWEEPS, FINE_SWEEPS = 2, 3
 SHARED_LAYERS = [(), ("category",), ("store",)]
 PRODUCT_LAYER = ("product",)

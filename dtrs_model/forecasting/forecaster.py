@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.arrays import spans
-from dtrs_model.auto.fitting import MONTHS_KEPT, UPDATE_MONTHS
+from dtrs_model.auto.fitting import MONTHS_KEPT
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
@@ -32,11 +32,14 @@ from dtrs_model.panel.layout import Context, Layout
 from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.splits import split_months
 from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import streamed, with_results
+from dtrs_model.tables import streamed, value_of, with_results
 from dtrs_model.workers import Effort, Progress, ignore_progress, on_threads, own_threads
 
 Preset = Literal["auto", "paper"]
 CHUNK_ROWS = 50_000
+# An update looks back over about this many rows, and at least this many months. Older rows weigh
+# little, and in a large panel the seasons show well enough without them.
+UPDATE_ROWS, UPDATE_MONTHS = 2_000_000, 36
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,8 @@ class Forecaster:
         """Refit to `sales`, the whole history with its new months, starting from this fit.
 
         This is several times quicker than `fit`, and keeps the tuning. `paper` starts its solver
-        from the present parameters. `auto` keeps its factors, refits all else to the last five
-        years, and adds its errors on the new months to the evidence for its intervals.
+        from the present parameters. `auto` keeps its factors, refits all else (in a large panel,
+        to the last three years), and calibrates its intervals on the new months too.
         """
         earlier, read = self._model, self._read(sales)
         if read.layout != earlier.layout:
@@ -273,7 +276,7 @@ class Forecaster:
             raise InputError(
                 f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again."
             )
-        recent = sales.during(sales.months[-UPDATE_MONTHS:]) if earlier else sales
+        recent = _recent(sales) if earlier else sales
         history, modes = encode_history(recent.rows, layout, earlier.modes if earlier else ())
         history = history.last(MONTHS_KEPT)
         with own_threads(self.n_jobs) as threads:
@@ -296,3 +299,8 @@ class Forecaster:
         if self._fitted is None:
             raise InputError("This Forecaster is not fitted yet. Call fit first.")
         return self._fitted
+
+
+def _recent(sales: Sales) -> Sales:
+    months = len(sales.months) * UPDATE_ROWS // value_of(sales.rows, pl.len())
+    return sales.during(sales.months[-max(months, UPDATE_MONTHS) :])
