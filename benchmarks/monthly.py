@@ -25,7 +25,7 @@ LAST_YEAR = "Year11"
 
 def deliver_january(year: Path, into: Path) -> None:
     """Cut the first month out of each of a year's files."""
-    for file in filter(None, map(IriFile.named, year.rglob("*"))):
+    for file in filter(None, map(IriFile.recognised, year.rglob("*"))):
         weeks = [week for week in file.weeks if iri.week_ending(week).month == 1]
         header, _, text = file.path.read_bytes().partition(b"\n")
         lines = np.frombuffer(text, np.uint8).reshape(-1, iri.SALES_WIDTH + 2)

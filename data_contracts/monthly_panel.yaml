@@ -21,7 +21,7 @@ expectations:
       rule: There is one row per store, product, promotion and month
       fix: >-
         Remove the repeats, or the overlap between files, and give each member one label. If the
-        lines are meant to be added up, sum them first; if another column tells them apart, name it
+        lines are meant to be added up, set sales.repeats = "sum"; if another column tells them apart, name it
         under [context].
   - type: expect_column_values_to_be_between
     kwargs: {column: day_of_month, max_value: 1}

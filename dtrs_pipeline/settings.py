@@ -1,8 +1,10 @@
 """The settings of `dtrs.toml`. Each field's docstring becomes a comment in the file."""
 
+import re
 import tomllib
 from collections.abc import Iterable
 from difflib import get_close_matches
+from encodings.aliases import aliases
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -22,13 +24,25 @@ from pydantic import (
 
 from dtrs_model import InputError, Search
 from dtrs_model.levels import check_levels
+from dtrs_model.limits import MOST_HORIZON, MOST_RANK
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import Grain
 from dtrs_model.panel.layout import REQUIRED, STANDARD_MODES
 from dtrs_model.solver.covariance import Correlation
+from dtrs_pipeline import limits
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
 NOT_EMPTY = Field(min_length=1)
+DateOrder = Literal["day-first", "month-first", "year-first"]
+DecimalMark = Literal[".", ","]
+# Columns that together stand for the date.
+DATE_PARTS = ("year", "month", "day")
+# What the pipeline's own columns are called, so that no context mode may be.
+RESERVED = (
+    *DATE_PARTS,
+    *("line", "lines", "days", "copies", "content", "variable", "level", "lower", "upper"),
+    *("forecast", "weight", "cold_start", "unseen_group", "origin", "reason", "outcome"),
+)
 
 
 def merged(values: Any, changes: Any) -> Any:
@@ -53,6 +67,26 @@ class InputSettings(Section):
     """Ignore sales after this YYYY-MM."""
 
 
+def _known_encoding(name: str) -> str:
+    try:
+        if "a,\n".encode(name) == b"a,\n":
+            return name
+    except LookupError:
+        pass
+    raise ValueError(f"Name a code page. {_hint(name, sorted(set(aliases.values())), 'cp1250')}")
+
+
+class ReadingSettings(Section):
+    date_order: DateOrder | None = None
+    """day-first, month-first or year-first. Unset: told from the dates."""
+    decimal: DecimalMark | None = None
+    """The decimal mark, "." or ",". Unset: told from the numbers."""
+    encoding: Annotated[str, AfterValidator(_known_encoding)] | None = None
+    """For text that is not Unicode, such as cp1250. Unset: Windows-1252."""
+    sheet: str | None = None
+    """A workbook's sheet, or "*" for all that fit. Unset: the only one that fits."""
+
+
 class SalesSettings(Section):
     grain: Grain | None = None
     """daily, weekly or monthly. Unset: detected."""
@@ -60,6 +94,8 @@ class SalesSettings(Section):
     """A missing row is unobserved, or zero while the store's product is active."""
     regular_promotion: str | None = None
     """The promotion that means none. Unset: the one with the most lines."""
+    repeats: Literal["sum", "refuse"] | None = None
+    """sum or refuse lines with the same ids and date. Unset: sum only transactions."""
     label_changes: Literal["refuse", "latest"] | None = None
     """refuse or latest, when a member's label changes. Unset: latest for IRI only."""
 
@@ -74,9 +110,11 @@ class IriSettings(Section):
 class ForecastSettings(Section):
     preset: Literal["auto", "paper"] = "auto"
     """auto, or paper for the method as published."""
-    horizon: Annotated[int, Field(ge=1, le=120)] | None = None
+    horizon: Annotated[int, Field(ge=1, le=MOST_HORIZON)] | None = None
     """Months ahead. Unset: as far as the plan goes, or 12."""
-    levels: Annotated[list[float], NOT_EMPTY, AfterValidator(check_levels)] = [50, 80, 95]
+    levels: Annotated[
+        list[float], Field(min_length=1, max_length=limits.LEVELS), AfterValidator(check_levels)
+    ] = [50, 80, 95]
     """Interval levels, in percent."""
     seed: NonNegativeInt = 0
     """Seeds the starting factors."""
@@ -85,7 +123,9 @@ class ForecastSettings(Section):
 
 
 class SearchSettings(Section):
-    ranks: Annotated[list[Annotated[int, Field(ge=1, le=100)]], NOT_EMPTY] = list(Search.ranks)
+    ranks: Annotated[list[Annotated[int, Field(ge=1, le=MOST_RANK)]], NOT_EMPTY] = list(
+        Search.ranks
+    )
     penalties: Annotated[list[NonNegativeFloat], NOT_EMPTY] = list(Search.penalties)
     correlations: Annotated[list[Correlation], NOT_EMPTY] = list(Search.correlations)
 
@@ -143,6 +183,8 @@ class RetrainingSettings(Section):
 class OutputSettings(Section):
     keep: NonNegativeInt = 12
     """Earlier sets of outputs to keep under history/."""
+    formats: list[Literal["csv", "xlsx"]] = []
+    """Further formats for the forecasts and intervals, beside Parquet."""
 
 
 class AutomationSettings(Section):
@@ -164,11 +206,12 @@ class Settings(Section):
     input: InputSettings = InputSettings()
     """Each `dtrs run` sets these afresh, from its arguments or its --config file."""
     columns: dict[str, str] = {}
-    """Your column names, as in units = "qty"."""
+    """Your column names, as in units = "qty", or "" to ignore one. A run adds those it found."""
     context: dict[str, str] = {}
     """Further modes and their label columns, as in channel = "channel_type", or "" for none."""
     lookups: dict[str, Path] = {}
     """Tables of ids and labels, as in product = "products.csv"."""
+    reading: ReadingSettings = ReadingSettings()
     sales: SalesSettings = SalesSettings()
     iri: IriSettings = IriSettings()
     forecast: ForecastSettings = ForecastSettings()
@@ -199,9 +242,15 @@ class Settings(Section):
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         labelled = [mode for mode, label in self.modes.items() if label]
-        for section, known in (("columns", self.roles), ("lookups", labelled)):
+        for section, known in (("columns", [*self.roles, *DATE_PARTS]), ("lookups", labelled)):
             if unknown := sorted(set(getattr(self, section)) - set(known)):
                 raise ValueError(f"{section}.{unknown[0]} is unknown. {_hint(unknown[0], known)}")
+        for name in filter(None, (*self.context, *self.context.values())):
+            if name in RESERVED or not re.fullmatch(r"[^\W\d_][\w -]*", name):
+                raise ValueError(
+                    f"context cannot use the name {name!r}. Choose another word, and give it your "
+                    "header under [columns]."
+                )
         return self
 
     @classmethod
@@ -285,9 +334,11 @@ def _describe(fault: Any) -> str:
         return f"{place} is unknown. {_hint(fault['loc'][-1], list(owner.model_fields))}"
     if fault["type"] == "string_pattern_mismatch":
         message = "Write the month as YYYY-MM"
+    if fault["type"] == "literal_error":
+        message = _hint(str(fault["input"]), re.findall(r"'([^']+)'", message) or ["1"])
     return f"{place} = {fault['input']!r}: {message}" if place else message
 
 
-def _hint(name: str, known: list[str]) -> str:
+def _hint(name: str, known: list[str], example: str = "") -> str:
     nearest = get_close_matches(name, known, n=1)
-    return f"Did you mean {nearest[0]}?" if nearest else f"Use one of {', '.join(known)}."
+    return f"Did you mean {nearest[0]}?" if nearest else f"Use {example or ' or '.join(known)}."

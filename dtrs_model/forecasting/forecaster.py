@@ -24,6 +24,7 @@ from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.levels import check_levels
+from dtrs_model.limits import MOST_HORIZON
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import month_number, month_start
 from dtrs_model.panel.grouping import UNSEEN
@@ -60,6 +61,8 @@ class ForecasterSettings:
         for name, least in (("horizon", 1), ("seed", 0)):
             if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
                 raise InputError(f"{name} is {value!r}; use a whole number from {least}.")
+        if self.horizon > MOST_HORIZON:
+            raise InputError(f"horizon is {self.horizon}; the limit is {MOST_HORIZON} months.")
 
 
 @dataclass(frozen=True)

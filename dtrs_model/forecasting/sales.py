@@ -114,4 +114,4 @@ def _by_month(lines: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.Laz
     if "promotion" in layout.modes:
         regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))
     tallies = pa.concat_tables(tally(from_frame(batch), layout) for batch in batches(lines))
-    return monthly_sales(tallies, layout, calendar, regular).drop("copies", "lines").lazy()
+    return monthly_sales(tallies, layout, calendar, regular).drop("periods", "lines").lazy()

@@ -36,7 +36,7 @@ def monthly_sales(
     regular: str | None,
     latest_label_wins: bool = False,
 ) -> pl.DataFrame:
-    """Merge `tallies` into sorted monthly rows, each with its `lines` and `copies` to a period.
+    """Merge `tallies` into sorted monthly rows, each with its `lines` and their distinct `periods`.
 
     Unless the lines carry an exposure, it is derived. The periods in which a slow seller sold
     would give away its volume, so they are not its exposure: a product is on offer in every
@@ -46,8 +46,7 @@ def monthly_sales(
     if calendar.grain != "monthly" and "exposure" not in rows.column_names:
         rows = rows.append_column("exposure", [_exposure(rows, layout, calendar, regular)])
     periods = 1 if calendar.grain == "monthly" else pl.col("days").bitwise_count_ones()
-    copies = (pl.col("lines") / periods).ceil().cast(pl.Int32)
-    return to_frame(rows).with_columns(copies=copies).drop("days")
+    return to_frame(rows).with_columns(periods=periods).drop("days")
 
 
 def refuse_odd_exposure(rows: Frame) -> None:

@@ -85,11 +85,6 @@ def tally(lines: pa.Table, layout: Layout) -> pa.Table:
     return merged(pa.table(dict(zip(lines.column_names, lines, strict=True)) | columns), layout)
 
 
-def has_a_line_per_day(tallies: pa.Table) -> bool:
-    """Whether no row sums several lines of one date, as those of transactions would."""
-    return np.array_equal(tallies["lines"].to_numpy(), np.bitwise_count(tallies["days"].to_numpy()))
-
-
 def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -> pa.Table:
     """Sum the rows that share their month, ids and labels, and sort them by month and `order`.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.errors import InputError
+from dtrs_model.limits import MOST_RANK
 from dtrs_model.solver.covariance import (
     CORRELATIONS,
     Correlation,
@@ -31,7 +32,10 @@ class SolverSettings:
     def __post_init__(self) -> None:
         whole = (int, np.integer)
         rules = {
-            "rank": (isinstance(self.rank, whole) and self.rank >= 1, "a whole number from 1"),
+            "rank": (
+                isinstance(self.rank, whole) and 1 <= self.rank <= MOST_RANK,
+                f"a whole number from 1 to {MOST_RANK}",
+            ),
             "penalty": (0 <= self.penalty < np.inf, "a finite number from 0"),
             "correlation": (self.correlation in CORRELATIONS, f"one of {CORRELATIONS}"),
             "max_iter": (self.max_iter >= 1, "1 or more"),

@@ -14,6 +14,7 @@ from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources
 from dtrs_pipeline.readers.panel import Extracts, month_key
+from dtrs_pipeline.readers.repeats import summed_notices
 from dtrs_pipeline.settings import Settings
 
 
@@ -34,14 +35,18 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
 
 
 def _panel(extracts: Extracts) -> Iterator[pl.DataFrame]:
+    summed = 0
     for batch in extracts.batches(extracts.months):
-        rows, repeats, _ = batch.rows()
+        rows, repeats, lines = batch.rows()
+        summed += int(lines["summed"].sum())
         if len(repeats):
             show_notice(
-                f"{len(repeats):,} monthly row(s) stand on several lines, which a run refuses. "
-                f"They are summed here:\n{list_rows(repeats.head(3))}"
+                f"{len(repeats):,} monthly row(s) have repeated lines, which a run refuses unless "
+                f'sales.repeats is "sum". They are summed here:\n{list_rows(repeats.head(3))}'
             )
         yield rows
+    for notice in summed_notices(summed):
+        show_notice(notice)
 
 
 def _describe(extracts: Extracts, files: int, origins: dict[str, str]) -> None:

@@ -56,6 +56,9 @@ def run(
     ] = None,
     first: First = None,
     last: Last = None,
+    formats: Annotated[
+        str | None, typer.Option(metavar="csv,xlsx", help="Write the outputs like this too.")
+    ] = None,
     accept: Annotated[
         list[str] | None,
         typer.Option(metavar="GATE", help="Let a gate only warn, for this run. May be repeated."),
@@ -70,7 +73,7 @@ def run(
     with _user_errors():
         inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
         options = {"horizon": horizon, "preset": preset, "levels": levels and levels.split(",")}
-        settings = settings_for(workspace, config, inputs, options)
+        settings = settings_for(workspace, config, inputs, options, formats)
         run_pipeline(
             workspace, settings, config is None, overrides_for(settings, accept or [], retune)
         )

@@ -11,13 +11,18 @@ import typer
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.gates.quarantine import quarantine_file
+from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.settings import InputSettings, Settings
 from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.workspace.folder import SETTINGS, Workspace
 
 
 def settings_for(
-    root: Path, config: Path | None, inputs: dict[str, Any], options: dict[str, Any]
+    root: Path,
+    config: Path | None,
+    inputs: dict[str, Any],
+    options: dict[str, Any],
+    formats: str | None = None,
 ) -> Settings:
     """Lay the given options over `config`, or else over the settings of the workspace."""
     settings = Settings()
@@ -36,7 +41,10 @@ def settings_for(
         settings = settings.updated(input=dict(InputSettings()))
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
     chosen = {name: value for name, value in options.items() if value is not None}
-    return settings.updated(input=given, forecast=chosen)
+    outputs = (
+        {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
+    )
+    return settings.updated(input=given, forecast=chosen, outputs=outputs)
 
 
 def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict[str, Any]:
@@ -57,6 +65,7 @@ def run_pipeline(
     # Imports make millions of lasting objects. Searching them for cycles takes seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    settings = settings.updated(columns=find_sources(settings)[0].mapping())
     months = months_due(Workspace(root.resolve()), settings)
     workspace = Workspace.create(root)
     with workspace.exclusive(wait=False), display() as listener:

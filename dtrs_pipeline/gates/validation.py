@@ -24,6 +24,7 @@ class Breach:
     rows: StoredTable
     fix: str = ""
     blocking: bool = True
+    gate: str | None = None
 
     @property
     def examples(self) -> pl.DataFrame:
@@ -91,6 +92,7 @@ def validate(table: pl.DataFrame, contract: Contract) -> list[Breach]:
                 _offenders(table, contract, rule, result.result["unexpected_index_list"]),
                 _advice(rule),
                 blocking=blocks(rule),
+                gate=rule["meta"].get("gate"),
             )
         )
     return breaches

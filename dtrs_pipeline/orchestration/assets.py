@@ -86,8 +86,10 @@ def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
         if task.stage is not RAW_EXTRACTS:
             return task.run()
         # Noted whatever comes of it, so that the sensor does not try the same files again.
-        with suppress(InputError, OSError):
-            Arrivals.of(workspace, replace(workspace, overrides={}).settings()).note(workspace)
+        # A run that stops short of publishing leaves them to it.
+        if dg.AssetKey(STAGES[-1].name) in context.job_def.asset_layer.selected_asset_keys:
+            with suppress(InputError, OSError):
+                Arrivals.of(workspace, replace(workspace, overrides={}).settings()).note(workspace)
         summary = task.run()
         months = map(month_key, published_extracts(workspace).months)
         register_months(context.instance, [*months, *months_named(context.run.tags)])

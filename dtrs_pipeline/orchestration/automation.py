@@ -9,7 +9,7 @@ from dtrs_pipeline.orchestration.partitions import NAME, range_tags, tags_for
 from dtrs_pipeline.orchestration.resource import close_dead_run
 from dtrs_pipeline.settings import AutomationSettings
 from dtrs_pipeline.stages.arrivals import Arrivals, months_due
-from dtrs_pipeline.stages.freshness import RefusedInputError, current_records
+from dtrs_pipeline.stages.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -52,7 +52,7 @@ def extracts_sensor(root: Path, job: str, settings: AutomationSettings) -> dg.Se
 def _decide(root: Path, instance: dg.DagsterInstance, only_new_files: bool) -> Decision:
     workspace = Workspace.open(root)
     try:
-        killed = close_dead_run(workspace, instance)
+        close_dead_run(workspace, instance)
     except InputError as busy:
         return dg.SkipReason(str(busy))
     if instance.get_runs(dg.RunsFilter(statuses=UNDER_WAY), limit=1):
@@ -65,18 +65,18 @@ def _decide(root: Path, instance: dg.DagsterInstance, only_new_files: bool) -> D
             f"{path} may still be being copied. Waiting for {quiet:g} quiet seconds."
         )
 
-    if changed := arrivals.changed:
+    if not arrivals.then:
+        reason = "No run has come to an end on these files"
+    elif changed := arrivals.changed:
         reason = (
             f"{len(changed):,} file(s) are new, changed or gone, such as {Path(changed[0]).name}"
         )
-    elif killed:
-        reason = "The last run was killed"
     elif only_new_files:
         return dg.SkipReason("No input file has changed since the last run.")
     elif (reason := _unfinished(workspace)) == "":
         return dg.SkipReason("The outputs are current: no file or setting has changed.")
     # Dagster starts a key only once, so files that fail or kill a run do not do so for ever.
-    key = digest(arrivals.then, arrivals.now, killed) if only_new_files else None
+    key = digest(arrivals.then, arrivals.now) if only_new_files else None
     return dg.RunRequest(key, tags=_range(workspace, instance) | {REASON_TAG: reason})
 
 
@@ -85,6 +85,8 @@ def _unfinished(workspace: Workspace) -> str:
         records = current_records(workspace, [PUBLISHED_OUTPUTS])
     except (RefusedInputError, InputError) as error:
         return getattr(error, "cause", str(error))
+    if name := damaged_file(workspace, records[PUBLISHED_OUTPUTS.name]):
+        return f"{name} is damaged or gone"
     files = (name for record in records.values() for name in record.files)
     return next((f"{name} is gone" for name in files if not (workspace / name).exists()), "")
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from dtrs_model import InputError
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.arrivals import SEEN
 from dtrs_pipeline.workspace.files import write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -44,21 +45,21 @@ def run_config(overrides: dict[str, Any]) -> dict[str, Any]:
     return {"resources": {"workspace": {"config": overrides}}}
 
 
-def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> bool:
-    """Mark a run that was killed as failed, and say whether there was one.
+def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> None:
+    """Mark a run that was killed as failed, and leave its files for the sensor to try again.
 
     Dagster would show it as running for ever, and queue every later run behind it.
     """
     if not (workspace / RUNNING).exists():
-        return False
+        return
     with workspace.exclusive(wait=False):
         if not (workspace / RUNNING).exists():
-            return False
+            return
         run = instance.get_run_by_id((workspace / RUNNING).read_text())
         if run is not None and not run.is_finished:
             instance.report_run_failed(run, "The run's process was killed.")
+        (workspace / SEEN).unlink(missing_ok=True)
         (workspace / RUNNING).unlink()
-    return True
 
 
 def _fields(section: type[BaseModel]) -> dict[str, dg.Field]:

@@ -93,19 +93,31 @@ class Delivery:
             for name, parse in self.originals.items()
         )
 
-    def refuse_unreadable(self) -> None:
-        """Raise if a file has more unreadable lines than the settings allow."""
+    def refuse_unreadable(self, cut_lines: bool = True) -> None:
+        """Raise if a file has too many unreadable lines. A run has a gate for `cut_lines`."""
         gates = self.settings.gates
         for parse in self.originals.values():
             cut = parse.rejects["fault"] == CUT_OFF
-            if cut.any() and gates.truncated_file.action == "block":
+            if cut_lines and cut.any() and gates.truncated_file.action == "block":
                 refuse(parse.source.path, parse.rejects)
             if (~cut).sum() > gates.unreadable_share * parse.read:
                 advice = "To set such lines aside instead, raise gates.unreadable_share."
                 refuse(parse.source.path, parse.rejects.filter(~cut), advice=advice)
 
     def notices(self) -> list[str]:
-        notices = [f"{name} is a copy of {original}." for name, original in self.copies.items()]
+        files: dict[str, list[str]] = {}
+        for name, parse in self.originals.items():
+            for note in parse.notes:
+                files.setdefault(note, []).append(name)
+        notices = [
+            note if len(names) == len(self.originals) else f"{_some(names)}: {note}"
+            for note, names in files.items()
+        ]
+        notices += [f"{name} is a copy of {original}." for name, original in self.copies.items()]
         if count := sum(len(parse.rejects) for parse in self.originals.values()):
             notices.append(f"{count:,} unreadable line(s) are set aside.")
         return notices
+
+
+def _some(names: list[str]) -> str:
+    return names[0] + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")

@@ -5,13 +5,11 @@ from pathlib import Path
 
 from dtrs_model import InputError
 from dtrs_pipeline.readers.iri.sales import IriFile
-from dtrs_pipeline.readers.source import Source
-from dtrs_pipeline.readers.table import SUFFIXES, SalesTable
+from dtrs_pipeline.readers.source import UNFINISHED, Source
+from dtrs_pipeline.readers.tables.formats import SUFFIXES, suffix_of
+from dtrs_pipeline.readers.tables.sales import SalesTable
 from dtrs_pipeline.settings import IriSettings, Settings
 from dtrs_pipeline.workspace.folder import MARKER
-
-# What browsers and copying tools add to the name of a file until it is whole.
-UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
 
 
 def find_sources(settings: Settings) -> list[Source]:
@@ -22,17 +20,27 @@ def find_sources(settings: Settings) -> list[Source]:
     if not data.exists():
         raise InputError(f"There is no file or folder {data}.")
     paths = list(_files(data)) if data.is_dir() else [data]
-    if extracts := [file for path in paths if (file := IriFile.named(path))]:
+    if extracts := [file for path in paths if (file := IriFile.recognised(path))]:
         return list(_chosen(extracts, settings.iri))
     if data.is_dir():
         others = side_files(settings)
-        paths = [p for p in paths if p.suffix.lower() in SUFFIXES and p.resolve() not in others]
+        paths = [p for p in paths if _is_table(p, settings) and p.resolve() not in others]
     if not paths:
         raise InputError(
             f"{data} holds no sales: neither IRI files, named like beer_drug_1114_1165, nor "
             f"tables ending in {', '.join(SUFFIXES)}."
         )
-    return [SalesTable(path, settings) for path in paths]
+    return [SalesTable(path, settings, tuple(paths)) for path in paths]
+
+
+def _is_table(path: Path, settings: Settings) -> bool:
+    """A .txt file may be an export, or a note beside the exports."""
+    if suffix_of(path) not in (".txt", ".dat", ""):
+        return suffix_of(path) in SUFFIXES
+    try:
+        return bool(SalesTable(path, settings).columns())
+    except InputError:
+        return False
 
 
 def source_name(path: Path, settings: Settings) -> str:
@@ -69,7 +77,9 @@ def _chosen(extracts: list[IriFile], choice: IriSettings) -> list[IriFile]:
     wanted = {category.lower() for category in choice.categories} or set(present)
     if absent := sorted(wanted - set(present)):
         raise InputError(f"iri.categories names {absent}, but the data has only {present}.")
-    chosen = [f for f in extracts if f.category in wanted and f.outlet in choice.outlets]
+    chosen = [f for f in extracts if f.category in wanted and f.outlet in (*choice.outlets, None)]
+    if len(set(choice.outlets)) == 1 and (unknown := [f for f in chosen if f.outlet is None]):
+        raise InputError(f"For iri.outlets, put drug or groc in the name of {unknown[0].path}.")
     if not chosen:
         raise InputError(f"The data has no files for iri.outlets = {choice.outlets}.")
     return chosen

@@ -20,7 +20,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest, is_intact, stamp, write_atomically
 
 # Raise this when a reader's output changes, so that kept parses are not reused.
-READER_VERSION = 2
+READER_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Parse:
     ledger: pl.DataFrame
     read: int
     rejects: pl.DataFrame
+    notes: list[str]
 
 
 def parse_sources(sources: list[Source], cache: Path, settings: Settings) -> Iterator[Parse]:
@@ -81,14 +82,15 @@ def _parsed(cache: Path, source: Source) -> Parse:
             table.write_parquet(draft)
             files[name] = file_digest(draft)
     # Written last: its presence marks the parse as whole.
-    write_atomically(folder / "parse.json", json.dumps({"read": parse.read, "files": files}))
+    facts = {"read": parse.read, "notes": parse.notes, "files": files}
+    write_atomically(folder / "parse.json", json.dumps(facts))
     return parse
 
 
 def _kept(source: Source, folder: Path) -> Parse | None:
     try:
         kept = json.loads((folder / "parse.json").read_bytes())
-        read, files = kept["read"], kept["files"]
+        read, notes, files = kept["read"], kept["notes"], kept["files"]
     except (OSError, ValueError, KeyError):
         return None
     if not all(is_intact(folder / name, expected) for name, expected in files.items()):
@@ -97,14 +99,15 @@ def _kept(source: Source, folder: Path) -> Parse | None:
         pl.read_parquet(folder / name, glob=False) if name in files else NO_REJECTS
         for name in ("ledger.parquet", "rejects.parquet")
     )
-    return Parse(source, folder.name, ledger, read, rejects)
+    return Parse(source, folder.name, ledger, read, rejects, notes)
 
 
 def _parse(source: Source, folder: Path) -> Parse:
     # Another worker may be parsing the same content, so each file takes its place in one step.
-    entries, read, rejects = [], 0, NO_REJECTS
+    entries, read, rejects, notes = [], 0, NO_REJECTS, []
     for number, block in enumerate(source.blocks()):
         read, rejects = read + block.read, pl.concat([rejects, block.rejects])
+        notes += [note for note in block.notes if note not in notes]
         if len(rejects) > MOST_REJECTS:
             refuse(source.path, rejects, "at least ")
         if block.tallies is None or block.totals is None:
@@ -118,4 +121,4 @@ def _parse(source: Source, folder: Path) -> Parse:
     if not entries:
         refuse(source.path, rejects)
         raise InputError(f"{source.path} has a header but no rows. Restore or remove it.")
-    return Parse(source, folder.name, pl.concat(entries), read, rejects.sort("line"))
+    return Parse(source, folder.name, pl.concat(entries), read, rejects.sort("line"), notes)

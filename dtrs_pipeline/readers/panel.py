@@ -12,11 +12,14 @@ from dtrs_model import InputError
 from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_sales, regular_promotion
-from dtrs_model.panel.tally import has_a_line_per_day, with_label
+from dtrs_model.panel.tally import with_label
+from dtrs_pipeline import limits
 from dtrs_pipeline.readers.extracts import part_columns, read_part
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.readers.lookups import read_lookups
-from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.readers.repeats import Rule, refused_months
+from dtrs_pipeline.readers.tables.headers import is_known_as
+from dtrs_pipeline.settings import DATE_PARTS, Settings
 from dtrs_pipeline.workspace.files import digest
 
 BATCH_LINES = 1_000_000
@@ -38,6 +41,11 @@ def complete_months(dates: pl.Series, settings: Settings) -> list[date]:
             f"No complete month is left: the sales run from {dates.min()!s} to {dates.max()!s}. "
             "Check --from and --to, or add more history."
         )
+    if months[-1].year - months[0].year > limits.SPAN_YEARS:
+        raise InputError(
+            f"The sales run from {month_key(months[0])} to {month_key(months[-1])}, and the limit "
+            f"is {limits.SPAN_YEARS} years. Correct the dates, or give --from and --to."
+        )
     if doubt := doubt_about(months):
         raise InputError(doubt)
     return months
@@ -54,11 +62,12 @@ class Batch:
     regular: str
     lookups: list[pl.DataFrame]
     latest_label_wins: bool
+    repeats: Rule
 
     def rows(self) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
         """Return the sorted rows, keys in several `copies` that must not be, and lines by month.
 
-        Transactions are summed. Where each file has a line per period, a second one is an overlap.
+        Of the last, `summed` counts the repeats that were added up as transactions.
         """
         tallies = pa.concat_tables(
             (read_part(part, self.months) for part in self.parts), promote_options="default"
@@ -69,10 +78,15 @@ class Batch:
         rules = (self.calendar, self.regular, self.latest_label_wins)
         rows = monthly_sales(tallies, self.layout, *rules)
         layout = replace(self.layout, has_exposure="exposure" in rows.columns)
-        repeats = rows.select(*layout.keys, "copies").filter(pl.col("copies") > 1)
-        if len(repeats) and self.calendar.grain != "monthly" and not has_a_line_per_day(tallies):
-            repeats = repeats[:0]
-        lines = rows.group_by("date").agg(pl.col("lines").cast(pl.Int64).sum())
+        extra = pl.col("lines").cast(pl.Int64) - pl.col("periods")
+        copies = (pl.col("lines") / pl.col("periods")).ceil().cast(pl.Int32)
+        repeats, refused = rows.filter(extra > 0).select(*layout.keys, copies=copies), pl.lit(False)
+        if len(repeats):
+            refused = pl.col("date").is_in(refused_months(rows, tallies, self.repeats).implode())
+        lines = rows.group_by("date").agg(
+            pl.col("lines").cast(pl.Int64).sum(), summed=(extra * ~refused).sum()
+        )
+        repeats = repeats.filter(refused)
         return rows.select(layout.columns), repeats, lines
 
 
@@ -119,6 +133,14 @@ class Extracts:
         return rule == "latest" or (rule is None and self.is_iri)
 
     @cached_property
+    def repeats(self) -> Rule:
+        """Monthly and weekly figures are sums already. With other dates, each month is judged."""
+        weekdays = self.ledger["date"].unique().dt.weekday() - 1
+        weekly = self.calendar.grain == "weekly" and weekdays.is_in(self.calendar.weekdays).all()
+        periodic = weekly or self.calendar.grain == "monthly"
+        return self.settings.sales.repeats or ("refuse" if periodic else None)
+
+    @cached_property
     def lookups(self) -> list[pl.DataFrame]:
         return read_lookups(self.settings)
 
@@ -138,7 +160,9 @@ class Extracts:
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
         # A plan may have exposure where that of the sales is derived.
-        named = set(self.settings.columns) - ({"exposure"} if self.settings.input.plan else set())
+        excused = {*DATE_PARTS, *["exposure"] * bool(self.settings.input.plan)}
+        given = self.settings.columns.items()
+        named = {role for role, name in given if name and not is_known_as(role, name)} - excused
         if missing := [self.settings.columns[role] for role in sorted(named - names)]:
             raise InputError(f"[columns] names {missing}, which neither sales nor lookups have.")
         return layout
@@ -146,7 +170,7 @@ class Extracts:
     def fingerprints(self) -> dict[date, str]:
         """Digest everything that each month's rows depend on."""
         calendar, lookups = self.calendar, [pairs.rows() for pairs in self.lookups]
-        choices = (self.layout, self.regular, lookups, self.latest_label_wins)
+        choices = (self.layout, self.regular, lookups, self.latest_label_wins, self.repeats)
         rules = digest(calendar.grain, calendar.weekdays, *choices)
         return {
             month: digest(rules, month, max(month, calendar.first), sorted(parts))
@@ -173,6 +197,7 @@ class Extracts:
                 run["date"].to_list(),
                 [self.cache / part for part in run["part"].explode().unique(maintain_order=True)],
                 *rules,
+                self.repeats,
             )
             for run in runs.partition_by("run")
         ]

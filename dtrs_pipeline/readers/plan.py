@@ -1,23 +1,39 @@
 """The plan: the rows that a user wants forecast."""
 
+from datetime import date
+from pathlib import Path
+
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import Calendar, Grain
+from dtrs_model.limits import MOST_HORIZON
+from dtrs_model.panel.calendar import Calendar, Grain, month_number
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_plan, refuse_odd_exposure
 from dtrs_model.tables import refuse_repeats
+from dtrs_pipeline import limits
+from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.lookups import read_lookups, with_lookups
-from dtrs_pipeline.readers.table import read_table
+from dtrs_pipeline.readers.tables.headers import Wanted
+from dtrs_pipeline.readers.tables.sales import NO_STORE, SalesTable
+from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
 
-def read_plan(settings: Settings, layout: Layout, history: Calendar) -> tuple[pl.DataFrame, Grain]:
-    """Return `input.plan` as monthly rows, and its grain. `history` is the sales' calendar."""
-    path = settings.input.plan
-    assert path is not None
-    optional = [role for role in settings.roles if role != "units"]
-    lines = with_lookups(read_table(path, settings, layout.keys, optional), read_lookups(settings))
+def read_plan(
+    settings: Settings, layout: Layout, history: Calendar
+) -> tuple[pl.DataFrame, Grain, list[str]]:
+    """Return `input.plan` as monthly rows, its grain, and notes. `history` is that of the sales."""
+    path, last = settings.input.plan, last_planned(settings)
+    if (reach := month_number(last) - month_number(history.last)) > MOST_HORIZON:
+        raise InputError(
+            f"{path} reaches {last}, {reach:,} months past the sales, and the limit is "
+            f"{MOST_HORIZON}. Correct its dates."
+        )
+    table = _open(settings, [key for key in layout.keys if key != "store"], settings.roles)
+    if "store" not in table.headers() and find_sources(settings)[0].columns()["store"] != NO_STORE:
+        _open(settings, layout.keys, [])
+    lines = with_lookups(pl.concat(table.sound_blocks()), read_lookups(settings))
     own = Layout.of(lines.columns, settings.context_modes)
     calendar = history.of_plan(lines["date"])
     rows = monthly_plan(lines, own, calendar)
@@ -27,4 +43,27 @@ def read_plan(settings: Settings, layout: Layout, history: Calendar) -> tuple[pl
             refuse_odd_exposure(rows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return rows, calendar.grain
+    return rows, calendar.grain, [f"{path}: {note}" for note in table.notes]
+
+
+def last_planned(settings: Settings) -> date:
+    """Return the plan's last date. It is read in passing, so that a huge one is never held."""
+    lines, ends = 0, []
+    for rows in _open(settings, ["product", "date"], []).sound_blocks():
+        if (lines := lines + len(rows)) > limits.PLAN_LINES:
+            raise InputError(
+                f"{settings.input.plan} has more lines than the limit of {limits.PLAN_LINES:,}. "
+                "Forecast it in parts."
+            )
+        ends.append(rows["date"].top_k(1))
+    return pl.concat(ends).top_k(1).item()
+
+
+def _open(settings: Settings, required: list[str], optional: list[str]) -> Table:
+    assert settings.input.plan is not None
+    wanted = Wanted(settings, required, [role for role in optional if role != "units"])
+    return Table(settings.input.plan, wanted, lambda: _sales_tables(settings))
+
+
+def _sales_tables(settings: Settings) -> list[Path]:
+    return [source.path for source in find_sources(settings) if isinstance(source, SalesTable)]

@@ -11,6 +11,9 @@ import pyarrow as pa
 
 from dtrs_pipeline.readers.rejects import NO_REJECTS
 
+# What browsers and copying tools add to the name of a file until it is whole.
+UNFINISHED = (".part", ".partial", ".filepart", ".crdownload", ".tmp")
+
 
 @dataclass(frozen=True)
 class Block:
@@ -23,12 +26,14 @@ class Block:
             add up a hash of each line.
         read: How many there are, blank ones aside.
         rejects: Those that could not be read. See `rejects.py`.
+        notes: What the reader had to decide about the file.
     """
 
     tallies: pa.Table | None
     totals: pl.DataFrame | None
     read: int
     rejects: pl.DataFrame = field(default_factory=NO_REJECTS.clone)
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,10 @@ class Source(ABC):
     def files(self) -> tuple[Path, ...]:
         """Return the files that the lines depend on."""
         return (self.path,)
+
+    def mapping(self) -> dict[str, str]:
+        """Return the headers that stand for standard columns, as `[columns]` would name them."""
+        return {}
 
     def last_date_due(self) -> date | None:
         """Return the date up to which the file claims to run, if its format makes a claim."""

@@ -46,7 +46,7 @@ def write_extracts(
 
 
 def _write_category(root: Path, size: Size, stores: Stores, seed: int, number: int) -> int:
-    category, products = market.CATEGORIES[number], market.draw_products(size, number, seed)
+    category, products = iri.CATEGORIES[number], market.draw_products(size, number, seed)
     years, written = market.simulate(size, stores, products, number, seed), 0
     for year, lines in zip(size.years, years, strict=True):
         folder, weeks = _folder(root, year, category), iri.weeks_of(year)

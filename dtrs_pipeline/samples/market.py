@@ -11,14 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrs_model.arrays import Floats, Ints
-from dtrs_pipeline.readers.iri.format import PROMOTIONS, weeks_of
+from dtrs_pipeline.readers.iri.format import CATEGORIES, PROMOTIONS, weeks_of
 
-CATEGORIES = (
-    *("beer", "coffee", "paptowl", "soup", "blades", "carbbev", "cigets", "coldcer", "deod"),
-    *("diapers", "factiss", "fzdinent", "fzpizza", "hhclean", "hotdog", "laundet", "margbutr"),
-    *("mayo", "milk", "mustketc", "peanbutr", "photo", "razors", "saltsnck", "shamp", "spagsauc"),
-    *("sugarsub", "toitisu", "toothbr", "toothpa", "yogurt"),
-)
 # The peak week of the year and the swing in log sales, where common sense knows them.
 SEASONS = {"beer": (27, 0.3), "soup": (2, 0.45), "coffee": (49, 0.15), "hotdog": (26, 0.35)}
 NEVER = 9998

@@ -15,7 +15,7 @@ from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.splits import actual_sales
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task
+from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
@@ -29,6 +29,8 @@ def score_earlier_forecasts(task: Task) -> Summary:
     scored = blank = pl.DataFrame(schema={name: TYPES[c.type] for name, c in columns.items()})
     if sets and sets[-1].has(SCORES):
         scored = pl.read_parquet(sets[-1].folder / SCORES, glob=False)
+    elif task.has(task.stage.path):
+        scored = read_published(task.workspace, task.stage)
     # Scores outlive their set. While it is kept, they follow corrections of the sales.
     kept = pl.col("set").is_in([each.manifest.number for each in sets])
     scored = scored.filter(~kept | pl.col("actuals").is_in(list(actuals.values())))

@@ -34,8 +34,8 @@ class Arrivals:
     @classmethod
     def of(cls, workspace: Workspace, settings: Settings) -> "Arrivals":
         try:
-            then = json.loads((workspace / SEEN).read_bytes())
-        except (OSError, ValueError):
+            then = dict(json.loads((workspace / SEEN).read_bytes()))
+        except (OSError, ValueError, TypeError):
             then = {}
         files = [path for source in find_sources(settings) for path in source.files()]
         present = filter(Path.is_file, dict.fromkeys([*files, *side_files(settings)]))
@@ -87,7 +87,7 @@ def months_due(workspace: Workspace, settings: Settings) -> Months:
 def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series]:
     """Return each source's dates as the last run found them, if it read them as we would."""
     record = read_record(workspace, RAW_EXTRACTS.name)
-    alike = record.settings.get("columns") == settings.columns
+    alike = settings.values(["columns", "reading"]).items() <= record.settings.items()
     intact = is_intact(workspace / RAW_EXTRACTS.path, record.files.get(RAW_EXTRACTS.path))
     if record.objection or not (alike and intact):
         return {}

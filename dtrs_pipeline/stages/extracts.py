@@ -1,9 +1,12 @@
 """From source files to the ledger of their lines."""
 
 import shutil
+from collections.abc import Iterable
+from datetime import date
 
 import polars as pl
 
+from dtrs_model.panel.calendar import add_months, month_number
 from dtrs_pipeline.readers.continuity import gaps
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources, source_name
@@ -14,6 +17,7 @@ from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
 from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import present_set
 
 ACCOUNTS = "raw/accounts.parquet"
 FATES = ("kept", "quarantined", "filtered")
@@ -35,14 +39,15 @@ def parse_extracts(task: Task) -> Summary:
         accounts,
         "source_files",
         cut_off=pl.Series(delivery.cut_off()),
-        share_lost=1 - pl.col("read") / _lines_read_before(task),
+        share_lost=1 - pl.col("read") / _lines_read_before(task, accounts),
         copy_of=pl.col("source").replace_strict(
             delivery.copies, default="", return_dtype=pl.String
         ),
         unaccounted=pl.col("read") - pl.sum_horizontal(FATES),
     )
-    delivery.refuse_unreadable()
-    task.gate(gaps(extracts), "periods")
+    delivery.refuse_unreadable(cut_lines=False)
+    lost = _months_lost(task, accounts, extracts.months[-1])
+    task.gate(pl.concat([gaps(extracts), *lost]), "periods")
     ledger.write_parquet(task.draft())
     accounts.write_parquet(task.draft(ACCOUNTS))
 
@@ -61,12 +66,34 @@ def parse_extracts(task: Task) -> Summary:
     return Summary.of(ledger, **facts, grain=extracts.calendar.grain)
 
 
-def _lines_read_before(task: Task) -> pl.Expr:
+def _lines_read_before(task: Task, accounts: pl.DataFrame) -> pl.Expr:
     """The lines that each file had when it last passed, or has now if it is new."""
-    if task.previous.sources.get("data") != str(task.settings.input.data) or not task.has(ACCOUNTS):
+    if not task.has(ACCOUNTS):
         return pl.col("read")
     before = pl.read_parquet(task.workspace / ACCOUNTS, glob=False)
+    if not _continues(task, accounts, task.previous.sources.get("data"), before["fingerprint"]):
+        return pl.col("read")
     return pl.col("source").replace_strict(before["source"], before["read"], default=pl.col("read"))
+
+
+def _months_lost(task: Task, accounts: pl.DataFrame, last: date) -> list[pl.DataFrame]:
+    """Return, as a gap, the last months that the published set had and the sales now lack."""
+    published = present_set(task.workspace)
+    if published is None or task.settings.input.last_month or published.manifest.origin <= last:
+        return []
+    then = published.manifest
+    if not _continues(task, accounts, then.settings["input"]["data"], then.inputs.values()):
+        return []
+    lost = month_number(then.origin) - month_number(last)
+    gap = {"source": "the published set", "previous": last, "date": add_months(then.origin, 1)}
+    return [pl.DataFrame(gap | {"missing": lost})]
+
+
+def _continues(task: Task, accounts: pl.DataFrame, data: str | None, files: Iterable[str]) -> bool:
+    """Whether these are the same sales as before: under the same path, or with a file in common."""
+    return data == str(task.settings.input.data) or not set(files).isdisjoint(
+        accounts["fingerprint"]
+    )
 
 
 def _fingerprints(settings: Settings) -> dict[str, str]:
@@ -86,7 +113,7 @@ RAW_EXTRACTS = Stage(
     "raw/ledger.parquet",
     parse_extracts,
     settings=(
-        *("columns", "context", "iri", "input.first_month", "input.last_month"),
+        *("columns", "context", "reading", "iri", "input.first_month", "input.last_month"),
         *("sales.grain", "gates.unreadable_share"),
     ),
     outside=lambda settings: (settings.input.data, _fingerprints(settings)),

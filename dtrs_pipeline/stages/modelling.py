@@ -70,7 +70,7 @@ def evaluate(task: Task) -> Summary:
     now = provenance(task, months, tuning=_tuning_digest(task), levels=levels)
     files, then = (task.stage.path, TEST_FORECASTS), task.previous.sources
     if retraining.only_adds_months(now, then) and all(map(task.has, files)):
-        scores, now, unscored = read_published(task.workspace, task.stage), then, 0
+        scores, unscored = read_published(task.workspace, task.stage), 0
         for name in files:
             task.keep(name)
     else:
@@ -79,6 +79,7 @@ def evaluate(task: Task) -> Summary:
         scores, unscored = score(rows), len(rows) - int(rows["forecast"].is_finite().sum())
         scores.write_parquet(task.draft())
         rows.write_parquet(task.draft(TEST_FORECASTS))
+    # Also when the test is kept, so that a correction of any month so far brings a new one.
     task.record.sources.update(now)
     overall = (pl.col("grouping") == "all") & (pl.col("method") != "model")
     task.gate(
@@ -99,19 +100,25 @@ def _against_published(task: Task, wape: float | None, origin: date) -> dict[str
     """Return the two audits of error against the published model. Only one of them applies."""
     audits = dict.fromkeys(("wape_over_published", "wape_over_other_model"), pl.lit(0.0))
     published = present_set(task.workspace)
-    if published and published.manifest.settings["input"]["data"] == str(task.settings.input.data):
+    if published and _has_the_same_sales(task, published.manifest):
         like = _is_like(task, published.manifest, origin)
         factor = retraining.error_over(published, wape) * (pl.int_range(pl.len()) == 0)
         audits["wape_over_published" if like else "wape_over_other_model"] = factor
     return audits
 
 
+def _has_the_same_sales(task: Task, manifest: Manifest) -> bool:
+    """Whether the data has its old path, or any month as it was. If not, errors do not compare."""
+    shared = set(panel_months(task.workspace).values()) & set(manifest.model.values())
+    return bool(shared) or manifest.settings["input"]["data"] == str(task.settings.input.data)
+
+
 def _is_like(task: Task, manifest: Manifest, origin: date) -> bool:
     """Whether the errors compare. Another preset, horizon or range is a choice, not an accident."""
     then, now = manifest.settings, task.settings
     return (
-        origin >= manifest.origin
-        and horizon_of(task.workspace) == manifest.horizon
+        (origin >= manifest.origin or now.input.last_month is None)
+        and now.forecast.horizon == then["forecast"]["horizon"]
         and now.forecast.preset == then["forecast"]["preset"]
         and now.sales.absent == then["sales"]["absent"]
         and now.input.first_month == then["input"]["first_month"]

@@ -18,10 +18,12 @@ from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts
 from dtrs_pipeline.stages.modelling import TUNED_MODEL
+from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import PREVIEW_ROWS, Summary
 from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.sets import present_set
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
 # Bounds come along for the levels of the day, which spares `intervals` a second prediction.
@@ -113,7 +115,9 @@ def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:
 
 def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
     extracts = published_extracts(task.workspace)
-    rows, grain = read_plan(task.settings, extracts.layout, extracts.calendar)
+    rows, grain, notes = read_plan(task.settings, extracts.layout, extracts.calendar)
+    for note in notes:
+        task.notice(note)
     modelled = extracts.layout.has_exposure or extracts.calendar.grain != "monthly"
     if grain != "monthly":
         task.notice(f"The plan is read as {grain}: each offer runs only in the periods listed.")
@@ -122,8 +126,22 @@ def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
     if "exposure" in rows.columns and not (modelled and forecaster.settings.preset == "auto"):
         task.notice("The model has no exposure, so it forecasts each planned row as a usual month.")
     if past := (rows["date"] <= extracts.months[-1]).sum():
+        _refuse_expired_plan(task, rows)
         task.notice(f"{past:,} planned row(s) lie in months that the model was trained on.")
     return rows.with_columns(weight=1.0)
+
+
+def _refuse_expired_plan(task: Task, rows: pl.DataFrame) -> None:
+    """Past months may be asked about, but a plan that the sales have overtaken is an oversight."""
+    published, plan = present_set(task.workspace), task.settings.input.plan
+    assert plan is not None
+    if published and published.manifest.inputs.get(str(plan)) == file_digest(plan):
+        last = rows["date"].top_k(1).item()
+        if published.manifest.origin < last <= max(panel_months(task.workspace)):
+            raise InputError(
+                f"{plan} ends in {last:%Y-%m}, which the sales have now reached. Extend it, or "
+                "go without a plan."
+            )
 
 
 def _with_promotion(rows: pl.DataFrame) -> pl.DataFrame:

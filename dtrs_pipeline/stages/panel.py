@@ -14,6 +14,7 @@ from dtrs_pipeline.gates.validation import EXAMPLES, Breach
 from dtrs_pipeline.readers.continuity import changes
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.panel import Batch, Extracts, month_key
+from dtrs_pipeline.readers.repeats import summed_notices
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.freshness import release
 from dtrs_pipeline.stages.stage import Stage
@@ -22,6 +23,8 @@ from dtrs_pipeline.stages.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record
+
+SUMMED = "lines summed as transactions"
 
 
 def build_panel(task: Task) -> Summary:
@@ -56,6 +59,8 @@ def build_panel(task: Task) -> Summary:
     if missing := [month_key(month) for month in stale if month not in due]:
         objection = f"{len(missing):,} month(s) are still to be built: {', '.join(missing[:6])}"
         task.record = task.record.model_copy(update={"objection": objection})
+    for notice in summed_notices(sum(part.facts.get(SUMMED, 0) for part in by_month.values())):
+        task.notice(notice)
     preview = next(iter(by_month.values())).preview if by_month else pl.DataFrame()
     return Summary(sum(part.rows for part in by_month.values()), preview, by_month=by_month)
 
@@ -84,6 +89,9 @@ def _build_months(
                 task.built_months.append(month_key(month))
                 task.breaches_by_month[month_key(month)] = []
                 by_month[month_key(month)] = Summary.of(part, units=part["units"].sum())
+        for month, summed in totals["date", "summed"].iter_rows():
+            if part_of := by_month.get(month_key(month)):
+                part_of.facts[SUMMED] = summed
         for breach in breaches:
             _note(task, breach, batch.months)
         task.listener.progress(len(by_month), len(months))
@@ -132,7 +140,7 @@ def _reconcile(
         relative_gap=(pl.col("panel_units") - pl.col("source_units")) / (1 + pl.col("scale")),
         lines_lost=pl.col("source_lines") - pl.col("panel_lines"),
     )
-    return task.check(totals.drop("scale"), "panel_totals")
+    return task.check(totals.drop("scale", "summed"), "panel_totals")
 
 
 def _note(task: Task, breach: Breach, months: list[date]) -> None:
@@ -165,7 +173,13 @@ MONTHLY_PANEL = Stage(
     ("monthly_panel", "panel_totals", "panel_volumes"),
     "panel",
     build_panel,
-    settings=("sales.grain", "sales.regular_promotion", "sales.label_changes", "context"),
+    settings=(
+        "sales.grain",
+        "sales.regular_promotion",
+        "sales.label_changes",
+        "sales.repeats",
+        "context",
+    ),
     outside=lambda settings: [pairs.rows() for pairs in read_lookups(settings)],
     by_month=True,
 )

@@ -4,14 +4,15 @@ import platform
 import shutil
 from datetime import UTC, datetime
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 import polars as pl
 
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.exports import export
 from dtrs_pipeline.stages.extracts import ACCOUNTS, FATES, RAW_EXTRACTS
-from dtrs_pipeline.stages.freshness import require
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.panel import panel_months
@@ -20,7 +21,7 @@ from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
 from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace import sets
-from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
@@ -41,32 +42,38 @@ def publish(task: Task) -> Summary:
     )
     task.gate(files, is_what_passed=pl.col("digest") == pl.Series(passed.values()))
 
+    for stage, format_ in product((FORECASTS, INTERVALS), task.settings.outputs.formats):
+        path = export(folder / Path(stage.path).name, format_)
+        passed[path.name] = file_digest(path)
+
     manifest, present = _manifest(task, passed), PublishedSet.at(workspace / OUTPUTS)
-    if present and _is_same(present, manifest):
-        manifest = present.manifest
+    if present and present.manifest.files == passed and all(map(present.has, passed)):
+        # The same set. Its inputs may differ all the same, as when a file was renamed.
+        first = {"number": present.manifest.number, "published": present.manifest.published}
+        manifest = manifest.model_copy(update=first)
+        write_atomically(workspace / OUTPUTS / MANIFEST, manifest.model_dump_json(indent=1))
         shutil.rmtree(folder)
     else:
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
         sets.put_in_place(workspace, folder)
     sets.prune(workspace, task.settings.outputs.keep)
+    task.record.sources["number"] = str(max(manifest.number, _last_number(task)))
     passed[MANIFEST] = file_digest(workspace / OUTPUTS / MANIFEST)
     task.record.files.update({f"{OUTPUTS}/{name}": each for name, each in passed.items()})
     return Summary.of(files, set=manifest.number, origin=f"{manifest.origin:%Y-%m}")
 
 
-def _is_same(present: PublishedSet, manifest: Manifest) -> bool:
-    then = present.manifest
-    same = (then.files, then.inputs) == (manifest.files, manifest.inputs)
-    return same and all(map(present.has, then.files))
+def _last_number(task: Task) -> int:
+    """A number is never used again, even if its set was overwritten or deleted."""
+    return int(task.previous.sources.get("number", 0))
 
 
 def _manifest(task: Task, files: dict[str, str]) -> Manifest:
     workspace = task.workspace
-    require(workspace, (RAW_EXTRACTS,))
     accounts = pl.read_parquet(workspace / ACCOUNTS, glob=False)
     others = {str(path): file_digest(path) for path in side_files(task.settings)}
     return Manifest(
-        number=sets.next_number(workspace),
+        number=max(sets.next_number(workspace), _last_number(task) + 1),
         published=datetime.now(UTC).replace(microsecond=0),
         origin=max(panel_months(workspace)),
         horizon=horizon_of(workspace),
@@ -83,5 +90,10 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
 
 
 PUBLISHED_OUTPUTS = Stage(
-    "published_outputs", MEMBERS, ("published_outputs",), OUTPUTS, publish, settings=("outputs",)
+    "published_outputs",
+    (*MEMBERS, RAW_EXTRACTS),
+    ("published_outputs",),
+    OUTPUTS,
+    publish,
+    settings=("outputs",),
 )

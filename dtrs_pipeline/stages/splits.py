@@ -2,16 +2,17 @@
 
 from datetime import date
 from functools import lru_cache, partial
-from pathlib import Path
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.panel.absent import with_zeros
-from dtrs_model.panel.calendar import MONTH_NUMBER, month_number
+from dtrs_model.panel.calendar import month_number
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.splits import SPLITS, split_months
+from dtrs_pipeline import limits
 from dtrs_pipeline.readers.panel import month_key
-from dtrs_pipeline.readers.table import read_table
+from dtrs_pipeline.readers.plan import last_planned
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.freshness import RefusedInputError, require
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, MONTH_LABELS
@@ -36,15 +37,14 @@ def horizon_of(workspace: Workspace) -> int:
     if settings.forecast.horizon or (plan := settings.input.plan) is None:
         return settings.forecast.horizon or DEFAULT_HORIZON
     content = file_digest(plan) if plan.is_file() else None
-    last = _last_planned(plan, content, settings.model_dump_json())
+    last = _last_planned(content, settings.model_dump_json())
     return max(last - month_number(max(panel_months(workspace))), 1)
 
 
 @lru_cache(maxsize=1)
-def _last_planned(plan: Path, content: str | None, settings: str) -> int:
+def _last_planned(content: str | None, settings: str) -> int:
     """Read a plan once for each `content`, since every later stage asks."""
-    planned = read_table(plan, Settings.model_validate_json(settings), ["date"])
-    return planned.select(MONTH_NUMBER.max()).item()
+    return month_number(last_planned(Settings.model_validate_json(settings)))
 
 
 def horizon_setting(workspace: Workspace) -> dict[str, int]:
@@ -53,6 +53,13 @@ def horizon_setting(workspace: Workspace) -> dict[str, int]:
 
 def cut_split(name: str, task: Task) -> Summary:
     months, horizon = read_published(task.workspace, MONTH_LABELS), horizon_of(task.workspace)
+    if (
+        rows := months["rows"][-1] * horizon
+    ) > limits.FORECAST_ROWS and not task.settings.input.plan:
+        raise InputError(
+            f"{horizon} months ahead come to some {rows:,} forecasts, and the limit is "
+            f"{limits.FORECAST_ROWS:,}. Give a shorter --horizon, or a --plan."
+        )
     spans = split_months(months["date"], horizon)
     if name == "test" and len(spans[-1]) < horizon:
         task.notice(

@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
+from dtrs_pipeline.gates.acceptance import with_acceptances
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import EXAMPLES, Breach, GateError, pooled, validate
@@ -75,7 +76,8 @@ class Task:
         """Return the rules that `table`, with its contract's audit columns, breaks."""
         rules = load_contract(contract or self.stage.contracts[0]).under(self.settings.gates)
         self.rows_checked[rules.name] += len(table)
-        return validate(table.with_columns(**audits), rules)
+        breaches = validate(table.with_columns(**audits), rules)
+        return [part for each in breaches for part in with_acceptances(self.workspace, each, rules)]
 
     def judge(self, breaches: list[Breach]) -> None:
         """Take note of `breaches`, and raise if any of them blocks."""

@@ -5,6 +5,8 @@ from itertools import product
 
 SALES_HEADER = "IRI_KEY WEEK SY GE VEND  ITEM  UNITS DOLLARS  F    D PR"
 SALES_WIDTH = 54
+# The parser reads this many bytes at once, so it needs as many to spare after the last line.
+WORD = 8
 # Start and end of each field.
 SALES_FIELDS = {
     "IRI_KEY": (0, 7),
@@ -23,6 +25,13 @@ SALES_FIELDS = {
 STORES_FILE = "Delivery_Stores"
 STORES_HEADER = "IRI_KEY OU EST_ACV  Market_Name              Open Clsd MskdName"
 STORES_FIELDS = {"IRI_KEY": (0, 7), "Market_Name": (20, 44), "Open": (45, 49)}
+
+CATEGORIES = (
+    *("beer", "coffee", "paptowl", "soup", "blades", "carbbev", "cigets", "coldcer", "deod"),
+    *("diapers", "factiss", "fzdinent", "fzpizza", "hhclean", "hotdog", "laundet", "margbutr"),
+    *("mayo", "milk", "mustketc", "peanbutr", "photo", "razors", "saltsnck", "shamp", "spagsauc"),
+    *("sugarsub", "toitisu", "toothbr", "toothpa", "yogurt"),
+)
 
 FEATURES = ("NONE", "C", "B", "A", "A+")
 # Feature advertisement x display x price reduction. The first is no promotion.

@@ -8,11 +8,10 @@ import numpy as np
 
 from dtrs_model.arrays import Ints
 from dtrs_model.lanes import kernel
-from dtrs_pipeline.readers.iri.format import FEATURES, SALES_FIELDS, SALES_WIDTH
+from dtrs_pipeline.readers.iri.format import FEATURES, SALES_FIELDS, SALES_WIDTH, WORD
 
 # What stands in place of a promotion for a line that has no sales.
 BLANK, FAULTY = -1, -2
-WORD = 8
 _SPACE, _MINUS, _RETURN, _NEWLINE = b" -\r\n"
 _EACH_BYTE = 0x0101010101010101
 # The fields of this many lines stay in the nearest cache.

@@ -1,9 +1,10 @@
 """IRI store sales files: fixed-width text, a line per store, week and product."""
 
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from codecs import BOM_UTF8
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from datetime import date
+from gzip import GzipFile
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +12,21 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model import InputError
 from dtrs_model.arrays import Bools, Ints
 from dtrs_model.panel.tally import coded, months_and_bits, with_label
 from dtrs_pipeline.readers.iri import format as iri
+from dtrs_pipeline.readers.iri.copies import NEEDED, first_line, fixed_width, names_in
+from dtrs_pipeline.readers.iri.format import WORD
+from dtrs_pipeline.readers.iri.names import DELIVERED, Name, is_leftover
 from dtrs_pipeline.readers.iri.stores import read_markets, stores_beside
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, NO_REJECTS, rejected
 from dtrs_pipeline.readers.source import Block, Source
+from dtrs_pipeline.readers.tables.text import unpacked
 from dtrs_pipeline.workspace.files import digest, file_digest
 
-FILE_NAME = re.compile(r"([a-z]+)_(groc|drug)_(\d{4})_(\d{4})(?:\.dat|\.txt|\.csv)?")
 # Fewer than 2**21 lines, so that the codes within a block fit `offer_keys`.
 BLOCK_BYTES = 32 * 2**20
 LONGEST_LINE = 200
-# The paper towel folder gained a letter in later years.
-CATEGORY_ALIASES = {"paptowls": "paptowl"}
 # Where SY, GE, VEND and ITEM start and end among a product's digits.
 UPC_PARTS = ((0, 2), (2, 4), (4, 9), (9, 14))
 PROMOTION_LABELS = pl.DataFrame(
@@ -39,18 +40,17 @@ PROMOTION_LABELS = pl.DataFrame(
 @dataclass(frozen=True)
 class IriFile(Source):
     category: str
-    outlet: str
-    weeks: range
+    outlet: str | None
+    weeks: range | None
 
     @classmethod
-    def named(cls, path: Path) -> "IriFile | None":
-        """Recognise a sales file by its name. Folder layouts vary too much to go by."""
-        match = FILE_NAME.fullmatch(path.name.lower())
-        if match is None:
+    def recognised(cls, path: Path) -> "IriFile | None":
+        """Recognise a sales file by its name or its header. Folder layouts vary too much."""
+        delivered = DELIVERED.fullmatch(path.name.lower().partition(".")[0])
+        if is_leftover(path) or not (delivered or names_in(first_line(path)) >= set(NEEDED)):
             return None
-        category, outlet, first, last = match.groups()
-        category = CATEGORY_ALIASES.get(category, category)
-        return cls(path, category, outlet, range(int(first), int(last) + 1))
+        name = Name.of(path)
+        return cls(path, name.category, name.outlet, name.weeks)
 
     def columns(self) -> dict[str, str]:
         return {
@@ -65,13 +65,16 @@ class IriFile(Source):
         }
 
     def dates(self) -> pl.Series:
-        return pl.Series("date", map(iri.week_ending, self.weeks), dtype=pl.Date)
+        weeks = self.weeks or {
+            week for fields, *_ in self._lines() for week in np.unique(fields[1])
+        }
+        return _sundays(weeks)
 
     def files(self) -> tuple[Path, ...]:
         return (self.path, stores_beside(self.path))
 
-    def last_date_due(self) -> date:
-        return iri.week_ending(self.weeks.stop - 1)
+    def last_date_due(self) -> date | None:
+        return iri.week_ending(self.weeks[-1]) if self.weeks else None
 
     def fingerprint(self) -> str:
         return digest(*map(file_digest, self.files()), self.category, self.weeks)
@@ -90,45 +93,58 @@ class IriFile(Source):
     def _lines(self) -> Iterator[tuple[list[Ints], int, pl.DataFrame]]:
         """Yield each block's store, week, product, promotion and units; lines read; rejects."""
         # Numba takes a second to import, which readers of tables should not pay.
-        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, WORD, parse_lines
+        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines
 
-        with self.path.open("rb") as file:
-            header = file.readline(LONGEST_LINE).decode("utf-8-sig", errors="replace")
-            if header.split() != iri.SALES_HEADER.split():
-                raise InputError(f"{self.path}, line 1: expected the header {iri.SALES_HEADER!r}.")
-            block = min(BLOCK_BYTES, self.path.stat().st_size)
-            text, first_line = np.empty(block + LONGEST_LINE + WORD, np.uint8), 2
+        done, weeks = 1, self.weeks or range(10**4)
+        for text in self._as_delivered() if self._is_as_delivered() else self._as_copied():
+            if len(text.padded) == WORD:
+                yield [np.zeros(0, np.int64)] * 5, len(text.rejects), text.rejects
+                continue
+            starts, *fields = parse_lines(text.padded)
+            _, week, _, promotion, _ = fields
+            filled, sound = promotion != BLANK, promotion >= 0
+            outside = sound & ((week < weeks.start) | (week >= weeks.stop))
+            faulty, cut = promotion == FAULTY, np.zeros_like(sound)
+            cut[-1] = text.is_cut
+            faults = {
+                "are not fixed-width sales rows": faulty & ~cut,
+                CUT_OFF: faulty & cut,
+                "fall outside the weeks in the file's name": outside,
+            }
+            found = (text.rejected(fault, at, starts, done) for fault, at in faults.items())
+            sound &= ~outside
+            kept = fields if sound.all() else [each[sound] for each in fields]
+            read = int(np.count_nonzero(filled)) + len(text.rejects)
+            yield kept, read, pl.concat([text.rejects, *found])
+            done += len(starts)
+
+    def _is_as_delivered(self) -> bool:
+        with unpacked(self.path) as file:
+            header, line = file.readline(LONGEST_LINE), file.readline(LONGEST_LINE)
+        fits = len(line.rstrip(b"\r\n")) == iri.SALES_WIDTH and b'"' not in line
+        return fits and header.removeprefix(BOM_UTF8).rstrip() == iri.SALES_HEADER.encode()
+
+    def _as_delivered(self) -> Iterator["_Text"]:
+        with unpacked(self.path) as file:
+            file.readline(LONGEST_LINE)
+            block = (
+                BLOCK_BYTES
+                if isinstance(file, GzipFile)
+                else min(BLOCK_BYTES, self.path.stat().st_size)
+            )
+            text = np.empty(block + LONGEST_LINE + WORD, np.uint8)
             while size := file.readinto(text[:block].data):
                 rest = list(file.readline(LONGEST_LINE))
                 text[size : size + len(rest)], size = rest, size + len(rest)
-                starts, *fields = parse_lines(text[: size + WORD])
-                _, week, _, promotion, _ = fields
-                filled, sound = promotion != BLANK, promotion >= 0
-                outside = sound & ((week < self.weeks.start) | (week >= self.weeks.stop))
-                faulty, cut = promotion == FAULTY, np.zeros_like(sound)
-                cut[-1] = text[size - 1] != ord("\n") and size - starts[-1] < iri.SALES_WIDTH
-                faults = {
-                    "are not fixed-width sales rows": faulty & ~cut,
-                    CUT_OFF: faulty & cut,
-                    "fall outside the weeks in the file's name": outside,
-                }
-                place: tuple[Ints, Ints, int] = (text[:size], starts, first_line)
-                rejects = pl.concat(self._rejects(name, at, *place) for name, at in faults.items())
-                sound &= ~outside
-                kept = fields if sound.all() else [field[sound] for field in fields]
-                yield kept, int(np.count_nonzero(filled)), rejects
-                first_line += len(starts)
+                last = text[max(size - iri.SALES_WIDTH, 0) : size].tobytes()
+                cut = not last.endswith(b"\n") and (b"\n" in last or len(last) < iri.SALES_WIDTH)
+                yield _Text(text[: size + WORD], cut)
 
-    def _rejects(
-        self, fault: str, faulty: Bools, text: Ints, starts: Ints, first_line: int
-    ) -> pl.DataFrame:
-        if not faulty.any():
-            return NO_REJECTS
-        places = np.flatnonzero(faulty)[: MOST_REJECTS + 1]
-        cuts = (text[at : at + LONGEST_LINE].tobytes() for at in starts[places])
-        shown = [cut.splitlines()[0].decode("latin-1") for cut in cuts]
-        lines = pl.DataFrame({"line": first_line + places, "text": shown})
-        return rejected(lines, fault, "Restore the file from the delivery.")
+    def _as_copied(self) -> Iterator["_Text"]:
+        for cells in fixed_width(self.path):
+            lines, text = cells.rows["line"].to_numpy(), (cells.rows["text"] + "\n").str.join("")[0]
+            padded = np.frombuffer(bytearray(text.encode() + bytes(WORD)), np.uint8)
+            yield _Text(padded, cells.cut in lines[-1:], lines, cells.rejects)
 
     def _summed(
         self, store: Ints, week: Ints, product: Ints, promotion: Ints, units: Ints
@@ -136,7 +152,8 @@ class IriFile(Source):
         """Return the lines' tallies in the order of their months, and their totals."""
         from dtrs_pipeline.readers.iri.sums import first_seen, offer_keys, sums_by
 
-        sundays, week = self.dates().to_numpy(), week - self.weeks.start
+        weeks = range(int(week.min()), int(week.max()) + 1)
+        sundays, week = _sundays(weeks).to_numpy(), week - weeks.start
         months, bits = months_and_bits(sundays)
         month = np.unique(months, return_inverse=True)[1].astype(np.int16)
         (by_store, stores), (by_product, products) = first_seen(store), first_seen(product)
@@ -160,3 +177,32 @@ class IriFile(Source):
         grid = {"date": sundays.repeat(count), "promotion": iri.PROMOTION_IDS * len(sundays)}
         totals = pl.DataFrame(grid | {"lines": lines.astype(np.int64), "units": sold})
         return tallies, totals.filter(lines > 0)
+
+
+@dataclass(frozen=True)
+class _Text:
+    """Fixed-width lines and the parser's spare bytes.
+
+    Attributes:
+        lines: Their numbers in the file, where these do not simply run on.
+        rejects: Lines of a copy that could not even be split.
+    """
+
+    padded: Ints
+    is_cut: bool
+    lines: Ints | None = None
+    rejects: pl.DataFrame = field(default_factory=NO_REJECTS.clone)
+
+    def rejected(self, fault: str, faulty: Bools, starts: Ints, done: int) -> pl.DataFrame:
+        if not faulty.any():
+            return NO_REJECTS
+        places = np.flatnonzero(faulty)[: MOST_REJECTS + 1]
+        cuts = (self.padded[at : at + LONGEST_LINE].tobytes() for at in starts[places])
+        shown = [cut.split(b"\n")[0].rstrip(b"\r\0").decode("latin-1") for cut in cuts]
+        numbers = done + 1 + places if self.lines is None else self.lines[places]
+        fix = "Restore the file from the delivery."
+        return rejected(pl.DataFrame({"line": numbers, "text": shown}), fault, fix)
+
+
+def _sundays(weeks: Iterable[int]) -> pl.Series:
+    return pl.Series("date", [iri.week_ending(int(week)) for week in weeks], dtype=pl.Date)

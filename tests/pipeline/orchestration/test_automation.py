@@ -101,9 +101,12 @@ def test_a_killed_run_is_closed_and_tried_again(live, data, instance, tick, laun
     killed = start("run", data, "--workspace", live, at="records/tuned_model.json")
     assert finish(killed) == -signal.SIGKILL
     assert not instance.get_runs()[0].is_finished
-    request = tick(SENSOR)
+    configure(live, automation={"quiet_seconds": 3600})
+    assert isinstance(tick(SENSOR), dg.SkipReason)
     assert instance.get_runs()[0].is_failure
-    assert launch(request).success
+    configure(live, automation={"quiet_seconds": 0})
+    assert materialize(live, ["raw_extracts"]).success
+    assert launch(tick(SENSOR)).success
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
 
 

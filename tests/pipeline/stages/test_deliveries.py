@@ -89,7 +89,8 @@ def test_a_fault_blocks_warns_or_passes_as_set(live, data, gate, stage, fault, l
     assert cell in row.values()
 
     withdrawn, files = record.read_text(), {p: p.read_bytes() for p in live.glob("raw/*.parquet")}
-    warnings = run_stages(live, stage, gates={gate: {"action": "warn"}})[stage].summary.warnings
+    configure(live, gates={gate: {"action": "warn"}})
+    warnings = run_stages(live, stage)[stage].summary.warnings
     assert breach.rule in [warning.rule for warning in warnings]
     assert row | {"outcome": "warned"} in [
         {n: each[n] for n in row} for each in offenders("warned")
@@ -102,6 +103,50 @@ def test_a_fault_blocks_warns_or_passes_as_set(live, data, gate, stage, fault, l
         run_stages(live, stage, gates={gate: {"action": "block", "threshold": lenient}})
         assert offenders("blocked") == []
     assert manifest_of(live / "outputs")["number"] == 1
+
+
+def test_what_was_accepted_does_not_block_again_but_a_new_fault_does(live, data):
+    configure(live, gates={"unit_change": {"action": "block"}})
+    deliver(data, APRIL.with_columns(pl.col("units") * 3))
+    run_stages(live, "monthly_panel", gates={"unit_change": {"action": "warn"}})
+    deliver(data, month_of_sales(16))
+    run_stages(live, "monthly_panel")
+    deliver(data, month_of_sales(17).with_columns(pl.col("units") * 30))
+    with pytest.raises(GateError) as blocked:
+        run_stages(live, "monthly_panel")
+    assert blocked.value.breaches[0].rows["date"].to_list() == [date(2021, 6, 1)]
+
+
+@pytest.mark.parametrize("route", ["corrected", "moved", "planned"])
+def test_a_ruined_month_is_blocked_however_it_comes(live, data, route):
+    if route == "corrected":
+        deliver(data, APRIL)
+        run_stages(live)
+    elif route == "moved":
+        configure(live, input={"data": (data := data.rename(data.with_name("dated export")))})
+    else:
+        plan = pl.concat(map(month_of_sales, (15, 16, 17))).drop("units")
+        plan.write_csv(live / "plan.csv")
+        configure(live, input={"plan": live / "plan.csv"}, forecast={"horizon": None})
+        run_stages(live)
+    deliver(data, APRIL.with_columns(pl.col("units") * 100))
+    with pytest.raises(GateError, match="much worse than the published"):
+        run_stages(live)
+
+
+def test_a_plan_that_the_sales_have_overtaken_is_refused(live, data):
+    APRIL.drop("units").write_csv(live / "plan.csv")
+    configure(live, input={"plan": live / "plan.csv"})
+    run_stages(live)
+    deliver(data, APRIL)
+    with pytest.raises(InputError, match="which the sales have now reached"):
+        run_stages(live)
+
+
+def test_losing_the_last_months_is_a_gap(live, data):
+    (data / "2021-03.csv").unlink()
+    (warning,) = run_stages(live, "raw_extracts")["raw_extracts"].summary.warnings
+    assert warning.examples["source", "missing"].row(0) == ("the published set", 1)
 
 
 def test_every_gate_has_a_case_and_a_rule():

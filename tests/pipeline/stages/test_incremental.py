@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster, InputError
-from dtrs_pipeline.readers import table
+from dtrs_pipeline.readers.tables import sales as table
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.pipeline import (
     configure,

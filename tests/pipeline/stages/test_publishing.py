@@ -29,6 +29,10 @@ def test_the_manifest_names_the_inputs_settings_and_versions(live, data):
     inputs = assert_whole(live / "outputs")["inputs"]
     assert [name for name in inputs if inputs[name] != first["inputs"][name]] == ["2020-03.csv"]
     assert assert_whole(live / "history/0001_2021-03") == first
+    (data / "2020-03.csv").rename(data / "march.csv")
+    run_stages(live)
+    renamed = assert_whole(live / "outputs")
+    assert (renamed["number"], "march.csv" in renamed["inputs"]) == (2, True)
 
 
 @pytest.mark.parametrize("can_exchange", [True, False])
@@ -69,6 +73,7 @@ def test_earlier_forecasts_are_scored_when_actuals_arrive(live, data):
         )
         assert row["actual_units"] == april["units"].sum()
 
+    (live / "outputs/accuracy.parquet").write_bytes(b"")
     scores = scores_after(month_of_sales(16))
     assert "0001_2021-03" not in history(live)
     may = date(2021, 5, 1)
@@ -85,6 +90,7 @@ def test_deleted_outputs_come_back_and_a_copied_set_rolls_back(live, data):
     shutil.copytree(live / "history/0001_2021-03", live / "outputs", dirs_exist_ok=True)
     assert assert_whole(live / "outputs")["number"] == 1
     run_stages(live)
+    assert assert_whole(live / "outputs")["number"] == 4, "no number is used twice"
     assert assert_whole(live / "outputs")["files"] == second["files"]
 
 

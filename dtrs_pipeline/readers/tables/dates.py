@@ -1,0 +1,151 @@
+"""Dates as people write them. Each distinct text is read once."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import date, timedelta
+from functools import lru_cache
+from itertools import pairwise
+from statistics import median
+
+import polars as pl
+
+from dtrs_pipeline.settings import DateOrder
+
+# What a text means under each order. Under None stands a meaning that needs none.
+Readings = dict[DateOrder | None, date]
+
+# In English, German, French, Spanish, Italian, Dutch and Portuguese.
+_NAMES = (
+    "january januar janvier enero gennaio januari janeiro",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz maerz mrz mars marzo maart mrt marco",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+# A time of day with any zone, or the fraction of a day after an Excel serial number.
+_TIME = (
+    r"(?i)(?:[T\s,:]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?"
+    r"\s*(?:[a-z]{1,4})?\s*(?:[+-]\d\d(?::?\d\d)?)?|T\d{4,6}Z?)$"
+)
+_FRACTION = r"^(\d{5,8})[.,]\d+$"
+_FILLERS = re.compile(
+    r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b"
+)
+EXCEL_ZERO, EXCEL_DAYS = date(1899, 12, 30), range(20_000, 73_051)
+# Two-digit years below this lie in this century.
+PIVOT = 70
+
+
+def without_times(texts: pl.Series) -> pl.Series:
+    """Keep the day as it is written, whatever the time zone."""
+    return texts.str.strip_chars().str.replace(_TIME, "").str.replace(_FRACTION, "${1}")
+
+
+def month_named(word: str) -> int | None:
+    plain = (
+        unicodedata.normalize("NFKD", word.lower().rstrip(".")).encode("ascii", "ignore").decode()
+    )
+    found = [n for n, names in enumerate(_NAMES, 1) if f" {plain}" in f" {names}"]
+    return found[0] if len(plain) >= 3 and len(found) == 1 and plain.isalpha() else None
+
+
+@lru_cache(maxsize=2**16)
+def readings(text: str) -> Readings:
+    """Return every date that a text without a time may stand for."""
+    text = _FILLERS.sub(" ", text.lower()).strip(" ,")
+    if len(text) > 40 or re.search(r"[^\w\s,./'-]", text) or text.startswith("-"):
+        return {}
+    tokens = re.findall(r"[0-9]+|[^\W0-9_]+", text)
+    shape = "".join(str(min(len(t), 9)) if t.isascii() and t.isdigit() else "w" for t in tokens)
+    found: Readings = {}
+    for order, parts in _parts(tokens, shape.replace("1", "2"), text).items():
+        with suppress(ValueError, TypeError):
+            found[order] = _date(*parts)
+    with suppress(ValueError):
+        if shape == "5" and int(tokens[0]) in EXCEL_DAYS:
+            found[None] = EXCEL_ZERO + timedelta(int(tokens[0]))
+        elif shape in ("4w2", "4w1") and tokens[1] == "w":
+            found[None] = date.fromisocalendar(int(tokens[0]), int(tokens[2]), 7)
+    return found
+
+
+def _parts(tokens: list[str], shape: str, text: str) -> dict[DateOrder | None, tuple[str, ...]]:
+    """Return the year, month and day. `shape` has each number's length, and w for a word."""
+    a, b, c = (*tokens, "", "", "")[:3]
+    match shape:
+        case "6":
+            return {None: (a[:4], a[4:], "1")}
+        case "8":
+            return {None: (a[:4], a[4:6], a[6:])}
+        # As a number, 2023.10 loses its zero.
+        case "42" if "." not in text or len(b) == 2:
+            return {None: (a, b, "1")}
+        case "4w":
+            return {None: (a, b, "1")}
+        case "24" | "w4" | "w2":
+            return {None: (b, a, "1")}
+        case "4w2" if b == "m":
+            return {None: (a, c, "1")}
+        case "422" | "4w2":
+            return {None: (a, b, c)}
+        case "2w4":
+            return {None: (c, b, a)}
+        case "w24" | "w22":
+            return {None: (c, a, b)}
+        case "2w2":
+            return {"day-first": (c, b, a), "month-first": (c, b, a), "year-first": (a, b, c)}
+        case "224":
+            return {"day-first": (c, b, a), "month-first": (c, a, b)}
+        case "222":
+            return {"day-first": (c, b, a), "month-first": (c, a, b), "year-first": (a, b, c)}
+    return {}
+
+
+def _date(year: str, month: str, day: str) -> date:
+    if len(year) == 1:
+        raise ValueError("A year has two digits or four.")
+    century = 0 if len(year) == 4 else 2000 if int(year) < PIVOT else 1900
+    number = int(month) if month.isdigit() else month_named(month)
+    return date(century + int(year), number or 0, int(day))
+
+
+def date_of(text: str, order: DateOrder | None) -> date | None:
+    found = readings(text)
+    return found.get(None) or found.get(order)
+
+
+def needs_order(text: str) -> bool:
+    return bool(found := readings(text)) and None not in found
+
+
+def possible_orders(texts: Iterable[str]) -> list[DateOrder]:
+    """Return the orders under which the most `texts` are dates. Orders that agree count as one."""
+    open_ = [readings(text) for text in texts if needs_order(text)]
+    by_order: dict[DateOrder, list[date | None]] = {
+        order: [each.get(order) for each in open_]
+        for order in ("day-first", "month-first", "year-first")
+    }
+    most = max(sum(map(bool, days)) for days in by_order.values())
+    orders = [order for order, days in by_order.items() if sum(map(bool, days)) == most]
+    # Hardly anyone writes 23/01/31, so that must also look like a history of sales.
+    if len(orders) > 1 and "year-first" in orders and not looks_regular(by_order["year-first"]):
+        orders.remove("year-first")
+    return orders
+
+
+def looks_regular(days: Iterable[date | None]) -> bool:
+    """Whether dates run on from month to month, as those of sales do."""
+    ordered = sorted(set(filter(None, days)))
+    gaps = [(later - earlier).days for earlier, later in pairwise(ordered)]
+    if len(gaps) < 2 or sum(gaps) < 28:
+        return False
+    return max(gaps) <= 62 or (median(gaps) <= 31 and all(day.day == 1 for day in ordered))

@@ -1,0 +1,70 @@
+"""A file as a header and rows of cells, before any cell has a meaning."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_pipeline import limits
+from dtrs_pipeline.readers.rejects import NO_REJECTS
+from dtrs_pipeline.settings import DecimalMark
+
+# Scores a row as a header, from 0 to 1. At 1 it has every column that is needed.
+Fit = Callable[[Sequence[str]], float]
+BLOCK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some rows, with their `line` and a column for each place in the header: "0", "1" and so on.
+
+    Attributes:
+        tidy: Whether the cells are known to hold nothing that an id would need cleaning of.
+        cut: The line of the last row, if the file ends within it.
+    """
+
+    rows: pl.DataFrame
+    rejects: pl.DataFrame = field(default_factory=NO_REJECTS.clone)
+    tidy: bool = False
+    cut: int | None = None
+
+
+class Grid(ABC):
+    """`usual_decimal` is the decimal mark that the format suggests, if it suggests one."""
+
+    path: Path
+    header: list[str]
+    notes: list[str]
+    usual_decimal: DecimalMark | None = "."
+
+    @abstractmethod
+    def blocks(self, needed: Sequence[int]) -> Iterator[Cells]:
+        """Yield the rows below the header, with at least the `needed` columns."""
+
+    def holds_numbers(self, column: int) -> bool:
+        """Whether a column that is given as text was stored as floating-point numbers."""
+        return False
+
+
+def header_row(rows: Sequence[Sequence[str]], fit: Fit) -> tuple[float, int]:
+    """Return the score and place of the first of the rows that fit best."""
+    best = (-1.0, 0)
+    for place, row in enumerate(rows):
+        # Where no row has a known name, the one to complain about is the first with several cells.
+        score = fit(row[: limits.COLUMNS]) or min(sum(map(bool, row)), 2) / 1000
+        if score > best[0]:
+            best = (score, place)
+        if score >= 1:
+            break
+    return best
+
+
+def refuse_many_columns(path: Path, count: int) -> None:
+    if count > limits.COLUMNS:
+        raise InputError(
+            f"{path} has {count:,} columns, and the limit is {limits.COLUMNS:,}. "
+            "Drop those that are not needed, or give a row for each date."
+        )

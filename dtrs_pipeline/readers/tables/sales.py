@@ -1,0 +1,114 @@
+"""A table of sales as a source of the panel."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model.panel.layout import NO_PROMOTION, Layout
+from dtrs_model.panel.tally import from_frame, tally
+from dtrs_pipeline.readers.rejects import MOST_REJECTS, refuse
+from dtrs_pipeline.readers.source import Block, Source
+from dtrs_pipeline.readers.tables.headers import Wanted, is_known_as
+from dtrs_pipeline.readers.tables.table import ONLY_STORE, Lines, Table
+from dtrs_pipeline.readers.tables.totals import is_total_label
+from dtrs_pipeline.settings import DATE_PARTS, Settings
+from dtrs_pipeline.workspace.files import digest, file_digest
+
+BLOCK_ROWS = 2_000_000
+NO_STORE = "nowhere: there is one store"
+
+
+@dataclass(frozen=True)
+class SalesTable(Source):
+    settings: Settings
+    peers: tuple[Path, ...] = field(default=(), repr=False)
+
+    def open(self) -> Table:
+        # Without a column there is one store, unless the settings name a column for it.
+        name = self.settings.columns.get("store") or "store"
+        store = [] if is_known_as("store", name) else ["store"]
+        required = [*store, "product", "date", "units", *self.settings.context]
+        return Table(
+            self.path, Wanted(self.settings, required, self.settings.roles), lambda: self.peers
+        )
+
+    def blocks(self) -> Iterator[Block]:
+        table = self.open()
+        for lines in _gathered(table.blocks()):
+            rows, notes = lines.rows, [*_header_notes(table), *table.notes]
+            if rows.is_empty():
+                yield Block(None, None, lines.read, lines.rejects, notes)
+                continue
+            layout = Layout.of(rows.columns, self.settings.context_modes)
+            promotion = "promotion" if "promotion" in layout.modes else pl.lit(NO_PROMOTION)
+            hashed = rows.with_columns(content=rows.select(*layout.ids, "units").hash_rows())
+            totals = hashed.group_by("date", promotion=promotion, maintain_order=True).agg(
+                lines=pl.len().cast(pl.Int64),
+                units=pl.sum("units"),
+                content=(pl.col("content") // 2**32).cast(pl.Int64).sum(),
+            )
+            tallies = tally(from_frame(rows), layout)
+            notes += [
+                f"{name!r} is read as a {mode}. If it is a sum of the others, remove its rows."
+                for mode in ("store", "product")
+                for name in filter(is_total_label, tallies[mode].chunk(0).dictionary.to_pylist())
+            ]
+            yield Block(tallies, totals, lines.read, lines.rejects, notes)
+
+    def columns(self) -> dict[str, str]:
+        table = self.open()
+        origins = {"store": NO_STORE} | table.headers()
+        parts = [origins.pop(part) for part in DATE_PARTS if part in origins]
+        if table.roles.wide:
+            origins["units"] = f"{len(table.roles.wide):,} columns of dates"
+            parts.append("their headers")
+        return origins | ({"date": " and ".join(parts)} if parts else {})
+
+    def mapping(self) -> dict[str, str]:
+        return {role: name for role, name in self.open().headers().items() if name != role}
+
+    def dates(self) -> pl.Series:
+        dates: list[pl.Series] = []
+        rejects = 0
+        for lines in self.open().blocks():
+            rejects += len(lines.rejects)
+            # A few bad lines are for the run to list. Many mean that the file is not as we think.
+            if rejects > MOST_REJECTS or (not dates and len(lines.rejects) > len(lines.rows)):
+                refuse(self.path, lines.rejects, "at least ")
+            dates.append(lines.rows["date"].unique())
+        return pl.concat(dates).unique()
+
+    def fingerprint(self) -> str:
+        settings = self.settings
+        return digest(file_digest(self.path), settings.columns, settings.context, settings.reading)
+
+
+def _gathered(blocks: Iterator[Lines]) -> Iterator[Lines]:
+    """Join small blocks, since every block is summed and stored on its own."""
+    held: list[Lines] = []
+
+    def joined() -> Lines:
+        rows, rejects = zip(*((each.rows, each.rejects) for each in held), strict=True)
+        return Lines(pl.concat(rows), pl.concat(rejects))
+
+    for lines in blocks:
+        full = sum(len(each.rows) for each in held) >= BLOCK_ROWS
+        if full or sum(len(each.rejects) for each in held) > MOST_REJECTS:
+            yield joined()
+            held.clear()
+        held.append(lines)
+    yield joined()
+
+
+def _header_notes(table: Table) -> list[str]:
+    headers, notes = table.headers(), []
+    if renamed := [f'{role} = "{name}"' for role, name in headers.items() if name != role]:
+        notes.append(f"The columns are read as {', '.join(renamed)}.")
+    if "store" not in headers:
+        notes.append(
+            f"There is no store column, so all sales are those of one store, {ONLY_STORE!r}. "
+            "If there is one, name it as columns.store."
+        )
+    return notes

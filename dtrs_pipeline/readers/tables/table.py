@@ -1,0 +1,307 @@
+"""A table's cells as typed rows under the standard names."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache, partial
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.tables import as_text
+from dtrs_pipeline import limits
+from dtrs_pipeline.readers.rejects import CUT_OFF, refuse, rejected
+from dtrs_pipeline.readers.tables import dates, ids, numbers, totals
+from dtrs_pipeline.readers.tables.conventions import settle_decimal, settle_order
+from dtrs_pipeline.readers.tables.formats import open_grid
+from dtrs_pipeline.readers.tables.grid import Cells
+from dtrs_pipeline.readers.tables.headers import Wanted
+from dtrs_pipeline.settings import DATE_PARTS, Settings
+from dtrs_pipeline.workspace.files import stamp
+
+NUMBERS = ("units", "exposure")
+ONLY_STORE = "all"
+YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))
+AS_TEXT = "Export again, with the column formatted as text."
+
+# Which rows have a fault, the role that it lies in, the fault, and its fix.
+Fault = tuple[pl.Series, str, str, str]
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Typed `rows`, in which only labels may be empty, and the lines that could not be read."""
+
+    rows: pl.DataFrame
+    rejects: pl.DataFrame
+
+    @property
+    def read(self) -> int:
+        return len(self.rows) + len(self.rejects)
+
+
+def read_table(
+    path: Path, settings: Settings, required: Sequence[str], optional: Sequence[str] = ()
+) -> pl.DataFrame:
+    """Read a table of which every line must be readable."""
+    return pl.concat(Table(path, Wanted(settings, required, optional)).sound_blocks())
+
+
+class Table:
+    """An open table. `notes` gathers what its reader had to decide.
+
+    Args:
+        peers: Lists files from the same source. They are asked if this one's cells leave it open
+            how dates or numbers are written.
+    """
+
+    def __init__(
+        self, path: Path, wanted: Wanted, peers: Callable[[], Sequence[Path]] = tuple
+    ) -> None:
+        self.path, self.wanted, self.peers, settings = path, wanted, peers, wanted.settings
+        self.grid = open_grid(path, settings.reading, wanted.fit)
+        self.roles = wanted.match(path, self.grid.header)
+        self.labels, self._notes = set(settings.modes.values()), list(self.roles.notes)
+        self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys([*self.grid.notes, *self._notes]))
+
+    def headers(self) -> dict[str, str]:
+        """Return the header of each role that has a column of its own."""
+        return {role: self.grid.header[place] for role, place in self.roles.places.items()}
+
+    def sound_blocks(self) -> Iterator[pl.DataFrame]:
+        for lines in self.blocks():
+            refuse(self.path, lines.rejects)
+            yield lines.rows
+
+    def blocks(self) -> Iterator[Lines]:
+        read, self._units = 0, 0.0
+        for cells in self._cells():
+            lines = self._lines(cells)
+            if lines.read:
+                read += lines.read
+                yield lines
+        if not read:
+            raise InputError(f"{self.path} has a header but no rows. Restore or remove it.")
+
+    def distinct(self, role: str) -> pl.Series:
+        """Return the distinct text in a whole column of dates or numbers."""
+        found = [pl.Series(role, [], pl.String)]
+        for cells in self._cells():
+            column = self._by_role(cells.rows).get_column(role, default=found[0])
+            if column.dtype == pl.String:
+                texts = column.unique()
+                found.append(dates.without_times(texts).unique() if role == "date" else texts)
+        return pl.concat(found).unique().drop_nulls()
+
+    def _cells(self) -> Iterator[Cells]:
+        return self.grid.blocks([*self.roles.places.values(), *self.roles.wide])
+
+    def _by_role(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Return the `line` and each role's cell, with a row for each figure of a wide table."""
+        places, wide = self.roles.places, self.roles.wide
+        own = {role: pl.col(str(place)) for role, place in places.items()}
+        if wide:
+            figures = {f"_{place}": as_text(rows[str(place)]) for place in wide}
+            named = rows.select("line", **own).with_columns(**figures)
+            long = named.unpivot(list(figures), index=["line", *own], value_name="units")
+            month = pl.col("variable").replace_strict(list(figures), list(wide.values()))
+            filled = long.filter(pl.col("units").str.strip_chars() != "")
+            named = filled.with_columns(month.alias("month" if "year" in own else "date"))
+            named = named.drop("variable")
+        else:
+            named = rows.select("line", **own)
+        if "year" not in named.columns:
+            return named
+        parts = [as_text(named[part]) for part in DATE_PARTS if part in named.columns]
+        year, month, *day = (pl.lit(p).str.strip_chars().str.replace(r"\.0$", "") for p in parts)
+        joined = pl.concat_str(year, month, *day, separator="-")
+        # Beside a year may stand a month that names its year itself.
+        text = pl.when(month.str.contains(r"\d{4}")).then(month).otherwise(joined)
+        return named.drop(DATE_PARTS, strict=False).with_columns(date=text)
+
+    def _lines(self, cells: Cells) -> Lines:
+        raw = self._by_role(cells.rows)
+        faults: list[Fault] = []
+        if cells.cut is not None:
+            faults.append((raw["line"] == cells.cut, raw.columns[1], CUT_OFF, "Copy it again."))
+        names = [name for name in self.wanted.roles if name in raw.columns]
+        rows = pl.DataFrame([self._typed(raw[name], cells.tidy, faults) for name in names])
+        if "store" in self.wanted.optional and "store" not in names:
+            rows = rows.select(pl.lit(ONLY_STORE).alias("store"), pl.all())
+
+        faults = [fault for fault in faults if fault[0].any()]
+        skipped = self._closing_total(raw, rows) if self.roles.wide else []
+        sound, rejects = pl.repeat(True, len(raw), eager=True), [cells.rejects]
+        for faulty, *_ in faults:
+            sound &= ~faulty
+        if faults:
+            skipped += self._not_data(cells, raw, rows, sound)
+        pending = ~raw["line"].is_in(skipped) if skipped else sound | True
+        for faulty, role, fault, fix in faults:
+            shown = (
+                f"{name}=" + pl.col(name).cast(pl.String).fill_null("").str.slice(0, 80)
+                for name in dict.fromkeys([role, *names])
+            )
+            found = raw.filter(faulty & pending).select(
+                "line", text=pl.concat_str(shown, separator=", ")
+            )
+            rejects.append(rejected(found, fault, fix))
+            pending &= ~faulty
+        rows = rows.filter(pending) if faults or skipped else rows
+        self._units += float(rows["units"].sum()) if "units" in names else 0
+        return Lines(rows, pl.concat(rejects))
+
+    def _closing_total(self, raw: pl.DataFrame, rows: pl.DataFrame) -> list[int]:
+        """A wide table's total row may have every key that it needs."""
+        last = rows.filter(raw["line"] == raw["line"].max()).select(pl.col(pl.String)).head(1)
+        if any(totals.is_total_label(cell or "") for row in last.rows() for cell in row):
+            self._notes.append("Rows of totals are passed over.")
+            return raw["line"].sort().tail(1).to_list()
+        return []
+
+    def _not_data(
+        self, cells: Cells, raw: pl.DataFrame, rows: pl.DataFrame, sound: pl.Series
+    ) -> list[int]:
+        """Among the rows with a fault, find those that were never meant as data."""
+        texts = pl.exclude("line").cast(pl.String).str.strip_chars().fill_null("")
+        suspects = cells.rows.filter(pl.col("line").is_in(raw["line"].filter(~sound).implode()))
+        suspects = suspects.with_columns(texts).select(pl.exclude(str(len(self.grid.header))))
+        blank = suspects.select(pl.all_horizontal(pl.exclude("line") == "")).to_series()
+        skipped, suspects = suspects["line"].filter(blank).to_list(), suspects.filter(~blank)
+
+        places, columns = self.roles.places, list(map(int, suspects.columns[1:]))
+        keys = [place for role, place in places.items() if role in ("store", "product", "date")]
+        keys += [places[part] for part in ("year", "month") if part in places]
+        last = raw["line"].filter(sound).sort().tail(1).to_list() or [math.inf]
+        # Only the first are looked at: with so many faults the file is refused anyway.
+        for line, *row in suspects.head(50_000).iter_rows():
+            by_place = dict(zip(columns, row, strict=True))
+            own = [by_place[place] for place in keys]
+            closing = line > last[0] and not any(own) and self._is_sum(raw, rows, sound, line)
+            if closing or totals.is_total(row, own):
+                self._notes.append("Rows of totals are passed over.")
+            elif line > last[0] + 1 and totals.is_remark(row):
+                self._notes.append("Remarks below the table are passed over.")
+            elif not totals.repeats_header(by_place, self.grid.header):
+                continue
+            skipped.append(line)
+        return skipped
+
+    def _is_sum(self, raw: pl.DataFrame, rows: pl.DataFrame, sound: pl.Series, line: int) -> bool:
+        if "units" not in rows.columns:
+            return False
+        own, others = (float(rows["units"].filter(at).sum()) for at in (raw["line"] == line, sound))
+        return math.isclose(own, self._units + others, rel_tol=1e-6)
+
+    def _typed(self, cells: pl.Series, tidy: bool, faults: list[Fault]) -> pl.Series:
+        role = cells.name
+        if role in NUMBERS:
+            values = self._numbers(cells)
+            fault = (f"have no number for {role}", "Give a number. An empty cell is not zero.")
+        elif role == "date":
+            values = self._dates(cells)
+            fault = ("have no readable date", "Write dates as 2024-01-31.")
+            if not YEARS[0] <= (values.min() or YEARS[0]) <= (values.max() or YEARS[0]) <= YEARS[1]:  # type: ignore[operator]
+                outside = f"have a date outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}"
+                far = ~values.is_between(*YEARS).fill_null(True)
+                faults.append((far, role, outside, "Correct the year."))
+        else:
+            values = cells if tidy else self._ids(cells, faults)
+            fault = (f"have no {role}", "Fill it in, or remove the line.")
+            if role == "promotion":
+                values = values.fill_null(NO_PROMOTION) if values.null_count() else values
+        if values.null_count() and role not in self.labels:
+            faults.append((values.is_null(), role, *fault))
+        return values.alias(role)
+
+    def _ids(self, cells: pl.Series, faults: list[Fault]) -> pl.Series:
+        role, texts = cells.name, as_text(cells)
+        distinct = texts.unique().drop_nulls()
+        clean = ids.cleaned(distinct)
+        if not clean.equals(distinct):
+            texts = texts.replace_strict(distinct, clean, default=None, return_dtype=pl.String)
+        lost = f"have a {role} that a spreadsheet turned into a number, losing its last digits"
+        patterns = {ids.CONTROL: (f"have a control character in their {role}", "Remove it.")}
+        if role not in self.labels:
+            patterns[ids.SCIENTIFIC] = (lost, AS_TEXT)
+            if clean.str.contains(ids.TOO_LONG_FOR_A_NUMBER).any() and (
+                cells.dtype.is_float() or self.grid.holds_numbers(self.roles.places[role])
+            ):
+                patterns[ids.TOO_LONG_FOR_A_NUMBER] = (lost, AS_TEXT)
+        for pattern, fault in patterns.items():
+            if clean.str.contains(pattern).any():
+                faults.append((texts.str.contains(pattern).fill_null(False), role, *fault))
+        return texts
+
+    def _dates(self, cells: pl.Series) -> pl.Series:
+        if isinstance(cells.dtype, pl.Date | pl.Datetime):
+            return cells.dt.date()
+        texts = as_text(cells)
+        # Most files are in order of date, and then their runs are far fewer than their rows.
+        runs = texts.rle().struct.unnest() if texts[:2000].rle().len() < 200 else None
+        short = texts if runs is None else runs["value"]
+        distinct = short.unique().drop_nulls()
+        days = dates.without_times(distinct)
+        written = days.unique().to_list()
+        self._refuse_week_numbers(written)
+        if self.order is None and any(map(dates.needs_order, written)):
+            self.order = settle_order(self.path, partial(self._evidence, "date"), self._notes)
+        parsed = pl.Series([dates.date_of(text, self.order) for text in written], dtype=pl.Date)
+        by_text = days.replace_strict(written, parsed, return_dtype=pl.Date)
+        values = short.replace_strict(distinct, by_text, default=None, return_dtype=pl.Date)
+        if runs is None:
+            return values
+        places = pl.int_range(len(runs), dtype=pl.UInt32, eager=True).to_numpy()
+        return values.gather(places.repeat(runs["len"].to_numpy()))
+
+    def _refuse_week_numbers(self, written: list[str]) -> None:
+        """202305 is May, unless the header says that it is a week."""
+        header = self.headers().get("date", "")
+        if "week" in header.lower() and (
+            found := [t for t in written if t.isdigit() and len(t) == 6]
+        ):
+            raise InputError(
+                f"{self.path}: the column {header} holds week numbers, such as {min(found)}. Give "
+                "a date in each week, or ISO weeks such as 2024-W05."
+            )
+
+    def _numbers(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype.is_numeric():
+            return numbers.finite(cells.cast(pl.Float64))
+        texts = cells.cast(pl.String)
+        if self.decimal is None:
+            whole = texts.cast(pl.Int64, strict=False)
+            if whole.null_count() == texts.null_count():
+                return whole.cast(pl.Float64)
+            distinct = texts.unique()
+            if marks := numbers.proven_marks(distinct):
+                self.decimal = marks[0]
+            elif len(numbers.doubtful(distinct)):
+                evidence = partial(self._evidence, cells.name)
+                usual = self.grid.usual_decimal
+                self.decimal = settle_decimal(self.path, evidence, usual, self._notes)
+        return numbers.as_numbers(texts, self.decimal or ".")
+
+    def _evidence(self, role: str) -> Iterator[pl.Series]:
+        yield (own := self.distinct(role))
+        settings = self.wanted.settings.model_dump_json()
+        others = [_distinct(path, stamp(path), role, settings) for path in self.peers()]
+        if others:
+            yield pl.concat([own, *others]).unique()
+
+
+# Each file of a folder may ask all the others.
+@lru_cache(maxsize=4096)
+def _distinct(path: Path, stamp: str, role: str, settings: str) -> pl.Series:
+    try:
+        wanted = Wanted(Settings.model_validate_json(settings), ["date", "units"], ["exposure"])
+        return Table(path, wanted).distinct(role)
+    except InputError:
+        return pl.Series(role, [], pl.String)
