@@ -109,7 +109,7 @@ def _parse(source: Source, folder: Path) -> Parse:
         read, rejects = read + block.read, pl.concat([rejects, block.rejects])
         notes += [note for note in block.notes if note not in notes]
         if len(rejects) > MOST_REJECTS:
-            refuse(source.path, rejects, "at least ")
+            refuse(source.path, rejects)
         if block.tallies is None or block.totals is None:
             continue
         part = folder / f"{number}.arrow"

@@ -19,9 +19,9 @@ def rejected(lines: pl.DataFrame, fault: str, fix: str) -> pl.DataFrame:
     return lines.cast({"line": pl.Int64}).with_columns(fault=pl.lit(fault), fix=pl.lit(fix))
 
 
-def refuse(path: Path, rejects: pl.DataFrame, about: str = "", advice: str = "") -> None:
+def refuse(path: Path, rejects: pl.DataFrame, advice: str = "") -> None:
     """Raise if there are `rejects`, showing the first few with each fault."""
-    paragraphs = []
+    paragraphs, about = [], "at least " * (len(rejects) > MOST_REJECTS)
     for (fault, fix), lines in rejects.group_by("fault", "fix", maintain_order=True):
         shown = (f"  line={line}, {text}" for line, text, *_ in lines.head(3).iter_rows())
         paragraphs += [f"{path}: {about}{len(lines):,} line(s) {fault}:", *shown, str(fix)]

@@ -22,15 +22,16 @@ def settle_order(path: Path, evidence: Evidence, notes: list[str]) -> DateOrder:
         _refuse_mixed_orders(path, own)
         if len({tuple(dates.date_of(text, order) for text in own) for order in orders}) == 1:
             return orders[0]
-    regular = [o for o in orders if dates.looks_regular(dates.date_of(text, o) for text in texts)]
+    regular = dates.likely_orders(texts, orders)
     example = next(t for t in own if len({dates.date_of(t, order) for order in orders}) > 1)
-    if len(regular) == 1:
+    if len({tuple(dates.date_of(text, order) for text in own) for order in regular}) == 1:
         notes.append(
             f"Dates are read as {regular[0]}, the one order in which they run on from month to "
             "month. If that is wrong, set reading.date_order."
         )
         return regular[0]
-    meanings = " or ".join(f"{dates.date_of(example, order)} ({order})" for order in orders)
+    by_day = {dates.date_of(example, order): order for order in reversed(orders)}
+    meanings = " or ".join(f"{day} ({order})" for day, order in reversed(by_day.items()))
     raise InputError(
         f"{path}: the dates are ambiguous. {example} may be {meanings}. Say which in a --config "
         f'file: [reading] date_order = "{orders[0]}".'

@@ -33,7 +33,7 @@ _NAMES = (
 )
 # A time of day with any zone, or the fraction of a day after an Excel serial number.
 _TIME = (
-    r"(?i)(?:[T\s,:]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?"
+    r"(?i)(\d)(?:[T\s,:]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?m\.?)?"
     r"\s*(?:[a-z]{1,4})?\s*(?:[+-]\d\d(?::?\d\d)?)?|T\d{4,6}Z?)$"
 )
 _FRACTION = r"^(\d{5,8})[.,]\d+$"
@@ -47,7 +47,7 @@ PIVOT = 70
 
 def without_times(texts: pl.Series) -> pl.Series:
     """Keep the day as it is written, whatever the time zone."""
-    return texts.str.strip_chars().str.replace(_TIME, "").str.replace(_FRACTION, "${1}")
+    return texts.str.strip_chars().str.replace(_TIME, "${1}").str.replace(_FRACTION, "${1}")
 
 
 def month_named(word: str) -> int | None:
@@ -140,6 +140,16 @@ def possible_orders(texts: Iterable[str]) -> list[DateOrder]:
     if len(orders) > 1 and "year-first" in orders and not looks_regular(by_order["year-first"]):
         orders.remove("year-first")
     return orders
+
+
+def likely_orders(texts: list[str], orders: list[DateOrder]) -> list[DateOrder]:
+    """Return the `orders` under which `texts` look most like the dates of sales."""
+    days = {order: set(filter(None, (date_of(text, order) for text in texts))) for order in orders}
+    regular = [order for order in orders if looks_regular(days[order])]
+    # 01.04.22 may be a month of 2022, or the 22nd day of one in 2001. But the days of 2001 would
+    # make up decades of months.
+    firsts = [o for o in regular if all(day.day == 1 for day in days[o]) and len(days[o]) < 300]
+    return firsts or regular
 
 
 def looks_regular(days: Iterable[date | None]) -> bool:

@@ -12,6 +12,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, rejected
+from dtrs_pipeline.readers.tables.ahead import ahead
 from dtrs_pipeline.readers.tables.grid import (
     BLOCK_CELLS,
     Cells,
@@ -64,17 +65,26 @@ class Delimited(Grid):
             raise InputError(f"Cannot read {self.path}: it is empty. Restore or remove it.")
         return head.decode()
 
-    def blocks(self, needed: Sequence[int]) -> Iterator[Cells]:
-        for chunk in self.file.chunks():
-            if (titles := self.last_header_line + 1 - chunk.first_line) >= chunk.lines:
-                continue
-            if titles > 0:
-                text = chunk.text.split(b"\n", titles)[-1]
-                chunk = Chunk(text, chunk.first_line + titles, chunk.lines - titles, chunk.controls)
+    def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
+        def split(chunk: Chunk) -> Cells | None:
+            nonlocal counts
+            typed = counts
+            if (regular := self._regular(chunk, typed)) is None and typed:
+                return self._regular(chunk, counts := ())
+            return regular
+
+        for chunk, regular in ahead(split, self._below_header()):
             cut = self._cut_line(chunk)
-            regular = self._regular(chunk)
             for cells in [regular] if regular else self._irregular(chunk):
                 yield replace(cells, cut=cut)
+
+    def _below_header(self) -> Iterator[Chunk]:
+        for chunk in self.file.chunks():
+            if (titles := self.last_header_line + 1 - chunk.first_line) <= 0:
+                yield chunk
+            elif titles < chunk.lines:
+                text = chunk.text.split(b"\n", titles)[-1]
+                yield Chunk(text, chunk.first_line + titles, chunk.lines - titles, chunk.plain)
 
     def _cut_line(self, chunk: Chunk) -> int | None:
         """Return the number of the last line, if it has neither an end nor all of its cells."""
@@ -83,18 +93,18 @@ class Delimited(Grid):
             return chunk.first_line + chunk.lines - 1
         return None
 
-    def _regular(self, chunk: Chunk) -> Cells | None:
+    def _regular(self, chunk: Chunk, counts: Sequence[int]) -> Cells | None:
         """Split a chunk whose every line is one row of at most the header's cells, if it is one."""
-        text, quoted = chunk.text, b'"' in chunk.text
+        text, quoted = chunk.text, not chunk.plain and b'"' in chunk.text
         if chunk.lines * self.width > 2 * len(text) or (quoted and b' "' in text):
             return None
-        names = [str(place) for place in range(self.width)]
+        schema = {str(n): pl.Int64 if n in counts else pl.String for n in range(self.width)}
         try:
             rows = pl.read_csv(
                 text,
                 has_header=False,
                 separator=self.separator,
-                schema=dict.fromkeys(names, pl.String),
+                schema=schema,
                 truncate_ragged_lines=False,
             )
         except pl.exceptions.PolarsError:
@@ -102,9 +112,7 @@ class Delimited(Grid):
         spare = rows.get_columns()[len(self.header) :]
         if len(rows) != chunk.lines or any(each.null_count() < len(rows) for each in spare):
             return None
-        odd = quoted or any(mark in text for mark in (b" ", b"+", b"'")) or not text.isascii()
-        tidy = not odd and not chunk.controls
-        return Cells(rows.with_row_index("line", chunk.first_line), tidy=tidy)
+        return Cells(rows.with_row_index("line", chunk.first_line), tidy=chunk.plain)
 
     def _irregular(self, chunk: Chunk) -> Iterator[Cells]:
         records, count = _records(chunk.text.decode(), self.separator), len(self.header)

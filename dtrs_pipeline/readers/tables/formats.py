@@ -52,7 +52,7 @@ class Parquet(Grid):
             self.header = pl.scan_parquet(path, glob=False).collect_schema().names()
         refuse_many_columns(path, len(self.header))
 
-    def blocks(self, needed: Sequence[int]) -> Iterator[Cells]:
+    def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
         with self._explained():
             columns = (pl.nth(place).alias(str(place)) for place in dict.fromkeys(needed))
             rows = pl.scan_parquet(self.path, glob=False).select(columns)

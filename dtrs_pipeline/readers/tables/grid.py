@@ -41,8 +41,11 @@ class Grid(ABC):
     usual_decimal: DecimalMark | None = "."
 
     @abstractmethod
-    def blocks(self, needed: Sequence[int]) -> Iterator[Cells]:
-        """Yield the rows below the header, with at least the `needed` columns."""
+    def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
+        """Yield the rows below the header, with at least the `needed` columns.
+
+        Those among `counts` may come as integers, where every cell is a plain one.
+        """
 
     def holds_numbers(self, column: int) -> bool:
         """Whether a column that is given as text was stored as floating-point numbers."""

@@ -76,7 +76,7 @@ class SalesTable(Source):
             rejects += len(lines.rejects)
             # A few bad lines are for the run to list. Many mean that the file is not as we think.
             if rejects > MOST_REJECTS or (not dates and len(lines.rejects) > len(lines.rows)):
-                refuse(self.path, lines.rejects, "at least ")
+                refuse(self.path, lines.rejects)
             dates.append(lines.rows["date"].unique())
         return pl.concat(dates).unique()
 
@@ -94,12 +94,13 @@ def _gathered(blocks: Iterator[Lines]) -> Iterator[Lines]:
         return Lines(pl.concat(rows), pl.concat(rejects))
 
     for lines in blocks:
+        held.append(lines)
         full = sum(len(each.rows) for each in held) >= BLOCK_ROWS
         if full or sum(len(each.rejects) for each in held) > MOST_REJECTS:
             yield joined()
             held.clear()
-        held.append(lines)
-    yield joined()
+    if held:
+        yield joined()
 
 
 def _header_notes(table: Table) -> list[str]:

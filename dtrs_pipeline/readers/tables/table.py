@@ -13,7 +13,7 @@ from dtrs_model import InputError
 from dtrs_model.panel.layout import NO_PROMOTION
 from dtrs_model.tables import as_text
 from dtrs_pipeline import limits
-from dtrs_pipeline.readers.rejects import CUT_OFF, refuse, rejected
+from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.tables import dates, ids, numbers, totals
 from dtrs_pipeline.readers.tables.conventions import settle_decimal, settle_order
 from dtrs_pipeline.readers.tables.formats import open_grid
@@ -24,6 +24,8 @@ from dtrs_pipeline.workspace.files import stamp
 
 NUMBERS = ("units", "exposure")
 ONLY_STORE = "all"
+# More distinct dates than this in a block are timestamps, which the next will not repeat.
+MOST_DATES = 20_000
 YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))
 AS_TEXT = "Export again, with the column formatted as text."
 
@@ -66,6 +68,7 @@ class Table:
         self.roles = wanted.match(path, self.grid.header)
         self.labels, self._notes = set(settings.modes.values()), list(self.roles.notes)
         self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
+        self._days = pl.DataFrame(schema={"text": pl.String, "day": pl.Date})
 
     @property
     def notes(self) -> list[str]:
@@ -81,8 +84,9 @@ class Table:
             yield lines.rows
 
     def blocks(self) -> Iterator[Lines]:
-        read, self._units = 0, 0.0
-        for cells in self._cells():
+        read, self._units, self._last_line = 0, 0.0, 0
+        places = self.roles.places
+        for cells in self._cells([places[role] for role in NUMBERS if role in places]):
             lines = self._lines(cells)
             if lines.read:
                 read += lines.read
@@ -100,8 +104,8 @@ class Table:
                 found.append(dates.without_times(texts).unique() if role == "date" else texts)
         return pl.concat(found).unique().drop_nulls()
 
-    def _cells(self) -> Iterator[Cells]:
-        return self.grid.blocks([*self.roles.places.values(), *self.roles.wide])
+    def _cells(self, counts: Sequence[int] = ()) -> Iterator[Cells]:
+        return self.grid.blocks([*self.roles.places.values(), *self.roles.wide], counts)
 
     def _by_role(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Return the `line` and each role's cell, with a row for each figure of a wide table."""
@@ -141,6 +145,9 @@ class Table:
         sound, rejects = pl.repeat(True, len(raw), eager=True), [cells.rejects]
         for faulty, *_ in faults:
             sound &= ~faulty
+        self._last_line = (
+            raw["line"].filter(sound) if faults else raw["line"]
+        ).max() or self._last_line  # type: ignore[assignment]
         if faults:
             skipped += self._not_data(cells, raw, rows, sound)
         pending = ~raw["line"].is_in(skipped) if skipped else sound | True
@@ -149,8 +156,11 @@ class Table:
                 f"{name}=" + pl.col(name).cast(pl.String).fill_null("").str.slice(0, 80)
                 for name in dict.fromkeys([role, *names])
             )
-            found = raw.filter(faulty & pending).select(
-                "line", text=pl.concat_str(shown, separator=", ")
+            # With more, the file is refused anyway.
+            found = (
+                raw.filter(faulty & pending)
+                .head(MOST_REJECTS + 1)
+                .select("line", text=pl.concat_str(shown, separator=", "))
             )
             rejects.append(rejected(found, fault, fix))
             pending &= ~faulty
@@ -172,22 +182,22 @@ class Table:
         """Among the rows with a fault, find those that were never meant as data."""
         texts = pl.exclude("line").cast(pl.String).str.strip_chars().fill_null("")
         suspects = cells.rows.filter(pl.col("line").is_in(raw["line"].filter(~sound).implode()))
-        suspects = suspects.with_columns(texts).select(pl.exclude(str(len(self.grid.header))))
-        blank = suspects.select(pl.all_horizontal(pl.exclude("line") == "")).to_series()
-        skipped, suspects = suspects["line"].filter(blank).to_list(), suspects.filter(~blank)
+        suspects = suspects.select(pl.exclude(str(len(self.grid.header))))
+        blank = suspects.select(pl.all_horizontal(texts == "")).to_series()
+        skipped = suspects["line"].filter(blank).to_list()
+        suspects = suspects.filter(~blank).head(MOST_REJECTS).with_columns(texts)
 
         places, columns = self.roles.places, list(map(int, suspects.columns[1:]))
         keys = [place for role, place in places.items() if role in ("store", "product", "date")]
         keys += [places[part] for part in ("year", "month") if part in places]
-        last = raw["line"].filter(sound).sort().tail(1).to_list() or [math.inf]
-        # Only the first are looked at: with so many faults the file is refused anyway.
-        for line, *row in suspects.head(50_000).iter_rows():
+        last = self._last_line or math.inf
+        for line, *row in suspects.iter_rows():
             by_place = dict(zip(columns, row, strict=True))
             own = [by_place[place] for place in keys]
-            closing = line > last[0] and not any(own) and self._is_sum(raw, rows, sound, line)
+            closing = line > last and not any(own) and self._is_sum(raw, rows, sound, line)
             if closing or totals.is_total(row, own):
                 self._notes.append("Rows of totals are passed over.")
-            elif line > last[0] + 1 and totals.is_remark(row):
+            elif line > last + 1 and totals.is_remark(row):
                 self._notes.append("Remarks below the table are passed over.")
             elif not totals.repeats_header(by_place, self.grid.header):
                 continue
@@ -244,22 +254,25 @@ class Table:
         if isinstance(cells.dtype, pl.Date | pl.Datetime):
             return cells.dt.date()
         texts = as_text(cells)
-        # Most files are in order of date, and then their runs are far fewer than their rows.
-        runs = texts.rle().struct.unnest() if texts[:2000].rle().len() < 200 else None
-        short = texts if runs is None else runs["value"]
-        distinct = short.unique().drop_nulls()
+        # Most blocks have few dates that the one before had not.
+        places = texts.cast(pl.Enum(self._days["text"]), strict=False).to_physical()
+        if places.null_count() > texts.null_count():
+            distinct = texts.unique().drop_nulls()
+            self._days = pl.DataFrame({"text": distinct, "day": self._days_of(distinct)})
+            if len(distinct) > MOST_DATES:
+                days, self._days = self._days, self._days.clear()
+                return texts.replace_strict(*days, default=None, return_dtype=pl.Date)
+            places = texts.cast(pl.Enum(distinct)).to_physical()
+        return self._days["day"].gather(places)
+
+    def _days_of(self, distinct: pl.Series) -> pl.Series:
         days = dates.without_times(distinct)
         written = days.unique().to_list()
         self._refuse_week_numbers(written)
         if self.order is None and any(map(dates.needs_order, written)):
             self.order = settle_order(self.path, partial(self._evidence, "date"), self._notes)
         parsed = pl.Series([dates.date_of(text, self.order) for text in written], dtype=pl.Date)
-        by_text = days.replace_strict(written, parsed, return_dtype=pl.Date)
-        values = short.replace_strict(distinct, by_text, default=None, return_dtype=pl.Date)
-        if runs is None:
-            return values
-        places = pl.int_range(len(runs), dtype=pl.UInt32, eager=True).to_numpy()
-        return values.gather(places.repeat(runs["len"].to_numpy()))
+        return days.replace_strict(written, parsed, return_dtype=pl.Date)
 
     def _refuse_week_numbers(self, written: list[str]) -> None:
         """202305 is May, unless the header says that it is a week."""
@@ -273,6 +286,8 @@ class Table:
             )
 
     def _numbers(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype.is_integer():
+            return cells.cast(pl.Float64)
         if cells.dtype.is_numeric():
             return numbers.finite(cells.cast(pl.Float64))
         texts = cells.cast(pl.String)

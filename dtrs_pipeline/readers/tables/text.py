@@ -42,12 +42,12 @@ def unpacked(path: Path) -> Iterator[BufferedIOBase]:
 
 @dataclass(frozen=True)
 class Chunk:
-    """Lines that end in LF, except perhaps the file's last. `controls` counts bytes below space."""
+    """Lines that end in LF, except perhaps the file's last. `plain` ones have only simple signs."""
 
     text: bytes
     first_line: int
     lines: int
-    controls: int
+    plain: bool
 
 
 @dataclass
@@ -68,12 +68,11 @@ class TextFile:
             if b"\r" in text:
                 text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             self._refuse_odd_lines(text, line)
-            if not text.isascii():
+            ends, special = _counts(text)
+            if special and not text.isascii():
                 text, encoding = self._as_utf8(text, line, encoding)
-            codes = np.frombuffer(text, np.uint8)
-            ends, controls = np.count_nonzero(codes == ord("\n")), np.count_nonzero(codes < 32)
-            yield Chunk(text, line, int(ends) + (not text.endswith(b"\n")), int(controls - ends))
-            line += int(ends)
+            yield Chunk(text, line, ends + (not text.endswith(b"\n")), not special)
+            line += ends
 
     def _cut(self, size: int) -> Iterator[bytes]:
         """Cut at line ends, and outside quotes where they pair up."""
@@ -81,7 +80,7 @@ class TextFile:
         piece = next(pieces, b"")
         for following in pieces:
             if end := _last_line_end(piece, rest.count(b'"')):
-                yield b"".join([rest, memoryview(piece)[:end]])
+                yield rest + piece[:end]
                 rest = piece[end:]
             elif len(rest := rest + piece) > limits.LINE_BYTES:
                 yield rest
@@ -92,7 +91,7 @@ class TextFile:
 
     def _pieces(self, size: int) -> Iterator[bytes]:
         with unpacked(self.path) as file:
-            piece = file.read(max(size, 64))
+            piece = file.read(max(size + _to_line_end(file, size), 64))
             wide = _wide_encoding(piece)
             decoder, lines = codecs.getincrementaldecoder(wide or "ascii")(), 1
             try:
@@ -101,7 +100,7 @@ class TextFile:
                         piece = decoder.decode(piece).encode()
                         lines += piece.count(b"\n")
                     yield piece
-                    piece = file.read(size)
+                    piece = file.read(size + _to_line_end(file, size))
                 decoder.decode(b"", final=True)
             except UnicodeError as error:
                 before = getattr(error, "object", b"")[: getattr(error, "start", 0)]
@@ -120,6 +119,12 @@ class TextFile:
             sound = len(decoded) - len(decoded.encode("ascii", "ignore")) - broken
             encoding = "utf-8" if sound >= broken else self.legacy or "cp1252"
             if encoding != "utf-8" and self.legacy is None:
+                # Western words have an accent here and there. Other scripts have whole runs.
+                if 2 * len(b"".join(re.findall(rb"[\x80-\xff]{3,}", sample))) > broken + sound:
+                    raise InputError(
+                        f"{self.path}, line {line + text.count(10, 0, text.find(sample))}: the "
+                        f"text is neither UTF-8 nor Western European. {NAME_THE_ENCODING}"
+                    )
                 word = sample[:12].decode("cp1252", "replace").splitlines()[0]
                 self.notes[:] = [
                     f"The text is not UTF-8, and is read as Windows-1252, as in {word!r}. If that "
@@ -146,6 +151,29 @@ class TextFile:
                     f"the limit of {limits.LINE_BYTES:,} bytes. Give a table with a row per line."
                 )
             at = end + 1
+
+
+def _counts(text: bytes) -> tuple[int, int]:
+    """Count the line ends, and the other bytes up to `+`, such as quotes, or past ASCII."""
+    ends = low = 0
+    # As signed bytes, those past ASCII are negative. Small steps stay in the cache.
+    codes = np.frombuffer(text, np.int8)
+    for start in range(0, len(codes), 2**18):
+        part = codes[start : start + 2**18]
+        ends += int(np.count_nonzero(part == ord("\n")))
+        low += int(np.count_nonzero(part <= ord("+")))
+    return ends, low - ends
+
+
+def _to_line_end(file: BufferedIOBase, size: int) -> int:
+    """Look how far the line goes on after `size` more bytes. Whole lines need not be copied."""
+    if isinstance(file, gzip.GzipFile):
+        return 0
+    start = file.tell()
+    file.seek(start + size)
+    more = len(file.readline(2**12))
+    file.seek(start)
+    return more
 
 
 def _wide_encoding(start: bytes) -> str | None:

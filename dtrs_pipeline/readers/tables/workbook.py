@@ -2,7 +2,6 @@
 
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
@@ -54,7 +53,7 @@ class Workbook(Grid):
         if len(found) > len(names):
             self.notes.append(f"Of the workbook's sheets, only {', '.join(names)} is read.")
 
-    def blocks(self, needed: Sequence[int]) -> Iterator[Cells]:
+    def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
         for rows, place in self.sheets.values():
             below = rows.with_row_index("line", 1)[place + 1 :]
             yield from map(Cells, below.iter_slices(BLOCK_CELLS // rows.width))
@@ -131,10 +130,10 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        *(fastexcel.FastExcelError, pl.exceptions.PolarsError, zipfile.BadZipFile, zlib.error),
-        *(OSError, EOFError, RuntimeError, ValueError),
-    ) as error:
+    # A damaged file fails in many ways, and may make the library panic, which is no Exception.
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         cause = str(error).splitlines()[0] if str(error) else "it ends early"
         raise InputError(
             f"Cannot read the workbook {path}: {cause}. It may be damaged, or have a password. "

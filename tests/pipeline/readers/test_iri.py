@@ -1,31 +1,15 @@
+import gzip
+import io
 from datetime import date
+from itertools import pairwise
 
+import pandas as pd
 import pytest
 
 from dtrs_pipeline.readers.iri import sales
 from dtrs_pipeline.readers.iri.format import week_ending, weeks_of
+from tests.support.iri import LINES, STORES, deliver
 from tests.support.pipeline import dtrs, panel_of
-
-HEADER = "IRI_KEY WEEK SY GE VEND  ITEM  UNITS DOLLARS  F    D PR"
-LINES = [
-    " 200001 1114  0  1  4200    77     3     8.97 NONE 0 0",
-    " 200001 1117  0  1  4200    77     4    11.96 NONE 0 0",
-    " 200001 1116  0  1  4200    77    20    39.80 A+   2 1",
-    " 200001 1118  0  2  4200    77     5    14.95 FS-B 0 0",
-    "1300002 1121 88  4 99998 31000 10000 19900.00      1 0",
-]
-STORES = [
-    "IRI_KEY OU EST_ACV  Market_Name              Open Clsd MskdName",
-    " 200001 DR 3.100001 WASHINGTON, DC            610 1115 Chain4  ",
-    " 200001 DR     3.25 WASHINGTON, DC           1116 9998 Chain41 ",
-    "1300002 DR      0.9 PEORIA/SPRINGFLD.         900 9998 NONE    ",
-]
-
-
-def deliver(folder, name="soup_drug_1114_1165", lines=LINES, stores=STORES, end="\r\n"):
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / name).write_bytes(end.join([HEADER, *lines]).encode("latin-1"))
-    (folder / "Delivery_Stores").write_bytes(end.join([*stores, ""]).encode())
 
 
 @pytest.mark.parametrize("end", ["\r\n", "\n"])
@@ -101,3 +85,47 @@ def test_missing_or_damaged_stores_are_named(tmp_path):
 def test_weeks_and_years():
     assert week_ending(1739) == date(2012, 12, 30)
     assert [weeks_of(2001), weeks_of(2006)] == [range(1114, 1166), range(1374, 1427)]
+
+
+def as_csv(content, **options):
+    """Read fixed-width text and save it as a table, as a pandas user would."""
+    header = content.split(b"\r\n")[0].decode()
+    cuts = (
+        (0, 8, 11, 20, 45, 50, 55, 63)
+        if "Market" in header
+        else (0, 8, 13, 16, 19, 25, 31, 37, 46, 51, 53, 54)
+    )
+    options_of_reading = {"names": header.split(), "skiprows": 1, "keep_default_na": False}
+    table = pd.read_fwf(io.BytesIO(content), colspecs=list(pairwise(cuts)), **options_of_reading)
+    return table.to_csv(**options).encode()
+
+
+COPIES = {
+    "gzip": ("soup_drug_1114_1165.gz", "Delivery_Stores.gz", gzip.compress),
+    "renamed": ("Soup sales 2001.txt", "stores.txt", bytes),
+    "named by its folder": ("export.dat", "delivery stores.dat", bytes),
+    "csv": ("soup_drug_1114_1165.csv", "Delivery_Stores.csv", lambda c: as_csv(c, index=False)),
+    "csv with an index": ("soup.csv.gz", "list.csv", lambda c: gzip.compress(as_csv(c, sep=";"))),
+    "tabs": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: as_csv(c, sep="\t", index=False)),
+    "CR": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.replace(b"\n", b"")),
+    "padded": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.replace(b"\r", b"  \r")),
+    "UTF-16": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.decode().encode("utf-16")),
+}
+
+
+@pytest.mark.parametrize("copy", COPIES)
+def test_a_copy_reads_as_the_delivery(tmp_path, copy):
+    deliver(folder := tmp_path / "soup")
+    rows, (*names, change) = panel_of(tmp_path), COPIES[copy]
+    for old, new in zip(("soup_drug_1114_1165", "Delivery_Stores"), names, strict=True):
+        (folder / old).rename(folder / new).write_bytes(change((folder / new).read_bytes()))
+    assert panel_of(tmp_path).equals(rows)
+
+
+def test_a_damaged_line_of_a_copy_is_named_and_a_backup_is_passed_over(tmp_path):
+    deliver(tmp_path)
+    path, rows = tmp_path / "soup_drug_1114_1165", panel_of(tmp_path)
+    path.with_suffix(".bak").write_bytes(path.read_bytes())
+    assert panel_of(tmp_path).equals(rows)
+    path.write_bytes(as_csv(path.read_bytes(), index=False).replace(b",20,", b",many,"))
+    assert "line=4" in dtrs("inspect", tmp_path, status=2).stderr

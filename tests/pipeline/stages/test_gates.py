@@ -10,6 +10,7 @@ from dtrs_model import Forecaster
 from dtrs_pipeline.readers import panel
 from dtrs_pipeline.stages import accuracy, labels, outputs, publishing, splits
 from dtrs_pipeline.stages.graph import STAGES
+from tests.support.iri import LINES, deliver
 from tests.support.pipeline import built, checks_of, configure, failure_of, materialize, published
 
 
@@ -42,6 +43,11 @@ def deliver_twice(work, monkeypatch):
     (work.parent / "again.csv").write_bytes((work.parent / "sales.csv").read_bytes())
     settings = work / "dtrs.toml"
     settings.write_text(settings.read_text().replace("/sales.csv", ""))
+
+
+def an_iri_week_of_the_next_century(work, monkeypatch):
+    deliver(work.parent / "iri", "soup.txt", [LINES[0].replace("1114", "9114")])
+    configure(work, input={"data": work.parent / "iri"})
 
 
 def poison(work, monkeypatch):
@@ -97,7 +103,7 @@ def worst_paper_trial_chosen(work, monkeypatch):
 # The stage, words of the rule, and how to break it.
 CASES = [
     ("raw_extracts", "delivered twice", deliver_twice),
-    ("raw_extracts", "between 1900 and 2099", first_row_gets(date="2203-01-01")),
+    ("raw_extracts", "between 1900 and 2099", an_iri_week_of_the_next_century),
     ("monthly_panel", "one row per store", edit_sales(lambda s: pl.concat([s, s.head(1)]))),
     ("monthly_panel", "Exposure is above 0", edit_sales(lambda s: s.with_columns(exposure=0))),
     ("monthly_panel", "Units reconcile", corrupt(panel, "monthly_sales", lambda rows: rows[1:])),
