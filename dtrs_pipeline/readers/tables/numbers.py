@@ -12,13 +12,14 @@ _EITHER = r"^[1-9]\d{0,2}[.,]\d{3}$"
 
 def as_numbers(texts: pl.Series, decimal: DecimalMark) -> pl.Series:
     """Read `texts`. What is not a finite number in this style becomes null."""
-    numbers = texts.cast(pl.Float64, strict=False)
-    if decimal == "," or numbers.null_count() > texts.null_count():
-        size, negative = _unsigned(texts)
-        digits = size.str.replace_all(f"[{OTHER_MARK[decimal]}{_SPACES}]", "").str.replace(",", ".")
-        numbers = digits.cast(pl.Float64, strict=False) * (1 - 2 * negative.cast(pl.Int8))
-        numbers = numbers.set(~size.str.contains(_grammar(decimal)).fill_null(True), None)
-    return finite(numbers)
+    if decimal == "." and (plain := texts.cast(pl.Float64, strict=False)).count() == texts.count():
+        return finite(plain)
+    distinct = texts.unique().drop_nulls()
+    size, negative = _unsigned(distinct)
+    digits = size.str.replace_all(f"[{OTHER_MARK[decimal]}{_SPACES}]", "").str.replace(",", ".")
+    numbers = digits.cast(pl.Float64, strict=False) * (1 - 2 * negative.cast(pl.Int8))
+    numbers = finite(numbers.set(~size.str.contains(_grammar(decimal)), None))
+    return texts.replace_strict(distinct, numbers, default=None, return_dtype=pl.Float64)
 
 
 def finite(numbers: pl.Series) -> pl.Series:

@@ -64,9 +64,7 @@ class TextFile:
             if line == 1:
                 text = text.removeprefix(codecs.BOM_UTF8)
             if b"\r" in text:
-                text = text.replace(b"\r\n", b"\n")
-            if b"\r" in text:
-                text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                text = _with_line_feeds(text)
             self._refuse_odd_lines(text, line)
             ends, special = _counts(text)
             if special and not text.isascii():
@@ -151,6 +149,15 @@ class TextFile:
                     f"the limit of {limits.LINE_BYTES:,} bytes. Give a table with a row per line."
                 )
             at = end + 1
+
+
+def _with_line_feeds(text: bytes) -> bytes:
+    codes = np.frombuffer(text, np.uint8)
+    after = codes.take(np.flatnonzero(codes == ord("\r")) + 1, mode="clip")
+    if (after == ord("\n")).all():
+        return text.translate(None, b"\r")
+    # CR CR LF is what comes of converting line ends twice.
+    return text.replace(b"\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _counts(text: bytes) -> tuple[int, int]:
