@@ -25,7 +25,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert result["upper_95"].is_finite().sum() == len(names["plan"])
 
 
-@pytest.mark.parametrize("page", ["inputs", "gates", "operations", "performance"])
+@pytest.mark.parametrize("page", ["inputs", "files", "gates", "operations", "performance"])
 def test_the_settings_examples_are_valid(page, tmp_path):
     examples = blocks(f"docs/{page}.md", "toml")
     assert examples
