@@ -1,5 +1,5 @@
 """`python -m dtrs_pipeline` is the `dtrs` command."""
 
-from dtrs_pipeline.cli.main import main
+from dtrs_pipeline.cli.main import app
 
-main()
+app(prog_name="dtrs")

@@ -35,7 +35,7 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
 
 
 def _panel(extracts: Extracts) -> Iterator[pl.DataFrame]:
-    summed = 0
+    summed, unlabelled = 0, set(extracts.layout.labels)
     for batch in extracts.batches(extracts.months):
         rows, repeats, lines = batch.rows()
         summed += int(lines["summed"].sum())
@@ -44,7 +44,10 @@ def _panel(extracts: Extracts) -> Iterator[pl.DataFrame]:
                 f"{len(repeats):,} monthly row(s) have repeated lines, which a run refuses unless "
                 f'sales.repeats is "sum". They are summed here:\n{list_rows(repeats.head(3))}'
             )
+        unlabelled -= {name for name in unlabelled if rows[name].count()}
         yield rows
+    for name in sorted(unlabelled):
+        show_notice(f"No row has a {name}. If it comes from a lookup, compare the ids there.")
     for notice in summed_notices(summed):
         show_notice(notice)
 

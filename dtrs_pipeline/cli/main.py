@@ -1,6 +1,5 @@
 """The commands and their options. Each imports what it needs, so that all start quickly."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -118,14 +117,6 @@ def sample_iri(
 
     with _user_errors():
         write_sample(folder, size, scale)
-
-
-def main() -> None:
-    """Start the command line in a process of its own."""
-    if sys.argv[1:2] == ["inspect"]:
-        # PyArrow imports pandas if it can, only to see whether it was handed a pandas object.
-        sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
-    app(prog_name="dtrs")
 
 
 @contextmanager

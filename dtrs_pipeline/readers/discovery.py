@@ -37,10 +37,7 @@ def _is_table(path: Path, settings: Settings) -> bool:
     """A .txt file may be an export, or a note beside the exports."""
     if suffix_of(path) not in (".txt", ".dat", ""):
         return suffix_of(path) in SUFFIXES
-    try:
-        return bool(SalesTable(path, settings).columns())
-    except InputError:
-        return False
+    return SalesTable(path, settings).looks_like_sales()
 
 
 def source_name(path: Path, settings: Settings) -> str:

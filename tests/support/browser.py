@@ -16,11 +16,12 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")
 
 
-def wait_until(condition, seconds, what):
+def wait_until(condition, seconds, what, page=None):
+    """A `page`'s requests go through only while it is the one that waits."""
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"Gave up waiting for {what}."
-        time.sleep(0.5)
+        page.wait_for_timeout(500) if page else time.sleep(0.5)
 
 
 @contextmanager

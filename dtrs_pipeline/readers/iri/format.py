@@ -24,7 +24,7 @@ SALES_FIELDS = {
 
 STORES_FILE = "Delivery_Stores"
 STORES_HEADER = "IRI_KEY OU EST_ACV  Market_Name              Open Clsd MskdName"
-STORES_FIELDS = {"IRI_KEY": (0, 7), "Market_Name": (20, 44), "Open": (45, 49)}
+STORES_FIELDS = ("IRI_KEY", "Market_Name", "Open")
 
 CATEGORIES = (
     *("beer", "coffee", "paptowl", "soup", "blades", "carbbev", "cigets", "coldcer", "deod"),

@@ -1,5 +1,6 @@
 """`Delivery_Stores`: the market of each store."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -15,6 +16,9 @@ from dtrs_pipeline.readers.rejects import refuse
 from dtrs_pipeline.readers.tables.headers import plain
 from dtrs_pipeline.readers.tables.text import TextFile
 from dtrs_pipeline.workspace.files import file_digest
+
+# Found by pattern and not by place, since copies get trimmed. A market may hold spaces and commas.
+_ROW = re.compile(r"(\d+) +[A-Z]{2} +(?:[\d.Ee+-]+ +)?(.{0,40}?) *(?<!\S)(\d+) +\d+(?: +\S+)?")
 
 
 def stores_beside(sales_file: Path) -> Path:
@@ -70,11 +74,12 @@ def _fixed(path: Path) -> Iterator[tuple[object, ...]]:
     for chunk in TextFile(path).chunks():
         for number, line in enumerate(chunk.text.decode().split("\n"), chunk.first_line):
             if "IRI_KEY" not in line:
-                yield number, *(line.strip('"')[start:end] for start, end in STORES_FIELDS.values())
+                row = _ROW.fullmatch(text := line.strip('" \t'))
+                yield number, *(row.groups() if row else (None, text, None))
 
 
 def _cells(path: Path) -> Iterator[tuple[object, ...]]:
-    grid, places = open_columns(path, list(STORES_FIELDS))
+    grid, places = open_columns(path, STORES_FIELDS)
     for cells in grid.blocks(list(map(int, places.values()))):
         refuse(path, cells.rejects)
         yield from cells.rows.select("line", *places.values()).iter_rows()

@@ -1,5 +1,6 @@
 """A file's order of day and month, and its decimal mark, each settled once from a whole column."""
 
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -46,6 +47,30 @@ def _refuse_mixed_orders(path: Path, texts: list[str]) -> None:
             f"{path}: the dates mix day-first, as in {only['day-first']}, with month-first, as in "
             f"{only['month-first']}. Write all one way. With reading.date_order set, the lines "
             "that differ are listed."
+        )
+
+
+def refuse_misleading_dates(path: Path, header: str, texts: list[str]) -> None:
+    """Refuse dates that can each be read, but together show that they would be read wrongly."""
+
+    def like(pattern: str) -> list[str]:
+        return sorted(filter(re.compile(pattern).fullmatch, texts))
+
+    if "week" in header.lower() and (weeks := like(r"\d{4}[-./]?\d\d?|\d\d?[-./]\d{4}")):
+        raise InputError(
+            f"{path}: the column {header} holds week numbers, such as {weeks[0]}. Give a date in "
+            "each week, or ISO weeks such as 2024-W05."
+        )
+    short = like(r"[^\W\d]+\W+\d\d")
+    if {text[-2:] for text in short} >= {"01", "28", "29", "30"}:
+        raise InputError(f"{path}: dates such as {short[0]} have no year. Add it.")
+    # A spreadsheet that expects the other order swaps the dates that it can, and leaves the rest.
+    days = {text[-2:] for text in like(r"\d{4}-\d\d-\d\d")}
+    left = like(r"\d\d?[-./]\d\d?[-./]\d{4}")
+    if left and days and max(days) <= "12" and all(len(dates.readings(t)) == 1 for t in left):
+        raise InputError(
+            f"{path}: dates such as {left[0]} are text, and only days up to 12 are true dates. A "
+            "spreadsheet has likely swapped their days and months. Import them there as text."
         )
 
 

@@ -39,6 +39,8 @@ class Grid(ABC):
     header: list[str]
     notes: list[str]
     usual_decimal: DecimalMark | None = "."
+    # Why the file does not suit the settings, which are meant for the sales.
+    objection: str | None = None
 
     @abstractmethod
     def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
@@ -47,9 +49,9 @@ class Grid(ABC):
         Those among `counts` may come as integers, where every cell is a plain one.
         """
 
-    def holds_numbers(self, column: int) -> bool:
-        """Whether a column that is given as text was stored as floating-point numbers."""
-        return False
+    def stored_as(self, columns: Sequence[int]) -> set[str]:
+        """Say how the cells of columns that come as text were stored: "text", "numbers" or both."""
+        return {"text"}
 
 
 def header_row(rows: Sequence[Sequence[str]], fit: Fit) -> tuple[float, int]:

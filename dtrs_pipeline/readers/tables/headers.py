@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -45,7 +46,10 @@ LAST_RESORTS = {
     "date": _names("time ds"),
     "units": _names("sales sold volume salesvolume demand"),
 }
-TOTAL = r"(?:grand |sub ?-?)?totals?|sum|summe|gesamt|totaal|totale|total general"
+TOTAL = (
+    r"(?:grand |sub ?-?|eind|sous-)?tota+l[es]?(?: g[eé]n[eé]ral| geral| complessivo)?"
+    r"|sum|summe|gesamt(?:ergebnis|summe)?|ergebnis|overall result"
+)
 _SUMMARY_COLUMN = re.compile(rf"\b(?:{TOTAL}|q[1-4]|h[12]|fy\d*|ytd)\b|^\d{{4}}$|^$", re.IGNORECASE)
 
 
@@ -81,8 +85,11 @@ class Wanted:
         return list(dict.fromkeys([*self.required, *self.optional]))
 
     def fit(self, header: Sequence[str]) -> float:
-        missing = self._missing(*self._candidates(header))
-        return 1 - len(missing) / len(self.required)
+        found, wide = self._candidates(header)
+        # A title may name a product and two dates. A true header further down wins over it.
+        between = range(min(wide, default=0), max(wide, default=0))
+        broken = any(n not in wide and not _SUMMARY_COLUMN.search(header[n]) for n in between)
+        return 1 - len(self._missing(found, wide)) / len(self.required) - 0.01 * broken
 
     def match(self, path: Path, header: Sequence[str]) -> Roles:
         candidates, wide = self._candidates(header)
@@ -102,14 +109,6 @@ class Wanted:
                 )
         chosen = {role: places[0] for role, places in candidates.items()}
         unused = [n for n in range(len(header)) if n not in wide and n not in chosen.values()]
-        for place in unused if wide else ():
-            among = min(wide) - 1 <= place <= max(wide) + 1 and re.search(r"\d", header[place])
-            inside = among or min(wide) < place < max(wide)
-            if inside and not _SUMMARY_COLUMN.search(header[place]):
-                raise InputError(
-                    f"{path}: the column {header[place]!r} stands among the months, but is no "
-                    "date. Correct or remove it."
-                )
         notes = [
             f"The {role} is read from {header[place]!r}, not from {header[other]!r}. "
             f"To change that, set columns.{role}."
@@ -118,6 +117,10 @@ class Wanted:
             if role in self.required and role != "date" and role not in self.settings.columns
             if plain(header[other]) in SYNONYMS.get(role, ())
         ]
+        if wide:
+            _refuse_odd_dates(path, header, wide, unused)
+            if passed := [header[n] for n in unused if not _SUMMARY_COLUMN.search(header[n])]:
+                notes.append(f"Beside the dates, these are not read: {', '.join(passed[:20])}.")
         return Roles(chosen, wide, notes)
 
     def _candidates(self, header: Sequence[str]) -> tuple[dict[str, list[int]], dict[int, str]]:
@@ -134,7 +137,8 @@ class Wanted:
             # A name that could have been found unaided does not rule out others in another file.
             if name is None or is_known_as(role, name) or "units" not in self.required:
                 tiers.append({plain(role)})
-                tiers += [known.get(role, set()) - taken for known in (SYNONYMS, LAST_RESORTS)]
+                lists = (SYNONYMS,) if name else (SYNONYMS, LAST_RESORTS)
+                tiers += [known.get(role, set()) - taken for known in lists]
             found = ([n for n, each in enumerate(plains) if each in tier] for tier in tiers)
             return next(filter(None, found), [])
 
@@ -160,3 +164,29 @@ class Wanted:
     def _missing(self, found: dict[str, list[int]], wide: dict[int, str]) -> list[str]:
         present = {*found, *["date"] * ("month" in found), *["date", "units"] * bool(wide)}
         return [role for role in self.required if role not in present]
+
+
+def _refuse_odd_dates(
+    path: Path, header: Sequence[str], wide: dict[int, str], unused: list[int]
+) -> None:
+    """Refuse a wide table in which a column of figures would be lost, doubled or misplaced."""
+    for place in unused:
+        words = re.findall(r"[^\W\d]+|\d+", name := header[place])
+        dated = len(words) > 1 and any(re.fullmatch(r"(19|20)?\d\d", word) for word in words)
+        if (dated or min(wide) < place < max(wide)) and not _SUMMARY_COLUMN.fullmatch(name):
+            if _SUMMARY_COLUMN.search(name) and not any(map(month_named, words)):
+                continue
+            raise InputError(
+                f"{path}: the column {name!r} stands among the months, but is no date. "
+                "Correct or remove it."
+            )
+    texts = list(wide.values())
+    if twice := [text for text, count in Counter(texts).items() if count > 1]:
+        raise InputError(
+            f"{path} has several columns for {twice[0]}. Keep only those that hold units."
+        )
+    if all(months := [month_named(text) or 0 for text in texts]) and months != sorted(months):
+        raise InputError(
+            f"{path}: the months run from {texts[0]} to {texts[-1]}, so they cannot all lie in the "
+            "row's year. Give each column its year."
+        )

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.panel.layout import NO_PROMOTION, Layout
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, refuse
 from dtrs_pipeline.readers.source import Block, Source
+from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.headers import Wanted, is_known_as
 from dtrs_pipeline.readers.tables.table import ONLY_STORE, Lines, Table
-from dtrs_pipeline.readers.tables.totals import is_total_label
+from dtrs_pipeline.readers.tables.totals import names_a_total
 from dtrs_pipeline.settings import DATE_PARTS, Settings
 from dtrs_pipeline.workspace.files import digest, file_digest
 
@@ -34,6 +36,14 @@ class SalesTable(Source):
             self.path, Wanted(self.settings, required, self.settings.roles), lambda: self.peers
         )
 
+    def looks_like_sales(self) -> bool:
+        """Whether the header has most of what is needed, so that any fault is worth reporting."""
+        wanted = Wanted(self.settings, ["product", "date", "units"])
+        try:
+            return wanted.fit(open_grid(self.path, self.settings.reading, wanted.fit).header) > 0.5
+        except InputError:
+            return False
+
     def blocks(self) -> Iterator[Block]:
         table = self.open()
         for lines in _gathered(table.blocks()):
@@ -51,9 +61,11 @@ class SalesTable(Source):
             )
             tallies = tally(from_frame(rows), layout)
             notes += [
-                f"{name!r} is read as a {mode}. If it is a sum of the others, remove its rows."
+                f"{name!r} is read as a {mode}. If it is a sum of others, remove all such rows."
                 for mode in ("store", "product")
-                for name in filter(is_total_label, tallies[mode].chunk(0).dictionary.to_pylist())
+                for name in [*filter(names_a_total, tallies[mode].chunk(0).dictionary.to_pylist())][
+                    :1
+                ]
             ]
             yield Block(tallies, totals, lines.read, lines.rejects, notes)
 

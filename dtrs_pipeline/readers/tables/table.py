@@ -15,7 +15,11 @@ from dtrs_model.tables import as_text
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.tables import dates, ids, numbers, totals
-from dtrs_pipeline.readers.tables.conventions import settle_decimal, settle_order
+from dtrs_pipeline.readers.tables.conventions import (
+    refuse_misleading_dates,
+    settle_decimal,
+    settle_order,
+)
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.grid import Cells
 from dtrs_pipeline.readers.tables.headers import Wanted
@@ -65,6 +69,8 @@ class Table:
     ) -> None:
         self.path, self.wanted, self.peers, settings = path, wanted, peers, wanted.settings
         self.grid = open_grid(path, settings.reading, wanted.fit)
+        if self.grid.objection and "units" in wanted.required:
+            raise InputError(f"{self.grid.objection} Correct reading.sheet.")
         self.roles = wanted.match(path, self.grid.header)
         self.labels, self._notes = set(settings.modes.values()), list(self.roles.notes)
         self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
@@ -125,7 +131,9 @@ class Table:
             return named
         parts = [as_text(named[part]) for part in DATE_PARTS if part in named.columns]
         year, month, *day = (pl.lit(p).str.strip_chars().str.replace(r"\.0$", "") for p in parts)
-        joined = pl.concat_str(year, month, *day, separator="-")
+        joined = pl.concat_str(
+            year.str.replace(r"^([0-6]\d)$", "20${1}"), month, *day, separator="-"
+        )
         # Beside a year may stand a month that names its year itself.
         text = pl.when(month.str.contains(r"\d{4}")).then(month).otherwise(joined)
         return named.drop(DATE_PARTS, strict=False).with_columns(date=text)
@@ -140,8 +148,10 @@ class Table:
         if "store" in self.wanted.optional and "store" not in names:
             rows = rows.select(pl.lit(ONLY_STORE).alias("store"), pl.all())
 
+        if rows.is_empty():
+            return Lines(rows, cells.rejects)
+        skipped = self._judge_wide(raw, rows, faults) if self.roles.wide else []
         faults = [fault for fault in faults if fault[0].any()]
-        skipped = self._closing_total(raw, rows) if self.roles.wide else []
         sound, rejects = pl.repeat(True, len(raw), eager=True), [cells.rejects]
         for faulty, *_ in faults:
             sound &= ~faulty
@@ -168,12 +178,19 @@ class Table:
         self._units += float(rows["units"].sum()) if "units" in names else 0
         return Lines(rows, pl.concat(rejects))
 
-    def _closing_total(self, raw: pl.DataFrame, rows: pl.DataFrame) -> list[int]:
-        """A wide table's total row may have every key that it needs."""
-        last = rows.filter(raw["line"] == raw["line"].max()).select(pl.col(pl.String)).head(1)
-        if any(totals.is_total_label(cell or "") for row in last.rows() for cell in row):
+    def _judge_wide(self, raw: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> list[int]:
+        """Add the faults that only a wide table can have, and return the line of its total."""
+        keys = rows.drop("units", "exposure", *filter(None, self.labels), strict=False)
+        headed = rows["product"].eq_missing(self.headers()["product"])
+        faults.append((headed, "product", "start a second table", "Give each table its own file."))
+        if self.wanted.settings.sales.repeats != "sum":
+            again = ~keys.select(pl.struct(pl.all()).is_first_distinct()).to_series()
+            fix = 'Keep only rows of units, or set sales.repeats = "sum".'
+            faults.append((again, "product", "repeat the ids of an earlier row", fix))
+        last = raw["line"].arg_max() or 0
+        if any(totals.is_total_label(str(cell)) for cell in keys.row(last)):
             self._notes.append("Rows of totals are passed over.")
-            return raw["line"].sort().tail(1).to_list()
+            return [raw["line"][last]]
         return []
 
     def _not_data(
@@ -190,12 +207,14 @@ class Table:
         places, columns = self.roles.places, list(map(int, suspects.columns[1:]))
         keys = [place for role, place in places.items() if role in ("store", "product", "date")]
         keys += [places[part] for part in ("year", "month") if part in places]
+        modes = rows.filter(sound).select(pl.col(pl.String)) if len(suspects) else ()
+        known = {name for column in modes for name in column.unique()}
         last = self._last_line or math.inf
         for line, *row in suspects.iter_rows():
             by_place = dict(zip(columns, row, strict=True))
             own = [by_place[place] for place in keys]
             closing = line > last and not any(own) and self._is_sum(raw, rows, sound, line)
-            if closing or totals.is_total(row, own):
+            if closing or totals.is_total(row, own, known):
                 self._notes.append("Rows of totals are passed over.")
             elif line > last + 1 and totals.is_remark(row):
                 self._notes.append("Remarks below the table are passed over.")
@@ -214,7 +233,10 @@ class Table:
         role = cells.name
         if role in NUMBERS:
             values = self._numbers(cells)
-            fault = (f"have no number for {role}", "Give a number. An empty cell is not zero.")
+            fix = "Give a number. An empty cell is not zero."
+            if not values.count() and role in self.roles.places:
+                fix += f" If {self.headers()[role]!r} is the wrong column, set columns.{role}."
+            fault = (f"have no number for {role}", fix)
         elif role == "date":
             values = self._dates(cells)
             fault = ("have no readable date", "Write dates as 2024-01-31.")
@@ -240,9 +262,14 @@ class Table:
         lost = f"have a {role} that a spreadsheet turned into a number, losing its last digits"
         patterns = {ids.CONTROL: (f"have a control character in their {role}", "Remove it.")}
         if role not in self.labels:
+            patterns[ids.LINE_BREAK] = (
+                f"have a line break in their {role}",
+                "Look for a stray quote.",
+            )
             patterns[ids.SCIENTIFIC] = (lost, AS_TEXT)
             if clean.str.contains(ids.TOO_LONG_FOR_A_NUMBER).any() and (
-                cells.dtype.is_float() or self.grid.holds_numbers(self.roles.places[role])
+                cells.dtype.is_float()
+                or self.grid.stored_as([self.roles.places[role]]) == {"numbers"}
             ):
                 patterns[ids.TOO_LONG_FOR_A_NUMBER] = (lost, AS_TEXT)
         for pattern, fault in patterns.items():
@@ -268,22 +295,11 @@ class Table:
     def _days_of(self, distinct: pl.Series) -> pl.Series:
         days = dates.without_times(distinct)
         written = days.unique().to_list()
-        self._refuse_week_numbers(written)
+        refuse_misleading_dates(self.path, self.headers().get("date", ""), written)
         if self.order is None and any(map(dates.needs_order, written)):
             self.order = settle_order(self.path, partial(self._evidence, "date"), self._notes)
         parsed = pl.Series([dates.date_of(text, self.order) for text in written], dtype=pl.Date)
         return days.replace_strict(written, parsed, return_dtype=pl.Date)
-
-    def _refuse_week_numbers(self, written: list[str]) -> None:
-        """202305 is May, unless the header says that it is a week."""
-        header = self.headers().get("date", "")
-        if "week" in header.lower() and (
-            found := [t for t in written if t.isdigit() and len(t) == 6]
-        ):
-            raise InputError(
-                f"{self.path}: the column {header} holds week numbers, such as {min(found)}. Give "
-                "a date in each week, or ISO weeks such as 2024-W05."
-            )
 
     def _numbers(self, cells: pl.Series) -> pl.Series:
         if cells.dtype.is_integer():
@@ -291,6 +307,15 @@ class Table:
         if cells.dtype.is_numeric():
             return numbers.finite(cells.cast(pl.Float64))
         texts = cells.cast(pl.String)
+        if self.grid.usual_decimal and (self.decimal == "," or texts.str.contains(",").any()):
+            # A workbook's own numbers come with a point, whatever its text has.
+            places = list(self.roles.wide) or [self.roles.places[cells.name]]
+            if "numbers" in self.grid.stored_as(places):
+                stored = numbers.finite(texts.cast(pl.Float64, strict=False))
+                return stored.fill_null(self._written(texts.set(stored.is_not_null(), None)))
+        return self._written(texts)
+
+    def _written(self, texts: pl.Series) -> pl.Series:
         if self.decimal is None:
             whole = texts.cast(pl.Int64, strict=False)
             if whole.null_count() == texts.null_count():
@@ -299,7 +324,7 @@ class Table:
             if marks := numbers.proven_marks(distinct):
                 self.decimal = marks[0]
             elif len(numbers.doubtful(distinct)):
-                evidence = partial(self._evidence, cells.name)
+                evidence = partial(self._evidence, texts.name)
                 usual = self.grid.usual_decimal
                 self.decimal = settle_decimal(self.path, evidence, usual, self._notes)
         return numbers.as_numbers(texts, self.decimal or ".")

@@ -1,7 +1,7 @@
 """Rows of a report that are not data: totals, repeated headers and closing remarks."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from dtrs_pipeline.readers.tables.headers import TOTAL, plain
 
@@ -15,18 +15,25 @@ def is_total_label(cell: str) -> bool:
     return bool(_IS_TOTAL.fullmatch(cell))
 
 
-def is_total(cells: Row, keys: Row) -> bool:
+def names_a_total(cell: str) -> bool:
+    return bool(_NAMES_A_TOTAL.search(cell))
+
+
+def is_total(cells: Row, keys: Row, ids: Container[str]) -> bool:
     """Judge a row that cannot be read as data, by its `cells` and those among them that are `keys`.
 
-    A toothpaste may be called Total too, but then its row has most of its keys.
+    A toothpaste may be called Total too. But its row lacks one key at most, and the rest of its
+    name is none of the table's `ids`.
     """
-    if sum(map(bool, keys)) > 1 and not any(map(is_total_label, keys)):
-        return False
-    # With every key there, the fault lies in the figure.
-    if all(keys) and sum(map(is_total_label, keys)) < 2:
-        return False
-    lone = sum(not key for key in keys) >= 2
-    return any(is_total_label(cell) or (lone and _NAMES_A_TOTAL.search(cell)) for cell in cells)
+    labels, empty = sum(map(is_total_label, keys)), sum(not key for key in keys)
+    if not empty:
+        return labels >= 2
+    if labels or any(
+        _NAMES_A_TOTAL.sub("", key).strip() in ids for key in keys if names_a_total(key)
+    ):
+        return True
+    bare = empty == len(keys) and any(map(is_total_label, cells))
+    return bare or (empty >= 2 and any(map(names_a_total, cells)))
 
 
 def repeats_header(cells: dict[int, str], header: Row) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import fastexcel
 import polars as pl
@@ -20,6 +21,7 @@ from dtrs_pipeline.readers.tables.grid import (
     header_row,
     refuse_many_columns,
 )
+from dtrs_pipeline.readers.tables.ids import FAILED_CELL
 from dtrs_pipeline.workspace.files import stamp
 
 ALL_SHEETS = "*"
@@ -34,8 +36,13 @@ class Workbook(Grid):
     def __init__(self, path: Path, sheet: str | None, fit: Fit) -> None:
         self.path, self.notes = path, []
         sheets = _sheets(path, stamp(path))
-        if sheet in sheets:
-            sheets = {sheet: sheets[sheet]}
+        self._stored: dict[tuple[int, ...], set[str]] = {}
+        named = sheet in (None, ALL_SHEETS) or str(sheet).casefold() in map(str.casefold, sheets)
+        if not named and len(sheets) > 1:
+            self.objection = f"{path} has no sheet {sheet!r}, only {', '.join(sheets)}."
+        sheets = {
+            n: rows for n, rows in sheets.items() if n.casefold() == str(sheet).casefold()
+        } or sheets
         found = {name: header_row(_head(rows), fit) for name, rows in sheets.items() if len(rows)}
         if not found:
             raise InputError(f"Cannot read {path}: it is empty. Restore or remove it.")
@@ -58,14 +65,20 @@ class Workbook(Grid):
             below = rows.with_row_index("line", 1)[place + 1 :]
             yield from map(Cells, below.iter_slices(BLOCK_CELLS // rows.width))
 
-    def holds_numbers(self, column: int) -> bool:
-        with _explained(self.path):
+    def stored_as(self, columns: Sequence[int]) -> set[str]:
+        if (key := tuple(columns)) not in self._stored:
+            self._stored[key] = set().union(*(self._kinds(name, key) for name in self.sheets))
+        return self._stored[key]
+
+    def _kinds(self, name: str, columns: tuple[int, ...]) -> set[str]:
+        below = {"header_row": None, "skip_rows": self.sheets[name][1] + 1}
+        options: dict[str, Any] = below | {"schema_sample_rows": None, "dtype_coercion": "strict"}
+        try:
             book = fastexcel.read_excel(self.path.read_bytes())
-            typed = (
-                book.load_sheet(name, header_row=None, skip_rows=place + 1).to_polars()
-                for name, (_, place) in self.sheets.items()
-            )
-            return any(rows.dtypes[column].is_numeric() for rows in typed)
+            kinds = book.load_sheet(name, use_columns=list(columns), **options).to_polars().dtypes
+        except fastexcel.UnsupportedColumnTypeCombinationError:
+            return {"text", "numbers"}
+        return {"numbers" if kind.is_numeric() else "text" for kind in kinds}
 
 
 def _head(rows: pl.DataFrame) -> list[list[str]]:
@@ -85,9 +98,21 @@ def _sheets(path: Path, stamp: str) -> dict[str, pl.DataFrame]:
             sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
             refuse_many_columns(path, sheet.width)
             if sheet.visible == "visible":
-                rows = sheet.to_polars()
-                sheets[name] = rows.rename({old: str(n) for n, old in enumerate(rows.columns)})
+                sheets[name] = _cells(sheet)
     return sheets
+
+
+def _cells(sheet: fastexcel.ExcelSheet) -> pl.DataFrame:
+    """Name the columns by place, and keep cells such as #N/A from passing as empty."""
+    batch, errors = sheet.to_arrow_with_errors()
+    columns = [pl.Series(str(place), column) for place, column in enumerate(batch.columns)]
+    failed: dict[int, list[int]] = {}
+    for error in errors.errors if errors else ():
+        row, place = error.offset_position
+        failed.setdefault(place, []).append(row)
+    for place, rows in failed.items():
+        columns[place] = columns[place].scatter(rows, FAILED_CELL)
+    return pl.DataFrame(columns)
 
 
 def _refuse_huge(path: Path) -> None:

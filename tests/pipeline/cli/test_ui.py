@@ -65,7 +65,7 @@ def backfill_all_assets(page, address, instance, months):
         latest = instance.get_backfills()[: -earlier or None]
         return latest and latest[0].status.value.startswith("COMPLETED") and latest[0].status.value
 
-    wait_until(ending, 240, "the backfill")
+    wait_until(ending, 240, "the backfill", page)
     return ending()
 
 
@@ -95,7 +95,7 @@ def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_settin
 
         materialize_button(page, address).click()
         click = dg.RunsFilter(statuses=[dg.DagsterRunStatus.FAILURE])
-        wait_until(lambda: len(instance.get_runs(click)) == 2, 120, "the click to be refused")
+        wait_until(lambda: len(instance.get_runs(click)) == 2, 120, "the click to be refused", page)
         page.goto(f"{address}/runs/{instance.get_runs(click)[0].run_id}")
         expect(page.get_by_text(re.compile("monthly_panel cannot be used")).first).to_be_visible()
         dtrs("run", data, "--workspace", live, status=1)
@@ -112,7 +112,7 @@ def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_settin
         page.keyboard.insert_text("resources: {workspace: {config: {outputs: {keep: 0}}}}")
         page.wait_for_timeout(1500)  # The editor hands its text on after a pause.
         page.get_by_role("dialog").get_by_role("button", name="Materialize").click()
-        wait_until(lambda: not any((live / "history").iterdir()), 120, "the override")
+        wait_until(lambda: not any((live / "history").iterdir()), 120, "the override", page)
 
 
 def test_the_daemon_picks_up_a_new_month(live, data):

@@ -8,6 +8,7 @@ from datetime import date, timedelta
 
 import polars as pl
 import pytest
+import xlsxwriter
 from polars.testing import assert_frame_equal
 
 from dtrs_pipeline.readers.tables import text as text_files
@@ -79,6 +80,13 @@ DIALECTS = {
     "Excel serials": Dialect(dates=excel_serial),
     **{f"wide {form}": Dialect(wide=True, dates=form) for form in ("%Y-%m", "%b-%y", "%d/%m/%Y")},
     "wide with a total": Dialect(wide=True, below=(["Total", "Total", "", *["1"] * 13],)),
+    "German pivot": Dialect(wide=True, below=(["Gesamtergebnis", "", "", *["1"] * 13],)),
+    "wide subtotal": Dialect(wide=True, between=["north Total", "", "", *["1"] * 13]),
+    "wide, header again": Dialect(
+        wide=True, dates="%Y%m", between=Dialect(wide=True, dates="%Y%m").table(ROWS)[0]
+    ),
+    "product subtotal": Dialect(between=["north", "007 Total", "", "9", ""]),
+    "filters as a title": Dialect(above=(["Product", "All", "01/01/2022", "To", "31/01/2023"],)),
     "decimal comma": Dialect(separator=";", numbers={"decimal": ","}),
     "quoted decimal comma": Dialect(numbers={"decimal": ",", "group": "."}),
     **{f"groups by {g!r}": Dialect(numbers={"group": g}) for g in (",", " ", "\u202f", "'")},
@@ -198,6 +206,17 @@ def test_the_last_line_may_decide_the_order_of_day_and_month(tmp_path, monkeypat
             "product,date,units\né,2023-01,1\n".encode() + b"\xe9,2023-01,1\n",
             ["line 3", "not utf-8"],
         ),
+        ("product,Jan 2023,Feb 2023,Total Q1,Apr 2023*\na,1,2,3,4\n", ["'Apr 2023*' stands among"]),
+        ("product,Jan 2023,Jan 2023\na,1,2\n", ["several columns for Jan 2023"]),
+        ("product,what,2023-01-01\na,units,1\na,dollars,9\n", ["line=3", "repeat the ids"]),
+        ("product,year,Nov,Dec,Jan\na,2023,1,2,3\n", ["cannot all lie in the row's year"]),
+        ("product,202201\na,1\nproduct,202301\nb,2\n", ["line=3", "second table"]),
+        ("product,Jan 2023,Feb 2023\na,,\n", ["no rows"]),
+        ("product,Week,units\na,2023-01,1\n", ["week numbers"]),
+        (lines(*((f"Jan {n:02}", "1") for n in range(1, 32))), ["have no year"]),
+        (lines(("2023-12-01", "1"), ("13/01/2023", "1")), ["swapped their days and months"]),
+        ('product,date,units\n"a,2023-01,1\nTV 32",2023-01,3\n', ["line=2", "line break"]),
+        ("product,date,Quantity,Units\na,2023-01,3,EA\n", ["'Units' is the wrong column"]),
         (b"\x1f\x8b\x08\x00", ["damaged gzip"]),
         (b"PK\x03\x04 not a workbook", ["Cannot read the workbook"]),
     ],
@@ -226,6 +245,28 @@ def test_workbooks_with_several_sheets_or_ids_that_lost_digits(tmp_path):
     assert panel_of(path)["product"].to_list() == ["123456789012345678"]
     write_workbook(path, {"A": [HEADER[1:4], [123456789012345678, date(2023, 1, 1), 1]]})
     assert "losing its last digits" in dtrs("inspect", path, status=2).stderr
+
+
+def test_a_workbooks_numbers_keep_their_value_beside_text_and_failed_cells_are_not_empty(tmp_path):
+    path, day = tmp_path / "s.xlsx", date(2023, 1, 1)
+    write_workbook(path, {"A": [HEADER[1:4], ["a", day, 1.125], ["b", day, "1,5"]], "B": [["x"]]})
+    assert panel_of(path)["units"].to_list() == ["1.125", "1.5"]
+    _, *config = write(tmp_path, "", sheet="C")
+    assert "has no sheet 'C', only A, B" in dtrs("inspect", path, *config, status=2).stderr
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(1, 1, ["product", "Jan 2023", "Feb 2023"])
+        sheet.write_row(2, 1, ["a", 1])
+        sheet.write_formula(2, 3, "=1/0", None, "#DIV/0!")
+    assert "line=3, units=#ERROR!" in dtrs("inspect", path, status=2).stderr
+
+
+def test_no_file_of_a_folder_is_lost_or_read_by_its_revenue(tmp_path):
+    (tmp_path / "a.csv").write_text("product,date,Qty,Sales\na,2023-01,1,9.99\n")
+    (tmp_path / "b.txt").write_text("product,date,Qty Shipped,Sales\na,2023-02,1,9.99\n")
+    (tmp_path / "c.toml").write_text('[columns]\nunits = "Qty"')
+    printed = dtrs("inspect", tmp_path, "--config", tmp_path / "c.toml", status=2).stderr
+    assert "b.txt lacks the column(s) Qty" in printed
 
 
 def daily(products, step, repeat):

@@ -1,5 +1,6 @@
 import gzip
 import io
+import re
 from datetime import date
 from itertools import pairwise
 
@@ -109,6 +110,7 @@ COPIES = {
     "tabs": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: as_csv(c, sep="\t", index=False)),
     "CR": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.replace(b"\n", b"")),
     "padded": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.replace(b"\r", b"  \r")),
+    "squeezed": ("soup.txt", "Delivery_Stores", lambda c: re.sub(rb"(?m)^ | (?= )", b"", c)),
     "UTF-16": ("soup_drug_1114_1165", "Delivery_Stores", lambda c: c.decode().encode("utf-16")),
 }
 
