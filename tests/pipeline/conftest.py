@@ -2,6 +2,7 @@ import shutil
 
 import polars as pl
 import pytest
+from sqlalchemy import Engine, event
 
 from dtrs_pipeline.stages.arrivals import Arrivals
 from dtrs_pipeline.workspace.folder import Workspace
@@ -53,3 +54,9 @@ def live(_in_service):
 @pytest.fixture
 def data(live):
     return live.parent / "data"
+
+
+@event.listens_for(Engine, "connect")
+def _do_not_wait_for_the_disk(connection, record):
+    """Dagster commits hundreds of times in a run, and no test cuts the power."""
+    connection.execute("PRAGMA synchronous = OFF")

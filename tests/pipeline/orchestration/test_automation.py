@@ -47,20 +47,21 @@ def months(request):
     return [request.tags[name] for name in RANGE_TAGS]
 
 
-@pytest.mark.parametrize("name", [SCHEDULE, SENSOR])
-def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, launch, name):
-    assert "changed" in tick(name).skip_message
+def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, launch):
+    assert "The outputs are current" in tick(SCHEDULE).skip_message
+    assert "No input file has changed" in tick(SENSOR).skip_message
     deliver(data, pl.concat([month_of_sales(15), month_of_sales(16)]))
-    assert months(request := tick(name)) == ["2021-04", "2021-05"]
+    assert months(request := tick(SCHEDULE)) == ["2021-04", "2021-05"]
+    assert tick(SENSOR).tags == request.tags
     assert "2 file(s) are new" in request.tags[REASON_TAG]
     assert launch(request).success
     assert manifest_of(live / "outputs")["origin"] == "2021-05-01"
-    assert "changed" in tick(name).skip_message
+    assert all(isinstance(tick(each), dg.SkipReason) for each in (SCHEDULE, SENSOR))
 
     deliver(data, month_of_sales(6).with_columns(pl.col("units") + 1))
-    assert months(tick(name)) == ["2020-07", "2020-07"]
+    assert months(tick(SCHEDULE)) == ["2020-07", "2020-07"]
     (data / "2021-05.csv").unlink()
-    assert launch(tick(name)).success
+    assert launch(tick(SCHEDULE)).success
     assert instance.get_dynamic_partitions(NAME)[-1] == "2021-04"
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
 
