@@ -40,9 +40,12 @@ class SalesTable(Source):
         """Whether the header has most of what is needed, so that any fault is worth reporting."""
         wanted = Wanted(self.settings, ["product", "date", "units"])
         try:
-            return wanted.fit(open_grid(self.path, self.settings.reading, wanted.fit).header) > 0.5
+            header = open_grid(self.path, self.settings.reading, wanted.fit).header
         except InputError:
             return False
+        # A lone date in a sentence would pass as the columns of a wide table.
+        named = (Wanted(self.settings, [role]).fit(header) for role in ("product", "units"))
+        return any(named) and wanted.fit(header) > 0.5
 
     def blocks(self) -> Iterator[Block]:
         table = self.open()

@@ -1,14 +1,68 @@
 """Rows of a report that are not data: totals, repeated headers and closing remarks."""
 
+import math
 import re
 from collections.abc import Container, Sequence
+from dataclasses import dataclass, field
 
-from dtrs_pipeline.readers.tables.headers import TOTAL, plain
+import polars as pl
+
+from dtrs_pipeline.readers.rejects import MOST_REJECTS
+from dtrs_pipeline.readers.tables.grid import Cells
+from dtrs_pipeline.readers.tables.headers import TOTAL, Roles, plain
 
 _IS_TOTAL = re.compile(rf"\W*(?:{TOTAL})\W*", re.IGNORECASE)
 _NAMES_A_TOTAL = re.compile(rf"^(?:{TOTAL})\b|\b(?:{TOTAL})\W*$", re.IGNORECASE)
 
 Row = Sequence[str]
+PASSED_OVER = "Rows of totals are passed over."
+
+
+@dataclass
+class NotData:
+    """Follows a table: it knows the `last_line` of data, and the `units` of earlier blocks."""
+
+    header: list[str]
+    roles: Roles
+    last_line: int = 0
+    units: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    def lines(
+        self, cells: Cells, raw: pl.DataFrame, rows: pl.DataFrame, sound: pl.Series
+    ) -> list[int]:
+        """Among the rows with a fault, find those that were never meant as data."""
+        texts = pl.exclude("line").cast(pl.String).str.strip_chars().fill_null("")
+        suspects = cells.rows.filter(pl.col("line").is_in(raw["line"].filter(~sound).implode()))
+        suspects = suspects.select(pl.exclude(str(len(self.header))))
+        blank = suspects.select(pl.all_horizontal(texts == "")).to_series()
+        skipped = suspects["line"].filter(blank).to_list()
+        suspects = suspects.filter(~blank).head(MOST_REJECTS).with_columns(texts)
+
+        places, columns = self.roles.places, list(map(int, suspects.columns[1:]))
+        keys = [place for role, place in places.items() if role in ("store", "product", "date")]
+        keys += [places[part] for part in ("year", "month") if part in places]
+        modes = rows.filter(sound).select(pl.col(pl.String)) if len(suspects) else ()
+        known = {name for column in modes for name in column.unique()}
+        last = self.last_line or math.inf
+        for line, *row in suspects.iter_rows():
+            by_place = dict(zip(columns, row, strict=True))
+            own = [by_place[place] for place in keys]
+            closing = line > last and not any(own) and self._is_sum(raw, rows, sound, line)
+            if closing or is_total(row, own, known):
+                self.notes.append(PASSED_OVER)
+            elif line > last + 1 and is_remark(row):
+                self.notes.append("Remarks below the table are passed over.")
+            elif not repeats_header(by_place, self.header):
+                continue
+            skipped.append(line)
+        return skipped
+
+    def _is_sum(self, raw: pl.DataFrame, rows: pl.DataFrame, sound: pl.Series, line: int) -> bool:
+        if "units" not in rows.columns:
+            return False
+        own, others = (float(rows["units"].filter(at).sum()) for at in (raw["line"] == line, sound))
+        return math.isclose(own, self.units + others, rel_tol=1e-6)
 
 
 def is_total_label(cell: str) -> bool:

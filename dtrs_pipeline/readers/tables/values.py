@@ -1,0 +1,153 @@
+"""A column of cells as ids, dates or numbers."""
+
+from collections.abc import Callable, Iterable
+from datetime import date
+from functools import partial
+
+import polars as pl
+
+from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.tables import as_text
+from dtrs_pipeline import limits
+from dtrs_pipeline.readers.tables import dates, ids, numbers
+from dtrs_pipeline.readers.tables.conventions import (
+    refuse_misleading_dates,
+    settle_decimal,
+    settle_order,
+)
+from dtrs_pipeline.readers.tables.grid import Grid
+from dtrs_pipeline.readers.tables.headers import Roles
+from dtrs_pipeline.settings import Settings
+
+NUMBERS = ("units", "exposure")
+# More distinct dates than this in a block are timestamps, which the next will not repeat.
+MOST_DATES = 20_000
+YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))
+AS_TEXT = "Export again, with the column formatted as text."
+
+# Which rows have a fault, the role that it lies in, the fault, and its fix.
+Fault = tuple[pl.Series, str, str, str]
+
+
+class Values:
+    """Reads one table's columns block by block, keeping to the conventions that it has settled.
+
+    Args:
+        evidence: Yields a role's distinct cells: in the whole table, and then in its peers too.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        roles: Roles,
+        settings: Settings,
+        evidence: Callable[[str], Iterable[pl.Series]],
+    ) -> None:
+        self.grid, self.roles, self.evidence = grid, roles, evidence
+        self.labels = set(settings.modes.values())
+        self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
+        self.notes: list[str] = []
+        self._days = pl.DataFrame(schema={"text": pl.String, "day": pl.Date})
+
+    def read(self, cells: pl.Series, tidy: bool, faults: list[Fault]) -> pl.Series:
+        """Return the values of a role's `cells`, and add what is wrong with them to `faults`."""
+        role = cells.name
+        if role in NUMBERS:
+            values = self._numbers(cells)
+            fix = "Give a number. An empty cell is not zero."
+            if not values.count() and role in self.roles.places:
+                fix += f" If {self._header(role)!r} is the wrong column, set columns.{role}."
+            fault = (f"have no number for {role}", fix)
+        elif role == "date":
+            values = self._dates(cells)
+            fault = ("have no readable date", "Write dates as 2024-01-31.")
+            outside = f"have a date outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}"
+            far = ~values.is_between(*YEARS).fill_null(True)
+            faults.append((far, role, outside, "Correct the year."))
+        else:
+            values = cells if tidy else self._ids(cells, faults)
+            fault = (f"have no {role}", "Fill it in, or remove the line.")
+            if role == "promotion":
+                values = values.fill_null(NO_PROMOTION) if values.null_count() else values
+        if values.null_count() and role not in self.labels:
+            faults.append((values.is_null(), role, *fault))
+        return values.alias(role)
+
+    def _ids(self, cells: pl.Series, faults: list[Fault]) -> pl.Series:
+        role, texts = cells.name, as_text(cells)
+        distinct = texts.unique().drop_nulls()
+        clean = ids.cleaned(distinct)
+        if not clean.equals(distinct):
+            texts = texts.replace_strict(distinct, clean, default=None, return_dtype=pl.String)
+        lost = f"have a {role} that a spreadsheet turned into a number, losing its last digits"
+        patterns = {ids.CONTROL: (f"have a control character in their {role}", "Remove it.")}
+        if role not in self.labels:
+            patterns[ids.LINE_BREAK] = (
+                f"have a line break in their {role}",
+                "Look for a stray quote.",
+            )
+            patterns[ids.SCIENTIFIC] = (lost, AS_TEXT)
+            if clean.str.contains(ids.TOO_LONG_FOR_A_NUMBER).any() and (
+                cells.dtype.is_float()
+                or self.grid.stored_as([self.roles.places[role]]) == {"numbers"}
+            ):
+                patterns[ids.TOO_LONG_FOR_A_NUMBER] = (lost, AS_TEXT)
+        for pattern, fault in patterns.items():
+            if clean.str.contains(pattern).any():
+                faults.append((texts.str.contains(pattern).fill_null(False), role, *fault))
+        return texts
+
+    def _dates(self, cells: pl.Series) -> pl.Series:
+        if isinstance(cells.dtype, pl.Date | pl.Datetime):
+            return cells.dt.date()
+        texts = as_text(cells)
+        # Most blocks have few dates that the one before had not.
+        places = texts.cast(pl.Enum(self._days["text"]), strict=False).to_physical()
+        if places.null_count() > texts.null_count():
+            distinct = texts.unique().drop_nulls()
+            self._days = pl.DataFrame({"text": distinct, "day": self._days_of(distinct)})
+            if len(distinct) > MOST_DATES:
+                days, self._days = self._days, self._days.clear()
+                return texts.replace_strict(*days, default=None, return_dtype=pl.Date)
+            places = texts.cast(pl.Enum(distinct)).to_physical()
+        return self._days["day"].gather(places)
+
+    def _days_of(self, distinct: pl.Series) -> pl.Series:
+        days = dates.without_times(distinct)
+        written = days.unique().to_list()
+        refuse_misleading_dates(self.grid.path, self._header("date"), written)
+        if self.order is None and any(map(dates.needs_order, written)):
+            self.order = settle_order(self.grid.path, partial(self.evidence, "date"), self.notes)
+        parsed = pl.Series([dates.date_of(text, self.order) for text in written], dtype=pl.Date)
+        return days.replace_strict(written, parsed, return_dtype=pl.Date)
+
+    def _numbers(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype.is_integer():
+            return cells.cast(pl.Float64)
+        if cells.dtype.is_numeric():
+            return numbers.finite(cells.cast(pl.Float64))
+        texts = cells.cast(pl.String)
+        if self.grid.usual_decimal and (self.decimal == "," or texts.str.contains(",").any()):
+            # A workbook's own numbers come with a point, whatever its text has.
+            places = list(self.roles.wide) or [self.roles.places[cells.name]]
+            if "numbers" in self.grid.stored_as(places):
+                stored = numbers.finite(texts.cast(pl.Float64, strict=False))
+                return stored.fill_null(self._written(texts.set(stored.is_not_null(), None)))
+        return self._written(texts)
+
+    def _written(self, texts: pl.Series) -> pl.Series:
+        if self.decimal is None:
+            whole = texts.cast(pl.Int64, strict=False)
+            if whole.null_count() == texts.null_count():
+                return whole.cast(pl.Float64)
+            distinct = texts.unique()
+            if marks := numbers.proven_marks(distinct):
+                self.decimal = marks[0]
+            elif len(numbers.doubtful(distinct)):
+                evidence = partial(self.evidence, texts.name)
+                usual = self.grid.usual_decimal
+                self.decimal = settle_decimal(self.grid.path, evidence, usual, self.notes)
+        return numbers.as_numbers(texts, self.decimal or ".")
+
+    def _header(self, role: str) -> str:
+        return self.grid.header[self.roles.places[role]] if role in self.roles.places else ""
