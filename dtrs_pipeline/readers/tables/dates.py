@@ -50,6 +50,10 @@ def without_times(texts: pl.Series) -> pl.Series:
     return texts.str.strip_chars().str.replace(_TIME, "${1}").str.replace(_FRACTION, "${1}")
 
 
+def without_time(header: str) -> str:
+    return re.sub(_TIME, r"\1", header.strip())
+
+
 def month_named(word: str) -> int | None:
     plain = (
         unicodedata.normalize("NFKD", word.lower().rstrip(".")).encode("ascii", "ignore").decode()

@@ -47,6 +47,8 @@ class Delimited(Grid):
             records = list(islice(_records(head, separator), limits.TITLE_LINES + 1))
             score, place = header_row([cells or [] for *_, cells in records], fit)
             choices.append((score, len(records[place][2] or []), separator, records[place:]))
+            if score >= 1:
+                break
         *_, self.separator, (own, *below) = max(choices, key=lambda choice: choice[:2])
         self.header, self.last_header_line = own[2] or [], own[1] + 1
         refuse_many_columns(path, len(self.header))

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-import polars as pl
-
 from dtrs_model import InputError
-from dtrs_pipeline.readers.tables.dates import month_named, readings, without_times
+from dtrs_pipeline.readers.tables.dates import month_named, readings, without_time
 from dtrs_pipeline.settings import DATE_PARTS, Settings
 
 
@@ -152,7 +150,7 @@ class Wanted:
             return found | parts, {}
         if "date" in found or "units" not in self.required:
             return found, {}
-        texts = without_times(pl.Series(header, dtype=pl.String))
+        texts = [without_time(name[:80]) for name in header]
         wide = {place: text for place, text in enumerate(texts) if readings(text)}
         if not wide and "year" in parts:
             wide = {place: text for place, text in enumerate(texts) if month_named(text)}
