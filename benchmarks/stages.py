@@ -19,6 +19,7 @@ from benchmarks.panels import CACHE, show
 from benchmarks.sample import extracts, parser_with_scale
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
+from dtrs_pipeline.cli.run import spare_the_collector
 from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.arrivals import months_due
@@ -45,6 +46,7 @@ class Meter(Listener):
 def run(data: Path, root: Path) -> list[dict]:
     """Do what `dtrs run` does."""
     began, meter = time.perf_counter(), Meter()
+    spare_the_collector()
     from dtrs_pipeline.cli.summary import show_summary
     from dtrs_pipeline.orchestration.launch import run_job
 

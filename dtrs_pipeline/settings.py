@@ -9,6 +9,7 @@ from functools import reduce
 from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
 
 import tomlkit
 from pydantic import (
@@ -33,6 +34,7 @@ from dtrs_pipeline import limits
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
 NOT_EMPTY = Field(min_length=1)
+MONTHLY = "0 6 2 * *"
 DateOrder = Literal["day-first", "month-first", "year-first"]
 DecimalMark = Literal[".", ","]
 # Columns that together stand for the date.
@@ -187,12 +189,28 @@ class OutputSettings(Section):
     """Further formats for the forecasts and intervals, beside Parquet."""
 
 
+def _known_timezone(name: str) -> str:
+    if name != "UTC" and name not in (known := available_timezones()):
+        raise ValueError(_hint(name, sorted(known), "a name such as America/Chicago"))
+    return name
+
+
+def _valid_cron(text: str) -> str:
+    if text != MONTHLY:
+        # Dagster takes seconds to import, so the default is taken on trust.
+        from dagster._utils.schedules import is_valid_cron_string
+
+        if not is_valid_cron_string(text):
+            raise ValueError(f'Give the five fields of cron, as in "{MONTHLY}".')
+    return text
+
+
 class AutomationSettings(Section):
     start: bool = True
     """Whether the schedule and the sensor are on until someone switches them in the UI."""
-    cron: str = "0 6 2 * *"
+    cron: Annotated[str, AfterValidator(_valid_cron)] = MONTHLY
     """When the schedule runs."""
-    timezone: str = "UTC"
+    timezone: Annotated[str, AfterValidator(_known_timezone)] = "UTC"
     """The schedule's time zone, such as America/Chicago."""
     quiet_seconds: NonNegativeFloat = 120
     """How long no input must have changed before a delivery counts as whole."""

@@ -56,15 +56,19 @@ def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict
     return overrides
 
 
+def spare_the_collector() -> None:
+    """Imports make millions of lasting objects. Searching them for cycles takes seconds."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def run_pipeline(
     root: Path,
     settings: Settings,
     keep_comments: bool = False,
     overrides: dict[str, Any] | None = None,
 ) -> None:
-    # Imports make millions of lasting objects. Searching them for cycles takes seconds.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    spare_the_collector()
     settings = settings.updated(columns=find_sources(settings)[0].mapping())
     months = months_due(Workspace(root.resolve()), settings)
     workspace = Workspace.create(root)

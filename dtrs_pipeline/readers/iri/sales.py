@@ -21,6 +21,7 @@ from dtrs_pipeline.readers.iri.names import DELIVERED, Name, is_leftover
 from dtrs_pipeline.readers.iri.stores import read_markets, stores_beside
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, NO_REJECTS, rejected
 from dtrs_pipeline.readers.source import Block, Source
+from dtrs_pipeline.readers.tables.formats import SUFFIXES, suffix_of
 from dtrs_pipeline.readers.tables.text import unpacked
 from dtrs_pipeline.workspace.files import digest, file_digest
 
@@ -46,7 +47,9 @@ class IriFile(Source):
     @classmethod
     def recognised(cls, path: Path) -> "IriFile | None":
         """Recognise a sales file by its name or its header. Folder layouts vary too much."""
-        delivered = DELIVERED.fullmatch(path.name.lower().partition(".")[0])
+        delivered = DELIVERED.fullmatch(path.name.lower().partition(".")[0]) and suffix_of(
+            path
+        ) in ("", ".dat", ".txt", *SUFFIXES)
         if is_leftover(path) or not (delivered or names_in(first_line(path)) >= set(NEEDED)):
             return None
         name = Name.of(path)

@@ -40,7 +40,7 @@ def test_folder_layouts_and_the_choice_of_outlets_and_categories(tmp_path):
     for number, (folder, name) in enumerate(places.items()):
         lines = [line.replace(" 4200", f" 420{number}") for line in LINES[:2]]
         deliver(tmp_path / "iri" / folder, name, lines)
-        for stray in ("soup_PANEL_DR_1114_1165.dat", "DEMOS.CSV", f"{name}.bak"):
+        for stray in ("soup_PANEL_DR_1114_1165.dat", "DEMOS.CSV", f"{name}.bak", f"{name}.zip"):
             (tmp_path / "iri" / folder / stray).write_text("not sales")
     assert set(panel_of(tmp_path / "iri")["category"]) == {"soup", "paptowl", "toothpa"}
     (tmp_path / "c.toml").write_text('[iri]\noutlets = ["drug"]\ncategories = ["soup", "paptowl"]')

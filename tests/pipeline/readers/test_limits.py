@@ -108,6 +108,8 @@ def test_a_file_past_a_limit_is_refused_in_two_gigabytes(tmp_path, make, message
         ({"reading": {"encoding": "cp12500"}}, "Did you mean cp1250?"),
         ({"gates": {"row_chnage": {}}}, "Did you mean row_change?"),
         ({"gates": {"row_change": {"treshold": 1}}}, "Did you mean threshold?"),
+        ({"automation": {"cron": "0 25 1 * *"}}, "five fields of cron"),
+        ({"automation": {"timezone": "Mars"}}, "automation.timezone"),
         ({"context": {"../up": ""}}, "cannot use the name"),
         ({"context": {"weight": ""}}, "cannot use the name"),
     ],
