@@ -11,3 +11,10 @@ class ConvergenceWarning(UserWarning):
 
 class CollapseWarning(UserWarning):
     """Every individual factor shrank to zero, so only subgroups drive the forecasts."""
+
+
+def refuse_newer_format(place: object, found: int, known: int) -> None:
+    if found > known:
+        raise InputError(
+            f"{place} has format {found}, and this dtrs reads up to {known}. Upgrade dtrs."
+        )

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from pydantic import ConfigDict, TypeAdapter
 
-from dtrs_model.errors import InputError
+from dtrs_model.errors import InputError, refuse_newer_format
 from dtrs_model.files import replacing
 
 # Format 1 lacks `Factors.objectives` and `FittedAuto.misses`, and opens with them empty.
@@ -81,11 +81,7 @@ def _read(path: str | Path) -> dict[str, Any]:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
         manifest = json.loads(archive.read("model.json"), object_hook=decode)
-    if manifest["format"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {manifest['format']}, and this dtrs reads up to "
-            f"{FORMAT_VERSION}. Upgrade dtrs."
-        )
+    refuse_newer_format(path, manifest["format"], FORMAT_VERSION)
     return manifest
 
 

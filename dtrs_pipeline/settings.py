@@ -24,6 +24,7 @@ from pydantic import (
 )
 
 from dtrs_model import InputError, Search
+from dtrs_model.errors import refuse_newer_format
 from dtrs_model.levels import check_levels
 from dtrs_model.limits import MOST_HORIZON, MOST_RANK
 from dtrs_model.panel.absent import Absent
@@ -278,11 +279,8 @@ class Settings(Section):
             values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot read the settings in {path}: {error}") from error
-        if isinstance(version := values.get("format"), int) and version > cls().format:
-            raise InputError(
-                f"{path} has format {version}, and this dtrs reads up to {cls().format}. "
-                "Upgrade dtrs."
-            )
+        if isinstance(version := values.get("format"), int):
+            refuse_newer_format(path, version, cls().format)
         settings = cls._checked(values, str(path)).updated(**overrides or {})
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
         return settings.updated(

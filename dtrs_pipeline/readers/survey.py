@@ -1,5 +1,6 @@
 """A quick look at the inputs, so that a run knows its months and bad usage stops it at once."""
 
+from collections.abc import Iterable
 from datetime import date
 
 import polars as pl
@@ -29,4 +30,8 @@ def survey(settings: Settings, known: dict[str, pl.Series]) -> tuple[list[date],
     if settings.input.plan is not None:
         layout = Layout.of(columns, settings.context_modes)
         read_plan(settings, layout, Calendar.detect(dates, settings.sales.grain))
-    return months, {month for each in unknown for month in each.dt.month_start()}
+    return months, months_in(unknown)
+
+
+def months_in(dates: Iterable[pl.Series]) -> set[date]:
+    return {month for each in dates for month in each.dt.month_start()}

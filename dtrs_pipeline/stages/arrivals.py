@@ -4,7 +4,6 @@ Stamps decide only whether a run starts, and over which months. Fingerprints dec
 """
 
 import json
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_pipeline.readers.discovery import find_sources, side_files, source_name, unfinished_copies
-from dtrs_pipeline.readers.survey import survey
+from dtrs_pipeline.readers.survey import months_in, survey
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
@@ -72,7 +71,7 @@ def months_due(workspace: Workspace, settings: Settings) -> Months:
     steady = [s for s in find_sources(settings) if changed.isdisjoint(map(str, s.files()))]
     known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
     months, touched = survey(settings, known)
-    touched |= _months_of(dates.values())
+    touched |= months_in(dates.values())
     # After a failure, Dagster shows that run's whole range as failed until it is built again.
     sound = known and not read_record(workspace, MONTHLY_PANEL.name).objection
     built = panel_months(workspace) if sound else {}
@@ -93,7 +92,3 @@ def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series
         return {}
     ledger = read_published(workspace, RAW_EXTRACTS).select("source", "date").unique()
     return {rows["source"][0]: rows["date"] for rows in ledger.partition_by("source")}
-
-
-def _months_of(dates: Iterable[pl.Series]) -> set[date]:
-    return {month for each in dates for month in each.dt.month_start()}

@@ -10,6 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dtrs_model import InputError
+from dtrs_model.errors import refuse_newer_format
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
 from dtrs_pipeline.workspace.files import write_atomically
@@ -50,11 +51,7 @@ class Workspace:
             version = int(json.loads(marker.read_text())["format"])
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{marker} is damaged. Restore it, or use a new workspace.") from error
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{root} has format {version}, and this dtrs reads up to {FORMAT_VERSION}. "
-                "Upgrade dtrs."
-            )
+        refuse_newer_format(root, version, FORMAT_VERSION)
         return version
 
     @classmethod

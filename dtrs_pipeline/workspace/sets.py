@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
+from dtrs_model.errors import refuse_newer_format
 from dtrs_pipeline.workspace.files import is_intact
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -63,14 +64,9 @@ class PublishedSet:
         if not path.is_file():
             return None
         try:
-            if (
-                found := _Versioned.model_validate_json(path.read_bytes()).format
-            ) > MANIFEST_FORMAT:
-                raise InputError(
-                    f"{path} has format {found}, and this dtrs reads up to {MANIFEST_FORMAT}. "
-                    "Upgrade dtrs."
-                )
-            return cls(folder, Manifest.model_validate_json(path.read_bytes()))
+            text = path.read_bytes()
+            refuse_newer_format(path, _Versioned.model_validate_json(text).format, MANIFEST_FORMAT)
+            return cls(folder, Manifest.model_validate_json(text))
         except ValidationError:
             raise InputError(
                 f"{path} is damaged. Restore it, or delete it to go on without that set."
