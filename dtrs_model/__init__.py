@@ -6,35 +6,46 @@ from typing import TYPE_CHECKING, Any
 from dtrs_model.errors import CollapseWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from dtrs_model.competitors.bptf import BPTF
+    from dtrs_model.competitors.rem import REM
     from dtrs_model.estimator.columns import Columns
     from dtrs_model.estimator.dtrs import DTRS
     from dtrs_model.forecasting.forecaster import Forecaster
     from dtrs_model.forecasting.scores import score
     from dtrs_model.forecasting.search import Search
+    from dtrs_model.simulation import Simulation, simulate
     from dtrs_model.solver.splines import Spline
     from dtrs_model.workers import cluster
 
 __all__ = [
+    "BPTF",
     "DTRS",
+    "REM",
     "CollapseWarning",
     "Columns",
     "ConvergenceWarning",
     "Forecaster",
     "InputError",
     "Search",
+    "Simulation",
     "Spline",
     "cluster",
     "score",
+    "simulate",
 ]
 
 _HOMES = {
+    "BPTF": "competitors.bptf",
     "Columns": "estimator.columns",
     "DTRS": "estimator.dtrs",
     "Forecaster": "forecasting.forecaster",
+    "REM": "competitors.rem",
     "Search": "forecasting.search",
+    "Simulation": "simulation",
     "Spline": "solver.splines",
     "cluster": "workers",
     "score": "forecasting.scores",
+    "simulate": "simulation",
 }
 
 

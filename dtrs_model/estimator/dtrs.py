@@ -1,25 +1,27 @@
 """The Dynamic Tensor Recommender System of Zhang, Bi, Tang and Qu (2021)."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Literal, Self
+
+import polars as pl
 
 from dtrs_model.errors import CollapseWarning, ConvergenceWarning, InputError
+from dtrs_model.estimator.base import Estimator, TimeRange, split_times
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.estimator.training import Training
-from dtrs_model.levels import check_levels
 from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import Table, to_lazy, to_polars, with_results
-from dtrs_model.workers import own_threads
+
+# Calibrated intervals go by the errors on this last share of the training times.
+CALIBRATION_SHARE = 1 / 4
 
 
-class DTRS:
+class DTRS(Estimator[FittedDTRS]):
     """The published estimator, for any number of modes.
 
         y(t) = sum_j h_j(t) p1_j ... pd_j  +  g(t) q1 ... qd  +  error          (equation 1)
@@ -33,6 +35,9 @@ class DTRS:
         n_jobs: Threads, or -1 for every core. The result does not depend on it.
         seed: Seeds the starting factors.
         spline: The spline space of the trends. The default is the paper's.
+        intervals: `paper` is equations (10) and (11). `calibrated` adds the ridge's bias and the
+            unknown individual term of new members. It takes its quantiles from the errors of a
+            second fit on the last quarter of the training times.
     """
 
     def __init__(
@@ -45,38 +50,12 @@ class DTRS:
         n_jobs: int = -1,
         seed: int = 0,
         spline: Spline | None = None,
+        intervals: Literal["paper", "calibrated"] = "paper",
     ) -> None:
+        if intervals not in ("paper", "calibrated"):
+            raise InputError(f"intervals is {intervals!r}; use 'paper' or 'calibrated'.")
         self.settings = SolverSettings(rank, penalty, correlation, max_iter, tol, seed)
-        self.spline = spline or Spline()
-        self.n_jobs = n_jobs
-        self._fitted: FittedDTRS | None = None
-
-    def fit(self, train: Any, columns: Columns, time_range: tuple[Any, Any] | None = None) -> Self:
-        """Fit afresh to a pandas or Polars table with one row per cell and time.
-
-        A Polars `LazyFrame` is read in batches, and only its codes are held.
-
-        `time_range` is the first and last time that [0, 1] stands for. The paper's spans history
-        and horizon. The default is the training times, past which the trends continue.
-        """
-        rows = to_lazy(train, [*columns.keys, *columns.labels, columns.target])
-        with own_threads(self.n_jobs) as threads:
-            training = Training.encode(rows, columns, self.spline, time_range)
-            self._fitted = training.with_sandwich(training.fit(self.settings, threads), threads)
-        warn_about(self._fitted.solution, self.settings)
-        return self
-
-    def predict(self, rows: Table, levels: Iterable[float] = ()) -> Table:
-        """Return `rows` with `forecast`, and `lower_<level>` and `upper_<level>` for each level.
-
-        Two flags come too. `cold_start`: some member is new, so only the subgroup term speaks.
-        `unseen_group`: some subgroup is new as well, and the mean of its mode stands in.
-        """
-        columns = self._model.columns
-        required = [*columns.keys, *filter(None, [columns.time_group])]
-        with own_threads(self.n_jobs):
-            table = to_polars(rows, required, columns.labels)
-            return with_results(rows, self._model.predict(table, check_levels(levels)))
+        self.spline, self.intervals, self.n_jobs = spline or Spline(), intervals, n_jobs
 
     @property
     def objective_history(self) -> tuple[float, ...]:
@@ -99,23 +78,41 @@ class DTRS:
     def load(cls, path: str | Path) -> Self:
         fitted = load_state(path, "DTRS", FittedDTRS)
         model = cls(**asdict(fitted.settings), spline=fitted.timeline.spline)
-        model._fitted = fitted
+        model.intervals, model._fitted = "paper" if fitted.reaches is None else "calibrated", fitted
         return model
 
-    @property
-    def _model(self) -> FittedDTRS:
-        if self._fitted is None:
-            raise InputError("This DTRS is not fitted yet. Call fit first.")
-        return self._fitted
+    def _solve(
+        self, training: Training, settings: SolverSettings, threads: int, start: FittedDTRS | None
+    ) -> FittedDTRS:
+        return training.fit(settings, threads, start)
+
+    def _fit(
+        self, rows: pl.LazyFrame, columns: Columns, span: TimeRange, threads: int
+    ) -> FittedDTRS:
+        calibrated = self.intervals == "calibrated"
+
+        def solve(part: pl.LazyFrame) -> tuple[FittedDTRS, int]:
+            training = Training.encode(part, columns, self.spline, span)
+            fitted = training.fit(self.settings, threads)
+            return training.with_sandwich(fitted, threads, calibrated), len(training.periods.times)
+
+        fitted, times = solve(rows)
+        if not calibrated:
+            return fitted
+        earlier, later = split_times(rows, columns, max(int(CALIBRATION_SHARE * times), 1))
+        return replace(fitted, reaches=solve(earlier)[0].reaches_on(later))
+
+    def _warn(self) -> None:
+        warn_about(self._model.solution, self.settings)
 
 
 def warn_about(solution: Solution, settings: SolverSettings) -> None:
     if not solution.converged:
         message = f"MBI did not converge in {settings.max_iter} iterations. Raise max_iter or tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     if solution.collapsed:
         message = (
             f"All individual factors collapsed to zero at penalty {settings.penalty:g}, so "
             "members of a subgroup share one forecast. Lower the penalty."
         )
-        warnings.warn(message, CollapseWarning, stacklevel=3)
+        warnings.warn(message, CollapseWarning, stacklevel=4)

@@ -1,28 +1,33 @@
 """A fitted DTRS: from parameters to predictions."""
 
-from dataclasses import dataclass
-from statistics import NormalDist
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
+from scipy.special import ndtr
 
-from dtrs_model.arrays import Floats, Ints, spans
+from dtrs_model.arrays import Floats
 from dtrs_model.estimator.columns import Columns
+from dtrs_model.estimator.request import Request, factored, normal_reach
 from dtrs_model.estimator.timeline import Timeline
-from dtrs_model.levels import bound_names
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import Solution, SolverSettings
-from dtrs_model.solver.terms import Term, Terms, design_rows
-from dtrs_model.tables import refuse_blanks
+from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, design_rows, product_variance
 
-CHUNK_ROWS = 16_384
+# Calibration keeps what takes the place of each of these half-widths of a normal interval.
+NORMAL_REACHES = np.linspace(0, 4, 81)
 
 
 @dataclass(frozen=True)
 class FittedDTRS:
-    """Everything that prediction needs. Bounds need `sandwich`, the covariance of gamma."""
+    """Everything that prediction needs.
+
+    Attributes:
+        sandwich: The covariance of gamma, which bounds need.
+        reaches: For calibrated intervals, (2, `NORMAL_REACHES`) for known and for new members.
+    """
 
     columns: Columns
     settings: SolverSettings
@@ -30,41 +35,65 @@ class FittedDTRS:
     timeline: Timeline
     solution: Solution
     sandwich: Floats | None = None
+    reaches: Floats | None = None
+
+    @property
+    def outcome(self) -> dict[str, bool]:
+        return {"converged": self.solution.converged, "collapsed": self.solution.collapsed}
 
     def predict(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
         """Return `forecast` by equation (2), bounds by (10) and (11), and the two flags."""
-        refuse_blanks(rows, self.columns.keys)
-        codes = {mode.name: mode.encode(rows) for mode in self.modes}
-        times, time_group, unseen_time = self.timeline.encode(rows, self.columns)
-        members, groups = (
-            np.column_stack([codes[mode.name][side] for mode in factored(self.modes)])
-            for side in (0, 1)
-        )
-        forecast, spread = self._moments(members, groups, times, time_group, bool(levels))
-        results: dict[str, Any] = {"forecast": forecast}
-        for level in levels:
-            margin = NormalDist().inv_cdf(0.5 + level / 200) * spread
-            lower, upper = bound_names(level)
-            results |= {lower: forecast - margin, upper: forecast + margin}
-        new = np.array(list(codes.values())) == UNSEEN
-        flags = {"cold_start": new[:, 0].any(0), "unseen_group": new[:, 1].any(0) | unseen_time}
-        return pl.DataFrame(results | flags)
+        request = Request.encode(rows, self.columns, self.modes, self.timeline)
+        forecast, spread = self._moments(request, bool(levels), self.reaches is not None)
+        return request.answer(forecast, spread, levels, partial(self._reach, request))
+
+    def reaches_on(self, rows: pl.DataFrame) -> Floats:
+        """Measure `reaches` on rows that this fit has not seen.
+
+        New members are too few to go by, so each row is also forecast with one member hidden.
+        """
+        request = Request.encode(rows, self.columns, self.modes, self.timeline)
+        hidden, (count, modes) = request.members.copy(), request.members.shape
+        hidden[np.arange(count), np.random.default_rng(0).integers(modes, size=count)] = UNSEEN
+        reaches = []
+        for members in (request.members, hidden):
+            forecast, spread = self._moments(replace(request, members=members), True, True)
+            sizes = np.abs(rows[self.columns.target].to_numpy() - forecast) / (spread + 1e-150)
+            reaches.append(np.quantile(sizes, 2 * ndtr(NORMAL_REACHES) - 1))
+        return np.array(reaches)
+
+    def _reach(self, request: Request, level: float) -> Floats | float:
+        if self.reaches is None:
+            return normal_reach(level)
+        known, new = (np.interp(normal_reach(level), NORMAL_REACHES, each) for each in self.reaches)
+        return np.where(request.cold_start, new, known)
 
     def _moments(
-        self, members: Ints, groups: Ints, times: Floats, time_group: Ints, with_spread: bool
+        self, request: Request, with_spread: bool, with_new_members: bool
     ) -> tuple[Floats, Floats]:
         """Return each row's prediction and the standard deviation of its error."""
         terms = self.terms_with_fallbacks()
-        forecast, variance = np.zeros(len(times)), np.zeros(len(times))
-        for chunk in spans(len(times), CHUNK_ROWS) if len(times) else []:
-            bases = self.timeline.bases(times[chunk], time_group[chunk])
-            loadings = [terms[0].loadings(members[chunk]), terms[1].loadings(groups[chunk])]
-            for term, basis, loading in zip(terms, bases, loadings, strict=True):
-                forecast[chunk] += np.einsum("ij,ij->i", basis @ term.coefficients, loading)
+        forecast, variance = np.zeros((2, len(request.times)))
+        for chunk in request.chunks():
+            bases = self.timeline.bases(request.times[chunk], request.time_group[chunk])
+            members = request.members[chunk]
+            loadings = [terms[0].loadings(members), terms[1].loadings(request.groups[chunk])]
+            trends = [basis @ term.coefficients for term, basis in zip(terms, bases, strict=True)]
+            for trend, loading in zip(trends, loadings, strict=True):
+                forecast[chunk] += np.einsum("ij,ij->i", trend, loading)
             if with_spread:
                 assert self.sandwich is not None
                 design = np.hstack(list(map(design_rows, bases, loadings)))
                 variance[chunk] = np.einsum("ij,ij->i", design @ self.sandwich, design)
+            if with_spread and with_new_members:
+                own = list(zip(terms[INDIVIDUAL].factors, members.T, strict=True))
+                variance[chunk] += product_variance(
+                    [trends[INDIVIDUAL], *(p[member] for p, member in own)],
+                    {
+                        mode: (member == UNSEEN, p.T @ p / (len(p) - 1))
+                        for mode, (p, member) in enumerate(own, start=1)
+                    },
+                )
         return forecast, np.sqrt(np.maximum(variance, 0) + self.solution.mean_squared_error)
 
     def terms_with_fallbacks(self) -> Terms:
@@ -76,8 +105,3 @@ class FittedDTRS:
             for q, mode in zip(subgroup.factors, factored(self.modes), strict=True)
         )
         return Term(own, individual.coefficients), Term(shared, subgroup.coefficients)
-
-
-def factored(modes: tuple[Mode, ...]) -> list[Mode]:
-    """Leave out modes with a single member, which would add only a scale to penalise."""
-    return [mode for mode in modes if len(mode.members) > 1] or [modes[0]]

@@ -8,7 +8,8 @@ import polars as pl
 
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.fitted import FittedDTRS, factored
+from dtrs_model.estimator.fitted import FittedDTRS
+from dtrs_model.estimator.request import factored
 from dtrs_model.estimator.timeline import Periods, Timeline
 from dtrs_model.panel.modes import Mode, encode
 from dtrs_model.solver.cells import sort_into_cells
@@ -68,10 +69,12 @@ class Training:
         solution = solve(self.problem, settings, threads, start)
         return FittedDTRS(self.columns, settings, self.modes, self.timeline, solution)
 
-    def with_sandwich(self, fitted: FittedDTRS, threads: int) -> FittedDTRS:
+    def with_sandwich(
+        self, fitted: FittedDTRS, threads: int, with_bias: bool = False
+    ) -> FittedDTRS:
         objective = Objective(self.problem, fitted.solution.covariance, threads)
-        sandwich = sandwich_covariance(objective, fitted.solution.terms, fitted.settings.penalty)
-        return replace(fitted, sandwich=sandwich)
+        point = (fitted.solution.terms, fitted.settings.penalty)
+        return replace(fitted, sandwich=sandwich_covariance(objective, *point, with_bias))
 
     def _start_from(self, earlier: FittedDTRS, penalty: float, threads: int) -> Terms | None:
         """Carry a fit to other rows over: factors by their names, and trends by least squares."""

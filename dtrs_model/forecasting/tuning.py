@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.auto.intervals import Misses
+from dtrs_model.estimator.contest import trial_table
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.storage import load_state, save_state
 
@@ -33,8 +34,7 @@ class Tuning:
         return self.trials[self.chosen]
 
     def table(self) -> pl.DataFrame:
-        chosen = pl.int_range(pl.len()) == self.chosen
-        return pl.DataFrame(self.trials).with_columns(chosen=chosen)
+        return trial_table(self.trials, self.chosen)
 
     def save(self, path: str | Path) -> None:
         save_state(path, "Tuning", self)

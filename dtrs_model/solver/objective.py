@@ -118,10 +118,14 @@ class Objective:
         """Sum up the residuals, each scaled by the root of its weight."""
         return reduce(add, self.over_shards(partial(_error_sums, self.problem.ticks), terms))
 
-    def normal_equations(self, terms: Terms, which: int) -> NormalEquations:
-        """Pass over the data once, for all blocks of the term `which`."""
-        basis, rank = self.bases[which], terms[which].rank
-        moments = _Moments.of(terms, which)
+    def sums(self, terms: Terms, which: int) -> tuple[float, list[Floats], Floats, Floats | float]:
+        """Pass over the data once, for all blocks of the term `which`.
+
+        Returns:
+            The loss; for each mode its sums by member, and the sums by slot, each row a gradient
+            and then a Gram triangle; and pooling's share of the coefficients' Gram matrix.
+        """
+        basis, moments = self.bases[which], _Moments.of(terms, which)
         task = partial(_shard_sums, moments, basis if self.slots.shared else None)
 
         loss, strips = 0.0, len(spans(len(moments.left), LANES))
@@ -133,14 +137,17 @@ class Objective:
             kernels.add_rows(by_member, used, sums.by_member)
             by_slot += sums.by_slot
             pooled += sums.pooled
+        width = len(moments.left)
+        stacked = by_member.reshape(len(by_member), -1)[:, :width]
+        by_mode = np.split(stacked, self.problem.offsets[1:-1])
+        return loss, by_mode, np.hstack(list(by_slot))[:, :width], pooled
 
-        own, grams = slice(0, rank), slice(rank, len(moments.left))
-        by_mode: list[Floats] = np.split(
-            by_member.reshape(len(by_member), -1), self.problem.offsets[1:-1]
-        )
+    def normal_equations(self, terms: Terms, which: int) -> NormalEquations:
+        basis, rank = self.bases[which], terms[which].rank
+        loss, by_mode, by_slot, pooled = self.sums(terms, which)
+        own, grams = slice(0, rank), slice(rank, None)
         if which == SUBGROUP:
-            by_mode = list(map(_by_subgroup, by_mode, self.problem.groups))
-        by_slot = np.hstack(list(by_slot))
+            by_mode = list(map(by_subgroup, by_mode, self.problem.groups))
         i, j = np.tril_indices(rank)
         gram = np.empty((basis.shape[1], rank, basis.shape[1], rank))
         gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, by_slot[:, grams], basis)
@@ -209,7 +216,7 @@ def _error_sums(
     return ErrorSums.of(shard.starts, at, errors, int(np.ptp(ticks)) + 1)
 
 
-def _by_subgroup(by_member: Floats, group: Ints) -> Floats:
+def by_subgroup(by_member: Floats, group: Ints) -> Floats:
     members = np.arange(len(group))
     return sparse.csr_array((np.ones(len(group)), (group, members))) @ by_member
 

@@ -12,10 +12,16 @@ from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 
 
-def sandwich_covariance(objective: Objective, terms: Terms, penalty: float) -> Floats:
+def sandwich_covariance(
+    objective: Objective, terms: Terms, penalty: float, with_bias: bool = False
+) -> Floats:
     """Return inv(Psi + penalty I) Phi inv(Psi + penalty I) for gamma, the flattened (alpha, beta).
 
     Psi sums W' inv(Sigma) W over cells, and Phi the outer products of W' inv(Sigma) e.
+
+    The ridge holds at zero whatever the data leave open, such as a trend past its last time, and
+    the sandwich takes that for certainty. `with_bias` adds the error of this shrinkage, for
+    coefficients as large as the fitted ones.
     """
     shards = iter(objective.over_shards(partial(_shard_sums, objective.bases), terms))
     phi, by_slot, pooled = next(shards)
@@ -28,6 +34,10 @@ def sandwich_covariance(objective: Objective, terms: Terms, penalty: float) -> F
     # The precision cancels, except against the penalty.
     bread = with_ridge(np.block([[alpha, cross], [cross.T, beta]]), penalty / objective.precision)
     covariance = np.linalg.solve(bread, np.linalg.solve(bread, phi).T)
+    if with_bias:
+        shrinkage = np.linalg.inv(bread) * penalty / objective.precision
+        sizes = [np.full(t.coefficients.size, np.mean(t.coefficients**2)) for t in terms]
+        covariance += shrinkage * np.concatenate(sizes) @ shrinkage
     return (covariance + covariance.T) / 2
 
 

@@ -6,6 +6,7 @@ the start makes cyclic sweeps under a penalty that begins tiny and grows to its 
 
 import numpy as np
 
+from dtrs_model.arrays import Floats
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
 
@@ -19,10 +20,7 @@ def start_terms(
     random = np.random.default_rng(seed)
 
     def draw(which: int, components: int) -> Term:
-        factors = tuple(random.normal(size=(size, components)) for size in problem.sizes[which])
-        for factor in factors:
-            # Sales share a sign, so the leading component starts near a common level.
-            factor[:, 0] = 1 + 0.3 * factor[:, 0]
+        factors = tuple(random_factors(size, components, random) for size in problem.sizes[which])
         return Term(factors, np.zeros((problem.bases[which].shape[1], components)))
 
     terms = (draw(INDIVIDUAL, rank), draw(SUBGROUP, 1))
@@ -31,6 +29,13 @@ def start_terms(
         for share in PENALTY_SHARES:
             terms = sweep(objective, terms, which, share * penalty)
     return terms
+
+
+def random_factors(members: int, rank: int, random: np.random.Generator) -> Floats:
+    factors = random.normal(size=(members, rank))
+    # Sales share a sign, so the leading component starts near a common level.
+    factors[:, 0] = 1 + 0.3 * factors[:, 0]
+    return factors
 
 
 def sweep(objective: Objective, terms: Terms, which: int, penalty: float) -> Terms:

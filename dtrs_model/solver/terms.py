@@ -5,11 +5,13 @@ individual term has r components, a factor per member, and trends h_j. The subgr
 component, a factor per subgroup, and the trend g.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.arrays import Bools, Floats, Ints
 
 INDIVIDUAL, SUBGROUP = 0, 1
 
@@ -62,10 +64,7 @@ class Term:
         Each component's norm is spread evenly over the blocks. Block updates reach this only
         slowly, by trading scale back and forth.
         """
-        norms = np.array([np.linalg.norm(block, axis=0) for block in self.blocks])
-        alive = norms.min(axis=0) > 0
-        safe = np.where(alive, norms, 1)
-        scales = np.exp(np.log(safe).mean(axis=0)) / safe
+        scales = balancing_scales(self.blocks)
         return _from_blocks([b * scale for b, scale in zip(self.blocks, scales, strict=True)])
 
     def ordered(self) -> "Term":
@@ -79,6 +78,30 @@ Terms = tuple[Term, Term]
 
 def _from_blocks(blocks: list[Floats]) -> Term:
     return Term(tuple(blocks[:-1]), blocks[-1])
+
+
+def balancing_scales(blocks: Sequence[Floats]) -> Floats:
+    """Return (blocks, r) multipliers that give a component the same norm in every block."""
+    norms = np.array([np.linalg.norm(block, axis=0) for block in blocks])
+    safe = np.where(norms.min(axis=0) > 0, norms, 1)
+    return np.exp(np.log(safe).mean(axis=0)) / safe
+
+
+def product_variance(
+    means: list[Floats], unknown: dict[int, tuple[Floats | Bools, Floats]]
+) -> Floats:
+    """Return the variance of sum_j x1_j ... xd_j, for independent vectors with (rows, r) `means`.
+
+    `unknown` gives the covariance of some, by their place: a (rows,) multiple of an (r, r) matrix.
+    """
+    variance, present = np.zeros(len(means[0])), [n for n in unknown if unknown[n][0].any()]
+    for chosen in (c for size in range(len(present)) for c in combinations(present, size + 1)):
+        multiples, matrices = zip(*(unknown[n] for n in chosen), strict=True)
+        rest = [mean for n, mean in enumerate(means) if n not in chosen]
+        known = np.prod([np.ones_like(means[0]), *rest], axis=0)
+        square = np.einsum("ij,ij->i", known @ np.prod(matrices, axis=0), known)
+        variance += np.prod(multiples, axis=0) * square
+    return variance
 
 
 def design_rows(functions: Floats, loadings: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""BPTF and REM, the two methods with which the paper compares DTRS."""

@@ -1,0 +1,179 @@
+"""The recommendation engine of multilayers of Bi, Qu and Shen (2018)."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.arrays import Floats, Ints
+from dtrs_model.competitors.tensor import Tensor, latest_period
+from dtrs_model.errors import ConvergenceWarning
+from dtrs_model.estimator.base import Estimator
+from dtrs_model.estimator.columns import Columns
+from dtrs_model.estimator.request import Request
+from dtrs_model.estimator.timeline import Timeline
+from dtrs_model.estimator.training import Training
+from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.modes import Mode
+from dtrs_model.solver import kernels
+from dtrs_model.solver.fit import SolverSettings
+from dtrs_model.solver.objective import by_subgroup
+from dtrs_model.solver.terms import balancing_scales
+
+
+@dataclass(frozen=True)
+class Nested:
+    """One mode's (members, r) `own` factors p, and its (subgroups, r) `shared` factors q."""
+
+    own: Floats
+    shared: Floats
+    group_of: Ints
+
+    @classmethod
+    def of(cls, factors: Floats, group_of: Ints) -> "Nested":
+        """Divide `factors` into the p and q that add up to them at the least penalty."""
+        shared = by_subgroup(factors, group_of) / (np.bincount(group_of)[:, None] + 1)
+        return cls(factors - shared[group_of], shared, group_of)
+
+    @property
+    def factors(self) -> Floats:
+        return self.own + self.shared[self.group_of]
+
+    @property
+    def stacked(self) -> Floats:
+        return np.vstack([self.own, self.shared])
+
+    def pick(self, member: Ints, group: Ints) -> Floats:
+        """Return p + q. A new member has p = 0, and a new subgroup the mode's mean factor."""
+        shared = np.vstack([self.shared, self.factors.mean(axis=0)])[group]
+        return np.where((member == UNSEEN)[:, None], shared, self.factors[member])
+
+
+@dataclass(frozen=True)
+class FittedREM:
+    """`layers` has an entry for each factored mode, and a last for the training `times`."""
+
+    columns: Columns
+    settings: SolverSettings
+    modes: tuple[Mode, ...]
+    timeline: Timeline
+    times: Floats
+    layers: list[Nested]
+    history: tuple[float, ...]
+    converged: bool
+    mean_squared_error: float
+
+    @property
+    def outcome(self) -> dict[str, bool]:
+        return {"converged": self.converged}
+
+    def predict(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+        request = Request.encode(rows, self.columns, self.modes, self.timeline)
+        period = latest_period(self.times, request.times)
+        period[self.times[period] != request.times] = UNSEEN
+        members, groups = [*request.members.T, period], [*request.groups.T, request.time_group]
+        forecast = np.zeros(len(rows))
+        for chunk in request.chunks():
+            modes = zip(self.layers, members, groups, strict=True)
+            factors = [layer.pick(member[chunk], group[chunk]) for layer, member, group in modes]
+            forecast[chunk] = np.prod(factors, axis=0).sum(axis=1)
+        return request.answer(forecast, np.sqrt(self.mean_squared_error), levels)
+
+
+class REM(Estimator[FittedREM]):
+    """A CP tensor in which every factor is a member's own plus its subgroup's.
+
+        y = sum_j (p1_j + q1_j) ... (pd_j + qd_j)  +  error
+
+    Time is one more mode, so a future time is a new member of its time subgroup. REM has no
+    intervals of its own: bounds are normal, with the training error as their variance. The
+    arguments mean what those of `DTRS` do.
+    """
+
+    def __init__(
+        self,
+        rank: int = 3,
+        penalty: float = 10.0,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        n_jobs: int = -1,
+        seed: int = 0,
+    ) -> None:
+        self.settings = SolverSettings(rank, penalty, max_iter=max_iter, tol=tol, seed=seed)
+        self.n_jobs = n_jobs
+
+    @property
+    def objective_history(self) -> tuple[float, ...]:
+        """The squared error plus the penalty, at the start and after each iteration."""
+        return self._model.history
+
+    def _solve(
+        self, training: Training, settings: SolverSettings, threads: int, start: FittedREM | None
+    ) -> FittedREM:
+        tensor, penalty = Tensor(training, threads), settings.penalty
+        if start is None:
+            factors = tensor.start(settings.rank, penalty, np.random.default_rng(settings.seed))
+            layers = _balanced(factors, tensor.groups)
+        else:
+            layers = start.layers
+        history: list[float] = []
+        for _ in range(settings.max_iter):
+            improvement = 0.0
+            for shared in (False, True):
+                layers, before, gain, after = _best_step(tensor, layers, shared, penalty)
+                history, improvement = (
+                    history or [before],
+                    max(improvement, gain / max(before, 1e-6)),
+                )
+            history.append(after)
+            if converged := improvement < settings.tol:
+                break
+        error = tensor.squares([layer.factors for layer in layers]).error / tensor.rows
+        known = (training.columns, settings, training.modes, training.timeline)
+        return FittedREM(*known, training.periods.times, layers, tuple(history), converged, error)
+
+    def _warn(self) -> None:
+        if not self._model.converged:
+            message = (
+                f"REM did not converge in {self.settings.max_iter} iterations. Raise max_iter."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _best_step(
+    tensor: Tensor, layers: list[Nested], shared: bool, penalty: float
+) -> tuple[list[Nested], float, float, float]:
+    """Update the one mode whose p, or q if `shared`, gains most.
+
+    Returns:
+        The new layers, the objective before, the step's gain, and the objective after.
+    """
+
+    def cost(point: list[Nested]) -> float:
+        return penalty * sum(float(np.sum(layer.stacked**2)) for layer in point)
+
+    factors = [layer.factors for layer in layers]
+    sums, candidates = tensor.squares(factors), []
+    for layer, gram, gradient in zip(layers, sums.grams, sums.gradients, strict=True):
+        if shared:
+            gram, gradient = (by_subgroup(each, layer.group_of) for each in (gram, gradient))
+        block = layer.shared if shared else layer.own
+        step, gain = kernels.ridge_steps(gram, gradient, block, penalty)
+        dearer = penalty * float(np.sum((block + step) ** 2 - block**2))
+        candidates.append((gain, dearer, step[layer.group_of] if shared else step))
+    mode = int(np.argmax([gain for gain, *_ in candidates]))
+    gain, dearer, step = candidates[mode]
+    factors[mode] = factors[mode] + step
+    moved = _balanced(factors, tensor.groups)
+    return moved, sums.error + cost(layers), gain, sums.error - gain - dearer + cost(moved)
+
+
+def _balanced(factors: list[Floats], groups: list[Ints]) -> list[Nested]:
+    """Return the layers that fit the training rows as `factors` do, at the least penalty."""
+    layers = list(map(Nested.of, factors, groups))
+    scales = balancing_scales([layer.stacked for layer in layers])
+    return [
+        Nested(layer.own * scale, layer.shared * scale, layer.group_of)
+        for layer, scale in zip(layers, scales, strict=True)
+    ]

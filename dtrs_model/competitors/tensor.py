@@ -1,0 +1,68 @@
+"""A plain CP tensor with time as its last mode, on the solver's sums.
+
+It is DTRS's individual term with a free trend value for each period, and no subgroup term.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtrs_model.arrays import Floats, Ints
+from dtrs_model.estimator.training import Training
+from dtrs_model.solver import kernels
+from dtrs_model.solver.covariance import WorkingCovariance
+from dtrs_model.solver.objective import Objective
+from dtrs_model.solver.start import PENALTY_SHARES, random_factors
+from dtrs_model.solver.terms import INDIVIDUAL, Term
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The squared `error`, and per mode each member's Gram triangle and half its negative slope."""
+
+    error: float
+    grams: list[Floats]
+    gradients: list[Floats]
+
+
+class Tensor:
+    """The training rows, as `(target - centre) / scale`."""
+
+    def __init__(
+        self, training: Training, threads: int, centre: float = 0.0, scale: float = 1.0
+    ) -> None:
+        cells, periods = training.problem.cells, len(training.periods.times)
+        if (centre, scale) != (0, 1):
+            cells = replace(cells, target=(cells.target - centre) / scale)
+        bases = (np.eye(periods), np.zeros((periods, 1)))
+        problem = replace(training.problem, cells=cells, bases=bases)
+        self.rows, self.groups = len(cells.target), [*problem.groups, training.periods.group_of]
+        self._objective = Objective(problem, WorkingCovariance(), threads)
+        self._nothing = Term(tuple(np.zeros((n, 1)) for n in problem.sizes[1]), np.zeros((1, 1)))
+
+    def squares(self, factors: list[Floats]) -> Squares:
+        """Pass over the rows once. `factors` is (members, rank) for each mode, time last."""
+        rank, terms = factors[0].shape[1], (as_term(factors), self._nothing)
+        error, by_mode, by_period, _ = self._objective.sums(terms, INDIVIDUAL)
+        sums = [*by_mode, by_period]
+        return Squares(error, [each[:, rank:] for each in sums], [each[:, :rank] for each in sums])
+
+    def start(self, rank: int, penalty: float, random: np.random.Generator) -> list[Floats]:
+        """Make cyclic sweeps from random factors, under a growing penalty, as DTRS does."""
+        factors = [random_factors(len(group), rank, random) for group in self.groups]
+        for share in PENALTY_SHARES:
+            for mode in reversed(range(len(factors))):
+                sums = self.squares(factors)
+                system = (sums.grams[mode], sums.gradients[mode], factors[mode])
+                factors[mode] = factors[mode] + kernels.ridge_steps(*system, share * penalty)[0]
+                factors = list(as_term(factors).balanced().blocks)
+        return factors
+
+
+def as_term(factors: list[Floats]) -> Term:
+    return Term(tuple(factors[:-1]), factors[-1])
+
+
+def latest_period(known: Floats, times: Floats) -> Ints:
+    """Return the last of the `known` times up to each of `times`, or else the first."""
+    return np.maximum(np.searchsorted(known, times, side="right") - 1, 0)
