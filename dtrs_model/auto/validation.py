@@ -11,7 +11,7 @@ from dtrs_model.auto.fitting import Fit, fit_model
 from dtrs_model.auto.intervals import Misses
 from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel
 from dtrs_model.auto.stand_ins import fit_stand_in
-from dtrs_model.panel.history import SERIES, History
+from dtrs_model.panel.history import SERIES, History, Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.workers import Effort, Progress, on_workers
 
@@ -23,8 +23,9 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Trial:
-    """Forecasts from one origin. `by_path` is (rows, paths); `misses` awaits their blend."""
+    """Forecasts of `rows` from one origin: (rows, paths) `by_path`. `misses` awaits their blend."""
 
+    rows: Rows
     by_path: Floats
     misses: Misses
     rehearsed: list[Misses]
@@ -93,7 +94,7 @@ def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the months up to `origin`."""
     by_path, kind = model.forecasts(rows)
     misses = Misses(by_path[:, 0], rows.month - origin, model.usual_error(rows), kind, rows.units)
-    return Trial(by_path, misses, [])
+    return Trial(rows, by_path, misses, [])
 
 
 def _trial(history: History, layout: Layout, horizon: int, seed: int, origin: int) -> Trial:

@@ -39,7 +39,7 @@ class ChainSettings:
 
 @dataclass(frozen=True)
 class FittedBPTF:
-    """The `draws` describe (target - centre) / scale, at the training `times`."""
+    """The `draws` describe target / `scale`, at the training `times`."""
 
     columns: Columns
     settings: ChainSettings
@@ -47,7 +47,6 @@ class FittedBPTF:
     timeline: Timeline
     times: Floats
     draws: list[Draw]
-    centre: float
     scale: float
 
     @property
@@ -76,7 +75,7 @@ class FittedBPTF:
                     variance = draw.noise + product_variance(factors, unknown)
                     square[chunk] += (value**2 + variance) / len(self.draws)
         spread = self.scale * np.sqrt(np.maximum(square - mean**2, 0))
-        return request.answer(self.centre + self.scale * mean, spread, levels)
+        return request.answer(self.scale * mean, spread, levels)
 
 
 class BPTF(Estimator[FittedBPTF]):
@@ -102,17 +101,14 @@ class BPTF(Estimator[FittedBPTF]):
     def _solve(
         self, training: Training, settings: ChainSettings, threads: int, start: FittedBPTF | None
     ) -> FittedBPTF:
-        # The priors assume values of about unit size.
+        # The priors assume values of about unit size. Centring them would use up a component.
         target = training.problem.cells.target
-        centre, scale = float(target.mean()), float(target.std()) or 1.0
-        tensor, random = (
-            Tensor(training, threads, centre, scale),
-            np.random.default_rng(settings.seed),
-        )
+        scale = float(np.sqrt(target @ target / len(target))) or 1.0
+        tensor, random = Tensor(training, threads, scale), np.random.default_rng(settings.seed)
         factors, draws = tensor.start(settings.rank, 1.0, random), []
         for number in range(settings.burn_in + settings.draws):
             draw = sweep(tensor, factors, random)
             factors = draw.factors
             draws += [draw] * (number >= settings.burn_in)
         known = (training.columns, settings, training.modes, training.timeline)
-        return FittedBPTF(*known, training.periods.times, draws, centre, scale)
+        return FittedBPTF(*known, training.periods.times, draws, scale)

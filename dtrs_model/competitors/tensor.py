@@ -26,14 +26,12 @@ class Squares:
 
 
 class Tensor:
-    """The training rows, as `(target - centre) / scale`."""
+    """The training rows, with their targets divided by `scale`."""
 
-    def __init__(
-        self, training: Training, threads: int, centre: float = 0.0, scale: float = 1.0
-    ) -> None:
+    def __init__(self, training: Training, threads: int, scale: float = 1.0) -> None:
         cells, periods = training.problem.cells, len(training.periods.times)
-        if (centre, scale) != (0, 1):
-            cells = replace(cells, target=(cells.target - centre) / scale)
+        if scale != 1:
+            cells = replace(cells, target=cells.target / scale)
         bases = (np.eye(periods), np.zeros((periods, 1)))
         problem = replace(training.problem, cells=cells, bases=bases)
         self.rows, self.groups = len(cells.target), [*problem.groups, training.periods.group_of]

@@ -23,6 +23,19 @@ def sandwich_covariance(
     the sandwich takes that for certainty. `with_bias` adds the error of this shrinkage, for
     coefficients as large as the fitted ones.
     """
+    phi, psi = phi_and_psi(objective, terms)
+    # The precision cancels, except against the penalty.
+    bread = with_ridge(psi, penalty / objective.precision)
+    covariance = np.linalg.solve(bread, np.linalg.solve(bread, phi).T)
+    if with_bias:
+        shrinkage = np.linalg.inv(bread) * penalty / objective.precision
+        sizes = [np.full(t.coefficients.size, np.mean(t.coefficients**2)) for t in terms]
+        covariance += shrinkage * np.concatenate(sizes) @ shrinkage
+    return (covariance + covariance.T) / 2
+
+
+def phi_and_psi(objective: Objective, terms: Terms) -> tuple[Floats, Floats]:
+    """Return Phi and Psi, with inv(Sigma) divided by the objective's precision."""
     shards = iter(objective.over_shards(partial(_shard_sums, objective.bases), terms))
     phi, by_slot, pooled = next(shards)
     for sums in shards:
@@ -31,14 +44,7 @@ def sandwich_covariance(
     alpha, beta = (objective.normal_equations(terms, t).grams[-1] for t in (INDIVIDUAL, SUBGROUP))
     cross = weighted_grams(objective.bases[INDIVIDUAL], by_slot, objective.bases[SUBGROUP])
     cross = cross.transpose(1, 0, 2).reshape(pooled.shape) - pooled
-    # The precision cancels, except against the penalty.
-    bread = with_ridge(np.block([[alpha, cross], [cross.T, beta]]), penalty / objective.precision)
-    covariance = np.linalg.solve(bread, np.linalg.solve(bread, phi).T)
-    if with_bias:
-        shrinkage = np.linalg.inv(bread) * penalty / objective.precision
-        sizes = [np.full(t.coefficients.size, np.mean(t.coefficients**2)) for t in terms]
-        covariance += shrinkage * np.concatenate(sizes) @ shrinkage
-    return (covariance + covariance.T) / 2
+    return phi, np.block([[alpha, cross], [cross.T, beta]])
 
 
 def _shard_sums(
