@@ -97,7 +97,7 @@ def _fit_trunk(history: History, layout: Layout, effort: Effort) -> tuple[AutoMo
     if varied := [names for names in (*broad, *fine) if _varies(history, names)]:
         pilot = _fit_layers([*fits, local], expected)[1]
         promotions = LevelFit(history, varied)
-        expected *= promotions.sweep(pilot) / pilot
+        expected *= promotions.sweep(pilot, with_doubt=True) / pilot
         by_offer += promotions.levels
         del promotions, pilot
 

@@ -53,6 +53,10 @@ class Layer:
             value += np.einsum("ij,ij->i", self.weekdays[group], extra_weekdays(rows.month))
         return np.where(group == UNSEEN, 1.0, expand(value, self.offset))
 
+    def season(self, group: Ints, month_of_year: int) -> Floats:
+        """Return what the season alone multiplies each `group` by. January is 0."""
+        return expand(self.states[group, DRIFTING + month_of_year], self.offset)
+
     @property
     def typical_error(self) -> float:
         return float(np.median(self.error))

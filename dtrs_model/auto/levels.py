@@ -33,10 +33,14 @@ def codes_of(rows: Rows) -> dict[str, Ints]:
 
 @dataclass(frozen=True)
 class Level:
-    """The log multiplier of each group."""
+    """The log multiplier of each group.
+
+    `doubt`, where it is kept, is the posterior variance of each, and then of an unseen group's.
+    """
 
     grouping: Grouping
     effect: Floats
+    doubt: Floats | None = None
 
 
 def level_ratio(levels: Iterable[Level], rows: Rows) -> Floats:
@@ -54,12 +58,14 @@ class LevelFit:
         self.history, self.recency = history, history.recency(HALF_LIFE)
         self.groupings = distinct_groupings(codes_of(history), groupings)
         self.effects: list[Floats] = [np.zeros(len(grouping)) for grouping, _ in self.groupings]
+        self.doubts: dict[int, Floats] = {}
 
     @property
     def levels(self) -> tuple[Level, ...]:
-        return tuple(Level(g, e) for (g, _), e in zip(self.groupings, self.effects, strict=True))
+        pairs = enumerate(zip(self.groupings, self.effects, strict=True))
+        return tuple(Level(g, effect, self.doubts.get(n)) for n, ((g, _), effect) in pairs)
 
-    def sweep(self, expected: Floats, rough: bool = False) -> Floats:
+    def sweep(self, expected: Floats, rough: bool = False, with_doubt: bool = False) -> Floats:
         """Update every level once, and return the new `expected` units.
 
         A `rough` sweep matches totals with little shrinkage. It comes first, while the errors are
@@ -67,10 +73,13 @@ class LevelFit:
         """
         history, expected = self.history, expected.astype(np.float32)
         weight = self.recency * (expected if rough else precision(expected, history.exposure))
-        estimate = _rough_effects if rough else _shrunken_effects
         for n, (grouping, group) in enumerate(self.groupings):
             sums = _sums(group, len(grouping), history.units, expected, weight, self.recency)
-            effect = estimate(_Sums(*sums.T), self.effects[n])
+            if rough:
+                effect = _rough_effects(_Sums(*sums.T), self.effects[n])
+            else:
+                effect, doubt = _shrunken_effects(_Sums(*sums.T), self.effects[n])
+                self.doubts |= {n: doubt} if with_doubt else {}
             step, self.effects[n] = effect - self.effects[n], effect
             _scale(group, expected, np.exp(step))
             _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))
@@ -130,7 +139,7 @@ def _rough_effects(sums: _Sums, effect: Floats) -> Floats:
     return np.log((sums.wy + prior) / (sums.w / np.exp(effect) + prior))
 
 
-def _shrunken_effects(sums: _Sums, effect: Floats) -> Floats:
+def _shrunken_effects(sums: _Sums, effect: Floats) -> tuple[Floats, Floats]:
     """Pull each group's mean ratio toward 1, by noise within groups over spread between them."""
     total, mean = sums.w, sums.wy / sums.w
     squares = np.maximum(sums.wyy - mean * sums.wy, 0)
@@ -145,4 +154,5 @@ def _shrunken_effects(sums: _Sums, effect: Floats) -> Floats:
         spread = max(np.average(seen - error, weights=(spread + error) ** -2), 1e-4)
     # The floor keeps a group that never sold, in sales without noise, above zero.
     prior = noise / spread + 1e-6 * total
-    return np.log((total * own + prior) / (total + prior))
+    doubt = np.append(spread * error / (spread + error), spread).astype(np.float32)
+    return np.log((total * own + prior) / (total + prior)), doubt

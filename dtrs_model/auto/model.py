@@ -14,7 +14,7 @@ from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.factors import Factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer
-from dtrs_model.auto.levels import Level, level_ratio
+from dtrs_model.auto.levels import Level, codes_of, level_ratio
 from dtrs_model.auto.stand_ins import StandIn
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import SERIES, Rows
@@ -85,6 +85,35 @@ class AutoModel:
             forecasts[which] = (common[which] * stand_in.ratio(rows[which]))[:, None]
             kind[which] = NEW_PRODUCT if "product" in stand_in.new else NEW_STORE
         return forecasts, kind
+
+    def doubt_between(self, rows: Rows, other: Ints) -> Floats:
+        """Return the standard error of the log ratio of each row's offer to that of row `other`."""
+        codes, variance = codes_of(rows), np.zeros(len(rows))
+        for level in self.offer_levels:
+            if level.doubt is not None:
+                apart = np.any(
+                    [codes[name] != codes[name][other] for name in level.grouping.names], 0
+                )
+                if apart.any():
+                    doubt = level.doubt[level.grouping.find(codes)]
+                    variance += apart * (doubt + doubt[other])
+        return np.sqrt(variance)
+
+    def seasons(self, category_of: Ints) -> Floats:
+        """Return the (categories, 12) multipliers of January to December, each with a mean of 1.
+
+        A category's season is shared out between the layers, so it is averaged over its series.
+        """
+        local = self.paths["plain"].local
+        codes = local.grouping.codes()
+        codes["category"] = category = category_of[codes["product"]]
+        known = [level for level in self.member_levels if "market" not in level.grouping.names]
+        size, seasons = np.exp(sum(each.effect[each.grouping.find(codes)] for each in known)), []
+        groups = [(layer, layer.grouping.find(codes)) for layer in (*self.shared, local)]
+        for month in range(12):
+            ratios = np.prod([layer.season(group, month) for layer, group in groups], axis=0)
+            seasons.append(np.bincount(category, size * ratios, category_of.max() + 1) + 1e-150)
+        return np.transpose(seasons / np.mean(seasons, axis=0))
 
     def usual_error(self, rows: Rows) -> Floats:
         """Return each series' usual relative error, one month ahead."""

@@ -16,6 +16,7 @@ from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.storage import load_state, save_state
+from dtrs_model.tables import Table, to_polars, with_results
 
 # Calibrated intervals go by the errors on this last share of the training times.
 CALIBRATION_SHARE = 1 / 4
@@ -70,6 +71,16 @@ class DTRS(Estimator[FittedDTRS]):
     def working_covariance(self) -> WorkingCovariance:
         """The estimated marginal `variance` and correlation `rho`."""
         return self._model.solution.covariance
+
+    def factors(self) -> pl.DataFrame:
+        """Return each member's individual factors p, and its subgroup's q, as a Polars table."""
+        return self._model.factors()
+
+    def trends(self, rows: Table) -> Table:
+        """Return `rows`, which have a time and its subgroup, with the trends h_j and g."""
+        columns = self._model.columns
+        times = to_polars(rows, [columns.time, *filter(None, [columns.time_group])])
+        return with_results(rows, self._model.trends(times))
 
     def save(self, path: str | Path) -> None:
         save_state(path, "DTRS", self._model)

@@ -9,8 +9,10 @@ from scipy.special import ndtr
 
 from dtrs_model.arrays import Floats
 from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.request import Request, factored, normal_reach
+from dtrs_model.estimator.labelled import factor_table, trend_table
+from dtrs_model.estimator.request import Request, factored
 from dtrs_model.estimator.timeline import Timeline
+from dtrs_model.levels import normal_reach
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import Solution, SolverSettings
@@ -46,6 +48,13 @@ class FittedDTRS:
         request = Request.encode(rows, self.columns, self.modes, self.timeline)
         forecast, spread = self._moments(request, bool(levels), self.reaches is not None)
         return request.answer(forecast, spread, levels, partial(self._reach, request))
+
+    def factors(self) -> pl.DataFrame:
+        return factor_table(factored(self.modes), self.solution.terms)
+
+    def trends(self, rows: pl.DataFrame) -> pl.DataFrame:
+        times, groups, _ = self.timeline.encode(rows, self.columns)
+        return trend_table(self.timeline.bases(times, groups), self.solution.terms)
 
     def reaches_on(self, rows: pl.DataFrame) -> Floats:
         """Measure `reaches` on rows that this fit has not seen.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,12 @@ import polars as pl
 from dtrs_model.arrays import Bools, Floats, Ints, spans
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.timeline import Timeline
-from dtrs_model.levels import bound_names
+from dtrs_model.levels import bound_names, normal_reach
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.tables import refuse_blanks
 
 CHUNK_ROWS = 16_384
-
-
-def normal_reach(level: float) -> float:
-    """Return the half-width of a normal interval, in standard deviations."""
-    return NormalDist().inv_cdf(0.5 + level / 200)
 
 
 @dataclass(frozen=True)

@@ -5,33 +5,39 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats
+from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
 from dtrs_model.auto.model import PATHS, WARM, AutoModel
-from dtrs_model.auto.validation import choose_shares, kept_misses, run_trials, trial_of
+from dtrs_model.auto.validation import Trial, choose_shares, kept_misses, run_trials, trial_of
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import bound_names
+from dtrs_model.levels import SPREAD_LEVEL, bound_names, spread_of
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.links import Crowd, Links
 from dtrs_model.workers import Effort, Progress, ignore_progress
 
 
 @dataclass(frozen=True)
 class FittedAuto:
-    """`misses` are the errors behind the `calibrations`. Files of format 1 have none."""
+    """`misses` are the errors behind the `calibrations`. Older files lack them, or `links`."""
 
     model: AutoModel
     origin: int
     shares: Floats
     calibrations: tuple[Calibration, ...]
     misses: Misses | None = None
+    links: Links | None = None
+
+    def forecast(self, rows: Rows) -> tuple[Floats, Ints]:
+        """Return the blend of the paths, and what is known of each row."""
+        by_path, kind = self.model.forecasts(rows)
+        return (by_path * self.shares).sum(axis=1), kind
 
     def predict(self, rows: Rows, levels: list[float]) -> pl.DataFrame:
-        by_path, kind = self.model.forecasts(rows)
-        results = {"forecast": (by_path * self.shares).sum(axis=1)}
-        ahead = np.maximum(rows.month - self.origin, 1)
-        outlook = Outlook(results["forecast"], ahead, self.model.usual_error(rows), kind)
+        forecast, kind = self.forecast(rows)
+        results, ahead = {"forecast": forecast}, np.maximum(rows.month - self.origin, 1)
+        outlook = Outlook(forecast, ahead, self.model.usual_error(rows), kind)
         for level in levels:
             results |= zip(
                 bound_names(level), bounds(self.calibrations, outlook, level), strict=True
@@ -51,7 +57,7 @@ class FittedAuto:
             step = -(-12 * len(new) // (len(misses) * (history.origin - self.origin)))
             misses = Misses.pooled([misses, new[np.arange(0, len(new), step)]])
         model = fit_model(history, layout, effort, self.model.factors).model
-        return FittedAuto(model, history.origin, self.shares, calibrate(misses), misses)
+        return FittedAuto(model, history.origin, self.shares, calibrate(misses), misses, self.links)
 
 
 def tune_auto(
@@ -83,9 +89,9 @@ def tune_auto(
         *map(outcome, PATHS, shares, np.eye(len(PATHS))),
         outcome("blend", shares.sum(), shares),
     )
-    return Tuning(
-        "auto", table, len(PATHS), history.origin, kept_misses(trials, shares, effort.seed)
-    )
+    misses = kept_misses(trials, shares, effort.seed)
+    links = _links(trials, shares, calibrate(misses))
+    return Tuning("auto", table, len(PATHS), history.origin, misses, links=links)
 
 
 def fit_auto(
@@ -94,10 +100,23 @@ def fit_auto(
     """Fit at the tuned shares. Months that tuning has not seen add to the intervals' evidence."""
     assert tuning.misses is not None
     shares, misses = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.misses
-    months = history.months
+    months, trials = history.months, []
     if fresh := min(int(np.sum(months > tuning.last_month)), horizon, len(months) - 1):
         origins = [int(months[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
         trials = run_trials(history, layout, origins, horizon, effort, ignore_progress)
         misses = Misses.pooled([misses, kept_misses(trials, shares, effort.seed)])
+    calibrations = calibrate(misses)
+    links = Links.pooled([tuning.links, _links(trials, shares, calibrations)])
+    del trials
     model = fit_model(history, layout, effort).model
-    return FittedAuto(model, history.origin, shares, calibrate(misses), misses)
+    return FittedAuto(model, history.origin, shares, calibrations, misses, links)
+
+
+def _links(trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]) -> Links:
+    parts: list[Links | None] = []
+    for trial in trials:
+        misses = trial.blended(shares)
+        crowd = Crowd(trial.rows.codes | {"month": misses.ahead}, misses.kind != WARM)
+        spreads = spread_of(*bounds(calibrations, misses, SPREAD_LEVEL))
+        parts.append(Links.of(crowd, misses.units - misses.forecast, spreads))
+    return Links.pooled(parts)

@@ -58,6 +58,12 @@ class Exposures:
         months, period = numbered(rows.month)
         return exposure * _lengths(months, self.weekdays)[period]
 
+    def of_promotions(self, promotions: Ints) -> Floats:
+        """Return the usual exposure of each of `promotions`, in an average month."""
+        grouping, means = self.usual[1]
+        own = promotions[:, None] == grouping.codes()["promotion"]
+        return own @ means / np.maximum(own.sum(axis=1), 1)
+
 
 def _lengths(months: Ints, weekdays: tuple[int, ...]) -> Floats:
     """Return each month's length relative to the average, counted in `weekdays`."""

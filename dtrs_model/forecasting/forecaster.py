@@ -1,94 +1,47 @@
 """The self-tuning forecaster of monthly sales."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import partial
-from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import spans
 from dtrs_model.auto.fitting import MONTHS_KEPT
+from dtrs_model.decisions import parts
+from dtrs_model.decisions.charts import draw_outlook, selected
+from dtrs_model.decisions.plans import side_by_side
+from dtrs_model.decisions.promotions import WhatIf, rank_promotions
+from dtrs_model.decisions.recommendations import read_prices, recommend
+from dtrs_model.decisions.totals import in_order, totals_of
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
 from dtrs_model.forecasting.baselines import with_baselines
 from dtrs_model.forecasting.exposures import Exposures
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offers import Offers
-from dtrs_model.forecasting.paper import fit_paper, predict_paper, tune_paper
+from dtrs_model.forecasting.paper import fit_paper, tune_paper
 from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
+from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import check_levels
-from dtrs_model.limits import MOST_HORIZON
+from dtrs_model.levels import SPREAD_LEVEL, check_levels
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import month_number, month_start
-from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.history import Rows, encode_history
-from dtrs_model.panel.layout import Context, Layout
-from dtrs_model.panel.modes import Mode
+from dtrs_model.panel.history import encode_history
+from dtrs_model.panel.layout import Context
 from dtrs_model.panel.splits import split_months
-from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import streamed, value_of, with_results
-from dtrs_model.workers import Effort, Progress, ignore_progress, on_threads, own_threads
+from dtrs_model.panel.track_record import TrackRecord
+from dtrs_model.tables import is_pandas, streamed, value_of, with_results
+from dtrs_model.workers import Effort, Progress, ignore_progress, own_threads
 
-Preset = Literal["auto", "paper"]
-CHUNK_ROWS = 50_000
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # An update looks back over about this many rows, and at least this many months. Older rows weigh
 # little, and in a large panel the seasons show well enough without them.
 UPDATE_ROWS, UPDATE_MONTHS = 2_000_000, 36
-
-
-@dataclass(frozen=True)
-class ForecasterSettings:
-    """The settings that decide a fit. `Forecaster` describes each."""
-
-    preset: Preset
-    horizon: int
-    absent: Absent
-    context: dict[str, str | None]
-    search: Search
-    seed: int
-
-    def __post_init__(self) -> None:
-        for name, choices in (("preset", get_args(Preset)), ("absent", get_args(Absent))):
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {choices}.")
-        for name, least in (("horizon", 1), ("seed", 0)):
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
-                raise InputError(f"{name} is {value!r}; use a whole number from {least}.")
-        if self.horizon > MOST_HORIZON:
-            raise InputError(f"horizon is {self.horizon}; the limit is {MOST_HORIZON} months.")
-
-
-@dataclass(frozen=True)
-class FittedForecaster:
-    settings: ForecasterSettings
-    layout: Layout
-    modes: tuple[Mode, ...]
-    tuning: Tuning
-    model: FittedAuto | FittedDTRS
-    offers: Offers
-    exposures: Exposures | None
-    from_pandas: bool
-
-    def predict(self, plan: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-        if isinstance(self.model, FittedDTRS):
-            return predict_paper(self.model, plan, levels)
-        # Exposure means something only to a model that was trained with it.
-        rows = Rows.encode(
-            plan if self.exposures else plan.drop("exposure", strict=False), self.modes
-        )
-        if self.exposures and "exposure" not in plan.columns:
-            rows = replace(rows, exposure=self.exposures.of(rows))
-        unseen = np.zeros(len(rows), dtype=bool)
-        for label in self.layout.labels:
-            unseen |= rows.codes[label] == UNSEEN
-        return self.model.predict(rows, levels).with_columns(unseen_group=unseen)
 
 
 class Forecaster:
@@ -214,8 +167,7 @@ class Forecaster:
         table = self.offers() if plan is None else plan
         rows = read_plan(table, fitted.layout)
         with own_threads(self.n_jobs) as threads:
-            chunks = [rows[chunk] for chunk in spans(len(rows), CHUNK_ROWS)]
-            results = pl.concat(on_threads(partial(fitted.predict, levels=wanted), chunks, threads))
+            results = fitted.predict(rows, wanted, threads)
         weight = pl.Series(table["weight"]) if plan is None else pl.repeat(1.0, pl.len())
         return with_results(table, results.with_columns(weight=weight))
 
@@ -229,7 +181,121 @@ class Forecaster:
             raise InputError(f"ahead is {ahead!r}; use a whole number of months from 1.")
         steps = [ahead] if ahead else range(1, self.settings.horizon + 1)
         rows = pl.concat([fitted.offers.rows(fitted.modes, step) for step in steps])
-        return rows.to_pandas() if fitted.from_pandas else rows
+        return self._like(rows)
+
+    def totals(self, plan: Any = None, levels: Iterable[float] = ()) -> Any:
+        """Return each month's expected units in all, and by market, category, store and product.
+
+        The columns are `grouping`, `key`, `date`, `forecast` and bounds. Every grouping adds up to
+        the same. Bounds allow for the way in which errors went together on validation.
+        """
+        wanted = check_levels(levels)
+        months = (totals_of(self._model, rows, wanted) for rows in self._predicted(plan, {}))
+        return self._like(in_order(months), plan)
+
+    def compare(self, plan: Any, other: Any) -> Any:
+        """Return two plans' forecasts for each store, product and month, and their `difference`."""
+        first, second = (next(self._predicted(each, {})) for each in (plan, other))
+        return self._like(side_by_side(first, second, self._model.layout), plan)
+
+    def promotion_ranking(
+        self,
+        store: Any = None,
+        product: Any = None,
+        levels: Iterable[float] = (95,),
+        *,
+        regular: str | None = None,
+        exposure: float | None = None,
+    ) -> Any:
+        """Rank the promotions for each active product of each store, in the first month ahead.
+
+        A lift is an association in past sales, not the effect of a choice: promotions were not
+        run at random, and what they take from other products and later weeks is not counted.
+
+        Args:
+            store, product: Keep to one of either.
+            regular: The promotion that means none. By default `none`, or else the commonest.
+            exposure: The weeks that each runs. By default, those of a usual promotion.
+
+        Returns:
+            The `rank`, the `forecast` units, their `lift` over no promotion and bounds on that,
+            and the history behind it: the `months` with a sale under this promotion in the last
+            three years, and the `product_months` in all stores.
+        """
+        what_if, only = (
+            WhatIf.of(self._model, regular, exposure),
+            {"store": store, "product": product},
+        )
+        with own_threads(self.n_jobs) as threads:
+            chunks = rank_promotions(self._model, what_if, check_levels(levels), threads, **only)
+            return self._like(pl.concat(chunks))
+
+    def recommend(
+        self, store: Any, top: int | None = 10, *, prices: Any = None, regular: str | None = None
+    ) -> Any:
+        """Return the `top` products that `store` has not had in three years, or with None, all.
+
+        `forecast` is the units that it would sell in the next three months without a promotion.
+        That allows for the `chance` of a sale in a month. `stores` carry the product now.
+
+        With `prices`, products are ranked by `revenue`. Give a table of `product` and `price`,
+        or sales that have `revenue` beside their `units`.
+        """
+        if top is not None and top < 1:
+            raise InputError(f"top is {top!r}; use a whole number from 1.")
+        known = None if prices is None else read_prices(prices)
+        with own_threads(self.n_jobs) as threads:
+            return self._like(recommend(self._model, store, known, regular, threads)[:top])
+
+    def plot(
+        self,
+        sales: Any = None,
+        plan: Any = None,
+        levels: Iterable[float] = (50, 95),
+        ax: "Axes | None" = None,
+        **selection: Any,
+    ) -> "Axes":
+        """Draw past `sales`, and the forecast with its bands, summed over a series or group.
+
+        Choose it by any ids and labels, as in `store="s1", category="soup"`.
+        """
+        fitted, wanted = self._model, check_levels(levels)
+        chosen = {name: str(value) for name, value in selection.items()}
+        title = ", ".join(f"{name} {value}" for name, value in chosen.items()) or "all sales"
+        months = (
+            totals_of(fitted, rows, wanted, ["all"]) for rows in self._predicted(plan, chosen)
+        )
+        if (totals := in_order(months)).is_empty():
+            raise InputError(f"Nothing is forecast for {title}. Check it, or give a plan.")
+        history = pl.DataFrame()
+        if sales is not None:
+            past = selected(fitted, read_sales(sales, self.settings.context).rows, chosen)
+            history = streamed(past.group_by("date").agg(pl.sum("units"))).sort("date")
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(figsize=(8, 3.5), layout="constrained")
+        draw_outlook(ax, history, totals, wanted)
+        ax.set_title(title, parse_math=False)
+        ax.set_ylabel("Units a month")
+        ax.legend(frameon=False)
+        return ax
+
+    def factors(self) -> Any:
+        """Return each member's individual factors, and its subgroup's, in equation (2)."""
+        return self._like(parts.factors_of(self._model))
+
+    def trends(self) -> Any:
+        """Return the trend that multiplies each of the `factors`, by month through the horizon."""
+        return self._like(parts.trends_of(self._model))
+
+    def seasons(self) -> Any:
+        """Return each category's `season` by month of the year.
+
+        For `auto` it multiplies sales, and averages 1. For `paper` it is the subgroup term of the
+        coming year, in units, for an average store and promotion.
+        """
+        return self._like(parts.seasons_of(self._model))
 
     @property
     def tuning(self) -> Tuning:
@@ -245,14 +311,30 @@ class Forecaster:
         return model.model.factors.objectives
 
     def save(self, path: str | Path) -> None:
-        save_state(path, "Forecaster", self._model)
+        self._model.save(path)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        fitted = load_state(path, "Forecaster", FittedForecaster)
+        fitted = FittedForecaster.load(path)
         forecaster = cls()
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
+
+    def _predicted(self, plan: Any, selection: dict[str, str]) -> Iterator[pl.DataFrame]:
+        """Yield the selected rows with their results: a plan whole, and offers month by month."""
+        fitted, steps = self._model, range(1, self.settings.horizon + 1)
+        offers = (fitted.offers.rows(fitted.modes, step) for step in steps)
+        planned = [] if plan is None else [read_plan(plan, fitted.layout).with_columns(weight=1.0)]
+        for every in planned or offers:
+            rows = selected(fitted, every.lazy(), selection).collect()
+            with own_threads(self.n_jobs) as threads:
+                results = fitted.predict(rows, [SPREAD_LEVEL], threads)
+            yield rows.hstack(results)
+
+    def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
+        """Return the kind of table that was `given`, or else that the sales were."""
+        pandas = self._model.from_pandas if given is None else is_pandas(given)
+        return table.to_pandas() if pandas else table
 
     def _read(self, sales: Any) -> Sales:
         return read_sales(sales, self.settings.context).filled(self.settings.absent)
@@ -284,6 +366,7 @@ class Forecaster:
         history = history.last(MONTHS_KEPT)
         with own_threads(self.n_jobs) as threads:
             offers = Offers.learn(history, layout, horizon)
+            record = TrackRecord.learn(history, layout)
             exposures = Exposures.learn(history, layout) if layout.has_exposure else None
             effort, start = Effort(settings.seed, threads), earlier.model if earlier else None
             model: FittedAuto | FittedDTRS
@@ -294,8 +377,8 @@ class Forecaster:
             else:
                 del history
                 model = fit_paper(sales, tuning, horizon, effort, start)
-        parts = (modes, tuning, model, offers, exposures, sales.from_pandas)
-        return FittedForecaster(settings, layout, *parts)
+        known = (modes, tuning, model, offers, exposures, sales.from_pandas, record)
+        return FittedForecaster(settings, layout, *known)
 
     @property
     def _model(self) -> FittedForecaster:

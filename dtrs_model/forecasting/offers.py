@@ -82,7 +82,7 @@ class Offers:
     def rows(self, modes: tuple[Mode, ...], ahead: int) -> pl.DataFrame:
         """Return the offers `ahead` months after the history, with their `weight`."""
         codes, due = self.offers.codes(), self.season >> -ahead % 12 & 1 > 0
-        ids = {mode.name: pl.Series(mode.members)[codes[mode.name][due]] for mode in modes}
+        ids = {mode.name: mode.ids[codes[mode.name][due]] for mode in modes}
         weight = self.chance[self.record[due], np.digitize(ahead, AHEAD)]
         return pl.DataFrame(ids).with_columns(date=month_start(self.origin + ahead), weight=weight)
 

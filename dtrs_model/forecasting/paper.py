@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
 import polars as pl
 
 from dtrs_model.estimator.columns import Columns
@@ -15,9 +16,11 @@ from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import MONTH_NUMBER, month_number
 from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.links import SUBGROUPS, Crowd, Links
+from dtrs_model.panel.modes import numbered_ids
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
-from dtrs_model.tables import streamed
+from dtrs_model.tables import as_text, streamed
 from dtrs_model.workers import Effort, Progress
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
@@ -42,7 +45,8 @@ def tune_paper(
     leader = contest.winner
     for correlation in others:
         contest.attempt(replace(leader.settings, correlation=correlation), leader)
-    return Tuning("paper", tuple(contest.trials), contest.chosen, last, fit=contest.winner)
+    best, links = contest.winner, _links(contest.winner, contest.rows)
+    return Tuning("paper", tuple(contest.trials), contest.chosen, last, fit=best, links=links)
 
 
 def fit_paper(
@@ -66,6 +70,16 @@ def columns_of(layout: Layout) -> Columns:
 
 def timed(rows: Frame) -> Frame:
     return rows.with_columns(month=MONTH_NUMBER, month_of_year=pl.col("date").dt.month())
+
+
+def _links(fitted: FittedDTRS, rows: pl.DataFrame) -> Links:
+    answers = fitted.predict(rows, [])
+    names = [name for name in ("month", *SUBGROUPS, *SUBGROUPS.values()) if name in rows.columns]
+    crowd = Crowd(
+        {n: numbered_ids(as_text(rows[n]))[1] for n in names}, answers["cold_start"].to_numpy()
+    )
+    spreads = np.full(len(rows), np.sqrt(fitted.solution.mean_squared_error))
+    return Links.of(crowd, (rows["units"] - answers["forecast"]).to_numpy(), spreads)
 
 
 def _training(sales: Sales, last_month: int) -> Training:

@@ -9,6 +9,7 @@ import polars as pl
 from dtrs_model.auto.intervals import Misses
 from dtrs_model.estimator.contest import trial_table
 from dtrs_model.estimator.fitted import FittedDTRS
+from dtrs_model.panel.links import Links
 from dtrs_model.storage import load_state, save_state
 
 
@@ -20,6 +21,7 @@ class Tuning:
         last_month: The number of the last month that tuning saw.
         misses: For `auto`, the out-of-sample errors that calibrate its intervals.
         fit: For `paper`, the chosen candidate, from which later fits start.
+        links: How the errors of different rows went together.
     """
 
     preset: str
@@ -28,6 +30,7 @@ class Tuning:
     last_month: int
     misses: Misses | None = field(default=None, repr=False)
     fit: FittedDTRS | None = field(default=None, repr=False)
+    links: Links | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> dict[str, Any]:

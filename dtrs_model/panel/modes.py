@@ -1,6 +1,8 @@
 """Members and subgroups of a mode, as integer codes."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
 
 import polars as pl
 import pyarrow as pa
@@ -42,6 +44,29 @@ class Mode:
         group_of = encode(pl.Series(labels.values()), groups)
         return Mode(self.name, self.label, tuple(labels), groups, group_of)
 
+    @cached_property
+    def ids(self) -> pl.Series:
+        return pl.Series(self.name, self.members)
+
+    def code_of(self, member: object) -> int:
+        if (text := str(member)) not in self.members:
+            like = get_close_matches(text, self.members) or self.members[:3]
+            raise InputError(
+                f"The sales have no {self.name} {text!r}. They have {', '.join(like)}."
+            )
+        return self.members.index(text)
+
+    def labels_of(self, members: pl.Series, rows: pl.DataFrame | None = None) -> pl.Series:
+        """Return the subgroup of each of `members`. A new one has the label that `rows` give it."""
+        member = encode(members, self.members)
+        labels = pl.Series(self.groups)[self.group_of[member]].set(
+            pl.Series(member == UNSEEN), None
+        )
+        if rows is None or self.label not in rows.columns or not labels.null_count():
+            return labels
+        given = rows.group_by(self.name).agg(pl.max(self.label))
+        return labels.fill_null(members.replace_strict(*given, return_dtype=pl.String))
+
     def encode(self, rows: pl.DataFrame) -> tuple[Ints, Ints]:
         """Return (rows,) member and subgroup codes, `UNSEEN` where training had neither.
 
@@ -61,6 +86,12 @@ def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
     text = as_text(values).to_arrow()
     codes = pc.index_in(text, pa.array(known, text.type)).fill_null(UNSEEN)
     return codes.to_numpy().astype(code_type(len(known)))
+
+
+def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
+    """Return the sorted distinct `values`, and each one's place among them."""
+    names = values.unique().sort()
+    return names, encode(values, tuple(names))
 
 
 def refuse_second_labels(pairs: pl.DataFrame, name: str, label: str | None) -> None:

@@ -1,0 +1,1 @@
+"""What a planner asks of a fitted forecaster: totals, promotions, new listings, and its parts."""

@@ -1,0 +1,124 @@
+"""Every promotion tried on every active product of every store, against no promotion."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.arrays import Floats, Ints, spans
+from dtrs_model.errors import InputError
+from dtrs_model.forecasting.auto import FittedAuto
+from dtrs_model.forecasting.fitted import CHUNK_ROWS, FittedForecaster
+from dtrs_model.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
+from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.monthly import MOST_EXPOSURE
+from dtrs_model.workers import on_threads
+
+# Sales that name each campaign anew would else make the table endless.
+MOST_PROMOTIONS = 50
+# By whether the store's product, or else the product anywhere, has sold under the promotion.
+BASES = pl.Series(
+    [f"association in {where}" for where in ("this store", "other stores", "other products")]
+)
+
+
+@dataclass(frozen=True)
+class WhatIf:
+    """The `promotions` to try, the regular one first, and the weeks that each runs."""
+
+    promotions: Ints
+    exposure: float | None
+
+    @classmethod
+    def of(cls, fitted: FittedForecaster, regular: str | None, exposure: float | None) -> "WhatIf":
+        """Take the promotions that ran most in the track record, and their usual exposure."""
+        if "promotion" not in fitted.layout.modes:
+            raise InputError("The sales had no promotion column. Add one, and fit again.")
+        if exposure is not None and not 0 < exposure <= MOST_EXPOSURE:
+            raise InputError(f"exposure is {exposure!r}; use weeks above 0, up to {MOST_EXPOSURE}.")
+        none, months = fitted.regular_promotion(regular), fitted.promotion_months()
+        others = [n for n in np.argsort(-months, kind="stable") if n != none and months[n]]
+        promotions = np.array([none, *others[:MOST_PROMOTIONS]])
+        if fitted.exposures is None or fitted.settings.preset != "auto":
+            return cls(promotions, None)
+        if exposure is None:
+            tried = promotions[1:] if others else promotions
+            usual = fitted.exposures.of_promotions(tried)
+            middle = np.quantile(usual, 0.5, weights=months[tried] + 1e-9, method="inverted_cdf")
+            exposure = float(np.round(middle) or middle)
+        return cls(promotions, float(exposure))
+
+
+def rank_promotions(
+    fitted: FittedForecaster, what_if: WhatIf, levels: list[float], threads: int, **only: str | None
+) -> Iterator[pl.DataFrame]:
+    """Yield the ranking for the first month ahead, some stores' products at a time."""
+    offers, record = fitted.offers.offers, fitted.track_record
+    names = [name for name in offers.names if name != "promotion"]
+    shelves = Grouping.of(offers.codes(), names)[0].codes()
+    for name, member in only.items():
+        if member is not None:
+            wanted = shelves[name] == fitted.mode(name).code_of(member)
+            shelves = {each: codes[wanted] for each, codes in shelves.items()}
+    months = record.months()
+    products, product = Grouping.of(record.offers.codes(), ["product", "promotion"])
+    history = {
+        "months": (record.offers, months),
+        "product_months": (products, np.bincount(product, months)),
+    }
+    chunks = spans(len(shelves["store"]), max(CHUNK_ROWS // len(what_if.promotions), 1))
+    parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
+    # A few at a time, since threads would else run ahead of whoever takes the results.
+    for batch in spans(len(parts), 8 * threads):
+        rank = partial(_ranked, fitted, what_if, levels, history)
+        yield pl.concat(on_threads(rank, parts[batch], threads), rechunk=True)
+
+
+def _ranked(
+    fitted: FittedForecaster,
+    what_if: WhatIf,
+    levels: list[float],
+    history: dict[str, tuple[Grouping, np.ndarray]],
+    shelves: dict[str, Ints],
+) -> pl.DataFrame:
+    count = len(what_if.promotions)
+    codes = {name: each.repeat(count) for name, each in shelves.items()}
+    codes["promotion"] = np.tile(what_if.promotions, len(shelves["store"]))
+    month, regular = fitted.offers.origin + 1, np.arange(len(codes["store"])) // count * count
+    plan = fitted.named(codes).with_columns(date=month_start(month))
+    if what_if.exposure:
+        plan = plan.with_columns(exposure=what_if.exposure)
+
+    if isinstance(model := fitted.model, FittedAuto):
+        rows = fitted.coded(codes, month, what_if.exposure or 1.0)
+        forecast, doubt = model.forecast(rows)[0], model.model.doubt_between(rows, regular)
+    else:
+        answers = fitted.predict(plan, [SPREAD_LEVEL], 1)
+        forecast = answers["forecast"].to_numpy()
+        doubt = spread_of(*(answers[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+        doubt = doubt * (regular != np.arange(len(plan)))
+    baseline = np.where(forecast[regular] > 0, forecast[regular], np.nan)
+    lifts: dict[str, Floats] = {"lift": forecast / baseline - 1}
+    for level in levels:
+        for name, sign in zip(bound_names(level), (-1, 1), strict=True):
+            margin = sign * normal_reach(level) * doubt
+            bound = (
+                forecast * np.exp(margin) if isinstance(model, FittedAuto) else forecast + margin
+            )
+            lifts[name] = bound / baseline - 1
+
+    counts = {n: pick(v, g.find(codes), 0).astype(np.int64) for n, (g, v) in history.items()}
+    basis = (counts["months"] == 0).astype(int) + (counts["product_months"] == 0)
+    order = np.argsort(-forecast.reshape(-1, count), axis=1, kind="stable").ravel() + regular
+    table = plan.with_columns(
+        forecast=forecast,
+        **{name: pl.Series(values, nan_to_null=True) for name, values in lifts.items()},
+        **counts,
+        basis=BASES[basis],
+    )
+    return table[order].insert_column(
+        plan.width, pl.Series("rank", np.arange(len(plan)) % count + 1)
+    )

@@ -1,0 +1,87 @@
+"""Forecasts summed by month, with intervals that allow for correlated errors."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtrit
+
+from dtrs_model.arrays import Floats, Ints, sum_by
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
+from dtrs_model.panel.calendar import MONTH_NUMBER
+from dtrs_model.panel.layout import UNLABELLED
+from dtrs_model.panel.links import SUBGROUPS, Crowd
+from dtrs_model.panel.modes import numbered_ids
+
+GROUPINGS = ("all", "market", "category", "store", "product")
+# What rows share is estimated from few separate months, so its part has Student's tails.
+DEGREES_OF_FREEDOM = 6
+
+
+def totals_of(
+    fitted: FittedForecaster,
+    rows: pl.DataFrame,
+    levels: list[float],
+    groupings: Iterable[str] = GROUPINGS,
+) -> pl.DataFrame:
+    """Sum whole months of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
+    names, crowd = _crowd(fitted, rows)
+    forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
+    spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+    # A row that may not happen is uncertain in that too.
+    spread = np.sqrt(weight * spread**2 + weight * (1 - weight) * forecast**2)
+    expected, shares = _exactly_addable(forecast * weight, crowd), fitted.shares()
+
+    def table(grouping: str) -> pl.DataFrame:
+        cell, member = crowd.cells(by := (grouping,))
+        total, own = sum_by(cell, expected), sum_by(cell, spread**2)
+        shared = sum(share * crowd.pair_sums(spread, c, by) for c, share in shares.items() if share)
+        # Errors cannot correlate by more than 1.
+        shared = np.clip(shared, 0, np.maximum(sum_by(cell, spread) ** 2 - own, 0))
+        key = names[grouping][crowd.codes[grouping][member]] if grouping in names else pl.lit("all")
+        columns: dict[str, Any] = {"key": key, "date": rows["date"][member], "forecast": total}
+        for level in levels:
+            tails = stdtrit(DEGREES_OF_FREEDOM, 0.5 + level / 200)
+            margin = np.sqrt(normal_reach(level) ** 2 * own + tails**2 * shared)
+            ends: tuple[Floats, Floats] = (total - margin, total + margin)
+            if fitted.settings.preset == "auto":
+                ends = _on_root_scale(total, margin, np.sqrt(own + shared))
+            columns |= zip(bound_names(level), ends, strict=True)
+        return pl.select(grouping=pl.lit(grouping), **columns)
+
+    return pl.concat(table(grouping) for grouping in groupings)
+
+
+def in_order(totals: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Join the totals of separate months."""
+    return pl.concat(totals).sort(pl.col("grouping").cast(pl.Enum(GROUPINGS)), "key", "date")
+
+
+def _crowd(fitted: FittedForecaster, rows: pl.DataFrame) -> tuple[dict[str, pl.Series], Crowd]:
+    """Code the rows afresh, since new members must be told apart. Return each code's name too."""
+    month = rows.select(MONTH_NUMBER - MONTH_NUMBER.min()).to_series().to_numpy()
+    codes: dict[str, Ints] = {"month": month}
+    names = {}
+    for mode, label in SUBGROUPS.items():
+        names[mode], codes[mode] = numbered_ids(rows[mode])
+        if fitted.layout.modes[mode]:
+            labels = fitted.mode(mode).labels_of(names[mode], rows).fill_null(UNLABELLED)
+            names[label], group = numbered_ids(labels)
+            codes[label] = group[codes[mode]]
+    return names, Crowd(codes, rows["cold_start"].to_numpy())
+
+
+def _exactly_addable(values: Floats, crowd: Crowd) -> Floats:
+    """Round to the last bit of the month's total, so that no sum of these rounds again."""
+    month, _ = crowd.cells(())
+    step = 2.0 ** (np.frexp(np.bincount(month, np.abs(values)))[1] - 52)[month]
+    return np.round(values / step) * step
+
+
+def _on_root_scale(total: Floats, margin: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """Sales are never negative, and miss further upward. Their square roots miss evenly."""
+    root, reach = np.sqrt(total), margin / (2 * np.sqrt(np.maximum(total, spread / 8)) + 1e-150)
+    lower, upper = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+    return np.minimum(lower, total), np.maximum(upper, total)

@@ -1,0 +1,108 @@
+"""A fitted forecaster: its forecasts, and what it knows of its stores, products and promotions."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.arrays import Ints, spans
+from dtrs_model.errors import InputError
+from dtrs_model.estimator.fitted import FittedDTRS
+from dtrs_model.forecasting.auto import FittedAuto
+from dtrs_model.forecasting.exposures import Exposures
+from dtrs_model.forecasting.offers import Offers
+from dtrs_model.forecasting.paper import predict_paper
+from dtrs_model.forecasting.settings import ForecasterSettings
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.history import Rows
+from dtrs_model.panel.layout import NO_PROMOTION, Layout
+from dtrs_model.panel.links import Links
+from dtrs_model.panel.modes import Mode
+from dtrs_model.panel.track_record import TrackRecord
+from dtrs_model.storage import load_state, save_state
+from dtrs_model.workers import on_threads
+
+CHUNK_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class FittedForecaster:
+    """What a model file holds. Those before format 3 have no `record`."""
+
+    settings: ForecasterSettings
+    layout: Layout
+    modes: tuple[Mode, ...]
+    tuning: Tuning
+    model: FittedAuto | FittedDTRS
+    offers: Offers
+    exposures: Exposures | None
+    from_pandas: bool
+    record: TrackRecord | None = None
+
+    def predict(self, plan: pl.DataFrame, levels: list[float], threads: int) -> pl.DataFrame:
+        """Return the results alone, for a plan that has been read."""
+        chunks = [plan[chunk] for chunk in spans(len(plan), CHUNK_ROWS)]
+        return pl.concat(on_threads(partial(self._predict, levels=levels), chunks, threads))
+
+    def _predict(self, plan: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+        if isinstance(self.model, FittedDTRS):
+            return predict_paper(self.model, plan, levels)
+        # Exposure means something only to a model that was trained with it.
+        rows = Rows.encode(
+            plan if self.exposures else plan.drop("exposure", strict=False), self.modes
+        )
+        if self.exposures and "exposure" not in plan.columns:
+            rows = replace(rows, exposure=self.exposures.of(rows))
+        unseen = np.zeros(len(rows), dtype=bool)
+        for label in self.layout.labels:
+            unseen |= rows.codes[label] == UNSEEN
+        return self.model.predict(rows, levels).with_columns(unseen_group=unseen)
+
+    def mode(self, name: str) -> Mode:
+        return self.modes[self.layout.ids.index(name)]
+
+    def named(self, codes: dict[str, Ints]) -> pl.DataFrame:
+        """Return the ids of known members, from their codes."""
+        return pl.DataFrame({mode.name: mode.ids[codes[mode.name]] for mode in self.modes})
+
+    def coded(self, codes: dict[str, Ints], month: int, exposure: float) -> Rows:
+        """Return known members as rows of one month."""
+        labels = {m.label: m.group_of[codes[m.name]] for m in self.modes if m.label}
+        count = len(codes["store"])
+        return Rows(codes | labels, np.full(count, month), np.full(count, exposure, np.float32))
+
+    def shares(self) -> dict[tuple[str, ...], float]:
+        """Return how far rows' errors correlate by each thing that they have in common."""
+        source = self.model if isinstance(self.model, FittedAuto) else self.tuning
+        return Links.pooled([source.links]).shares()
+
+    @property
+    def track_record(self) -> TrackRecord:
+        if self.record is None:
+            raise InputError(
+                "This model is from a dtrs that kept no record of what each store sold. Fit it "
+                "again, or use `dtrs run`."
+            )
+        return self.record
+
+    def promotion_months(self) -> Ints:
+        """Return each promotion's months with a sale, summed over stores and products."""
+        record, count = self.track_record, len(self.mode("promotion").members)
+        return np.bincount(record.offers.codes()["promotion"], record.months(), count).astype(int)
+
+    def regular_promotion(self, name: str | None) -> int:
+        """Return the code of no promotion: `name`, or else `none`, or else the commonest."""
+        mode = self.mode("promotion")
+        if name is None and NO_PROMOTION not in mode.members:
+            return int(self.promotion_months().argmax())
+        return mode.code_of(name or NO_PROMOTION)
+
+    def save(self, path: str | Path) -> None:
+        save_state(path, "Forecaster", self)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "FittedForecaster":
+        return load_state(path, "Forecaster", cls)
