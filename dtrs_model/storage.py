@@ -16,7 +16,7 @@ from dtrs_model.errors import InputError, refuse_newer_format
 from dtrs_model.files import replacing
 
 # Format 1 lacks `Factors.objectives` and `FittedAuto.misses`, and opens with them empty.
-# Format 2 also opens without `reaches`, `links`, `Level.doubt` and the track record.
+# Format 2 also opens without `reaches`, `links`, `doubt`, `responses` and `record`.
 FORMAT_VERSION = 3
 State = TypeVar("State")
 

@@ -21,6 +21,7 @@ from dtrs_model.auto.levels import (
     precision,
 )
 from dtrs_model.auto.model import AutoModel, Path
+from dtrs_model.auto.responses import Responses
 from dtrs_model.auto.stand_ins import PEERS, fit_stand_in
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import SERIES, History
@@ -94,10 +95,16 @@ def _fit_trunk(history: History, layout: Layout, effort: Effort) -> tuple[AutoMo
 
     # Promotions are judged against each series' level at the time, which a pilot fit supplies.
     # Otherwise one that happened to run in a good year would take the credit for it.
+    responses = None
     if varied := [names for names in (*broad, *fine) if _varies(history, names)]:
         pilot = _fit_layers([*fits, local], expected)[1]
+        if responses := Responses.learn(history, by_offer, pilot):
+            ratio = history.each(responses.ratio)
+            expected *= ratio
+            pilot *= ratio
+            del ratio
         promotions = LevelFit(history, varied)
-        expected *= promotions.sweep(pilot, with_doubt=True) / pilot
+        expected *= promotions.sweep(pilot) / pilot
         by_offer += promotions.levels
         del promotions, pilot
 
@@ -109,6 +116,7 @@ def _fit_trunk(history: History, layout: Layout, effort: Effort) -> tuple[AutoMo
         offer_levels=by_offer,
         member_levels=by_member,
         launches=launches,
+        responses=responses,
         shared=shared,
         paths={
             "products": Path(local.fit(by_product)[0], products),

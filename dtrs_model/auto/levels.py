@@ -35,7 +35,7 @@ def codes_of(rows: Rows) -> dict[str, Ints]:
 class Level:
     """The log multiplier of each group.
 
-    `doubt`, where it is kept, is the posterior variance of each, and then of an unseen group's.
+    `doubt`, for levels by promotion, is the posterior variance of each and of an unseen one.
     """
 
     grouping: Grouping
@@ -65,7 +65,7 @@ class LevelFit:
         pairs = enumerate(zip(self.groupings, self.effects, strict=True))
         return tuple(Level(g, effect, self.doubts.get(n)) for n, ((g, _), effect) in pairs)
 
-    def sweep(self, expected: Floats, rough: bool = False, with_doubt: bool = False) -> Floats:
+    def sweep(self, expected: Floats, rough: bool = False) -> Floats:
         """Update every level once, and return the new `expected` units.
 
         A `rough` sweep matches totals with little shrinkage. It comes first, while the errors are
@@ -79,7 +79,7 @@ class LevelFit:
                 effect = _rough_effects(_Sums(*sums.T), self.effects[n])
             else:
                 effect, doubt = _shrunken_effects(_Sums(*sums.T), self.effects[n])
-                self.doubts |= {n: doubt} if with_doubt else {}
+                self.doubts |= {n: doubt} if "promotion" in grouping.names else {}
             step, self.effects[n] = effect - self.effects[n], effect
             _scale(group, expected, np.exp(step))
             _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))
@@ -139,6 +139,14 @@ def _rough_effects(sums: _Sums, effect: Floats) -> Floats:
     return np.log((sums.wy + prior) / (sums.w / np.exp(effect) + prior))
 
 
+def spread_between(squares: Floats, error: Floats) -> float:
+    """Return the variance of true effects, from estimates' `squares` and `error` variances."""
+    spread = float(squares.mean() + 1e-6)
+    for _ in range(8):
+        spread = max(float(np.average(squares - error, weights=(spread + error) ** -2)), 1e-4)
+    return spread
+
+
 def _shrunken_effects(sums: _Sums, effect: Floats) -> tuple[Floats, Floats]:
     """Pull each group's mean ratio toward 1, by noise within groups over spread between them."""
     total, mean = sums.w, sums.wy / sums.w
@@ -149,9 +157,7 @@ def _shrunken_effects(sums: _Sums, effect: Floats) -> tuple[Floats, Floats]:
     own = mean * np.exp(effect)
     seen = np.log(np.maximum(own, 0.05)) ** 2
     error = noise * sums.wr / total**2
-    spread = seen.mean() + 1e-6
-    for _ in range(8):
-        spread = max(np.average(seen - error, weights=(spread + error) ** -2), 1e-4)
+    spread = spread_between(seen, error)
     # The floor keeps a group that never sold, in sales without noise, above zero.
     prior = noise / spread + 1e-6 * total
     doubt = np.append(spread * error / (spread + error), spread).astype(np.float32)

@@ -15,6 +15,7 @@ from dtrs_model.auto.factors import Factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer
 from dtrs_model.auto.levels import Level, codes_of, level_ratio
+from dtrs_model.auto.responses import Responses
 from dtrs_model.auto.stand_ins import StandIn
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import SERIES, Rows
@@ -56,6 +57,7 @@ class AutoModel:
     stand_ins: tuple[StandIn, ...]
     seen: dict[str, Grouping]
     launches: Launches
+    responses: Responses | None = None
 
     @property
     def factors(self) -> Factors:
@@ -65,7 +67,8 @@ class AutoModel:
 
     def common(self, rows: Rows) -> Floats:
         """Return the part of a forecast that a store or product without history has too."""
-        return rows.exposure * level_ratio(self.offer_levels, rows) * product_of(self.shared, rows)
+        ratio = level_ratio(self.offer_levels, rows) * product_of(self.shared, rows)
+        return rows.exposure * ratio * (self.responses.ratio(rows) if self.responses else 1)
 
     def level(self, rows: Rows) -> Floats:
         """Return the static rate of each row's store and product, at the product's age."""
@@ -86,8 +89,8 @@ class AutoModel:
             kind[which] = NEW_PRODUCT if "product" in stand_in.new else NEW_STORE
         return forecasts, kind
 
-    def doubt_between(self, rows: Rows, other: Ints) -> Floats:
-        """Return the standard error of the log ratio of each row's offer to that of row `other`."""
+    def variance_between(self, rows: Rows, other: Ints) -> Floats:
+        """Return the variance of the log ratio of each row's offer to that of row `other`."""
         codes, variance = codes_of(rows), np.zeros(len(rows))
         for level in self.offer_levels:
             if level.doubt is not None:
@@ -97,7 +100,10 @@ class AutoModel:
                 if apart.any():
                     doubt = level.doubt[level.grouping.find(codes)]
                     variance += apart * (doubt + doubt[other])
-        return np.sqrt(variance)
+        if self.responses:
+            effects = self.responses.effects(rows)
+            variance += self.responses.variance(rows, effects - effects[other])
+        return variance
 
     def seasons(self, category_of: Ints) -> Floats:
         """Return the (categories, 12) multipliers of January to December, each with a mean of 1.

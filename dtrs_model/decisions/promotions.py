@@ -94,7 +94,7 @@ def _ranked(
 
     if isinstance(model := fitted.model, FittedAuto):
         rows = fitted.coded(codes, month, what_if.exposure or 1.0)
-        forecast, doubt = model.forecast(rows)[0], model.model.doubt_between(rows, regular)
+        forecast, doubt = model.what_if(rows, regular)
     else:
         answers = fitted.predict(plan, [SPREAD_LEVEL], 1)
         forecast = answers["forecast"].to_numpy()

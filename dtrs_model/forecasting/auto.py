@@ -29,13 +29,21 @@ class FittedAuto:
     misses: Misses | None = None
     links: Links | None = None
 
-    def forecast(self, rows: Rows) -> tuple[Floats, Ints]:
-        """Return the blend of the paths, and what is known of each row."""
-        by_path, kind = self.model.forecasts(rows)
-        return (by_path * self.shares).sum(axis=1), kind
+    def what_if(self, rows: Rows, other: Ints) -> tuple[Floats, Floats]:
+        """Return forecasts, and the standard error of each one's log ratio to that of row `other`.
+
+        The factors have no standard errors, so the paths' disagreement stands in for them.
+        """
+        by_path = self.model.forecasts(rows)[0]
+        logs = np.log(by_path + 1e-300)
+        ratios = logs - logs[other]
+        apart = (ratios - (ratios @ self.shares)[:, None]) ** 2 @ self.shares
+        doubt = np.sqrt(self.model.variance_between(rows, other) + apart)
+        return (by_path * self.shares).sum(axis=1), doubt
 
     def predict(self, rows: Rows, levels: list[float]) -> pl.DataFrame:
-        forecast, kind = self.forecast(rows)
+        by_path, kind = self.model.forecasts(rows)
+        forecast = (by_path * self.shares).sum(axis=1)
         results, ahead = {"forecast": forecast}, np.maximum(rows.month - self.origin, 1)
         outlook = Outlook(forecast, ahead, self.model.usual_error(rows), kind)
         for level in levels:
