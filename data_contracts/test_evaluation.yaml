@@ -6,7 +6,7 @@ meta:
   columns:
     grouping: {type: text, description: "all, month, category, or history (cold or warm).", sources: [a fixed list]}
     key: {type: text, description: The group within the grouping., sources: [test_split.date, product_labels.category]}
-    method: {type: text, description: "model, mean_12 or seasonal_naive.", sources: [a fixed list]}
+    method: {type: text, description: "model, mean_12, seasonal_naive, or one of evaluation.competitors.", sources: [a fixed list]}
     rows: {type: integer, description: The rows scored., sources: [test_split.rows]}
     rmse: {type: number, description: Root mean squared error., sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}
     mae: {type: number, description: Mean absolute error., sources: [monthly_panel.units, test_split.date, tuning_results.chosen]}

@@ -25,6 +25,7 @@ from pydantic import (
 
 from dtrs_model import InputError, Search
 from dtrs_model.errors import refuse_newer_format
+from dtrs_model.forecasting.search import Competitor
 from dtrs_model.levels import check_levels
 from dtrs_model.limits import MOST_HORIZON, MOST_RANK
 from dtrs_model.panel.absent import Absent
@@ -40,6 +41,8 @@ DateOrder = Literal["day-first", "month-first", "year-first"]
 DecimalMark = Literal[".", ","]
 # Columns that together stand for the date.
 DATE_PARTS = ("year", "month", "day")
+# Columns that only recommendations by revenue read.
+MONEY = ("revenue", "price")
 # What the pipeline's own columns are called, so that no context mode may be.
 RESERVED = (
     *DATE_PARTS,
@@ -133,6 +136,11 @@ class SearchSettings(Section):
     correlations: Annotated[list[Correlation], NOT_EMPTY] = list(Search.correlations)
 
 
+class EvaluationSettings(Section):
+    competitors: Annotated[list[Competitor], AfterValidator(lambda m: list(dict.fromkeys(m)))] = []
+    """The paper's methods to test too, tuned by [search]: dtrs_in, dtrs_ar, bptf, rem."""
+
+
 class ClusterSettings(Section):
     address: Annotated[str, NOT_EMPTY] | None = None
     """A Dask scheduler, as in "tcp://scheduler:8786". Unset: this machine's threads."""
@@ -187,7 +195,7 @@ class OutputSettings(Section):
     keep: NonNegativeInt = 12
     """Earlier sets of outputs to keep under history/."""
     formats: list[Literal["csv", "xlsx"]] = []
-    """Further formats for the forecasts and intervals, beside Parquet."""
+    """Further formats for the tables of forecasts, beside Parquet."""
 
 
 def _known_timezone(name: str) -> str:
@@ -235,7 +243,8 @@ class Settings(Section):
     iri: IriSettings = IriSettings()
     forecast: ForecastSettings = ForecastSettings()
     search: SearchSettings = SearchSettings()
-    """What tuning tries for the paper preset."""
+    """What tuning tries for the paper preset, and for competitors."""
+    evaluation: EvaluationSettings = EvaluationSettings()
     gates: GateSettings = GateSettings()
     """Each action is block or warn."""
     retraining: RetrainingSettings = RetrainingSettings()
@@ -261,7 +270,8 @@ class Settings(Section):
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         labelled = [mode for mode, label in self.modes.items() if label]
-        for section, known in (("columns", [*self.roles, *DATE_PARTS]), ("lookups", labelled)):
+        roles = [*self.roles, *DATE_PARTS, *MONEY]
+        for section, known in (("columns", roles), ("lookups", labelled)):
             if unknown := sorted(set(getattr(self, section)) - set(known)):
                 raise ValueError(f"{section}.{unknown[0]} is unknown. {_hint(unknown[0], known)}")
         for name in filter(None, (*self.context, *self.context.values())):

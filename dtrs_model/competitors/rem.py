@@ -106,7 +106,7 @@ class REM(Estimator[FittedREM]):
     @property
     def objective_history(self) -> tuple[float, ...]:
         """The squared error plus the penalty, at the start and after each iteration."""
-        return self._model.history
+        return self.fitted.history
 
     def _solve(
         self, training: Training, settings: SolverSettings, threads: int, start: FittedREM | None
@@ -134,7 +134,7 @@ class REM(Estimator[FittedREM]):
         return FittedREM(*known, training.periods.times, layers, tuple(history), converged, error)
 
     def _warn(self) -> None:
-        if not self._model.converged:
+        if not self.fitted.converged:
             message = (
                 f"REM did not converge in {self.settings.max_iter} iterations. Raise max_iter."
             )

@@ -41,9 +41,6 @@ def draw_outlook(
     axes: "Axes", history: pl.DataFrame, totals: pl.DataFrame, levels: list[float]
 ) -> None:
     """Draw monthly `units`, and then `totals` of one key with a band for each level."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-    from matplotlib.ticker import EngFormatter
-
     if len(history):
         axes.plot(history["date"], history["units"], color=INK, linewidth=1.4, label="Sales")
     axes.plot(totals["date"], totals["forecast"], ".-", color=BLUE, markersize=4, label="Forecast")
@@ -54,8 +51,26 @@ def draw_outlook(
             axes.fill_between(*ends, linewidth=0, **style)  # type: ignore[arg-type]
         else:
             axes.vlines(*ends, linewidth=9, **style)  # type: ignore[arg-type]
-    axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(dates, show_offset=False))
-    axes.yaxis.set_major_formatter(EngFormatter(sep="") if axes.get_ylim()[1] > 5e3 else "{x:,g}")
+    style_months(axes)
+
+
+def style_months(axes: "Axes") -> None:
+    """Label an x axis of months, and a y axis that reaches zero."""
+    from matplotlib.dates import DateFormatter, MonthLocator, YearLocator
+    from matplotlib.ticker import EngFormatter, MaxNLocator
+
+    # The limits are in days. A single month would else stand in the middle of four years.
+    if not (days := axes.dataLim.width) > 0:
+        axes.set_xlim(axes.dataLim.x0 - 20, axes.dataLim.x0 + 20)
+    inches = axes.bbox.width / axes.figure.dpi
+    if (months := days / 30.4 / (0.9 * inches)) > 6:
+        axes.xaxis.set_major_locator(YearLocator(int(months / 12) + 1))
+        axes.xaxis.set_major_formatter(DateFormatter("%Y"))
+    else:
+        step = next(step for step in (1, 2, 3, 6) if not step < months)
+        axes.xaxis.set_major_locator(MonthLocator(range(1, 13, step)))
+        axes.xaxis.set_major_formatter(DateFormatter("%b %Y"))
     axes.set_ylim(bottom=min(axes.dataLim.y0, 0))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(EngFormatter(sep="") if axes.dataLim.y1 > 5e3 else "{x:,g}")
     axes.spines[["top", "right"]].set_visible(False)

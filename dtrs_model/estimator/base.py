@@ -75,11 +75,11 @@ class Estimator(ABC, Generic[Fit]):
         Two flags come too. `cold_start`: some member is new, so only its subgroup can speak.
         `unseen_group`: some subgroup is new as well, and the mean of its mode stands in.
         """
-        columns = self._model.columns
+        columns = self.fitted.columns
         required = [*columns.keys, *filter(None, [columns.time_group])]
         with own_threads(self.n_jobs):
             table = to_polars(rows, required, columns.labels)
-            return with_results(rows, self._model.predict(table, check_levels(levels)))
+            return with_results(rows, self.fitted.predict(table, check_levels(levels)))
 
     @abstractmethod
     def _solve(self, training: Training, settings: Any, threads: int, start: Fit | None) -> Fit:
@@ -93,7 +93,7 @@ class Estimator(ABC, Generic[Fit]):
         """Warn of anything amiss in the fit."""
 
     @property
-    def _model(self) -> Fit:
+    def fitted(self) -> Fit:
         if self._fitted is None:
             raise InputError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._fitted

@@ -61,29 +61,29 @@ class DTRS(Estimator[FittedDTRS]):
     @property
     def objective_history(self) -> tuple[float, ...]:
         """Equation (3) before the final run of MBI and after each of its iterations."""
-        return self._model.solution.history
+        return self.fitted.solution.history
 
     @property
     def converged(self) -> bool:
-        return self._model.solution.converged
+        return self.fitted.solution.converged
 
     @property
     def working_covariance(self) -> WorkingCovariance:
         """The estimated marginal `variance` and correlation `rho`."""
-        return self._model.solution.covariance
+        return self.fitted.solution.covariance
 
     def factors(self) -> pl.DataFrame:
         """Return each member's individual factors p, and its subgroup's q, as a Polars table."""
-        return self._model.factors()
+        return self.fitted.factors()
 
     def trends(self, rows: Table) -> Table:
         """Return `rows`, which have a time and its subgroup, with the trends h_j and g."""
-        columns = self._model.columns
+        columns = self.fitted.columns
         times = to_polars(rows, [columns.time, *filter(None, [columns.time_group])])
-        return with_results(rows, self._model.trends(times))
+        return with_results(rows, self.fitted.trends(times))
 
     def save(self, path: str | Path) -> None:
-        save_state(path, "DTRS", self._model)
+        save_state(path, "DTRS", self.fitted)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
@@ -114,7 +114,7 @@ class DTRS(Estimator[FittedDTRS]):
         return replace(fitted, reaches=solve(earlier)[0].reaches_on(later))
 
     def _warn(self) -> None:
-        warn_about(self._model.solution, self.settings)
+        warn_about(self.fitted.solution, self.settings)
 
 
 def warn_about(solution: Solution, settings: SolverSettings) -> None:

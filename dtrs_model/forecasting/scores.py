@@ -1,17 +1,18 @@
 """Errors of forecasts against actual sales."""
 
-from typing import Any
+from typing import Any, get_args
 
 import polars as pl
 
 from dtrs_model.forecasting.baselines import BASELINES
+from dtrs_model.forecasting.search import Competitor
 from dtrs_model.tables import column_names, to_polars
 
 
 def score(rows: Any) -> Any:
     """Score what `Forecaster.backtest` returns, or any rows with `units` and `forecast`.
 
-    The result has a row for each `method` (the model, and the baselines that `rows` has) within
+    The result has a row for each `method` (the model, and the others that `rows` has) within
     each `grouping` and `key`: all rows, and by month, category and cold or warm history. It gives
     `rmse`, `mae`, `wape`, `bias`, and the model's `coverage_<level>` for each interval.
     """
@@ -24,7 +25,8 @@ def score(rows: Any) -> Any:
     if "cold_start" in table.columns:
         groupings["history"] = pl.when("cold_start").then(pl.lit("cold")).otherwise(pl.lit("warm"))
     levels = [name.removeprefix("lower_") for name in table.columns if name.startswith("lower_")]
-    methods = {"model": "forecast"} | {name: name for name in BASELINES if name in table.columns}
+    others = [name for name in (*BASELINES, *get_args(Competitor)) if name in table.columns]
+    methods = {"model": "forecast"} | {name: name for name in others}
 
     parts = []
     for grouping, key in groupings.items():

@@ -1,9 +1,13 @@
 """The settings that tuning tries."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from dtrs_model.errors import InputError
 from dtrs_model.solver.covariance import CORRELATIONS, Correlation
+
+# The methods that the paper compares: DTRS under two working correlations, and two others.
+Competitor = Literal["dtrs_in", "dtrs_ar", "bptf", "rem"]
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,12 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 
+import polars as pl
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
 from dtrs_pipeline.listener import Listener
@@ -27,6 +30,23 @@ def show_error(message: str) -> None:
 
 def show_notice(message: str) -> None:
     messages.print(Text.assemble(("Note: ", "yellow"), message))
+
+
+def show_table(table: pl.DataFrame, console: Console) -> None:
+    grid = Table(box=None, pad_edge=False, header_style="dim")
+    for name, dtype in table.schema.items():
+        grid.add_column(name, justify="right" if dtype.is_numeric() else "left", overflow="fold")
+    for row in table.iter_rows():
+        grid.add_row(*map(_cell, row))
+    console.print(grid, soft_wrap=False)
+
+
+def _cell(value: object) -> Text:
+    if isinstance(value, float):
+        return Text(f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}")
+    return Text(
+        "" if value is None else f"{value:%Y-%m}" if isinstance(value, date) else str(value)
+    )
 
 
 class Display(Listener):

@@ -20,6 +20,10 @@ DEFAULT_WORKSPACE = Path("dtrs_workspace")
 Data = Annotated[Path, typer.Argument(help="An IRI folder, a table, or a folder of tables.")]
 WorkspaceOption = Annotated[Path, typer.Option(help="Where settings, tables and outputs are kept.")]
 Config = Annotated[Path | None, typer.Option(help="A settings file, laid out like dtrs.toml.")]
+Levels = Annotated[
+    str | None, typer.Option(metavar="50,80,95", help="Interval levels, in percent.")
+]
+Output = Annotated[Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")]
 First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="First month to use.")]
 Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
 
@@ -51,9 +55,7 @@ def run(
     preset: Annotated[
         Literal["auto", "paper"] | None, typer.Option(help="auto, or the method as published.")
     ] = None,
-    levels: Annotated[
-        str | None, typer.Option(metavar="50,80,95", help="Interval levels, in percent.")
-    ] = None,
+    levels: Levels = None,
     first: First = None,
     last: Last = None,
     formats: Annotated[
@@ -67,7 +69,7 @@ def run(
         bool, typer.Option("--retune", help="Tune and test afresh, even if that is not yet due.")
     ] = False,
 ) -> None:
-    """Build the panel, tune and test the model, and publish forecasts and intervals."""
+    """Build the panel, tune and test the model, and publish forecasts and a report."""
     from dtrs_pipeline.cli.run import overrides_for, run_pipeline, settings_for
 
     with _user_errors():
@@ -77,6 +79,42 @@ def run(
         run_pipeline(
             workspace, settings, config is None, overrides_for(settings, accept or [], retune)
         )
+
+
+@app.command()
+def predict(
+    plan: Annotated[Path, typer.Argument(help="The rows to forecast.")],
+    other: Annotated[Path | None, typer.Argument(help="A second plan, to compare with.")] = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    levels: Levels = None,
+    output: Output = None,
+) -> None:
+    """Forecast a plan with the published model, or compare two plans."""
+    from dtrs_pipeline.cli.decide import predict_plans
+
+    with _user_errors():
+        predict_plans(workspace, [plan, other] if other else [plan], levels, output)
+
+
+@app.command()
+def recommend(
+    store: Annotated[str, typer.Option(metavar="ID", help="The store.")],
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    top: Annotated[int, typer.Option(min=1, help="How many products to list.")] = 10,
+    by: Annotated[
+        Literal["units", "revenue"] | None,
+        typer.Option(help="What to rank by. Revenue needs it, or prices, in the sales."),
+    ] = None,
+    prices: Annotated[
+        Path | None, typer.Option(help="A table of product and price, to rank by revenue.")
+    ] = None,
+    output: Output = None,
+) -> None:
+    """List the products that a store does not carry yet, and would sell most of."""
+    from dtrs_pipeline.cli.decide import recommend_products
+
+    with _user_errors():
+        recommend_products(workspace, store, top, by, prices, output)
 
 
 @app.command()

@@ -7,22 +7,26 @@ import polars as pl
 
 from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.report import planner
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.competitors import PAGE
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
-from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.outputs import FORECASTS
+from dtrs_pipeline.stages.publishing import EXPORTED
+from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.summary import read_summary
 from dtrs_pipeline.stages.task import read_published
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 
-BASELINE_TITLES = {"mean_12": "  12-month mean", "seasonal_naive": "  seasonal naive"}
+TITLES = planner.TITLES | {"mean_12": "12-month mean", "seasonal_naive": "seasonal naive"}
 
 
 def show_summary(workspace: Workspace, root: Path) -> None:
     """Print the test error, coverage and outputs. `root` is the workspace as the user named it."""
     settings = workspace.settings()
     table = read_published(workspace, TEST_EVALUATION)
-    scores, *baselines = table.filter(grouping="all").iter_rows(named=True)
+    scores, *others = table.filter(grouping="all").iter_rows(named=True)
     tested = "{} to {}".format(*table.filter(grouping="month")["key"][[0, -1]])
     forecasts = pl.scan_parquet(workspace / FORECASTS.path, glob=False)
     rows, cold = forecasts.select(pl.len(), pl.sum("cold_start")).collect().row(0)
@@ -36,12 +40,13 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     lines = {
         "Tested on": f"{tested}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
         "Test error": _errors(scores),
-        **{BASELINE_TITLES[each["method"]]: _errors(each) for each in baselines},
+        **{f"  {TITLES[each['method']]}": _errors(each) for each in others},
         "Coverage": ", ".join(coverage),
         **_since_the_test(workspace),
         "Forecast": f"{_span(forecasts)}, {rows:,} {kind} rows, {cold:,} of them cold starts",
-        "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
-        "": str(root / OUTPUTS / Path(INTERVALS.path).name),
+        "Tables": f"{root / OUTPUTS}: {', '.join(Path(stage.path).name for stage in EXPORTED)}",
+        "Report": str(root / OUTPUTS / Path(REPORT.path).name),
+        **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",
     }
     results.print()

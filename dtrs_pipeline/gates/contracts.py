@@ -54,6 +54,11 @@ class Contract:
     def gates(self) -> list[str]:
         return [rule["meta"]["gate"] for rule in self.expectations if "gate" in rule["meta"]]
 
+    def blank(self) -> pl.DataFrame:
+        """Return a table of the required columns, without rows."""
+        required = {name: c for name, c in self.columns.items() if not c.optional}
+        return pl.DataFrame(schema={name: TYPES[c.type] for name, c in required.items()})
+
     def under(self, settings: GateSettings) -> "Contract":
         """Return the contract with the user's actions and thresholds."""
         gates = {name: dict(getattr(settings, name)) for name in self.gates}

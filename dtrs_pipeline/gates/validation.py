@@ -30,12 +30,16 @@ class Breach:
     def examples(self) -> pl.DataFrame:
         return self.rows.head(EXAMPLES)
 
+    @property
+    def listing(self) -> str:
+        return list_rows(self.examples)
+
     def shortened(self, most: int) -> "Breach":
         return replace(self, rows=first_rows(self.rows, most))
 
     def __str__(self) -> str:
         heading = f'{self.contract}: {self.count:,} row(s) break the rule "{self.rule}".'
-        return "\n".join(filter(None, [heading, list_rows(self.examples), self.fix]))
+        return "\n".join(filter(None, [heading, self.listing, self.fix]))
 
 
 class GateError(Exception):

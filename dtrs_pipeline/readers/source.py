@@ -57,6 +57,13 @@ class Source(ABC):
         """Yield the lines in the standard columns, a bounded number at a time."""
 
     @abstractmethod
+    def takings(self, first: date) -> Iterator[pl.DataFrame]:
+        """Yield lines with `product`, `date`, `units` and `revenue`, if the file has any money.
+
+        Lines before `first` may be left out, and so may those whose money cannot be read.
+        """
+
+    @abstractmethod
     def columns(self) -> dict[str, str]:
         """Say where each standard column comes from."""
 

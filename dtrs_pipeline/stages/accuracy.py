@@ -1,6 +1,7 @@
 """Published forecasts, scored against the sales that followed them."""
 
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -8,7 +9,7 @@ import polars as pl
 from dtrs_model import score
 from dtrs_model.levels import bound_names
 from dtrs_model.panel.calendar import month_number
-from dtrs_pipeline.gates.contracts import TYPES
+from dtrs_pipeline.stages import outputs
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.plots import Plot
@@ -19,14 +20,14 @@ from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
-SCORES, FORECASTS, INTERVALS = "accuracy.parquet", "forecasts.parquet", "intervals.parquet"
+SCORES = "accuracy.parquet"
+FORECASTS, INTERVALS = (Path(stage.path).name for stage in (outputs.FORECASTS, outputs.INTERVALS))
 
 
 def score_earlier_forecasts(task: Task) -> Summary:
     sets, absent = published_sets(task.workspace), task.settings.sales.absent
     actuals = {month: digest(each, absent) for month, each in panel_months(task.workspace).items()}
-    columns = task.stage.suites[0].columns
-    scored = blank = pl.DataFrame(schema={name: TYPES[c.type] for name, c in columns.items()})
+    scored = blank = task.stage.suites[0].blank()
     if sets and sets[-1].has(SCORES):
         scored = pl.read_parquet(sets[-1].folder / SCORES, glob=False)
     elif task.has(task.stage.path):

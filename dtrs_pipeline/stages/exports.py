@@ -9,32 +9,40 @@ from dtrs_model import InputError
 from dtrs_model.tables import batches, value_of
 from dtrs_pipeline import limits
 
+FORMATS = ("csv", "xlsx", "parquet")
 SHEET_ROWS = 2**20 - 1
 # Spreadsheets run a cell of a CSV file that starts like this, unless an apostrophe comes first.
 FORMULA = r"^([=+@\t\r-])"
 
 
-def export(table: Path, format_: str) -> Path:
-    """Write the Parquet file `table` again beside itself, and return the new file."""
-    path, rows = table.with_suffix(f".{format_}"), pl.scan_parquet(table, glob=False)
-    if format_ == "csv":
+def write_table(rows: pl.LazyFrame, path: Path, format_: str, title: str) -> None:
+    """Write one of the `FORMATS`. `title` names the table, and its sheets."""
+    if not fits(rows, format_):
+        raise InputError(
+            f"{title} has {value_of(rows, pl.len()):,} rows, and the limit for xlsx is "
+            f"{limits.XLSX_ROWS:,}. Ask for csv instead. The model is kept."
+        )
+    if format_ == "parquet":
+        rows.sink_parquet(path)
+    elif format_ == "csv":
         # The mark tells Excel that the text is UTF-8.
-        guarded = rows.with_columns(pl.col(pl.String).str.replace(FORMULA, "'${1}"))
-        guarded.sink_csv(path, include_bom=True)
+        without_formulas(rows).sink_csv(path, include_bom=True)
     else:
-        _write_workbook(rows, path)
-    return path
+        _write_workbook(rows, path, title)
 
 
-def _write_workbook(rows: pl.LazyFrame, path: Path) -> None:
+def fits(rows: pl.LazyFrame, format_: str) -> bool:
+    return format_ != "xlsx" or value_of(rows, pl.len()) <= limits.XLSX_ROWS
+
+
+def without_formulas(rows: pl.LazyFrame) -> pl.LazyFrame:
+    return rows.with_columns(pl.col(pl.String).str.replace(FORMULA, "'${1}"))
+
+
+def _write_workbook(rows: pl.LazyFrame, path: Path, title: str) -> None:
     """Write a row at a time, on as many sheets as it takes."""
     from xlsxwriter import Workbook
 
-    if (count := value_of(rows, pl.len())) > limits.XLSX_ROWS:
-        raise InputError(
-            f"{path.stem} has {count:,} rows, and the limit for xlsx is {limits.XLSX_ROWS:,}. "
-            "Run again with --formats csv. The model is kept."
-        )
     options = {"constant_memory": True, "tmpdir": path.parent}
     with Workbook(path, options) as book:
         # A fixed date, so that equal tables give equal bytes.
@@ -45,7 +53,7 @@ def _write_workbook(rows: pl.LazyFrame, path: Path) -> None:
         for number, row in enumerate(every):
             page, line = divmod(number, SHEET_ROWS)
             if not line:
-                sheet = book.add_worksheet(f"{path.stem} {page + 1}" if page else path.stem)
+                sheet = book.add_worksheet(f"{title} {page + 1}" if page else title)
                 sheet.freeze_panes(1, 0)
                 sheet.set_column(0, len(names) - 1, 16)
                 for column, name in enumerate(names):

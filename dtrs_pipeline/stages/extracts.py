@@ -100,6 +100,12 @@ def _fingerprints(settings: Settings) -> dict[str, str]:
     return {source_name(s.path, settings): fingerprint(s) for s in find_sources(settings)}
 
 
+def line_counts(workspace: Workspace) -> dict[str, int]:
+    """Return the source lines that were read, and how many met each of the `FATES`."""
+    accounts = pl.read_parquet(workspace / ACCOUNTS, glob=False)
+    return accounts.select(pl.sum("read", *FATES)).row(0, named=True)
+
+
 def published_extracts(workspace: Workspace) -> Extracts:
     return Extracts(
         workspace / "raw", read_published(workspace, RAW_EXTRACTS), workspace.settings()

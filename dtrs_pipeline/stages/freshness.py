@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import version
 
+from dtrs_model.storage import FORMAT_VERSION
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.workspace.files import digest, is_intact
@@ -21,7 +22,8 @@ class RefusedInputError(Exception):
 
 @cache
 def release() -> str:
-    return version("dtrs")
+    """Name this dtrs. A checkout that was pulled but not installed again keeps its old version."""
+    return f"{version('dtrs')}, model format {FORMAT_VERSION}"
 
 
 def current_records(workspace: Workspace, stages: Iterable[Stage]) -> dict[str, Record]:

@@ -7,12 +7,14 @@ from datetime import date
 import polars as pl
 
 from dtrs_model import Forecaster, Search
+from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.scores import score
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.splits import SPLITS
 from dtrs_model.storage import summarise_file
 from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.stages import retraining
+from dtrs_pipeline.stages.competitors import COMPARISON, competitor_settings, with_competitors
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
@@ -67,21 +69,27 @@ def _gate_trials(task: Task, tuning: Tuning, how: str) -> Summary:
 def evaluate(task: Task) -> Summary:
     train, validation, test = months_of(task, *SPLITS)
     months, levels = train + validation + test, task.settings.forecast.levels
-    now = provenance(task, months, tuning=_tuning_digest(task), levels=levels)
-    files, then = (task.stage.path, TEST_FORECASTS), task.previous.sources
+    rivals = competitor_settings(task.workspace)
+    now = provenance(task, months, tuning=_tuning_digest(task), levels=levels, **rivals)
+    files, then = (
+        [task.stage.path, TEST_FORECASTS, *COMPARISON * bool(rivals)],
+        task.previous.sources,
+    )
     if retraining.only_adds_months(now, then) and all(map(task.has, files)):
         scores, unscored = read_published(task.workspace, task.stage), 0
         for name in files:
             task.keep(name)
     else:
-        forecaster = _forecaster(task, len(test))
-        rows = forecaster.backtest(sales_of(task, months), levels=levels, tuning=_tuning(task))
+        forecaster, sales = _forecaster(task, len(test)), sales_of(task, months)
+        rows = forecaster.backtest(sales, levels=levels, tuning=_tuning(task))
+        if rivals:
+            rows = with_competitors(task, sales, rows, _tuning(task))
         scores, unscored = score(rows), len(rows) - int(rows["forecast"].is_finite().sum())
         scores.write_parquet(task.draft())
         rows.write_parquet(task.draft(TEST_FORECASTS))
     # Also when the test is kept, so that a correction of any month so far brings a new one.
     task.record.sources.update(now)
-    overall = (pl.col("grouping") == "all") & (pl.col("method") != "model")
+    overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
     task.gate(
         scores,
         rows_not_scored=unscored,
@@ -184,8 +192,8 @@ TEST_EVALUATION = Stage(
     ("test_evaluation",),
     "evaluation/test_scores.parquet",
     evaluate,
-    settings=("forecast.levels",),
-    derived=model_settings,
+    settings=("forecast.levels", "evaluation"),
+    derived=lambda workspace: model_settings(workspace) | competitor_settings(workspace),
 )
 # It waits for the test, so that nothing is published from settings whose test failed its gate.
 TUNED_MODEL = Stage(

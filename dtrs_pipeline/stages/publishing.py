@@ -11,11 +11,13 @@ import polars as pl
 
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.exports import export
-from dtrs_pipeline.stages.extracts import ACCOUNTS, FATES, RAW_EXTRACTS
+from dtrs_pipeline.stages.decisions import PROMOTION_RANKING, TOTALS
+from dtrs_pipeline.stages.exports import fits, write_table
+from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.splits import horizon_of
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
@@ -25,7 +27,8 @@ from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
-MEMBERS = (FORECASTS, INTERVALS, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
+EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING)
+MEMBERS = (*EXPORTED, REPORT, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 
 
@@ -42,8 +45,13 @@ def publish(task: Task) -> Summary:
     )
     task.gate(files, is_what_passed=pl.col("digest") == pl.Series(passed.values()))
 
-    for stage, format_ in product((FORECASTS, INTERVALS), task.settings.outputs.formats):
-        path = export(folder / Path(stage.path).name, format_)
+    for stage, format_ in product(EXPORTED, task.settings.outputs.formats):
+        table = folder / Path(stage.path).name
+        rows, path = pl.scan_parquet(table, glob=False), table.with_suffix(f".{format_}")
+        if stage in (TOTALS, PROMOTION_RANKING) and not fits(rows, format_):
+            task.notice(f"{stage.name} has too many rows for {format_}, and is left out of it.")
+            continue
+        write_table(rows, path, format_, path.stem)
         passed[path.name] = file_digest(path)
 
     manifest, present = _manifest(task, passed), PublishedSet.at(workspace / OUTPUTS)
@@ -79,7 +87,7 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
         horizon=horizon_of(workspace),
         files=files,
         inputs=dict(accounts["source", "fingerprint"].iter_rows()) | others,
-        lines=accounts.select(pl.sum("read", *FATES)).row(0, named=True),
+        lines=line_counts(workspace),
         model=read_record(workspace, TUNED_MODEL.name).sources,
         test=read_published(workspace, TEST_EVALUATION)
         .select(pl.selectors.float())

@@ -16,7 +16,7 @@ from dtrs_pipeline.readers.tables.text import TextFile
 from dtrs_pipeline.settings import ReadingSettings
 from dtrs_pipeline.workspace.files import stamp
 
-# The price is never read, and spreadsheets write it in many ways.
+# Forecasts need no revenue, and spreadsheets write it in many ways.
 NEEDED = [name for name in SALES_FIELDS if name != "DOLLARS"]
 
 

@@ -93,13 +93,39 @@ class IriFile(Source):
                 category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
                 yield Block(tallies.append_column("category", category), totals, read, rejects)
 
+    def takings(self, first: date) -> Iterator[pl.DataFrame]:
+        from dtrs_pipeline.readers.iri.parser import parse_lines
+
+        if (last := self.last_date_due()) and last < first:
+            return
+        start, end = iri.SALES_FIELDS["DOLLARS"]
+        for text in (each for each in self._texts() if len(each.padded) > WORD):
+            fields = parse_lines(text.padded)
+            starts, _, week, product, _, units = fields[:, fields[4] >= 0]
+            cells = np.ndarray(
+                len(text.padded) - WORD, f"S{end - start}", text.padded, strides=(1,)
+            )
+            dollars = (
+                pl.Series(cells[starts + start]).cast(pl.String, strict=False).str.strip_chars()
+            )
+            lines = pl.DataFrame({"product": product, "week": week, "units": units.astype(float)})
+            lines = lines.with_columns(revenue=dollars.cast(pl.Float64, strict=False)).drop_nulls()
+            if len(sums := lines.group_by("product", "week").sum()):
+                days = pl.lit(iri.WEEK_ZERO) + pl.duration(weeks="week")
+                yield sums.with_columns(
+                    product=pl.Series(_upcs(sums["product"].to_numpy())), date=days
+                )
+
+    def _texts(self) -> Iterator["_Text"]:
+        return self._as_delivered() if self._is_as_delivered() else self._as_copied()
+
     def _lines(self) -> Iterator[tuple[list[Ints], int, pl.DataFrame]]:
         """Yield each block's store, week, product, promotion and units; lines read; rejects."""
         # Numba takes a second to import, which readers of tables should not pay.
         from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines
 
         done, weeks = 1, self.weeks or range(10**4)
-        for text in self._as_delivered() if self._is_as_delivered() else self._as_copied():
+        for text in self._texts():
             if len(text.padded) == WORD:
                 yield [np.zeros(0, np.int64)] * 5, len(text.rejects), text.rejects
                 continue
@@ -165,11 +191,9 @@ class IriFile(Source):
         sums = (each.take(order) for each in sums_by(offer, len(first), week, bits, units))
         first = first.take(order).astype(np.intp)
 
-        digits = pc.utf8_lpad(pa.array(product[products]).cast(pa.string()), UPC_PARTS[-1][1], "0")
-        parts = (pc.utf8_slice_codeunits(digits, *part) for part in UPC_PARTS)
         keys = {
             "store": coded(by_store.take(first), pa.array(store[stores]).cast(pa.string())),
-            "product": coded(by_product.take(first), pc.binary_join_element_wise(*parts, "-")),
+            "product": coded(by_product.take(first), _upcs(product[products])),
             "promotion": coded(promotion.take(first), iri.PROMOTION_IDS),
             "date": pa.array(months).take(week.take(first)),
         }
@@ -205,6 +229,12 @@ class _Text:
         numbers = done + 1 + places if self.lines is None else self.lines[places]
         fix = "Restore the file from the delivery."
         return rejected(pl.DataFrame({"line": numbers, "text": shown}), fault, fix)
+
+
+def _upcs(products: Ints) -> pa.Array:
+    digits = pc.utf8_lpad(pa.array(products).cast(pa.string()), UPC_PARTS[-1][1], "0")
+    parts = (pc.utf8_slice_codeunits(digits, *part) for part in UPC_PARTS)
+    return pc.binary_join_element_wise(*parts, "-")
 
 
 def _sundays(weeks: Iterable[int]) -> pl.Series:

@@ -37,12 +37,15 @@ SYNONYMS = {
     "category": _names("category productcategory itemcategory department dept", "id name code"),
     "promotion_group": _names("promogroup"),
     "year": _names("yr"),
+    "revenue": _names("dollars dollarsales salesvalue salesamount turnover netsales netrevenue"),
+    "price": _names("unitprice priceperunit sellingprice saleprice retailprice"),
 }
 LAST_RESORTS = {
     "store": _names(_STORES, "name"),
     "product": _names(_PRODUCTS, "name description") | {"description"},
     "date": _names("time ds"),
     "units": _names("sales sold volume salesvolume demand"),
+    "revenue": _names("sales amount value"),
 }
 TOTAL = (
     r"(?:grand |sub ?-?|eind|sous-)?tota+l[es]?(?: g[eé]n[eé]ral| geral| complessivo)?"

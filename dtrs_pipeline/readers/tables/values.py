@@ -17,9 +17,9 @@ from dtrs_pipeline.readers.tables.conventions import (
 )
 from dtrs_pipeline.readers.tables.grid import Grid
 from dtrs_pipeline.readers.tables.headers import Roles
-from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.settings import MONEY, Settings
 
-NUMBERS = ("units", "exposure")
+NUMBERS = ("units", "exposure", *MONEY)
 # More distinct dates than this in a block are timestamps, which the next will not repeat.
 MOST_DATES = 20_000
 YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))

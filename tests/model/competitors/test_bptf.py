@@ -50,7 +50,7 @@ def test_the_walk_settles_on_its_joint_normal():
 
 def test_a_new_item_in_the_future_has_the_moments_of_the_model():
     model, random = BPTF(rank=3, draws=10).fit(tensor_rows(), COLUMNS), np.random.default_rng(0)
-    fitted, values = model._model, []
+    fitted, values = model.fitted, []
     assert fitted.scale * np.sqrt(fitted.draws[-1].noise) == pytest.approx(0.3, rel=0.05)
     for draw in fitted.draws:
         _, items, walk = draw.priors

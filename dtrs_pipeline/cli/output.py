@@ -1,0 +1,39 @@
+"""Where a command's table goes: to a file, down a pipe as CSV, or in short to the terminal."""
+
+import sys
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.files import replacing
+from dtrs_pipeline.cli.display import messages, results, show_table
+from dtrs_pipeline.stages.exports import FORMATS, without_formulas, write_table
+
+SHOWN_ROWS = 30
+
+
+def check_output(output: Path | None, inputs: list[Path]) -> None:
+    if output is None:
+        return
+    if output.suffix.lower().lstrip(".") not in FORMATS:
+        raise InputError(f"--output is {output}; end it in .{', .'.join(FORMATS)}.")
+    if output.resolve() in map(Path.resolve, inputs):
+        raise InputError(f"--output would overwrite the input {output}. Give another name.")
+
+
+def hand_over(table: pl.DataFrame, output: Path | None) -> None:
+    if output is not None:
+        with replacing(output) as draft:
+            write_table(table.lazy(), draft, output.suffix.lower().lstrip("."), "table")
+        messages.print(f"Wrote {len(table):,} rows to {output}")
+    elif not results.is_terminal:
+        sys.stdout.write(without_formulas(table.lazy()).collect().write_csv())
+    else:
+        # The narrower intervals give way, so that a row fits on a line.
+        bounds = table.select("^(lower|upper)_.*$").columns
+        show_table(table.drop(bounds[:-2]).head(SHOWN_ROWS), results)
+        if len(table) > SHOWN_ROWS:
+            messages.print(
+                f"These are {SHOWN_ROWS} of {len(table):,} rows. For all, give --output FILE."
+            )

@@ -1,0 +1,67 @@
+"""The paper's Tables 2 and 3, its monthly errors and its category plots, for any sales."""
+
+import polars as pl
+
+from dtrs_model.forecasting.comparison import Comparison
+from dtrs_model.forecasting.sales import Sales
+from dtrs_model.tables import streamed
+from dtrs_pipeline.report import pictures
+from dtrs_pipeline.report.page import render
+from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_month
+
+# The paper's RMSE and MAE, on the licensed IRI drug-store data.
+PUBLISHED = {
+    "dtrs_in": (12.504, 3.897),
+    "dtrs_ar": (13.266, 4.075),
+    "bptf": (16.571, 4.474),
+    "rem": (13.679, 4.432),
+}
+
+
+def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) -> str:
+    """Write the page. `sales` include the test months."""
+    methods = comparison.choices["method"].to_list()
+    overall = comparison.choices.join(
+        scores.filter(grouping="all"), on="method", maintain_order="left"
+    )
+    gains = {f"r{name}": pl.col(name) / pl.first(name) - 1 for name in ("rmse", "mae")}
+    errors = {name: by_month(scores, name, methods) for name in ("rmse", "mae")}
+    first_test = errors["mae"]["date"][0]
+    categories = [
+        {
+            "name": rows["category"][0],
+            "pictures": {
+                own["method"][0]: pictures.fit_and_forecast(
+                    own, own.filter(pl.col("date") >= first_test)
+                )
+                for own in rows.partition_by("method")
+                if own["date"][-1] >= first_test
+            },
+        }
+        for rows in _with_bounds(comparison.means).partition_by("category")[:MOST_CHARTS]
+    ]
+    return render(
+        "comparison.html",
+        titles=TITLES,
+        published=PUBLISHED,
+        months=sales.months,
+        first_test=first_test,
+        **_sizes(sales),
+        overall=overall.with_columns(**gains),
+        errors={name.upper(): pictures.lines(table) for name, table in errors.items()},
+        categories=categories,
+    )
+
+
+def _with_bounds(means: pl.DataFrame) -> pl.DataFrame:
+    return means if "upper_95" in means.columns else means.with_columns(upper_95=None)
+
+
+def _sizes(sales: Sales) -> dict[str, object]:
+    layout = sales.layout
+    counts = streamed(sales.rows.select(pl.col(*layout.ids, *layout.labels).n_unique(), pl.len()))
+    modes = [
+        (m, counts[m][0], counts[label][0] if label else 1) for m, label in layout.modes.items()
+    ]
+    seasons = len({month.month for month in sales.months})
+    return {"modes": [*modes, ("month", len(sales.months), seasons)], "records": counts["len"][0]}

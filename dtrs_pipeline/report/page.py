@@ -1,0 +1,50 @@
+"""Templates, and the way that figures are written in them. Every value is escaped."""
+
+from datetime import date
+from functools import cache
+from typing import Any
+
+import polars as pl
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+NOTHING, MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill a template. Tables reach it as lists of rows."""
+    rows = {n: v.to_dicts() if isinstance(v, pl.DataFrame) else v for n, v in values.items()}
+    return _environment().get_template(template).render(rows)
+
+
+def units(value: float | None) -> str:
+    """Write three digits at most, since no forecast is surer than that."""
+    if value is None:
+        return NOTHING
+    rounded = float(f"{value:.3g}")
+    return (f"{rounded:,.0f}" if abs(rounded) >= 10 else f"{rounded:.1f}").replace("-", MINUS)
+
+
+def percent(share: float | None, sign: str = "") -> str:
+    return NOTHING if share is None else f"{share:{sign}z,.0%}".replace("-", MINUS)
+
+
+def month(day: date) -> str:
+    return f"{day:%b %Y}"
+
+
+def short(text: str, most: int = 120) -> str:
+    return text if len(text) <= most else f"{text[:most]}\N{HORIZONTAL ELLIPSIS}"
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {each.__name__: each for each in (units, percent, month, short)}
+    environment.filters["whole"] = "{:,}".format
+    return environment

@@ -1,0 +1,197 @@
+"""The planner's report. Every list in it is cut short, so its size does not grow with the data."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import polars as pl
+
+from dtrs_model.forecasting.baselines import BASELINES
+from dtrs_model.panel.calendar import add_months
+from dtrs_pipeline.gates.validation import Breach
+from dtrs_pipeline.report import pictures
+from dtrs_pipeline.report.page import render
+
+HISTORY_MONTHS, NEW_MONTHS = 36, 6
+MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
+TITLES = {
+    "model": "This forecast",
+    "mean_12": "The 12-month mean",
+    "seasonal_naive": "The same month last year",
+    "dtrs_in": "DTRSin",
+    "dtrs_ar": "DTRSar",
+    "bptf": "BPTF",
+    "rem": "REM",
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the report shows.
+
+    Attributes:
+        months: The last `HISTORY_MONTHS` of the sales.
+        history: Their `units` by `product` and `date`; with a plan, of the planned series alone.
+        products: The `category` of every product that has sold or is planned, and its `first_sale`
+            in `months`, if any.
+        totals: With 50% and 95% bounds.
+        scores, accuracy: The errors on the test, and those of earlier forecasts.
+        lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
+        lines: The source lines that were read, kept, quarantined and filtered.
+    """
+
+    planned: bool
+    preset: str
+    months: list[date]
+    history: pl.DataFrame
+    products: pl.DataFrame
+    totals: pl.DataFrame
+    scores: pl.DataFrame
+    accuracy: pl.DataFrame
+    lifts: pl.DataFrame
+    lines: dict[str, int]
+    warnings: list[Breach]
+    notices: list[str]
+
+
+def planner_report(evidence: Evidence) -> str:
+    ahead = evidence.totals.filter(grouping="all")
+    history = evidence.history.join(evidence.products, on="product")
+    sold = _by_month(history)
+    period = _Period.of(evidence.months, ahead["date"].to_list())
+    by_product = period.changes(evidence.totals, history, "product").join(
+        evidence.products, left_on="key", right_on="product", how="left", maintain_order="left"
+    )
+    return render(
+        "report.html",
+        planned=evidence.planned,
+        preset=evidence.preset,
+        origin=evidence.months[-1],
+        period=period,
+        titles=TITLES,
+        ahead=ahead,
+        overall=period.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all").row(
+            0, named=True
+        ),
+        wide=pictures.outlook(sold, ahead, pictures.WIDE),
+        narrow=pictures.outlook(sold, ahead),
+        **_trust(evidence),
+        **_categories(evidence, history, period),
+        **_lifts(evidence.lifts),
+        **_products(evidence, by_product),
+        lines=evidence.lines,
+        warnings=evidence.warnings[:MOST_NOTES],
+        notices=evidence.notices[:MOST_NOTES],
+        more_notes=sum(
+            max(len(each) - MOST_NOTES, 0) for each in (evidence.warnings, evidence.notices)
+        ),
+    )
+
+
+def by_month(scores: pl.DataFrame, measure: str, methods: list[str]) -> pl.DataFrame:
+    """Return one measure of the test, with a column for each of `methods`."""
+    monthly = scores.filter(grouping="month").with_columns(date=pl.col("key").str.to_date("%Y-%m"))
+    return monthly.pivot("method", index="date", values=measure).select("date", *methods)
+
+
+@dataclass(frozen=True)
+class _Period:
+    """The first year of the forecast, and the months `before` it that it is compared with."""
+
+    months: list[date]
+    before: list[date]
+    is_year_on_year: bool
+
+    @classmethod
+    def of(cls, history: list[date], ahead: list[date]) -> "_Period":
+        months = [month for month in ahead if month < add_months(ahead[0], 12)]
+        earlier = [add_months(month, -12) for month in months]
+        known = set(earlier) <= set(history)
+        return cls(months, earlier if known else history[-len(months) :], known)
+
+    def changes(self, totals: pl.DataFrame, history: pl.DataFrame, grouping: str) -> pl.DataFrame:
+        """Return each key's `forecast`, its units `before`, and the `change`, largest first."""
+        rows = totals.filter(pl.col("date").is_in(self.months), grouping=grouping)
+        first = pl.col("date", "forecast", "lower_95", "upper_95").first().name.prefix("first_")
+        now = rows.group_by("key").agg(pl.sum("forecast"), first)
+        stretch = len(self.months) / len(self.before)
+        past = history.filter(pl.col("date").is_in(self.before))
+        then = past.group_by(key=grouping).agg(before=pl.sum("units") * stretch)
+        both = now.join(then, on="key", how="left").with_columns(pl.col("before").fill_null(0))
+        gain = pl.col("forecast") - pl.col("before")
+        both = both.with_columns(
+            gain=gain, change=pl.when(pl.col("before") > 0).then(gain / pl.col("before"))
+        )
+        return both.sort("forecast", "key", descending=[True, False])
+
+
+def _by_month(history: pl.DataFrame) -> pl.DataFrame:
+    return history.group_by("date").agg(pl.sum("units")).sort("date")
+
+
+def _trust(evidence: Evidence) -> dict[str, Any]:
+    scores, methods = evidence.scores, ["model", *BASELINES]
+    overall = scores.filter(pl.col("method").is_in(methods), grouping="all")
+    model, *baselines = overall.to_dicts()
+    own = scores.filter(grouping="month", method="model")
+    coverage = own.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
+    levels = [name.removeprefix("coverage_") for name in coverage.columns]
+    errors = by_month(scores, "wape", methods)
+    covered = coverage.insert_column(0, errors["date"])
+    scored = evidence.accuracy.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
+    return {
+        "model": model,
+        "rival": min(baselines, key=lambda each: each["mae"]),
+        "methods": overall,
+        "tested": errors["date"].to_list(),
+        "total_error": own["bias"].abs().mean(),
+        "levels": levels,
+        "cold": scores.filter(grouping="history", key="cold", method="model"),
+        "error_picture": pictures.lines(errors, as_percent=True),
+        "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
+        "earlier": scored.tail(12),
+    }
+
+
+def _categories(evidence: Evidence, history: pl.DataFrame, period: _Period) -> dict[str, Any]:
+    errors = evidence.scores.filter(grouping="category", method="model")["key", "wape"]
+    table = period.changes(evidence.totals, history, "category")
+    table = table.join(errors, on="key", how="left", maintain_order="left")
+    ahead = evidence.totals.filter(grouping="category")
+    charts = [
+        row
+        | {
+            "picture": pictures.outlook(
+                _by_month(history.filter(category=row["key"])), ahead.filter(key=row["key"])
+            )
+        }
+        for row in table.head(MOST_CHARTS if len(table) > 1 else 0).to_dicts()
+    ]
+    return {
+        "categories": table.head(MOST_CATEGORIES),
+        "category_count": len(table),
+        "charts": charts,
+    }
+
+
+def _lifts(lifts: pl.DataFrame) -> dict[str, Any]:
+    """Place each lift and its range on one scale, in percent of the width."""
+    lifts = lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
+    least, most = pl.min("lower").clip(upper_bound=0), pl.max("upper").clip(lower_bound=0.01)
+    ends = {"zero": pl.lit(0), **{name: pl.col(name) for name in ("lower", "lift", "upper")}}
+    places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
+    return {"lifts": lifts.with_columns(**places) if len(lifts) else []}
+
+
+def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
+    since = max(add_months(evidence.months[-1], -NEW_MONTHS), evidence.months[0])
+    is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
+    new, known = changes.filter(is_new), changes.filter(~is_new).sort("gain", "key")
+    return {
+        "new": new.head(MOST_PRODUCTS),
+        "new_count": len(new),
+        "new_since": add_months(since, 1),
+        "new_units": new["forecast"].sum(),
+        "rising": known.filter(pl.col("gain") > 0).reverse().head(MOST_PRODUCTS),
+        "falling": known.filter(pl.col("gain") < 0).head(MOST_PRODUCTS),
+    }

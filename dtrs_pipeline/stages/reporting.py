@@ -1,0 +1,99 @@
+"""The report: its evidence gathered from the other stages, and its page checked."""
+
+import re
+from datetime import date
+
+import polars as pl
+
+from dtrs_model.panel.history import SERIES
+from dtrs_model.tables import streamed
+from dtrs_pipeline.gates.validation import Breach
+from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.decisions import MEAN_LIFTS, OUTLOOK, PROMOTION_RANKING, TOTALS
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts
+from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION
+from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
+from dtrs_pipeline.stages.splits import SPLIT, sales_of
+from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.stages.summary import Summary, read_summary
+from dtrs_pipeline.stages.task import Task, read_published
+from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.folder import Workspace
+
+# The stages whose warnings and notices bear on how far the forecast can be trusted.
+WATCHED = (RAW_EXTRACTS, MONTHLY_PANEL, *LABELS, SPLIT["test"], TEST_EVALUATION, FORECASTS)
+# Escaped text has no "<", so these can only be tags. A picture's address is its data.
+OUTSIDE = re.compile(r'<script|<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
+
+
+def write_report(task: Task) -> Summary:
+    page = planner_report(_evidence(task))
+    parts = re.findall(r'<section id="(\w+)">(.*?)</section>', page, re.DOTALL)
+    sections = pl.DataFrame(
+        {"section": name, "bytes": len(text.encode()), "charts": text.count("<img ")}
+        for name, text in parts
+    )
+    size = task.draft().write_bytes(page.encode())
+    task.gate(sections, page_bytes=size, outside_references=len(OUTSIDE.findall(page)))
+    return Summary.of(sections, bytes=size)
+
+
+def _evidence(task: Task) -> Evidence:
+    workspace, planned = task.workspace, task.settings.input.plan is not None
+    months = list(panel_months(workspace))[-HISTORY_MONTHS:]
+    history = _units(sales := sales_of(task, months))
+    products = _products(task, history, months)
+    if planned:
+        plan = pl.scan_parquet(workspace / REQUEST, glob=False)
+        history = _units(sales.join(plan.select(SERIES).unique(), on=SERIES, how="semi"))
+        if "category" in plan.collect_schema():
+            given = streamed(plan.group_by("product").agg(pl.max("category")))
+            products = pl.concat(
+                [products, given.join(products, on="product", how="anti")], how="diagonal"
+            )
+    totals, lifts = (
+        pl.read_parquet(workspace / name, glob=False) for name in (OUTLOOK, MEAN_LIFTS)
+    )
+    scores, accuracy = (read_published(workspace, s) for s in (TEST_EVALUATION, FORECAST_ACCURACY))
+    tables = (history, products, totals, scores, accuracy, lifts)
+    findings = (line_counts(workspace), *_findings(workspace))
+    return Evidence(planned, task.settings.forecast.preset, months, *tables, *findings)
+
+
+def _units(sales: pl.LazyFrame) -> pl.DataFrame:
+    # Rounded, because the streaming engine adds its batches in any order.
+    sums = sales.group_by("product", "date").agg(pl.sum("units").round(6))
+    return streamed(sums).sort("product", "date")
+
+
+def _products(task: Task, history: pl.DataFrame, months: list[date]) -> pl.DataFrame:
+    labels = read_published(task.workspace, MEMBER_LABELS["product"])
+    firsts = history.group_by("product").agg(first_sale=pl.min("date"))
+    # One that is known, but has no row in these months, sold before them.
+    known = labels.join(firsts, on="product", how="left")
+    return known.with_columns(pl.col("first_sale").fill_null(months[0]))
+
+
+def _findings(workspace: Workspace) -> tuple[list[Breach], list[str]]:
+    summaries = list(filter(None, (read_summary(workspace, stage.name) for stage in WATCHED)))
+    warnings = [warning for summary in summaries for warning in summary.warnings]
+    return warnings, [notice for summary in summaries for notice in summary.notices]
+
+
+def _findings_digest(workspace: Workspace) -> dict[str, str]:
+    """A changed threshold changes the warnings, though no table."""
+    warnings, notices = _findings(workspace)
+    return {"findings": digest(list(map(str, warnings)), notices)}
+
+
+REPORT = Stage(
+    "report",
+    (TOTALS, PROMOTION_RANKING, FORECASTS, TEST_EVALUATION, FORECAST_ACCURACY, RAW_EXTRACTS),
+    ("report",),
+    "staged/report.html",
+    write_report,
+    derived=_findings_digest,
+)
