@@ -15,6 +15,8 @@ from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.start import PENALTY_SHARES, random_factors
 from dtrs_model.solver.terms import INDIVIDUAL, Term
 
+STARTS = 3
+
 
 @dataclass(frozen=True)
 class Squares:
@@ -46,6 +48,11 @@ class Tensor:
         return Squares(error, [each[:, rank:] for each in sums], [each[:, :rank] for each in sums])
 
     def start(self, rank: int, penalty: float, random: np.random.Generator) -> list[Floats]:
+        """Return the best of a few starts. One alone may fit a handful of rows, and stay there."""
+        starts = (self._one_start(rank, penalty, random) for _ in range(STARTS))
+        return min(starts, key=lambda factors: self.squares(factors).error)
+
+    def _one_start(self, rank: int, penalty: float, random: np.random.Generator) -> list[Floats]:
         """Make cyclic sweeps from random factors, under a growing penalty, as DTRS does."""
         factors = [random_factors(len(group), rank, random) for group in self.groups]
         for share in PENALTY_SHARES:

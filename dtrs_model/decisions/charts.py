@@ -63,8 +63,8 @@ def style_months(axes: "Axes") -> None:
     if not (days := axes.dataLim.width) > 0:
         axes.set_xlim(axes.dataLim.x0 - 20, axes.dataLim.x0 + 20)
     inches = axes.bbox.width / axes.figure.dpi
-    if (months := days / 30.4 / (0.9 * inches)) > 6:
-        axes.xaxis.set_major_locator(YearLocator(int(months / 12) + 1))
+    if (months := days / 30.4 / (1.1 * inches)) > 6:
+        axes.xaxis.set_major_locator(YearLocator(int(months / 18) + 1))
         axes.xaxis.set_major_formatter(DateFormatter("%Y"))
     else:
         step = next(step for step in (1, 2, 3, 6) if not step < months)

@@ -124,16 +124,21 @@ def _chance(series: _Series, new: dict[str, Ints]) -> Floats:
 
 def _features(series: _Series, pairs: dict[str, Ints], own: Ints | None = None) -> Floats:
     """Describe `pairs` by the sales of other series. `own` is their places among the series."""
-    months = {bits: np.bitwise_count(series.sold & bits) for bits in (YEAR, LATELY, SEASON)}
-    listed = months[YEAR] > 0
+    known = 2 ** int(series.sold.max()).bit_length() - 1
+    year, lately, season = (
+        np.bitwise_count(series.sold & bits) / max((known & bits).bit_count(), 1)
+        for bits in (YEAR, LATELY, SEASON)
+    )
+    listed = 1.0 * (year > 0)
 
     def others(values: np.ndarray, *names: str) -> Floats:
         both = {name: np.append(series.codes[name], pairs[name]) for name in names}
-        known, asked = np.split(Grouping.of(both, names)[1], [len(values)])
-        sums = np.bincount(known, values, int(asked.max()) + 1)[asked]
-        return np.log(sums - (0 if own is None else values[own]) + 0.5)
+        group, asked = np.split(Grouping.of(both, names)[1], [len(values)])
+        sums = np.bincount(group, values, int(asked.max()) + 1)[asked]
+        return np.log(np.maximum(sums - (0 if own is None else values[own]), 0) + 0.1)
 
-    shelf = (others(v, "store", "category") - others(v, "category") for v in (months[YEAR], listed))
-    by_product = (others(values, "product") for values in (*months.values(), listed))
-    by_store = (others(values, "store") for values in (months[LATELY], listed))
+    # With the logs of both the months sold and those missed, the odds of a sale are linear.
+    by_product = (others(v, "product") for v in (year, listed - year, lately, season, listed))
+    by_store = (others(values, "store") for values in (lately, listed))
+    shelf = (others(v, "store", "category") - others(v, "category") for v in (year, listed))
     return np.column_stack([*by_product, *by_store, *shelf])

@@ -11,6 +11,7 @@ from dtrs_model.arrays import Floats, Ints, sum_by
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
 from dtrs_model.panel.calendar import MONTH_NUMBER
+from dtrs_model.panel.history import SERIES
 from dtrs_model.panel.layout import UNLABELLED
 from dtrs_model.panel.links import SUBGROUPS, Crowd
 from dtrs_model.panel.modes import numbered_ids
@@ -30,13 +31,12 @@ def totals_of(
     names, crowd = _crowd(fitted, rows)
     forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
-    # A row that may not happen is uncertain in that too.
-    spread = np.sqrt(weight * spread**2 + weight * (1 - weight) * forecast**2)
+    variance, spread = _uncertainties(forecast, spread, weight, crowd)
     expected, shares = _exactly_addable(forecast * weight, crowd), fitted.shares()
 
     def table(grouping: str) -> pl.DataFrame:
         cell, member = crowd.cells(by := (grouping,))
-        total, own = sum_by(cell, expected), sum_by(cell, spread**2)
+        total, own = sum_by(cell, expected), sum_by(cell, variance)
         shared = sum(share * crowd.pair_sums(spread, c, by) for c, share in shares.items() if share)
         # Errors cannot correlate by more than 1.
         shared = np.clip(shared, 0, np.maximum(sum_by(cell, spread) ** 2 - own, 0))
@@ -71,6 +71,20 @@ def _crowd(fitted: FittedForecaster, rows: pl.DataFrame) -> tuple[dict[str, pl.S
             names[label], group = numbered_ids(labels)
             codes[label] = group[codes[mode]]
     return names, Crowd(codes, rows["cold_start"].to_numpy())
+
+
+def _uncertainties(
+    forecast: Floats, spread: Floats, weight: Floats, crowd: Crowd
+) -> tuple[Floats, Floats]:
+    """Return each row's variance, and the standard deviation of the part that it can share.
+
+    A row that may not happen is uncertain in that too. But one promotion takes the place of
+    another, so what rows can share is only whether the store's product sells at all.
+    """
+    series, _ = crowd.cells(SERIES)
+    selling = np.clip(sum_by(series, weight), 1e-12, 1)[series]
+    variance = weight * spread**2 + weight * (1 - weight) * forecast**2
+    return variance, weight * np.sqrt((spread**2 + (1 - selling) * forecast**2) / selling)
 
 
 def _exactly_addable(values: Floats, crowd: Crowd) -> Floats:

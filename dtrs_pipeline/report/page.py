@@ -25,7 +25,9 @@ def units(value: float | None) -> str:
 
 
 def percent(share: float | None, sign: str = "") -> str:
-    return NOTHING if share is None else f"{share:{sign}z,.0%}".replace("-", MINUS)
+    if share is None:
+        return NOTHING
+    return "0%" if abs(share) < 0.005 else f"{share:{sign},.0%}".replace("-", MINUS)
 
 
 def month(day: date) -> str:

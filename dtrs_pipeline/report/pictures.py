@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 BANDS = [50.0, 95.0]
 # In inches. The small size can be read on a phone.
-WIDE, SMALL = (10.0, 3.2), (4.2, 2.3)
+WIDE, SMALL = (10.0, 3.2), (4.6, 2.4)
 # In the order of the `.line-N` keys in the templates.
 COLOURS = (BLUE, "#c2570c", "#6e7781", "#2c8a4b", "#8250df")
 # Fixed ids and no date, so that equal charts give equal bytes.

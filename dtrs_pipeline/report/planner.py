@@ -12,7 +12,7 @@ from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render
 
-HISTORY_MONTHS, NEW_MONTHS = 36, 6
+HISTORY_MONTHS, NEW_MONTHS = 36, 12
 MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
 TITLES = {
     "model": "This forecast",
@@ -184,7 +184,8 @@ def _lifts(lifts: pl.DataFrame) -> dict[str, Any]:
 
 
 def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
-    since = max(add_months(evidence.months[-1], -NEW_MONTHS), evidence.months[0])
+    # In a short history, a slow seller's first sale says little about its launch.
+    since = evidence.months[-1 - min(NEW_MONTHS, len(evidence.months) // 3)]
     is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
     new, known = changes.filter(is_new), changes.filter(~is_new).sort("gain", "key")
     return {

@@ -1,0 +1,102 @@
+import re
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+
+from dtrs_pipeline.report.planner import planner_report
+from dtrs_pipeline.stages import reporting
+from dtrs_pipeline.stages.task import Task
+from dtrs_pipeline.workspace.folder import Workspace
+from tests.support.browser import browser_page, needs_browser
+from tests.support.pipeline import configure, run_stages
+from tests.support.sales import monthly_sales
+
+MARKUP = '<img src=x onerror=alert(1)></td>"{{ 7 * 7 }}$^$ & ' + "W" * 90
+
+
+def text_of(page):
+    return " ".join(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2]).split())
+
+
+@pytest.fixture
+def evidence(finished):
+    task = Task(reporting.REPORT, Workspace.open(finished / "work"))
+    task.settings = task.workspace.settings()
+    return reporting._evidence(task)
+
+
+def test_the_lead_agrees_with_the_tables(finished):
+    outputs = finished / "work/outputs"
+    text = text_of((outputs / "report.html").read_text("utf-8"))
+    rows, scores = (pl.read_parquet(outputs / f"{n}.parquet") for n in ("forecasts", "test_scores"))
+    expected, (model, *others) = rows["forecast"].dot(rows["weight"]), scores["mae"][:3]
+    spring = pl.col("date").is_between(date(2020, 4, 1), date(2020, 6, 1))
+    change = expected / monthly_sales(15).filter(spring)["units"].sum() - 1
+    assert text.startswith("Sales forecast, Apr 2021 to Jun 2021")
+    assert f"{round(expected, -1):,.0f} units are expected, {abs(change):.0%} " in text
+    assert f"{1 - model / min(others):.0%} less error" in text
+    assert re.search(r"deal \+(9|10)\d%", text)
+    assert "association" in text
+    assert "Of 360 lines read, 360 were used" in text
+
+
+def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
+    worse = pl.when(method="model").then(1e6).otherwise("mae").alias("mae")
+    text = text_of(planner_report(replace(evidence, scores=evidence.scores.with_columns(worse))))
+    assert "A simple rule did as well or better" in text[:400]
+
+
+def test_it_stays_small_with_43000_products_in_500_categories(evidence):
+    number, (forecast, *_) = np.arange(43_000), evidence.totals.partition_by("grouping")
+    names = {"product": number, "category": number % 500}
+    products = pl.DataFrame(names).cast(str).with_columns(first_sale=evidence.months[0])
+    totals = [forecast] + [
+        products.select(grouping=pl.lit(name), key=name).unique().join(forecast[:, 2:], how="cross")
+        for name in names
+    ]
+    history = products[:, :1].join(
+        pl.DataFrame({"date": evidence.months, "units": 1.0}), how="cross"
+    )
+    page = planner_report(
+        replace(evidence, products=products, history=history, totals=pl.concat(totals))
+    )
+    assert len(page.encode()) < 2_000_000
+    assert "The largest 300 of 500 categories" in page
+    assert page.count("<tr>") < 400
+
+
+@needs_browser
+def test_markup_in_names_is_text_and_the_page_fits_a_phone_and_a_desktop(work):
+    marked = pl.col("product", "category", "promotion").replace(["000", "c0", "deal"], MARKUP)
+    sales = monthly_sales(15).with_columns(marked, market=pl.lit(None, pl.String))
+    sales.write_csv(work.parent / "sales.csv")
+    plan = sales.filter(date=date(2021, 3, 1)).drop("units").with_columns(date=date(2021, 4, 1))
+    launch = plan.head(1).with_columns(product=pl.lit("<script>alert(2)</script>"))
+    pl.concat([plan, launch]).write_csv(work.parent / "plan.csv")
+    configure(work, input={"plan": work.parent / "plan.csv"})
+    run_stages(work)
+
+    address, events, requests = (work / "outputs/report.html").as_uri(), [], []
+    with browser_page() as page:
+        page.context.set_offline(True)
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda happening: events.append(happening))
+        page.on("request", lambda request: requests.append(request.url))
+        for width in (360, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            page.goto(address)
+            page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            sizes = page.locator("img").evaluate_all("all => all.map(each => each.naturalWidth)")
+            assert len(sizes) == 5
+            assert min(sizes) > 300
+            assert (sizes[0] > 900) == (width > 900), "a phone gets a chart of its own"
+        for section in ("categories", "promotions", "movers"):
+            assert MARKUP[:100] in page.locator(f"#{section}").text_content()
+        assert "<script>alert(2)</script>" in page.locator("#new").text_content()
+        assert "gave a warning" in page.locator("#quality").text_content()
+    assert events == []
+    assert {url for url in requests if not url.startswith("data:")} == {address}
