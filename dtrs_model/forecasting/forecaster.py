@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, Self
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
-from dtrs_model.decisions import parts
-from dtrs_model.decisions.charts import draw_outlook, selected
-from dtrs_model.decisions.plans import side_by_side
-from dtrs_model.decisions.promotions import WhatIf, rank_promotions
-from dtrs_model.decisions.recommendations import read_prices, recommend
-from dtrs_model.decisions.totals import in_order, totals_of
 from dtrs_model.errors import InputError
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
 from dtrs_model.forecasting.baselines import with_baselines
+from dtrs_model.forecasting.decisions import parts
+from dtrs_model.forecasting.decisions.charts import draw_outlook, selected
+from dtrs_model.forecasting.decisions.plans import side_by_side
+from dtrs_model.forecasting.decisions.promotions import WhatIf, rank_promotions
+from dtrs_model.forecasting.decisions.recommendations import read_prices, recommend
+from dtrs_model.forecasting.decisions.totals import in_order, totals_of
 from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offers import Offers

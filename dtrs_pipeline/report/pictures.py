@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from dtrs_model.decisions.charts import BLUE, INK, draw_outlook, style_months
+from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_months
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import polars as pl
 
-from dtrs_model.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
-from dtrs_model.decisions.totals import in_order, totals_of
+from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.forecasting.decisions.totals import in_order, totals_of
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.levels import SPREAD_LEVEL, bound_names
 from dtrs_model.tables import streamed

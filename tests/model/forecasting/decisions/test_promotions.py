@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError, Search
-from dtrs_model.decisions import promotions
+from dtrs_model.forecasting.decisions import promotions
 from tests.support.sales import monthly_sales
 
 EFFECTS = {"none": 0.0, "flyer": 0.2, "stand": 0.5, "half price": 0.9}

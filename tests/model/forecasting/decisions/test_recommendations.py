@@ -31,8 +31,8 @@ def test_what_a_store_lacks_is_ranked_by_what_it_would_sell():
     every = fitted().recommend("s0", None).sort("product")
     assert every["product"].to_list() == PRODUCTS[1:39:2]
     assert np.corrcoef(every["rank"], -np.arange(19))[0, 1] > 0.98
-    # A slow product's rows all have a unit or more, and its true rate is a tenth of that.
-    assert every["forecast"].to_numpy() == pytest.approx(3 * RATES[1:39:2], rel=0.4)
+    # Every row has a unit or more, so forecasts without their chance would all be above 3.
+    assert every["forecast"].to_numpy() == pytest.approx(3 * RATES[1:39:2], rel=0.25, abs=1)
     assert fitted().recommend("s0", 2)["product"].to_list() == ["p37", "p35"]
     assert fitted().recommend("s1").is_empty()
 
