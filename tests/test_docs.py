@@ -88,10 +88,8 @@ def test_the_settings_examples_are_valid(page, tmp_path):
 def test_links_lead_to_files_and_headings():
     for page, text in PAGES.items():
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
-            assert (target := (page.parent / name).resolve() if name else page).exists(), (
-                page,
-                name,
-            )
+            target = (page.parent / name).resolve() if name else page
+            assert target.exists(), (page, name)
             headings = re.findall(r"^#+ (.*)", PAGES.get(target, ""), re.MULTILINE)
             anchors = {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
             assert not anchor or anchor in anchors, (page, name, anchor)

@@ -28,7 +28,8 @@ from tests.support.sales import month_of_sales
 
 NAMES = [stage.name for stage in STAGES]
 MODEL = {"tuning_results", "test_evaluation", "tuned_model"}
-OUTPUTS = {"forecasts", "intervals", "published_outputs"}
+BOUNDED = {"intervals", "totals", "report", "published_outputs"}
+OUTPUTS = {"forecasts", *BOUNDED}
 
 
 def how(tasks, name):
@@ -123,7 +124,7 @@ def test_retune_is_for_one_run(live, data):
         ),
         (
             {"forecast": {"levels": [90]}},
-            {"test_evaluation", "tuned_model", "intervals", "published_outputs"},
+            {"test_evaluation", "tuned_model", "promotion_ranking", *BOUNDED},
         ),
     ],
 )
