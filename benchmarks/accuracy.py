@@ -35,7 +35,7 @@ def cached(case: Case, peer: Callable[..., np.ndarray]) -> np.ndarray:
 
 def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray]:
     """Forecast with parts of a fitted model left out. New members keep their stand-ins."""
-    fitted = forecaster._model
+    fitted = forecaster.fitted
     rows, model, shares = Rows.encode(plan, fitted.modes), fitted.model.model, fitted.model.shares
     by_path, kind = model.forecasts(rows)
     trunk = model.common(rows) * model.level(rows)

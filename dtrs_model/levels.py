@@ -9,6 +9,8 @@ from dtrs_model.errors import InputError
 
 # The interval whose width stands for a forecast's standard deviation.
 SPREAD_LEVEL = 95.0
+# The intervals that charts show.
+BANDS = [50.0, 95.0]
 
 
 def check_levels(levels: Iterable[float] | float) -> list[float]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, Generic, Self
 
 import polars as pl
@@ -63,8 +64,9 @@ class Estimator(ABC, Generic[Fit]):
             contest = Contest(
                 lambda settings, start: self._solve(training, settings, threads, start), later
             )
+            grid = list(penalties)
             for rank in list(ranks) or [self.settings.rank]:
-                contest.walk(replace(self.settings, rank=rank), penalties)
+                contest.walk(replace(self.settings, rank=rank), grid)
         self.settings = contest.winner.settings
         table = contest.table()
         return table if isinstance(train, pl.DataFrame | pl.LazyFrame) else table.to_pandas()
@@ -94,6 +96,7 @@ class Estimator(ABC, Generic[Fit]):
 
     @property
     def fitted(self) -> Fit:
+        """The insides of the fit, which may change between releases."""
         if self._fitted is None:
             raise InputError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._fitted
@@ -104,7 +107,7 @@ def split_times(
 ) -> tuple[pl.LazyFrame, pl.DataFrame]:
     """Return the rows before the last `held_out` times, and the rows of those times."""
     times = streamed(rows.select(columns.time).drop_nulls().unique()).to_series().sort()
-    if not 0 < held_out < len(times):
+    if not (isinstance(held_out, Integral) and 0 < held_out < len(times)):
         raise InputError(
             f"{held_out} of {len(times)} training time(s) cannot be held out. At least one must "
             "lie on each side."

@@ -13,13 +13,12 @@ from dtrs_model.forecasting.paper import columns_of, fit_paper, timed, tune_pape
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Competitor, Search
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import bound_names
+from dtrs_model.levels import BANDS, bound_names
 from dtrs_model.solver.covariance import Correlation
 from dtrs_model.tables import batches
 from dtrs_model.workers import Effort, ignore_progress
 
 WORKING: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
-LEVELS = [50.0, 95.0]
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ def compare_methods(
     forecasts, choices, means = {}, [], []
     for method in methods:
         fitted = _fit(method, past, test["date"].n_unique(), search, effort, tuning)
-        answers = fitted.predict(timed(test), LEVELS if method in WORKING else [])
+        answers = fitted.predict(timed(test), BANDS if method in WORKING else [])
         forecasts[method], settings = answers["forecast"], fitted.settings
         penalty = getattr(settings, "penalty", None)
         choices.append({"method": method, "rank": settings.rank, "penalty": penalty})
@@ -61,7 +60,7 @@ def compare_methods(
         whole = pl.concat([*sums, _sums(test, answers)], how="diagonal")
         mean = pl.exclude("category", "date", "rows")
         by_month = whole.group_by("category", "date").agg(
-            pl.when(mean.count() > 0).then(mean.sum() / pl.sum("rows"))
+            pl.when(mean.count() > 0).then(mean.sum() / pl.sum("rows")).round(6)
         )
         means.append(by_month.sort("category", "date").with_columns(method=pl.lit(method)))
     return Comparison(
@@ -91,7 +90,7 @@ def _fit(
 
 
 def _sums(rows: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
-    bounds = [name for level in LEVELS for name in bound_names(level) if name in answers.columns]
+    bounds = [name for level in BANDS for name in bound_names(level) if name in answers.columns]
     category = "category" if "category" in rows.columns else pl.lit("all")
     table = rows.select("date", "units", category=category).hstack(answers["forecast", *bounds])
     return table.group_by("category", "date").agg(pl.all().sum(), rows=pl.len())

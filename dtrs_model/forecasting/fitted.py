@@ -61,6 +61,17 @@ class FittedForecaster:
             unseen |= rows.codes[label] == UNSEEN
         return self.model.predict(rows, levels).with_columns(unseen_group=unseen)
 
+    @property
+    def has_exposure(self) -> bool:
+        """Whether a forecast depends on how long its offer runs."""
+        return self.exposures is not None and self.settings.preset == "auto"
+
+    def with_exposure(self, plan: pl.DataFrame) -> pl.DataFrame:
+        """Add the exposure that forecasts assume, where it counts and the plan has none."""
+        if self.exposures is None or not self.has_exposure or "exposure" in plan.columns:
+            return plan
+        return plan.with_columns(exposure=self.exposures.of(Rows.encode(plan, self.modes)))
+
     def mode(self, name: str) -> Mode:
         return self.modes[self.layout.ids.index(name)]
 
@@ -94,10 +105,12 @@ class FittedForecaster:
         return np.bincount(record.offers.codes()["promotion"], record.months(), count).astype(int)
 
     def regular_promotion(self, name: str | None) -> int:
-        """Return the code of no promotion: `name`, or else `none`, or else the commonest."""
+        """Return the code of no promotion: `name`, or else `none`, or else the longest-running."""
         mode = self.mode("promotion")
         if name is None and NO_PROMOTION not in mode.members:
-            return int(self.promotion_months().argmax())
+            months = self.promotion_months()
+            weeks = self.exposures.of_promotions(np.arange(len(months))) if self.exposures else 1
+            return int(np.argmax(months * weeks))
         return mode.code_of(name or NO_PROMOTION)
 
     def save(self, path: str | Path) -> None:

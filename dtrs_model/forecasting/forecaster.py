@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -96,7 +97,7 @@ class Forecaster:
         from the present parameters. `auto` keeps its factors, refits all else (in a large panel,
         to the last three years), and calibrates its intervals on the new months too.
         """
-        earlier, read = self._model, self._read(sales)
+        earlier, read = self.fitted, self._read(sales)
         if read.layout != earlier.layout:
             raise InputError(
                 f"The sales have {read.layout.columns}, but the model was fitted to "
@@ -163,7 +164,7 @@ class Forecaster:
         `forecast` is the mean of units sold given that the row happens, and `weight` is the
         chance that it does: 1 for a planned row.
         """
-        fitted, wanted = self._model, check_levels(levels)
+        fitted, wanted = self.fitted, check_levels(levels)
         table = self.offers() if plan is None else plan
         rows = read_plan(table, fitted.layout)
         with own_threads(self.n_jobs) as threads:
@@ -176,7 +177,7 @@ class Forecaster:
 
         `ahead` picks one month instead: 1 for the first after the history.
         """
-        fitted = self._model
+        fitted = self.fitted
         if ahead is not None and ahead < 1:
             raise InputError(f"ahead is {ahead!r}; use a whole number of months from 1.")
         steps = [ahead] if ahead else range(1, self.settings.horizon + 1)
@@ -190,13 +191,18 @@ class Forecaster:
         the same. Bounds allow for the way in which errors went together on validation.
         """
         wanted = check_levels(levels)
-        months = (totals_of(self._model, rows, wanted) for rows in self._predicted(plan, {}))
+        months = (totals_of(self.fitted, rows, wanted) for rows in self._predicted(plan, {}))
         return self._like(in_order(months), plan)
 
-    def compare(self, plan: Any, other: Any) -> Any:
-        """Return two plans' forecasts for each store, product and month, and their `difference`."""
-        first, second = (next(self._predicted(each, {})) for each in (plan, other))
-        return self._like(side_by_side(first, second, self._model.layout), plan)
+    def compare(self, plan: Any, other: Any, *, regular: str | None = None) -> Any:
+        """Return two plans' forecasts for each store, product and month, and their `difference`.
+
+        With exposure, a product that one plan only promotes spends the other plan's further weeks
+        without a promotion. `regular` names that, as in `promotion_ranking`.
+        """
+        plans = [read_plan(each, self.fitted.layout) for each in (plan, other)]
+        with own_threads(self.n_jobs) as threads:
+            return self._like(side_by_side(self.fitted, plans, regular, threads), plan)
 
     def promotion_ranking(
         self,
@@ -214,7 +220,7 @@ class Forecaster:
 
         Args:
             store, product: Keep to one of either.
-            regular: The promotion that means none. By default `none`, or else the commonest.
+            regular: The promotion that means none. By default `none`, or else the longest-running.
             exposure: The weeks that each runs. By default, those of a usual promotion.
 
         Returns:
@@ -223,11 +229,11 @@ class Forecaster:
             three years, and the `product_months` in all stores.
         """
         what_if, only = (
-            WhatIf.of(self._model, regular, exposure),
+            WhatIf.of(self.fitted, regular, exposure),
             {"store": store, "product": product},
         )
         with own_threads(self.n_jobs) as threads:
-            chunks = rank_promotions(self._model, what_if, check_levels(levels), threads, **only)
+            chunks = rank_promotions(self.fitted, what_if, check_levels(levels), threads, **only)
             return self._like(pl.concat(chunks))
 
     def recommend(
@@ -241,11 +247,11 @@ class Forecaster:
         With `prices`, products are ranked by `revenue`. Give a table of `product` and `price`,
         or sales that have `revenue` beside their `units`.
         """
-        if top is not None and top < 1:
+        if top is not None and not (isinstance(top, Integral) and top >= 1):
             raise InputError(f"top is {top!r}; use a whole number from 1.")
         known = None if prices is None else read_prices(prices)
         with own_threads(self.n_jobs) as threads:
-            return self._like(recommend(self._model, store, known, regular, threads)[:top])
+            return self._like(recommend(self.fitted, store, known, regular, threads)[:top])
 
     def plot(
         self,
@@ -259,7 +265,7 @@ class Forecaster:
 
         Choose it by any ids and labels, as in `store="s1", category="soup"`.
         """
-        fitted, wanted = self._model, check_levels(levels)
+        fitted, wanted = self.fitted, check_levels(levels)
         chosen = {name: str(value) for name, value in selection.items()}
         title = ", ".join(f"{name} {value}" for name, value in chosen.items()) or "all sales"
         months = (
@@ -283,11 +289,11 @@ class Forecaster:
 
     def factors(self) -> Any:
         """Return each member's individual factors, and its subgroup's, in equation (2)."""
-        return self._like(parts.factors_of(self._model))
+        return self._like(parts.factors_of(self.fitted))
 
     def trends(self) -> Any:
         """Return the trend that multiplies each of the `factors`, by month through the horizon."""
-        return self._like(parts.trends_of(self._model))
+        return self._like(parts.trends_of(self.fitted))
 
     def seasons(self) -> Any:
         """Return each category's `season` by month of the year.
@@ -295,23 +301,23 @@ class Forecaster:
         For `auto` it multiplies sales, and averages 1. For `paper` it is the subgroup term of the
         coming year, in units, for an average store and promotion.
         """
-        return self._like(parts.seasons_of(self._model))
+        return self._like(parts.seasons_of(self.fitted))
 
     @property
     def tuning(self) -> Tuning:
         """What tuning tried and chose. Its `table()` lists the trials."""
-        return self._model.tuning
+        return self.fitted.tuning
 
     @property
     def objective_history(self) -> tuple[float, ...]:
         """Equation (3) along the final run of MBI: for `auto`, the run that fitted its factors."""
-        model = self._model.model
+        model = self.fitted.model
         if isinstance(model, FittedDTRS):
             return model.solution.history
         return model.model.factors.objectives
 
     def save(self, path: str | Path) -> None:
-        self._model.save(path)
+        self.fitted.save(path)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
@@ -322,7 +328,7 @@ class Forecaster:
 
     def _predicted(self, plan: Any, selection: dict[str, str]) -> Iterator[pl.DataFrame]:
         """Yield the selected rows with their results: a plan whole, and offers month by month."""
-        fitted, steps = self._model, range(1, self.settings.horizon + 1)
+        fitted, steps = self.fitted, range(1, self.settings.horizon + 1)
         offers = (fitted.offers.rows(fitted.modes, step) for step in steps)
         planned = [] if plan is None else [read_plan(plan, fitted.layout).with_columns(weight=1.0)]
         for every in planned or offers:
@@ -333,7 +339,7 @@ class Forecaster:
 
     def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
         """Return the kind of table that was `given`, or else that the sales were."""
-        pandas = self._model.from_pandas if given is None else is_pandas(given)
+        pandas = self.fitted.from_pandas if given is None else is_pandas(given)
         return table.to_pandas() if pandas else table
 
     def _read(self, sales: Any) -> Sales:
@@ -381,7 +387,8 @@ class Forecaster:
         return FittedForecaster(settings, layout, *known)
 
     @property
-    def _model(self) -> FittedForecaster:
+    def fitted(self) -> FittedForecaster:
+        """The insides of the fit, which may change between releases."""
         if self._fitted is None:
             raise InputError("This Forecaster is not fitted yet. Call fit first.")
         return self._fitted

@@ -50,10 +50,11 @@ class Mode:
 
     def code_of(self, member: object) -> int:
         if (text := str(member)) not in self.members:
-            like = get_close_matches(text, self.members) or self.members[:3]
-            raise InputError(
-                f"The sales have no {self.name} {text!r}. They have {', '.join(like)}."
+            like = get_close_matches(text, self.members, n=1)
+            hint = (
+                f"Did you mean {like[0]}?" if like else f"One that they have is {self.members[0]}."
             )
+            raise InputError(f"The sales have no {self.name} {text!r}. {hint}")
         return self.members.index(text)
 
     def labels_of(self, members: pl.Series, rows: pl.DataFrame | None = None) -> pl.Series:

@@ -12,7 +12,7 @@ from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.readers.prices import price_list, recent_takings
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
+from dtrs_pipeline.stages.planning import planned_rows, regular_in, unplaced_notice, with_promotion
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS, Manifest, PublishedSet
@@ -40,39 +40,54 @@ class Published:
             workspace, found.manifest, settings, Forecaster.load(found.folder / PUBLISHED_MODEL)
         )
 
-    def forecast(self, path: Path, levels: list[float]) -> pl.DataFrame:
-        settings = self.settings.updated(input={"plan": path})
-        rows, notices = planned_rows(self.workspace, settings, self.manifest.origin)
-        answers = self.forecaster.predict(with_promotion(rows), levels)
-        for notice in [*notices, *unplaced_notice(answers.filter("unseen_group")[rows.columns])]:
-            show_notice(notice)
-        return answers
+    @property
+    def regular(self) -> str | None:
+        return regular_in(self.forecaster.fitted, self.settings)
 
 
 def predict_plans(root: Path, paths: list[Path], levels: str | None, output: Path | None) -> None:
     check_output(output, paths)
-    published = Published.open(root)
+    published, plans, notices = Published.open(root), [], []
     chosen = {"levels": levels.split(",")} if levels else {}
-    wanted = published.settings.updated(forecast=chosen).forecast.levels
-    forecaster, plans = published.forecaster, [published.forecast(path, wanted) for path in paths]
+    for path in paths:
+        settings = published.settings.updated(input={"plan": path}, forecast=chosen)
+        rows, own = planned_rows(published.workspace, settings, published.forecaster.fitted)
+        plans.append(with_promotion(rows))
+        notices += own
+    for notice in dict.fromkeys(notices):
+        show_notice(notice)
     if len(plans) == 1:
-        bounds = (name for level in wanted for name in bound_names(level))
-        table = plans[0].select(
-            *published.settings.modes, "date", "forecast", *bounds, "cold_start"
-        )
+        _predict(published, plans[0], settings.forecast.levels, output)
     else:
-        table = forecaster.compare(*plans)
-    hand_over(table, output)
+        _compare(published, plans, paths, output)
 
-    lower, upper = bound_names(wanted[-1])
-    totals = [forecaster.totals(plan, wanted[-1:]).filter(grouping="all") for plan in plans]
-    for path, months in zip(paths, totals, strict=True):
-        messages.print(f"\n{path}: {months['forecast'].sum():,.0f} units in all", style="bold")
-        show_table(months.select("date", "forecast", lower, upper), messages)
-    if len(totals) > 1:
-        first, other = (float(months["forecast"].sum()) for months in totals)
-        share = f" ({other / first - 1:+.1%})" if first > 0 else ""
-        messages.print(f"\n{paths[1]} against {paths[0]}: {other - first:+,.0f} units{share}")
+
+def _predict(
+    published: Published, plan: pl.DataFrame, levels: list[float], output: Path | None
+) -> None:
+    forecaster = published.forecaster
+    answers = forecaster.predict(plan, levels)
+    for notice in unplaced_notice(answers.filter("unseen_group")[plan.columns]):
+        show_notice(notice)
+    weeks = ["exposure"] * forecaster.fitted.has_exposure
+    bounds = [name for level in levels for name in bound_names(level)]
+    columns = (*published.settings.modes, "date", *weeks, "forecast", *bounds, "cold_start")
+    hand_over(forecaster.fitted.with_exposure(answers).select(columns), output)
+    months = forecaster.totals(plan, levels[-1:]).filter(grouping="all").drop("grouping", "key")
+    messages.print(f"\n{months['forecast'].sum():,.0f} units in all", style="bold")
+    show_table(months, messages)
+
+
+def _compare(
+    published: Published, plans: list[pl.DataFrame], paths: list[Path], output: Path | None
+) -> None:
+    table = published.forecaster.compare(*plans, regular=published.regular)
+    hand_over(table, output)
+    sums = pl.sum("forecast", "other_forecast", "difference")
+    first, _, gain = table.select(sums).row(0)
+    share = f" ({gain / first:+.1%})" if first > 0 else ""
+    messages.print(f"\n{paths[1]} against {paths[0]}: {gain:+,.0f} units{share}", style="bold")
+    show_table(table.group_by("date").agg(sums).sort("date"), messages)
 
 
 def recommend_products(
@@ -89,13 +104,11 @@ def recommend_products(
     elif by == "revenue":
         end = add_months(published.manifest.origin, 1)
         known = recent_takings(settings, add_months(end, -12), end)
-    regular = settings.sales.regular_promotion
-    ranked = published.forecaster.recommend(store, None, prices=known, regular=regular)
+    ranked = published.forecaster.recommend(store, None, prices=known, regular=published.regular)
+    hand_over(ranked.head(top), output)
     if ranked.is_empty():
         show_notice(f"Store {store} has had every product that sold in the last year.")
-    elif known is not None and (unpriced := ranked["price"].null_count()):
+        return
+    messages.print("The forecast is of units in the next three months, without a promotion.")
+    if known is not None and (unpriced := ranked["price"].null_count()):
         show_notice(f"{unpriced:,} of {len(ranked):,} products have no price, and come last.")
-    hand_over(ranked.head(top), output)
-    messages.print(
-        "The forecast is of units in the next three months, without a promotion.", style="dim"
-    )

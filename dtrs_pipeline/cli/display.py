@@ -10,7 +10,6 @@ from datetime import date
 import polars as pl
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
-from rich.table import Table
 from rich.text import Text
 
 from dtrs_pipeline.listener import Listener
@@ -33,20 +32,22 @@ def show_notice(message: str) -> None:
 
 
 def show_table(table: pl.DataFrame, console: Console) -> None:
-    grid = Table(box=None, pad_edge=False, header_style="dim")
-    for name, dtype in table.schema.items():
-        grid.add_column(name, justify="right" if dtype.is_numeric() else "left", overflow="fold")
-    for row in table.iter_rows():
-        grid.add_row(*map(_cell, row))
-    console.print(grid, soft_wrap=False)
+    """Print columns side by side. A line may outrun the terminal, but no id is ever split."""
+    columns = []
+    for column in table:
+        header = column.name.split("_", 1) if len(column.name) > 9 else [column.name]
+        cells = [*["", *header][-2:], *map(cell_text, column)]
+        pad = str.rjust if column.dtype.is_numeric() else str.ljust
+        columns.append([pad(cell, max(map(len, cells))) for cell in cells])
+    for number, row in enumerate(zip(*columns, strict=True)):
+        if line := "  ".join(row).rstrip():
+            console.print(line, style="dim" if number < 2 else None)
 
 
-def _cell(value: object) -> Text:
+def cell_text(value: object) -> str:
     if isinstance(value, float):
-        return Text(f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}")
-    return Text(
-        "" if value is None else f"{value:%Y-%m}" if isinstance(value, date) else str(value)
-    )
+        return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
+    return "" if value is None else f"{value:%Y-%m}" if isinstance(value, date) else str(value)
 
 
 class Display(Listener):

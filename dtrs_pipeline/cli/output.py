@@ -7,7 +7,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.files import replacing
-from dtrs_pipeline.cli.display import messages, results, show_table
+from dtrs_pipeline.cli.display import cell_text, messages, results, show_table
 from dtrs_pipeline.stages.exports import FORMATS, without_formulas, write_table
 
 SHOWN_ROWS = 30
@@ -29,11 +29,18 @@ def hand_over(table: pl.DataFrame, output: Path | None) -> None:
         messages.print(f"Wrote {len(table):,} rows to {output}")
     elif not results.is_terminal:
         sys.stdout.write(without_formulas(table.lazy()).collect().write_csv())
-    else:
-        # The narrower intervals give way, so that a row fits on a line.
-        bounds = table.select("^(lower|upper)_.*$").columns
-        show_table(table.drop(bounds[:-2]).head(SHOWN_ROWS), results)
+    elif len(table):
+        _show_briefly(table.head(SHOWN_ROWS))
         if len(table) > SHOWN_ROWS:
             messages.print(
                 f"These are {SHOWN_ROWS} of {len(table):,} rows. For all, give --output FILE."
             )
+
+
+def _show_briefly(rows: pl.DataFrame) -> None:
+    """So that a row fits on a line, narrower intervals give way, and what all share stands once."""
+    rows = rows.drop(rows.select("^(lower|upper)_.*$").columns[:-2])
+    keys = rows.select(pl.col(pl.String, pl.Date, pl.Boolean))
+    if shared := [column.name for column in keys if column.n_unique() == 1]:
+        results.print(", ".join(f"{name} {cell_text(rows[name][0])}" for name in shared))
+    show_table(rows.drop(shared), results)

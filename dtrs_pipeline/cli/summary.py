@@ -37,6 +37,8 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         if name.startswith("coverage_")
     )
     kind = "planned" if settings.input.plan else "business-as-usual"
+    beside = ", ".join(stage.name for stage in EXPORTED if stage is not FORECASTS)
+    also = " and ".join(settings.outputs.formats)
     lines = {
         "Tested on": f"{tested}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
         "Test error": _errors(scores),
@@ -44,7 +46,8 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Coverage": ", ".join(coverage),
         **_since_the_test(workspace),
         "Forecast": f"{_span(forecasts)}, {rows:,} {kind} rows, {cold:,} of them cold starts",
-        "Tables": f"{root / OUTPUTS}: {', '.join(Path(stage.path).name for stage in EXPORTED)}",
+        "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
+        "": f"with {beside}" + f"; all also as {also}" * bool(also),
         "Report": str(root / OUTPUTS / Path(REPORT.path).name),
         **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",

@@ -34,7 +34,7 @@ def serve(root: Path, port: int) -> None:
         "--log-level",
         "warning",
     ]
-    messages.print(f"Starting the Dagster UI at http://{HOST}:{port} . Press Ctrl-C to stop.")
+    messages.print(f"Starting the Dagster UI at http://{HOST}:{port}/runs . Press Ctrl-C to stop.")
     os.chdir(workspace.root)
     # Dagster takes this process's place, so that it gets the signals and stops its own children.
     os.execve(sys.executable, command, environment)

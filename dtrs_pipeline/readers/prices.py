@@ -22,8 +22,9 @@ def recent_takings(settings: Settings, first: date, end: date) -> pl.DataFrame:
     ]
     if not sum(map(len, sums)):
         raise InputError(
-            f"{settings.input.data} has no revenue or price in its last year. Name the column as "
-            "columns.revenue or columns.price in dtrs.toml, or give --prices FILE."
+            f"{settings.input.data} has no revenue or price that reads as a number in its last "
+            "year. Name the column as columns.revenue or columns.price in dtrs.toml, or give "
+            "--prices FILE."
         )
     return pl.concat(sums)
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_months
+from dtrs_model.levels import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BANDS = [50.0, 95.0]
 # In inches. The small size can be read on a phone.
 WIDE, SMALL = (10.0, 3.2), (4.6, 2.4)
 # In the order of the `.line-N` keys in the templates.

@@ -14,6 +14,8 @@ from dtrs_pipeline.report.page import render
 
 HISTORY_MONTHS, NEW_MONTHS = 36, 12
 MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
+# A smaller change, as a share, is no news.
+LEAST_MOVE = 0.02
 TITLES = {
     "model": "This forecast",
     "mean_12": "The 12-month mean",
@@ -42,6 +44,7 @@ class Evidence:
 
     planned: bool
     preset: str
+    grain: str
     months: list[date]
     history: pl.DataFrame
     products: pl.DataFrame
@@ -65,7 +68,8 @@ def planner_report(evidence: Evidence) -> str:
     return render(
         "report.html",
         planned=evidence.planned,
-        preset=evidence.preset,
+        grain=evidence.grain,
+        months_known=len(evidence.months),
         origin=evidence.months[-1],
         period=period,
         titles=TITLES,
@@ -77,7 +81,7 @@ def planner_report(evidence: Evidence) -> str:
         narrow=pictures.outlook(sold, ahead),
         **_trust(evidence),
         **_categories(evidence, history, period),
-        **_lifts(evidence.lifts),
+        **_lifts(evidence),
         **_products(evidence, by_product),
         lines=evidence.lines,
         warnings=evidence.warnings[:MOST_NOTES],
@@ -113,7 +117,7 @@ class _Period:
         """Return each key's `forecast`, its units `before`, and the `change`, largest first."""
         rows = totals.filter(pl.col("date").is_in(self.months), grouping=grouping)
         first = pl.col("date", "forecast", "lower_95", "upper_95").first().name.prefix("first_")
-        now = rows.group_by("key").agg(pl.sum("forecast"), first)
+        now = rows.group_by("key").agg(pl.sum("forecast").round(6), first)
         stretch = len(self.months) / len(self.before)
         past = history.filter(pl.col("date").is_in(self.before))
         then = past.group_by(key=grouping).agg(before=pl.sum("units") * stretch)
@@ -132,6 +136,9 @@ def _by_month(history: pl.DataFrame) -> pl.DataFrame:
 def _trust(evidence: Evidence) -> dict[str, Any]:
     scores, methods = evidence.scores, ["model", *BASELINES]
     overall = scores.filter(pl.col("method").is_in(methods), grouping="all")
+    # Without a year before the test, the seasonal rule is the mean.
+    if overall["mae"][-1] == overall["mae"][-2]:
+        overall, methods = overall[:-1], methods[:-1]
     model, *baselines = overall.to_dicts()
     own = scores.filter(grouping="month", method="model")
     coverage = own.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
@@ -144,10 +151,10 @@ def _trust(evidence: Evidence) -> dict[str, Any]:
         "rival": min(baselines, key=lambda each: each["mae"]),
         "methods": overall,
         "tested": errors["date"].to_list(),
-        "total_error": own["bias"].abs().mean(),
+        "total_error": own["bias"].abs().mean() if model["rows"] > len(own) else None,
         "levels": levels,
         "cold": scores.filter(grouping="history", key="cold", method="model"),
-        "error_picture": pictures.lines(errors, as_percent=True),
+        "error_picture": pictures.lines(errors, True) if errors["model"].count() > 1 else None,
         "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
         "earlier": scored.tail(12),
     }
@@ -174,20 +181,24 @@ def _categories(evidence: Evidence, history: pl.DataFrame, period: _Period) -> d
     }
 
 
-def _lifts(lifts: pl.DataFrame) -> dict[str, Any]:
+def _lifts(evidence: Evidence) -> dict[str, Any]:
     """Place each lift and its range on one scale, in percent of the width."""
-    lifts = lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
+    lifts = evidence.lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
     least, most = pl.min("lower").clip(upper_bound=0), pl.max("upper").clip(lower_bound=0.01)
     ends = {"zero": pl.lit(0), **{name: pl.col(name) for name in ("lower", "lift", "upper")}}
     places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
-    return {"lifts": lifts.with_columns(**places) if len(lifts) else []}
+    return {
+        "lifts": lifts.with_columns(**places) if len(lifts) else [],
+        "lifts_mislead": evidence.preset == "paper" and evidence.grain != "monthly",
+    }
 
 
 def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
     # In a short history, a slow seller's first sale says little about its launch.
     since = evidence.months[-1 - min(NEW_MONTHS, len(evidence.months) // 3)]
     is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
-    new, known = changes.filter(is_new), changes.filter(~is_new).sort("gain", "key")
+    moved = pl.col("change").abs().fill_null(1) >= LEAST_MOVE
+    new, known = changes.filter(is_new), changes.filter(~is_new, moved).sort("gain", "key")
     return {
         "new": new.head(MOST_PRODUCTS),
         "new_count": len(new),

@@ -9,13 +9,13 @@ import polars as pl
 from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
 from dtrs_model.forecasting.decisions.totals import in_order, totals_of
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.levels import SPREAD_LEVEL, bound_names
+from dtrs_model.levels import BANDS, SPREAD_LEVEL, bound_names
 from dtrs_model.tables import streamed
 from dtrs_model.workers import on_threads, own_threads
-from dtrs_pipeline.report.pictures import BANDS
 from dtrs_pipeline.stages.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
 from dtrs_pipeline.stages.modelling import TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
+from dtrs_pipeline.stages.planning import regular_in
 from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary
@@ -84,7 +84,8 @@ def rank(task: Task) -> Summary:
                 "promotion"
             )
             sums.append(by_promotion.agg(pl.sum("months"), usual=usual.sum(), **weighted))
-    means = (pl.sum(*ends) / pl.sum("usual"), pl.sum("months"))
+    # Rounded, because threads add in any order.
+    means = ((pl.sum(*ends) / pl.sum("usual")).round(6), pl.sum("months"))
     pl.concat(sums).group_by("promotion").agg(*means).sort("promotion").write_parquet(
         task.draft(MEAN_LIFTS)
     )
@@ -97,7 +98,7 @@ def _rankings(task: Task, level: float) -> Iterator[pl.DataFrame]:
         bounds = dict.fromkeys(bound_names(level), pl.Float64)
         yield task.stage.suites[0].blank().with_columns(pl.DataFrame(schema=bounds))
         return
-    what_if = WhatIf.of(fitted, task.settings.sales.regular_promotion, None)
+    what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
     if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
         task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
     with own_threads(task.settings.forecast.n_jobs) as threads:

@@ -91,7 +91,7 @@ def _forecaster(task: Task) -> Forecaster:
 def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:
     """Yield the rows to forecast, about `CHUNK_ROWS` at a time."""
     if task.settings.input.plan is not None:
-        rows = with_promotion(_planned(task))
+        rows = with_promotion(_planned(task, forecaster))
         yield from rows.iter_slices(CHUNK_ROWS)
         return
     horizon = forecaster.settings.horizon
@@ -104,9 +104,8 @@ def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:
         task.listener.progress(ahead, horizon)
 
 
-def _planned(task: Task) -> pl.DataFrame:
-    origin = max(panel_months(task.workspace))
-    rows, notices = planned_rows(task.workspace, task.settings, origin)
+def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
+    rows, notices = planned_rows(task.workspace, task.settings, forecaster.fitted)
     _refuse_expired_plan(task, rows)
     for notice in notices:
         task.notice(notice)

@@ -1,9 +1,9 @@
 """A plan made ready for the model, alike for the `forecasts` stage and for `dtrs predict`."""
 
-from datetime import date
-
 import polars as pl
 
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import NO_PROMOTION
 from dtrs_model.tables import list_rows
 from dtrs_pipeline.readers.plan import read_plan
@@ -13,25 +13,48 @@ from dtrs_pipeline.workspace.folder import Workspace
 
 
 def planned_rows(
-    workspace: Workspace, settings: Settings, origin: date
+    workspace: Workspace, settings: Settings, fitted: FittedForecaster
 ) -> tuple[pl.DataFrame, list[str]]:
-    """Return the monthly rows of `input.plan`, and notices. `origin` is the model's last month."""
+    """Return the monthly rows of `input.plan`, and notices."""
     extracts = published_extracts(workspace)
-    rows, grain, notices = read_plan(settings, extracts.layout, extracts.calendar)
-    modelled = extracts.layout.has_exposure or extracts.calendar.grain != "monthly"
+    rows, grain, notices = read_plan(settings, fitted.layout, extracts.calendar)
     if grain != "monthly":
         notices.append(f"The plan is read as {grain}: each offer runs only in the periods listed.")
-    if "exposure" not in rows.columns and modelled:
+    if "exposure" not in rows.columns and fitted.exposures:
         notices.append(
-            "The plan is monthly, without exposure: each offer runs for its usual weeks."
+            "The plan is monthly, without exposure: each offer runs for its usual weeks, which "
+            "need not fill the month. To set them, add a column exposure; a month has 4.3."
         )
-    if "exposure" in rows.columns and not (modelled and settings.forecast.preset == "auto"):
+    if "exposure" in rows.columns and not fitted.has_exposure:
         notices.append(
             "The model has no exposure, so it forecasts each planned row as a usual month."
         )
-    if past := (rows["date"] <= origin).sum():
+    ahead, horizon = (
+        rows.select(MONTH_NUMBER - fitted.offers.origin).to_series(),
+        fitted.settings.horizon,
+    )
+    if past := (ahead <= 0).sum():
         notices.append(f"{past:,} planned row(s) lie in months that the model was trained on.")
+    if far := (ahead > horizon).sum():
+        notices.append(
+            f"{far:,} planned row(s) lie past the model's horizon of {horizon} month(s). Their "
+            "intervals may be too narrow."
+        )
+    for mode in fitted.modes:
+        ids = rows[mode.name].unique().sort()
+        if len(new := ids.filter(~ids.is_in(mode.ids.implode()))):
+            notices.append(
+                f"The plan has {len(new):,} {mode.name}(s) without sales, which are forecast as "
+                f"new: {', '.join(new.head(5))}{', ...' * (len(new) > 5)}"
+            )
     return rows, notices
+
+
+def regular_in(fitted: FittedForecaster, settings: Settings) -> str | None:
+    """Return `sales.regular_promotion`, unless it ran only in months that the model never saw."""
+    name = settings.sales.regular_promotion
+    known = "promotion" in fitted.layout.modes and name in fitted.mode("promotion").members
+    return name if known else None
 
 
 def with_promotion(rows: pl.DataFrame) -> pl.DataFrame:

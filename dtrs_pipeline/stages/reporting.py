@@ -11,7 +11,7 @@ from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.decisions import MEAN_LIFTS, OUTLOOK, PROMOTION_RANKING, TOTALS
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
@@ -60,7 +60,8 @@ def _evidence(task: Task) -> Evidence:
     scores, accuracy = (read_published(workspace, s) for s in (TEST_EVALUATION, FORECAST_ACCURACY))
     tables = (history, products, totals, scores, accuracy, lifts)
     findings = (line_counts(workspace), *_findings(workspace))
-    return Evidence(planned, task.settings.forecast.preset, months, *tables, *findings)
+    kind = (planned, task.settings.forecast.preset, published_extracts(workspace).calendar.grain)
+    return Evidence(*kind, months, *tables, *findings)
 
 
 def _units(sales: pl.LazyFrame) -> pl.DataFrame:

@@ -60,7 +60,7 @@ def style_months(axes: "Axes") -> None:
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
     # The limits are in days. A single month would else stand in the middle of four years.
-    if not (days := axes.dataLim.width) > 0:
+    if (days := axes.dataLim.width) == 0:
         axes.set_xlim(axes.dataLim.x0 - 20, axes.dataLim.x0 + 20)
     inches = axes.bbox.width / axes.figure.dpi
     if (months := days / 30.4 / (1.1 * inches)) > 6:

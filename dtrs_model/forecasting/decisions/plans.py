@@ -2,17 +2,44 @@
 
 import polars as pl
 
-from dtrs_model.panel.layout import Layout
+from dtrs_model.forecasting.fitted import FittedForecaster
 
 
-def side_by_side(first: pl.DataFrame, other: pl.DataFrame, layout: Layout) -> pl.DataFrame:
-    """Join two predicted plans by store, product and month. A row left out sells nothing."""
-    keys = [name for name in layout.keys if name != "promotion"]
+def side_by_side(
+    fitted: FittedForecaster, plans: list[pl.DataFrame], regular: str | None, threads: int
+) -> pl.DataFrame:
+    """Join two plans' forecasts by store, product and month. A row left out sells nothing."""
+    keys = [name for name in fitted.layout.keys if name != "promotion"]
     sums = {"forecast": pl.sum("forecast")}
-    if "promotion" in layout.modes:
+    if "promotion" in fitted.layout.modes:
         sums = {"promotion": pl.col("promotion").sort().str.join(", ")} | sums
-    left, right = (rows.group_by(keys).agg(**sums) for rows in (first, other))
+        if fitted.has_exposure:
+            none = fitted.mode("promotion").members[fitted.regular_promotion(regular)]
+            first, other = map(fitted.with_exposure, plans)
+            plans = [_topped_up(first, other, keys, none), _topped_up(other, first, keys, none)]
+            weeks = pl.format("{} {}w", "promotion", pl.col("exposure").round(1))
+            sums["promotion"] = weeks.sort().str.join(", ")
+    left, right = (
+        plan.hstack(fitted.predict(plan, [], threads)).group_by(keys).agg(**sums) for plan in plans
+    )
     right = right.rename({name: f"other_{name}" for name in sums})
     both = left.join(right, on=keys, how="full", coalesce=True).sort(keys)
     both = both.with_columns(pl.col("forecast", "other_forecast").fill_null(0))
     return both.with_columns(difference=pl.col("other_forecast") - pl.col("forecast"))
+
+
+def _topped_up(plan: pl.DataFrame, other: pl.DataFrame, keys: list[str], none: str) -> pl.DataFrame:
+    """Give the weeks that only the `other` plan covers to no promotion, unless `plan` lists that.
+
+    A week on a deal would else lose to a whole month without one.
+    """
+    covered = other.group_by(keys).agg(weeks_=pl.sum("exposure"))
+    promoted = plan.filter((pl.col("promotion") != none).all().over(keys))
+    rest = (
+        promoted.join(covered, on=keys, maintain_order="left")
+        .with_columns(
+            promotion=pl.lit(none), exposure=pl.col("weeks_") - pl.sum("exposure").over(keys)
+        )
+        .unique(keys, keep="first", maintain_order=True)
+    )
+    return pl.concat([plan, rest.filter(pl.col("exposure") > 0.05).drop("weeks_")])

@@ -42,7 +42,7 @@ class WhatIf:
         none, months = fitted.regular_promotion(regular), fitted.promotion_months()
         others = [n for n in np.argsort(-months, kind="stable") if n != none and months[n]]
         promotions = np.array([none, *others[:MOST_PROMOTIONS]])
-        if fitted.exposures is None or fitted.settings.preset != "auto":
+        if fitted.exposures is None or not fitted.has_exposure:
             return cls(promotions, None)
         if exposure is None:
             tried = promotions[1:] if others else promotions
@@ -113,7 +113,9 @@ def _ranked(
     counts = {n: pick(v, g.find(codes), 0).astype(np.int64) for n, (g, v) in history.items()}
     basis = (counts["months"] == 0).astype(int) + (counts["product_months"] == 0)
     order = np.argsort(-forecast.reshape(-1, count), axis=1, kind="stable").ravel() + regular
-    table = plan.with_columns(
+    # A context mode may have the name of one of these columns.
+    taken = {*lifts, *counts, "rank", "basis"} & set(plan.columns)
+    table = plan.rename({name: f"{name}_id" for name in taken}).with_columns(
         forecast=forecast,
         **{name: pl.Series(values, nan_to_null=True) for name, values in lifts.items()},
         **counts,

@@ -42,13 +42,20 @@ def totals_of(
         shared = np.clip(shared, 0, np.maximum(sum_by(cell, spread) ** 2 - own, 0))
         key = names[grouping][crowd.codes[grouping][member]] if grouping in names else pl.lit("all")
         columns: dict[str, Any] = {"key": key, "date": rows["date"][member], "forecast": total}
+        # The total of one certain row has that row's own bounds.
+        alone = np.flatnonzero((np.bincount(cell) == 1) & (weight[member] == 1))
+        single = fitted.predict(rows[member[alone]], levels, 1)
         for level in levels:
             tails = stdtrit(DEGREES_OF_FREEDOM, 0.5 + level / 200)
             margin = np.sqrt(normal_reach(level) ** 2 * own + tails**2 * shared)
             ends: tuple[Floats, Floats] = (total - margin, total + margin)
             if fitted.settings.preset == "auto":
                 ends = _on_root_scale(total, margin, np.sqrt(own + shared))
-            columns |= zip(bound_names(level), ends, strict=True)
+            for name, end, widen in zip(
+                bound_names(level), ends, (np.minimum, np.maximum), strict=True
+            ):
+                end[alone] = single[name].to_numpy()
+                columns[name] = widen(end, total)
         return pl.select(grouping=pl.lit(grouping), **columns)
 
     return pl.concat(table(grouping) for grouping in groupings)
@@ -97,5 +104,4 @@ def _exactly_addable(values: Floats, crowd: Crowd) -> Floats:
 def _on_root_scale(total: Floats, margin: Floats, spread: Floats) -> tuple[Floats, Floats]:
     """Sales are never negative, and miss further upward. Their square roots miss evenly."""
     root, reach = np.sqrt(total), margin / (2 * np.sqrt(np.maximum(total, spread / 8)) + 1e-150)
-    lower, upper = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
-    return np.minimum(lower, total), np.maximum(upper, total)
+    return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2

@@ -74,7 +74,7 @@ class SalesTable(Source):
             yield Block(tallies, totals, lines.read, lines.rejects, notes)
 
     def takings(self, first: date) -> Iterator[pl.DataFrame]:
-        for money in MONEY:
+        for money in (role for role in MONEY if role not in self.settings.roles):
             wanted = Wanted(self.settings, ["product", "date", "units"], [money])
             if money in (table := Table(self.path, wanted, lambda: self.peers)).headers():
                 revenue = pl.col(money) * (pl.col("units") if money == "price" else 1)

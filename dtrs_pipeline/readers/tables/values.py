@@ -19,7 +19,9 @@ from dtrs_pipeline.readers.tables.grid import Grid
 from dtrs_pipeline.readers.tables.headers import Roles
 from dtrs_pipeline.settings import MONEY, Settings
 
-NUMBERS = ("units", "exposure", *MONEY)
+NUMBERS = ("units", "exposure")
+# A currency's sign or code, and the space around it.
+CURRENCY = r"\s*(?:\p{Sc}|\b[A-Z]{3}\b)\s*"
 # More distinct dates than this in a block are timestamps, which the next will not repeat.
 MOST_DATES = 20_000
 YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))
@@ -45,6 +47,8 @@ class Values:
     ) -> None:
         self.grid, self.roles, self.evidence = grid, roles, evidence
         self.labels = set(settings.modes.values())
+        # A context mode may be called price.
+        self.money = set(MONEY) - set(settings.roles)
         self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
         self.notes: list[str] = []
         self._days = pl.DataFrame(schema={"text": pl.String, "day": pl.Date})
@@ -52,7 +56,9 @@ class Values:
     def read(self, cells: pl.Series, tidy: bool, faults: list[Fault]) -> pl.Series:
         """Return the values of a role's `cells`, and add what is wrong with them to `faults`."""
         role = cells.name
-        if role in NUMBERS:
+        if role in self.money and cells.dtype == pl.String:
+            cells = cells.str.replace_all(CURRENCY, "")
+        if role in NUMBERS or role in self.money:
             values = self._numbers(cells)
             fix = "Give a number. An empty cell is not zero."
             if not values.count() and role in self.roles.places:

@@ -75,9 +75,10 @@ def test_dates_serve_as_times_and_a_lone_mode_will_do(name):
 
 def test_tuning_picks_the_least_error_on_the_last_times_alone(name):
     model = MAKERS[name]()
-    trials = model.tune(TRAIN, COLUMNS, held_out=2, ranks=[1, 3], penalties=[1.0])
+    trials = model.tune(TRAIN, COLUMNS, held_out=2, ranks=[1, 3], penalties=iter([1.0]))
     assert trials["rank"].to_list() == [1, 3]
     assert trials.filter("chosen")["rmse"].item() == trials["rmse"].min()
+    assert trials.get_column("penalty", default=pl.Series([1, 1])).to_list() == [1, 1]
     assert model.settings.rank == trials.filter("chosen")["rank"].item()
 
     late = pl.col("t") > 0.9

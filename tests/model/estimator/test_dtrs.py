@@ -65,7 +65,7 @@ def test_intervals_follow_equations_10_and_11():
     fitted = fit(rows, correlation="ar1")
     problem, solution = (
         Training.encode(rows.lazy(), COLUMNS, Spline(), None).problem,
-        fitted._model.solution,
+        fitted.fitted.solution,
     )
     dense = Dense(problem, solution.covariance)
     design = np.hstack([dense.design(solution.terms, which, 2)[0] for which in (0, 1)])
@@ -90,7 +90,7 @@ def test_intervals_cover_held_out_rows():
 
 
 def test_components_descend_by_the_first_row_of_the_first_mode():
-    first_row = fit(rank=4, penalty=0.1)._model.solution.terms[0].factors[0][0]
+    first_row = fit(rank=4, penalty=0.1).fitted.solution.terms[0].factors[0][0]
     assert np.all(np.diff(first_row) < 0)
 
 

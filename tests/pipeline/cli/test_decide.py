@@ -70,6 +70,7 @@ def test_a_terminal_gets_the_first_rows(finished, tmp_path, monkeypatch):
     monkeypatch.setattr(display.results, "_force_terminal", True)
     result = dtrs("predict", tmp_path / "plan.csv", "--workspace", finished / "work")
     assert "30 of 84 rows" in result.stderr
+    assert "1 product(s) without sales, which are forecast as new: 006" in result.stderr
     assert "2021-04" in result.stdout
 
 
@@ -82,7 +83,7 @@ def test_bad_requests_are_explained(work, tmp_path):
     assert "nothing.csv" in error("predict", tmp_path / "nothing.csv")
     assert "would overwrite the input" in error("predict", plan, "--output", plan)
     assert "end it in .csv" in error("predict", plan, "--output", "a.txt")
-    assert "no store 's7'. They have s" in error("recommend", "--store", "s7")
+    assert "no store 's7'. One that they have is s0" in error("recommend", "--store", "s7")
     assert "has no revenue or price" in error("recommend", "--store", "s0", "--by", "revenue")
     (work / "outputs/forecaster.dtrs").write_bytes(b"")
     assert "has changed or gone" in error("recommend", "--store", "s0")
@@ -93,14 +94,16 @@ def test_bad_requests_are_explained(work, tmp_path):
 def test_recommend_ranks_by_units_or_by_the_revenue_in_the_sales(work, tmp_path):
     price = pl.col("product").replace_strict({"001": 10.0, "005": 1.0}, default=None)
     sales = monthly_sales(15).remove(pl.col("product").is_in(["001", "003", "005"]), store="s0")
-    sales.with_columns(Dollars=price * pl.col("units")).write_csv(tmp_path / "sales.csv")
+    sales.with_columns(Dollars=pl.format("${}", price * pl.col("units"))).write_csv(
+        tmp_path / "sales.csv"
+    )
     run_stages(work)
     command = ("recommend", "--store", "s0", "--workspace", work)
     assert table_of(dtrs(*command, "--top", 2))["product"].to_list() == ["005", "003"]
     result = dtrs(*command, "--by", "revenue")
     assert table_of(result)["product", "price"].rows() == [("001", 10), ("005", 1), ("003", None)]
     assert "1 of 3 products have no price" in result.stderr
-    (tmp_path / "prices.csv").write_text("SKU;Unit price\n003;2,5\n")
+    (tmp_path / "prices.csv").write_text("SKU;Unit price\n003;2,5 EUR\n")
     assert table_of(dtrs(*command, "--prices", tmp_path / "prices.csv"))["price"][0] == 2.5
     assert "has had every product" in dtrs(*command[:2], "s1", *command[3:]).stderr
 

@@ -49,6 +49,26 @@ def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
     assert "A simple rule did as well or better" in text[:400]
 
 
+def test_sales_that_have_stopped_get_a_report_and_a_mode_may_be_called_price(work):
+    renamed = pl.when(pl.col("date") < date(2020, 3, 1)).then(pl.lit("base")).otherwise("promotion")
+    sales = (
+        monthly_sales(9, stores=1, products=2)
+        .drop("promotion_group")
+        .with_columns(
+            units=pl.col("units") * (pl.col("date") < date(2020, 7, 1)),
+            price=pl.lit("low"),
+            promotion=renamed,
+        )
+    )
+    sales.write_csv(work.parent / "sales.csv")
+    range_ = {"input": {"first_month": "2020-03"}, "sales": {"regular_promotion": "base"}}
+    configure(work, context={"price": ""}, gates={"truncated_file": {"action": "warn"}}, **range_)
+    run_stages(work)
+    text = text_of((work / "outputs/report.html").read_text("utf-8"))
+    assert "There are only 7 months of sales" in text
+    assert "same month last year" not in text
+
+
 def test_it_stays_small_with_43000_products_in_500_categories(evidence):
     number, (forecast, *_) = np.arange(43_000), evidence.totals.partition_by("grouping")
     names = {"product": number, "category": number % 500}

@@ -52,7 +52,7 @@ def an_iri_week_of_the_next_century(work, monkeypatch):
 
 def poison(work, monkeypatch):
     def change(forecaster):
-        forecaster._model.model.model.paths["plain"].local.states[0, 0] = float("nan")
+        forecaster.fitted.model.model.paths["plain"].local.states[0, 0] = float("nan")
         return forecaster
 
     (work / "outputs/forecaster.dtrs").unlink()

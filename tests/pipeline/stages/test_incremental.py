@@ -58,10 +58,12 @@ def test_a_new_a_corrected_and_a_removed_file_touch_their_months_alone(live, dat
     assert written(live / "panel", before) == set(parsed) == {"2020-05", "2021-04"}
     assert pl.read_parquet(live / "panel")["date"].min() == date(2020, 2, 1)
     # A correction leaves nothing of the earlier model, so even the forecasts equal a rebuild.
+    # Only the record of earlier forecasts differs, which the report shows too.
     now, fresh = published(live), from_nothing(live)
     assert {name for name in now | fresh if now[name] != fresh[name]} == {
-        "staged/accuracy.parquet",
-        "outputs/accuracy.parquet",
+        f"{folder}/{name}"
+        for folder in ("staged", "outputs")
+        for name in ("accuracy.parquet", "report.html")
     }
 
 
@@ -117,10 +119,13 @@ def test_retune_is_for_one_run(live, data):
         ({"forecast": {"n_jobs": 1}, "search": {"ranks": [3]}}, set()),
         ({"gates": {"unit_change": {"threshold": 3}}}, {"monthly_panel"}),
         ({"outputs": {"keep": 1}}, {"published_outputs"}),
-        ({"forecast": {"seed": 1}}, MODEL | OUTPUTS),
+        ({"forecast": {"seed": 1}}, MODEL | OUTPUTS | {"promotion_ranking"}),
         (
             {"forecast": {"horizon": 2}},
-            {"train_split", "validation_split", "test_split"} | MODEL | OUTPUTS,
+            {"train_split", "validation_split", "test_split"}
+            | MODEL
+            | OUTPUTS
+            | {"promotion_ranking"},
         ),
         (
             {"forecast": {"levels": [90]}},

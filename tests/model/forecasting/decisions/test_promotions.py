@@ -74,6 +74,25 @@ def test_another_promotion_can_stand_for_none_and_only_the_commonest_are_tried(m
     assert rows["lift"].to_list() == pytest.approx([0, np.exp(-0.35) - 1], abs=0.05)
 
 
+def test_a_week_on_a_deal_is_compared_with_a_week_without():
+    weeks = pl.date_range(date(2022, 1, 3), date(2023, 12, 25), "1w", eager=True)
+    rows = pl.DataFrame({"date": weeks, "store": "s", "product": "p", "rank": "a"})
+    deal = pl.col("date").dt.day() <= 7
+    rows = rows.with_columns(
+        promotion=pl.when(deal).then(pl.lit("deal")).otherwise(pl.lit("usual")),
+        units=20 + 20 * deal,
+    )
+    forecaster = Forecaster(horizon=2, context={"rank": None}).fit(rows)
+    best = forecaster.promotion_ranking().row(0, named=True)
+    assert (best["promotion"], best["rank_id"], best["exposure"]) == ("deal", "a", 1)
+    assert best["lift"] == pytest.approx(1, abs=0.1)
+
+    plan = rows[-1].drop("units").with_columns(date=date(2024, 2, 1))
+    both = forecaster.compare(plan, plan.with_columns(promotion=pl.lit("deal"))).row(0, named=True)
+    assert both["other_promotion"].startswith("deal 0.9w, usual 2.")
+    assert both["difference"] == pytest.approx(20, rel=0.15)
+
+
 def test_the_paper_preset_ranks_too():
     search = Search((2,), (1.0,), ("independence",))
     ranking = Forecaster("paper", 3, search=search).fit(sales()).promotion_ranking().drop_nulls()
@@ -82,7 +101,7 @@ def test_the_paper_preset_ranks_too():
 
 
 def test_bad_questions_are_explained():
-    with pytest.raises(InputError, match=r"no store .s00.\. They have s0"):
+    with pytest.raises(InputError, match=r"no store .s00.\. Did you mean s0"):
         fitted().promotion_ranking(store="s00")
     with pytest.raises(InputError, match="exposure is 30"):
         fitted().promotion_ranking(exposure=30)

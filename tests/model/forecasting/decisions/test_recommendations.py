@@ -34,7 +34,8 @@ def test_what_a_store_lacks_is_ranked_by_what_it_would_sell():
     # Every row has a unit or more, so forecasts without their chance would all be above 3.
     assert every["forecast"].to_numpy() == pytest.approx(3 * RATES[1:39:2], rel=0.25, abs=1)
     assert fitted().recommend("s0", 2)["product"].to_list() == ["p37", "p35"]
-    assert fitted().recommend("s1").is_empty()
+    sold = set(sales().filter(store="s1")["product"])
+    assert set(fitted().recommend("s1")["product"]) == set(PRODUCTS) - sold
 
 
 def test_revenue_comes_from_a_price_list_or_from_sales():

@@ -103,6 +103,13 @@ def test_new_members_count_under_their_planned_labels_or_as_unlabelled():
     assert fitted().totals(plan.clear(), [95]).is_empty()
 
 
+def test_the_total_of_one_row_has_its_bounds():
+    plan, columns = shocked_sales(0).tail(1), ["forecast", "lower_80", "upper_80"]
+    assert_frame_equal(
+        fitted().totals(plan, [80])[-1:][columns], fitted().predict(plan, [80])[columns]
+    )
+
+
 def test_two_plans_are_compared_by_product_and_month():
     plan = pl.DataFrame({"store": "s0", "product": ["000", "001"], "date": date(2022, 7, 1)})
     usual, deal = (
