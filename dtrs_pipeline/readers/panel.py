@@ -19,7 +19,7 @@ from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.repeats import Rule, refused_months
 from dtrs_pipeline.readers.tables.headers import is_known_as
-from dtrs_pipeline.settings import DATE_PARTS, Settings
+from dtrs_pipeline.settings import DATE_PARTS, MONEY, Settings
 from dtrs_pipeline.workspace.files import digest
 
 BATCH_LINES = 1_000_000
@@ -160,7 +160,7 @@ class Extracts:
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
         # A plan may have exposure where that of the sales is derived.
-        excused = {*DATE_PARTS, *["exposure"] * bool(self.settings.input.plan)}
+        excused = {*DATE_PARTS, *MONEY, *["exposure"] * bool(self.settings.input.plan)}
         given = self.settings.columns.items()
         named = {role for role, name in given if name and not is_known_as(role, name)} - excused
         if missing := [self.settings.columns[role] for role in sorted(named - names)]:

@@ -8,19 +8,21 @@ import polars as pl
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.splits import split_months
-from dtrs_pipeline.readers.discovery import find_sources, source_name
+from dtrs_pipeline.readers.discovery import source_name
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.panel import complete_months
 from dtrs_pipeline.readers.plan import read_plan
+from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.settings import Settings
 
 
-def survey(settings: Settings, known: dict[str, pl.Series]) -> tuple[list[date], set[date]]:
+def survey(
+    settings: Settings, sources: list[Source], known: dict[str, pl.Series]
+) -> tuple[list[date], set[date]]:
     """Return the panel's months, from file names and date columns alone.
 
     Files whose dates are `known` by their name are not read. The months of the others come second.
     """
-    sources = find_sources(settings)
     columns, named = sources[0].columns(), {source_name(s.path, settings): s for s in sources}
     unknown = [source.dates() for name, source in named.items() if name not in known]
     dates = pl.concat([*unknown, *(known[name] for name in named if name in known)]).unique()

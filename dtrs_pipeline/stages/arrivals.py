@@ -68,9 +68,10 @@ class Months:
 def months_due(workspace: Workspace, settings: Settings) -> Months:
     """Survey the inputs. With no month due, the last one is, since a run needs a range."""
     changed, dates = set(Arrivals.of(workspace, settings).changed), _dates_read(workspace, settings)
-    steady = [s for s in find_sources(settings) if changed.isdisjoint(map(str, s.files()))]
+    sources = find_sources(settings)
+    steady = [s for s in sources if changed.isdisjoint(map(str, s.files()))]
     known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
-    months, touched = survey(settings, known)
+    months, touched = survey(settings, sources, known)
     touched |= months_in(dates.values())
     # After a failure, Dagster shows that run's whole range as failed until it is built again.
     sound = known and not read_record(workspace, MONTHLY_PANEL.name).objection

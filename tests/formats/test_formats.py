@@ -24,6 +24,17 @@ def test_a_stored_model_predicts_as_it_did(version, name, kind):
     assert_frame_equal(now[then.columns], then)
 
 
+@pytest.mark.parametrize("name", ["auto", "paper"])
+def test_a_stored_forecaster_gives_totals(version, name):
+    then, model = (
+        pl.read_parquet(version / f"{name}.parquet"),
+        Forecaster.load(version / f"{name}.dtrs"),
+    )
+    totals = model.totals(then, levels=[80]).filter(grouping="all")
+    assert totals["forecast"].sum() == pytest.approx(then["forecast"].sum())
+    assert (totals["lower_80"] < totals["upper_80"]).all()
+
+
 def test_a_stored_workspace_forecasts_as_it_did_and_takes_a_new_run(version, tmp_path):
     shutil.unpack_archive(version / "workspace.zip", tmp_path)
     work = tmp_path / "work"
@@ -33,6 +44,12 @@ def test_a_stored_workspace_forecasts_as_it_did_and_takes_a_new_run(version, tmp
 
     then = {name: read(name) for name in ("outputs/forecasts.parquet", "outputs/intervals.parquet")}
     panel = read("panel")
+    if (work / "outputs/manifest.json").exists():
+        then["outputs/forecasts.parquet"].write_csv(tmp_path / "plan.csv")
+        dtrs("predict", tmp_path / "plan.csv", "--workspace", work, "--output", work / "a.parquet")
+        assert read("a.parquet")["forecast"].to_list() == pytest.approx(
+            then["outputs/forecasts.parquet"]["forecast"]
+        )
     shutil.rmtree(work / "staged", ignore_errors=True)
     assert materialize(work, ["forecasts", "intervals"], months=["2020-01"]).success
     for name, table in then.items():
@@ -43,4 +60,5 @@ def test_a_stored_workspace_forecasts_as_it_did_and_takes_a_new_run(version, tmp
     for name, table in then.items():
         assert_frame_equal(pl.read_parquet(earlier / Path(name).name), table)
     assert_frame_equal(read("panel"), panel)
+    assert len(read("outputs/promotion_ranking.parquet")) == 3 * 4 * panel["promotion"].n_unique()
     assert read("outputs/forecasts.parquet")["date"].n_unique() == 3, "the stored horizon holds"

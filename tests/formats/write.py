@@ -34,6 +34,9 @@ def main(name):
     folder = Path(__file__).parent / name
     folder.mkdir()
     rows = monthly_sales(18, stores=3, products=4).with_columns(exposure=4.0)
+    # A third promotion, so that products' responses are stored too.
+    third = (pl.col("promotion") == "deal") & (pl.col("store") == "s0")
+    rows = rows.with_columns(promotion=pl.when(third).then(pl.lit("flyer")).otherwise("promotion"))
     past = pl.col("date") <= add_months(rows["date"].max(), -3)
     write_workspace(rows.filter(past), folder)
 
@@ -45,7 +48,7 @@ def main(name):
         write_model(forecaster, plan, folder / f"{preset}.dtrs")
 
     rows, columns = tensor_rows(), Columns({"user": "region", "item": "kind"}, "t", "season", "y")
-    model = DTRS(rank=2, penalty=1.0, correlation="ar1").fit(
+    model = DTRS(rank=2, penalty=1.0, correlation="ar1", intervals="calibrated").fit(
         rows.filter(pl.col("user") > 0), columns
     )
     write_model(model, rows.gather_every(50), folder / "estimator.dtrs")

@@ -94,9 +94,10 @@ def test_bad_requests_are_explained(work, tmp_path):
 def test_recommend_ranks_by_units_or_by_the_revenue_in_the_sales(work, tmp_path):
     price = pl.col("product").replace_strict({"001": 10.0, "005": 1.0}, default=None)
     sales = monthly_sales(15).remove(pl.col("product").is_in(["001", "003", "005"]), store="s0")
-    sales.with_columns(Dollars=pl.format("${}", price * pl.col("units"))).write_csv(
+    sales.with_columns(Umsatz=pl.format("${}", price * pl.col("units"))).write_csv(
         tmp_path / "sales.csv"
     )
+    configure(work, columns={"revenue": "Umsatz"})
     run_stages(work)
     command = ("recommend", "--store", "s0", "--workspace", work)
     assert table_of(dtrs(*command, "--top", 2))["product"].to_list() == ["005", "003"]
