@@ -7,8 +7,11 @@ At scale 1 the extracts take 11 GB of disk and the workspace 7 GB more, until it
 """
 
 import shutil
+import subprocess
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,7 +19,7 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from benchmarks.panels import CACHE, show
-from benchmarks.sample import extracts, parser_with_scale
+from benchmarks.sample import extracts, parser_with_scale, seconds
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.run import spare_the_collector
@@ -62,6 +65,25 @@ def run(data: Path, root: Path) -> list[dict]:
     ]
 
 
+def ask(root: Path) -> list[dict]:
+    """Time the commands that use the published model, each in a process of its own."""
+    plan = pl.scan_parquet(root / "outputs/forecasts.parquet").head(1000).collect()
+    plan.select("store", "product", "promotion", "date").write_csv(root / "plan.csv")
+    recommend = ["recommend", "--store", plan["store"][0]]
+    commands = {
+        "predict, 1,000 rows": ["predict", root / "plan.csv"],
+        "recommend": recommend,
+        "recommend by revenue": [*recommend, "--by", "revenue"],
+    }
+    print(f"The report has {(root / 'outputs/report.html').stat().st_size:,} bytes.")
+    readings = []
+    for name, words in commands.items():
+        command = [sys.executable, "-m", "dtrs_pipeline", *words, "--workspace", root]
+        (taken,) = seconds(partial(subprocess.run, command, check=True, capture_output=True))
+        readings.append({"stage": name, "seconds": taken})
+    return readings
+
+
 def fit(root: Path) -> list[dict]:
     """Fit the published model to the whole panel, from its files, sandwich included."""
     meter, rows = Meter(), pl.scan_parquet(root / "panel")
@@ -88,9 +110,8 @@ def measure(scale: float) -> pl.DataFrame:
     )
     with TemporaryDirectory(dir=CACHE) as scratch, fresh:
         root = Path(scratch).resolve()
-        return pl.DataFrame(
-            fresh.submit(run, data, root).result() + fresh.submit(fit, root).result()
-        )
+        readings = fresh.submit(run, data, root).result() + ask(root)
+        return pl.DataFrame(readings + fresh.submit(fit, root).result())
 
 
 def main() -> None:

@@ -79,7 +79,8 @@ class LevelFit:
                 effect = _rough_effects(_Sums(*sums.T), self.effects[n])
             else:
                 effect, doubt = _shrunken_effects(_Sums(*sums.T), self.effects[n])
-                self.doubts |= {n: doubt} if "promotion" in grouping.names else {}
+                if {"promotion", "promotion_group"} & set(grouping.names):
+                    self.doubts[n] = doubt
             step, self.effects[n] = effect - self.effects[n], effect
             _scale(group, expected, np.exp(step))
             _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))

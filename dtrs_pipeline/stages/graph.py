@@ -1,15 +1,16 @@
 """Every stage, in an order in which they can run."""
 
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.decisions import PROMOTION_RANKING, TOTALS
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.splits import SPLIT
+from dtrs_pipeline.stages.totals import TOTALS
 
 STAGES = (
     RAW_EXTRACTS,

@@ -156,6 +156,12 @@ def refit(task: Task) -> Summary:
     return Summary.of(parameters, plot, how=how, numbers=parameters["values"].sum())
 
 
+def tuned_forecaster(task: Task) -> Forecaster:
+    forecaster = Forecaster.load(task.workspace / TUNED_MODEL.path)
+    forecaster.n_jobs = task.settings.forecast.n_jobs
+    return forecaster
+
+
 def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
     settings, options = task.settings, task.settings.forecast
     return Forecaster(

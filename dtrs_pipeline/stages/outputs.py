@@ -11,7 +11,7 @@ from dtrs_model.tables import batches, value_of
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
-from dtrs_pipeline.stages.modelling import TUNED_MODEL
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.stages.stage import Stage
@@ -26,7 +26,7 @@ REQUEST = "model/requested_rows.parquet"
 
 
 def forecast(task: Task) -> Summary:
-    forecaster, keys, strays = _forecaster(task), _keys(task), []
+    forecaster, keys, strays = tuned_forecaster(task), _keys(task), []
     with chunk_writer(task.draft(REQUEST)) as keep, chunk_writer(task.draft()) as write:
         for rows in _request(task, forecaster):
             answers = forecaster.predict(rows, [*task.settings.forecast.levels, SPREAD_LEVEL])
@@ -54,7 +54,7 @@ def bound(task: Task) -> Summary:
     request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
     names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
     ready = all(lower in request.collect_schema() for lower, _ in names)
-    forecaster = None if ready else _forecaster(task)
+    forecaster = None if ready else tuned_forecaster(task)
     with chunk_writer(task.draft()) as write:
         for rows in batches(request, CHUNK_ROWS):
             wide = rows if forecaster is None else forecaster.predict(rows, levels)
@@ -80,12 +80,6 @@ def _side_files(settings: Settings) -> list[str | None]:
 
 def _keys(task: Task) -> list[str]:
     return [*task.settings.modes, "date"]
-
-
-def _forecaster(task: Task) -> Forecaster:
-    forecaster = Forecaster.load(task.workspace / TUNED_MODEL.path)
-    forecaster.n_jobs = task.settings.forecast.n_jobs
-    return forecaster
 
 
 def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:

@@ -10,16 +10,17 @@ from dtrs_model.tables import streamed
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.decisions import MEAN_LIFTS, OUTLOOK, PROMOTION_RANKING, TOTALS
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
+from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
 from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.stages.summary import Summary, read_summary
 from dtrs_pipeline.stages.task import Task, read_published
+from dtrs_pipeline.stages.totals import OUTLOOK, TOTALS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -54,14 +55,22 @@ def _evidence(task: Task) -> Evidence:
             products = pl.concat(
                 [products, given.join(products, on="product", how="anti")], how="diagonal"
             )
-    totals, lifts = (
-        pl.read_parquet(workspace / name, glob=False) for name in (OUTLOOK, MEAN_LIFTS)
+    warnings, notices = _findings(workspace)
+    return Evidence(
+        planned=planned,
+        preset=task.settings.forecast.preset,
+        grain=published_extracts(workspace).calendar.grain,
+        months=months,
+        history=history,
+        products=products,
+        totals=pl.read_parquet(workspace / OUTLOOK, glob=False),
+        scores=read_published(workspace, TEST_EVALUATION),
+        accuracy=read_published(workspace, FORECAST_ACCURACY),
+        lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
+        lines=line_counts(workspace),
+        warnings=warnings,
+        notices=notices,
     )
-    scores, accuracy = (read_published(workspace, s) for s in (TEST_EVALUATION, FORECAST_ACCURACY))
-    tables = (history, products, totals, scores, accuracy, lifts)
-    findings = (line_counts(workspace), *_findings(workspace))
-    kind = (planned, task.settings.forecast.preset, published_extracts(workspace).calendar.grain)
-    return Evidence(*kind, months, *tables, *findings)
 
 
 def _units(sales: pl.LazyFrame) -> pl.DataFrame:

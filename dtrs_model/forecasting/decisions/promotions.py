@@ -19,6 +19,7 @@ from dtrs_model.workers import on_threads
 
 # Sales that name each campaign anew would else make the table endless.
 MOST_PROMOTIONS = 50
+CHUNKS_AT_ONCE = 20
 # By whether the store's product, or else the product anywhere, has sold under the promotion.
 BASES = pl.Series(
     [f"association in {where}" for where in ("this store", "other stores", "other products")]
@@ -72,7 +73,7 @@ def rank_promotions(
     chunks = spans(len(shelves["store"]), max(CHUNK_ROWS // len(what_if.promotions), 1))
     parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
     # A few at a time, since threads would else run ahead of whoever takes the results.
-    for batch in spans(len(parts), 8 * threads):
+    for batch in spans(len(parts), CHUNKS_AT_ONCE):
         rank = partial(_ranked, fitted, what_if, levels, history)
         yield pl.concat(on_threads(rank, parts[batch], threads), rechunk=True)
 

@@ -8,7 +8,16 @@ import pytest
 
 from dtrs_model import Forecaster
 from dtrs_pipeline.readers import panel
-from dtrs_pipeline.stages import accuracy, decisions, labels, outputs, publishing, reporting, splits
+from dtrs_pipeline.stages import (
+    accuracy,
+    labels,
+    outputs,
+    promotions,
+    publishing,
+    reporting,
+    splits,
+    totals,
+)
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.iri import LINES, deliver
 from tests.support.pipeline import built, checks_of, configure, failure_of, materialize, published
@@ -67,12 +76,12 @@ def bounds(change):
     return corrupt(outputs, "batches", lambda chunks: map(change, chunks))
 
 
-def totals(change):
-    return corrupt(decisions, "in_order", change)
+def sums(change):
+    return corrupt(totals, "in_order", change)
 
 
 def rankings(change):
-    return corrupt(decisions, "rank_promotions", lambda chunks: map(change, chunks))
+    return corrupt(promotions, "rank_promotions", lambda chunks: map(change, chunks))
 
 
 def overlap(spans):
@@ -148,13 +157,13 @@ CASES = [
         bounds(lambda r: r.with_columns(lower_50=pl.col("upper_50") + 1)),
     ),
     ("intervals", "nested", bounds(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
-    ("totals", "adds up to the same", corrupt(decisions, "in_order", lambda totals: totals[:-1])),
+    ("totals", "adds up to the same", corrupt(totals, "in_order", lambda rows: rows[:-1])),
     (
         "totals",
         "sums of the forecasts",
-        totals(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
+        sums(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
     ),
-    ("totals", "nested around", totals(lambda rows: rows.with_columns(lower_95="upper_95"))),
+    ("totals", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
     (
         "promotion_ranking",
         "Ranks follow",
