@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, gather, sum_by
+from dtrs_model.arrays import CHUNK_ROWS, Floats, spans
 from dtrs_model.auto.levels import HALF_LIFE, Level, precision, spread_between
 from dtrs_model.panel.history import History, Rows
 
@@ -40,21 +40,16 @@ class Responses:
             or history.codes["promotion"].max() < LEAST_PROMOTIONS - 1
         ):
             return None
-        product, promotion = history.codes["product"], history.codes["promotion"]
         effect = _effects(history, levels)
-        recency = history.recency(HALF_LIFE)
-        weight, left = precision(expected, history.exposure) * recency, history.units / expected - 1
-        noise = float(np.sum(weight * left**2, dtype=float) / recency.sum(dtype=float))
-        pull = gather(effect, promotion, np.float32)
-        centre = sum_by(product, weight * pull) / (sum_by(product, weight) + 1e-30)
-        pull -= gather(centre, product, np.float32)
-        weight *= pull
-        square = sum_by(product, weight * pull)
-        if not (varied := square > 1e-6 * square.max()).any():
+        sums, noise = _sums(history, effect, expected)
+        (w, wx, wxx), (wy, wxy, _), (r, rx, rxx) = sums
+        centre = wx / (w + 1e-30)
+        square = wxx - centre * wx
+        if not (varied := square > 1e-6 * wxx).any():
             return None
         square = np.where(varied, square, 1)
-        own = sum_by(product, weight * left) / square
-        error = noise * sum_by(product, weight * pull * recency) / square**2 + 1e-12
+        own = (wxy - centre * wy) / square
+        error = noise * np.abs(rxx - 2 * centre * rx + centre**2 * r) / square**2 + 1e-12
         spread = spread_between(own[varied] ** 2, error[varied])
         trust = varied * spread / (spread + error)
         ends = ((centre, 0), (trust * own, 0), (spread * (1 - trust), spread))
@@ -74,6 +69,26 @@ class Responses:
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:
         return values[np.minimum(rows.codes["product"], len(values) - 1)]
+
+
+def _sums(history: History, effect: Floats, expected: Floats) -> tuple[Floats, float]:
+    """Sum by product, a chunk of rows at a time, and return the variance of noise too.
+
+    The sums are (3, 3, products): of the weight w, w times what is left, and w times recency,
+    each times the effect to the powers 0 to 2.
+    """
+    recency, count = history.recency(HALF_LIFE), int(history.codes["product"].max()) + 1
+    sums, squares = np.zeros((3, 3, count)), 0.0
+    for chunk in spans(len(history), max(CHUNK_ROWS, 4 * count)):
+        rows = history[chunk]
+        product, x = rows.codes["product"].astype(np.intp), effect[rows.codes["promotion"]]
+        weight = (precision(expected[chunk], rows.exposure) * recency[chunk]).astype(float)
+        left = rows.units / expected[chunk] - 1
+        squares += float(weight @ left**2)
+        for n, values in enumerate((weight, weight * left, weight * recency[chunk])):
+            for power in range(3):
+                sums[n, power] += np.bincount(product, values * x**power, count)
+    return sums, squares / float(recency.sum(dtype=float))
 
 
 def _effects(history: History, levels: tuple[Level, ...]) -> Floats:
