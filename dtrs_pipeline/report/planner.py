@@ -45,6 +45,7 @@ class Evidence:
     planned: bool
     preset: str
     grain: str
+    has_exposure: bool
     months: list[date]
     history: pl.DataFrame
     products: pl.DataFrame
@@ -69,6 +70,7 @@ def planner_report(evidence: Evidence) -> str:
         "report.html",
         planned=evidence.planned,
         grain=evidence.grain,
+        has_exposure=evidence.has_exposure,
         months_known=len(evidence.months),
         origin=evidence.months[-1],
         period=period,
@@ -189,7 +191,7 @@ def _lifts(evidence: Evidence) -> dict[str, Any]:
     places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
     return {
         "lifts": lifts.with_columns(**places) if len(lifts) else [],
-        "lifts_mislead": evidence.preset == "paper" and evidence.grain != "monthly",
+        "lifts_mislead": evidence.preset == "paper" and evidence.has_exposure,
     }
 
 

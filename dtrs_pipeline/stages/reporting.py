@@ -60,6 +60,7 @@ def _evidence(task: Task) -> Evidence:
         planned=planned,
         preset=task.settings.forecast.preset,
         grain=published_extracts(workspace).calendar.grain,
+        has_exposure="exposure" in sales.collect_schema(),
         months=months,
         history=history,
         products=products,

@@ -49,6 +49,12 @@ def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
     assert "A simple rule did as well or better" in text[:400]
 
 
+def test_lifts_that_ignore_exposure_are_left_out(evidence):
+    text = text_of(planner_report(replace(evidence, preset="paper", has_exposure=True)))
+    assert "For lifts, use the auto preset" in text
+    assert "deal +" not in text
+
+
 def test_sales_that_have_stopped_get_a_report_and_a_mode_may_be_called_price(work):
     renamed = pl.when(pl.col("date") < date(2020, 3, 1)).then(pl.lit("base")).otherwise("promotion")
     sales = (
