@@ -1,5 +1,7 @@
 """The errors and warnings that users of the library can meet."""
 
+from numbers import Integral
+
 
 class InputError(ValueError):
     """A table, file or setting cannot be used. The message says what, where and the fix."""
@@ -11,6 +13,11 @@ class ConvergenceWarning(UserWarning):
 
 class CollapseWarning(UserWarning):
     """Every individual factor shrank to zero, so only subgroups drive the forecasts."""
+
+
+def refuse_unless_whole(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; use a whole number from {least}.")
 
 
 def refuse_newer_format(place: object, found: int, known: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.arrays import Floats
-from dtrs_model.errors import InputError
+from dtrs_model.errors import InputError, refuse_unless_whole
 from dtrs_model.estimator.columns import Columns
 
 RANK, RHO, TIME_GROUPS = 3, 0.85, 4
@@ -46,8 +46,7 @@ class Simulation:
             if not 0 <= (share := getattr(self, name)) < 1:
                 raise InputError(f"{name} is {share!r}; use a share from 0 to under 1.")
         for name in ("past", "future", "users", "contexts", "items"):
-            if not isinstance(count := getattr(self, name), int | np.integer) or count < 1:
-                raise InputError(f"{name} is {count!r}; use a whole number from 1.")
+            refuse_unless_whole(name, getattr(self, name), 1)
 
 
 @dataclass(frozen=True)

@@ -267,6 +267,11 @@ class Settings(Section):
         names = (*REQUIRED, "exposure", *self.modes, *filter(None, self.modes.values()))
         return list(dict.fromkeys(names))
 
+    @property
+    def money(self) -> list[str]:
+        """The columns of `MONEY` whose names no context mode has taken."""
+        return [role for role in MONEY if role not in self.roles]
+
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         labelled = [mode for mode, label in self.modes.items() if label]

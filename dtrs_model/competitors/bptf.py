@@ -9,7 +9,7 @@ import polars as pl
 from dtrs_model.arrays import Floats
 from dtrs_model.competitors.gibbs import Draw, sweep
 from dtrs_model.competitors.tensor import Tensor, latest_period
-from dtrs_model.errors import InputError
+from dtrs_model.errors import refuse_unless_whole
 from dtrs_model.estimator.base import Estimator
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.request import Request
@@ -32,9 +32,8 @@ class ChainSettings:
 
     def __post_init__(self) -> None:
         SolverSettings(self.rank, seed=self.seed)
-        for name, least in (("draws", 1), ("burn_in", 0)):
-            if not isinstance(value := getattr(self, name), int | np.integer) or value < least:
-                raise InputError(f"{name} is {value!r}; use a whole number from {least}.")
+        refuse_unless_whole("draws", self.draws, 1)
+        refuse_unless_whole("burn_in", self.burn_in, 0)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -36,7 +37,7 @@ class Nested:
         shared = by_subgroup(factors, group_of) / (np.bincount(group_of)[:, None] + 1)
         return cls(factors - shared[group_of], shared, group_of)
 
-    @property
+    @cached_property
     def factors(self) -> Floats:
         return self.own + self.shared[self.group_of]
 

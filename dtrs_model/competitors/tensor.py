@@ -13,7 +13,7 @@ from dtrs_model.solver import kernels
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.start import PENALTY_SHARES, random_factors
-from dtrs_model.solver.terms import INDIVIDUAL, Term
+from dtrs_model.solver.terms import INDIVIDUAL, Term, from_blocks
 
 STARTS = 3
 
@@ -42,7 +42,7 @@ class Tensor:
 
     def squares(self, factors: list[Floats]) -> Squares:
         """Pass over the rows once. `factors` is (members, rank) for each mode, time last."""
-        rank, terms = factors[0].shape[1], (as_term(factors), self._nothing)
+        rank, terms = factors[0].shape[1], (from_blocks(factors), self._nothing)
         error, by_mode, by_period, _ = self._objective.sums(terms, INDIVIDUAL)
         sums = [*by_mode, by_period]
         return Squares(error, [each[:, rank:] for each in sums], [each[:, :rank] for each in sums])
@@ -60,12 +60,8 @@ class Tensor:
                 sums = self.squares(factors)
                 system = (sums.grams[mode], sums.gradients[mode], factors[mode])
                 factors[mode] = factors[mode] + kernels.ridge_steps(*system, share * penalty)[0]
-                factors = list(as_term(factors).balanced().blocks)
+                factors = list(from_blocks(factors).balanced().blocks)
         return factors
-
-
-def as_term(factors: list[Floats]) -> Term:
-    return Term(tuple(factors[:-1]), factors[-1])
 
 
 def latest_period(known: Floats, times: Floats) -> Ints:

@@ -14,7 +14,15 @@ from dtrs_model.estimator.contest import Contest, Fit
 from dtrs_model.estimator.training import Training
 from dtrs_model.levels import check_levels
 from dtrs_model.solver.splines import Spline
-from dtrs_model.tables import Table, streamed, to_lazy, to_polars, with_results
+from dtrs_model.tables import (
+    Table,
+    is_pandas,
+    refuse_non_numbers,
+    streamed,
+    to_lazy,
+    to_polars,
+    with_results,
+)
 from dtrs_model.workers import own_threads
 
 TimeRange = tuple[Any, Any] | None
@@ -59,6 +67,7 @@ class Estimator(ABC, Generic[Fit]):
             The trials, as a table.
         """
         earlier, later = split_times(_read(train, columns), columns, held_out)
+        refuse_non_numbers(later, columns.target)
         with own_threads(self.n_jobs) as threads:
             training = Training.encode(earlier, columns, self.spline, time_range)
             contest = Contest(
@@ -69,7 +78,7 @@ class Estimator(ABC, Generic[Fit]):
                 contest.walk(replace(self.settings, rank=rank), grid)
         self.settings = contest.winner.settings
         table = contest.table()
-        return table if isinstance(train, pl.DataFrame | pl.LazyFrame) else table.to_pandas()
+        return table.to_pandas() if is_pandas(train) else table
 
     def predict(self, rows: Table, levels: Iterable[float] = ()) -> Table:
         """Return `rows` with `forecast`, and `lower_<level>` and `upper_<level>` for each level.

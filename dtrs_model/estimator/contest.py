@@ -9,7 +9,6 @@ import polars as pl
 
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.solver.fit import SolverSettings
-from dtrs_model.tables import refuse_non_numbers
 
 TUNED = ("rank", "penalty", "correlation")
 # A candidate is first fitted to this tolerance, and dropped if its RMSE is this far above the best.
@@ -77,7 +76,6 @@ class Contest(Generic[Fit]):
         return trial_table(self.trials, self.chosen)
 
     def _error(self, fitted: Fit) -> float:
-        refuse_non_numbers(self.rows, fitted.columns.target)
         errors = fitted.predict(self.rows, [])["forecast"] - self.rows[fitted.columns.target]
         return float(np.sqrt(np.mean(errors.to_numpy() ** 2)))
 

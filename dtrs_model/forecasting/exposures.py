@@ -5,7 +5,7 @@ from datetime import date
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, numbered
+from dtrs_model.arrays import Floats, Ints, numbered, sum_by
 from dtrs_model.panel.calendar import Calendar, month_start
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import SERIES, History, Rows
@@ -61,8 +61,8 @@ class Exposures:
     def of_promotions(self, promotions: Ints) -> Floats:
         """Return the usual exposure of each of `promotions`, in an average month."""
         grouping, means = self.usual[1]
-        own = promotions[:, None] == grouping.codes()["promotion"]
-        return own @ means / np.maximum(own.sum(axis=1), 1)
+        own, count = grouping.codes()["promotion"], int(promotions.max()) + 1
+        return (sum_by(own, means, count) / np.maximum(sum_by(own, count=count), 1))[promotions]
 
 
 def _lengths(months: Ints, weekdays: tuple[int, ...]) -> Floats:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -22,7 +21,6 @@ from dtrs_model.panel.layout import NO_PROMOTION, Layout
 from dtrs_model.panel.links import Links
 from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.track_record import TrackRecord
-from dtrs_model.storage import load_state, save_state
 from dtrs_model.workers import on_threads
 
 CHUNK_ROWS = 50_000
@@ -112,10 +110,3 @@ class FittedForecaster:
             weeks = self.exposures.of_promotions(np.arange(len(months))) if self.exposures else 1
             return int(np.argmax(months * weeks))
         return mode.code_of(name or NO_PROMOTION)
-
-    def save(self, path: str | Path) -> None:
-        save_state(path, "Forecaster", self)
-
-    @classmethod
-    def load(cls, path: str | Path) -> "FittedForecaster":
-        return load_state(path, "Forecaster", cls)

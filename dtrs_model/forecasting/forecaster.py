@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
-from dtrs_model.errors import InputError
+from dtrs_model.errors import InputError, refuse_unless_whole
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
 from dtrs_model.forecasting.baselines import with_baselines
@@ -34,6 +33,7 @@ from dtrs_model.panel.history import encode_history
 from dtrs_model.panel.layout import Context
 from dtrs_model.panel.splits import split_months
 from dtrs_model.panel.track_record import TrackRecord
+from dtrs_model.storage import load_state, save_state
 from dtrs_model.tables import is_pandas, streamed, value_of, with_results
 from dtrs_model.workers import Effort, Progress, ignore_progress, own_threads
 
@@ -247,8 +247,8 @@ class Forecaster:
         With `prices`, products are ranked by `revenue`. Give a table of `product` and `price`,
         or sales that have `revenue` beside their `units`.
         """
-        if top is not None and not (isinstance(top, Integral) and top >= 1):
-            raise InputError(f"top is {top!r}; use a whole number from 1.")
+        if top is not None:
+            refuse_unless_whole("top", top, 1)
         known = None if prices is None else read_prices(prices)
         with own_threads(self.n_jobs) as threads:
             return self._like(recommend(self.fitted, store, known, regular, threads)[:top])
@@ -317,11 +317,11 @@ class Forecaster:
         return model.model.factors.objectives
 
     def save(self, path: str | Path) -> None:
-        self.fitted.save(path)
+        save_state(path, "Forecaster", self.fitted)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        fitted = FittedForecaster.load(path)
+        fitted = load_state(path, "Forecaster", FittedForecaster)
         forecaster = cls()
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster

@@ -13,6 +13,8 @@ from scipy.optimize import nnls
 
 from dtrs_model.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.history import SERIES
+from dtrs_model.panel.layout import STANDARD_MODES
 
 COLD = "cold"
 # What rows can have in common, and its share where validation had no such pairs of rows.
@@ -27,7 +29,7 @@ PRIOR_SHARES = {
     ("product", COLD): 0.3,
 }
 PRIOR_PAIRS = 20
-SUBGROUPS = {"store": "market", "product": "category"}
+SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
 
 
 class Crowd:

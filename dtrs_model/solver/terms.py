@@ -51,12 +51,12 @@ class Term:
     def moved(self, block: int, step: Floats) -> "Term":
         blocks = list(self.blocks)
         blocks[block] = blocks[block] + step
-        return _from_blocks(blocks)
+        return from_blocks(blocks)
 
     def beyond(self, earlier: "Term", stride: float) -> "Term":
         """Go on by `stride` times the way from `earlier`."""
         pairs = zip(self.blocks, earlier.blocks, strict=True)
-        return _from_blocks([now + stride * (now - then) for now, then in pairs]).balanced()
+        return from_blocks([now + stride * (now - then) for now, then in pairs]).balanced()
 
     def balanced(self) -> "Term":
         """Return the term with the same predictions and the least ridge penalty.
@@ -65,18 +65,18 @@ class Term:
         slowly, by trading scale back and forth.
         """
         scales = balancing_scales(self.blocks)
-        return _from_blocks([b * scale for b, scale in zip(self.blocks, scales, strict=True)])
+        return from_blocks([b * scale for b, scale in zip(self.blocks, scales, strict=True)])
 
     def ordered(self) -> "Term":
         """Sort components by the first row of the first mode, descending (paper, section 4)."""
         order = np.argsort(-self.factors[0][0], kind="stable")
-        return _from_blocks([np.ascontiguousarray(block[:, order]) for block in self.blocks])
+        return from_blocks([np.ascontiguousarray(block[:, order]) for block in self.blocks])
 
 
 Terms = tuple[Term, Term]
 
 
-def _from_blocks(blocks: list[Floats]) -> Term:
+def from_blocks(blocks: list[Floats]) -> Term:
     return Term(tuple(blocks[:-1]), blocks[-1])
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import Forecaster, InputError
-from dtrs_model.levels import bound_names
+from dtrs_model.forecasting.decisions.totals import totals_of
+from dtrs_model.levels import SPREAD_LEVEL, bound_names
 from dtrs_model.panel.calendar import add_months
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
@@ -66,14 +67,14 @@ def _predict(
     published: Published, plan: pl.DataFrame, levels: list[float], output: Path | None
 ) -> None:
     forecaster = published.forecaster
-    answers = forecaster.predict(plan, levels)
+    answers = forecaster.predict(plan, [*levels, SPREAD_LEVEL])
     for notice in unplaced_notice(answers.filter("unseen_group")[plan.columns]):
         show_notice(notice)
     weeks = ["exposure"] * forecaster.fitted.has_exposure
     bounds = [name for level in levels for name in bound_names(level)]
     columns = (*published.settings.modes, "date", *weeks, "forecast", *bounds, "cold_start")
     hand_over(forecaster.fitted.with_exposure(answers).select(columns), output)
-    months = forecaster.totals(plan, levels[-1:]).filter(grouping="all").drop("grouping", "key")
+    months = totals_of(forecaster.fitted, answers, levels[-1:], ["all"]).drop("grouping", "key")
     messages.print(f"\n{months['forecast'].sum():,.0f} units in all", style="bold")
     show_table(months, messages)
 

@@ -38,7 +38,7 @@ def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) 
                 if own["date"][-1] >= first_test
             },
         }
-        for rows in _with_bounds(comparison.means).partition_by("category")[:MOST_CHARTS]
+        for rows in comparison.means.partition_by("category")[:MOST_CHARTS]
     ]
     return render(
         "comparison.html",
@@ -51,10 +51,6 @@ def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) 
         errors={name.upper(): pictures.lines(table) for name, table in errors.items()},
         categories=categories,
     )
-
-
-def _with_bounds(means: pl.DataFrame) -> pl.DataFrame:
-    return means if "upper_95" in means.columns else means.with_columns(upper_95=None)
 
 
 def _sizes(sales: Sales) -> dict[str, object]:

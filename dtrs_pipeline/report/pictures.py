@@ -47,7 +47,8 @@ def fit_and_forecast(means: pl.DataFrame, test: pl.DataFrame) -> str:
     def draw(axes: "Axes") -> None:
         axes.plot(means["date"], means["forecast"], color=BLUE, linewidth=1)
         axes.axvline(test["date"][0], color=INK, linestyle=":", linewidth=1)
-        draw_outlook(axes, means, test, BANDS if test["upper_95"].count() else [])
+        bounded = "upper_95" in test.columns and test["upper_95"].count()
+        draw_outlook(axes, means, test, BANDS if bounded else [])
 
     return _picture(draw, SMALL)
 

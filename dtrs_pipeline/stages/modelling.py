@@ -81,9 +81,10 @@ def evaluate(task: Task) -> Summary:
             task.keep(name)
     else:
         forecaster, sales = _forecaster(task, len(test)), sales_of(task, months)
-        rows = forecaster.backtest(sales, levels=levels, tuning=_tuning(task))
+        tuning = _tuning(task)
+        rows = forecaster.backtest(sales, levels=levels, tuning=tuning)
         if rivals:
-            rows = with_competitors(task, sales, rows, _tuning(task))
+            rows = with_competitors(task, sales, rows, tuning)
         scores, unscored = score(rows), len(rows) - int(rows["forecast"].is_finite().sum())
         scores.write_parquet(task.draft())
         rows.write_parquet(task.draft(TEST_FORECASTS))

@@ -95,8 +95,10 @@ def _usual_context(
     codes, usual = fitted.track_record.offers.codes(), {}
     own = codes["store"] == store
     for name in set(codes) - set(SERIES):
-        commonest = np.bincount(codes[name][own] if own.any() else codes[name]).argmax()
-        member = fitted.regular_promotion(regular) if name == "promotion" else commonest
+        if name == "promotion":
+            member = fitted.regular_promotion(regular)
+        else:
+            member = int(np.bincount(codes[name][own] if own.any() else codes[name]).argmax())
         usual[name] = np.full(count, member)
     return usual
 

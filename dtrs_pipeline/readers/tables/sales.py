@@ -16,7 +16,7 @@ from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.headers import Wanted, is_known_as
 from dtrs_pipeline.readers.tables.table import ONLY_STORE, Lines, Table
 from dtrs_pipeline.readers.tables.totals import names_a_total
-from dtrs_pipeline.settings import DATE_PARTS, MONEY, Settings
+from dtrs_pipeline.settings import DATE_PARTS, Settings
 from dtrs_pipeline.workspace.files import digest, file_digest
 
 BLOCK_ROWS = 2_000_000
@@ -74,7 +74,7 @@ class SalesTable(Source):
             yield Block(tallies, totals, lines.read, lines.rejects, notes)
 
     def takings(self, first: date) -> Iterator[pl.DataFrame]:
-        for money in (role for role in MONEY if role not in self.settings.roles):
+        for money in self.settings.money:
             wanted = Wanted(self.settings, ["product", "date", "units"], [money])
             if money in (table := Table(self.path, wanted, lambda: self.peers)).headers():
                 revenue = pl.col(money) * (pl.col("units") if money == "price" else 1)

@@ -17,7 +17,7 @@ from dtrs_pipeline.readers.tables.conventions import (
 )
 from dtrs_pipeline.readers.tables.grid import Grid
 from dtrs_pipeline.readers.tables.headers import Roles
-from dtrs_pipeline.settings import MONEY, Settings
+from dtrs_pipeline.settings import Settings
 
 NUMBERS = ("units", "exposure")
 # A currency's sign or code, and the space around it.
@@ -47,8 +47,7 @@ class Values:
     ) -> None:
         self.grid, self.roles, self.evidence = grid, roles, evidence
         self.labels = set(settings.modes.values())
-        # A context mode may be called price.
-        self.money = set(MONEY) - set(settings.roles)
+        self.money = settings.money
         self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
         self.notes: list[str] = []
         self._days = pl.DataFrame(schema={"text": pl.String, "day": pl.Date})
