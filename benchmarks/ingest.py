@@ -17,7 +17,7 @@ import polars as pl
 
 from benchmarks.panels import CACHE, show
 from benchmarks.sample import extracts, ingest, parser_with_scale, seconds
-from dtrs_model.workers import on_threads
+from dtrs_model.common.workers import on_threads
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.extracts import parse_sources

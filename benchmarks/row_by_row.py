@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 from numba import njit
 
+from dtrs_model.common.workers import on_threads
 from dtrs_model.solver.objective import NormalEquations, Problem, weighted_grams
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
-from dtrs_model.workers import on_threads
 
 compiled = njit(nogil=True, cache=True, fastmath=True)
 

@@ -9,12 +9,12 @@ from typing import Any
 import polars as pl
 
 from benchmarks.panels import CACHE
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
 
@@ -41,7 +41,7 @@ def ingest(data: Path, root: Path) -> pl.LazyFrame:
     workspace = Workspace.create(root)
     workspace.save_settings(Settings().updated(input={"data": data}))
     for stage in (RAW_EXTRACTS, MONTHLY_PANEL):
-        Task(stage, workspace).run()
+        StageRun(stage, workspace).run()
     return pl.scan_parquet(workspace / MONTHLY_PANEL.path)
 
 

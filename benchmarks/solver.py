@@ -14,13 +14,13 @@ from benchmarks.panels import show
 from benchmarks.row_by_row import RowByRow
 from benchmarks.sample import panel, parser_with_scale, seconds
 from dtrs_model import Columns, Spline
+from dtrs_model.common.workers import own_threads
 from dtrs_model.estimator.training import Training
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import NormalEquations, Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
-from dtrs_model.workers import own_threads
 
 PENALTY = 10.0
 CLOSE = 1.005

@@ -23,7 +23,7 @@ from benchmarks.sample import extracts, parser_with_scale, seconds
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.startup import spare_the_collector
-from dtrs_pipeline.listener import Listener
+from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.workspace.folder import Workspace

@@ -3,19 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dtrs_model.errors import CollapseWarning, ConvergenceWarning, InputError
+from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
+    from dtrs_model.common.workers import cluster
     from dtrs_model.competitors.bptf import BPTF
     from dtrs_model.competitors.rem import REM
     from dtrs_model.estimator.columns import Columns
     from dtrs_model.estimator.dtrs import DTRS
+    from dtrs_model.estimator.simulation import Simulation, simulate
     from dtrs_model.forecasting.forecaster import Forecaster
     from dtrs_model.forecasting.scores import score
     from dtrs_model.forecasting.search import Search
-    from dtrs_model.simulation import Simulation, simulate
     from dtrs_model.solver.splines import Spline
-    from dtrs_model.workers import cluster
 
 __all__ = [
     "BPTF",
@@ -41,11 +41,11 @@ _HOMES = {
     "Forecaster": "forecasting.forecaster",
     "REM": "competitors.rem",
     "Search": "forecasting.search",
-    "Simulation": "simulation",
+    "Simulation": "estimator.simulation",
     "Spline": "solver.splines",
-    "cluster": "workers",
+    "cluster": "common.workers",
     "score": "forecasting.scores",
-    "simulate": "simulation",
+    "simulate": "estimator.simulation",
 }
 
 

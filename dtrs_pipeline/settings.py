@@ -25,10 +25,10 @@ from pydantic import (
 )
 
 from dtrs_model import InputError, Search
-from dtrs_model.errors import refuse_newer_format
+from dtrs_model.common.errors import refuse_newer_format
+from dtrs_model.common.intervals import check_levels
+from dtrs_model.common.limits import MOST_HORIZON, MOST_RANK
 from dtrs_model.forecasting.search import Competitor
-from dtrs_model.levels import check_levels
-from dtrs_model.limits import MOST_HORIZON, MOST_RANK
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import Grain
 from dtrs_model.panel.layout import REQUIRED, STANDARD_MODES

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import minimize
 
-from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto import kalman
 from dtrs_model.auto.kalman import CONSTANT, DRIFTING, LEVEL, SCALE_ROWS, STATES, SWING, TREND
+from dtrs_model.common.arrays import Floats, Ints
 
 # Monthly decay of the level, and of a trend's slope.
 LEVEL_DECAY, SLOPE_DECAY = 0.998, 0.97

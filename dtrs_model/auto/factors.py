@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, numbered
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import SERIES_OFFSET, compress, expand
+from dtrs_model.common.arrays import Floats, Ints, numbered
+from dtrs_model.common.workers import Effort
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.solver.cells import sort_into_cells
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Problem
 from dtrs_model.solver.terms import Term
-from dtrs_model.workers import Effort
 
 RANK, PENALTY = 6, 60.0
 KNOT_MONTHS = 4

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.auto.factors import Factors, fit_factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer, LayerFit
@@ -23,10 +22,11 @@ from dtrs_model.auto.levels import (
 from dtrs_model.auto.model import AutoModel, Path
 from dtrs_model.auto.responses import Responses
 from dtrs_model.auto.stand_ins import PEERS, fit_stand_in
+from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
+from dtrs_model.common.workers import Effort
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import SERIES, History
 from dtrs_model.panel.layout import Layout
-from dtrs_model.workers import Effort
 
 MONTHS_KEPT, FACTOR_MONTHS = 120, 60
 ROUGH_SWEEPS, FINE_SWEEPS = 2, 3

@@ -10,8 +10,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dtrs_model.arrays import Bools, Floats, Ints
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, WARM
+from dtrs_model.common.arrays import Bools, Floats, Ints
 
 # Quantiles are kept at these normal scores.
 SCORES = np.linspace(-5, 5, 201)

@@ -3,17 +3,17 @@
 A series is the sum of the first `DRIFTING` states, the state of its month of the year, and noise.
 Each state decays by a fixed rate per month toward a stationary covariance `prior`. So the filter
 keeps only `learnt`, the prior less the present covariance, and a gap of any length is one step.
-The sixteen states are one vector of `lanes`.
+The sixteen states are one SIMD vector.
 """
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
-from dtrs_model.lanes import LANES, aligned_strip, filled, kernel, load, store, total
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, store, total
 
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)
-DRIFTING, STATES = 4, LANES
+DRIFTING, STATES = 4, WIDTH
 # By month of the year, the states that a value is the sum of.
 _SUMMED = np.hstack([np.ones((12, DRIFTING)), np.eye(12)])
 # Of a surprise too large for the model, this share may be a lasting jump. The rest is an outlier.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.history import History, Rows
 
 # Bands of months since the first sale. From the last on, a product is established.

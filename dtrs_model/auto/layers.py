@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, distinct, gather, sum_by
 from dtrs_model.auto import kalman
 from dtrs_model.auto.dynamics import Dynamics, Series, fit_dynamics
 from dtrs_model.auto.kalman import CONSTANT, DRIFTING, SCALE_ROWS
 from dtrs_model.auto.levels import HALF_LIFE, precision
 from dtrs_model.auto.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.weekdays import extra_weekdays, fit_weekdays
+from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
+from dtrs_model.common.workers import Effort, on_threads
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
 from dtrs_model.panel.history import History, Rows
-from dtrs_model.workers import Effort, on_threads
 
 # Surprises beyond this many of a series' usual errors count as outliers or jumps.
 SURPRISE_LIMIT = 2.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, determines
-from dtrs_model.lanes import kernel
+from dtrs_model.common.arrays import Floats, Ints, determines
+from dtrs_model.common.simd import kernel
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import History, Rows
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.factors import Factors
 from dtrs_model.auto.launches import Launches
 from dtrs_model.auto.layers import Layer
 from dtrs_model.auto.levels import Level, codes_of, level_ratio
 from dtrs_model.auto.responses import Responses
 from dtrs_model.auto.stand_ins import StandIn
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import SERIES, Rows
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import CHUNK_ROWS, Floats, spans
 from dtrs_model.auto.levels import HALF_LIFE, Level, precision, spread_between
+from dtrs_model.common.arrays import CHUNK_ROWS, Floats, spans
 from dtrs_model.panel.history import History, Rows
 
 # With fewer, a slope says no more than the level of each product and promotion.

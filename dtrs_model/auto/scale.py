@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 
 # The offsets in log(ratio + offset). Totals of groups are seldom near zero; single series are.
 GROUP_OFFSET, SERIES_OFFSET = 0.1, 0.3

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, gather
 from dtrs_model.auto.levels import Level, LevelFit, level_ratio
+from dtrs_model.common.arrays import Floats, gather
 from dtrs_model.panel.history import History, Rows
 
 # By what is new, the groupings that are still known.

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
-from dtrs_model.arrays import Floats, Ints, sum_by
 from dtrs_model.auto.fitting import Fit, fit_model
 from dtrs_model.auto.intervals import Misses
 from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel
 from dtrs_model.auto.stand_ins import fit_stand_in
+from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.common.workers import Effort, Progress, on_workers
 from dtrs_model.panel.history import SERIES, History, Rows
 from dtrs_model.panel.layout import Layout
-from dtrs_model.workers import Effort, Progress, on_workers
 
 # The pull toward equal shares. A path loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05

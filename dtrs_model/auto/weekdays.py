@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, numbered
 from dtrs_model.auto.dynamics import Dynamics, Series
 from dtrs_model.auto.kalman import SCALE_ROWS
+from dtrs_model.common.arrays import Floats, Ints, numbered
 
 _WORKDAYS = np.array([1, 1, 1, 1, 1, -2.5, -2.5])
 # Candidate prior spreads of an extra day's effect: on working days together, and on each its own.

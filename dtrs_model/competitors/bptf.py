@@ -6,10 +6,10 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.errors import refuse_unless_whole
 from dtrs_model.competitors.gibbs import Draw, sweep
 from dtrs_model.competitors.tensor import Tensor, latest_period
-from dtrs_model.errors import refuse_unless_whole
 from dtrs_model.estimator.base import Estimator
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.request import Request

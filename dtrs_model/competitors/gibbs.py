@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 from dtrs_model.competitors.tensor import Tensor
 
 

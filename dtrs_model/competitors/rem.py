@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.errors import ConvergenceWarning
 from dtrs_model.competitors.tensor import Tensor, latest_period
-from dtrs_model.errors import ConvergenceWarning
 from dtrs_model.estimator.base import Estimator
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.request import Request

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.estimator.training import Training
 from dtrs_model.solver import kernels
 from dtrs_model.solver.covariance import WorkingCovariance

@@ -8,13 +8,9 @@ from typing import Any, Generic, Self
 
 import polars as pl
 
-from dtrs_model.errors import InputError
-from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.contest import Contest, Fit
-from dtrs_model.estimator.training import Training
-from dtrs_model.levels import check_levels
-from dtrs_model.solver.splines import Spline
-from dtrs_model.tables import (
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.intervals import check_levels
+from dtrs_model.common.tables import (
     Table,
     is_pandas,
     refuse_non_numbers,
@@ -23,7 +19,11 @@ from dtrs_model.tables import (
     to_polars,
     with_results,
 )
-from dtrs_model.workers import own_threads
+from dtrs_model.common.workers import own_threads
+from dtrs_model.estimator.columns import Columns
+from dtrs_model.estimator.contest import Contest, Fit
+from dtrs_model.estimator.training import Training
+from dtrs_model.solver.splines import Spline
 
 TimeRange = tuple[Any, Any] | None
 

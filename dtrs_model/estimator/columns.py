@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import Literal, Self
 
 import polars as pl
 
-from dtrs_model.errors import CollapseWarning, ConvergenceWarning, InputError
+from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, InputError
+from dtrs_model.common.tables import Table, to_polars, with_results
 from dtrs_model.estimator.base import Estimator, TimeRange, split_times
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.fitted import FittedDTRS
@@ -15,8 +16,7 @@ from dtrs_model.estimator.training import Training
 from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.splines import Spline
-from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import Table, to_polars, with_results
+from dtrs_model.storage.archive import load_state, save_state
 
 # Calibrated intervals go by the errors on this last share of the training times.
 CALIBRATION_SHARE = 1 / 4

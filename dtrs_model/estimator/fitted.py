@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.intervals import normal_reach
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.labelled import factor_table, trend_table
 from dtrs_model.estimator.request import Request, factored
 from dtrs_model.estimator.timeline import Timeline
-from dtrs_model.levels import normal_reach
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import Solution, SolverSettings

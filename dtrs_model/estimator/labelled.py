@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.terms import Terms
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Bools, Floats, Ints, spans
+from dtrs_model.common.arrays import Bools, Floats, Ints, spans
+from dtrs_model.common.intervals import bound_names, normal_reach
+from dtrs_model.common.tables import refuse_blanks
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.timeline import Timeline
-from dtrs_model.levels import bound_names, normal_reach
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
-from dtrs_model.tables import refuse_blanks
 
 CHUNK_ROWS = 16_384
 

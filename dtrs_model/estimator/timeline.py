@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Bools, Floats, Ints, code_type
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Bools, Floats, Ints, code_type
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import as_text, refuse_non_numbers, streamed
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import encode, refuse_second_labels
 from dtrs_model.solver.splines import Spline, by_time_group
-from dtrs_model.tables import as_text, refuse_non_numbers, streamed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import (
+    refuse_blanks,
+    refuse_non_numbers,
+    refuse_repeats,
+    to_arrays,
+    value_of,
+)
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.estimator.request import factored
@@ -20,7 +27,6 @@ from dtrs_model.solver.sandwich import sandwich_covariance
 from dtrs_model.solver.splines import Spline
 from dtrs_model.solver.start import sweep
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms
-from dtrs_model.tables import refuse_blanks, refuse_non_numbers, refuse_repeats, to_arrays, value_of
 
 
 @dataclass(frozen=True)

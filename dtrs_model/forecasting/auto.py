@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats, Ints
 from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.intervals import Calibration, Misses, Outlook, bounds, calibrate
 from dtrs_model.auto.model import PATHS, WARM, AutoModel
 from dtrs_model.auto.validation import Trial, choose_shares, kept_misses, run_trials, trial_of
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
+from dtrs_model.common.workers import Effort, Progress, ignore_progress
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import SPREAD_LEVEL, bound_names, spread_of
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.links import Crowd, Links
-from dtrs_model.workers import Effort, Progress, ignore_progress
 
 
 @dataclass(frozen=True)

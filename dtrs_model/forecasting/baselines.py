@@ -2,9 +2,9 @@
 
 import polars as pl
 
+from dtrs_model.common.tables import Frame, streamed, value_of
 from dtrs_model.panel.calendar import add_months
 from dtrs_model.panel.layout import Layout
-from dtrs_model.tables import Frame, streamed, value_of
 
 BASELINES = ("mean_12", "seasonal_naive")
 RESOLUTION = 2.0**40

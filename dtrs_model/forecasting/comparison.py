@@ -6,6 +6,9 @@ from typing import Any
 
 import polars as pl
 
+from dtrs_model.common.intervals import BANDS, bound_names
+from dtrs_model.common.tables import batches
+from dtrs_model.common.workers import Effort, ignore_progress
 from dtrs_model.competitors.bptf import BPTF
 from dtrs_model.competitors.rem import REM
 from dtrs_model.estimator.contest import Fitted
@@ -13,10 +16,7 @@ from dtrs_model.forecasting.paper import columns_of, fit_paper, timed, tune_pape
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Competitor, Search
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import BANDS, bound_names
 from dtrs_model.solver.covariance import Correlation
-from dtrs_model.tables import batches
-from dtrs_model.workers import Effort, ignore_progress
 
 WORKING: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
 

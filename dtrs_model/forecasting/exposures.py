@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats, Ints, numbered, run_starts, sum_by
+from dtrs_model.common.arrays import Floats, Ints, numbered, run_starts, sum_by
 from dtrs_model.panel.calendar import Calendar, month_start
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import SERIES, History, Rows

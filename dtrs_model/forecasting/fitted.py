@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Ints, spans
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Ints, spans
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.workers import on_threads
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto
 from dtrs_model.forecasting.exposures import Exposures
@@ -21,7 +22,6 @@ from dtrs_model.panel.layout import NO_PROMOTION, Layout
 from dtrs_model.panel.links import Links
 from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.track_record import TrackRecord
-from dtrs_model.workers import on_threads
 
 CHUNK_ROWS = 50_000
 

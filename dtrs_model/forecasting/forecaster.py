@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
-from dtrs_model.errors import InputError, refuse_unless_whole
+from dtrs_model.common.errors import InputError, refuse_unless_whole
+from dtrs_model.common.intervals import SPREAD_LEVEL, check_levels
+from dtrs_model.common.tables import is_pandas, streamed, value_of, with_results
+from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.auto import FittedAuto, fit_auto, tune_auto
 from dtrs_model.forecasting.baselines import with_baselines
@@ -26,16 +29,13 @@ from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.levels import SPREAD_LEVEL, check_levels
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import month_number, month_start
 from dtrs_model.panel.history import encode_history
 from dtrs_model.panel.layout import Context
 from dtrs_model.panel.splits import split_months
 from dtrs_model.panel.track_record import TrackRecord
-from dtrs_model.storage import load_state, save_state
-from dtrs_model.tables import is_pandas, streamed, value_of, with_results
-from dtrs_model.workers import Effort, Progress, ignore_progress, own_threads
+from dtrs_model.storage.archive import load_state, save_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
-from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.panel.calendar import month_start
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import SERIES, History

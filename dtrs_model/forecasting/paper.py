@@ -6,6 +6,8 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from dtrs_model.common.tables import as_text, streamed
+from dtrs_model.common.workers import Effort, Progress
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.contest import TUNED, Contest
 from dtrs_model.estimator.dtrs import warn_about
@@ -20,8 +22,6 @@ from dtrs_model.panel.links import SUBGROUPS, Crowd, Links
 from dtrs_model.panel.modes import numbered_ids
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
-from dtrs_model.tables import as_text, streamed
-from dtrs_model.workers import Effort, Progress
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 

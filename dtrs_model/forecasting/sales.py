@@ -9,15 +9,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from dtrs_model.errors import InputError
-from dtrs_model.panel.absent import Absent, with_zeros
-from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about, iso_dates
-from dtrs_model.panel.layout import UNLABELLED, Context, Layout
-from dtrs_model.panel.monthly import monthly_sales, refuse_odd_exposure, regular_promotion
-from dtrs_model.panel.spelling import respelled
-from dtrs_model.panel.tally import from_frame, tally
-from dtrs_model.panel.weights import NO_CHANCES, are_chances
-from dtrs_model.tables import (
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import (
     batches,
     column_names,
     is_pandas,
@@ -30,6 +23,13 @@ from dtrs_model.tables import (
     to_polars,
     value_of,
 )
+from dtrs_model.panel.absent import Absent, with_zeros
+from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about, iso_dates
+from dtrs_model.panel.layout import UNLABELLED, Context, Layout
+from dtrs_model.panel.monthly import monthly_sales, refuse_odd_exposure, regular_promotion
+from dtrs_model.panel.spelling import respelled
+from dtrs_model.panel.tally import from_frame, tally
+from dtrs_model.panel.weights import NO_CHANCES, are_chances
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any, get_args
 
 import polars as pl
 
+from dtrs_model.common.tables import column_names, to_polars
 from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.search import Competitor
-from dtrs_model.tables import column_names, to_polars
 
 
 def score(rows: Any) -> Any:

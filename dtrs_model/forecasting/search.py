@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 from dtrs_model.solver.covariance import CORRELATIONS, Correlation
 
 # The methods that the paper compares: DTRS under two working correlations, and two others.

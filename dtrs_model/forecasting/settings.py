@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from dtrs_model.errors import InputError, refuse_unless_whole
+from dtrs_model.common.errors import InputError, refuse_unless_whole
+from dtrs_model.common.limits import MOST_HORIZON
 from dtrs_model.forecasting.search import Search
-from dtrs_model.limits import MOST_HORIZON
 from dtrs_model.panel.absent import Absent
 
 Preset = Literal["auto", "paper"]

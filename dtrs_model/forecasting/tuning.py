@@ -10,7 +10,7 @@ from dtrs_model.auto.intervals import Misses
 from dtrs_model.estimator.contest import trial_table
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.panel.links import Links
-from dtrs_model.storage import load_state, save_state
+from dtrs_model.storage.archive import load_state, save_state
 
 
 @dataclass(frozen=True)

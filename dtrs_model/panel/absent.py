@@ -4,10 +4,10 @@ from typing import Literal
 
 import polars as pl
 
+from dtrs_model.common.tables import streamed
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import regular_promotion
-from dtrs_model.tables import streamed
 
 Absent = Literal["unobserved", "zero"]
 # A series with a row this recently is still active.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, combine, distinct
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Floats, Ints, combine, distinct
+from dtrs_model.common.errors import InputError
 
 UNSEEN = -1
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import (
+from dtrs_model.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -17,10 +17,10 @@ from dtrs_model.arrays import (
     run_starts,
     spans,
 )
+from dtrs_model.common.tables import refuse_repeats, to_arrays
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import Mode
-from dtrs_model.tables import refuse_repeats, to_arrays
 
 SERIES = ("store", "product")
 

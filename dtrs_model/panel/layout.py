@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 
 STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promotion_group"}
 REQUIRED = ("store", "product", "date", "units")

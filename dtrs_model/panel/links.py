@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from dtrs_model.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import SERIES
 from dtrs_model.panel.layout import STANDARD_MODES

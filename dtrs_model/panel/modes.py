@@ -9,11 +9,11 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Ints, code_type
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Ints, code_type
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import as_text, list_rows, streamed
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.spelling import known_spellings, spelling_notice
-from dtrs_model.tables import as_text, list_rows, streamed
 
 
 @dataclass(frozen=True)

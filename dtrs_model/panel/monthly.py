@@ -5,7 +5,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Floats, Ints, run_starts
+from dtrs_model.common.arrays import Floats, Ints, run_starts
+from dtrs_model.common.tables import Frame, refuse, refuse_non_numbers
 from dtrs_model.panel.calendar import MONTH, Calendar
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.tally import (
@@ -16,7 +17,6 @@ from dtrs_model.panel.tally import (
     tally,
     to_frame,
 )
-from dtrs_model.tables import Frame, refuse, refuse_non_numbers
 
 MOST_EXPOSURE = 6
 # With this many lines in a typical period, a period without any means the store did not report.

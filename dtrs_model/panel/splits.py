@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import date
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 
 SPLITS = ("train", "validation", "test")
 

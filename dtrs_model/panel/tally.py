@@ -12,7 +12,14 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Ints, code_type, determines, distinct, lexical_order, run_starts
+from dtrs_model.common.arrays import (
+    Ints,
+    code_type,
+    determines,
+    distinct,
+    lexical_order,
+    run_starts,
+)
 from dtrs_model.panel.layout import Layout
 
 EMPTY = -1

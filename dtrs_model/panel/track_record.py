@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Ints, gather, sum_by
+from dtrs_model.common.arrays import Ints, gather, sum_by
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout

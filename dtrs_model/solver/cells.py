@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, gather, lexical_order, run_starts
+from dtrs_model.common.arrays import Floats, Ints, gather, lexical_order, run_starts
 
 
 @dataclass(frozen=True)

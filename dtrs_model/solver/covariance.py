@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints
 
 Correlation = Literal["independence", "exchangeable", "ar1"]
 CORRELATIONS: tuple[Correlation, ...] = get_args(Correlation)

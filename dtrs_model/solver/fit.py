@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.errors import InputError
-from dtrs_model.limits import MOST_RANK
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.limits import MOST_RANK
 from dtrs_model.solver.covariance import (
     CORRELATIONS,
     Correlation,

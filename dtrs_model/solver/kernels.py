@@ -3,7 +3,7 @@
 Both terms travel together: a member's vector is (p, q) and a slot's is (h, g), each of length
 r + 1. A term's *moments* are its entries of such a vector, and then their products in pairs. The
 moments of an elementwise product are the elementwise product of the moments, so gradients and
-Gram matrices come from the same multiply-add. Kernels take one *strip* of LANES columns at a time:
+Gram matrices come from the same multiply-add. Kernels take one *strip* of WIDTH columns at a time:
 its running sums fit in registers, and its tables in the nearest caches.
 
 `index` has an array per mode, of each cell's row in `factors`. As a tuple, its length is known
@@ -12,8 +12,8 @@ when the kernel is compiled.
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
-from dtrs_model.lanes import LANES, aligned_strip, filled, kernel, load, store, total
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, store, total
 
 # Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
 JITTER = 1e-12
@@ -21,13 +21,13 @@ JITTER = 1e-12
 
 @kernel
 def strip_of(vectors: Floats, left: Ints, right: Ints) -> Floats:
-    """Return (n, LANES) columns `left` of `vectors`, times columns `right` where not negative."""
+    """Return (n, WIDTH) columns `left` of `vectors`, times columns `right` where not negative."""
     strip = aligned_strip(len(vectors))
     for n in range(len(vectors)):
         store(strip, n, filled(0.0))
-        for lane in range(len(left)):
-            other = vectors[n, np.uint64(right[lane])] if right[lane] >= 0 else 1.0
-            strip[n, lane] = vectors[n, np.uint64(left[lane])] * other
+        for column in range(len(left)):
+            other = vectors[n, np.uint64(right[column])] if right[column] >= 0 else 1.0
+            strip[n, column] = vectors[n, np.uint64(left[column])] * other
     return strip
 
 
@@ -100,12 +100,12 @@ def block_sums(
 
     A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
     mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
-    by its pull, and lanes of the Gram matrix by its weight.
+    by its pull, and columns of the Gram matrix by its weight.
 
-    The sums are added to the (strips, members, LANES) and (strips, slots, LANES) last arguments.
+    The sums are added to the (strips, members, WIDTH) and (strips, slots, WIDTH) last arguments.
     """
     for strip in range(len(all_members)):
-        i, j = left[strip * LANES :][:LANES], right[strip * LANES :][:LANES]
+        i, j = left[strip * WIDTH :][:WIDTH], right[strip * WIDTH :][:WIDTH]
         own, timed = strip_of(factors, i, j), strip_of(trends, i, j)
         by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
         of_weight = load(_in_gram(j), 0)
@@ -142,9 +142,9 @@ def subtract_pooled(
     all_members: Floats,
 ) -> None:
     """Take each cell's rank-one exchangeable term off the Gram matrices of `block_sums`."""
-    alone = np.full(LANES, -1)
+    alone = np.full(WIDTH, -1)
     for strip in range(len(all_members)):
-        i, j = left[strip * LANES :][:LANES], right[strip * LANES :][:LANES]
+        i, j = left[strip * WIDTH :][:WIDTH], right[strip * WIDTH :][:WIDTH]
         own, by_member, in_gram = strip_of(factors, i, j), all_members[strip], load(_in_gram(j), 0)
         firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
         for cell in range(len(starts) - 1):
@@ -162,16 +162,16 @@ def subtract_pooled(
 
 @kernel
 def _in_gram(right: Ints) -> Floats:
-    """Return a strip of one row: 1 in the lanes that hold a product, and else 0."""
+    """Return a strip of one row: 1 in the columns that hold a product, and else 0."""
     mask = aligned_strip(1)
-    for lane in range(LANES):
-        mask[0, lane] = lane < len(right) and right[lane] >= 0
+    for column in range(WIDTH):
+        mask[0, column] = column < len(right) and right[column] >= 0
     return mask
 
 
 @kernel
 def add_rows(by_member: Floats, used: Ints, sums: Floats) -> None:
-    """Add a shard's (strips, used, LANES) sums into (members, strips, LANES)."""
+    """Add a shard's (strips, used, WIDTH) sums into (members, strips, WIDTH)."""
     for n in range(len(used)):
         into = by_member[used[n]]
         for strip in range(len(sums)):

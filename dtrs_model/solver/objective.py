@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from dtrs_model.arrays import Floats, Ints, spans
-from dtrs_model.lanes import LANES
+from dtrs_model.common.arrays import Floats, Ints, spans
+from dtrs_model.common.simd import WIDTH
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
@@ -128,10 +128,10 @@ class Objective:
         basis, moments = self.bases[which], _Moments.of(terms, which)
         task = partial(_shard_sums, moments, basis if self.slots.shared else None)
 
-        loss, strips = 0.0, len(spans(len(moments.left), LANES))
+        loss, strips = 0.0, len(spans(len(moments.left), WIDTH))
         pooled: Floats | float = 0.0
-        by_member = np.zeros((self.problem.offsets[-1], strips, LANES))
-        by_slot = np.zeros((strips, len(basis), LANES))
+        by_member = np.zeros((self.problem.offsets[-1], strips, WIDTH))
+        by_slot = np.zeros((strips, len(basis), WIDTH))
         for used, sums in zip(self.shards.used, self.over_shards(task, terms), strict=True):
             loss += sums.loss
             kernels.add_rows(by_member, used, sums.by_member)
@@ -177,7 +177,7 @@ class _Moments:
 
 @dataclass(frozen=True)
 class _Sums:
-    """A shard's (strips, members or slots, LANES) sums, and pooling's share of the last Gram."""
+    """A shard's (strips, members or slots, WIDTH) sums, and pooling's share of the last Gram."""
 
     loss: float
     by_member: Floats

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 from dtrs_model.solver import kernels
 from dtrs_model.solver.covariance import Slots
 from dtrs_model.solver.objective import Objective, weighted_grams, with_ridge

@@ -16,12 +16,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints, distinct, spans
-from dtrs_model.lanes import LANES, aligned_zeros
+from dtrs_model.common.arrays import Floats, Ints, distinct, spans
+from dtrs_model.common.simd import WIDTH, aligned_zeros
+from dtrs_model.common.workers import on_workers, shared_folder
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.covariance import Slots
-from dtrs_model.workers import on_workers, shared_folder
 
 Result = TypeVar("Result")
 
@@ -53,8 +53,8 @@ class Shard:
     def residuals(self, slots: Slots, factors: Floats, trends: Floats) -> Floats:
         """Return decorrelated (rows,) residuals, from r + 1 numbers per member and slot."""
         values = kernels.innovations(self.slot, self.target, slots.scale, slots.carry)
-        for lanes in spans(factors.shape[1], LANES):
-            columns = np.arange(lanes.start, lanes.stop)
+        for strip in spans(factors.shape[1], WIDTH):
+            columns = np.arange(strip.start, strip.stop)
             strips = (kernels.strip_of(v, columns, -1 - columns) for v in (factors, trends))
             kernels.subtract_fit(*self.structure, *strips, values)
         return values
@@ -63,7 +63,7 @@ class Shard:
         self, factors: Floats, trends: Floats, left: Ints, right: Ints, pulls: Floats
     ) -> tuple[Floats, Floats]:
         """Return the `kernels.block_sums` by member and by slot."""
-        strips = len(spans(len(left), LANES))
+        strips = len(spans(len(left), WIDTH))
         by_member, by_slot = (aligned_zeros(strips, len(table)) for table in (factors, trends))
         moments = (factors, trends, left, right)
         kernels.block_sums(*self.structure, *moments, self.weight, pulls, by_member, by_slot)

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.errors import InputError
 
 
 @dataclass(frozen=True)

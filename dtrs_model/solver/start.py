@@ -6,7 +6,7 @@ the start makes cyclic sweeps under a penalty that begins tiny and grows to its 
 
 import numpy as np
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
 

@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dtrs_model.arrays import Bools, Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
 
 INDIVIDUAL, SUBGROUP = 0, 1
 

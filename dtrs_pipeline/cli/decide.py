@@ -6,8 +6,8 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import Forecaster, InputError
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names
 from dtrs_model.forecasting.decisions.totals import totals_of
-from dtrs_model.levels import SPREAD_LEVEL, bound_names
 from dtrs_model.panel.calendar import add_months
 from dtrs_model.panel.spelling import known_spellings, respelled, spelling_notice
 from dtrs_pipeline.cli.display import messages, show_notice, show_table

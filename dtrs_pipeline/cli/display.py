@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
 from rich.text import Text
 
-from dtrs_pipeline.listener import Listener
+from dtrs_pipeline.runner.listener import Listener
 
 # A terminal that cannot show a character gets a stand-in, not a traceback.
 if isinstance(sys.stdout, io.TextIOWrapper):

@@ -12,16 +12,17 @@ from dtrs_model.panel.splits import split_months
 from dtrs_pipeline.cli.display import results, show_notice
 from dtrs_pipeline.cli.run import notice_unused_settings
 from dtrs_pipeline.gates.validation import GateError
-from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.survey import check_plan
+from dtrs_pipeline.runner.listener import Listener
+from dtrs_pipeline.runner.stage import StageRun
+from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.exports import without_formulas
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.labels import MEMBER_LABELS, sales_in_brief, whole_panel
 from dtrs_pipeline.stages.mapping import with_mapping
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.folder import Workspace
 
 
@@ -42,7 +43,7 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
         workspace.save_settings(settings)
         try:
             for stage in (RAW_EXTRACTS, MONTHLY_PANEL, *MEMBER_LABELS.values()):
-                Task(stage, workspace, _Notices(), quick_gates=True).run()
+                StageRun(stage, workspace, _Notices(), quick_gates=True).run()
         except GateError as error:
             raise InputError(f"A run on {data} would stop here.\n{error}") from None
         check_plan(settings, find_sources(settings), published_extracts(workspace).calendar)

@@ -8,6 +8,8 @@ import polars as pl
 from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.report import planner
+from dtrs_pipeline.runner.summary import read_summary
+from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.competitors import PAGE
 from dtrs_pipeline.stages.labels import sales_in_brief
@@ -15,8 +17,6 @@ from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.publishing import EXPORTED
 from dtrs_pipeline.stages.reporting import REPORT
-from dtrs_pipeline.stages.summary import read_summary
-from dtrs_pipeline.stages.task import read_published
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 

@@ -11,20 +11,19 @@ from dtrs_model import InputError
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import Breach, GateError
-from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
 from dtrs_pipeline.orchestration.partitions import MONTHS, months_named, register_months
 from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.runner.freshness import RefusedInputError
+from dtrs_pipeline.runner.listener import Listener
+from dtrs_pipeline.runner.stage import Stage, StageRun
+from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
-from dtrs_pipeline.stages.freshness import RefusedInputError
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.modelling import TUNED_MODEL
 from dtrs_pipeline.stages.panel import panel_months
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
 JOB = "forecast_sales"
@@ -56,7 +55,7 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     )
     def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
         workspace: Workspace = context.resources.workspace
-        task = Task(stage, workspace, listener, _months_to_build(context, stage, workspace))
+        task = StageRun(stage, workspace, listener, _months_to_build(context, stage, workspace))
         try:
             summary = _run(context, task)
         except (GateError, InputError) as error:
@@ -80,7 +79,7 @@ def _months_to_build(
     return None if built and built <= set(keys) else keys
 
 
-def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
+def _run(context: dg.AssetExecutionContext, task: StageRun) -> Summary:
     workspace, last = task.workspace, STAGES[-1]
     # A run that stops short of publishing leaves the files to the sensor.
     publishes = dg.AssetKey(last.name) in context.job_def.asset_layer.selected_asset_keys
@@ -106,7 +105,7 @@ def _run(context: dg.AssetExecutionContext, task: Task) -> Summary:
 
 
 def _failed_checks(
-    context: dg.AssetExecutionContext, task: Task, error: Exception
+    context: dg.AssetExecutionContext, task: StageRun, error: Exception
 ) -> Iterator[Any]:
     verdict = verdicts(task.stage, task.breaches)["contract"]
     failure: dict[str, Any] = {"passed": False, "description": str(error)}
@@ -133,7 +132,7 @@ def _checks(
         yield from results
 
 
-def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) -> Iterator[Any]:
+def _results(context: dg.AssetExecutionContext, task: StageRun, summary: Summary) -> Iterator[Any]:
     stage = task.stage
     contract = load_contract(summary.contract or stage.contracts[0])
     metadata = {
@@ -169,7 +168,7 @@ def _results(context: dg.AssetExecutionContext, task: Task, summary: Summary) ->
     )
 
 
-def _month_metadata(task: Task, summary: Summary, month: str) -> dict[str, Any]:
+def _month_metadata(task: StageRun, summary: Summary, month: str) -> dict[str, Any]:
     part = summary.by_month[month]
     own = {"dagster/partition_row_count": part.rows, "preview": _preview(part)}
     return own | part.facts | {"rebuilt": month in task.built_months}
@@ -179,6 +178,6 @@ def _preview(summary: Summary) -> dg.MetadataValue:
     return dg.MetadataValue.md(markdown_table(summary.preview))
 
 
-def _quarantine(task: Task) -> dict[str, Any]:
+def _quarantine(task: StageRun) -> dict[str, Any]:
     path = task.workspace / quarantine_file(task.stage.name)
     return {"quarantine": dg.MetadataValue.path(path)} if path.exists() else {}

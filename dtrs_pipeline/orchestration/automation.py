@@ -8,9 +8,9 @@ from dtrs_model import InputError
 from dtrs_pipeline.orchestration.assets import JOB
 from dtrs_pipeline.orchestration.partitions import NAME, range_tags, tags_for
 from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close_stalled_runs
+from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.settings import AutomationSettings
 from dtrs_pipeline.stages.arrivals import Arrivals, months_due
-from dtrs_pipeline.stages.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace

@@ -10,7 +10,7 @@ from dagster._core.definitions.asset_checks.asset_check_evaluation import (
 from dtrs_pipeline.gates.validation import Breach, pooled
 from dtrs_pipeline.orchestration.metadata import describe_breaches
 from dtrs_pipeline.orchestration.partitions import MONTHS
-from dtrs_pipeline.stages.stage import Stage
+from dtrs_pipeline.runner.stage import Stage
 
 CHECKS = {"contract": True, "warnings": False}
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import dagster as dg
 
 from dtrs_model import InputError
-from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.orchestration.assets import JOB, stage_asset
 from dtrs_pipeline.orchestration.automation import extracts_sensor, monthly_schedule
 from dtrs_pipeline.orchestration.resource import workspace_resource
+from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.settings import AutomationSettings
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace

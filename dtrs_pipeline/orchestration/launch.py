@@ -2,11 +2,11 @@
 
 import dagster as dg
 
-from dtrs_pipeline.listener import Listener
 from dtrs_pipeline.orchestration.assets import JOB
 from dtrs_pipeline.orchestration.definitions import build_definitions
 from dtrs_pipeline.orchestration.partitions import tags_for
 from dtrs_pipeline.orchestration.resource import run_config
+from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.stages.arrivals import Months
 from dtrs_pipeline.workspace.folder import Workspace
 

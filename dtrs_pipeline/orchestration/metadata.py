@@ -7,7 +7,7 @@ import polars as pl
 
 from dtrs_pipeline.gates.contracts import Contract
 from dtrs_pipeline.gates.validation import Breach
-from dtrs_pipeline.stages.summary import PREVIEW_ROWS
+from dtrs_pipeline.runner.summary import PREVIEW_ROWS
 
 
 def column_schema(contract: Contract, table: pl.DataFrame | None = None) -> dg.TableSchema:

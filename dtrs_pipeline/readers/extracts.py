@@ -14,8 +14,8 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.files import replacing
-from dtrs_model.workers import on_workers
+from dtrs_model.common.files import replacing
+from dtrs_model.common.workers import on_workers
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.settings import Settings

@@ -7,14 +7,14 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.limits import MOST_HORIZON
+from dtrs_model.common.limits import MOST_HORIZON
+from dtrs_model.common.tables import refuse_repeats
 from dtrs_model.panel.calendar import Calendar, Grain, month_number
 from dtrs_model.panel.history import SERIES
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.monthly import monthly_plan, refuse_odd_exposure
 from dtrs_model.panel.spelling import respelled
 from dtrs_model.panel.weights import NO_CHANCES, are_chances
-from dtrs_model.tables import refuse_repeats
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.lookups import read_lookups, with_lookups

@@ -2,9 +2,9 @@
 
 import polars as pl
 
+from dtrs_model.common.tables import streamed
 from dtrs_model.forecasting.comparison import Comparison
 from dtrs_model.forecasting.sales import Sales
-from dtrs_model.tables import streamed
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render
 from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_month

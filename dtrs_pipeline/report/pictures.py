@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from dtrs_model.common.intervals import BANDS
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_months
-from dtrs_model.levels import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

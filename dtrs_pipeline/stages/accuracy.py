@@ -7,16 +7,16 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import score
-from dtrs_model.levels import bound_names
+from dtrs_model.common.intervals import bound_names
 from dtrs_model.panel.calendar import month_number
+from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import outputs
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.panel import panel_months
-from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.splits import actual_sales
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 

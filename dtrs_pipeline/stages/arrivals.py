@@ -14,10 +14,10 @@ from dtrs_pipeline.readers.archives import on_disk
 from dtrs_pipeline.readers.discovery import find_sources, side_files, source_name, unfinished_copies
 from dtrs_pipeline.readers.panel import dates_by_source
 from dtrs_pipeline.readers.survey import months_in, survey
+from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
-from dtrs_pipeline.stages.task import read_published
 from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record

@@ -5,12 +5,12 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import Search, score
+from dtrs_model.common.workers import Effort, own_threads
 from dtrs_model.forecasting.comparison import compare_methods
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.workers import Effort, own_threads
 from dtrs_pipeline.report.comparison import comparison_page
-from dtrs_pipeline.stages.task import Task
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
 COMPARISON = PAGE, MEANS = "evaluation/comparison.html", "evaluation/category_means.parquet"

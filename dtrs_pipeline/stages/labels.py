@@ -8,13 +8,13 @@ from dtrs_model.panel.history import SERIES
 from dtrs_model.panel.layout import NO_PROMOTION, STANDARD_MODES, UNLABELLED
 from dtrs_pipeline.readers.continuity import stores_cut_short
 from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.extracts import published_extracts, source_fingerprints
 from dtrs_pipeline.stages.losses import earlier_set, first_month_of_note, silent_members
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
-from dtrs_pipeline.stages.plots import Plot
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.folder import Workspace
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from dtrs_model.panel.calendar import add_months, month_number
 from dtrs_pipeline.readers.discovery import NOT_CHOSEN, Found
-from dtrs_pipeline.stages.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.workspace.sets import PublishedSet, present_set
 
 TOTALS = "totals.parquet"

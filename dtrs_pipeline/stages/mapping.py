@@ -9,9 +9,9 @@ from dtrs_model import InputError
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN
+from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, READER
-from dtrs_pipeline.stages.summary import read_summary
 from dtrs_pipeline.workspace.files import write_atomically
 from dtrs_pipeline.workspace.folder import SETTINGS, Workspace
 from dtrs_pipeline.workspace.records import read_record

@@ -11,17 +11,17 @@ from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.scores import score
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.splits import SPLITS
-from dtrs_model.storage import summarise_file
+from dtrs_model.storage.archive import summarise_file
 from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import retraining
 from dtrs_pipeline.stages.competitors import COMPARISON, competitor_settings, with_competitors
 from dtrs_pipeline.stages.panel import panel_months
-from dtrs_pipeline.stages.plots import Plot
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, horizon_of, months_of, sales_of
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import Manifest, present_set
 

@@ -6,17 +6,17 @@ import numpy as np
 import polars as pl
 
 from dtrs_model import Forecaster, InputError
-from dtrs_model.levels import SPREAD_LEVEL, bound_names
-from dtrs_model.tables import batches, value_of
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names
+from dtrs_model.common.tables import batches, value_of
 from dtrs_pipeline.readers.discovery import side_files
+from dtrs_pipeline.runner.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import present_set
 

@@ -8,19 +8,19 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.files import replacing
-from dtrs_model.workers import on_workers
+from dtrs_model.common.files import replacing
+from dtrs_model.common.workers import on_workers
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.batches import Batch
 from dtrs_pipeline.readers.continuity import changes
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.panel import Extracts, month_key
 from dtrs_pipeline.readers.repeats import summed_notices
+from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary, read_summary
+from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
-from dtrs_pipeline.stages.freshness import release
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary, read_summary
-from dtrs_pipeline.stages.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record

@@ -2,10 +2,10 @@
 
 import polars as pl
 
+from dtrs_model.common.tables import list_rows
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.layout import NO_PROMOTION
-from dtrs_model.tables import list_rows
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts

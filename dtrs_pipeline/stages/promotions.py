@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from dtrs_model.common.intervals import bound_names
+from dtrs_model.common.workers import own_threads
 from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
-from dtrs_model.levels import bound_names
-from dtrs_model.workers import own_threads
-from dtrs_pipeline.stages.chunks import chunk_writer, summary_of_file
+from dtrs_pipeline.runner.chunks import chunk_writer, summary_of_file
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.planning import regular_in
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task
 
 # For the report: each promotion's `lift`, with its `lower` and `upper` bounds, on average.
 MEAN_LIFTS = "model/mean_lifts.parquet"

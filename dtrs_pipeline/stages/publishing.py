@@ -10,6 +10,9 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_pipeline.readers.discovery import side_files
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.exports import fits, write_table
 from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
@@ -19,9 +22,6 @@ from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.splits import horizon_of
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically

@@ -5,10 +5,13 @@ from datetime import date
 
 import polars as pl
 
+from dtrs_model.common.tables import streamed
 from dtrs_model.panel.history import SERIES
-from dtrs_model.tables import streamed
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary, read_summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, sales_in_brief
@@ -17,9 +20,6 @@ from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary, read_summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.stages.totals import OUTLOOK, TOTALS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace

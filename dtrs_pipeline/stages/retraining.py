@@ -11,10 +11,10 @@ from typing import Any
 
 from dtrs_model import Forecaster, score
 from dtrs_pipeline.readers.panel import month_key
-from dtrs_pipeline.stages.freshness import release
+from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.splits import actual_sales, horizon_setting
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import PublishedSet, present_set

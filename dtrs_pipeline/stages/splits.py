@@ -13,13 +13,13 @@ from dtrs_model.panel.splits import SPLITS, split_months
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.readers.plan import last_planned
+from dtrs_pipeline.runner.freshness import RefusedInputError, require
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.freshness import RefusedInputError, require
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, MONTH_LABELS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task, read_published
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 

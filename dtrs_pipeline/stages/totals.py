@@ -5,17 +5,17 @@ from itertools import pairwise
 
 import polars as pl
 
+from dtrs_model.common.intervals import BANDS, SPREAD_LEVEL, bound_names
+from dtrs_model.common.tables import streamed
+from dtrs_model.common.workers import on_threads, own_threads
 from dtrs_model.forecasting.decisions.totals import in_order, totals_of
-from dtrs_model.levels import BANDS, SPREAD_LEVEL, bound_names
-from dtrs_model.tables import streamed
-from dtrs_model.workers import on_threads, own_threads
-from dtrs_pipeline.stages.chunks import CHUNK_ROWS
+from dtrs_pipeline.runner.chunks import CHUNK_ROWS
+from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
-from dtrs_pipeline.stages.plots import Plot
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary
-from dtrs_pipeline.stages.task import Task
 
 # For the report: the totals at its own levels.
 OUTLOOK = "model/outlook.parquet"

@@ -15,7 +15,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.errors import refuse_newer_format
+from dtrs_model.common.errors import refuse_newer_format
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files

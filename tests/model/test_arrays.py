@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dtrs_model import arrays
+from dtrs_model.common import arrays
 
 # Large spreads push the keys past a lookup table, and then past 64 bits.
 CODES = st.builds(

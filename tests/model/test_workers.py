@@ -36,7 +36,7 @@ def test_a_cluster_gives_the_threaded_fit_to_the_bit(address, tmp_path, monkeypa
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("dtrs_model.workers.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("dtrs_model.common.workers.CONNECT_SECONDS", 1)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         nobody = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

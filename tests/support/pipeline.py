@@ -15,8 +15,8 @@ from dtrs_pipeline.orchestration.definitions import build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.partitions import NAME, range_tags
 from dtrs_pipeline.orchestration.resource import run_config
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.graph import STAGES
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MANIFEST
 
@@ -58,7 +58,7 @@ def run_stages(root, until=None, **overrides):
     """Run the stages without Dagster, which is quicker. Return the tasks by name."""
     tasks = {}
     for stage in STAGES:
-        tasks[stage.name] = Task(stage, replace(Workspace.open(root), overrides=overrides))
+        tasks[stage.name] = StageRun(stage, replace(Workspace.open(root), overrides=overrides))
         tasks[stage.name].summary = tasks[stage.name].run()
         if stage.name == until:
             break

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.intervals import bound_names
+from dtrs_model.common.tables import streamed
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.levels import bound_names
-from dtrs_model.tables import streamed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

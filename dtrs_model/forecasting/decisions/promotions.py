@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats, Ints, spans
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Floats, Ints, spans
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, normal_reach, spread_of
+from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.auto import FittedAuto
 from dtrs_model.forecasting.fitted import CHUNK_ROWS, FittedForecaster
-from dtrs_model.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
 from dtrs_model.panel.calendar import month_start
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.monthly import MOST_EXPOSURE
-from dtrs_model.workers import on_threads
 
 # Sales that name each campaign anew would else make the table endless.
 MOST_PROMOTIONS = 50

@@ -12,13 +12,13 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from dtrs_model.arrays import Floats, Ints
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import column_names, refuse_non_numbers, streamed, text_of, to_lazy
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import month_start
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import SERIES
-from dtrs_model.tables import column_names, refuse_non_numbers, streamed, text_of, to_lazy
 
 MONTHS_AHEAD, SAMPLE_SERIES, RIDGE = 3, 100_000, 0.1
 # Bits of a track record: its last year, its last two months, and the coming months a year ago.

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
-from dtrs_model.arrays import Floats, Ints, sum_by
+from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, normal_reach, spread_of
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
 from dtrs_model.panel.calendar import MONTH_NUMBER
 from dtrs_model.panel.history import SERIES
 from dtrs_model.panel.layout import UNLABELLED

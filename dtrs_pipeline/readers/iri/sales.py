@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.arrays import Bools, Ints
+from dtrs_model.common.arrays import Bools, Ints
 from dtrs_model.panel.tally import coded, months_and_bits, with_label
 from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.iri import format as iri

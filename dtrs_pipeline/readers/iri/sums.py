@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dtrs_model.arrays import Floats, Ints
-from dtrs_model.lanes import kernel
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.simd import kernel
 
 
 def first_seen(values: Ints) -> tuple[Ints, Ints]:

@@ -6,9 +6,9 @@ from functools import partial
 
 import polars as pl
 
+from dtrs_model.common.tables import as_text
 from dtrs_model.panel.calendar import add_months
 from dtrs_model.panel.layout import NO_PROMOTION
-from dtrs_model.tables import as_text
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.roles.wanted import Roles
 from dtrs_pipeline.readers.tables import dates, fiscal, ids, numbers

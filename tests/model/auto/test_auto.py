@@ -13,9 +13,9 @@ from dtrs_model import Forecaster
 from dtrs_model.auto import dynamics, validation
 from dtrs_model.auto.fitting import fit_model
 from dtrs_model.auto.model import PATHS, WARM
+from dtrs_model.common.workers import Effort
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.panel.history import Rows, encode_history
-from dtrs_model.workers import Effort
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")

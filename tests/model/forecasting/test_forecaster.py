@@ -155,7 +155,7 @@ def test_a_weekly_plan_without_exposure_is_refused(forecaster):
 def test_a_query_read_in_batches_gives_the_fit_of_its_table(preset, tmp_path, monkeypatch):
     expected = Forecaster(preset, 3, search=SEARCH).fit(PAST).predict(FUTURE, [80])
     PAST.sample(fraction=1, shuffle=True, seed=0).write_parquet(tmp_path / "sales.parquet")
-    monkeypatch.setattr("dtrs_model.tables.BATCH_ROWS", 100)
+    monkeypatch.setattr("dtrs_model.common.tables.BATCH_ROWS", 100)
     monkeypatch.setattr("dtrs_model.forecasting.fitted.CHUNK_ROWS", 50)
     lazily = Forecaster(preset, 3, search=SEARCH).fit(pl.scan_parquet(tmp_path / "sales.parquet"))
     assert_frame_equal(lazily.predict(FUTURE, [80]), expected)

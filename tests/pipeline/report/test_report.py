@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 from dtrs_pipeline.report.planner import planner_report
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages import reporting
-from dtrs_pipeline.stages.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import browser_page, needs_browser
 from tests.support.pipeline import configure, run_stages
@@ -23,7 +23,7 @@ def text_of(page):
 
 @pytest.fixture
 def evidence(finished):
-    task = Task(reporting.REPORT, Workspace.open(finished / "work"))
+    task = StageRun(reporting.REPORT, Workspace.open(finished / "work"))
     task.settings = task.workspace.settings()
     return reporting._evidence(task)
 

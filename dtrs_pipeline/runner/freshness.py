@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import version
 
-from dtrs_model.storage import FORMAT_VERSION
+from dtrs_model.storage.archive import FORMAT_VERSION
+from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.stage import Stage
 from dtrs_pipeline.workspace.files import digest, is_intact
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record, read_record
@@ -26,11 +26,11 @@ def release() -> str:
     return f"{version('dtrs')}, model format {FORMAT_VERSION}"
 
 
-def current_records(workspace: Workspace, stages: Iterable[Stage]) -> dict[str, Record]:
+def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict[str, Record]:
     """Return the records of `stages` and all before them, if they are passing and in step."""
     settings, records = workspace.settings(), {}
 
-    def visit(stage: Stage) -> Record:
+    def visit(stage: Declaration) -> Record:
         if stage.name not in records:
             record = records[stage.name] = read_record(workspace, stage.name)
             if record.objection:
@@ -55,7 +55,7 @@ def _as_set(value: object) -> object:
     return {k: v for k, v in value.items() if v is not None} if isinstance(value, dict) else value
 
 
-def require(workspace: Workspace, stages: tuple[Stage, ...]) -> dict[str, str]:
+def require(workspace: Workspace, stages: tuple[Declaration, ...]) -> dict[str, str]:
     """Return the versions of `stages`, once they are current and their files are intact."""
     records = current_records(workspace, stages)
     for stage in stages:
@@ -69,7 +69,7 @@ def damaged_file(workspace: Workspace, record: Record) -> str | None:
     return next((name for name, sound in files if not is_intact(workspace / name, sound)), None)
 
 
-def basis(workspace: Workspace, stage: Stage, settings: Settings) -> Record:
+def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> Record:
     """Return all that `stage` would be built from now, as a record without files."""
     return Record(
         inputs=require(workspace, stage.inputs),

@@ -1,101 +1,37 @@
-"""What every stage does around its own work: refuse bad inputs, gate, publish, and record."""
+"""A stage, and what happens around its own work: refuse bad inputs, publish, and record."""
 
 import shutil
 import warnings
-from collections import Counter
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
-
-import polars as pl
+from dataclasses import dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_pipeline.gates.acceptance import with_acceptances
-from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import write_quarantine
-from dtrs_pipeline.gates.validation import Breach, GateError, pooled, validate
-from dtrs_pipeline.listener import Listener
-from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.freshness import basis, damaged_file
-from dtrs_pipeline.stages.stage import Stage
-from dtrs_pipeline.stages.summary import Summary, read_summary, write_summary
+from dtrs_pipeline.gates.validation import GateError, pooled
+from dtrs_pipeline.runner.declaration import Declaration
+from dtrs_pipeline.runner.freshness import basis, damaged_file
+from dtrs_pipeline.runner.summary import Summary, read_summary, write_summary
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
-from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import keep_changed, refuse_users_files
 from dtrs_pipeline.workspace.records import Record, read_record, write_record
 
-# The offending rows that are kept of each rule, for each month or chunk of a table.
-MOST_OFFENDERS = 10_000
 UNFINISHED = "its last build did not finish"
 
 
-@dataclass
-class Task:
-    """One execution of a stage. Files are written as drafts, and published if every gate passes.
+@dataclass(frozen=True)
+class Stage(Declaration):
+    """A declaration, with the function that drafts and gates its files."""
 
-    Attributes:
-        months: For a stage that is built by month, the YYYY-MM keys to build; None for all.
-        quick_gates: Whether to spare the import of Great Expectations, as `inspect` does.
-        previous: The stage's last record.
-        record: What the new record holds besides the drafts, such as files kept from before.
-        breaches_by_month: For each month that was gated, the rules that it broke.
-        set_aside: Source lines that the stage left out, each with its `reason`.
-        built_months: The months that were built again.
-        reused: Whether the stage had nothing to do.
-    """
+    build: Callable[[Task], Summary]
+
+
+@dataclass
+class StageRun(Task):
+    """A task that can be run. Its drafts are published if every gate passes."""
 
     stage: Stage
-    workspace: Workspace
-    listener: Listener = field(default_factory=Listener)
-    months: list[str] | None = None
-    quick_gates: bool = False
-    settings: Settings = field(init=False)
-    previous: Record = field(init=False)
-    record: Record = field(default_factory=Record)
-    notices: list[str] = field(default_factory=list)
-    breaches: list[Breach] = field(default_factory=list)
-    breaches_by_month: dict[str, list[Breach]] = field(default_factory=dict)
-    set_aside: pl.DataFrame | None = None
-    rows_checked: Counter[str] = field(default_factory=Counter)
-    built_months: list[str] = field(default_factory=list)
-    reused: bool = False
-
-    def draft(self, name: str | None = None) -> Path:
-        """Return where to write the workspace file `name`, by default the stage's own."""
-        path = self._drafts / (name or self.stage.path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path
-
-    def has(self, name: str) -> bool:
-        """Whether the stage's file `name` is still as it last passed."""
-        return is_intact(self.workspace / name, self.previous.files.get(name))
-
-    def keep(self, name: str) -> None:
-        self.record.files[name] = self.previous.files[name]
-
-    def check(
-        self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any
-    ) -> list[Breach]:
-        """Return the rules that `table`, with its contract's audit columns, breaks."""
-        rules = load_contract(contract or self.stage.contracts[0]).under(self.settings.gates)
-        self.rows_checked[rules.name] += len(table)
-        breaches = validate(table.with_columns(**audits), rules, self.quick_gates)
-        return [part for each in breaches for part in with_acceptances(self.workspace, each, rules)]
-
-    def judge(self, breaches: list[Breach]) -> None:
-        """Take note of `breaches`, and raise if any of them blocks."""
-        breaches = [breach.shortened(MOST_OFFENDERS) for breach in breaches]
-        self.breaches += breaches
-        if blocking := [breach for breach in breaches if breach.blocking]:
-            raise GateError(blocking)
-
-    def gate(self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any) -> None:
-        self.judge(self.check(table, contract, **audits))
-
-    def notice(self, message: str) -> None:
-        self.notices.append(message)
-        self.listener.notice(message)
 
     def run(self) -> Summary:
         name = self.stage.name
@@ -191,11 +127,3 @@ class Task:
     def _object(self, reason: str, record: Record | None = None) -> None:
         withdrawn = (record or self.previous).model_copy(update={"objection": reason})
         write_record(self.workspace, self.stage.name, withdrawn)
-
-    @property
-    def _drafts(self) -> Path:
-        return self.workspace / ".drafts"
-
-
-def read_published(workspace: Workspace, stage: Stage) -> pl.DataFrame:
-    return pl.read_parquet(workspace / stage.path, glob=False)

@@ -14,49 +14,49 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, njit, types
 
-from dtrs_model.arrays import Floats
+from dtrs_model.common.arrays import Floats
 
 # Callers leave out an intrinsic's first parameter, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
 # Kernels release the GIL. Multiplies and adds may fuse, but NaN and infinity keep their meaning.
 kernel: Any = njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
 
-LANES = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_LANE = ir.IntType(32)
+WIDTH = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
 
 
-class _Lanes(types.Type):
+class _Simd(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="Simd")
 
 
-_LANES = _Lanes()
+_SIMD = _Simd()
 
 
-@extending.register_model(_Lanes)
+@extending.register_model(_Simd)
 class _InRegisters(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """Return (*shape, LANES) zeros that start on a cache line, so that no load straddles two.
+    """Return (*shape, WIDTH) zeros that start on a cache line, so that no load straddles two.
 
     NumPy asks for huge pages, which Numba's allocator does not.
     """
-    size = math.prod(shape) * LANES
+    size = math.prod(shape) * WIDTH
     spare = np.zeros(size + 8)
     skip = -spare.ctypes.data // 8 % 8
-    return spare[skip : skip + size].reshape(*shape, LANES)
+    return spare[skip : skip + size].reshape(*shape, WIDTH)
 
 
 @kernel
 def aligned_strip(rows: int) -> Floats:
-    """Return an unset (rows, LANES) table that starts on a cache line."""
-    spare = np.empty(rows * LANES + 8)
+    """Return an unset (rows, WIDTH) table that starts on a cache line."""
+    spare = np.empty(rows * WIDTH + 8)
     skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
-    return spare[skip : skip + rows * LANES].reshape(rows, LANES)
+    return spare[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -66,23 +66,23 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
-    """Return a row of a contiguous table that is LANES wide."""
+    """Return a row of a contiguous table that is WIDTH wide."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), typ=_VECTOR, align=8)
 
-    return _LANES(table, types.intp), generate
+    return _SIMD(table, types.intp), generate
 
 
 @intrinsic
 def store(typing: Any, table: Any, row: Any, vector: Any) -> Any:
-    """Write a row of a contiguous table that is LANES wide."""
+    """Write a row of a contiguous table that is WIDTH wide."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.void(table, types.intp, _LANES), generate
+    return types.void(table, types.intp, _SIMD), generate
 
 
 @intrinsic
@@ -90,34 +90,34 @@ def filled(typing: Any, value: Any) -> Any:
     """Return `value` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _LANE(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
-    return _LANES(types.float64), generate
+    return _SIMD(types.float64), generate
 
 
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
-    """Add up the lanes."""
+    """Add up the elements."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, half = args[0], LANES // 2
+        vector, half = args[0], WIDTH // 2
         while half:
-            mask = ir.VectorType(_LANE, half)
+            mask = ir.VectorType(_INDEX, half)
             low = builder.shuffle_vector(vector, vector, mask(list(range(half))))
             high = builder.shuffle_vector(vector, vector, mask(list(range(half, 2 * half))))
             vector, half = builder.fadd(low, high), half // 2
-        return builder.extract_element(vector, _LANE(0))
+        return builder.extract_element(vector, _INDEX(0))
 
-    return types.float64(_LANES), generate
+    return types.float64(_SIMD), generate
 
 
 def _define(operation: Any, instruction: str) -> None:
     @extending.type_callable(operation)
     def result_type(context: Any) -> Any:
-        return lambda left, right: _LANES if left == right == _LANES else None
+        return lambda left, right: _SIMD if left == right == _SIMD else None
 
-    @extending.lower_builtin(operation, _Lanes, _Lanes)
+    @extending.lower_builtin(operation, _Simd, _Simd)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return getattr(builder, instruction)(*args, flags=("contract",))
 

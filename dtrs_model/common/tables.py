@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 
 # A pandas or a Polars data frame. Methods return the kind that they were given.
 Table = TypeVar("Table")

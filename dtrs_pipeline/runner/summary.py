@@ -7,7 +7,7 @@ import polars as pl
 from pydantic import TypeAdapter, ValidationError
 
 from dtrs_pipeline.gates.validation import Breach
-from dtrs_pipeline.stages.plots import Plot, picture
+from dtrs_pipeline.runner.plots import Plot, picture
 from dtrs_pipeline.workspace.files import StoredTable, first_rows, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from dtrs_model.arrays import Floats
-from dtrs_model.errors import InputError, refuse_unless_whole
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.estimator.columns import Columns
 
 RANK, RHO, TIME_GROUPS = 3, 0.85, 4

@@ -8,8 +8,8 @@ from pathlib import Path
 import polars as pl
 import pyarrow.parquet as pq
 
-from dtrs_model.tables import streamed, value_of
-from dtrs_pipeline.stages.summary import PREVIEW_ROWS, Summary
+from dtrs_model.common.tables import streamed, value_of
+from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 
 CHUNK_ROWS = 1_000_000
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from numbers import Real
 from statistics import NormalDist
 
-from dtrs_model.arrays import Floats
-from dtrs_model.errors import InputError
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.errors import InputError
 
 # The interval whose width stands for a forecast's standard deviation.
 SPREAD_LEVEL = 95.0

@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 from pydantic import ConfigDict, TypeAdapter
 
-from dtrs_model.errors import InputError, refuse_newer_format
-from dtrs_model.files import replacing
+from dtrs_model.common.errors import InputError, refuse_newer_format
+from dtrs_model.common.files import replacing
 
 # Format 1 lacks `Factors.objectives` and `FittedAuto.misses`, and opens with them empty.
 # Format 2 also opens without `reaches`, `links`, `doubt`, `responses` and `record`.

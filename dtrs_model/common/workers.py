@@ -12,7 +12,7 @@ from typing import TypeVar
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import threadpool_limits
 
-from dtrs_model.errors import InputError
+from dtrs_model.common.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

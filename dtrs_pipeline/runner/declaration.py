@@ -1,20 +1,16 @@
-"""A stage: what it reads, what it writes, and the rules that it must meet."""
+"""What a stage reads, what it writes, and the rules that it must meet."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from dtrs_pipeline.gates.contracts import Contract, load_contract
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.summary import Summary
 from dtrs_pipeline.workspace.folder import Workspace
-
-if TYPE_CHECKING:
-    from dtrs_pipeline.stages.task import Task
 
 
 @dataclass(frozen=True)
-class Stage:
+class Declaration:
     """One asset. It is rebuilt only when something that it declares here has changed.
 
     Attributes:
@@ -27,10 +23,10 @@ class Stage:
     """
 
     name: str
-    inputs: tuple["Stage", ...]
+    inputs: tuple["Declaration", ...]
     contracts: tuple[str, ...]
     path: str
-    build: Callable[["Task"], Summary]
+    _: KW_ONLY
     settings: tuple[str, ...] = ()
     derived: Callable[[Workspace], dict[str, Any]] = lambda workspace: {}
     outside: Callable[[Settings], Any] = lambda settings: None

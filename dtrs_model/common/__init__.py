@@ -1,0 +1,1 @@
+"""What every layer uses: errors, arrays, tables, interval levels, threads and SIMD vectors."""

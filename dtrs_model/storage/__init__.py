@@ -1,0 +1,1 @@
+"""Model files: their container, their schema, and the migrations from earlier formats."""
