@@ -17,9 +17,10 @@ import polars as pl
 from benchmarks import peers
 from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
-from dtrs_model.auto.model import NEW_STORE, PATHS, product_of
+from dtrs_model.auto.fitting import SUBMODELS
+from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
+from dtrs_model.auto.parts.part import only
 from dtrs_model.forecasting.baselines import recent_mean, with_baselines
-from dtrs_model.panel.history import Rows
 
 PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
 
@@ -34,21 +35,24 @@ def cached(case: Case, peer: Callable[..., np.ndarray]) -> np.ndarray:
 
 
 def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray]:
-    """Forecast with parts of a fitted model left out. New members keep their stand-ins."""
+    """Forecast with parts of a fitted model left out. New members keep their peers' rate."""
     fitted = forecaster.fitted
-    rows, model, shares = Rows.encode(plan, fitted.modes), fitted.model.model, fitted.model.shares
-    by_path, kind = model.forecasts(rows)
-    trunk = model.common(rows) * model.level(rows)
-    others = np.array([name != "factors" for name in PATHS]) * (shares + 1e-9)
-    parts = {
-        "levels": trunk / product_of(model.shared, rows),
-        "levels, shared layers": trunk,
-        "levels, shared layers, factors": by_path[:, 0] / model.paths["factors"].local.ratio(rows),
-        **{f"{name} path": by_path[:, PATHS.index(name)] for name in reversed(PATHS)},
-        "blend without factors": by_path @ others / others.sum(),
-        "blend in equal shares": by_path.mean(axis=1),
+    rows, model, shares = fitted.encode(plan), fitted.model.model, fitted.model.shares
+    by_submodel, local = model.forecasts(rows)[0], model.local.name
+    shared = [part.name for part in only(DynamicEffect, model.parts)]
+
+    def alone(submodel: str, *without: str) -> np.ndarray:
+        return model.forecasts(rows, without)[0][:, list(SUBMODELS).index(submodel)]
+
+    others = np.array([name != "factors" for name in SUBMODELS]) * (shares + 1e-9)
+    return {
+        "baseline": alone("plain", local, *shared),
+        "baseline, shared dynamic effects": alone("plain", local),
+        "baseline, shared dynamic effects, factors": alone("factors", local),
+        **{f"{name} submodel": alone(name) for name in reversed(SUBMODELS)},
+        "blend without factors": by_submodel @ others / others.sum(),
+        "blend in equal shares": by_submodel.mean(axis=1),
     }
-    return {name: np.where(kind >= NEW_STORE, by_path[:, 0], part) for name, part in parts.items()}
 
 
 def measure(case: Case) -> tuple[list[dict], dict]:
@@ -73,7 +77,7 @@ def measure(case: Case) -> tuple[list[dict], dict]:
     usual, known = auto.predict(), hidden.join(history, on="product", how="semi")
     facts = score(rows).select("bias", "^coverage_.*$").row(0, named=True)
     facts["total_without_plan"] = usual["forecast"].dot(usual["weight"]) / known["units"].sum() - 1
-    facts["factor_share"] = auto.tuning.trials[PATHS.index("factors")]["share"]
+    facts["factor_share"] = auto.tuning.trials[list(SUBMODELS).index("factors")]["share"]
     return errors, {"case": case.name} | facts
 
 

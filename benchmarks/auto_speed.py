@@ -11,7 +11,7 @@ from benchmarks import peers
 from benchmarks.panels import show
 from benchmarks.sample import panel, parser_with_scale, seconds
 from dtrs_model import Forecaster, score
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 
 THREADS = 2
@@ -19,7 +19,7 @@ THREADS = 2
 
 def main() -> None:
     sales = panel(parser_with_scale(__doc__).parse_args().scale).collect()
-    earlier = pl.col("date") <= add_months(sales["date"].max(), -12)
+    earlier = pl.col("date") <= MONTHS.date_of(sales["date"].max(), -12)
     history, hidden = sales.filter(earlier), sales.filter(~earlier)
     forecaster, layout = Forecaster(n_jobs=THREADS), Layout.of(sales.columns, {})
     tuning, forecasts = forecaster.tune(history), []

@@ -13,7 +13,7 @@ import polars as pl
 
 from benchmarks.panels import Case, find_cases, show
 from dtrs_model import Forecaster
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.cli.run import run_pipeline
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.samples import market
@@ -60,7 +60,7 @@ def agreement(case: Case, seed: int) -> dict:
     forecaster = Forecaster("auto", case.horizon).fit(history)
     stores = pairs.join(history, on="store", how="semi")["store"].unique()
     lists = pl.concat(forecaster.recommend(store, None) for store in stores)
-    year = pl.col("date") > add_months(history["date"].max(), -12)
+    year = pl.col("date") > MONTHS.date_of(history["date"].max(), -12)
     units = pl.col("units")
     popularity = history.group_by("product").agg(
         all_units=units.sum(), last_year=units.filter(year).sum(), per_row=units.mean()

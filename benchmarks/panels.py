@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 
 CACHE = Path(".benchmark_cache")
@@ -31,7 +31,7 @@ class Case:
 
     def load(self) -> tuple[pl.DataFrame, pl.DataFrame, Layout]:
         """Return the history, the hidden months after it, and their layout."""
-        sales, end = pl.read_parquet(self.path), add_months(self.first_month, self.horizon)
+        sales, end = pl.read_parquet(self.path), MONTHS.date_of(self.first_month, self.horizon)
         earlier = pl.col("date") < self.first_month
         hidden = sales.filter(~earlier, pl.col("date") < end)
         return sales.filter(earlier), hidden, Layout.of(sales.columns, {})

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.forecasting.baselines import recent_mean
-from dtrs_model.panel.calendar import MONTH_NUMBER
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 
 LEAST_ETS_MONTHS = 12
@@ -76,7 +76,7 @@ def lightgbm(
 def _rates(table: pl.DataFrame) -> pl.DataFrame:
     if "exposure" not in table.columns:
         table = table.with_columns(exposure=1.0)
-    return table.with_columns(month=MONTH_NUMBER, rate=pl.col("units") / pl.col("exposure"))
+    return table.with_columns(month=MONTHS.numbers(), rate=pl.col("units") / pl.col("exposure"))
 
 
 def _features(past: pl.DataFrame, rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:

@@ -5,7 +5,7 @@ meta:
     store: {type: text, description: The store's id., sources: [forecasts.store]}
     product: {type: text, description: The product's id., sources: [forecasts.product]}
     promotion: {type: text, description: 'The promotion; "none" when the sales have none.', sources: [forecasts.promotion]}
-    date: {type: date, description: The first of the month., sources: [forecasts.date]}
+    date: {type: date, description: The period's date., sources: [forecasts.date]}
     level: {type: number, description: The interval's level in percent., sources: [the levels]}
     lower: {type: number, description: The lower bound of units sold., sources: [forecasts.forecast, tuned_model.values]}
     upper: {type: number, description: The upper bound of units sold., sources: [forecasts.forecast, tuned_model.values]}

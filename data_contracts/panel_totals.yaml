@@ -1,8 +1,8 @@
 name: panel_totals
 meta:
-  description: Each month of the panel beside the lines that it came from.
+  description: Each period of the panel beside the lines that it came from.
   columns:
-    date: {type: date, description: The first of the month.}
+    date: {type: date, description: The period's date.}
     source_lines: {type: integer, description: Lines kept from the source files.}
     panel_lines: {type: integer, nullable: true, description: Lines summed into the panel's rows.}
     source_units: {type: number, description: Units in the source files.}

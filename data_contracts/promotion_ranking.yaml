@@ -9,7 +9,7 @@ meta:
     store: {type: text, description: The store's id., sources: [tuned_model.values]}
     product: {type: text, description: The product's id., sources: [tuned_model.values]}
     promotion: {type: text, description: The promotion that is tried., sources: [tuned_model.values]}
-    date: {type: date, description: The first month ahead., sources: [tuned_model.values]}
+    date: {type: date, description: The first period ahead., sources: [tuned_model.values]}
     exposure: {type: number, optional: true, description: The weeks that every promotion is given., sources: [tuned_model.values]}
     rank: {type: integer, description: 1 for the store's product's best promotion., sources: [tuned_model.values]}
     forecast: {type: number, description: The units expected under the promotion., sources: [tuned_model.values]}

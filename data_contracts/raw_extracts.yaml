@@ -8,7 +8,7 @@ meta:
     lines: {type: integer, description: The lines read., sources: [the file's lines]}
     units: {type: number, description: The units on those lines., sources: [the file's units]}
     transactions: {type: boolean, optional: true, description: "Whether the file's other columns show its lines to be single sales.", sources: [the file's columns]}
-    part: {type: text, description: The file under raw/ that holds their monthly sums., sources: [the file's content]}
+    part: {type: text, description: The file under raw/ that holds their sums by month or day., sources: [the file's content]}
     digest: {type: text, description: The digest of that file., sources: [the file's content]}
   audits:
     files_with_these_lines: How many source files have the very same lines on this date.

@@ -5,7 +5,7 @@ meta:
   may_be_empty: true
   columns:
     id: {type: text, description: The product.}
-    last_sale: {type: date, nullable: true, description: Its last month with a sale.}
+    last_sale: {type: date, nullable: true, description: Its last period with a sale.}
     share: {type: number, description: Its share of all units while it sold.}
 expectations:
   - type: expect_column_values_to_be_between

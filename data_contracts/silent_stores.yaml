@@ -5,7 +5,7 @@ meta:
   may_be_empty: true
   columns:
     id: {type: text, description: The store.}
-    last_sale: {type: date, nullable: true, description: "Its last month with a sale, or its last day if that lies in the last month."}
+    last_sale: {type: date, nullable: true, description: "Its last period with a sale, or its last day if that lies in the last month."}
     share: {type: number, description: Its share of all units while it sold.}
 expectations:
   - type: expect_column_values_to_be_between

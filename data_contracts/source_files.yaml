@@ -7,7 +7,7 @@ meta:
     read: {type: integer, description: "Its lines, apart from the header and blank ones."}
     kept: {type: integer, description: Those that go into the panel.}
     quarantined: {type: integer, description: "Those that are unreadable, or all if it is a copy."}
-    filtered: {type: integer, description: "Those outside the chosen months, or in an incomplete one."}
+    filtered: {type: integer, description: "Those outside the chosen months, or in an incomplete period."}
   audits:
     cut_off: Whether the file ends within a line, or weeks before its name and the other files do.
     share_lost: The share of its lines that the file has lost since it last passed.

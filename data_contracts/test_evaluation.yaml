@@ -4,7 +4,7 @@ meta:
     Errors on the test split, of a model refitted on train and validation, beside two simple
     baselines. A `coverage_<level>` column gives the share of rows inside each of its intervals.
   columns:
-    grouping: {type: text, description: "all, month, category, or history (cold or warm).", sources: [a fixed list]}
+    grouping: {type: text, description: "all, the period (month, week or day), category, or history (cold or warm).", sources: [a fixed list]}
     key: {type: text, description: The group within the grouping., sources: [test_split.date, product_labels.category]}
     method: {type: text, description: "model, mean_12, seasonal_naive, or one of evaluation.competitors.", sources: [a fixed list]}
     rows: {type: integer, description: The rows scored., sources: [test_split.rows]}
@@ -16,14 +16,14 @@ meta:
     rows_not_scored: Rows of the test split without a finite forecast.
     model_mae_above_this: For a baseline over all rows, the model's MAE less its own.
     wape_over_published: The model's overall WAPE as a multiple of the published model's.
-    wape_over_other_model: The same, where that had another preset, horizon or range of months.
+    wape_over_other_model: The same, where that had another preset, horizon or range of periods.
 expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: wape_over_published, max_value: {$PARAMETER: worse_model}}
     meta:
       rule: The model is not much worse than the published one
       gate: worse_model
-      fix: Look for faults in the months that are new or have changed.
+      fix: Look for faults in the periods that are new or have changed.
   - type: expect_column_values_to_be_between
     kwargs: {column: wape_over_other_model, max_value: {$PARAMETER: worse_model}}
     severity: warning

@@ -1,15 +1,15 @@
 name: totals
 meta:
   description: >-
-    Expected units by month: in all, and by market, category, store and product. Columns
+    Expected units by period: in all, and by market, category, store and product. Columns
     `lower_<level>` and `upper_<level>` give intervals that allow for correlated errors.
   columns:
     grouping: {type: text, description: "all, market, category, store or product.", sources: [a fixed list]}
     key: {type: text, description: The group within the grouping., sources: [forecasts.store, forecasts.product, tuned_model.values]}
-    date: {type: date, description: The first of the month., sources: [forecasts.date]}
+    date: {type: date, description: The period's date., sources: [forecasts.date]}
     forecast: {type: number, description: The sum of forecast times weight., sources: [forecasts.forecast, forecasts.weight]}
   audits:
-    gap_to_other_groupings: The grouping's sum for the month, less the overall total.
+    gap_to_other_groupings: The grouping's sum for the period, less the overall total.
     gap_to_forecasts: The same sum against that of the forecasts, as a share.
     holds_forecast: Whether the intervals are finite, nested, and hold the forecast.
 expectations:

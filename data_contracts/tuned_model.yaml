@@ -1,6 +1,6 @@
 name: tuned_model
 meta:
-  description: The model refitted on all months with the tuned settings, summarised by parameter.
+  description: The model refitted on all periods with the tuned settings, summarised by parameter.
   columns:
     parameter: {type: text, description: The parameter's place in the model file., sources: [the model's parts]}
     values: {type: integer, description: How many numbers it holds., sources: [monthly_panel.units, monthly_panel.exposure, store_labels.market, product_labels.category, promotion_labels.promotion_group, tuning_results.chosen]}

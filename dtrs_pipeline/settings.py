@@ -20,24 +20,26 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     NonNegativeInt,
+    PositiveInt,
     ValidationError,
     model_validator,
 )
 
 from dtrs_model import InputError, Search
-from dtrs_model.common.errors import refuse_newer_format
-from dtrs_model.common.intervals import check_levels
-from dtrs_model.common.limits import MOST_HORIZON, MOST_RANK
-from dtrs_model.forecasting.search import Competitor
-from dtrs_model.panel.absent import Absent
-from dtrs_model.panel.calendar import Grain
-from dtrs_model.panel.layout import REQUIRED, STANDARD_MODES
-from dtrs_model.solver.covariance import Correlation
+from dtrs_model.api.common import (
+    MOST_RANK,
+    Competitor,
+    Correlation,
+    check_levels,
+    check_quantiles,
+    refuse_newer_format,
+)
+from dtrs_model.api.panel import REQUIRED, STANDARD_MODES, Absent, Calendar, Grain, Period, Weekday
 from dtrs_pipeline import limits
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
 NOT_EMPTY = Field(min_length=1)
-MONTHLY = "0 6 2 * *"
+CRONS = {"month": "0 6 2 * *", "week": "0 6 * * 2", "day": "0 6 * * *"}
 DateOrder = Literal["day-first", "month-first", "year-first"]
 DecimalMark = Literal[".", ","]
 # Columns that together stand for the date.
@@ -121,16 +123,30 @@ class IriSettings(Section):
 class ForecastSettings(Section):
     preset: Literal["auto", "paper"] = "auto"
     """auto, or paper for the method as published."""
-    horizon: Annotated[int, Field(ge=1, le=MOST_HORIZON)] | None = None
-    """Months ahead. Unset: as far as the plan goes, or 12."""
+    period: Period = "month"
+    """month, week or day: the grain of the panel and the forecasts."""
+    week_start: Weekday | None = None
+    """A week's first day, such as sunday. Unset: monday, or the day that dates weekly tables."""
+    horizon: PositiveInt | None = None
+    """Periods ahead. Unset: the plan's reach, or else a year of months, 13 weeks or 28 days."""
     levels: Annotated[
         list[float], Field(min_length=1, max_length=limits.LEVELS), AfterValidator(check_levels)
     ] = [50, 80, 95]
     """Interval levels, in percent."""
+    quantiles: Annotated[
+        list[float], Field(max_length=limits.QUANTILES), AfterValidator(check_quantiles)
+    ] = []
+    """Quantiles to add to the forecasts: [0.1, 0.9] gives the columns q10 and q90."""
     seed: NonNegativeInt = 0
     """Seeds the starting factors."""
     n_jobs: int = -1
     """Threads; -1 is every core. Results do not depend on it."""
+
+    @model_validator(mode="after")
+    def _horizon_is_within_reach(self) -> Self:
+        if self.horizon and self.horizon > (most := Calendar(self.period).longest_horizon):
+            raise ValueError(f"horizon is {self.horizon}; the limit is {most:,} {self.period}s.")
+        return self
 
 
 class SearchSettings(Section):
@@ -175,9 +191,9 @@ class GateSettings(Section):
     missing_period: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
     """More weeks or months in a row than this have no sales."""
     row_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=1.5)
-    """A month's lines jump or fall by more than this factor."""
+    """A month's or week's lines jump or fall by more than this factor."""
     unit_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=2)
-    """A month's units jump or fall by more than this factor."""
+    """A month's or week's units jump or fall by more than this factor."""
     store_without_market: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
     """More than this share of the stores has no market."""
     label_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
@@ -197,9 +213,9 @@ class GateSettings(Section):
 
 class RetrainingSettings(Section):
     retune_every: NonNegativeInt = 6
-    """New months between tunings. In between, the published model is updated. 0: always retune."""
+    """Months of new sales between tunings. In between, the model is updated. 0: always retune."""
     retune_error: NonNegativeFloat = 1.25
-    """Retune early when the WAPE on new months is more than this factor above the test's."""
+    """Retune early when the WAPE on new periods is more than this factor above the test's."""
 
 
 class OutputSettings(Section):
@@ -216,20 +232,20 @@ def _known_timezone(name: str) -> str:
 
 
 def _valid_cron(text: str) -> str:
-    if text != MONTHLY:
-        # Dagster takes seconds to import, so the default is taken on trust.
+    if text not in CRONS.values():
+        # Dagster takes seconds to import, so the defaults are taken on trust.
         from dagster._utils.schedules import is_valid_cron_string
 
         if not is_valid_cron_string(text):
-            raise ValueError(f'Give the five fields of cron, as in "{MONTHLY}".')
+            raise ValueError(f'Give the five fields of cron, as in "{CRONS["month"]}".')
     return text
 
 
 class AutomationSettings(Section):
     start: bool = True
     """Whether the schedule and the sensor are on until someone switches them in the UI."""
-    cron: Annotated[str, AfterValidator(_valid_cron)] = MONTHLY
-    """When the schedule runs."""
+    cron: Annotated[str, AfterValidator(_valid_cron)] | None = None
+    """When the schedule runs. Unset: at 6:00 on each month's 2nd, each Tuesday, or each day."""
     timezone: Annotated[str, AfterValidator(_known_timezone)] = "UTC"
     """The schedule's time zone, such as America/Chicago."""
     quiet_seconds: NonNegativeFloat = 120

@@ -1,17 +1,19 @@
-"""Prediction intervals from the errors of forecasts made at earlier origins.
+"""Quantiles and prediction intervals, from the errors of forecasts made at earlier origins.
 
 Errors are taken between square roots, where small and large sellers compare. A regression gives
-their size by volume, months ahead and the series' own past errors. Quantiles of what is left, by
+their size by volume, periods ahead and the series' own past errors. Quantiles of what is left, by
 volume, give their shape. Each kind of cold start is calibrated on its own.
 """
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, WARM
 from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.intervals import normal_reach, normal_score
+from dtrs_model.storage.schema import stored
 
 # Quantiles are kept at these normal scores.
 SCORES = np.linspace(-5, 5, 201)
@@ -21,7 +23,7 @@ LEAST_ROWS = 100
 # All rows of a new store or product miss together. Intervals that held only on average would fail
 # a whole batch of launches too often, so theirs reach further into the tails.
 LAUNCH_CAUTION = 1.25
-# The regression's prior: on 1, volume, volume squared, log months ahead and log usual error.
+# The regression's prior: on 1, volume, volume squared, log periods ahead and log usual error.
 PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
 
 
@@ -35,8 +37,9 @@ class Outlook:
     kind: Ints
 
 
+@stored("forecast_errors", "forecast", "ahead", "usual_error", "kind", "units")
 @dataclass(frozen=True)
-class Misses(Outlook):
+class ForecastErrors(Outlook):
     """Out-of-sample forecasts, and the `units` that were then sold."""
 
     units: Floats
@@ -44,15 +47,29 @@ class Misses(Outlook):
     def __len__(self) -> int:
         return len(self.units)
 
-    def __getitem__(self, which: Bools | Ints) -> "Misses":
-        return Misses(*(getattr(self, field.name)[which] for field in fields(self)))
+    def __getitem__(self, which: Bools | Ints) -> "ForecastErrors":
+        return ForecastErrors(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @staticmethod
-    def pooled(parts: list["Misses"]) -> "Misses":
-        names = [field.name for field in fields(Misses)]
-        return Misses(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+    def pooled(parts: list["ForecastErrors"]) -> "ForecastErrors":
+        names = [field.name for field in fields(ForecastErrors)]
+        return ForecastErrors(
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        )
 
 
+@stored(
+    "calibration",
+    "floor",
+    "middle",
+    "spread",
+    "limits",
+    "coefficients",
+    "centres",
+    "quantiles",
+    "ceiling",
+    "whole",
+)
 @dataclass(frozen=True)
 class Calibration:
     """Errors of one kind of row. `quantiles` is (bands, scores), at the volumes `centres`.
@@ -67,16 +84,18 @@ class Calibration:
     coefficients: Floats
     centres: Floats
     quantiles: Floats
+    ceiling: float | None = None
+    whole: bool = False
 
     @classmethod
-    def fit(cls, misses: Misses) -> "Calibration":
-        floor = 0.01 * float(np.median(misses.forecast)) + 1e-9
-        volume = np.log(misses.forecast + floor)
+    def fit(cls, past: ForecastErrors) -> "Calibration":
+        floor = 0.01 * float(np.median(past.forecast)) + 1e-9
+        volume = np.log(past.forecast + floor)
         low, high = np.quantile(volume, [0.002, 0.998]).tolist()
         scales = (floor, float(volume.mean()), float(volume.std()) + 0.1, (low, high))
         blank = cls(*scales, PRIOR, np.zeros(1), np.zeros((1, len(SCORES))))
-        errors = np.sqrt(np.maximum(misses.units, 0)) - np.sqrt(misses.forecast)
-        features = blank._features(misses)
+        errors = np.sqrt(np.maximum(past.units, 0)) - np.sqrt(past.forecast)
+        features = blank._features(past)
         coefficients = _fit_sizes(features, np.abs(errors))
         errors /= np.exp(features @ coefficients)
         count = int(np.clip(len(errors) // BAND_ROWS, 1, VOLUME_BANDS))
@@ -88,20 +107,16 @@ class Calibration:
             quantiles=np.array([_quantiles(errors[band]) for band in bands]),
         )
 
-    def bounds(self, outlook: Outlook, edge: float) -> tuple[Floats, Floats]:
-        """Return the interval between the normal scores -`edge` and `edge`.
-
-        It always holds the forecast, and never goes below zero.
-        """
+    def at(self, outlook: Outlook, scores: Floats) -> Floats:
+        """Return the (scores, rows) quantiles of units at some normal `scores`."""
         features = self._features(outlook)
         size, root = np.exp(features @ self.coefficients), np.sqrt(outlook.forecast)
-
-        def bound(score: float) -> Floats:
+        result = np.empty((len(scores), len(root)))
+        for row, score in zip(result, scores, strict=True):
             by_band = [np.interp(score, SCORES, quantiles) for quantiles in self.quantiles]
             error = size * np.interp(features[:, 1], self.centres, by_band)
-            return np.maximum(root + error, 0) ** 2
-
-        return np.minimum(bound(-edge), outlook.forecast), np.maximum(bound(edge), outlook.forecast)
+            row[:] = np.maximum(root + error, 0) ** 2
+        return result
 
     def _features(self, outlook: Outlook) -> Floats:
         volume = np.clip(np.log(outlook.forecast + self.floor), *self.limits)
@@ -110,12 +125,12 @@ class Calibration:
         return np.column_stack([np.ones(len(volume)), volume, volume**2, *logs])
 
 
-def calibrate(misses: Misses) -> tuple[Calibration, ...]:
+def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
     """Return a calibration for each kind of row, in the order of their numbers."""
     by_kind = {
-        kind: misses[misses.kind == kind] for kind in (WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT)
+        kind: past[past.kind == kind] for kind in (WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT)
     }
-    warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else misses)
+    warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else past)
     # Only with next to no cold rows of any kind, as for a single series, is there a guess.
     found, fallback = {WARM: warm}, replace(warm, quantiles=3 * warm.quantiles)
     for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
@@ -125,15 +140,24 @@ def calibrate(misses: Misses) -> tuple[Calibration, ...]:
     return tuple(found[kind] for kind in sorted(found))
 
 
-def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float) -> Floats:
-    """Return (2, rows) lower and upper bounds."""
-    result = np.empty((2, len(outlook.kind)))
+def quantiles_at(
+    calibrations: tuple[Calibration, ...], outlook: Outlook, scores: list[float]
+) -> Floats:
+    """Return the (scores, rows) quantiles of units at some normal `scores`."""
+    result = np.empty((len(scores), len(outlook.kind)))
     for kind, calibration in enumerate(calibrations):
         which = outlook.kind == kind
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        edge = ndtri(0.5 + level / 200) * (LAUNCH_CAUTION if kind >= NEW_STORE else 1)
-        result[:, which] = calibration.bounds(own, edge)
+        caution = LAUNCH_CAUTION if kind >= NEW_STORE else 1
+        result[:, which] = calibration.at(own, caution * np.array(scores))
     return result
+
+
+def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float) -> Floats:
+    """Return (2, rows) bounds: the quantiles, widened where they would not hold the forecast."""
+    reach = normal_reach(level)
+    lower, upper = quantiles_at(calibrations, outlook, [-reach, reach])
+    return np.array([np.minimum(lower, outlook.forecast), np.maximum(upper, outlook.forecast)])
 
 
 def _fit_sizes(features: Floats, sizes: Floats) -> Floats:
@@ -152,7 +176,7 @@ def _fit_sizes(features: Floats, sizes: Floats) -> Floats:
 
 def _quantiles(errors: Floats) -> Floats:
     """Return quantiles at `SCORES`. Past what the sample can show, tails go on in proportion."""
-    reach = max(float(ndtri(1 - 1 / (len(errors) + 1))), 0.5)
+    reach = max(normal_score(1 - 1 / (len(errors) + 1)), 0.5)
     seen = np.quantile(errors, ndtr(np.clip(SCORES, -reach, reach)), method="weibull")
     # A handful of errors may all lie on one side, and says little about the other.
     pace = np.maximum(np.abs(seen), np.abs(errors).mean()) / reach

@@ -1,4 +1,4 @@
-"""What `auto` learns from forecasting its own history: the blend of its paths, and its errors."""
+"""What `auto` learns from forecasting its own history: its blend, and its errors."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
-from dtrs_model.auto.fitting import Fit, fit_model
-from dtrs_model.auto.intervals import Misses
-from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, PATHS, AutoModel
-from dtrs_model.auto.stand_ins import fit_stand_in
+from dtrs_model.auto.cold_starts import fit_cold_start
+from dtrs_model.auto.fitting import SUBMODELS, fit_model
+from dtrs_model.auto.intervals import ForecastErrors
+from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, AutoModel
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.workers import Effort, Progress, on_workers
-from dtrs_model.panel.history import SERIES, History, Rows
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import SERIES, Layout
 
-# The pull toward equal shares. A path loses its share only for a clear loss on validation.
+# The pull toward equal shares. A submodel loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05
 TRIAL_ROWS, SCORED_ROWS, KEPT_ROWS = 4_000_000, 500_000, 30_000
 FOLDS = 5
@@ -23,15 +23,15 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Trial:
-    """Forecasts of `rows` from one origin: (rows, paths) `by_path`. `misses` awaits their blend."""
+    """Forecasts of `rows` from one origin, a column for each submodel. `errors` awaits a blend."""
 
     rows: Rows
-    by_path: Floats
-    misses: Misses
-    rehearsed: list[Misses]
+    by_submodel: Floats
+    errors: ForecastErrors
+    rehearsed: list[ForecastErrors]
 
-    def blended(self, shares: Floats) -> Misses:
-        return replace(self.misses, forecast=self.by_path @ shares)
+    def blended(self, shares: Floats) -> ForecastErrors:
+        return replace(self.errors, forecast=self.by_submodel @ shares)
 
 
 def _trial_sample(history: History, seed: int) -> History:
@@ -47,7 +47,7 @@ def _trial_sample(history: History, seed: int) -> History:
     chosen = np.zeros(len(sizes), dtype=bool)
     chosen[order[: np.searchsorted(sizes[order].cumsum(), TRIAL_ROWS) + 1]] = True
     sample = history[chosen[member]]
-    return sample if len(sample.months) == len(history.months) else history
+    return sample if len(sample.periods) == len(history.periods) else history
 
 
 def run_trials(
@@ -58,7 +58,7 @@ def run_trials(
     effort: Effort,
     progress: Progress,
 ) -> list[Trial]:
-    """Refit at each origin, and forecast the `horizon` months with sales that follow it."""
+    """Refit at each origin, and forecast the `horizon` periods with sales that follow it."""
     task = partial(_trial, _trial_sample(history, effort.seed), layout, horizon, effort.seed)
     trials = []
     for trial in on_workers(task, origins, effort.threads):
@@ -68,49 +68,56 @@ def run_trials(
 
 
 def choose_shares(trials: list[Trial]) -> Floats:
-    """Return the paths' shares with the least squared error, each row scaled by its volume."""
-    forecasts = np.vstack([trial.by_path for trial in trials])
-    units = np.concatenate([trial.misses.units for trial in trials])
+    """Return the submodels' shares with the least squared error, each row scaled by its volume."""
+    forecasts = np.vstack([trial.by_submodel for trial in trials])
+    units = np.concatenate([trial.errors.units for trial in trials])
     variance = forecasts.mean(axis=1) + 0.05 * np.abs(units).mean() + 1e-12
     errors = (forecasts - units[:, None]) / np.sqrt(variance)[:, None]
     errors /= np.linalg.norm(errors, axis=0).min() + 1e-12
-    equal, pull = np.full(len(PATHS), 1 / len(PATHS)), np.sqrt(EQUAL_SHARES)
+    equal, pull = np.full(len(SUBMODELS), 1 / len(SUBMODELS)), np.sqrt(EQUAL_SHARES)
     # The heavy last row makes the shares add up to 1.
-    system = np.vstack([np.linalg.qr(errors, mode="r"), pull * np.eye(len(PATHS)), 1e4 + 0 * equal])
-    target = np.concatenate([np.zeros(len(system) - len(PATHS) - 1), pull * equal, [1e4]])
+    system = np.vstack(
+        [np.linalg.qr(errors, mode="r"), pull * np.eye(len(SUBMODELS)), 1e4 + 0 * equal]
+    )
+    target = np.concatenate([np.zeros(len(system) - len(SUBMODELS) - 1), pull * equal, [1e4]])
     shares = nnls(system, target)[0]
     return shares / shares.sum()
 
 
-def kept_misses(trials: list[Trial], shares: Floats, seed: int) -> Misses:
+def kept_errors(trials: list[Trial], shares: Floats, seed: int) -> ForecastErrors:
     """Return the blend's errors, and rehearsed cold starts: a bounded sample of each kind."""
     parts = [part for trial in trials for part in (trial.blended(shares), *trial.rehearsed)]
-    misses = Misses.pooled(parts)
-    kinds = (np.flatnonzero(misses.kind == kind) for kind in np.unique(misses.kind))
-    return misses[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
+    errors = ForecastErrors.pooled(parts)
+    kinds = (np.flatnonzero(errors.kind == kind) for kind in np.unique(errors.kind))
+    return errors[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
 
 def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
-    """Forecast `rows` that happened with a `model` that saw the months up to `origin`."""
-    by_path, kind = model.forecasts(rows)
-    misses = Misses(by_path[:, 0], rows.month - origin, model.usual_error(rows), kind, rows.units)
-    return Trial(rows, by_path, misses, [])
+    """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
+    by_submodel, kind = model.forecasts(rows)
+    errors = ForecastErrors(
+        by_submodel[:, 0], rows.period - origin, model.local.error_of(rows), kind, rows.units
+    )
+    return Trial(rows, by_submodel, errors, [])
 
 
 def _trial(history: History, layout: Layout, horizon: int, seed: int, origin: int) -> Trial:
-    fit = fit_model(history[history.month <= origin], layout, Effort(seed))
-    end = [month for month in history.months if month > origin][:horizon][-1]
-    future = np.flatnonzero((history.month > origin) & (history.month <= end))
+    model, past, common = fit_model(history[history.period <= origin], layout, Effort(seed))
+    end = [period for period in history.periods if period > origin][:horizon][-1]
+    future = np.flatnonzero((history.period > origin) & (history.period <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]
-    return replace(trial_of(fit.model, rows, origin), rehearsed=_rehearse(fit, rows, seed))
+    rehearsed = _rehearse(model, past, common, rows, seed)
+    return replace(trial_of(model, rows, origin), rehearsed=rehearsed)
 
 
-def _rehearse(fit: Fit, rows: History, seed: int) -> list[Misses]:
-    """Forecast known stores and products as if new, from stand-ins fitted without them.
+def _rehearse(
+    model: AutoModel, past: History, common: Floats, rows: History, seed: int
+) -> list[ForecastErrors]:
+    """Forecast known stores and products as if new, from the sales of the others.
 
     Real launches are too few in most histories to calibrate on.
     """
-    model, past, rehearsed = fit.model, fit.history, []
+    rehearsed = []
     for mode, kind in (("store", NEW_STORE), ("product", NEW_PRODUCT)):
         count = max(int(each.codes[mode].max()) for each in (past, rows)) + 1
         folds = np.random.default_rng(seed).permutation(count) % FOLDS
@@ -118,12 +125,14 @@ def _rehearse(fit: Fit, rows: History, seed: int) -> list[Misses]:
             peers = _sample(np.flatnonzero(folds[past.codes[mode]] != fold), 4 * KEPT_ROWS, seed)
             hidden = rows[_sample(np.flatnonzero(folds[rows.codes[mode]] == fold), KEPT_ROWS, seed)]
             if len(peers) and len(hidden):
-                stand_in = fit_stand_in((mode,), past[peers], fit.common[peers])
-                forecast = model.common(hidden) * stand_in.ratio(hidden)
-                unknown = np.full(len(hidden), model.paths["plain"].local.typical_error)
+                cold_start = fit_cold_start((mode,), past[peers], common[peers])
+                forecast = model.common(hidden) * cold_start.ratio(hidden)
+                unknown = np.full(len(hidden), model.local.typical_error)
                 kinds = np.full(len(hidden), kind)
                 rehearsed.append(
-                    Misses(forecast, hidden.month - past.origin, unknown, kinds, hidden.units)
+                    ForecastErrors(
+                        forecast, hidden.period - past.origin, unknown, kinds, hidden.units
+                    )
                 )
     return rehearsed
 

@@ -2,6 +2,9 @@
 
 from numbers import Integral
 
+# Far above real use, so that a mistyped rank is refused at once.
+MOST_RANK = 100
+
 
 class InputError(ValueError):
     """A table, file or setting cannot be used. The message says what, where and the fix."""

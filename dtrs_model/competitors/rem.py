@@ -19,8 +19,9 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver import kernels
 from dtrs_model.solver.fit import SolverSettings
+from dtrs_model.solver.mbi import Move, iterate
 from dtrs_model.solver.objective import by_subgroup
-from dtrs_model.solver.terms import balancing_scales
+from dtrs_model.solver.terms import SUBGROUP, balancing_scales
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ class Nested:
 
 @dataclass(frozen=True)
 class FittedREM:
-    """`layers` has an entry for each factored mode, and a last for the training `times`."""
+    """`nested` has an entry for each factored mode, and a last for the training `times`."""
 
     columns: Columns
     settings: SolverSettings
     modes: tuple[Mode, ...]
     timeline: Timeline
     times: Floats
-    layers: list[Nested]
+    nested: list[Nested]
     history: tuple[float, ...]
     converged: bool
     mean_squared_error: float
@@ -76,8 +77,8 @@ class FittedREM:
         members, groups = [*request.members.T, period], [*request.groups.T, request.time_group]
         forecast = np.zeros(len(rows))
         for chunk in request.chunks():
-            modes = zip(self.layers, members, groups, strict=True)
-            factors = [layer.pick(member[chunk], group[chunk]) for layer, member, group in modes]
+            modes = zip(self.nested, members, groups, strict=True)
+            factors = [one.pick(member[chunk], group[chunk]) for one, member, group in modes]
             forecast[chunk] = np.prod(factors, axis=0).sum(axis=1)
         return request.answer(forecast, np.sqrt(self.mean_squared_error), levels)
 
@@ -115,24 +116,19 @@ class REM(Estimator[FittedREM]):
         tensor, penalty = Tensor(training, threads), settings.penalty
         if start is None:
             factors = tensor.start(settings.rank, penalty, np.random.default_rng(settings.seed))
-            layers = _balanced(factors, tensor.groups)
+            nested = _balanced(factors, tensor.groups)
         else:
-            layers = start.layers
-        history: list[float] = []
-        for _ in range(settings.max_iter):
-            improvement = 0.0
-            for shared in (False, True):
-                layers, before, gain, after = _best_step(tensor, layers, shared, penalty)
-                history, improvement = (
-                    history or [before],
-                    max(improvement, gain / max(before, 1e-6)),
-                )
-            history.append(after)
-            if converged := improvement < settings.tol:
-                break
-        error = tensor.squares([layer.factors for layer in layers]).error / tensor.rows
+            nested = start.nested
+        descent = iterate(
+            nested,
+            lambda point, which, _: _best_move(tensor, point, which == SUBGROUP, penalty),
+            settings.max_iter,
+            settings.tol,
+        )
+        nested, course = descent.point, (descent.history, descent.converged)
+        error = tensor.squares([one.factors for one in nested]).error / tensor.rows
         known = (training.columns, settings, training.modes, training.timeline)
-        return FittedREM(*known, training.periods.times, layers, tuple(history), converged, error)
+        return FittedREM(*known, training.periods.times, nested, *course, error)
 
     def _warn(self) -> None:
         if not self.fitted.converged:
@@ -142,39 +138,35 @@ class REM(Estimator[FittedREM]):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _best_step(
-    tensor: Tensor, layers: list[Nested], shared: bool, penalty: float
-) -> tuple[list[Nested], float, float, float]:
-    """Update the one mode whose p, or q if `shared`, gains most.
-
-    Returns:
-        The new layers, the objective before, the step's gain, and the objective after.
-    """
+def _best_move(
+    tensor: Tensor, nested: list[Nested], shared: bool, penalty: float
+) -> Move[list[Nested]]:
+    """Update the one mode whose p, or q if `shared`, gains most."""
 
     def cost(point: list[Nested]) -> float:
-        return penalty * sum(float(np.sum(layer.stacked**2)) for layer in point)
+        return penalty * sum(float(np.sum(one.stacked**2)) for one in point)
 
-    factors = [layer.factors for layer in layers]
+    factors = [one.factors for one in nested]
     sums, candidates = tensor.squares(factors), []
-    for layer, gram, gradient in zip(layers, sums.grams, sums.gradients, strict=True):
+    for one, gram, gradient in zip(nested, sums.grams, sums.gradients, strict=True):
         if shared:
-            gram, gradient = (by_subgroup(each, layer.group_of) for each in (gram, gradient))
-        block = layer.shared if shared else layer.own
+            gram, gradient = (by_subgroup(each, one.group_of) for each in (gram, gradient))
+        block = one.shared if shared else one.own
         step, gain = kernels.ridge_steps(gram, gradient, block, penalty)
         dearer = penalty * float(np.sum((block + step) ** 2 - block**2))
-        candidates.append((gain, dearer, step[layer.group_of] if shared else step))
+        candidates.append((gain, dearer, step[one.group_of] if shared else step))
     mode = int(np.argmax([gain for gain, *_ in candidates]))
     gain, dearer, step = candidates[mode]
     factors[mode] = factors[mode] + step
     moved = _balanced(factors, tensor.groups)
-    return moved, sums.error + cost(layers), gain, sums.error - gain - dearer + cost(moved)
+    return Move(moved, sums.error + cost(nested), gain, sums.error - gain - dearer + cost(moved))
 
 
 def _balanced(factors: list[Floats], groups: list[Ints]) -> list[Nested]:
-    """Return the layers that fit the training rows as `factors` do, at the least penalty."""
-    layers = list(map(Nested.of, factors, groups))
-    scales = balancing_scales([layer.stacked for layer in layers])
+    """Return the p and q that fit the training rows as `factors` do, at the least penalty."""
+    nested = list(map(Nested.of, factors, groups))
+    scales = balancing_scales([one.stacked for one in nested])
     return [
-        Nested(layer.own * scale, layer.shared * scale, layer.group_of)
-        for layer, scale in zip(layers, scales, strict=True)
+        Nested(one.own * scale, one.shared * scale, one.group_of)
+        for one, scale in zip(nested, scales, strict=True)
     ]

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from dtrs_model.common.errors import InputError
+from dtrs_model.storage.schema import stored
 
 
+@stored("columns", "modes", "time", "time_group", "target")
 @dataclass(frozen=True)
 class Columns:
     """Which columns hold the modes, the time and the target.

@@ -17,11 +17,13 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import Solution, SolverSettings
 from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, design_rows, product_variance
+from dtrs_model.storage.schema import stored
 
 # Calibration keeps what takes the place of each of these half-widths of a normal interval.
 NORMAL_REACHES = np.linspace(0, 4, 81)
 
 
+@stored("dtrs", "columns", "settings", "modes", "timeline", "solution", "sandwich", "reaches")
 @dataclass(frozen=True)
 class FittedDTRS:
     """Everything that prediction needs.

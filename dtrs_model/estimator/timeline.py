@@ -13,8 +13,10 @@ from dtrs_model.estimator.columns import Columns
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import encode, refuse_second_labels
 from dtrs_model.solver.splines import Spline, by_time_group
+from dtrs_model.storage.schema import stored
 
 
+@stored("timeline", "dated", "origin", "span", "spline", "knots", "groups")
 @dataclass(frozen=True)
 class Timeline:
     """Scaled time is (time - origin) / span, with dates counted in days."""

@@ -1,1 +1,1 @@
-"""Forecasting monthly sales in the standard columns: tuning, presets, and scores."""
+"""`Forecaster`: from tables of sales and plans to forecasts, under either preset."""

@@ -12,7 +12,7 @@ from dtrs_model.common.workers import Effort, ignore_progress
 from dtrs_model.competitors.bptf import BPTF
 from dtrs_model.competitors.rem import REM
 from dtrs_model.estimator.contest import Fitted
-from dtrs_model.forecasting.paper import columns_of, fit_paper, timed, tune_paper
+from dtrs_model.forecasting.presets.paper import columns_of, fit_paper, timed, tune_paper
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Competitor, Search
 from dtrs_model.forecasting.tuning import Tuning
@@ -45,24 +45,27 @@ def compare_methods(
     effort: Effort,
     tuning: Tuning | None = None,
 ) -> Comparison:
-    """Tune each method on as many last months of `past` as `test` has, and refit it to all.
+    """Tune each method on as many last periods of `past` as `test` has, and refit it to all.
 
-    A `tuning` of the `paper` preset on those months spares the search that it has already made.
+    A `tuning` of the `paper` preset on those periods spares the search that it has already made.
     """
     forecasts, choices, means = {}, [], []
     for method in methods:
         fitted = _fit(method, past, test["date"].n_unique(), search, effort, tuning)
-        answers = fitted.predict(timed(test), BANDS if method in WORKING else [])
+        answers = fitted.predict(timed(test, past.calendar), BANDS if method in WORKING else [])
         forecasts[method], settings = answers["forecast"], fitted.settings
         penalty = getattr(settings, "penalty", None)
         choices.append({"method": method, "rank": settings.rank, "penalty": penalty})
-        sums = [_sums(rows, fitted.predict(timed(rows), [])) for rows in batches(past.rows)]
+        sums = [
+            _sums(rows, fitted.predict(timed(rows, past.calendar), []))
+            for rows in batches(past.rows)
+        ]
         whole = pl.concat([*sums, _sums(test, answers)], how="diagonal")
         mean = pl.exclude("category", "date", "rows")
-        by_month = whole.group_by("category", "date").agg(
+        by_date = whole.group_by("category", "date").agg(
             pl.when(mean.count() > 0).then(mean.sum() / pl.sum("rows")).round(6)
         )
-        means.append(by_month.sort("category", "date").with_columns(method=pl.lit(method)))
+        means.append(by_date.sort("category", "date").with_columns(method=pl.lit(method)))
     return Comparison(
         pl.DataFrame(forecasts), pl.DataFrame(choices), pl.concat(means, how="diagonal")
     )
@@ -71,7 +74,7 @@ def compare_methods(
 def _fit(
     method: Competitor,
     past: Sales,
-    months: int,
+    periods: int,
     search: Search,
     effort: Effort,
     tuning: Tuning | None,
@@ -79,13 +82,12 @@ def _fit(
     if method in WORKING:
         own = replace(search, correlations=(WORKING[method],))
         if tuning is None or tuning.preset != "paper" or own != search:
-            spans = (past.during(past.months[:-months]), past.during(past.months[-months:]))
-            tuning = tune_paper(*spans, own, effort, ignore_progress)
-        return fit_paper(past, tuning, months, effort)
+            tuning = tune_paper(past, periods, own, effort, ignore_progress)
+        return fit_paper(past, tuning, periods, effort)
     options: dict[str, Any] = {"n_jobs": effort.threads, "seed": effort.seed}
     model = REM(**options) if method == "rem" else BPTF(**options)
-    rows, columns = timed(past.rows), columns_of(past.layout)
-    model.tune(rows, columns, months, search.ranks, search.penalties)
+    rows, columns = timed(past.rows, past.calendar), columns_of(past.layout)
+    model.tune(rows, columns, periods, search.ranks, search.penalties)
     return model.fit(rows, columns).fitted
 
 

@@ -1,6 +1,7 @@
-"""A fitted forecaster: its forecasts, and what it knows of its stores, products and promotions."""
+"""A fitted forecaster: its model, and what it knows of the offers in its sales."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,90 +10,66 @@ import polars as pl
 from dtrs_model.common.arrays import Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
-from dtrs_model.estimator.fitted import FittedDTRS
-from dtrs_model.forecasting.auto import FittedAuto
-from dtrs_model.forecasting.exposures import Exposures
+from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.offers import Offers
-from dtrs_model.forecasting.paper import predict_paper
+from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.settings import ForecasterSettings
+from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.history import Rows
-from dtrs_model.panel.layout import NO_PROMOTION, Layout
-from dtrs_model.panel.links import Links
-from dtrs_model.panel.modes import Mode
-from dtrs_model.panel.track_record import TrackRecord
+from dtrs_model.panel.correlation import ErrorCorrelation
+from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.storage.schema import stored
 
 CHUNK_ROWS = 50_000
 
 
+@stored(
+    "forecaster",
+    *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
+    *("from_pandas", "record"),
+)
 @dataclass(frozen=True)
-class FittedForecaster:
+class FittedForecaster(Encoding):
     """What a model file holds. Those before format 3 have no `record`."""
 
     settings: ForecasterSettings
-    layout: Layout
-    modes: tuple[Mode, ...]
     tuning: Tuning
-    model: FittedAuto | FittedDTRS
+    model: Model
     offers: Offers
-    exposures: Exposures | None
     from_pandas: bool
-    record: TrackRecord | None = None
+    record: TrackRecord | None
 
-    def predict(self, plan: pl.DataFrame, levels: list[float], threads: int) -> pl.DataFrame:
+    @property
+    def origin(self) -> int:
+        """The number of the last period of the sales."""
+        return self.offers.origin
+
+    def predict(
+        self, plan: pl.DataFrame, levels: list[float], threads: int, quantiles: Sequence[float] = ()
+    ) -> pl.DataFrame:
         """Return the results alone, for a plan that has been read."""
         chunks = [plan[chunk] for chunk in spans(len(plan), CHUNK_ROWS)]
-        return pl.concat(on_threads(partial(self._predict, levels=levels), chunks, threads))
+        predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
+        return pl.concat(on_threads(predict, chunks, threads))
 
-    def _predict(self, plan: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-        if isinstance(self.model, FittedDTRS):
-            return predict_paper(self.model, plan, levels)
-        # Exposure means something only to a model that was trained with it.
-        rows = Rows.encode(
-            plan if self.exposures else plan.drop("exposure", strict=False), self.modes
-        )
-        if self.exposures and "exposure" not in plan.columns:
-            rows = replace(rows, exposure=self.exposures.of(rows))
-        unseen = np.zeros(len(rows), dtype=bool)
-        for label in self.layout.labels:
-            unseen |= rows.codes[label] == UNSEEN
-        return self.model.predict(rows, levels).with_columns(unseen_group=unseen)
+    def usual_rows(self, ahead: int) -> pl.DataFrame:
+        """Return business as usual, `ahead` periods after the sales."""
+        return self.offers.rows(self.modes, self.calendar, ahead)
 
     @property
     def has_exposure(self) -> bool:
         """Whether a forecast depends on how long its offer runs."""
-        return self.exposures is not None and self.settings.preset == "auto"
+        return self.exposures is not None and self.model.uses_exposure
 
     def with_exposure(self, plan: pl.DataFrame) -> pl.DataFrame:
         """Add the exposure that forecasts assume, where it counts and the plan has none."""
-        if self.exposures is None or not self.has_exposure or "exposure" in plan.columns:
+        if not self.has_exposure or "exposure" in plan.columns:
             return plan
-        return plan.with_columns(exposure=self.exposures.of(Rows.encode(plan, self.modes)))
-
-    def mode(self, name: str) -> Mode:
-        return self.modes[self.layout.ids.index(name)]
-
-    @property
-    def spellings(self) -> dict[str, tuple[str, ...]]:
-        """The known values of each id and label column."""
-        labels = {mode.label: mode.groups for mode in self.modes if mode.label}
-        return {mode.name: mode.members for mode in self.modes} | labels
-
-    def named(self, codes: dict[str, Ints]) -> pl.DataFrame:
-        """Return the ids of known members, from their codes."""
-        return pl.DataFrame({mode.name: mode.ids[codes[mode.name]] for mode in self.modes})
-
-    def coded(self, codes: dict[str, Ints], month: int, exposure: float) -> Rows:
-        """Return known members as rows of one month."""
-        labels = {m.label: m.group_of[codes[m.name]] for m in self.modes if m.label}
-        count = len(codes["store"])
-        return Rows(codes | labels, np.full(count, month), np.full(count, exposure, np.float32))
+        return plan.with_columns(exposure=self.encode(plan).exposure)
 
     def shares(self) -> dict[tuple[str, ...], float]:
         """Return how far rows' errors correlate by each thing that they have in common."""
-        source = self.model if isinstance(self.model, FittedAuto) else self.tuning
-        return Links.pooled([source.links]).shares()
+        return ErrorCorrelation.pooled([self.model.correlation]).shares()
 
     @property
     def track_record(self) -> TrackRecord:

@@ -1,6 +1,6 @@
 """Business as usual: the offers to forecast when there is no plan, and the chance of each.
 
-An offer is a product in a store under a promotion. Its chance of running some months ahead is
+An offer is a product in a store under a promotion. Its chance of running some periods ahead is
 the share of offers with a like record that did so, at earlier origins in the same history.
 A seasonal product's offers count as steady ones, in the months that they ran a year before.
 """
@@ -12,30 +12,35 @@ import polars as pl
 from scipy.optimize import brentq
 
 from dtrs_model.common.arrays import Bools, Floats, Ints
-from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import Grouping
-from dtrs_model.panel.history import SERIES, History
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
+from dtrs_model.storage.schema import stored
 
 # Months of sales that make an offer's record, and the most months back that an origin lies.
-WINDOW, REACH = 12, 18
-# Bands of months ahead, of months since a last sale, and of the share of months with a sale.
+WINDOW, REACH = YEAR, 18
+# Bands of months ahead, of months since a last sale, and of the share of periods with a sale.
 AHEAD, IDLE, REGULARITY = [2, 3, 5, 8, 11], [1, 2, 3, 6], [0.1, 0.2, 0.35, 0.55, 0.8, 0.99]
-# Each trait of a record divides those before it further. The last is the band of months ahead.
+# Each trait of a record divides those before it further. The last is the band of time ahead.
 TRAITS = (4, len(IDLE) + 1, len(REGULARITY) + 1, 2, len(AHEAD) + 1)
 # A class of records borrows this many offers from its parent class.
 PRIOR_OFFERS = 20
 LEAST_CHANCE = 0.02
+# With this many rows on one day of the week, and none on another, a store is closed on that.
+CLOSED_ROWS = 8
 STEADY = np.ravel_multi_index((0, 0, len(REGULARITY), 0), TRAITS[:-1])
-OFF_SEASON_MONTHS, ALL_YEAR = 3, 2**12 - 1
+OFF_SEASON_MONTHS, ALL_YEAR = 3, 2**YEAR - 1
 
 
+@stored("offers", "offers", "record", "season", "chance", "origin", "by_weekday")
 @dataclass(frozen=True)
 class Offers:
     """The `offers`, the class of each one's `record`, and `chance` by class and band ahead.
 
     Bit n of an offer's `season` says that it may run n months before the origin, year after year.
+    By day, `by_weekday` is what the day of the week multiplies a chance by: (stores, 7).
     """
 
     offers: Grouping
@@ -43,18 +48,22 @@ class Offers:
     season: Ints
     chance: Floats
     origin: int
+    by_weekday: Floats | None
 
     @classmethod
     def learn(cls, history: History, layout: Layout, horizon: int) -> "Offers":
-        span = history.origin - int(history.month.min()) + 1
-        reach = min(REACH, horizon + 6, span // 2)
-        ledger = _Ledger(history, layout, min(WINDOW, span - reach), reach)
+        span, calendar = history.origin - int(history.period.min()) + 1, history.calendar
+        reach = min(calendar.span(REACH), horizon + calendar.span(6), span // 2)
+        ledger = _Ledger(history, layout, min(calendar.span(WINDOW), span - reach), reach)
         ran, due, offers = (np.zeros((np.prod(TRAITS[:-1]), TRAITS[-1])) for _ in range(3))
         listed_units, known_units = np.zeros(TRAITS[-1]), np.zeros(TRAITS[-1])
         for back in range(reach, 0, -max(reach // 6, 1)):
             listed, record, volume, known = ledger.at(back)
             for ahead in range(1, min(back, horizon) + 1):
-                band, happened = int(np.digitize(ahead, AHEAD)), ledger.ran[back - ahead][listed]
+                band, happened = (
+                    int(np.digitize(ahead, calendar.graded(AHEAD))),
+                    ledger.ran[back - ahead][listed],
+                )
                 if ledger.ran[back - ahead].any():
                     for sums, weights in ((ran, volume * happened), (due, volume), (offers, None)):
                         sums[:, band] += np.bincount(record, weights, len(sums))
@@ -77,44 +86,54 @@ class Offers:
         season[np.flatnonzero(listed)[likely]] = ALL_YEAR
         kept = season > 0
         cells = replace(ledger.cells, keys=ledger.cells.keys[kept])
-        return cls(cells, records[kept], season[kept], chance, history.origin)
+        return cls(cells, records[kept], season[kept], chance, history.origin, _by_weekday(history))
 
-    def rows(self, modes: tuple[Mode, ...], ahead: int) -> pl.DataFrame:
-        """Return the offers `ahead` months after the history, with their `weight`."""
-        codes, due = self.offers.codes(), self.season >> -ahead % 12 & 1 > 0
+    def rows(self, modes: tuple[Mode, ...], calendar: Calendar, ahead: int) -> pl.DataFrame:
+        """Return the offers `ahead` periods after the history, with their `weight`."""
+        (last_year,) = calendar.months_in(np.array([-ahead % calendar.span(YEAR)])).tolist()
+        codes, due = self.offers.codes(), self.season >> last_year & 1 > 0
+        weight = self.chance[self.record, np.digitize(ahead, calendar.graded(AHEAD))]
+        day = calendar.date(self.origin + ahead)
+        if self.by_weekday is not None:
+            factor = self.by_weekday[codes["store"], day.weekday()]
+            weight, due = np.minimum(weight * factor, 1), due & (factor > 0)
         ids = {mode.name: mode.ids[codes[mode.name][due]] for mode in modes}
-        weight = self.chance[self.record[due], np.digitize(ahead, AHEAD)]
-        return pl.DataFrame(ids).with_columns(date=month_start(self.origin + ahead), weight=weight)
+        return pl.DataFrame(ids).with_columns(date=day, weight=weight[due])
 
 
 class _Ledger:
-    """The recent rows as (months back, offers) tables: whether each `ran`, and its `units`."""
+    """The recent rows as (periods back, offers) tables: whether each `ran`, and its `units`."""
 
     def __init__(self, history: History, layout: Layout, window: int, reach: int) -> None:
-        recent = history.last(window + reach)
+        recent = history[history.period > history.origin - window - reach]
+        self.calendar = history.calendar
         self.cells, cell = Grouping.of(recent.codes, layout.ids)
         self.window, self.codes = window, self.cells.codes()
         self.series = Grouping.of(self.codes, SERIES)[1]
         self.ran = np.zeros((window + reach, len(self.cells)), dtype=bool)
         self.units = np.zeros(self.ran.shape, dtype=np.float32)
-        self.ran[history.origin - recent.month, cell] = True
-        self.units[history.origin - recent.month, cell] = np.maximum(recent.units, 0)
+        self.ran[history.origin - recent.period, cell] = True
+        self.units[history.origin - recent.period, cell] = np.maximum(recent.units, 0)
         self.seasonal = _seasonal_products(history)[self.codes["product"]]
 
     def seasons(self) -> Ints:
         """Return a bit for each month of the last year in which a seasonal product's offer ran."""
-        bits = sum(ran.astype(np.int16) << back for back, ran in enumerate(self.ran[:12]))
+        year, bits = self.ran[: self.calendar.span(YEAR)], np.zeros(len(self.cells), np.int16)
+        for back, ran in zip(
+            self.calendar.months_in(np.arange(len(year))).tolist(), year, strict=True
+        ):
+            bits |= ran.astype(np.int16) << back
         return bits * self.seasonal
 
     def at(self, back: int) -> tuple[Bools, Ints, Floats, Bools]:
-        """Describe the origin `back` months ago, without the seasonal products.
+        """Describe the origin `back` periods ago, without the seasonal products.
 
         Returns:
             Which offers sold in the window; for those, the class of their record and their mean
             units; and which offers are of a product that sold in the window.
         """
-        months = slice(back, back + self.window)
-        ran, units = self.ran[months], self.units[months]
+        window = slice(back, back + self.window)
+        ran, units = self.ran[window], self.units[window]
         sold = units > 0 if units.any() else ran
         listed = np.asarray(sold.any(axis=0))
         idle = np.where(listed, sold.argmax(axis=0), self.window)
@@ -128,8 +147,8 @@ class _Ledger:
         age = -least(np.where(listed, sold[::-1].argmax(axis=0) - self.window, -1), self.series)
         traits = (
             2 * (store_idle > 0) + (product_idle > 0),
-            np.digitize(least(idle, self.series), IDLE),
-            # The extra half month keeps a newcomer from counting as proven.
+            np.digitize(least(idle, self.series), self.calendar.graded(IDLE)),
+            # The extra half period keeps a newcomer from counting as proven.
             np.digitize(sold.sum(axis=0) / np.minimum(age + 0.5, self.window), REGULARITY),
             idle > 0,
         )
@@ -141,12 +160,27 @@ class _Ledger:
 
 def _seasonal_products(history: History) -> Bools:
     """Find the products that kept to much the same part of each of the last two years."""
-    recent = history.last(24)
-    ran = np.zeros((24, int(history.codes["product"].max()) + 1), dtype=bool)
-    ran[history.origin - recent.month, recent.codes["product"]] = True
-    years = ran.reshape(2, 12, -1).sum(axis=0)
+    recent = history.last(2 * YEAR)
+    ran = np.zeros((2 * YEAR, int(history.codes["product"].max()) + 1), dtype=bool)
+    ran[history.calendar.months_in(history.origin - recent.period), recent.codes["product"]] = True
+    years = ran.reshape(2, YEAR, -1).sum(axis=0)
     neither, one, both = ((years == count).sum(axis=0) for count in range(3))
     return (neither >= OFF_SEASON_MONTHS) & (both > 0) & (both >= 2 * one)
+
+
+def _by_weekday(history: History) -> Floats | None:
+    """Compare each store's rows on each day of the week. One that is always closed then has 0."""
+    recent = history.last(WINDOW)
+    if (week := recent.calendar.cycles(periods := recent.periods).get("day_of_week")) is None:
+        return None
+    stores, day = int(history.codes["store"].max()) + 1, np.searchsorted(periods, recent.period)
+    cell = recent.codes["store"].astype(np.int64) * week.size + week.position[day]
+    rows = np.bincount(cell, minlength=stores * week.size).reshape(stores, -1)
+    # Chances were learnt on the days on which any store reported.
+    days = np.bincount(week.position, minlength=week.size)
+    due = rows.sum(axis=1, keepdims=True) * days / days.sum()
+    never = (rows == 0) & (rows.max(axis=1, keepdims=True) >= CLOSED_ROWS)
+    return np.where(never, 0, (rows + PRIOR_OFFERS) / (due + PRIOR_OFFERS))
 
 
 def _shrunken_shares(ran: Floats, due: Floats, offers: Floats) -> Floats:

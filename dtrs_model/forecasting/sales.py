@@ -1,4 +1,4 @@
-"""Users' sales and plans, checked and brought to monthly rows."""
+"""Users' sales and plans, checked and brought to a row for each period."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -24,34 +24,46 @@ from dtrs_model.common.tables import (
     value_of,
 )
 from dtrs_model.panel.absent import Absent, with_zeros
-from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about, iso_dates
+from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
+from dtrs_model.panel.calendar import Calendar, Period, Weekday
+from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
 from dtrs_model.panel.layout import UNLABELLED, Context, Layout
-from dtrs_model.panel.monthly import monthly_sales, refuse_odd_exposure, regular_promotion
-from dtrs_model.panel.spelling import respelled
+from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.tally import from_frame, tally
-from dtrs_model.panel.weights import NO_CHANCES, are_chances
 
 
 @dataclass(frozen=True)
 class Sales:
-    """A checked monthly panel, as a query, and the `months` that it has rows in."""
+    """A checked panel, as a query, and the `dates` of the periods that it has rows in."""
 
     rows: pl.LazyFrame
     layout: Layout
-    months: list[date]
-    from_pandas: bool
+    calendar: Calendar
+    dates: list[date]
+    from_pandas: bool = False
 
-    def during(self, months: list[date]) -> "Sales":
-        """Keep a run of the `months`."""
-        rows = self.rows.filter(pl.col("date").is_between(months[0], months[-1]))
-        return replace(self, rows=rows, months=months)
+    @property
+    def origin(self) -> int:
+        """The number of the last period."""
+        return self.calendar.number(self.dates[-1])
+
+    def during(self, dates: list[date]) -> "Sales":
+        """Keep a run of the periods."""
+        rows = self.rows.filter(pl.col("date").is_between(dates[0], dates[-1]))
+        return replace(self, rows=rows, dates=dates)
 
     def filled(self, absent: Absent) -> "Sales":
-        return replace(self, rows=with_zeros(self.rows, self.layout)) if absent == "zero" else self
+        if absent == "unobserved":
+            return self
+        return replace(self, rows=with_zeros(self.rows, self.layout, self.calendar))
 
 
-def read_sales(sales: Any, context: Context) -> Sales:
-    """Return the complete months of daily, weekly or monthly `sales`."""
+def read_sales(
+    sales: Any, context: Context, period: Period = "month", week_start: Weekday | None = None
+) -> Sales:
+    """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`."""
+    if isinstance(sales, Sales):
+        return sales
     layout = Layout.of(column_names(sales), context)
     lines = _typed(to_lazy(sales, layout.columns), layout)
     dates = streamed(lines.select("date").unique())["date"]
@@ -60,38 +72,51 @@ def read_sales(sales: Any, context: Context) -> Sales:
     refuse_non_numbers(lines, "units")
     lines = _labelled(lines.cast({"units": pl.Float64}), layout)
 
-    calendar, rows = Calendar.detect(dates), lines.with_columns(MONTH)
-    if calendar.grain != "monthly":
-        rows, layout = _by_month(lines, layout, calendar), replace(layout, has_exposure=True)
-    months = sorted(set(dates.dt.month_start()) - {calendar.incomplete_month})
-    if not months:
-        raise InputError("The sales cover no complete month. Add more history.")
-    if doubt := doubt_about(months):
-        warnings.warn(doubt, stacklevel=4)
-    return Sales(rows, layout, months, is_pandas(sales)).during(months)
+    frequency = Frequency.detect(dates)
+    calendar = frequency.calendar(period, week_start)
+    dated = frequency.placing(calendar).dates()
+    rows = lines.with_columns(dated)
+    if frequency.is_finer_than(period):
+        rows = _by_period(lines, layout, frequency, calendar)
+        layout = replace(layout, has_exposure=True)
+    elif period != "month" and _has_repeats(lines, layout):
+        rows = _by_period(rows, layout, frequency, calendar)
+    every = set(dates.to_frame().select(dated)["date"])
+    if not (complete := sorted(every - {frequency.incomplete(calendar)})):
+        raise InputError(f"The sales cover no complete {period}. Add more history.")
+    if doubt := doubt_about(complete, calendar):
+        warnings.warn(doubt, stacklevel=5)
+    return Sales(rows, layout, calendar, complete, is_pandas(sales)).during(complete)
 
 
-def read_plan(plan: Any, layout: Layout, known: Mapping[str, Iterable[str]]) -> pl.DataFrame:
-    """Return the rows to forecast, in the caller's order, dated the first of their month.
+def read_plan(
+    plan: Any, layout: Layout, calendar: Calendar, known: Mapping[str, Iterable[str]]
+) -> pl.DataFrame:
+    """Return the rows to forecast, in the caller's order, each dated as its period is.
 
     Each has a `weight`, and its ids in their `known` spellings.
     """
     given = to_polars(plan, layout.keys, [*layout.labels, "exposure", "weight"])
-    rows, notices = respelled(_typed(given.lazy(), layout).collect(), known)
-    if "weight" in rows.columns and not are_chances(rows["weight"]):
-        rows = rows.drop("weight")
-        notices.append(NO_CHANCES)
-    for notice in notices:
-        warnings.warn(notice, stacklevel=4)
-    rows = rows.with_columns(weight=rows["weight"].cast(pl.Float64) if "weight" in rows else 1.0)
-    if "exposure" not in rows.columns and (rows["date"].dt.day() != 1).any():
+    rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
+    rows = rows.with_columns(weight=rows["weight"] if "weight" in rows.columns else 1.0)
+    dated, period = calendar.dates(), calendar.period
+    if len(off := rows.filter(dated != pl.col("date"))) and "exposure" not in rows.columns:
         refuse(
             rows,
-            pl.col("date").n_unique().over(*layout.ids, MONTH) > 1,
-            "plan the same offer on several dates of one month",
-            "Forecasts are monthly: give one row per month, with its weeks as exposure.",
+            pl.col("date").n_unique().over(*layout.ids, dated) > 1,
+            f"plan the same offer on several dates of one {period}",
+            f"Forecasts are {calendar.adjective}: give one row per {period}, with its weeks as "
+            "exposure.",
         )
-    return rows.with_columns(MONTH)
+    for notice in notices + redated_notices(off["date"], calendar):
+        warnings.warn(notice, stacklevel=4)
+    return rows.with_columns(dated)
+
+
+def _has_repeats(lines: pl.LazyFrame, layout: Layout) -> bool:
+    """Whether lines may share their ids and date, as transactions do."""
+    hashes = pl.struct(layout.keys).hash()
+    return value_of(lines, hashes.n_unique() < pl.len())
 
 
 def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
@@ -121,9 +146,15 @@ def _labelled(lines: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     return lines
 
 
-def _by_month(lines: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.LazyFrame:
+def _by_period(
+    lines: pl.LazyFrame, layout: Layout, frequency: Frequency, calendar: Calendar
+) -> pl.LazyFrame:
     regular = None
     if "promotion" in layout.modes:
         regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))
-    tallies = pa.concat_tables(tally(from_frame(batch), layout) for batch in batches(lines))
-    return monthly_sales(tallies, layout, calendar, regular).drop("periods", "lines").lazy()
+    tallies = pa.concat_tables(
+        tally(from_frame(batch), layout, calendar) for batch in batches(lines)
+    )
+    return (
+        period_sales(tallies, layout, frequency, calendar, regular).drop("dates_", "lines").lazy()
+    )

@@ -1,25 +1,32 @@
 """Errors of forecasts against actual sales."""
 
+from datetime import date
 from typing import Any, get_args
 
 import polars as pl
 
+from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import column_names, to_polars
 from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.search import Competitor
+from dtrs_model.panel.calendar import PERIODS, Calendar, Period
 
 
-def score(rows: Any) -> Any:
+def score(rows: Any, period: Period = "month") -> Any:
     """Score what `Forecaster.backtest` returns, or any rows with `units` and `forecast`.
 
     The result has a row for each `method` (the model, and the others that `rows` has) within
-    each `grouping` and `key`: all rows, and by month, category and cold or warm history. It gives
-    `rmse`, `mae`, `wape`, `bias`, and the model's `coverage_<level>` for each interval.
+    each `grouping` and `key`: all rows, and by `period`, category and cold or warm history. It
+    gives `rmse`, `mae`, `wape`, `bias`, and the model's `coverage_<level>` for each interval.
     """
+    if period not in PERIODS:
+        raise InputError(f"period is {period!r}; use one of {PERIODS}.")
     table = to_polars(rows, ["units", "forecast"], column_names(rows))
     groupings = {"all": pl.lit("all")}
     if "date" in table.columns:
-        groupings["month"] = pl.col("date").cast(pl.String).str.slice(0, 7)
+        groupings[period] = (
+            pl.col("date").cast(pl.String).str.slice(0, len(Calendar(period).key(date.max)))
+        )
     if "category" in table.columns:
         groupings["category"] = pl.col("category").cast(pl.String)
     if "cold_start" in table.columns:

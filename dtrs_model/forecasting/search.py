@@ -5,11 +5,13 @@ from typing import Literal
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.solver.covariance import CORRELATIONS, Correlation
+from dtrs_model.storage.schema import stored
 
 # The methods that the paper compares: DTRS under two working correlations, and two others.
 Competitor = Literal["dtrs_in", "dtrs_ar", "bptf", "rem"]
 
 
+@stored("search", "ranks", "penalties", "correlations")
 @dataclass(frozen=True)
 class Search:
     """The candidates of the `paper` preset.

@@ -4,13 +4,17 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from dtrs_model.common.errors import InputError, refuse_unless_whole
-from dtrs_model.common.limits import MOST_HORIZON
 from dtrs_model.forecasting.search import Search
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.calendar import PERIODS, WEEKDAYS, Calendar, Period, Weekday
+from dtrs_model.storage.schema import stored
 
 Preset = Literal["auto", "paper"]
 
 
+@stored(
+    "settings", "preset", "horizon", "absent", "context", "search", "seed", "period", "week_start"
+)
 @dataclass(frozen=True)
 class ForecasterSettings:
     """The settings that decide a fit. `Forecaster` describes each."""
@@ -21,12 +25,17 @@ class ForecasterSettings:
     context: dict[str, str | None]
     search: Search
     seed: int
+    period: Period
+    week_start: Weekday | None
 
     def __post_init__(self) -> None:
-        for name, choices in (("preset", get_args(Preset)), ("absent", get_args(Absent))):
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {choices}.")
+        choices = {"preset": get_args(Preset), "absent": get_args(Absent), "period": PERIODS}
+        for name, known in (choices | {"week_start": (None, *WEEKDAYS)}).items():
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {known}.")
+        if self.week_start and self.period != "week":
+            raise InputError(f'week_start is for period="week", not {self.period!r}. Leave it out.')
         refuse_unless_whole("horizon", self.horizon, 1)
         refuse_unless_whole("seed", self.seed, 0)
-        if self.horizon > MOST_HORIZON:
-            raise InputError(f"horizon is {self.horizon}; the limit is {MOST_HORIZON} months.")
+        if self.horizon > (most := Calendar(self.period).longest_horizon):
+            raise InputError(f"horizon is {self.horizon}; the limit is {most:,} {self.period}s.")

@@ -6,35 +6,54 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.auto.intervals import Misses
+from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.estimator.contest import trial_table
 from dtrs_model.estimator.fitted import FittedDTRS
-from dtrs_model.panel.links import Links
+from dtrs_model.panel.calendar import MONTHS, Calendar
+from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.storage.archive import load_state, save_state
+from dtrs_model.storage.schema import stored
 
 
+@stored(
+    "tuning",
+    "preset",
+    "trials",
+    "chosen",
+    "calendar",
+    "last_period",
+    "errors",
+    "fit",
+    "correlation",
+)
 @dataclass(frozen=True)
 class Tuning:
     """The candidates tried with their validation errors, and the index of the one chosen.
 
     Attributes:
-        last_month: The number of the last month that tuning saw.
-        misses: For `auto`, the out-of-sample errors that calibrate its intervals.
+        last_period: The number, in `calendar`, of the last period that tuning saw.
+        errors: For `auto`, the out-of-sample errors that calibrate its intervals.
         fit: For `paper`, the chosen candidate, from which later fits start.
-        links: How the errors of different rows went together.
+        correlation: How the errors of different rows went together.
     """
 
     preset: str
     trials: tuple[dict[str, Any], ...]
     chosen: int
-    last_month: int
-    misses: Misses | None = field(default=None, repr=False)
+    calendar: Calendar
+    last_period: int
+    errors: ForecastErrors | None = field(default=None, repr=False)
     fit: FittedDTRS | None = field(default=None, repr=False)
-    links: Links | None = field(default=None, repr=False)
+    correlation: ErrorCorrelation | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> dict[str, Any]:
         return self.trials[self.chosen]
+
+    @property
+    def last_month(self) -> int:
+        """The number of the last month that tuning saw."""
+        return MONTHS.number(self.calendar.date(self.last_period))
 
     def table(self) -> pl.DataFrame:
         return trial_table(self.trials, self.chosen)

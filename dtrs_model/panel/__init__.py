@@ -1,1 +1,1 @@
-"""The monthly sales panel: its columns, calendar, splits and codes."""
+"""The sales panel: its columns, calendar, splits and codes."""

@@ -1,37 +1,36 @@
-"""Reading a missing row as a month without sales."""
+"""Reading a missing row as a period without sales."""
 
 from typing import Literal
 
 import polars as pl
 
 from dtrs_model.common.tables import streamed
-from dtrs_model.panel.calendar import MONTH_NUMBER
+from dtrs_model.panel.aggregation import regular_promotion
+from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import regular_promotion
 
 Absent = Literal["unobserved", "zero"]
 # A series with a row this recently is still active.
 ACTIVE_MONTHS = 3
 
 
-def with_zeros(sales: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    """Add a row of zero units for each month that a store's product is active but has no row.
+def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.LazyFrame:
+    """Add a row of zero units for each period that a store's product is active but has no row.
 
-    It is active from its first row to its last, or to the end if its last is recent. Months in
+    It is active from its first row to its last, or to the end if its last is recent. Periods in
     which the store reported nothing stay unobserved. New rows carry the regular promotion.
     """
     shelf = [mode for mode in layout.ids if mode != "promotion"]
     labels = [label for mode in shelf if (label := layout.modes[mode])]
-    ends = {"first_": MONTH_NUMBER.min(), "last_": MONTH_NUMBER.max()}
+    ends = {"first_": calendar.numbers().min(), "last_": calendar.numbers().max()}
     spans = streamed(sales.group_by(shelf).agg(pl.col(labels).first(), **ends))
     start, end = spans.select(pl.min("first_"), pl.max("last_")).row(0)
-    spans = spans.with_columns(
-        last_=pl.when(pl.col("last_") > end - ACTIVE_MONTHS).then(end).otherwise("last_")
-    )
+    active = pl.col("last_") > end - calendar.span(ACTIVE_MONTHS)
+    spans = spans.with_columns(last_=pl.when(active).then(end).otherwise("last_"))
     # A year at a time, so that the joins stay small and only the result is kept, as codes.
     zeros = pl.concat(
-        _zeros(sales.filter(pl.col("date").dt.year() == year), spans, shelf, layout)
-        for year in range(start // 12, end // 12 + 1)
+        _zeros(sales.filter(pl.col("date").dt.year() == year), spans, shelf, layout, calendar)
+        for year in range(calendar.date(start).year, calendar.date(end).year + 1)
     ).lazy()
     if "promotion" in layout.modes:
         names = list(filter(None, ["promotion", layout.modes["promotion"]]))
@@ -43,16 +42,16 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
 
 
 def _zeros(
-    sales: pl.LazyFrame, spans: pl.DataFrame, shelf: list[str], layout: Layout
+    sales: pl.LazyFrame, spans: pl.DataFrame, shelf: list[str], layout: Layout, calendar: Calendar
 ) -> pl.DataFrame:
-    open_months = sales.select("store", "date").unique()
+    reported = sales.select("store", "date").unique()
     if layout.has_exposure:
         by_shelf = sales.group_by(*shelf, "date").agg(pl.sum("exposure"))
-        open_months = by_shelf.group_by("store", "date").agg(pl.max("exposure"))
+        reported = by_shelf.group_by("store", "date").agg(pl.max("exposure"))
     return streamed(
         spans.lazy()
-        .join(open_months, on="store")
-        .filter(MONTH_NUMBER.is_between("first_", "last_"))
+        .join(reported, on="store")
+        .filter(calendar.numbers().is_between("first_", "last_"))
         .join(sales, on=[*shelf, "date"], how="anti")
         .drop("first_", "last_")
         .with_columns(units=0.0)

@@ -1,108 +1,245 @@
-"""Months, and how often a sales table reports."""
+"""What a period is: its number, its dates, its seasons, and how many make up a span of time."""
 
-from collections import Counter
-from dataclasses import dataclass, replace
-from datetime import date, timedelta
-from itertools import pairwise
-from statistics import median_low
-from typing import Literal
+import datetime as dt
+from dataclasses import dataclass
+from typing import Literal, get_args
 
+import numpy as np
 import polars as pl
 
-Grain = Literal["daily", "weekly", "monthly"]
+from dtrs_model.common.arrays import Floats, Ints, numbered
+from dtrs_model.storage.schema import stored
 
-MONTH = pl.col("date").dt.month_start()
-MONTH_NUMBER = pl.col("date").dt.year() * 12 + pl.col("date").dt.month().cast(pl.Int32) - 1
-# A weekday with under this share of the commonest one's dates is not a trading day.
-RARE_WEEKDAY = 0.2
+Period = Literal["month", "week", "day"]
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+PERIODS: tuple[Period, ...] = get_args(Period)
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+# In months, which is how spans of time are given.
+YEAR = 12
 
-
-def month_number(day: date) -> int:
-    """Count months from January of year 0, so that the number modulo 12 is the season."""
-    return day.year * 12 + day.month - 1
-
-
-def month_start(number: int) -> date:
-    return date(number // 12, number % 12 + 1, 1)
-
-
-def add_months(day: date, months: int) -> date:
-    return month_start(month_number(day) + months)
-
-
-def iso_dates(text: pl.Expr, distinct: pl.Series) -> pl.Expr:
-    """Parse ISO dates, with or without a time, and ISO months. Anything else becomes null.
-
-    Each of the `distinct` values of `text` is parsed once, since patterns are slow row by row.
-    """
-    distinct = distinct.drop_nulls()
-    days = distinct.str.replace(r"^(\d{4}-\d\d)$", "${1}-01")
-    days = days.str.extract(r"^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d.*)?$")
-    parsed = days.str.to_date("%Y-%m-%d", strict=False)
-    return text.replace_strict(distinct, parsed, default=None, return_dtype=pl.Date)
-
-
-def doubt_about(months: list[date]) -> str | None:
-    """Say why sorted `months` do not look like those of a monthly history, if they do not."""
-    gaps = [month_number(later) - month_number(earlier) for earlier, later in pairwise(months)]
-    if len(gaps) >= 3 and min(gaps) > 1:
-        return (
-            f"The sales have {len(months):,} months, all at least {min(gaps)} apart. Each would "
-            "be read as one month's sales. Give daily, weekly or monthly figures."
-        )
-    if gaps and gaps[-1] > 12:
-        return (
-            f"The last month with sales, {months[-1]:%Y-%m}, comes {gaps[-1]:,} months after the "
-            "one before, and forecasts would start from it. Correct its dates, or leave it out."
-        )
-    return None
+_DAYS = {"month": 365.25 / YEAR, "week": 7, "day": 1}
+_HORIZONS = {"month": YEAR, "week": 13, "day": 28}
+_MEAN_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+# NumPy and Polars count from 1970. Here day 0 is a Monday long ago, and month 0 a January.
+_DAY_1970, _MONTH_1970 = dt.date(1970, 1, 1).toordinal() - 1, 1970 * YEAR
+# The Catmull-Rom spline: powers of the way from one knot to the next, to four knots' weights.
+_SPLINE = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+_DATE = pl.col("date")
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """Some periods' `position` among `size`, and the `window` of periods that evens them out."""
+
+    position: Ints
+    size: int
+    window: int
+
+
+@stored("calendar", "period", "week_start", "dated_on")
+@dataclass(frozen=True)
 class Calendar:
-    """The grain of a table, the weekdays (Monday is 0) that its lines fall on, and its extent."""
+    """Months, weeks or days. Periods are numbered in order, and each is dated by one of its days.
 
-    grain: Grain
-    weekdays: tuple[int, ...]
-    first: date
-    last: date
+    A month is dated by its first. A week runs from `week_start`, and is dated by its day
+    `dated_on`. Monday is 0.
+    """
 
-    @classmethod
-    def detect(cls, dates: pl.Series, grain: Grain | None = None) -> "Calendar":
-        """Tell the grain, unless given, from the typical gap between distinct dates."""
-        days = dates.unique().sort()
-        if grain is None:
-            gap = median_low(days.diff().dt.total_days().drop_nulls().to_list() or [31])
-            grain = "monthly" if gap >= 25 else "weekly" if gap >= 5 else "daily"
-        counts = Counter(days.dt.weekday() - 1)
-        ((commonest, most),) = counts.most_common(1)
-        usual = [day for day in range(7) if counts[day] >= RARE_WEEKDAY * most]
-        weekdays = {"monthly": [], "weekly": [commonest], "daily": usual}[grain]
-        return cls(grain, tuple(weekdays), days[0], days[-1])
+    period: Period = "month"
+    week_start: int = 0
+    dated_on: int = 0
 
-    def of_plan(self, dates: pl.Series) -> "Calendar":
-        """Return a plan's own calendar where its `dates` show one, and else that of these sales."""
-        days, own = dates.unique(), Calendar.detect(dates)
-        weekdays, day = set(days.dt.weekday() - 1), days.dt.day()
-        if own.grain == "daily" and self.grain != "daily":
-            return own if len(own.weekdays) >= 5 else replace(own, weekdays=tuple(range(7)))
-        if self.grain == "monthly" or (own.grain == "weekly" and len(weekdays) == 1):
-            return own
-        if own.grain == "monthly":
-            # Dates a month apart may stand for months, or for lone days or weeks.
-            on_edges = ((day == 1) | (days == days.dt.month_end())).all()
-            lone = weekdays <= set(self.weekdays) and (self.grain == "weekly" or len(days) == 1)
-            if on_edges or (day.n_unique() == 1 and not lone):
-                return own
-        return self
+    def number(self, day: dt.date) -> int:
+        """Return the number of the period that holds `day`."""
+        if self.period == "month":
+            return day.year * YEAR + day.month - 1
+        return (day.toordinal() - 1 - self.week_start) // self._length
 
-    def periods(self, month: date) -> list[date]:
-        """Return the days of `month` on which lines are due."""
-        days = (month + timedelta(n) for n in range((add_months(month, 1) - month).days))
-        return [day for day in days if day.weekday() in self.weekdays]
+    def numbers(self, days: pl.Expr = _DATE) -> pl.Expr:
+        if self.period == "month":
+            return days.dt.year() * YEAR + days.dt.month().cast(pl.Int32) - 1
+        return (days.cast(pl.Int32) + _DAY_1970 - self.week_start) // self._length
+
+    def date(self, number: int) -> dt.date:
+        return self._starts(np.array(number)).item() + dt.timedelta(self._offset)
+
+    def date_of(self, day: dt.date, later: int = 0) -> dt.date:
+        """Return the date of the period that holds `day`, or of one that is `later`."""
+        return self.date(self.number(day) + later)
+
+    def dates(self, days: pl.Expr = _DATE) -> pl.Expr:
+        """Return the date of the period that holds each of `days`."""
+        if self.period == "month":
+            return days.dt.month_start()
+        first = self.numbers(days) * self._length + self.week_start
+        return (first + self._offset - _DAY_1970).cast(pl.Date)
+
+    def days_in(self, day: dt.date) -> list[dt.date]:
+        """Return every day of the period that holds `day`."""
+        return np.arange(*self._starts(self.number(day) + np.arange(2))).tolist()
+
+    def dates_and_bits(self, days: np.ndarray) -> tuple[np.ndarray, Ints]:
+        """Return the date of each day's period, and a bit for the day's place in it."""
+        if self.period == "month":
+            starts = days.astype("datetime64[M]").astype("datetime64[D]")
+        else:
+            starts = days - (days.astype(np.int64) + _DAY_1970 - self.week_start) % self._length
+        return starts + self._offset, 1 << (days - starts).astype(np.uint32)
 
     @property
-    def incomplete_month(self) -> date | None:
-        """The last month, if more lines are due in it. Monthly data cannot show this."""
-        month = self.last.replace(day=1)
-        return month if any(day > self.last for day in self.periods(month)) else None
+    def key_format(self) -> str:
+        return "%Y-%m" if self.period == "month" else "%Y-%m-%d"
+
+    def key(self, day: dt.date) -> str:
+        """Name a period by its date: YYYY-MM for a month, and else YYYY-MM-DD."""
+        return day.isoformat()[: 7 if self.period == "month" else 10]
+
+    @property
+    def adjective(self) -> str:
+        return "daily" if self.period == "day" else f"{self.period}ly"
+
+    @property
+    def days(self) -> float:
+        """The days in an average period."""
+        return _DAYS[self.period]
+
+    @property
+    def per_month(self) -> float:
+        return _DAYS["month"] / self.days
+
+    def span(self, months: float) -> int:
+        """Return the number of periods that is nearest to a length of time."""
+        return round(months * self.per_month)
+
+    def months_in(self, periods: Ints) -> Ints:
+        """Return the whole months in lengths of time that are given in `periods`."""
+        if self.period == "month":
+            return periods
+        return (np.arange(periods.max(initial=0) + 1) / self.per_month).astype(np.int16)[periods]
+
+    def graded(self, months: list[int]) -> Floats:
+        """Stretch band edges from one period to a year, so that short times too are told apart."""
+        return np.array(months) ** (np.log(self.span(YEAR)) / np.log(YEAR))
+
+    @property
+    def default_horizon(self) -> int:
+        return _HORIZONS[self.period]
+
+    @property
+    def longest_horizon(self) -> int:
+        """Far above real use, so that a mistyped horizon or date is refused at once."""
+        return self.span(10 * YEAR)
+
+    @property
+    def season_length(self) -> int:
+        """The periods in the strongest season: a week of days, and else a year."""
+        return 7 if self.period == "day" else self.span(YEAR)
+
+    @property
+    def year_before(self) -> int:
+        """How many periods back the like of a period lies, a year ago and on the same weekday."""
+        return self.span(YEAR) // self.season_length * self.season_length
+
+    def at_least_weekly(self, last: dt.date) -> "Calendar":
+        """Return a calendar whose periods compare with each other: for days, weeks up to `last`."""
+        weeks = Calendar("week", (last.weekday() + 1) % 7, last.weekday())
+        return weeks if self.period == "day" else self
+
+    def weeks(self, dates: pl.Expr = _DATE) -> pl.Expr:
+        """Return each period's length in weeks."""
+        return (dates.dt.month_end().dt.day() if self.period == "month" else pl.lit(self.days)) / 7
+
+    @property
+    def season_name(self) -> str:
+        return "day_of_week" if self.period == "day" else "month_of_year"
+
+    def seasons(self, dates: pl.Expr = _DATE) -> pl.Expr:
+        """Return the time subgroup of each period, from 1: its `season_name`."""
+        return dates.dt.weekday() if self.period == "day" else dates.dt.month()
+
+    def in_months(self, numbers: Ints) -> Floats | Ints:
+        """Return the middle of each period, on a scale where a month's middle is its number."""
+        if self.period == "month":
+            return numbers
+        middle = self._starts(numbers) + self._length // 2
+        month = middle.astype("datetime64[M]")
+        first, end = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]")
+        way = ((middle - first).astype(int) + 0.5) / (end - first).astype(int)
+        return month.astype(int) + _MONTH_1970 + way - 0.5
+
+    def months_of_year(self, numbers: Ints) -> tuple[Ints, Floats]:
+        """Return (periods, k) months of the year, and their weights in each period's season.
+
+        Weeks and days lie on a smooth curve through the middles of the months. It goes by the
+        date, so a 53rd week or a leap day shifts nothing.
+        """
+        if self.period == "month":
+            return numbers[:, None] % YEAR, np.ones((len(numbers), 1))
+        month, way = np.divmod(self.in_months(numbers), 1)
+        around = (month.astype(int)[:, None] + np.arange(-1, 3)) % YEAR
+        return around, way[:, None] ** np.arange(4) @ _SPLINE
+
+    def year_basis(self, numbers: Ints) -> Floats:
+        """Return `months_of_year` as (periods, 12) weights."""
+        basis, (months, weights) = np.zeros((len(numbers), YEAR)), self.months_of_year(numbers)
+        np.put_along_axis(basis, months, weights, axis=1)
+        return basis
+
+    def cycles(self, numbers: Ints) -> dict[str, Cycle]:
+        """Place periods in the seasons that are too fine for `months_of_year`."""
+        if self.period == "month":
+            return {}
+        middle = self._starts(numbers) + self._length // 2
+        month = middle.astype("datetime64[M]")
+        day = (middle - month.astype("datetime64[D]")).astype(int)
+        # Counted as in a leap year, so that a date keeps its place.
+        of_year = np.append(0, np.ceil(_MEAN_DAYS).cumsum()).astype(int)[month.astype(int) % YEAR]
+        if self.period == "week":
+            return {
+                "time_of_month": Cycle(day // 4, 8, 9),
+                "time_of_year": Cycle((of_year + day) * 52 // 366, 52, 9),
+            }
+        return {
+            "day_of_week": Cycle(numbers % 7, 7, 7),
+            "time_of_month": Cycle(day, 31, 31),
+            "time_of_year": Cycle(of_year + day, 366, 63),
+        }
+
+    def weekday_counts(self, numbers: Ints) -> Ints:
+        """Return (periods, 7): how many Mondays to Sundays each has."""
+        ends = self._starts(numbers), self._starts(numbers + 1)
+        masks = np.eye(7, dtype=int)
+        return np.column_stack([np.busday_count(*ends, weekmask=mask) for mask in masks])
+
+    @property
+    def has_trading_days(self) -> bool:
+        """Whether like periods differ in their weekdays, as a month may have a fifth Friday."""
+        return self.period == "month"
+
+    def extra_weekdays(self, numbers: Ints) -> Floats:
+        """Return (months, 7): each weekday's count, less its average in that month of the year."""
+        months, place = numbered(numbers)
+        return (self.weekday_counts(months) - _MEAN_DAYS[months % YEAR, None] / 7)[place]
+
+    def lengths(self, numbers: Ints, weekdays: tuple[int, ...]) -> Floats:
+        """Return each period's length relative to the average, counted in `weekdays`."""
+        if not (weekdays and self.has_trading_days):
+            return np.ones(len(numbers))
+        counts = self.weekday_counts(numbers)[:, weekdays].sum(axis=1)
+        return counts / (len(weekdays) * 365.25 / 7 / YEAR)
+
+    @property
+    def _length(self) -> int:
+        return 7 if self.period == "week" else 1
+
+    @property
+    def _offset(self) -> int:
+        return (self.dated_on - self.week_start) % 7
+
+    def _starts(self, numbers: Ints) -> np.ndarray:
+        if self.period == "month":
+            return (numbers - _MONTH_1970).astype("datetime64[M]").astype("datetime64[D]")
+        return (numbers * self._length + self.week_start - _DAY_1970).astype("datetime64[D]")
+
+
+MONTHS, DAYS = Calendar("month"), Calendar("day")

@@ -8,10 +8,12 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints, combine, distinct
 from dtrs_model.common.errors import InputError
+from dtrs_model.storage.schema import stored
 
 UNSEEN = -1
 
 
+@stored("grouping", "names", "sizes", "keys")
 @dataclass(frozen=True)
 class Grouping:
     """The distinct combinations of the codes `names`, as sorted mixed-radix `keys`."""

@@ -1,8 +1,8 @@
 """Sales and plans as arrays of codes, about 22 bytes to a row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -18,28 +18,32 @@ from dtrs_model.common.arrays import (
     spans,
 )
 from dtrs_model.common.tables import refuse_repeats, to_arrays
-from dtrs_model.panel.calendar import MONTH_NUMBER
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
-
-SERIES = ("store", "product")
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Monthly rows. `codes` has an array for each id and label column, `UNSEEN` where new."""
+    """Rows by the number of their `period` in `calendar`.
 
+    `codes` has an array for each id and label column, `UNSEEN` where new.
+    """
+
+    calendar: Calendar
     codes: dict[str, Ints]
-    month: Ints
+    period: Ints
     exposure: Floats
 
     def __len__(self) -> int:
-        return len(self.month)
+        return len(self.period)
 
     def __getitem__(self, which: Bools | Ints | slice) -> Self:
         if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
             return self
-        arrays = {f.name: getattr(self, f.name)[which] for f in fields(self) if f.name != "codes"}
+        arrays: dict[str, Any] = {
+            n: each[which] for n, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
         return replace(self, codes={n: c[which] for n, c in self.codes.items()}, **arrays)
 
     def each(self, function: Callable[[Self], Floats]) -> Floats:
@@ -50,7 +54,7 @@ class Rows:
         return result
 
     @classmethod
-    def encode(cls, table: pl.DataFrame, modes: tuple[Mode, ...]) -> "Rows":
+    def encode(cls, table: pl.DataFrame, modes: tuple[Mode, ...], calendar: Calendar) -> "Rows":
         codes = {}
         for mode in modes:
             codes[mode.name], group = mode.encode(table)
@@ -59,45 +63,52 @@ class Rows:
         exposure = np.ones(len(table), dtype=np.float32)
         if "exposure" in table.columns:
             exposure = table["exposure"].cast(pl.Float32).to_numpy()
-        return Rows(codes, table.select(MONTH_NUMBER).to_series().to_numpy(), exposure)
+        return Rows(
+            calendar, codes, table.select(calendar.numbers()).to_series().to_numpy(), exposure
+        )
 
 
 @dataclass(frozen=True)
 class History(Rows):
-    """Rows with their units, sorted by store, product and month."""
+    """Rows with their units, sorted by store, product and period."""
 
     units: Floats
 
     @property
     def origin(self) -> int:
-        """The last month."""
-        return int(self.month.max())
+        """The last period."""
+        return int(self.period.max())
 
     @property
-    def months(self) -> Ints:
-        """The distinct months, in order."""
-        return numbered(self.month)[0]
+    def periods(self) -> Ints:
+        """The distinct periods, in order."""
+        return numbered(self.period)[0]
+
+    def within(self, months: int) -> Bools:
+        """Tell which rows lie in the last `months`."""
+        return self.period > self.origin - self.calendar.span(months)
 
     def last(self, months: int) -> Self:
-        return self[self.month > self.origin - months]
+        return self[self.within(months)]
 
-    def recency(self, half_life: float) -> Floats:
-        """Return weights that halve every `half_life` months into the past."""
-        ages = self.origin - self.month
+    def recency(self, months: float) -> Floats:
+        """Return weights that halve every so many `months` into the past."""
+        ages, half_life = self.origin - self.period, months * self.calendar.per_month
         return gather(0.5 ** (np.arange(ages.max() + 1) / half_life), ages, np.float32)
 
 
 def encode_history(
-    sales: pl.LazyFrame, layout: Layout, known: tuple[Mode, ...] = ()
+    sales: pl.LazyFrame, layout: Layout, calendar: Calendar, known: tuple[Mode, ...] = ()
 ) -> tuple[History, tuple[Mode, ...]]:
-    """Encode a monthly panel, keeping the codes of `known` modes. Row order leaves no trace."""
+    """Encode a panel, keeping the codes of `known` modes. Row order leaves no trace."""
     modes = tuple(mode.extended(sales) for mode in known) or tuple(
         Mode.learn(sales, name, label) for name, label in layout.modes.items()
     )
 
     def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
-        rows, units = Rows.encode(batch, modes), batch["units"].cast(pl.Float32).to_numpy()
-        return rows.codes | {"date": rows.month, "exposure": rows.exposure, "units": units}
+        rows = Rows.encode(batch, modes, calendar)
+        units = batch["units"].cast(pl.Float32).to_numpy()
+        return rows.codes | {"date": rows.period, "exposure": rows.exposure, "units": units}
 
     arrays = to_arrays(sales.drop(set(layout.labels) - set(layout.ids)), convert)
     keys = [*SERIES, "date", *layout.ids[len(SERIES) :]]
@@ -107,5 +118,5 @@ def encode_history(
     del order
     if len(run_starts([arrays[key] for key in keys])) < len(arrays["date"]):
         refuse_repeats(sales, layout.keys)
-    month, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
-    return History(arrays, month, exposure, units), modes
+    period, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
+    return History(calendar, arrays, period, exposure, units), modes

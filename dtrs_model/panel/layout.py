@@ -4,15 +4,18 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from dtrs_model.common.errors import InputError
+from dtrs_model.storage.schema import stored
 
 STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promotion_group"}
 REQUIRED = ("store", "product", "date", "units")
+SERIES = ("store", "product")
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"
 
 Context = Mapping[str, str | None]
 
 
+@stored("layout", "modes", "has_exposure")
 @dataclass(frozen=True)
 class Layout:
     """A table's modes, each with its label column or None, and whether it has exposure."""

@@ -14,8 +14,10 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, list_rows, streamed
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.spelling import known_spellings, spelling_notice
+from dtrs_model.storage.schema import stored
 
 
+@stored("mode", "name", "label", "members", "groups", "group_of")
 @dataclass(frozen=True)
 class Mode:
     """The members seen in training, and the subgroup of each. `learn` sorts them as text."""

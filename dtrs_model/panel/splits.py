@@ -4,20 +4,23 @@ from collections.abc import Iterable
 from datetime import date
 
 from dtrs_model.common.errors import InputError
+from dtrs_model.panel.calendar import Period
 
 SPLITS = ("train", "validation", "test")
 
 
-def split_months(months: Iterable[date], horizon: int, held_out: int = 2) -> list[list[date]]:
-    """Cut months into training months and `held_out` later spans of `horizon` months.
+def split_periods(
+    dates: Iterable[date], period: Period, horizon: int, held_out: int = 2
+) -> list[list[date]]:
+    """Cut periods into those for training and `held_out` later spans of `horizon` periods.
 
-    On short history the spans shrink, so that none is longer than the training months.
+    On short history the spans shrink, so that none is longer than the one for training.
     """
-    ordered = sorted(set(months))
+    ordered = sorted(set(dates))
     size = min(horizon, len(ordered) // (held_out + 1))
     if size < 1:
         raise InputError(
-            f"The sales cover {len(ordered)} complete month(s). At least {held_out + 1} are "
+            f"The sales cover {len(ordered)} complete {period}(s). At least {held_out + 1} are "
             "needed, so that some can be held out. Add more history."
         )
     end = len(ordered) - held_out * size

@@ -1,7 +1,7 @@
-"""Tallies: lines of sales summed by month, in a form that can be summed again.
+"""Tallies: lines of sales summed by period, in a form that can be summed again.
 
 A tally is an Arrow table. Ids and labels are dictionary columns, so all work is done on integers.
-`date` is the first of the month, `days` has a bit for each day of it with a line, and `lines`,
+`date` is that of the period, `days` has a bit for each day of it with a line, and `lines`,
 `units` and `exposure` are sums. Tallies of separate files merge into that of all their lines.
 """
 
@@ -20,6 +20,7 @@ from dtrs_model.common.arrays import (
     lexical_order,
     run_starts,
 )
+from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import Layout
 
 EMPTY = -1
@@ -74,40 +75,36 @@ def to_frame(table: pa.Table) -> pl.DataFrame:
     return pl.DataFrame(map(decoded, table.column_names))
 
 
-def months_and_bits(days: np.ndarray) -> tuple[np.ndarray, Ints]:
-    """Return the first of each day's month, and the day's bit in `days`."""
-    months = days.astype("datetime64[M]").astype("datetime64[D]")
-    return months, 1 << (days - months).astype(np.uint32)
+def tally(lines: pa.Table, layout: Layout, calendar: Calendar) -> pa.Table:
+    """Sum `lines`, whose `date` is any day, by period. They may be tallies by day."""
+    return merged(redated(lines, calendar), layout)
 
 
-def tally(lines: pa.Table, layout: Layout) -> pa.Table:
-    """Sum `lines`, whose `date` is any day, by month."""
+def redated(lines: pa.Table, calendar: Calendar) -> pa.Table:
+    """Return `lines`, or tallies by day, as tallies by period that are yet to be merged."""
     day, days = day_numbers(lines)
-    months, bits = months_and_bits(days)
-    columns = {
-        "date": pa.array(months).take(day),
-        "days": bits.take(day),
-        "lines": np.ones(len(lines), dtype=np.int32),
-    }
-    return merged(pa.table(dict(zip(lines.column_names, lines, strict=True)) | columns), layout)
+    dates, bits = calendar.dates_and_bits(days)
+    columns = {"date": pa.array(dates).take(day), "days": bits.take(day)}
+    if "lines" not in lines.column_names:
+        columns["lines"] = np.ones(len(lines), dtype=np.int32)
+    return pa.table(dict(zip(lines.column_names, lines, strict=True)) | columns)
 
 
 def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -> pa.Table:
-    """Sum the rows that share their month, ids and labels, and sort them by month and `order`.
+    """Sum the rows that share their period, ids and labels, and sort them by period and `order`.
 
-    So that no offer parts into two rows, a member's latest label of the month fills its empty
+    So that no offer parts into two rows, a member's latest label of the period fills its empty
     ones, and with `latest_label_wins` replaces the others too.
     """
     present, codes, names = tallies.column_names, {}, {}
     for name in filter(present.__contains__, (*layout.ids, *layout.labels)):
         codes[name], names[name] = codes_of(tallies[name])
     day, days = day_numbers(tallies)
-    months = days.astype("datetime64[M]").astype(np.int32)
-    month = (months - months[0]).astype(code_type(len(days))).take(day)
-    keys = [month, *(codes[name] for name in order(layout))]
+    period = day.astype(code_type(len(days)))
+    keys = [period, *(codes[name] for name in order(layout))]
     for mode, label in layout.modes.items():
         if label in codes and not determines(codes[mode], codes[label]):
-            latest = _latest_labels(month, codes[mode], codes[label], tallies["days"].to_numpy())
+            latest = _latest_labels(period, codes[mode], codes[label], tallies["days"].to_numpy())
             codes[label] = np.where(
                 latest_label_wins | (codes[label] == EMPTY), latest, codes[label]
             )
@@ -127,9 +124,9 @@ def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -
     return pa.table(columns)
 
 
-def _latest_labels(month: Ints, member: Ints, label: Ints, days: Ints) -> Ints:
-    """Return for each row the label that its member had last in that month, or `EMPTY`."""
-    keys, group = distinct([month, member], [int(month.max()) + 1, int(member.max()) + 1])
+def _latest_labels(period: Ints, member: Ints, label: Ints, days: Ints) -> Ints:
+    """Return for each row the label that its member had last in that period, or `EMPTY`."""
+    keys, group = distinct([period, member], [int(period.max()) + 1, int(member.max()) + 1])
     count, last_day = int(label.max()) + 1, np.frexp(days)[1].astype(np.int64)
     best = np.full(len(keys), EMPTY)
     np.maximum.at(best, group, np.where(label == EMPTY, EMPTY, last_day * count + label))

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.storage.schema import stored
 
 Correlation = Literal["independence", "exchangeable", "ar1"]
 CORRELATIONS: tuple[Correlation, ...] = get_args(Correlation)
@@ -14,6 +15,7 @@ CORRELATIONS: tuple[Correlation, ...] = get_args(Correlation)
 MAX_RHO = 0.98
 
 
+@stored("working_covariance", "correlation", "variance", "rho")
 @dataclass(frozen=True)
 class WorkingCovariance:
     """Sigma = variance * R, where two rows of a cell correlate by 0, rho or rho**gap."""

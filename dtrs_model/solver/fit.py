@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.errors import InputError
-from dtrs_model.common.limits import MOST_RANK
+from dtrs_model.common.errors import MOST_RANK, InputError
 from dtrs_model.solver.covariance import (
     CORRELATIONS,
     Correlation,
@@ -16,8 +15,10 @@ from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.start import start_terms
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
+from dtrs_model.storage.schema import stored
 
 
+@stored("solver_settings", "rank", "penalty", "correlation", "max_iter", "tol", "seed")
 @dataclass(frozen=True)
 class SolverSettings:
     """The settings that decide a fit. `DTRS` describes each."""
@@ -47,6 +48,9 @@ class SolverSettings:
                 raise InputError(f"{name} is {getattr(self, name)!r}; use {wanted}.")
 
 
+@stored(
+    "solution", "terms", "covariance", "history", "converged", "collapsed", "mean_squared_error"
+)
 @dataclass(frozen=True)
 class Solution:
     """Fitted parameters. `history` and `converged` describe the final run of MBI."""
@@ -72,11 +76,11 @@ def solve(
     terms = start or start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
     rule = (settings.penalty, settings.max_iter, settings.tol)
     pilot = Objective(problem, _covariance(plain, terms, "independence"), n_jobs)
-    terms = descend(pilot, terms, *rule, leaps=True).terms
+    terms = descend(pilot, terms, *rule, leaps=True).point
     covariance = _covariance(plain, terms, settings.correlation)
     descent = descend(Objective(problem, covariance, n_jobs), terms, *rule)
 
-    terms = (descent.terms[INDIVIDUAL].ordered(), descent.terms[SUBGROUP])
+    terms = (descent.point[INDIVIDUAL].ordered(), descent.point[SUBGROUP])
     error = plain.error_sums(terms).squares / len(problem.cells.target)
     trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
     reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)

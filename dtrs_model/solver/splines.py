@@ -7,8 +7,10 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats
 from dtrs_model.common.errors import InputError
+from dtrs_model.storage.schema import stored
 
 
+@stored("spline", "basis", "degree", "knots", "placement")
 @dataclass(frozen=True)
 class Spline:
     """The spline space of the trends h_j and g_e. The defaults are the paper's.

@@ -12,10 +12,12 @@ from itertools import combinations
 import numpy as np
 
 from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.storage.schema import stored
 
 INDIVIDUAL, SUBGROUP = 0, 1
 
 
+@stored("term", "factors", "coefficients")
 @dataclass(frozen=True)
 class Term:
     """The parameters of one term.

@@ -1,10 +1,10 @@
 """The model file: a zip of `model.json` and NumPy arrays. Nothing in it is pickled."""
 
-import dataclasses
 import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,15 +14,14 @@ from pydantic import ConfigDict, TypeAdapter
 
 from dtrs_model.common.errors import InputError, refuse_newer_format
 from dtrs_model.common.files import replacing
+from dtrs_model.storage.migrations import migrated
+from dtrs_model.storage.schema import BY_CLASS, BY_KIND, FORMAT_VERSION, KIND
 
-# Format 1 lacks `Factors.objectives` and `FittedAuto.misses`, and opens with them empty.
-# Format 2 also opens without `reaches`, `links`, `doubt`, `responses` and `record`.
-FORMAT_VERSION = 3
 State = TypeVar("State")
 
 
 def save_state(path: str | Path, kind: str, state: Any) -> None:
-    """Write a tree of dataclasses, containers and arrays, replacing `path` in one step."""
+    """Write a tree of `stored` dataclasses, containers and arrays, replacing `path` in one step."""
     arrays: dict[str, np.ndarray] = {}
 
     def encode(value: Any) -> Any:
@@ -32,7 +31,8 @@ def save_state(path: str | Path, kind: str, state: Any) -> None:
             return {"$array": name}
         if isinstance(value, np.generic):
             return value.item()
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        record = BY_CLASS[type(value)]
+        return {KIND: record.kind} | {key: getattr(value, f) for key, f in record.fields.items()}
 
     manifest = json.dumps({"format": FORMAT_VERSION, "kind": kind, "state": state}, default=encode)
     # A bare ZipInfo has a fixed date, so equal models give equal bytes.
@@ -44,15 +44,33 @@ def save_state(path: str | Path, kind: str, state: Any) -> None:
 
 
 def load_state(path: str | Path, kind: str, state_type: type[State]) -> State:
-    """Read what `save_state` wrote, checking it against the dataclass `state_type`."""
-    # Pydantic takes a configuration for a container of dataclasses, but not for a bare one.
-    boxed: Any = list[state_type]  # type: ignore[valid-type]
-    adapter = TypeAdapter(boxed, config=ConfigDict(arbitrary_types_allowed=True))
+    """Read what `save_state` wrote, in this format or an earlier one."""
     with _explained(path):
         manifest = _read(path)
         if manifest["kind"] != kind:
             raise InputError(f"{path} holds a {manifest['kind']}, not a {kind}. Load it as one.")
-        return adapter.validate_python([manifest["state"]])[0]
+        state = _built(migrated(manifest["state"], kind, manifest["format"]))
+        if not isinstance(state, state_type):
+            raise TypeError(f"it holds no {kind}")
+        return state
+
+
+def _built(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_built, value))
+    if not isinstance(value, dict):
+        return value
+    if KIND not in value:
+        return {key: _built(inner) for key, inner in value.items()}
+    record = BY_KIND[value[KIND]]
+    given = {field: _built(value[key]) for key, field in record.fields.items()}
+    return _checker(record.holder).validate_python([given])[0]
+
+
+@cache
+def _checker(holder: Any) -> TypeAdapter[Any]:
+    # Pydantic takes a configuration for a container of dataclasses, but not for a bare one.
+    return TypeAdapter(list[holder], config=ConfigDict(arbitrary_types_allowed=True))
 
 
 def summarise_file(path: str | Path) -> pl.DataFrame:

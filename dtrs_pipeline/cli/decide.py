@@ -1,19 +1,20 @@
 """`dtrs predict` and `dtrs recommend`: answers from the published model, without Dagster."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from dtrs_model import Forecaster, InputError
-from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names
-from dtrs_model.forecasting.decisions.totals import totals_of
-from dtrs_model.panel.calendar import add_months
-from dtrs_model.panel.spelling import known_spellings, respelled, spelling_notice
+from dtrs_model.api.common import SPREAD_LEVEL, bound_names, quantile_name
+from dtrs_model.api.models import totals_of
+from dtrs_model.api.panel import YEAR, known_spellings, respelled, spelling_notice
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.readers.prices import price_list, recent_takings
-from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.settings import ForecastSettings, Settings
 from dtrs_pipeline.stages.planning import planned_rows, regular_in, unplaced_notice, with_promotion
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL
 from dtrs_pipeline.workspace.folder import Workspace
@@ -59,11 +60,14 @@ class Published:
         return regular_in(self.forecaster.fitted, self.settings)
 
 
-def predict_plans(root: Path, paths: list[Path], levels: str | None, output: Path | None) -> None:
+def predict_plans(
+    root: Path, paths: list[Path], chosen: dict[str, Any], output: Path | None
+) -> None:
     check_output(output, paths)
     published, plans, notices = Published.open(root), [], []
     check_output(output, published.inputs)
-    chosen = {"levels": levels.split(",")} if levels else {}
+    if len(paths) > 1 and chosen:
+        show_notice("Two plans are compared by their means, so they get no bounds or quantiles.")
     for path in paths:
         settings = published.as_now.updated(input={"plan": path}, forecast=chosen)
         rows, own = planned_rows(published.workspace, settings, published.forecaster.fitted)
@@ -72,16 +76,16 @@ def predict_plans(root: Path, paths: list[Path], levels: str | None, output: Pat
     for notice in dict.fromkeys(notices):
         show_notice(notice)
     if len(plans) == 1:
-        _predict(published, plans[0], settings.forecast.levels, output)
+        _predict(published, plans[0], settings.forecast, output)
     else:
         _compare(published, plans, paths, output)
 
 
 def _predict(
-    published: Published, plan: pl.DataFrame, levels: list[float], output: Path | None
+    published: Published, plan: pl.DataFrame, options: ForecastSettings, output: Path | None
 ) -> None:
-    forecaster = published.forecaster
-    answers = forecaster.predict(plan, [*levels, SPREAD_LEVEL])
+    forecaster, levels = published.forecaster, options.levels
+    answers = forecaster.predict(plan, [*levels, SPREAD_LEVEL], options.quantiles)
     for notice in unplaced_notice(answers.filter("unseen_group")[plan.columns]):
         show_notice(notice)
     weeks = ["exposure"] * forecaster.fitted.has_exposure
@@ -94,12 +98,13 @@ def _predict(
         "forecast",
         *weight,
         *bounds,
+        *map(quantile_name, options.quantiles),
         "cold_start",
     )
     hand_over(forecaster.fitted.with_exposure(answers).select(columns), output)
-    months = totals_of(forecaster.fitted, answers, levels[-1:], ["all"]).drop("grouping", "key")
-    messages.print(f"\n{months['forecast'].sum():,.0f} units in all", style="bold")
-    show_table(months, messages)
+    totals = totals_of(forecaster.fitted, answers, levels[-1:], ["all"]).drop("grouping", "key")
+    messages.print(f"\n{totals['forecast'].sum():,.0f} units in all", style="bold")
+    show_table(totals, messages)
 
 
 def _compare(
@@ -134,8 +139,9 @@ def recommend_products(
         for notice in (*notes, *respellings):
             show_notice(notice)
     elif by == "revenue":
-        end = add_months(published.manifest.origin, 1)
-        known = recent_takings(settings, add_months(end, -12), end)
+        calendar, origin = published.forecaster.fitted.calendar, published.manifest.origin
+        first = calendar.days_in(calendar.date_of(origin, 1 - calendar.span(YEAR)))[0]
+        known = recent_takings(settings, first, calendar.days_in(origin)[-1] + timedelta(1))
     ranked = published.forecaster.recommend(store, None, prices=known, regular=published.regular)
     hand_over(ranked.head(top), output)
     if ranked.is_empty():

@@ -7,8 +7,7 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.splits import split_months
+from dtrs_model.api.panel import Layout, split_periods
 from dtrs_pipeline.cli.display import results, show_notice
 from dtrs_pipeline.cli.run import notice_unused_settings
 from dtrs_pipeline.gates.validation import GateError
@@ -31,12 +30,13 @@ class _Notices(Listener):
         show_notice(message)
 
 
-def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
+def inspect_data(data: Path, config: Path | None, period: str | None, print_rows: bool) -> None:
     if config is None:
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
+    chosen = {"period": period, "horizon": None} if period else {}
     settings = with_mapping(
-        settings.updated(input={"data": data.resolve()}, cluster={"address": None})
+        settings.updated(input={"data": data.resolve()}, cluster={"address": None}, forecast=chosen)
     )
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
@@ -46,10 +46,11 @@ def inspect_data(data: Path, config: Path | None, print_rows: bool) -> None:
                 StageRun(stage, workspace, _Notices(), quick_gates=True).run()
         except GateError as error:
             raise InputError(f"A run on {data} would stop here.\n{error}") from None
-        check_plan(settings, find_sources(settings), published_extracts(workspace).calendar)
+        coverage = published_extracts(workspace).coverage
+        check_plan(settings, find_sources(settings), coverage)
         (_print_rows if print_rows else _describe)(workspace)
         try:
-            split_months(panel_months(workspace), horizon=1)
+            split_periods(coverage.dates, coverage.calendar.period, horizon=1)
         except InputError as error:
             # The rows of a short file are worth having, though no run can use them alone.
             if not print_rows:
@@ -69,7 +70,9 @@ def _describe(workspace: Workspace) -> None:
     layout, origins = Layout.of(names, extracts.settings.context_modes), sources[0].columns()
     lines, count = extracts.ledger["lines"].sum(), panel.select(pl.len()).collect().item()
     results.print(f"{len(sources):,} file(s) with {lines:,} {extracts.grain} lines")
-    results.print(f"{count:,} monthly rows with {sales_in_brief(workspace)}\n")
+    results.print(
+        f"{count:,} {extracts.calendar.adjective} rows with {sales_in_brief(workspace)}\n"
+    )
     for name in names:
         origin = origins.get(name, "the dates" if name == "exposure" else "a lookup")
         values = pl.Series(dtype=pl.String)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -23,6 +23,12 @@ WorkspaceOption = Annotated[Path, typer.Option(help="Where settings, tables and 
 Config = Annotated[Path | None, typer.Option(help="A settings file, laid out like dtrs.toml.")]
 Levels = Annotated[
     str | None, typer.Option(metavar="50,80,95", help="Interval levels, in percent.")
+]
+Quantiles = Annotated[
+    str | None, typer.Option(metavar="0.1,0.5,0.9", help="Quantiles to add, as q10, q50, q90.")
+]
+PeriodOption = Annotated[
+    Literal["month", "week", "day"] | None, typer.Option(help="The grain of the forecasts.")
 ]
 Output = Annotated[Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")]
 First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="First month to use.")]
@@ -50,13 +56,18 @@ def run(
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     config: Config = None,
     plan: Annotated[Path | None, typer.Option(help="The rows to forecast.")] = None,
+    period: PeriodOption = None,
     horizon: Annotated[
-        int | None, typer.Option(help="Months ahead. By default the plan's reach, or 12.")
+        int | None,
+        typer.Option(
+            help="Periods ahead: the plan's reach, or a year of months, 13 weeks, 28 days."
+        ),
     ] = None,
     preset: Annotated[
         Literal["auto", "paper"] | None, typer.Option(help="auto, or the method as published.")
     ] = None,
     levels: Levels = None,
+    quantiles: Quantiles = None,
     first: First = None,
     last: Last = None,
     formats: Annotated[
@@ -75,7 +86,9 @@ def run(
 
     with _user_errors():
         inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
-        options = {"horizon": horizon, "preset": preset, "levels": levels and levels.split(",")}
+        options = {"horizon": horizon, "preset": preset, "period": period} | _lists(
+            levels, quantiles
+        )
         settings = settings_for(workspace, config, inputs, options, formats)
         own = config is None or config.resolve().parent == workspace.resolve()
         run_pipeline(workspace, settings, own, overrides_for(settings, accept or [], retune))
@@ -87,13 +100,16 @@ def predict(
     other: Annotated[Path | None, typer.Argument(help="A second plan, to compare with.")] = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     levels: Levels = None,
+    quantiles: Quantiles = None,
     output: Output = None,
 ) -> None:
     """Forecast a plan with the published model, or compare two plans."""
     from dtrs_pipeline.cli.decide import predict_plans
 
     with _user_errors():
-        predict_plans(workspace, [plan, other] if other else [plan], levels, output)
+        predict_plans(
+            workspace, [plan, other] if other else [plan], _lists(levels, quantiles), output
+        )
 
 
 @app.command()
@@ -133,6 +149,7 @@ def ui(
 def inspect(
     data: Data,
     config: Config = None,
+    period: PeriodOption = None,
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
 ) -> None:
     """Show how the data is read, without running anything."""
@@ -141,7 +158,7 @@ def inspect(
     from dtrs_pipeline.cli.inspect import inspect_data
 
     with _user_errors():
-        inspect_data(data, config, rows)
+        inspect_data(data, config, period, rows)
 
 
 @app.command()
@@ -157,6 +174,14 @@ def sample_iri(
 
     with _user_errors():
         write_sample(folder, size, scale)
+
+
+def _lists(levels: str | None, quantiles: str | None) -> dict[str, Any]:
+    """Return the settings that were given as lists. An empty text asks for no quantiles."""
+    given = {"levels": levels or None, "quantiles": quantiles}
+    return {
+        name: text.split(",") if text else [] for name, text in given.items() if text is not None
+    }
 
 
 @contextmanager

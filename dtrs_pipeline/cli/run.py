@@ -10,7 +10,7 @@ from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
-from dtrs_pipeline.settings import InputSettings, Settings
+from dtrs_pipeline.settings import CRONS, InputSettings, Settings
 from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.stages.mapping import with_held_mapping, with_mapping
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
@@ -25,27 +25,44 @@ def settings_for(
 ) -> Settings:
     """Lay the given options over `config`, or else over the settings of the workspace."""
     settings = Settings()
-    if config is None:
-        notice_unused_settings(root / SETTINGS)
     if config is not None:
         settings = Settings.read(config)
-    elif (root / SETTINGS).is_file():
-        settings = Settings.read(root / SETTINGS)
-        # What to read belongs to each command: last month's plan must not apply unasked.
-        for name, flag in (("plan", "--plan"), ("first_month", "--from"), ("last_month", "--to")):
-            if (earlier := getattr(settings.input, name)) and inputs[name] is None:
-                show_notice(f"The last run had {flag} {earlier}. This one goes without.")
-        for name in ("preset", "horizon"):
-            kept = getattr(settings.forecast, name)
-            if options[name] is None and kept != getattr(Settings().forecast, name):
-                show_notice(f"--{name} is {kept}, as kept in {root / SETTINGS}.")
-        settings = settings.updated(input=dict(InputSettings()))
+    else:
+        notice_unused_settings(root / SETTINGS)
+        if (root / SETTINGS).is_file():
+            settings = _kept(root / SETTINGS, inputs, options)
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
     chosen = {name: value for name, value in options.items() if value is not None}
     outputs = (
         {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
     )
     return settings.updated(input=given, forecast=chosen, outputs=outputs)
+
+
+def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
+    """Return the workspace's settings, less those that do not carry over to this command."""
+    settings = Settings.read(path)
+    # What to read belongs to each command: the last plan must not apply unasked.
+    for name, flag in (("plan", "--plan"), ("first_month", "--from"), ("last_month", "--to")):
+        if (earlier := getattr(settings.input, name)) and inputs[name] is None:
+            show_notice(f"The last run had {flag} {earlier}. This one goes without.")
+    period, horizon = settings.forecast.period, settings.forecast.horizon
+    if options.get("period") not in (None, period):
+        show_notice(
+            f"The workspace was by {period}, and is built again by {options['period']}. "
+            "What it has published stays under history/."
+        )
+        if horizon and options["horizon"] is None:
+            show_notice(
+                f"The last run had --horizon {horizon}, in {period}s. This one goes without."
+            )
+        cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron
+        settings = settings.updated(forecast={"horizon": None}, automation={"cron": cron})
+    for name in ("preset", "period", "horizon"):
+        kept = getattr(settings.forecast, name)
+        if options.get(name) is None and kept != getattr(Settings().forecast, name):
+            show_notice(f"--{name} is {kept}, as kept in {path}.")
+    return settings.updated(input=dict(InputSettings()))
 
 
 def notice_unused_settings(used: Path | None = None) -> None:

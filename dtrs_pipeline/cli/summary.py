@@ -5,12 +5,12 @@ from typing import Any
 
 import polars as pl
 
+from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.cli.display import results
-from dtrs_pipeline.readers.panel import month_key
 from dtrs_pipeline.report import planner
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.runner.task import read_published
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
 from dtrs_pipeline.stages.competitors import PAGE
 from dtrs_pipeline.stages.labels import sales_in_brief
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
@@ -26,9 +26,10 @@ TITLES = planner.TITLES | {"mean_12": "12-month mean", "seasonal_naive": "season
 def show_summary(workspace: Workspace, root: Path) -> None:
     """Print the test error, coverage and outputs. `root` is the workspace as the user named it."""
     settings = workspace.settings()
+    calendar = Calendar(settings.forecast.period)
     table = read_published(workspace, TEST_EVALUATION)
     scores, *others = table.filter(grouping="all").iter_rows(named=True)
-    tested = "{} to {}".format(*table.filter(grouping="month")["key"][[0, -1]])
+    tested = "{} to {}".format(*table.filter(grouping=settings.forecast.period)["key"][[0, -1]])
     forecasts = pl.scan_parquet(workspace / FORECASTS.path, glob=False)
     rows, cold = forecasts.select(pl.len(), pl.sum("cold_start")).collect().row(0)
 
@@ -39,6 +40,7 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     )
     kind = "planned" if settings.input.plan else "business-as-usual"
     beside = ", ".join(stage.name for stage in EXPORTED if stage is not FORECASTS)
+    span = _span(forecasts, calendar)
     also = " and ".join(settings.outputs.formats)
     lines = {
         "Sales": sales_in_brief(workspace),
@@ -46,8 +48,8 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Test error": _errors(scores),
         **{f"  {TITLES[each['method']]}": _errors(each) for each in others},
         "Coverage": ", ".join(coverage),
-        **_since_the_test(workspace),
-        "Forecast": f"{_span(forecasts)}, {rows:,} {kind} rows, {cold:,} of them cold starts",
+        **_since_the_test(workspace, calendar),
+        "Forecast": f"{span}, {rows:,} {kind} rows, {cold:,} of them cold starts",
         "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
         "": f"with {beside}" + f"; all also as {also}" * bool(also),
         "Report": str(root / OUTPUTS / Path(REPORT.path).name),
@@ -60,12 +62,12 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         results.print(text)
 
 
-def _since_the_test(workspace: Workspace) -> dict[str, str]:
-    lines, scored = {}, read_published(workspace, FORECAST_ACCURACY).drop_nulls("wape")
+def _since_the_test(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
+    lines, scored = {}, latest_scores(read_published(workspace, FORECAST_ACCURACY), calendar)
     if len(scored):
         last = scored.row(-1, named=True)
         lines["Last forecast"] = (
-            f"of {month_key(last['date'])}, made after {month_key(last['origin'])}: "
+            f"of {calendar.key(last['date'])}, made after {calendar.key(last['origin'])}: "
             f"WAPE {last['wape']:.1%}, bias {last['bias']:+.1%}"
         )
     if summary := read_summary(workspace, TUNED_MODEL.name):
@@ -80,6 +82,6 @@ def _errors(scores: dict[str, Any]) -> str:
     return f"WAPE {scores['wape']:.1%}, {errors}, bias {scores['bias']:+.1%}"
 
 
-def _span(table: pl.LazyFrame) -> str:
+def _span(table: pl.LazyFrame, calendar: Calendar) -> str:
     first, last = table.select(first=pl.min("date"), last=pl.max("date")).collect().row(0)
-    return f"{month_key(first)} to {month_key(last)}"
+    return f"{calendar.key(first)} to {calendar.key(last)}"

@@ -8,13 +8,13 @@ from typing import Any
 import dagster as dg
 
 from dtrs_model import InputError
+from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import Breach, GateError
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
-from dtrs_pipeline.orchestration.partitions import MONTHS, months_named, register_months
-from dtrs_pipeline.readers.panel import month_key
+from dtrs_pipeline.orchestration.partitions import BY_MONTH, months_named, register_months
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import Stage, StageRun
@@ -44,7 +44,7 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
         # One group, because the UI folds each of several away and hides the lineage.
         group_name="forecasting",
         deps=[source.name for source in inputs],
-        partitions_def=MONTHS if stage.by_month else None,
+        partitions_def=BY_MONTH if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
         check_specs=check_specs(stage),
         required_resource_keys={"workspace"},
@@ -75,7 +75,7 @@ def _months_to_build(
     if not stage.by_month or context.job_name == JOB:
         return None
     keys = list(context.partition_keys)
-    built = set(map(month_key, panel_months(workspace)))
+    built = set(map(MONTHS.key, panel_months(workspace)))
     return None if built and built <= set(keys) else keys
 
 
@@ -97,7 +97,7 @@ def _run(context: dg.AssetExecutionContext, task: StageRun) -> Summary:
         for notice in task.notices:
             context.log.warning(notice)
     if task.stage is RAW_EXTRACTS:
-        months = map(month_key, published_extracts(workspace).months)
+        months = map(MONTHS.key, published_extracts(workspace).months)
         register_months(context.instance, [*months, *months_named(context.run.tags)])
     elif task.stage is last:
         end_run(workspace)

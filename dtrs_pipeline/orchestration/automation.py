@@ -1,21 +1,22 @@
-"""The monthly schedule and the sensor. Both go by the files and records, never by the calendar."""
+"""The schedule and the sensor. Both go by the files and records, never by the calendar."""
 
 from pathlib import Path
 
 import dagster as dg
 
 from dtrs_model import InputError
+from dtrs_model.api.panel import Calendar, Period
 from dtrs_pipeline.orchestration.assets import JOB
 from dtrs_pipeline.orchestration.partitions import NAME, range_tags, tags_for
 from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close_stalled_runs
 from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
-from dtrs_pipeline.settings import AutomationSettings
+from dtrs_pipeline.settings import CRONS, AutomationSettings
 from dtrs_pipeline.stages.arrivals import Arrivals, months_due
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
-SCHEDULE, SENSOR = "monthly_forecast", "new_extracts"
+SENSOR = "new_extracts"
 REASON_TAG, DELIVERY_TAG = "dtrs/reason", "dtrs/delivery"
 UNDER_WAY = [dg.DagsterRunStatus.QUEUED, *LAUNCHED]
 # So that files which kill a run, as by filling the memory, do not do so for ever.
@@ -23,12 +24,14 @@ MOST_TRIES = 5
 Decision = dg.RunRequest | dg.SkipReason
 
 
-def monthly_schedule(root: Path, job: str, settings: AutomationSettings) -> dg.ScheduleDefinition:
+def forecast_schedule(
+    root: Path, job: str, settings: AutomationSettings, period: Period
+) -> dg.ScheduleDefinition:
     on = dg.DefaultScheduleStatus.RUNNING if settings.start else dg.DefaultScheduleStatus.STOPPED
 
     @dg.schedule(
-        settings.cron,
-        name=SCHEDULE,
+        settings.cron or CRONS[period],
+        name=f"{Calendar(period).adjective}_forecast",
         job_name=job,
         execution_timezone=settings.timezone,
         default_status=on,

@@ -9,7 +9,7 @@ from dagster._core.definitions.asset_checks.asset_check_evaluation import (
 
 from dtrs_pipeline.gates.validation import Breach, pooled
 from dtrs_pipeline.orchestration.metadata import describe_breaches
-from dtrs_pipeline.orchestration.partitions import MONTHS
+from dtrs_pipeline.orchestration.partitions import BY_MONTH
 from dtrs_pipeline.runner.stage import Stage
 
 CHECKS = {"contract": True, "warnings": False}
@@ -22,7 +22,7 @@ def check_specs(stage: Stage) -> list[dg.AssetCheckSpec]:
             asset=stage.name,
             blocking=blocking,
             description="\n".join(f"- {rule}" for rule in rules),
-            partitions_def=MONTHS if stage.by_month else None,
+            partitions_def=BY_MONTH if stage.by_month else None,
         )
         for name, blocking in CHECKS.items()
         if (rules := _rules(stage, blocking))

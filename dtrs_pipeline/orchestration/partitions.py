@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 
 import dagster as dg
 
-from dtrs_pipeline.readers.panel import month_key
+from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.stages.arrivals import Months
 
 NAME = "months"
 RANGE_TAGS = ("dagster/asset_partition_range_start", "dagster/asset_partition_range_end")
-MONTHS = dg.DynamicPartitionsDefinition(name=NAME)
+BY_MONTH = dg.DynamicPartitionsDefinition(name=NAME)
 
 
 def register_months(instance: dg.DagsterInstance, keys: Iterable[str]) -> None:
@@ -31,8 +31,8 @@ def range_tags(first: str, last: str) -> dict[str, str]:
 
 def tags_for(instance: dg.DagsterInstance, months: Months) -> dict[str, str]:
     """Register the months, and return the tags of a run over those that are due."""
-    register_months(instance, map(month_key, months.every))
-    return range_tags(month_key(months.due[0]), month_key(months.due[-1]))
+    register_months(instance, map(MONTHS.key, months.every))
+    return range_tags(MONTHS.key(months.due[0]), MONTHS.key(months.due[-1]))
 
 
 def months_named(tags: Mapping[str, str]) -> list[str]:

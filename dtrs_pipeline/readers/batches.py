@@ -8,10 +8,15 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
-from dtrs_model.panel.calendar import Calendar
-from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import monthly_sales
-from dtrs_model.panel.tally import with_label
+from dtrs_model.api.panel import (
+    MONTHS,
+    Calendar,
+    Frequency,
+    Layout,
+    period_sales,
+    redated,
+    with_label,
+)
 from dtrs_pipeline.readers.extracts import read_part
 from dtrs_pipeline.readers.repeats import Rule, refused_months
 from dtrs_pipeline.readers.spellings import Spellings, with_spellings
@@ -19,10 +24,14 @@ from dtrs_pipeline.readers.spellings import Spellings, with_spellings
 
 @dataclass(frozen=True)
 class Files:
-    """The `parts` of the files that share a calendar, and what their repeated lines mean."""
+    """The `parts` of the files that share a frequency, and what their repeated lines mean.
+
+    `days` has the first and last day that each month's periods hold.
+    """
 
     parts: list[Path]
-    calendar: Calendar
+    days: list[tuple[date, date]]
+    frequency: Frequency
     repeats: Rule
 
 
@@ -31,11 +40,12 @@ class Batch:
     """All that a worker needs to build `months`.
 
     Attributes:
-        has_exposure: Whether any file of the panel, in any month, is daily or weekly.
+        has_exposure: Whether any file of the panel, in any month, is finer than its periods.
     """
 
     months: list[date]
     files: list[Files]
+    calendar: Calendar
     layout: Layout
     has_exposure: bool
     regular: str
@@ -44,7 +54,7 @@ class Batch:
     spellings: Spellings
 
     def rows(self) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-        """Return the sorted rows, keys in several `copies` that must not be, and lines by month.
+        """Return the sorted rows, keys in several `copies` that must not be, and lines by date.
 
         Of the last, `summed` counts the repeats that were added up as transactions.
         """
@@ -57,35 +67,47 @@ class Batch:
         return rows.sort("date", *self.layout.ids), repeats, lines.group_by("date").sum()
 
     def _follow_each_other(self) -> bool:
-        """Whether a key in two grains is one month in two pieces, and not the same sales twice."""
-        calendars = sorted((each.calendar for each in self.files), key=lambda each: each.first)
+        """Whether a key in two grains is one period in two pieces, and not the same sales twice."""
+        frequencies = sorted((each.frequency for each in self.files), key=lambda each: each.first)
         return all(
-            one.last < other.first and "monthly" not in (one.grain, other.grain)
-            for one, other in pairwise(calendars)
+            one.last < other.first
+            and all(f.is_finer_than(self.calendar.period) for f in (one, other))
+            for one, other in pairwise(frequencies)
         )
 
     def _rows(self, files: Files) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
         tallies = pa.concat_tables(
-            (read_part(part, self.months) for part in files.parts), promote_options="default"
+            (read_part(part, files.days) for part in files.parts), promote_options="default"
         )
         tallies = with_spellings(tallies, self.spellings)
         for pairs in self.lookups:
             if pairs.columns[0] in self.layout.modes:
                 tallies = with_label(tallies, pairs)
-        rules = (files.calendar, self.regular, self.latest_label_wins)
-        rows = monthly_sales(tallies, self.layout, *rules)
+        rows = self._summed(tallies, files.frequency, files.frequency.placing(self.calendar))
         if self.has_exposure and "exposure" not in rows.columns:
-            # A monthly figure covers its month, which a product's promotions share evenly.
+            # A figure for the whole period covers it, and a product's promotions share it evenly.
             shelf = [name for name in self.layout.keys if name != "promotion"]
-            weeks = pl.col("date").dt.month_end().dt.day() / 7
-            rows = rows.with_columns(exposure=weeks / pl.len().over(shelf))
+            rows = rows.with_columns(exposure=self.calendar.weeks() / pl.len().over(shelf))
         layout = replace(self.layout, has_exposure="exposure" in rows.columns)
-        extra = pl.col("lines").cast(pl.Int64) - pl.col("periods")
-        copies = (pl.col("lines") / pl.col("periods")).ceil().cast(pl.Int32)
+        extra = pl.col("lines").cast(pl.Int64) - pl.col("dates_")
+        copies = (pl.col("lines") / pl.col("dates_")).ceil().cast(pl.Int32)
         repeats, refused = rows.filter(extra > 0).select(*layout.keys, copies=copies), pl.lit(False)
-        if len(repeats):
-            refused = pl.col("date").is_in(refused_months(rows, tallies, files.repeats).implode())
+        if len(repeats) and files.repeats in ("sum", "refuse"):
+            refused = pl.lit(files.repeats == "refuse")
+        elif len(repeats):
+            by_month = (
+                rows if self.calendar == MONTHS else self._summed(tallies, files.frequency, MONTHS)
+            )
+            refused = MONTHS.dates().is_in(
+                refused_months(by_month, tallies, files.repeats).implode()
+            )
         lines = rows.group_by("date").agg(
             pl.col("lines").cast(pl.Int64).sum(), summed=(extra * ~refused).sum()
         )
         return rows.select(layout.columns), repeats.filter(refused), lines
+
+    def _summed(self, tallies: pa.Table, frequency: Frequency, calendar: Calendar) -> pl.DataFrame:
+        if self.calendar != MONTHS:
+            tallies = redated(tallies, calendar)
+        rules = (self.regular, self.latest_label_wins)
+        return period_sales(tallies, self.layout, frequency, calendar, *rules)

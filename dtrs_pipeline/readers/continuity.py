@@ -4,15 +4,14 @@ from datetime import date
 
 import polars as pl
 
-from dtrs_model.panel.calendar import MONTH, MONTH_NUMBER, Grain
-from dtrs_model.panel.tally import to_frame
+from dtrs_model.api.panel import MONTHS, Grain, to_frame
 from dtrs_pipeline.readers.delivery import BUSY_LINES, some_of
 from dtrs_pipeline.readers.extracts import read_part
 from dtrs_pipeline.readers.panel import Extracts
 
 ALL_FILES = "all files"
-# A month may resemble any of the months this long before it. Two back lets a spike end in peace.
-LAGS = (1, 2, 12)
+# A period may resemble those this far back, or a year ago. Two back lets a spike end in peace.
+LAGS = (1, 2)
 # Added to both sides of a ratio, so that a few more sales in a tiny shop are no jump.
 CUSHION = 10
 # A store is expected on every date if it reported on all so far in these months, and on so many.
@@ -25,14 +24,14 @@ def gaps(extracts: Extracts) -> pl.DataFrame:
     Daily sales may skip days, so they count whole weeks. Busy weekly files are also looked at
     alone, since other files would hide their gaps.
     """
-    used = extracts.ledger.filter(MONTH.is_in(extracts.months))
+    used = extracts.dated.filter("used")
     return pl.concat(
         _gaps(
             used.filter(pl.col("source").is_in(sources)),
-            calendar.grain,
-            ALL_FILES if len(extracts.calendars) == 1 else some_of(sources),
+            frequency.grain,
+            ALL_FILES if len(extracts.coverage.frequencies) == 1 else some_of(sources),
         )
-        for calendar, sources in extracts.calendars.items()
+        for frequency, sources in extracts.coverage.frequencies.items()
     )
 
 
@@ -46,7 +45,7 @@ def _gaps(used: pl.DataFrame, grain: Grain, title: str) -> pl.DataFrame:
     missing = {
         "daily": (days - 1) // 7,
         "weekly": (days / 7).round() - 1,
-        "monthly": MONTH_NUMBER.diff() - 1,
+        "monthly": MONTHS.numbers().diff() - 1,
     }[grain]
     found = dates.sort("source", "date").select(
         "source",
@@ -61,20 +60,26 @@ def _gaps(used: pl.DataFrame, grain: Grain, title: str) -> pl.DataFrame:
 
 
 def changes(extracts: Extracts) -> pl.DataFrame:
-    """Return each month's `lines` and `units`, with their `row_change` and `unit_change`.
+    """Return each period's `lines` and `units`, with their `row_change` and `unit_change`.
 
-    A change is the factor, up or down, between the month and the nearest in size of the months
-    `LAGS` before it. Months are compared at equal numbers of dates with sales.
+    A change is the factor, up or down, between the period and the nearest in size of those that
+    it may resemble. They are compared at equal numbers of days with sales, and days by the week.
     """
-    totals = extracts.totals.filter(pl.col("date").is_in(extracts.months))
-    length = pl.median("periods") / pl.col("periods")
-    if extracts.calendar.grain == "monthly" or len(extracts.calendars) > 1:
+    coverage = extracts.coverage
+    calendar = extracts.calendar.at_least_weekly(coverage.dates[-1])
+    totals = (
+        extracts.totals.group_by(calendar.dates())
+        .agg(pl.sum("lines", "units", "days"))
+        .sort("date")
+    )
+    length, number = pl.median("days") / pl.col("days"), calendar.numbers()
+    if not coverage.frequency.is_finer_than(calendar.period) or len(coverage.frequencies) > 1:
         length = pl.lit(1)
 
     def change(name: str) -> pl.Expr:
         size = (pl.col(name).clip(0) * length + CUSHION).log()
-        earlier = [size.shift(lag) for lag in LAGS[:-1]]
-        earlier.append((MONTH_NUMBER - LAGS[-1]).replace_strict(MONTH_NUMBER, size, default=None))
+        earlier = [size.shift(lag) for lag in LAGS]
+        earlier.append((number - calendar.year_before).replace_strict(number, size, default=None))
         return pl.min_horizontal((size - other).abs() for other in earlier).exp().fill_null(1)
 
     return totals.select(
@@ -87,12 +92,12 @@ def stores_cut_short(extracts: Extracts) -> dict[str, date]:
 
     A monthly panel cannot show this: the month just looks bad.
     """
-    months = extracts.months[-LAST_MONTHS:]
+    months = extracts.months[-LAST_MONTHS:] if extracts.calendar == MONTHS else []
     found: dict[str, date] = {}
     every: list[tuple[str, date]] = []
-    for files in (each for each in extracts.files(months) if each.calendar.grain != "monthly"):
+    for files in (each for each in extracts.files(months) if each.frequency.grain != "monthly"):
         tallies = (
-            read_part(part, months).select(["store", "date", "days"]) for part in files.parts
+            read_part(part, files.days).select(["store", "date", "days"]) for part in files.parts
         )
         days = pl.concat(
             to_frame(each).group_by("store", "date").agg(pl.col("days").bitwise_or())

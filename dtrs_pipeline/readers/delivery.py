@@ -1,12 +1,10 @@
 """The parsed source files together: copies, files cut short, and what became of each line."""
 
 from dataclasses import dataclass
-from datetime import date
 from functools import cached_property
 
 import polars as pl
 
-from dtrs_model.panel.calendar import MONTH
 from dtrs_pipeline.readers.discovery import source_name
 from dtrs_pipeline.readers.extracts import Parse
 from dtrs_pipeline.readers.rejects import CUT_OFF, refuse
@@ -55,11 +53,16 @@ class Delivery:
         files = pl.col("source").n_unique().over("date", "lines", "content")
         return days.select(pl.when(pl.col("lines") >= BUSY_LINES).then(files).otherwise(1))[:, 0]
 
-    def accounts(self, months: list[date]) -> pl.DataFrame:
-        """Say for each file how many lines were read, and where they went if `months` are used."""
-        lines, used = pl.col("lines"), MONTH.is_in(months)
-        sums = self.ledger.group_by("source").agg(
-            kept=lines.filter(used).sum(), filtered=lines.filter(~used).sum()
+    def accounts(self, in_use: pl.Series) -> pl.DataFrame:
+        """Say for each file how many lines were read, and where they went.
+
+        `in_use` tells for each entry of the ledger whether its period is in the panel.
+        """
+        lines, used = pl.col("lines"), pl.col("used")
+        sums = (
+            self.ledger.with_columns(used=in_use)
+            .group_by("source")
+            .agg(kept=lines.filter(used).sum(), filtered=lines.filter(~used).sum())
         )
         files = pl.DataFrame(
             {

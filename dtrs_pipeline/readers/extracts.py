@@ -1,4 +1,4 @@
-"""Source files parsed once into monthly tallies, and the ledger of what they hold."""
+"""Source files parsed once into tallies, and the ledger of what they hold."""
 
 import json
 import zlib
@@ -14,8 +14,8 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.common.files import replacing
-from dtrs_model.common.workers import on_workers
+from dtrs_model.api.common import on_workers, replacing
+from dtrs_model.api.panel import DAYS, MONTHS, Calendar
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.settings import Settings
@@ -39,24 +39,31 @@ class Parse:
 
 def parse_sources(sources: list[Source], cache: Path, settings: Settings) -> Iterator[Parse]:
     """Parse each source, unless `cache` holds an intact parse under its fingerprint."""
-    return iter(on_workers(partial(_parsed, cache), sources, settings.forecast.n_jobs))
+    return iter(
+        on_workers(partial(_parsed, cache, tallied_by(settings)), sources, settings.forecast.n_jobs)
+    )
 
 
-def fingerprint(source: Source) -> str:
+def tallied_by(settings: Settings) -> Calendar:
+    """Weeks are tallied by day, since only all files together show where they start."""
+    return MONTHS if settings.forecast.period == "month" else DAYS
+
+
+def fingerprint(source: Source, calendar: Calendar) -> str:
     try:
-        return digest(READER_VERSION, source.fingerprint())
+        return digest(READER_VERSION, source.fingerprint(), *["by day"] * (calendar == DAYS))
     except PermissionError as error:
         raise InputError(f"No permission to use {error.filename}.") from error
     except (BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{source.path} is damaged ({error}). Copy it again.") from None
 
 
-def read_part(path: Path, months: list[date]) -> pa.Table:
-    """Return a part's tallies of `months`. The file is mapped, so no other month is read."""
+def read_part(path: Path, days: list[tuple[date, date]]) -> pa.Table:
+    """Return a part's tallies within some spans of `days`. It is mapped, so no others are read."""
     tallies = read_whole_part(path)
     dates = tallies["date"].cast(pa.int32()).to_numpy()
-    wanted = np.array(months, dtype="datetime64[D]").astype(np.int32)
-    runs = zip(dates.searchsorted(wanted), dates.searchsorted(wanted, "right"), strict=True)
+    firsts, lasts = np.array(days, dtype="datetime64[D]").astype(np.int32).T
+    runs = zip(dates.searchsorted(firsts), dates.searchsorted(lasts, "right"), strict=True)
     return pa.concat_tables(tallies[first:end] for first, end in runs)
 
 
@@ -72,12 +79,12 @@ def _mapped(path: Path) -> pa.ipc.RecordBatchFileReader:
     return pa.ipc.open_file(pa.memory_map(str(path)))
 
 
-def _parsed(cache: Path, source: Source) -> Parse:
+def _parsed(cache: Path, calendar: Calendar, source: Source) -> Parse:
     stamps = list(map(stamp, source.files()))
-    folder = cache / fingerprint(source)
+    folder = cache / fingerprint(source, calendar)
     if kept := _kept(source, folder):
         return kept
-    parse = _parse(source, folder)
+    parse = _parse(source, calendar, folder)
     # Otherwise these lines would be kept under the fingerprint of other content.
     if stamps != list(map(stamp, source.files())):
         raise InputError(f"{source.path} changed while it was read. Run again once it is whole.")
@@ -110,10 +117,10 @@ def _kept(source: Source, folder: Path) -> Parse | None:
     return Parse(source, folder.name, ledger, read, rejects, notes)
 
 
-def _parse(source: Source, folder: Path) -> Parse:
+def _parse(source: Source, calendar: Calendar, folder: Path) -> Parse:
     # Another worker may be parsing the same content, so each file takes its place in one step.
     entries, read, rejects, notes = [], 0, NO_REJECTS, []
-    for number, block in enumerate(source.blocks()):
+    for number, block in enumerate(source.blocks(calendar)):
         read, rejects = read + block.read, pl.concat([rejects, block.rejects])
         notes += [note for note in block.notes if note not in notes]
         if len(rejects) > MOST_REJECTS:

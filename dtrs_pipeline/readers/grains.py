@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from datetime import date
 
 import polars as pl
 
-from dtrs_model.panel.calendar import Calendar, Grain
+from dtrs_model.api.panel import Frequency, Grain
 
 # A grain, and for weekly sales their weekday.
 Rhythm = tuple[Grain, int | None]
@@ -14,8 +13,8 @@ Rhythm = tuple[Grain, int | None]
 FEWEST_DATES = 3
 
 
-def calendars_of(dates: Mapping[str, pl.Series], grain: Grain | None) -> dict[str, Calendar]:
-    """Return a calendar for each file, from its distinct `dates`. Files of a grain share one.
+def frequencies_of(dates: Mapping[str, pl.Series], grain: Grain | None) -> dict[str, Frequency]:
+    """Return a frequency for each file, from its distinct `dates`. Files of a grain share one.
 
     A file with too few dates is judged with those that are named like it, or else joins the files
     that its dates fit.
@@ -32,27 +31,22 @@ def calendars_of(dates: Mapping[str, pl.Series], grain: Grain | None) -> dict[st
         for names, days in pooled:
             if rhythms[names[0]] is None:
                 rhythms |= dict.fromkeys(names, _fitting(days, rhythms, dates))
-    calendars: dict[str, Calendar] = {}
+    frequencies: dict[str, Frequency] = {}
     for rhythm in (every := set(rhythms.values())):
         names = [name for name in dates if rhythms[name] == rhythm]
         own = rhythm[0] if rhythm and len(every) > 1 else grain
-        calendars |= dict.fromkeys(names, Calendar.detect(pl.concat(dates[n] for n in names), own))
-    return {name: calendars[name] for name in dates}
+        frequencies |= dict.fromkeys(
+            names, Frequency.detect(pl.concat(dates[n] for n in names), own)
+        )
+    return {name: frequencies[name] for name in dates}
 
 
-def finest(calendars: Iterable[Calendar]) -> Calendar:
-    """Return the calendar that stands for all, as when a plan's dates are read."""
-    every = list(dict.fromkeys(calendars))
-    own = max(every, key=lambda calendar: len(calendar.weekdays))
+def finest(frequencies: Iterable[Frequency]) -> Frequency:
+    """Return the frequency that stands for all, as when a plan's dates are read."""
+    every = list(dict.fromkeys(frequencies))
+    own = max(every, key=lambda frequency: len(frequency.weekdays))
     first, last = min(each.first for each in every), max(each.last for each in every)
-    return Calendar(own.grain, own.weekdays, first, last)
-
-
-def incomplete_month(calendars: Iterable[Calendar]) -> date | None:
-    """Return the last month, if any of the files that reach it still has lines due in it."""
-    every = set(calendars)
-    last = max(each.last for each in every).replace(day=1)
-    return last if any(each.incomplete_month == last for each in every) else None
+    return Frequency(own.grain, own.weekdays, first, last)
 
 
 def _rhythm(dates: pl.Series) -> Rhythm | None:

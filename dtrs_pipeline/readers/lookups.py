@@ -3,7 +3,7 @@
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.modes import refuse_second_labels
+from dtrs_model.api.panel import refuse_second_labels
 from dtrs_pipeline.readers.tables.table import read_table
 from dtrs_pipeline.settings import Settings
 

@@ -1,6 +1,5 @@
-"""The parsed extracts together: their months, calendars and layout."""
+"""The parsed extracts together: their periods, totals and layout."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -9,15 +8,20 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import MONTH, Calendar, doubt_about
-from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import regular_promotion
-from dtrs_model.panel.spelling import known_spellings, respelled, spelling_notice
-from dtrs_pipeline import limits
+from dtrs_model.api.panel import (
+    MONTHS,
+    Calendar,
+    Frequency,
+    Layout,
+    known_spellings,
+    regular_promotion,
+    respelled,
+    spelling_notice,
+)
 from dtrs_pipeline.readers.batches import Batch, Files
+from dtrs_pipeline.readers.coverage import Coverage, is_chosen
 from dtrs_pipeline.readers.delivery import some_of
 from dtrs_pipeline.readers.extracts import part_columns
-from dtrs_pipeline.readers.grains import calendars_of, finest, incomplete_month
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.repeats import Rule
@@ -29,33 +33,6 @@ from dtrs_pipeline.workspace.files import digest
 BATCH_LINES = 1_000_000
 
 
-def month_key(month: date) -> str:
-    """Name a month as partitions and settings do: YYYY-MM."""
-    return month.isoformat()[:7]
-
-
-def complete_months(by_source: Mapping[str, pl.Series], settings: Settings) -> list[date]:
-    """Return the months of the files' dates that are over, and within the settings' range."""
-    incomplete = incomplete_month(calendars_of(by_source, settings.sales.grain).values())
-    dates = pl.concat(by_source.values()).unique()
-    first, last = settings.input.first_month or "0000-01", settings.input.last_month or "9999-12"
-    seen = dates.dt.month_start().unique().sort()
-    months = [month for month in seen if month != incomplete and first <= month_key(month) <= last]
-    if not months:
-        raise InputError(
-            f"No complete month is left: the sales run from {dates.min()!s} to {dates.max()!s}. "
-            "Check --from and --to, or add more history."
-        )
-    if months[-1].year - months[0].year > limits.SPAN_YEARS:
-        raise InputError(
-            f"The sales run from {month_key(months[0])} to {month_key(months[-1])}, and the limit "
-            f"is {limits.SPAN_YEARS} years. Correct the dates, or give --from and --to."
-        )
-    if doubt := doubt_about(months):
-        raise InputError(doubt)
-    return months
-
-
 @dataclass(frozen=True)
 class Extracts:
     """The parsed sources in `cache`, as `ledger` lists them."""
@@ -65,36 +42,33 @@ class Extracts:
     settings: Settings
 
     @cached_property
-    def dates(self) -> dict[str, pl.Series]:
-        return dates_by_source(self.ledger)
+    def coverage(self) -> Coverage:
+        return Coverage(dates_by_source(self.ledger), self.settings, self.is_iri)
 
-    @cached_property
-    def calendars(self) -> dict[Calendar, list[str]]:
-        """The files of each calendar."""
-        sources: dict[Calendar, list[str]] = {}
-        for name, calendar in calendars_of(self.dates, self.settings.sales.grain).items():
-            sources.setdefault(calendar, []).append(name)
-        return sources
-
-    @cached_property
+    @property
     def calendar(self) -> Calendar:
-        return finest(self.calendars)
+        return self.coverage.calendar
 
     @cached_property
     def grain(self) -> str:
-        return " and ".join(dict.fromkeys(calendar.grain for calendar in self.calendars))
+        return " and ".join(dict.fromkeys(each.grain for each in self.coverage.frequencies))
+
+    @property
+    def months(self) -> list[date]:
+        return list(self.coverage.months)
 
     @cached_property
-    def months(self) -> list[date]:
-        return complete_months(self.dates, self.settings)
+    def dated(self) -> pl.DataFrame:
+        """The ledger with each entry's `period`, and whether that is `used` in the panel."""
+        ledger = self.coverage.dated(self.ledger)
+        return ledger.with_columns(used=pl.col("period").is_in(self.coverage.dates))
 
     @cached_property
     def totals(self) -> pl.DataFrame:
-        """The `lines` and `units` of each month as the files have them, and their digests."""
-        by_month = self.ledger.with_columns(day="date").group_by(MONTH)
+        """The `lines`, `units` and `days` of each period in use, as the files have them."""
+        by_period = self.dated.filter("used").rename({"date": "day"}).group_by(date="period")
         parts = pl.col("digest").unique(maintain_order=True)
-        periods = pl.col("day").n_unique().alias("periods")
-        return by_month.agg(pl.sum("lines", "units"), periods, parts).sort("date")
+        return by_period.agg(pl.sum("lines", "units"), parts, days=pl.n_unique("day")).sort("date")
 
     @cached_property
     def is_iri(self) -> bool:
@@ -120,12 +94,12 @@ class Extracts:
         rule = self.settings.sales.label_changes
         return rule == "latest" or (rule is None and self.is_iri)
 
-    def repeats(self, calendar: Calendar) -> Rule:
+    def repeats(self, frequency: Frequency) -> Rule:
         """Monthly and weekly figures are sums already. With other dates, each month is judged."""
-        ledger = self.ledger.filter(pl.col("source").is_in(self.calendars[calendar]))
+        ledger = self.ledger.filter(pl.col("source").is_in(self.coverage.frequencies[frequency]))
         weekdays = ledger["date"].unique().dt.weekday() - 1
-        weekly = calendar.grain == "weekly" and weekdays.is_in(calendar.weekdays).all()
-        usual: Rule = "refuse" if weekly or calendar.grain == "monthly" else None
+        weekly = frequency.grain == "weekly" and weekdays.is_in(frequency.weekdays).all()
+        usual: Rule = "refuse" if weekly or frequency.grain == "monthly" else None
         if "transactions" in ledger.columns and ledger["transactions"].any():
             usual = "transactions"
         return self.settings.sales.repeats or usual
@@ -188,20 +162,28 @@ class Extracts:
 
     def fingerprints(self) -> dict[date, str]:
         """Digest everything that each month's rows depend on."""
-        lookups, calendar = [pairs.rows() for pairs in self.lookups], self.calendar
+        lookups, frequencies = [pairs.rows() for pairs in self.lookups], self.coverage.frequencies
         choices = (self.layout, self.regular, lookups, self.latest_label_wins, self.spellings)
-        grains = [(c.grain, c.weekdays, self.repeats(c)) for c in self.calendars]
-        # Among several calendars, a file's grain and the extent of each count too.
-        rules = digest(grains, list(self.calendars.items()) * (len(grains) > 1), *choices)
+        grains = [(each.grain, each.weekdays, self.repeats(each)) for each in frequencies]
+        # Among several frequencies, a file's grain and the extent of each count too.
+        rules = digest(
+            self.calendar, grains, list(frequencies.items()) * (len(grains) > 1), *choices
+        )
+        parts, first = (
+            dict(self.totals["date", "digest"].iter_rows()),
+            self.coverage.frequency.first,
+        )
         return {
-            month: digest(rules, month, max(month, calendar.first), sorted(parts))
-            for month, parts in self.totals.select("date", "digest").iter_rows()
+            month: digest(
+                rules, dates, max(month, first), sorted({p for d in dates for p in parts[d]})
+            )
+            for month, dates in self.coverage.months.items()
         }
 
     def notices(self) -> list[str]:
         notices = [spelling_notice(*each) for each in self.spellings.items()]
         notices += self._lookups[1]
-        for column, names in self.names.items() if len(self.dates) > 1 else ():
+        for column, names in self.names.items() if len(self.coverage.days) > 1 else ():
             if len(twins := names.filter(names.str.strip_chars_start("0").is_duplicated())):
                 pair = sorted(twins, key=lambda name: (name.lstrip("0"), name))[:2]
                 notices.append(
@@ -209,36 +191,43 @@ class Extracts:
                     f"such as {pair[0]!r} and {pair[1]!r}, and are kept apart. If a spreadsheet "
                     "dropped the zeros, export that file again."
                 )
-        if len(self.calendars) > 1:
-            grains = (f"{some_of(names)} {c.grain}" for c, names in self.calendars.items())
+        coverage, calendar = self.coverage, self.calendar
+        if len(coverage.frequencies) > 1:
+            grains = (f"{some_of(names)} {f.grain}" for f, names in coverage.frequencies.items())
             notices.append(f"Each file is read in its own grain: {'; '.join(grains)}.")
-        month, last = incomplete_month(self.calendars), self.settings.input.last_month
-        if month is not None and (last is None or last >= month_key(month)):
-            end = min(each.last for each in self.calendars if each.incomplete_month == month)
-            units = self.totals.filter(date=month)["units"].sum()
+        if (period := coverage.incomplete) and is_chosen(period, self.settings):
+            end = min(f.last for f in coverage.frequencies if f.incomplete(calendar) == period)
+            units = self.dated.filter(period=period)["units"].sum()
             notices.append(
-                f"{month_key(month)} is incomplete: the sales end on {end}. Its {units:,.0f} units "
-                "are left out of training, and it is forecast instead."
+                f"{'The week of ' * (calendar.period == 'week')}{calendar.key(period)} is "
+                f"incomplete: the sales end on {end}. Its {units:,.0f} units are left out of "
+                "training, and it is forecast instead."
             )
+        if self.settings.forecast.week_start and calendar.period != "week":
+            notices.append(f"forecast.week_start has no effect on forecasts by {calendar.period}.")
         return notices
 
     def batches(self, months: list[date]) -> list[Batch]:
         """Divide `months` into runs of about `BATCH_LINES` lines, or one month if that is more."""
-        sizes = self.totals.filter(pl.col("date").is_in(months))
-        runs = sizes.with_columns(run=pl.col("lines").cum_sum() // BATCH_LINES)
-        rules = (self.regular, self.lookups, self.latest_label_wins, self.spellings)
-        has_exposure = self.calendar.grain != "monthly"
+        sizes = self.totals.group_by(MONTHS.dates()).agg(pl.sum("lines")).sort("date")
+        runs = sizes.filter(pl.col("date").is_in(months))
+        runs = runs.with_columns(run=pl.col("lines").cum_sum() // BATCH_LINES)
+        has_exposure = self.coverage.frequency.is_finer_than(self.calendar.period)
+        rules = (self.layout, has_exposure, self.regular, self.lookups, self.latest_label_wins)
         return [
-            Batch(own := run["date"].to_list(), self.files(own), self.layout, has_exposure, *rules)
-            for run in runs.partition_by("run")
+            Batch(own, self.files(own), self.calendar, *rules, self.spellings)
+            for own in (run["date"].to_list() for run in runs.partition_by("run"))
         ]
 
     def files(self, months: list[date]) -> list[Files]:
-        used, files = self.ledger.filter(MONTH.is_in(months)), []
-        for calendar, sources in self.calendars.items():
+        used, files = self.dated.filter("used", MONTHS.dates(pl.col("period")).is_in(months)), []
+        periods = [self.coverage.months[month] for month in months]
+        for frequency, sources in self.coverage.frequencies.items():
             own = used.filter(pl.col("source").is_in(sources))["part"].unique(maintain_order=True)
+            days_in = frequency.placing(self.calendar).days_in
+            days = [(days_in(dates[0])[0], days_in(dates[-1])[-1]) for dates in periods]
             if parts := [self.cache / part for part in own]:
-                files.append(Files(parts, calendar, self.repeats(calendar)))
+                files.append(Files(parts, days, frequency, self.repeats(frequency)))
         return files
 
 

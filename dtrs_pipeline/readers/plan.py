@@ -1,20 +1,25 @@
 """The plan: the rows that a user wants forecast."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.limits import MOST_HORIZON
-from dtrs_model.common.tables import refuse_repeats
-from dtrs_model.panel.calendar import Calendar, Grain, month_number
-from dtrs_model.panel.history import SERIES
-from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import monthly_plan, refuse_odd_exposure
-from dtrs_model.panel.spelling import respelled
-from dtrs_model.panel.weights import NO_CHANCES, are_chances
+from dtrs_model.api.common import refuse_repeats
+from dtrs_model.api.panel import (
+    SERIES,
+    Calendar,
+    Frequency,
+    Grain,
+    Layout,
+    period_plan,
+    redated_notices,
+    refuse_odd_exposure,
+    respelled,
+    tidied,
+)
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.lookups import read_lookups, with_lookups
@@ -27,18 +32,17 @@ WEIGHTS = "Each row counts in the totals by its weight, the chance that it happe
 
 
 def read_plan(
-    settings: Settings, layout: Layout, history: Calendar, known: Mapping[str, Iterable[str]] = {}
+    settings: Settings,
+    layout: Layout,
+    history: Frequency,
+    calendar: Calendar,
+    known: Mapping[str, Iterable[str]] = {},
 ) -> tuple[pl.DataFrame, Grain, list[str]]:
-    """Return `input.plan` as monthly rows, its grain, and notes.
+    """Return `input.plan` by the periods of `calendar`, its grain, and notes.
 
-    `history` is the calendar of the sales, and `known` has the spellings of their ids and labels.
+    `history` is the frequency of the sales, and `known` has the spellings of their ids and labels.
     """
-    path, last = settings.input.plan, last_planned(settings)
-    if (reach := month_number(last) - month_number(history.last)) > MOST_HORIZON:
-        raise InputError(
-            f"{path} reaches {last}, {reach:,} months past the sales, and the limit is "
-            f"{MOST_HORIZON}. Correct its dates."
-        )
+    path, period = settings.input.plan, calendar.period
     table = _open(
         settings, [key for key in layout.keys if key not in SERIES], [*settings.roles, "weight"]
     )
@@ -46,39 +50,51 @@ def read_plan(
     sales = find_sources(settings)[0] if lacking or history.grain == "weekly" else None
     if sales and (needed := [mode for mode in lacking if sales.columns()[mode] != NOWHERE]):
         _open(settings, [*needed, "date"], settings.roles)
-    lines, notes = respelled(pl.concat(table.sound_blocks()), known)
+    lines, notes = tidied(pl.concat(_blocks(table, settings)), known)
+    last, most = lines["date"].top_k(1).item(), calendar.longest_horizon
+    if (reach := calendar.number(last) - calendar.number(history.last)) > most:
+        raise InputError(
+            f"{path} reaches {last}, {reach:,} {period}s past the sales, and the limit is "
+            f"{most:,}. Correct its dates."
+        )
     lookups = [respelled(pairs, known)[0] for pairs in read_lookups(settings)]
     lines, notes = with_lookups(lines, lookups), [*table.notes, *notes]
-    if "weight" in lines.columns:
-        notes.append(WEIGHTS if (sound := are_chances(lines["weight"])) else NO_CHANCES)
-        lines = lines if sound else lines.drop("weight")
-    if isinstance(sales, SalesTable) and history.grain == "weekly":
+    notes += [WEIGHTS] * ("weight" in lines.columns)
+    if isinstance(sales, SalesTable) and history.grain == "weekly" and period == "month":
         periods = sales.periods()
         if periods := periods and periods.extended(lines["date"].unique().to_list()):
             lines, notes = periods.spread(lines), [*notes, periods.note]
     own = Layout.of(lines.columns, settings.context_modes)
-    calendar = history.of_plan(lines["date"])
-    rows = monthly_plan(lines, own, calendar)
+    frequency = history.of_plan(lines["date"], period)
+    if frequency.is_coarser_than(period) and period == "week":
+        raise InputError(f"{path} is monthly, but the forecasts are by week. Give a row per week.")
+    if not frequency.is_finer_than(period):
+        notes += redated_notices(lines["date"], calendar)
+    rows = period_plan(lines, own, frequency, calendar)
     try:
         refuse_repeats(rows, own.keys)
         if "exposure" in rows.columns:
             refuse_odd_exposure(rows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return rows, calendar.grain, [f"{path}: {note}" for note in notes]
+    return rows, frequency.grain, [f"{path}: {note}" for note in notes]
 
 
 def last_planned(settings: Settings) -> date:
     """Return the plan's last date. It is read in passing, so that a huge one is never held."""
-    lines, ends = 0, []
-    for rows in _open(settings, ["date"], SERIES).sound_blocks():
+    blocks = _blocks(_open(settings, ["date"], SERIES), settings)
+    return max(rows["date"].top_k(1).item() for rows in blocks if len(rows))
+
+
+def _blocks(table: Table, settings: Settings) -> Iterator[pl.DataFrame]:
+    lines = 0
+    for rows in table.sound_blocks():
         if (lines := lines + len(rows)) > limits.PLAN_LINES:
             raise InputError(
                 f"{settings.input.plan} has more lines than the limit of {limits.PLAN_LINES:,}. "
                 "Forecast it in parts."
             )
-        ends.append(rows["date"].top_k(1))
-    return pl.concat(ends).top_k(1).item()
+        yield rows
 
 
 def _open(settings: Settings, required: list[str], optional: Sequence[str]) -> Table:

@@ -14,14 +14,15 @@ MOST_DAYS, HARDLY_EVER = 0.5, 0.1
 
 
 def refused_months(rows: pl.DataFrame, tallies: pa.Table, rule: Rule) -> pl.Series:
-    """Return the months in which repeats are a mistake. `rows` have `lines` and `periods`."""
-    if rule in ("sum", "refuse"):
-        return rows["date"].unique() if rule == "refuse" else rows["date"][:0]
+    """Return the months in which repeats look like a mistake.
+
+    `rows` are by month, with their `lines` and `dates_`. `tallies` are as the files were parsed.
+    """
     own = np.bitwise_count(tallies["days"].to_numpy()) < tallies["lines"].to_numpy()
-    transactions = pl.Series(tallies["date"]).filter(own).unique()
-    lines, periods = pl.sum("lines"), pl.sum("periods")
+    transactions = pl.Series(tallies["date"]).filter(own).unique().dt.month_start()
+    lines, dates = pl.sum("lines"), pl.sum("dates_")
     by_month = rows.group_by("date").agg(
-        dense=pl.mean("periods") >= MOST_DAYS * 30, rare=lines - periods < HARDLY_EVER * lines
+        dense=pl.mean("dates_") >= MOST_DAYS * 30, rare=lines - dates < HARDLY_EVER * lines
     )
     # Where no file repeats itself, the repeats are an overlap between files.
     overlap = ~pl.col("date").is_in(transactions.implode())

@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
+from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.readers.rejects import NO_REJECTS
 
 # What browsers and copying tools add to the name of a file until it is whole.
@@ -20,7 +21,7 @@ class Block:
     """Some lines of a file.
 
     Attributes:
-        tallies: Their sums by month, earliest month first. See `dtrs_model.panel.tally`.
+        tallies: Their sums by period, the earliest first. See `dtrs_model.panel.tally`.
         totals: Their `lines` and `units` by date and promotion. These are counted from the lines
             themselves, so that the panel can be reconciled with the file. `content` may
             add up a hash of each line.
@@ -53,7 +54,7 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, calendar: Calendar = MONTHS) -> Iterator[Block]:
         """Yield the lines in the standard columns, a bounded number at a time."""
 
     @abstractmethod

@@ -7,9 +7,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.spelling import folded
-from dtrs_model.panel.tally import to_frame
+from dtrs_model.api.panel import Layout, folded, to_frame
 from dtrs_pipeline.readers.extracts import read_whole_part
 
 # For each column, what its other spellings are read as.

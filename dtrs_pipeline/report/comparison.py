@@ -1,13 +1,12 @@
-"""The paper's Tables 2 and 3, its monthly errors and its category plots, for any sales."""
+"""The paper's Tables 2 and 3, its errors by period and its category plots, for any sales."""
 
 import polars as pl
 
-from dtrs_model.common.tables import streamed
-from dtrs_model.forecasting.comparison import Comparison
-from dtrs_model.forecasting.sales import Sales
+from dtrs_model.api.common import streamed
+from dtrs_model.api.models import Comparison, Sales
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render
-from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_month
+from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_period
 
 # The paper's RMSE and MAE, on the licensed IRI drug-store data.
 PUBLISHED = {
@@ -19,13 +18,15 @@ PUBLISHED = {
 
 
 def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) -> str:
-    """Write the page. `sales` include the test months."""
+    """Write the page. `sales` include the test periods."""
     methods = comparison.choices["method"].to_list()
     overall = comparison.choices.join(
         scores.filter(grouping="all"), on="method", maintain_order="left"
     )
     gains = {f"r{name}": pl.col(name) / pl.first(name) - 1 for name in ("rmse", "mae")}
-    errors = {name: by_month(scores, name, methods) for name in ("rmse", "mae")}
+    errors = {
+        name: by_period(scores, sales.calendar.period, name, methods) for name in ("rmse", "mae")
+    }
     first_test = errors["mae"]["date"][0]
     categories = [
         {
@@ -44,7 +45,8 @@ def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) 
         "comparison.html",
         titles=TITLES,
         published=PUBLISHED,
-        months=sales.months,
+        period=sales.calendar.period,
+        dates=sales.dates,
         first_test=first_test,
         **_sizes(sales),
         overall=overall.with_columns(**gains),
@@ -59,5 +61,8 @@ def _sizes(sales: Sales) -> dict[str, object]:
     modes = [
         (m, counts[m][0], counts[label][0] if label else 1) for m, label in layout.modes.items()
     ]
-    seasons = len({month.month for month in sales.months})
-    return {"modes": [*modes, ("month", len(sales.months), seasons)], "records": counts["len"][0]}
+    seasons = pl.DataFrame({"date": sales.dates}).select(sales.calendar.seasons()).n_unique()
+    return {
+        "modes": [*modes, (sales.calendar.period, len(sales.dates), seasons)],
+        "records": counts["len"][0],
+    }

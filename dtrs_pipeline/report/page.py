@@ -5,7 +5,8 @@ from functools import cache
 from typing import Any
 
 import polars as pl
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 
 NOTHING, MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
 
@@ -30,8 +31,11 @@ def percent(share: float | None, sign: str = "") -> str:
     return "0%" if abs(share) < 0.005 else f"{share:{sign},.0%}".replace("-", MINUS)
 
 
-def month(day: date) -> str:
-    return f"{day:%b %Y}"
+@pass_context
+def when(context: Context, day: date) -> str:
+    """Write the date of one of the page's periods."""
+    forms = {"month": f"{day:%b %Y}", "week": f"{day.day} {day:%b %Y}"}
+    return forms.get(context["period"], f"{day:%a} {day.day} {day:%b %Y}")
 
 
 def short(text: str, most: int = 120) -> str:
@@ -46,6 +50,6 @@ def _environment() -> Environment:
         undefined=StrictUndefined,
         lstrip_blocks=True,
     )
-    environment.filters |= {each.__name__: each for each in (units, percent, month, short)}
+    environment.filters |= {each.__name__: each for each in (units, percent, when, short)}
     environment.filters["whole"] = "{:,}".format
     return environment

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from dtrs_model.common.intervals import BANDS
-from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_months
+from dtrs_model.api.common import BANDS
+from dtrs_model.api.models import BLUE, INK, draw_outlook, style_dates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def lines(table: pl.DataFrame, as_percent: bool = False, targets: tuple[float, .
             axes.plot(table["date"], column.to_numpy(), ".-", color=colour, markersize=4)
             for target in targets[number : number + 1]:
                 axes.axhline(target, color=colour, linestyle=":", linewidth=1)
-        style_months(axes)
+        style_dates(axes)
         if as_percent:
             axes.yaxis.set_major_formatter("{x:.0%}")
 
@@ -42,7 +42,7 @@ def lines(table: pl.DataFrame, as_percent: bool = False, targets: tuple[float, .
 
 
 def fit_and_forecast(means: pl.DataFrame, test: pl.DataFrame) -> str:
-    """Draw actual against fitted `means`, with the bands that the `test` months have."""
+    """Draw actual against fitted `means`, with the bands that the `test` periods have."""
 
     def draw(axes: "Axes") -> None:
         axes.plot(means["date"], means["forecast"], color=BLUE, linewidth=1)

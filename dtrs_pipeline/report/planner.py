@@ -6,13 +6,15 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.forecasting.baselines import BASELINES
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.api.models import BASELINES
+from dtrs_model.api.panel import YEAR, Calendar, Period
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render
 
-HISTORY_MONTHS, NEW_MONTHS = 36, 12
+HISTORY_MONTHS, NEW_MONTHS = 3 * YEAR, YEAR
+# A chart shows at most this many periods of history, and the report so many earlier forecasts.
+MOST_POINTS, MOST_EARLIER = 160, 12
 MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
 # A smaller change, as a share, is no news.
 LEAST_MOVE = 0.02
@@ -25,6 +27,7 @@ TITLES = {
     "bptf": "BPTF",
     "rem": "REM",
 }
+LAST_SEASON = {"week": "The same week last year", "day": "The same day of the last week"}
 
 
 @dataclass(frozen=True)
@@ -32,22 +35,24 @@ class Evidence:
     """All that the report shows.
 
     Attributes:
-        months: The last `HISTORY_MONTHS` of the sales.
+        uses_exposure: Whether the preset heeds how long an offer runs.
+        dates: The periods in the last `HISTORY_MONTHS` of the sales.
         history: Their `units` by `product` and `date`; with a plan, of the planned series alone.
         products: The `category` of every product that has sold or is planned, and its `first_sale`
-            in `months`, if any.
+            in `dates`, if any.
         totals: With 50% and 95% bounds.
-        scores, accuracy: The errors on the test, and those of earlier forecasts.
+        scores, accuracy: The errors on the test, and of the last forecast of each period.
         lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
         lines: The source lines that were read, kept, quarantined and filtered.
-        sales: The units, stores, products and months of the whole history, in words.
+        sales: The units, stores, products and periods of the whole history, in words.
     """
 
     planned: bool
-    preset: str
+    calendar: Calendar
+    uses_exposure: bool
     grain: str
     has_exposure: bool
-    months: list[date]
+    dates: list[date]
     history: pl.DataFrame
     products: pl.DataFrame
     totals: pl.DataFrame
@@ -61,11 +66,11 @@ class Evidence:
 
 
 def planner_report(evidence: Evidence) -> str:
-    ahead = evidence.totals.filter(grouping="all")
+    ahead, calendar = evidence.totals.filter(grouping="all"), evidence.calendar
     history = evidence.history.join(evidence.products, on="product")
-    sold = _by_month(history)
-    period = _Period.of(evidence.months, ahead["date"].to_list())
-    by_product = period.changes(evidence.totals, history, "product").join(
+    sold = _charted(history)
+    window = _Window.of(evidence.dates, ahead["date"].to_list(), calendar)
+    by_product = window.changes(evidence.totals, history, "product").join(
         evidence.products, left_on="key", right_on="product", how="left", maintain_order="left"
     )
     return render(
@@ -73,18 +78,21 @@ def planner_report(evidence: Evidence) -> str:
         planned=evidence.planned,
         grain=evidence.grain,
         has_exposure=evidence.has_exposure,
-        months_known=len(evidence.months),
-        origin=evidence.months[-1],
-        period=period,
-        titles=TITLES,
+        period=calendar.period,
+        periods_known=len(evidence.dates),
+        years_known=len(evidence.dates) / calendar.span(YEAR),
+        origin=evidence.dates[-1],
+        window=window,
+        titles=TITLES
+        | {"seasonal_naive": LAST_SEASON.get(calendar.period, TITLES["seasonal_naive"])},
         ahead=ahead,
-        overall=period.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all").row(
+        overall=window.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all").row(
             0, named=True
         ),
         wide=pictures.outlook(sold, ahead, pictures.WIDE),
         narrow=pictures.outlook(sold, ahead),
         **_trust(evidence),
-        **_categories(evidence, history, period),
+        **_categories(evidence, history, window),
         **_lifts(evidence),
         **_products(evidence, by_product),
         lines=evidence.lines,
@@ -97,33 +105,36 @@ def planner_report(evidence: Evidence) -> str:
     )
 
 
-def by_month(scores: pl.DataFrame, measure: str, methods: list[str]) -> pl.DataFrame:
+def by_period(
+    scores: pl.DataFrame, period: Period, measure: str, methods: list[str]
+) -> pl.DataFrame:
     """Return one measure of the test, with a column for each of `methods`."""
-    monthly = scores.filter(grouping="month").with_columns(date=pl.col("key").str.to_date("%Y-%m"))
-    return monthly.pivot("method", index="date", values=measure).select("date", *methods)
+    day = pl.col("key").str.to_date(Calendar(period).key_format)
+    dated = scores.filter(grouping=period).with_columns(date=day)
+    return dated.pivot("method", index="date", values=measure).select("date", *methods)
 
 
 @dataclass(frozen=True)
-class _Period:
-    """The first year of the forecast, and the months `before` it that it is compared with."""
+class _Window:
+    """The `dates` of the forecast's first year, and those `before` that it is compared with."""
 
-    months: list[date]
+    dates: list[date]
     before: list[date]
     is_year_on_year: bool
 
     @classmethod
-    def of(cls, history: list[date], ahead: list[date]) -> "_Period":
-        months = [month for month in ahead if month < add_months(ahead[0], 12)]
-        earlier = [add_months(month, -12) for month in months]
+    def of(cls, history: list[date], ahead: list[date], calendar: Calendar) -> "_Window":
+        dates = [day for day in ahead if day < calendar.date_of(ahead[0], calendar.year_before)]
+        earlier = [calendar.date_of(day, -calendar.year_before) for day in dates]
         known = set(earlier) <= set(history)
-        return cls(months, earlier if known else history[-len(months) :], known)
+        return cls(dates, earlier if known else history[-len(dates) :], known)
 
     def changes(self, totals: pl.DataFrame, history: pl.DataFrame, grouping: str) -> pl.DataFrame:
         """Return each key's `forecast`, its units `before`, and the `change`, largest first."""
-        rows = totals.filter(pl.col("date").is_in(self.months), grouping=grouping)
+        rows = totals.filter(pl.col("date").is_in(self.dates), grouping=grouping)
         first = pl.col("date", "forecast", "lower_95", "upper_95").first().name.prefix("first_")
         now = rows.group_by("key").agg(pl.sum("forecast").round(6), first)
-        stretch = len(self.months) / len(self.before)
+        stretch = len(self.dates) / len(self.before)
         past = history.filter(pl.col("date").is_in(self.before))
         then = past.group_by(key=grouping).agg(before=pl.sum("units") * stretch)
         both = now.join(then, on="key", how="left").with_columns(pl.col("before").fill_null(0))
@@ -134,8 +145,8 @@ class _Period:
         return both.sort("forecast", "key", descending=[True, False])
 
 
-def _by_month(history: pl.DataFrame) -> pl.DataFrame:
-    return history.group_by("date").agg(pl.sum("units")).sort("date")
+def _charted(history: pl.DataFrame) -> pl.DataFrame:
+    return history.group_by("date").agg(pl.sum("units")).sort("date").tail(MOST_POINTS)
 
 
 def _trust(evidence: Evidence) -> dict[str, Any]:
@@ -145,12 +156,11 @@ def _trust(evidence: Evidence) -> dict[str, Any]:
     if overall["mae"][-1] == overall["mae"][-2]:
         overall, methods = overall[:-1], methods[:-1]
     model, *baselines = overall.to_dicts()
-    own = scores.filter(grouping="month", method="model")
+    own = scores.filter(grouping=evidence.calendar.period, method="model")
     coverage = own.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
     levels = [name.removeprefix("coverage_") for name in coverage.columns]
-    errors = by_month(scores, "wape", methods)
+    errors = by_period(scores, evidence.calendar.period, "wape", methods)
     covered = coverage.insert_column(0, errors["date"])
-    scored = evidence.accuracy.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
     return {
         "model": model,
         "rival": min(baselines, key=lambda each: each["mae"]),
@@ -161,20 +171,20 @@ def _trust(evidence: Evidence) -> dict[str, Any]:
         "cold": scores.filter(grouping="history", key="cold", method="model"),
         "error_picture": pictures.lines(errors, True) if errors["model"].count() > 1 else None,
         "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
-        "earlier": scored.tail(12),
+        "earlier": evidence.accuracy.tail(MOST_EARLIER),
     }
 
 
-def _categories(evidence: Evidence, history: pl.DataFrame, period: _Period) -> dict[str, Any]:
+def _categories(evidence: Evidence, history: pl.DataFrame, window: _Window) -> dict[str, Any]:
     errors = evidence.scores.filter(grouping="category", method="model")["key", "wape"]
-    table = period.changes(evidence.totals, history, "category")
+    table = window.changes(evidence.totals, history, "category")
     table = table.join(errors, on="key", how="left", maintain_order="left")
     ahead = evidence.totals.filter(grouping="category")
     charts = [
         row
         | {
             "picture": pictures.outlook(
-                _by_month(history.filter(category=row["key"])), ahead.filter(key=row["key"])
+                _charted(history.filter(category=row["key"])), ahead.filter(key=row["key"])
             )
         }
         for row in table.head(MOST_CHARTS if len(table) > 1 else 0).to_dicts()
@@ -194,20 +204,20 @@ def _lifts(evidence: Evidence) -> dict[str, Any]:
     places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
     return {
         "lifts": lifts.with_columns(**places) if len(lifts) else [],
-        "lifts_mislead": evidence.preset == "paper" and evidence.has_exposure,
+        "lifts_mislead": evidence.has_exposure and not evidence.uses_exposure,
     }
 
 
 def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
     # In a short history, a slow seller's first sale says little about its launch.
-    since = evidence.months[-1 - min(NEW_MONTHS, len(evidence.months) // 3)]
+    since = evidence.dates[-1 - min(evidence.calendar.span(NEW_MONTHS), len(evidence.dates) // 3)]
     is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
     moved = pl.col("change").abs().fill_null(1) >= LEAST_MOVE
     new, known = changes.filter(is_new), changes.filter(~is_new, moved).sort("gain", "key")
     return {
         "new": new.head(MOST_PRODUCTS),
         "new_count": len(new),
-        "new_since": add_months(since, 1),
+        "new_since": evidence.calendar.date_of(since, 1),
         "new_units": new["forecast"].sum(),
         "rising": known.filter(pl.col("gain") > 0).reverse().head(MOST_PRODUCTS),
         "falling": known.filter(pl.col("gain") < 0).head(MOST_PRODUCTS),

@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow.parquet as pq
 
-from dtrs_model.common.tables import streamed, value_of
+from dtrs_model.api.common import streamed, value_of
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 
 CHUNK_ROWS = 1_000_000
@@ -25,7 +25,9 @@ def chunk_writer(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
         table = chunk.to_arrow()
         if writer is None:
             # Forecasts and bounds never repeat, so trying to code them only takes time.
-            coded = chunk.select(pl.exclude("^(forecast|lift|lower|upper)(_[0-9.]+)?$")).columns
+            coded = chunk.select(
+                pl.exclude("^(forecast|lift|(lower_|upper_|q)[0-9.]+|lower|upper)$")
+            ).columns
             options = {"compression": "zstd", "use_dictionary": coded}
             writer = files.enter_context(pq.ParquetWriter(path, table.schema, **options))
         if writing:

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import version
 
-from dtrs_model.storage.archive import FORMAT_VERSION
+from dtrs_model.api.common import FORMAT_VERSION
 from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, is_intact
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record, read_record
+
+# What records from before these settings were built with.
+ADDED = {"forecast.period": "month", "forecast.quantiles": []}
 
 
 class RefusedInputError(Exception):
@@ -40,7 +43,9 @@ def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict
                     reason = f"{source.name} has changed since it was built"
                     raise RefusedInputError(stage.name, reason)
             for name, value in stage.settings_used(workspace, settings).items():
-                if _as_set(then := record.settings.get(name, value)) != _as_set(value):
+                if _as_set(then := record.settings.get(name, ADDED.get(name, value))) != _as_set(
+                    value
+                ):
                     reason = f"it was built with {name} = {then}, which is now {value}"
                     raise RefusedInputError(stage.name, reason)
         return records[stage.name]

@@ -8,6 +8,8 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from dtrs_model.api.panel import Calendar
+
 MOST_TICKS = 6
 
 
@@ -18,6 +20,11 @@ class Plot:
     title: str
     table: pl.DataFrame
     kind: Literal["lines", "bars"] = "lines"
+
+
+def axis(calendar: Calendar) -> pl.Expr:
+    """Label a plot's x axis with the periods of `date`."""
+    return pl.col("date").dt.strftime(calendar.key_format).alias(calendar.period)
 
 
 def picture(plot: Plot) -> str:
@@ -34,7 +41,12 @@ def picture(plot: Plot) -> str:
             places = np.arange(len(x)) + (number + 0.5) * width - 0.4
             axes.bar(places, column.to_numpy(), width, label=column.name)
         else:
-            axes.plot(x.filter(known), column.filter(known), marker=".", label=column.name)
+            axes.plot(
+                x.filter(known),
+                column.filter(known),
+                marker="." * (len(x) < 200),
+                label=column.name,
+            )
     if plot.kind == "bars":
         axes.set_xticks(range(len(x)), x.to_list())
     else:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.api.common import Floats, Ints
 from dtrs_pipeline.readers.iri.format import CATEGORIES, PROMOTIONS, weeks_of
 
 # The peak week of the year and the swing in log sales, where common sense knows them.

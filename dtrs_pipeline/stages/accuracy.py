@@ -1,21 +1,22 @@
 """Published forecasts, scored against the sales that followed them."""
 
 from datetime import date
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from dtrs_model import score
-from dtrs_model.common.intervals import bound_names
-from dtrs_model.panel.calendar import month_number
-from dtrs_pipeline.runner.plots import Plot
+from dtrs_model.api.common import bound_names
+from dtrs_model.api.panel import MONTHS, YEAR, Calendar
+from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import outputs
-from dtrs_pipeline.stages.labels import LABELS
-from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.extracts import calendar_of
+from dtrs_pipeline.stages.labels import LABELS, panel_periods
 from dtrs_pipeline.stages.splits import actual_sales
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
@@ -26,44 +27,60 @@ FORECASTS, INTERVALS = (Path(stage.path).name for stage in (outputs.FORECASTS, o
 
 def score_earlier_forecasts(task: Task) -> Summary:
     sets, absent = published_sets(task.workspace), task.settings.sales.absent
-    actuals = {month: digest(each, absent) for month, each in panel_months(task.workspace).items()}
+    actuals = {day: digest(each, absent) for day, each in panel_periods(task.workspace).items()}
+    calendar = calendar_of(task.workspace)
     scored = blank = task.stage.suites[0].blank()
     if sets and sets[-1].has(SCORES):
         scored = pl.read_parquet(sets[-1].folder / SCORES, glob=False)
     elif task.has(task.stage.path):
         scored = read_published(task.workspace, task.stage)
-    # Scores outlive their set. While it is kept, they follow corrections of the sales.
+    if "period" not in scored.columns:
+        scored = scored.with_columns(period=pl.lit("month"))
+    # Scores outlive their set. While it is kept, and by the present periods, they follow
+    # corrections of the sales.
+    sets = [each for each in sets if _is_by(each, calendar)]
     kept = pl.col("set").is_in([each.manifest.number for each in sets])
     scored = scored.filter(~kept | pl.col("actuals").is_in(list(actuals.values())))
 
     done, fresh = set(scored["set", "date"].iter_rows()), []
-    for month, content in actuals.items():
-        due = [s for s in sets if _reaches(s, month) and (s.manifest.number, month) not in done]
-        if due := [each for each in due if _is_whole(task, each)]:
-            sales = actual_sales(task, [month]).collect()
-            found = (_scores(each, month, sales) for each in due)
-            fresh += [pl.DataFrame(row | {"actuals": content}) for row in found if row]
+    pairs = ((day, each) for day in actuals for each in sets if _reaches(each, day, calendar))
+    due = [(d, s) for d, s in pairs if (s.manifest.number, d) not in done and _is_whole(task, s)]
+    for _, group in groupby(due, lambda pair: MONTHS.number(pair[0])):
+        month = list(group)
+        sales = actual_sales(task, sorted({day for day, _ in month})).collect()
+        found = ((day, _scores(s, day, sales.filter(date=day), calendar)) for day, s in month)
+        fresh += [pl.DataFrame(row | {"actuals": actuals[day]}) for day, row in found if row]
     table = pl.concat([blank, scored, *fresh], how="diagonal_relaxed").sort("date", "set")
-    task.gate(table, scores_of_this_month=pl.len().over("set", "date"))
+    task.gate(table, scores_of_this_period=pl.len().over("set", "date"))
     table.write_parquet(task.draft())
 
-    latest = table.unique("date", keep="last", maintain_order=True).tail(24)
-    errors = latest.select(month=pl.col("date").dt.strftime("%Y-%m"), WAPE="wape", bias="bias")
-    plots = [Plot("Error of the last forecast before each month", errors)] * bool(len(table))
-    facts = latest.select("wape", "bias").row(-1, named=True) if len(table) else {}
-    return Summary.of(table.reverse(), *plots, **facts)
+    latest = latest_scores(table, calendar).tail(calendar.span(2 * YEAR))
+    errors = latest.select(axis(calendar), WAPE="wape", bias="bias")
+    plots = [Plot(f"Error of the last forecast before each {calendar.period}", errors)]
+    facts = latest.select("wape", "bias").row(-1, named=True) if len(latest) else {}
+    return Summary.of(table.reverse(), *plots * bool(len(latest)), **facts)
 
 
-def _reaches(published: PublishedSet, month: date) -> bool:
-    if month <= published.manifest.origin:
-        return False
+def latest_scores(table: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+    """Keep the last forecast of each period of `calendar` that had sales."""
+    own = table.filter(period=calendar.period) if "period" in table.columns else table
+    return own.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
+
+
+def _is_by(published: PublishedSet, calendar: Calendar) -> bool:
+    origin = published.manifest.origin
+    return published.manifest.period == calendar.period and calendar.date_of(origin) == origin
+
+
+def _reaches(published: PublishedSet, day: date, calendar: Calendar) -> bool:
     # A plan may reach past the horizon.
     planned = published.manifest.settings["input"]["plan"] is not None
-    return planned or _ahead(published, month) <= published.manifest.horizon
+    ahead = _ahead(published, day, calendar)
+    return ahead > 0 and (planned or ahead <= published.manifest.horizon)
 
 
-def _ahead(published: PublishedSet, month: date) -> int:
-    return month_number(month) - month_number(published.manifest.origin)
+def _ahead(published: PublishedSet, day: date, calendar: Calendar) -> int:
+    return calendar.number(day) - calendar.number(published.manifest.origin)
 
 
 def _is_whole(task: Task, published: PublishedSet) -> bool:
@@ -74,9 +91,11 @@ def _is_whole(task: Task, published: PublishedSet) -> bool:
     return whole
 
 
-def _scores(published: PublishedSet, month: date, sales: pl.DataFrame) -> dict[str, Any] | None:
+def _scores(
+    published: PublishedSet, day: date, sales: pl.DataFrame, calendar: Calendar
+) -> dict[str, Any] | None:
     forecasts, intervals = (
-        pl.scan_parquet(published.folder / name, glob=False).filter(date=month)
+        pl.scan_parquet(published.folder / name, glob=False).filter(date=day)
         for name in (FORECASTS, INTERVALS)
     )
     keys = [name for name in forecasts.collect_schema() if name in sales.columns]
@@ -91,8 +110,9 @@ def _scores(published: PublishedSet, month: date, sales: pl.DataFrame) -> dict[s
     return {
         "set": published.manifest.number,
         "origin": published.manifest.origin,
-        "date": month,
-        "ahead": _ahead(published, month),
+        "date": day,
+        "period": calendar.period,
+        "ahead": _ahead(published, day, calendar),
         **figures.row(0, named=True),
         "expected_units": expected["forecast"].dot(expected["weight"]),
         "actual_units": sales["units"].sum(),

@@ -13,7 +13,7 @@ import polars as pl
 from dtrs_pipeline.readers.archives import on_disk
 from dtrs_pipeline.readers.discovery import find_sources, side_files, source_name, unfinished_copies
 from dtrs_pipeline.readers.panel import dates_by_source
-from dtrs_pipeline.readers.survey import months_in, survey
+from dtrs_pipeline.readers.survey import survey
 from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
@@ -82,10 +82,20 @@ def months_due(workspace: Workspace, settings: Settings) -> Months:
     sources = find_sources(settings)
     steady = [s for s in sources if changed.isdisjoint(str(on_disk(p)) for p in s.files())]
     known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
-    months, touched = survey(settings, sources, known)
-    touched |= months_in(dates.values())
+    coverage = survey(settings, sources, known)
+    months, calendar = list(coverage.months), coverage.calendar
+    periods = coverage.periods_of(set(coverage.days) - set(known))
+    periods += [calendar.date_of(day) for days in dates.values() for day in days]
+    touched, panel = (
+        {day.replace(day=1) for day in periods},
+        read_record(workspace, MONTHLY_PANEL.name),
+    )
     # After a failure, Dagster shows that run's whole range as failed until it is built again.
-    sound = known and not read_record(workspace, MONTHLY_PANEL.name).objection
+    sound = (
+        known
+        and not panel.objection
+        and panel.settings.get("forecast.period", "month") == calendar.period
+    )
     built = panel_months(workspace) if sound else {}
     due = [
         month

@@ -4,11 +4,9 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model import Search, score
-from dtrs_model.common.workers import Effort, own_threads
-from dtrs_model.forecasting.comparison import compare_methods
-from dtrs_model.forecasting.sales import read_sales
-from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model import Search
+from dtrs_model.api.common import Effort, own_threads
+from dtrs_model.api.models import Comparison, Sales, Tuning, compare_methods
 from dtrs_pipeline.report.comparison import comparison_page
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
@@ -21,14 +19,15 @@ def competitor_settings(workspace: Workspace) -> dict[str, Any]:
     return settings.values(["evaluation", "search"] if settings.evaluation.competitors else [])
 
 
-def with_competitors(
-    task: Task, panel: pl.LazyFrame, rows: pl.DataFrame, tuning: Tuning
-) -> pl.DataFrame:
-    """Add each competitor's forecasts to the test `rows`, and draft the `COMPARISON`."""
-    settings, sales = task.settings, read_sales(panel, task.settings.context_modes)
-    past = sales.during([month for month in sales.months if month <= rows["origin"][0]])
+def run_competitors(
+    task: Task, sales: Sales, rows: pl.DataFrame, tuning: Tuning
+) -> Comparison | None:
+    """Have each competitor forecast the test `rows`, if there are any."""
+    if not (settings := task.settings).evaluation.competitors:
+        return None
+    past = sales.during([day for day in sales.dates if day <= rows["origin"][0]])
     with own_threads(settings.forecast.n_jobs) as threads:
-        comparison = compare_methods(
+        return compare_methods(
             settings.evaluation.competitors,
             past.filled(settings.sales.absent),
             rows[sales.layout.columns],
@@ -36,7 +35,10 @@ def with_competitors(
             Effort(settings.forecast.seed, threads),
             tuning,
         )
-    rows = rows.hstack(comparison.forecasts)
+
+
+def draft_comparison(
+    task: Task, sales: Sales, comparison: Comparison, scores: pl.DataFrame
+) -> None:
     comparison.means.write_parquet(task.draft(MEANS))
-    task.draft(PAGE).write_text(comparison_page(sales, comparison, score(rows)), encoding="utf-8")
-    return rows
+    task.draft(PAGE).write_text(comparison_page(sales, comparison, scores), encoding="utf-8")

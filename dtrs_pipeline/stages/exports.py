@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.tables import batches, value_of
+from dtrs_model.api.common import batches, value_of
 from dtrs_pipeline import limits
 
 FORMATS = ("csv", "xlsx", "parquet")

@@ -2,23 +2,24 @@
 
 import polars as pl
 
-from dtrs_model.panel.calendar import MONTH
+from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.readers.continuity import gaps
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
-from dtrs_pipeline.readers.extracts import READER_VERSION, fingerprint, parse_sources
+from dtrs_pipeline.readers.extracts import READER_VERSION, fingerprint, parse_sources, tallied_by
 from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.losses import continues, earlier_set, months_lost, published_files
+from dtrs_pipeline.stages.losses import continues, earlier_set, periods_lost, published_files
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import delete_parses
 
 ACCOUNTS = "raw/accounts.parquet"
 # Under this key a record has the version of the readers. Those of dtrs 0.2 have none.
 READER = "reader"
+CALENDAR = ("forecast.period", "forecast.week_start")
 FATES = ("kept", "quarantined", "filtered")
 
 
@@ -37,12 +38,12 @@ def parse_extracts(task: Task) -> Summary:
     task.gate(
         ledger,
         files_with_these_lines=delivery.files_with_these_lines(),
-        best_month=pl.sum("units").over(MONTH).max(),
+        best_month=pl.sum("units").over(MONTHS.dates()).max(),
     )
     ledger = ledger.drop("content", strict=False)
 
     extracts = Extracts(cache, ledger, task.settings)
-    accounts = delivery.accounts(extracts.months)
+    accounts = delivery.accounts(extracts.dated["used"])
     task.gate(
         accounts,
         "source_files",
@@ -58,7 +59,7 @@ def parse_extracts(task: Task) -> Summary:
         task.notice(f"{len(task.set_aside):,} unreadable line(s) are set aside.")
     if published := earlier_set(task, accounts["fingerprint"]):
         task.gate(published_files(task, published, found, accounts, ledger), "published_files")
-    lost = months_lost(task, published, extracts.months[-1])
+    lost = periods_lost(task, published, extracts.coverage)
     task.gate(pl.concat([gaps(extracts), *lost]), "periods")
     ledger.write_parquet(task.draft())
     accounts.write_parquet(task.draft(ACCOUNTS))
@@ -89,7 +90,9 @@ def _lines_read_before(task: Task, accounts: pl.DataFrame) -> pl.Expr:
 
 def _outside(settings: Settings) -> tuple[object, ...]:
     found = find_files(settings)
-    fingerprints = {source_name(s.path, settings): fingerprint(s) for s in found.sources}
+    fingerprints = {
+        source_name(s.path, settings): fingerprint(s, tallied_by(settings)) for s in found.sources
+    }
     return settings.input.data, fingerprints, found.unread
 
 
@@ -111,6 +114,12 @@ def published_extracts(workspace: Workspace) -> Extracts:
     )
 
 
+def calendar_of(workspace: Workspace) -> Calendar:
+    """Only weeks depend on the sales, for the day by which they are dated."""
+    period = workspace.settings().forecast.period
+    return published_extracts(workspace).calendar if period == "week" else Calendar(period)
+
+
 RAW_EXTRACTS = Stage(
     "raw_extracts",
     (),
@@ -119,7 +128,7 @@ RAW_EXTRACTS = Stage(
     parse_extracts,
     settings=(
         *("columns", "context", "reading", "iri", "input.first_month", "input.last_month"),
-        *("sales.grain", "sales.repeats", "gates.unreadable_share"),
+        *("sales.grain", "sales.repeats", "gates.unreadable_share", *CALENDAR),
     ),
     outside=_outside,
 )

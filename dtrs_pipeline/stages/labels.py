@@ -1,19 +1,19 @@
-"""The subgroup of every store, product, promotion and month."""
+"""The subgroup of every store, product, promotion and period."""
 
+from datetime import date
 from functools import partial
 
 import polars as pl
 
-from dtrs_model.panel.history import SERIES
-from dtrs_model.panel.layout import NO_PROMOTION, STANDARD_MODES, UNLABELLED
+from dtrs_model.api.common import streamed
+from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, STANDARD_MODES, UNLABELLED
 from dtrs_pipeline.readers.continuity import stores_cut_short
-from dtrs_pipeline.readers.panel import month_key
-from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.extracts import published_extracts, source_fingerprints
-from dtrs_pipeline.stages.losses import earlier_set, first_month_of_note, silent_members
+from dtrs_pipeline.stages.extracts import calendar_of, published_extracts, source_fingerprints
+from dtrs_pipeline.stages.losses import earlier_set, first_date_of_note, silent_members
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -24,10 +24,12 @@ def label_members(mode: str, task: Task) -> Summary:
     defaults = {mode: NO_PROMOTION, label: "all"}
     panel = panel.with_columns(**{n: pl.lit(v) for n, v in defaults.items() if n not in present})
     published = earlier_set(task, source_fingerprints(task.workspace))
-    # The months that cannot show who fell silent are lumped together.
-    start = first_month_of_note(max(panel_months(task.workspace)), published)
-    months = [pl.col("date").clip(lower_bound=start)] * (mode in SERIES)
-    groups = panel.group_by(mode, label, *months).agg(pl.sum("units"), last=pl.max("date"))
+    extracts = published_extracts(task.workspace)
+    calendar = extracts.calendar.at_least_weekly(last := extracts.coverage.dates[-1])
+    # The periods that cannot show who fell silent are lumped together.
+    start = first_date_of_note(last, published, calendar)
+    dates = [calendar.dates().clip(lower_bound=start)] * (mode in SERIES)
+    groups = panel.group_by(mode, label, *dates).agg(pl.sum("units"), last=pl.max("date"))
     sums = groups.collect(engine="streaming")
     seen = sums.group_by(mode, label).agg(date=pl.max("last"))
     # An empty label is no conflict: the member takes the one that it has elsewhere.
@@ -35,7 +37,7 @@ def label_members(mode: str, task: Task) -> Summary:
     pairs = seen.filter(known | ~known.any().over(mode)).sort(mode, "date", label)
     changed = pl.col(mode).is_duplicated()
     members, relabelled = pairs[mode].n_unique(), pl.lit(0.0)
-    if (extracts := published_extracts(task.workspace)).latest_label_wins:
+    if extracts.latest_label_wins:
         movers = pairs.filter(changed)[mode].unique()
         relabelled = pl.col(mode).is_in(movers.implode()) * (len(movers) / members)
         pairs = pairs.unique(mode, keep="last", maintain_order=True)
@@ -46,25 +48,36 @@ def label_members(mode: str, task: Task) -> Summary:
     shares = {"share_relabelled": relabelled, "share_unlabelled": blank * blank.mean()}
     task.gate(labels, labels=pl.len().over(mode), **shares)
     if mode in SERIES:
-        sales = sums.group_by(mode, "date").agg(pl.sum("units").round(6))
+        sales = sums.group_by(mode, "date").agg(pl.sum("units").round(6), pl.max("last"))
         cut_short = stores_cut_short(extracts) if mode == "store" else {}
-        task.gate(silent_members(mode, sales, published, cut_short), f"silent_{mode}s")
+        task.gate(silent_members(mode, sales, calendar, published, cut_short), f"silent_{mode}s")
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
 
-def label_months(task: Task) -> Summary:
-    counts = (
-        whole_panel(task.workspace).group_by("date").agg(rows=pl.len()).collect(engine="streaming")
+def label_periods(task: Task) -> Summary:
+    calendar, panel = calendar_of(task.workspace), whole_panel(task.workspace).group_by("date")
+    if calendar == MONTHS:
+        content = pl.col("date").replace_strict(panel_months(task.workspace), default=None)
+        counts = streamed(panel.agg(rows=pl.len())).with_columns(fingerprint=content)
+    else:
+        # A month's file changes with each new period, so it cannot tell that from a correction.
+        content = pl.struct(pl.exclude("date")).hash().bitwise_xor().cast(pl.String)
+        counts = streamed(panel.agg(rows=pl.len(), fingerprint=content))
+    periods = counts.sort("date").select(
+        "date", calendar.seasons().alias("season"), "rows", "fingerprint"
     )
-    season = pl.col("date").dt.month().alias("season")
-    content = pl.col("date").replace_strict(panel_months(task.workspace), default=None)
-    months = counts.sort("date").select("date", season, "rows", fingerprint=content)
-    months = months.cast({pl.selectors.integer(): pl.Int64})
-    task.gate(months)
-    months.write_parquet(task.draft())
-    rows = months.select(month=pl.col("date").dt.strftime("%Y-%m"), rows="rows")
-    return Summary.of(months, Plot("Rows in the panel", rows))
+    periods = periods.cast({pl.selectors.integer(): pl.Int64})
+    task.gate(periods)
+    periods.write_parquet(task.draft())
+    return Summary.of(periods, Plot("Rows in the panel", periods.select(axis(calendar), "rows")))
+
+
+def panel_periods(workspace: Workspace) -> dict[date, str]:
+    """Return the fingerprint of each period of the panel, in order."""
+    if workspace.settings().forecast.period == "month":
+        return panel_months(workspace)
+    return dict(read_published(workspace, PERIOD_LABELS)["date", "fingerprint"].iter_rows())
 
 
 def whole_panel(workspace: Workspace) -> pl.LazyFrame:
@@ -74,24 +87,26 @@ def whole_panel(workspace: Workspace) -> pl.LazyFrame:
 
 def sales_in_brief(workspace: Workspace) -> str:
     """Give the figures by which a person can check the panel against its source."""
-    months, extracts = list(panel_months(workspace)), published_extracts(workspace)
+    extracts = published_extracts(workspace)
+    dates, key = extracts.coverage.dates, extracts.calendar.key
     stores, products = (len(read_published(workspace, MEMBER_LABELS[mode])) for mode in SERIES)
-    units, every = extracts.totals.filter(pl.col("date").is_in(months)), extracts.totals
-    used, read = (f"{round(each['units'].sum(), 3):,.15g}" for each in (units, every))
+    used, read = (
+        f"{round(each['units'].sum(), 3):,.15g}" for each in (extracts.totals, extracts.ledger)
+    )
     return (
         f"{used} units, {stores:,} store(s), {products:,} product(s), "
-        f"{month_key(months[0])} to {month_key(months[-1])}"
-    ) + f" ({read} units with the months left out)" * (used != read)
+        f"{key(dates[0])} to {key(dates[-1])}"
+    ) + f" ({read} units with the {extracts.calendar.period}s left out)" * (used != read)
 
 
 def _stage(subject: str) -> Stage:
     name = f"{subject}_labels"
-    build = label_months if subject == "month" else partial(label_members, subject)
+    build = label_periods if subject == "month" else partial(label_members, subject)
     path = f"labels/{subject}.parquet"
     contracts = (name, *[f"silent_{subject}s"] * (subject in SERIES))
     return Stage(name, (MONTHLY_PANEL,), contracts, path, build, settings=("sales.label_changes",))
 
 
 MEMBER_LABELS = {mode: _stage(mode) for mode in STANDARD_MODES}
-MONTH_LABELS = _stage("month")
-LABELS = (*MEMBER_LABELS.values(), MONTH_LABELS)
+PERIOD_LABELS = _stage("month")
+LABELS = (*MEMBER_LABELS.values(), PERIOD_LABELS)

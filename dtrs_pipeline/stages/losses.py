@@ -1,4 +1,4 @@
-"""What the last published set had, and the sales now lack: files, months, stores and products."""
+"""What the last published set had, and the sales now lack: files, periods, stores and products."""
 
 from collections.abc import Iterable, Mapping
 from datetime import date
@@ -6,7 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.panel.calendar import add_months, month_number
+from dtrs_model.api.panel import Calendar
+from dtrs_pipeline.readers.coverage import Coverage, is_chosen
 from dtrs_pipeline.readers.discovery import NOT_CHOSEN, Found
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.workspace.sets import PublishedSet, present_set
@@ -14,8 +15,8 @@ from dtrs_pipeline.workspace.sets import PublishedSet, present_set
 TOTALS = "totals.parquet"
 # A file has been replaced if other files now have the very same lines on this share of its dates.
 REPLACED = 0.9
-# A member is missed if it sold in each of so many months, and fell silent in the last so many.
-STEADY_MONTHS, SILENT_MONTHS = 6, 3
+# A member is missed if it sold in each of so many periods, and fell silent in so many last months.
+LEAST_STEADY, STEADY_PERIODS, SILENT_MONTHS = 3, 6, 3
 
 
 def continues(task: Task, files: Iterable[str], data: str | None, before: Iterable[str]) -> bool:
@@ -52,8 +53,9 @@ def published_files(
 
 def _still_missed(task: Task, before: pl.DataFrame, now: pl.DataFrame) -> set[str]:
     """Return the files of the last ledger whose lines in the chosen months are not found again."""
-    month, chosen = pl.col("date").dt.strftime("%Y-%m"), task.settings.input
-    wanted = (month >= (chosen.first_month or "0000-01")) & (month <= (chosen.last_month or "9"))
+    wanted = pl.col("date").is_in(
+        [d for d in before["date"].unique() if is_chosen(d, task.settings)]
+    )
     figures = pl.sum("lines"), pl.sum("units").round(3)
     then, again = (ledger.group_by("date").agg(figures) for ledger in (before, now))
     same = then.join(again, on=["date", "lines", "units"])["date"]
@@ -63,56 +65,63 @@ def _still_missed(task: Task, before: pl.DataFrame, now: pl.DataFrame) -> set[st
     return set(shares.filter(pl.col("date") < REPLACED)["source"])
 
 
-def months_lost(task: Task, published: PublishedSet | None, last: date) -> list[pl.DataFrame]:
-    """Return, as a gap, the last months that the published set had and the sales now lack."""
-    if published is None or task.settings.input.last_month or published.manifest.origin <= last:
+def periods_lost(task: Task, published: PublishedSet | None, sales: Coverage) -> list[pl.DataFrame]:
+    """Return, as a gap, the last periods that the published set had and the sales now lack."""
+    calendar, last = sales.calendar, sales.dates[-1]
+    if (
+        not published
+        or published.manifest.period != calendar.period
+        or task.settings.input.last_month
+    ):
         return []
-    origin = published.manifest.origin
-    gap = {"source": "the published set", "previous": last, "date": add_months(origin, 1)}
-    return [pl.DataFrame(gap | {"missing": month_number(origin) - month_number(last)})]
+    origin, weeks = published.manifest.origin, calendar.at_least_weekly(last)
+    gap = {"source": "the published set", "previous": last, "date": calendar.date_of(origin, 1)}
+    missing = weeks.number(origin) - weeks.number(last)
+    return [pl.DataFrame(gap | {"missing": missing})] if missing > 0 else []
 
 
-def first_month_of_note(last: date, published: PublishedSet | None) -> date:
-    """Return a month before all that `silent_members` looks at one by one."""
-    return add_months(_silent_since(last, published), -12)
+def first_date_of_note(last: date, published: PublishedSet | None, calendar: Calendar) -> date:
+    """Return a period before all that `silent_members` looks at one by one."""
+    return calendar.date_of(_silent_since(last, published, calendar), -calendar.year_before)
 
 
-def _silent_since(last: date, published: PublishedSet | None) -> date:
-    since = add_months(last, -SILENT_MONTHS)
+def _silent_since(last: date, published: PublishedSet | None, calendar: Calendar) -> date:
+    since = calendar.date_of(last, -calendar.span(SILENT_MONTHS))
     return min(since, published.manifest.origin) if published else since
 
 
 def silent_members(
     mode: str,
     sales: pl.DataFrame,
+    calendar: Calendar,
     published: PublishedSet | None,
     cut_short: Mapping[str, date] = {},
 ) -> pl.DataFrame:
     """List the stores or products that have stopped reporting, the largest first.
 
     Args:
-        sales: The `units` of each member of `mode` by `date`.
+        sales: The `units` of each member of `mode` by `date` in `calendar`, and its `last` day.
         cut_short: The last day of those that stopped within the last month.
 
     Returns:
         Each one's `last_sale`, and its `share` of the units while it sold. One that the `published`
-        set forecast, and that is gone from all months, has no last sale.
+        set forecast, and that is gone from all periods, has no last sale.
     """
-    months = sales["date"].unique().sort()
-    since = _silent_since(months[-1], published)
-    # Counted in months that have sales, so that a month which all lack breaks no one's run.
+    dates = sales["date"].unique().sort()
+    since = _silent_since(dates[-1], published, calendar)
+    # Counted in periods that have sales, so that one which all lack breaks no one's run.
     place, last = pl.col("date").rank("dense"), pl.col("place").max().over(mode)
     sold = sales.with_columns(place=place, all_units=pl.sum("units").over("date"))
     sold = sold.filter(pl.col("units") > 0)
-    before = sold.filter(last < len(months), pl.col("place") > last - STEADY_MONTHS)
+    before = sold.filter(last < len(dates), pl.col("place") > last - STEADY_PERIODS)
     share = (pl.sum("units") / pl.sum("all_units")).clip(0, 1)
     runs = before.group_by(mode).agg(
-        last_sale=pl.max("date"),
+        last_sale=pl.max("last"),
         share=share,
-        steady=pl.len() >= pl.max("place").clip(SILENT_MONTHS, STEADY_MONTHS),
+        steady=pl.len() >= pl.max("place").clip(LEAST_STEADY, STEADY_PERIODS),
     )
-    # One that was selling a year ago, and missed this month then too, is out of season.
-    year_ago = add_months(months[-1], -12)
+    # One that was selling a year ago, and missed this period then too, is out of season.
+    year_ago = calendar.date_of(dates[-1], -calendar.year_before)
     seasons = sold.group_by(mode).agg(
         off=(pl.min("date") < year_ago) & pl.col("date").ne(year_ago).all()
     )
@@ -122,7 +131,7 @@ def silent_members(
     last_day = pl.col(mode).replace_strict(cut_short, default=None, return_dtype=pl.Date)
     lately = sold.filter(pl.col(mode).is_in(list(cut_short))).group_by(mode).agg(share=share)
     parts = [silent.select(mode, "last_sale", "share"), lately.with_columns(last_sale=last_day)]
-    if published and published.manifest.origin <= months[-1] and published.has(TOTALS):
+    if published and published.manifest.origin <= dates[-1] and published.has(TOTALS):
         totals = pl.scan_parquet(published.folder / TOTALS, glob=False).filter(grouping=mode)
         shares = totals.group_by(pl.col("key").alias(mode)).agg(share=pl.sum("forecast")).collect()
         shares = shares.with_columns((pl.col("share") / pl.sum("share")).fill_nan(0).clip(0, 1))

@@ -6,22 +6,24 @@ from datetime import date
 
 import polars as pl
 
-from dtrs_model import Forecaster, Search
-from dtrs_model.forecasting.baselines import BASELINES
-from dtrs_model.forecasting.scores import score
-from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.panel.splits import SPLITS
-from dtrs_model.storage.archive import summarise_file
-from dtrs_pipeline.readers.panel import month_key
+from dtrs_model import Forecaster, Search, score
+from dtrs_model.api.models import BASELINES, Tuning, summarise_file
+from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import retraining
-from dtrs_pipeline.stages.competitors import COMPARISON, competitor_settings, with_competitors
-from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.competitors import (
+    COMPARISON,
+    competitor_settings,
+    draft_comparison,
+    run_competitors,
+)
+from dtrs_pipeline.stages.extracts import calendar_of
+from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
-from dtrs_pipeline.stages.splits import SPLIT, horizon_of, months_of, sales_of
+from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, sales_of
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import Manifest, present_set
 
@@ -29,7 +31,7 @@ TEST_FORECASTS = "evaluation/test_forecasts.parquet"
 
 
 def tune(task: Task) -> Summary:
-    train, validation = months_of(task, "train", "validation")
+    train, validation = dates_of(task, "train", "validation")
     now = provenance(task, train + validation)
     if reason := retraining.reason_to_tune(task, now):
         how = f"Tuned, since {reason}."
@@ -38,7 +40,9 @@ def tune(task: Task) -> Summary:
         sales = sales_of(task, train + validation)
         tuning = _forecaster(task).tune(sales, len(validation), task.listener.progress)
         tuning.save(task.draft())
-        task.record.sources.update(now, **{TUNED_AT: month_key(max(panel_months(task.workspace)))})
+        task.record.sources.update(
+            now, **{TUNED_AT: _key(task, max(panel_periods(task.workspace)))}
+        )
     else:
         how, tuning = f"Kept from {task.previous.sources[TUNED_AT]}.", _tuning(task)
         task.keep(task.stage.path)
@@ -48,8 +52,8 @@ def tune(task: Task) -> Summary:
 
 def _gate_trials(task: Task, tuning: Tuning, how: str) -> Summary:
     trials, title = tuning.table(), "Validation error"
-    if tuning.preset == "auto":
-        task.gate(trials, shares_of_paths=pl.col("share").filter(~pl.col("chosen")).sum())
+    if "share" in trials.columns:
+        task.gate(trials, sum_of_shares=pl.col("share").filter(~pl.col("chosen")).sum())
         shares = {f"{trial['path']} share": trial["share"] for trial in tuning.trials[:-1]}
         plot = Plot(title, trials.select("path", RMSE="rmse", MAE="mae"), "bars")
         return Summary.of(trials, plot, how=how, **shares, rmse=tuning.choice["rmse"])
@@ -67,49 +71,53 @@ def _gate_trials(task: Task, tuning: Tuning, how: str) -> Summary:
 
 
 def evaluate(task: Task) -> Summary:
-    train, validation, test = months_of(task, *SPLITS)
-    months, levels = train + validation + test, task.settings.forecast.levels
-    rivals = competitor_settings(task.workspace)
-    now = provenance(task, months, tuning=_tuning_digest(task), levels=levels, **rivals)
+    train, validation, test = dates_of(task, *SPLITS)
+    dates, levels = train + validation + test, task.settings.forecast.levels
+    rivals, period = competitor_settings(task.workspace), task.settings.forecast.period
+    now = provenance(task, dates, tuning=_tuning_digest(task), levels=levels, **rivals)
     files, then = (
         [task.stage.path, TEST_FORECASTS, *COMPARISON * bool(rivals)],
         task.previous.sources,
     )
-    if retraining.only_adds_months(now, then) and all(map(task.has, files)):
+    if retraining.only_adds_periods(now, then) and all(map(task.has, files)):
         scores, unscored = read_published(task.workspace, task.stage), 0
         for name in files:
             task.keep(name)
     else:
-        forecaster, sales = _forecaster(task, len(test)), sales_of(task, months)
+        forecaster, sales = _forecaster(task, len(test)), sales_of(task, dates)
         tuning = _tuning(task)
         rows = forecaster.backtest(sales, levels=levels, tuning=tuning)
-        if rivals:
-            rows = with_competitors(task, sales, rows, tuning)
-        scores, unscored = score(rows), len(rows) - int(rows["forecast"].is_finite().sum())
+        if comparison := run_competitors(task, sales, rows, tuning):
+            rows = rows.hstack(comparison.forecasts)
+        scores, unscored = score(rows, period), len(rows) - int(rows["forecast"].is_finite().sum())
+        if comparison:
+            draft_comparison(task, sales, comparison, scores)
         scores.write_parquet(task.draft())
         rows.write_parquet(task.draft(TEST_FORECASTS))
-    # Also when the test is kept, so that a correction of any month so far brings a new one.
+    # Also when the test is kept, so that a correction of any period so far brings a new one.
     task.record.sources.update(now)
     overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
     task.gate(
         scores,
         rows_not_scored=unscored,
         model_mae_above_this=pl.when(overall).then(pl.first("mae") - pl.col("mae")).otherwise(0),
-        **_against_published(task, scores["wape"][0], months[-1]),
+        **_against_published(task, scores["wape"][0], dates[-1]),
     )
-    by_month = scores.filter(grouping="month").rename({"key": "month"})
-    errors = Plot("Test error (MAE)", by_month.pivot("method", index="month", values="mae"))
-    covered = by_month.filter(method="model").select("month", "^coverage_.*$")
-    span = f"{by_month['month'][0]} to {by_month['month'][-1]}"
+    by_period = scores.filter(grouping=period).rename({"key": period})
+    errors = Plot("Test error (MAE)", by_period.pivot("method", index=period, values="mae"))
+    covered = by_period.filter(method="model").select(period, "^coverage_.*$")
+    span = {f"{period}s": f"{by_period[period][0]} to {by_period[period][-1]}"}
     figures = scores.select(pl.selectors.float()).row(0, named=True)
-    return Summary.of(scores, errors, Plot("Share inside", covered), months=span, **figures)
+    return Summary.of(scores, errors, Plot("Share inside", covered), **span, **figures)
 
 
 def _against_published(task: Task, wape: float | None, origin: date) -> dict[str, pl.Expr]:
     """Return the two audits of error against the published model. Only one of them applies."""
     audits = dict.fromkeys(("wape_over_published", "wape_over_other_model"), pl.lit(0.0))
     published = present_set(task.workspace)
-    if published and _has_the_same_sales(task, published.manifest):
+    # Errors by week and by month do not compare.
+    alike = published and published.manifest.period == task.settings.forecast.period
+    if published and alike and _has_the_same_sales(task, published.manifest):
         like = _is_like(task, published.manifest, origin)
         factor = retraining.error_over(published, wape) * (pl.int_range(pl.len()) == 0)
         audits["wape_over_published" if like else "wape_over_other_model"] = factor
@@ -117,8 +125,8 @@ def _against_published(task: Task, wape: float | None, origin: date) -> dict[str
 
 
 def _has_the_same_sales(task: Task, manifest: Manifest) -> bool:
-    """Whether the data has its old path, or any month as it was. If not, errors do not compare."""
-    shared = set(panel_months(task.workspace).values()) & set(manifest.model.values())
+    """Whether the data has its old path, or any period as it was. If not, errors do not compare."""
+    shared = set(panel_periods(task.workspace).values()) & set(manifest.model.values())
     return bool(shared) or manifest.settings["input"]["data"] == str(task.settings.input.data)
 
 
@@ -135,19 +143,20 @@ def _is_like(task: Task, manifest: Manifest, origin: date) -> bool:
 
 
 def refit(task: Task) -> Summary:
-    months = [month for span in months_of(task, *SPLITS) for month in span]
-    now, sales = provenance(task, months, tuning=_tuning_digest(task)), sales_of(task, months)
+    dates = [day for span in dates_of(task, *SPLITS) for day in span]
+    period = task.settings.forecast.period
+    now, sales = provenance(task, dates, tuning=_tuning_digest(task)), sales_of(task, dates)
     if (start := retraining.model_to_update(task, now)) is None:
-        how, forecaster = "Fitted to all months.", _forecaster(task).fit(sales, _tuning(task))
+        how, forecaster = f"Fitted to all {period}s.", _forecaster(task).fit(sales, _tuning(task))
         forecaster.save(task.draft())
     else:
         forecaster = Forecaster.load(start.folder / PUBLISHED_MODEL)
         forecaster.n_jobs, origin = task.settings.forecast.n_jobs, start.manifest.origin
-        if origin == months[-1]:
-            how = "The published model, which has seen all months."
+        if origin == dates[-1]:
+            how = f"The published model, which has seen all {period}s."
             shutil.copyfile(start.folder / PUBLISHED_MODEL, task.draft())
         else:
-            how = f"Updated from the published model of {month_key(origin)}."
+            how = f"Updated from the published model of {_key(task, origin)}."
             forecaster.update(sales).save(task.draft())
     task.record.sources.update(now)
     parameters = summarise_file(task.draft())
@@ -168,12 +177,20 @@ def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
     return Forecaster(
         options.preset,
         horizon or horizon_of(task.workspace),
+        period=options.period,
+        week_start=WEEKDAYS[calendar_of(task.workspace).week_start]
+        if options.period == "week"
+        else None,
         absent=settings.sales.absent,
         context=settings.context_modes,
         search=Search(**dict(settings.search)),
         n_jobs=options.n_jobs,
         seed=options.seed,
     )
+
+
+def _key(task: Task, day: date) -> str:
+    return Calendar(task.settings.forecast.period).key(day)
 
 
 def _tuning(task: Task) -> Tuning:

@@ -1,21 +1,30 @@
 """The forecast and interval tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
-from dtrs_model import Forecaster, InputError
-from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names
-from dtrs_model.common.tables import batches, value_of
+from dtrs_model import InputError
+from dtrs_model.api.common import (
+    SPREAD_LEVEL,
+    batches,
+    bound_names,
+    own_threads,
+    quantile_name,
+    value_of,
+)
+from dtrs_model.api.models import FittedForecaster
+from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.runner.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
-from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import present_set
@@ -26,16 +35,19 @@ REQUEST = "model/requested_rows.parquet"
 
 
 def forecast(task: Task) -> Summary:
-    forecaster, keys, strays = tuned_forecaster(task), _keys(task), []
+    fitted, keys, strays = tuned_forecaster(task).fitted, _keys(task), []
+    options = task.settings.forecast
+    quantiles = list(map(quantile_name, options.quantiles))
+    in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
     with chunk_writer(task.draft(REQUEST)) as keep, chunk_writer(task.draft()) as write:
-        for rows in _request(task, forecaster):
-            answers = forecaster.predict(rows, [*task.settings.forecast.levels, SPREAD_LEVEL])
-            strays.append(answers.filter("unseen_group").select(rows.columns).drop("weight"))
-            if not answers.select(keys).equals(rows.select(keys)):
-                # Joined to the request, so that a row which the model lost shows as empty.
-                answers = rows.select(keys).join(answers, keys, "left", maintain_order="left")
-            table = answers.select(*keys, "forecast", rows["weight"], "cold_start")
-            task.gate(table, rows_with_this_key=pl.len().over(keys))
+        for rows in _request(task, fitted):
+            levels = sorted({*options.levels, SPREAD_LEVEL})
+            answers = _predicted(task, fitted, rows, levels, options.quantiles)
+            strays.append(rows.filter(answers["unseen_group"]).drop("weight"))
+            table = rows[keys].hstack(
+                answers.select("forecast", rows["weight"], "cold_start", *quantiles)
+            )
+            task.gate(table, rows_with_this_key=pl.len().over(keys), quantiles_in_order=in_order)
             write(table)
             keep(rows.with_columns(answers.select("^(lower|upper)_[0-9.]+$")))
     if not strays:
@@ -54,10 +66,10 @@ def bound(task: Task) -> Summary:
     request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
     names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
     ready = all(lower in request.collect_schema() for lower, _ in names)
-    forecaster = None if ready else tuned_forecaster(task)
+    fitted = None if ready else tuned_forecaster(task).fitted
     with chunk_writer(task.draft()) as write:
         for rows in batches(request, CHUNK_ROWS):
-            wide = rows if forecaster is None else forecaster.predict(rows, levels)
+            wide = rows.with_columns(_predicted(task, fitted, rows, levels)) if fitted else rows
             sides = (
                 np.column_stack(wide[list(side)].get_columns()) for side in zip(*names, strict=True)
             )
@@ -74,6 +86,17 @@ def bound(task: Task) -> Summary:
     return summary_of_file(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
 
 
+def _predicted(
+    task: Task,
+    fitted: FittedForecaster,
+    rows: pl.DataFrame,
+    levels: list[float],
+    quantiles: Sequence[float] = (),
+) -> pl.DataFrame:
+    with own_threads(task.settings.forecast.n_jobs) as threads:
+        return fitted.predict(rows, levels, threads, quantiles)
+
+
 def _side_files(settings: Settings) -> list[str | None]:
     return [file_digest(path) if path.is_file() else None for path in side_files(settings)]
 
@@ -82,24 +105,24 @@ def _keys(task: Task) -> list[str]:
     return [*task.settings.modes, "date"]
 
 
-def _request(task: Task, forecaster: Forecaster) -> Iterator[pl.DataFrame]:
+def _request(task: Task, fitted: FittedForecaster) -> Iterator[pl.DataFrame]:
     """Yield the rows to forecast, about `CHUNK_ROWS` at a time."""
     if task.settings.input.plan is not None:
-        rows = with_promotion(_planned(task, forecaster))
+        rows = with_promotion(_planned(task, fitted))
         yield from rows.iter_slices(CHUNK_ROWS)
         return
-    horizon = forecaster.settings.horizon
-    months: list[pl.DataFrame] = []
+    horizon = fitted.settings.horizon
+    periods: list[pl.DataFrame] = []
     for ahead in range(1, horizon + 1):
-        months.append(with_promotion(forecaster.offers(ahead)))
-        if (count := sum(map(len, months))) >= CHUNK_ROWS or (count and ahead == horizon):
-            yield pl.concat(months, rechunk=True)
-            months.clear()
+        periods.append(with_promotion(fitted.usual_rows(ahead)))
+        if (count := sum(map(len, periods))) >= CHUNK_ROWS or (count and ahead == horizon):
+            yield pl.concat(periods, rechunk=True)
+            periods.clear()
         task.listener.progress(ahead, horizon)
 
 
-def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
-    rows, notices = planned_rows(task.workspace, task.settings, forecaster.fitted)
+def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
+    rows, notices = planned_rows(task.workspace, task.settings, fitted)
     _refuse_expired_plan(task, rows)
     for notice in notices:
         task.notice(notice)
@@ -107,15 +130,15 @@ def _planned(task: Task, forecaster: Forecaster) -> pl.DataFrame:
 
 
 def _refuse_expired_plan(task: Task, rows: pl.DataFrame) -> None:
-    """Past months may be asked about, but a plan that the sales have overtaken is an oversight."""
+    """Past periods may be asked about, but a plan that the sales have overtaken is an oversight."""
     published, plan = present_set(task.workspace), task.settings.input.plan
     assert plan is not None
     if published and published.manifest.inputs.get(str(plan)) == file_digest(plan):
         last = rows["date"].top_k(1).item()
-        if published.manifest.origin < last <= max(panel_months(task.workspace)):
+        if published.manifest.origin < last <= max(panel_periods(task.workspace)):
             raise InputError(
-                f"{plan} ends in {last:%Y-%m}, which the sales have now reached. Extend it, or "
-                "go without a plan."
+                f"{plan} ends in {Calendar(task.settings.forecast.period).key(last)}, which the "
+                "sales have now reached. Extend it, or go without a plan."
             )
 
 
@@ -125,7 +148,7 @@ FORECASTS = Stage(
     ("forecasts",),
     "staged/forecasts.parquet",
     forecast,
-    settings=("input.plan",),
+    settings=("input.plan", "forecast.quantiles"),
     outside=_side_files,
 )
 INTERVALS = Stage(

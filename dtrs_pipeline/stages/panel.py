@@ -1,4 +1,4 @@
-"""From the ledger to the monthly panel. A month is built only if its sources have changed."""
+"""From the ledger to the panel, which is stored by month. Only changed months are built."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,19 +8,19 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.common.files import replacing
-from dtrs_model.common.workers import on_workers
+from dtrs_model.api.common import on_workers, replacing
+from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.batches import Batch
 from dtrs_pipeline.readers.continuity import changes
 from dtrs_pipeline.readers.lookups import read_lookups
-from dtrs_pipeline.readers.panel import Extracts, month_key
+from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.repeats import summed_notices
 from dtrs_pipeline.runner.freshness import release
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.extracts import CALENDAR, RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record
@@ -36,20 +36,20 @@ def build_panel(task: Task) -> Summary:
     sources = {month: digest(rules, each) for month, each in extracts.fingerprints().items()}
     by_month, stale = {}, []
     for month in extracts.months:
-        name, key = panel_file(month), month_key(month)
+        name, key = panel_file(month), MONTHS.key(month)
         if task.previous.sources.get(name) == sources[month] and key in known and task.has(name):
             task.keep(name)
             by_month[key] = known[key]
         else:
             stale.append(month)
 
-    due = [month for month in stale if task.months is None or month_key(month) in task.months]
+    due = [month for month in stale if task.months is None or MONTHS.key(month) in task.months]
     by_month |= _build_months(task, extracts, due, known)
-    present = [month for month in extracts.months if month_key(month) in by_month]
+    present = [month for month in extracts.months if MONTHS.key(month) in by_month]
     task.record.sources.update({panel_file(month): sources[month] for month in present})
 
     # A corrected month changes how its neighbours look, so all are compared anew.
-    volumes = changes(extracts).filter(pl.col("date").is_in(present))
+    volumes = changes(extracts).filter(MONTHS.dates().is_in(present))
     for breach in task.check(volumes, "panel_volumes"):
         _note(task, breach, present)
     task.judge([breach for each in task.breaches_by_month.values() for breach in each])
@@ -57,7 +57,7 @@ def build_panel(task: Task) -> Summary:
         warnings = [breach.shortened() for breach in task.breaches_by_month.get(key, [])]
         by_month[key] = replace(part, warnings=warnings)
 
-    if missing := [month_key(month) for month in stale if month not in due]:
+    if missing := [MONTHS.key(month) for month in stale if month not in due]:
         objection = f"{len(missing):,} month(s) are still to be built: {', '.join(missing[:6])}"
         task.record = task.record.model_copy(update={"objection": objection})
     for notice in summed_notices(sum(part.facts.get(SUMMED, 0) for part in by_month.values())):
@@ -79,19 +79,19 @@ def _build_months(
         # very bytes that have passed before.
         for month, path in list(files.items()):
             passed = task.previous.files.get(panel_file(month)) == file_digest(path)
-            if passed and month_key(month) in known and repeats.is_empty():
-                by_month[month_key(month)] = known[month_key(month)]
+            if passed and MONTHS.key(month) in known and repeats.is_empty():
+                by_month[MONTHS.key(month)] = known[MONTHS.key(month)]
                 del files[month]
         if files:
             # The gate reads the very files that will be published.
             rows = pl.read_parquet(list(files.values()), glob=False)
-            breaches += _check_rows(task, rows, repeats)
+            breaches += _check_rows(task, rows, repeats, batch.calendar)
             for month, part in _by_month(rows):
-                task.built_months.append(month_key(month))
-                task.breaches_by_month[month_key(month)] = []
-                by_month[month_key(month)] = Summary.of(part, units=part["units"].sum())
-        for month, summed in totals["date", "summed"].iter_rows():
-            if part_of := by_month.get(month_key(month)):
+                task.built_months.append(MONTHS.key(month))
+                task.breaches_by_month[MONTHS.key(month)] = []
+                by_month[MONTHS.key(month)] = Summary.of(part, units=part["units"].sum())
+        for month, summed in totals.group_by(MONTHS.dates()).agg(pl.sum("summed")).iter_rows():
+            if part_of := by_month.get(MONTHS.key(month)):
                 part_of.facts[SUMMED] = summed
         for breach in breaches:
             _note(task, breach, batch.months)
@@ -116,14 +116,17 @@ def _write_months(
 
 
 def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
-    """Cut rows that are sorted by month, without copying them."""
-    first = 0
-    for count, month in rows["date"].rle().struct.unnest().iter_rows():
+    """Cut rows that are sorted by date, without copying them."""
+    first, runs = 0, rows["date"].rle().struct.unnest()
+    by_month = runs.group_by(MONTHS.dates(pl.col("value")), maintain_order=True).agg(pl.sum("len"))
+    for month, count in by_month.iter_rows():
         yield month, rows.slice(first, count)
         first += count
 
 
-def _check_rows(task: Task, rows: pl.DataFrame, repeats: pl.DataFrame) -> list[Breach]:
+def _check_rows(
+    task: Task, rows: pl.DataFrame, repeats: pl.DataFrame, calendar: Calendar
+) -> list[Breach]:
     keys = repeats.drop("copies").columns
     # Rows whose hashes differ have different keys, which is far quicker to see.
     distinct = rows.select(keys).hash_rows().n_unique() == len(rows)
@@ -131,13 +134,15 @@ def _check_rows(task: Task, rows: pl.DataFrame, repeats: pl.DataFrame) -> list[B
     if len(repeats):
         summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
         copies = pl.max_horizontal(copies, summed)
-    return task.check(rows, rows_with_this_key=copies, day_of_month=pl.col("date").dt.day())
+    return task.check(
+        rows, rows_with_this_key=copies, dates_its_period=pl.col("date") == calendar.dates()
+    )
 
 
 def _reconcile(
     task: Task, extracts: Extracts, months: list[date], panel: pl.DataFrame
 ) -> list[Breach]:
-    sources = extracts.totals.filter(pl.col("date").is_in(months))
+    sources = extracts.totals.filter(MONTHS.dates().is_in(months))
     sources = sources.select("date", source_lines="lines", source_units="units")
     totals = sources.join(panel, on="date", how="left", maintain_order="left").with_columns(
         relative_gap=(pl.col("panel_units") - pl.col("source_units")) / (1 + pl.col("scale")),
@@ -151,17 +156,17 @@ def _note(task: Task, breach: Breach, months: list[date]) -> None:
     parts = dict.fromkeys(months, breach)
     if breach.count and breach.count == len(breach.rows):
         parts = {
-            rows["date"][0].replace(day=1): replace(breach, count=len(rows), rows=rows)
-            for rows in breach.rows.partition_by("date")
+            month: replace(breach, count=len(rows), rows=rows)
+            for (month,), rows in breach.rows.group_by(MONTHS.dates(), maintain_order=True)
         }
     for month, part in parts.items():
-        task.breaches_by_month.setdefault(month_key(month), []).append(
+        task.breaches_by_month.setdefault(MONTHS.key(month), []).append(
             part.shortened(MOST_OFFENDERS)
         )
 
 
 def panel_file(month: date) -> str:
-    return f"{MONTHLY_PANEL.path}/{month_key(month)}.parquet"
+    return f"{MONTHLY_PANEL.path}/{MONTHS.key(month)}.parquet"
 
 
 def panel_months(workspace: Workspace) -> dict[date, str]:
@@ -182,6 +187,7 @@ MONTHLY_PANEL = Stage(
         "sales.label_changes",
         "sales.repeats",
         "context",
+        *CALENDAR,
     ),
     outside=lambda settings: [pairs.rows() for pairs in read_lookups(settings)],
     by_month=True,

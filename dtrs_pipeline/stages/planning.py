@@ -2,10 +2,9 @@
 
 import polars as pl
 
-from dtrs_model.common.tables import list_rows
-from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.calendar import MONTH_NUMBER
-from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.api.common import list_rows
+from dtrs_model.api.models import FittedForecaster
+from dtrs_model.api.panel import NO_PROMOTION
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts
@@ -15,11 +14,16 @@ from dtrs_pipeline.workspace.folder import Workspace
 def planned_rows(
     workspace: Workspace, settings: Settings, fitted: FittedForecaster
 ) -> tuple[pl.DataFrame, list[str]]:
-    """Return the monthly rows of `input.plan`, and notices."""
-    extracts = published_extracts(workspace)
-    rows, grain, notices = read_plan(settings, fitted.layout, extracts.calendar, fitted.spellings)
-    if grain != "monthly":
-        notices.append(f"The plan is read as {grain}: each offer runs only in the periods listed.")
+    """Return the rows of `input.plan` by the model's periods, and notices."""
+    sales, calendar = published_extracts(workspace).coverage.frequency, fitted.calendar
+    rows, grain, notices = read_plan(settings, fitted.layout, sales, calendar, fitted.spellings)
+    period = calendar.period
+    if grain != calendar.adjective:
+        notices.append(
+            f"The plan's dates look {grain}, but each row stands for its one day."
+            if period == "day"
+            else f"The plan is read as {grain}: each offer runs only in the periods listed."
+        )
     if (
         "promotion" in rows.columns
         and "promotion" not in fitted.layout.modes
@@ -28,23 +32,24 @@ def planned_rows(
         notices.append("The sales have no promotions, so those of the plan have no effect.")
     if "exposure" not in rows.columns and "weight" not in rows.columns and fitted.exposures:
         notices.append(
-            "The plan is monthly, without exposure: each offer runs for its usual weeks, which "
-            "need not fill the month. To set them, add a column exposure; a month has 4.3."
+            f"The plan is {calendar.adjective}, without exposure: each offer runs for its usual "
+            f"weeks, which need not fill the {period}. To set them, add a column exposure; a "
+            f"{period} has {calendar.days / 7:.2g}."
         )
     if "exposure" in rows.columns and not fitted.has_exposure:
         notices.append(
-            "The model has no exposure, so it forecasts each planned row as a usual month."
+            f"The model has no exposure, so it forecasts each planned row as a usual {period}."
         )
     ahead, horizon = (
-        rows.select(MONTH_NUMBER - fitted.offers.origin).to_series(),
+        rows.select(calendar.numbers() - fitted.origin).to_series(),
         fitted.settings.horizon,
     )
     if past := (ahead <= 0).sum():
-        notices.append(f"{past:,} planned row(s) lie in months that the model was trained on.")
+        notices.append(f"{past:,} planned row(s) lie in {period}s that the model was trained on.")
     if far := (ahead > horizon).sum():
         notices.append(
-            f"{far:,} planned row(s) lie past the model's horizon of {horizon} month(s). Their "
-            "intervals may be too narrow."
+            f"{far:,} planned row(s) lie past the model's horizon of {horizon} {period}(s). "
+            "Their intervals may be too narrow."
         )
     for mode in fitted.modes:
         ids = rows[mode.name].unique().sort()
@@ -64,7 +69,7 @@ def planned_rows(
 
 
 def regular_in(fitted: FittedForecaster, settings: Settings) -> str | None:
-    """Return `sales.regular_promotion`, unless it ran only in months that the model never saw."""
+    """Return `sales.regular_promotion`, unless it ran only in periods that the model never saw."""
     name = settings.sales.regular_promotion
     known = "promotion" in fitted.layout.modes and name in fitted.mode("promotion").members
     return name if known else None

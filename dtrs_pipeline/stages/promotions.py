@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from dtrs_model.common.intervals import bound_names
-from dtrs_model.common.workers import own_threads
-from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.api.common import bound_names, own_threads
+from dtrs_model.api.models import MOST_PROMOTIONS, WhatIf, rank_promotions
 from dtrs_pipeline.runner.chunks import chunk_writer, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary

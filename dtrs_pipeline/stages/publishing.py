@@ -9,6 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
+from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -16,9 +17,9 @@ from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.exports import fits, write_table
 from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
+from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
-from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.splits import horizon_of
@@ -70,7 +71,9 @@ def publish(task: Task) -> Summary:
     task.record.sources["number"] = str(max(manifest.number, _last_number(task)))
     passed[MANIFEST] = file_digest(workspace / OUTPUTS / MANIFEST)
     task.record.files.update({f"{OUTPUTS}/{name}": each for name, each in passed.items()})
-    return Summary.of(files, set=manifest.number, origin=f"{manifest.origin:%Y-%m}")
+    return Summary.of(
+        files, set=manifest.number, origin=Calendar(manifest.period).key(manifest.origin)
+    )
 
 
 def _last_number(task: Task) -> int:
@@ -85,7 +88,7 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
     return Manifest(
         number=max(sets.next_number(workspace), _last_number(task) + 1),
         published=datetime.now(UTC).replace(microsecond=0),
-        origin=max(panel_months(workspace)),
+        origin=max(panel_periods(workspace)),
         horizon=horizon_of(workspace),
         files=files,
         inputs=dict(accounts["source", "fingerprint"].iter_rows()) | others,

@@ -5,19 +5,20 @@ from datetime import date
 
 import polars as pl
 
-from dtrs_model.common.tables import streamed
-from dtrs_model.panel.history import SERIES
+from dtrs_model.api.common import streamed
+from dtrs_model.api.models import PRESETS
+from dtrs_model.api.panel import SERIES
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
-from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, sales_in_brief
+from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, sales_in_brief
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
 from dtrs_pipeline.stages.totals import OUTLOOK, TOTALS
@@ -44,9 +45,11 @@ def write_report(task: Task) -> Summary:
 
 def _evidence(task: Task) -> Evidence:
     workspace, planned = task.workspace, task.settings.input.plan is not None
-    months = list(panel_months(workspace))[-HISTORY_MONTHS:]
-    history = _units(sales := sales_of(task, months))
-    products = _products(task, history, months)
+    extracts = published_extracts(workspace)
+    calendar = extracts.calendar
+    dates = list(panel_periods(workspace))[-calendar.span(HISTORY_MONTHS) :]
+    history = _units(sales := sales_of(task, dates).rows)
+    products = _products(task, history, dates)
     if planned:
         plan = pl.scan_parquet(workspace / REQUEST, glob=False)
         history = _units(sales.join(plan.select(SERIES).unique(), on=SERIES, how="semi"))
@@ -58,15 +61,16 @@ def _evidence(task: Task) -> Evidence:
     warnings, notices = _findings(workspace)
     return Evidence(
         planned=planned,
-        preset=task.settings.forecast.preset,
-        grain=published_extracts(workspace).grain,
+        calendar=calendar,
+        uses_exposure=PRESETS[task.settings.forecast.preset].uses_exposure,
+        grain=extracts.grain,
         has_exposure="exposure" in sales.collect_schema(),
-        months=months,
+        dates=dates,
         history=history,
         products=products,
         totals=pl.read_parquet(workspace / OUTLOOK, glob=False),
         scores=read_published(workspace, TEST_EVALUATION),
-        accuracy=read_published(workspace, FORECAST_ACCURACY),
+        accuracy=latest_scores(read_published(workspace, FORECAST_ACCURACY), calendar),
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
@@ -81,12 +85,12 @@ def _units(sales: pl.LazyFrame) -> pl.DataFrame:
     return streamed(sums).sort("product", "date")
 
 
-def _products(task: Task, history: pl.DataFrame, months: list[date]) -> pl.DataFrame:
+def _products(task: Task, history: pl.DataFrame, dates: list[date]) -> pl.DataFrame:
     labels = read_published(task.workspace, MEMBER_LABELS["product"])
     firsts = history.group_by("product").agg(first_sale=pl.min("date"))
-    # One that is known, but has no row in these months, sold before them.
+    # One that is known, but has no row in these periods, sold before them.
     known = labels.join(firsts, on="product", how="left")
-    return known.with_columns(pl.col("first_sale").fill_null(months[0]))
+    return known.with_columns(pl.col("first_sale").fill_null(dates[0]))
 
 
 def _findings(workspace: Workspace) -> tuple[list[Breach], list[str]]:

@@ -1,6 +1,6 @@
 """How much of the modelling a run must do again.
 
-New months alone keep the tuning and its test, and update the published model. A change to a month
+New periods alone keep the tuning and its test, and update the published model. A change to a period
 that one of them saw, or to its settings, makes it again from nothing.
 """
 
@@ -10,17 +10,18 @@ from datetime import date
 from typing import Any
 
 from dtrs_model import Forecaster, score
-from dtrs_pipeline.readers.panel import month_key
+from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.runner.freshness import release
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.extracts import CALENDAR
+from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.splits import actual_sales, horizon_setting
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import PublishedSet, present_set
 
 PUBLISHED_MODEL = "forecaster.dtrs"
-# In a tuning's record, the last month of the panel at the time.
+# In a tuning's record, the last period of the panel at the time.
 TUNED_AT = "tuned at"
 # An error is compared with at least this WAPE, since a ratio to next to nothing means nothing.
 LEAST_WAPE = 0.01
@@ -31,24 +32,26 @@ Provenance = dict[str, str]
 def model_settings(workspace: Workspace) -> dict[str, Any]:
     """Return the settings that decide a fit."""
     settings = workspace.settings()
-    names = ["forecast.preset", "forecast.seed", "sales.absent", "context"]
+    names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
     names += ["search"] * (settings.forecast.preset == "paper")
     return settings.values(names) | horizon_setting(workspace)
 
 
-def provenance(task: Task, months: Iterable[date], **more: Any) -> Provenance:
-    """Fingerprint what a fit to `months` rests on."""
-    panel = panel_months(task.workspace)
+def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
+    """Fingerprint what a fit to `dates` rests on."""
+    panel, key = panel_periods(task.workspace), Calendar(task.settings.forecast.period).key
     parts = {"dtrs": release(), "settings": digest(model_settings(task.workspace))}
     more = {
         name: value if isinstance(value, str) else digest(value) for name, value in more.items()
     }
-    return parts | more | {month_key(month): panel[month] for month in months}
+    return parts | more | {key(day): panel[day] for day in dates}
 
 
-def only_adds_months(now: Provenance, then: Provenance) -> bool:
-    last = max(filter(_is_month, then), default="")
-    return then == {name: each for name, each in now.items() if not _is_month(name) or name <= last}
+def only_adds_periods(now: Provenance, then: Provenance) -> bool:
+    last = max(filter(_is_period, then), default="")
+    return then == {
+        name: each for name, each in now.items() if not _is_period(name) or name <= last
+    }
 
 
 def reason_to_tune(task: Task, now: Provenance) -> str | None:
@@ -56,14 +59,19 @@ def reason_to_tune(task: Task, now: Provenance) -> str | None:
     then, rules = dict(task.previous.sources), task.settings.retraining
     if (tuned_at := then.pop(TUNED_AT, None)) is None or not task.has(task.stage.path):
         return "there is no tuning to keep"
-    if not only_adds_months(now, then):
-        return "its settings, or months that it saw, have changed"
-    months = list(panel_months(task.workspace))
-    if (new := sum(month_key(month) > tuned_at for month in months)) >= rules.retune_every:
-        return f"{new} new month(s) have come, and retraining.retune_every is {rules.retune_every}"
+    if not only_adds_periods(now, then):
+        return f"its settings, or {task.settings.forecast.period}s that it saw, have changed"
+    dates, calendar = list(panel_periods(task.workspace)), Calendar(task.settings.forecast.period)
+    if (new := sum(calendar.key(day) > tuned_at for day in dates)) >= calendar.span(
+        rules.retune_every
+    ):
+        return (
+            f"{new} new {calendar.period}(s) have come, and retraining.retune_every is "
+            f"{rules.retune_every} month(s)"
+        )
     published = present_set(task.workspace)
     if published and published.manifest.model.get("tuning") == task.previous.files[task.stage.path]:
-        return _worsened(task, published, [m for m in months if m > published.manifest.origin])
+        return _worsened(task, published, [day for day in dates if day > published.manifest.origin])
     return None
 
 
@@ -73,7 +81,7 @@ def model_to_update(task: Task, now: Provenance) -> PublishedSet | None:
     It is never the stage's own last model, which a run that was then killed may have written.
     """
     published = present_set(task.workspace)
-    if published is None or not only_adds_months(now, published.manifest.model):
+    if published is None or not only_adds_periods(now, published.manifest.model):
         return None
     if not published.has(PUBLISHED_MODEL):
         task.notice(f"{published.folder / PUBLISHED_MODEL} is damaged, so the fit starts afresh.")
@@ -87,17 +95,18 @@ def error_over(published: PublishedSet, wape: float | None) -> float:
     return 1.0 if wape is None or tested is None else wape / max(tested, LEAST_WAPE)
 
 
-def _worsened(task: Task, published: PublishedSet, months: list[date]) -> str | None:
+def _worsened(task: Task, published: PublishedSet, dates: list[date]) -> str | None:
     # The model is asked about the rows that happened, as it was in its test.
-    if not months or not published.has(PUBLISHED_MODEL):
+    if not dates or not published.has(PUBLISHED_MODEL):
         return None
-    rows = actual_sales(task, months[: published.manifest.horizon]).collect()
+    rows = actual_sales(task, dates[: published.manifest.horizon]).collect()
     answers = Forecaster.load(published.folder / PUBLISHED_MODEL).predict(rows)
     wape = score(answers.select("units", "forecast"))["wape"][0]
     if (factor := error_over(published, wape)) > task.settings.retraining.retune_error:
-        return f"the WAPE on the new months is {wape:.1%}, {factor:.2f} times that of the test"
+        new = f"new {published.manifest.period}s"
+        return f"the WAPE on the {new} is {wape:.1%}, {factor:.2f} times that of the test"
     return None
 
 
-def _is_month(name: str) -> bool:
-    return bool(re.fullmatch(r"\d{4}-\d\d", name))
+def _is_period(name: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}-\d\d(-\d\d)?", name))

@@ -5,12 +5,17 @@ from itertools import pairwise
 
 import polars as pl
 
-from dtrs_model.common.intervals import BANDS, SPREAD_LEVEL, bound_names
-from dtrs_model.common.tables import streamed
-from dtrs_model.common.workers import on_threads, own_threads
-from dtrs_model.forecasting.decisions.totals import in_order, totals_of
+from dtrs_model.api.common import (
+    BANDS,
+    SPREAD_LEVEL,
+    bound_names,
+    on_threads,
+    own_threads,
+    streamed,
+)
+from dtrs_model.api.models import in_order, totals_of
 from dtrs_pipeline.runner.chunks import CHUNK_ROWS
-from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
@@ -27,10 +32,12 @@ def add_up(task: Task) -> Summary:
         pl.scan_parquet(task.workspace / name, glob=False) for name in (REQUEST, FORECASTS.path)
     )
     expected = (pl.col("forecast") * pl.col("weight")).sum()
-    months = streamed(forecasts.group_by("date").agg(expected=expected, rows=pl.len())).sort("date")
-    # Whole months, but several at once where they are small.
+    periods = streamed(forecasts.group_by("date").agg(expected=expected, rows=pl.len())).sort(
+        "date"
+    )
+    # Whole periods, but several at once where they are small.
     batch = (pl.col("rows").cum_sum() // (CHUNK_ROWS // 4)).alias("batch")
-    spans = months.group_by(batch, maintain_order=True).agg("date")["date"].to_list()
+    spans = periods.group_by(batch, maintain_order=True).agg("date")["date"].to_list()
 
     def totals_in(dates: list[date]) -> pl.DataFrame:
         during = pl.col("date").is_between(dates[0], dates[-1])
@@ -42,10 +49,10 @@ def add_up(task: Task) -> Summary:
             answers = fitted.predict(rows, [SPREAD_LEVEL], 1)
         return totals_of(fitted, rows.hstack(answers), sorted({*levels, *BANDS}))
 
-    # Two at most, since each holds a month of rows.
+    # Two at most, since each holds a period of rows.
     with own_threads(task.settings.forecast.n_jobs) as threads:
         every = in_order(on_threads(totals_in, spans, min(threads, 2)))
-    totals, whole = _at(every, levels), pl.col("date").replace_strict(*months["date", "expected"])
+    totals, whole = _at(every, levels), pl.col("date").replace_strict(*periods["date", "expected"])
     summed, widest = pl.sum("forecast").over("grouping", "date"), bound_names(levels[-1])
     task.gate(
         totals,
@@ -56,7 +63,7 @@ def add_up(task: Task) -> Summary:
     totals.write_parquet(task.draft())
     _at(every, BANDS).write_parquet(task.draft(OUTLOOK))
     overall = totals.filter(grouping="all")
-    lines = overall.select(pl.col("date").dt.strftime("%Y-%m").alias("month"), "forecast", *widest)
+    lines = overall.select(axis(fitted.calendar), "forecast", *widest)
     return Summary.of(
         totals, Plot("Expected units", lines), expected_units=overall["forecast"].sum()
     )

@@ -13,7 +13,7 @@ import polars as pl
 import xxhash
 from pydantic import PlainSerializer, PlainValidator
 
-from dtrs_model.common.files import replacing
+from dtrs_model.api.common import replacing
 
 # The coarsest step of a file system's clock. A file younger than this could change unseen.
 CLOCK_STEP = 2

@@ -15,7 +15,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.common.errors import refuse_newer_format
+from dtrs_model.api.common import refuse_newer_format
+from dtrs_model.api.panel import Period
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
@@ -37,11 +38,11 @@ class Manifest(_Versioned, frozen=True):
     """What a set holds, and all that it was made from.
 
     Attributes:
-        origin: The last month of sales.
+        origin: The date of the last period of sales.
         files: The digest of each file in the set.
         inputs: The fingerprint of each source file, lookup and plan.
         lines: The source lines that were read, kept, quarantined and filtered.
-        model: The fingerprints of the model's settings, its tuning, and each month that it saw.
+        model: The fingerprints of the model's settings, its tuning, and each period that it saw.
         test: The model's errors on the test split.
     """
 
@@ -56,6 +57,10 @@ class Manifest(_Versioned, frozen=True):
     test: dict[str, float | None]
     settings: dict[str, Any]
     versions: dict[str, str]
+
+    @property
+    def period(self) -> Period:
+        return self.settings["forecast"].get("period", "month")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 from dtrs_model import DTRS, Columns, Forecaster, Search
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.panel.calendar import MONTHS
 from tests.support.pipeline import run_on
 from tests.support.sales import monthly_sales, tensor_rows
 
@@ -37,7 +37,7 @@ def main(name):
     # A third promotion, so that products' responses are stored too.
     third = (pl.col("promotion") == "deal") & (pl.col("store") == "s0")
     rows = rows.with_columns(promotion=pl.when(third).then(pl.lit("flyer")).otherwise("promotion"))
-    past = pl.col("date") <= add_months(rows["date"].max(), -3)
+    past = pl.col("date") <= MONTHS.date_of(rows["date"].max(), -3)
     write_workspace(rows.filter(past), folder)
 
     # The plan has a new store and a new product.

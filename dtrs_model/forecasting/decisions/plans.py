@@ -8,7 +8,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 def side_by_side(
     fitted: FittedForecaster, plans: list[pl.DataFrame], regular: str | None, threads: int
 ) -> pl.DataFrame:
-    """Join two plans' forecasts by store, product and month. A row left out sells nothing."""
+    """Join two plans' forecasts by store, product and period. A row left out sells nothing."""
     keys = [name for name in fitted.layout.keys if name != "promotion"]
     sums = {"forecast": (pl.col("forecast") * pl.col("weight")).sum()}
     if "promotion" in fitted.layout.modes:
@@ -31,7 +31,7 @@ def side_by_side(
 def _topped_up(plan: pl.DataFrame, other: pl.DataFrame, keys: list[str], none: str) -> pl.DataFrame:
     """Give the weeks that only the `other` plan covers to no promotion, unless `plan` lists that.
 
-    A week on a deal would else lose to a whole month without one.
+    A week on a deal would else lose to a whole period without one.
     """
     weeks_run = pl.col("exposure") * pl.col("weight")
     covered = other.group_by(keys).agg(weeks_=weeks_run.sum())

@@ -9,13 +9,11 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, normal_reach, spread_of
+from dtrs_model.common.intervals import bound_names, normal_reach
 from dtrs_model.common.workers import on_threads
-from dtrs_model.forecasting.auto import FittedAuto
 from dtrs_model.forecasting.fitted import CHUNK_ROWS, FittedForecaster
-from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.aggregation import MOST_EXPOSURE
 from dtrs_model.panel.grouping import Grouping, pick
-from dtrs_model.panel.monthly import MOST_EXPOSURE
 
 # Sales that name each campaign anew would else make the table endless.
 MOST_PROMOTIONS = 50
@@ -56,7 +54,7 @@ class WhatIf:
 def rank_promotions(
     fitted: FittedForecaster, what_if: WhatIf, levels: list[float], threads: int, **only: str | None
 ) -> Iterator[pl.DataFrame]:
-    """Yield the ranking for the first month ahead, some stores' products at a time."""
+    """Yield the ranking for the first period ahead, some stores' products at a time."""
     offers, record = fitted.offers.offers, fitted.track_record
     names = [name for name in offers.names if name != "promotion"]
     shelves = Grouping.of(offers.codes(), names)[0].codes()
@@ -88,28 +86,18 @@ def _ranked(
     count = len(what_if.promotions)
     codes = {name: each.repeat(count) for name, each in shelves.items()}
     codes["promotion"] = np.tile(what_if.promotions, len(shelves["store"]))
-    month, regular = fitted.offers.origin + 1, np.arange(len(codes["store"])) // count * count
-    plan = fitted.named(codes).with_columns(date=month_start(month))
+    period, regular = fitted.origin + 1, np.arange(len(codes["store"])) // count * count
+    plan = fitted.named(codes).with_columns(date=fitted.calendar.date(period))
     if what_if.exposure:
         plan = plan.with_columns(exposure=what_if.exposure)
 
-    if isinstance(model := fitted.model, FittedAuto):
-        rows = fitted.coded(codes, month, what_if.exposure or 1.0)
-        forecast, doubt = model.what_if(rows, regular)
-    else:
-        answers = fitted.predict(plan, [SPREAD_LEVEL], 1)
-        forecast = answers["forecast"].to_numpy()
-        doubt = spread_of(*(answers[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
-        doubt = doubt * (regular != np.arange(len(plan)))
+    rows = fitted.coded(codes, period, what_if.exposure or 1.0)
+    forecast, moved = fitted.model.against(plan, rows, regular)
     baseline = np.where(forecast[regular] > 0, forecast[regular], np.nan)
     lifts: dict[str, Floats] = {"lift": forecast / baseline - 1}
     for level in levels:
         for name, sign in zip(bound_names(level), (-1, 1), strict=True):
-            margin = sign * normal_reach(level) * doubt
-            bound = (
-                forecast * np.exp(margin) if isinstance(model, FittedAuto) else forecast + margin
-            )
-            lifts[name] = bound / baseline - 1
+            lifts[name] = moved(sign * normal_reach(level)) / baseline - 1
 
     counts = {n: pick(v, g.find(codes), 0).astype(np.int64) for n, (g, v) in history.items()}
     basis = (counts["months"] == 0).astype(int) + (counts["product_months"] == 0)

@@ -1,6 +1,6 @@
 """The products that a store does not carry, by what it would sell of them.
 
-A forecast is of a month in which the product sells, and a slow one seldom does. So expected units
+A forecast is of a period in which the product sells, and a slow one seldom does. So expected units
 are the forecast times the chance of a sale. That chance is a logistic regression, fitted on how
 stores' own products went on selling, from what *other* stores and products showed of them.
 """
@@ -16,13 +16,13 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import column_names, refuse_non_numbers, streamed, text_of, to_lazy
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
-from dtrs_model.panel.history import SERIES
+from dtrs_model.panel.layout import SERIES
 
 MONTHS_AHEAD, SAMPLE_SERIES, RIDGE = 3, 100_000, 0.1
 # Bits of a track record: its last year, its last two months, and the coming months a year ago.
-YEAR, LATELY, SEASON = 2**12 - 1, 0b11, 0b111 << 9
+LAST_YEAR, LATELY, SEASON = 2**YEAR - 1, 0b11, 0b111 << YEAR - MONTHS_AHEAD
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,20 @@ def recommend(
 ) -> pl.DataFrame:
     """Rank every product that sold in the last year, but not in `store` within its track record."""
     own, series = fitted.mode("store").code_of(store), _series(fitted)
-    product, active = series.codes["product"], series.sold & YEAR > 0
+    product, active = series.codes["product"], series.sold & LAST_YEAR > 0
     stores = np.bincount(product[active], minlength=product.max() + 1)
     stores[product[series.codes["store"] == own]] = 0
     candidates = np.flatnonzero(stores)
     codes = {"store": np.full(len(candidates), own), "product": candidates}
     chance = _chance(series, codes | {"category": fitted.mode("product").group_of[candidates]})
+    if (density := fitted.track_record.density) is not None:
+        chance = chance * density[candidates]
 
-    months = [month_start(fitted.offers.origin + 1 + n) for n in range(MONTHS_AHEAD)]
+    dates = fitted.dates(fitted.origin + 1, fitted.origin + fitted.calendar.span(MONTHS_AHEAD))
     plan = fitted.named(codes | _usual_context(fitted, own, regular, len(candidates)))
     forecast = sum(
-        fitted.predict(plan.with_columns(date=month), [], threads)["forecast"] for month in months
+        fitted.predict(plan.with_columns(date=day), [], threads)["forecast"]
+        for day in dates["date"]
     )
     table = plan.select("store", "product")
     if label := fitted.layout.modes["product"]:
@@ -107,7 +110,7 @@ def _chance(series: _Series, new: dict[str, Ints]) -> Floats:
     """Return the chance that each `new` pairing sells in a coming month."""
     span = int(series.sold.max()).bit_length()
     back = int(np.clip(span // 3, 1, MONTHS_AHEAD))
-    known = np.flatnonzero(series.sold >> back & YEAR)
+    known = np.flatnonzero(series.sold >> back & LAST_YEAR)
     if not len(known) or not len(new["store"]):
         return np.ones(len(new["store"]))
     known = known[:: -(-len(known) // SAMPLE_SERIES)]
@@ -129,7 +132,7 @@ def _features(series: _Series, pairs: dict[str, Ints], own: Ints | None = None) 
     known = 2 ** int(series.sold.max()).bit_length() - 1
     year, lately, season = (
         np.bitwise_count(series.sold & bits) / max((known & bits).bit_count(), 1)
-        for bits in (YEAR, LATELY, SEASON)
+        for bits in (LAST_YEAR, LATELY, SEASON)
     )
     listed = 1.0 * (year > 0)
 

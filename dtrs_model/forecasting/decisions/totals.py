@@ -1,6 +1,6 @@
-"""Forecasts summed by month, with intervals that allow for correlated errors."""
+"""Forecasts summed by period, with intervals that allow for correlated errors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,29 @@ from scipy.special import stdtrit
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, normal_reach, spread_of
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.calendar import MONTH_NUMBER
-from dtrs_model.panel.history import SERIES
-from dtrs_model.panel.layout import UNLABELLED
-from dtrs_model.panel.links import SUBGROUPS, Crowd
+from dtrs_model.panel.correlation import SUBGROUPS, RowGroups
+from dtrs_model.panel.layout import SERIES, UNLABELLED
 from dtrs_model.panel.modes import numbered_ids
 
 GROUPINGS = ("all", "market", "category", "store", "product")
-# What rows share is estimated from few separate months, so its part has Student's tails.
+# What rows share is estimated from few separate periods, so its part has Student's tails.
 DEGREES_OF_FREEDOM = 6
+
+
+def totals_over(
+    fitted: FittedForecaster,
+    plan: pl.DataFrame | None,
+    levels: list[float],
+    threads: int,
+    groupings: Iterable[str] = GROUPINGS,
+    kept: Callable[[pl.LazyFrame], pl.LazyFrame] = lambda rows: rows,
+) -> pl.DataFrame:
+    """Forecast and sum the `kept` rows: a plan whole, or business as usual period by period."""
+    steps = range(1, fitted.settings.horizon + 1)
+    every = map(fitted.usual_rows, steps) if plan is None else iter([plan])
+    chosen = (kept(rows.lazy()).collect() for rows in every)
+    answered = (rows.hstack(fitted.predict(rows, [SPREAD_LEVEL], threads)) for rows in chosen)
+    return in_order(totals_of(fitted, rows, levels, groupings) for rows in answered)
 
 
 def totals_of(
@@ -27,20 +41,24 @@ def totals_of(
     levels: list[float],
     groupings: Iterable[str] = GROUPINGS,
 ) -> pl.DataFrame:
-    """Sum whole months of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
-    names, crowd = _crowd(fitted, rows)
+    """Sum whole periods of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
+    names, groups = _row_groups(fitted, rows)
     forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
-    variance, spread = _uncertainties(forecast, spread, weight, crowd)
-    expected, shares = _exactly_addable(forecast * weight, crowd), fitted.shares()
+    variance, spread = _uncertainties(forecast, spread, weight, groups)
+    expected, shares = _exactly_addable(forecast * weight, groups), fitted.shares()
 
     def table(grouping: str) -> pl.DataFrame:
-        cell, member = crowd.cells(by := (grouping,))
+        cell, member = groups.cells(by := (grouping,))
         total, own = sum_by(cell, expected), sum_by(cell, variance)
-        shared = sum(share * crowd.pair_sums(spread, c, by) for c, share in shares.items() if share)
+        shared = sum(
+            share * groups.pair_sums(spread, c, by) for c, share in shares.items() if share
+        )
         # Errors cannot correlate by more than 1.
         shared = np.clip(shared, 0, np.maximum(sum_by(cell, spread) ** 2 - own, 0))
-        key = names[grouping][crowd.codes[grouping][member]] if grouping in names else pl.lit("all")
+        key = (
+            names[grouping][groups.codes[grouping][member]] if grouping in names else pl.lit("all")
+        )
         columns: dict[str, Any] = {"key": key, "date": rows["date"][member], "forecast": total}
         # The total of one certain row has that row's own bounds.
         alone = np.flatnonzero((np.bincount(cell) == 1) & (weight[member] == 1))
@@ -49,7 +67,7 @@ def totals_of(
             tails = stdtrit(DEGREES_OF_FREEDOM, 0.5 + level / 200)
             margin = np.sqrt(normal_reach(level) ** 2 * own + tails**2 * shared)
             ends: tuple[Floats, Floats] = (total - margin, total + margin)
-            if fitted.settings.preset == "auto":
+            if fitted.model.never_negative:
                 ends = _on_root_scale(total, margin, np.sqrt(own + shared))
             for name, end, widen in zip(
                 bound_names(level), ends, (np.minimum, np.maximum), strict=True
@@ -62,14 +80,18 @@ def totals_of(
 
 
 def in_order(totals: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    """Join the totals of separate months."""
+    """Join the totals of separate periods."""
     return pl.concat(totals).sort(pl.col("grouping").cast(pl.Enum(GROUPINGS)), "key", "date")
 
 
-def _crowd(fitted: FittedForecaster, rows: pl.DataFrame) -> tuple[dict[str, pl.Series], Crowd]:
+def _row_groups(
+    fitted: FittedForecaster, rows: pl.DataFrame
+) -> tuple[dict[str, pl.Series], RowGroups]:
     """Code the rows afresh, since new members must be told apart. Return each code's name too."""
-    month = rows.select(MONTH_NUMBER - MONTH_NUMBER.min()).to_series().to_numpy()
-    codes: dict[str, Ints] = {"month": month}
+    period = (
+        rows.select((number := fitted.calendar.numbers()) - number.min()).to_series().to_numpy()
+    )
+    codes: dict[str, Ints] = {"period": period}
     names = {}
     for mode, label in SUBGROUPS.items():
         names[mode], codes[mode] = numbered_ids(rows[mode])
@@ -77,27 +99,27 @@ def _crowd(fitted: FittedForecaster, rows: pl.DataFrame) -> tuple[dict[str, pl.S
             labels = fitted.mode(mode).labels_of(names[mode], rows).fill_null(UNLABELLED)
             names[label], group = numbered_ids(labels)
             codes[label] = group[codes[mode]]
-    return names, Crowd(codes, rows["cold_start"].to_numpy())
+    return names, RowGroups(codes, rows["cold_start"].to_numpy())
 
 
 def _uncertainties(
-    forecast: Floats, spread: Floats, weight: Floats, crowd: Crowd
+    forecast: Floats, spread: Floats, weight: Floats, groups: RowGroups
 ) -> tuple[Floats, Floats]:
     """Return each row's variance, and the standard deviation of the part that it can share.
 
     A row that may not happen is uncertain in that too. But one promotion takes the place of
     another, so what rows can share is only whether the store's product sells at all.
     """
-    series, _ = crowd.cells(SERIES)
+    series, _ = groups.cells(SERIES)
     selling = np.clip(sum_by(series, weight), 1e-12, 1)[series]
     variance = weight * spread**2 + weight * (1 - weight) * forecast**2
     return variance, weight * np.sqrt((spread**2 + (1 - selling) * forecast**2) / selling)
 
 
-def _exactly_addable(values: Floats, crowd: Crowd) -> Floats:
-    """Round to the last bit of the month's total, so that no sum of these rounds again."""
-    month, _ = crowd.cells(())
-    step = 2.0 ** (np.frexp(np.bincount(month, np.abs(values)))[1] - 52)[month]
+def _exactly_addable(values: Floats, groups: RowGroups) -> Floats:
+    """Round to the last bit of the period's total, so that no sum of these rounds again."""
+    period, _ = groups.cells(())
+    step = 2.0 ** (np.frexp(np.bincount(period, np.abs(values)))[1] - 52)[period]
     return np.round(values / step) * step
 
 

@@ -6,8 +6,8 @@ at once. Its first character is the word's lowest byte.
 
 import numpy as np
 
-from dtrs_model.common.arrays import Ints
-from dtrs_model.common.simd import kernel
+from dtrs_model.api.common import Ints
+from dtrs_model.api.kernels import kernel
 from dtrs_pipeline.readers.iri.format import FEATURES, SALES_FIELDS, SALES_WIDTH, WORD
 
 # What stands in place of a promotion for a line that has no sales.

@@ -12,8 +12,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.common.arrays import Bools, Ints
-from dtrs_model.panel.tally import coded, months_and_bits, with_label
+from dtrs_model.api.common import Bools, Ints
+from dtrs_model.api.panel import MONTHS, Calendar, coded, with_label
 from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.copies import NEEDED, first_line, fixed_width, names_in
@@ -83,13 +83,13 @@ class IriFile(Source):
     def fingerprint(self) -> str:
         return digest(*map(file_digest, self.files()), self.category, self.weeks)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, calendar: Calendar = MONTHS) -> Iterator[Block]:
         markets = read_markets(stores_beside(self.path))
         for fields, read, rejects in self._lines():
             if not len(fields[0]):
                 yield Block(None, None, read, rejects)
             else:
-                tallies, totals = self._summed(*fields)
+                tallies, totals = self._summed(calendar, *fields)
                 tallies = with_label(with_label(tallies, markets), PROMOTION_LABELS)
                 category = coded(np.zeros(len(tallies), dtype=np.int32), [self.category])
                 yield Block(tallies.append_column("category", category), totals, read, rejects)
@@ -174,18 +174,24 @@ class IriFile(Source):
             yield _Text(padded, cells.cut in lines[-1:], lines, cells.rejects)
 
     def _summed(
-        self, store: Ints, week: Ints, product: Ints, promotion: Ints, units: Ints
+        self,
+        calendar: Calendar,
+        store: Ints,
+        week: Ints,
+        product: Ints,
+        promotion: Ints,
+        units: Ints,
     ) -> tuple[pa.Table, pl.DataFrame]:
-        """Return the lines' tallies in the order of their months, and their totals."""
+        """Return the lines' tallies in the order of their periods, and their totals."""
         from dtrs_pipeline.readers.iri.sums import first_seen, offer_keys, sums_by
 
         weeks = range(int(week.min()), int(week.max()) + 1)
         sundays, week = _sundays(weeks).to_numpy(), week - weeks.start
-        months, bits = months_and_bits(sundays)
-        month = np.unique(months, return_inverse=True)[1].astype(np.int16)
+        periods, bits = calendar.dates_and_bits(sundays)
+        period = np.unique(periods, return_inverse=True)[1].astype(np.int16)
         (by_store, stores), (by_product, products) = first_seen(store), first_seen(product)
-        offer, first = first_seen(offer_keys(by_store, by_product, promotion, week, month))
-        order = np.argsort(month.take(week.take(first)), kind="stable")
+        offer, first = first_seen(offer_keys(by_store, by_product, promotion, week, period))
+        order = np.argsort(period.take(week.take(first)), kind="stable")
         sums = (each.take(order) for each in sums_by(offer, len(first), week, bits, units))
         first = first.take(order).astype(np.intp)
 
@@ -193,7 +199,7 @@ class IriFile(Source):
             "store": coded(by_store.take(first), pa.array(store[stores]).cast(pa.string())),
             "product": coded(by_product.take(first), _upcs(product[products])),
             "promotion": coded(promotion.take(first), iri.PROMOTION_IDS),
-            "date": pa.array(months).take(week.take(first)),
+            "date": pa.array(periods).take(week.take(first)),
         }
         tallies = pa.table(keys | dict(zip(("lines", "units", "days"), sums, strict=True)))
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.simd import kernel
+from dtrs_model.api.common import Floats, Ints
+from dtrs_model.api.kernels import kernel
 
 
 def first_seen(values: Ints) -> tuple[Ints, Ints]:
@@ -36,12 +36,12 @@ def _first_seen(values: Ints, table: Ints, bits: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def offer_keys(store: Ints, product: Ints, promotion: Ints, week: Ints, month: Ints) -> Ints:
-    """Pack codes of up to 21 bits, a promotion and the `month` of each week into one key."""
+def offer_keys(store: Ints, product: Ints, promotion: Ints, week: Ints, period: Ints) -> Ints:
+    """Pack codes of up to 21 bits, a promotion and the `period` of each week into one key."""
     keys = np.empty(len(store), np.int64)
     for row in range(len(store)):
         offer = (np.int64(store[row]) << 21 | product[row]) << 5 | promotion[row]
-        keys[row] = offer << 16 | month[np.uint64(week[row])]
+        keys[row] = offer << 16 | period[np.uint64(week[row])]
     return keys
 
 

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.tables import as_text
+from dtrs_model.api.common import as_text
 from dtrs_pipeline.readers.roles.names import STRONG, name_score
 from dtrs_pipeline.readers.tables import dates, numbers
 from dtrs_pipeline.readers.tables.totals import NAMES_A_TOTAL

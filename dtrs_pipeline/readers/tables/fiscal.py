@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import Literal
 
-from dtrs_model.panel.calendar import add_months
+from dtrs_model.api.panel import MONTHS
 
 Kind = Literal["week", "period"]
 # The kind, the year, and the number within it.
@@ -62,7 +62,7 @@ class Years:
             saturday = first + timedelta((5 - first.weekday()) % 7 + 7 * (number - 1))
             return min(saturday, date(year, 12, 31))
         if kind == "period" and self.by_months:
-            return add_months(self._about(year), number - 1)
+            return MONTHS.date_of(self._about(year), number - 1)
         lengths = [1] * 54 if kind == "week" else [4] * 13 if self.thirteen else _QUARTER_WEEKS * 4
         end, following = (
             self._first(year) + timedelta(weeks=list(accumulate(lengths))[number - 1]),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from dtrs_model.common.tables import as_text
+from dtrs_model.api.common import as_text
 
 NEGATIVE = r"^[^\d]*[-(\u2212].*[1-9]|[1-9].*-\s*$"
 

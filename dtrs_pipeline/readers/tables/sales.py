@@ -11,9 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.panel.history import SERIES
-from dtrs_model.panel.layout import NO_PROMOTION, Layout
-from dtrs_model.panel.tally import from_frame, tally
+from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, Calendar, Layout, from_frame, tally
 from dtrs_pipeline.readers.grains import FEWEST_DATES
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, refuse
 from dtrs_pipeline.readers.roles.names import is_named, meanings_in
@@ -60,10 +58,10 @@ class SalesTable(Source):
         short = all(len(name.split()) <= 5 for name in header)
         return short and wanted.fit(header) > 0.5
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, calendar: Calendar = MONTHS) -> Iterator[Block]:
         table = self.open()
         self._refuse_lone_series(table)
-        summed = partial(self._summed, transactions=table.roles.transactions)
+        summed = partial(self._summed, calendar, transactions=table.roles.transactions)
         for _, block in ahead(summed, self._sales(table), depth=2):
             yield block
 
@@ -83,7 +81,7 @@ class SalesTable(Source):
             if len(lines.rejects) > MOST_REJECTS:
                 return
 
-    def _summed(self, sales: _Sales, transactions: bool) -> Block:
+    def _summed(self, calendar: Calendar, sales: _Sales, transactions: bool) -> Block:
         lines, coded, notes = sales
         if (rows := lines.rows).is_empty():
             return Block(None, None, lines.read, lines.rejects, notes)
@@ -96,7 +94,7 @@ class SalesTable(Source):
             transactions=pl.lit(transactions),
             content=(pl.col("content") // 2**32).cast(pl.Int64).sum(),
         )
-        return Block(tally(coded, layout), totals, lines.read, lines.rejects, notes)
+        return Block(tally(coded, layout, calendar), totals, lines.read, lines.rejects, notes)
 
     def _refuse_lone_series(self, table: Table) -> None:
         """A file without products is a single series only if those beside it are."""
@@ -120,6 +118,12 @@ class SalesTable(Source):
             units = units_by_date(chain([units], others))
         if Periods.of(units, None) is None:
             return None
+        if (period := self.settings.forecast.period) != "month":
+            raise InputError(
+                f"{self.path}: the sales are by periods of four or five weeks, so they cannot be "
+                f"forecast by {period}. Give {Calendar(period).adjective} sales, or use the period "
+                "month."
+            )
         said = meanings_in((table := self.open()).headers().get("date", "")) & {"start", "end"}
         next(table.blocks())
         edge = "end" if table.values.years else min(said, default=None)

@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.tables import as_text
+from dtrs_model.api.common import as_text
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.roles.mapping import choose_roles
 from dtrs_pipeline.readers.roles.sample import Sample

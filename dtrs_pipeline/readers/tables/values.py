@@ -6,9 +6,8 @@ from functools import partial
 
 import polars as pl
 
-from dtrs_model.common.tables import as_text
-from dtrs_model.panel.calendar import add_months
-from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.api.common import as_text
+from dtrs_model.api.panel import MONTHS, NO_PROMOTION, YEAR
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.roles.wanted import Roles
 from dtrs_pipeline.readers.tables import dates, fiscal, ids, numbers
@@ -145,7 +144,7 @@ class Values:
             offset = self.roles.year_offset
             parsed = [
                 day
-                and add_months(day, 12 * (offset + (day.month < first_month)))
+                and MONTHS.date_of(day, YEAR * (offset + (day.month < first_month)))
                 + (day - day.replace(day=1))
                 for day in parsed
             ]

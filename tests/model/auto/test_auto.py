@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
-from dtrs_model.auto import dynamics, validation
-from dtrs_model.auto.fitting import fit_model
-from dtrs_model.auto.model import PATHS, WARM
+from dtrs_model.auto import validation
+from dtrs_model.auto.fitting import SUBMODELS, fit_model
+from dtrs_model.auto.model import WARM
+from dtrs_model.auto.state_space import series as state_space
 from dtrs_model.common.workers import Effort
 from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.panel.history import Rows, encode_history
@@ -100,11 +101,14 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
     unsold = (7 * S + P) % 11 == 0
     past = read_sales(sales.filter(~unsold, T < 23), {})
-    history, modes = encode_history(past.rows, past.layout)
+    history, modes = encode_history(past.rows, past.layout, past.calendar)
     rows = sales.filter(unsold, T == 23)
-    by_path, _ = fit_model(history, past.layout, Effort()).model.forecasts(Rows.encode(rows, modes))
+    by_submodel, _ = fit_model(history, past.layout, Effort())[0].forecasts(
+        Rows.encode(rows, modes, past.calendar)
+    )
     errors = {
-        path: error(rows.with_columns(forecast=by_path[:, n])) for n, path in enumerate(PATHS)
+        path: error(rows.with_columns(forecast=by_submodel[:, n]))
+        for n, path in enumerate(SUBMODELS)
     }
     assert errors["factors"] < errors["plain"] / 4
 
@@ -201,7 +205,7 @@ def test_any_small_panel_gives_finite_ordered_forecasts(rows, absent):
 def test_blocks_of_series_change_nothing(monkeypatch):
     sales = monthly_sales(18)
     whole = Forecaster(horizon=3).fit(sales).predict(levels=[80])
-    monkeypatch.setattr(dynamics, "BLOCK_ROWS", 25)
+    monkeypatch.setattr(state_space, "BLOCK_ROWS", 25)
     assert_frame_equal(Forecaster(horizon=3).fit(sales).predict(levels=[80]), whole)
 
 
@@ -209,7 +213,7 @@ def test_tuning_on_a_sample_of_products_still_calibrates(monkeypatch):
     monkeypatch.setattr(validation, "TRIAL_ROWS", 4000)
     sales = simulate(20 * (1 + S) * (1 + P % 5), 36, products=60)
     # 14 products hold 4,000 rows, and the three origins forecast 6, 6 and 3 months of them.
-    assert np.sum(Forecaster(horizon=6).tune(sales).misses.kind == WARM) == 14 * 8 * 15
+    assert np.sum(Forecaster(horizon=6).tune(sales).errors.kind == WARM) == 14 * 8 * 15
     rows = forecast(sales, 6)
     covered = rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean()
     assert covered == pytest.approx(0.95, abs=0.03)

@@ -1,24 +1,24 @@
 import numpy as np
 import pytest
 
-from dtrs_model.auto.intervals import Misses, bounds, calibrate
+from dtrs_model.auto.intervals import ForecastErrors, bounds, calibrate
 from dtrs_model.auto.model import NEW_PRODUCT, WARM
 
 
-def misses(seed, count=40_000):
+def past_errors(seed, count=40_000):
     """Errors that grow with volume and months ahead, and are far larger for new products."""
     random = np.random.default_rng(seed)
     forecast, ahead = random.lognormal(3, 1.5, count), random.integers(1, 13, count)
     kind = np.where(random.random(count) < 0.2, NEW_PRODUCT, WARM)
     spread = np.where(kind == WARM, 0.1 * np.sqrt(ahead), 1.0)
     units = random.poisson(forecast * random.lognormal(-(spread**2) / 2, spread)).astype(float)
-    return Misses(forecast, ahead, np.full(count, 0.2), kind, units)
+    return ForecastErrors(forecast, ahead, np.full(count, 0.2), kind, units)
 
 
 @pytest.mark.parametrize("level", [50, 80, 95])
 def test_fresh_rows_are_covered_at_every_horizon_volume_and_kind(level):
-    rows = misses(1)
-    lower, upper = bounds(calibrate(misses(0)), rows, level)
+    rows = past_errors(1)
+    lower, upper = bounds(calibrate(past_errors(0)), rows, level)
     inside, warm = (lower <= rows.units) & (rows.units <= upper), rows.kind == WARM
     parts = (rows.ahead <= 2, rows.ahead >= 11, rows.forecast < 5, rows.forecast > 50)
     assert level / 100 < inside[~warm].mean() < level / 100 + 0.13
@@ -28,7 +28,7 @@ def test_fresh_rows_are_covered_at_every_horizon_volume_and_kind(level):
 
 @pytest.mark.parametrize("count", [1, 3, 50, 5000])
 def test_intervals_are_nested_around_the_forecast_from_any_sample(count):
-    rows, calibrations = misses(1, 500), calibrate(misses(0, count))
+    rows, calibrations = past_errors(1, 500), calibrate(past_errors(0, count))
     bands = [bounds(calibrations, rows, level) for level in (1, 50, 95, 99.99)]
     ladder = [
         0 * rows.forecast,

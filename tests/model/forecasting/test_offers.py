@@ -6,6 +6,7 @@ import pytest
 
 from dtrs_model import Forecaster
 from dtrs_model.panel.absent import with_zeros
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 from tests.support.sales import monthly_sales
 
@@ -72,6 +73,6 @@ def test_zeros_fill_only_an_active_series_in_a_reporting_store():
     lines = [("s", p, "none", date(2020, m, 1), 1.0) for p, ms in months.items() for m in ms]
     lines.append(("s", "recent", "deal", date(2020, 7, 1), 1.0))
     sales = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
-    zeros = with_zeros(sales.lazy(), Layout.of(sales.columns, {})).filter(units=0).collect()
+    zeros = with_zeros(sales.lazy(), Layout.of(sales.columns, {}), MONTHS).filter(units=0).collect()
     found = zeros.select("product", "promotion", pl.col("date").dt.month()).rows()
     assert found == [("gone", "none", 3), ("recent", "none", 9)]

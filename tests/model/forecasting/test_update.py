@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster, InputError, Search, score
-from dtrs_model.forecasting import forecaster as module
+from dtrs_model.forecasting import fitting as module
 from tests.support.sales import monthly_sales
 
 SEARCH = Search(ranks=(2,), penalties=(0.1,), correlations=("ar1",))
@@ -43,7 +43,7 @@ def test_an_update_learns_the_new_months_about_as_well_as_a_fit(preset, tmp_path
 
 
 def test_members_from_before_the_window_keep_their_labels(monkeypatch):
-    monkeypatch.setattr(module, "UPDATE_MONTHS", 12)
+    monkeypatch.setattr(module, "RECORD_MONTHS", 12)
     monkeypatch.setattr(module, "UPDATE_ROWS", 1)
     gone = (pl.col("product") == "001") & (DATE.dt.year() > 2020)
     updated = Forecaster(horizon=3).fit(EARLY.filter(~gone)).update(LATER.filter(~gone))

@@ -72,7 +72,7 @@ def test_the_objective_never_rises_and_its_history_is_true(modes, covariance):
     dense, objective = Dense(problem, covariance), Objective(problem, covariance)
     whole, measured = descend(objective, terms, 0.05, 20, 0), [dense.objective(terms, 0.05)]
     for _ in range(20):
-        terms = descend(objective, terms, 0.05, 1, 0).terms
+        terms = descend(objective, terms, 0.05, 1, 0).point
         measured.append(dense.objective(terms, 0.05))
     assert np.all(np.diff(measured) <= 1e-9)
     np.testing.assert_allclose(whole.history, measured, rtol=1e-7)
@@ -86,7 +86,7 @@ def test_an_iteration_takes_the_best_block_of_each_term(covariance):
         steps = [dense.minimiser(terms, which, block, PENALTY) for block in range(4)]
         tries = [with_block(terms, which, block, step) for block, step in enumerate(steps)]
         terms = min(tries, key=lambda point: dense.objective(point, PENALTY))
-    found = descend(Objective(problem, covariance), start, PENALTY, 1, 0).terms
+    found = descend(Objective(problem, covariance), start, PENALTY, 1, 0).point
     np.testing.assert_allclose(dense.predict(found), dense.predict(terms), atol=1e-6)
 
 
@@ -96,8 +96,8 @@ def test_at_the_stop_no_block_improves_by_the_tolerance():
     descent = descend(Objective(problem, COVARIANCES["ar1"]), terms, 0.05, 5000, 1e-5)
     assert descent.converged
     for which, block in np.ndindex(2, 4):
-        best = dense.minimiser(descent.terms, which, block, 0.05)
-        after = dense.objective(with_block(descent.terms, which, block, best), 0.05)
+        best = dense.minimiser(descent.point, which, block, 0.05)
+        after = dense.objective(with_block(descent.point, which, block, best), 0.05)
         assert 1 - after / descent.history[-1] < 2e-5
 
 

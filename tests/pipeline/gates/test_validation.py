@@ -10,7 +10,7 @@ from dtrs_pipeline.gates.validation import validate
 CONTRACT = load_contract("monthly_panel")
 PANEL = pl.DataFrame(
     {"store": list("abcdefgh"), "product": "p", "date": date(2020, 1, 1), "units": 1.0}
-).with_columns(rows_with_this_key=1, day_of_month=1)
+).with_columns(rows_with_this_key=1, dates_its_period=True)
 
 
 def test_a_sound_table_passes_without_its_optional_columns():
@@ -32,7 +32,7 @@ def test_a_breach_names_the_rule_the_count_and_example_rows():
         (PANEL.with_columns(store=1), "The column store holds text"),
         (PANEL.with_columns(units=float("nan")), "Every row has a value for units"),
         (PANEL.with_columns(units=float("inf")), "Units are of a believable size"),
-        (PANEL.with_columns(day_of_month=2), "Dates are the first of the month"),
+        (PANEL.with_columns(dates_its_period=False), "Each date is that of its period"),
     ],
 )
 def test_what_range_rules_alone_would_pass(table, rule):

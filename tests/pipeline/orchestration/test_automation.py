@@ -9,7 +9,7 @@ import pytest
 from dagster._core.test_utils import create_run_for_test
 
 from dtrs_pipeline.orchestration import automation, resource
-from dtrs_pipeline.orchestration.automation import REASON_TAG, SCHEDULE, SENSOR
+from dtrs_pipeline.orchestration.automation import REASON_TAG, SENSOR
 from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.partitions import NAME, RANGE_TAGS
@@ -18,6 +18,8 @@ from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import configure, deliver, manifest_of, materialize
 from tests.support.processes import finish, start
 from tests.support.sales import month_of_sales
+
+SCHEDULE = "monthly_forecast"
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
@@ -80,8 +81,11 @@ def test_a_plan_by_periods_covers_their_weeks(tmp_path):
     data = write(tmp_path, periods([4] * 13, by_start=False))[0]
     plan = write(tmp_path, ["SKU,Period", "a,2022-02-26", "a,2022-03-26"], name="plan.csv")[0]
     settings = Settings().updated(input={"data": data, "plan": plan})
-    history = Calendar("weekly", (5,), date(2021, 2, 6), date(2022, 1, 29))
-    assert read_plan(settings, Layout.of([], {}), history)[0]["exposure"].to_list() == [4, 4]
+    history = Frequency("weekly", (5,), date(2021, 2, 6), date(2022, 1, 29))
+    assert read_plan(settings, Layout.of([], {}), history, Calendar())[0]["exposure"].to_list() == [
+        4,
+        4,
+    ]
 
 
 def test_a_file_for_each_period(tmp_path):

@@ -56,7 +56,9 @@ def test_unreadable_tables_are_explained(tmp_path, text, message):
 
 def test_a_file_is_parsed_once_until_it_changes(tmp_path, monkeypatch):
     path, parses, blocks = tmp_path / "s.csv", [], table.SalesTable.blocks
-    monkeypatch.setattr(table.SalesTable, "blocks", lambda self: parses.append(1) or blocks(self))
+    monkeypatch.setattr(
+        table.SalesTable, "blocks", lambda *given: parses.append(1) or blocks(*given)
+    )
     settings = Settings().updated(input={"data": path})
     for units, count in ((1, 1), (1, 1), (2, 2)):
         path.write_text(f"{HEADER}s,p,2020-01-01,{units}\n")
@@ -70,7 +72,8 @@ def test_a_weekly_plan_is_gathered_by_month(tmp_path):
     settings = Settings().updated(input={"data": tmp_path / "s.csv", "plan": tmp_path / "p.csv"})
     parses = list(parse_sources(find_sources(settings), tmp_path / "raw", settings))
     extracts = Extracts(tmp_path / "raw", Delivery(parses, settings).ledger, settings)
-    assert read_plan(settings, extracts.layout, extracts.calendar)[0]["exposure"].to_list() == [2]
+    rows, *_ = read_plan(settings, extracts.layout, extracts.coverage.frequency, extracts.calendar)
+    assert rows["exposure"].to_list() == [2]
 
 
 def test_a_column_named_in_the_settings_must_exist(tmp_path):

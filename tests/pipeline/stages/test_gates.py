@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_pipeline.readers import batches
 from dtrs_pipeline.stages import (
     accuracy,
@@ -61,7 +62,7 @@ def an_iri_week_of_the_next_century(work, monkeypatch):
 
 def poison(work, monkeypatch):
     def change(forecaster):
-        forecaster.fitted.model.model.paths["plain"].local.states[0, 0] = float("nan")
+        forecaster.fitted.model.model.local.states[0, 0] = float("nan")
         return forecaster
 
     (work / "outputs/forecaster.dtrs").unlink()
@@ -69,7 +70,12 @@ def poison(work, monkeypatch):
 
 
 def predictions(change):
-    return corrupt(Forecaster, "predict", change)
+    return corrupt(FittedForecaster, "predict", change)
+
+
+def crossed_quantiles(work, monkeypatch):
+    configure(work, forecast={"quantiles": [0.1, 0.9]})
+    predictions(lambda rows: rows.with_columns(q10="q90", q90="q10"))(work, monkeypatch)
 
 
 def bounds(change):
@@ -89,7 +95,7 @@ def overlap(spans):
 
 
 def score_the_past(work, monkeypatch):
-    monkeypatch.setattr(accuracy, "_reaches", lambda published, month: month.month == 1)
+    monkeypatch.setattr(accuracy, "_reaches", lambda published, day, calendar: day.month == 1)
     shift = pl.col("date").dt.offset_by("-3mo")
     scan = pl.scan_parquet
 
@@ -123,7 +129,7 @@ CASES = [
     ("raw_extracts", "between 1900 and 2099", an_iri_week_of_the_next_century),
     ("monthly_panel", "one row per store", edit_sales(lambda s: pl.concat([s, s.head(1)]))),
     ("monthly_panel", "Exposure is above 0", edit_sales(lambda s: s.with_columns(exposure=0))),
-    ("monthly_panel", "Units reconcile", corrupt(batches, "monthly_sales", lambda rows: rows[1:])),
+    ("monthly_panel", "Units reconcile", corrupt(batches, "period_sales", lambda rows: rows[1:])),
     ("store_labels", "has one market", first_row_gets(market="other")),
     ("product_labels", "has one category", first_row_gets(category="other")),
     ("promotion_labels", "has one promotion_group", first_row_gets(promotion_group="other")),
@@ -132,12 +138,12 @@ CASES = [
         "value for date",
         corrupt(labels, "whole_panel", lambda p: p.with_columns(date=pl.lit(None, pl.Date))),
     ),
-    ("train_split", "disjoint", corrupt(splits, "split_months", overlap)),
-    ("validation_split", "comes before", corrupt(splits, "split_months", lambda s: s[::-1])),
+    ("train_split", "disjoint", corrupt(splits, "split_periods", overlap)),
+    ("validation_split", "comes before", corrupt(splits, "split_periods", lambda s: s[::-1])),
     (
         "test_split",
         "in the panel",
-        corrupt(splits, "split_months", lambda s: [*s[:2], [date(2030, 1, 1)]]),
+        corrupt(splits, "split_periods", lambda s: [*s[:2], [date(2030, 1, 1)]]),
     ),
     ("tuning_results", "least validation error", worst_paper_trial_chosen),
     ("tuning_results", "add up to 1", corrupt(Forecaster, "tune", share_lost)),
@@ -147,9 +153,14 @@ CASES = [
         predictions(lambda r: r.with_columns(pl.col("forecast").shift())),
     ),
     ("tuned_model", "model is finite", poison),
-    ("forecasts", "Every requested row", predictions(lambda rows: rows[1:])),
+    (
+        "forecasts",
+        "Every requested row",
+        predictions(lambda r: r.with_columns(pl.col("forecast").shift())),
+    ),
     ("forecasts", "finite", predictions(lambda r: r.with_columns(forecast=float("inf")))),
-    ("forecast_accuracy", "months that it saw", score_the_past),
+    ("forecasts", "do not cross", crossed_quantiles),
+    ("forecast_accuracy", "periods that it saw", score_the_past),
     ("published_outputs", "the one that passed", corrupt(publishing.shutil, "copyfile", truncate)),
     (
         "intervals",

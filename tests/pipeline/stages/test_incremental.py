@@ -48,7 +48,7 @@ def test_an_unchanged_rerun_redoes_nothing(live, data):
 
 def test_a_new_a_corrected_and_a_removed_file_touch_their_months_alone(live, data, monkeypatch):
     parsed, blocks = [], table.SalesTable.blocks
-    spy = lambda self: parsed.append(self.path.stem) or blocks(self)  # noqa: E731
+    spy = lambda self, by: parsed.append(self.path.stem) or blocks(self, by)  # noqa: E731
     monkeypatch.setattr(table.SalesTable, "blocks", spy)
     before = writes(live / "panel")
     deliver(data, month_of_sales(15))
@@ -183,10 +183,10 @@ def test_a_damaged_file_is_made_again(live, data, pattern):
 def test_a_file_that_changes_while_it_is_read_is_not_kept(live, data, monkeypatch):
     blocks = table.SalesTable.blocks
 
-    def growing(self):
+    def growing(self, calendar):
         with self.path.open("a") as file:
             file.write("s9,000,none,2021-04-01,1.0,m0,c0,full\n")
-        return blocks(self)
+        return blocks(self, calendar)
 
     deliver(data, month_of_sales(15))
     with monkeypatch.context() as patch:

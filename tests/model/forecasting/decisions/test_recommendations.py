@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster, InputError
-from dtrs_model.panel.calendar import month_start
+from dtrs_model.panel.calendar import MONTHS
 
 RATES = np.geomspace(0.1, 20, 40)
 PRODUCTS = [f"p{n:02}" for n in range(40)]
@@ -17,7 +17,7 @@ def sales():
     store, product, month = np.indices((20, 40, 36)).reshape(3, -1)
     units = np.random.default_rng(0).poisson(RATES[product])
     ids = {"store": [f"s{n}" for n in store], "product": np.array(PRODUCTS)[product]}
-    rows = pl.DataFrame(ids | {"date": [month_start(24240 + n) for n in month], "units": units})
+    rows = pl.DataFrame(ids | {"date": [MONTHS.date(24240 + n) for n in month], "units": units})
     lacking = ((store == 0) & (product % 2 == 1)) | ((product == 39) & (month > 11))
     return rows.filter((units > 0) & ~lacking)
 

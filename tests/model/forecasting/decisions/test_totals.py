@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, Search
-from dtrs_model.panel.links import COLD, PRIOR_SHARES, Crowd, Links
+from dtrs_model.panel.correlation import COLD, PRIOR_SHARES, ErrorCorrelation, RowGroups
 from tests.support.sales import monthly_sales
 
 PAST = pl.col("date") < date(2022, 7, 1)
@@ -30,35 +30,37 @@ def fitted(size=0.15, preset="auto"):
     return Forecaster(preset, 12, search=search).fit(shocked_sales(size).filter(PAST))
 
 
-def random_crowd(months=1, count=120):
+def random_rows(months=1, count=120):
     random = np.random.default_rng(0)
     store, product = np.tile(random.integers([[6], [10]], size=(2, count)), months)
-    codes = {"month": np.arange(months).repeat(count), "store": store, "product": product}
-    return Crowd(codes | {"market": store % 2, "category": product % 3}, product < 3)
+    codes = {"period": np.arange(months).repeat(count), "store": store, "product": product}
+    return RowGroups(codes | {"market": store % 2, "category": product % 3}, product < 3)
 
 
-def in_common(crowd, names):
-    same = [np.equal.outer(*[crowd.codes[n]] * 2) for n in ("month", *names) if n != COLD]
-    return np.all(same, axis=0) * (np.outer(crowd.cold, crowd.cold) if COLD in names else 1)
+def in_common(groups, names):
+    same = [np.equal.outer(*[groups.codes[n]] * 2) for n in ("period", *names) if n != COLD]
+    return np.all(same, axis=0) * (np.outer(groups.cold, groups.cold) if COLD in names else 1)
 
 
 @pytest.mark.parametrize("common", PRIOR_SHARES)
 def test_sums_over_pairs_equal_the_dense_ones(common):
-    crowd, values = random_crowd(months=2), np.random.default_rng(1).random(240)
-    pairs = in_common(crowd, (*common, "market")) * (np.outer(values, values) - np.diag(values**2))
-    expected = np.bincount(2 * crowd.codes["month"] + crowd.codes["market"], pairs.sum(axis=1))
-    assert crowd.pair_sums(values, common, ("market",)) == pytest.approx(expected)
+    groups, values = random_rows(months=2), np.random.default_rng(1).random(240)
+    pairs = in_common(groups, (*common, "market")) * (np.outer(values, values) - np.diag(values**2))
+    expected = np.bincount(2 * groups.codes["month"] + groups.codes["market"], pairs.sum(axis=1))
+    assert groups.pair_sums(values, common, ("market",)) == pytest.approx(expected)
 
 
 def test_the_shares_of_simulated_errors_are_recovered():
     true = dict.fromkeys(PRIOR_SHARES, 0.0) | {("category",): 0.2, ("store",): 0.1}
     true["product", COLD] = 0.5
-    one, random = random_crowd(), np.random.default_rng(0)
+    one, random = random_rows(), np.random.default_rng(0)
     correlation = sum(share * in_common(one, common) for common, share in true.items())
     np.fill_diagonal(correlation, 1)
     spreads = np.tile(random.uniform(1, 3, 120), 1500)
     errors = random.multivariate_normal(np.zeros(120), correlation, 1500).ravel() * spreads
-    assert Links.of(random_crowd(1500), errors, spreads).shares() == pytest.approx(true, abs=0.025)
+    assert ErrorCorrelation.of(random_rows(1500), errors, spreads).shares() == pytest.approx(
+        true, abs=0.025
+    )
 
 
 @pytest.mark.parametrize("preset", ["auto", "paper"])

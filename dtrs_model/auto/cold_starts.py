@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.auto.levels import Level, LevelFit, level_ratio
+from dtrs_model.auto.parts.effects import Effect, EffectFit, effect_ratio
 from dtrs_model.common.arrays import Floats, gather
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.storage.schema import stored
 
 # By what is new, the groupings that are still known.
 PEERS = {
@@ -14,29 +16,29 @@ PEERS = {
     ("store",): [("category",), ("product",), ("market",), ("market", "product")],
     ("store", "product"): [("category",), ("market",), ("market", "category")],
 }
-MONTHS = 12
 # Peers count up to this quantile of their size. One best-seller would else set its category's rate.
 LARGEST_PEER = 0.8
 
 
+@stored("cold_start", "new", "rate", "effects")
 @dataclass(frozen=True)
-class StandIn:
-    """Levels without the modes in `new`. They multiply the season and promotion effects."""
+class ColdStart:
+    """Effects without the modes in `new`. They multiply the season and promotion effects."""
 
     new: tuple[str, ...]
     rate: float
-    levels: tuple[Level, ...]
+    effects: tuple[Effect, ...]
 
     def ratio(self, rows: Rows) -> Floats:
-        return self.rate * level_ratio(self.levels, rows)
+        return self.rate * effect_ratio(self.effects, rows)
 
 
-def fit_stand_in(new: tuple[str, ...], history: History, shared: Floats) -> StandIn:
+def fit_cold_start(new: tuple[str, ...], history: History, shared: Floats) -> ColdStart:
     """Fit to `history`, in whose rows exposure, season and promotion alone would give `shared`."""
-    recent = history.month > history.origin - MONTHS
+    recent = history.within(YEAR)
     peers, shared = history[recent], shared[recent]
     if not peers.units.any():
-        return StandIn(new, 0.0, ())
+        return ColdStart(new, 0.0, ())
     _, expected = _fit(new, peers, shared)
     member = peers.codes[new[-1]]
     due = np.bincount(member, expected)
@@ -47,9 +49,9 @@ def fit_stand_in(new: tuple[str, ...], history: History, shared: Floats) -> Stan
     return _fit(new, capped, shared)[0]
 
 
-def _fit(new: tuple[str, ...], peers: History, shared: Floats) -> tuple[StandIn, Floats]:
+def _fit(new: tuple[str, ...], peers: History, shared: Floats) -> tuple[ColdStart, Floats]:
     rate = float(peers.units.sum() / shared.sum())
-    fit, expected = LevelFit(peers, PEERS[new]), rate * shared
+    fit, expected = EffectFit(peers, PEERS[new]), rate * shared
     for rough in (True, False, False):
         expected = fit.sweep(expected, rough)
-    return StandIn(new, rate, fit.levels), expected
+    return ColdStart(new, rate, fit.effects), expected

@@ -4,9 +4,10 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
-from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.aggregation import period_plan
+from dtrs_model.panel.calendar import MONTHS
+from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import monthly_plan
 from tests.support.pipeline import dtrs
 
 
@@ -30,20 +31,22 @@ DAILY, WEEKLY = (every(step, "2023-01-01", "2023-12-31") for step in ("1d", "1w"
 )
 def test_a_plan_keeps_its_own_grain(history, plan, weeks):
     lines = pl.DataFrame({"store": "s", "product": "p", "date": plan})
-    rows = monthly_plan(lines, Layout.of(lines.columns, {}), Calendar.detect(history).of_plan(plan))
+    rows = period_plan(
+        lines, Layout.of(lines.columns, {}), Frequency.detect(history).of_plan(plan), MONTHS
+    )
     assert rows.to_dict(as_series=False).get("exposure") == (weeks and pytest.approx(weeks))
 
 
 def test_a_lone_date_is_a_period_of_the_sales():
     sunday = pl.Series([date(2024, 1, 14)])
-    grains = [Calendar.detect(history).of_plan(sunday).grain for history in (DAILY, WEEKLY)]
+    grains = [Frequency.detect(history).of_plan(sunday).grain for history in (DAILY, WEEKLY)]
     assert grains == ["daily", "weekly"]
 
 
 def test_one_stray_saturday_does_not_make_a_month_incomplete():
     days = every("1d", "2023-01-01", "2023-09-30")
     days = days.filter((days.dt.weekday() <= 5) | (days == date(2023, 3, 4)))
-    assert Calendar.detect(days).incomplete_month is None
+    assert Frequency.detect(days).incomplete(MONTHS) is None
 
 
 @pytest.mark.parametrize(

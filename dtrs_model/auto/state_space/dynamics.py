@@ -1,34 +1,56 @@
 """How a level moves: the sizes of its trend, season and swings, found by likelihood."""
 
 from dataclasses import astuple, dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import minimize
 
-from dtrs_model.auto import kalman
-from dtrs_model.auto.kalman import CONSTANT, DRIFTING, LEVEL, SCALE_ROWS, STATES, SWING, TREND
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.auto.state_space import kalman
+from dtrs_model.auto.state_space.kalman import (
+    CONSTANT,
+    DRIFTING,
+    LEVEL,
+    SCALE_ROWS,
+    STATES,
+    SWING,
+    TREND,
+)
+from dtrs_model.auto.state_space.series import Series
+from dtrs_model.common.arrays import Floats
+from dtrs_model.panel.calendar import YEAR, Calendar
+from dtrs_model.storage.schema import stored
 
 # Monthly decay of the level, and of a trend's slope.
 LEVEL_DECAY, SLOPE_DECAY = 0.998, 0.97
-# The likelihood is taken on a sample of series with about this many rows.
+# The likelihood is taken on a sample of series with about this many rows by month. Shorter
+# periods say less each, and get more.
 SAMPLE_ROWS = 6000
-BLOCK_ROWS = 100_000
 
-_ANGLES = 2 * np.pi / 12 * (np.arange(12)[:, None] - np.arange(12))
+_ANGLES = 2 * np.pi / YEAR * (np.arange(YEAR)[:, None] - np.arange(YEAR))
 _SMOOTH_SEASON = 0.7 * np.cos(_ANGLES) + 0.3 * np.cos(2 * _ANGLES)
-_ROUGH_SEASON = np.eye(12) - 1 / 12
+_ROUGH_SEASON = np.eye(YEAR) - 1 / YEAR
 # Two states that share their shocks but decay apart differ by a damped trend.
 _RATES = np.array([LEVEL_DECAY, SLOPE_DECAY])
 _TREND = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(_RATES, _RATES))
 
 
+@stored(
+    "dynamics",
+    "constant",
+    "level",
+    "swing",
+    "trend",
+    "rough_season",
+    "smooth_season",
+    "shock",
+    "swing_fading",
+    "season_fading",
+)
 @dataclass(frozen=True)
 class Dynamics:
     """Log variances relative to a typical row's noise, and the log odds that two parts fade.
 
-    A `shock` lasts one month, like noise, but does not shrink with volume. The defaults are the
+    A `shock` lasts one period, like noise, but does not shrink with volume. The defaults are the
     centre of the prior, which decides what a short history cannot.
     """
 
@@ -42,6 +64,13 @@ class Dynamics:
     swing_fading: float = -0.5
     season_fading: float = -5.5
 
+    def at_pace(self, calendar: Calendar) -> "Dynamics":
+        """Move a prior's centre from months to shorter periods, where noise is larger beside it."""
+        less = 0.5 * np.log(calendar.per_month)
+        sizes = ("constant", "level", "trend", "rough_season", "smooth_season")
+        smaller = {name: getattr(self, name) - less for name in sizes}
+        return replace(self, **smaller, swing_fading=self.swing_fading + 2 * less)
+
     def covariance(self) -> Floats:
         """Return the stationary (states, states) covariance."""
         prior = np.zeros((STATES, STATES))
@@ -52,11 +81,11 @@ class Dynamics:
         prior[DRIFTING:, DRIFTING:] = rough * _ROUGH_SEASON + smooth * _SMOOTH_SEASON
         return prior
 
-    def decay(self, months: int) -> Floats:
-        """Return (months + 1, states): what is left of each state after each gap."""
+    def decay(self, periods: int, calendar: Calendar) -> Floats:
+        """Return (periods + 1, states): what is left of each state after each gap."""
         swing, season = 1 / (1 + np.exp([self.swing_fading, self.season_fading]))
-        rates = np.array([1, LEVEL_DECAY, swing, SLOPE_DECAY, *[season] * 12])
-        return rates ** np.arange(months + 1)[:, None]
+        rates = np.array([1, LEVEL_DECAY, swing, SLOPE_DECAY, *[season] * YEAR])
+        return rates ** (np.arange(periods + 1) / calendar.per_month)[:, None]
 
     def variants(self) -> tuple[Floats, Floats]:
         """Return covariances and log odds for steadier, livelier, more and less seasonal series."""
@@ -78,61 +107,30 @@ class Dynamics:
 _PRIOR_WIDTH = np.array([2, 2, 2, 2, 2, 2, 2, 0.7, 1])
 
 
-@dataclass(frozen=True)
-class Series:
-    """Monthly series end to end. `noise` is each row's relative variance, without the shock."""
-
-    starts: Ints
-    month: Ints
-    value: Floats
-    noise: Floats
-
-    @property
-    def lengths(self) -> Ints:
-        return np.diff(self.starts)
-
-    @property
-    def span(self) -> int:
-        return int(np.ptp(self.month)) + 1
-
-    def blocks(self) -> list[slice]:
-        """Divide the series into runs of about `BLOCK_ROWS` rows."""
-        marks = np.append(np.arange(0, len(self.month), BLOCK_ROWS), len(self.month))
-        return [slice(*ends) for ends in pairwise(np.unique(self.starts.searchsorted(marks)))]
-
-    def rows(self, block: slice) -> slice:
-        return slice(self.starts[block.start], self.starts[block.stop])
-
-    def __getitem__(self, block: slice) -> "Series":
-        rows, starts = self.rows(block), self.starts[block.start : block.stop + 1]
-        return Series(starts - starts[0], self.month[rows], self.value[rows], self.noise[rows])
-
-    def spread(self, values: Floats) -> Floats:
-        """Give each row its series' value."""
-        return np.repeat(values, self.lengths, axis=0)
-
-    def totals(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts[:-1])
-
-    def surprises(self, dynamics: Dynamics) -> tuple[Floats, Floats]:
-        rows = (self.starts, self.month, self.value, self.noise + np.exp(dynamics.shock))
-        return kalman.surprises(*rows, dynamics.decay(self.span), dynamics.covariance())
+def surprises(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
+    """Return each row's one-step error and its variance."""
+    rows, span = series.arrays(np.exp(dynamics.shock)), series.span
+    return kalman.surprises(*rows, dynamics.decay(len(span), span.calendar), dynamics.covariance())
 
 
 def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int) -> Dynamics:
     """Maximise the posterior of one-step errors, each series counting by its `importance`."""
-    chance = np.minimum(importance * SAMPLE_ROWS / (importance @ series.lengths), 1)
+    calendar = series.span.calendar
+    wanted = SAMPLE_ROWS * np.sqrt(calendar.per_month)
+    chance = np.minimum(importance * wanted / (importance @ series.lengths), 1)
     chosen = np.random.default_rng(seed).random(len(chance)) < chance
     chosen[np.argmax(chance)] = True
     rows, lengths = np.repeat(chosen, series.lengths), series.lengths[chosen]
     starts = np.append(0, lengths.cumsum())
-    sample = Series(starts, series.month[rows], series.value[rows], series.noise[rows])
+    sample = Series(
+        series.span, starts, series.period[rows], series.value[rows], series.noise[rows]
+    )
     weight = importance[chosen] / chance[chosen]
     weight *= weight.sum() / (weight @ weight)
-    start = np.array(astuple(centre))
+    start = np.array(astuple(centre.at_pace(calendar)))
 
     def cost(point: Floats) -> float:
-        errors, variances = sample.surprises(Dynamics(*point))
+        errors, variances = surprises(sample, Dynamics(*point))
         squares = sample.totals(errors**2 / variances) + 1e-12
         # Each series has a scale of its own, integrated out around a pooled one.
         scale = weight @ squares / (weight @ lengths)

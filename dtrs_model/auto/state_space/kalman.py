@@ -1,9 +1,12 @@
-"""Kalman filter and smoother for many short monthly series, in time linear in their rows.
+"""Kalman filter and smoother for many series, in time linear in their rows.
 
-A series is the sum of the first `DRIFTING` states, the state of its month of the year, and noise.
-Each state decays by a fixed rate per month toward a stationary covariance `prior`. So the filter
+A series is the sum of the first `DRIFTING` states, its season, and noise. The season is the state
+of its month of the year or, for weeks and days, a weighted sum of the nearest months' states.
+Each state decays by a fixed rate per period toward a stationary covariance `prior`. So the filter
 keeps only `learnt`, the prior less the present covariance, and a gap of any length is one step.
 The sixteen states are one SIMD vector.
+
+`design` is each period's (periods, states) weights, and `seasons` its (periods, k) seasonal states.
 """
 
 import numpy as np
@@ -14,8 +17,6 @@ from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, s
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)
 DRIFTING, STATES = 4, WIDTH
-# By month of the year, the states that a value is the sum of.
-_SUMMED = np.hstack([np.ones((12, DRIFTING)), np.eye(12)])
 # Of a surprise too large for the model, this share may be a lasting jump. The rest is an outlier.
 JUMP_SHARE = 0.15
 # After this many such surprises in a row, all on one side, a jump is far more likely.
@@ -26,9 +27,11 @@ SCALE_ROWS = 6.0
 
 @kernel
 def _filter(
-    month: Ints,
+    period: Ints,
     value: Floats,
     noise: Floats,
+    design: Floats,
+    seasons: Ints,
     decay: Floats,
     prior: Floats,
     limit: float,
@@ -44,16 +47,27 @@ def _filter(
     for i in range(STATES + 1):
         store(work, i, filled(0.0))
     streak = 0
-    for row in range(len(month)):
-        gap = np.uint64(month[row] - month[max(row - 1, 0)])
-        season, kept = np.uint64(DRIFTING + month[row] % 12), load(decay, gap)
+    for row in range(len(period)):
+        gap = np.uint64(period[row] - period[max(row - 1, 0)])
+        at, kept = np.uint64(period[row]), load(decay, gap)
         store(work, STATES, load(work, STATES) * kept)
-        step, learnt = load(prior, season), load(work, season) * filled(decay[gap, season])
+        season = np.uint64(seasons[at, 0])
+        share = design[at, season]
+        step = load(prior, season) * filled(share)
+        learnt = load(work, season) * filled(decay[gap, season] * share)
         for i in range(DRIFTING):
             step += load(prior, i)
             learnt += load(work, i) * filled(decay[gap, i])
+        for n in range(1, seasons.shape[1]):
+            season = np.uint64(seasons[at, n])
+            step += load(prior, season) * filled(design[at, season])
+            learnt += load(work, season) * filled(decay[gap, season] * design[at, season])
         store(steps, row, step - learnt * kept)
-        surprise, variance = value[row] - work[STATES, season], noise[row] + steps[row, season]
+        surprise, variance = value[row], noise[row]
+        for n in range(seasons.shape[1]):
+            season = np.uint64(seasons[at, n])
+            surprise -= work[STATES, season] * design[at, season]
+            variance += steps[row, season] * design[at, season]
         for i in range(DRIFTING):
             surprise -= work[STATES, i]
             variance += steps[row, i]
@@ -77,23 +91,33 @@ def _filter(
 
 @kernel
 def surprises(
-    starts: Ints, month: Ints, value: Floats, noise: Floats, decay: Floats, prior: Floats
+    starts: Ints,
+    period: Ints,
+    value: Floats,
+    noise: Floats,
+    design: Floats,
+    seasons: Ints,
+    decay: Floats,
+    prior: Floats,
 ) -> tuple[Floats, Floats]:
     """Return each row's one-step error and its variance."""
     work, steps = aligned_strip(STATES + 1), aligned_strip(len(decay))
-    found = np.empty((len(month), 2))
+    found = np.empty((len(period), 2))
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
-        _filter(month[a:b], value[a:b], noise[a:b], decay, prior, np.inf, work, steps, found[a:b])
+        rows = period[a:b], value[a:b], noise[a:b], design, seasons
+        _filter(*rows, decay, prior, np.inf, work, steps, found[a:b])
     return found[:, 0], found[:, 1]
 
 
 @kernel
 def smooth(
     starts: Ints,
-    month: Ints,
+    period: Ints,
     value: Floats,
     noise: Floats,
+    design: Floats,
+    seasons: Ints,
     recency: Floats,
     decay: Floats,
     priors: Floats,
@@ -107,16 +131,17 @@ def smooth(
 
     Returns:
         Per row, the smoothed noise over its variance, and the standardised one-step error; and
-        per series, the states at its last month.
+        per series, the states at its last period.
     """
     work, steps = aligned_strip(STATES + 1), aligned_strip(len(decay))
-    pulls, errors = np.zeros(len(month)), np.zeros(len(month))
+    pulls, errors = np.zeros(len(period)), np.zeros(len(period))
     states, found = np.zeros((len(starts) - 1, STATES)), np.empty((len(decay), 2))
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
         best, mass, limit = -np.inf, 0.0, limits[series]
+        own = period[a:b], value[a:b], noise[a:b], design, seasons
         for n in range(len(priors)):
-            _filter(month[a:b], value[a:b], noise[a:b], decay, priors[n], limit, work, steps, found)
+            _filter(*own, decay, priors[n], limit, work, steps, found)
             rows, squares, evidence = SCALE_ROWS, 0.0, odds[n]
             for row in range(b - a):
                 weight, variance = recency[a + row], found[row, 1]
@@ -136,6 +161,6 @@ def smooth(
                 pull = (surprise - total(load(steps, row) * later)) * inverse
                 pulls[at] += share * (pull - pulls[at])
                 errors[at] += share * (surprise * np.sqrt(inverse) - errors[at])
-                later += filled(pull) * load(_SUMMED, month[at] % 12)
-                later *= load(decay, month[at] - month[max(at - 1, a)])
+                later += filled(pull) * load(design, period[at])
+                later *= load(decay, period[at] - period[max(at - 1, a)])
     return pulls, errors, states

@@ -1,18 +1,20 @@
-"""Shrunken levels: one multiplier for each store, product, promotion, subgroup or pair of them."""
+"""Static effects: a shrunken multiplier for each store, product, promotion, subgroup or pair."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dtrs_model.auto.parts.part import Part
 from dtrs_model.common.arrays import Floats, Ints, determines
 from dtrs_model.common.simd import kernel
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.storage.schema import stored
 
 # A row counts by its expected rate to this power: the variance grows as mean**1.4 (Tweedie).
 VOLUME_POWER = 0.6
-HALF_LIFE = 18
+HALF_LIFE_MONTHS = 18
 EXPOSURE = "exposure"
 
 
@@ -24,49 +26,74 @@ def precision(expected: Floats, exposure: Floats) -> Floats:
 def codes_of(rows: Rows) -> dict[str, Ints]:
     """Return the rows' codes, with exposure in bands that are a factor of 1.4 wide.
 
-    Levels by band let sales grow less than in proportion to exposure, as they do where only
+    Effects by band let sales grow less than in proportion to exposure, as they do where only
     rows with a sale are recorded.
     """
     band = np.clip(np.round(2 * np.log2(rows.exposure)) + 8, 0, 24).astype(np.int8)
     return {**rows.codes, EXPOSURE: band}
 
 
+@stored("effect", "grouping", "variance", effect="log_ratio")
 @dataclass(frozen=True)
-class Level:
+class Effect:
     """The log multiplier of each group.
 
-    `doubt`, for levels by promotion, is the posterior variance of each and of an unseen one.
+    `variance`, for effects of promotions, is the posterior one of each and of an unseen group.
     """
 
     grouping: Grouping
-    effect: Floats
-    doubt: Floats | None = None
+    log_ratio: Floats
+    variance: Floats | None = None
 
 
-def level_ratio(levels: Iterable[Level], rows: Rows) -> Floats:
-    """Multiply the levels of `rows`. A group that was never seen has none."""
+def effect_ratio(effects: Iterable[Effect], rows: Rows) -> Floats:
+    """Multiply the effects of `rows`. A group that was never seen has none."""
     codes, total = codes_of(rows), np.zeros(len(rows))
-    for level in levels:
-        total += pick(level.effect, level.grouping.find(codes))
+    for effect in effects:
+        total += pick(effect.log_ratio, effect.grouping.find(codes))
     return np.exp(total)
 
 
-class LevelFit:
-    """Levels fitted in turn, each to what the others leave (backfitting)."""
+@stored("effects", "name", "effects", "needs_history")
+@dataclass(frozen=True)
+class Effects(Part):
+    """Effects that were fitted together."""
+
+    name: str
+    effects: tuple[Effect, ...]
+    needs_history: bool
+    turn = 1
+
+    def ratio(self, rows: Rows) -> Floats:
+        return effect_ratio(self.effects, rows)
+
+    def variance_between(self, rows: Rows, other: Ints) -> Floats:
+        codes, variance = codes_of(rows), np.zeros(len(rows))
+        for effect in self.effects:
+            if effect.variance is not None:
+                differs = [codes[name] != codes[name][other] for name in effect.grouping.names]
+                if (apart := np.any(differs, 0)).any():
+                    own = effect.variance[effect.grouping.find(codes)]
+                    variance += apart * (own + own[other])
+        return variance
+
+
+class EffectFit:
+    """Effects fitted in turn, each to what the others leave (backfitting)."""
 
     def __init__(self, history: History, groupings: Sequence[Sequence[str]]) -> None:
-        self.history, self.recency = history, history.recency(HALF_LIFE)
+        self.history, self.recency = history, history.recency(HALF_LIFE_MONTHS)
         self.groupings = distinct_groupings(codes_of(history), groupings)
-        self.effects: list[Floats] = [np.zeros(len(grouping)) for grouping, _ in self.groupings]
-        self.doubts: dict[int, Floats] = {}
+        self.log_ratios: list[Floats] = [np.zeros(len(grouping)) for grouping, _ in self.groupings]
+        self.variances: dict[int, Floats] = {}
 
     @property
-    def levels(self) -> tuple[Level, ...]:
-        pairs = enumerate(zip(self.groupings, self.effects, strict=True))
-        return tuple(Level(g, effect, self.doubts.get(n)) for n, ((g, _), effect) in pairs)
+    def effects(self) -> tuple[Effect, ...]:
+        pairs = enumerate(zip(self.groupings, self.log_ratios, strict=True))
+        return tuple(Effect(g, effect, self.variances.get(n)) for n, ((g, _), effect) in pairs)
 
     def sweep(self, expected: Floats, rough: bool = False) -> Floats:
-        """Update every level once, and return the new `expected` units.
+        """Update every effect once, and return the new `expected` units.
 
         A `rough` sweep matches totals with little shrinkage. It comes first, while the errors are
         still too large to tell signal from noise.
@@ -76,12 +103,12 @@ class LevelFit:
         for n, (grouping, group) in enumerate(self.groupings):
             sums = _sums(group, len(grouping), history.units, expected, weight, self.recency)
             if rough:
-                effect = _rough_effects(_Sums(*sums.T), self.effects[n])
+                effect = _rough_effects(_Sums(*sums.T), self.log_ratios[n])
             else:
-                effect, doubt = _shrunken_effects(_Sums(*sums.T), self.effects[n])
+                effect, variance = _shrunken_effects(_Sums(*sums.T), self.log_ratios[n])
                 if {"promotion", "promotion_group"} & set(grouping.names):
-                    self.doubts[n] = doubt
-            step, self.effects[n] = effect - self.effects[n], effect
+                    self.variances[n] = variance
+            step, self.log_ratios[n] = effect - self.log_ratios[n], effect
             _scale(group, expected, np.exp(step))
             _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))
         return expected
@@ -161,5 +188,5 @@ def _shrunken_effects(sums: _Sums, effect: Floats) -> tuple[Floats, Floats]:
     spread = spread_between(seen, error)
     # The floor keeps a group that never sold, in sales without noise, above zero.
     prior = noise / spread + 1e-6 * total
-    doubt = np.append(spread * error / (spread + error), spread).astype(np.float32)
-    return np.log((total * own + prior) / (total + prior)), doubt
+    variance = np.append(spread * error / (spread + error), spread).astype(np.float32)
+    return np.log((total * own + prior) / (total + prior)), variance

@@ -1,7 +1,7 @@
-"""How the errors of different rows in one month go together.
+"""How the errors of different rows in one period go together.
 
 Two rows' errors correlate by the sum of the shares of everything that they have in common: the
-month itself, a category, a market, a store, a product, or a store's product. Cold starts of one
+period itself, a category, a market, a store, a product, or a store's product. Cold starts of one
 store or product have a further share, since they all rest on one guess.
 """
 
@@ -13,8 +13,8 @@ from scipy.optimize import nnls
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.panel.grouping import Grouping
-from dtrs_model.panel.history import SERIES
-from dtrs_model.panel.layout import STANDARD_MODES
+from dtrs_model.panel.layout import SERIES, STANDARD_MODES
+from dtrs_model.storage.schema import stored
 
 COLD = "cold"
 # What rows can have in common, and its share where validation had no such pairs of rows.
@@ -32,18 +32,18 @@ PRIOR_PAIRS = 20
 SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
 
 
-class Crowd:
-    """Rows to be summed, by their `codes`: `month`, `store`, `product`, and any labels of these."""
+class RowGroups:
+    """Rows to be summed, by their `codes`: `period`, `store`, `product`, and their labels."""
 
     def __init__(self, codes: dict[str, Ints], cold: Bools) -> None:
         self.codes, self.cold = codes, cold
         self._cells: dict[frozenset[str], tuple[Ints, Ints]] = {}
 
     def cells(self, names: tuple[str, ...]) -> tuple[Ints, Ints]:
-        """Group by month and `names`. Return each row's cell, and a row of each cell."""
+        """Group by period and `names`. Return each row's cell, and a row of each cell."""
         implied = {SUBGROUPS.get(name) for name in names}
         if (key := frozenset({*names} - implied & set(self.codes))) not in self._cells:
-            grouping, cell = Grouping.of(self.codes, ["month", *sorted(key)])
+            grouping, cell = Grouping.of(self.codes, ["period", *sorted(key)])
             cell, member = cell.astype(np.intp), np.empty(len(grouping), np.intp)
             member[cell] = np.arange(len(cell))
             self._cells[key] = cell, member
@@ -57,8 +57,9 @@ class Crowd:
         return sum_by(total[member], pairs)
 
 
+@stored("error_correlation", "products", "overlaps")
 @dataclass(frozen=True)
-class Links:
+class ErrorCorrelation:
     """The normal equations of the shares. Those of separate forecasts add up.
 
     Attributes:
@@ -70,18 +71,18 @@ class Links:
     overlaps: Floats
 
     @classmethod
-    def of(cls, crowd: Crowd, errors: Floats, spreads: Floats) -> "Links":
+    def of(cls, groups: RowGroups, errors: Floats, spreads: Floats) -> "ErrorCorrelation":
         """Learn from out-of-sample `errors`, and the standard deviations claimed for them."""
         unit = np.sqrt(np.mean(spreads**2)) or np.inf
         errors, spreads = errors / unit, spreads / unit
         unions = [[tuple(sorted({*a, *b})) for a in PRIOR_SHARES] for b in PRIOR_SHARES]
         distinct = {union for row in unions for union in row}
-        sums = {union: crowd.pair_sums(spreads, union, ()).sum() for union in distinct}
-        products = [crowd.pair_sums(errors, common, ()).sum() for common in PRIOR_SHARES]
+        sums = {union: groups.pair_sums(spreads, union, ()).sum() for union in distinct}
+        products = [groups.pair_sums(errors, common, ()).sum() for common in PRIOR_SHARES]
         return cls(np.array(products), np.array([[sums[union] for union in row] for row in unions]))
 
     @classmethod
-    def pooled(cls, parts: list["Links | None"]) -> "Links":
+    def pooled(cls, parts: list["ErrorCorrelation | None"]) -> "ErrorCorrelation":
         count, known = len(PRIOR_SHARES), [part for part in parts if part]
         return cls(
             sum((part.products for part in known), np.zeros(count)),

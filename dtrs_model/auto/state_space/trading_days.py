@@ -1,27 +1,19 @@
 """Trading days: a month with five Fridays sells differently from one with five Sundays."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from dtrs_model.auto.dynamics import Dynamics, Series
-from dtrs_model.auto.kalman import SCALE_ROWS
-from dtrs_model.common.arrays import Floats, Ints, numbered
+from dtrs_model.auto.state_space.dynamics import Dynamics, surprises
+from dtrs_model.auto.state_space.kalman import SCALE_ROWS
+from dtrs_model.auto.state_space.series import Series
+from dtrs_model.common.arrays import Floats
 
 _WORKDAYS = np.array([1, 1, 1, 1, 1, -2.5, -2.5])
 # Candidate prior spreads of an extra day's effect: on working days together, and on each its own.
 # A day is 3% of a month, and the day of a weekly delivery is 23%.
 _TOGETHER, _APART = (1e-6, 0.004, 0.012), (1e-6, 0.005, 0.015, 0.04, 0.1)
-_MEAN_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
-
-
-def extra_weekdays(month: Ints) -> Floats:
-    """Return (months, 7): each weekday's count, less its average in that month of the year."""
-    months, place = numbered(month)
-    start = (months - 1970 * 12).astype("datetime64[M]")
-    days = (start.astype("datetime64[D]"), (start + 1).astype("datetime64[D]"))
-    counts = np.column_stack([np.busday_count(*days, weekmask=day) for day in np.eye(7, dtype=int)])
-    return (counts - _MEAN_DAYS[months % 12, None] / 7)[place]
 
 
 def fit_weekdays(series: Series, dynamics: Dynamics, importance: Floats) -> Floats:
@@ -29,10 +21,9 @@ def fit_weekdays(series: Series, dynamics: Dynamics, importance: Floats) -> Floa
 
     They are shrunk under the prior with the most evidence, which may be that there are none.
     """
-    columns = []
-    for values in (*extra_weekdays(series.month).T, series.value):
-        own = Series(series.starts, series.month, np.ascontiguousarray(values), series.noise)
-        errors, variances = own.surprises(dynamics)
+    columns, extra = [], series.span.calendar.extra_weekdays(series.span.numbers)
+    for values in (*extra[series.period].T, series.value):
+        errors, variances = surprises(replace(series, value=np.ascontiguousarray(values)), dynamics)
         columns.append(errors / np.sqrt(variances))
     whitened = np.column_stack(columns)
     sums = np.stack([series.totals(whitened * column[:, None]) for column in columns], axis=1)

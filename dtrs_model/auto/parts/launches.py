@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtrs_model.auto.parts.part import Part
 from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.storage.schema import stored
 
 # Bands of months since the first sale. From the last on, a product is established.
 AGES = [1, 2, 3, 6]
@@ -14,26 +17,31 @@ LEAST_LAUNCHES = 5
 LONG_AGO = 0
 
 
+@stored("launches", "first", "curve")
 @dataclass(frozen=True)
-class Launches:
-    """Each product's first `month`, with a last entry for unknown ones, and the ratio by age."""
+class Launches(Part):
+    """Each product's `first` period, with a last entry for unknown ones, and the ratio by age."""
 
-    month: Ints
+    first: Ints
     curve: Floats
+    name, needs_history, turn = "launch", True, 4
 
     @classmethod
     def learn(cls, history: History, expected: Floats) -> "Launches":
         """Compare each age with the next within products, so that their sizes cancel."""
         product, sold = history.codes["product"], history.units > 0
         first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
-        np.minimum.at(first, product[sold], history.month[sold])
+        np.minimum.at(first, product[sold], history.period[sold])
         # What sold from the start of the history was launched before it.
-        first[(first == history.month.min()) | (first > history.origin)] = LONG_AGO
+        calendar = history.calendar
+        first[(first < history.period.min() + calendar.span(1)) | (first > history.origin)] = (
+            LONG_AGO
+        )
 
-        age = history.month - first[product]
-        young = (age >= 0) & (age < MONTHS_COMPARED)
+        age = history.period - first[product]
+        young = (age >= 0) & (age < calendar.span(MONTHS_COMPARED))
         shape = (len(first), len(AGES) + 1)
-        point = np.ravel_multi_index((product[young], np.digitize(age[young], AGES)), shape)
+        point = np.ravel_multi_index((product[young], _band(age[young], calendar)), shape)
         units, due = (
             np.bincount(point, values[young], np.prod(shape)).reshape(shape)
             for values in (history.units, expected)
@@ -46,8 +54,12 @@ class Launches:
         return cls(first, np.exp(steps[::-1].cumsum()[::-1]))
 
     def ratio(self, rows: Rows) -> Floats:
-        first = self.month[np.minimum(rows.codes["product"], len(self.month) - 1)]
-        return self.curve[np.digitize(rows.month - first, AGES)]
+        first = self.first[np.minimum(rows.codes["product"], len(self.first) - 1)]
+        return self.curve[_band(rows.period - first, rows.calendar)]
+
+
+def _band(age: Ints, calendar: Calendar) -> Ints:
+    return np.digitize(age, list(map(calendar.span, AGES)))
 
 
 def _clear_median(values: Floats) -> float:

@@ -6,20 +6,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import Calendar, add_months
+from dtrs_model.panel.aggregation import period_sales
+from dtrs_model.panel.calendar import MONTHS
+from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.monthly import monthly_sales
-from dtrs_model.panel.splits import split_months
+from dtrs_model.panel.splits import split_periods
 from dtrs_model.panel.tally import from_frame, tally
 
 SUNDAYS = [date(2023, 1, 1) + timedelta(weeks=n) for n in range(9)]
-WEEKLY = Calendar.detect(pl.Series(SUNDAYS))
+WEEKLY = Frequency.detect(pl.Series(SUNDAYS))
 
 
-def by_month(lines, calendar=WEEKLY):
+def by_month(lines, frequency=WEEKLY):
     table = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
     layout = Layout.of(table.columns, {})
-    rows = monthly_sales(tally(from_frame(table), layout), layout, calendar, "none")
+    rows = period_sales(tally(from_frame(table), layout, MONTHS), layout, frequency, MONTHS, "none")
     rows = rows.select(*table.columns, "exposure")
     return {(s, p, o, d.month): (u, e) for s, p, o, d, u, e in rows.iter_rows()}
 
@@ -41,8 +42,8 @@ def days(last, skip=()):
     ],
 )
 def test_grain_and_incomplete_last_month(dates, grain, incomplete):
-    calendar = Calendar.detect(pl.Series(dates))
-    assert (calendar.grain, calendar.incomplete_month) == (grain, incomplete)
+    frequency = Frequency.detect(pl.Series(dates))
+    assert (frequency.grain, frequency.incomplete(MONTHS)) == (grain, incomplete)
 
 
 def test_weeks_without_a_sale_go_to_the_regular_promotion():
@@ -60,15 +61,15 @@ def test_a_busy_store_that_skips_a_week_was_not_reporting():
 
 
 def test_daily_exposure_is_in_weeks():
-    calendar = Calendar.detect(days(date(2023, 2, 28)))
-    rows = by_month([("s", "p", "none", date(2023, 2, 9), 1)] * 2, calendar)
+    frequency = Frequency.detect(days(date(2023, 2, 28)))
+    rows = by_month([("s", "p", "none", date(2023, 2, 9), 1)] * 2, frequency)
     assert rows == {("s", "p", "none", 2): (2, 4)}
 
 
 @given(st.integers(3, 80), st.integers(1, 24))
 def test_splits_divide_the_months_in_order(count, horizon):
-    months = [add_months(date(2020, 1, 1), n) for n in range(count)]
-    train, validation, test = split_months(months[::-1], horizon)
+    months = [MONTHS.date_of(date(2020, 1, 1), n) for n in range(count)]
+    train, validation, test = split_periods(months[::-1], "month", horizon)
     assert train + validation + test == months
     assert len(train) >= len(validation) == len(test) >= 1
     assert (len(test) == horizon) == (count >= 3 * horizon)
@@ -76,4 +77,4 @@ def test_splits_divide_the_months_in_order(count, horizon):
 
 def test_two_months_cannot_be_split():
     with pytest.raises(InputError, match="At least 3"):
-        split_months(SUNDAYS[:2], 12)
+        split_periods(SUNDAYS[:2], "month", 12)

@@ -1,0 +1,55 @@
+"""Tables, files, workers, interval names, and the types of settings. Quick to import."""
+
+from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.errors import MOST_RANK, refuse_newer_format
+from dtrs_model.common.files import replacing
+from dtrs_model.common.intervals import (
+    BANDS,
+    SPREAD_LEVEL,
+    bound_names,
+    check_levels,
+    check_quantiles,
+    quantile_name,
+)
+from dtrs_model.common.tables import as_text, batches, list_rows, refuse_repeats, streamed, value_of
+from dtrs_model.common.workers import (
+    Effort,
+    Progress,
+    ignore_progress,
+    on_threads,
+    on_workers,
+    own_threads,
+)
+from dtrs_model.forecasting.search import Competitor
+from dtrs_model.solver.covariance import Correlation
+from dtrs_model.storage.schema import FORMAT_VERSION
+
+__all__ = [
+    "BANDS",
+    "FORMAT_VERSION",
+    "MOST_RANK",
+    "SPREAD_LEVEL",
+    "Bools",
+    "Competitor",
+    "Correlation",
+    "Effort",
+    "Floats",
+    "Ints",
+    "Progress",
+    "as_text",
+    "batches",
+    "bound_names",
+    "check_levels",
+    "check_quantiles",
+    "ignore_progress",
+    "list_rows",
+    "on_threads",
+    "on_workers",
+    "own_threads",
+    "quantile_name",
+    "refuse_newer_format",
+    "refuse_repeats",
+    "replacing",
+    "streamed",
+    "value_of",
+]

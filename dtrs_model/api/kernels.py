@@ -1,0 +1,5 @@
+"""The decorator of compiled loops. This imports Numba."""
+
+from dtrs_model.common.simd import kernel
+
+__all__ = ["kernel"]

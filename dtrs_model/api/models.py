@@ -1,0 +1,32 @@
+"""Fitted forecasters and what they answer. This imports Numba."""
+
+from dtrs_model.forecasting.baselines import BASELINES
+from dtrs_model.forecasting.comparison import Comparison, compare_methods
+from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_dates
+from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.forecasting.decisions.totals import in_order, totals_of
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.fitting import PRESETS
+from dtrs_model.forecasting.sales import Sales
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.storage.archive import summarise_file
+
+__all__ = [
+    "BASELINES",
+    "BLUE",
+    "INK",
+    "MOST_PROMOTIONS",
+    "PRESETS",
+    "Comparison",
+    "FittedForecaster",
+    "Sales",
+    "Tuning",
+    "WhatIf",
+    "compare_methods",
+    "draw_outlook",
+    "in_order",
+    "rank_promotions",
+    "style_dates",
+    "summarise_file",
+    "totals_of",
+]

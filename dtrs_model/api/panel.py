@@ -1,0 +1,63 @@
+"""The calendar, the standard columns, and summing lines into a panel. Quick to import."""
+
+from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.aggregation import (
+    period_plan,
+    period_sales,
+    refuse_odd_exposure,
+    regular_promotion,
+)
+from dtrs_model.panel.calendar import DAYS, MONTHS, WEEKDAYS, YEAR, Calendar, Period, Weekday
+from dtrs_model.panel.frequency import Frequency, Grain, doubt_about
+from dtrs_model.panel.layout import (
+    NO_PROMOTION,
+    REQUIRED,
+    SERIES,
+    STANDARD_MODES,
+    UNLABELLED,
+    Layout,
+)
+from dtrs_model.panel.modes import refuse_second_labels
+from dtrs_model.panel.plans import redated_notices, tidied
+from dtrs_model.panel.spelling import folded, known_spellings, respelled, spelling_notice
+from dtrs_model.panel.splits import SPLITS, split_periods
+from dtrs_model.panel.tally import coded, from_frame, redated, tally, to_frame, with_label
+
+__all__ = [
+    "DAYS",
+    "MONTHS",
+    "NO_PROMOTION",
+    "REQUIRED",
+    "SERIES",
+    "SPLITS",
+    "STANDARD_MODES",
+    "UNLABELLED",
+    "WEEKDAYS",
+    "YEAR",
+    "Absent",
+    "Calendar",
+    "Frequency",
+    "Grain",
+    "Layout",
+    "Period",
+    "Weekday",
+    "coded",
+    "doubt_about",
+    "folded",
+    "from_frame",
+    "known_spellings",
+    "period_plan",
+    "period_sales",
+    "redated",
+    "redated_notices",
+    "refuse_odd_exposure",
+    "refuse_second_labels",
+    "regular_promotion",
+    "respelled",
+    "spelling_notice",
+    "split_periods",
+    "tally",
+    "tidied",
+    "to_frame",
+    "with_label",
+]

@@ -1,0 +1,217 @@
+"""Fitting dynamic effects: those that series share, and the local correction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
+from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS, distinct_groupings, precision
+from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
+from dtrs_model.auto.state_space import kalman
+from dtrs_model.auto.state_space.cycles import fit_cycle
+from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, surprises
+from dtrs_model.auto.state_space.kalman import CONSTANT, SCALE_ROWS
+from dtrs_model.auto.state_space.series import Series, Span
+from dtrs_model.auto.state_space.trading_days import fit_weekdays
+from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
+from dtrs_model.common.workers import Effort, on_threads
+from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import SERIES
+
+# Surprises beyond this many of a series' usual errors count as outliers or jumps.
+SURPRISE_LIMIT = 2.0
+# A series borrows this many periods of the pooled gap between its mean and its typical value.
+GAP_ROWS = 12.0
+# Trading days come from when people shop and stores take deliveries, not from the product.
+BY_WEEKDAY = [(), ("store",)]
+SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
+
+
+class DynamicFit:
+    """A grouping's rows gathered by period, ready to be fitted against any expected sales.
+
+    A *point* is one period of one series. Points are filtered a block of series at a time.
+
+    Args:
+        own: For the local correction, each series' static log effect. The filter takes it back in,
+            so that the series is judged against its peers and not against its own past mean.
+    """
+
+    def __init__(
+        self,
+        history: History,
+        grouping: Grouping,
+        group: Ints,
+        effort: Effort,
+        own: Floats | None = None,
+    ) -> None:
+        self.history, self.grouping, self.effort = history, grouping, effort
+        self.local, self.own = own is not None, np.zeros(len(grouping)) if own is None else own
+        self.offset = SERIES_OFFSET if self.local else GROUP_OFFSET
+        self.span = span = Span(history.calendar, int(history.period.min()), history.origin)
+        self.last = len(span) - 1
+        points, self.point = distinct(
+            [group, history.period - span.first], [len(grouping), len(span)]
+        )
+        self.starts = np.searchsorted(points, np.arange(len(grouping) + 1) * len(span))
+        self.period = (points % len(span)).astype(np.int32)
+        half_life = HALF_LIFE_MONTHS * history.calendar.per_month
+        self.recency = np.flip(0.5 ** (np.arange(len(span)) / half_life)).copy()
+
+        volume = sum_by(group, history.units * history.recency(HALF_LIFE_MONTHS))
+        self.seen = np.add.reduceat(self._recency(self.period), self.starts[:-1])
+        self.importance = np.sqrt(volume / self.seen)
+        self.importance += 1e-6 * self.importance.mean()
+        # A steady seller that joins late has usually sold for only part of its first period.
+        opening = self.period[self.starts[:-1]]
+        steady = np.diff(self.starts) >= 0.8 * (len(span) - opening)
+        self.launches = self.starts[:-1][steady & (opening > 0)]
+
+    def fit(self, expected: Floats) -> tuple[DynamicEffect, Floats]:
+        """Return the effect, and its multiplier of each row of the history."""
+        observed = self._observe(expected)
+        series, cycles = self._without_cycles(observed)
+        series, dynamics, weekdays = self._dynamics(series)
+        shock, decay = np.exp(dynamics.shock), dynamics.decay(len(self.span), self.span.calendar)
+        series.noise[self.launches] += 10 * (series.noise[self.launches] + shock)
+        limits, scale = self._scales(series, dynamics)
+        variants, past = dynamics.variants(), observed.value
+
+        def smooth(block: slice) -> tuple[Floats, Floats, Floats]:
+            part = series[block]
+            noise, recency = part.noise + shock, self._recency(part.period)
+            rows = (*part.arrays(shock), recency)
+            pulls, errors, states = kalman.smooth(*rows, decay, *variants, limits[block], scale)
+            # A group's shocks are real, and are taken out of the past before finer ones see it.
+            # What the local correction leaves is noise.
+            past[series.rows(block)] -= (noise if self.local else part.noise) * pulls
+            passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
+            excess = bend * np.expm1(passing / bend) - passing
+            states *= decay[self.last - part.period[part.starts[1:] - 1]]
+            return states, part.totals(recency * excess), part.totals(recency * np.abs(passing))
+
+        bend = 1 + self.offset
+        states, excess, sizes = self._by_blocks(smooth, series)
+        # How far each series' mean lies above its typical value on the compressed scale.
+        gap = bend * np.log1p(self._pooled(excess, GAP_ROWS) / bend)
+        states[:, CONSTANT] += gap - self.own
+        for block in series.blocks():
+            rows, shift = series.rows(block), self.local * gap[block] - self.own[block]
+            past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
+        error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
+        parts = (self.offset, self.span.last, states.astype(np.float32), error, weekdays, cycles)
+        return DynamicEffect(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
+
+    def _observe(self, expected: Floats) -> Series:
+        weight = precision(expected, self.history.exposure)
+        total = sum_by(self.point, weight)
+        weight *= self.history.units
+        weight /= expected
+        series = Series(self.span, self.starts, self.period, sum_by(self.point, weight), total)
+        typical = np.average(series.totals(total) / series.lengths, weights=self.importance)
+        for block in series.blocks():
+            part = series[block]
+            ratio = part.value / part.noise
+            part.value[:] = compress(ratio, self.offset) + part.spread(self.own[block])
+            part.noise[:] = typical / part.noise
+        return series
+
+    def _without_cycles(self, series: Series) -> tuple[Series, dict[str, Floats]]:
+        """Return the series less their fine seasons, and those.
+
+        Among many, a store's product has too much noise to show more than its days of the week.
+        """
+        found = {}
+        for name, cycle in self.span.calendar.cycles(self.span.numbers).items():
+            if self.local and len(self.grouping) > 1 and name != "day_of_week":
+                continue
+            if (effects := fit_cycle(series, cycle, self.recency, self.importance)).any():
+                group = series.spread(np.arange(len(effects), dtype=np.int32))
+                value = series.value - effects[group, cycle.position[self.period]]
+                series, found[name] = replace(series, value=value), effects
+        return series, found
+
+    def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
+        """Return the series less their trading days, how they move, and the weekday effects."""
+        centre, seed = Dynamics() if self.local else Dynamics(constant=4.0), self.effort.seed
+        dynamics = fit_dynamics(series, self.importance, centre, seed)
+        calendar = self.span.calendar
+        if self.grouping.names not in BY_WEEKDAY or not calendar.has_trading_days:
+            return series, dynamics, None
+        weekdays = fit_weekdays(series, dynamics, self.importance)
+        extra = calendar.extra_weekdays(self.span.numbers)[self.period]
+        effect = np.einsum("ij,ij->i", series.spread(weekdays), extra)
+        series = replace(series, value=series.value - effect)
+        return series, fit_dynamics(series, self.importance, centre, seed), weekdays
+
+    def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
+        """Return each series' limit on squared surprises, and their pooled mean square."""
+
+        def measure(block: slice) -> tuple[Floats, Floats]:
+            part = series[block]
+            errors, variances = surprises(part, dynamics)
+            sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
+            return part.totals(sizes), part.totals(self._recency(part.period) * sizes**2)
+
+        (sizes, squares), lengths = self._by_blocks(measure, series), series.lengths
+        pooled = self.importance @ sizes / (self.importance @ lengths)
+        usual = 1.25 * (sizes + SCALE_ROWS * pooled) / (lengths + SCALE_ROWS)
+        scale = np.average(np.log(squares / self.seen), weights=self.importance * self.seen)
+        return (SURPRISE_LIMIT * usual) ** 2, float(np.exp(scale))
+
+    def _by_blocks(
+        self, task: Callable[[slice], tuple[Floats, ...]], series: Series
+    ) -> list[Floats]:
+        results = on_threads(task, series.blocks(), self.effort.threads)
+        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+
+    def _recency(self, period: Ints) -> Floats:
+        return gather(self.recency, period)
+
+    def _pooled(self, totals: Floats, rows: float) -> Floats:
+        """Turn `totals` by recency into means, each borrowing `rows` rows of the mean over all."""
+        overall = self.importance @ totals / (self.importance @ self.seen)
+        return (totals + rows * overall) / (self.seen + rows)
+
+
+def fit_shared(fit: Fit) -> Fit:
+    """Fit all sales, then each category, then each store."""
+    for each in _coarse_fits(fit):
+        if each.grouping.names in SHARED:
+            fit = _with_effect(fit, each)
+    return fit
+
+
+def fit_products(fit: Fit) -> Fit:
+    own = [each for each in _coarse_fits(fit) if each.grouping.names == PRODUCT]
+    return _with_effect(fit, own[0]) if own else fit
+
+
+def fit_local(fit: Fit) -> Fit:
+    """Fit the local correction: a dynamic effect for each store's product."""
+    return _with_effect(fit, _local_fit(fit))
+
+
+def _local_fit(fit: Fit) -> DynamicFit:
+    if SERIES not in fit.scratch:
+        series = Grouping.of(fit.history.codes, SERIES)
+        fit.scratch[SERIES] = DynamicFit(fit.history, *series, fit.effort, fit.series_effects)
+    return fit.scratch[SERIES]
+
+
+def _coarse_fits(fit: Fit) -> list[DynamicFit]:
+    if PRODUCT not in fit.scratch:
+        fit.scratch[PRODUCT] = [
+            DynamicFit(fit.history, grouping, group, fit.effort)
+            for grouping, group in distinct_groupings(fit.history.codes, [*SHARED, PRODUCT])
+            if len(grouping) < len(_local_fit(fit).grouping)
+        ]
+    return fit.scratch[PRODUCT]
+
+
+def _with_effect(fit: Fit, own: DynamicFit) -> Fit:
+    effect, ratio = own.fit(fit.expected)
+    return fit.with_parts(np.multiply(fit.expected, ratio, out=ratio), effect)

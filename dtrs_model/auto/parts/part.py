@@ -1,0 +1,78 @@
+"""What every part of the model can do, and what it is fitted to."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.workers import Effort
+from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import Layout
+
+
+class Part(ABC):
+    """A multiplier of forecasts.
+
+    Attributes:
+        name: What it stands for. No two parts of a forecast share one.
+        needs_history: Whether a new store or product goes without it.
+        turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
+    """
+
+    name: str
+    needs_history: bool
+    turn: ClassVar[int] = 9
+
+    @abstractmethod
+    def ratio(self, rows: Rows) -> Floats:
+        """Return what each of `rows` is multiplied by."""
+
+    def variance_between(self, rows: Rows, other: Ints) -> Floats | float:
+        """Return the variance of the log of each row's ratio over that of row `other`."""
+        return 0.0
+
+
+Kind = TypeVar("Kind", bound=Part)
+
+
+def product_of(parts: Iterable[Part], rows: Rows) -> Floats:
+    ratio = np.ones(len(rows))
+    for part in sorted(parts, key=lambda part: part.turn):
+        ratio *= part.ratio(rows)
+    return ratio
+
+
+def only(kind: type[Kind], parts: Iterable[Part]) -> list[Kind]:
+    return [part for part in parts if isinstance(part, kind)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit under way: its `parts` so far, and the units that they expect in each row of `history`.
+
+    Attributes:
+        series_effects: Each series' own static log effect, which is within `expected`.
+        earlier: The parts of the model that is being updated. A step may keep its own.
+        scratch: Groupings of `history` that several steps need.
+    """
+
+    history: History
+    layout: Layout
+    effort: Effort
+    expected: Floats
+    earlier: tuple[Part, ...] = ()
+    parts: tuple[Part, ...] = ()
+    series_effects: Floats | None = None
+    scratch: dict[Any, Any] = field(default_factory=dict)
+
+    def with_parts(self, expected: Floats, *parts: Part) -> "Fit":
+        """Go on with `parts`, each in the place of any that has its name."""
+        named = {part.name: part for part in (*self.parts, *parts)}
+        return replace(self, expected=expected, parts=tuple(named.values()))
+
+
+# Fits parts to what the steps before it leave. It must not change the arrays that it is given.
+Step = Callable[[Fit], Fit]

@@ -1,0 +1,57 @@
+"""What a fit knows of its stores, products, promotions and periods, and how rows become codes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.common.arrays import Ints
+from dtrs_model.forecasting.exposures import Exposures
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.history import Rows
+from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.modes import Mode
+
+
+@dataclass(frozen=True)
+class Encoding:
+    layout: Layout
+    calendar: Calendar
+    modes: tuple[Mode, ...]
+    exposures: Exposures | None
+
+    def encode(self, plan: pl.DataFrame) -> Rows:
+        """Code a plan. Exposure means something only to a model that was trained with it."""
+        table = plan if self.exposures else plan.drop("exposure", strict=False)
+        rows = Rows.encode(table, self.modes, self.calendar)
+        if self.exposures and "exposure" not in plan.columns:
+            return replace(rows, exposure=self.exposures.of(rows))
+        return rows
+
+    def mode(self, name: str) -> Mode:
+        return self.modes[self.layout.ids.index(name)]
+
+    @property
+    def spellings(self) -> dict[str, tuple[str, ...]]:
+        """The known values of each id and label column."""
+        labels = {mode.label: mode.groups for mode in self.modes if mode.label}
+        return {mode.name: mode.members for mode in self.modes} | labels
+
+    def named(self, codes: dict[str, Ints]) -> pl.DataFrame:
+        """Return the ids of known members, from their codes."""
+        return pl.DataFrame({mode.name: mode.ids[codes[mode.name]] for mode in self.modes})
+
+    def coded(self, codes: dict[str, Ints], period: int, exposure: float) -> Rows:
+        """Return known members as rows of one period."""
+        labels = {m.label: m.group_of[codes[m.name]] for m in self.modes if m.label}
+        count = len(codes["store"])
+        return Rows(
+            self.calendar,
+            codes | labels,
+            np.full(count, period),
+            np.full(count, exposure, np.float32),
+        )
+
+    def dates(self, first: int, last: int) -> pl.DataFrame:
+        """Return the `date` of each period from the number `first` to `last`."""
+        return pl.DataFrame({"date": map(self.calendar.date, range(first, last + 1))})

@@ -1,0 +1,1 @@
+"""The models behind `Forecaster`. Each meets the interface in `model.py`."""

@@ -1,0 +1,180 @@
+"""Tuning, fitting and forecasting with the `auto` preset."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, fit_model
+from dtrs_model.auto.intervals import (
+    Calibration,
+    ForecastErrors,
+    Outlook,
+    bounds,
+    calibrate,
+    quantiles_at,
+)
+from dtrs_model.auto.model import WARM, AutoModel
+from dtrs_model.auto.parts.factors import safe_basis
+from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials, trial_of
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.intervals import (
+    SPREAD_LEVEL,
+    bound_names,
+    normal_score,
+    quantile_name,
+    spread_of,
+)
+from dtrs_model.common.workers import Progress, ignore_progress
+from dtrs_model.estimator.labelled import factor_table, trend_table
+from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.forecasting.presets.model import Model, TrainingData, season_table
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.calendar import MONTHS, YEAR
+from dtrs_model.panel.correlation import ErrorCorrelation, RowGroups
+from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.history import Rows
+from dtrs_model.storage.schema import stored
+
+# However short the horizon, one origin lies this far back.
+EARLY_ORIGIN_MONTHS = 3
+
+
+@stored("auto", "model", "origin", "shares", "calibrations", "errors", "correlation")
+@dataclass(frozen=True)
+class Auto(Model):
+    """The submodels' `shares`, and the `errors` behind the `calibrations`, which old files lack."""
+
+    model: AutoModel
+    origin: int
+    shares: Floats
+    calibrations: tuple[Calibration, ...]
+    errors: ForecastErrors | None
+    correlation: ErrorCorrelation | None
+    uses_exposure, never_negative = True, True
+
+    @classmethod
+    def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
+        """Blend on forecasts from the start and the middle of the last `held_out` periods.
+
+        Where history allows, earlier origins keep one odd stretch from deciding alone.
+        """
+        history, effort = data.coded[0], data.effort
+        periods, early = history.periods, (2 * held_out, history.calendar.span(EARLY_ORIGIN_MONTHS))
+        backs = {held_out, (held_out + 1) // 2}
+        backs |= {back for back in early if 2 * back <= len(periods) and back > held_out}
+        origins = [int(periods[-1 - back]) for back in sorted(backs)]
+        trials = run_trials(
+            history, data.sales.layout, origins, data.settings.horizon, effort, progress
+        )
+        shares = choose_shares(trials)
+
+        def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
+            blend = ForecastErrors.pooled([trial.blended(mix) for trial in trials])
+            errors = blend.forecast - blend.units
+            scores = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
+            return {"path": name, "share": float(share), **{k: float(v) for k, v in scores.items()}}
+
+        alone = map(outcome, SUBMODELS, shares, np.eye(len(shares)))
+        table = (*alone, outcome("blend", shares.sum(), shares))
+        errors = kept_errors(trials, shares, effort.seed)
+        found = (errors, None, _correlation(trials, shares, calibrate(errors)))
+        return Tuning("auto", table, len(shares), history.calendar, history.origin, *found)
+
+    @classmethod
+    def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
+        """Fit at the tuned shares. Periods that tuning has not seen add to the calibration."""
+        assert tuning.errors is not None
+        history, layout, effort = data.coded[0].last(MONTHS_KEPT), data.sales.layout, data.effort
+        shares, errors = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.errors
+        periods, horizon, trials = history.periods, data.settings.horizon, []
+        if fresh := min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1):
+            origins = [int(periods[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
+            trials = run_trials(history, layout, origins, horizon, effort, ignore_progress)
+            errors = ForecastErrors.pooled([errors, kept_errors(trials, shares, effort.seed)])
+        calibrations = calibrate(errors)
+        correlations = [tuning.correlation, _correlation(trials, shares, calibrations)]
+        del trials
+        model = fit_model(history, layout, effort)[0]
+        pooled = ErrorCorrelation.pooled(correlations)
+        return cls(model, history.origin, shares, calibrations, errors, pooled)
+
+    def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
+        """Refit around this fit's factors. Its errors on the new periods join the calibration."""
+        history, errors = data.coded[0], self.errors or tuning.errors
+        assert errors is not None
+        if (periods := history.origin - self.origin) > 0:
+            trial = trial_of(self.model, history[history.period > self.origin], self.origin)
+            new = kept_errors([trial], self.shares, data.effort.seed)
+            # However large a period is, it is only its share of a year's evidence.
+            step = -(-history.calendar.span(YEAR) * len(new) // (len(errors) * periods))
+            errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
+        model = fit_model(history, data.sales.layout, data.effort, self.model)[0]
+        return Auto(model, history.origin, self.shares, calibrate(errors), errors, self.correlation)
+
+    def predict(
+        self,
+        encoding: Encoding,
+        plan: pl.DataFrame,
+        levels: list[float],
+        quantiles: Sequence[float],
+    ) -> pl.DataFrame:
+        rows = encoding.encode(plan)
+        by_submodel, kind = self.model.forecasts(rows)
+        forecast = (by_submodel * self.shares).sum(axis=1)
+        results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
+        outlook = Outlook(forecast, ahead, self.model.local.error_of(rows), kind)
+        for level in levels:
+            results |= zip(
+                bound_names(level), bounds(self.calibrations, outlook, level), strict=True
+            )
+        if quantiles:
+            values = quantiles_at(self.calibrations, outlook, list(map(normal_score, quantiles)))
+            results |= zip(map(quantile_name, quantiles), values, strict=True)
+        unseen = np.zeros(len(rows), dtype=bool)
+        for label in encoding.layout.labels:
+            unseen |= rows.codes[label] == UNSEEN
+        return pl.DataFrame(results | {"cold_start": kind != WARM, "unseen_group": unseen})
+
+    def against(
+        self, plan: pl.DataFrame, rows: Rows, other: Ints
+    ) -> tuple[Floats, Callable[[float], Floats]]:
+        """The factors have no standard errors, so the submodels' disagreement is taken for them."""
+        by_submodel = self.model.forecasts(rows)[0]
+        logs = np.log(by_submodel + 1e-300)
+        ratios = logs - logs[other]
+        apart = (ratios - (ratios @ self.shares)[:, None]) ** 2 @ self.shares
+        error = np.sqrt(self.model.variance_between(rows, other) + apart)
+        forecast = (by_submodel * self.shares).sum(axis=1)
+        return forecast, lambda score: forecast * np.exp(score * error)
+
+    def factors(self, encoding: Encoding) -> pl.DataFrame:
+        factors = self.model.factors
+        return factor_table([encoding.mode(name) for name, _ in factors.names], factors.terms)
+
+    def trends(self, encoding: Encoding, last: int) -> pl.DataFrame:
+        factors, calendar = self.model.factors, encoding.calendar
+        first = calendar.number(MONTHS.date(factors.first))
+        basis = safe_basis(calendar, np.arange(first, last + 1), factors.first, factors.origin)
+        return encoding.dates(first, last).hstack(trend_table((basis, basis), factors.terms))
+
+    def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
+        seasons = self.model.seasons(encoding.mode("product").group_of)
+        return season_table(encoding, MONTHS.season_name, seasons)
+
+    @property
+    def objective_history(self) -> tuple[float, ...]:
+        return self.model.factors.objectives
+
+
+def _correlation(
+    trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]
+) -> ErrorCorrelation:
+    parts: list[ErrorCorrelation | None] = []
+    for trial in trials:
+        blend = trial.blended(shares)
+        groups = RowGroups(trial.rows.codes | {"period": blend.ahead}, blend.kind != WARM)
+        spreads = spread_of(*bounds(calibrations, blend, SPREAD_LEVEL))
+        parts.append(ErrorCorrelation.of(groups, blend.units - blend.forecast, spreads))
+    return ErrorCorrelation.pooled(parts)

@@ -1,0 +1,111 @@
+"""What `Forecaster` asks of a model, whichever preset it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.workers import Effort, Progress
+from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.forecasting.sales import Sales
+from dtrs_model.forecasting.settings import ForecasterSettings
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.correlation import ErrorCorrelation
+from dtrs_model.panel.history import History, Rows, encode_history
+from dtrs_model.panel.modes import Mode
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """The sales to learn from, and how.
+
+    Attributes:
+        recent: The part of `sales` that is coded, for a model that works on codes.
+        known: The modes of the model that is being updated, whose codes stay valid.
+    """
+
+    sales: Sales
+    settings: ForecasterSettings
+    effort: Effort
+    recent: Sales | None = None
+    known: tuple[Mode, ...] = ()
+
+    @cached_property
+    def coded(self) -> tuple[History, tuple[Mode, ...]]:
+        sales = self.recent or self.sales
+        return encode_history(sales.rows, sales.layout, sales.calendar, self.known)
+
+
+class Model(ABC):
+    """A fitted model of sales.
+
+    Attributes:
+        correlation: How its errors in different rows went together. The oldest files have none.
+        uses_exposure: Whether a forecast depends on how long its offer runs.
+        never_negative: Whether its forecasts and bounds stop at zero.
+    """
+
+    correlation: ErrorCorrelation | None
+    uses_exposure: ClassVar[bool]
+    never_negative: ClassVar[bool]
+
+    @classmethod
+    @abstractmethod
+    def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
+        """Choose settings on the last `held_out` periods."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, data: TrainingData, tuning: Tuning) -> Self: ...
+
+    @abstractmethod
+    def updated(self, data: TrainingData, tuning: Tuning) -> Self:
+        """Refit to sales with new periods, starting from this fit."""
+
+    @abstractmethod
+    def predict(
+        self,
+        encoding: Encoding,
+        plan: pl.DataFrame,
+        levels: list[float],
+        quantiles: Sequence[float],
+    ) -> pl.DataFrame:
+        """Return `forecast`, bounds, quantiles, `cold_start` and `unseen_group`."""
+
+    @abstractmethod
+    def against(
+        self, plan: pl.DataFrame, rows: Rows, other: Ints
+    ) -> tuple[Floats, Callable[[float], Floats]]:
+        """Forecast `plan`, coded as `rows`, to set each row against that at the place `other`.
+
+        The function moves the forecasts by a number of standard errors of that contrast.
+        """
+
+    @abstractmethod
+    def factors(self, encoding: Encoding) -> pl.DataFrame:
+        """Return each member's individual factors, and its subgroup's, in equation (2)."""
+
+    @abstractmethod
+    def trends(self, encoding: Encoding, last: int) -> pl.DataFrame:
+        """Return the trend of each of the `factors`, by `date` up to the period `last`."""
+
+    @abstractmethod
+    def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
+        """Return each category's season, as `season_table` lays it out."""
+
+    @property
+    @abstractmethod
+    def objective_history(self) -> tuple[float, ...]:
+        """Equation (3) along the final run of MBI."""
+
+
+def season_table(encoding: Encoding, name: str, seasons: Floats) -> pl.DataFrame:
+    """Label (categories, seasons) values. The seasons count from 1, under `name`."""
+    category, season = np.indices(seasons.shape).reshape(2, -1)
+    labels = {"category": pl.Series(encoding.mode("product").groups)[category], name: season + 1}
+    return pl.DataFrame(labels | {"season": seasons.ravel()})

@@ -1,0 +1,54 @@
+"""The months in which each offer sold: the history behind promotion lifts and recommendations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.simd import kernel
+from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import SERIES, Layout
+from dtrs_model.storage.schema import stored
+
+RECORD_MONTHS = 3 * YEAR
+
+
+@stored("track_record", "offers", "sold", "density")
+@dataclass(frozen=True)
+class TrackRecord:
+    """The `offers` of the last three years. Bit n of `sold` is a sale n months before the last.
+
+    For weeks and days, `density` is each product's share of periods with a sale, in the months
+    in which a store sold it.
+    """
+
+    offers: Grouping
+    sold: Ints
+    density: Floats | None
+
+    @classmethod
+    def learn(cls, history: History, layout: Layout) -> "TrackRecord":
+        recent, calendar = history.last(RECORD_MONTHS), history.calendar
+        offers, offer = Grouping.of(recent.codes, layout.ids)
+        back, sale = calendar.months_in(recent.origin - recent.period), recent.units > 0
+        sold, density = _bits(offer, len(offers), back, sale), None
+        if calendar.per_month > 1:
+            pairs, pair = Grouping.of(recent.codes, SERIES)
+            months = np.bitwise_count(_bits(pair, len(pairs), back, sale))
+            periods = sum_by(pairs.codes()["product"], months) * calendar.per_month
+            density = np.minimum(sum_by(recent.codes["product"], sale) / (periods + 1e-9), 1)
+        return cls(offers, sold, density)
+
+    def months(self) -> Ints:
+        """Return each offer's number of months with a sale."""
+        return np.bitwise_count(self.sold).astype(np.int64)
+
+
+@kernel
+def _bits(group: Ints, count: int, bit: Ints, is_set: Bools) -> Ints:
+    bits = np.zeros(count, np.int64)
+    for row in range(len(group)):
+        bits[group[row]] |= np.int64(is_set[row]) << bit[row]
+    return bits

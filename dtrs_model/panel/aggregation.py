@@ -1,0 +1,114 @@
+"""Tallies to the panel's rows, with each row's exposure."""
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dtrs_model.common.arrays import Floats, Ints, run_starts
+from dtrs_model.common.tables import Frame, refuse, refuse_non_numbers
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.frequency import Frequency
+from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.tally import (
+    day_numbers,
+    from_frame,
+    merged,
+    order,
+    tally,
+    to_frame,
+)
+
+MOST_EXPOSURE = 6
+# With this many lines on a typical date, a date without any means the store did not report.
+BUSY_STORE_LINES = 10
+
+
+def regular_promotion(lines_by_promotion: pl.DataFrame) -> str:
+    """Take the promotion with the most `lines` as the one that runs when no other does."""
+    totals = lines_by_promotion.group_by(pl.col("promotion").cast(pl.String)).agg(pl.sum("lines"))
+    return totals.sort("lines", "promotion", descending=[True, False])["promotion"][0]
+
+
+def period_sales(
+    tallies: pa.Table,
+    layout: Layout,
+    frequency: Frequency,
+    calendar: Calendar,
+    regular: str | None,
+    latest_label_wins: bool = False,
+) -> pl.DataFrame:
+    """Merge `tallies` into sorted rows, each with its `lines` and their distinct `dates_`.
+
+    Where lines are finer than periods and carry no exposure, it is derived. The dates on which a
+    slow seller sold would give away its volume, so they are not its exposure: a product is on
+    offer whenever its store reported, and dates without a line go to the `regular` promotion.
+    """
+    rows, finer = (
+        merged(tallies, layout, latest_label_wins),
+        frequency.is_finer_than(calendar.period),
+    )
+    if finer and "exposure" not in rows.column_names:
+        exposure = _exposure(rows, layout, frequency, calendar, regular)
+        rows = rows.append_column("exposure", [exposure])
+    dates = 1 if frequency.grain == "monthly" else pl.col("days").bitwise_count_ones()
+    return to_frame(rows).with_columns(dates_=dates).drop("days")
+
+
+def refuse_odd_exposure(rows: Frame) -> None:
+    refuse_non_numbers(rows, "exposure")
+    refuse(
+        rows,
+        ~pl.col("exposure").is_between(0, MOST_EXPOSURE, closed="right"),
+        f"have an exposure of zero or less, or above {MOST_EXPOSURE}",
+        "Give the weeks that the offer runs in that period, and drop offers that do not run.",
+    )
+
+
+def period_plan(
+    lines: pl.DataFrame, layout: Layout, frequency: Frequency, calendar: Calendar
+) -> pl.DataFrame:
+    """Gather planned lines by period. A plan lists every date on which an offer runs."""
+    if not frequency.is_finer_than(calendar.period):
+        return lines.with_columns(calendar.dates())
+    rows = to_frame(tally(from_frame(lines), layout, calendar))
+    if "weight" in lines.columns:
+        weights = lines.group_by(*layout.ids, calendar.dates()).agg(pl.mean("weight"))
+        rows = rows.join(weights, on=layout.keys, maintain_order="left")
+    if "exposure" not in rows.columns:
+        dates = pl.col("days").bitwise_count_ones()
+        rows = rows.with_columns(exposure=dates / len(frequency.weekdays))
+    return rows.drop("days", "lines")
+
+
+def _exposure(
+    rows: pa.Table, layout: Layout, frequency: Frequency, calendar: Calendar, regular: str | None
+) -> Floats:
+    period, days = day_numbers(rows)
+    ids = {name: rows[name].combine_chunks().indices.to_numpy() for name in order(layout)}
+    own = np.bitwise_count(rows["days"].to_numpy()).astype(np.int32)
+
+    stores = run_starts([period, ids["store"]])
+    seen = np.bitwise_count(np.bitwise_or.reduceat(rows["days"].to_numpy(), stores)).astype(
+        np.int32
+    )
+    busy = np.add.reduceat(rows["lines"].to_numpy(), stores) >= BUSY_STORE_LINES * seen
+    periods, place = np.unique(days[period[stores]], return_inverse=True)
+    due = [
+        sum(frequency.first <= day <= frequency.last for day in frequency.due(calendar, each))
+        for each in periods.tolist()
+    ]
+    dates = _spread(np.where(busy, seen, np.array(due)[place]), stores, len(rows))
+
+    if "promotion" in ids:
+        names = rows["promotion"].combine_chunks().dictionary
+        promoted = ids.pop("promotion") != pc.index(names, regular).as_py()
+        shelves = run_starts([period, *ids.values()])
+        elsewhere = _spread(np.add.reduceat(own * promoted, shelves), shelves, len(rows))
+        dates = (dates - elsewhere) * ~promoted
+    return np.maximum(dates, own) / len(frequency.weekdays)
+
+
+def _spread(values: Ints, starts: Ints, count: int) -> Ints:
+    """Give each of `count` rows the value of its run."""
+    return np.repeat(values, np.diff(starts, append=count))
