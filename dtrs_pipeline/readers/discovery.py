@@ -60,7 +60,7 @@ def find_files(settings: Settings) -> Found:
     if extracts := [file for path in paths if (file := IriFile.recognised(path))]:
         sources = list(_chosen(extracts, settings.iri))
         reasons |= dict.fromkeys(paths, "no IRI sales, in a folder that has them")
-        reasons |= {path: NOT_CHOSEN for file in extracts for path in file.files()}
+        reasons |= {path: NOT_CHOSEN for file in extracts for path in _files_present(file)}
         reasons |= {path: None for file in sources for path in file.files()}
     else:
         reasons |= {path: _why_no_table(path, settings) for path in paths if several}
@@ -74,6 +74,14 @@ def find_files(settings: Settings) -> Found:
         )
         raise InputError("\n".join([problem, *found.notices()]))
     return found
+
+
+def _files_present(file: IriFile) -> tuple[Path, ...]:
+    """An extract that is left out needs no list of stores."""
+    try:
+        return file.files()
+    except InputError:
+        return (file.path,)
 
 
 def _also_unpacked(paths: list[Path]) -> Iterator[Path]:

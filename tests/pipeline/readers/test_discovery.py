@@ -66,6 +66,18 @@ def test_iri_extracts_in_an_archive(tmp_path):
     assert "export.csv" in dtrs("inspect", loose, "--rows").stderr
 
 
+def test_only_the_iri_extracts_that_are_chosen_need_their_stores(tmp_path):
+    for category in ("soup", "beer", "milk"):
+        deliver(tmp_path / "data" / category, f"{category}_drug_1114_1165")
+    (tmp_path / "data/beer/Delivery_Stores").unlink()
+    (config := tmp_path / "c.toml").write_text('[iri]\ncategories = ["soup"]')
+    done = dtrs("inspect", tmp_path / "data", "--rows", "--config", config)
+    assert done.stdout == dtrs("inspect", tmp_path / "data/soup", "--rows").stdout
+    left_out = "(left out by [iri]): beer/beer_drug_1114_1165, milk/Delivery_Stores, milk/milk_drug"
+    assert left_out in " ".join(done.stderr.split())
+    assert "has sales but no Delivery_Stores" in said(tmp_path / "data", status=2)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_hive_folders_give_their_values_as_columns(tmp_path, suffix):
     rows = [row._replace(shop=f"{row.shop} 0/1") for row in ROWS]
