@@ -22,7 +22,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest, is_intact, stamp, write_atomically
 
 # Raise this when a reader's output changes, so that kept parses are not reused.
-READER_VERSION = 4
+READER_VERSION = 5
 
 
 @dataclass(frozen=True)

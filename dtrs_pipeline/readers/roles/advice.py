@@ -38,7 +38,8 @@ def refuse(path: Path, choice: Choice) -> NoReturn:
     for role, (reason, _) in unclear.items():
         if reason:
             lines.append(f"{path}: it is unclear which column is the {role}: {reason}.")
-    lines.append(f"Its header is: {_listed([c for c in sample.columns if c.header != HEADINGS])}.")
+    header = [each.name for each in sample.columns if each.header != HEADINGS]
+    lines.append(f"Its header is: {_listed(header)}.")
     if any(readings(each.header) for each in sample.columns) and "units" not in chosen:
         lines.append("If that is a line of sales, add a header above it.")
     guesses = {role: column.name for role, column in chosen.items() if column.name != role}
@@ -62,29 +63,22 @@ def refuse(path: Path, choice: Choice) -> NoReturn:
 
 
 def notes(choice: Choice) -> list[str]:
-    chosen, free, roles, wanted = choice.chosen, choice.free(), choice.roles, choice.wanted
+    chosen, free, wanted = choice.chosen, choice.free(), choice.wanted
     found = []
     if wanted.is_sales:
         for role in ("units", "product", "store", "date"):
             found += _doubts(role, chosen[role], free) if role in chosen else []
-        if roles.returns:
-            found += _void_lines(free, roles.returns.marks)
-        else:
-            found += _void_lines(free, ()) or _credit_lines(chosen.get("units"), free)
         if "units" in chosen and re.search(SCALED, chosen["units"].header):
             found.append(f"Warning: {chosen['units'].name!r} is read as it stands, not scaled up.")
-    unused = [each for each in free if each.place not in roles.needed and each.header != HEADINGS]
-    if unused := [each for each in unused if each.header or each.blank < 1]:
-        found.append(f"These columns are not used: {_listed(unused)}.")
     if not wanted.is_sales and "date" in wanted.required:
         found += [
             f"{each.name!r} has no effect: a plan lists the rows to forecast, and not their units."
-            for each in unused
+            for each in unused(choice)
             if is_named("units", each.header)
         ]
         found += [
             f"Warning: {each.name!r} has no effect. Give a row for each period that an offer runs."
-            for each in unused
+            for each in unused(choice)
             if "end" in meanings_in(each.header) and each.is_dates
         ]
     return found
@@ -107,29 +101,16 @@ def _doubts(role: str, column: Column, free: list[Column]) -> list[str]:
     return [f"{read}, and not {better.name!r}. {fix}"]
 
 
-def _void_lines(free: list[Column], returns: tuple[str, ...]) -> list[str]:
-    """Only the user knows whether a cancelled order's units were sold."""
-    for column in (each for each in free if "group" in meanings_in(each.header)):
-        others = (value for value in column.distinct[:30] if value not in returns)
-        marks = [repr(value) for value in others if "void" in meanings_in(value)]
-        if marks:
-            return [
-                f"Some lines have {', '.join(marks[:4])} under {column.name!r}. Their units count "
-                "as they stand. If they were not sold, remove them or make them negative."
-            ]
-    return []
+def unused(choice: Choice) -> list[Column]:
+    needed = set(choice.roles.needed)
+    spare = (each for each in choice.free() if each.place not in needed and each.header != HEADINGS)
+    return [each for each in spare if each.header or each.blank < 1]
 
 
-def _credit_lines(units: Column | None, free: list[Column]) -> list[str]:
-    for amount in (each for each in free if units and is_named("revenue", each.header)):
-        if units and ((units.figures > 0) & (amount.figures < 0)).any():
-            return [
-                f"Some lines have units above 0 and {amount.name!r} below. They count as sold. If "
-                "they are returns, make their units negative."
-            ]
-    return []
+def unused_notes(names: list[str]) -> list[str]:
+    return [f"These columns are not used: {_listed(names)}."] if names else []
 
 
-def _listed(columns: list[Column]) -> str:
-    more = f" and {len(columns) - MOST_NAMES:,} more" * (len(columns) > MOST_NAMES)
-    return ", ".join(repr(column.name[:60]) for column in columns[:MOST_NAMES]) + more
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - MOST_NAMES:,} more" * (len(names) > MOST_NAMES)
+    return ", ".join(repr(name[:60]) for name in names[:MOST_NAMES]) + more

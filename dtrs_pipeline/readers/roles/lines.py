@@ -6,10 +6,10 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_pipeline.readers.roles.choice import Choice
-from dtrs_pipeline.readers.roles.names import STRONG, is_unknown, meanings_in, words_of
+from dtrs_pipeline.readers.roles.names import STRONG, is_named, is_unknown, meanings_in, words_of
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.roles.wanted import FillDown
-from dtrs_pipeline.readers.tables.returns import Returns
+from dtrs_pipeline.readers.tables.returns import Telltales
 from dtrs_pipeline.settings import DATE_PARTS
 
 # Columns by which sales are split further, so that their lines add up.
@@ -17,6 +17,7 @@ _SPLITS = {"party", "place", "region", "store", "depot", "group", "category", "m
 _SPLITS |= {"sku", "barcode", "description", "time", "day", "week", "date", "price", "document"}
 # Values that mark a line as another measure than units sold.
 _MEASURES = {"revenue", "amount", "price", "cost", "stock", "other_figure"}
+_MONEY = {"revenue", "amount", "price", "total", "sold"}
 
 
 def find_shape(path: Path, choice: Choice) -> None:
@@ -26,8 +27,6 @@ def find_shape(path: Path, choice: Choice) -> None:
         return
     is_long_sales = choice.wanted.is_sales and not roles.wide
     roles.transactions = is_long_sales and "units" not in chosen
-    if is_long_sales and "units" in chosen:
-        _find_returns(choice)
     if is_long_sales and (order := _order_column(choice)):
         shared = filter(None, map(chosen.get, ("store", "market", "date", *DATE_PARTS)))
         blank = order.cells.is_null() & chosen.get("product", order).cells.is_not_null()
@@ -105,26 +104,19 @@ def _split_further(path: Path, choice: Choice) -> bool:
     return True
 
 
-def _find_returns(choice: Choice) -> None:
-    """A line is a return if it is called one and its money is negative. Either alone may not be."""
-    units, free = choice.chosen["units"], choice.free()
-    money = (
-        each
-        for each in free
-        if meanings_in(each.header) & {"revenue", "amount", "price", "total", "sold"}
-    )
-    for amount in (each for each in money if each.is_numeric):
-        if not (credited := (units.figures > 0) & (amount.figures < 0)).any():
-            continue
-        for status in (each for each in free if len(each.distinct) <= 12):
-            named = status.cells.filter(credited).drop_nulls().unique().sort()
-            if marks := tuple(each for each in named if "void" in meanings_in(each)):
-                choice.roles.returns = Returns(status.place, marks, amount.place)
-                choice.roles.notes.append(
-                    f"Lines with {' or '.join(map(repr, marks))} under {status.name!r} and a "
-                    f"negative {amount.name!r} are returns, and their units are subtracted."
-                )
-                return
+def find_telltales(choice: Choice) -> Telltales:
+    """Find the columns to watch for returns. One that is empty so far may be filled for them."""
+    free = [each for each in choice.free() if each.is_plain]
+    texts = [each for each in free if each.is_text or not len(each.filled)]
+    statuses = tuple(each.place for each in texts if "group" in meanings_in(each.header))
+    if "units" not in choice.chosen:
+        return Telltales(statuses=statuses)
+    figures = [each for each in free if each.is_numeric or not len(each.filled)]
+    revenues = tuple(each.place for each in figures if is_named("revenue", each.header))
+    money = [each.place for each in figures if meanings_in(each.header) & _MONEY]
+    kinds = tuple(each.place for each in texts if money and len(each.distinct) <= 12)
+    amounts = tuple(dict.fromkeys([*(money if kinds else ()), *revenues]))
+    return Telltales(amounts, revenues, kinds, statuses)
 
 
 def _judge_orders(path: Path, choice: Choice, order: Column) -> None:

@@ -6,7 +6,7 @@ from dtrs_pipeline.readers.roles import advice
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.dating import find_date
 from dtrs_pipeline.readers.roles.evidence import describes_products
-from dtrs_pipeline.readers.roles.lines import find_shape
+from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
 from dtrs_pipeline.readers.roles.money import has_cents, why_wide_money
 from dtrs_pipeline.readers.roles.names import STRONG, meanings_in
 from dtrs_pipeline.readers.roles.sample import Sample
@@ -51,6 +51,9 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
             roles.by_month = False
         elif "month" in said or roles.wide or not wanted.is_sales:
             roles.by_month = True
+    if wanted.is_sales:
+        roles.telltales = find_telltales(choice)
+    roles.unused = [column.place for column in advice.unused(choice)]
     roles.notes += advice.notes(choice)
     return roles
 

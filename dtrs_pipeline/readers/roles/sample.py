@@ -40,6 +40,11 @@ class Column:
     def cells(self) -> pl.Series:
         return self.sample.rows[str(self.place)]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether each cell holds one value, and neither a list nor bytes."""
+        return _is_plain(self.sample.given.get_column(str(self.place), default=None))
+
     @cached_property
     def filled(self) -> pl.Series:
         return self.cells.filter(~self.cells.str.contains(NOTHING))
@@ -139,14 +144,17 @@ class Sample:
         self._read, self.decimal, self.titles = read, decimal, titles
 
     @cached_property
+    def given(self) -> pl.DataFrame:
+        return self._read()
+
+    @cached_property
     def rows(self) -> pl.DataFrame:
-        given = self._read()
+        given = self.given
 
         def text(name: str) -> pl.Series:
-            column = given.get_column(name, default=None)
-            if column is None or column.dtype.is_nested() or column.dtype == pl.Binary:
+            if not _is_plain(given.get_column(name, default=None)):
                 return pl.repeat(None, len(given), dtype=pl.String, eager=True).alias(name)
-            return as_text(column)
+            return as_text(given[name])
 
         rows = pl.DataFrame([text(str(column.place)) for column in self.columns])
         rows = rows.select(pl.all().str.strip_chars().replace("", None))
@@ -230,6 +238,10 @@ class Sample:
                 if close[telling].mean() >= 0.7:
                     found += [(one, other, third), (other, one, third)]
         return found
+
+
+def _is_plain(column: pl.Series | None) -> bool:
+    return column is not None and not column.dtype.is_nested() and column.dtype != pl.Binary
 
 
 def _fixed_share(key: pl.Series, other: pl.Series) -> float | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from dtrs_pipeline.readers.roles.names import is_named, meanings_in, plain
 from dtrs_pipeline.readers.roles.wide import date_columns, is_broken
 from dtrs_pipeline.readers.tables.fiscal import Kind
-from dtrs_pipeline.readers.tables.returns import Returns
+from dtrs_pipeline.readers.tables.returns import Telltales
 from dtrs_pipeline.settings import Settings
 
 # As columns.product: each column of figures is a product. As columns.units: they are all units.
@@ -39,7 +39,8 @@ class Roles:
         by_month: Whether each date stands for a month, if anything but the dates shows that.
         description: The column that names a product where its code is empty.
         order_totals: Whether each order has a line without a product that sums its others.
-        returns: Which lines are returns, though their units are positive.
+        telltales: The columns that may show a line to be a return, or cancelled.
+        unused: The columns that hold something, and have no role.
         transactions: Whether other columns show the lines to be single sales, to be summed.
     """
 
@@ -52,7 +53,8 @@ class Roles:
     by_month: bool | None = None
     description: int | None = None
     order_totals: bool = False
-    returns: Returns | None = None
+    telltales: Telltales = field(default_factory=Telltales)
+    unused: list[int] = field(default_factory=list)
     transactions: bool = False
     fill_down: FillDown = FillDown()
     notes: list[str] = field(default_factory=list)
@@ -60,8 +62,7 @@ class Roles:
     @property
     def needed(self) -> list[int]:
         helpers = (place for place in (self.description, self.fill_down.order) if place is not None)
-        signs = (self.returns.status, self.returns.amount) if self.returns else ()
-        return [*self.places.values(), *self.wide, *helpers, *signs]
+        return [*self.places.values(), *self.wide, *helpers]
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Grid(ABC):
 
     @abstractmethod
     def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
-        """Yield the rows below the header, with at least the `needed` columns.
+        """Yield the rows below the header, with every column or, if `typed`, the `needed` ones.
 
         Those among `counts` may come as integers, where every cell is a plain one.
         """

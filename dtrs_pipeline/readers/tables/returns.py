@@ -1,23 +1,120 @@
-"""Returns that an export writes with a positive quantity."""
+"""Returns that an export writes with a positive quantity, and lines that may not have been sold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
 from dtrs_model.api.common import as_text
+from dtrs_pipeline.readers.roles.names import meanings_in
 
-NEGATIVE = r"^[^\d]*[-(\u2212].*[1-9]|[1-9].*-\s*$"
+MINUS = "[-(\u2212\u2013]"
+NEGATIVE = rf"^[^\d]*{MINUS}.*[1-9]|[1-9].*-\s*$"
+# A column with more values is no status, and the rest of them are not looked at.
+MOST_STATUSES = 30
 
 
 @dataclass(frozen=True)
+class Telltales:
+    """The places of the columns that could show a line to be no sale.
+
+    Attributes:
+        amounts: Money of any kind.
+        revenues: Those of `amounts` that are named as the revenue.
+        kinds: Text with few values, of which one may be `Refund`.
+        statuses: Those that are named like a status.
+    """
+
+    amounts: tuple[int, ...] = ()
+    revenues: tuple[int, ...] = ()
+    kinds: tuple[int, ...] = ()
+    statuses: tuple[int, ...] = ()
+
+    @property
+    def places(self) -> list[int]:
+        return list(dict.fromkeys([*self.amounts, *self.kinds, *self.statuses]))
+
+
 class Returns:
-    """Lines whose `status` is one of `marks`, such as `Refund`, and whose `amount` is below 0."""
+    """Watches a table block by block, since its first refund may come on any line.
 
-    status: int
-    marks: tuple[str, ...]
-    amount: int
+    A line is a return if it is called one and its money is negative. Either alone may not be.
+    The first two columns that say so of a line are the `signs` for the whole table.
+    """
 
-    def with_signs(self, cells: pl.DataFrame, units: pl.Series) -> pl.Series:
-        status, amount = (as_text(cells[str(place)]) for place in (self.status, self.amount))
-        returned = status.str.strip_chars().is_in(self.marks) & amount.str.contains(NEGATIVE)
-        return (-units.abs()).zip_with(returned.fill_null(False), units)
+    def __init__(self, telltales: Telltales, names: Sequence[str]) -> None:
+        self.telltales, self.names = telltales, names
+        self.signs: tuple[int, ...] = ()
+        self.marks: set[str] = set()
+        self.credited: set[int] = set()
+        self.statuses: dict[int, list[str]] = {place: [] for place in telltales.statuses}
+
+    def with_signs(self, cells: pl.DataFrame, units: pl.Series, dates: pl.Series) -> pl.Series:
+        """Return `units`, with those of returns below 0."""
+        for amount in self.signs[1:] or self.telltales.amounts:
+            lines = _below_zero(cells[str(amount)])
+            # A total has no date.
+            lines = lines.filter((units.gather(lines) > 0) & dates.gather(lines).is_not_null())
+            if lines.is_empty():
+                continue
+            self.credited.add(amount)
+            for kind in self.signs[:1] or self.telltales.kinds:
+                named = as_text(cells[str(kind)].gather(lines)).str.strip_chars()
+                if marks := list(filter(_is_void, named.unique().drop_nulls())):
+                    self.signs = (kind, amount)
+                    self.marks.update(marks)
+                    returned = lines.filter(named.is_in(marks))
+                    return units.clone().scatter(returned, -units.gather(returned))
+        return units
+
+    def watch(self, cells: pl.DataFrame, sound: pl.Series | None) -> None:
+        """Gather the statuses of the lines, or of those that are `sound`."""
+        for place, seen in self.statuses.items():
+            if len(seen) < MOST_STATUSES:
+                column = cells[str(place)] if sound is None else cells[str(place)].filter(sound)
+                values = as_text(column.unique(maintain_order=True)).drop_nulls().str.strip_chars()
+                seen[:] = dict.fromkeys([*seen, *values.head(MOST_STATUSES)])
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.signs:
+            return self._void_lines() or self._credit_lines()
+        kind, amount = (self.names[place] for place in self.signs)
+        return [
+            f"Lines with {' or '.join(map(repr, sorted(self.marks)))} under {kind!r} and a "
+            f"negative {amount!r} are returns, and their units are subtracted.",
+            *self._void_lines(),
+        ]
+
+    def _void_lines(self) -> list[str]:
+        """Only the user knows whether a cancelled order's units were sold."""
+        for place, seen in self.statuses.items():
+            others = (value for value in seen[:MOST_STATUSES] if value not in self.marks)
+            if marks := [repr(value) for value in others if _is_void(value)]:
+                return [
+                    f"Some lines have {', '.join(marks[:4])} under {self.names[place]!r}. Their "
+                    "units count as they stand. If they were not sold, remove them or make them "
+                    "negative."
+                ]
+        return []
+
+    def _credit_lines(self) -> list[str]:
+        return [
+            f"Some lines have units above 0 and {self.names[place]!r} below. They count as sold. "
+            "If they are returns, make their units negative."
+            for place in self.telltales.revenues
+            if place in self.credited
+        ][:1]
+
+
+def _is_void(status: str) -> bool:
+    return "void" in meanings_in(status)
+
+
+def _below_zero(amounts: pl.Series) -> pl.Series:
+    """Return the places of the negative `amounts`."""
+    if amounts.dtype.is_numeric():
+        return (amounts < 0).arg_true()
+    texts = as_text(amounts)
+    signed = texts.str.contains(MINUS).arg_true()
+    return signed.filter(texts.gather(signed).str.contains(NEGATIVE))

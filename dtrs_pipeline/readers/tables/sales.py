@@ -13,7 +13,7 @@ import pyarrow as pa
 from dtrs_model import InputError
 from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, Calendar, Layout, from_frame, tally
 from dtrs_pipeline.readers.grains import FEWEST_DATES
-from dtrs_pipeline.readers.rejects import MOST_REJECTS, refuse
+from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.roles.names import is_named, meanings_in
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, ONLY_ONE, Wanted
 from dtrs_pipeline.readers.roles.wide import measure_of
@@ -29,7 +29,7 @@ from dtrs_pipeline.workspace.files import digest, file_digest, stamp
 
 BLOCK_ROWS = 2_000_000
 NOWHERE = "nowhere: there is just one"
-# Some lines, the same with their ids in dictionaries, and the notes so far.
+# Some lines, the same with their ids in dictionaries, and any notes.
 _Sales = tuple[Lines, pa.Table, list[str]]
 
 
@@ -76,10 +76,13 @@ class SalesTable(Source):
             rows = periods.spread(rows) if periods else rows
             if rows is not lines.rows:
                 lines, coded = Lines(rows, lines.rejects), from_frame(rows)
-            notes = [*_header_notes(table), *table.notes, *subtotals.notes]
-            yield lines, coded, notes + ([periods.note] if periods else [])
+            yield lines, coded, []
             if len(lines.rejects) > MOST_REJECTS:
                 return
+        # Last, since any line may change what is said of the returns and the unused columns.
+        notes = [*_header_notes(table), *table.notes, *subtotals.notes]
+        notes += [periods.note] if periods else []
+        yield Lines(pl.DataFrame(), NO_REJECTS), pa.table({}), notes
 
     def _summed(self, calendar: Calendar, sales: _Sales, transactions: bool) -> Block:
         lines, coded, notes = sales

@@ -32,7 +32,7 @@ class _Extended(Grid):
             grid.usual_decimal,
             grid.objection,
         )
-        self.width, self.titles = len(grid.header), grid.titles
+        self.width, self.titles, self.typed = len(grid.header), grid.titles, grid.typed
 
     def stored_as(self, columns: Sequence[int]) -> set[str]:
         own = [place for place in columns if place < self.width]

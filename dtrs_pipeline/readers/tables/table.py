@@ -10,6 +10,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.common import as_text
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
+from dtrs_pipeline.readers.roles.advice import unused_notes
 from dtrs_pipeline.readers.roles.mapping import choose_roles
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
@@ -17,6 +18,7 @@ from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.blanks import BlankIds
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.grid import Cells, Grid
+from dtrs_pipeline.readers.tables.returns import Returns
 from dtrs_pipeline.readers.tables.shapes import (
     Continuation,
     Partitioned,
@@ -76,11 +78,14 @@ class Table:
         self.not_data = NotData(grid.header, self.roles)
         self.continuation = Continuation(self.roles.fill_down)
         self.blanks = BlankIds(self.roles, self.names)
+        self.returns = Returns(self.roles.telltales, self.names)
 
     @property
     def notes(self) -> list[str]:
-        parts = (self.grid, self.roles, self.continuation, self.blanks, self.values, self.not_data)
-        return list(dict.fromkeys(note for part in parts for note in part.notes))
+        unused = [self.names[n] for n in self.roles.unused if n not in self.returns.signs]
+        columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes, *unused_notes(unused)]
+        parts = (self.continuation, self.blanks, self.values, self.not_data)
+        return list(dict.fromkeys([*columns, *(note for part in parts for note in part.notes)]))
 
     def headers(self) -> dict[str, str]:
         """Return the header of each role that has a column of its own."""
@@ -93,7 +98,9 @@ class Table:
 
     def blocks(self) -> Iterator[Lines]:
         read, places = 0, self.roles.places
-        for cells in self._cells([places[role] for role in NUMBERS if role in places]):
+        # Text comes with all its columns, and a stray quote in a needed one would cost the line.
+        needed = self.roles.needed + self.roles.telltales.places * self.grid.typed
+        for cells in self.grid.blocks(needed, [places[role] for role in NUMBERS if role in places]):
             rows = self.blanks.mended(self.continuation.filled(cells.rows))
             lines = self._lines(cells, rows)
             if lines.read:
@@ -105,15 +112,12 @@ class Table:
     def distinct(self, role: str) -> pl.Series:
         """Return the distinct text in a whole column of dates or numbers."""
         found = [pl.Series(role, [], pl.String)]
-        for cells in self._cells():
+        for cells in self.grid.blocks(self.roles.needed):
             column = self._by_role(cells.rows).get_column(role, default=found[0])
             if column.dtype == pl.String:
                 texts = column.unique()
                 found.append(dates.without_times(texts).unique() if role == "date" else texts)
         return pl.concat(found).unique().drop_nulls()
-
-    def _cells(self, counts: Sequence[int] = ()) -> Iterator[Cells]:
-        return self.grid.blocks(self.roles.needed, counts)
 
     def _by_role(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Return the `line` and each role's cell, with a row for each figure of a wide table."""
@@ -154,8 +158,8 @@ class Table:
             rows = rows.select(pl.lit(ONLY_ONE).alias(mode), pl.all())
         if self.wanted.is_sales and "units" not in names:
             rows = rows.with_columns(units=1.0)
-        if self.roles.returns:
-            rows = rows.with_columns(self.roles.returns.with_signs(mended, rows["units"]))
+        if self.roles.telltales.amounts:
+            rows = rows.with_columns(self.returns.with_signs(mended, rows["units"], rows["date"]))
 
         if rows.is_empty():
             return Lines(rows, cells.rejects)
@@ -184,6 +188,7 @@ class Table:
             )
             rejects.append(rejected(found, fault, fix))
             pending &= ~faulty
+        self.returns.watch(mended, pending if faults and not self.roles.wide else None)
         rows = rows.filter(pending) if faults or skipped else rows
         self.not_data.units += float(rows["units"].sum()) if "units" in names else 0
         return Lines(rows, pl.concat(rejects))

@@ -2,9 +2,12 @@
 
 import tomllib
 
+import polars as pl
 import pytest
 
 from dtrs_pipeline.readers.roles.names import is_named
+from dtrs_pipeline.readers.tables import formats
+from dtrs_pipeline.readers.tables import sales as sales_table
 from tests.support.exports import DAYS, monthly, said, sales, truth, write
 from tests.support.pipeline import dtrs, panel_of
 
@@ -138,6 +141,60 @@ def test_a_refund_with_negative_money_is_a_return_and_a_voucher_is_not(tmp_path)
     day = rows[0]._replace(day=DAYS[33])
     rows += [day._replace(units=-2), day._replace(code="V", units=1)]
     assert monthly(*write(tmp_path, lines, '[sales]\nrepeats = "sum"')) == truth(rows)
+
+
+LONG = sales(DAYS, [f"Shop {n}" for n in range(10)])
+
+
+def long_export(folder, suffix, usual, *last):
+    """Write more lines than the sample holds, and then each of `last` as a product of its own."""
+    lines = table("Shop,SKU,Date,Qty,Status,Amount", f"{PLAIN},{usual}", LONG)
+    lines += [f"Shop 0,L-{n},{DAYS[-1]},2,{cells}" for n, cells in enumerate(last)]
+    path = write(folder, lines)[0]
+    if suffix != "csv":
+        write_as = "write_excel" if suffix == "xlsx" else "write_parquet"
+        rows = pl.read_csv(path, infer_schema_length=None)
+        getattr(rows, write_as)(path := path.with_suffix(f".{suffix}"))
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
+@pytest.mark.parametrize("usual", ["Sale,{r.amount}", ","])
+def test_a_first_refund_and_a_first_void_may_come_after_the_sample(tmp_path, suffix, usual):
+    path = long_export(tmp_path, suffix, usual, "Refund,-29.9", "Void,29.9", "Sale,-5")
+    late = (
+        LONG[0]._replace(day=DAYS[-1], code=f"L-{n}", units=u) for n, u in enumerate((-2, 2, 2))
+    )
+    assert monthly(path) == truth([*LONG, *late])
+    text = said(path)
+    assert "'Refund' under 'Status' and a negative 'Amount' are returns" in text
+    assert "Some lines have 'Void' under 'Status'" in text
+    assert "not used" not in text
+
+
+def test_returns_in_several_blocks_get_one_note(tmp_path, monkeypatch):
+    monkeypatch.setattr(formats, "PARQUET_ROWS", 1000)
+    monkeypatch.setattr(sales_table, "BLOCK_ROWS", 1000)
+    last = ["Refund,-1", *["Sale,1"] * 1500, "Credit,-1"]
+    text = said(long_export(tmp_path, "parquet", "Sale,{r.amount}", *last))
+    assert f"{sum(row.units for row in LONG) + 2 * 1500 - 4:,} units" in text
+    assert "Lines with 'Credit' or 'Refund' under 'Status'" in text
+    assert (text.count("are returns"), text.count("not used")) == (1, 0)
+
+
+def test_negative_money_after_the_sample_gets_its_note(tmp_path):
+    text = said(long_export(tmp_path, "csv", "Sale,{r.amount}", "Sale,-5"))
+    assert "units above 0 and 'Amount' below. They count as sold" in text
+    assert "not used: 'Status', 'Amount'" in text
+
+
+def test_a_status_that_cannot_be_read_costs_no_line(tmp_path):
+    path = long_export(tmp_path, "csv", "Sale,{r.amount}", '"Sale,5')
+    expected = truth([*LONG, LONG[0]._replace(day=DAYS[-1], code="L-0", units=2)])
+    assert monthly(path) == expected
+    rows = pl.read_csv(path, quote_char=None).with_columns(pl.concat_list("Status"))
+    rows.write_parquet(tmp_path / "lists.parquet")
+    assert monthly(tmp_path / "lists.parquet") == expected
 
 
 def test_a_ledger_whose_sales_are_negative_is_refused(tmp_path):
