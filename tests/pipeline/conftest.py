@@ -2,12 +2,21 @@ import shutil
 
 import polars as pl
 import pytest
-from sqlalchemy import Engine, event
 
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
 from dtrs_pipeline.workspace.folder import Workspace
+from tests.support import shortcuts
 from tests.support.pipeline import QUICK, deliver, dtrs, run_on
 from tests.support.sales import month_of_sales, monthly_sales
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shortcuts():
+    shortcuts.hurry_dagsters_storage()
+    with pytest.MonkeyPatch.context() as patch:
+        shortcuts.spare_great_expectations(patch)
+        shortcuts.draw_each_plot_once(patch)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -55,9 +64,3 @@ def live(_in_service):
 @pytest.fixture
 def data(live):
     return live.parent / "data"
-
-
-@event.listens_for(Engine, "connect")
-def _do_not_wait_for_the_disk(connection, record):
-    """Dagster commits hundreds of times in a run, and no test cuts the power."""
-    connection.execute("PRAGMA synchronous = OFF")

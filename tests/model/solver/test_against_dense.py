@@ -116,7 +116,7 @@ def test_leaps_never_raise_the_objective_and_save_iterations(covariance):
     plain, leaping = (descend(objective, terms, 0.05, 5000, 1e-6, leaps) for leaps in (False, True))
     assert np.all(np.diff(leaping.history) <= 1e-9)
     assert leaping.history[-1] == pytest.approx(
-        Dense(problem, covariance).objective(leaping.terms, 0.05)
+        Dense(problem, covariance).objective(leaping.point, 0.05)
     )
     assert leaping.converged
     assert len(leaping.history) < len(plain.history)
