@@ -59,16 +59,7 @@ class ForecastErrors(Outlook):
 
 
 @stored(
-    "calibration",
-    "floor",
-    "middle",
-    "spread",
-    "limits",
-    "coefficients",
-    "centres",
-    "quantiles",
-    "ceiling",
-    "whole",
+    "calibration", "floor", "middle", "spread", "limits", "coefficients", "centres", "quantiles"
 )
 @dataclass(frozen=True)
 class Calibration:
@@ -84,8 +75,6 @@ class Calibration:
     coefficients: Floats
     centres: Floats
     quantiles: Floats
-    ceiling: float | None = None
-    whole: bool = False
 
     @classmethod
     def fit(cls, past: ForecastErrors) -> "Calibration":
@@ -154,10 +143,14 @@ def quantiles_at(
 
 
 def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float) -> Floats:
-    """Return (2, rows) bounds: the quantiles, widened where they would not hold the forecast."""
+    """Return the (2, rows) bounds of an interval."""
     reach = normal_reach(level)
-    lower, upper = quantiles_at(calibrations, outlook, [-reach, reach])
-    return np.array([np.minimum(lower, outlook.forecast), np.maximum(upper, outlook.forecast)])
+    return around(quantiles_at(calibrations, outlook, [-reach, reach]), outlook.forecast)
+
+
+def around(ends: Floats, forecast: Floats) -> Floats:
+    """Widen the (2, rows) quantiles at the `ends` of an interval until they hold the forecast."""
+    return np.array([np.minimum(ends[0], forecast), np.maximum(ends[1], forecast)])
 
 
 def _fit_sizes(features: Floats, sizes: Floats) -> Floats:

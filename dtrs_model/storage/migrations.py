@@ -122,9 +122,8 @@ def _auto(old: Data) -> Data:
         "auto",
         old,
         model=_as("auto_model", inner),
-        calibrations=[
-            _as("calibration", c, ceiling=None, whole=False) for c in old["calibrations"]
-        ],
+        calibrations=_all("calibration", old["calibrations"]),
+        support=None,
         errors=_any("forecast_errors", old.get("misses")),
         correlation=_any("error_correlation", old.get("links")),
     )

@@ -26,7 +26,7 @@ def offending_rows(
         case "not_be_null" if not options:
             broken = [column.is_null()] if column.null_count() else []
         case "be_in_set" if options == {"value_set"}:
-            broken = [~column.is_in(given["value_set"])]
+            broken = [~column.is_in(pl.Series(given["value_set"]).cast(column.dtype).implode())]
         case "be_between" if options <= {"min_value", "max_value", "strict_min", "strict_max"}:
             if (low := _bound(given.get("min_value"))) is not None:
                 broken.append(column <= low if given.get("strict_min") else column < low)

@@ -49,3 +49,15 @@ def tensor_rows(seed=0, noise=0.3, rho=0.0, shared=0.0, times=None):
     columns |= {"season": period % 2, "truth": truth, "y": truth + noise * errors}
     rows = pl.DataFrame({name: values.ravel() for name, values in columns.items()})
     return rows.filter(random.random(len(rows)) < 0.6)
+
+
+def dated_sales(mean, period="day", periods=400, stores=3, products=4, first=date(2021, 1, 4)):
+    """Poisson counts around `mean`, an expression in `date`, and the numbers t, s and p."""
+    grid = np.indices((stores, products, periods)).reshape(3, -1)
+    rows = pl.DataFrame(dict(zip("spt", grid, strict=True))).with_columns(
+        store=pl.format("s{}", "s"),
+        product=pl.format("p{}", "p"),
+        date=first + pl.duration(**{f"{period}s": "t"}),
+    )
+    rows = rows.with_columns(mean=mean)
+    return rows.with_columns(units=np.random.default_rng(0).poisson(rows["mean"].to_numpy()))

@@ -11,17 +11,20 @@ from dtrs_model.auto.intervals import (
     Calibration,
     ForecastErrors,
     Outlook,
+    around,
     bounds,
     calibrate,
     quantiles_at,
 )
 from dtrs_model.auto.model import WARM, AutoModel
 from dtrs_model.auto.parts.factors import safe_basis
+from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials, trial_of
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.intervals import (
     SPREAD_LEVEL,
     bound_names,
+    normal_reach,
     normal_score,
     quantile_name,
     spread_of,
@@ -41,10 +44,10 @@ from dtrs_model.storage.schema import stored
 EARLY_ORIGIN_MONTHS = 3
 
 
-@stored("auto", "model", "origin", "shares", "calibrations", "errors", "correlation")
+@stored("auto", "model", "origin", "shares", "calibrations", "errors", "correlation", "support")
 @dataclass(frozen=True)
 class Auto(Model):
-    """The submodels' `shares`, and the `errors` behind the `calibrations`, which old files lack."""
+    """The submodels' `shares`, and the `errors` behind the `calibrations`. Old files lack some."""
 
     model: AutoModel
     origin: int
@@ -52,6 +55,7 @@ class Auto(Model):
     calibrations: tuple[Calibration, ...]
     errors: ForecastErrors | None
     correlation: ErrorCorrelation | None
+    support: Support | None
     uses_exposure, never_negative = True, True
 
     @classmethod
@@ -98,7 +102,9 @@ class Auto(Model):
         del trials
         model = fit_model(history, layout, effort)[0]
         pooled = ErrorCorrelation.pooled(correlations)
-        return cls(model, history.origin, shares, calibrations, errors, pooled)
+        return cls(
+            model, history.origin, shares, calibrations, errors, pooled, Support.learn(history)
+        )
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
         """Refit around this fit's factors. Its errors on the new periods join the calibration."""
@@ -111,7 +117,8 @@ class Auto(Model):
             step = -(-history.calendar.span(YEAR) * len(new) // (len(errors) * periods))
             errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
         model = fit_model(history, data.sales.layout, data.effort, self.model)[0]
-        return Auto(model, history.origin, self.shares, calibrate(errors), errors, self.correlation)
+        spread = (calibrate(errors), errors, self.correlation, Support.learn(history))
+        return Auto(model, history.origin, self.shares, *spread)
 
     def predict(
         self,
@@ -125,12 +132,18 @@ class Auto(Model):
         forecast = (by_submodel * self.shares).sum(axis=1)
         results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
         outlook = Outlook(forecast, ahead, self.model.local.error_of(rows), kind)
+
+        def at(*scores: float) -> Floats:
+            found = quantiles_at(self.calibrations, outlook, list(scores))
+            if self.support is None:
+                return found
+            return self.support.hold(found, np.array(scores), rows, forecast)
+
         for level in levels:
-            results |= zip(
-                bound_names(level), bounds(self.calibrations, outlook, level), strict=True
-            )
+            reach = normal_reach(level)
+            results |= zip(bound_names(level), around(at(-reach, reach), forecast), strict=True)
         if quantiles:
-            values = quantiles_at(self.calibrations, outlook, list(map(normal_score, quantiles)))
+            values = at(*map(normal_score, quantiles))
             results |= zip(map(quantile_name, quantiles), values, strict=True)
         unseen = np.zeros(len(rows), dtype=bool)
         for label in encoding.layout.labels:

@@ -1,0 +1,54 @@
+"""The values that a series can plausibly take, to which its quantiles are held."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.common.arrays import Floats, run_starts
+from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.storage.schema import stored
+
+# With fewer rows, the most that a series has sold says little about the most that it can.
+LEAST_ROWS = 24
+# For each normal score, a quantile may pass the series' peak by this much on the log scale.
+HEADROOM = 0.3
+# Sales are counts if this share of them is whole.
+WHOLE_SHARE = 0.99
+
+
+@stored("support", "series", "peaks", "counts")
+@dataclass(frozen=True)
+class Support:
+    """Each series' highest rate, or -1 where it has too few rows, and whether sales are `counts`.
+
+    Errors are pooled over series. Without a limit of its own, one that has been closed would get
+    the errors of all that reopened, stretched further by how little it is now forecast to sell.
+    """
+
+    series: Grouping
+    peaks: Floats
+    counts: bool
+
+    @classmethod
+    def learn(cls, history: History) -> "Support":
+        starts = run_starts([history.codes[mode] for mode in SERIES])
+        series, group = Grouping.of({m: history.codes[m][starts] for m in SERIES}, SERIES)
+        highest = np.maximum.reduceat(history.units / history.exposure, starts)
+        known = (np.diff(starts, append=len(history)) >= LEAST_ROWS) & (highest > 0)
+        peaks = np.empty(len(series), np.float32)
+        peaks[group] = np.where(known, highest, -1)
+        whole = np.mean(history.units == np.rint(history.units))
+        return cls(series, peaks, bool(whole >= WHOLE_SHARE))
+
+    def hold(self, quantiles: Floats, scores: Floats, rows: Rows, forecast: Floats) -> Floats:
+        """Limit the (scores, rows) `quantiles`, and round those of counts that are often zero.
+
+        Larger counts stay unrounded, since whole bounds would cover more than their level.
+        """
+        peak = pick(self.peaks, self.series.find(rows.codes), -1) * rows.exposure
+        reach = np.maximum(scores, 0)[:, None]
+        most = np.maximum(peak, forecast) * np.exp(HEADROOM * reach) + self.counts * reach
+        quantiles = np.where(peak > 0, np.minimum(quantiles, most), quantiles)
+        return np.where(self.counts & (forecast < 1), np.rint(quantiles), quantiles)
