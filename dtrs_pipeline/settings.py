@@ -405,7 +405,8 @@ def _describe(fault: Any) -> str:
         message = "Write the month as YYYY-MM"
     if fault["type"] == "literal_error":
         message = _hint(str(fault["input"]), re.findall(r"'([^']+)'", message) or ["1"])
-    return f"{place} = {fault['input']!r}: {message}" if place else message
+    given = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
+    return f"{place}{given}: {message}" if place else message
 
 
 def _hint(name: str, known: list[str], example: str = "") -> str:

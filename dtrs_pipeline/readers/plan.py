@@ -28,6 +28,7 @@ from dtrs_pipeline.readers.tables.sales import NOWHERE, SalesTable
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
+FEW_BLOCKS = 3
 WEIGHTS = "Each row counts in the totals by its weight, the chance that it happens."
 
 
@@ -50,7 +51,12 @@ def read_plan(
     sales = find_sources(settings)[0] if lacking or history.grain == "weekly" else None
     if sales and (needed := [mode for mode in lacking if sales.columns()[mode] != NOWHERE]):
         _open(settings, [*needed, "date"], settings.roles)
-    lines, notes = tidied(pl.concat(_blocks(table, settings)), known)
+    blocks = []
+    for rows in _blocks(table, settings):
+        blocks.append(rows)
+        if len(blocks) == FEW_BLOCKS:
+            last_planned(settings)  # Refuses a plan past the limit before it is held.
+    lines, notes = tidied(pl.concat(blocks), known)
     last, most = lines["date"].top_k(1).item(), calendar.longest_horizon
     if (reach := calendar.number(last) - calendar.number(history.last)) > most:
         raise InputError(

@@ -44,5 +44,7 @@ def _main(arguments, at, passing, wait_for):
 
     sys.addaudithook(on_event)
     from dtrs_pipeline.cli.main import app
+    from tests.support.shortcuts import hurry_dagsters_storage
 
+    hurry_dagsters_storage()
     app(arguments)

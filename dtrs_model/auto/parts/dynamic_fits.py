@@ -25,6 +25,8 @@ from dtrs_model.panel.layout import SERIES
 SURPRISE_LIMIT = 2.0
 # A series borrows this many periods of the pooled gap between its mean and its typical value.
 GAP_ROWS = 12.0
+# With this share of zeros, a series' errors are too skewed for that gap, and its total sets it.
+ZERO_SHARE = 0.3
 # Trading days come from when people shop and stores take deliveries, not from the product.
 BY_WEEKDAY = [(), ("store",)]
 SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
@@ -65,6 +67,8 @@ class DynamicFit:
         self.seen = np.add.reduceat(self._recency(self.period), self.starts[:-1])
         self.importance = np.sqrt(volume / self.seen)
         self.importance += 1e-6 * self.importance.mean()
+        zeros = sum_by(group, (history.units <= 0) * history.recency(HALF_LIFE_MONTHS))
+        self.intermittency = np.minimum(zeros / (self.seen + GAP_ROWS) / ZERO_SHARE, 1)
         # A steady seller that joins late has usually sold for only part of its first period.
         opening = self.period[self.starts[:-1]]
         steady = np.diff(self.starts) >= 0.8 * (len(span) - opening)
@@ -80,23 +84,29 @@ class DynamicFit:
         limits, scale = self._scales(series, dynamics)
         variants, past = dynamics.variants(), observed.value
 
-        def smooth(block: slice) -> tuple[Floats, Floats, Floats]:
+        def smooth(block: slice) -> tuple[Floats, ...]:
             part = series[block]
             noise, recency = part.noise + shock, self._recency(part.period)
             rows = (*part.arrays(shock), recency)
             pulls, errors, states = kalman.smooth(*rows, decay, *variants, limits[block], scale)
+            weight = recency / part.noise
+            sold = part.totals(weight * np.exp(past[series.rows(block)] / bend))
             # A group's shocks are real, and are taken out of the past before finer ones see it.
             # What the local correction leaves is noise.
             past[series.rows(block)] -= (noise if self.local else part.noise) * pulls
             passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
             excess = bend * np.expm1(passing / bend) - passing
             states *= decay[self.last - part.period[part.starts[1:] - 1]]
-            return states, part.totals(recency * excess), part.totals(recency * np.abs(passing))
+            short = sold / part.totals(weight * np.exp(past[series.rows(block)] / bend))
+            sizes = part.totals(recency * np.abs(passing))
+            return states, part.totals(recency * excess), sizes, bend * np.log(short)
 
         bend = 1 + self.offset
-        states, excess, sizes = self._by_blocks(smooth, series)
+        states, excess, sizes, shortfall = self._by_blocks(smooth, series)
         # How far each series' mean lies above its typical value on the compressed scale.
         gap = bend * np.log1p(self._pooled(excess, GAP_ROWS) / bend)
+        if self.local:
+            gap += self.intermittency * (shortfall - gap)
         states[:, CONSTANT] += gap - self.own
         for block in series.blocks():
             rows, shift = series.rows(block), self.local * gap[block] - self.own[block]

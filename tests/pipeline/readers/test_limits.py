@@ -101,7 +101,7 @@ def test_a_file_past_a_limit_is_refused_in_two_gigabytes(tmp_path, make, message
     ("settings", "message"),
     [
         ({"search": {"ranks": [101]}}, "less than or equal to 100"),
-        ({"forecast": {"horizon": 121}}, "less than or equal to 120"),
+        ({"forecast": {"horizon": 121}}, "forecast: horizon is 121; the limit is 120 months"),
         ({"forecast": {"levels": list(range(1, 30))}}, "at most 20"),
         ({"forecast": {"preset": "atuo"}}, "Did you mean auto?"),
         ({"reading": {"date_order": "dayfirst"}}, "Did you mean day-first?"),

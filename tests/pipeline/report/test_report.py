@@ -50,7 +50,7 @@ def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
 
 
 def test_lifts_that_ignore_exposure_are_left_out(evidence):
-    text = text_of(planner_report(replace(evidence, preset="paper", has_exposure=True)))
+    text = text_of(planner_report(replace(evidence, uses_exposure=False, has_exposure=True)))
     assert "For lifts, use the auto preset" in text
     assert "deal +" not in text
 
@@ -78,13 +78,13 @@ def test_sales_that_have_stopped_get_a_report_and_a_mode_may_be_called_price(wor
 def test_it_stays_small_with_43000_products_in_500_categories(evidence):
     number, (forecast, *_) = np.arange(43_000), evidence.totals.partition_by("grouping")
     names = {"product": number, "category": number % 500}
-    products = pl.DataFrame(names).cast(str).with_columns(first_sale=evidence.months[0])
+    products = pl.DataFrame(names).cast(str).with_columns(first_sale=evidence.dates[0])
     totals = [forecast] + [
         products.select(grouping=pl.lit(name), key=name).unique().join(forecast[:, 2:], how="cross")
         for name in names
     ]
     history = products[:, :1].join(
-        pl.DataFrame({"date": evidence.months, "units": 1.0}), how="cross"
+        pl.DataFrame({"date": evidence.dates, "units": 1.0}), how="cross"
     )
     page = planner_report(
         replace(evidence, products=products, history=history, totals=pl.concat(totals))

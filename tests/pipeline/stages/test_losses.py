@@ -7,6 +7,7 @@ from datetime import date
 import polars as pl
 import pytest
 
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.stages.losses import silent_members
 from dtrs_pipeline.stages.mapping import with_held_mapping
@@ -77,7 +78,7 @@ def test_slow_seasonal_and_long_gone_products_are_not_missed():
     }
     rows = [(n, months[m], float(n != "zeros" or m < 23)) for n, own in sold.items() for m in own]
     sales = pl.DataFrame(rows, ["product", "date", "units"], orient="row")
-    assert set(silent_members("product", sales, None)["id"]) == {"stopped", "zeros"}
+    assert set(silent_members("product", sales, MONTHS, None)["id"]) == {"stopped", "zeros"}
 
 
 def test_a_workspace_of_an_earlier_release_keeps_its_columns(work):

@@ -27,7 +27,8 @@ SALES = dated_sales(20 + 10 * (DATE.dt.weekday() > 5), periods=143).select(
 
 def test_a_workspace_goes_by_week_takes_updates_and_backfills_and_turns_to_days(tmp_path):
     work, first = tmp_path / "work", SALES.filter(dt.date(2021, 5, 20) > DATE)
-    printed = run_on(first, tmp_path, "--period", "week", "--quantiles", "0.1,0.9").output
+    options = ("--period", "week", "--quantiles", "0.1,0.9")
+    printed = run_on(first, tmp_path, *options, config="[retraining]\nretune_error = 3").output
     assert "The week of 2021-05-17 is incomplete" in printed
     weeks = first.group_by("store", "product", DATE.dt.truncate("1w")).agg(pl.sum("units"))
     panel = pl.read_parquet(work / "panel").select(weeks.columns)
@@ -41,7 +42,7 @@ def test_a_workspace_goes_by_week_takes_updates_and_backfills_and_turns_to_days(
     )
 
     SALES.write_csv(tmp_path / "sales.csv")
-    assert run_stages(work)["tuned_model"].summary.facts["how"].startswith("updated")
+    assert run_stages(work)["tuned_model"].summary.facts["how"].startswith("Updated")
     accuracy = pl.read_parquet(work / "outputs/accuracy.parquet")
     assert accuracy["period", "date", "ahead"].rows() == [("week", dt.date(2021, 5, 17), 1)]
 
@@ -56,9 +57,9 @@ def test_a_workspace_goes_by_week_takes_updates_and_backfills_and_turns_to_days(
 
     printed = dtrs("run", tmp_path / "sales.csv", "--workspace", work, "--period", "day").output
     assert "horizon" in printed
-    manifest = manifest_of(work / "outputs")
-    assert (manifest["period"], manifest["horizon"]) == ("day", 28)
-    assert [manifest_of(each)["period"] for each in (work / "history").iterdir()] == ["week"] * 2
+    sets = map(manifest_of, (*sorted((work / "history").iterdir()), work / "outputs"))
+    periods = [(each["settings"]["forecast"]["period"], each["horizon"]) for each in sets]
+    assert periods == [("week", 3), ("week", 3), ("day", 28)]
     assert "week" in pl.read_parquet(work / "outputs/accuracy.parquet")["period"]
     totals = pl.read_parquet(work / "outputs/totals.parquet").filter(grouping="all")
     truth = totals.select(12 * (20 + 10 * (DATE.dt.weekday() > 5))).to_series()
