@@ -11,7 +11,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from benchmarks.panels import show
@@ -19,7 +18,7 @@ from dtrs_model import Forecaster
 from dtrs_model.common.intervals import quantile_name
 from dtrs_model.panel.calendar import Calendar
 
-DECILES = np.arange(1, 10) / 10
+DECILES = [tenths / 10 for tenths in range(1, 10)]
 
 
 def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:

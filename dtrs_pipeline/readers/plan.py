@@ -1,6 +1,6 @@
 """The plan: the rows that a user wants forecast."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
@@ -28,7 +28,6 @@ from dtrs_pipeline.readers.tables.sales import NOWHERE, SalesTable
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
-FEW_BLOCKS = 3
 WEIGHTS = "Each row counts in the totals by its weight, the chance that it happens."
 
 
@@ -44,6 +43,12 @@ def read_plan(
     `history` is the frequency of the sales, and `known` has the spellings of their ids and labels.
     """
     path, period = settings.input.plan, calendar.period
+    last, most = last_planned(settings), calendar.longest_horizon
+    if (reach := calendar.number(last) - calendar.number(history.last)) > most:
+        raise InputError(
+            f"{path} reaches {last}, {reach:,} {period}s past the sales, and the limit is "
+            f"{most:,}. Correct its dates."
+        )
     table = _open(
         settings, [key for key in layout.keys if key not in SERIES], [*settings.roles, "weight"]
     )
@@ -51,18 +56,7 @@ def read_plan(
     sales = find_sources(settings)[0] if lacking or history.grain == "weekly" else None
     if sales and (needed := [mode for mode in lacking if sales.columns()[mode] != NOWHERE]):
         _open(settings, [*needed, "date"], settings.roles)
-    blocks = []
-    for rows in _blocks(table, settings):
-        blocks.append(rows)
-        if len(blocks) == FEW_BLOCKS:
-            last_planned(settings)  # Refuses a plan past the limit before it is held.
-    lines, notes = tidied(pl.concat(blocks), known)
-    last, most = lines["date"].top_k(1).item(), calendar.longest_horizon
-    if (reach := calendar.number(last) - calendar.number(history.last)) > most:
-        raise InputError(
-            f"{path} reaches {last}, {reach:,} {period}s past the sales, and the limit is "
-            f"{most:,}. Correct its dates."
-        )
+    lines, notes = tidied(pl.concat(table.sound_blocks()), known)
     lookups = [respelled(pairs, known)[0] for pairs in read_lookups(settings)]
     lines, notes = with_lookups(lines, lookups), [*table.notes, *notes]
     notes += [WEIGHTS] * ("weight" in lines.columns)
@@ -88,19 +82,15 @@ def read_plan(
 
 def last_planned(settings: Settings) -> date:
     """Return the plan's last date. It is read in passing, so that a huge one is never held."""
-    blocks = _blocks(_open(settings, ["date"], SERIES), settings)
-    return max(rows["date"].top_k(1).item() for rows in blocks if len(rows))
-
-
-def _blocks(table: Table, settings: Settings) -> Iterator[pl.DataFrame]:
-    lines = 0
-    for rows in table.sound_blocks():
+    lines, ends = 0, []
+    for rows in _open(settings, ["date"], SERIES).sound_blocks():
         if (lines := lines + len(rows)) > limits.PLAN_LINES:
             raise InputError(
                 f"{settings.input.plan} has more lines than the limit of {limits.PLAN_LINES:,}. "
                 "Forecast it in parts."
             )
-        yield rows
+        ends.append(rows["date"].top_k(1))
+    return pl.concat(ends).top_k(1).item()
 
 
 def _open(settings: Settings, required: list[str], optional: Sequence[str]) -> Table:

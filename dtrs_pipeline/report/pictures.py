@@ -61,7 +61,7 @@ def _picture(draw: Callable[["Axes"], None], size: tuple[float, float]) -> str:
     with rc_context(STYLE):  # type: ignore[arg-type]
         # Fixed margins, because a layout engine would draw everything twice.
         axes = (figure := Figure(size)).add_axes(
-            (0.55 / width, 0.3 / height, 1 - 0.75 / width, 1 - 0.4 / height)
+            (0.55 / width, 0.3 / height, 1 - 0.9 / width, 1 - 0.4 / height)
         )
         draw(axes)
         figure.savefig(

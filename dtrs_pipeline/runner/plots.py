@@ -10,7 +10,7 @@ import polars as pl
 
 from dtrs_model.api.panel import Calendar
 
-MOST_TICKS = 6
+MOST_TICKS = 4
 
 
 @dataclass(frozen=True)
