@@ -55,6 +55,10 @@ class Tuning:
         """The number of the last month that tuning saw."""
         return MONTHS.number(self.calendar.date(self.last_period))
 
+    # The names that programs written for version 0.2 know.
+    misses = property(lambda self: self.errors)
+    links = property(lambda self: self.correlation)
+
     def table(self) -> pl.DataFrame:
         return trial_table(self.trials, self.chosen)
 
