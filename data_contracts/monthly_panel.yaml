@@ -1,6 +1,6 @@
 name: monthly_panel
 meta:
-  description: Units sold by store, product, promotion and period. One Parquet file holds the periods of a month.
+  description: Units sold by store, product, promotion and period. One Parquet file holds the periods of a month. Each of forecast.drivers has a column too.
   columns:
     store: {type: text, description: The store's id., sources: [raw_extracts.part]}
     product: {type: text, description: "The product's id; for IRI, the four-part UPC.", sources: [raw_extracts.part]}
@@ -11,6 +11,8 @@ meta:
     market: {type: text, optional: true, nullable: true, description: The store's subgroup., sources: [raw_extracts.part, a lookup]}
     category: {type: text, optional: true, nullable: true, description: The product's subgroup., sources: [raw_extracts.part, a lookup]}
     promotion_group: {type: text, optional: true, nullable: true, description: The promotion's subgroup., sources: [raw_extracts.part, a lookup]}
+    price: {type: number, optional: true, nullable: true, description: The mean price of a unit on the row's lines., sources: [raw_extracts.part]}
+    base_price: {type: number, optional: true, nullable: true, description: Their mean regular price., sources: [raw_extracts.part]}
   audits:
     rows_with_this_key: How many rows share this row's ids and period.
     dates_its_period: Whether `date` is the day by which its period is dated.

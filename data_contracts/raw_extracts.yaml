@@ -8,10 +8,12 @@ meta:
     lines: {type: integer, description: The lines read., sources: [the file's lines]}
     units: {type: number, description: The units on those lines., sources: [the file's units]}
     transactions: {type: boolean, optional: true, description: "Whether the file's other columns show its lines to be single sales.", sources: [the file's columns]}
+    unpriced: {type: integer, optional: true, description: "The lines with a price of zero or less, which counts as none.", sources: [the file's price or revenue]}
     part: {type: text, description: The file under raw/ that holds their sums by month or day., sources: [the file's content]}
     digest: {type: text, description: The digest of that file., sources: [the file's content]}
   audits:
     files_with_these_lines: How many source files have the very same lines on this date.
+    share_unpriced: The share of the file's lines on this date that are unpriced.
     best_month: The most units that any month has.
 expectations:
   - type: expect_column_values_to_be_between
@@ -26,3 +28,6 @@ expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: date, min_value: 1900-01-01 00:00:00, max_value: 2099-12-31 00:00:00}
     meta: {rule: Dates lie between 1900 and 2099, fix: Correct the year.}
+  - type: expect_column_values_to_be_between
+    kwargs: {column: share_unpriced, max_value: {$PARAMETER: bad_price}}
+    meta: {rule: Prices are above zero, gate: bad_price, fix: "Correct them. Meanwhile those lines count as having no price."}

@@ -34,7 +34,18 @@ from dtrs_model.api.common import (
     check_quantiles,
     refuse_newer_format,
 )
-from dtrs_model.api.panel import REQUIRED, STANDARD_MODES, Absent, Calendar, Grain, Period, Weekday
+from dtrs_model.api.panel import (
+    PRICES,
+    REQUIRED,
+    STANDARD_MODES,
+    Absent,
+    Calendar,
+    Grain,
+    Period,
+    Weekday,
+    check_drivers,
+    region_of,
+)
 from dtrs_pipeline import limits
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
@@ -44,8 +55,7 @@ DateOrder = Literal["day-first", "month-first", "year-first"]
 DecimalMark = Literal[".", ","]
 # Columns that together stand for the date.
 DATE_PARTS = ("year", "month", "week", "period", "day")
-# Columns that only recommendations by revenue read.
-MONEY = ("revenue", "price")
+MONEY = ("revenue", "price", "base_price")
 # What the pipeline's own columns are called, so that no context mode may be.
 RESERVED = (
     *("year", "month", "day"),
@@ -120,6 +130,12 @@ class IriSettings(Section):
     """Codes such as beer or coldcer. Empty: all."""
 
 
+def _known_region(code: str) -> str:
+    if code:
+        region_of(code)
+    return code
+
+
 class ForecastSettings(Section):
     preset: Literal["auto", "paper"] = "auto"
     """auto, or paper for the method as published."""
@@ -137,6 +153,10 @@ class ForecastSettings(Section):
         list[float], Field(max_length=limits.QUANTILES), AfterValidator(check_quantiles)
     ] = []
     """Quantiles to add to the forecasts: [0.1, 0.9] gives the columns q10 and q90."""
+    drivers: Annotated[list[str], AfterValidator(lambda names: list(dict.fromkeys(names)))] = []
+    """Columns that are known ahead and move sales, such as ["feature", "display"]."""
+    holidays: Annotated[str, AfterValidator(_known_region)] | None = None
+    """The region whose holidays count, such as US or DE-BW."""
     seed: NonNegativeInt = 0
     """Seeds the starting factors."""
     n_jobs: int = -1
@@ -194,6 +214,10 @@ class GateSettings(Section):
     """A month's or week's lines jump or fall by more than this factor."""
     unit_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=2)
     """A month's or week's units jump or fall by more than this factor."""
+    bad_price: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
+    """On some date, more than this share of a file's lines has a price of zero or less."""
+    price_jump: GateWithThreshold = GateWithThreshold(action="warn", threshold=20)
+    """A price is more than this factor from its product's usual one, as when it is in cents."""
     store_without_market: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
     """More than this share of the stores has no market."""
     label_change: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
@@ -304,8 +328,16 @@ class Settings(Section):
         """The columns of `MONEY` whose names no context mode has taken."""
         return [role for role in MONEY if role not in self.roles]
 
+    @property
+    def drivers(self) -> list[str]:
+        """The drivers that are not prices, which are read anyway."""
+        return [name for name in self.forecast.drivers if name not in PRICES]
+
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
+        check_drivers(self.drivers, self.context_modes)
+        if taken := sorted(set(self.drivers) & {*RESERVED, *DATE_PARTS}):
+            raise ValueError(f"{taken[0]!r} cannot name a driver. Rename the column.")
         labelled = [mode for mode, label in self.modes.items() if label]
         roles = [*self.roles, *DATE_PARTS, *MONEY]
         for section, known in (("columns", roles), ("lookups", labelled)):

@@ -1,7 +1,7 @@
 """Tables, files, workers, interval names, and the types of settings. Quick to import."""
 
 from dtrs_model.common.arrays import Bools, Floats, Ints
-from dtrs_model.common.errors import MOST_RANK, refuse_newer_format
+from dtrs_model.common.errors import MOST_RANK, DataWarning, refuse_newer_format
 from dtrs_model.common.files import replacing
 from dtrs_model.common.intervals import (
     BANDS,
@@ -32,6 +32,7 @@ __all__ = [
     "Bools",
     "Competitor",
     "Correlation",
+    "DataWarning",
     "Effort",
     "Floats",
     "Ints",

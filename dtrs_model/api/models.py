@@ -3,8 +3,10 @@
 from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_dates
+from dtrs_model.forecasting.decisions.effects import driver_effects, elasticities
 from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
 from dtrs_model.forecasting.decisions.totals import in_order, totals_of
+from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.fitting import PRESETS
 from dtrs_model.forecasting.sales import Sales
@@ -24,7 +26,10 @@ __all__ = [
     "WhatIf",
     "compare_methods",
     "draw_outlook",
+    "driver_effects",
+    "elasticities",
     "in_order",
+    "plan_doubts",
     "rank_promotions",
     "style_dates",
     "summarise_file",

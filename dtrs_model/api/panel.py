@@ -9,24 +9,28 @@ from dtrs_model.panel.aggregation import (
 )
 from dtrs_model.panel.calendar import DAYS, MONTHS, WEEKDAYS, YEAR, Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, Grain, doubt_about
+from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import (
     NO_PROMOTION,
+    PRICES,
     REQUIRED,
     SERIES,
     STANDARD_MODES,
     UNLABELLED,
     Layout,
+    check_drivers,
 )
 from dtrs_model.panel.modes import refuse_second_labels
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.spelling import folded, known_spellings, respelled, spelling_notice
 from dtrs_model.panel.splits import SPLITS, split_periods
-from dtrs_model.panel.tally import coded, from_frame, redated, tally, to_frame, with_label
+from dtrs_model.panel.tally import coded, count_of, from_frame, redated, tally, to_frame, with_label
 
 __all__ = [
     "DAYS",
     "MONTHS",
     "NO_PROMOTION",
+    "PRICES",
     "REQUIRED",
     "SERIES",
     "SPLITS",
@@ -41,7 +45,9 @@ __all__ = [
     "Layout",
     "Period",
     "Weekday",
+    "check_drivers",
     "coded",
+    "count_of",
     "doubt_about",
     "folded",
     "from_frame",
@@ -52,6 +58,7 @@ __all__ = [
     "redated_notices",
     "refuse_odd_exposure",
     "refuse_second_labels",
+    "region_of",
     "regular_promotion",
     "respelled",
     "spelling_notice",

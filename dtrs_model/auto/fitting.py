@@ -11,10 +11,12 @@ import numpy as np
 from dtrs_model.auto.cold_starts import PEERS, fit_cold_start
 from dtrs_model.auto.model import AutoModel
 from dtrs_model.auto.parts.baseline import Rate, fit_baseline
+from dtrs_model.auto.parts.driver_fits import fit_drivers
 from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_products, fit_shared
 from dtrs_model.auto.parts.factors import fit_factors
-from dtrs_model.auto.parts.part import Fit, Part, Step, product_of
+from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
+from dtrs_model.auto.parts.trees import fit_trees
 from dtrs_model.common.arrays import Floats
 from dtrs_model.common.workers import Effort
 from dtrs_model.panel.calendar import YEAR
@@ -23,16 +25,22 @@ from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 
 MONTHS_KEPT = 10 * YEAR
-SHARED: list[Step] = [fit_baseline, fit_promotions, fit_shared]
+TREES = "trees"
+SHARED: list[Step] = [fit_drivers, fit_baseline, fit_promotions, fit_shared]
 SUBMODELS: dict[str, list[Step]] = {
     "factors": [fit_factors, fit_local],
     "products": [fit_products, fit_local],
     "plain": [fit_local],
+    TREES: [fit_trees],
 }
 
 
 def fit_model(
-    history: History, layout: Layout, effort: Effort, earlier: AutoModel | None = None
+    history: History,
+    layout: Layout,
+    effort: Effort,
+    earlier: AutoModel | None = None,
+    trees: Boosting | None = None,
 ) -> tuple[AutoModel, History, Floats]:
     """Fit every part, except those that an update keeps from an `earlier` model of the same codes.
 
@@ -46,11 +54,10 @@ def fit_model(
     # Ratios to nothing mean nothing. Flat sales give the model its shape, and its rates are zero.
     sold = history if history.units.any() else replace(history, units=history.exposure)
     kept = earlier.every_part if earlier else ()
-    fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept))
+    fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept, trees))
+    names = [name for name in SUBMODELS if name != TREES or trees]
     # The factors come last, since they free what the others share.
-    own = {
-        name: _after(SUBMODELS[name], fit).parts[len(fit.parts) :] for name in reversed(SUBMODELS)
-    }
+    own = {name: _after(SUBMODELS[name], fit).parts[len(fit.parts) :] for name in reversed(names)}
     by_history: list[Part] = [part for part in fit.parts if part.needs_history]
     common = fit.expected / history.each(partial(product_of, by_history))
     cold_starts = tuple(fit_cold_start(new, sold, common) for new in PEERS)
@@ -58,7 +65,7 @@ def fit_model(
         fit = fit.with_parts(fit.expected, Rate(0.0))
         cold_starts = tuple(replace(each, rate=0.0) for each in cold_starts)
     seen = {mode: Grouping.of(history.codes, [mode])[0] for mode in layout.modes}
-    submodels = {name: own[name] for name in SUBMODELS}
+    submodels = {name: own[name] for name in names}
     return AutoModel(fit.parts, submodels, cold_starts, seen), history, common
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.special import ndtr
 
-from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, WARM
+from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.intervals import normal_reach, normal_score
 from dtrs_model.storage.schema import stored
@@ -126,6 +126,8 @@ def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
         if len(by_kind[kind]) >= LEAST_ROWS:
             fallback = Calibration.fit(by_kind[kind])
         found[kind] = fallback
+    if (unplanned := past.kind == UNPLANNED).any():
+        found[UNPLANNED] = Calibration.fit(past[unplanned])
     return tuple(found[kind] for kind in sorted(found))
 
 
@@ -134,10 +136,11 @@ def quantiles_at(
 ) -> Floats:
     """Return the (scores, rows) quantiles of units at some normal `scores`."""
     result = np.empty((len(scores), len(outlook.kind)))
+    kinds = np.where(outlook.kind < len(calibrations), outlook.kind, WARM)
     for kind, calibration in enumerate(calibrations):
-        which = outlook.kind == kind
+        which = kinds == kind
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        caution = LAUNCH_CAUTION if kind >= NEW_STORE else 1
+        caution = LAUNCH_CAUTION if kind in (NEW_STORE, NEW_PRODUCT) else 1
         result[:, which] = calibration.at(own, caution * np.array(scores))
     return result
 

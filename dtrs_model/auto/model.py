@@ -16,8 +16,9 @@ from dtrs_model.auto.parts.baseline import MEMBERS, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import Part, only, product_of
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.covariates import fully_planned
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES
@@ -25,6 +26,8 @@ from dtrs_model.storage.schema import stored
 
 # The kinds of row, from the best known to the least. A new promotion counts as a new pairing.
 WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT = range(4)
+# A warm row whose price or drivers are not given has errors of its own.
+UNPLANNED = 4
 PEERS = "sales of peers"
 
 
@@ -67,8 +70,15 @@ class AutoModel:
 
         common = product(self.parts, False)
         shared = common * product(self.parts, True)
-        own = (product(parts, False, True) for parts in self.submodels.values())
-        forecasts = np.column_stack([shared * ratio for ratio in own])
+
+        def own(parts: tuple[Part, ...]) -> Floats:
+            alone = any(part.stands_alone and part.name not in without for part in parts)
+            return product(parts, False, True) * (1 if alone else shared)
+
+        forecasts = np.column_stack(list(map(own, self.submodels.values())))
+        # A submodel may have no view on a row.
+        plain = forecasts[:, [list(self.submodels).index("plain")]]
+        forecasts = np.where(np.isnan(forecasts), plain, forecasts)
 
         new = {mode: members.find(rows.codes) == UNSEEN for mode, members in self.seen.items()}
         kind = np.where(np.logical_or.reduce(list(new.values())), NEW_PAIRING, WARM)
@@ -77,6 +87,7 @@ class AutoModel:
             which = np.logical_and(*(new[mode] == (mode in cold_start.new) for mode in SERIES))
             forecasts[which] = (common[which] * cold_start.ratio(rows[which]))[:, None]
             kind[which] = NEW_PRODUCT if "product" in cold_start.new else NEW_STORE
+        kind[(kind == WARM) & ~fully_planned(rows)] = UNPLANNED
         return forecasts, kind
 
     def explain(self, rows: Rows, shares: Floats) -> dict[str, Floats]:
@@ -114,3 +125,7 @@ class AutoModel:
             ratios = np.prod([effect.season(group, month) for effect, group in groups], axis=0)
             seasons.append(np.bincount(category, size * ratios, category_of.max() + 1) + 1e-150)
         return np.transpose(seasons / np.mean(seasons, axis=0))
+
+
+def is_cold(kind: Ints) -> Bools:
+    return (kind != WARM) & (kind != UNPLANNED)

@@ -9,26 +9,35 @@ from scipy.optimize import nnls
 from dtrs_model.auto.cold_starts import fit_cold_start
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
-from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, AutoModel
+from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, UNPLANNED, AutoModel
+from dtrs_model.auto.parts.part import Boosting
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.workers import Effort, Progress, on_workers
+from dtrs_model.panel.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
 # The pull toward equal shares. A submodel loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05
+# The other submodels are much alike, so the trees start with more than each of them.
+TREES_SHARE = 0.4
 TRIAL_ROWS, SCORED_ROWS, KEPT_ROWS = 4_000_000, 500_000, 30_000
+TRIAL_TREE_ROWS = 60_000
 FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Forecasts of `rows` from one origin, a column for each submodel. `errors` awaits a blend."""
+    """Forecasts of `rows` from one origin, a column for each submodel. `errors` awaits a blend.
+
+    `unplanned` has the same rows without their prices and drivers, if they have any.
+    """
 
     rows: Rows
     by_submodel: Floats
     errors: ForecastErrors
     rehearsed: list[ForecastErrors]
+    unplanned: "Trial | None" = None
 
     def blended(self, shares: Floats) -> ForecastErrors:
         return replace(self.errors, forecast=self.by_submodel @ shares)
@@ -57,9 +66,11 @@ def run_trials(
     horizon: int,
     effort: Effort,
     progress: Progress,
+    trees: Boosting | None,
 ) -> list[Trial]:
     """Refit at each origin, and forecast the `horizon` periods with sales that follow it."""
-    task = partial(_trial, _trial_sample(history, effort.seed), layout, horizon, effort.seed)
+    trees = trees and replace(trees, rows=TRIAL_TREE_ROWS)
+    task = partial(_trial, _trial_sample(history, effort.seed), layout, horizon, trees, effort.seed)
     trials = []
     for trial in on_workers(task, origins, effort.threads):
         trials.append(trial)
@@ -74,12 +85,13 @@ def choose_shares(trials: list[Trial]) -> Floats:
     variance = forecasts.mean(axis=1) + 0.05 * np.abs(units).mean() + 1e-12
     errors = (forecasts - units[:, None]) / np.sqrt(variance)[:, None]
     errors /= np.linalg.norm(errors, axis=0).min() + 1e-12
-    equal, pull = np.full(len(SUBMODELS), 1 / len(SUBMODELS)), np.sqrt(EQUAL_SHARES)
+    count = forecasts.shape[1]
+    equal, pull = np.full(count, 1 / count), np.sqrt(EQUAL_SHARES)
+    if count == len(SUBMODELS):
+        equal = np.append(np.full(count - 1, (1 - TREES_SHARE) / (count - 1)), TREES_SHARE)
     # The heavy last row makes the shares add up to 1.
-    system = np.vstack(
-        [np.linalg.qr(errors, mode="r"), pull * np.eye(len(SUBMODELS)), 1e4 + 0 * equal]
-    )
-    target = np.concatenate([np.zeros(len(system) - len(SUBMODELS) - 1), pull * equal, [1e4]])
+    system = np.vstack([np.linalg.qr(errors, mode="r"), pull * np.eye(count), 1e4 + 0 * equal])
+    target = np.concatenate([np.zeros(len(system) - count - 1), pull * equal, [1e4]])
     shares = nnls(system, target)[0]
     return shares / shares.sum()
 
@@ -87,22 +99,31 @@ def choose_shares(trials: list[Trial]) -> Floats:
 def kept_errors(trials: list[Trial], shares: Floats, seed: int) -> ForecastErrors:
     """Return the blend's errors, and rehearsed cold starts: a bounded sample of each kind."""
     parts = [part for trial in trials for part in (trial.blended(shares), *trial.rehearsed)]
-    errors = ForecastErrors.pooled(parts)
+    blind = (trial.unplanned.blended(shares) for trial in trials if trial.unplanned)
+    errors = ForecastErrors.pooled(parts + [each[each.kind == UNPLANNED] for each in blind])
     kinds = (np.flatnonzero(errors.kind == kind) for kind in np.unique(errors.kind))
     return errors[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
 
 def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
-    by_submodel, kind = model.forecasts(rows)
-    errors = ForecastErrors(
-        by_submodel[:, 0], rows.period - origin, model.local.error_of(rows), kind, rows.units
+    ahead, usual_error = rows.period - origin, model.local.error_of(rows)
+
+    def trial(given: Rows) -> Trial:
+        by_submodel, kind = model.forecasts(given)
+        errors = ForecastErrors(by_submodel[:, 0], ahead, usual_error, kind, rows.units)
+        return Trial(rows, by_submodel, errors, [])
+
+    blind = trial(unplanned(rows)) if set(rows.covariates) - set(ALWAYS_KNOWN) else None
+    return replace(trial(rows), unplanned=blind)
+
+
+def _trial(
+    history: History, layout: Layout, horizon: int, trees: Boosting | None, seed: int, origin: int
+) -> Trial:
+    model, past, common = fit_model(
+        history[history.period <= origin], layout, Effort(seed), trees=trees
     )
-    return Trial(rows, by_submodel, errors, [])
-
-
-def _trial(history: History, layout: Layout, horizon: int, seed: int, origin: int) -> Trial:
-    model, past, common = fit_model(history[history.period <= origin], layout, Effort(seed))
     end = [period for period in history.periods if period > origin][:horizon][-1]
     future = np.flatnonzero((history.period > origin) & (history.period <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]

@@ -18,6 +18,10 @@ class CollapseWarning(UserWarning):
     """Every individual factor shrank to zero, so only subgroups drive the forecasts."""
 
 
+class DataWarning(UserWarning):
+    """Something in the sales or a plan is likely to mislead the model."""
+
+
 def refuse_unless_whole(name: str, value: object, least: int) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; use a whole number from {least}.")

@@ -8,6 +8,7 @@ import polars as pl
 from dtrs_model.common.arrays import Ints
 from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.covariates import Covariates
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import Mode
@@ -19,14 +20,22 @@ class Encoding:
     calendar: Calendar
     modes: tuple[Mode, ...]
     exposures: Exposures | None
+    covariates: Covariates
 
     def encode(self, plan: pl.DataFrame) -> Rows:
         """Code a plan. Exposure means something only to a model that was trained with it."""
         table = plan if self.exposures else plan.drop("exposure", strict=False)
         rows = Rows.encode(table, self.modes, self.calendar)
         if self.exposures and "exposure" not in plan.columns:
-            return replace(rows, exposure=self.exposures.of(rows))
-        return rows
+            rows = replace(rows, exposure=self.exposures.of(rows))
+        return self.covariates.complete(rows, plan)
+
+    def with_price_terms(self, plan: pl.DataFrame) -> pl.DataFrame:
+        """Add what each row's price takes from the others, so that a plan can be cut into parts."""
+        if not set(self.covariates.price_columns) & set(plan.columns):
+            return plan
+        rows = Rows.encode(plan, self.modes, self.calendar)
+        return plan.with_columns(**self.covariates.price_terms(plan, rows))
 
     def mode(self, name: str) -> Mode:
         return self.modes[self.layout.ids.index(name)]
@@ -45,12 +54,9 @@ class Encoding:
         """Return known members as rows of one period."""
         labels = {m.label: m.group_of[codes[m.name]] for m in self.modes if m.label}
         count = len(codes["store"])
-        return Rows(
-            self.calendar,
-            codes | labels,
-            np.full(count, period),
-            np.full(count, exposure, np.float32),
-        )
+        periods, exposures = np.full(count, period), np.full(count, exposure, np.float32)
+        rows = Rows(self.calendar, codes | labels, periods, exposures)
+        return self.covariates.complete(rows, pl.DataFrame())
 
     def dates(self, first: int, last: int) -> pl.DataFrame:
         """Return the `date` of each period from the number `first` to `last`."""

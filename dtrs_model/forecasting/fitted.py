@@ -10,6 +10,7 @@ import polars as pl
 from dtrs_model.common.arrays import Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
+from dtrs_model.forecasting.doubts import unusual_prices
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.presets.model import Model
@@ -26,7 +27,7 @@ CHUNK_ROWS = 50_000
 @stored(
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
-    *("from_pandas", "record"),
+    *("from_pandas", "record", "covariates"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -48,9 +49,21 @@ class FittedForecaster(Encoding):
         self, plan: pl.DataFrame, levels: list[float], threads: int, quantiles: Sequence[float] = ()
     ) -> pl.DataFrame:
         """Return the results alone, for a plan that has been read."""
+        plan = self.with_price_terms(plan)
         chunks = [plan[chunk] for chunk in spans(len(plan), CHUNK_ROWS)]
         predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
-        return pl.concat(on_threads(predict, chunks, threads))
+        results, unusual = (
+            pl.concat(on_threads(predict, chunks, threads)),
+            unusual_prices(self, plan),
+        )
+        return results if unusual is None else results.with_columns(unusual_price=unusual)
+
+    def prices_of(self, plan: pl.DataFrame) -> pl.Series:
+        """Return each row's planned price, or else its regular one."""
+        assert self.covariates.prices is not None
+        regular = pl.Series(self.covariates.prices.price(self.encode(plan)), nan_to_null=True)
+        given = plan.get_column("price", default=regular).cast(pl.Float64)
+        return pl.select(pl.when(given > 0).then(given).otherwise(regular)).to_series()
 
     def usual_rows(self, ahead: int) -> pl.DataFrame:
         """Return business as usual, `ahead` periods after the sales."""
@@ -67,9 +80,11 @@ class FittedForecaster(Encoding):
             return plan
         return plan.with_columns(exposure=self.encode(plan).exposure)
 
-    def shares(self) -> dict[tuple[str, ...], float]:
+    def shares(self, plan: pl.DataFrame) -> dict[tuple[str, ...], float]:
         """Return how far rows' errors correlate by each thing that they have in common."""
-        return ErrorCorrelation.pooled([self.model.correlation]).shares()
+        needed = {*self.layout.prices[:1], *self.layout.drivers}
+        planned = needed - set(self.covariates.by_promotion) <= set(plan.columns)
+        return ErrorCorrelation.pooled([self.model.error_correlation(planned)]).shares()
 
     @property
     def track_record(self) -> TrackRecord:

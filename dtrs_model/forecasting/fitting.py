@@ -1,11 +1,14 @@
 """From checked sales to a fitted forecaster: tuning, fitting afresh, and updating."""
 
+import warnings
+
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
-from dtrs_model.common.errors import InputError
+from dtrs_model.common.errors import DataWarning, InputError
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
+from dtrs_model.forecasting.doubts import leaks
 from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offers import Offers
@@ -54,6 +57,9 @@ def fit(
 
 def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForecaster:
     calendar, settings = earlier.calendar, earlier.settings
+    if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
+        warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
+        sales = sales.without_prices(earlier.layout.prices)
     if sales.layout != earlier.layout:
         raise InputError(
             f"The sales have {sales.layout.columns}, but the model was fitted to "
@@ -73,19 +79,22 @@ def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForeca
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
     recent = sales.during(sales.dates[-max(periods, calendar.span(RECORD_MONTHS)) :])
     with own_threads(n_jobs) as threads:
-        data = TrainingData(sales, settings, Effort(settings.seed, threads), recent, earlier.modes)
+        data = TrainingData(sales, settings, Effort(settings.seed, threads), recent, earlier)
         return _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
 
 
 def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
     """Add what is the same under every preset."""
-    (history, modes), sales, settings = data.coded, data.sales, data.settings
+    (history, modes, covariates), sales, settings = data.coded, data.sales, data.settings
     history, layout = history.last(MONTHS_KEPT), sales.layout
+    for leak in leaks(history, layout.drivers):
+        warnings.warn(leak, DataWarning, stacklevel=4)
     return FittedForecaster(
         layout=layout,
         calendar=sales.calendar,
         modes=modes,
         exposures=Exposures.learn(history, layout) if layout.has_exposure else None,
+        covariates=covariates,
         settings=settings,
         tuning=tuning,
         model=model,

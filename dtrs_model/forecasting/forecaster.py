@@ -1,21 +1,24 @@
 """The self-tuning forecaster of sales: users' tables in, and tables of their kind out."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
 
-from dtrs_model.common.errors import InputError, refuse_unless_whole
+from dtrs_model.common.errors import DataWarning, InputError, refuse_unless_whole
 from dtrs_model.common.intervals import check_levels, check_quantiles
 from dtrs_model.common.tables import is_pandas, with_results
 from dtrs_model.common.workers import Progress, ignore_progress, own_threads
 from dtrs_model.forecasting import backtest, fitting
+from dtrs_model.forecasting.decisions import effects
 from dtrs_model.forecasting.decisions.charts import plot_outlook
 from dtrs_model.forecasting.decisions.plans import side_by_side
 from dtrs_model.forecasting.decisions.promotions import WhatIf, rank_promotions
 from dtrs_model.forecasting.decisions.recommendations import read_prices, recommend
 from dtrs_model.forecasting.decisions.totals import totals_over
+from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
@@ -23,6 +26,7 @@ from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period, Weekday
+from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import Context
 from dtrs_model.storage.archive import load_state, save_state
 
@@ -34,8 +38,9 @@ class Forecaster:
     """Forecasts units for every store, product, promotion and period, and tunes itself.
 
     Sales have `store`, `product`, `date` and `units`, and may have `promotion`, `exposure`,
-    `market`, `category` and `promotion_group`. Finer sales are summed by period, and an
-    incomplete last period is left out. A Polars `LazyFrame` is read in batches.
+    `price`, `base_price`, `revenue`, `market`, `category` and `promotion_group`. Finer sales are
+    summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is read in
+    batches.
 
     Args:
         preset: `auto`, or `paper` for the method exactly as published.
@@ -43,6 +48,8 @@ class Forecaster:
             13 weeks or 28 days.
         period: `month`, `week` or `day`.
         week_start: The first day of a week. By default Monday, or the day that dates weekly sales.
+        drivers: Columns that are known ahead and move sales: numbers, flags or text.
+        holidays: The region whose holidays count, such as `US` or `DE-BW`.
         absent: Whether a missing row is `unobserved`, or `zero` while its series is active.
         context: Further modes: id column to label column or None.
         search: The candidates that tuning tries for `paper`.
@@ -57,6 +64,8 @@ class Forecaster:
         *,
         period: Period = "month",
         week_start: Weekday | None = None,
+        drivers: Iterable[str] = (),
+        holidays: str | None = None,
         absent: Absent = "unobserved",
         context: Context | None = None,
         search: Search | None = None,
@@ -66,7 +75,10 @@ class Forecaster:
         if horizon is None:
             horizon = Calendar(period).default_horizon if period in PERIODS else 1
         how = (dict(context or {}), search or Search(), seed, period, week_start)
-        self.settings = ForecasterSettings(preset, horizon, absent, *how)
+        named = tuple(dict.fromkeys([drivers] if isinstance(drivers, str) else drivers or ()))
+        if holidays is not None:
+            region_of(holidays)
+        self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays)
         self.n_jobs = n_jobs
         self._fitted: FittedForecaster | None = None
 
@@ -132,8 +144,8 @@ class Forecaster:
         """Return `plan` with `forecast`, bounds, quantiles, the flags of `DTRS`, and `weight`.
 
         A plan has the columns of the sales without `units`. It may name new stores, products
-        and promotions, which are forecast from their labels. Without a plan the rows are those
-        of `offers`.
+        and promotions, which are forecast from their labels. A row without its price or a driver
+        gets what is usual for it. Without a plan the rows are those of `offers`.
 
         `forecast` is the mean of units sold given that the row happens, and `weight` is the
         chance that it does: 1 for a planned row, unless the plan has weights of its own.
@@ -166,6 +178,7 @@ class Forecaster:
     def compare(self, plan: Any, other: Any, *, regular: str | None = None) -> Any:
         """Return two plans' forecasts for each store, product and period, and their `difference`.
 
+        With prices, `revenue` is compared too. A row without a price counts at its regular one.
         With exposure, a product that one plan only promotes spends the other plan's further weeks
         without a promotion. `regular` names that, as in `promotion_ranking`.
         """
@@ -219,6 +232,20 @@ class Forecaster:
         known = None if prices is None else read_prices(prices)
         with own_threads(self.n_jobs) as threads:
             return self._like(recommend(self.fitted, store, known, regular, threads)[:top])
+
+    def elasticities(self) -> Any:
+        """Return the price `elasticity` of all sales, each category and each product.
+
+        At -2, a price that is 10% lower goes with 0.9 ** -2 times the units. That is an association
+        in past sales. `price_changes` and `basis` say what it rests on.
+        """
+        if self.fitted.covariates.prices is None:
+            raise InputError("The model has no prices. Fit auto to sales with price or revenue.")
+        return self._like(effects.elasticities(self.fitted))
+
+    def effects(self) -> Any:
+        """Return the `lift` that goes with a price cut, each driver and each holiday."""
+        return self._like(effects.driver_effects(self.fitted))
 
     def plot(
         self,
@@ -286,11 +313,16 @@ class Forecaster:
         return table.to_pandas() if pandas else table
 
     def _plan(self, plan: Any) -> pl.DataFrame:
-        return read_plan(plan, self.fitted.layout, self.fitted.calendar, self.fitted.spellings)
+        fitted = self.fitted
+        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
+        for doubt in plan_doubts(fitted, rows):
+            warnings.warn(doubt, DataWarning, stacklevel=3)
+        return rows
 
     def _read(self, sales: Any) -> Sales:
         settings = self.settings
-        return read_sales(sales, settings.context, settings.period, settings.week_start)
+        drivers = settings.drivers if fitting.PRESETS[settings.preset].uses_covariates else None
+        return read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
 
     def _filled(self, sales: Any) -> Sales:
         return self._read(sales).filled(self.settings.absent)

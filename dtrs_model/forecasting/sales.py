@@ -1,7 +1,7 @@
 """Users' sales and plans, checked and brought to a row for each period."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -23,6 +23,7 @@ from dtrs_model.common.tables import (
     to_polars,
     value_of,
 )
+from dtrs_model.forecasting.money import MONEY, with_prices
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
@@ -52,6 +53,10 @@ class Sales:
         rows = self.rows.filter(pl.col("date").is_between(dates[0], dates[-1]))
         return replace(self, rows=rows, dates=dates)
 
+    def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
+        layout = replace(self.layout, prices=tuple(p for p in self.layout.prices if p in kept))
+        return replace(self, rows=self.rows.select(layout.columns), layout=layout)
+
     def filled(self, absent: Absent) -> "Sales":
         if absent == "unobserved":
             return self
@@ -59,13 +64,25 @@ class Sales:
 
 
 def read_sales(
-    sales: Any, context: Context, period: Period = "month", week_start: Weekday | None = None
+    sales: Any,
+    context: Context,
+    period: Period = "month",
+    week_start: Weekday | None = None,
+    drivers: Sequence[str] | None = (),
 ) -> Sales:
-    """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`."""
+    """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`.
+
+    With None for `drivers`, prices are not read either.
+    """
     if isinstance(sales, Sales):
         return sales
-    layout = Layout.of(column_names(sales), context)
-    lines = _typed(to_lazy(sales, layout.columns), layout)
+    names = column_names(sales)
+    layout = Layout.of(names, context)
+    money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
+    lines = to_lazy(sales, [*replace(layout, prices=()).columns, *(drivers or ())], money)
+    lines = with_prices(lines, money)
+    layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
+    lines = _typed(lines.select(layout.columns), layout)
     dates = streamed(lines.select("date").unique())["date"]
     if dates.is_empty():
         raise InputError("The sales table has no rows.")
@@ -96,7 +113,7 @@ def read_plan(
 
     Each has a `weight`, and its ids in their `known` spellings.
     """
-    given = to_polars(plan, layout.keys, [*layout.labels, "exposure", "weight"])
+    given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
     rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
     rows = rows.with_columns(weight=rows["weight"] if "weight" in rows.columns else 1.0)
     dated, period = calendar.dates(), calendar.period
@@ -108,6 +125,8 @@ def read_plan(
             f"Forecasts are {calendar.adjective}: give one row per {period}, with its weeks as "
             "exposure.",
         )
+    if "price" in column_names(plan) and "price" not in (*layout.columns, *layout.labels):
+        notices.append("The model has no prices, so those of the plan have no effect.")
     for notice in notices + redated_notices(off["date"], calendar):
         warnings.warn(notice, stacklevel=4)
     return rows.with_columns(dated)
@@ -130,6 +149,9 @@ def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema
     ]
     rows = rows.with_columns(*texts, day)
+    for name in filter(schema.__contains__, layout.covariates):
+        number = schema[name].is_numeric() or schema[name] in (pl.Boolean, pl.Null)
+        rows = rows.cast({name: pl.Float64 if number else pl.String})
     refuse_blanks(rows, layout.keys)
     if "exposure" in schema:
         refuse_odd_exposure(rows)

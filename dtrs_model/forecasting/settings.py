@@ -7,13 +7,16 @@ from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.forecasting.search import Search
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import PERIODS, WEEKDAYS, Calendar, Period, Weekday
+from dtrs_model.panel.layout import check_drivers
 from dtrs_model.storage.schema import stored
 
 Preset = Literal["auto", "paper"]
 
 
 @stored(
-    "settings", "preset", "horizon", "absent", "context", "search", "seed", "period", "week_start"
+    "settings",
+    *("preset", "horizon", "absent", "context", "search", "seed", "period", "week_start"),
+    *("drivers", "holidays"),
 )
 @dataclass(frozen=True)
 class ForecasterSettings:
@@ -27,6 +30,8 @@ class ForecasterSettings:
     seed: int
     period: Period
     week_start: Weekday | None
+    drivers: tuple[str, ...] = ()
+    holidays: str | None = None
 
     def __post_init__(self) -> None:
         choices = {"preset": get_args(Preset), "absent": get_args(Absent), "period": PERIODS}
@@ -39,3 +44,6 @@ class ForecasterSettings:
         refuse_unless_whole("seed", self.seed, 0)
         if self.horizon > (most := Calendar(self.period).longest_horizon):
             raise InputError(f"horizon is {self.horizon}; the limit is {most:,} {self.period}s.")
+        check_drivers(self.drivers, self.context)
+        if self.preset == "paper" and (self.drivers or self.holidays):
+            raise InputError("The paper preset has no drivers or holidays. Use auto, or drop them.")

@@ -25,6 +25,7 @@ from dtrs_model.storage.schema import stored
     "errors",
     "fit",
     "correlation",
+    "unplanned_correlation",
 )
 @dataclass(frozen=True)
 class Tuning:
@@ -35,6 +36,7 @@ class Tuning:
         errors: For `auto`, the out-of-sample errors that calibrate its intervals.
         fit: For `paper`, the chosen candidate, from which later fits start.
         correlation: How the errors of different rows went together.
+        unplanned_correlation: The same, where prices and drivers were not given.
     """
 
     preset: str
@@ -45,6 +47,7 @@ class Tuning:
     errors: ForecastErrors | None = field(default=None, repr=False)
     fit: FittedDTRS | None = field(default=None, repr=False)
     correlation: ErrorCorrelation | None = field(default=None, repr=False)
+    unplanned_correlation: ErrorCorrelation | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> dict[str, Any]:

@@ -38,6 +38,7 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.La
         regular = counts.filter(promotion=regular_promotion(counts)).row(0, named=True)
         zeros = zeros.with_columns(pl.lit(regular[name]).alias(name) for name in names)
     schema = sales.collect_schema()
+    zeros = zeros.with_columns(pl.lit(None).alias(name) for name in layout.covariates)
     return pl.concat([sales, zeros.select(schema.names()).cast(schema)])
 
 

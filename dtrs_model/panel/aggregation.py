@@ -17,6 +17,7 @@ from dtrs_model.panel.tally import (
     order,
     tally,
     to_frame,
+    with_means,
 )
 
 MOST_EXPOSURE = 6
@@ -52,7 +53,7 @@ def period_sales(
         exposure = _exposure(rows, layout, frequency, calendar, regular)
         rows = rows.append_column("exposure", [exposure])
     dates = 1 if frequency.grain == "monthly" else pl.col("days").bitwise_count_ones()
-    return to_frame(rows).with_columns(dates_=dates).drop("days")
+    return with_means(to_frame(rows)).with_columns(dates_=dates).drop("days")
 
 
 def refuse_odd_exposure(rows: Frame) -> None:
@@ -71,7 +72,7 @@ def period_plan(
     """Gather planned lines by period. A plan lists every date on which an offer runs."""
     if not frequency.is_finer_than(calendar.period):
         return lines.with_columns(calendar.dates())
-    rows = to_frame(tally(from_frame(lines), layout, calendar))
+    rows = with_means(to_frame(tally(from_frame(lines), layout, calendar)))
     if "weight" in lines.columns:
         weights = lines.group_by(*layout.ids, calendar.dates()).agg(pl.mean("weight"))
         rows = rows.join(weights, on=layout.keys, maintain_order="left")

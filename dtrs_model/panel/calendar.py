@@ -1,6 +1,7 @@
 """What a period is: its number, its dates, its seasons, and how many make up a span of time."""
 
 import datetime as dt
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -117,7 +118,7 @@ class Calendar:
             return periods
         return (np.arange(periods.max(initial=0) + 1) / self.per_month).astype(np.int16)[periods]
 
-    def graded(self, months: list[int]) -> Floats:
+    def graded(self, months: Sequence[float]) -> Floats:
         """Stretch band edges from one period to a year, so that short times too are told apart."""
         return np.array(months) ** (np.log(self.span(YEAR)) / np.log(YEAR))
 
@@ -139,6 +140,11 @@ class Calendar:
     def year_before(self) -> int:
         """How many periods back the like of a period lies, a year ago and on the same weekday."""
         return self.span(YEAR) // self.season_length * self.season_length
+
+    @property
+    def around_holidays(self) -> range:
+        """The periods, counted from a holiday's own, in which it may move sales."""
+        return {"month": range(1), "week": range(-1, 2), "day": range(-3, 3)}[self.period]
 
     def at_least_weekly(self, last: dt.date) -> "Calendar":
         """Return a calendar whose periods compare with each other: for days, weeks up to `last`."""

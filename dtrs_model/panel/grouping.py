@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints, combine, distinct
+from dtrs_model.common.arrays import Floats, Ints, combine, determines, distinct
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
 
@@ -46,6 +46,19 @@ class Grouping:
     def codes(self) -> dict[str, Ints]:
         """Return the codes of each group."""
         return dict(zip(self.names, np.unravel_index(self.keys, self.sizes), strict=True))
+
+
+def distinct_groupings(
+    codes: dict[str, Ints], groupings: Sequence[Sequence[str]]
+) -> list[tuple[Grouping, Ints]]:
+    """Group the rows each way, except by absent columns or as an earlier grouping did."""
+    kept: list[tuple[Grouping, Ints]] = []
+    for names in groupings:
+        if all(name in codes for name in names):
+            grouping, group = Grouping.of(codes, names)
+            if not any(len(g) == len(grouping) and determines(at, group) for g, at in kept):
+                kept.append((grouping, group))
+    return kept
 
 
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:

@@ -1,7 +1,7 @@
 """Sales and plans as arrays of codes, about 22 bytes to a row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from dtrs_model.common.arrays import (
 )
 from dtrs_model.common.tables import refuse_repeats, to_arrays
 from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
 
@@ -27,13 +28,15 @@ from dtrs_model.panel.modes import Mode
 class Rows:
     """Rows by the number of their `period` in `calendar`.
 
-    `codes` has an array for each id and label column, `UNSEEN` where new.
+    `codes` has an array for each id and label column, `UNSEEN` where new. `covariates` has those of
+    prices, drivers and holidays: numbers with NaN, or codes with `UNSEEN`, where none is given.
     """
 
     calendar: Calendar
     codes: dict[str, Ints]
     period: Ints
     exposure: Floats
+    covariates: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.period)
@@ -44,7 +47,14 @@ class Rows:
         arrays: dict[str, Any] = {
             n: each[which] for n, each in vars(self).items() if isinstance(each, np.ndarray)
         }
-        return replace(self, codes={n: c[which] for n, c in self.codes.items()}, **arrays)
+        for name in ("codes", "covariates"):
+            arrays[name] = {n: each[which] for n, each in getattr(self, name).items()}
+        return replace(self, **arrays)
+
+    def planned(self, name: str) -> Bools:
+        """Tell which rows have the covariate `name`."""
+        values = self.covariates[name]
+        return ~np.isnan(values) if values.dtype.kind == "f" else values != UNSEEN
 
     def each(self, function: Callable[[Self], Floats]) -> Floats:
         """Return a function of the rows in single precision, working a chunk at a time."""
@@ -98,7 +108,11 @@ class History(Rows):
 
 
 def encode_history(
-    sales: pl.LazyFrame, layout: Layout, calendar: Calendar, known: tuple[Mode, ...] = ()
+    sales: pl.LazyFrame,
+    layout: Layout,
+    calendar: Calendar,
+    known: tuple[Mode, ...] = (),
+    covariates: Callable[[pl.DataFrame], dict[str, np.ndarray]] = lambda rows: {},
 ) -> tuple[History, tuple[Mode, ...]]:
     """Encode a panel, keeping the codes of `known` modes. Row order leaves no trace."""
     modes = tuple(mode.extended(sales) for mode in known) or tuple(
@@ -108,7 +122,8 @@ def encode_history(
     def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
         rows = Rows.encode(batch, modes, calendar)
         units = batch["units"].cast(pl.Float32).to_numpy()
-        return rows.codes | {"date": rows.period, "exposure": rows.exposure, "units": units}
+        own = {"date": rows.period, "exposure": rows.exposure, "units": units}
+        return rows.codes | own | covariates(batch)
 
     arrays = to_arrays(sales.drop(set(layout.labels) - set(layout.ids)), convert)
     keys = [*SERIES, "date", *layout.ids[len(SERIES) :]]
@@ -119,4 +134,5 @@ def encode_history(
     if len(run_starts([arrays[key] for key in keys])) < len(arrays["date"]):
         refuse_repeats(sales, layout.keys)
     period, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
-    return History(calendar, arrays, period, exposure, units), modes
+    given = {name: arrays.pop(name) for name in layout.covariates if name in arrays}
+    return History(calendar, arrays, period, exposure, units, covariates=given), modes

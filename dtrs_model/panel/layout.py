@@ -1,6 +1,6 @@
 """The standard columns of a sales table."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from dtrs_model.common.errors import InputError
@@ -9,23 +9,27 @@ from dtrs_model.storage.schema import stored
 STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promotion_group"}
 REQUIRED = ("store", "product", "date", "units")
 SERIES = ("store", "product")
+PRICES = ("price", "base_price")
+NO_DRIVERS = ("exposure", "weight", "forecast", "line", "lines", "days", "copies")
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"
 
 Context = Mapping[str, str | None]
 
 
-@stored("layout", "modes", "has_exposure")
+@stored("layout", "modes", "has_exposure", "prices", "drivers")
 @dataclass(frozen=True)
 class Layout:
-    """A table's modes, each with its label column or None, and whether it has exposure."""
+    """A table's modes, each with its label column or None, and its further columns."""
 
     modes: dict[str, str | None]
     has_exposure: bool
+    prices: tuple[str, ...] = ()
+    drivers: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, names: Collection[str], context: Context) -> "Layout":
-        """Find the standard columns among `names`, and add the further modes of `context`."""
+    def of(cls, names: Collection[str], context: Context, drivers: Iterable[str] = ()) -> "Layout":
+        """Find the standard columns and `drivers` among `names`, and add the modes of `context`."""
         taken = {*STANDARD_MODES, *STANDARD_MODES.values(), *REQUIRED, "exposure"}
         if clashes := sorted(taken & {*context, *context.values()}):
             raise InputError(f"Context modes cannot use the standard column(s) {clashes}.")
@@ -34,7 +38,10 @@ class Layout:
             for mode, label in STANDARD_MODES.items()
             if mode in names or mode in REQUIRED
         }
-        return cls(modes | dict(context), "exposure" in names)
+        free = set(names) - taken - {*context, *context.values()}
+        prices = tuple(name for name in PRICES if name in free)
+        own = tuple(name for name in drivers if name in free and name not in PRICES)
+        return cls(modes | dict(context), "exposure" in names, prices, own)
 
     @property
     def ids(self) -> list[str]:
@@ -50,5 +57,21 @@ class Layout:
         return [*self.ids, "date"]
 
     @property
+    def covariates(self) -> list[str]:
+        """The columns that are known ahead, and that a plan may give."""
+        return [*self.prices, *self.drivers]
+
+    @property
     def columns(self) -> list[str]:
-        return [*self.keys, "units", *["exposure"] * self.has_exposure, *self.labels]
+        exposure = ["exposure"] * self.has_exposure
+        return [*self.keys, "units", *exposure, *self.labels, *self.covariates]
+
+
+def check_drivers(drivers: Iterable[str], context: Context) -> None:
+    """Refuse names that have another part to play."""
+    taken = {*STANDARD_MODES, *STANDARD_MODES.values(), *REQUIRED, *context, *context.values()}
+    for name in drivers:
+        if name == "revenue":
+            raise InputError("revenue is not known ahead, so it is no driver. It gives the price.")
+        if not isinstance(name, str) or not name or name in taken | {*NO_DRIVERS}:
+            raise InputError(f"{name!r} cannot name a driver. Leave it out, or rename the column.")

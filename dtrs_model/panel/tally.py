@@ -3,6 +3,7 @@
 A tally is an Arrow table. Ids and labels are dictionary columns, so all work is done on integers.
 `date` is that of the period, `days` has a bit for each day of it with a line, and `lines`,
 `units` and `exposure` are sums. Tallies of separate files merge into that of all their lines.
+A covariate that is a number is summed too, beside the count of lines that have it.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import Layout
 
 EMPTY = -1
+# Of several texts in one period, any other is kept before these.
+NOTHING = ("", "-", "0", "false", "n", "no", "none", "normal", "regular")
 _SUMS = {"lines": np.add, "units": np.add, "exposure": np.add, "days": np.bitwise_or}
 
 
@@ -77,7 +80,33 @@ def to_frame(table: pa.Table) -> pl.DataFrame:
 
 def tally(lines: pa.Table, layout: Layout, calendar: Calendar) -> pa.Table:
     """Sum `lines`, whose `date` is any day, by period. They may be tallies by day."""
-    return merged(redated(lines, calendar), layout)
+    return merged(redated(with_counts(lines, layout), calendar), layout)
+
+
+def count_of(covariate: str) -> str:
+    return f"lines with {covariate}"
+
+
+def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
+    """Make the numbers among the covariates of `lines` ready to be summed."""
+    for name in layout.covariates:
+        if count_of(name) not in lines.column_names and name in _numbers(lines):
+            values = lines[name].cast(pa.float64()).to_numpy()
+            known = np.isfinite(values) & ((values > 0) | (name not in layout.prices))
+            lines = lines.drop_columns(name).append_column(name, [np.where(known, values, 0)])
+            lines = lines.append_column(count_of(name), [known.astype(np.int32)])
+    return lines
+
+
+def with_means(rows: pl.DataFrame) -> pl.DataFrame:
+    """Turn the sums of covariates into means over their lines."""
+    names = [name for name in rows.columns if count_of(name) in rows.columns]
+    means = ((pl.col(name) / pl.col(count_of(name))).fill_nan(None) for name in names)
+    return rows.with_columns(means).drop(map(count_of, names))
+
+
+def _numbers(table: pa.Table) -> list[str]:
+    return [field.name for field in table.schema if not pa.types.is_dictionary(field.type)]
 
 
 def redated(lines: pa.Table, calendar: Calendar) -> pa.Table:
@@ -116,11 +145,19 @@ def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -
     first = rows if single else rows.take(starts)
     columns = {name: coded(codes[name].take(first), names[name]) for name in codes}
     columns["date"] = pa.array(days).take(day.take(first))
-    for name in filter(present.__contains__, _SUMS):
-        values = tallies[name].to_numpy().take(rows)
+    numbers = [name for name in present if count_of(name) in present]
+    sums = _SUMS | dict.fromkeys([*numbers, *map(count_of, numbers)], np.add)
+    for name in filter(present.__contains__, sums):
+        # A file may lack the prices that others have.
+        values = tallies[name].fill_null(0).to_numpy().take(rows)
         columns[name] = (
-            values if single else _SUMS[name].reduceat(values, starts, dtype=values.dtype)
+            values if single else sums[name].reduceat(values, starts, dtype=values.dtype)
         )
+    for name in (name for name in layout.drivers if name in present and name not in numbers):
+        code, texts = codes_of(tallies[name])
+        counts = np.array([*(text.lower() not in NOTHING for text in texts.to_pylist()), False])
+        rank = np.maximum.reduceat((code + len(texts) * counts[code]).take(rows), starts)
+        columns[name] = coded(np.where(rank < len(texts), rank, rank - len(texts)), texts)
     return pa.table(columns)
 
 

@@ -13,7 +13,7 @@ from dtrs_model.solver.covariance import (
 )
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective, Problem
-from dtrs_model.solver.start import start_terms
+from dtrs_model.solver.start import repaired, start_terms
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 from dtrs_model.storage.schema import stored
 
@@ -64,16 +64,22 @@ class Solution:
 
 
 def solve(
-    problem: Problem, settings: SolverSettings, n_jobs: int = 1, start: Terms | None = None
+    problem: Problem,
+    settings: SolverSettings,
+    n_jobs: int = 1,
+    start: Terms | None = None,
+    repair: bool = True,
 ) -> Solution:
     """Minimise equation (3), from the terms of a like fit or else from the data.
 
     A new working covariance is a new objective, so it is estimated between runs of MBI and never
     inside one: first from the start's residuals, as independence, then from the pilot's. The final
-    run takes the paper's steps alone.
+    run takes the paper's steps alone. `repair` is worth its time where the true rank may be low.
     """
     plain = Objective(problem, WorkingCovariance(), n_jobs)
     terms = start or start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
+    if repair and start is None:
+        terms = repaired(plain, terms, settings.penalty, settings.seed)
     rule = (settings.penalty, settings.max_iter, settings.tol)
     pilot = Objective(problem, _covariance(plain, terms, "independence"), n_jobs)
     terms = descend(pilot, terms, *rule, leaps=True).point

@@ -60,6 +60,7 @@ def _tuning(old: Data) -> Data:
         errors=_any("forecast_errors", old["misses"]),
         fit=_any(_dtrs_of_sales, old["fit"]),
         correlation=_any("error_correlation", old.get("links")),
+        unplanned_correlation=None,
     )
 
 
@@ -70,6 +71,8 @@ def _months() -> Data:
 def _forecaster(old: Data) -> Data:
     settings, tuning, offers = old["settings"], _tuning(old["tuning"]), old["offers"]
     search = _as("search", settings["search"])
+    none = dict.fromkeys(("prices", "holidays"))
+    unset: Data = {"period": "month", "week_start": None, "drivers": [], "holidays": None}
     if settings["preset"] == "auto":
         model = _auto(old["model"])
     else:
@@ -84,8 +87,9 @@ def _forecaster(old: Data) -> Data:
     return _as(
         "forecaster",
         old,
-        settings=_as("settings", settings, search=search, period="month", week_start=None),
-        layout=_as("layout", old["layout"]),
+        settings=_as("settings", settings, search=search, **unset),
+        covariates=_as("covariates", none, levels={}, price_columns=[], by_promotion={}),
+        layout=_as("layout", old["layout"], prices=[], drivers=[]),
         calendar=_months(),
         modes=_all("mode", old["modes"]),
         tuning=tuning,
@@ -126,6 +130,7 @@ def _auto(old: Data) -> Data:
         support=None,
         errors=_any("forecast_errors", old.get("misses")),
         correlation=_any("error_correlation", old.get("links")),
+        unplanned_correlation=None,
     )
 
 

@@ -1,5 +1,6 @@
 """`dtrs predict` and `dtrs recommend`: answers from the published model, without Dagster."""
 
+import warnings
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -75,10 +76,12 @@ def predict_plans(
         notices += own
     for notice in dict.fromkeys(notices):
         show_notice(notice)
-    if len(plans) == 1:
-        _predict(published, plans[0], settings.forecast, output)
-    else:
-        _compare(published, plans, paths, output)
+    # The notices have said all that the library would warn of.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        if len(plans) == 1:
+            _predict(published, plans[0], settings.forecast, output)
+        else:
+            _compare(published, plans, paths, output)
 
 
 def _predict(
@@ -95,11 +98,13 @@ def _predict(
         *published.settings.modes,
         "date",
         *weeks,
+        *(name for name in forecaster.fitted.layout.prices if name in plan.columns),
         "forecast",
         *weight,
         *bounds,
         *map(quantile_name, options.quantiles),
         "cold_start",
+        "^unusual_price$",
     )
     hand_over(forecaster.fitted.with_exposure(answers).select(columns), output)
     totals = totals_of(forecaster.fitted, answers, levels[-1:], ["all"]).drop("grouping", "key")
@@ -112,10 +117,17 @@ def _compare(
 ) -> None:
     table = published.forecaster.compare(*plans, regular=published.regular)
     hand_over(table, output)
-    sums = pl.sum("forecast", "other_forecast", "difference")
-    first, _, gain = table.select(sums).row(0)
-    share = f" ({gain / first:+.1%})" if first > 0 else ""
-    messages.print(f"\n{paths[1]} against {paths[0]}: {gain:+,.0f} units{share}", style="bold")
+    sums = pl.sum("^(other_)?(forecast|revenue)$|^(revenue_)?difference$")
+    total = table.select(sums).row(0, named=True)
+
+    def change(first: str, gain: str, unit: str) -> str:
+        share = f" ({total[gain] / total[first]:+.1%})" if total[first] > 0 else ""
+        return f"{total[gain]:+,.0f} {unit}{share}"
+
+    changes = [change("forecast", "difference", "units")]
+    if "revenue_difference" in total:
+        changes.append(change("revenue", "revenue_difference", "in revenue"))
+    messages.print(f"\n{paths[1]} against {paths[0]}: {', '.join(changes)}", style="bold")
     show_table(table.group_by("date").agg(sums).sort("date"), messages)
 
 

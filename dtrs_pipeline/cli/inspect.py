@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import polars as pl
 
@@ -30,11 +31,10 @@ class _Notices(Listener):
         show_notice(message)
 
 
-def inspect_data(data: Path, config: Path | None, period: str | None, print_rows: bool) -> None:
+def inspect_data(data: Path, config: Path | None, chosen: dict[str, Any], print_rows: bool) -> None:
     if config is None:
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
-    chosen = {"period": period, "horizon": None} if period else {}
     settings = with_mapping(
         settings.updated(input={"data": data.resolve()}, cluster={"address": None}, forecast=chosen)
     )

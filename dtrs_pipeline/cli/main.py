@@ -27,6 +27,9 @@ Levels = Annotated[
 Quantiles = Annotated[
     str | None, typer.Option(metavar="0.1,0.5,0.9", help="Quantiles to add, as q10, q50, q90.")
 ]
+Drivers = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Columns that are known ahead and move sales.")
+]
 PeriodOption = Annotated[
     Literal["month", "week", "day"] | None, typer.Option(help="The grain of the forecasts.")
 ]
@@ -68,6 +71,10 @@ def run(
     ] = None,
     levels: Levels = None,
     quantiles: Quantiles = None,
+    drivers: Drivers = None,
+    holidays: Annotated[
+        str | None, typer.Option(metavar="US|DE-BW", help="The region whose holidays count.")
+    ] = None,
     first: First = None,
     last: Last = None,
     formats: Annotated[
@@ -86,9 +93,8 @@ def run(
 
     with _user_errors():
         inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
-        options = {"horizon": horizon, "preset": preset, "period": period} | _lists(
-            levels, quantiles
-        )
+        options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
+        options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
         settings = settings_for(workspace, config, inputs, options, formats)
         own = config is None or config.resolve().parent == workspace.resolve()
         run_pipeline(workspace, settings, own, overrides_for(settings, accept or [], retune))
@@ -150,6 +156,7 @@ def inspect(
     data: Data,
     config: Config = None,
     period: PeriodOption = None,
+    drivers: Drivers = None,
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
 ) -> None:
     """Show how the data is read, without running anything."""
@@ -158,7 +165,8 @@ def inspect(
     from dtrs_pipeline.cli.inspect import inspect_data
 
     with _user_errors():
-        inspect_data(data, config, period, rows)
+        chosen = {"period": period, "horizon": None} if period else {}
+        inspect_data(data, config, chosen | _lists(None, None, drivers), rows)
 
 
 @app.command()
@@ -176,11 +184,13 @@ def sample_iri(
         write_sample(folder, size, scale)
 
 
-def _lists(levels: str | None, quantiles: str | None) -> dict[str, Any]:
-    """Return the settings that were given as lists. An empty text asks for no quantiles."""
-    given = {"levels": levels or None, "quantiles": quantiles}
+def _lists(levels: str | None, quantiles: str | None, drivers: str | None = None) -> dict[str, Any]:
+    """Return the settings that were given as lists. An empty text asks for none."""
+    given = {"levels": levels or None, "quantiles": quantiles, "drivers": drivers}
     return {
-        name: text.split(",") if text else [] for name, text in given.items() if text is not None
+        name: [each.strip() for each in text.split(",") if text]
+        for name, text in given.items()
+        if text is not None
     }
 
 

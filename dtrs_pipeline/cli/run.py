@@ -58,10 +58,11 @@ def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settin
             )
         cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron
         settings = settings.updated(forecast={"horizon": None}, automation={"cron": cron})
-    for name in ("preset", "period", "horizon"):
+    for name in ("preset", "period", "horizon", "drivers", "holidays"):
         kept = getattr(settings.forecast, name)
-        if options.get(name) is None and kept != getattr(Settings().forecast, name):
-            show_notice(f"--{name} is {kept}, as kept in {path}.")
+        if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
+            shown = ",".join(kept) if isinstance(kept, list) else kept
+            show_notice(f"--{name} is {shown}, as kept in {path}.")
     return settings.updated(input=dict(InputSettings()))
 
 

@@ -41,6 +41,7 @@ class Batch:
 
     Attributes:
         has_exposure: Whether any file of the panel, in any month, is finer than its periods.
+        covariates: The type of each, since some months may have none of its values.
     """
 
     months: list[date]
@@ -52,6 +53,7 @@ class Batch:
     lookups: list[pl.DataFrame]
     latest_label_wins: bool
     spellings: Spellings
+    covariates: dict[str, type[pl.DataType]]
 
     def rows(self) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
         """Return the sorted rows, keys in several `copies` that must not be, and lines by date.
@@ -63,7 +65,12 @@ class Batch:
         rows, repeats, lines = map(pl.concat, zip(*map(self._rows, self.files), strict=True))
         if self._follow_each_other():
             figures = [name for name in ("units", "exposure") if name in rows.columns]
-            rows = rows.group_by(pl.exclude(figures)).sum().select(rows.columns)
+            given = (
+                pl.max(n) if kind == pl.String else pl.mean(n)
+                for n, kind in self.covariates.items()
+            )
+            offers = rows.group_by(pl.exclude(*figures, *self.covariates))
+            rows = offers.agg(pl.sum(*figures), *given).select(rows.columns)
         return rows.sort("date", *self.layout.ids), repeats, lines.group_by("date").sum()
 
     def _follow_each_other(self) -> bool:
@@ -88,6 +95,11 @@ class Batch:
             # A figure for the whole period covers it, and a product's promotions share it evenly.
             shelf = [name for name in self.layout.keys if name != "promotion"]
             rows = rows.with_columns(exposure=self.calendar.weeks() / pl.len().over(shelf))
+        rows = rows.with_columns(
+            pl.lit(None, kind).alias(name)
+            for name, kind in self.covariates.items()
+            if name not in rows
+        )
         layout = replace(self.layout, has_exposure="exposure" in rows.columns)
         extra = pl.col("lines").cast(pl.Int64) - pl.col("dates_")
         copies = (pl.col("lines") / pl.col("dates_")).ceil().cast(pl.Int32)

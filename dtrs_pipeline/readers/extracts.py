@@ -22,7 +22,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest, is_intact, stamp, write_atomically
 
 # Raise this when a reader's output changes, so that kept parses are not reused.
-READER_VERSION = 5
+READER_VERSION = 6
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ def read_whole_part(path: Path) -> pa.Table:
     return _mapped(path).read_all()
 
 
-def part_columns(path: Path) -> frozenset[str]:
-    return frozenset(_mapped(path).schema.names) - {"days", "lines"}
+def part_schema(path: Path) -> pa.Schema:
+    return _mapped(path).schema
 
 
 def _mapped(path: Path) -> pa.ipc.RecordBatchFileReader:

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
 from dtrs_model import InputError
 from dtrs_model.api.panel import (
@@ -21,7 +22,8 @@ from dtrs_model.api.panel import (
 from dtrs_pipeline.readers.batches import Batch, Files
 from dtrs_pipeline.readers.coverage import Coverage, is_chosen
 from dtrs_pipeline.readers.delivery import some_of
-from dtrs_pipeline.readers.extracts import part_columns
+from dtrs_pipeline.readers.drivers import refuse_mixed_drivers
+from dtrs_pipeline.readers.extracts import part_schema
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.repeats import Rule
@@ -137,19 +139,19 @@ class Extracts:
     @cached_property
     def layout(self) -> Layout:
         """The layout of the lines, which all sources must share."""
-        parts = self.ledger.unique("source", keep="first", maintain_order=True)
-        columns = {
-            part_columns(self.cache / part): source
-            for source, part in parts.select("source", "part").iter_rows()
-        }
+        parts = self.ledger.unique("part", keep="first", maintain_order=True)["source", "part"]
+        schemas = [(source, part_schema(self.cache / part)) for source, part in parts.iter_rows()]
+        drivers, modes = self.settings.drivers, self.settings.roles
+        refuse_mixed_drivers(schemas, drivers, self.is_iri)
+        columns = {frozenset(each.names) & {*modes}: source for source, each in reversed(schemas)}
         if len(columns) > 1:
             listed = "\n".join(f"  {file}: {', '.join(sorted(c))}" for c, file in columns.items())
             raise InputError(f"The files differ in their columns:\n{listed}\nGive all the same.")
         names = {
-            *next(iter(columns)),
+            *(name for _, schema in schemas for name in schema.names),
             *(str(self.settings.modes[m]) for m in self.settings.lookups),
         }
-        layout = Layout.of(names, self.settings.context_modes)
+        layout = Layout.of(names, self.settings.context_modes, drivers)
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
         # A plan may have exposure where that of the sales is derived.
@@ -159,6 +161,12 @@ class Extracts:
         if missing := [self.settings.columns[role] for role in sorted(named - names)]:
             raise InputError(f"[columns] names {missing}, which neither sales nor lookups have.")
         return layout
+
+    @cached_property
+    def covariate_types(self) -> dict[str, type[pl.DataType]]:
+        fields = (field for part in self.parts for field in part_schema(part))
+        texts = {field.name for field in fields if pa.types.is_dictionary(field.type)}
+        return {name: pl.String if name in texts else pl.Float64 for name in self.layout.covariates}
 
     def fingerprints(self) -> dict[date, str]:
         """Digest everything that each month's rows depend on."""
@@ -215,7 +223,7 @@ class Extracts:
         has_exposure = self.coverage.frequency.is_finer_than(self.calendar.period)
         rules = (self.layout, has_exposure, self.regular, self.lookups, self.latest_label_wins)
         return [
-            Batch(own, self.files(own), self.calendar, *rules, self.spellings)
+            Batch(own, self.files(own), self.calendar, *rules, self.spellings, self.covariate_types)
             for own in (run["date"].to_list() for run in runs.partition_by("run"))
         ]
 

@@ -49,14 +49,14 @@ def read_plan(
             f"{path} reaches {last}, {reach:,} {period}s past the sales, and the limit is "
             f"{most:,}. Correct its dates."
         )
-    table = _open(
-        settings, [key for key in layout.keys if key not in SERIES], [*settings.roles, "weight"]
-    )
+    keys = [key for key in layout.keys if key not in SERIES]
+    table = _open(settings, keys, [*settings.roles, "weight"], with_covariates=True)
     lacking = [mode for mode in SERIES if mode not in table.headers()]
     sales = find_sources(settings)[0] if lacking or history.grain == "weekly" else None
     if sales and (needed := [mode for mode in lacking if sales.columns()[mode] != NOWHERE]):
         _open(settings, [*needed, "date"], settings.roles)
-    lines, notes = tidied(pl.concat(table.sound_blocks()), known)
+    lines = pl.concat(table.sound_blocks(), how="vertical_relaxed")
+    lines, notes = tidied(lines.cast({pl.Null: pl.Float64}), known)
     lookups = [respelled(pairs, known)[0] for pairs in read_lookups(settings)]
     lines, notes = with_lookups(lines, lookups), [*table.notes, *notes]
     notes += [WEIGHTS] * ("weight" in lines.columns)
@@ -64,7 +64,7 @@ def read_plan(
         periods = sales.periods()
         if periods := periods and periods.extended(lines["date"].unique().to_list()):
             lines, notes = periods.spread(lines), [*notes, periods.note]
-    own = Layout.of(lines.columns, settings.context_modes)
+    own = Layout.of(lines.columns, settings.context_modes, settings.drivers)
     frequency = history.of_plan(lines["date"], period)
     if frequency.is_coarser_than(period) and period == "week":
         raise InputError(f"{path} is monthly, but the forecasts are by week. Give a row per week.")
@@ -93,9 +93,13 @@ def last_planned(settings: Settings) -> date:
     return pl.concat(ends).top_k(1).item()
 
 
-def _open(settings: Settings, required: list[str], optional: Sequence[str]) -> Table:
+def _open(
+    settings: Settings, required: list[str], optional: Sequence[str], with_covariates: bool = False
+) -> Table:
     assert settings.input.plan is not None
-    wanted = Wanted(settings, required, [role for role in optional if role != "units"])
+    wanted = Wanted(
+        settings, required, [role for role in optional if role != "units"], with_covariates
+    )
     return Table(settings.input.plan, wanted, lambda: _sales_tables(settings))
 
 

@@ -27,6 +27,7 @@ TITLES = {
     "bptf": "BPTF",
     "rem": "REM",
 }
+MOST_EFFECTS, LEAST_EFFECT = 12, 0.03
 LAST_SEASON = {"week": "The same week last year", "day": "The same day of the last week"}
 
 
@@ -43,6 +44,7 @@ class Evidence:
         totals: With 50% and 95% bounds.
         scores, accuracy: The errors on the test, and of the last forecast of each period.
         lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
+        effects: The `lift` that goes with each `value` of each `driver`.
         lines: The source lines that were read, kept, quarantined and filtered.
         sales: The units, stores, products and periods of the whole history, in words.
     """
@@ -59,6 +61,8 @@ class Evidence:
     scores: pl.DataFrame
     accuracy: pl.DataFrame
     lifts: pl.DataFrame
+    elasticities: pl.DataFrame
+    effects: pl.DataFrame
     lines: dict[str, int]
     sales: str
     warnings: list[Breach]
@@ -94,6 +98,7 @@ def planner_report(evidence: Evidence) -> str:
         **_trust(evidence),
         **_categories(evidence, history, window),
         **_lifts(evidence),
+        **_drivers(evidence, by_product),
         **_products(evidence, by_product),
         lines=evidence.lines,
         sales=evidence.sales,
@@ -205,6 +210,22 @@ def _lifts(evidence: Evidence) -> dict[str, Any]:
     return {
         "lifts": lifts.with_columns(**places) if len(lifts) else [],
         "lifts_mislead": evidence.has_exposure and not evidence.uses_exposure,
+    }
+
+
+def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
+    """Keep each driver's largest effects, and the elasticities of the best-selling products."""
+    size, table = pl.col("lift").abs(), evidence.elasticities
+    largest = size.rank("ordinal", descending=True).over("driver") <= MOST_EFFECTS
+    clear = pl.col("lower_95").is_not_null() | (size >= LEAST_EFFECT)
+    by_product = products.select("key").join(
+        table.filter(grouping="product"), "key", maintain_order="left"
+    )
+    return {
+        "effects": evidence.effects.filter(largest, clear),
+        "drivers": evidence.effects["driver"].unique(maintain_order=True).to_list(),
+        "elasticities": table.remove(grouping="product").head(MOST_CATEGORIES // 10),
+        "product_elasticities": by_product.head(MOST_PRODUCTS),
     }
 
 

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
+from dtrs_model.api.common import DataWarning
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
@@ -81,7 +82,7 @@ class StageRun(Task):
         with warnings.catch_warnings(record=True) as raised, self._workers():
             summary = self.stage.build(self)
         for each in raised:
-            if issubclass(each.category, CollapseWarning | ConvergenceWarning):
+            if issubclass(each.category, CollapseWarning | ConvergenceWarning | DataWarning):
                 self.notice(str(each.message))
         if not self.rows_checked:
             raise RuntimeError(f"{self.stage.name} would publish without passing a gate.")

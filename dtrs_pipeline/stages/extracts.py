@@ -38,6 +38,7 @@ def parse_extracts(task: Task) -> Summary:
     task.gate(
         ledger,
         files_with_these_lines=delivery.files_with_these_lines(),
+        share_unpriced=pl.col("unpriced") / pl.sum("lines").over("source", "date"),
         best_month=pl.sum("units").over(MONTHS.dates()).max(),
     )
     ledger = ledger.drop("content", strict=False)
@@ -128,7 +129,7 @@ RAW_EXTRACTS = Stage(
     parse_extracts,
     settings=(
         *("columns", "context", "reading", "iri", "input.first_month", "input.last_month"),
-        *("sales.grain", "sales.repeats", "gates.unreadable_share", *CALENDAR),
+        *("sales.grain", "sales.repeats", "forecast.drivers", "gates.unreadable_share", *CALENDAR),
     ),
     outside=_outside,
 )

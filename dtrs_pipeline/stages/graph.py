@@ -1,6 +1,7 @@
 """Every stage, in an order in which they can run."""
 
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.effects import ELASTICITIES
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.labels import LABELS
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
@@ -24,6 +25,7 @@ STAGES = (
     INTERVALS,
     TOTALS,
     PROMOTION_RANKING,
+    ELASTICITIES,
     FORECAST_ACCURACY,
     REPORT,
     PUBLISHED_OUTPUTS,

@@ -51,8 +51,24 @@ def label_members(mode: str, task: Task) -> Summary:
         sales = sums.group_by(mode, "date").agg(pl.sum("units").round(6), pl.max("last"))
         cut_short = stores_cut_short(extracts) if mode == "store" else {}
         task.gate(silent_members(mode, sales, calendar, published, cut_short), f"silent_{mode}s")
+    if mode == "product" and extracts.layout.prices:
+        task.gate(_price_jumps(panel), "product_prices")
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
+
+
+def _price_jumps(panel: pl.LazyFrame) -> pl.DataFrame:
+    price, usual = pl.col("price"), pl.col("usual")
+    by_period = panel.drop_nulls("price").group_by("product", "date")
+    prices = streamed(
+        by_period.agg(lowest=price.min(), highest=price.max(), usual=price.log().mean())
+    )
+    prices = prices.with_columns(usual.median().exp().over("product").round_sig_figs(6))
+    jump = pl.max_horizontal(usual / pl.col("lowest"), pl.col("highest") / usual)
+    prices = prices.with_columns(price_jump=jump)
+    # A product's furthest periods are enough to show, and a large panel has millions.
+    furthest = pl.col("price_jump").rank("dense", descending=True).over("product") <= 3
+    return prices.filter(furthest).sort("product", "date")
 
 
 def label_periods(task: Task) -> Summary:
@@ -104,6 +120,7 @@ def _stage(subject: str) -> Stage:
     build = label_periods if subject == "month" else partial(label_members, subject)
     path = f"labels/{subject}.parquet"
     contracts = (name, *[f"silent_{subject}s"] * (subject in SERIES))
+    contracts += ("product_prices",) * (subject == "product")
     return Stage(name, (MONTHLY_PANEL,), contracts, path, build, settings=("sales.label_changes",))
 
 

@@ -23,7 +23,7 @@ from dtrs_pipeline.stages.competitors import (
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
-from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, sales_of
+from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of, sales_of
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import Manifest, present_set
 
@@ -32,7 +32,9 @@ TEST_FORECASTS = "evaluation/test_forecasts.parquet"
 
 def tune(task: Task) -> Summary:
     train, validation = dates_of(task, "train", "validation")
-    now = provenance(task, train + validation)
+    now, options = provenance(task, train + validation), task.settings.forecast
+    if options.preset == "paper" and (options.drivers or options.holidays):
+        task.notice("The paper preset has no drivers or holidays, so they have no effect.")
     if reason := retraining.reason_to_tune(task, now):
         how = f"Tuned, since {reason}."
         if TUNED_AT in task.previous.sources:
@@ -181,6 +183,8 @@ def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
         week_start=WEEKDAYS[calendar_of(task.workspace).week_start]
         if options.period == "week"
         else None,
+        drivers=layout_of(task).drivers,
+        holidays=options.holidays or None if options.preset == "auto" else None,
         absent=settings.sales.absent,
         context=settings.context_modes,
         search=Search(**dict(settings.search)),

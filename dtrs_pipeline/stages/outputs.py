@@ -43,9 +43,13 @@ def forecast(task: Task) -> Summary:
         for rows in _request(task, fitted):
             levels = sorted({*options.levels, SPREAD_LEVEL})
             answers = _predicted(task, fitted, rows, levels, options.quantiles)
-            strays.append(rows.filter(answers["unseen_group"]).drop("weight"))
+            strays.append(
+                rows.filter(answers["unseen_group"]).drop("weight", "^(regular price|price cut).*$")
+            )
             table = rows[keys].hstack(
-                answers.select("forecast", rows["weight"], "cold_start", *quantiles)
+                answers.select(
+                    "forecast", rows["weight"], "cold_start", *quantiles, "^unusual_price$"
+                )
             )
             task.gate(table, rows_with_this_key=pl.len().over(keys), quantiles_in_order=in_order)
             write(table)
@@ -108,7 +112,7 @@ def _keys(task: Task) -> list[str]:
 def _request(task: Task, fitted: FittedForecaster) -> Iterator[pl.DataFrame]:
     """Yield the rows to forecast, about `CHUNK_ROWS` at a time."""
     if task.settings.input.plan is not None:
-        rows = with_promotion(_planned(task, fitted))
+        rows = fitted.with_price_terms(with_promotion(_planned(task, fitted)))
         yield from rows.iter_slices(CHUNK_ROWS)
         return
     horizon = fitted.settings.horizon

@@ -3,8 +3,9 @@
 import polars as pl
 
 from dtrs_model.api.common import list_rows
-from dtrs_model.api.models import FittedForecaster
-from dtrs_model.api.panel import NO_PROMOTION
+from dtrs_model.api.models import FittedForecaster, plan_doubts
+from dtrs_model.api.panel import NO_PROMOTION, Layout
+from dtrs_pipeline.readers.drivers import IRI_DRIVERS, with_iri_drivers
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts
@@ -65,7 +66,22 @@ def planned_rows(
                 f"The plan has {len(new):,} {mode.name}(s) without sales, which are forecast as "
                 f"new: {', '.join(new.head(5))}{', ...' * (len(new) > 5)}"
             )
-    return rows, notices
+    if published_extracts(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
+        rows = with_iri_drivers(rows.lazy()).collect()
+    return rows, [*notices, *_covariate_notices(fitted, settings, rows)]
+
+
+def _covariate_notices(
+    fitted: FittedForecaster, settings: Settings, rows: pl.DataFrame
+) -> list[str]:
+    known, notices = fitted.layout.covariates, list(plan_doubts(fitted, rows))
+    given = Layout.of(rows.columns, settings.context_modes, settings.drivers).covariates
+    if unused := [name for name in given if name not in known]:
+        notices.append(f"The model has no {' or '.join(unused)}, so the plan's has no effect.")
+    follow = {"base_price", *fitted.covariates.by_promotion, *rows.columns}
+    if lacking := [name for name in known if name not in follow]:
+        notices.append(f"The plan has no {' or '.join(lacking)}, so each row gets its usual one.")
+    return notices
 
 
 def regular_in(fitted: FittedForecaster, settings: Settings) -> str | None:

@@ -15,6 +15,7 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.effects import ELASTICITIES
 from dtrs_pipeline.stages.exports import fits, write_table
 from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
 from dtrs_pipeline.stages.labels import panel_periods
@@ -29,7 +30,7 @@ from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
-EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING)
+EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING, ELASTICITIES)
 MEMBERS = (*EXPORTED, REPORT, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 

@@ -14,9 +14,10 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
+from dtrs_pipeline.stages.effects import DRIVER_EFFECTS, ELASTICITIES
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, sales_in_brief
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
@@ -26,7 +27,16 @@ from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
 # The stages whose warnings and notices bear on how far the forecast can be trusted.
-WATCHED = (RAW_EXTRACTS, MONTHLY_PANEL, *LABELS, SPLIT["test"], TEST_EVALUATION, FORECASTS)
+WATCHED = (
+    RAW_EXTRACTS,
+    MONTHLY_PANEL,
+    *LABELS,
+    SPLIT["test"],
+    TEST_EVALUATION,
+    TUNED_MODEL,
+    ELASTICITIES,
+    FORECASTS,
+)
 # Escaped text has no "<", so these can only be tags. A picture's address is its data.
 OUTSIDE = re.compile(r'<script|<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
 
@@ -72,6 +82,8 @@ def _evidence(task: Task) -> Evidence:
         scores=read_published(workspace, TEST_EVALUATION),
         accuracy=latest_scores(read_published(workspace, FORECAST_ACCURACY), calendar),
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
+        elasticities=read_published(workspace, ELASTICITIES),
+        effects=pl.read_parquet(workspace / DRIVER_EFFECTS, glob=False),
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
         warnings=warnings,
@@ -96,7 +108,7 @@ def _products(task: Task, history: pl.DataFrame, dates: list[date]) -> pl.DataFr
 def _findings(workspace: Workspace) -> tuple[list[Breach], list[str]]:
     summaries = list(filter(None, (read_summary(workspace, stage.name) for stage in WATCHED)))
     warnings = [warning for summary in summaries for warning in summary.warnings]
-    return warnings, [notice for summary in summaries for notice in summary.notices]
+    return warnings, list(dict.fromkeys(note for each in summaries for note in each.notices))
 
 
 def _findings_digest(workspace: Workspace) -> dict[str, str]:
@@ -107,7 +119,15 @@ def _findings_digest(workspace: Workspace) -> dict[str, str]:
 
 REPORT = Stage(
     "report",
-    (TOTALS, PROMOTION_RANKING, FORECASTS, TEST_EVALUATION, FORECAST_ACCURACY, RAW_EXTRACTS),
+    (
+        TOTALS,
+        PROMOTION_RANKING,
+        ELASTICITIES,
+        FORECASTS,
+        TEST_EVALUATION,
+        FORECAST_ACCURACY,
+        RAW_EXTRACTS,
+    ),
     ("report",),
     "staged/report.html",
     write_report,

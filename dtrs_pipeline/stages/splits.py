@@ -1,5 +1,6 @@
 """The train, validation and test periods, and the sales that they refer to."""
 
+from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
 
@@ -9,14 +10,21 @@ from dtrs_model import InputError
 from dtrs_model.api.models import Sales
 from dtrs_model.api.panel import SPLITS, Calendar, Layout, split_periods
 from dtrs_pipeline import limits
+from dtrs_pipeline.readers.drivers import IRI_DRIVERS, with_iri_drivers
 from dtrs_pipeline.readers.plan import last_planned
 from dtrs_pipeline.runner.freshness import RefusedInputError, require
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.extracts import calendar_of
-from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, PERIOD_LABELS, panel_periods
+from dtrs_pipeline.stages.extracts import calendar_of, published_extracts
+from dtrs_pipeline.stages.labels import (
+    LABELS,
+    MEMBER_LABELS,
+    PERIOD_LABELS,
+    panel_periods,
+    whole_panel,
+)
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -87,12 +95,24 @@ def dates_of(task: Task, *splits: str) -> list[list[date]]:
     return spans
 
 
+def layout_of(task: Task) -> Layout:
+    """Return the columns of the panel that the preset uses."""
+    settings, names = task.settings, whole_panel(task.workspace).collect_schema().names()
+    if settings.forecast.preset == "paper":
+        return replace(Layout.of(names, settings.context_modes), prices=())
+    own = [*IRI_DRIVERS] * published_extracts(task.workspace).is_iri * ("promotion" in names)
+    drivers = dict.fromkeys([*own, *settings.drivers])
+    return Layout.of([*names, *own], settings.context_modes, drivers)
+
+
 def sales_of(task: Task, dates: list[date]) -> Sales:
     """Return a run of the panel's periods, under their gated labels."""
     require(task.workspace, (MONTHLY_PANEL, *LABELS))
     files = dict.fromkeys(task.workspace / panel_file(day) for day in dates)
     panel = pl.scan_parquet(list(files), glob=False)
-    layout = Layout.of(panel.collect_schema().names(), task.settings.context_modes)
+    layout = layout_of(task)
+    if set(IRI_DRIVERS) <= set(layout.drivers) - set(panel.collect_schema()):
+        panel = with_iri_drivers(panel)
     for mode, stage in MEMBER_LABELS.items():
         if label := layout.modes.get(mode):
             labels = read_published(task.workspace, stage)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.auto.parts.effects import EXPOSURE, Effect, EffectFit, Effects, precision
+from dtrs_model.auto.parts.effects import EXPOSURE, Effect, EffectFit, Effects
 from dtrs_model.auto.parts.launches import Launches
 from dtrs_model.auto.parts.part import Fit, Part, only
+from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History, Rows
@@ -41,8 +42,9 @@ class Exposure(Part):
 
 def fit_baseline(fit: Fit) -> Fit:
     history = fit.history
-    rate = float(history.units.sum(dtype=float) / history.exposure.sum(dtype=float))
-    effects, launches, expected = _backfit(history, [(), *by_offer(fit.layout), *BY_MEMBER], rate)
+    rate = float(history.units.sum(dtype=float) / fit.expected.sum(dtype=float))
+    groupings = [(), *by_offer(fit.layout), *BY_MEMBER]
+    effects, launches, expected = _backfit(history, groupings, rate * fit.expected)
     offer = Effects(OFFER, tuple(e for e in effects if e.grouping.names not in BY_MEMBER), False)
     members = Effects(MEMBERS, tuple(e for e in effects if e.grouping.names in BY_MEMBER), True)
     fit = fit.with_parts(expected, Rate(rate), Exposure(), members, launches, offer)
@@ -72,10 +74,10 @@ def series_effects(fit: Fit, series: Grouping) -> Floats:
 
 
 def _backfit(
-    history: History, groupings: list[tuple[str, ...]], rate: float
+    history: History, groupings: list[tuple[str, ...]], expected: Floats
 ) -> tuple[tuple[Effect, ...], Launches, Floats]:
     """Backfit beside an effect for each category's period, so that no other takes in a season."""
-    effects, expected = EffectFit(history, groupings), rate * history.exposure
+    effects = EffectFit(history, groupings)
     codes = history.codes | {"period": history.period - history.period.min()}
     _, period = Grouping.of(codes, [name for name in ("category", "period") if name in codes])
     del codes

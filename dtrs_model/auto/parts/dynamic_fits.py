@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
-from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS, distinct_groupings, precision
+from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS
 from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.state_space import kalman
@@ -15,9 +15,10 @@ from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, surpris
 from dtrs_model.auto.state_space.kalman import CONSTANT, SCALE_ROWS
 from dtrs_model.auto.state_space.series import Series, Span
 from dtrs_model.auto.state_space.trading_days import fit_weekdays
+from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
 from dtrs_model.common.workers import Effort, on_threads
-from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.grouping import Grouping, distinct_groupings
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES
 
@@ -52,9 +53,13 @@ class DynamicFit:
     ) -> None:
         self.history, self.grouping, self.effort = history, grouping, effort
         self.local, self.own = own is not None, np.zeros(len(grouping)) if own is None else own
-        self.offset = SERIES_OFFSET if self.local else GROUP_OFFSET
+        # Shorter periods are noisier, and more often near zero.
+        self.offset = (
+            SERIES_OFFSET if self.local else GROUP_OFFSET
+        ) * history.calendar.per_month**0.35
         self.span = span = Span(history.calendar, int(history.period.min()), history.origin)
         self.last = len(span) - 1
+        self.shared_dynamics: Dynamics | None = None
         points, self.point = distinct(
             [group, history.period - span.first], [len(grouping), len(span)]
         )
@@ -147,8 +152,11 @@ class DynamicFit:
     def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
         """Return the series less their trading days, how they move, and the weekday effects."""
         centre, seed = Dynamics() if self.local else Dynamics(constant=4.0), self.effort.seed
-        dynamics = fit_dynamics(series, self.importance, centre, seed)
         calendar = self.span.calendar
+        dynamics = self.shared_dynamics or fit_dynamics(series, self.importance, centre, seed)
+        if self.local and calendar.per_month > 1:
+            # The likelihood of weeks and days is dear, and much the same under every submodel.
+            self.shared_dynamics = dynamics
         if self.grouping.names not in BY_WEEKDAY or not calendar.has_trading_days:
             return series, dynamics, None
         weekdays = fit_weekdays(series, dynamics, self.importance)

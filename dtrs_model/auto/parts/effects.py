@@ -6,21 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.auto.parts.part import Part
-from dtrs_model.common.arrays import Floats, Ints, determines
+from dtrs_model.auto.weights import VOLUME_POWER, precision
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.simd import kernel
-from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.grouping import Grouping, distinct_groupings, pick
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.storage.schema import stored
 
-# A row counts by its expected rate to this power: the variance grows as mean**1.4 (Tweedie).
-VOLUME_POWER = 0.6
 HALF_LIFE_MONTHS = 18
 EXPOSURE = "exposure"
-
-
-def precision(expected: Floats, exposure: Floats) -> Floats:
-    """Return the relative precision of units / `expected`."""
-    return exposure * (expected / exposure) ** VOLUME_POWER
 
 
 def codes_of(rows: Rows) -> dict[str, Ints]:
@@ -112,19 +106,6 @@ class EffectFit:
             _scale(group, expected, np.exp(step))
             _scale(group, weight, np.exp(step if rough else VOLUME_POWER * step))
         return expected
-
-
-def distinct_groupings(
-    codes: dict[str, Ints], groupings: Sequence[Sequence[str]]
-) -> list[tuple[Grouping, Ints]]:
-    """Group the rows each way, except by absent columns or as an earlier grouping did."""
-    kept: list[tuple[Grouping, Ints]] = []
-    for names in groupings:
-        if all(name in codes for name in names):
-            grouping, group = Grouping.of(codes, names)
-            if not any(len(g) == len(grouping) and determines(at, group) for g, at in kept):
-                kept.append((grouping, group))
-    return kept
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,10 @@ from functools import partial
 import numpy as np
 
 from dtrs_model.auto.parts.baseline import own_effect, series_effects
-from dtrs_model.auto.parts.effects import (
-    HALF_LIFE_MONTHS,
-    Effect,
-    EffectFit,
-    Effects,
-    effect_ratio,
-    precision,
-)
+from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS, Effect, EffectFit, Effects, effect_ratio
 from dtrs_model.auto.parts.part import Fit, Part, only
 from dtrs_model.auto.parts.scale import SERIES_OFFSET, compress, expand
+from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
 from dtrs_model.common.workers import Effort
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
@@ -136,7 +130,7 @@ def _solved(history: History, layout: Layout, expected: Floats, effort: Effort) 
     basis = np.hstack([lasting, DETAIL * np.eye(len(months))])
     problem = Problem(cells, tuple(groups), months, (basis, basis))
     settings = SolverSettings(RANK, PENALTY, max_iter=50, tol=1e-3, seed=effort.seed)
-    solution = solve(problem, settings, effort.threads)
+    solution = solve(problem, settings, effort.threads, repair=False)
     own, shared = (
         Term(term.factors, term.coefficients[: lasting.shape[1]]) for term in solution.terms
     )

@@ -19,11 +19,13 @@ class Part(ABC):
     Attributes:
         name: What it stands for. No two parts of a forecast share one.
         needs_history: Whether a new store or product goes without it.
+        stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
         turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
     """
 
     name: str
     needs_history: bool
+    stands_alone: ClassVar[bool] = False
     turn: ClassVar[int] = 9
 
     @abstractmethod
@@ -50,6 +52,14 @@ def only(kind: type[Kind], parts: Iterable[Part]) -> list[Kind]:
 
 
 @dataclass(frozen=True)
+class Boosting:
+    """Trees are wanted for a `horizon`, from a sample of at most so many `rows`."""
+
+    horizon: int
+    rows: int = 150_000
+
+
+@dataclass(frozen=True)
 class Fit:
     """A fit under way: its `parts` so far, and the units that they expect in each row of `history`.
 
@@ -64,6 +74,7 @@ class Fit:
     effort: Effort
     expected: Floats
     earlier: tuple[Part, ...] = ()
+    trees: Boosting | None = None
     parts: tuple[Part, ...] = ()
     series_effects: Floats | None = None
     scratch: dict[Any, Any] = field(default_factory=dict)

@@ -16,10 +16,10 @@ from dtrs_model.auto.parts.effects import (
     Effect,
     EffectFit,
     Effects,
-    precision,
     spread_between,
 )
 from dtrs_model.auto.parts.part import Fit, Part
+from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, spans
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout

@@ -24,7 +24,7 @@ from dtrs_model.storage.schema import stored
 LEVEL_DECAY, SLOPE_DECAY = 0.998, 0.97
 # The likelihood is taken on a sample of series with about this many rows by month. Shorter
 # periods say less each, and get more.
-SAMPLE_ROWS = 6000
+SAMPLE_ROWS, SAMPLE_GROWTH = 6000, 0.25
 
 _ANGLES = 2 * np.pi / YEAR * (np.arange(YEAR)[:, None] - np.arange(YEAR))
 _SMOOTH_SEASON = 0.7 * np.cos(_ANGLES) + 0.3 * np.cos(2 * _ANGLES)
@@ -84,8 +84,9 @@ class Dynamics:
     def decay(self, periods: int, calendar: Calendar) -> Floats:
         """Return (periods + 1, states): what is left of each state after each gap."""
         swing, season = 1 / (1 + np.exp([self.swing_fading, self.season_fading]))
-        rates = np.array([1, LEVEL_DECAY, swing, SLOPE_DECAY, *[season] * YEAR])
-        return rates ** (np.arange(periods + 1) / calendar.per_month)[:, None]
+        rates = np.array([1, LEVEL_DECAY, swing, SLOPE_DECAY, season])
+        left = rates ** (np.arange(periods + 1) / calendar.per_month)[:, None]
+        return np.repeat(left, [1] * DRIFTING + [YEAR], axis=1)
 
     def variants(self) -> tuple[Floats, Floats]:
         """Return covariances and log odds for steadier, livelier, more and less seasonal series."""
@@ -116,7 +117,7 @@ def surprises(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
 def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int) -> Dynamics:
     """Maximise the posterior of one-step errors, each series counting by its `importance`."""
     calendar = series.span.calendar
-    wanted = SAMPLE_ROWS * np.sqrt(calendar.per_month)
+    wanted = SAMPLE_ROWS * calendar.per_month**SAMPLE_GROWTH
     chance = np.minimum(importance * wanted / (importance @ series.lengths), 1)
     chosen = np.random.default_rng(seed).random(len(chance)) < chance
     chosen[np.argmax(chance)] = True

@@ -46,7 +46,7 @@ def totals_of(
     forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
     variance, spread = _uncertainties(forecast, spread, weight, groups)
-    expected, shares = _exactly_addable(forecast * weight, groups), fitted.shares()
+    expected, shares = _exactly_addable(forecast * weight, groups), fitted.shares(rows)
 
     def table(grouping: str) -> pl.DataFrame:
         cell, member = groups.cells(by := (grouping,))

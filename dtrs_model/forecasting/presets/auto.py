@@ -1,12 +1,12 @@
 """Tuning, fitting and forecasting with the `auto` preset."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, fit_model
+from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES, fit_model
 from dtrs_model.auto.intervals import (
     Calibration,
     ForecastErrors,
@@ -16,8 +16,10 @@ from dtrs_model.auto.intervals import (
     calibrate,
     quantiles_at,
 )
-from dtrs_model.auto.model import WARM, AutoModel
+from dtrs_model.auto.model import AutoModel, is_cold
+from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import safe_basis
+from dtrs_model.auto.parts.part import Boosting
 from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials, trial_of
 from dtrs_model.common.arrays import Floats, Ints
@@ -37,14 +39,26 @@ from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import MONTHS, YEAR
 from dtrs_model.panel.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.history import Rows
+from dtrs_model.panel.history import History, Rows
 from dtrs_model.storage.schema import stored
 
 # However short the horizon, one origin lies this far back.
 EARLY_ORIGIN_MONTHS = 3
+# Trees need this many rows. With more than the second, what they keep of each series is too much.
+ROWS_FOR_TREES = range(10_000, 6_000_000)
 
 
-@stored("auto", "model", "origin", "shares", "calibrations", "errors", "correlation", "support")
+@stored(
+    "auto",
+    "model",
+    "origin",
+    "shares",
+    "calibrations",
+    "errors",
+    "correlation",
+    "support",
+    "unplanned_correlation",
+)
 @dataclass(frozen=True)
 class Auto(Model):
     """The submodels' `shares`, and the `errors` behind the `calibrations`. Old files lack some."""
@@ -56,7 +70,8 @@ class Auto(Model):
     errors: ForecastErrors | None
     correlation: ErrorCorrelation | None
     support: Support | None
-    uses_exposure, never_negative = True, True
+    unplanned_correlation: ErrorCorrelation | None
+    uses_exposure, uses_covariates, never_negative = True, True, True
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
@@ -69,8 +84,9 @@ class Auto(Model):
         backs = {held_out, (held_out + 1) // 2}
         backs |= {back for back in early if 2 * back <= len(periods) and back > held_out}
         origins = [int(periods[-1 - back]) for back in sorted(backs)]
+        trees = Boosting(data.settings.horizon) if _suits_trees(history) else None
         trials = run_trials(
-            history, data.sales.layout, origins, data.settings.horizon, effort, progress
+            history, data.sales.layout, origins, data.settings.horizon, effort, progress, trees
         )
         shares = choose_shares(trials)
 
@@ -83,7 +99,8 @@ class Auto(Model):
         alone = map(outcome, SUBMODELS, shares, np.eye(len(shares)))
         table = (*alone, outcome("blend", shares.sum(), shares))
         errors = kept_errors(trials, shares, effort.seed)
-        found = (errors, None, _correlation(trials, shares, calibrate(errors)))
+        planned, blind = _correlations(trials, shares, calibrate(errors))
+        found = (errors, None, planned, blind)
         return Tuning("auto", table, len(shares), history.calendar, history.origin, *found)
 
     @classmethod
@@ -93,18 +110,23 @@ class Auto(Model):
         history, layout, effort = data.coded[0].last(MONTHS_KEPT), data.sales.layout, data.effort
         shares, errors = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.errors
         periods, horizon, trials = history.periods, data.settings.horizon, []
+        # The trees come last, and are not fitted for nothing.
+        wanted = any(trial["path"] == TREES and trial["share"] for trial in tuning.trials)
+        trees = Boosting(horizon) if wanted else None
+        shares = shares[: len(SUBMODELS) - (not trees)]
         if fresh := min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1):
             origins = [int(periods[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
-            trials = run_trials(history, layout, origins, horizon, effort, ignore_progress)
+            trials = run_trials(history, layout, origins, horizon, effort, ignore_progress, trees)
             errors = ForecastErrors.pooled([errors, kept_errors(trials, shares, effort.seed)])
         calibrations = calibrate(errors)
-        correlations = [tuning.correlation, _correlation(trials, shares, calibrations)]
+        planned, blind = _correlations(trials, shares, calibrations)
         del trials
-        model = fit_model(history, layout, effort)[0]
-        pooled = ErrorCorrelation.pooled(correlations)
-        return cls(
-            model, history.origin, shares, calibrations, errors, pooled, Support.learn(history)
-        )
+        model = fit_model(history, layout, effort, trees=trees)[0]
+        planned = ErrorCorrelation.pooled([tuning.correlation, planned])
+        if tuning.unplanned_correlation:
+            blind = ErrorCorrelation.pooled([tuning.unplanned_correlation, blind])
+        spread = (calibrations, errors, planned, Support.learn(history), blind)
+        return cls(model, history.origin, shares, *spread)
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
         """Refit around this fit's factors. Its errors on the new periods join the calibration."""
@@ -116,9 +138,16 @@ class Auto(Model):
             # However large a period is, it is only its share of a year's evidence.
             step = -(-history.calendar.span(YEAR) * len(new) // (len(errors) * periods))
             errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
-        model = fit_model(history, data.sales.layout, data.effort, self.model)[0]
-        spread = (calibrate(errors), errors, self.correlation, Support.learn(history))
-        return Auto(model, history.origin, self.shares, *spread)
+        trees = Boosting(data.settings.horizon) if TREES in self.model.submodels else None
+        model = fit_model(history, data.sales.layout, data.effort, self.model, trees)[0]
+        return replace(
+            self,
+            model=model,
+            origin=history.origin,
+            support=Support.learn(history),
+            calibrations=calibrate(errors),
+            errors=errors,
+        )
 
     def predict(
         self,
@@ -148,7 +177,7 @@ class Auto(Model):
         unseen = np.zeros(len(rows), dtype=bool)
         for label in encoding.layout.labels:
             unseen |= rows.codes[label] == UNSEEN
-        return pl.DataFrame(results | {"cold_start": kind != WARM, "unseen_group": unseen})
+        return pl.DataFrame(results | {"cold_start": is_cold(kind), "unseen_group": unseen})
 
     def against(
         self, plan: pl.DataFrame, rows: Rows, other: Ints
@@ -161,6 +190,13 @@ class Auto(Model):
         error = np.sqrt(self.model.variance_between(rows, other) + apart)
         forecast = (by_submodel * self.shares).sum(axis=1)
         return forecast, lambda score: forecast * np.exp(score * error)
+
+    def error_correlation(self, planned: bool) -> ErrorCorrelation | None:
+        return (not planned and self.unplanned_correlation) or self.correlation
+
+    @property
+    def drivers(self) -> list[Driver]:
+        return [part for part in self.model.parts if isinstance(part, Driver)]
 
     def factors(self, encoding: Encoding) -> pl.DataFrame:
         factors = self.model.factors
@@ -181,13 +217,29 @@ class Auto(Model):
         return self.model.factors.objectives
 
 
+def _suits_trees(history: History) -> bool:
+    """They need something to go on beyond a month's level."""
+    return len(history) in ROWS_FOR_TREES and (
+        history.calendar != MONTHS or bool(history.covariates)
+    )
+
+
+def _correlations(
+    trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]
+) -> tuple[ErrorCorrelation, ErrorCorrelation | None]:
+    """Deals run in many stores at once, so errors go together more where they are not known."""
+    blind = [trial.unplanned for trial in trials if trial.unplanned]
+    planned = _correlation(trials, shares, calibrations)
+    return planned, _correlation(blind, shares, calibrations) if blind else None
+
+
 def _correlation(
     trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]
 ) -> ErrorCorrelation:
     parts: list[ErrorCorrelation | None] = []
     for trial in trials:
         blend = trial.blended(shares)
-        groups = RowGroups(trial.rows.codes | {"period": blend.ahead}, blend.kind != WARM)
+        groups = RowGroups(trial.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
         spreads = spread_of(*bounds(calibrations, blend, SPREAD_LEVEL))
         parts.append(ErrorCorrelation.of(groups, blend.units - blend.forecast, spreads))
     return ErrorCorrelation.pooled(parts)

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 import polars as pl
 
+from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort, Progress
 from dtrs_model.forecasting.encoding import Encoding
@@ -16,6 +17,7 @@ from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.correlation import ErrorCorrelation
+from dtrs_model.panel.covariates import Covariates
 from dtrs_model.panel.history import History, Rows, encode_history
 from dtrs_model.panel.modes import Mode
 
@@ -26,19 +28,25 @@ class TrainingData:
 
     Attributes:
         recent: The part of `sales` that is coded, for a model that works on codes.
-        known: The modes of the model that is being updated, whose codes stay valid.
+        known: The encoding of the model that is being updated, whose codes stay valid.
     """
 
     sales: Sales
     settings: ForecasterSettings
     effort: Effort
     recent: Sales | None = None
-    known: tuple[Mode, ...] = ()
+    known: Encoding | None = None
 
     @cached_property
-    def coded(self) -> tuple[History, tuple[Mode, ...]]:
+    def coded(self) -> tuple[History, tuple[Mode, ...], Covariates]:
         sales = self.recent or self.sales
-        return encode_history(sales.rows, sales.layout, sales.calendar, self.known)
+        modes, earlier = (self.known.modes, self.known.covariates) if self.known else ((), None)
+        covariates = Covariates.of(sales.rows, sales.layout, earlier)
+        history, modes = encode_history(
+            sales.rows, sales.layout, sales.calendar, modes, covariates.given
+        )
+        covariates, history = covariates.learnt(history, self.settings.holidays, earlier)
+        return history, modes, covariates
 
 
 class Model(ABC):
@@ -47,11 +55,13 @@ class Model(ABC):
     Attributes:
         correlation: How its errors in different rows went together. The oldest files have none.
         uses_exposure: Whether a forecast depends on how long its offer runs.
+        uses_covariates: Whether it depends on prices, drivers and holidays.
         never_negative: Whether its forecasts and bounds stop at zero.
     """
 
     correlation: ErrorCorrelation | None
     uses_exposure: ClassVar[bool]
+    uses_covariates: ClassVar[bool]
     never_negative: ClassVar[bool]
 
     @classmethod
@@ -85,6 +95,15 @@ class Model(ABC):
 
         The function moves the forecasts by a number of standard errors of that contrast.
         """
+
+    def error_correlation(self, planned: bool) -> ErrorCorrelation | None:
+        """Return `correlation`, or that of rows whose prices and drivers are not `planned`."""
+        return self.correlation
+
+    @property
+    def drivers(self) -> list[Driver]:
+        """The effects of its prices, drivers and holidays."""
+        return []
 
     @abstractmethod
     def factors(self, encoding: Encoding) -> pl.DataFrame:

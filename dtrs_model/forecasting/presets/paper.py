@@ -40,7 +40,7 @@ Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 class Paper(Model):
     dtrs: FittedDTRS
     correlation: ErrorCorrelation | None
-    uses_exposure, never_negative = False, False
+    uses_exposure, uses_covariates, never_negative = False, False, False
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:

@@ -6,17 +6,17 @@ at once. Its first character is the word's lowest byte.
 
 import numpy as np
 
-from dtrs_model.api.common import Ints
+from dtrs_model.api.common import Floats, Ints
 from dtrs_model.api.kernels import kernel
 from dtrs_pipeline.readers.iri.format import FEATURES, SALES_FIELDS, SALES_WIDTH, WORD
 
 # What stands in place of a promotion for a line that has no sales.
 BLANK, FAULTY = -1, -2
-_SPACE, _MINUS, _RETURN, _NEWLINE = b" -\r\n"
+_SPACE, _MINUS, _POINT, _ZERO, _RETURN, _NEWLINE = b" -.0\r\n"
 _EACH_BYTE = 0x0101010101010101
 # The fields of this many lines stay in the nearest cache.
 RUN = 136
-_FEATURE = SALES_FIELDS["F"]
+_FEATURE, _DOLLARS = SALES_FIELDS["F"], SALES_FIELDS["DOLLARS"]
 _NUMBERS = tuple(
     SALES_FIELDS[name]
     for name in ("IRI_KEY", "WEEK", "SY", "GE", "VEND", "ITEM", "D", "PR", "UNITS")
@@ -197,3 +197,25 @@ def _rare_feature(word: int) -> int:
 def _has_newline(word: int) -> bool:
     word ^= _NEWLINE * _EACH_BYTE
     return (word - _EACH_BYTE & ~word) >> 7 & _EACH_BYTE != 0
+
+
+@kernel
+def unit_prices(text: Ints, starts: Ints, units: Ints) -> Floats:
+    """Return DOLLARS over UNITS for the lines at `starts`, or NaN where there is no such price."""
+    prices = np.empty(len(starts))
+    for n in range(len(starts)):
+        digits, scale, sign, sound = 0, 0, 1, True
+        for at in range(starts[n] + _DOLLARS[0], starts[n] + _DOLLARS[1]):
+            byte = text[np.uint64(at)]
+            if _ZERO <= byte <= _ZERO + 9:
+                digits, scale = 10 * digits + (byte - _ZERO), 10 * scale
+            elif byte == _POINT:
+                scale = 1
+            elif byte == _MINUS:
+                sign = -1
+            else:
+                sound &= byte == _SPACE
+        blank = text[np.uint64(starts[n] + _DOLLARS[1] - 1)] == _SPACE and not digits
+        known = sound and not blank and units[n] > 0
+        prices[n] = sign * digits / (max(scale, 1) * units[n]) if known else np.nan
+    return prices

@@ -12,8 +12,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dtrs_model.api.common import Bools, Ints
-from dtrs_model.api.panel import MONTHS, Calendar, coded, with_label
+from dtrs_model.api.common import Bools, Floats, Ints
+from dtrs_model.api.panel import MONTHS, Calendar, coded, count_of, with_label
 from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.copies import NEEDED, first_line, fixed_width, names_in
@@ -63,6 +63,7 @@ class IriFile(Source):
             "promotion": "F, D and PR",
             "date": "WEEK, by its Sunday",
             "units": "UNITS",
+            "price": "DOLLARS over UNITS",
             "market": f"Market_Name in {iri.STORES_FILE}",
             "category": "the file's name",
             "promotion_group": "PR",
@@ -95,22 +96,11 @@ class IriFile(Source):
                 yield Block(tallies.append_column("category", category), totals, read, rejects)
 
     def takings(self, first: date) -> Iterator[pl.DataFrame]:
-        from dtrs_pipeline.readers.iri.parser import parse_lines
-
         if (last := self.last_date_due()) and last < first:
             return
-        start, end = iri.SALES_FIELDS["DOLLARS"]
-        for text in (each for each in self._texts() if len(each.padded) > WORD):
-            fields = parse_lines(text.padded)
-            starts, _, week, product, _, units = fields[:, fields[4] >= 0]
-            cells = np.ndarray(
-                len(text.padded) - WORD, f"S{end - start}", text.padded, strides=(1,)
-            )
-            dollars = (
-                pl.Series(cells[starts + start]).cast(pl.String, strict=False).str.strip_chars()
-            )
+        for (_, week, product, _, units, price), *_ in self._lines():
             lines = pl.DataFrame({"product": product, "week": week, "units": units.astype(float)})
-            lines = lines.with_columns(revenue=dollars.cast(pl.Float64, strict=False)).drop_nulls()
+            lines = lines.with_columns(revenue=units * price).drop_nans()
             if len(sums := lines.group_by("product", "week").sum()):
                 days = pl.lit(iri.WEEK_ZERO) + pl.duration(weeks="week")
                 yield sums.with_columns(
@@ -120,15 +110,15 @@ class IriFile(Source):
     def _texts(self) -> Iterator["_Text"]:
         return self._as_delivered() if self._is_as_delivered() else self._as_copied()
 
-    def _lines(self) -> Iterator[tuple[list[Ints], int, pl.DataFrame]]:
-        """Yield each block's store, week, product, promotion and units; lines read; rejects."""
+    def _lines(self) -> Iterator[tuple[list[np.ndarray], int, pl.DataFrame]]:
+        """Yield each block's store, week, product, promotion, units and price; lines; rejects."""
         # Numba takes a second to import, which readers of tables should not pay.
-        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines
+        from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, parse_lines, unit_prices
 
         done, weeks = 1, self.weeks or range(10**4)
         for text in self._texts():
             if len(text.padded) == WORD:
-                yield [np.zeros(0, np.int64)] * 5, len(text.rejects), text.rejects
+                yield [np.zeros(0, np.int64)] * 6, len(text.rejects), text.rejects
                 continue
             starts, *fields = parse_lines(text.padded)
             _, week, _, promotion, _ = fields
@@ -143,7 +133,8 @@ class IriFile(Source):
             }
             found = (text.rejected(fault, at, starts, done) for fault, at in faults.items())
             sound &= ~outside
-            kept = fields if sound.all() else [each[sound] for each in fields]
+            at, *kept = (each if sound.all() else each[sound] for each in (starts, *fields))
+            kept.append(unit_prices(text.padded, at, kept[-1]))
             read = int(np.count_nonzero(filled)) + len(text.rejects)
             yield kept, read, pl.concat([text.rejects, *found])
             done += len(starts)
@@ -181,6 +172,7 @@ class IriFile(Source):
         product: Ints,
         promotion: Ints,
         units: Ints,
+        price: Floats,
     ) -> tuple[pa.Table, pl.DataFrame]:
         """Return the lines' tallies in the order of their periods, and their totals."""
         from dtrs_pipeline.readers.iri.sums import first_seen, offer_keys, sums_by
@@ -201,12 +193,21 @@ class IriFile(Source):
             "promotion": coded(promotion.take(first), iri.PROMOTION_IDS),
             "date": pa.array(periods).take(week.take(first)),
         }
-        tallies = pa.table(keys | dict(zip(("lines", "units", "days"), sums, strict=True)))
+        priced = offer[price > 0]
+        prices = {
+            "price": np.bincount(priced, price[price > 0], len(first)).take(order),
+            count_of("price"): np.bincount(priced, None, len(first)).astype(np.int32).take(order),
+        }
+        tallies = pa.table(keys | dict(zip(("lines", "units", "days"), sums, strict=True)) | prices)
 
         count = len(iri.PROMOTION_IDS)
-        lines, sold, _ = sums_by(week * count + promotion, len(sundays) * count, week, bits, units)
+        cell = week * count + promotion
+        lines, sold, _ = sums_by(cell, len(sundays) * count, week, bits, units)
+        unpriced = np.bincount(cell[price <= 0], minlength=len(lines))
         grid = {"date": sundays.repeat(count), "promotion": iri.PROMOTION_IDS * len(sundays)}
-        totals = pl.DataFrame(grid | {"lines": lines.astype(np.int64), "units": sold})
+        totals = pl.DataFrame(
+            grid | {"lines": lines.astype(np.int64), "units": sold, "unpriced": unpriced}
+        )
         return tallies, totals.filter(lines > 0)
 
 

@@ -52,7 +52,7 @@ class Choice:
     def free(self, *also: str) -> list[Column]:
         """Return the columns without a role, and `also` those of some roles."""
         taken = {each.place for role, each in self.chosen.items() if role not in also}
-        taken |= set(self.roles.wide)
+        taken |= {*self.roles.wide, *self.roles.covariates.values()}
         return [column for column in self.sample.columns if column.place not in taken]
 
     def is_open(self, role: str) -> bool:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from dtrs_pipeline.readers.roles import advice
 from dtrs_pipeline.readers.roles.choice import Choice
+from dtrs_pipeline.readers.roles.covariates import find_prices, take_drivers
 from dtrs_pipeline.readers.roles.dating import find_date
 from dtrs_pipeline.readers.roles.evidence import describes_products
 from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
@@ -21,6 +22,8 @@ FIRST = ("units", "store", "promotion", "product")
 def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
     choice, dated = Choice(sample, wanted), "date" in wanted.roles
     roles = choice.roles
+    if wanted.with_covariates:
+        take_drivers(path, choice)
     for role in (*wanted.roles, *wanted.settings.date_parts * dated):
         choice.take_given(role)
     for role in wanted.roles:
@@ -53,6 +56,8 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
             roles.by_month = True
     if wanted.is_sales:
         roles.telltales = find_telltales(choice)
+    if wanted.with_covariates:
+        find_prices(path, choice)
     roles.unused = [column.place for column in advice.unused(choice)]
     roles.notes += advice.notes(choice)
     return roles

@@ -40,6 +40,7 @@ class Roles:
         description: The column that names a product where its code is empty.
         order_totals: Whether each order has a line without a product that sums its others.
         telltales: The columns that may show a line to be a return, or cancelled.
+        covariates: The place of each price and driver. A line does not need these to be read.
         unused: The columns that hold something, and have no role.
         transactions: Whether other columns show the lines to be single sales, to be summed.
     """
@@ -54,6 +55,7 @@ class Roles:
     description: int | None = None
     order_totals: bool = False
     telltales: Telltales = field(default_factory=Telltales)
+    covariates: dict[str, int] = field(default_factory=dict)
     unused: list[int] = field(default_factory=list)
     transactions: bool = False
     fill_down: FillDown = FillDown()
@@ -72,6 +74,7 @@ class Wanted:
     settings: Settings
     required: Sequence[str]
     optional: Sequence[str] = ()
+    with_covariates: bool = False
 
     @property
     def roles(self) -> list[str]:

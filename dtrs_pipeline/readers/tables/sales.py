@@ -24,7 +24,7 @@ from dtrs_pipeline.readers.tables.periods import Periods, may_be_periods, units_
 from dtrs_pipeline.readers.tables.shapes import FILE_NAME, partition_values
 from dtrs_pipeline.readers.tables.subtotals import Subtotals
 from dtrs_pipeline.readers.tables.table import Lines, Table
-from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.settings import MONEY, Settings
 from dtrs_pipeline.workspace.files import digest, file_digest, stamp
 
 BLOCK_ROWS = 2_000_000
@@ -43,9 +43,8 @@ class SalesTable(Source):
         name = self.settings.columns.get("store") or "store"
         store = [] if is_named("store", name) else ["store"]
         required = [*store, "product", "date", "units", *self.settings.context]
-        return Table(
-            self.path, Wanted(self.settings, required, self.settings.roles), lambda: self.peers
-        )
+        wanted = Wanted(self.settings, required, self.settings.roles, with_covariates=True)
+        return Table(self.path, wanted, lambda: self.peers)
 
     def looks_like_sales(self) -> bool:
         """Whether the header has most of what is needed, so that any fault is worth reporting."""
@@ -69,6 +68,7 @@ class SalesTable(Source):
         """Yield the table's lines without subtotals, and with long periods cut into weeks."""
         subtotals, periods = Subtotals(list(self.settings.modes)), None
         for number, lines in enumerate(_gathered(table.blocks())):
+            lines = Lines(lines.rows.drop(pl.selectors.by_dtype(pl.Null)), lines.rejects)
             coded = from_frame(lines.rows) if len(lines.rows) else pa.table({})
             rows = subtotals.without(lines.rows, coded)
             if not number and may_be_periods(rows["date"].unique()):
@@ -88,13 +88,16 @@ class SalesTable(Source):
         lines, coded, notes = sales
         if (rows := lines.rows).is_empty():
             return Block(None, None, lines.read, lines.rejects, notes)
-        layout = Layout.of(rows.columns, self.settings.context_modes)
+        layout = Layout.of(rows.columns, self.settings.context_modes, self.settings.drivers)
         promotion = "promotion" if "promotion" in layout.modes else pl.lit(NO_PROMOTION)
         hashed = rows.with_columns(content=rows.select(*layout.ids, "units").hash_rows())
         totals = hashed.group_by("date", promotion=promotion, maintain_order=True).agg(
             lines=pl.len().cast(pl.Int64),
             units=pl.sum("units"),
             transactions=pl.lit(transactions),
+            unpriced=pl.sum_horizontal(
+                0, *((pl.col(n) <= 0).sum() for n in layout.prices[:1])
+            ).cast(pl.Int64),
             content=(pl.col("content") // 2**32).cast(pl.Int64).sum(),
         )
         return Block(tally(coded, layout, calendar), totals, lines.read, lines.rejects, notes)
@@ -133,7 +136,7 @@ class SalesTable(Source):
         return Periods.of(units, self.settings.reading.dated_by or edge)
 
     def takings(self, first: date) -> Iterator[pl.DataFrame]:
-        for money in self.settings.money:
+        for money in (name for name in self.settings.money if name != "base_price"):
             wanted = Wanted(self.settings, ["product", "date", "units"], [money])
             if money in (table := Table(self.path, wanted, lambda: self.peers)).headers():
                 revenue = pl.col(money) * (pl.col("units") if money == "price" else 1)
@@ -152,7 +155,12 @@ class SalesTable(Source):
                 parts.append("their headers")
             else:
                 origins["product"] = "their headers"
-        return origins | ({"date": " and ".join(parts)} if parts else {})
+        own = table.covariates.headers
+        if revenue := own.pop("revenue", None):
+            own.setdefault("price", f"{revenue} over the units")
+        if "base_price" in own:
+            own.setdefault("price", own["base_price"])
+        return origins | own | ({"date": " and ".join(parts)} if parts else {})
 
     def mapping(self) -> dict[str, str]:
         table = self.open()
@@ -175,7 +183,7 @@ class SalesTable(Source):
 
     def fingerprint(self) -> str:
         used = self.settings.values(
-            ["columns", "context", "reading", "sales.grain", "sales.repeats"]
+            ["columns", "context", "reading", "sales.grain", "sales.repeats", "forecast.drivers"]
         )
         folders = partition_values(self.path, self.settings)
         return digest(file_digest(self.path), used, folders)
@@ -193,7 +201,7 @@ def _gathered(blocks: Iterator[Lines]) -> Iterator[Lines]:
 
     def joined() -> Lines:
         rows, rejects = zip(*((each.rows, each.rejects) for each in held), strict=True)
-        return Lines(pl.concat(rows), pl.concat(rejects))
+        return Lines(pl.concat(rows, how="vertical_relaxed"), pl.concat(rejects))
 
     for lines in blocks:
         held.append(lines)
@@ -209,6 +217,9 @@ def _header_notes(table: Table) -> list[str]:
     headers, notes = table.headers(), []
     if renamed := [f'{role} = "{name}"' for role, name in headers.items() if name != role]:
         notes.append(f"The columns are read as {', '.join(renamed)}.")
+    for role, name in table.covariates.headers.items():
+        if role in MONEY and name != role:
+            notes.append(f'{name!r} is read as the {role}. To go without, set columns.{role} = "".')
     if wide := table.roles.wide:
         first, across = table.names[min(wide)], table.roles.across
         if across == "product" or measure_of(first):

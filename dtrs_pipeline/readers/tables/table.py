@@ -16,6 +16,7 @@ from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
 from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.blanks import BlankIds
+from dtrs_pipeline.readers.tables.covariates import CovariateValues
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.grid import Cells, Grid
 from dtrs_pipeline.readers.tables.returns import Returns
@@ -79,12 +80,13 @@ class Table:
         self.continuation = Continuation(self.roles.fill_down)
         self.blanks = BlankIds(self.roles, self.names)
         self.returns = Returns(self.roles.telltales, self.names)
+        self.covariates = CovariateValues(self.roles.covariates, sample)
 
     @property
     def notes(self) -> list[str]:
         unused = [self.names[n] for n in self.roles.unused if n not in self.returns.signs]
         columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes, *unused_notes(unused)]
-        parts = (self.continuation, self.blanks, self.values, self.not_data)
+        parts = (self.continuation, self.blanks, self.values, self.covariates, self.not_data)
         return list(dict.fromkeys([*columns, *(note for part in parts for note in part.notes)]))
 
     def headers(self) -> dict[str, str]:
@@ -99,7 +101,8 @@ class Table:
     def blocks(self) -> Iterator[Lines]:
         read, places = 0, self.roles.places
         # Text comes with all its columns, and a stray quote in a needed one would cost the line.
-        needed = self.roles.needed + self.roles.telltales.places * self.grid.typed
+        further = [*self.roles.telltales.places, *self.roles.covariates.values()]
+        needed = self.roles.needed + further * self.grid.typed
         for cells in self.grid.blocks(needed, [places[role] for role in NUMBERS if role in places]):
             rows = self.blanks.mended(self.continuation.filled(cells.rows))
             lines = self._lines(cells, rows)
@@ -160,6 +163,8 @@ class Table:
             rows = rows.with_columns(units=1.0)
         if self.roles.telltales.amounts:
             rows = rows.with_columns(self.returns.with_signs(mended, rows["units"], rows["date"]))
+        if self.roles.covariates:
+            rows = self.covariates.read(mended, rows, faults)
 
         if rows.is_empty():
             return Lines(rows, cells.rejects)

@@ -1,0 +1,1 @@
+"""What boosted trees are told about a series' past."""

@@ -1,0 +1,126 @@
+"""What the price, a driver or a holiday multiplies sales by."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dtrs_model.auto.parts.effects import Effect, effect_ratio
+from dtrs_model.auto.parts.part import Part
+from dtrs_model.auto.regression.events import EVENT
+from dtrs_model.auto.regression.terms import Regressor
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
+from dtrs_model.panel.history import Rows
+from dtrs_model.storage.schema import stored
+
+# No one covariate multiplies or divides sales by more than e to this power.
+LARGEST_EFFECT = 4.0
+Usual = tuple[tuple[Grouping, Floats], ...]
+
+
+@dataclass(frozen=True)
+class Driver(Part):
+    """The effect of a covariate. A row without it gets the `usual` one.
+
+    That is a mean ratio by groupings from coarse to fine, of which the finest that knows a row
+    is used.
+    """
+
+    name: str
+    covariate: str
+    usual: Usual
+    needs_history, turn = False, 6
+
+    @abstractmethod
+    def effect(self, rows: Rows) -> Floats:
+        """Return the log ratio of `rows`, taking a covariate that is not given as none."""
+
+    def ratio(self, rows: Rows) -> Floats:
+        ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
+        if (blank := ~rows.planned(self.covariate)).any():
+            ratio[blank] *= usual_ratio(self.usual, rows[blank])
+        return ratio
+
+    def with_usual(self, usual: Usual) -> Self:
+        return replace(self, usual=usual)
+
+
+def usual_ratio(usual: Usual, rows: Rows) -> Floats:
+    ratio: Floats = np.ones(len(rows))
+    for grouping, means in usual:
+        ratio = pick(means, grouping.find(rows.codes), ratio)
+    return ratio
+
+
+@stored("coefficients", "grouping", "mean", "covariance", "spread")
+@dataclass(frozen=True)
+class Coefficients:
+    """One tier's (groups, k) `mean`, and (groups, k, k) `covariance` unless it is the series.
+
+    `spread` is the (k,) variance of a group around its parent.
+    """
+
+    grouping: Grouping
+    mean: Floats
+    covariance: Floats | None
+    spread: Floats
+
+
+@stored("slopes", "name", "covariate", "usual", "regressor", "tiers")
+@dataclass(frozen=True)
+class Slopes(Driver):
+    """A regression whose coefficients are those of the finest of `tiers` that knows a row."""
+
+    regressor: Regressor
+    tiers: tuple[Coefficients, ...]
+
+    def effect(self, rows: Rows) -> Floats:
+        columns = self.regressor.columns(rows)
+        if not columns.any():
+            return np.zeros(len(rows))
+        return np.einsum("ij,ij->i", columns, self.coefficients(rows.codes), dtype=float)
+
+    def coefficients(self, codes: dict[str, Ints]) -> Floats:
+        found = np.zeros(1, np.float32)
+        for tier in self.tiers:
+            group = tier.grouping.find(codes)
+            found = np.where(group[:, None] == UNSEEN, found, tier.mean[group])
+        return found
+
+    def variance_between(self, rows: Rows, other: Ints) -> Floats:
+        columns = self.regressor.columns(rows)
+        change = columns - columns[other]
+        return self.variance(change, rows.codes) if change.any() else np.zeros(len(rows))
+
+    def variance(
+        self, columns: Floats, codes: dict[str, Ints], finest: Collection[str] | None = None
+    ) -> Floats:
+        """Return the variance of the effect of `columns`, down to the tier `finest`."""
+        variance = np.zeros(len(columns))
+        for tier in self.tiers:
+            if finest is not None and not set(tier.grouping.names) <= set(finest):
+                break
+            variance += columns**2 @ tier.spread if tier.grouping.names else 0
+            if tier.covariance is not None:
+                group = tier.grouping.find(codes)
+                own = np.einsum("ij,ijk,ik->i", columns, tier.covariance[group], columns)
+                variance = np.where(group == UNSEEN, variance, own)
+        return variance
+
+
+@stored("events", "name", "covariate", "usual", "effects")
+@dataclass(frozen=True)
+class Events(Driver):
+    """Effects by the code of each covariate, for all sales and for groups of them."""
+
+    effects: dict[str, tuple[Effect, ...]]
+
+    def effect(self, rows: Rows) -> Floats:
+        ratios = [
+            effect_ratio(effects, replace(rows, codes=rows.codes | {EVENT: rows.covariates[name]}))
+            for name, effects in self.effects.items()
+        ]
+        return np.log(ratios).sum(axis=0)

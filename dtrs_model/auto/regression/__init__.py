@@ -1,0 +1,1 @@
+"""What covariates do to sales, judged within short stretches of each series."""

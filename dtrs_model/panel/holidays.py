@@ -1,0 +1,102 @@
+"""A region's holidays, and the periods before and after them."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from difflib import get_close_matches
+
+import numpy as np
+
+from dtrs_model.common.arrays import Ints
+from dtrs_model.common.errors import InputError
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.storage.schema import stored
+
+# Whether a period is before, at or after any holiday, and the same for each by its name.
+ANY_HOLIDAY, HOLIDAY = "any holiday", "named holiday"
+
+
+def region_of(code: str) -> tuple[str, str | None]:
+    """Return the country and subdivision of a code such as US or DE-BW."""
+    from holidays import list_supported_countries  # Slow, and most runs have no use for it.
+
+    known = list_supported_countries()
+    country, _, part = str(code).strip().replace("_", "-").partition("-")
+    country, parts = country.upper(), {p.upper(): p for p in known.get(country.upper(), ())}
+    if country not in known or (part and part.upper() not in parts):
+        codes = [f"{country}-{each}" for each in parts.values()] or list(known)
+        like = get_close_matches(str(code).upper(), codes, n=1)
+        hint = f" Did you mean {like[0]}?" if like else ""
+        raise InputError(f"holidays is {code!r}; use an ISO code such as US or DE-BW.{hint}")
+    return country, parts.get(part.upper())
+
+
+@stored("holidays", "names", "first", "holiday", "offset")
+@dataclass(frozen=True)
+class Holidays:
+    """For each period from the number `first`, the nearest `holiday` and its `offset` from it.
+
+    Both count from 1, and are 0 far from any. They are saved with a model, so that its forecasts do
+    not change with a later list of holidays.
+    """
+
+    names: tuple[str, ...]
+    first: int
+    holiday: Ints
+    offset: Ints
+
+    @classmethod
+    def of(
+        cls, code: str, calendar: Calendar, first: int, last: int, known: tuple[str, ...] = ()
+    ) -> "Holidays":
+        """Place the holidays of the periods `first` to `last`. `known` names keep their codes."""
+        days = _days(code, range(calendar.date(first).year - 1, calendar.date(last).year + 2))
+        if calendar.period == "month":
+            # One that keeps to its month is part of that month's season.
+            days = {n: d for n, d in days.items() if len({day.month for day in d}) > 1}
+        names = tuple(dict.fromkeys([*known, *sorted(days)]))
+        holiday, offset = np.zeros((2, last - first + 1), np.int16)
+        offsets = calendar.around_holidays
+        # The nearest is written last, and of two as near, the one to come.
+        for shift in sorted(offsets, key=lambda shift: (-abs(shift), -shift)):
+            for name in sorted(days, reverse=True):
+                at = np.array([calendar.number(day) for day in days[name]]) + shift - first
+                at = at[(at >= 0) & (at < len(holiday))]
+                holiday[at], offset[at] = names.index(name) + 1, offsets.index(shift) + 1
+        return cls(names, first, holiday, offset)
+
+    def codes(self, period: Ints, calendar: Calendar) -> dict[str, Ints]:
+        named = (self.holiday - 1) * len(calendar.around_holidays) + self.offset
+        at = period - self.first
+        inside = (at >= 0) & (at < len(named))
+        at = at * inside
+        codes = {HOLIDAY: np.maximum(named, 0)[at] * inside}
+        # Holidays are alike in what they do to a day. Most weeks are near one or another.
+        if calendar.period == "day":
+            codes[ANY_HOLIDAY] = self.offset.astype(np.int8)[at] * inside
+        return codes
+
+    def levels(self, calendar: Calendar) -> tuple[str, ...]:
+        """Name the codes of `HOLIDAY`."""
+
+        def named(name: str, shift: int) -> str:
+            periods = f"{abs(shift)} {calendar.period}{'s' * (abs(shift) > 1)}"
+            return f"{periods} {'before' if shift < 0 else 'after'} {name}" if shift else name
+
+        return ("", *(named(n, shift) for n in self.names for shift in calendar.around_holidays))
+
+
+def _days(code: str, years: range) -> dict[str, list[date]]:
+    """List the dates by name. Days such as Mother's Day are no public holidays, but move sales."""
+    from holidays import country_holidays
+
+    country, part = region_of(code)
+    kinds = {"public", "unofficial"} & set(country_holidays(country).supported_categories)
+    listed = country_holidays(
+        country, part, years, observed=False, language="en_US", categories=sorted(kinds)
+    )
+    found: dict[str, list[date]] = {}
+    for day, names in listed.items():
+        for name in names.split("; "):
+            found.setdefault(re.sub(r" \(.*", "", name), []).append(day)
+    return found

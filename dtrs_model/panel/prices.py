@@ -1,0 +1,162 @@
+"""Prices as the model takes them: the regular price, the cut from it, and the cut before.
+
+All are logarithms. Where no `base_price` is given, the regular price is what shoppers would
+remember: it rises with the price at once, and follows it down only slowly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtrs_model.common.arrays import Bools, Floats, Ints, gather, lexical_order, run_starts, sum_by
+from dtrs_model.common.simd import kernel
+from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
+from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.storage.schema import stored
+
+# The regular price is taken against the product's own, and the cut against the regular price.
+REGULAR, CUT, CUT_BEFORE = "regular price", "price cut", "price cut before"
+MEMORY_MONTHS = 3
+LEAST_CHANGE = 0.02
+# A price this many times its series' usual one, or that part of it, is a fault in the data.
+IMPLAUSIBLE = 8.0
+# A price is unusual this far outside its product's range, and is held within the second.
+UNUSUAL, FURTHEST = 1.25, 2.0
+
+
+@stored("prices", "reference", "range", "changes", "series", "last", "origin")
+@dataclass(frozen=True)
+class Prices:
+    """What the prices of a plan are set against.
+
+    Attributes:
+        reference: Each product's regular price, with NaN for those without, and for unseen ones.
+        range: (2, products) the lowest and highest price of each.
+        changes: How often each one's price moved from one row to the next, in all stores.
+        last: (series, 2) the regular price of each of `series` and its cut, at `origin`.
+    """
+
+    reference: Floats
+    range: Floats
+    changes: Ints
+    series: Grouping
+    last: Floats
+    origin: int
+
+    @classmethod
+    def learn(
+        cls, history: History, earlier: "Prices | None"
+    ) -> tuple["Prices", dict[str, Floats]]:
+        """Return the prices, and their terms in `history`. `earlier` references are kept."""
+        starts = np.append(run_starts([history.codes[mode] for mode in SERIES]), len(history))
+        price, product = history.covariates["price"], history.codes["product"]
+        _drop_implausible(starts, price)
+        last = np.full((len(starts) - 1, 2), np.nan, np.float32)
+        regular, cut, before = _terms(history, starts, last, int(history.period.min()) - 1)
+        last[history.period[starts[1:] - 1] < history.origin, 1] = 0
+
+        count, weight = int(product.max()) + 2, history.recency(YEAR) * ~np.isnan(regular)
+        with np.errstate(invalid="ignore"):
+            sums = sum_by(product, weight * np.nan_to_num(regular), count)
+            reference = (sums / sum_by(product, weight, count)).astype(np.float32)
+        if earlier:
+            kept = np.flatnonzero(~np.isnan(earlier.reference[:count]))
+            reference[kept] = earlier.reference[kept]
+        ends = np.full((2, count), np.nan, np.float32)
+        for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
+            extreme.at(end, product[starts[:-1]], extreme.reduceat(price, starts[:-1]))
+        moved = np.abs(np.diff(price, prepend=np.float32(np.nan))) > LEAST_CHANGE
+        moved[starts[:-1]] = False
+        changes = sum_by(product[moved], count=count).astype(int)
+        series, _ = Grouping.of({m: history.codes[m][starts[:-1]] for m in SERIES}, SERIES)
+        regular -= gather(reference, product)
+        terms = {REGULAR: np.nan_to_num(regular, copy=False), CUT: cut, CUT_BEFORE: before}
+        return cls(reference, ends, changes, series, last, history.origin), terms
+
+    def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
+        """Go on from the history through a plan. `series` tells its new ones apart as well."""
+        order = lexical_order([series, rows.period - rows.period.min()])
+        plan, starts = rows[order], np.append(run_starts([series[order]]), len(rows))
+        low, high = self._of_products(self.range, plan) + np.log([[1 / FURTHEST], [FURTHEST]])
+        for values in (plan.covariates[name] for name in ("price", "base_price")):
+            values[:] = np.where(np.isnan(values), np.nan, np.fmin(np.fmax(values, low), high))
+        known = self.series.find(plan[starts[:-1]].codes)
+        last = np.where(known[:, None] == UNSEEN, np.float32(np.nan), self.last[known])
+        reference = self._of_products(self.reference, plan)
+        last[known == UNSEEN, 0] = reference[starts[:-1]][known == UNSEEN]
+        regular, cut, before = _terms(plan, starts, last, self.origin)
+        found = {REGULAR: np.nan_to_num(regular - reference), CUT: cut, CUT_BEFORE: before}
+        places = np.argsort(order)
+        return {name: values[places] for name, values in found.items()}
+
+    def usual_terms(self, rows: Rows) -> dict[str, Floats]:
+        """Return the terms of rows without prices: the last regular price, and no known cut."""
+        known, blank = self.series.find(rows.codes), np.full(len(rows), np.nan, np.float32)
+        regular = pick(self.last[:, 0], known, blank) - self._of_products(self.reference, rows)
+        before = np.where(
+            rows.period == self.origin + 1, pick(self.last[:, 1], known, blank), blank
+        )
+        return {REGULAR: np.nan_to_num(regular), CUT: blank, CUT_BEFORE: before}
+
+    def unusual(self, rows: Rows, price: Floats) -> Bools:
+        """Tell which log prices lie far outside those that their product has had."""
+        low, high = self._of_products(self.range, rows)
+        return np.fmax(low - price, price - high) > np.log(UNUSUAL)
+
+    def price(self, rows: Rows) -> Floats:
+        """Return the regular price of rows that have their terms."""
+        return np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
+
+    @staticmethod
+    def _of_products(values: Floats, rows: Rows) -> Floats:
+        return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
+
+
+def _terms(rows: Rows, starts: Ints, last: Floats, origin: int) -> Floats:
+    price = rows.covariates["price"]
+    base = rows.covariates.get("base_price", np.empty(0, np.float32))
+    fading = 0.5 ** (1 / (MEMORY_MONTHS * rows.calendar.per_month))
+    return _follow(starts, rows.period, price, base, last, origin, fading)
+
+
+@kernel
+def _drop_implausible(starts: Ints, price: Floats) -> None:
+    for series in range(len(starts) - 1):
+        own = price[starts[series] : starts[series + 1]]
+        if np.nanmax(own) - np.nanmin(own) > np.log(IMPLAUSIBLE):
+            own[np.abs(own - np.nanmedian(own)) > np.log(IMPLAUSIBLE)] = np.nan
+
+
+@kernel
+def _follow(
+    starts: Ints,
+    period: Ints,
+    price: Floats,
+    base: Floats,
+    last: Floats,
+    origin: int,
+    fading: float,
+) -> Floats:
+    """Return the (3, rows) terms. `last` comes as it was at `origin`, and leaves as at the end."""
+    terms = np.empty((3, len(period)), np.float32)
+    for series in range(len(starts) - 1):
+        regular, cut, then, row = last[series, 0], last[series, 1], origin, starts[series]
+        while row < starts[series + 1]:
+            # Under several promotions in one period, the highest price is nearest the regular one.
+            end, highest, lowest = row, np.nan, np.nan
+            while end < starts[series + 1] and period[end] == period[row]:
+                highest, lowest = np.fmax(highest, price[end]), np.fmin(lowest, price[end])
+                end += 1
+            gap = period[row] - then
+            if not np.isnan(highest):
+                regular = np.fmax(highest, highest + (regular - highest) * fading ** max(gap, 1))
+            for at in range(row, end):
+                if len(base) and not np.isnan(base[at]):
+                    regular = base[at]
+                terms[0, at], terms[1, at] = regular, price[at] - regular
+                terms[2, at] = cut if gap == 1 else np.nan
+            cut, then, row = lowest - regular, period[row], end
+        last[series, 0], last[series, 1] = regular, cut
+    return terms

@@ -1,0 +1,39 @@
+"""The drivers of all source files together, and those that IRI's promotions stand for."""
+
+import polars as pl
+import pyarrow as pa
+
+from dtrs_model import InputError
+from dtrs_pipeline.readers.iri.format import PROMOTION_IDS, PROMOTIONS
+
+IRI_DRIVERS = {
+    "feature": [feature for feature, _, _ in PROMOTIONS],
+    "display": [("none", "minor", "major")[display] for _, display, _ in PROMOTIONS],
+    "price_cut": [("no", "yes")[cut] for *_, cut in PROMOTIONS],
+}
+
+
+def with_iri_drivers(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Spell out each promotion's parts, so that a rare one is known by them."""
+    number = pl.col("promotion").cast(pl.Enum(PROMOTION_IDS), strict=False).to_physical()
+    parts = {name: pl.lit(pl.Series(values)).gather(number) for name, values in IRI_DRIVERS.items()}
+    return rows.with_columns(**parts)
+
+
+def refuse_mixed_drivers(
+    schemas: list[tuple[str, pa.Schema]], drivers: list[str], is_iri: bool
+) -> None:
+    """Each driver must have values somewhere, and be a number in all sources or in none."""
+    for name in drivers:
+        kinds = {
+            pa.types.is_dictionary(schema.field(name).type): source
+            for source, schema in schemas
+            if name in schema.names
+        }
+        if not kinds and not (is_iri and name in IRI_DRIVERS):
+            raise InputError(f"The sales have no values for the driver {name}. Correct --drivers.")
+        if len(kinds) > 1:
+            raise InputError(
+                f"The driver {name} holds numbers in {kinds[False]}, but text in {kinds[True]}. "
+                "Write it the same way in all files."
+            )

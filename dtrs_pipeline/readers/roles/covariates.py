@@ -1,0 +1,65 @@
+"""Which columns hold the drivers and the prices. They never take a column from another role."""
+
+import re
+from pathlib import Path
+
+from dtrs_model import InputError
+from dtrs_pipeline.readers.roles.choice import Choice
+from dtrs_pipeline.readers.roles.money import why_money
+from dtrs_pipeline.readers.roles.names import STRONG, WEAK, meanings_in, plain
+from dtrs_pipeline.readers.roles.sample import Column
+
+REGULAR = r"base|regular|reg(?=price)|list|normal|standard|original|full|msrp|rrp|uvp|catalog"
+# What the retailer paid, or a rival asks, is not the shopper's price.
+NOT_OURS = r"compet|rival|purchase|buy|wholesale|supplier|vendor|einkauf|achat|rate|index"
+
+
+def take_drivers(path: Path, choice: Choice) -> None:
+    """Set the named drivers aside first, so that none is taken for a promotion or a label."""
+    columns = choice.sample.columns
+    for name in choice.wanted.settings.drivers:
+        alike = [c for c in columns if c.name == name] or [
+            c for c in columns if plain(c.name) == plain(name)
+        ]
+        if alike:
+            choice.roles.covariates[name] = alike[0].place
+        elif choice.wanted.is_sales:
+            header = ", ".join(repr(column.name[:60]) for column in columns[:30])
+            raise InputError(
+                f"{path} lacks the driver {name!r}. Its header is: {header}. Correct --drivers, "
+                "or add the column."
+            )
+
+
+def find_prices(path: Path, choice: Choice) -> None:
+    roles, wanted = choice.roles, choice.wanted
+    if roles.wide:
+        if roles.covariates:
+            raise InputError(f"{path} is a wide table, which has no drivers. Give a row per date.")
+        return
+    for role in reversed(wanted.settings.money):
+        given = choice.given.get(role)
+        # A revenue only stands in for a price, or for its empty cells.
+        priced = roles.covariates.get("price")
+        if role == "revenue" and not (wanted.is_sales and "units" in choice.chosen):
+            continue
+        if role == "revenue" and priced is not None and not choice.sample.columns[priced].blank:
+            continue
+        free = [each for each in choice.free() if each.place not in roles.needed]
+        named = [each for each in free if given and plain(each.name) == plain(given)]
+        suited = [each for each in free if given != "" and _suits(role, each)]
+        if found := named or sorted(suited, key=lambda each: -each.score(role)):
+            roles.covariates[role] = found[0].place
+
+
+def _suits(role: str, column: Column) -> bool:
+    header = plain(column.header)
+    if header == plain(role):
+        return column.is_numeric or column.blank == 1
+    if not column.is_numeric or re.search(NOT_OURS, header):
+        return False
+    if role == "revenue":
+        return column.score(role) >= (WEAK if why_money(column) else STRONG)
+    if re.search(REGULAR, header):
+        return role == "base_price" and "price" in meanings_in(column.header)
+    return role == "price" and column.score(role) >= STRONG

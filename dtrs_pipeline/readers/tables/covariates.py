@@ -1,0 +1,101 @@
+"""Cells as prices and drivers. A price that cannot be read is missing, and costs no line."""
+
+from collections import Counter
+
+import polars as pl
+
+from dtrs_model.api.common import as_text
+from dtrs_pipeline.readers.roles.sample import Sample
+from dtrs_pipeline.readers.tables import ids, numbers
+from dtrs_pipeline.readers.tables.values import Fault
+from dtrs_pipeline.settings import MONEY, DecimalMark
+
+FLAGS = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(
+    ("false", "no", "n", "f"), 0.0
+)
+MISSING = ("na", "n/a", "nan", "null", "#n/a")
+
+
+class CovariateValues:
+    """Reads one table's covariates. A driver is a number or text, as its first filled cells are."""
+
+    def __init__(self, places: dict[str, int], sample: Sample) -> None:
+        self.places, self.sample = places, sample
+        self.is_number: dict[str, bool] = {}
+        self.unreadable: Counter[str] = Counter()
+
+    @property
+    def headers(self) -> dict[str, str]:
+        return {name: self.sample.columns[place].name for name, place in self.places.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"Warning: {count:,} cell(s) of {self.headers[name]!r} hold no number, so those lines "
+            f"have no {name}."
+            for name, count in self.unreadable.items()
+            if count
+        ]
+
+    def read(self, cells: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> pl.DataFrame:
+        """Add to `rows` the covariates in their `cells`. A driver without any has no type."""
+        found = {
+            name: self._money(name, cells[str(place)])
+            if name in MONEY
+            else self._driver(name, cells[str(place)], faults)
+            for name, place in self.places.items()
+        }
+        if (revenue := found.pop("revenue", None)) is not None:
+            # A line without a sale, or a return that is not refunded, shows no price.
+            each = (revenue / rows["units"]).set(rows["units"].fill_null(0) <= 0, None)
+            found["price"] = found["price"].fill_null(each) if "price" in found else each
+        if "price" not in found and "base_price" in found and "units" in rows.columns:
+            found["price"] = found["base_price"]
+        return rows.with_columns(**found)
+
+    def _money(self, name: str, cells: pl.Series) -> pl.Series:
+        values, faulty = self._numbers(name, cells)
+        self.unreadable[name] += int(faulty.sum())
+        return values
+
+    def _driver(self, name: str, cells: pl.Series, faults: list[Fault]) -> pl.Series:
+        if name not in self.is_number:
+            values, faulty = self._numbers(name, cells.unique())
+            if not (values.count() or faulty.any()):
+                return pl.Series(name, dtype=pl.Null).extend_constant(None, len(cells))
+            self.is_number[name] = values.count() > faulty.sum()
+        if not self.is_number[name]:
+            texts = as_text(cells)
+            distinct = texts.unique().drop_nulls()
+            return texts.replace_strict(
+                distinct, ids.cleaned(distinct), default=None, return_dtype=pl.String
+            )
+        values, faulty = self._numbers(name, cells)
+        faults.append(
+            (faulty, "date", f"have no number for {name}", "Give one, or leave it empty.")
+        )
+        return values
+
+    def _numbers(self, name: str, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+        """Return the numbers, and which cells hold something else."""
+        if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
+            values = numbers.finite(cells.cast(pl.Float64))
+            return values, pl.repeat(False, len(cells), eager=True)
+        column = self.sample.columns[self.places[name]]
+        marks = numbers.proven_marks(column.distinct.str.replace_all(numbers.CURRENCY, ""))
+        mark: DecimalMark = "," if next(iter(marks), self.sample.decimal) == "," else "."
+        texts = cells.cast(pl.String)
+        plain = numbers.finite(texts.cast(pl.Float64, strict=False))
+        if mark == "." and plain.count() == texts.count():
+            return plain, pl.repeat(False, len(cells), eager=True)
+        distinct = texts.unique().drop_nulls()
+        words = distinct.str.strip_chars().str.to_lowercase()
+        bare = distinct.str.replace_all(numbers.CURRENCY, "").str.strip_chars()
+        known = numbers.as_numbers(bare.str.strip_suffix("%"), mark)
+        # A workbook's own numbers come with a point, whatever its text has.
+        known = known.fill_null(numbers.finite(bare.cast(pl.Float64, strict=False)))
+        if name not in MONEY:
+            known = known.fill_null(words.replace_strict(FLAGS, default=None))
+        other = distinct.filter(known.is_null() & ~words.is_in(["", *MISSING]))
+        values = texts.replace_strict(distinct, known, default=None, return_dtype=pl.Float64)
+        return values, texts.is_in(other.implode()).fill_null(False)
