@@ -1,9 +1,10 @@
 """Score `auto` on real sales at their own period, by quantile loss.
 
-    python -m benchmarks.holdouts FOLDER [CASE ...]
+    python -m benchmarks.holdouts FOLDER [CASE ...] [--without PART] [--new-pairs] [--last]
 
-FOLDER has a Parquet file for each case, and cases.csv with the columns case, period, first, horizon
-and windows. From the date `first`, that many windows of `horizon` periods are hidden in turn.
+FOLDER has a Parquet file for each case, and cases.csv with the columns case, period, first,
+horizon, windows, drivers and holidays. From the date `first`, that many windows of `horizon`
+periods are hidden in turn.
 """
 
 import argparse
@@ -15,10 +16,14 @@ import polars as pl
 
 from benchmarks.panels import show
 from dtrs_model import Forecaster
+from dtrs_model.auto.fitting import SUBMODELS
 from dtrs_model.common.intervals import quantile_name
+from dtrs_model.forecasting.presets import auto
 from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.layout import SERIES
 
 DECILES = [tenths / 10 for tenths in range(1, 10)]
+NEW_SHARE = 0.15
 
 
 def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
@@ -27,7 +32,7 @@ def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.
     window = (calendar.numbers() - calendar.number(case["first"])) // case["horizon"]
     for number in range(case["windows"]):
         history = sales.filter(window < number)
-        yield history, sales.filter(window == number).join(history, ["store", "product"], "semi")
+        yield history, sales.filter(window == number).join(history, SERIES, "semi")
 
 
 def measures(rows: pl.DataFrame) -> dict[str, float]:
@@ -42,10 +47,23 @@ def measures(rows: pl.DataFrame) -> dict[str, float]:
     ).row(0, named=True)
 
 
-def measure(folder: Path, case: dict) -> dict:
+def measure(case: dict, given: argparse.Namespace) -> dict:
+    known = (case["drivers"] or "").split() * (given.without != "drivers")
+    holidays = None if given.without in ("holidays", "drivers") else case["holidays"]
+    sales = pl.read_parquet(given.folder / f"{case['case']}.parquet")
+    sales = sales.select(*SERIES, "date", "units", "^(market|category)$", *known)
     began, found = time.perf_counter(), []
-    for history, hidden in windows(pl.read_parquet(folder / f"{case['case']}.parquet"), case):
-        forecaster = Forecaster(horizon=case["horizon"], period=case["period"]).fit(history)
+    for history, hidden in list(windows(sales, case))[-given.last :]:
+        if given.new_pairs:
+            pairs = history[SERIES].unique().sort(SERIES).sample(fraction=NEW_SHARE, seed=0)
+            history, hidden = (
+                history.join(pairs, SERIES, "anti"),
+                hidden.join(pairs, SERIES, "semi"),
+            )
+            for mode in SERIES:
+                hidden = hidden.join(history, mode, "semi")
+        options = {"period": case["period"], "drivers": known, "holidays": holidays}
+        forecaster = Forecaster(horizon=case["horizon"], **options).fit(history)
         found.append(measures(forecaster.predict(hidden, quantiles=DECILES)))
     means = pl.DataFrame(found).mean().row(0, named=True)
     return {"case": case["case"], **means, "seconds": time.perf_counter() - began}
@@ -55,10 +73,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
+    parser.add_argument(
+        "--without", choices=["factors", "products", "trees", "holidays", "drivers"]
+    )
+    parser.add_argument("--new-pairs", action="store_true", help="score series cut from history")
+    parser.add_argument("--last", action="store_true", help="only each case's last window")
     given = parser.parse_args()
+    if given.without == "trees":
+        auto.ROWS_FOR_TREES = range(0)
+    elif given.without in SUBMODELS:
+        del SUBMODELS[given.without]
     cases = pl.read_csv(given.folder / "cases.csv", try_parse_dates=True).iter_rows(named=True)
     chosen = (case for case in cases if case["case"] in (given.names or [case["case"]]))
-    show("Hidden periods", pl.DataFrame(measure(given.folder, case) for case in chosen))
+    table = pl.DataFrame(measure(case, given) for case in chosen)
+    show("Hidden periods", table.with_columns(100 * pl.col("wql", "bias", "cover_80")))
 
 
 if __name__ == "__main__":

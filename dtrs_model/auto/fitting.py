@@ -3,6 +3,7 @@
 Arrays by row are in single precision, and each step is a function so that its own are soon freed.
 """
 
+from collections import ChainMap
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
 from dtrs_model.auto.parts.trees import fit_trees
 from dtrs_model.common.arrays import Floats
-from dtrs_model.common.workers import Effort
+from dtrs_model.common.workers import Effort, on_threads
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
@@ -56,8 +57,13 @@ def fit_model(
     kept = earlier.every_part if earlier else ()
     fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept, trees))
     names = [name for name in SUBMODELS if name != TREES or trees]
-    # The factors come last, since they free what the others share.
-    own = {name: _after(SUBMODELS[name], fit).parts[len(fit.parts) :] for name in reversed(names)}
+
+    def fitted(names: list[str]) -> dict[str, tuple[Part, ...]]:
+        return {name: _after(SUBMODELS[name], fit).parts[len(fit.parts) :] for name in names}
+
+    # The factors come last, since they free what the others share. The trees share nothing.
+    tasks = [[name for name in reversed(names) if name != TREES], *[[TREES]] * (TREES in names)]
+    own = ChainMap(*on_threads(fitted, tasks, effort.threads))
     by_history: list[Part] = [part for part in fit.parts if part.needs_history]
     common = fit.expected / history.each(partial(product_of, by_history))
     cold_starts = tuple(fit_cold_start(new, sold, common) for new in PEERS)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtrs_model.auto.intervals import Outlook
 from dtrs_model.common.arrays import Floats, run_starts
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
@@ -12,8 +14,9 @@ from dtrs_model.storage.schema import stored
 
 # With fewer rows, the most that a series has sold says little about the most that it can.
 LEAST_ROWS = 24
-# For each normal score, a quantile may pass the series' peak by this much on the log scale.
-HEADROOM = 0.3
+# For each normal score, a quantile may pass the series' peak by this much on the log scale,
+# and by as much again for each half year ahead.
+HEADROOM = 0.25
 # Sales are counts if this share of them is whole.
 WHOLE_SHARE = 0.99
 
@@ -42,13 +45,17 @@ class Support:
         whole = np.mean(history.units == np.rint(history.units))
         return cls(series, peaks, bool(whole >= WHOLE_SHARE))
 
-    def hold(self, quantiles: Floats, scores: Floats, rows: Rows, forecast: Floats) -> Floats:
+    def hold(self, quantiles: Floats, scores: Floats, rows: Rows, outlook: Outlook) -> Floats:
         """Limit the (scores, rows) `quantiles`, and round those of counts that are often zero.
 
         Larger counts stay unrounded, since whole bounds would cover more than their level.
         """
         peak = pick(self.peaks, self.series.find(rows.codes), -1) * rows.exposure
         reach = np.maximum(scores, 0)[:, None]
-        most = np.maximum(peak, forecast) * np.exp(HEADROOM * reach) + self.counts * reach
+        forecast, room = outlook.forecast, 1 + outlook.ahead / rows.calendar.span(YEAR / 2)
+        most = (
+            np.maximum(peak, forecast) * np.exp(HEADROOM * np.minimum(room, 10) * reach)
+            + self.counts * reach
+        )
         quantiles = np.where(peak > 0, np.minimum(quantiles, most), quantiles)
         return np.where(self.counts & (forecast < 1), np.rint(quantiles), quantiles)

@@ -20,7 +20,8 @@ from dtrs_model.panel.layout import SERIES, Layout
 # The pull toward equal shares. A submodel loses its share only for a clear loss on validation.
 EQUAL_SHARES = 0.05
 # The other submodels are much alike, so the trees start with more than each of them.
-TREES_SHARE = 0.4
+# Their errors differ widely from origin to origin, so the pull is stronger too.
+TREES_SHARE, TREES_PULL = 0.4, 0.4
 TRIAL_ROWS, SCORED_ROWS, KEPT_ROWS = 4_000_000, 500_000, 30_000
 TRIAL_TREE_ROWS = 60_000
 FOLDS = 5
@@ -88,6 +89,7 @@ def choose_shares(trials: list[Trial]) -> Floats:
     count = forecasts.shape[1]
     equal, pull = np.full(count, 1 / count), np.sqrt(EQUAL_SHARES)
     if count == len(SUBMODELS):
+        pull = np.sqrt(TREES_PULL)
         equal = np.append(np.full(count - 1, (1 - TREES_SHARE) / (count - 1)), TREES_SHARE)
     # The heavy last row makes the shares add up to 1.
     system = np.vstack([np.linalg.qr(errors, mode="r"), pull * np.eye(count), 1e4 + 0 * equal])

@@ -38,6 +38,7 @@ class Covariates:
     prices: Prices | None = None
     holidays: Holidays | None = None
     by_promotion: dict[str, np.ndarray] = field(default_factory=dict)
+    has_blanks = True
 
     @classmethod
     def of(cls, sales: pl.LazyFrame, layout: Layout, earlier: "Covariates | None") -> "Covariates":

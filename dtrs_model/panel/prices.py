@@ -44,6 +44,7 @@ class Prices:
     series: Grouping
     last: Floats
     origin: int
+    has_blanks = True
 
     @classmethod
     def learn(

@@ -74,16 +74,25 @@ def _checker(holder: Any) -> TypeAdapter[Any]:
 
 
 def summarise_file(path: str | Path) -> pl.DataFrame:
-    """Count the `values` of each real `parameter` in a model file, and those `not_finite`."""
+    """Count the `values` of each real `parameter` in a model file, and those `not_finite`.
 
-    def walk(name: str, value: Any) -> Iterator[tuple[str, int, int]]:
+    In a record that `has_blanks`, NaN stands for a value that is not known, and is no fault.
+    """
+
+    def walk(name: str, value: Any, blanks: bool = False) -> Iterator[tuple[str, int, int]]:
         if isinstance(value, list) and value and isinstance(value[0], float):
             value = np.array(value)
+        if isinstance(value, dict) and value.get(KIND) in BY_KIND:
+            blanks = getattr(BY_KIND[value[KIND]].holder, "has_blanks", False)
         if isinstance(value, dict | list):
             for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-                yield from walk(f"{name}.{key}".lstrip("."), inner)
+                yield from walk(f"{name}.{key}".lstrip("."), inner, blanks)
         elif np.asarray(value).dtype.kind == "f":
-            yield name, np.size(value), int(np.sum(~np.isfinite(value)))
+            yield (
+                name,
+                np.size(value),
+                int(np.sum(np.isinf(value) if blanks else ~np.isfinite(value))),
+            )
 
     with _explained(path):
         rows = list(walk("", _read(path)["state"]))

@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date
 
 import polars as pl
 from rich.console import Console
@@ -34,7 +33,7 @@ def show_notice(message: str) -> None:
 def show_table(table: pl.DataFrame, console: Console) -> None:
     """Print columns side by side. A line may outrun the terminal, but no id is ever split."""
     columns = []
-    for column in table:
+    for column in with_dates_as_text(table):
         header = column.name.split("_", 1) if len(column.name) > 9 else [column.name]
         cells = [*["", *header][-2:], *map(cell_text, column)]
         pad = str.rjust if column.dtype.is_numeric() else str.ljust
@@ -44,10 +43,18 @@ def show_table(table: pl.DataFrame, console: Console) -> None:
             console.print(line, style="dim" if number < 2 else None)
 
 
+def with_dates_as_text(table: pl.DataFrame) -> pl.DataFrame:
+    """Firsts of months stand for their months. Weeks and days keep their whole dates."""
+    dates = table.select(pl.col(pl.Date))
+    return table.with_columns(
+        each.dt.to_string("%Y-%m" if (each.dt.day() == 1).all() else "%Y-%m-%d") for each in dates
+    )
+
+
 def cell_text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
-    return "" if value is None else f"{value:%Y-%m}" if isinstance(value, date) else str(value)
+    return "" if value is None else str(value)
 
 
 class Display(Listener):

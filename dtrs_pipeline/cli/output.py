@@ -7,7 +7,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.api.common import replacing
-from dtrs_pipeline.cli.display import cell_text, messages, results, show_table
+from dtrs_pipeline.cli.display import cell_text, messages, results, show_table, with_dates_as_text
 from dtrs_pipeline.stages.exports import FORMATS, without_formulas, write_table
 
 SHOWN_ROWS = 30
@@ -39,8 +39,8 @@ def hand_over(table: pl.DataFrame, output: Path | None) -> None:
 
 def _show_briefly(rows: pl.DataFrame) -> None:
     """So that a row fits on a line, narrower intervals give way, and what all share stands once."""
-    rows = rows.drop(rows.select("^(lower|upper)_.*$").columns[:-2])
-    keys = rows.select(pl.col(pl.String, pl.Date, pl.Boolean))
+    rows = with_dates_as_text(rows).drop(rows.select("^(lower|upper)_.*$").columns[:-2])
+    keys = rows.select(pl.col(pl.String, pl.Boolean))
     if shared := [column.name for column in keys if column.n_unique() == 1]:
         results.print(", ".join(f"{name} {cell_text(rows[name][0])}" for name in shared))
     show_table(rows.drop(shared), results)

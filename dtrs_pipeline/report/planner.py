@@ -223,7 +223,7 @@ def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
     )
     return {
         "effects": evidence.effects.filter(largest, clear),
-        "drivers": evidence.effects["driver"].unique(maintain_order=True).to_list(),
+        "drivers": evidence.effects["driver"].unique(maintain_order=True).reverse().to_list(),
         "elasticities": table.remove(grouping="product").head(MOST_CATEGORIES // 10),
         "product_elasticities": by_product.head(MOST_PRODUCTS),
     }

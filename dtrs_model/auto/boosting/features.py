@@ -45,6 +45,7 @@ class Known:
     state: Floats
     recent: Floats
     ahead: Floats
+    has_blanks = True
 
     def at(self, series: Ints, step: Ints | int) -> "Known":
         """Pick some series, each with one of its steps."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from dtrs_model.auto.boosting.features import Known, Past
 from dtrs_model.auto.parts.baseline import OFFER
-from dtrs_model.auto.parts.drivers import Slopes
+from dtrs_model.auto.parts.drivers import Events, Slopes
+from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.part import Fit, Part, only, product_of
 from dtrs_model.common.arrays import Floats, numbered
 from dtrs_model.panel.calendar import YEAR
@@ -38,8 +39,8 @@ OPTIONS = {
     "lambda_l2": 10.0,
     "cat_smooth": 50,
     "max_bin": 63,
-    # These two make the trees the same for any number of threads.
-    "deterministic": True,
+    # They are fitted beside the other submodels. More threads would also stall on a busy machine.
+    "num_threads": 1,
     "force_col_wise": True,
     "verbose": -1,
 }
@@ -133,19 +134,25 @@ def fit_trees(fit: Fit) -> Fit:
         weight=weight / weight.mean(),
         categorical_feature=list(range(len(ids))),
     )
-    options = OPTIONS | {"seed": fit.effort.seed % 2**31, "num_threads": fit.effort.threads}
-    # What follows the trees in the text names the number of threads.
-    text = "".join(
-        lightgbm.train(options, sample, ROUNDS).model_to_string().partition("end of trees")[:2]
-    )
-    return fit.with_parts(fit.expected, replace(trees, text=text + "\n"))
+    booster = lightgbm.train(OPTIONS | {"seed": fit.effort.seed % 2**31}, sample, ROUNDS)
+    return fit.with_parts(fit.expected, replace(trees, text=booster.model_to_string()))
 
 
 def _offers(fit: Fit) -> tuple[Part, ...]:
-    """A series' own slopes would tell the trees too much about the rows that they learn from."""
+    """A series' own effects would tell the trees too much about the rows that they learn from."""
     slopes = [
         replace(part, usual=(), tiers=tuple(t for t in part.tiers if t.grouping.names != SERIES))
         for part in only(Slopes, fit.parts)
     ]
     named = [part for part in fit.parts if part.name == OFFER and fit.layout.ids != list(SERIES)]
-    return (*slopes, *named)
+    # By week, a holiday's effect is small beside the noise that it has taken in.
+    events = [
+        replace(part, usual=(), effects={n: _shared(each) for n, each in part.effects.items()})
+        for part in only(Events, fit.parts)
+        if fit.history.calendar.period == "day"
+    ]
+    return (*slopes, *named, *events)
+
+
+def _shared(effects: tuple[Effect, ...]) -> tuple[Effect, ...]:
+    return tuple(each for each in effects if not set(SERIES) <= set(each.grouping.names))

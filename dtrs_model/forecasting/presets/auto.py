@@ -166,7 +166,7 @@ class Auto(Model):
             found = quantiles_at(self.calibrations, outlook, list(scores))
             if self.support is None:
                 return found
-            return self.support.hold(found, np.array(scores), rows, forecast)
+            return self.support.hold(found, np.array(scores), rows, outlook)
 
         for level in levels:
             reach = normal_reach(level)

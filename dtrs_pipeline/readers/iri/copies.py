@@ -16,7 +16,7 @@ from dtrs_pipeline.readers.tables.text import TextFile
 from dtrs_pipeline.settings import ReadingSettings
 from dtrs_pipeline.workspace.files import stamp
 
-# Forecasts need no revenue, and spreadsheets write it in many ways.
+# A line needs no revenue, and spreadsheets write it in many ways.
 NEEDED = [name for name in SALES_FIELDS if name != "DOLLARS"]
 
 
@@ -62,7 +62,8 @@ def fixed_width(path: Path) -> Iterator[Cells]:
     if is_spaced(first_line(path)):
         yield from _respaced(path)
         return
-    grid, places = open_columns(path, NEEDED)
+    priced = "DOLLARS" in names_in(first_line(path))
+    grid, places = open_columns(path, list(SALES_FIELDS) if priced else NEEDED)
     for cells in grid.blocks(list(map(int, places.values()))):
         fields = {name: pl.col(place).cast(pl.String) for name, place in places.items()}
         rows = cells.rows.select("line", text=_joined(fields))
@@ -76,10 +77,10 @@ def _respaced(path: Path) -> Iterator[Cells]:
     words, header = pl.col("text").str.extract_all(r"\S+"), True
     count, names = words.list.len(), list(SALES_FIELDS)
     # A line without a feature has one word fewer, so the last two are counted from the end.
-    fields = {name: words.list.get(n, null_on_oob=True) for n, name in enumerate(names[:7])}
+    fields = {name: words.list.get(n, null_on_oob=True) for n, name in enumerate(names[:8])}
     fields |= {"D": words.list.get(-2, null_on_oob=True), "PR": words.list.last()}
     fields["F"] = pl.when(count == len(names)).then(words.list.get(-3, null_on_oob=True))
-    priced = words.list.get(7, null_on_oob=True).str.contains(r"^-?\d*\.\d+$")
+    priced = fields["DOLLARS"].str.contains(r"^-?\d*\.\d+$")
     whole = count.is_between(len(names) - 1, len(names)) & priced
     for chunk in TextFile(path).chunks():
         texts = pl.Series("text", chunk.text.decode().split("\n")).str.strip_chars('" \t,;')
@@ -97,7 +98,16 @@ def _joined(fields: dict[str, pl.Expr]) -> pl.Expr:
     for name, (start, end) in SALES_FIELDS.items():
         text = fields.get(name, pl.lit("")).fill_null("").str.strip_chars()
         text = text.str.replace(r"\.0$", "").str.replace_all(r"[\r\n]", "?")
+        if name == "DOLLARS":
+            text = _dollars(text, end - start)
         padded.append(
             text.str.pad_end(end - start) if name == "F" else text.str.pad_start(end - start)
         )
     return pl.concat_str(padded, separator=" ")
+
+
+def _dollars(text: pl.Expr, width: int) -> pl.Expr:
+    """Write an amount plainly, or leave it out, so that it never costs its line."""
+    bare = text.str.replace_all(r"[$\s]", "").str.replace(r",(\d\d?)$", ".${1}")
+    plain = bare.str.replace_all(",", "").cast(pl.Float64, strict=False).round(2).cast(pl.String)
+    return pl.when(plain.str.len_bytes() <= width).then(plain).otherwise(pl.lit(""))

@@ -185,7 +185,7 @@ def test_returns_in_several_blocks_get_one_note(tmp_path, monkeypatch):
 def test_negative_money_after_the_sample_gets_its_note(tmp_path):
     text = said(long_export(tmp_path, "csv", "Sale,{r.amount}", "Sale,-5"))
     assert "units above 0 and 'Amount' below. They count as sold" in text
-    assert "not used: 'Status', 'Amount'" in text
+    assert "not used: 'Status'." in text
 
 
 def test_a_status_that_cannot_be_read_costs_no_line(tmp_path):

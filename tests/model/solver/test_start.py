@@ -1,0 +1,19 @@
+import pytest
+
+from dtrs_model import DTRS
+from tests.support.sales import planted_tensor
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"sizes": (100, 60, 5), "cells": 12_000, "rank": 8},
+        {"sizes": (60, 40, 20, 10), "cells": 20_000, "rank": 5},
+        {"sizes": (300, 100, 30), "cells": 25_000, "rank": 10, "mean": 0.0},
+    ],
+)
+def test_every_seed_reaches_the_noise_of_a_planted_tensor(shape, seed):
+    rows, columns = planted_tensor(**shape)
+    answers = DTRS(shape["rank"], 1.0, seed=seed).fit(rows[5000:], columns).predict(rows[:5000])
+    assert ((answers["forecast"] - answers["y"]) ** 2).mean() ** 0.5 < 1.05
