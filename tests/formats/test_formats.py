@@ -12,16 +12,17 @@ VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/workspac
 pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda folder: folder.name)
 
 
-@pytest.mark.parametrize(
-    ("name", "kind"), [("auto", Forecaster), ("paper", Forecaster), ("estimator", DTRS)]
-)
-def test_a_stored_model_predicts_as_it_did(version, name, kind):
-    then = pl.read_parquet(version / f"{name}.parquet")
-    plan = then.drop(
-        "forecast", "^(lower|upper)_80$", "cold_start", "unseen_group", "weight", strict=False
-    )
-    now = kind.load(version / f"{name}.dtrs").predict(plan, levels=[80])
-    assert_frame_equal(now[then.columns], then)
+def test_each_stored_model_predicts_as_it_did(version):
+    paths = sorted(version.glob("*.dtrs"))
+    assert len(paths) >= 3
+    for path in paths:
+        then, kind = (
+            pl.read_parquet(path.with_suffix(".parquet")),
+            DTRS if path.stem == "estimator" else Forecaster,
+        )
+        results = "^(forecast|(lower|upper)_80|cold_start|unseen_group|unusual_price|weight)$"
+        now = kind.load(path).predict(then.drop(results), levels=[80])
+        assert_frame_equal(now[then.columns], then)
 
 
 @pytest.mark.parametrize("name", ["auto", "paper"])

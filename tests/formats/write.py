@@ -10,7 +10,7 @@ import polars as pl
 from dtrs_model import DTRS, Columns, Forecaster, Search
 from dtrs_model.panel.calendar import MONTHS
 from tests.support.pipeline import run_on
-from tests.support.sales import monthly_sales, tensor_rows
+from tests.support.sales import monthly_sales, priced_sales, tensor_rows
 
 
 def write_workspace(sales, folder):
@@ -46,6 +46,11 @@ def main(name):
         forecaster = Forecaster(preset, 3, search=Search(ranks=(2,), penalties=(0.1,))).fit(sales)
         plan = rows.filter(~past).drop("units", "exposure")
         write_model(forecaster, plan, folder / f"{preset}.dtrs")
+
+    rows, past = priced_sales(periods=150), pl.col("t") < 148
+    forecaster = Forecaster(horizon=2, period="week", drivers=["display"], holidays="US")
+    plan = rows.filter(~past).select("store", "product", "date", "price", "display")
+    write_model(forecaster.fit(rows.filter(past)), plan, folder / "drivers.dtrs")
 
     rows, columns = tensor_rows(), Columns({"user": "region", "item": "kind"}, "t", "season", "y")
     model = DTRS(rank=2, penalty=1.0, correlation="ar1", intervals="calibrated").fit(

@@ -168,6 +168,8 @@ def _with_usual(recent: History, layout: Layout, parts: list[Driver]) -> list[Dr
     groupings = distinct_groupings(recent.codes, [offers, ["product", *offers], layout.ids])
     weight, blank, found = recent.recency(USUAL_MONTHS), unplanned(recent), []
     for part in parts:
+        if isinstance(part, Slopes) and "promotion" in offers:
+            part = replace(part, by_promotion=_by_promotion(part, recent, blank))
         if part.covariate not in ALWAYS_KNOWN:
             ratio = recent.each(part.ratio) / blank.each(part.ratio)
             given = weight * recent.planned(part.covariate)
@@ -175,6 +177,15 @@ def _with_usual(recent: History, layout: Layout, parts: list[Driver]) -> list[Dr
             weight = weight * ratio
         found.append(part)
     return found
+
+
+def _by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
+    """Return each promotion's mean columns, and zeros for an unseen one."""
+    given = recent.planned(part.covariate)
+    columns = part.regressor.columns(recent[given]) - part.regressor.columns(blank[given])
+    promotion, count = recent.codes["promotion"][given], int(recent.codes["promotion"].max()) + 2
+    sums = np.column_stack([sum_by(promotion, each, count) for each in columns.T])
+    return sums / np.maximum(sum_by(promotion, count=count), 1)[:, None]
 
 
 def _means(groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats) -> Usual:

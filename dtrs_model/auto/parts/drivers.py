@@ -36,7 +36,7 @@ class Driver(Part):
 
     @abstractmethod
     def effect(self, rows: Rows) -> Floats:
-        """Return the log ratio of `rows`, taking a covariate that is not given as none."""
+        """Return the log ratio of `rows`, before the usual one where the covariate is blank."""
 
     def ratio(self, rows: Rows) -> Floats:
         ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
@@ -69,16 +69,28 @@ class Coefficients:
     spread: Floats
 
 
-@stored("slopes", "name", "covariate", "usual", "regressor", "tiers")
+@stored("slopes", "name", "covariate", "usual", "regressor", "tiers", "by_promotion")
 @dataclass(frozen=True)
 class Slopes(Driver):
-    """A regression whose coefficients are those of the finest of `tiers` that knows a row."""
+    """A regression whose coefficients are those of the finest of `tiers` that knows a row.
+
+    A row without the covariate gets the mean columns of its promotion, from the (promotions, k)
+    `by_promotion`, so that a product's own coefficients tell on promotions that it never ran.
+    """
 
     regressor: Regressor
     tiers: tuple[Coefficients, ...]
+    by_promotion: Floats | None = None
+
+    def columns(self, rows: Rows) -> Floats:
+        columns = self.regressor.columns(rows)
+        if self.by_promotion is not None and (blank := ~rows.planned(self.covariate)).any():
+            promotion = np.minimum(rows.codes["promotion"][blank], len(self.by_promotion) - 1)
+            columns[blank] += self.by_promotion[promotion]
+        return columns
 
     def effect(self, rows: Rows) -> Floats:
-        columns = self.regressor.columns(rows)
+        columns = self.columns(rows)
         if not columns.any():
             return np.zeros(len(rows))
         return np.einsum("ij,ij->i", columns, self.coefficients(rows.codes), dtype=float)
@@ -91,7 +103,7 @@ class Slopes(Driver):
         return found
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats:
-        columns = self.regressor.columns(rows)
+        columns = self.columns(rows)
         change = columns - columns[other]
         return self.variance(change, rows.codes) if change.any() else np.zeros(len(rows))
 

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
 from dtrs_model.auto import validation
-from dtrs_model.auto.fitting import fit_model
+from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.model import WARM
 from dtrs_model.auto.state_space import series as state_space
 from dtrs_model.common.workers import Effort
@@ -108,7 +108,7 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     )
     errors = {
         path: error(rows.with_columns(forecast=by_submodel[:, n]))
-        for n, path in enumerate(model.submodels)
+        for n, path in enumerate(list(SUBMODELS)[:3])
     }
     assert errors["factors"] < errors["plain"] / 4
 

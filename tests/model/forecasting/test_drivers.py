@@ -2,7 +2,6 @@
 
 import datetime as dt
 
-import numpy as np
 import polars as pl
 import pytest
 from dateutil.easter import easter
@@ -168,4 +167,4 @@ def test_odd_prices_are_named_and_do_no_harm():
     assert model.elasticities()["elasticity"][0] == pytest.approx(
         sales["elasticity"].mean(), abs=0.7
     )
-    assert np.isfinite(model.predict()["forecast"]).all()
+    assert model.predict()["forecast"].is_finite().all()

@@ -11,6 +11,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_pipeline.readers import batches
 from dtrs_pipeline.stages import (
     accuracy,
+    effects,
     labels,
     outputs,
     promotions,
@@ -21,7 +22,15 @@ from dtrs_pipeline.stages import (
 )
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.iri import LINES, deliver
-from tests.support.pipeline import built, checks_of, configure, failure_of, materialize, published
+from tests.support.pipeline import (
+    built,
+    checks_of,
+    configure,
+    failure_of,
+    materialize,
+    published,
+    run_stages,
+)
 
 
 def edit_sales(change):
@@ -88,6 +97,15 @@ def sums(change):
 
 def rankings(change):
     return corrupt(promotions, "rank_promotions", lambda chunks: map(change, chunks))
+
+
+def elasticity_outside_its_bounds(work, monkeypatch):
+    corrupt(effects, "elasticities", lambda rows: rows.with_columns(elasticity=99.0))(
+        work, monkeypatch
+    )
+    price = pl.when(promotion="deal").then(1.5).otherwise(2)
+    edit_sales(lambda sales: sales.with_columns(price=price))(work, monkeypatch)
+    run_stages(work, "tuned_model")
 
 
 def overlap(spans):
@@ -180,6 +198,7 @@ CASES = [
         "Ranks follow",
         rankings(lambda rows: rows.with_columns(forecast=pl.col("rank") * 1.0)),
     ),
+    ("elasticities", "holds its elasticity", elasticity_outside_its_bounds),
     ("promotion_ranking", "holds its lift", rankings(lambda rows: rows.with_columns(lift=9.0))),
     (
         "report",

@@ -37,7 +37,8 @@ def test_a_run_killed_in_each_stage(live, data):
     moments = [(f"records/{stage.name}.json", 1) for stage in STAGES]
     order = ["raw_extracts", "monthly_panel", "month_labels", "product_labels", "promotion_labels"]
     order += ["store_labels", "forecast_accuracy", "test_split", "train_split", "validation_split"]
-    order += ["tuning_results", "test_evaluation", "tuned_model", "forecasts", "promotion_ranking"]
+    order += ["tuning_results", "test_evaluation", "tuned_model", "elasticities", "forecasts"]
+    order += ["promotion_ranking"]
     moments.sort(key=lambda m: order.index(n) if (n := Path(m[0]).stem) in order else len(order))
     moments[-1:-1] = [("history/.swap", 0), ("history/0001", 0)]
     for at, passing in moments:

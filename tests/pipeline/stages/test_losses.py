@@ -77,7 +77,7 @@ def test_slow_seasonal_and_long_gone_products_are_not_missed():
         "long gone": range(15),
     }
     rows = [(n, months[m], float(n != "zeros" or m < 23)) for n, own in sold.items() for m in own]
-    sales = pl.DataFrame(rows, ["product", "date", "units"], orient="row")
+    sales = pl.DataFrame(rows, ["product", "date", "units"], orient="row").with_columns(last="date")
     assert set(silent_members("product", sales, MONTHS, None)["id"]) == {"stopped", "zeros"}
 
 
