@@ -86,7 +86,7 @@ def main() -> None:
     cases = pl.read_csv(given.folder / "cases.csv", try_parse_dates=True).iter_rows(named=True)
     chosen = (case for case in cases if case["case"] in (given.names or [case["case"]]))
     table = pl.DataFrame(measure(case, given) for case in chosen)
-    show("Hidden periods", table.with_columns(100 * pl.col("wql", "bias", "cover_80")))
+    show("Hidden periods", table.with_columns(pl.col("wql", "bias", "cover_80") * 100))
 
 
 if __name__ == "__main__":

@@ -139,12 +139,14 @@ def _is_text(sales: pl.LazyFrame, name: str) -> bool:
 
 
 def _codes(column: pl.Series, levels: tuple[str, ...]) -> Ints:
-    """`no`, `0` and an empty cell are one level, unless the sales told them apart."""
+    """Case does not count. `no`, `0` and an empty cell are alike, unless the sales had several."""
     texts = as_text(column).fill_null("")
     codes = encode(texts, levels)
     if (new := codes == UNSEEN).any():
-        none = next((n for n, level in enumerate(levels) if level.lower() in NOTHING), UNSEEN)
-        codes[new & texts.str.to_lowercase().is_in(NOTHING).to_numpy()] = none
+        known = {level.lower(): code for code, level in enumerate(levels)}
+        none = next((code for level, code in known.items() if level in NOTHING), UNSEEN)
+        others = texts.filter(new).str.to_lowercase()
+        codes[new] = others.replace_strict(dict.fromkeys(NOTHING, none) | known, default=UNSEEN)
     return codes
 
 
@@ -168,4 +170,7 @@ def _levels(sales: pl.LazyFrame, name: str, known: tuple[str, ...]) -> tuple[str
             f"{MOST_LEVELS:,}. Give numbers, or fewer kinds."
         )
     ordered = counts.sort("len", "level", descending=[True, False])["level"]
-    return tuple(dict.fromkeys([*known, *ordered]))
+    spellings: dict[str, str] = {}
+    for level in (*known, *ordered):
+        spellings.setdefault(level.lower(), level)
+    return tuple(spellings.values())

@@ -109,6 +109,8 @@ def test_the_dip_after_a_deal_and_the_levels_of_a_text_are_learnt():
     sales = dated_sales(mean, "week", 90).with_columns(price=4 - deal, base_price=4, spot=spot)
     model = Forecaster(horizon=6, period="week", drivers=["spot"]).fit(sales.filter(T < 84))
     assert error(model.predict(sales.filter(T >= 84))) < 0.04
+    shouted = sales.filter(T >= 84).with_columns(pl.col("spot").str.to_uppercase().fill_null("no"))
+    assert error(model.predict(shouted)) < 0.04
     assert lift(model.effects(), "spot", "door") == pytest.approx(1, abs=0.1)
     assert lift(model.effects(), "dip after a deal") == pytest.approx(-0.2, abs=0.04)
     with pytest.warns(UserWarning, match="spot that the sales never had, such as 'roof'"):
