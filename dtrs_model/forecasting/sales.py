@@ -28,7 +28,7 @@ from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
-from dtrs_model.panel.layout import UNLABELLED, Context, Layout
+from dtrs_model.panel.layout import PRICES, UNLABELLED, Context, Layout
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.tally import from_frame, tally
 
@@ -125,8 +125,8 @@ def read_plan(
             f"Forecasts are {calendar.adjective}: give one row per {period}, with its weeks as "
             "exposure.",
         )
-    if "price" in column_names(plan) and "price" not in (*layout.columns, *layout.labels):
-        notices.append("The model has no prices, so those of the plan have no effect.")
+    for name in (set(PRICES) & set(column_names(plan))) - set(layout.columns):
+        notices.append(f"The model has no {name}, so the plan's has no effect.")
     for notice in notices + redated_notices(off["date"], calendar):
         warnings.warn(notice, stacklevel=4)
     return rows.with_columns(dated)

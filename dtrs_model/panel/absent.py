@@ -32,14 +32,39 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.La
         _zeros(sales.filter(pl.col("date").dt.year() == year), spans, shelf, layout, calendar)
         for year in range(calendar.date(start).year, calendar.date(end).year + 1)
     ).lazy()
+    usual = sales
     if "promotion" in layout.modes:
         names = list(filter(None, ["promotion", layout.modes["promotion"]]))
         counts = streamed(sales.group_by(names).agg(lines=pl.len()))
         regular = counts.filter(promotion=regular_promotion(counts)).row(0, named=True)
         zeros = zeros.with_columns(pl.lit(regular[name]).alias(name) for name in names)
+        usual = sales.filter(promotion=regular["promotion"])
     schema = sales.collect_schema()
-    zeros = zeros.with_columns(pl.lit(None).alias(name) for name in layout.covariates)
+    zeros = zeros.with_columns(pl.lit(None).alias(name) for name in layout.prices)
+    if layout.drivers:
+        zeros = _with_drivers(zeros, usual, layout.drivers)
     return pl.concat([sales, zeros.select(schema.names()).cast(schema)])
+
+
+def _with_drivers(
+    zeros: pl.LazyFrame, sales: pl.LazyFrame, drivers: tuple[str, ...]
+) -> pl.LazyFrame:
+    """Give new rows what is typical of their store that period. Blanks would give them away."""
+    schema, keys = sales.collect_schema(), ["store", "date"]
+    typical = [
+        pl.col(name).median() if schema[name].is_numeric() else pl.col(name).mode().sort().first()
+        for name in drivers
+    ]
+    by_store = streamed(sales.group_by(keys).agg(typical)).cast({"store": pl.Categorical})
+    every = (
+        zeros.select(keys)
+        .unique()
+        .join(by_store.lazy(), keys, "anti")
+        .join(by_store.select(typical).lazy(), how="cross")
+    )
+    return zeros.join(
+        pl.concat([by_store.lazy(), every]).collect().lazy(), keys, maintain_order="left"
+    )
 
 
 def _zeros(

@@ -54,8 +54,12 @@ class Prices:
         starts = np.append(run_starts([history.codes[mode] for mode in SERIES]), len(history))
         price, product = history.covariates["price"], history.codes["product"]
         _drop_implausible(starts, price)
+        if "promotion" not in history.codes:
+            _carry_over(starts, price, history.units)
         last = np.full((len(starts) - 1, 2), np.nan, np.float32)
         regular, cut, before = _terms(history, starts, last, int(history.period.min()) - 1)
+        # A period without a sale often has no price. That must not tell the model what it sold.
+        cut[np.isnan(cut) & (history.units <= 0) & ~np.isnan(regular)] = 0
         last[history.period[starts[1:] - 1] < history.origin, 1] = 0
 
         count, weight = int(product.max()) + 2, history.recency(YEAR) * ~np.isnan(regular)
@@ -63,7 +67,7 @@ class Prices:
             sums = sum_by(product, weight * np.nan_to_num(regular), count)
             reference = (sums / sum_by(product, weight, count)).astype(np.float32)
         if earlier:
-            kept = np.flatnonzero(~np.isnan(earlier.reference[:count]))
+            kept = np.flatnonzero(~np.isnan(earlier.reference[: count - 1]))
             reference[kept] = earlier.reference[kept]
         ends = np.full((2, count), np.nan, np.float32)
         for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
@@ -128,6 +132,15 @@ def _drop_implausible(starts: Ints, price: Floats) -> None:
         own = price[starts[series] : starts[series + 1]]
         if np.nanmax(own) - np.nanmin(own) > np.log(IMPLAUSIBLE):
             own[np.abs(own - np.nanmedian(own)) > np.log(IMPLAUSIBLE)] = np.nan
+
+
+@kernel
+def _carry_over(starts: Ints, price: Floats, units: Floats) -> None:
+    """Give a row without a sale or a price the price before it."""
+    for series in range(len(starts) - 1):
+        for row in range(starts[series] + 1, starts[series + 1]):
+            if np.isnan(price[row]) and units[row] <= 0:
+                price[row] = price[row - 1]
 
 
 @kernel

@@ -28,7 +28,9 @@ def elasticities(fitted: FittedForecaster) -> pl.DataFrame:
     (price,) = (each for each in fitted.model.drivers if each.covariate == CUT)
     assert prices is not None and isinstance(price, Slopes)  # noqa: PT018
     columns, products = np.array([[1, 1, np.log(PRICE_SHARE)]]), np.arange(len(mode.members))
-    changes, (lowest, highest) = prices.changes[products], np.exp(prices.range[:, products])
+    # A product that ended before an update's window has no prices of its own.
+    own = np.minimum(products, len(prices.changes) - 1)
+    changes, (lowest, highest) = prices.changes[own], np.exp(prices.range[:, own])
 
     def table(grouping: str, keys: tuple[str, ...], group: Ints, **codes: Ints) -> pl.DataFrame:
         count, unknown = len(keys), np.full(len(keys), UNSEEN)

@@ -170,3 +170,16 @@ def test_odd_prices_are_named_and_do_no_harm():
         sales["elasticity"].mean(), abs=0.7
     )
     assert model.predict()["forecast"].is_finite().all()
+
+
+@pytest.mark.parametrize("promotions", [False, True])
+def test_slow_sellers_whose_zeros_have_no_price_or_driver_are_not_overrated(promotions):
+    fair = T % 9 == 0
+    rows = dated_sales(0.4 * (1 + fair), periods=270, stores=2, products=20).with_columns(
+        price=2.0, fair=fair, sky=pl.when(T % 2 == 0).then(pl.lit("sun")).otherwise(pl.lit("rain"))
+    )
+    rows = rows.with_columns(promotion=pl.lit("none")) if promotions else rows
+    model = Forecaster(horizon=9, period="day", drivers=["fair", "sky"], absent="zero")
+    answers = model.fit(rows.filter(T < 261, pl.col("units") > 0)).predict(rows.filter(T >= 261))
+    assert answers["forecast"].sum() == pytest.approx(answers["mean"].sum(), rel=0.12)
+    assert lift(model.effects(), "fair") == pytest.approx(1, abs=0.25)
