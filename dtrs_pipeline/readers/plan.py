@@ -82,15 +82,16 @@ def read_plan(
 
 def last_planned(settings: Settings) -> date:
     """Return the plan's last date. It is read in passing, so that a huge one is never held."""
-    lines, ends = 0, []
-    for rows in _open(settings, ["date"], SERIES).sound_blocks():
-        if (lines := lines + len(rows)) > limits.PLAN_LINES:
+    table, lines = _open(settings, ["date"], SERIES), 0
+    # Bare cells are counted first, since typed rows take several times their memory.
+    for cells in table.grid.blocks(table.roles.needed[:1]):
+        if (lines := lines + len(cells.rows)) > limits.PLAN_LINES:
             raise InputError(
                 f"{settings.input.plan} has more lines than the limit of {limits.PLAN_LINES:,}. "
                 "Forecast it in parts."
             )
-        ends.append(rows["date"].top_k(1))
-    return pl.concat(ends).top_k(1).item()
+    blocks = _open(settings, ["date"], SERIES).sound_blocks()
+    return pl.concat([rows["date"].top_k(1) for rows in blocks]).top_k(1).item()
 
 
 def _open(

@@ -55,6 +55,10 @@ def with_store(store, market):
     )
 
 
+def first_price(price):
+    return april(APRIL.with_columns(price=pl.Series([price] + [2.0] * (len(APRIL) - 1))))
+
+
 def shuffled_test_months(data):
     for number in (12, 13, 14):
         deliver(data, month_of_sales(number).with_columns(pl.col("units").reverse()))
@@ -78,6 +82,8 @@ CASES = [
     ("row_change", "monthly_panel", april(APRIL.head(9)), 2, date(2021, 4, 1)),
     ("unit_change", "monthly_panel", april(APRIL.with_columns(pl.col("units") * 10)), 20, 24),
     ("unit_change", "monthly_panel", april(APRIL.with_columns(pl.col("units") / 10)), 20, 24),
+    ("bad_price", "raw_extracts", first_price(-2.0), 0.1, "2021-04.csv"),
+    ("price_jump", "product_labels", first_price(200.0), 50, "000"),
     ("store_without_market", "store_labels", april(with_store("s9", None)), 0.2, "s9"),
     ("label_change", "store_labels", april(with_store("s0", "moved")), 0.25, "moved"),
     ("worse_model", "test_evaluation", shuffled_test_months, 50, "model"),
