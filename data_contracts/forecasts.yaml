@@ -12,6 +12,7 @@ meta:
     weight: {type: number, description: "The chance that the row happens; when planned, 1 or the plan's own.", sources: [tuned_model.values]}
     cold_start: {type: boolean, description: "Whether the store, product or promotion has no history; with auto, also their pairing.", sources: [tuned_model.values]}
     unusual_price: {type: boolean, optional: true, description: "With planned prices: this one lies far outside those that the product has had.", sources: [the plan, tuned_model.values]}
+    failed_test: {type: boolean, optional: true, description: "If a kind of forecast failed its test: this row is of that kind.", sources: [tuned_model.values]}
   audits:
     rows_with_this_key: How many rows share this row's ids and period.
     quantiles_in_order: Whether no quantile lies above a higher one.

@@ -8,6 +8,7 @@ meta:
     key: {type: text, description: The group within the grouping., sources: [forecasts.store, forecasts.product, tuned_model.values]}
     date: {type: date, description: The period's date., sources: [forecasts.date]}
     forecast: {type: number, description: The sum of forecast times weight., sources: [forecasts.forecast, forecasts.weight]}
+    from_failed_test: {type: number, optional: true, description: The part of that from kinds of forecast that failed their test., sources: [forecasts.failed_test]}
   audits:
     gap_to_other_groupings: The grouping's sum for the period, less the overall total.
     gap_to_forecasts: The same sum against that of the forecasts, as a share.

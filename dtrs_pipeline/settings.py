@@ -35,6 +35,7 @@ from dtrs_model.api.common import (
     refuse_newer_format,
 )
 from dtrs_model.api.panel import (
+    IN_STOCK,
     PRICES,
     REQUIRED,
     STANDARD_MODES,
@@ -157,6 +158,8 @@ class ForecastSettings(Section):
     """Columns that are known ahead and move sales, such as ["feature", "display"]."""
     holidays: Annotated[str, AfterValidator(_known_region)] | None = None
     """The region whose holidays count, such as US or DE-BW."""
+    cleaning: bool = True
+    """Whether auto infers stock-outs, closures, launches and spikes, and sets them aside."""
     seed: NonNegativeInt = 0
     """Seeds the starting factors."""
     n_jobs: int = -1
@@ -224,6 +227,8 @@ class GateSettings(Section):
     """Under sales.label_changes = "latest", more than this share of members changed label."""
     worse_model: GateWithThreshold = GateWithThreshold(action="block", threshold=1.5)
     """The test WAPE is more than this factor above that of the published model."""
+    failed_test: Gate = Gate(action="warn")
+    """A kind of forecast, such as that of new products, was far off in its test."""
     unreadable_share: Annotated[float, Field(ge=0, le=0.5)] = 0
     """Up to this share of a file's lines may be unreadable, and are set aside."""
 
@@ -339,7 +344,7 @@ class Settings(Section):
         if taken := sorted(set(self.drivers) & {*RESERVED, *DATE_PARTS}):
             raise ValueError(f"{taken[0]!r} cannot name a driver. Rename the column.")
         labelled = [mode for mode, label in self.modes.items() if label]
-        roles = [*self.roles, *DATE_PARTS, *MONEY]
+        roles = [*self.roles, *DATE_PARTS, *MONEY, IN_STOCK]
         for section, known in (("columns", roles), ("lookups", labelled)):
             if unknown := sorted(set(getattr(self, section)) - set(known)):
                 raise ValueError(f"{section}.{unknown[0]} is unknown. {_hint(unknown[0], known)}")

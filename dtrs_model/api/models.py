@@ -5,13 +5,15 @@ from dtrs_model.forecasting.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_dates
 from dtrs_model.forecasting.decisions.effects import driver_effects, elasticities
 from dtrs_model.forecasting.decisions.promotions import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.forecasting.decisions.set_aside import set_aside
 from dtrs_model.forecasting.decisions.totals import in_order, totals_of
 from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.fitting import PRESETS
+from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.storage.archive import summarise_file
+from dtrs_model.storage.archive import save_state, summarise_file
 
 __all__ = [
     "BASELINES",
@@ -21,6 +23,7 @@ __all__ = [
     "PRESETS",
     "Comparison",
     "FittedForecaster",
+    "Outcomes",
     "Sales",
     "Tuning",
     "WhatIf",
@@ -31,6 +34,8 @@ __all__ = [
     "in_order",
     "plan_doubts",
     "rank_promotions",
+    "save_state",
+    "set_aside",
     "style_dates",
     "summarise_file",
     "totals_of",

@@ -11,6 +11,7 @@ from dtrs_model.panel.calendar import DAYS, MONTHS, WEEKDAYS, YEAR, Calendar, Pe
 from dtrs_model.panel.frequency import Frequency, Grain, doubt_about
 from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import (
+    IN_STOCK,
     NO_PROMOTION,
     PRICES,
     REQUIRED,
@@ -28,6 +29,7 @@ from dtrs_model.panel.tally import coded, count_of, from_frame, redated, tally, 
 
 __all__ = [
     "DAYS",
+    "IN_STOCK",
     "MONTHS",
     "NO_PROMOTION",
     "PRICES",

@@ -9,11 +9,15 @@ from functools import partial
 
 import numpy as np
 
+from dtrs_model.auto.cleaning.censoring import censor_silences, heed_stock
+from dtrs_model.auto.cleaning.peaks import fit_peaks
+from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.cold_starts import PEERS, fit_cold_start
 from dtrs_model.auto.model import AutoModel
+from dtrs_model.auto.parts.availability import Availability
 from dtrs_model.auto.parts.baseline import Rate, fit_baseline
 from dtrs_model.auto.parts.driver_fits import fit_drivers
-from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_products, fit_shared
+from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_pairings, fit_products, fit_shared
 from dtrs_model.auto.parts.factors import fit_factors
 from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
@@ -27,11 +31,19 @@ from dtrs_model.panel.layout import Layout
 
 MONTHS_KEPT = 10 * YEAR
 TREES = "trees"
-SHARED: list[Step] = [fit_drivers, fit_baseline, fit_promotions, fit_shared]
+SHARED: list[Step] = [
+    heed_stock,
+    fit_drivers,
+    censor_silences,
+    fit_peaks,
+    fit_baseline,
+    fit_promotions,
+    fit_shared,
+]
 SUBMODELS: dict[str, list[Step]] = {
-    "factors": [fit_factors, fit_local],
-    "products": [fit_products, fit_local],
-    "plain": [fit_local],
+    "factors": [fit_factors, fit_local, fit_pairings],
+    "products": [fit_products, fit_local, fit_pairings],
+    "plain": [fit_local, fit_pairings],
     TREES: [fit_trees],
 }
 
@@ -42,6 +54,7 @@ def fit_model(
     effort: Effort,
     earlier: AutoModel | None = None,
     trees: Boosting | None = None,
+    cleaning: bool = True,
 ) -> tuple[AutoModel, History, Floats]:
     """Fit every part, except those that an update keeps from an `earlier` model of the same codes.
 
@@ -55,7 +68,7 @@ def fit_model(
     # Ratios to nothing mean nothing. Flat sales give the model its shape, and its rates are zero.
     sold = history if history.units.any() else replace(history, units=history.exposure)
     kept = earlier.every_part if earlier else ()
-    fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept, trees))
+    fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept, trees, cleaning))
     names = [name for name in SUBMODELS if name != TREES or trees]
 
     def fitted(names: list[str]) -> dict[str, tuple[Part, ...]]:
@@ -65,14 +78,19 @@ def fit_model(
     tasks = [[name for name in reversed(names) if name != TREES], *[[TREES]] * (TREES in names)]
     own = ChainMap(*on_threads(fitted, tasks, effort.threads))
     by_history: list[Part] = [part for part in fit.parts if part.needs_history]
-    common = fit.expected / history.each(partial(product_of, by_history))
-    cold_starts = tuple(fit_cold_start(new, sold, common) for new in PEERS)
-    if sold is not history:
-        fit = fit.with_parts(fit.expected, Rate(0.0))
+    common = fit.expected / fit.history.each(partial(product_of, by_history))
+    cold_starts = tuple(fit_cold_start(new, fit.history, common) for new in PEERS)
+    if (aside := SetAside.joined(fit.set_aside)) and (silent := Availability.learn(sold, aside)):
+        fit = fit.with_parts(fit.expected, silent)
+    if sold is history:
+        history = fit.history
+    else:
+        fit, aside = fit.with_parts(fit.expected, Rate(0.0)), None
+        history = replace(fit.history, units=0 * fit.history.units)
         cold_starts = tuple(replace(each, rate=0.0) for each in cold_starts)
     seen = {mode: Grouping.of(history.codes, [mode])[0] for mode in layout.modes}
     submodels = {name: own[name] for name in names}
-    return AutoModel(fit.parts, submodels, cold_starts, seen), history, common
+    return AutoModel(fit.parts, submodels, cold_starts, seen, aside), history, common
 
 
 def _after(steps: list[Step], fit: Fit) -> Fit:

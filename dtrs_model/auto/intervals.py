@@ -8,7 +8,7 @@ volume, give their shape. Each kind of cold start is calibrated on its own.
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM
 from dtrs_model.common.arrays import Bools, Floats, Ints
@@ -132,16 +132,26 @@ def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
 
 
 def quantiles_at(
-    calibrations: tuple[Calibration, ...], outlook: Outlook, scores: list[float]
+    calibrations: tuple[Calibration, ...],
+    outlook: Outlook,
+    scores: list[float],
+    on_sale: Floats | None = None,
 ) -> Floats:
-    """Return the (scores, rows) quantiles of units at some normal `scores`."""
-    result = np.empty((len(scores), len(outlook.kind)))
+    """Return the (scores, rows) quantiles of units at some normal `scores`.
+
+    A row follows its `outlook` with the chance `on_sale`, and else sells nothing.
+    """
+    result = np.zeros((len(scores), len(outlook.kind)))
     kinds = np.where(outlook.kind < len(calibrations), outlook.kind, WARM)
-    for kind, calibration in enumerate(calibrations):
-        which = kinds == kind
+    percents = np.full(len(kinds), 100) if on_sale is None else np.rint(100 * on_sale).astype(int)
+    cases = 101 * kinds + percents
+    for case in np.flatnonzero(np.bincount(cases)):
+        (kind, percent), which = divmod(case, 101), cases == case
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        caution = LAUNCH_CAUTION if kind in (NEW_STORE, NEW_PRODUCT) else 1
-        result[:, which] = calibration.at(own, caution * np.array(scores))
+        wanted = np.array(scores) * (LAUNCH_CAUTION if kind in (NEW_STORE, NEW_PRODUCT) else 1)
+        if percent < 100:
+            wanted = -ndtri(np.minimum(ndtr(-wanted) * 100 / (percent + 1e-9), 1))
+        result[:, which] = calibrations[kind].at(own, wanted) * np.isfinite(wanted)[:, None]
     return result
 
 

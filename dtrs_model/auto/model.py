@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.cold_starts import ColdStart
 from dtrs_model.auto.parts.baseline import MEMBERS, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
@@ -28,10 +29,12 @@ from dtrs_model.storage.schema import stored
 WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT = range(4)
 # A warm row whose price or drivers are not given has errors of its own.
 UNPLANNED = 4
+# One that may no longer be on sale has those of a warm row, or sells nothing.
+DOUBTFUL = 5
 PEERS = "sales of peers"
 
 
-@stored("auto_model", "parts", "submodels", "cold_starts", "seen")
+@stored("auto_model", "parts", "submodels", "cold_starts", "seen", "set_aside")
 @dataclass(frozen=True)
 class AutoModel:
     """The `parts` that all `submodels` share, and the members of each mode that were `seen`."""
@@ -40,6 +43,7 @@ class AutoModel:
     submodels: dict[str, tuple[Part, ...]]
     cold_starts: tuple[ColdStart, ...]
     seen: dict[str, Grouping]
+    set_aside: SetAside | None
 
     @property
     def every_part(self) -> tuple[Part, ...]:
@@ -58,6 +62,10 @@ class AutoModel:
         """Return the part of a forecast that a store or product without history has too."""
         return product_of((part for part in self.parts if not part.needs_history), rows)
 
+    def on_sale(self, rows: Rows) -> Floats:
+        """Return the chance that each row's series is on sale. Forecasts include it."""
+        return product_of((part for part in self.parts if part.applies_to_all), rows)
+
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
         """Return the (rows, submodels) forecasts, and what is known of each row.
 
@@ -70,10 +78,11 @@ class AutoModel:
 
         common = product(self.parts, False)
         shared = common * product(self.parts, True)
+        overall = product(tuple(part for part in self.parts if part.applies_to_all), True)
 
         def own(parts: tuple[Part, ...]) -> Floats:
             alone = any(part.stands_alone and part.name not in without for part in parts)
-            return product(parts, False, True) * (1 if alone else shared)
+            return product(parts, False, True) * (overall if alone else shared)
 
         forecasts = np.column_stack(list(map(own, self.submodels.values())))
         # A submodel may have no view on a row.
@@ -128,4 +137,4 @@ class AutoModel:
 
 
 def is_cold(kind: Ints) -> Bools:
-    return (kind != WARM) & (kind != UNPLANNED)
+    return (kind > WARM) & (kind < UNPLANNED)

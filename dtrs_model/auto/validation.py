@@ -1,5 +1,6 @@
 """What `auto` learns from forecasting its own history: its blend, and its errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy.optimize import nnls
 from dtrs_model.auto.cold_starts import fit_cold_start
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
-from dtrs_model.auto.model import NEW_PRODUCT, NEW_STORE, UNPLANNED, AutoModel
+from dtrs_model.auto.model import DOUBTFUL, NEW_PRODUCT, NEW_STORE, UNPLANNED, AutoModel
 from dtrs_model.auto.parts.part import Boosting
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.workers import Effort, Progress, on_workers
@@ -68,10 +69,14 @@ def run_trials(
     effort: Effort,
     progress: Progress,
     trees: Boosting | None,
+    cleaning: bool,
 ) -> list[Trial]:
     """Refit at each origin, and forecast the `horizon` periods with sales that follow it."""
     trees = trees and replace(trees, rows=TRIAL_TREE_ROWS)
-    task = partial(_trial, _trial_sample(history, effort.seed), layout, horizon, trees, effort.seed)
+    fit = partial(
+        fit_model, layout=layout, effort=Effort(effort.seed), trees=trees, cleaning=cleaning
+    )
+    task = partial(_trial, _trial_sample(history, effort.seed), fit, horizon, effort.seed)
     trials = []
     for trial in on_workers(task, origins, effort.threads):
         trials.append(trial)
@@ -109,10 +114,13 @@ def kept_errors(trials: list[Trial], shares: Floats, seed: int) -> ForecastError
 
 def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
+    if rows.in_stock is not None and not (short := rows.in_stock < 1).all():
+        rows = rows[~short]
     ahead, usual_error = rows.period - origin, model.local.error_of(rows)
 
     def trial(given: Rows) -> Trial:
         by_submodel, kind = model.forecasts(given)
+        kind[model.on_sale(given) < 1] = DOUBTFUL
         errors = ForecastErrors(by_submodel[:, 0], ahead, usual_error, kind, rows.units)
         return Trial(rows, by_submodel, errors, [])
 
@@ -121,11 +129,13 @@ def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
 
 
 def _trial(
-    history: History, layout: Layout, horizon: int, trees: Boosting | None, seed: int, origin: int
+    history: History,
+    fit: Callable[[History], tuple[AutoModel, History, Floats]],
+    horizon: int,
+    seed: int,
+    origin: int,
 ) -> Trial:
-    model, past, common = fit_model(
-        history[history.period <= origin], layout, Effort(seed), trees=trees
-    )
+    model, past, common = fit(history[history.period <= origin])
     end = [period for period in history.periods if period > origin][:horizon][-1]
     future = np.flatnonzero((history.period > origin) & (history.period <= end))
     rows = history[_sample(future, SCORED_ROWS, seed)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -13,12 +13,14 @@ from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.doubts import unusual_prices
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.offers import Offers
+from dtrs_model.forecasting.outcomes import KINDS, Outcomes
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.correlation import ErrorCorrelation
-from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.layout import NO_PROMOTION, SERIES
 from dtrs_model.storage.schema import stored
 
 CHUNK_ROWS = 50_000
@@ -27,7 +29,7 @@ CHUNK_ROWS = 50_000
 @stored(
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
-    *("from_pandas", "record", "covariates"),
+    *("from_pandas", "record", "covariates", "outcomes"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -39,6 +41,7 @@ class FittedForecaster(Encoding):
     offers: Offers
     from_pandas: bool
     record: TrackRecord | None
+    outcomes: Outcomes | None
 
     @property
     def origin(self) -> int:
@@ -52,11 +55,38 @@ class FittedForecaster(Encoding):
         plan = self.with_price_terms(plan)
         chunks = [plan[chunk] for chunk in spans(len(plan), CHUNK_ROWS)]
         predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
-        results, unusual = (
-            pl.concat(on_threads(predict, chunks, threads)),
-            unusual_prices(self, plan),
-        )
-        return results if unusual is None else results.with_columns(unusual_price=unusual)
+        results = pl.concat(on_threads(predict, chunks, threads))
+        if (unusual := unusual_prices(self, plan)) is not None:
+            results = results.with_columns(unusual_price=unusual)
+        if self.failures:
+            results = results.with_columns(failed_test=self.kinds(plan).is_in(list(self.failures)))
+        return results
+
+    @cached_property
+    def failures(self) -> dict[str, str]:
+        """What went wrong with each kind of forecast that failed its test."""
+        return self.outcomes.failures() if self.outcomes else {}
+
+    def failures_in(self, plan: pl.DataFrame) -> list[str]:
+        """Warn of the rows of `plan` whose kind failed."""
+        kinds = self.kinds(plan).to_frame().group_by("kind").len() if self.failures else None
+        counts = {} if kinds is None else dict(kinds.iter_rows())
+        return [
+            f"Warning: {text} Do not rely on the {counts[kind]:,} such row(s) here."
+            for kind, text in self.failures.items()
+            if kind in counts
+        ]
+
+    def kinds(self, plan: pl.DataFrame) -> pl.Series:
+        """Tell which of `KINDS` each row is."""
+        codes = {name: self.mode(name).encode(plan)[0] for name in SERIES}
+        new = [codes["product"] == UNSEEN, codes["store"] == UNSEEN]
+        new.append(self._pairings.find(codes) == UNSEEN)
+        return pl.Series("kind", KINDS)[np.select(new, [3, 2, 1], 0)]
+
+    @cached_property
+    def _pairings(self) -> Grouping:
+        return Grouping.of(self.track_record.offers.codes(), SERIES)[0]
 
     def prices_of(self, plan: pl.DataFrame) -> pl.Series:
         """Return each row's planned price, or else its regular one."""

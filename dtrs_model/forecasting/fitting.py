@@ -1,6 +1,7 @@
 """From checked sales to a fitted forecaster: tuning, fitting afresh, and updating."""
 
 import warnings
+from dataclasses import replace
 
 import polars as pl
 
@@ -60,7 +61,7 @@ def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForeca
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
         warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
         sales = sales.without_prices(earlier.layout.prices)
-    if sales.layout != earlier.layout:
+    if replace(sales.layout, has_stock=earlier.layout.has_stock) != earlier.layout:
         raise InputError(
             f"The sales have {sales.layout.columns}, but the model was fitted to "
             f"{earlier.layout.columns}. Use fit."
@@ -80,7 +81,8 @@ def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForeca
     recent = sales.during(sales.dates[-max(periods, calendar.span(RECORD_MONTHS)) :])
     with own_threads(n_jobs) as threads:
         data = TrainingData(sales, settings, Effort(settings.seed, threads), recent, earlier)
-        return _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
+        fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
+    return replace(fitted, outcomes=earlier.outcomes)
 
 
 def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
@@ -101,4 +103,5 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
         offers=Offers.learn(history, layout, settings.horizon),
         from_pandas=sales.from_pandas,
         record=TrackRecord.learn(history, layout),
+        outcomes=tuning.outcomes,
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +18,7 @@ from dtrs_model.forecasting.decisions.charts import plot_outlook
 from dtrs_model.forecasting.decisions.plans import side_by_side
 from dtrs_model.forecasting.decisions.promotions import WhatIf, rank_promotions
 from dtrs_model.forecasting.decisions.recommendations import read_prices, recommend
+from dtrs_model.forecasting.decisions.set_aside import set_aside
 from dtrs_model.forecasting.decisions.totals import totals_over
 from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -38,9 +40,9 @@ class Forecaster:
     """Forecasts units for every store, product, promotion and period, and tunes itself.
 
     Sales have `store`, `product`, `date` and `units`, and may have `promotion`, `exposure`,
-    `price`, `base_price`, `revenue`, `market`, `category` and `promotion_group`. Finer sales are
-    summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is read in
-    batches.
+    `price`, `base_price`, `revenue`, `in_stock`, `market`, `category` and `promotion_group`. Finer
+    sales are summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is
+    read in batches.
 
     Args:
         preset: `auto`, or `paper` for the method exactly as published.
@@ -50,6 +52,7 @@ class Forecaster:
         week_start: The first day of a week. By default Monday, or the day that dates weekly sales.
         drivers: Columns that are known ahead and move sales: numbers, flags or text.
         holidays: The region whose holidays count, such as `US` or `DE-BW`.
+        cleaning: Whether `auto` infers stock-outs, closures, launches and spikes: see `set_aside`.
         absent: Whether a missing row is `unobserved`, or `zero` while its series is active.
         context: Further modes: id column to label column or None.
         search: The candidates that tuning tries for `paper`.
@@ -66,6 +69,7 @@ class Forecaster:
         week_start: Weekday | None = None,
         drivers: Iterable[str] = (),
         holidays: str | None = None,
+        cleaning: bool = True,
         absent: Absent = "unobserved",
         context: Context | None = None,
         search: Search | None = None,
@@ -78,7 +82,7 @@ class Forecaster:
         named = tuple(dict.fromkeys([drivers] if isinstance(drivers, str) else drivers or ()))
         if holidays is not None:
             region_of(holidays)
-        self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays)
+        self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays, cleaning)
         self.n_jobs = n_jobs
         self._fitted: FittedForecaster | None = None
 
@@ -126,14 +130,16 @@ class Forecaster:
 
         Returns:
             The rows that happened, with their `origin` (the last period seen), forecasts, bounds,
-            and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
+            `forecast_kind`, and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
         """
         settings, asked = self.settings, (check_levels(levels), check_quantiles(quantiles))
         read = self._read(sales)
         seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
 
         def forecast(past: Sales, rows: pl.DataFrame) -> pl.DataFrame:
-            return self._predict(fitting.fit(past, settings, self.n_jobs, tuning), rows, *asked)
+            fitted = replace(fitting.fit(past, settings, self.n_jobs, tuning), outcomes=None)
+            results = self._predict(fitted, rows, *asked)
+            return results.with_columns(forecast_kind=fitted.kinds(rows))
 
         result = backtest.replay(read, settings, seen, forecast)
         return result.to_pandas() if read.from_pandas else result
@@ -148,7 +154,8 @@ class Forecaster:
         gets what is usual for it. Without a plan the rows are those of `offers`.
 
         `forecast` is the mean of units sold given that the row happens, and `weight` is the
-        chance that it does: 1 for a planned row, unless the plan has weights of its own.
+        chance that it does: 1 for a planned row, unless the plan has weights of its own. If a kind
+        of forecast failed its test, there is a warning, and `failed_test` marks its rows.
         """
         asked = (check_levels(levels), check_quantiles(quantiles))
         rows = self._plan(table := self.offers() if plan is None else plan)
@@ -231,7 +238,10 @@ class Forecaster:
             refuse_unless_whole("top", top, 1)
         known = None if prices is None else read_prices(prices)
         with own_threads(self.n_jobs) as threads:
-            return self._like(recommend(self.fitted, store, known, regular, threads)[:top])
+            ranked = recommend(self.fitted, store, known, regular, threads)[:top]
+        for failure in self.fitted.failures_in(ranked):
+            warnings.warn(failure, DataWarning, stacklevel=2)
+        return self._like(ranked)
 
     def elasticities(self) -> Any:
         """Return the price `elasticity` of all sales, each category and each product.
@@ -246,6 +256,14 @@ class Forecaster:
     def effects(self) -> Any:
         """Return the `lift` that goes with a price cut, each driver and each holiday."""
         return self._like(effects.driver_effects(self.fitted))
+
+    def set_aside(self) -> Any:
+        """Return each run of a series' periods that was not taken as demand, and the `reason`.
+
+        `units` were sold from `first` to `last`, where `demand` is estimated. The shortfall is
+        `lost_sales`.
+        """
+        return self._like(set_aside(self.fitted))
 
     def plot(
         self,
@@ -315,7 +333,7 @@ class Forecaster:
     def _plan(self, plan: Any) -> pl.DataFrame:
         fitted = self.fitted
         rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
-        for doubt in plan_doubts(fitted, rows):
+        for doubt in (*plan_doubts(fitted, rows), *fitted.failures_in(rows)):
             warnings.warn(doubt, DataWarning, stacklevel=3)
         return rows
 

@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
-from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.panel.activity import GONE, active_after
 from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
@@ -28,19 +29,22 @@ TRAITS = (4, len(IDLE) + 1, len(REGULARITY) + 1, 2, len(AHEAD) + 1)
 # A class of records borrows this many offers from its parent class.
 PRIOR_OFFERS = 20
 LEAST_CHANCE = 0.02
+# Products with this share of the units do not end in one period in the usual course of things.
+RANGE_CHANGE = 0.1
 # With this many rows on one day of the week, and none on another, a store is closed on that.
 CLOSED_ROWS = 8
 STEADY = np.ravel_multi_index((0, 0, len(REGULARITY), 0), TRAITS[:-1])
 OFF_SEASON_MONTHS, ALL_YEAR = 3, 2**YEAR - 1
 
 
-@stored("offers", "offers", "record", "season", "chance", "origin", "by_weekday")
+@stored("offers", "offers", "record", "season", "chance", "origin", "by_weekday", "active")
 @dataclass(frozen=True)
 class Offers:
     """The `offers`, the class of each one's `record`, and `chance` by class and band ahead.
 
     Bit n of an offer's `season` says that it may run n months before the origin, year after year.
     By day, `by_weekday` is what the day of the week multiplies a chance by: (stores, 7).
+    `active` multiplies each offer's chance too: see `_Ledger.active`.
     """
 
     offers: Grouping
@@ -49,6 +53,7 @@ class Offers:
     chance: Floats
     origin: int
     by_weekday: Floats | None
+    active: Floats | None
 
     @classmethod
     def learn(cls, history: History, layout: Layout, horizon: int) -> "Offers":
@@ -57,8 +62,12 @@ class Offers:
         ledger = _Ledger(history, layout, min(calendar.span(WINDOW), span - reach), reach)
         ran, due, offers = (np.zeros((np.prod(TRAITS[:-1]), TRAITS[-1])) for _ in range(3))
         listed_units, known_units = np.zeros(TRAITS[-1]), np.zeros(TRAITS[-1])
+        replaced, like = ledger.replaced(), np.zeros(np.prod(TRAITS[:2]))
         for back in range(reach, 0, -max(reach // 6, 1)):
             listed, record, volume, known = ledger.at(back)
+            usual = ~replaced[listed]
+            listed, record, volume = listed & ~replaced, record[usual], volume[usual]
+            like += ledger.silences(listed, record)
             for ahead in range(1, min(back, horizon) + 1):
                 band, happened = (
                     int(np.digitize(ahead, calendar.graded(AHEAD))),
@@ -68,7 +77,7 @@ class Offers:
                     for sums, weights in ((ran, volume * happened), (due, volume), (offers, None)):
                         sums[:, band] += np.bincount(record, weights, len(sums))
                     listed_units[band] += ledger.units[back - ahead][listed].sum()
-                    known_units[band] += ledger.units[back - ahead][known].sum()
+                    known_units[band] += ledger.units[back - ahead][known & ~replaced].sum()
 
         chance = _shrunken_shares(ran, due, offers)
         listed, record, volume, _ = ledger.at(0)
@@ -86,13 +95,25 @@ class Offers:
         season[np.flatnonzero(listed)[likely]] = ALL_YEAR
         kept = season > 0
         cells = replace(ledger.cells, keys=ledger.cells.keys[kept])
-        return cls(cells, records[kept], season[kept], chance, history.origin, _by_weekday(history))
+        # The general odds of a silence count as far as the history has shown none like it.
+        doubt = (PRIOR_OFFERS / (like + PRIOR_OFFERS))[records // np.prod(TRAITS[2:-1])]
+        active = (1 - doubt * (1 - ledger.active())).astype(np.float32)
+        more = (history.origin, _by_weekday(history), active[kept])
+        return cls(cells, records[kept], season[kept], chance, *more)
+
+    def current(self) -> dict[str, Ints]:
+        """Return the codes of the offers that are not likely to be gone."""
+        chance = self.chance.max(axis=1)[self.record] * (1 if self.active is None else self.active)
+        idle = np.unravel_index(self.record, TRAITS[:-1])[0] > 0
+        kept = ~idle | (chance >= GONE)
+        return {name: codes[kept] for name, codes in self.offers.codes().items()}
 
     def rows(self, modes: tuple[Mode, ...], calendar: Calendar, ahead: int) -> pl.DataFrame:
         """Return the offers `ahead` periods after the history, with their `weight`."""
         (last_year,) = calendar.months_in(np.array([-ahead % calendar.span(YEAR)])).tolist()
         codes, due = self.offers.codes(), self.season >> last_year & 1 > 0
         weight = self.chance[self.record, np.digitize(ahead, calendar.graded(AHEAD))]
+        weight = weight * (1 if self.active is None else self.active)
         day = calendar.date(self.origin + ahead)
         if self.by_weekday is not None:
             factor = self.by_weekday[codes["store"], day.weekday()]
@@ -115,6 +136,35 @@ class _Ledger:
         self.ran[history.origin - recent.period, cell] = True
         self.units[history.origin - recent.period, cell] = np.maximum(recent.units, 0)
         self.seasonal = _seasonal_products(history)[self.codes["product"]]
+
+    def active(self) -> Floats:
+        """Return the chance that each offer's series, product and store still have rows."""
+        found = np.ones(len(self.cells))
+        for group in (self.series, *(self.codes[mode] for mode in SERIES)):
+            ran = np.array([sum_by(group, each) > 0 for each in self.ran])
+            size = sum_by(group, self.units.sum(axis=0)) / np.maximum(ran.sum(axis=0), 1)
+            found = np.minimum(found, active_after(ran, size, self.calendar.per_month)[group])
+        return np.where(self.seasonal, 1, found)
+
+    def silences(self, listed: Bools, record: Ints) -> Floats:
+        """Count the `listed` offers by their first two traits. A silent store or product is one."""
+        idle, band, *_ = np.unravel_index(record, TRAITS[:-1])
+        weight = np.ones(len(record))
+        for mode, silent in zip(SERIES, np.divmod(idle, 2), strict=True):
+            member = self.codes[mode][listed]
+            weight = np.where(silent, np.minimum(weight, 1 / sum_by(member)[member]), weight)
+        return sum_by(idle * TRAITS[1] + band, weight, int(np.prod(TRAITS[:2])))
+
+    def replaced(self) -> Bools:
+        """Find the offers of products that ended together, as when a range is given new codes."""
+        product, count = self.codes["product"], len(self.ran)
+        idle = np.full(product.max() + 1, count)
+        np.minimum.at(idle, product, self.ran.argmax(axis=0))
+        ended, size = idle[product], self.units.sum(axis=0) / np.maximum(self.ran.sum(axis=0), 1)
+        there = self.ran[ended, np.arange(len(ended))] & ~self.seasonal
+        lost = sum_by(ended, size * there, count) / (self.units.sum(axis=1) + 1e-9)
+        lost[: self.calendar.span(OFF_SEASON_MONTHS)] = 0
+        return lost[ended] > RANGE_CHANGE
 
     def seasons(self) -> Ints:
         """Return a bit for each month of the last year in which a seasonal product's offer ran."""

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from dtrs_model.common.errors import InputError
+from dtrs_model.common.errors import DataWarning, InputError
 from dtrs_model.common.tables import (
     batches,
     column_names,
@@ -28,7 +28,7 @@ from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
-from dtrs_model.panel.layout import PRICES, UNLABELLED, Context, Layout
+from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.tally import from_frame, tally
 
@@ -72,15 +72,17 @@ def read_sales(
 ) -> Sales:
     """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`.
 
-    With None for `drivers`, prices are not read either.
+    With None for `drivers`, prices and stock are not read either.
     """
     if isinstance(sales, Sales):
         return sales
     names = column_names(sales)
     layout = Layout.of(names, context)
     money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
-    lines = to_lazy(sales, [*replace(layout, prices=()).columns, *(drivers or ())], money)
-    lines = with_prices(lines, money)
+    stock = [IN_STOCK] * (layout.has_stock and drivers is not None)
+    needed = replace(layout, prices=(), has_stock=False).columns
+    lines = with_prices(to_lazy(sales, [*needed, *(drivers or ())], [*money, *stock]), money)
+    lines = _with_stock(lines) if stock else lines
     layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
     lines = _typed(lines.select(layout.columns), layout)
     dates = streamed(lines.select("date").unique())["date"]
@@ -130,6 +132,20 @@ def read_plan(
     for notice in notices + redated_notices(off["date"], calendar):
         warnings.warn(notice, stacklevel=4)
     return rows.with_columns(dated)
+
+
+def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
+    """Keep `in_stock` if it holds shares or flags. A count of units on hand is something else."""
+    kind, share = lines.collect_schema()[IN_STOCK], pl.col(IN_STOCK).cast(pl.Float64).fill_nan(None)
+    if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
+        fault = f"holds {kind}"
+    elif count := value_of(lines, (~share.is_between(0, 1)).sum()):
+        fault = f"has {count:,} value(s) outside 0 to 1"
+    else:
+        return lines.with_columns(share)
+    fix = "Give the share of the period on the shelf, or a flag."
+    warnings.warn(f"The column {IN_STOCK} {fault}, and is not used. {fix}", DataWarning, 6)
+    return lines.drop(IN_STOCK)
 
 
 def _has_repeats(lines: pl.LazyFrame, layout: Layout) -> bool:

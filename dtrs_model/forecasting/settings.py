@@ -16,7 +16,7 @@ Preset = Literal["auto", "paper"]
 @stored(
     "settings",
     *("preset", "horizon", "absent", "context", "search", "seed", "period", "week_start"),
-    *("drivers", "holidays"),
+    *("drivers", "holidays", "cleaning"),
 )
 @dataclass(frozen=True)
 class ForecasterSettings:
@@ -32,6 +32,7 @@ class ForecasterSettings:
     week_start: Weekday | None
     drivers: tuple[str, ...] = ()
     holidays: str | None = None
+    cleaning: bool = True
 
     def __post_init__(self) -> None:
         choices = {"preset": get_args(Preset), "absent": get_args(Absent), "period": PERIODS}

@@ -9,6 +9,7 @@ import polars as pl
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.estimator.contest import trial_table
 from dtrs_model.estimator.fitted import FittedDTRS
+from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.panel.calendar import MONTHS, Calendar
 from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.storage.archive import load_state, save_state
@@ -26,6 +27,7 @@ from dtrs_model.storage.schema import stored
     "fit",
     "correlation",
     "unplanned_correlation",
+    "outcomes",
 )
 @dataclass(frozen=True)
 class Tuning:
@@ -37,6 +39,7 @@ class Tuning:
         fit: For `paper`, the chosen candidate, from which later fits start.
         correlation: How the errors of different rows went together.
         unplanned_correlation: The same, where prices and drivers were not given.
+        outcomes: For `auto`, how each kind of forecast did.
     """
 
     preset: str
@@ -48,6 +51,7 @@ class Tuning:
     fit: FittedDTRS | None = field(default=None, repr=False)
     correlation: ErrorCorrelation | None = field(default=None, repr=False)
     unplanned_correlation: ErrorCorrelation | None = field(default=None, repr=False)
+    outcomes: Outcomes | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> dict[str, Any]:

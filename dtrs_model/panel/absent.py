@@ -40,7 +40,8 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.La
         zeros = zeros.with_columns(pl.lit(regular[name]).alias(name) for name in names)
         usual = sales.filter(promotion=regular["promotion"])
     schema = sales.collect_schema()
-    zeros = zeros.with_columns(pl.lit(None).alias(name) for name in layout.prices)
+    unknown = (name for name in layout.details if name not in layout.drivers)
+    zeros = zeros.with_columns(pl.lit(None).alias(name) for name in unknown)
     if layout.drivers:
         zeros = _with_drivers(zeros, usual, layout.drivers)
     return pl.concat([sales, zeros.select(schema.names()).cast(schema)])

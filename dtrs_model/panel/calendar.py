@@ -141,6 +141,15 @@ class Calendar:
         """How many periods back the like of a period lies, a year ago and on the same weekday."""
         return self.span(YEAR) // self.season_length * self.season_length
 
+    def like_periods(self) -> Ints:
+        """Return (cycles, 6) distances to a period's likes: by date, weekday and season."""
+        lengths = [_DAYS["month"] * YEAR / self.days, self.year_before, self.season_length]
+        return np.unique(np.rint(np.outer(lengths, [-3, -2, -1, 1, 2, 3])).astype(int), axis=0)
+
+    def places_in_year(self, numbers: Ints) -> Ints:
+        """Number the months of a year, or else its weeks, with `year_before` as the year."""
+        return numbers % self.year_before // (7 if self.period == "day" else 1)
+
     @property
     def around_holidays(self) -> range:
         """The periods, counted from a holiday's own, in which it may move sales."""

@@ -20,7 +20,7 @@ from dtrs_model.common.arrays import (
 from dtrs_model.common.tables import refuse_repeats, to_arrays
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.layout import SERIES, Layout
+from dtrs_model.panel.layout import IN_STOCK, SERIES, Layout
 from dtrs_model.panel.modes import Mode
 
 
@@ -80,9 +80,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class History(Rows):
-    """Rows with their units, sorted by store, product and period."""
+    """Rows with their units, sorted by store, product and period. `in_stock` is NaN if unknown."""
 
     units: Floats
+    in_stock: Floats | None = None
 
     @property
     def origin(self) -> int:
@@ -123,6 +124,8 @@ def encode_history(
         rows = Rows.encode(batch, modes, calendar)
         units = batch["units"].cast(pl.Float32).to_numpy()
         own = {"date": rows.period, "exposure": rows.exposure, "units": units}
+        if layout.has_stock:
+            own[IN_STOCK] = batch[IN_STOCK].cast(pl.Float32).to_numpy()
         return rows.codes | own | covariates(batch)
 
     arrays = to_arrays(sales.drop(set(layout.labels) - set(layout.ids)), convert)
@@ -135,4 +138,5 @@ def encode_history(
         refuse_repeats(sales, layout.keys)
     period, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
     given = {name: arrays.pop(name) for name in layout.covariates if name in arrays}
-    return History(calendar, arrays, period, exposure, units, covariates=given), modes
+    in_stock = arrays.pop(IN_STOCK) if layout.has_stock else None
+    return History(calendar, arrays, period, exposure, units, in_stock, covariates=given), modes

@@ -10,6 +10,7 @@ STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promot
 REQUIRED = ("store", "product", "date", "units")
 SERIES = ("store", "product")
 PRICES = ("price", "base_price")
+IN_STOCK = "in_stock"
 NO_DRIVERS = ("exposure", "weight", "forecast", "line", "lines", "days", "copies")
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"
@@ -17,7 +18,7 @@ UNLABELLED = "unlabelled"
 Context = Mapping[str, str | None]
 
 
-@stored("layout", "modes", "has_exposure", "prices", "drivers")
+@stored("layout", "modes", "has_exposure", "prices", "drivers", "has_stock")
 @dataclass(frozen=True)
 class Layout:
     """A table's modes, each with its label column or None, and its further columns."""
@@ -26,6 +27,7 @@ class Layout:
     has_exposure: bool
     prices: tuple[str, ...] = ()
     drivers: tuple[str, ...] = ()
+    has_stock: bool = False
 
     @classmethod
     def of(cls, names: Collection[str], context: Context, drivers: Iterable[str] = ()) -> "Layout":
@@ -41,7 +43,7 @@ class Layout:
         free = set(names) - taken - {*context, *context.values()}
         prices = tuple(name for name in PRICES if name in free)
         own = tuple(name for name in drivers if name in free and name not in PRICES)
-        return cls(modes | dict(context), "exposure" in names, prices, own)
+        return cls(modes | dict(context), "exposure" in names, prices, own, IN_STOCK in free)
 
     @property
     def ids(self) -> list[str]:
@@ -62,9 +64,14 @@ class Layout:
         return [*self.prices, *self.drivers]
 
     @property
+    def details(self) -> list[str]:
+        """The covariates, and `in_stock`, which is known only afterwards. Lines may lack them."""
+        return [*self.covariates, *[IN_STOCK] * self.has_stock]
+
+    @property
     def columns(self) -> list[str]:
         exposure = ["exposure"] * self.has_exposure
-        return [*self.keys, "units", *exposure, *self.labels, *self.covariates]
+        return [*self.keys, "units", *exposure, *self.labels, *self.details]
 
 
 def check_drivers(drivers: Iterable[str], context: Context) -> None:
@@ -73,5 +80,7 @@ def check_drivers(drivers: Iterable[str], context: Context) -> None:
     for name in drivers:
         if name == "revenue":
             raise InputError("revenue is not known ahead, so it is no driver. It gives the price.")
+        if name == IN_STOCK:
+            raise InputError("in_stock is not known ahead, so it is no driver. It is read anyway.")
         if not isinstance(name, str) or not name or name in taken | {*NO_DRIVERS}:
             raise InputError(f"{name!r} cannot name a driver. Leave it out, or rename the column.")

@@ -89,7 +89,7 @@ def count_of(covariate: str) -> str:
 
 def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
     """Make the numbers among the covariates of `lines` ready to be summed."""
-    for name in layout.covariates:
+    for name in layout.details:
         if count_of(name) not in lines.column_names and name in _numbers(lines):
             values = lines[name].cast(pa.float64()).to_numpy()
             known = np.isfinite(values) & ((values > 0) | (name not in layout.prices))

@@ -61,6 +61,7 @@ def _tuning(old: Data) -> Data:
         fit=_any(_dtrs_of_sales, old["fit"]),
         correlation=_any("error_correlation", old.get("links")),
         unplanned_correlation=None,
+        outcomes=None,
     )
 
 
@@ -87,16 +88,19 @@ def _forecaster(old: Data) -> Data:
     return _as(
         "forecaster",
         old,
-        settings=_as("settings", settings, search=search, **unset),
+        settings=_as("settings", settings, search=search, cleaning=True, **unset),
         covariates=_as("covariates", none, levels={}, price_columns=[], by_promotion={}),
-        layout=_as("layout", old["layout"], prices=[], drivers=[]),
+        layout=_as("layout", old["layout"], prices=[], drivers=[], has_stock=False),
         calendar=_months(),
         modes=_all("mode", old["modes"]),
         tuning=tuning,
         model=model,
-        offers=_as("offers", offers, offers=_as("grouping", offers["offers"]), by_weekday=None),
+        offers=_as(
+            "offers", offers, offers=_as("grouping", offers["offers"]), by_weekday=None, active=None
+        ),
         exposures=exposures,
         record=record,
+        outcomes=None,
     )
 
 
@@ -120,6 +124,7 @@ def _auto(old: Data) -> Data:
         "parts": list(filter(None, parts)),
         "submodels": {name: _submodel(each) for name, each in model["paths"].items()},
         "cold_starts": cold_starts,
+        "set_aside": None,
         "seen": {mode: _as("grouping", each) for mode, each in model["seen"].items()},
     }
     return _as(

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model import Forecaster, InputError
+from dtrs_model import DataWarning, Forecaster, InputError
 from dtrs_model.api.common import SPREAD_LEVEL, bound_names, quantile_name
 from dtrs_model.api.models import totals_of
 from dtrs_model.api.panel import YEAR, known_spellings, respelled, spelling_notice
@@ -73,7 +73,7 @@ def predict_plans(
         settings = published.as_now.updated(input={"plan": path}, forecast=chosen)
         rows, own = planned_rows(published.workspace, settings, published.forecaster.fitted)
         plans.append(with_promotion(rows))
-        notices += own
+        notices += [*own, *published.forecaster.fitted.failures_in(rows)]
     for notice in dict.fromkeys(notices):
         show_notice(notice)
     # The notices have said all that the library would warn of.
@@ -104,7 +104,7 @@ def _predict(
         *bounds,
         *map(quantile_name, options.quantiles),
         "cold_start",
-        "^unusual_price$",
+        "^(unusual_price|failed_test)$",
     )
     hand_over(forecaster.fitted.with_exposure(answers).select(columns), output)
     totals = totals_of(forecaster.fitted, answers, levels[-1:], ["all"]).drop("grouping", "key")
@@ -154,10 +154,15 @@ def recommend_products(
         calendar, origin = published.forecaster.fitted.calendar, published.manifest.origin
         first = calendar.days_in(calendar.date_of(origin, 1 - calendar.span(YEAR)))[0]
         known = recent_takings(settings, first, calendar.days_in(origin)[-1] + timedelta(1))
-    ranked = published.forecaster.recommend(store, None, prices=known, regular=published.regular)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        ranked = published.forecaster.recommend(
+            store, None, prices=known, regular=published.regular
+        )
+    for failure in published.forecaster.fitted.failures_in(ranked.head(top)):
+        show_notice(failure)
     hand_over(ranked.head(top), output)
     if ranked.is_empty():
-        show_notice(f"Store {store} has had every product that sold in the last year.")
+        show_notice(f"Store {store} has had every product that is on sale.")
         return
     messages.print("The forecast is of units in the next three months, without a promotion.")
     if known is not None and (unpriced := ranked["price"].null_count()):

@@ -17,6 +17,7 @@ from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.publishing import EXPORTED
 from dtrs_pipeline.stages.reporting import REPORT
+from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 
@@ -50,6 +51,7 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Coverage": ", ".join(coverage),
         **_since_the_test(workspace, calendar),
         "Forecast": f"{span}, {rows:,} {kind} rows, {cold:,} of them cold starts",
+        **_doubts(workspace, forecasts),
         "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
         "": f"with {beside}" + f"; all also as {also}" * bool(also),
         "Report": str(root / OUTPUTS / Path(REPORT.path).name),
@@ -72,6 +74,18 @@ def _since_the_test(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
         )
     if summary := read_summary(workspace, TUNED_MODEL.name):
         lines["Model"] = summary.facts["how"]
+    return lines
+
+
+def _doubts(workspace: Workspace, forecasts: pl.LazyFrame) -> dict[str, str]:
+    lines, aside = {}, read_published(workspace, SET_ASIDE)
+    if failed := forecasts.select(pl.sum_horizontal(0, pl.sum("^failed_test$"))).collect().item():
+        lines["Unreliable"] = f"{failed:,} of those rows are of a kind that failed its test"
+    if len(aside):
+        lost = aside["lost_sales"].sum()
+        lines["Set aside"] = f"{len(aside):,} stretch(es) of history that were not demand" + (
+            f", with about {lost:,.0f} units of lost sales" * (lost >= 1)
+        )
     return lines
 
 

@@ -166,7 +166,7 @@ class Extracts:
     def covariate_types(self) -> dict[str, type[pl.DataType]]:
         fields = (field for part in self.parts for field in part_schema(part))
         texts = {field.name for field in fields if pa.types.is_dictionary(field.type)}
-        return {name: pl.String if name in texts else pl.Float64 for name in self.layout.covariates}
+        return {name: pl.String if name in texts else pl.Float64 for name in self.layout.details}
 
     def fingerprints(self) -> dict[date, str]:
         """Digest everything that each month's rows depend on."""

@@ -45,6 +45,8 @@ class Evidence:
         scores, accuracy: The errors on the test, and of the last forecast of each period.
         lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
         effects: The `lift` that goes with each `value` of each `driver`.
+        set_aside: The runs of periods that were not taken as demand.
+        failures: What went wrong with each kind of forecast that failed its test.
         lines: The source lines that were read, kept, quarantined and filtered.
         sales: The units, stores, products and periods of the whole history, in words.
     """
@@ -63,6 +65,8 @@ class Evidence:
     lifts: pl.DataFrame
     elasticities: pl.DataFrame
     effects: pl.DataFrame
+    set_aside: pl.DataFrame
+    failures: dict[str, str]
     lines: dict[str, int]
     sales: str
     warnings: list[Breach]
@@ -100,6 +104,8 @@ def planner_report(evidence: Evidence) -> str:
         **_lifts(evidence),
         **_drivers(evidence, by_product),
         **_products(evidence, by_product),
+        **_set_aside(evidence.set_aside),
+        failures=evidence.failures,
         lines=evidence.lines,
         sales=evidence.sales,
         warnings=evidence.warnings[:MOST_NOTES],
@@ -226,6 +232,16 @@ def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
         "drivers": evidence.effects["driver"].unique(maintain_order=True).reverse().to_list(),
         "elasticities": table.remove(grouping="product").head(MOST_CATEGORIES // 10),
         "product_elasticities": by_product.head(MOST_PRODUCTS),
+    }
+
+
+def _set_aside(runs: pl.DataFrame) -> dict[str, Any]:
+    items = pl.struct("store", "product").n_unique()
+    sums = runs.group_by("reason").agg(pl.sum("units", "lost_sales").round(3), items=items)
+    notable = runs.filter((pl.col("demand") - pl.col("units")).abs() >= 1)
+    return {
+        "reasons": sums.sort("items", "reason", descending=[True, False]),
+        "largest_aside": notable.head(MOST_PRODUCTS),
     }
 
 

@@ -10,6 +10,7 @@ from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.stages.reporting import REPORT
+from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import SPLIT
 from dtrs_pipeline.stages.totals import TOTALS
 
@@ -26,6 +27,7 @@ STAGES = (
     TOTALS,
     PROMOTION_RANKING,
     ELASTICITIES,
+    SET_ASIDE,
     FORECAST_ACCURACY,
     REPORT,
     PUBLISHED_OUTPUTS,

@@ -1,13 +1,12 @@
 """Tuning, the test of the tuned settings, and the model that is published."""
 
-import shutil
 from dataclasses import replace
 from datetime import date
 
 import polars as pl
 
 from dtrs_model import Forecaster, Search, score
-from dtrs_model.api.models import BASELINES, Tuning, summarise_file
+from dtrs_model.api.models import BASELINES, Outcomes, Tuning, save_state, summarise_file
 from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
@@ -28,6 +27,7 @@ from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import Manifest, present_set
 
 TEST_FORECASTS = "evaluation/test_forecasts.parquet"
+OUTCOME = ["forecast_kind", "units", "forecast"]
 
 
 def tune(task: Task) -> Summary:
@@ -150,16 +150,19 @@ def refit(task: Task) -> Summary:
     now, sales = provenance(task, dates, tuning=_tuning_digest(task)), sales_of(task, dates)
     if (start := retraining.model_to_update(task, now)) is None:
         how, forecaster = f"Fitted to all {period}s.", _forecaster(task).fit(sales, _tuning(task))
-        forecaster.save(task.draft())
     else:
         forecaster = Forecaster.load(start.folder / PUBLISHED_MODEL)
         forecaster.n_jobs, origin = task.settings.forecast.n_jobs, start.manifest.origin
         if origin == dates[-1]:
             how = f"The published model, which has seen all {period}s."
-            shutil.copyfile(start.folder / PUBLISHED_MODEL, task.draft())
         else:
             how = f"Updated from the published model of {_key(task, origin)}."
-            forecaster.update(sales).save(task.draft())
+            forecaster.update(sales)
+    # The model takes its test along, so that whatever it answers later is flagged too.
+    tested = pl.read_parquet(task.workspace / TEST_FORECASTS, columns=OUTCOME, glob=False)
+    outcomes = Outcomes.of_backtest(tested).after(forecaster.tuning.outcomes)
+    save_state(task.draft(), "Forecaster", replace(forecaster.fitted, outcomes=outcomes))
+    task.gate(outcomes.table(), "forecast_kinds")
     task.record.sources.update(now)
     parameters = summarise_file(task.draft())
     task.gate(parameters)
@@ -185,6 +188,7 @@ def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
         else None,
         drivers=layout_of(task).drivers,
         holidays=options.holidays or None if options.preset == "auto" else None,
+        cleaning=options.cleaning,
         absent=settings.sales.absent,
         context=settings.context_modes,
         search=Search(**dict(settings.search)),
@@ -227,7 +231,7 @@ TEST_EVALUATION = Stage(
 TUNED_MODEL = Stage(
     "tuned_model",
     (TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values()),
-    ("tuned_model",),
+    ("tuned_model", "forecast_kinds"),
     "model/forecaster.dtrs",
     refit,
     derived=model_settings,

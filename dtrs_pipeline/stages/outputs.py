@@ -48,7 +48,11 @@ def forecast(task: Task) -> Summary:
             )
             table = rows[keys].hstack(
                 answers.select(
-                    "forecast", rows["weight"], "cold_start", *quantiles, "^unusual_price$"
+                    "forecast",
+                    rows["weight"],
+                    "cold_start",
+                    *quantiles,
+                    "^(unusual_price|failed_test)$",
                 )
             )
             task.gate(table, rows_with_this_key=pl.len().over(keys), quantiles_in_order=in_order)

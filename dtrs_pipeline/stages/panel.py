@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model.api.common import on_workers, replacing
-from dtrs_model.api.panel import MONTHS, PRICES, Calendar
+from dtrs_model.api.panel import IN_STOCK, MONTHS, PRICES, Calendar
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.batches import Batch
 from dtrs_pipeline.readers.continuity import changes
@@ -135,7 +135,7 @@ def _check_rows(
         summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
         copies = pl.max_horizontal(copies, summed)
     # A context mode may have the name of a price.
-    ids = {name: f"{name}_id" for name in PRICES if name in keys}
+    ids = {name: f"{name}_id" for name in (*PRICES, IN_STOCK) if name in keys}
     rows = rows.with_columns(rows_with_this_key=copies).rename(ids)
     return task.check(rows, dates_its_period=pl.col("date") == calendar.dates())
 

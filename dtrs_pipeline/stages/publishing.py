@@ -23,6 +23,7 @@ from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.reporting import REPORT
+from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import horizon_of
 from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace import sets
@@ -30,7 +31,7 @@ from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
-EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING, ELASTICITIES)
+EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING, ELASTICITIES, SET_ASIDE)
 MEMBERS = (*EXPORTED, REPORT, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 
@@ -51,7 +52,7 @@ def publish(task: Task) -> Summary:
     for stage, format_ in product(EXPORTED, task.settings.outputs.formats):
         table = folder / Path(stage.path).name
         rows, path = pl.scan_parquet(table, glob=False), table.with_suffix(f".{format_}")
-        if stage in (TOTALS, PROMOTION_RANKING) and not fits(rows, format_):
+        if stage in (TOTALS, PROMOTION_RANKING, SET_ASIDE) and not fits(rows, format_):
             task.notice(f"{stage.name} has too many rows for {format_}, and is left out of it.")
             continue
         write_table(rows, path, format_, path.stem)

@@ -17,10 +17,11 @@ from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
 from dtrs_pipeline.stages.effects import DRIVER_EFFECTS, ELASTICITIES
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, sales_in_brief
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
+from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
 from dtrs_pipeline.stages.totals import OUTLOOK, TOTALS
 from dtrs_pipeline.workspace.files import digest
@@ -84,6 +85,8 @@ def _evidence(task: Task) -> Evidence:
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
         elasticities=read_published(workspace, ELASTICITIES),
         effects=pl.read_parquet(workspace / DRIVER_EFFECTS, glob=False),
+        set_aside=read_published(workspace, SET_ASIDE),
+        failures=tuned_forecaster(task).fitted.failures,
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
         warnings=warnings,
@@ -123,6 +126,7 @@ REPORT = Stage(
         TOTALS,
         PROMOTION_RANKING,
         ELASTICITIES,
+        SET_ASIDE,
         FORECASTS,
         TEST_EVALUATION,
         FORECAST_ACCURACY,

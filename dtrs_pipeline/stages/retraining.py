@@ -33,7 +33,7 @@ def model_settings(workspace: Workspace) -> dict[str, Any]:
     """Return the settings that decide a fit."""
     settings = workspace.settings()
     names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
-    names += ["forecast.drivers", "forecast.holidays"]
+    names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
     names += ["search"] * (settings.forecast.preset == "paper")
     return settings.values(names) | horizon_setting(workspace)
 

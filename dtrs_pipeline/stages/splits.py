@@ -99,7 +99,7 @@ def layout_of(task: Task) -> Layout:
     """Return the columns of the panel that the preset uses."""
     settings, names = task.settings, whole_panel(task.workspace).collect_schema().names()
     if settings.forecast.preset == "paper":
-        return replace(Layout.of(names, settings.context_modes), prices=())
+        return replace(Layout.of(names, settings.context_modes), prices=(), has_stock=False)
     own = [*IRI_DRIVERS] * published_extracts(task.workspace).is_iri * ("promotion" in names)
     drivers = dict.fromkeys([*own, *settings.drivers])
     return Layout.of([*names, *own], settings.context_modes, drivers)

@@ -44,7 +44,9 @@ def add_up(task: Task) -> Summary:
         rows = request.filter(during).collect()
         # Forecasts that an earlier release staged may lack this level.
         if bound_names(SPREAD_LEVEL)[0] in rows.columns:
-            answers = forecasts.filter(during).select("forecast", "cold_start").collect()
+            answers = (
+                forecasts.filter(during).select("forecast", "^(cold_start|failed_test)$").collect()
+            )
         else:
             answers = fitted.predict(rows, [SPREAD_LEVEL], 1)
         return totals_of(fitted, rows.hstack(answers), sorted({*levels, *BANDS}))
@@ -71,7 +73,7 @@ def add_up(task: Task) -> Summary:
 
 def _at(totals: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
     bounds = (name for level in levels for name in bound_names(level))
-    return totals.select("grouping", "key", "date", "forecast", *bounds)
+    return totals.select("grouping", "key", "date", "forecast", *bounds, "^from_failed_test$")
 
 
 def _nested(levels: list[float]) -> pl.Expr:

@@ -7,7 +7,8 @@ import numpy as np
 
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS
-from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.parts.pairings import Pairings
+from dtrs_model.auto.parts.part import Fit, only
 from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.cycles import fit_cycle
@@ -24,10 +25,15 @@ from dtrs_model.panel.layout import SERIES
 
 # Surprises beyond this many of a series' usual errors count as outliers or jumps.
 SURPRISE_LIMIT = 2.0
+# The share of one that is a jump: if sales come back, if no later period tells, and once they have
+# stayed away for so many months (fewer for weeks and days).
+JUMP_SHARES, LASTING_MONTHS = (0.05, 0.1, 0.9), 3
 # A series borrows this many periods of the pooled gap between its mean and its typical value.
 GAP_ROWS = 12.0
 # With this share of zeros, a series' errors are too skewed for that gap, and its total sets it.
 ZERO_SHARE = 0.3
+# With this few periods, a series errs twice as much as its own record shows.
+YOUNG_ROWS = 4.0
 # Trading days come from when people shop and stores take deliveries, not from the product.
 BY_WEEKDAY = [(), ("store",)]
 SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
@@ -88,12 +94,16 @@ class DynamicFit:
         series.noise[self.launches] += 10 * (series.noise[self.launches] + shock)
         limits, scale = self._scales(series, dynamics)
         variants, past = dynamics.variants(), observed.value
+        lasting = self.span.calendar.graded([LASTING_MONTHS])[0]
+        shares = np.interp(np.arange(lasting + 1), [0, 1, lasting], JUMP_SHARES)
 
         def smooth(block: slice) -> tuple[Floats, ...]:
             part = series[block]
             noise, recency = part.noise + shock, self._recency(part.period)
             rows = (*part.arrays(shock), recency)
-            pulls, errors, states = kalman.smooth(*rows, decay, *variants, limits[block], scale)
+            pulls, errors, states = kalman.smooth(
+                *rows, decay, *variants, limits[block], shares, scale
+            )
             weight = recency / part.noise
             sold = part.totals(weight * np.exp(past[series.rows(block)] / bend))
             # A group's shocks are real, and are taken out of the past before finer ones see it.
@@ -116,7 +126,8 @@ class DynamicFit:
         for block in series.blocks():
             rows, shift = series.rows(block), self.local * gap[block] - self.own[block]
             past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
-        error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
+        error = self._pooled(sizes, SCALE_ROWS) * (1 + YOUNG_ROWS / series.lengths)
+        error = error.astype(np.float32)
         parts = (self.offset, self.span.last, states.astype(np.float32), error, weekdays, cycles)
         return DynamicEffect(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
 
@@ -211,6 +222,12 @@ def fit_products(fit: Fit) -> Fit:
 def fit_local(fit: Fit) -> Fit:
     """Fit the local correction: a dynamic effect for each store's product."""
     return _with_effect(fit, _local_fit(fit))
+
+
+def fit_pairings(fit: Fit) -> Fit:
+    (*_, local), own = only(DynamicEffect, fit.parts), fit.series_effects
+    assert own is not None
+    return fit.with_parts(fit.expected, Pairings.learn(local, own))
 
 
 def _local_fit(fit: Fit) -> DynamicFit:

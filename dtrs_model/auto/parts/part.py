@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort
 from dtrs_model.panel.history import History, Rows
@@ -20,12 +21,14 @@ class Part(ABC):
         name: What it stands for. No two parts of a forecast share one.
         needs_history: Whether a new store or product goes without it.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
+        applies_to_all: Whether it multiplies even such a forecast.
         turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
     """
 
     name: str
     needs_history: bool
     stands_alone: ClassVar[bool] = False
+    applies_to_all: ClassVar[bool] = False
     turn: ClassVar[int] = 9
 
     @abstractmethod
@@ -65,6 +68,7 @@ class Fit:
 
     Attributes:
         series_effects: Each series' own static log effect, which is within `expected`.
+        cleaning: Whether to infer what is not demand. What was found is `set_aside`.
         earlier: The parts of the model that is being updated. A step may keep its own.
         scratch: Groupings of `history` that several steps need.
     """
@@ -75,7 +79,9 @@ class Fit:
     expected: Floats
     earlier: tuple[Part, ...] = ()
     trees: Boosting | None = None
+    cleaning: bool = True
     parts: tuple[Part, ...] = ()
+    set_aside: tuple[SetAside, ...] = ()
     series_effects: Floats | None = None
     scratch: dict[Any, Any] = field(default_factory=dict)
 

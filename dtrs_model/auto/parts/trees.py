@@ -14,6 +14,7 @@ from dtrs_model.auto.boosting.features import Known, Past
 from dtrs_model.auto.parts.baseline import OFFER
 from dtrs_model.auto.parts.drivers import Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
+from dtrs_model.auto.parts.own_seasons import OwnSeasons
 from dtrs_model.auto.parts.part import Fit, Part, only, product_of
 from dtrs_model.common.arrays import Floats, numbered
 from dtrs_model.panel.calendar import YEAR
@@ -111,6 +112,8 @@ def fit_trees(fit: Fit) -> Fit:
     past = Past(history, history.each(partial(product_of, offers)))
     every, steps = np.arange(len(past.series)), np.arange(1, horizon + 1)[None]
     present = past.known(every, np.full(len(every), history.origin), steps)
+    for seasons in only(OwnSeasons, fit.parts):
+        present.level[seasons.series.find(past.series.codes()) != UNSEEN] = np.nan
     ids = tuple(name for name in (*fit.layout.ids, "category") if name in history.codes)
     trees = Trees("", offers, ids, past.series, present, history.origin)
 

@@ -1,6 +1,7 @@
 """How a level moves: the sizes of its trend, season and swings, found by likelihood."""
 
 from dataclasses import astuple, dataclass, replace
+from itertools import starmap
 
 import numpy as np
 from scipy.optimize import minimize
@@ -32,6 +33,13 @@ _ROUGH_SEASON = np.eye(YEAR) - 1 / YEAR
 # Two states that share their shocks but decay apart differ by a damped trend.
 _RATES = np.array([LEVEL_DECAY, SLOPE_DECAY])
 _TREND = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(_RATES, _RATES))
+# The (states, states, 6) covariances of a unit of each size.
+_SHAPES = np.zeros((STATES, STATES, 6))
+_SHAPES[[CONSTANT, LEVEL, SWING], [CONSTANT, LEVEL, SWING], [0, 1, 2]] = 1
+_SHAPES[*np.ix_([LEVEL, TREND], [LEVEL, TREND]), 3] = _TREND / _TREND.sum()
+_SHAPES[DRIFTING:, DRIFTING:, 4:] = np.dstack([_ROUGH_SEASON, _SMOOTH_SEASON])
+# The step of the likelihood's finite differences.
+_STEP = 1e-5
 
 
 @stored(
@@ -73,13 +81,8 @@ class Dynamics:
 
     def covariance(self) -> Floats:
         """Return the stationary (states, states) covariance."""
-        prior = np.zeros((STATES, STATES))
-        prior[np.ix_([LEVEL, TREND], [LEVEL, TREND])] = np.exp(self.trend) * _TREND / _TREND.sum()
-        own = [CONSTANT, LEVEL, SWING]
-        prior[own, own] += np.exp([self.constant, self.level, self.swing])
-        rough, smooth = np.exp([self.rough_season, self.smooth_season])
-        prior[DRIFTING:, DRIFTING:] = rough * _ROUGH_SEASON + smooth * _SMOOTH_SEASON
-        return prior
+        sizes = (self.constant, self.level, self.swing, self.trend)
+        return _SHAPES @ np.exp([*sizes, self.rough_season, self.smooth_season])
 
     def decay(self, periods: int, calendar: Calendar) -> Floats:
         """Return (periods + 1, states): what is left of each state after each gap."""
@@ -130,19 +133,38 @@ def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int
     weight *= weight.sum() / (weight @ weight)
     start = np.array(astuple(centre.at_pace(calendar)))
 
-    def cost(point: Floats) -> float:
-        errors, variances = surprises(sample, Dynamics(*point))
-        squares = sample.totals(errors**2 / variances) + 1e-12
+    rows_given = sample.starts, sample.period, sample.value
+    decays: dict[tuple[float, float], Floats] = {}
+
+    def cost(points: Floats) -> Floats:
+        """Take several points at once, since on small panels the calls cost more than the work."""
+        squares, logs = np.empty((2, len(points), len(lengths)))
+        for n, each in enumerate(starmap(Dynamics, points.tolist())):
+            if (fading := (each.swing_fading, each.season_fading)) not in decays:
+                decays[fading] = each.decay(len(sample.span), calendar)
+            noise = sample.noise + np.exp(each.shock)
+            errors, variances = kalman.surprises(
+                *rows_given, noise, *sample.span.design, decays[fading], each.covariance()
+            )
+            squares[n] = sample.totals(errors**2 / variances) + 1e-12
+            logs[n] = sample.totals(np.log(variances))
         # Each series has a scale of its own, integrated out around a pooled one.
-        scale = weight @ squares / (weight @ lengths)
+        shares = (weight / (weight @ lengths))[:, None]
+        scale = squares @ shares
         for _ in range(6):
-            trust = (lengths + SCALE_ROWS) / (squares / scale + SCALE_ROWS)
-            scale = weight @ (trust * squares) / (weight @ lengths)
+            scale = (squares * (lengths + SCALE_ROWS) / (squares / scale + SCALE_ROWS)) @ shares
         misfit = (lengths + SCALE_ROWS) * np.log1p(squares / scale / SCALE_ROWS)
-        deviance = weight @ (sample.totals(np.log(variances)) + lengths * np.log(scale) + misfit)
-        return float(deviance + np.sum(((point - start) / _PRIOR_WIDTH) ** 2)) / 2
+        deviance = (logs + lengths * np.log(scale) + misfit) @ weight
+        return (deviance + np.sum(((points - start) / _PRIOR_WIDTH) ** 2, axis=1)) / 2
+
+    def cost_and_slope(point: Floats) -> tuple[float, Floats]:
+        decays.clear()
+        here, *beside = cost(point + _STEP * np.eye(len(point) + 1, len(point), -1))
+        return here, (np.array(beside) - here) / _STEP
 
     bounds = np.column_stack([start - 7, start + 7])
-    options = {"maxiter": 15, "ftol": 1e-5, "eps": 1e-5}
-    best = minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options).x
+    options = {"maxiter": 15, "ftol": 1e-5}
+    best = minimize(
+        cost_and_slope, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
     return Dynamics(*best.tolist())

@@ -17,10 +17,8 @@ from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, s
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)
 DRIFTING, STATES = 4, WIDTH
-# Of a surprise too large for the model, this share may be a lasting jump. The rest is an outlier.
-JUMP_SHARE = 0.15
-# After this many such surprises in a row, all on one side, a jump is far more likely.
-STREAK, STREAK_SHARE = 2, 0.6
+# A value has stayed away if it is at least this share of a surprise off, on the same side.
+STAYING = 0.5
 # Series differ in scale. Their scales spread as if each had this many rows of the pooled scale.
 SCALE_ROWS = 6.0
 
@@ -35,11 +33,15 @@ def _filter(
     decay: Floats,
     prior: Floats,
     limit: float,
+    shares: Floats,
     work: Floats,
     steps: Floats,
     found: Floats,
 ) -> None:
     """Filter one series. `decay` is (gaps, states); a squared surprise may reach `limit` variances.
+
+    A larger one is an outlier, or a jump in the level. `shares` has the share that is a jump: first
+    if the values come back, and then by how many in a row have stayed away.
 
     Leaves `learnt` and then the last state in the (states + 1, states) `work`. For each value,
     `steps` gets its covariance with the states, and `found` its surprise and their variance.
@@ -74,7 +76,14 @@ def _filter(
         excess, jump = surprise**2 / limit - variance, 0.0
         if excess > 0:
             streak = streak + 1 if streak and surprise * found[row - 1, 0] > 0 else 1
-            jump = excess * (STREAK_SHARE if streak > STREAK else JUMP_SHARE)
+            stayed, later = streak, row + 1
+            while stayed < len(shares) - 1 and later < len(period):
+                away = value[later] - total(load(work, STATES) * load(design, period[later]))
+                if away / surprise < STAYING:
+                    stayed = 0
+                    break
+                stayed, later = stayed + 1, later + 1
+            jump = excess * shares[min(stayed, len(shares) - 1)]
             variance += excess
             steps[row, LEVEL] += jump
         else:
@@ -106,7 +115,7 @@ def surprises(
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
         rows = period[a:b], value[a:b], noise[a:b], design, seasons
-        _filter(*rows, decay, prior, np.inf, work, steps, found[a:b])
+        _filter(*rows, decay, prior, np.inf, np.zeros(1), work, steps, found[a:b])
     return found[:, 0], found[:, 1]
 
 
@@ -123,6 +132,7 @@ def smooth(
     priors: Floats,
     odds: Floats,
     limits: Floats,
+    shares: Floats,
     scale: float,
 ) -> tuple[Floats, Floats, Floats]:
     """Smooth each series under every one of `priors`, and average by how well each foresaw it.
@@ -141,7 +151,7 @@ def smooth(
         best, mass, limit = -np.inf, 0.0, limits[series]
         own = period[a:b], value[a:b], noise[a:b], design, seasons
         for n in range(len(priors)):
-            _filter(*own, decay, priors[n], limit, work, steps, found)
+            _filter(*own, decay, priors[n], limit, shares, work, steps, found)
             rows, squares, evidence = SCALE_ROWS, 0.0, odds[n]
             for row in range(b - a):
                 weight, variance = recency[a + row], found[row, 1]

@@ -57,7 +57,7 @@ def rank_promotions(
     """Yield the ranking for the first period ahead, some stores' products at a time."""
     offers, record = fitted.offers.offers, fitted.track_record
     names = [name for name in offers.names if name != "promotion"]
-    shelves = Grouping.of(offers.codes(), names)[0].codes()
+    shelves = Grouping.of(fitted.offers.current(), names)[0].codes()
     for name, member in only.items():
         if member is not None:
             wanted = shelves[name] == fitted.mode(name).code_of(member)

@@ -16,6 +16,9 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import column_names, refuse_non_numbers, streamed, text_of, to_lazy
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.outcomes import KINDS
+from dtrs_model.forecasting.track_record import RECORD_MONTHS
+from dtrs_model.panel.activity import GONE, active_after
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.layout import SERIES
@@ -40,14 +43,16 @@ def recommend(
     regular: str | None,
     threads: int,
 ) -> pl.DataFrame:
-    """Rank every product that sold in the last year, but not in `store` within its track record."""
+    """Rank the products that are on sale, but were not in `store` within its track record."""
     own, series = fitted.mode("store").code_of(store), _series(fitted)
     product, active = series.codes["product"], series.sold & LAST_YEAR > 0
     stores = np.bincount(product[active], minlength=product.max() + 1)
     stores[product[series.codes["store"] == own]] = 0
-    candidates = np.flatnonzero(stores)
+    on_sale = _on_sale(series, stores)
+    candidates = np.flatnonzero(stores * (on_sale >= GONE))
     codes = {"store": np.full(len(candidates), own), "product": candidates}
     chance = _chance(series, codes | {"category": fitted.mode("product").group_of[candidates]})
+    chance *= on_sale[candidates]
     if (density := fitted.track_record.density) is not None:
         chance = chance * density[candidates]
 
@@ -61,6 +66,8 @@ def recommend(
     if label := fitted.layout.modes["product"]:
         table = table.with_columns(fitted.mode("product").labels_of(table["product"]).alias(label))
     table = table.with_columns(forecast=forecast * chance, chance=chance, stores=stores[candidates])
+    if KINDS[1] in fitted.failures:
+        table = table.with_columns(failed_test=True)
     if prices is not None:
         table = table.join(prices, on="product", how="left")
         table = table.with_columns(revenue=pl.col("forecast") * pl.col("price"))
@@ -89,6 +96,16 @@ def _series(fitted: FittedForecaster) -> _Series:
     sold, codes = np.zeros(len(pairs), np.int64), pairs.codes()
     np.bitwise_or.at(sold, pair, record.sold)
     return _Series(codes | {"category": fitted.mode("product").group_of[codes["product"]]}, sold)
+
+
+def _on_sale(series: _Series, stores: Ints) -> Floats:
+    """Return the chance that each product is not gone. It may be silent as it was a year ago."""
+    bits = np.zeros(len(stores), np.int64)
+    np.bitwise_or.at(bits, series.codes["product"], series.sold)
+    sold = bits >> np.arange(RECORD_MONTHS)[:, None] & 1 > 0
+    silence, earlier = sold.argmax(axis=0), sold[YEAR:]
+    seasonal = earlier.any(axis=0) & (earlier.argmax(axis=0) >= np.maximum(silence - 1, 1))
+    return np.where(seasonal, 1, active_after(sold, 1.0 * stores, 1))
 
 
 def _usual_context(

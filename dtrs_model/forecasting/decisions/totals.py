@@ -74,6 +74,8 @@ def totals_of(
             ):
                 end[alone] = single[name].to_numpy()
                 columns[name] = widen(end, total)
+        if "failed_test" in rows.columns:
+            columns["from_failed_test"] = sum_by(cell, expected * rows["failed_test"].to_numpy())
         return pl.select(grouping=pl.lit(grouping), **columns)
 
     return pl.concat(table(grouping) for grouping in groupings)

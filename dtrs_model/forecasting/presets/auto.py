@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES, fit_model
 from dtrs_model.auto.intervals import (
     Calibration,
@@ -34,6 +35,7 @@ from dtrs_model.common.intervals import (
 from dtrs_model.common.workers import Progress, ignore_progress
 from dtrs_model.estimator.labelled import factor_table, trend_table
 from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.presets.model import Model, TrainingData, season_table
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import MONTHS, YEAR
@@ -86,7 +88,14 @@ class Auto(Model):
         origins = [int(periods[-1 - back]) for back in sorted(backs)]
         trees = Boosting(data.settings.horizon) if _suits_trees(history) else None
         trials = run_trials(
-            history, data.sales.layout, origins, data.settings.horizon, effort, progress, trees
+            history,
+            data.sales.layout,
+            origins,
+            data.settings.horizon,
+            effort,
+            progress,
+            trees,
+            data.settings.cleaning,
         )
         shares = choose_shares(trials)
 
@@ -100,7 +109,9 @@ class Auto(Model):
         table = (*alone, outcome("blend", shares.sum(), shares))
         errors = kept_errors(trials, shares, effort.seed)
         planned, blind = _correlations(trials, shares, calibrate(errors))
-        found = (errors, None, planned, blind)
+        real = ForecastErrors.pooled([trial.blended(shares) for trial in trials])
+        outcomes = Outcomes.of(real.kind * is_cold(real.kind), real.units, real.forecast)
+        found = (errors, None, planned, blind, outcomes)
         return Tuning("auto", table, len(shares), history.calendar, history.origin, *found)
 
     @classmethod
@@ -116,12 +127,21 @@ class Auto(Model):
         shares = shares[: len(SUBMODELS) - (not trees)]
         if fresh := min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1):
             origins = [int(periods[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
-            trials = run_trials(history, layout, origins, horizon, effort, ignore_progress, trees)
+            trials = run_trials(
+                history,
+                layout,
+                origins,
+                horizon,
+                effort,
+                ignore_progress,
+                trees,
+                data.settings.cleaning,
+            )
             errors = ForecastErrors.pooled([errors, kept_errors(trials, shares, effort.seed)])
         calibrations = calibrate(errors)
         planned, blind = _correlations(trials, shares, calibrations)
         del trials
-        model = fit_model(history, layout, effort, trees=trees)[0]
+        model = fit_model(history, layout, effort, None, trees, data.settings.cleaning)[0]
         planned = ErrorCorrelation.pooled([tuning.correlation, planned])
         if tuning.unplanned_correlation:
             blind = ErrorCorrelation.pooled([tuning.unplanned_correlation, blind])
@@ -139,7 +159,9 @@ class Auto(Model):
             step = -(-history.calendar.span(YEAR) * len(new) // (len(errors) * periods))
             errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
         trees = Boosting(data.settings.horizon) if TREES in self.model.submodels else None
-        model = fit_model(history, data.sales.layout, data.effort, self.model, trees)[0]
+        model = fit_model(
+            history, data.sales.layout, data.effort, self.model, trees, data.settings.cleaning
+        )[0]
         return replace(
             self,
             model=model,
@@ -160,10 +182,11 @@ class Auto(Model):
         by_submodel, kind = self.model.forecasts(rows)
         forecast = (by_submodel * self.shares).sum(axis=1)
         results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
-        outlook = Outlook(forecast, ahead, self.model.local.error_of(rows), kind)
+        chance = self.model.on_sale(rows)
+        outlook = Outlook(forecast / chance, ahead, self.model.local.error_of(rows), kind)
 
         def at(*scores: float) -> Floats:
-            found = quantiles_at(self.calibrations, outlook, list(scores))
+            found = quantiles_at(self.calibrations, outlook, list(scores), chance)
             if self.support is None:
                 return found
             return self.support.hold(found, np.array(scores), rows, outlook)
@@ -197,6 +220,10 @@ class Auto(Model):
     @property
     def drivers(self) -> list[Driver]:
         return [part for part in self.model.parts if isinstance(part, Driver)]
+
+    @property
+    def set_aside(self) -> SetAside | None:
+        return self.model.set_aside
 
     def factors(self, encoding: Encoding) -> pl.DataFrame:
         factors = self.model.factors

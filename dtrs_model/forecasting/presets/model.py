@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 import polars as pl
 
+from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort, Progress
@@ -104,6 +105,11 @@ class Model(ABC):
     def drivers(self) -> list[Driver]:
         """The effects of its prices, drivers and holidays."""
         return []
+
+    @property
+    def set_aside(self) -> SetAside | None:
+        """What it did not take as demand."""
+        return None
 
     @abstractmethod
     def factors(self, encoding: Encoding) -> pl.DataFrame:

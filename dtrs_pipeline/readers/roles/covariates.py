@@ -1,17 +1,21 @@
-"""Which columns hold the drivers and the prices. They never take a column from another role."""
+"""Which columns hold the drivers, prices and stock. They take no column from another role."""
 
 import re
 from pathlib import Path
 
 from dtrs_model import InputError
+from dtrs_model.api.panel import IN_STOCK
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.names import STRONG, WEAK, meanings_in, plain
 from dtrs_pipeline.readers.roles.sample import Column
+from dtrs_pipeline.readers.tables.numbers import FLAGS, MISSING
 
 REGULAR = r"base|regular|reg(?=price)|list|normal|standard|original|full|msrp|rrp|uvp|catalog"
 # What the retailer paid, or a rival asks, is not the shopper's price.
 NOT_OURS = r"compet|rival|purchase|buy|wholesale|supplier|vendor|einkauf|achat|rate|index"
+STOCK = r"(is)?instock(share|rate|flag|pct|percent)?|onshelf(availability)?|availability"
+SHARE = r"^(0*[.,]\d+|0+|1([.,]0*)?|\d([.,]\d+)?e-\d+|(100([.,]0*)?|\d{1,2}([.,]\d+)?) ?%)$"
 
 
 def take_drivers(path: Path, choice: Choice) -> None:
@@ -50,6 +54,34 @@ def find_prices(path: Path, choice: Choice) -> None:
         suited = [each for each in free if given != "" and _suits(role, each)]
         if found := named or sorted(suited, key=lambda each: -each.score(role)):
             roles.covariates[role] = found[0].place
+
+
+def find_stock(path: Path, choice: Choice) -> None:
+    """Take a column of shares or flags. One that counts the units on hand is something else."""
+    roles, given = choice.roles, choice.given.get(IN_STOCK)
+    if not choice.wanted.is_sales or roles.wide or IN_STOCK in choice.wanted.roles or given == "":
+        return
+    for column in choice.free():
+        named = (
+            plain(column.name) == plain(given)
+            if given
+            else re.fullmatch(STOCK, plain(column.header))
+        )
+        if not named or column.place in roles.needed:
+            continue
+        cells = column.distinct.str.strip_chars().str.to_lowercase()
+        if len(
+            odd := cells.filter(~cells.str.contains(SHARE) & ~cells.is_in([*FLAGS, *MISSING, ""]))
+        ):
+            fault = (
+                f"{column.name!r} holds {odd[0]!r}, and in_stock is a share from 0 to 1 or a flag"
+            )
+            if given:
+                raise InputError(f"In {path}, {fault}. Convert it, or drop columns.in_stock.")
+            roles.notes.append(f"Warning: {fault}. It is not used.")
+        else:
+            roles.covariates[IN_STOCK] = column.place
+        return
 
 
 def _suits(role: str, column: Column) -> bool:

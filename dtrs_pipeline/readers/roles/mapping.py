@@ -4,7 +4,7 @@ from pathlib import Path
 
 from dtrs_pipeline.readers.roles import advice
 from dtrs_pipeline.readers.roles.choice import Choice
-from dtrs_pipeline.readers.roles.covariates import find_prices, take_drivers
+from dtrs_pipeline.readers.roles.covariates import find_prices, find_stock, take_drivers
 from dtrs_pipeline.readers.roles.dating import find_date
 from dtrs_pipeline.readers.roles.evidence import describes_products
 from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
@@ -58,6 +58,7 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
         roles.telltales = find_telltales(choice)
     if wanted.with_covariates:
         find_prices(path, choice)
+        find_stock(path, choice)
     roles.unused = [column.place for column in advice.unused(choice)]
     roles.notes += advice.notes(choice)
     return roles

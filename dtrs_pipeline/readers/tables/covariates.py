@@ -1,19 +1,15 @@
-"""Cells as prices and drivers. A price that cannot be read is missing, and costs no line."""
+"""Cells as prices, drivers and stock. An unreadable price or stock costs no line."""
 
 from collections import Counter
 
 import polars as pl
 
 from dtrs_model.api.common import as_text
+from dtrs_model.api.panel import IN_STOCK
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.tables import ids, numbers
 from dtrs_pipeline.readers.tables.values import Fault
 from dtrs_pipeline.settings import MONEY, DecimalMark
-
-FLAGS = dict.fromkeys(("true", "yes", "y", "t"), 1.0) | dict.fromkeys(
-    ("false", "no", "n", "f"), 0.0
-)
-MISSING = ("na", "n/a", "nan", "null", "#n/a")
 
 
 class CovariateValues:
@@ -31,7 +27,8 @@ class CovariateValues:
     @property
     def notes(self) -> list[str]:
         return [
-            f"Warning: {count:,} cell(s) of {self.headers[name]!r} hold no number, so those lines "
+            f"Warning: {count:,} cell(s) of {self.headers[name]!r} hold no "
+            f"{'share from 0 to 1' if name == IN_STOCK else 'number'}, so those lines "
             f"have no {name}."
             for name, count in self.unreadable.items()
             if count
@@ -40,8 +37,8 @@ class CovariateValues:
     def read(self, cells: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> pl.DataFrame:
         """Add to `rows` the covariates in their `cells`. A driver without any has no type."""
         found = {
-            name: self._money(name, cells[str(place)])
-            if name in MONEY
+            name: self._measure(name, cells[str(place)])
+            if name in (*MONEY, IN_STOCK)
             else self._driver(name, cells[str(place)], faults)
             for name, place in self.places.items()
         }
@@ -53,8 +50,12 @@ class CovariateValues:
             found["price"] = found["base_price"]
         return rows.with_columns(**found)
 
-    def _money(self, name: str, cells: pl.Series) -> pl.Series:
+    def _measure(self, name: str, cells: pl.Series) -> pl.Series:
         values, faulty = self._numbers(name, cells)
+        if name == IN_STOCK:
+            values /= 1 + 99 * cells.cast(pl.String).str.contains("%").cast(pl.Int8)
+            faulty |= ~values.is_between(0, 1).fill_null(True)
+            values = values.set(faulty, None)
         self.unreadable[name] += int(faulty.sum())
         return values
 
@@ -95,7 +96,7 @@ class CovariateValues:
         # A workbook's own numbers come with a point, whatever its text has.
         known = known.fill_null(numbers.finite(bare.cast(pl.Float64, strict=False)))
         if name not in MONEY:
-            known = known.fill_null(words.replace_strict(FLAGS, default=None))
-        other = distinct.filter(known.is_null() & ~words.is_in(["", *MISSING]))
+            known = known.fill_null(words.replace_strict(numbers.FLAGS, default=None))
+        other = distinct.filter(known.is_null() & ~words.is_in(["", *numbers.MISSING]))
         values = texts.replace_strict(distinct, known, default=None, return_dtype=pl.Float64)
         return values, texts.is_in(other.implode()).fill_null(False)

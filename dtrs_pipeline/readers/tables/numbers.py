@@ -9,6 +9,9 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 # One mark and three digits: a thousand and something, or one and a bit.
 _EITHER = r"^[1-9]\d{0,2}[.,]\d{3}$"
 # A currency's sign or code, and the space around it.
+FLAGS = dict.fromkeys(("true", "yes", "y", "t"), 1.0)
+FLAGS |= dict.fromkeys(("false", "no", "n", "f"), 0.0)
+MISSING = ("na", "n/a", "nan", "null", "#n/a")
 CURRENCY = r"\s*(?:\p{Sc}|\b[A-Z]{3}\b)\s*"
 # How accounts write zero.
 DASH = r"^\s*[-\u2212\u2013\u2014]{1,2}\s*$"

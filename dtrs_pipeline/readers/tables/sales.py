@@ -11,7 +11,16 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, Calendar, Layout, from_frame, tally
+from dtrs_model.api.panel import (
+    IN_STOCK,
+    MONTHS,
+    NO_PROMOTION,
+    SERIES,
+    Calendar,
+    Layout,
+    from_frame,
+    tally,
+)
 from dtrs_pipeline.readers.grains import FEWEST_DATES
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.roles.names import is_named, meanings_in
@@ -218,7 +227,7 @@ def _header_notes(table: Table) -> list[str]:
     if renamed := [f'{role} = "{name}"' for role, name in headers.items() if name != role]:
         notes.append(f"The columns are read as {', '.join(renamed)}.")
     for role, name in table.covariates.headers.items():
-        if role in MONEY and name != role:
+        if role in (*MONEY, IN_STOCK) and name != role:
             notes.append(f'{name!r} is read as the {role}. To go without, set columns.{role} = "".')
     if wide := table.roles.wide:
         first, across = table.names[min(wide)], table.roles.across

@@ -1,0 +1,1 @@
+"""What in a history is not demand: stock-outs, closures, the time before a launch, and spikes."""

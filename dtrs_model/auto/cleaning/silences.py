@@ -1,0 +1,128 @@
+"""Runs of zeros that are too long for the rate of sale around them, and do not recur."""
+
+import numpy as np
+
+from dtrs_model.auto.cleaning.points import Points
+from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.simd import kernel
+from dtrs_model.panel.calendar import Calendar
+
+# A run is no chance if the logarithm of its probability is below minus this.
+SURPRISE = 9.0
+# The rate comes from this many months on each side: fewer for weeks and days.
+WINDOW_MONTHS = 8
+# With this share of zeros around it, a series sells in lumps, and that share is their chance.
+LUMPY = 0.25
+# A run is a season or a closing day, if its like in other years or weeks sold under this share.
+RECURS = 0.3
+# Before any evidence, a period's variance is its mean, plus this times the mean's square.
+PRIOR_DISPERSION = 0.3
+# Running sums over the points that are not censored, and over all.
+COUNT, ZEROS, SOLD, DUE, PAIRS, STEPS, ALL_SOLD, ALL_DUE = range(8)
+
+
+def silences(points: Points, calendar: Calendar) -> Bools:
+    """Tell which points lie in such runs."""
+    window, found = round(calendar.graded([WINDOW_MONTHS])[0]), np.zeros(len(points.units), bool)
+    arrays = points.starts, points.period, points.units, points.offset
+    sums = np.zeros((points.lengths.max() + 1, 8))
+    _find(*arrays, window, calendar.like_periods(), SURPRISE, sums, found)
+    return found
+
+
+@kernel
+def _find(
+    starts: Ints,
+    period: Ints,
+    units: Floats,
+    offset: Floats,
+    window: int,
+    lags: Ints,
+    limit: float,
+    sums: Floats,
+    found: Bools,
+) -> None:
+    for group in range(len(starts) - 1):
+        a, b = starts[group], starts[group + 1]
+        sold, censored = units[a:b], found[a:b]
+        # One long stock-out makes a series look lumpy, and so hides the others from a first pass.
+        again = True
+        while again:
+            _run_up(sold, offset[a:b], censored, sums)
+            own, again, first = sums[: b - a + 1], False, 0
+            while first < b - a:
+                end = first
+                while end < b - a and sold[end] <= 0 and not censored[end]:
+                    end += 1
+                if (
+                    end > first
+                    and _surprise(own, first, end, window) > limit
+                    and not _recurs(own, period[a:b], first, end, window, lags)
+                ):
+                    again = True
+                    for at in range(first, end):
+                        censored[at] = True
+                first = end + 1
+
+
+@kernel
+def _run_up(units: Floats, offset: Floats, censored: Bools, sums: Floats) -> None:
+    for at in range(len(units)):
+        now = sums[at + 1]
+        for n in range(len(now)):
+            now[n] = sums[at, n]
+        now[ALL_SOLD] += units[at]
+        now[ALL_DUE] += offset[at]
+        if not censored[at]:
+            now[COUNT] += 1
+            now[ZEROS] += units[at] <= 0
+            now[SOLD] += units[at]
+            now[DUE] += offset[at]
+            if at and not censored[at - 1]:
+                # Steps from one period to the next show the noise, whatever the trend.
+                change = np.sqrt(offset[at] / offset[at - 1])
+                now[PAIRS] += 1
+                now[STEPS] += (units[at] / change - units[at - 1] * change) ** 2 / 2
+
+
+@kernel
+def _surprise(sums: Floats, first: int, end: int, window: int) -> float:
+    """Return minus the log chance of no sale, for negative binomial sales at an uncertain rate."""
+    before, after = max(first - window, 0), min(end + window, len(sums) - 1)
+
+    def around(column: int, gap: int) -> float:
+        right = sums[after, column] - sums[min(end + gap, after), column]
+        return sums[first, column] - sums[before, column] + right
+
+    if around(SOLD, 0) <= 0:
+        return 0.0
+    mean, zeros = around(SOLD, 0) / around(COUNT, 0), around(ZEROS, 0) / around(COUNT, 0)
+    variance = (around(STEPS, 1) + mean + PRIOR_DISPERSION * mean**2) / (around(PAIRS, 1) + 1)
+    dispersion, due = max(variance / mean, 1.001), sums[end, DUE] - sums[first, DUE]
+    least = (first - end) * np.log(zeros) if zeros >= LUMPY else np.inf
+    for a, b in ((before, first), (end, after)):
+        if sums[b, COUNT] > sums[a, COUNT]:
+            sales = (sums[b, SOLD] - sums[a, SOLD]) * np.log(dispersion) / (dispersion - 1)
+            least = min(least, sales * np.log1p(due / (sums[b, DUE] - sums[a, DUE])))
+    return least
+
+
+@kernel
+def _recurs(sums: Floats, period: Ints, first: int, end: int, window: int, lags: Ints) -> bool:
+    for cycle in lags:
+        sold, due = 0.0, 0.0
+        for lag in cycle:
+            a = np.searchsorted(period, period[first] + lag)
+            b = np.searchsorted(period, period[end - 1] + lag + 1)
+            if b > a and (b <= first or a >= end):
+                before, after = sums[max(a - window, 0)], sums[min(b + window, len(period))]
+                units, offset = (
+                    sums[b, ALL_SOLD] - sums[a, ALL_SOLD],
+                    sums[b, ALL_DUE] - sums[a, ALL_DUE],
+                )
+                rate = after[ALL_SOLD] - before[ALL_SOLD] - units
+                rate /= after[ALL_DUE] - before[ALL_DUE] - offset + 1e-9
+                sold, due = sold + units, due + offset * rate
+        if sold < RECURS * due:
+            return True
+    return False

@@ -1,0 +1,36 @@
+"""The periods that a model did not take as demand, with the reasons and the lost sales."""
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.auto.cleaning.set_aside import REASONS
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.layout import SERIES
+
+COLUMNS = {
+    **dict.fromkeys(SERIES, pl.String),
+    **dict.fromkeys(("first", "last"), pl.Date),
+    "reason": pl.String,
+    **dict.fromkeys(("units", "demand", "lost_sales"), pl.Float64),
+}
+
+
+def set_aside(fitted: FittedForecaster) -> pl.DataFrame:
+    """Return a row for each run of periods, those furthest from their `demand` first."""
+    if (record := fitted.model.set_aside) is None:
+        return pl.DataFrame(schema=COLUMNS)
+    start = int(record.first.min(initial=fitted.origin))
+    dates = fitted.dates(start, fitted.origin)["date"]
+    table = pl.DataFrame(
+        {
+            **{mode: fitted.mode(mode).ids[getattr(record, mode)] for mode in SERIES},
+            "first": dates[record.first - start],
+            "last": dates[record.last - start],
+            "reason": pl.Series(REASONS)[record.reason],
+            "units": record.units,
+            "demand": record.demand,
+            "lost_sales": np.maximum(record.demand - record.units, 0),
+        },
+        schema=COLUMNS,
+    )
+    return table.sort(-(pl.col("demand") - pl.col("units")).abs(), *SERIES, "first")

@@ -1,0 +1,21 @@
+"""The periods that the model did not take as demand, and the sales that were lost in them."""
+
+import polars as pl
+
+from dtrs_model.api.models import set_aside
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+
+
+def list_set_aside(task: Task) -> Summary:
+    table = set_aside(tuned_forecaster(task).fitted)
+    task.gate(table, in_order=pl.col("first") <= pl.col("last"))
+    table.write_parquet(task.draft())
+    return Summary.of(table, lost_sales=table["lost_sales"].sum())
+
+
+SET_ASIDE = Stage(
+    "set_aside", (TUNED_MODEL,), ("set_aside",), "staged/set_aside.parquet", list_set_aside
+)
