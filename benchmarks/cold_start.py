@@ -1,9 +1,11 @@
-"""Remove a tenth of the products from history, and forecast them from their category.
+"""Forecast products that the history does not have.
 
-    python -m benchmarks.cold_start FOLDER [PANEL ...] [--draws N]
+    python -m benchmarks.cold_start hidden FOLDER [PANEL ...] [--draws N]
+    python -m benchmarks.cold_start launched FOLDER [CASE ...]
 
-The yardstick is the mean of each store and category: over all history or over its last year,
-whichever does better. Each panel's last case is used.
+`hidden` removes a tenth of the products from the history of each monthly panel's last case.
+`launched` takes the products that first sold in the last third of each of the hold-outs' panels.
+The yardstick is the mean and the deciles of the last year's rows of the same store and category.
 """
 
 import argparse
@@ -11,48 +13,77 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.panels import Case, find_cases, show
+from benchmarks.holdouts import DECILES, forecaster_for, measures, read_cases, read_sales
+from benchmarks.panels import find_cases, show
 from dtrs_model import Forecaster
-from dtrs_model.forecasting.baselines import recent_mean
+from dtrs_model.common.intervals import quantile_name
 
 
-def one_draw(case: Case, seed: int) -> dict:
-    history, hidden, layout = case.load()
-    products = hidden.join(history, on="product", how="semi")["product"].unique().sort()
-    removed = pl.col("product").is_in(products.sample(fraction=0.1, seed=seed).to_list())
-    history, hidden = history.filter(~removed), hidden.filter(removed)
-    rows = Forecaster("auto", case.horizon).fit(history).predict(hidden, [95])
-    units = rows["units"]
-    means = (recent_mean(history, hidden, layout, months) for months in (12, 1200))
-    return {
-        "case": case.name,
-        "units": units.sum(),
-        "forecast": rows["forecast"].sum(),
-        "error": (rows["forecast"] - units).abs().sum(),
-        "yardstick": min((mean - units).abs().sum() for mean in means),
-        "covered": units.is_between(rows["lower_95"], rows["upper_95"]).mean(),
+def yardstick(history: pl.DataFrame, hidden: pl.DataFrame) -> pl.DataFrame:
+    """Where a store lacks the category, the category or else all sales stand in."""
+    recent = history.filter(pl.col("date") > pl.max("date").dt.offset_by("-1y"))
+    figures = {quantile_name(share): pl.col("units").quantile(share, "linear") for share in DECILES}
+    figures["forecast"] = pl.mean("units")
+    rows = hidden.with_columns(**recent.select(**figures).row(0, named=True))
+    category = [name for name in ("category",) if name in history.columns]
+    for keys in filter(None, (category, ["store", *category])):
+        rows = rows.update(recent.group_by(keys).agg(**figures), on=keys)
+    return rows
+
+
+def compare(name: str, trials: list[tuple[Forecaster, pl.DataFrame, pl.DataFrame]]) -> dict:
+    rows = pl.concat(
+        forecaster.fit(history).predict(hidden, quantiles=DECILES)
+        for forecaster, history, hidden in trials
+    )
+    ours = measures(rows)
+    theirs = measures(pl.concat(yardstick(history, hidden) for _, history, hidden in trials))
+    found = {"case": name, "products": rows["product"].n_unique()}
+    return found | {
+        "wql": ours["wql"],
+        "yardstick's wql": theirs["wql"],
+        "bias": ours["bias"],
+        "yardstick's bias": theirs["bias"],
+        "cover_80": ours["cover_80"],
     }
+
+
+def hidden_products(folder: Path, names: list[str], draws: int) -> list[dict]:
+    found = []
+    for case in {case.path: case for case in find_cases(folder, names)}.values():
+        (history, hidden, _), trials = case.load(), []
+        products = hidden.join(history, on="product", how="semi")["product"].unique().sort()
+        for seed in range(draws):
+            removed = pl.col("product").is_in(products.sample(fraction=0.1, seed=seed).to_list())
+            parts = history.filter(~removed), hidden.filter(removed)
+            trials.append((Forecaster(horizon=case.horizon), *parts))
+        found.append(compare(case.name, trials))
+    return found
+
+
+def launched_products(folder: Path, names: list[str]) -> list[dict]:
+    found = []
+    for case in read_cases(folder, names):
+        sales = read_sales(folder, case)
+        dates = sales["date"].unique().sort()
+        history = sales.filter(pl.col("date") < dates[2 * len(dates) // 3])
+        if len(new := sales.join(history, on="product", how="anti")):
+            found.append(compare(case["case"], [(forecaster_for(case), history, new)]))
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("products", choices=["hidden", "launched"])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("panels", nargs="*")
-    parser.add_argument("--draws", type=int, default=5)
-    arguments = parser.parse_args()
-    cases = {case.path: case for case in find_cases(arguments.folder, arguments.panels)}.values()
-    draws = pl.DataFrame(
-        [one_draw(case, seed) for case in cases for seed in range(arguments.draws)]
-    )
-    summary = draws.group_by("case", maintain_order=True).agg(
-        wape=pl.sum("error") / pl.sum("units"),
-        yardstick_wape=pl.sum("yardstick") / pl.sum("units"),
-        worst_ratio=(pl.col("error") / pl.col("yardstick")).max(),
-        bias=pl.sum("forecast") / pl.sum("units") - 1,
-        coverage_95=pl.mean("covered"),
-        least_coverage=pl.min("covered"),
-    )
-    show(f"Removed products, over {arguments.draws} draws", summary)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--draws", type=int, default=20)
+    given = parser.parse_args()
+    if given.products == "hidden":
+        found = hidden_products(given.folder, given.names, given.draws)
+    else:
+        found = launched_products(given.folder, given.names)
+    show(f"Products that were {given.products}", pl.DataFrame(found))
 
 
 if __name__ == "__main__":

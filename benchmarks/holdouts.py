@@ -26,6 +26,22 @@ DECILES = [tenths / 10 for tenths in range(1, 10)]
 NEW_SHARE = 0.15
 
 
+def read_cases(folder: Path, names: list[str]) -> list[dict]:
+    cases = pl.read_csv(folder / "cases.csv", try_parse_dates=True).iter_rows(named=True)
+    chosen = (case for case in cases if not names or case["case"] in names)
+    return [case | {"drivers": (case["drivers"] or "").split()} for case in chosen]
+
+
+def read_sales(folder: Path, case: dict, *more: str) -> pl.DataFrame:
+    sales = pl.read_parquet(folder / f"{case['case']}.parquet")
+    return sales.select(*SERIES, "date", "units", "^(market|category)$", *case["drivers"], *more)
+
+
+def forecaster_for(case: dict, cleaning: bool = True) -> Forecaster:
+    options = {name: case[name] for name in ("horizon", "period", "drivers", "holidays")}
+    return Forecaster(**options, cleaning=cleaning)
+
+
 def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
     """Yield each window's history, and its hidden rows of the series in that history."""
     calendar = Calendar(case["period"], *[case["first"].weekday()] * 2 * (case["period"] == "week"))
@@ -48,10 +64,9 @@ def measures(rows: pl.DataFrame) -> dict[str, float]:
 
 
 def measure(case: dict, given: argparse.Namespace) -> dict:
-    known = (case["drivers"] or "").split() * (given.without != "drivers")
-    holidays = None if given.without in ("holidays", "drivers") else case["holidays"]
-    sales = pl.read_parquet(given.folder / f"{case['case']}.parquet")
-    sales = sales.select(*SERIES, "date", "units", "^(market|category)$", *known)
+    if given.without in ("holidays", "drivers"):
+        case = case | {"holidays": None, "drivers": case["drivers"] * (given.without != "drivers")}
+    sales = read_sales(given.folder, case)
     began, found = time.perf_counter(), []
     for history, hidden in list(windows(sales, case))[-given.last :]:
         if given.new_pairs:
@@ -62,8 +77,7 @@ def measure(case: dict, given: argparse.Namespace) -> dict:
             )
             for mode in SERIES:
                 hidden = hidden.join(history, mode, "semi")
-        options = {"period": case["period"], "drivers": known, "holidays": holidays}
-        forecaster = Forecaster(horizon=case["horizon"], **options).fit(history)
+        forecaster = forecaster_for(case, given.without != "cleaning").fit(history)
         found.append(measures(forecaster.predict(hidden, quantiles=DECILES)))
     means = pl.DataFrame(found).mean().row(0, named=True)
     return {"case": case["case"], **means, "seconds": time.perf_counter() - began}
@@ -74,7 +88,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
     parser.add_argument(
-        "--without", choices=["factors", "products", "trees", "holidays", "drivers"]
+        "--without", choices=["factors", "products", "trees", "holidays", "drivers", "cleaning"]
     )
     parser.add_argument("--new-pairs", action="store_true", help="score series cut from history")
     parser.add_argument("--last", action="store_true", help="only each case's last window")
@@ -83,9 +97,7 @@ def main() -> None:
         auto.ROWS_FOR_TREES = range(0)
     elif given.without in SUBMODELS:
         del SUBMODELS[given.without]
-    cases = pl.read_csv(given.folder / "cases.csv", try_parse_dates=True).iter_rows(named=True)
-    chosen = (case for case in cases if case["case"] in (given.names or [case["case"]]))
-    table = pl.DataFrame(measure(case, given) for case in chosen)
+    table = pl.DataFrame(measure(case, given) for case in read_cases(given.folder, given.names))
     show("Hidden periods", table.with_columns(pl.col("wql", "bias", "cover_80") * 100))
 
 

@@ -22,14 +22,15 @@ from dtrs_model.auto.parts.factors import fit_factors
 from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
 from dtrs_model.auto.parts.trees import fit_trees
-from dtrs_model.common.arrays import Floats
+from dtrs_model.common.arrays import Floats, run_starts
 from dtrs_model.common.workers import Effort, on_threads
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.layout import SERIES, Layout
 
 MONTHS_KEPT = 10 * YEAR
+YOUNG_MONTHS = 2
 TREES = "trees"
 SHARED: list[Step] = [
     heed_stock,
@@ -90,7 +91,15 @@ def fit_model(
         cold_starts = tuple(replace(each, rate=0.0) for each in cold_starts)
     seen = {mode: Grouping.of(history.codes, [mode])[0] for mode in layout.modes}
     submodels = {name: own[name] for name in names}
-    return AutoModel(fit.parts, submodels, cold_starts, seen, aside), history, common
+    model = AutoModel(fit.parts, submodels, cold_starts, seen, aside, _young(history))
+    return model, history, common
+
+
+def _young(history: History) -> Grouping | None:
+    """Return the series that began in the last few periods."""
+    first = history[run_starts([history.codes[mode] for mode in SERIES])]
+    young = first[first.period > history.origin - history.calendar.graded([YOUNG_MONTHS])[0]]
+    return Grouping.of(young.codes, SERIES)[0] if len(young) else None
 
 
 def _after(steps: list[Step], fit: Fit) -> Fit:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM
+from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, YOUNG
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.intervals import normal_reach, normal_score
 from dtrs_model.storage.schema import stored
@@ -116,18 +116,15 @@ class Calibration:
 
 def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
     """Return a calibration for each kind of row, in the order of their numbers."""
-    by_kind = {
-        kind: past[past.kind == kind] for kind in (WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT)
-    }
+    by_kind = [past[past.kind == kind] for kind in range(YOUNG + 1)]
     warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else past)
     # Only with next to no cold rows of any kind, as for a single series, is there a guess.
     found, fallback = {WARM: warm}, replace(warm, quantiles=3 * warm.quantiles)
-    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
+    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING, YOUNG):
         if len(by_kind[kind]) >= LEAST_ROWS:
             fallback = Calibration.fit(by_kind[kind])
         found[kind] = fallback
-    if (unplanned := past.kind == UNPLANNED).any():
-        found[UNPLANNED] = Calibration.fit(past[unplanned])
+    found[UNPLANNED] = Calibration.fit(by_kind[UNPLANNED]) if len(by_kind[UNPLANNED]) else warm
     return tuple(found[kind] for kind in sorted(found))
 
 

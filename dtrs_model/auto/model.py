@@ -29,12 +29,14 @@ from dtrs_model.storage.schema import stored
 WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT = range(4)
 # A warm row whose price or drivers are not given has errors of its own.
 UNPLANNED = 4
+# So has one of a series with only a few periods.
+YOUNG = 5
 # One that may no longer be on sale has those of a warm row, or sells nothing.
-DOUBTFUL = 5
+DOUBTFUL = 6
 PEERS = "sales of peers"
 
 
-@stored("auto_model", "parts", "submodels", "cold_starts", "seen", "set_aside")
+@stored("auto_model", "parts", "submodels", "cold_starts", "seen", "set_aside", "young")
 @dataclass(frozen=True)
 class AutoModel:
     """The `parts` that all `submodels` share, and the members of each mode that were `seen`."""
@@ -44,6 +46,7 @@ class AutoModel:
     cold_starts: tuple[ColdStart, ...]
     seen: dict[str, Grouping]
     set_aside: SetAside | None
+    young: Grouping | None
 
     @property
     def every_part(self) -> tuple[Part, ...]:
@@ -96,6 +99,8 @@ class AutoModel:
             which = np.logical_and(*(new[mode] == (mode in cold_start.new) for mode in SERIES))
             forecasts[which] = (common[which] * cold_start.ratio(rows[which]))[:, None]
             kind[which] = NEW_PRODUCT if "product" in cold_start.new else NEW_STORE
+        if self.young is not None:
+            kind[(kind == WARM) & (self.young.find(rows.codes) != UNSEEN)] = YOUNG
         kind[(kind == WARM) & ~fully_planned(rows)] = UNPLANNED
         return forecasts, kind
 

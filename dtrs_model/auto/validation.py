@@ -148,25 +148,22 @@ def _rehearse(
 ) -> list[ForecastErrors]:
     """Forecast known stores and products as if new, from the sales of the others.
 
-    Real launches are too few in most histories to calibrate on.
+    Real launches are too few in most histories to calibrate on. These are scaled to their size.
     """
     rehearsed = []
     for mode, kind in (("store", NEW_STORE), ("product", NEW_PRODUCT)):
         count = max(int(each.codes[mode].max()) for each in (past, rows)) + 1
+        (launch,) = (each.launch for each in model.cold_starts if each.new == (mode,))
         folds = np.random.default_rng(seed).permutation(count) % FOLDS
         for fold in range(FOLDS):
             peers = _sample(np.flatnonzero(folds[past.codes[mode]] != fold), 4 * KEPT_ROWS, seed)
             hidden = rows[_sample(np.flatnonzero(folds[rows.codes[mode]] == fold), KEPT_ROWS, seed)]
             if len(peers) and len(hidden):
                 cold_start = fit_cold_start((mode,), past[peers], common[peers])
-                forecast = model.common(hidden) * cold_start.ratio(hidden)
+                forecast = model.common(hidden) * replace(cold_start, launch=launch).ratio(hidden)
                 unknown = np.full(len(hidden), model.local.typical_error)
-                kinds = np.full(len(hidden), kind)
-                rehearsed.append(
-                    ForecastErrors(
-                        forecast, hidden.period - past.origin, unknown, kinds, hidden.units
-                    )
-                )
+                outlook = hidden.period - past.origin, unknown, np.full(len(hidden), kind)
+                rehearsed.append(ForecastErrors(forecast, *outlook, launch * hidden.units))
     return rehearsed
 
 

@@ -13,14 +13,14 @@ from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
 from dtrs_model.panel.layout import PRICES, SERIES, Layout
 from dtrs_model.panel.modes import encode
-from dtrs_model.panel.prices import CUT, CUT_BEFORE, REGULAR, Prices
+from dtrs_model.panel.prices import CUT, CUT_BEFORE, PRICE_BAND, REGULAR, Prices
 from dtrs_model.panel.tally import NOTHING
 from dtrs_model.storage.schema import stored
 
 MOST_LEVELS = 1000
-PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE)
+PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE, PRICE_BAND)
 # A plan cannot leave these out: they follow from the date, or from the last price.
-ALWAYS_KNOWN = (REGULAR, ANY_HOLIDAY, HOLIDAY)
+ALWAYS_KNOWN = (REGULAR, PRICE_BAND, ANY_HOLIDAY, HOLIDAY)
 
 
 @stored("covariates", "levels", "price_columns", "prices", "holidays", "by_promotion")
@@ -92,9 +92,7 @@ class Covariates:
         if CUT in plan.columns:
             return {name: plan[name].to_numpy() for name in PRICE_TERMS}
         given, blank = self.given(plan), np.full(len(rows), np.nan, np.float32)
-        if not len(rows):
-            return dict.fromkeys(PRICE_TERMS, blank)
-        if not set(self.price_columns) & set(given):
+        if not len(rows) or not set(self.price_columns) & set(given):
             return self.prices.usual_terms(rows)
         prices = {name: given.get(name, blank) for name in PRICES}
         series = plan.select(pl.struct(SERIES).rank("dense").cast(pl.Int64)).to_series().to_numpy()

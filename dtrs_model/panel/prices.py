@@ -18,6 +18,8 @@ from dtrs_model.storage.schema import stored
 
 # The regular price is taken against the product's own, and the cut against the regular price.
 REGULAR, CUT, CUT_BEFORE = "regular price", "price cut", "price cut before"
+# The product's regular price as a code, in steps of this size. It tells how a new one will sell.
+PRICE_BAND, BAND_WIDTH = "price band", 0.15
 MEMORY_MONTHS = 3
 LEAST_CHANGE = 0.02
 # A price this many times its series' usual one, or that part of it, is a fault in the data.
@@ -78,6 +80,7 @@ class Prices:
         series, _ = Grouping.of({m: history.codes[m][starts[:-1]] for m in SERIES}, SERIES)
         regular -= gather(reference, product)
         terms = {REGULAR: np.nan_to_num(regular, copy=False), CUT: cut, CUT_BEFORE: before}
+        terms[PRICE_BAND] = gather(_band(reference), product)
         return cls(reference, ends, changes, series, last, history.origin), terms
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
@@ -93,17 +96,19 @@ class Prices:
         last[known == UNSEEN, 0] = reference[starts[:-1]][known == UNSEEN]
         regular, cut, before = _terms(plan, starts, last, self.origin)
         found = {REGULAR: np.nan_to_num(regular - reference), CUT: cut, CUT_BEFORE: before}
+        found[PRICE_BAND] = _band(np.where(np.isnan(reference), regular, reference))
         places = np.argsort(order)
         return {name: values[places] for name, values in found.items()}
 
     def usual_terms(self, rows: Rows) -> dict[str, Floats]:
         """Return the terms of rows without prices: the last regular price, and no known cut."""
         known, blank = self.series.find(rows.codes), np.full(len(rows), np.nan, np.float32)
-        regular = pick(self.last[:, 0], known, blank) - self._of_products(self.reference, rows)
+        reference = self._of_products(self.reference, rows)
+        regular = np.nan_to_num(pick(self.last[:, 0], known, blank) - reference)
         before = np.where(
             rows.period == self.origin + 1, pick(self.last[:, 1], known, blank), blank
         )
-        return {REGULAR: np.nan_to_num(regular), CUT: blank, CUT_BEFORE: before}
+        return {REGULAR: regular, CUT: blank, CUT_BEFORE: before, PRICE_BAND: _band(reference)}
 
     def unusual(self, rows: Rows, price: Floats) -> Bools:
         """Tell which log prices lie far outside those that their product has had."""
@@ -117,6 +122,11 @@ class Prices:
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:
         return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
+
+
+def _band(price: Floats) -> np.ndarray:
+    band = np.clip(np.rint(price / BAND_WIDTH) + 32, 0, 127)
+    return np.nan_to_num(band, nan=UNSEEN).astype(np.int8)
 
 
 def _terms(rows: Rows, starts: Ints, last: Floats, origin: int) -> Floats:

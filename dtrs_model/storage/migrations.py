@@ -116,8 +116,9 @@ def _auto(old: Data) -> Data:
         _any("responses", model.get("responses")),
         *map(_dynamic_effect, model["shared"]),
     ]
+    plain = {"by_price": None, "launch": 1.0}
     cold_starts = [
-        _as("cold_start", each, effects=list(map(_effect, each["levels"])))
+        _as("cold_start", each, effects=list(map(_effect, each["levels"])), **plain)
         for each in model["stand_ins"]
     ]
     inner = {
@@ -125,6 +126,7 @@ def _auto(old: Data) -> Data:
         "submodels": {name: _submodel(each) for name, each in model["paths"].items()},
         "cold_starts": cold_starts,
         "set_aside": None,
+        "young": None,
         "seen": {mode: _as("grouping", each) for mode, each in model["seen"].items()},
     }
     return _as(

@@ -32,8 +32,6 @@ JUMP_SHARES, LASTING_MONTHS = (0.05, 0.1, 0.9), 3
 GAP_ROWS = 12.0
 # With this share of zeros, a series' errors are too skewed for that gap, and its total sets it.
 ZERO_SHARE = 0.3
-# With this few periods, a series errs twice as much as its own record shows.
-YOUNG_ROWS = 4.0
 # Trading days come from when people shop and stores take deliveries, not from the product.
 BY_WEEKDAY = [(), ("store",)]
 SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
@@ -126,8 +124,7 @@ class DynamicFit:
         for block in series.blocks():
             rows, shift = series.rows(block), self.local * gap[block] - self.own[block]
             past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
-        error = self._pooled(sizes, SCALE_ROWS) * (1 + YOUNG_ROWS / series.lengths)
-        error = error.astype(np.float32)
+        error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
         parts = (self.offset, self.span.last, states.astype(np.float32), error, weekdays, cycles)
         return DynamicEffect(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
 

@@ -19,6 +19,7 @@ CLEAR = 3.0
 ONCE = 3.0
 LEAST_RATIO = 0.02
 HALF_LIFE_MONTHS = 36
+MOST_PASSES, SETTLED = 5, 0.2
 
 
 def fit_events(
@@ -29,16 +30,21 @@ def fit_events(
     period, recency = history.period - history.period.min(), history.recency(HALF_LIFE_MONTHS)
     event = np.maximum(event, 0)
     for groups, group in distinct_groupings(history.codes, groupings):
-        expected = stretches.levelled(offset) + np.float32(1e-9)
-        weight = recency * expected**VOLUME_POWER
         sizes = [len(groups), int(event.max()) + 1, int(period.max()) + 1]
         points, point = distinct([group, event, period], sizes)
-        total = sum_by(point, weight)
-        ratio = sum_by(point, weight * history.units / expected) / total
         keys, cell = np.unique(points // sizes[2], return_inverse=True)
         owner, kind = np.divmod(keys, sizes[1])
-        logs = _shrunken(cell, owner, kind > 0, ratio, total)
-        offset = offset * gather(np.exp(logs)[cell], point, np.float32)
+        logs, plain = np.zeros(len(keys), np.float32), offset
+        # A large event lifts the level of its own stretch, and so at first looks smaller.
+        for _ in range(MOST_PASSES):
+            expected = stretches.level(offset) * plain + np.float32(1e-9)
+            weight = recency * expected**VOLUME_POWER
+            total = sum_by(point, weight)
+            ratio = sum_by(point, weight * history.units / expected) / total
+            before, logs = logs, _shrunken(cell, owner, kind > 0, ratio, total)
+            offset = plain * gather(np.exp(logs)[cell], point, np.float32)
+            if np.max(logs - before) < SETTLED:
+                break
         # A group's key and its event make the key of the finer grouping.
         keys = groups.keys[owner] * sizes[1] + kind
         effects.append((Grouping((*groups.names, EVENT), (*groups.sizes, sizes[1]), keys), logs))

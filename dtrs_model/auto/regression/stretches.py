@@ -47,10 +47,10 @@ class Stretches:
         product = self.first.codes["product"].astype(np.int64)
         self.bucket = (product * (number.max() + 1) + number[first]) % BUCKETS
 
-    def levelled(self, offset: Floats) -> Floats:
-        """Return `offset` scaled to the sales of each stretch."""
+    def level(self, offset: Floats) -> Floats:
+        """Return for each row what scales `offset` to the sales of its stretch."""
         sold, due = (np.add.reduceat(x, self.starts[:-1]) for x in (self.history.units, offset))
-        return offset * np.repeat(sold / due, np.diff(self.starts))
+        return np.repeat(sold / due, np.diff(self.starts))
 
     def sums(
         self,

@@ -36,7 +36,7 @@ _TREND = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(_RATES, _RATES))
 # The (states, states, 6) covariances of a unit of each size.
 _SHAPES = np.zeros((STATES, STATES, 6))
 _SHAPES[[CONSTANT, LEVEL, SWING], [CONSTANT, LEVEL, SWING], [0, 1, 2]] = 1
-_SHAPES[*np.ix_([LEVEL, TREND], [LEVEL, TREND]), 3] = _TREND / _TREND.sum()
+_SHAPES[[[LEVEL], [TREND]], [LEVEL, TREND], 3] = _TREND / _TREND.sum()
 _SHAPES[DRIFTING:, DRIFTING:, 4:] = np.dstack([_ROUGH_SEASON, _SMOOTH_SEASON])
 # The step of the likelihood's finite differences.
 _STEP = 1e-5
