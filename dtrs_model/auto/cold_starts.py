@@ -31,6 +31,7 @@ LEAST_BETWEEN = 0.1
 SETTLED_MONTHS = 3
 # One year's launches differ from another's by this much on a log scale, however many they are.
 COHORTS = 0.2
+HALF_LIFE_MONTHS = 4
 SAMPLE_ROWS = 500_000
 
 
@@ -80,8 +81,9 @@ def fit_cold_start(new: tuple[str, ...], history: History, shared: Floats) -> Co
     for rough in (True, False, False):
         expected = fit.sweep(expected, rough)
     (_, member), effects = fit.groupings[0], fit.effects[1:]
-    due = sum_by(member, plain * peers.each(lambda rows: effect_ratio(effects, rows)))
-    sold, row = sum_by(member, peers.units), np.empty(len(due), int)
+    weight = peers.recency(HALF_LIFE_MONTHS)
+    due = sum_by(member, weight * plain * peers.each(lambda rows: effect_ratio(effects, rows)))
+    sold, row = sum_by(member, weight * peers.units), np.empty(len(due), int)
     row[member] = np.arange(len(member))
     members = peers[row]
     labels, label = Grouping.of(members.codes, list({STANDARD_MODES[mode]} & set(peers.codes)))

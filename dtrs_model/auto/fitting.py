@@ -17,7 +17,7 @@ from dtrs_model.auto.model import AutoModel
 from dtrs_model.auto.parts.availability import Availability
 from dtrs_model.auto.parts.baseline import Rate, fit_baseline
 from dtrs_model.auto.parts.driver_fits import fit_drivers
-from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_pairings, fit_products, fit_shared
+from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_products, fit_shared
 from dtrs_model.auto.parts.factors import fit_factors
 from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
@@ -42,9 +42,9 @@ SHARED: list[Step] = [
     fit_shared,
 ]
 SUBMODELS: dict[str, list[Step]] = {
-    "factors": [fit_factors, fit_local, fit_pairings],
-    "products": [fit_products, fit_local, fit_pairings],
-    "plain": [fit_local, fit_pairings],
+    "factors": [fit_factors, fit_local],
+    "products": [fit_products, fit_local],
+    "plain": [fit_local],
     TREES: [fit_trees],
 }
 

@@ -118,12 +118,14 @@ def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
     """Return a calibration for each kind of row, in the order of their numbers."""
     by_kind = [past[past.kind == kind] for kind in range(YOUNG + 1)]
     warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else past)
-    # Only with next to no cold rows of any kind, as for a single series, is there a guess.
-    found, fallback = {WARM: warm}, replace(warm, quantiles=3 * warm.quantiles)
-    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING, YOUNG):
+    # This serves young series, and cold starts, where there are next to none to learn from.
+    guess = replace(warm, quantiles=3 * warm.quantiles)
+    found, fallback = {WARM: warm}, guess
+    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
         if len(by_kind[kind]) >= LEAST_ROWS:
             fallback = Calibration.fit(by_kind[kind])
         found[kind] = fallback
+    found[YOUNG] = Calibration.fit(by_kind[YOUNG]) if len(by_kind[YOUNG]) >= LEAST_ROWS else guess
     found[UNPLANNED] = Calibration.fit(by_kind[UNPLANNED]) if len(by_kind[UNPLANNED]) else warm
     return tuple(found[kind] for kind in sorted(found))
 

@@ -21,10 +21,12 @@ HEADROOM = 0.25
 WHOLE_SHARE = 0.99
 
 
-@stored("support", "series", "peaks", "counts")
+@stored("support", "series", "peaks", "counts", "least")
 @dataclass(frozen=True)
 class Support:
     """Each series' highest rate, or -1 where it has too few rows, and whether sales are `counts`.
+
+    The `least` count is 1 where only sales are recorded, and else 0.
 
     Errors are pooled over series. Without a limit of its own, one that has been closed would get
     the errors of all that reopened, stretched further by how little it is now forecast to sell.
@@ -33,6 +35,7 @@ class Support:
     series: Grouping
     peaks: Floats
     counts: bool
+    least: float
 
     @classmethod
     def learn(cls, history: History) -> "Support":
@@ -43,10 +46,10 @@ class Support:
         peaks = np.empty(len(series), np.float32)
         peaks[group] = np.where(known, highest, -1)
         whole = np.mean(history.units == np.rint(history.units))
-        return cls(series, peaks, bool(whole >= WHOLE_SHARE))
+        return cls(series, peaks, bool(whole >= WHOLE_SHARE), float(history.units.min() > 0))
 
     def hold(self, quantiles: Floats, scores: Floats, rows: Rows, outlook: Outlook) -> Floats:
-        """Limit the (scores, rows) `quantiles`, and round those of counts that are often zero.
+        """Limit the (scores, rows) `quantiles`, and round those of counts that are often `least`.
 
         Larger counts stay unrounded, since whole bounds would cover more than their level.
         """
@@ -58,4 +61,4 @@ class Support:
             + self.counts * reach
         )
         quantiles = np.where(peak > 0, np.minimum(quantiles, most), quantiles)
-        return np.where(self.counts & (forecast < 1), np.rint(quantiles), quantiles)
+        return np.where(self.counts & (forecast < self.least + 1), np.rint(quantiles), quantiles)

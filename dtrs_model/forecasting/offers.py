@@ -67,7 +67,8 @@ class Offers:
             listed, record, volume, known = ledger.at(back)
             usual = ~replaced[listed]
             listed, record, volume = listed & ~replaced, record[usual], volume[usual]
-            like += ledger.silences(listed, record)
+            # One silence shows at several origins, and is still one case.
+            like = np.maximum(like, ledger.silences(listed, record))
             for ahead in range(1, min(back, horizon) + 1):
                 band, happened = (
                     int(np.digitize(ahead, calendar.graded(AHEAD))),
@@ -248,11 +249,14 @@ def _raised(chance: Floats, volume: Floats, wanted: float) -> Floats:
     """Raise all odds alike, until the expected volume is `wanted`.
 
     Known products also sell through offers that have never run. Those have no row, so the rows
-    that there are carry their share, and totals stay unbiased.
+    that there are carry their share, and totals stay unbiased. Silent products and stores do not.
     """
 
+    selling = np.unravel_index(np.arange(len(chance)), TRAITS[:-1])[0] == 0
+
     def at(factor: float) -> Floats:
-        return np.minimum(factor * chance / (1 + (factor - 1) * chance), 1)
+        odds = np.where(selling, factor, 1)
+        return np.minimum(odds * chance / (1 + (odds - 1) * chance), 1)
 
     def gap(factor: float) -> float:
         return float(volume @ at(factor) - wanted)

@@ -1,9 +1,11 @@
 """Runs of zeros that are too long for the rate of sale around them, and do not recur."""
 
+from math import lgamma
+
 import numpy as np
 
 from dtrs_model.auto.cleaning.points import Points
-from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.simd import kernel
 from dtrs_model.panel.calendar import Calendar
 
@@ -13,6 +15,8 @@ SURPRISE = 9.0
 WINDOW_MONTHS = 8
 # With this share of zeros around it, a series sells in lumps, and that share is their chance.
 LUMPY = 0.25
+# That share borrows this many periods from the series whose sales are of a like size.
+PRIOR_PERIODS = 3.0
 # A run is a season or a closing day, if its like in other years or weeks sold under this share.
 RECURS = 0.3
 # Before any evidence, a period's variance is its mean, plus this times the mean's square.
@@ -26,8 +30,20 @@ def silences(points: Points, calendar: Calendar) -> Bools:
     window, found = round(calendar.graded([WINDOW_MONTHS])[0]), np.zeros(len(points.units), bool)
     arrays = points.starts, points.period, points.units, points.offset
     sums = np.zeros((points.lengths.max() + 1, 8))
-    _find(*arrays, window, calendar.like_periods(), SURPRISE, sums, found)
+    _find(*arrays, window, calendar.like_periods(), _lumpiness(points), sums, found)
     return found
+
+
+def _lumpiness(points: Points) -> Floats:
+    """Return how often a zero follows a sale of at least 1, 2, 4, ... units."""
+    sale = points.units > 0
+    sale[points.starts[1:] - 1] = False
+    size = np.clip(np.log2(points.units[sale]), 0, 31).astype(np.int8)
+    zeros, sales = (
+        sum_by(size, each, 32)[::-1].cumsum()[::-1]
+        for each in (points.units[1:][sale[:-1]] <= 0, None)
+    )
+    return zeros / (sales + PRIOR_PERIODS)
 
 
 @kernel
@@ -38,7 +54,7 @@ def _find(
     offset: Floats,
     window: int,
     lags: Ints,
-    limit: float,
+    lumpiness: Floats,
     sums: Floats,
     found: Bools,
 ) -> None:
@@ -56,7 +72,7 @@ def _find(
                     end += 1
                 if (
                     end > first
-                    and _surprise(own, first, end, window) > limit
+                    and _surprise(own, first, end, window, lumpiness) > SURPRISE
                     and not _recurs(own, period[a:b], first, end, window, lags)
                 ):
                     again = True
@@ -86,7 +102,7 @@ def _run_up(units: Floats, offset: Floats, censored: Bools, sums: Floats) -> Non
 
 
 @kernel
-def _surprise(sums: Floats, first: int, end: int, window: int) -> float:
+def _surprise(sums: Floats, first: int, end: int, window: int, lumpiness: Floats) -> float:
     """Return minus the log chance of no sale, for negative binomial sales at an uncertain rate."""
     before, after = max(first - window, 0), min(end + window, len(sums) - 1)
 
@@ -96,14 +112,18 @@ def _surprise(sums: Floats, first: int, end: int, window: int) -> float:
 
     if around(SOLD, 0) <= 0:
         return 0.0
-    mean, zeros = around(SOLD, 0) / around(COUNT, 0), around(ZEROS, 0) / around(COUNT, 0)
+    mean, sales = around(SOLD, 0) / around(COUNT, 0), around(COUNT, 0) - around(ZEROS, 0)
     variance = (around(STEPS, 1) + mean + PRIOR_DISPERSION * mean**2) / (around(PAIRS, 1) + 1)
     dispersion, due = max(variance / mean, 1.001), sums[end, DUE] - sums[first, DUE]
-    least = (first - end) * np.log(zeros) if zeros >= LUMPY else np.inf
+    usual = lumpiness[int(min(max(np.log2(around(SOLD, 0) / sales) - 1, 0), 31))]
+    zeros, sales = around(ZEROS, 0) + PRIOR_PERIODS * usual, sales + PRIOR_PERIODS * (1 - usual)
+    least, both, run = np.inf, zeros + sales, end - first
+    if zeros >= LUMPY * both:
+        least = lgamma(zeros) - lgamma(zeros + run) + lgamma(both + run) - lgamma(both)
     for a, b in ((before, first), (end, after)):
         if sums[b, COUNT] > sums[a, COUNT]:
-            sales = (sums[b, SOLD] - sums[a, SOLD]) * np.log(dispersion) / (dispersion - 1)
-            least = min(least, sales * np.log1p(due / (sums[b, DUE] - sums[a, DUE])))
+            orders = (sums[b, SOLD] - sums[a, SOLD]) * np.log(dispersion) / (dispersion - 1)
+            least = min(least, orders * np.log1p(due / (sums[b, DUE] - sums[a, DUE])))
     return least
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS
-from dtrs_model.auto.parts.pairings import Pairings
+from dtrs_model.auto.parts.pairings import Pairings, late_effect
 from dtrs_model.auto.parts.part import Fit, only
 from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.state_space import kalman
@@ -217,14 +217,12 @@ def fit_products(fit: Fit) -> Fit:
 
 
 def fit_local(fit: Fit) -> Fit:
-    """Fit the local correction: a dynamic effect for each store's product."""
-    return _with_effect(fit, _local_fit(fit))
-
-
-def fit_pairings(fit: Fit) -> Fit:
-    (*_, local), own = only(DynamicEffect, fit.parts), fit.series_effects
+    """Fit the local correction, which is each series' dynamic effect, and what new ones get."""
+    before, own = fit.expected, fit.series_effects
     assert own is not None
-    return fit.with_parts(fit.expected, Pairings.learn(local, own))
+    fit = _with_effect(fit, _local_fit(fit))
+    local, late = only(DynamicEffect, fit.parts)[-1], late_effect(fit.history, before, own)
+    return fit.with_parts(fit.expected, Pairings.learn(local, own, late))
 
 
 def _local_fit(fit: Fit) -> DynamicFit:

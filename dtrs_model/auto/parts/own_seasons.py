@@ -20,6 +20,8 @@ YEARS = 5
 # by this much, and by half as much in every year.
 CLEAR, LEAST_EFFECT = 5.0, 0.4
 LEAST_REPEATS = 8
+# Where more series than this differ, dynamic effects expect it, and learn their seasons better.
+MOST_SHARE, FEW_SERIES = 0.3, 30
 
 
 @stored("own_seasons", "series", "effects")
@@ -49,7 +51,7 @@ class OwnSeasons(Part):
             clear, own = _clear_seasons(sums / np.maximum(counts, 1), counts > 0)
             found += long[block][clear].tolist()
             effects.append(own.astype(np.float32))
-        if not found:
+        if not found or len(found) > max(MOST_SHARE * len(long), FEW_SERIES):
             return None
         first = history[points.first_rows(points.starts[found])]
         return cls(Grouping.of(first.codes, SERIES)[0], np.vstack(effects))
