@@ -11,6 +11,8 @@ from dtrs_model.panel.calendar import Calendar
 
 # A run is no chance if the logarithm of its probability is below minus this.
 SURPRISE = 9.0
+# Where such runs are common, it is enough that chance is this many times less likely than they.
+ODDS = 2.0
 # The rate comes from this many months on each side: fewer for weeks and days.
 WINDOW_MONTHS = 8
 # With this share of zeros around it, a series sells in lumps, and that share is their chance.
@@ -30,7 +32,13 @@ def silences(points: Points, calendar: Calendar) -> Bools:
     window, found = round(calendar.graded([WINDOW_MONTHS])[0]), np.zeros(len(points.units), bool)
     arrays = points.starts, points.period, points.units, points.offset
     sums = np.zeros((points.lengths.max() + 1, 8))
-    _find(*arrays, window, calendar.like_periods(), _lumpiness(points), sums, found)
+    known, limit = (window, calendar.like_periods(), _lumpiness(points)), SURPRISE
+    for _ in range(3):
+        _find(*arrays, *known, limit, sums, found)
+        runs = np.count_nonzero(found[1:] & ~found[:-1])
+        if (lower := np.log(ODDS * len(found) / max(runs - 2, 1e-9))) > limit - 0.3:
+            break
+        limit = lower
     return found
 
 
@@ -55,6 +63,7 @@ def _find(
     window: int,
     lags: Ints,
     lumpiness: Floats,
+    limit: float,
     sums: Floats,
     found: Bools,
 ) -> None:
@@ -72,7 +81,7 @@ def _find(
                     end += 1
                 if (
                     end > first
-                    and _surprise(own, first, end, window, lumpiness) > SURPRISE
+                    and _surprise(own, first, end, window, lumpiness) > limit
                     and not _recurs(own, period[a:b], first, end, window, lags)
                 ):
                     again = True

@@ -20,7 +20,8 @@ from dtrs_model.storage.schema import stored
 
 # The general odds count as this many silences of the history's own.
 PRIOR_SILENCES = 10
-# A stock-out that `in_stock` reports casts no doubt on the item until it has lasted this long.
+# Forecasts are of demand, so an item that is back within this time counts as on sale throughout.
+# A stock-out that `in_stock` reports casts no doubt on it until it has lasted as long.
 PATIENCE_MONTHS = 3
 
 
@@ -71,8 +72,8 @@ class Availability(Part):
 
     def ratio(self, rows: Rows) -> Floats:
         series, ahead = self.series.find(rows.codes), rows.period - self.origin
-        silence = self.silence[series]
-        then = np.clip(silence + ahead, 0, len(self.lasting) - 1)
+        silence, patience = self.silence[series], rows.calendar.span(PATIENCE_MONTHS)
+        then = np.minimum(silence + np.maximum(ahead, patience), len(self.lasting) - 1)
         back = 1 - self.lasting[then] / self.lasting[silence]
         seen = self.reaching[silence] * (silence > 0)
         chance = (seen * back + PRIOR_SILENCES * self.prior[series]) / (seen + PRIOR_SILENCES)

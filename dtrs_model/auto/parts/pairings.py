@@ -36,7 +36,7 @@ class Pairings(Part):
 
     @classmethod
     def learn(cls, local: DynamicEffect, own: Floats, late: float) -> "Pairings":
-        """Average what the series have of their `own`, and their present `local` level, and add `late`."""
+        """Add `late` to the mean of the series' `own` effects and present `local` levels."""
         product = local.grouping.codes()["product"]
         ratio = np.exp(own) * expand(local.states[:, :DRIFTING].sum(axis=1), local.offset)
         stores = sum_by(product, count=product.max() + 2)
