@@ -17,7 +17,6 @@ import polars as pl
 from benchmarks import peers
 from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
-from dtrs_model.auto.fitting import SUBMODELS
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import only
 from dtrs_model.forecasting.baselines import recent_mean, with_baselines
@@ -42,14 +41,14 @@ def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray
     shared = [part.name for part in only(DynamicEffect, model.parts)]
 
     def alone(submodel: str, *without: str) -> np.ndarray:
-        return model.forecasts(rows, without)[0][:, list(SUBMODELS).index(submodel)]
+        return model.forecasts(rows, without)[0][:, list(model.submodels).index(submodel)]
 
-    others = np.array([name != "factors" for name in SUBMODELS]) * (shares + 1e-9)
+    others = np.array([name != "factors" for name in model.submodels]) * (shares + 1e-9)
     return {
         "baseline": alone("plain", local, *shared),
         "baseline, shared dynamic effects": alone("plain", local),
         "baseline, shared dynamic effects, factors": alone("factors", local),
-        **{f"{name} submodel": alone(name) for name in reversed(SUBMODELS)},
+        **{f"{name} submodel": alone(name) for name in reversed(model.submodels)},
         "blend without factors": by_submodel @ others / others.sum(),
         "blend in equal shares": by_submodel.mean(axis=1),
     }
@@ -77,7 +76,7 @@ def measure(case: Case) -> tuple[list[dict], dict]:
     usual, known = auto.predict(), hidden.join(history, on="product", how="semi")
     facts = score(rows).select("bias", "^coverage_.*$").row(0, named=True)
     facts["total_without_plan"] = usual["forecast"].dot(usual["weight"]) / known["units"].sum() - 1
-    facts["factor_share"] = auto.tuning.trials[list(SUBMODELS).index("factors")]["share"]
+    facts["factor_share"] = auto.tuning.table().filter(path="factors")["share"].item()
     return errors, {"case": case.name} | facts
 
 

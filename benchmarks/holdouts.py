@@ -1,6 +1,7 @@
 """Score `auto` on real sales at their own period, by quantile loss.
 
     python -m benchmarks.holdouts FOLDER [CASE ...] [--without PART] [--new-pairs] [--last]
+                                  [--peer COMMAND]
 
 FOLDER has a Parquet file for each case, and cases.csv with the columns case, period, first,
 horizon, windows, drivers and holidays. From the date `first`, that many windows of `horizon`
@@ -8,6 +9,8 @@ periods are hidden in turn.
 """
 
 import argparse
+import shlex
+import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -92,6 +95,7 @@ def main() -> None:
     )
     parser.add_argument("--new-pairs", action="store_true", help="score series cut from history")
     parser.add_argument("--last", action="store_true", help="only each case's last window")
+    parser.add_argument("--peer", help="a command that forecasts the same windows, to be timed")
     given = parser.parse_args()
     if given.without == "trees":
         auto.ROWS_FOR_TREES = range(0)
@@ -99,6 +103,11 @@ def main() -> None:
         del SUBMODELS[given.without]
     table = pl.DataFrame(measure(case, given) for case in read_cases(given.folder, given.names))
     show("Hidden periods", table.with_columns(pl.col("wql", "bias", "cover_80") * 100))
+    if given.peer:
+        began, ours = time.perf_counter(), table["seconds"].sum()
+        subprocess.run(shlex.split(given.peer), check=True)
+        theirs = time.perf_counter() - began
+        print(f"\ndtrs took {ours:.0f} s, and the peer {theirs:.0f} s: {ours / theirs:.2f} of it.")
 
 
 if __name__ == "__main__":

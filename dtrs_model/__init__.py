@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, InputError
+from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
     from dtrs_model.common.workers import cluster
@@ -24,6 +24,7 @@ __all__ = [
     "CollapseWarning",
     "Columns",
     "ConvergenceWarning",
+    "DataWarning",
     "Forecaster",
     "InputError",
     "Search",

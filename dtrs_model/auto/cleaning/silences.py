@@ -35,7 +35,7 @@ def silences(points: Points, calendar: Calendar) -> Bools:
     known, limit = (window, calendar.like_periods(), _lumpiness(points)), SURPRISE
     for _ in range(3):
         _find(*arrays, *known, limit, sums, found)
-        runs = np.count_nonzero(found[1:] & ~found[:-1])
+        runs = float(np.sum(found[1:] & ~found[:-1]))
         if (lower := np.log(ODDS * len(found) / max(runs - 2, 1e-9))) > limit - 0.3:
             break
         limit = lower

@@ -33,7 +33,8 @@ def smooth(values, noise, priors=(PRIOR,), limit=np.inf, times=TIMES, span=BY_MO
     """Smooth two copies of a series, and return the second, which must owe nothing to the first."""
     count, rows = len(times), (np.tile(array, 2) for array in (times, values, noise))
     arrays = Series(span, np.arange(3) * count, *rows).arrays(0.0)
-    options = (np.array(priors), np.zeros(len(priors)), np.full(2, limit), 1.0)
+    shares = np.array([0.05, 0.1, 0.5, 0.9])
+    options = (np.array(priors), np.zeros(len(priors)), np.full(2, limit), shares, 1.0)
     decay = DYNAMICS.decay(80, span.calendar)
     pulls, _, states = kalman.smooth(*arrays, np.ones(2 * count), decay, *options)
     return values - noise * pulls[count:], states[1]
