@@ -11,7 +11,6 @@ import numpy as np
 
 from dtrs_model.auto.cleaning.censoring import censor_silences, heed_stock
 from dtrs_model.auto.cleaning.peaks import fit_peaks
-from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.cold_starts import PEERS, fit_cold_start
 from dtrs_model.auto.model import AutoModel
 from dtrs_model.auto.parts.availability import Availability
@@ -22,6 +21,7 @@ from dtrs_model.auto.parts.factors import fit_factors
 from dtrs_model.auto.parts.part import Boosting, Fit, Part, Step, product_of
 from dtrs_model.auto.parts.promotions import fit_promotions
 from dtrs_model.auto.parts.trees import fit_trees
+from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, run_starts
 from dtrs_model.common.workers import Effort, on_threads
 from dtrs_model.panel.calendar import YEAR

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.cold_starts import ColdStart
 from dtrs_model.auto.parts.baseline import MEMBERS, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import Part, only, product_of
+from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.covariates import fully_planned

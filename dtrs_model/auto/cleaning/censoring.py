@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
-from dtrs_model.auto.cleaning.set_aside import (
+from dtrs_model.auto.cleaning.silences import silences
+from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.points import Points
+from dtrs_model.auto.set_aside import (
     BEFORE_LAUNCH,
     CLOSED,
     LIKELY_OUT,
@@ -13,8 +15,6 @@ from dtrs_model.auto.cleaning.set_aside import (
     SILENT,
     SetAside,
 )
-from dtrs_model.auto.cleaning.silences import silences
-from dtrs_model.auto.parts.part import Fit
 from dtrs_model.common.arrays import Bools, Floats, Ints, gather, run_starts, sum_by
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History

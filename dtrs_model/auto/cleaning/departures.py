@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
+from dtrs_model.auto.points import Points
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
 from dtrs_model.common.simd import kernel

@@ -1,10 +1,10 @@
 """Telling a series' peaks apart: those of every year are its season, and rare ones spikes."""
 
 from dtrs_model.auto.cleaning.departures import Departures
-from dtrs_model.auto.cleaning.points import Points
 from dtrs_model.auto.cleaning.spikes import cut_spikes
 from dtrs_model.auto.parts.own_seasons import OwnSeasons
 from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.points import Points
 
 
 def fit_peaks(fit: Fit) -> Fit:

@@ -4,7 +4,7 @@ from math import lgamma
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
+from dtrs_model.auto.points import Points
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.simd import kernel
 from dtrs_model.panel.calendar import Calendar

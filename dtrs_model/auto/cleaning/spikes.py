@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
-from dtrs_model.auto.cleaning.set_aside import SPIKE, SetAside
 from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.points import Points
+from dtrs_model.auto.set_aside import SPIKE, SetAside
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, spans, sum_by
 
 # A spike is at least this many times its neighbours, and lies this many times as far above them

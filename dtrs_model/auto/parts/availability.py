@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.set_aside import (
+from dtrs_model.auto.parts.part import Part
+from dtrs_model.auto.set_aside import (
     BEFORE_LAUNCH,
     OUT_OF_STOCK,
     SPIKE,
     SetAside,
 )
-from dtrs_model.auto.parts.part import Part
 from dtrs_model.common.arrays import Floats, Ints, run_starts
 from dtrs_model.panel.activity import chance_active
 from dtrs_model.panel.grouping import UNSEEN, Grouping

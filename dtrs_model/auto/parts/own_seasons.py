@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
 from dtrs_model.auto.parts.part import Part
+from dtrs_model.auto.points import Points
 from dtrs_model.common.arrays import CHUNK_ROWS, Bools, Floats, spans
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.set_aside import SetAside
+from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort
 from dtrs_model.panel.history import History, Rows

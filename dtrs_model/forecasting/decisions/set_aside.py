@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.cleaning.set_aside import REASONS
+from dtrs_model.auto.set_aside import REASONS
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES, fit_model
 from dtrs_model.auto.intervals import (
     Calibration,
@@ -21,6 +20,7 @@ from dtrs_model.auto.model import AutoModel, is_cold
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import safe_basis
 from dtrs_model.auto.parts.part import Boosting
+from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials, trial_of
 from dtrs_model.common.arrays import Floats, Ints

@@ -9,8 +9,8 @@ from typing import ClassVar, Self
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.cleaning.set_aside import SetAside
 from dtrs_model.auto.parts.drivers import Driver
+from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort, Progress
 from dtrs_model.forecasting.encoding import Encoding

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.points import Points
+from dtrs_model.auto.points import Points
 from dtrs_model.common.arrays import Floats, Ints, run_starts
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES
