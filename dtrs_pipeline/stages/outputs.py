@@ -44,7 +44,9 @@ def forecast(task: Task) -> Summary:
             levels = sorted({*options.levels, SPREAD_LEVEL})
             answers = _predicted(task, fitted, rows, levels, options.quantiles)
             strays.append(
-                rows.filter(answers["unseen_group"]).drop("weight", "^(regular price|price cut).*$")
+                rows.filter(answers["unseen_group"]).drop(
+                    "weight", "^(regular price|price (cut|band)).*$"
+                )
             )
             table = rows[keys].hstack(
                 answers.select(
