@@ -3,11 +3,11 @@ meta:
   description: One page for a planner, which works offline. The table lists its sections.
   columns:
     section: {type: text, description: The section's name., sources: [the page]}
-    bytes: {type: integer, description: Its size., sources: [totals.forecast, promotion_ranking.lift, test_evaluation.wape]}
-    charts: {type: integer, description: Its number of charts., sources: [totals.key]}
+    bytes: {type: integer, description: Its size., sources: [demand.forecast, promotion_ranking.lift, test_evaluation.wape]}
+    charts: {type: integer, description: Its number of charts., sources: [demand.product]}
   audits:
     page_bytes: The size of the whole page.
-    outside_references: The page's scripts, and its addresses of anything outside itself.
+    outside_references: The page's addresses of anything outside itself.
 expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: page_bytes, max_value: 10000000}

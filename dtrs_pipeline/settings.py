@@ -81,6 +81,8 @@ class InputSettings(Section):
     """An IRI folder, a table, or a folder of tables."""
     plan: Path | None = None
     """The rows to forecast. Unset: business as usual."""
+    adjustments: Path | None = None
+    """A table of adjustments, or the published workbook. It is read in every run."""
     first_month: Month | None = None
     """Ignore sales before this YYYY-MM."""
     last_month: Month | None = None

@@ -1,5 +1,6 @@
 """Fitted forecasters and what they answer. This imports Numba."""
 
+from dtrs_model.forecasting.backtest import replay
 from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_dates
@@ -34,6 +35,7 @@ __all__ = [
     "in_order",
     "plan_doubts",
     "rank_promotions",
+    "replay",
     "save_state",
     "set_aside",
     "style_dates",

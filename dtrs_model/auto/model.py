@@ -7,7 +7,7 @@ Their forecasts are blended in shares chosen on validation.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dtrs_model.auto.cold_starts import ColdStart
 from dtrs_model.auto.parts.baseline import MEMBERS, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
-from dtrs_model.auto.parts.part import Part, only, product_of
+from dtrs_model.auto.parts.part import SEASON, Part, only, product_of
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.panel.calendar import YEAR
@@ -33,7 +33,6 @@ UNPLANNED = 4
 YOUNG = 5
 # One that may no longer be on sale has those of a warm row, or sells nothing.
 DOUBTFUL = 6
-PEERS = "sales of peers"
 
 
 @stored("auto_model", "parts", "submodels", "cold_starts", "seen", "set_aside", "young")
@@ -84,7 +83,9 @@ class AutoModel:
         overall = product(tuple(part for part in self.parts if part.applies_to_all), True)
 
         def own(parts: tuple[Part, ...]) -> Floats:
-            alone = any(part.stands_alone and part.name not in without for part in parts)
+            alone = [part.name for part in parts if part.stands_alone]
+            if any(name in without for name in alone):
+                return np.full(len(rows), np.nan)
             return product(parts, False, True) * (overall if alone else shared)
 
         forecasts = np.column_stack(list(map(own, self.submodels.values())))
@@ -104,18 +105,30 @@ class AutoModel:
         kind[(kind == WARM) & ~fully_planned(rows)] = UNPLANNED
         return forecasts, kind
 
-    def explain(self, rows: Rows, shares: Floats) -> dict[str, Floats]:
-        """Return a factor for each part by its name. They multiply out to the blended forecast.
+    def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
+        """Return the blended forecast as each factor comes in, from a baseline to the whole.
 
-        A factor is what the part does to the forecast of the parts before it. `PEERS` comes first:
-        the rate of a new store or product, and else 1.
+        `regular` is `rows` without their promotions.
         """
-        names = list(dict.fromkeys(part.name for part in self.every_part))
-        steps = [self.forecasts(rows, names[n:])[0] @ shares for n in range(len(names) + 1)]
-        return {PEERS: steps[0]} | {
-            name: np.divide(after, before, out=np.ones(len(rows)), where=before > 0)
-            for name, before, after in zip(names, steps, steps[1:], strict=False)
-        }
+        shown = {part.name: part for part in self.every_part if part.shown_as}
+        ordered = sorted(shown.values(), key=lambda part: (part.applies_to_all, part.stands_alone))
+        later = [part.name for part in ordered if part.shown_as != SEASON]
+
+        def blend(model: AutoModel, rows: Rows, without: Collection[str]) -> Floats:
+            return model.forecasts(rows, without)[0] @ shares
+
+        def flat(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+            return tuple(part.without_seasons() for part in parts)
+
+        submodels = {name: flat(parts) for name, parts in self.submodels.items()}
+        level = replace(self, parts=flat(self.parts), submodels=submodels)
+        steps = {"baseline": blend(level, regular, shown), SEASON: blend(self, regular, later)}
+        if "promotion" in rows.codes:
+            steps["promotion"] = blend(self, rows, later)
+        for done, name in enumerate(later, 1):
+            title = f"{name} driver" if name in steps else str(shown[name].shown_as)
+            steps[title] = blend(self, rows, later[done:])
+        return steps
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats:
         """Return the variance of the log ratio of each row's offer to that of row `other`."""

@@ -18,8 +18,9 @@ REASONS = (
     "before launch",
     "no sales since",
     "spike",
+    "ignored",
 )
-KEPT, OUT_OF_STOCK, LIKELY_OUT, CLOSED, BEFORE_LAUNCH, SILENT, SPIKE = range(len(REASONS))
+KEPT, OUT_OF_STOCK, LIKELY_OUT, CLOSED, BEFORE_LAUNCH, SILENT, SPIKE, BY_HAND = range(len(REASONS))
 
 
 @stored("set_aside", "store", "product", "first", "last", "reason", "units", "demand")

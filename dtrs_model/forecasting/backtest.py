@@ -1,12 +1,16 @@
 """Forecasts of the past from rolling origins, each from the sales before it alone."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import polars as pl
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import streamed
+from dtrs_model.common.workers import own_threads
+from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.baselines import with_baselines
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
@@ -33,16 +37,20 @@ def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | N
 def replay(
     sales: Sales,
     settings: ForecasterSettings,
+    n_jobs: int,
     seen: list[int],
-    forecast: Callable[[Sales, pl.DataFrame], pl.DataFrame],
-) -> pl.DataFrame:
-    """Return the rows that followed each origin, with their `forecast` from the past."""
-    actual, dates, parts = sales.filled(settings.absent), sales.dates, []
+    tuning: Tuning | None,
+    levels: list[float],
+    quantiles: Sequence[float] = (),
+) -> Iterator[tuple[FittedForecaster, pl.DataFrame]]:
+    """Yield the fit at each origin, and the rows that followed it with their forecasts."""
+    actual, dates = sales.filled(settings.absent), sales.dates
     for at in seen:
         past = sales.during(dates[:at]).filled(settings.absent)
+        fitted = replace(fitting.fit(past, settings, n_jobs, tuning), outcomes=None)
         rows = streamed(actual.during(dates[at : at + settings.horizon]).rows)
-        rows = with_baselines(
-            past.rows, rows.hstack(forecast(past, rows)), sales.layout, sales.calendar
-        )
-        parts.append(rows.with_columns(origin=dates[at - 1]))
-    return pl.concat(parts)
+        with own_threads(n_jobs) as threads:
+            results = fitted.predict(rows, levels, threads, quantiles)
+        rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
+        rows = with_baselines(past.rows, rows, sales.layout, sales.calendar)
+        yield fitted, rows.with_columns(origin=dates[at - 1])

@@ -29,7 +29,7 @@ CHUNK_ROWS = 50_000
 @stored(
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
-    *("from_pandas", "record", "covariates", "outcomes"),
+    *("from_pandas", "record", "covariates", "outcomes", "adjustments"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -42,6 +42,7 @@ class FittedForecaster(Encoding):
     from_pandas: bool
     record: TrackRecord | None
     outcomes: Outcomes | None
+    adjustments: tuple[str, ...]
 
     @property
     def origin(self) -> int:

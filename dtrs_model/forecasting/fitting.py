@@ -104,4 +104,5 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
         from_pandas=sales.from_pandas,
         record=TrackRecord.learn(history, layout),
         outcomes=tuning.outcomes,
+        adjustments=sales.adjustments,
     )

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,6 +21,9 @@ from dtrs_model.forecasting.decisions.set_aside import set_aside
 from dtrs_model.forecasting.decisions.totals import totals_over
 from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.planning.adjustments import for_the_forecast
+from dtrs_model.forecasting.planning.demand import Demand
+from dtrs_model.forecasting.planning.history import for_the_history, with_history_adjusted
 from dtrs_model.forecasting.sales import Sales, read_plan, read_sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
@@ -100,17 +102,21 @@ class Forecaster:
         periods = periods or Calendar(self.settings.period).span(months or 0)
         return fitting.tune(self._filled(sales), self.settings, self.n_jobs, periods, progress)
 
-    def fit(self, sales: Any, tuning: Tuning | None = None) -> Self:
-        """Fit afresh to all of `sales`, tuning first unless given the result of `tune`."""
-        self._fitted = fitting.fit(self._filled(sales), self.settings, self.n_jobs, tuning)
+    def fit(self, sales: Any, tuning: Tuning | None = None, *, adjustments: Any = None) -> Self:
+        """Fit afresh to all of `sales`, tuning first unless given the result of `tune`.
+
+        Of the `adjustments`, those that change the history apply here, and the rest in `demand`.
+        """
+        filled = self._filled(sales, adjustments)
+        self._fitted = fitting.fit(filled, self.settings, self.n_jobs, tuning)
         return self
 
-    def update(self, sales: Any) -> Self:
+    def update(self, sales: Any, *, adjustments: Any = None) -> Self:
         """Refit to `sales`, the whole history with its new periods, starting from this fit.
 
         This is several times quicker than `fit`, and keeps the tuning.
         """
-        self._fitted = fitting.update(self.fitted, self._filled(sales), self.n_jobs)
+        self._fitted = fitting.update(self.fitted, self._filled(sales, adjustments), self.n_jobs)
         return self
 
     def backtest(
@@ -135,13 +141,8 @@ class Forecaster:
         settings, asked = self.settings, (check_levels(levels), check_quantiles(quantiles))
         read = self._read(sales)
         seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
-
-        def forecast(past: Sales, rows: pl.DataFrame) -> pl.DataFrame:
-            fitted = replace(fitting.fit(past, settings, self.n_jobs, tuning), outcomes=None)
-            results = self._predict(fitted, rows, *asked)
-            return results.with_columns(forecast_kind=fitted.kinds(rows))
-
-        result = backtest.replay(read, settings, seen, forecast)
+        replayed = backtest.replay(read, settings, self.n_jobs, seen, tuning, *asked)
+        result = pl.concat(rows for _, rows in replayed)
         return result.to_pandas() if read.from_pandas else result
 
     def predict(
@@ -159,8 +160,26 @@ class Forecaster:
         """
         asked = (check_levels(levels), check_quantiles(quantiles))
         rows = self._plan(table := self.offers() if plan is None else plan)
-        results = self._predict(self.fitted, rows, *asked)
+        with own_threads(self.n_jobs) as threads:
+            results = self.fitted.predict(rows, asked[0], threads, asked[1])
         return with_results(table, results.with_columns(rows["weight"]))
+
+    def demand(
+        self, plan: Any = None, levels: Iterable[float] = (), adjustments: Any = None
+    ) -> Any:
+        """Return one `forecast` for each store, product and period, over all promotions.
+
+        A `plan` changes the rows that it names, and the rest go on as usual. `model_forecast` is
+        the forecast before `adjustments`. `median`, the bounds, `std` and `revenue` follow them.
+        """
+        fitted, rows = self.fitted, None if plan is None else self._plan(plan)
+        lines = for_the_forecast(adjustments, fitted)
+        with own_threads(self.n_jobs) as threads:
+            demand = Demand(fitted, rows, lines, None, threads)
+            table = demand.table(check_levels(levels))
+        if len(unmatched := demand.unmatched()):
+            raise InputError(demand.about_unmatched(unmatched))
+        return self._like(table, plan)
 
     def offers(self, ahead: int | None = None) -> Any:
         """Return the recently active offers, with their `weight`, in each period of the horizon.
@@ -315,16 +334,6 @@ class Forecaster:
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
 
-    def _predict(
-        self,
-        fitted: FittedForecaster,
-        rows: pl.DataFrame,
-        levels: list[float],
-        quantiles: list[float],
-    ) -> pl.DataFrame:
-        with own_threads(self.n_jobs) as threads:
-            return fitted.predict(rows, levels, threads, quantiles)
-
     def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
         """Return the kind of table that was `given`, or else that the sales were."""
         pandas = self.fitted.from_pandas if given is None else is_pandas(given)
@@ -342,8 +351,12 @@ class Forecaster:
         drivers = settings.drivers if fitting.PRESETS[settings.preset].uses_covariates else None
         return read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
 
-    def _filled(self, sales: Any) -> Sales:
-        return self._read(sales).filled(self.settings.absent)
+    def _filled(self, sales: Any, adjustments: Any = None) -> Sales:
+        read = self._read(sales)
+        if adjustments is not None:
+            by_stock = fitting.PRESETS[self.settings.preset].uses_covariates
+            read = with_history_adjusted(read, for_the_history(adjustments, read), by_stock)
+        return read.filled(self.settings.absent)
 
     @property
     def fitted(self) -> FittedForecaster:

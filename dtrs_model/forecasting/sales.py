@@ -1,7 +1,7 @@
 """Users' sales and plans, checked and brought to a row for each period."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
@@ -35,13 +35,19 @@ from dtrs_model.panel.tally import from_frame, tally
 
 @dataclass(frozen=True)
 class Sales:
-    """A checked panel, as a query, and the `dates` of the periods that it has rows in."""
+    """A checked panel, as a query, and the `dates` of the periods that it has rows in.
+
+    `adjust` changes the history once it is filled, so that no zeros replace what it drops.
+    `adjustments` then lists what was done.
+    """
 
     rows: pl.LazyFrame
     layout: Layout
     calendar: Calendar
     dates: list[date]
     from_pandas: bool = False
+    adjust: Callable[["Sales"], "Sales"] | None = None
+    adjustments: tuple[str, ...] = ()
 
     @property
     def origin(self) -> int:
@@ -58,9 +64,10 @@ class Sales:
         return replace(self, rows=self.rows.select(layout.columns), layout=layout)
 
     def filled(self, absent: Absent) -> "Sales":
-        if absent == "unobserved":
-            return self
-        return replace(self, rows=with_zeros(self.rows, self.layout, self.calendar))
+        sales = replace(self, adjust=None)
+        if absent != "unobserved":
+            sales = replace(sales, rows=with_zeros(self.rows, self.layout, self.calendar))
+        return self.adjust(sales) if self.adjust else sales
 
 
 def read_sales(

@@ -11,6 +11,8 @@ REQUIRED = ("store", "product", "date", "units")
 SERIES = ("store", "product")
 PRICES = ("price", "base_price")
 IN_STOCK = "in_stock"
+# In its place, this marks a row that an adjustment says not to learn from.
+IGNORED = -1.0
 NO_DRIVERS = ("exposure", "weight", "forecast", "line", "lines", "days", "copies")
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"

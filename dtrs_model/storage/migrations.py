@@ -59,10 +59,14 @@ def _tuning(old: Data) -> Data:
         last_period=old["last_month"],
         errors=_any("forecast_errors", old["misses"]),
         fit=_any(_dtrs_of_sales, old["fit"]),
-        correlation=_any("error_correlation", old.get("links")),
+        correlation=_any(_correlation, old.get("links")),
         unplanned_correlation=None,
         outcomes=None,
     )
+
+
+def _correlation(old: Data) -> Data:
+    return _as("error_correlation", old, over_time=None)
 
 
 def _months() -> Data:
@@ -100,6 +104,7 @@ def _forecaster(old: Data) -> Data:
         ),
         exposures=exposures,
         record=record,
+        adjustments=[],
         outcomes=None,
     )
 
@@ -136,7 +141,7 @@ def _auto(old: Data) -> Data:
         calibrations=_all("calibration", old["calibrations"]),
         support=None,
         errors=_any("forecast_errors", old.get("misses")),
-        correlation=_any("error_correlation", old.get("links")),
+        correlation=_any(_correlation, old.get("links")),
         unplanned_correlation=None,
     )
 

@@ -1,64 +1,22 @@
 """`dtrs predict` and `dtrs recommend`: answers from the published model, without Dagster."""
 
 import warnings
-from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from dtrs_model import DataWarning, Forecaster, InputError
+from dtrs_model import DataWarning, InputError
 from dtrs_model.api.common import SPREAD_LEVEL, bound_names, quantile_name
 from dtrs_model.api.models import totals_of
 from dtrs_model.api.panel import YEAR, known_spellings, respelled, spelling_notice
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
+from dtrs_pipeline.cli.published import Published
 from dtrs_pipeline.readers.prices import price_list, recent_takings
-from dtrs_pipeline.settings import ForecastSettings, Settings
-from dtrs_pipeline.stages.planning import planned_rows, regular_in, unplaced_notice, with_promotion
-from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL
-from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import OUTPUTS, Manifest, PublishedSet
-
-
-@dataclass(frozen=True)
-class Published:
-    """The model in outputs/, with the settings of the run that published it."""
-
-    workspace: Workspace
-    manifest: Manifest
-    settings: Settings
-    forecaster: Forecaster
-
-    @classmethod
-    def open(cls, root: Path) -> "Published":
-        workspace = Workspace.open(root)
-        if (found := PublishedSet.at(workspace / OUTPUTS)) is None:
-            raise InputError(f"{root} has no published model yet. Use `dtrs run` first.")
-        if not found.has(PUBLISHED_MODEL):
-            path = root / OUTPUTS / PUBLISHED_MODEL
-            raise InputError(f"{path} has changed or gone. `dtrs run` publishes it again.")
-        settings = Settings().updated(**found.manifest.settings)
-        return cls(
-            workspace, found.manifest, settings, Forecaster.load(found.folder / PUBLISHED_MODEL)
-        )
-
-    @property
-    def as_now(self) -> Settings:
-        """The run's settings, with what has been said since about how files are read."""
-        now = self.workspace.settings()
-        return self.settings.updated(columns=now.columns, reading=dict(now.reading))
-
-    @property
-    def inputs(self) -> list[Path]:
-        """The files that the set was made from."""
-        data = self.settings.input.data or Path()
-        return [data, *(data / name for name in self.manifest.inputs)]
-
-    @property
-    def regular(self) -> str | None:
-        return regular_in(self.forecaster.fitted, self.settings)
+from dtrs_pipeline.settings import ForecastSettings
+from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 
 
 def predict_plans(

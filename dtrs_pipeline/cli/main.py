@@ -58,7 +58,13 @@ def run(
     data: Data,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     config: Config = None,
-    plan: Annotated[Path | None, typer.Option(help="The rows to forecast.")] = None,
+    plan: Annotated[Path | None, typer.Option(help="Promotions, prices and launches.")] = None,
+    adjustments: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Corrections: a table, or the workbook. Later runs keep it."
+        ),
+    ] = None,
     period: PeriodOption = None,
     horizon: Annotated[
         int | None,
@@ -92,7 +98,13 @@ def run(
     from dtrs_pipeline.cli.run import overrides_for, run_pipeline, settings_for
 
     with _user_errors():
-        inputs = {"data": data, "plan": plan, "first_month": first, "last_month": last}
+        inputs: dict[str, Any] = {
+            "data": data,
+            "plan": plan,
+            "first_month": first,
+            "last_month": last,
+        }
+        inputs |= {"adjustments": adjustments and Path(adjustments)}
         options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
         options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
         settings = settings_for(workspace, config, inputs, options, formats)
@@ -116,6 +128,40 @@ def predict(
         predict_plans(
             workspace, [plan, other] if other else [plan], _lists(levels, quantiles), output
         )
+
+
+@app.command()
+def explain(
+    product: Annotated[str, typer.Option(metavar="ID", help="The product.")],
+    store: Annotated[str | None, typer.Option(metavar="ID", help="The store.")] = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    output: Output = None,
+) -> None:
+    """Show one item's forecast as its baseline times the factors that move it."""
+    from dtrs_pipeline.cli.plan import explain_item
+
+    with _user_errors():
+        explain_item(workspace, store, product, output)
+
+
+@app.command()
+def order(
+    stock: Annotated[
+        Path, typer.Argument(help="store, product, on_hand, lead_days; optional on_order, pack.")
+    ],
+    service: Annotated[
+        float,
+        typer.Option(help="The chance, in percent, that stock lasts until the next delivery."),
+    ] = 95,
+    review_days: Annotated[float, typer.Option(help="The days from one order to the next.")] = 7,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    output: Output = None,
+) -> None:
+    """Work out how much of each item to order."""
+    from dtrs_pipeline.cli.plan import order_stock
+
+    with _user_errors():
+        order_stock(workspace, stock, service, review_days, output)
 
 
 @app.command()

@@ -32,6 +32,7 @@ def settings_for(
         if (root / SETTINGS).is_file():
             settings = _kept(root / SETTINGS, inputs, options)
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
+    given |= {"adjustments": None} if inputs.get("adjustments") == "" else {}
     chosen = {name: value for name, value in options.items() if value is not None}
     outputs = (
         {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
@@ -63,7 +64,9 @@ def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settin
         if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
             shown = ",".join(kept) if isinstance(kept, list) else kept
             show_notice(f"--{name} is {shown}, as kept in {path}.")
-    return settings.updated(input=dict(InputSettings()))
+    if (kept := settings.input.adjustments) and inputs.get("adjustments") is None:
+        show_notice(f'--adjustments is {kept}, as kept in {path}. To go without, give it as "".')
+    return settings.updated(input=dict(InputSettings(adjustments=kept)))
 
 
 def notice_unused_settings(used: Path | None = None) -> None:

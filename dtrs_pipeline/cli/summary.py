@@ -5,19 +5,23 @@ from typing import Any
 
 import polars as pl
 
+from dtrs_model.api.common import value_of
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.report import planner
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.runner.task import read_published
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.competitors import PAGE
+from dtrs_pipeline.stages.demand import DEMAND
 from dtrs_pipeline.stages.labels import sales_in_brief
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.publishing import EXPORTED
 from dtrs_pipeline.stages.reporting import REPORT
+from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, PUBLISHED
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.workbook import WORKBOOK
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 
@@ -40,21 +44,28 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         if name.startswith("coverage_")
     )
     kind = "planned" if settings.input.plan else "business-as-usual"
-    beside = ", ".join(stage.name for stage in EXPORTED if stage is not FORECASTS)
     span = _span(forecasts, calendar)
-    also = " and ".join(settings.outputs.formats)
+    also, outputs = " and ".join(settings.outputs.formats), root / OUTPUTS
     lines = {
         "Sales": sales_in_brief(workspace),
+        **_demand(workspace, calendar),
+        **_as_published(workspace, calendar),
+        **_doubts(workspace, forecasts),
         "Tested on": f"{tested}, {scores['rows']:,} rows, {settings.forecast.preset} preset",
-        "Test error": _errors(scores),
+        "Test error": f"{_errors(scores)}, knowing the promotions and prices",
         **{f"  {TITLES[each['method']]}": _errors(each) for each in others},
         "Coverage": ", ".join(coverage),
-        **_since_the_test(workspace, calendar),
+        **(
+            {"Model": fit.facts["how"]}
+            if (fit := read_summary(workspace, TUNED_MODEL.name))
+            else {}
+        ),
         "Forecast": f"{span}, {rows:,} {kind} rows, {cold:,} of them cold starts",
-        **_doubts(workspace, forecasts),
-        "Outputs": str(root / OUTPUTS / Path(FORECASTS.path).name),
-        "": f"with {beside}" + f"; all also as {also}" * bool(also),
-        "Report": str(root / OUTPUTS / Path(REPORT.path).name),
+        "Workbook": str(outputs / Path(WORKBOOK.path).name),
+        "Report": str(outputs / Path(REPORT.path).name),
+        "Outputs": str(outputs / Path(DEMAND.path).name),
+        "": f"with {', '.join(s.name for s in EXPORTED if s is not DEMAND)}"
+        + f"; also as {also}" * bool(also),
         **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",
     }
@@ -64,23 +75,33 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         results.print(text)
 
 
-def _since_the_test(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
-    lines, scored = {}, latest_scores(read_published(workspace, FORECAST_ACCURACY), calendar)
-    if len(scored):
-        last = scored.row(-1, named=True)
-        lines["Last forecast"] = (
-            f"of {calendar.key(last['date'])}, made after {calendar.key(last['origin'])}: "
-            f"WAPE {last['wape']:.1%}, bias {last['bias']:+.1%}"
-        )
-    if summary := read_summary(workspace, TUNED_MODEL.name):
-        lines["Model"] = summary.facts["how"]
+def _demand(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
+    demand = pl.scan_parquet(workspace / DEMAND.path, glob=False)
+    units, before = demand.select(pl.sum("forecast", "model_forecast")).collect().row(0)
+    lines = {"Demand": f"{units:,.0f} units, {_span(demand, calendar)}"}
+    if count := len(read_published(workspace, ADJUSTMENTS)):
+        lines["Adjustments"] = f"{count:,} line(s), which move it by {units - before:+,.0f} units"
+    if count := value_of(pl.scan_parquet(workspace / EXCEPTIONS.path, glob=False), pl.len()):
+        lines["Exceptions"] = f"{count:,}, on the workbook's first sheet"
     return lines
+
+
+def _as_published(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
+    summary = read_summary(workspace, DEMAND_ACCURACY.name)
+    if summary is None or "wape" not in (facts := summary.facts):
+        return {}
+    span = _span(pl.scan_parquet(workspace / DEMAND_ACCURACY.path, glob=False), calendar)
+    text = f"{span}: WAPE {facts['wape']:.1%} by item, bias {facts['bias']:+.1%}"
+    text += f"; seasonal naive {facts['naive_wape']:.1%}"
+    if facts["model_wape"] != facts["wape"]:
+        text += f"; without adjustments {facts['model_wape']:.1%}"
+    return {"As published" if facts["basis"] == PUBLISHED else "Backtest": text}
 
 
 def _doubts(workspace: Workspace, forecasts: pl.LazyFrame) -> dict[str, str]:
     lines, aside = {}, read_published(workspace, SET_ASIDE)
     if failed := forecasts.select(pl.sum_horizontal(0, pl.sum("^failed_test$"))).collect().item():
-        lines["Unreliable"] = f"{failed:,} of those rows are of a kind that failed its test"
+        lines["Unreliable"] = f"{failed:,} forecast rows are of a kind that failed its test"
     if len(aside):
         lost = aside["lost_sales"].sum()
         lines["Set aside"] = f"{len(aside):,} stretch(es) of history that were not demand" + (

@@ -51,7 +51,7 @@ def find_files(settings: Settings) -> Found:
         raise InputError(f"There is no file or folder {data}.")
     several = data.is_dir() or is_archive(data)
     reasons = dict(_entries(data)) if several else {data: None}
-    for path in set(side_files(settings)) if several else ():
+    for path in {*side_files(settings), settings.input.adjustments} if several else ():
         reasons = {each: why for each, why in reasons.items() if each.resolve() != path}
     reasons |= dict.fromkeys(_also_unpacked(list(reasons)), "also there unpacked")
     paths = [path for path, reason in reasons.items() if reason is None]

@@ -1,7 +1,10 @@
 """Templates, and the way that figures are written in them. Every value is escaped."""
 
+from base64 import b64encode
 from datetime import date
 from functools import cache
+from hashlib import sha256
+from importlib.resources import files
 from typing import Any
 
 import polars as pl
@@ -15,6 +18,12 @@ def render(template: str, **values: Any) -> str:
     """Fill a template. Tables reach it as lists of rows."""
     rows = {n: v.to_dicts() if isinstance(v, pl.DataFrame) else v for n, v in values.items()}
     return _environment().get_template(template).render(rows)
+
+
+def script(name: str) -> dict[str, str]:
+    """Return a script's `text`, and the `hash` by which the page allows it and no other."""
+    text = files(__package__).joinpath("templates", name).read_text("utf-8")
+    return {"text": text, "hash": b64encode(sha256(text.encode()).digest()).decode()}
 
 
 def units(value: float | None) -> str:
@@ -51,5 +60,6 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {each.__name__: each for each in (units, percent, when, short)}
-    environment.filters["whole"] = "{:,}".format
+    environment.filters["whole"] = "{:,.0f}".format
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -10,11 +10,11 @@ from dtrs_model.api.models import BASELINES
 from dtrs_model.api.panel import YEAR, Calendar, Period
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report import pictures
-from dtrs_pipeline.report.page import render
+from dtrs_pipeline.report.page import render, script
 
 HISTORY_MONTHS, NEW_MONTHS = 3 * YEAR, YEAR
-# A chart shows at most this many periods of history, and the report so many earlier forecasts.
-MOST_POINTS, MOST_EARLIER = 160, 12
+# A chart shows at most this many periods of history.
+MOST_POINTS = 160
 MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
 # A smaller change, as a share, is no news.
 LEAST_MOVE = 0.02
@@ -38,11 +38,14 @@ class Evidence:
     Attributes:
         uses_exposure: Whether the preset heeds how long an offer runs.
         dates: The periods in the last `HISTORY_MONTHS` of the sales.
-        history: Their `units` by `product` and `date`; with a plan, of the planned series alone.
+        history: Their `units` by `product` and `date`.
         products: The `category` of every product that has sold or is planned, and its `first_sale`
             in `dates`, if any.
+        demand_errors: The errors of demand as it was published, in all and by period.
+        adjusted: The units that adjustments added to the forecast.
+        exceptions, lookup, items: The first exceptions, the lookup's data, and all items' number.
         totals: With 50% and 95% bounds.
-        scores, accuracy: The errors on the test, and of the last forecast of each period.
+        scores: The errors on the test.
         lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
         effects: The `lift` that goes with each `value` of each `driver`.
         set_aside: The runs of periods that were not taken as demand.
@@ -61,7 +64,11 @@ class Evidence:
     products: pl.DataFrame
     totals: pl.DataFrame
     scores: pl.DataFrame
-    accuracy: pl.DataFrame
+    demand_errors: tuple[pl.DataFrame, pl.DataFrame]
+    adjusted: float
+    exceptions: pl.DataFrame
+    lookup: dict[str, Any]
+    items: int
     lifts: pl.DataFrame
     elasticities: pl.DataFrame
     effects: pl.DataFrame
@@ -106,6 +113,11 @@ def planner_report(evidence: Evidence) -> str:
         **_products(evidence, by_product),
         **_set_aside(evidence.set_aside),
         failures=evidence.failures,
+        adjusted=evidence.adjusted,
+        exceptions=evidence.exceptions.head(MOST_PRODUCTS),
+        lookup=evidence.lookup,
+        item_count=evidence.items,
+        script=script("lookup.js"),
         lines=evidence.lines,
         sales=evidence.sales,
         warnings=evidence.warnings[:MOST_NOTES],
@@ -182,7 +194,8 @@ def _trust(evidence: Evidence) -> dict[str, Any]:
         "cold": scores.filter(grouping="history", key="cold", method="model"),
         "error_picture": pictures.lines(errors, True) if errors["model"].count() > 1 else None,
         "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
-        "earlier": evidence.accuracy.tail(MOST_EARLIER),
+        "record": evidence.demand_errors[0].row(0, named=True),
+        "earlier": evidence.demand_errors[1],
     }
 
 

@@ -21,6 +21,7 @@ from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.workspace.sets import OUTPUTS
 
 # The stamps with which the last run to reach its end began, and those of a run that has not.
 SEEN, BEGUN = "records/seen.json", "records/begun.json"
@@ -40,6 +41,9 @@ class Arrivals:
         except (OSError, ValueError, TypeError):
             then = {}
         files = [on_disk(path) for source in find_sources(settings) for path in source.files()]
+        # Each run writes the published workbook anew, so a change of that is no arrival.
+        if (own := settings.input.adjustments) and own.parent != (workspace / OUTPUTS).resolve():
+            files.append(own)
         present = filter(Path.is_file, dict.fromkeys([*files, *side_files(settings)]))
         return cls(then, {str(path): stamp(path) for path in present})
 

@@ -8,6 +8,7 @@ import polars as pl
 from dtrs_model.api.common import streamed
 from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, STANDARD_MODES, UNLABELLED
 from dtrs_pipeline.readers.continuity import stores_cut_short
+from dtrs_pipeline.readers.descriptions import read_descriptions
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -16,6 +17,8 @@ from dtrs_pipeline.stages.extracts import calendar_of, published_extracts, sourc
 from dtrs_pipeline.stages.losses import earlier_set, first_date_of_note, silent_members
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.workspace.folder import Workspace
+
+DESCRIPTIONS = "labels/descriptions.parquet"
 
 
 def label_members(mode: str, task: Task) -> Summary:
@@ -53,6 +56,8 @@ def label_members(mode: str, task: Task) -> Summary:
         task.gate(silent_members(mode, sales, calendar, published, cut_short), f"silent_{mode}s")
     if mode == "product" and extracts.layout.prices:
         task.gate(_price_jumps(panel), "product_prices")
+    if mode == "product":
+        read_descriptions(task.settings, labels[mode]).write_parquet(task.draft(DESCRIPTIONS))
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
@@ -94,6 +99,15 @@ def panel_periods(workspace: Workspace) -> dict[date, str]:
     if workspace.settings().forecast.period == "month":
         return panel_months(workspace)
     return dict(read_published(workspace, PERIOD_LABELS)["date", "fingerprint"].iter_rows())
+
+
+def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
+    """Put a `description` after the product, if the sales have any."""
+    known = pl.read_parquet(workspace / DESCRIPTIONS, glob=False)
+    if known.is_empty():
+        return rows
+    texts = rows["product"].replace_strict(*known, default=None, return_dtype=pl.String)
+    return rows.clone().insert_column(rows.columns.index("product") + 1, texts.alias("description"))
 
 
 def whole_panel(workspace: Workspace) -> pl.LazyFrame:

@@ -2,17 +2,30 @@
 
 from dataclasses import replace
 from datetime import date
+from itertools import chain
 
 import polars as pl
 
 from dtrs_model import Forecaster, Search, score
-from dtrs_model.api.models import BASELINES, Outcomes, Tuning, save_state, summarise_file
+from dtrs_model.api.common import SPREAD_LEVEL, own_threads
+from dtrs_model.api.models import (
+    BASELINES,
+    FittedForecaster,
+    Outcomes,
+    Tuning,
+    replay,
+    save_state,
+    summarise_file,
+)
 from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
+from dtrs_model.api.planning import Demand, review
+from dtrs_pipeline.runner.chunks import chunk_writer
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import retraining
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, training_sales
 from dtrs_pipeline.stages.competitors import (
     COMPARISON,
     competitor_settings,
@@ -22,11 +35,13 @@ from dtrs_pipeline.stages.competitors import (
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
-from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of, sales_of
+from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.sets import Manifest, present_set
 
 TEST_FORECASTS = "evaluation/test_forecasts.parquet"
+# Demand as the test's model would have published it, without knowing the promotions.
+TEST_DEMAND = "evaluation/test_demand.parquet"
 OUTCOME = ["forecast_kind", "units", "forecast"]
 
 
@@ -39,7 +54,7 @@ def tune(task: Task) -> Summary:
         how = f"Tuned, since {reason}."
         if TUNED_AT in task.previous.sources:
             task.listener.notice(f"Tuning again, since {reason}.")
-        sales = sales_of(task, train + validation)
+        sales = training_sales(task, train + validation)
         tuning = _forecaster(task).tune(sales, len(validation), task.listener.progress)
         tuning.save(task.draft())
         task.record.sources.update(
@@ -78,7 +93,7 @@ def evaluate(task: Task) -> Summary:
     rivals, period = competitor_settings(task.workspace), task.settings.forecast.period
     now = provenance(task, dates, tuning=_tuning_digest(task), levels=levels, **rivals)
     files, then = (
-        [task.stage.path, TEST_FORECASTS, *COMPARISON * bool(rivals)],
+        [task.stage.path, TEST_FORECASTS, TEST_DEMAND, *COMPARISON * bool(rivals)],
         task.previous.sources,
     )
     if retraining.only_adds_periods(now, then) and all(map(task.has, files)):
@@ -86,9 +101,13 @@ def evaluate(task: Task) -> Summary:
         for name in files:
             task.keep(name)
     else:
-        forecaster, sales = _forecaster(task, len(test)), sales_of(task, dates)
-        tuning = _tuning(task)
-        rows = forecaster.backtest(sales, levels=levels, tuning=tuning)
+        forecaster, sales = _forecaster(task, len(test)), training_sales(task, dates)
+        tuning, seen = _tuning(task), [len(dates) - len(test)]
+        ((fitted, rows),) = replay(
+            sales, forecaster.settings, forecaster.n_jobs, seen, tuning, levels
+        )
+        _draft_test_demand(task, fitted)
+        del fitted
         if comparison := run_competitors(task, sales, rows, tuning):
             rows = rows.hstack(comparison.forecasts)
         scores, unscored = score(rows, period), len(rows) - int(rows["forecast"].is_finite().sum())
@@ -111,6 +130,21 @@ def evaluate(task: Task) -> Summary:
     span = {f"{period}s": f"{by_period[period][0]} to {by_period[period][-1]}"}
     figures = scores.select(pl.selectors.float()).row(0, named=True)
     return Summary.of(scores, errors, Plot("Share inside", covered), **span, **figures)
+
+
+def _draft_test_demand(task: Task, fitted: FittedForecaster) -> None:
+    origin, types = fitted.calendar.date(fitted.origin), dict.fromkeys(review.FORECASTS, pl.Float64)
+    with (
+        own_threads(task.settings.forecast.n_jobs) as threads,
+        chunk_writer(task.draft(TEST_DEMAND)) as write,
+    ):
+        # Everything may be out of season.
+        blank = pl.DataFrame(
+            schema={"store": pl.String, "product": pl.String, "date": pl.Date} | types
+        )
+        batches = (table for table, _ in Demand(fitted, threads=threads).batches([SPREAD_LEVEL]))
+        for table in chain([blank], batches):
+            write(table.select(blank.columns).with_columns(origin=origin))
 
 
 def _against_published(task: Task, wape: float | None, origin: date) -> dict[str, pl.Expr]:
@@ -147,7 +181,7 @@ def _is_like(task: Task, manifest: Manifest, origin: date) -> bool:
 def refit(task: Task) -> Summary:
     dates = [day for span in dates_of(task, *SPLITS) for day in span]
     period = task.settings.forecast.period
-    now, sales = provenance(task, dates, tuning=_tuning_digest(task)), sales_of(task, dates)
+    now, sales = provenance(task, dates, tuning=_tuning_digest(task)), training_sales(task, dates)
     if (start := retraining.model_to_update(task, now)) is None:
         how, forecaster = f"Fitted to all {period}s.", _forecaster(task).fit(sales, _tuning(task))
     else:
@@ -211,7 +245,7 @@ def _tuning_digest(task: Task) -> str:
 
 TUNING_RESULTS = Stage(
     "tuning_results",
-    (SPLIT["train"], SPLIT["validation"]),
+    (SPLIT["train"], SPLIT["validation"], ADJUSTMENTS),
     ("tuning_results", "paper_tuning"),
     "model/tuning.dtrs",
     tune,
@@ -220,7 +254,7 @@ TUNING_RESULTS = Stage(
 )
 TEST_EVALUATION = Stage(
     "test_evaluation",
-    (TUNING_RESULTS, *SPLIT.values()),
+    (TUNING_RESULTS, *SPLIT.values(), ADJUSTMENTS),
     ("test_evaluation",),
     "evaluation/test_scores.parquet",
     evaluate,
@@ -230,7 +264,7 @@ TEST_EVALUATION = Stage(
 # It waits for the test, so that nothing is published from settings whose test failed its gate.
 TUNED_MODEL = Stage(
     "tuned_model",
-    (TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values()),
+    (TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values(), ADJUSTMENTS),
     ("tuned_model", "forecast_kinds"),
     "model/forecaster.dtrs",
     refit,

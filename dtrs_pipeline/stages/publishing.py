@@ -15,6 +15,8 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS, PLANNED
 from dtrs_pipeline.stages.effects import ELASTICITIES
 from dtrs_pipeline.stages.exports import fits, write_table
 from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
@@ -23,26 +25,46 @@ from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
 from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.reporting import REPORT
+from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import horizon_of
 from dtrs_pipeline.stages.totals import TOTALS
+from dtrs_pipeline.stages.workbook import WORKBOOK
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
-EXPORTED = (FORECASTS, INTERVALS, TOTALS, PROMOTION_RANKING, ELASTICITIES, SET_ASIDE)
-MEMBERS = (*EXPORTED, REPORT, FORECAST_ACCURACY, TEST_EVALUATION, TUNED_MODEL)
+EXPORTED = (
+    FORECASTS,
+    INTERVALS,
+    TOTALS,
+    PROMOTION_RANKING,
+    ELASTICITIES,
+    SET_ASIDE,
+    DEMAND,
+    EXCEPTIONS,
+)
+MEMBERS: tuple[Stage, ...] = (
+    *EXPORTED,
+    WORKBOOK,
+    REPORT,
+    ADJUSTMENTS,
+    DEMAND_ACCURACY,
+    FORECAST_ACCURACY,
+)
+MEMBERS += (TEST_EVALUATION, TUNED_MODEL)
+# Each file of a set, with the stage that gated it.
+FILES = {stage.path: stage for stage in MEMBERS} | {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND}
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 
 
 def publish(task: Task) -> Summary:
     workspace, folder = task.workspace, task.draft(f"{OUTPUTS}/{MANIFEST}").parent
     passed = {
-        Path(stage.path).name: read_record(workspace, stage.name).files[stage.path]
-        for stage in MEMBERS
+        Path(n).name: read_record(workspace, stage.name).files[n] for n, stage in FILES.items()
     }
-    copies = [shutil.copyfile(workspace / s.path, folder / Path(s.path).name) for s in MEMBERS]
+    copies = [shutil.copyfile(workspace / name, folder / Path(name).name) for name in FILES]
     files = pl.DataFrame(
         {"file": path.name, "bytes": path.stat().st_size, "digest": file_digest(path)}
         for path in copies
@@ -52,6 +74,8 @@ def publish(task: Task) -> Summary:
     for stage, format_ in product(EXPORTED, task.settings.outputs.formats):
         table = folder / Path(stage.path).name
         rows, path = pl.scan_parquet(table, glob=False), table.with_suffix(f".{format_}")
+        if format_ == "xlsx" and stage in (DEMAND, EXCEPTIONS):
+            continue  # The workbook has them.
         if stage in (TOTALS, PROMOTION_RANKING, SET_ASIDE) and not fits(rows, format_):
             task.notice(f"{stage.name} has too many rows for {format_}, and is left out of it.")
             continue

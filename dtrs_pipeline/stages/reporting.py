@@ -2,28 +2,39 @@
 
 import re
 from datetime import date
+from typing import Any
 
 import polars as pl
 
 from dtrs_model.api.common import streamed
-from dtrs_model.api.models import PRESETS
+from dtrs_model.api.models import PRESETS, FittedForecaster
 from dtrs_model.api.panel import SERIES
+from dtrs_model.api.planning import explain, review
 from dtrs_pipeline.gates.validation import Breach
+from dtrs_pipeline.report.lookup import lookup_data, room_for
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY, latest_scores
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK, PLANNED, demand_of
 from dtrs_pipeline.stages.effects import DRIVER_EFFECTS, ELASTICITIES
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, line_counts, published_extracts
-from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, sales_in_brief
+from dtrs_pipeline.stages.labels import (
+    LABELS,
+    MEMBER_LABELS,
+    panel_periods,
+    sales_in_brief,
+    with_descriptions,
+)
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_forecaster
-from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
+from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
+from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, units_by_item
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
-from dtrs_pipeline.stages.totals import OUTLOOK, TOTALS
+from dtrs_pipeline.stages.workbook import largest_items
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -37,9 +48,12 @@ WATCHED = (
     TUNED_MODEL,
     ELASTICITIES,
     FORECASTS,
+    ADJUSTMENTS,
+    DEMAND,
 )
+LOOKUP_PERIODS = 60
 # Escaped text has no "<", so these can only be tags. A picture's address is its data.
-OUTSIDE = re.compile(r'<script|<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
+OUTSIDE = re.compile(r'<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
 
 
 def write_report(task: Task) -> Summary:
@@ -61,14 +75,12 @@ def _evidence(task: Task) -> Evidence:
     dates = list(panel_periods(workspace))[-calendar.span(HISTORY_MONTHS) :]
     history = _units(sales := sales_of(task, dates).rows)
     products = _products(task, history, dates)
-    if planned:
-        plan = pl.scan_parquet(workspace / REQUEST, glob=False)
-        history = _units(sales.join(plan.select(SERIES).unique(), on=SERIES, how="semi"))
-        if "category" in plan.collect_schema():
-            given = streamed(plan.group_by("product").agg(pl.max("category")))
-            products = pl.concat(
-                [products, given.join(products, on="product", how="anti")], how="diagonal"
-            )
+    if "category" in (plan := pl.scan_parquet(workspace / PLANNED, glob=False)).collect_schema():
+        given = streamed(plan.group_by("product").agg(pl.max("category")))
+        products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
+    fitted, scored = tuned_forecaster(task).fitted, read_published(workspace, DEMAND_ACCURACY)
+    totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
+    items = largest_items(pl.scan_parquet(workspace / DEMAND.path, glob=False))
     warnings, notices = _findings(workspace)
     return Evidence(
         planned=planned,
@@ -79,19 +91,43 @@ def _evidence(task: Task) -> Evidence:
         dates=dates,
         history=history,
         products=products,
-        totals=pl.read_parquet(workspace / OUTLOOK, glob=False),
+        totals=totals,
         scores=read_published(workspace, TEST_EVALUATION),
-        accuracy=latest_scores(read_published(workspace, FORECAST_ACCURACY), calendar),
+        demand_errors=(
+            review.accuracy(scored),
+            review.accuracy(scored, ["date", "origin", "basis"]),
+        ),
+        adjusted=float((items["forecast"] - items["model_forecast"]).sum()),
+        exceptions=with_descriptions(workspace, read_published(workspace, EXCEPTIONS)),
+        lookup=_lookup(task, fitted, items, dates, totals["date"].unique().sort().to_list()),
+        items=len(items),
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
         elasticities=read_published(workspace, ELASTICITIES),
         effects=pl.read_parquet(workspace / DRIVER_EFFECTS, glob=False),
         set_aside=read_published(workspace, SET_ASIDE),
-        failures=tuned_forecaster(task).fitted.failures,
+        failures=fitted.failures,
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
         warnings=warnings,
         notices=notices,
     )
+
+
+def _lookup(
+    task: Task, fitted: FittedForecaster, items: pl.DataFrame, known: list[date], ahead: list[date]
+) -> dict[str, Any]:
+    workspace, calendar = task.workspace, fitted.calendar
+    past, ahead = (
+        known[-LOOKUP_PERIODS:],
+        ahead[: max(calendar.default_horizon, LOOKUP_PERIODS // 2)],
+    )
+    items = with_descriptions(workspace, items.head(room_for(len(past), len(ahead))))
+    every = pl.scan_parquet(workspace / DEMAND.path, glob=False).filter(pl.col("date") <= ahead[-1])
+    rows = streamed(every.join(items.lazy(), SERIES, "semi"))
+    lines = read_published(workspace, ADJUSTMENTS)
+    factors = explain(demand_of(fitted, workspace / PLANNED, lines, task.settings), rows)
+    sold = units_by_item(workspace, past, items)
+    return lookup_data(items, sold, rows, factors, (past, ahead), calendar)
 
 
 def _units(sales: pl.LazyFrame) -> pl.DataFrame:
@@ -123,13 +159,14 @@ def _findings_digest(workspace: Workspace) -> dict[str, str]:
 REPORT = Stage(
     "report",
     (
-        TOTALS,
+        DEMAND,
+        EXCEPTIONS,
         PROMOTION_RANKING,
         ELASTICITIES,
         SET_ASIDE,
         FORECASTS,
         TEST_EVALUATION,
-        FORECAST_ACCURACY,
+        DEMAND_ACCURACY,
         RAW_EXTRACTS,
     ),
     ("report",),

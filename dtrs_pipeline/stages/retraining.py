@@ -13,6 +13,7 @@ from dtrs_model import Forecaster, score
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.runner.freshness import release
 from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.adjustments import history_digest
 from dtrs_pipeline.stages.extracts import CALENDAR
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.splits import actual_sales, horizon_setting
@@ -45,7 +46,7 @@ def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
     more = {
         name: value if isinstance(value, str) else digest(value) for name, value in more.items()
     }
-    return parts | more | {key(day): panel[day] for day in dates}
+    return parts | history_digest(task) | more | {key(day): panel[day] for day in dates}
 
 
 def only_adds_periods(now: Provenance, then: Provenance) -> bool:
@@ -61,7 +62,8 @@ def reason_to_tune(task: Task, now: Provenance) -> str | None:
     if (tuned_at := then.pop(TUNED_AT, None)) is None or not task.has(task.stage.path):
         return "there is no tuning to keep"
     if not only_adds_periods(now, then):
-        return f"its settings, or {task.settings.forecast.period}s that it saw, have changed"
+        period = task.settings.forecast.period
+        return f"its settings, or {period}s that it saw, have changed or been adjusted"
     dates, calendar = list(panel_periods(task.workspace)), Calendar(task.settings.forecast.period)
     if (new := sum(calendar.key(day) > tuned_at for day in dates)) >= calendar.span(
         rules.retune_every

@@ -1,91 +1,48 @@
-"""The table of totals."""
-
-from datetime import date
-from itertools import pairwise
+"""The table of totals: those of demand or, with a plan, those of the planned rows."""
 
 import polars as pl
 
-from dtrs_model.api.common import (
-    BANDS,
-    SPREAD_LEVEL,
-    bound_names,
-    on_threads,
-    own_threads,
-    streamed,
-)
+from dtrs_model.api.common import SPREAD_LEVEL, bound_names, own_threads, streamed
 from dtrs_model.api.models import in_order, totals_of
-from dtrs_pipeline.runner.chunks import CHUNK_ROWS
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS, PLANNED
+from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
-from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST
-
-# For the report: the totals at its own levels.
-OUTLOOK = "model/outlook.parquet"
+from dtrs_pipeline.stages.outputs import FORECASTS
+from dtrs_pipeline.stages.totals_rules import at_levels, gate_totals
 
 
 def add_up(task: Task) -> Summary:
-    fitted, levels = tuned_forecaster(task).fitted, task.settings.forecast.levels
-    request, forecasts = (
-        pl.scan_parquet(task.workspace / name, glob=False) for name in (REQUEST, FORECASTS.path)
-    )
-    expected = (pl.col("forecast") * pl.col("weight")).sum()
-    periods = streamed(forecasts.group_by("date").agg(expected=expected, rows=pl.len())).sort(
-        "date"
-    )
-    # Whole periods, but several at once where they are small.
-    batch = (pl.col("rows").cum_sum() // (CHUNK_ROWS // 4)).alias("batch")
-    spans = periods.group_by(batch, maintain_order=True).agg("date")["date"].to_list()
-
-    def totals_in(dates: list[date]) -> pl.DataFrame:
-        during = pl.col("date").is_between(dates[0], dates[-1])
-        rows = request.filter(during).collect()
-        # Forecasts that an earlier release staged may lack this level.
-        if bound_names(SPREAD_LEVEL)[0] in rows.columns:
-            answers = (
-                forecasts.filter(during).select("forecast", "^(cold_start|failed_test)$").collect()
-            )
-        else:
-            answers = fitted.predict(rows, [SPREAD_LEVEL], 1)
-        return totals_of(fitted, rows.hstack(answers), sorted({*levels, *BANDS}))
-
-    # Two at most, since each holds a period of rows.
-    with own_threads(task.settings.forecast.n_jobs) as threads:
-        every = in_order(on_threads(totals_in, spans, min(threads, 2)))
-    totals, whole = _at(every, levels), pl.col("date").replace_strict(*periods["date", "expected"])
-    summed, widest = pl.sum("forecast").over("grouping", "date"), bound_names(levels[-1])
-    task.gate(
-        totals,
-        gap_to_other_groupings=summed - summed.first().over("date"),
-        gap_to_forecasts=(summed - whole) / (whole.abs() + 1),
-        holds_forecast=_nested(levels) & pl.col(widest[1]).is_finite(),
-    )
+    workspace, levels = task.workspace, task.settings.forecast.levels
+    if task.settings.input.plan:
+        totals, source, units = _of_plan(task), FORECASTS, pl.col("forecast") * pl.col("weight")
+    else:
+        totals = pl.read_parquet(workspace / DEMAND_TOTALS, glob=False)
+        source, units = DEMAND, pl.col("forecast")
+    rows = pl.scan_parquet(workspace / source.path, glob=False)
+    gate_totals(task, totals, streamed(rows.group_by("date").agg(expected=units.sum())))
     totals.write_parquet(task.draft())
-    _at(every, BANDS).write_parquet(task.draft(OUTLOOK))
     overall = totals.filter(grouping="all")
-    lines = overall.select(axis(fitted.calendar), "forecast", *widest)
+    lines = overall.select(axis(calendar_of(workspace)), "forecast", *bound_names(levels[-1]))
     return Summary.of(
         totals, Plot("Expected units", lines), expected_units=overall["forecast"].sum()
     )
 
 
-def _at(totals: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-    bounds = (name for level in levels for name in bound_names(level))
-    return totals.select("grouping", "key", "date", "forecast", *bounds, "^from_failed_test$")
-
-
-def _nested(levels: list[float]) -> pl.Expr:
-    """Whether each interval holds the one before it, and the first the forecast."""
-    lowers, uppers = zip(*map(bound_names, levels), strict=True)
-    names = [*reversed(lowers), "forecast", *uppers]
-    return pl.all_horizontal(pl.col(a) <= pl.col(b) for a, b in pairwise(names))
+def _of_plan(task: Task) -> pl.DataFrame:
+    fitted, levels = tuned_forecaster(task).fitted, task.settings.forecast.levels
+    rows = pl.read_parquet(task.workspace / PLANNED, glob=False)
+    with own_threads(task.settings.forecast.n_jobs) as threads:
+        answers = fitted.predict(rows, sorted({*levels, SPREAD_LEVEL}), threads)
+    return at_levels(in_order([totals_of(fitted, rows.hstack(answers), levels)]), levels)
 
 
 TOTALS = Stage(
     "totals",
-    (FORECASTS, TUNED_MODEL),
+    (DEMAND, FORECASTS, TUNED_MODEL),
     ("totals",),
     "staged/totals.parquet",
     add_up,

@@ -9,6 +9,7 @@ from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.points import Points
 from dtrs_model.auto.set_aside import (
     BEFORE_LAUNCH,
+    BY_HAND,
     CLOSED,
     LIKELY_OUT,
     OUT_OF_STOCK,
@@ -29,7 +30,10 @@ MOST_MET = 1.0
 
 
 def heed_stock(fit: Fit) -> Fit:
-    """Scale up periods with some stock, and leave out those with little, as `in_stock` tells."""
+    """Scale up periods with some stock, and leave out those with little, as `in_stock` tells.
+
+    Where it is negative, the period is to be ignored.
+    """
     history = fit.history
     if history.in_stock is None or not (history.in_stock < 1).any():
         return fit
@@ -40,7 +44,9 @@ def heed_stock(fit: Fit) -> Fit:
     met = _met(points, share, due)
     kept = met >= LEAST_MET
     demand = np.where(kept, points.units / np.maximum(met, LEAST_MET), np.fmax(due, points.units))
-    record = SetAside.of(history, points, (met < 1) * np.int8(OUT_OF_STOCK), demand)
+    demand = np.where(share < 0, np.nan_to_num(due), demand)
+    reason = np.where(share < 0, BY_HAND, (met < 1) * OUT_OF_STOCK).astype(np.int8)
+    record = SetAside.of(history, points, reason, demand)
     units = history.units / points.rows(np.maximum(met, LEAST_MET).astype(np.float32))
     return _keeping(replace(fit, history=replace(history, units=units)), points.rows(kept), record)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.set_aside import (
     BEFORE_LAUNCH,
+    BY_HAND,
     OUT_OF_STOCK,
     SPIKE,
     SetAside,
@@ -43,6 +44,7 @@ class Availability(Part):
     reaching: Floats
     origin: int
     name, needs_history, applies_to_all = "chance of being on sale", True, True
+    shown_as = name
 
     @classmethod
     def learn(cls, history: History, aside: SetAside) -> "Availability | None":
@@ -52,7 +54,7 @@ class Availability(Part):
         last_sale = np.maximum.reduceat(history.period * (history.units > 0), starts)
         last_row = np.maximum.reduceat(history.period, starts)
         series = every.find({"store": aside.store, "product": aside.product})
-        silent = ~np.isin(aside.reason, (BEFORE_LAUNCH, SPIKE))
+        silent = ~np.isin(aside.reason, (BEFORE_LAUNCH, SPIKE, BY_HAND))
         inferred, goes_on = silent & (aside.reason != OUT_OF_STOCK), aside.last > last_sale[series]
         still = np.flatnonzero(silent & goes_on & (aside.last == last_row[series]))
         if not len(still):

@@ -34,6 +34,10 @@ class Driver(Part):
     usual: Usual
     needs_history, turn = False, 6
 
+    @property
+    def shown_as(self) -> str:  # type: ignore[override]
+        return self.name
+
     @abstractmethod
     def effect(self, rows: Rows) -> Floats:
         """Return the log ratio of `rows`, before the usual one where the covariate is blank."""

@@ -4,7 +4,8 @@ The same model serves all sales as one group, each category, store or product, a
 correction, each store's product.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -62,6 +63,10 @@ class DynamicEffect(Part):
         for name, effects in self.cycles.items():
             value += effects[group, cycles[name].position[period]]
         return np.where(group == UNSEEN, 1.0, expand(value, self.offset))
+
+    def without_seasons(self) -> Self:
+        states = self.states * (np.arange(self.states.shape[1]) < DRIFTING)
+        return replace(self, states=states, weekdays=None, cycles={})
 
     def season(self, group: Ints, month_of_year: int) -> Floats:
         """Return what the season alone multiplies each `group` by. January is 0."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.auto.parts.part import Part
+from dtrs_model.auto.parts.part import SEASON, Part
 from dtrs_model.auto.points import Points
 from dtrs_model.common.arrays import CHUNK_ROWS, Bools, Floats, spans
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -32,6 +32,7 @@ class OwnSeasons(Part):
     series: Grouping
     effects: Floats
     name, needs_history = "own season", True
+    shown_as = SEASON
 
     @classmethod
     def learn(cls, history: History, points: Points, departures: Floats) -> "OwnSeasons | None":

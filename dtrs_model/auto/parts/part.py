@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import Effort
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
+
+SEASON = "season"
 
 
 class Part(ABC):
@@ -22,6 +24,7 @@ class Part(ABC):
         needs_history: Whether a new store or product goes without it.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
         applies_to_all: Whether it multiplies even such a forecast.
+        shown_as: The factor that it counts under in an explanation. None is the baseline.
         turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
     """
 
@@ -30,10 +33,14 @@ class Part(ABC):
     stands_alone: ClassVar[bool] = False
     applies_to_all: ClassVar[bool] = False
     turn: ClassVar[int] = 9
+    shown_as: str | None = None
 
     @abstractmethod
     def ratio(self, rows: Rows) -> Floats:
         """Return what each of `rows` is multiplied by."""
+
+    def without_seasons(self) -> Self:
+        return self
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats | float:
         """Return the variance of the log of each row's ratio over that of row `other`."""

@@ -65,6 +65,7 @@ class Trees(Part):
     known: Known
     origin: int
     name, needs_history, stands_alone = "boosted trees", True, True
+    shown_as = "recent patterns"
 
     def ratio(self, rows: Rows) -> Floats:
         series, step = self.series.find(rows.codes), rows.period - self.origin - 1

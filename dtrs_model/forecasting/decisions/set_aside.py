@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.set_aside import REASONS
+from dtrs_model.auto.set_aside import BY_HAND, REASONS
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES
 
@@ -29,7 +29,7 @@ def set_aside(fitted: FittedForecaster) -> pl.DataFrame:
             "reason": pl.Series(REASONS)[record.reason],
             "units": record.units,
             "demand": record.demand,
-            "lost_sales": np.maximum(record.demand - record.units, 0),
+            "lost_sales": np.maximum(record.demand - record.units, 0) * (record.reason != BY_HAND),
         },
         schema=COLUMNS,
     )

@@ -42,7 +42,7 @@ def totals_of(
     groupings: Iterable[str] = GROUPINGS,
 ) -> pl.DataFrame:
     """Sum whole periods of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
-    names, groups = _row_groups(fitted, rows)
+    names, groups = row_groups(fitted, rows)
     forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
     variance, spread = _uncertainties(forecast, spread, weight, groups)
@@ -62,7 +62,9 @@ def totals_of(
         columns: dict[str, Any] = {"key": key, "date": rows["date"][member], "forecast": total}
         # The total of one certain row has that row's own bounds.
         alone = np.flatnonzero((np.bincount(cell) == 1) & (weight[member] == 1))
-        single = fitted.predict(rows[member[alone]], levels, 1)
+        single = rows[member[alone]]
+        if not all(bound_names(level)[0] in rows.columns for level in levels):
+            single = fitted.predict(single, levels, 1)
         for level in levels:
             tails = stdtrit(DEGREES_OF_FREEDOM, 0.5 + level / 200)
             margin = np.sqrt(normal_reach(level) ** 2 * own + tails**2 * shared)
@@ -86,7 +88,7 @@ def in_order(totals: Iterable[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(totals).sort(pl.col("grouping").cast(pl.Enum(GROUPINGS)), "key", "date")
 
 
-def _row_groups(
+def row_groups(
     fitted: FittedForecaster, rows: pl.DataFrame
 ) -> tuple[dict[str, pl.Series], RowGroups]:
     """Code the rows afresh, since new members must be told apart. Return each code's name too."""

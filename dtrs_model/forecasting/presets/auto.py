@@ -214,6 +214,15 @@ class Auto(Model):
         forecast = (by_submodel * self.shares).sum(axis=1)
         return forecast, lambda score: forecast * np.exp(score * error)
 
+    def explain(
+        self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
+    ) -> dict[str, Floats]:
+        return self.model.explain(encoding.encode(plan), encoding.encode(regular), self.shares)
+
+    @property
+    def counts(self) -> bool:
+        return self.support is None or self.support.counts
+
     def error_correlation(self, planned: bool) -> ErrorCorrelation | None:
         return (not planned and self.unplanned_correlation) or self.correlation
 
@@ -268,5 +277,6 @@ def _correlation(
         blend = trial.blended(shares)
         groups = RowGroups(trial.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
         spreads = spread_of(*bounds(calibrations, blend, SPREAD_LEVEL))
-        parts.append(ErrorCorrelation.of(groups, blend.units - blend.forecast, spreads))
+        errors = blend.units - blend.forecast
+        parts.append(ErrorCorrelation.of(groups, errors, spreads, trial.rows.calendar))
     return ErrorCorrelation.pooled(parts)

@@ -97,6 +97,20 @@ class Model(ABC):
         The function moves the forecasts by a number of standard errors of that contrast.
         """
 
+    def explain(
+        self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
+    ) -> dict[str, Floats]:
+        """Return the forecast as each named factor comes in. `regular` has no promotions."""
+        tables = {"baseline": regular, "promotion": plan}
+        return {
+            n: self.predict(encoding, t, [], ())["forecast"].to_numpy() for n, t in tables.items()
+        }
+
+    @property
+    def counts(self) -> bool:
+        """Whether sales are whole units."""
+        return True
+
     def error_correlation(self, planned: bool) -> ErrorCorrelation | None:
         """Return `correlation`, or that of rows whose prices and drivers are not `planned`."""
         return self.correlation

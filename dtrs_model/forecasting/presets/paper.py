@@ -124,7 +124,7 @@ def tune_paper(
     leader = contest.winner
     for correlation in others:
         contest.attempt(replace(leader.settings, correlation=correlation), leader)
-    found = (None, contest.winner, _correlation(contest.winner, contest.rows))
+    found = (None, contest.winner, _correlation(contest.winner, contest.rows, sales.calendar))
     return Tuning("paper", tuple(contest.trials), contest.chosen, sales.calendar, last, *found)
 
 
@@ -147,7 +147,7 @@ def timed(rows: Frame, calendar: Calendar) -> Frame:
     return rows.with_columns(period_=calendar.numbers(), season_=calendar.seasons())
 
 
-def _correlation(fitted: FittedDTRS, rows: pl.DataFrame) -> ErrorCorrelation:
+def _correlation(fitted: FittedDTRS, rows: pl.DataFrame, calendar: Calendar) -> ErrorCorrelation:
     answers = fitted.predict(rows, [])
     names = {name: name for name in (*SUBGROUPS, *SUBGROUPS.values()) if name in rows.columns}
     codes = {
@@ -155,7 +155,8 @@ def _correlation(fitted: FittedDTRS, rows: pl.DataFrame) -> ErrorCorrelation:
     }
     groups = RowGroups(codes, answers["cold_start"].to_numpy())
     spreads = np.full(len(rows), np.sqrt(fitted.solution.mean_squared_error))
-    return ErrorCorrelation.of(groups, (rows["units"] - answers["forecast"]).to_numpy(), spreads)
+    errors = (rows["units"] - answers["forecast"]).to_numpy()
+    return ErrorCorrelation.of(groups, errors, spreads, calendar)
 
 
 def _training(sales: Sales, last: int) -> Training:

@@ -9,7 +9,7 @@ from dtrs_pipeline.readers.roles.dating import find_date
 from dtrs_pipeline.readers.roles.evidence import describes_products
 from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
 from dtrs_pipeline.readers.roles.money import has_cents, why_wide_money
-from dtrs_pipeline.readers.roles.names import STRONG, meanings_in
+from dtrs_pipeline.readers.roles.names import STRONG, meanings_in, plain
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.series import find_series
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
@@ -59,7 +59,8 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
     if wanted.with_covariates:
         find_prices(path, choice)
         find_stock(path, choice)
-    roles.unused = [column.place for column in advice.unused(choice)]
+    roles.caption = _caption(choice)
+    roles.unused = [c.place for c in advice.unused(choice) if c.place != roles.caption]
     roles.notes += advice.notes(choice)
     return roles
 
@@ -75,6 +76,14 @@ def _complete_sales(choice: Choice) -> None:
         texts = filter(describes_products, choice.free())
         best = max(texts, key=lambda column: column.score("product"), default=None)
         choice.roles.description = best.place if best else None
+
+
+def _caption(choice: Choice) -> int | None:
+    if choice.roles.description is not None or "product" not in choice.chosen:
+        return choice.roles.description
+    texts = (c for c in choice.free() if describes_products(c) or plain(c.header) == "name")
+    fixed = [c for c in texts if choice.sample.determines(choice.chosen["product"], c)]
+    return max(fixed, key=lambda column: len(column.distinct)).place if fixed else None
 
 
 def _judge_wide_figures(choice: Choice) -> None:

@@ -38,6 +38,7 @@ class Roles:
             that year's number for the calendar year of that month.
         by_month: Whether each date stands for a month, if anything but the dates shows that.
         description: The column that names a product where its code is empty.
+        caption: The column that describes a product to people.
         order_totals: Whether each order has a line without a product that sums its others.
         telltales: The columns that may show a line to be a return, or cancelled.
         covariates: The place of each price and driver. A line does not need these to be read.
@@ -53,6 +54,7 @@ class Roles:
     year_offset: int = 0
     by_month: bool | None = None
     description: int | None = None
+    caption: int | None = None
     order_totals: bool = False
     telltales: Telltales = field(default_factory=Telltales)
     covariates: dict[str, int] = field(default_factory=dict)

@@ -61,21 +61,21 @@ class Values:
         if role in self.money and cells.dtype == pl.String:
             cells = cells.str.replace_all(numbers.CURRENCY, "")
         if role in NUMBERS or role in self.money:
-            values = self._numbers(cells)
+            values = self.as_numbers(cells)
             fix = "Give a number. An empty cell is not zero."
             if not values.count() and role in self.roles.places:
                 fix += f" If {self._header(role)!r} is the wrong column, set columns.{role}."
             fault = (f"have no number for {role}", fix)
         elif role == "weight":
-            return self._numbers(cells).alias(role)
+            return self.as_numbers(cells).alias(role)
         elif role == "date":
-            values = self._dates(cells)
+            values = self.as_dates(cells)
             fault = ("have no readable date", "Write dates as 2024-01-31.")
             outside = f"have a date outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}"
             far = ~values.is_between(*YEARS).fill_null(True)
             faults.append((far, role, outside, "Correct the year."))
         else:
-            values = cells if tidy else self._ids(cells, faults)
+            values = cells if tidy else self.as_ids(cells, faults)
             fault = (f"have no {role}", "Fill it in, or remove the line.")
             if role == "promotion":
                 values = values.fill_null(NO_PROMOTION) if values.null_count() else values
@@ -83,7 +83,7 @@ class Values:
             faults.append((values.is_null(), role, *fault))
         return values.alias(role)
 
-    def _ids(self, cells: pl.Series, faults: list[Fault]) -> pl.Series:
+    def as_ids(self, cells: pl.Series, faults: list[Fault]) -> pl.Series:
         role, texts = cells.name, as_text(cells)
         distinct = texts.unique().drop_nulls()
         clean = ids.cleaned(distinct)
@@ -107,7 +107,7 @@ class Values:
                 faults.append((texts.str.contains(pattern).fill_null(False), role, *fault))
         return texts
 
-    def _dates(self, cells: pl.Series) -> pl.Series:
+    def as_dates(self, cells: pl.Series) -> pl.Series:
         if isinstance(cells.dtype, pl.Date | pl.Datetime):
             return cells.dt.date()
         texts = as_text(cells)
@@ -153,7 +153,7 @@ class Values:
     def _numbered(self, text: str) -> fiscal.Numbered | None:
         return fiscal.numbered(text, self.roles.kind)
 
-    def _numbers(self, cells: pl.Series) -> pl.Series:
+    def as_numbers(self, cells: pl.Series) -> pl.Series:
         if cells.dtype.is_integer():
             return cells.cast(pl.Float64)
         if cells.dtype.is_numeric():

@@ -1,0 +1,1 @@
+"""From forecasts to an order: demand, adjustments, explanations, exceptions and stock."""

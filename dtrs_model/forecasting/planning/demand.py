@@ -1,0 +1,163 @@
+"""Demand: one forecast for each store, product and period, over all promotions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtri
+
+from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.common.errors import InputError
+from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
+from dtrs_model.forecasting.decisions.totals import row_groups
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.planning.adjustments import (
+    NO_LINES,
+    adjusted,
+    described,
+    with_copies,
+)
+from dtrs_model.forecasting.planning.overlay import KEYS, laid_over, last_ahead
+from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.layout import SERIES
+
+# A lone row that is this likely to happen gives demand its own bounds.
+CERTAIN = 0.98
+# How far the errors of one product's promotions in a store and period go together.
+ALIKE = 0.5
+# An adjustment may wait this long for the forecast to reach it. A later date is taken as a slip.
+WAITING_MONTHS = 2 * YEAR
+_RESULTS = "^(forecast|q50|(lower|upper)_[0-9.]+)$"
+
+
+@dataclass
+class Demand:
+    """Business as usual with a `plan` laid over it, and the forecast's adjustment `lines` applied.
+
+    `regular` names no promotion. `matched` gathers the lines that have met a row.
+    """
+
+    fitted: FittedForecaster
+    plan: pl.DataFrame | None = None
+    lines: pl.DataFrame = field(default_factory=NO_LINES.clone)
+    regular: str | None = None
+    threads: int = 1
+    matched: set[int] = field(default_factory=set)
+
+    def batches(self, levels: list[float]) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        """Yield the demand of a few periods, and the adjusted rows behind it, for their totals."""
+        for tables in laid_over(self.fitted, self.plan, self.regular):
+            wanted = sorted({*levels, SPREAD_LEVEL})
+            yield self._summed(pl.concat(self._answered(t, wanted) for t in tables), levels)
+
+    def table(self, levels: list[float]) -> pl.DataFrame:
+        if not (parts := [demand for demand, _ in self.batches(levels)]):
+            raise InputError("Nothing is on sale within the horizon. Give a longer one, or a plan.")
+        return pl.concat(parts)
+
+    def unmatched(self) -> pl.DataFrame:
+        """Return the lines that did nothing, once every batch is done."""
+        fitted = self.fitted
+        far = fitted.origin + last_ahead(fitted, self.plan) + fitted.calendar.span(WAITING_MONTHS)
+        slip = (pl.col("first") > fitted.calendar.date(far)).fill_null(False)
+        return self.lines.filter(~pl.col("line").is_in(list(self.matched)) | slip)
+
+    def about_unmatched(self, lines: pl.DataFrame) -> str:
+        first, last = (self.fitted.calendar.key(self._date(n)) for n in (1, None))
+        fix = (
+            f"Demand runs from {first} to {last}, for the items that are on sale or planned. "
+            "Correct their ids and dates, or delete them."
+        )
+        return described(lines, "match nothing", fix)
+
+    def _date(self, ahead: int | None) -> date:
+        fitted = self.fitted
+        return fitted.calendar.date(fitted.origin + (ahead or last_ahead(fitted, self.plan)))
+
+    def _answered(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+        fitted = self.fitted
+        results = fitted.predict(rows, levels, self.threads, [0.5])
+        table = rows.select(*KEYS, "weight").hstack(
+            results.select(_RESULTS, "^(cold_start|failed_test)$")
+        )
+        more = (
+            {"weeks": fitted.with_exposure(rows)["exposure"].cast(pl.Float64)}
+            if fitted.has_exposure
+            else {}
+        )
+        if fitted.covariates.prices is not None:
+            more["unit_price"] = fitted.prices_of(rows).cast(pl.Float64)
+        # Only adjustments and new members need labels.
+        if self.plan is not None or len(self.lines):
+            modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
+            more |= {str(mode.label): mode.labels_of(rows[mode.name], rows) for mode in modes}
+        return table.with_columns(**more)
+
+    def _summed(self, rows: pl.DataFrame, levels: list[float]) -> tuple[pl.DataFrame, pl.DataFrame]:
+        rows = with_copies(rows, self.lines)
+        cell, member = row_groups(self.fitted, rows)[1].cells(SERIES)
+        forecast = rows["forecast"].to_numpy()
+        own, units = (sum_by(cell, forecast * rows[n].to_numpy()) for n in ("own_weight", "weight"))
+        items = rows.select(*KEYS, "^(market|category)$")[member]
+        if len(self.lines):
+            copied = units
+            units, matched = adjusted(items, own, copied, self.lines, self._date(None))
+            self.matched |= matched
+            factor = np.divide(units, copied, out=np.ones(len(units)), where=copied != 0)
+            rows = rows.with_columns(pl.col(_RESULTS) * pl.Series(factor[cell]))
+        columns = {"forecast": units, "model_forecast": own}
+        columns |= _distribution(
+            rows, cell, member, units, levels, self.fitted.model.never_negative
+        )
+        table = items[KEYS].with_columns(**columns)
+        if "unit_price" in rows.columns:
+            takings = (rows["forecast"] * rows["weight"] * rows["unit_price"]).to_numpy()
+            table = table.with_columns(revenue=pl.Series(sum_by(cell, takings), nan_to_null=True))
+        if "failed_test" in rows.columns:
+            failed = rows["failed_test"] & (rows["weight"] > 0) & (rows["own_weight"] > 0)
+            table = table.with_columns(failed_test=sum_by(cell, failed.to_numpy()) > 0)
+        return table.sort("date", *SERIES), rows
+
+
+def _distribution(
+    rows: pl.DataFrame, cell: Ints, member: Ints, mean: Floats, levels: list[float], floor: bool
+) -> dict[str, Floats]:
+    """Return the median, bounds and standard deviation of each `cell` of `rows`.
+
+    It sells nothing, or else follows a gamma distribution, or without a `floor` a normal one.
+    """
+    weight = rows["weight"].to_numpy()
+    selling = np.clip(sum_by(cell, weight), 1e-12, 1)
+    given, variance = mean / selling, _variance(rows, cell, weight / selling[cell])
+    lone = (np.bincount(cell) == 1) & (selling >= CERTAIN)
+
+    def quantile(share: float, own: str) -> Floats:
+        within = (share - (1 - selling)) / selling
+        score, shape = ndtri(np.clip(within, 1e-9, 1 - 1e-9)), variance / (9 * given**2 + 1e-30)
+        # Wilson and Hilferty's cube, which holds while the spread is under about twice the mean.
+        shape = np.minimum(shape, 0.5)
+        skewed = given * np.maximum(1 - shape + score * np.sqrt(shape), 0) ** 3
+        found = (within > 0) * (skewed if floor else given + score * np.sqrt(variance))
+        return np.where(lone, rows[own].to_numpy()[member], found)
+
+    columns = {"median": quantile(0.5, "q50")}
+    for level, (lower, upper) in zip(levels, map(bound_names, levels), strict=True):
+        columns[lower] = np.minimum(quantile(0.5 - level / 200, lower), mean)
+        columns[upper] = np.maximum(quantile(0.5 + level / 200, upper), mean)
+    return columns | {"std": np.sqrt(selling * (variance + (1 - selling) * given**2))}
+
+
+def _variance(rows: pl.DataFrame, cell: Ints, weight: Floats) -> Floats:
+    """Return that of a cell that sells: its rows' errors, and the doubt about which will run."""
+    spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+    errors = ALIKE * sum_by(cell, weight * spread) ** 2
+    errors += (1 - ALIKE) * sum_by(cell, weight * spread**2)
+    weeks = rows["weeks"].to_numpy() if "weeks" in rows.columns else 1.0
+    rate, time = rows["forecast"].to_numpy() / weeks, weight * weeks
+    total = sum_by(cell, time) + 1e-30
+    apart = (rate - (sum_by(cell, time * rate) / total)[cell]) ** 2
+    return errors + total * sum_by(cell, time * apart * (weight < 1)) / np.maximum(
+        sum_by(cell, weight), 1
+    )

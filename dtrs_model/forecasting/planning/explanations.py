@@ -1,0 +1,60 @@
+"""Demand as a baseline times named factors."""
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.common.arrays import sum_by
+from dtrs_model.forecasting.decisions.totals import row_groups
+from dtrs_model.forecasting.planning.adjustments import each_line, with_copies
+from dtrs_model.forecasting.planning.demand import Demand
+from dtrs_model.forecasting.planning.overlay import KEYS, laid_over
+from dtrs_model.panel.layout import SERIES
+
+BASELINE, ON_SALE, ADJUSTMENTS = "baseline", "chance of being on sale", "adjustments"
+
+
+def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
+    """Return each `part` and its `factor` for some rows of the table that `demand` gave.
+
+    The baseline is in units. A factor is what its part does to the forecast of those before it.
+    """
+    fitted, wanted = demand.fitted, {mode: set(forecasts[mode].unique()) for mode in SERIES}
+    for line in reversed(list(each_line(demand.lines, "like"))):
+        wanted[line.mode] |= {line.value}
+    chosen = [pl.col(mode).is_in(list(ids)) for mode, ids in wanted.items()]
+    pairs = forecasts[list(SERIES)].unique()
+
+    def kept(rows: pl.DataFrame) -> pl.DataFrame:
+        if "like" in demand.lines["action"]:
+            return rows.filter(chosen)
+        return rows.filter(chosen).join(pairs, SERIES, "semi", maintain_order="left")
+
+    def stepped(rows: pl.DataFrame) -> pl.DataFrame:
+        rows = plain = fitted.with_exposure(rows)
+        if "promotion" in fitted.layout.modes:
+            none = fitted.mode("promotion").ids[fitted.regular_promotion(demand.regular)]
+            plain = rows.with_columns(promotion=pl.lit(none))
+        steps = fitted.model.explain(fitted, rows, plain)
+        modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
+        labels = {str(mode.label): mode.labels_of(rows[mode.name], rows) for mode in modes}
+        return rows.select(*KEYS, "weight", **labels, **{f"={n}": v for n, v in steps.items()})
+
+    tables = laid_over(fitted, demand.plan, demand.regular, kept)
+    rows = with_copies(pl.concat(stepped(t) for batch in tables for t in batch), demand.lines)
+    (cell, member), weight = row_groups(fitted, rows)[1].cells(SERIES), rows["weight"].to_numpy()
+    selling = np.clip(sum_by(cell, weight), 1e-12, 1)
+    steps = {
+        c.name[1:]: sum_by(cell, weight * c.to_numpy()) / selling for c in rows.select("^=.*$")
+    }
+    steps[ON_SALE] = list(steps.values())[-1] * selling
+    table = rows[KEYS][member].with_columns(**{f"={name}": each for name, each in steps.items()})
+    table = forecasts.select(*KEYS, "forecast").join(table, KEYS, maintain_order="left")
+    sums = np.column_stack([table.select("^=.*$"), table["forecast"]])
+    factors = np.divide(
+        sums[:, 1:], sums[:, :-1], out=np.ones_like(sums[:, 1:]), where=sums[:, :-1] != 0
+    )
+    parts = [*steps, ADJUSTMENTS]
+    return table[KEYS][np.arange(len(table)).repeat(len(parts))].with_columns(
+        part=pl.Series(parts * len(table), dtype=pl.String),
+        factor=np.column_stack([sums[:, 0], factors]).ravel(),
+    )

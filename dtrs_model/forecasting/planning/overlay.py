@@ -1,0 +1,93 @@
+"""A plan laid over business as usual."""
+
+from collections.abc import Callable, Iterator
+
+import polars as pl
+
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.layout import SERIES
+
+KEYS = [*SERIES, "date"]
+BATCH_ROWS = 500_000
+# A plan that leaves less than this share of a period open has covered it.
+LEAST_REST = 0.02
+Filter = Callable[[pl.DataFrame], pl.DataFrame]
+
+
+def last_ahead(fitted: FittedForecaster, plan: pl.DataFrame | None) -> int:
+    """Return how many periods demand reaches: the horizon, or further with the plan."""
+    planned = None if plan is None else plan.select(fitted.calendar.numbers().max()).item()
+    return max(fitted.settings.horizon, (planned or 0) - fitted.origin)
+
+
+def laid_over(
+    fitted: FittedForecaster,
+    plan: pl.DataFrame | None,
+    regular: str | None,
+    kept: Filter = lambda rows: rows,
+) -> Iterator[list[pl.DataFrame]]:
+    """Yield the `kept` rows of a few whole periods at a time: usual ones, and any planned ones.
+
+    They stay apart, since only the planned ones have prices and drivers.
+    """
+    last, periods = last_ahead(fitted, plan), []
+    if plan is not None:
+        plan = kept(fitted.with_price_terms(plan))
+    for ahead in range(1, last + 1):
+        periods.append(kept(fitted.usual_rows(ahead)))
+        if ahead < last and sum(map(len, periods)) < BATCH_ROWS:
+            continue
+        tables = [usual := pl.concat(periods, rechunk=True)]
+        if plan is not None:
+            step = fitted.calendar.numbers() - fitted.origin
+            planned = plan.filter(step.is_between(ahead - len(periods) + 1, ahead))
+            tables = _merged(fitted, usual, planned, regular) if len(planned) else tables
+        periods.clear()
+        if tables := [each for each in tables if len(each)]:
+            yield tables
+
+
+def _merged(
+    fitted: FittedForecaster, usual: pl.DataFrame, planned: pl.DataFrame, regular: str | None
+) -> list[pl.DataFrame]:
+    """The plan replaces the rows that it names. The rest of such a period goes on as usual."""
+    shelf = [name for name in fitted.layout.keys if name != "promotion"]
+    untouched, named = (
+        usual.join(planned, shelf, how, maintain_order="left") for how in ("anti", "semi")
+    )
+    promoted, none = "promotion" in fitted.layout.modes, pl.lit(True)
+    others = named.join(planned, fitted.layout.keys, "anti", maintain_order="left")
+    if not fitted.has_exposure:
+        return [untouched, planned, others if promoted and _overlap(fitted) else others.clear()]
+    if promoted:
+        none = (
+            pl.col("promotion") == fitted.mode("promotion").ids[fitted.regular_promotion(regular)]
+        )
+    planned, named = fitted.with_exposure(planned), fitted.with_exposure(named)
+    weeks = (pl.col("exposure") * pl.col("weight")).sum()
+    # A plan that lists no promotion for some weeks has said which promotions there are.
+    covered = planned.group_by(shelf).agg(covered_=weeks, whole_=none.any())
+    period = pl.min_horizontal(weeks / pl.sum("weight").clip(1e-9, 1), 1.15 * pl.first("weeks_"))
+    named = named.with_columns(weeks_=fitted.calendar.weeks()).join(
+        covered, shelf, maintain_order="left"
+    )
+    is_other = pl.struct(fitted.layout.keys).is_in(others[fitted.layout.keys].to_struct().implode())
+    rest = (
+        named.with_columns(rest_=period.over(shelf) - pl.col("covered_"))
+        .filter(
+            pl.col("rest_") > LEAST_REST * pl.col("weeks_"), none | (is_other & ~pl.col("whole_"))
+        )
+        .with_columns(pl.col("weight") / pl.sum("weight").over(shelf).clip(1e-9, 1))
+        .with_columns(pl.col("exposure") * pl.col("rest_") / weeks.over(shelf))
+    )
+    return [untouched, planned, rest.filter(pl.col("weight") > 0).drop("^.*_$")]
+
+
+def _overlap(fitted: FittedForecaster) -> bool:
+    """Whether a promoted row usually stands beside the regular one, and not in its place."""
+    usual = fitted.usual_rows(1).group_by([n for n in fitted.layout.ids if n != "promotion"])
+    chances = usual.agg(every=pl.sum("weight"), main=pl.max("weight"))
+    beyond_one, beside_main = chances.select(
+        (pl.col("every") - 1).clip(0).sum(), rest=(pl.col("every") - pl.col("main")).sum()
+    ).row(0)
+    return bool(beyond_one > beside_main / 2)

@@ -1,0 +1,127 @@
+"""`dtrs explain` and `dtrs order`: answers from the published demand."""
+
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.api.panel import SERIES, respelled
+from dtrs_model.api.planning import explain, orders
+from dtrs_pipeline.cli.display import cell_text, messages, results, show_notice, show_table
+from dtrs_pipeline.cli.output import check_output, hand_over
+from dtrs_pipeline.cli.published import Published
+from dtrs_pipeline.readers.lists import read_stock
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.demand import DEMAND, PLANNED, demand_of
+
+SHOWN_PERIODS = 6
+
+
+def explain_item(root: Path, store: str | None, product: str, output: Path | None) -> None:
+    published = Published.open(root)
+    check_output(output, published.inputs)
+    fitted = published.forecaster.fitted
+    item = pl.DataFrame({"product": product} | ({} if store is None else {"store": store}))
+    item = _with_ids(published, item, "Give --store.")
+    if (rows := _demand(published, item)).is_empty():
+        for mode in SERIES:
+            fitted.mode(mode).code_of(item[mode].item())
+        raise InputError(
+            f"Store {item['store'].item()} has no forecast of {product}: it has not sold there "
+            "lately, or is out of season. To forecast it, put it in a plan."
+        )
+    lines = pl.read_parquet(published.file(ADJUSTMENTS.path), glob=False)
+    table = explain(demand_of(fitted, published.file(PLANNED), lines, published.settings), rows)
+    if output or not results.is_terminal:
+        hand_over(table, output)
+    else:
+        _show_factors(table, rows)
+    first = rows.row(0, named=True)
+    units, low, high = (cell_text(first[name]) for name in ("forecast", "lower_95", "upper_95"))
+    messages.print(
+        f"\n{units} units in {fitted.calendar.key(first['date'])}, and 19 times in 20 from {low} "
+        f"to {high}. The baseline is the item's present level, and the factors multiply it."
+    )
+    if first.get("failed_test"):
+        show_notice("Forecasts of this kind failed their test. Do not rely on it.")
+
+
+def _show_factors(table: pl.DataFrame, rows: pl.DataFrame) -> None:
+    """Put the periods across, and leave out the parts that do nothing."""
+    shown = table.filter(pl.col("date").is_in(rows["date"].head(SHOWN_PERIODS).implode()))
+    shown = shown.filter(
+        ((pl.col("factor") - 1).abs() >= 0.005).any().over("part") | (pl.col("part") == "baseline")
+    )
+    ends = {"= forecast": "forecast", "low (95%)": "lower_95", "high (95%)": "upper_95"}
+    sums = (
+        rows.head(SHOWN_PERIODS)
+        .select("date", **ends)
+        .unpivot(index="date", variable_name="part", value_name="factor")
+    )
+    named = pl.when(pl.col("part") == "baseline").then("part").otherwise("x " + pl.col("part"))
+    both = pl.concat([shown.select("date", named, "factor"), sums])
+    show_table(both.pivot("date", index="part", values="factor"), results)
+    if len(rows) > SHOWN_PERIODS:
+        messages.print(
+            f"These are {SHOWN_PERIODS} of {len(rows)} periods. For all, give --output FILE."
+        )
+
+
+def order_stock(
+    root: Path, path: Path, service: float, review_days: float, output: Path | None
+) -> None:
+    published, notes = Published.open(root), list[str]()
+    check_output(output, [path, *published.inputs])
+    stock = read_stock(path, published.as_now, notes)
+    for note in notes:
+        show_notice(note)
+    stock = _with_ids(published, stock, f"Add a column store to {path}.")
+    fitted, demand = published.forecaster.fitted, _demand(published, stock)
+    try:
+        table = orders.orders(fitted, demand, stock, service, review_days)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    unknown = table.filter(pl.col("order").is_null())
+    listed = "\n".join(
+        f"  line={n}, store={s}, product={p}" for n, s, p in unknown["line", *SERIES].head(5).rows()
+    )
+    about = (
+        f"{path}: {len(unknown):,} line(s) have no forecast, since that store has not sold "
+        f"that product:\n{listed}\nCorrect their ids, or give them a like adjustment."
+    )
+    if len(unknown) == len(table):
+        raise InputError(about)
+    hand_over(table.drop("line"), output)
+    if len(unknown):
+        show_notice(f"{about} Their orders are left empty.")
+    if failed := len(
+        demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))[list(SERIES)].unique()
+    ):
+        show_notice(
+            f"{failed:,} item(s) have a kind of forecast that failed its test. Check their orders."
+        )
+    end = fitted.calendar.days_in(published.manifest.origin)[-1]
+    messages.print(
+        f"\nOrder {table['order'].sum():,.0f} units of {(table['order'] > 0).sum():,} item(s), for "
+        f"{service:g}% service. Demand is that of the lead time and {review_days:g} more "
+        f"day(s) after {end}."
+    )
+
+
+def _with_ids(published: Published, rows: pl.DataFrame, fix: str) -> pl.DataFrame:
+    """Spell ids as the sales do. The store goes without saying where there is just one."""
+    fitted = published.forecaster.fitted
+    if "store" not in rows.columns:
+        if len(stores := fitted.mode("store").members) > 1:
+            raise InputError(f"The sales have {len(stores):,} stores, such as {stores[0]}. {fix}")
+        rows = rows.select(pl.lit(stores[0]).alias("store"), pl.all())
+    rows, notices = respelled(rows, fitted.spellings)
+    for notice in notices:
+        show_notice(notice)
+    return rows
+
+
+def _demand(published: Published, items: pl.DataFrame) -> pl.DataFrame:
+    rows = pl.scan_parquet(published.file(DEMAND.path), glob=False)
+    rows = rows.filter(pl.col(mode).is_in(items[mode].unique().implode()) for mode in SERIES)
+    return rows.collect().join(items, SERIES, "semi", maintain_order="left")

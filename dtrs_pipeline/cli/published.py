@@ -1,0 +1,57 @@
+"""The published set, from which commands answer without Dagster."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from dtrs_model import Forecaster, InputError
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.planning import regular_in
+from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import OUTPUTS, Manifest, PublishedSet
+
+
+@dataclass(frozen=True)
+class Published:
+    """The model in outputs/, with the settings of the run that published it."""
+
+    workspace: Workspace
+    manifest: Manifest
+    settings: Settings
+    forecaster: Forecaster
+
+    @classmethod
+    def open(cls, root: Path) -> "Published":
+        workspace = Workspace.open(root)
+        if (found := PublishedSet.at(workspace / OUTPUTS)) is None:
+            raise InputError(f"{root} has no published model yet. Use `dtrs run` first.")
+        if not found.has(PUBLISHED_MODEL):
+            path = root / OUTPUTS / PUBLISHED_MODEL
+            raise InputError(f"{path} has changed or gone. `dtrs run` publishes it again.")
+        settings = Settings().updated(**found.manifest.settings)
+        return cls(
+            workspace, found.manifest, settings, Forecaster.load(found.folder / PUBLISHED_MODEL)
+        )
+
+    @property
+    def as_now(self) -> Settings:
+        """The run's settings, with what has been said since about how files are read."""
+        now = self.workspace.settings()
+        return self.settings.updated(columns=now.columns, reading=dict(now.reading))
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that the set was made from."""
+        data = self.settings.input.data or Path()
+        return [data, *(data / name for name in self.manifest.inputs)]
+
+    @property
+    def regular(self) -> str | None:
+        return regular_in(self.forecaster.fitted, self.settings)
+
+    def file(self, name: str) -> Path:
+        """Return the path of one of the set's files, if it is as it was published."""
+        folder, name = self.workspace / OUTPUTS, Path(name).name
+        if not PublishedSet(folder, self.manifest).has(name):
+            raise InputError(f"{folder / name} is missing or has changed. `dtrs run` publishes it.")
+        return folder / name

@@ -1,0 +1,141 @@
+"""A planner's own lists: adjustments, and the stock on hand. Any of their cells may be empty."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.api.common import as_text
+from dtrs_pipeline.readers.rejects import refuse, rejected
+from dtrs_pipeline.readers.roles.names import STRONG, name_score, plain
+from dtrs_pipeline.readers.roles.wanted import Roles
+from dtrs_pipeline.readers.tables.formats import open_grid
+from dtrs_pipeline.readers.tables.values import Fault, Values
+from dtrs_pipeline.settings import Settings
+
+IDS = ("store", "product", "market", "category")
+ADJUSTMENTS = dict.fromkeys(("action", *IDS), "text") | {"first": "date", "last": "date"}
+ADJUSTMENTS |= {"value": "text", "note": "text"}
+STOCK = dict.fromkeys(IDS[:2], "text")
+STOCK |= dict.fromkeys(("on_hand", "lead_days", "on_order", "pack"), "number")
+
+
+def read_adjustment_lines(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
+    """Return each `line` with its dates typed, and its value as an id or a plain number."""
+    sheet = _List(path, settings, ADJUSTMENTS, ["action"], notes)
+    rows = sheet.read()
+    if "value" in rows.columns:
+        numeric = rows["action"].str.to_lowercase().is_in(["set", "scale"]).fill_null(False)
+        numbers = as_text(sheet.values.as_numbers(rows["value"].set(~numeric, None)))
+        rows = rows.with_columns(value=numbers.fill_null(rows["value"]))
+    return rows
+
+
+def read_stock(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
+    """`store` may be left out. The caller knows whether there is only one."""
+    rows = _List(path, settings, STOCK, ["product", "on_hand", "lead_days"], notes).read()
+    if rows.is_empty():
+        raise InputError(f"{path} has a header but no rows. List the items to order.")
+    return rows
+
+
+class _List:
+    """A table in any format and dialect, whose `columns` hold text, dates or numbers."""
+
+    def __init__(
+        self,
+        path: Path,
+        settings: Settings,
+        columns: Mapping[str, str],
+        required: Sequence[str],
+        notes: list[str],
+    ) -> None:
+        self.path, self.settings, self.columns, self.notes = path, settings, columns, notes
+
+        def fit(header: Sequence[str]) -> float:
+            found = self._places(header)
+            return sum(name in found for name in required) / len(required) * (len(found) > 1)
+
+        grid = open_grid(path, settings.reading.model_copy(update={"sheet": None}), fit)
+        self.places = places = self._places(grid.header)
+        if missing := [name for name in required if name not in places]:
+            raise InputError(
+                f"{path} lacks the column(s) {', '.join(missing)}. It has "
+                f"{', '.join(grid.header)}. Name them from {', '.join(columns)}."
+            )
+        self._note_unused(
+            [n for at, n in enumerate(grid.header) if n and at not in places.values()]
+        )
+        blocks = list(grid.blocks(list(places.values())))
+        for block in blocks:
+            refuse(path, block.rejects)
+        named = {name: pl.col(str(place)) for name, place in places.items()}
+        blank = pl.DataFrame(schema={"line": pl.Int64} | dict.fromkeys(places, pl.String))
+        tables = [block.rows.select(pl.col("line").cast(pl.Int64), **named) for block in blocks]
+        cells = pl.concat(tables or [blank], how="vertical_relaxed")
+        cells = cells.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))
+        self.cells = cells.filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
+        self.values = Values(grid, Roles(places), settings, self._evidence, lambda: None)
+
+    def read(self) -> pl.DataFrame:
+        faults: list[Fault] = []
+        rows = self.cells.with_columns(self._typed(self.cells[n], faults) for n in self.places)
+        for faulty, name, fault, fix in faults:
+            text = f"{name}=" + pl.col(name).cast(pl.String)
+            refuse(
+                self.path, rejected(self.cells.filter(faulty).select("line", text=text), fault, fix)
+            )
+        self.notes += [f"{self.path.name}: {note}" for note in self.values.notes]
+        return rows
+
+    def _typed(self, cells: pl.Series, faults: list[Fault]) -> pl.Series:
+        name, kind = cells.name, self.columns[cells.name]
+        if kind == "text":
+            return (self.values.as_ids(cells, faults) if name in IDS else as_text(cells)).alias(
+                name
+            )
+        if not cells.count():
+            return cells.cast(pl.String).cast(pl.Date if kind == "date" else pl.Float64)
+        values = (self.values.as_dates if kind == "date" else self.values.as_numbers)(cells)
+        fix = "Write dates as 2024-01-31." if kind == "date" else "Give a number."
+        faults.append(
+            (values.is_null() & cells.is_not_null(), name, f"have no {kind} as {name}", fix)
+        )
+        return values.alias(name)
+
+    def _evidence(self, role: str) -> Iterator[pl.Series]:
+        names = [n for n in self.places if n == role or self.columns[n] == role]
+        yield pl.concat(as_text(self.cells[n]).alias(role) for n in names).drop_nulls().unique()
+
+    def _places(self, header: Sequence[str]) -> dict[str, int]:
+        """Ids may be headed as in the sales."""
+        found: dict[str, int] = {}
+        for name in self.columns:
+            own = {plain(name), plain(self.settings.columns.get(name) or name)}
+            if places := [at for at, text in enumerate(header) if plain(text) in own]:
+                found[name] = places[0]
+        for name in (each for each in IDS if each in self.columns and each not in found):
+            free = {
+                at: name_score(name, text)
+                for at, text in enumerate(header)
+                if at not in found.values()
+            }
+            if max(free.values(), default=0) >= STRONG:
+                found[name] = max(free, key=free.__getitem__)
+        return {name: found[name] for name in self.columns if name in found}
+
+    def _note_unused(self, unused: list[str]) -> None:
+        """A column that was meant to narrow a selection must not be passed over."""
+        meant = [*self.columns, *self.settings.modes]
+        for name in unused:
+            if like := get_close_matches(name.lower(), meant, n=1, cutoff=0.8):
+                fix = (
+                    f"Rename it to {like[0]}"
+                    if like[0] in set(self.columns) - set(self.places)
+                    else "Remove it"
+                )
+                raise InputError(f"{self.path}: the column {name!r} cannot be used. {fix}.")
+        if unused:
+            self.notes.append(f"{self.path.name}: these columns are not used: {', '.join(unused)}.")

@@ -1,0 +1,99 @@
+"""Tables as Excel sheets, written a row at a time. Users' text never becomes a formula."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+SHEET_ROWS = 2**20 - 1
+TEXT, DAY = "@", "yyyy-mm-dd"
+
+
+@dataclass(frozen=True)
+class Column:
+    """`form` is an Excel number format. `choices` are offered in a list."""
+
+    title: str
+    form: str = "General"
+    width: int = 16
+    choices: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A formula that adds up the next `cells` of its row, and its present `value`."""
+
+    cells: int
+    value: float
+
+
+class Book:
+    """`written` has the name and rows of each sheet."""
+
+    def __init__(self, path: Path) -> None:
+        from xlsxwriter import Workbook
+
+        options = {"constant_memory": True, "tmpdir": path.parent, "nan_inf_to_errors": True}
+        self.book, self.written = Workbook(path, options), dict[str, int]()
+        # A fixed date, so that equal tables give equal bytes.
+        self.book.set_properties({"created": datetime(2000, 1, 1)})
+        self.style = cache(lambda **properties: self.book.add_format(properties))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.book.close()
+
+    def add(
+        self, title: str, columns: Sequence[Column], rows: Iterable[Sequence[Any]], frozen: int = 0
+    ) -> None:
+        """Write `rows` on as many sheets as it takes. The first `frozen` columns stay in view."""
+        from xlsxwriter.utility import xl_range
+
+        sheet = self._sheet(title, columns, frozen)
+        styles = [self.style(num_format=column.form) for column in columns]
+        text, day = (self.style(num_format=form) for form in (TEXT, DAY))
+        for number, row in enumerate(rows):
+            page, line = divmod(number, SHEET_ROWS)
+            if page and not line:
+                sheet.autofilter(0, 0, SHEET_ROWS, len(columns) - 1)
+                sheet = self._sheet(f"{title} {page + 1}", columns, frozen)
+            self.written[sheet.name] = line = line + 1
+            for at, value in enumerate(row):
+                if isinstance(value, str):
+                    sheet.write_string(line, at, value, text)
+                elif isinstance(value, date):
+                    sheet.write_datetime(line, at, value, day)
+                elif isinstance(value, Sum):
+                    cells = xl_range(line, at + 1, line, at + value.cells)
+                    sheet.write_formula(line, at, f"=SUM({cells})", styles[at], value.value)
+                elif value is not None:
+                    sheet.write(line, at, value, styles[at])
+        sheet.autofilter(0, 0, self.written[sheet.name], len(columns) - 1)
+
+    def add_text(self, title: str, paragraphs: Sequence[tuple[str, str]]) -> None:
+        sheet = self.book.add_worksheet(title)
+        sheet.set_column(0, 0, 24, self.style(bold=True, valign="top", text_wrap=True))
+        sheet.set_column(1, 1, 110, self.style(valign="top", text_wrap=True))
+        for line, cells in enumerate(paragraphs):
+            sheet.set_row(line, 15 * (len(cells[1]) // 105 + 1) + 4)
+            for at, cell in enumerate(cells):
+                sheet.write_string(line, at, cell)
+        self.written[title] = len(paragraphs)
+
+    def _sheet(self, name: str, columns: Sequence[Column], frozen: int) -> Any:
+        sheet, self.written[name] = self.book.add_worksheet(name), 0
+        sheet.freeze_panes(1, frozen)
+        heading = self.style(bold=True, text_wrap=True, valign="top", bg_color="#DDE7F3")
+        sheet.set_row(0, 15 * max(-(-len(each.title) // (each.width - 2)) for each in columns) + 3)
+        for at, column in enumerate(columns):
+            # Empty cells have the format too, so that an id which is typed in keeps its zeros.
+            sheet.set_column(at, at, column.width, self.style(num_format=column.form))
+            sheet.write_string(0, at, column.title, heading)
+            if column.choices:
+                rule = {"validate": "list", "source": list(column.choices)}
+                sheet.data_validation(1, at, SHEET_ROWS, at, rule)
+        return sheet

@@ -1,0 +1,147 @@
+"""How published demand has turned out, and the items that need a planner's look."""
+
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model.api.common import streamed
+from dtrs_model.api.panel import SERIES, Calendar
+from dtrs_model.api.planning import KEYS, review
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.stages.demand import DEMAND
+from dtrs_pipeline.stages.extracts import calendar_of
+from dtrs_pipeline.stages.labels import LABELS, panel_periods, whole_panel, with_descriptions
+from dtrs_pipeline.stages.modelling import TEST_DEMAND, TEST_EVALUATION
+from dtrs_pipeline.stages.set_aside import SET_ASIDE
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
+
+SCORED, PUBLISHED_DEMAND = "demand_accuracy.parquet", Path(DEMAND.path).name
+# Each item's demand in this run and the last, over the periods that both have.
+CHANGES = "model/changes.parquet"
+PUBLISHED, BACKTEST = "published", "backtest"
+_COLUMNS = (*KEYS, "origin", *review.FORECASTS)
+
+
+def score_demand(task: Task) -> Summary:
+    workspace, calendar = task.workspace, calendar_of(task.workspace)
+    dates = list(panel_periods(workspace))
+    forecasts, basis = (
+        _as_published(workspace, dates[-calendar.default_horizon :], calendar),
+        PUBLISHED,
+    )
+    if forecasts.is_empty():
+        forecasts, basis = pl.read_parquet(workspace / TEST_DEMAND, glob=False), BACKTEST
+    periods = forecasts["date", "origin"].unique().filter(pl.col("date").is_in(dates))
+    likes = [review.like_period(day, origin, dates[0], calendar) for day, origin in periods.rows()]
+    periods = periods.with_columns(like=pl.Series(likes, dtype=pl.Date))
+    sold = units_by_item(workspace, [*periods["date"], *likes])
+    table = review.against_sales(forecasts, sold, periods).with_columns(basis=pl.lit(basis))
+    task.gate(
+        table, rows_with_this_key=pl.len().over(KEYS), is_ahead=pl.col("date") > pl.col("origin")
+    )
+    table.write_parquet(task.draft())
+    figures = review.accuracy(table).drop("units", "forecast").row(0, named=True)
+    return Summary.of(table, basis=basis, **{n: v for n, v in figures.items() if v is not None})
+
+
+def units_by_item(
+    workspace: Workspace, dates: list[date], items: pl.DataFrame | None = None
+) -> pl.DataFrame:
+    """Return what each store's product sold on `dates`, over all promotions."""
+    rows = whole_panel(workspace).filter(
+        pl.col("date").is_in(pl.Series(dates, dtype=pl.Date).implode())
+    )
+    if items is not None:
+        rows = rows.join(items.lazy().select(SERIES), SERIES, "semi")
+    # Rounded, because the streaming engine adds its batches in any order.
+    return streamed(rows.group_by(KEYS).agg(pl.sum("units").round(6)))
+
+
+def _sets_with_demand(workspace: Workspace, calendar: Calendar) -> list[PublishedSet]:
+    sets = (each for each in published_sets(workspace) if each.manifest.period == calendar.period)
+    dated = (
+        each for each in sets if calendar.date_of(each.manifest.origin) == each.manifest.origin
+    )
+    return [each for each in dated if each.has(PUBLISHED_DEMAND)]
+
+
+def _as_published(workspace: Workspace, dates: list[date], calendar: Calendar) -> pl.DataFrame:
+    """Return the last demand that was published before each of `dates`.
+
+    Each set carries on what was scored before it, so that none of it is lost with an old set.
+    """
+    sets, found = _sets_with_demand(workspace, calendar), []
+    carried = pl.DataFrame()
+    if sets and sets[-1].has(SCORED):
+        carried = pl.read_parquet(sets[-1].folder / SCORED, glob=False).filter(basis=PUBLISHED)
+    for day in dates:
+        if len(carried) and len(rows := carried.filter(date=day)):
+            found.append(rows.select(_COLUMNS))
+        elif earlier := [each for each in sets if each.manifest.origin < day]:
+            demand = pl.scan_parquet(earlier[-1].folder / PUBLISHED_DEMAND, glob=False)
+            rows = (
+                demand.filter(date=day).with_columns(origin=earlier[-1].manifest.origin).collect()
+            )
+            found.append(rows.select(_COLUMNS))
+    return pl.concat(found) if found else pl.DataFrame()
+
+
+def list_exceptions(task: Task) -> Summary:
+    workspace, calendar = task.workspace, calendar_of(task.workspace)
+    demand, origin = (
+        pl.scan_parquet(workspace / DEMAND.path, glob=False),
+        max(panel_periods(workspace)),
+    )
+    # The last run is that of the period before, however often this one's is adjusted.
+    earlier = [s for s in _sets_with_demand(workspace, calendar) if s.manifest.origin < origin]
+    then = (
+        pl.scan_parquet(earlier[-1].folder / PUBLISHED_DEMAND, glob=False)
+        if earlier
+        else demand.head(0)
+    )
+    (changes := _changes(demand, then)).write_parquet(task.draft(CHANGES))
+    failed = demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))
+    table = review.exceptions(
+        changes,
+        read_published(workspace, DEMAND_ACCURACY),
+        read_published(workspace, SET_ASIDE),
+        streamed(failed.group_by(SERIES).agg(pl.sum("forecast"))),
+        calendar,
+        origin,
+    )
+    task.gate(table, in_order=(pl.col("units") <= pl.col("units").shift()).fill_null(True))
+    table.write_parquet(task.draft())
+    return Summary.of(
+        with_descriptions(workspace, table),
+        **dict(table["reason"].value_counts().sort("reason").rows()),
+    )
+
+
+def _changes(now: pl.LazyFrame, then: pl.LazyFrame) -> pl.DataFrame:
+    first, last = (streamed(each.select("date").unique())["date"] for each in (now, then))
+    shared = pl.col("date").is_in(first.implode()) & pl.col("date").is_in(last.implode())
+    sums = (
+        streamed(each.filter(shared).group_by(SERIES).agg(pl.sum("forecast").round(6).alias(name)))
+        for name, each in (("forecast", now), ("last_run", then))
+    )
+    return next(sums).join(next(sums), SERIES, "full", coalesce=True).fill_null(0).sort(SERIES)
+
+
+DEMAND_ACCURACY = Stage(
+    "demand_accuracy",
+    (TEST_EVALUATION, *LABELS),
+    ("demand_accuracy",),
+    f"staged/{SCORED}",
+    score_demand,
+)
+EXCEPTIONS = Stage(
+    "exceptions",
+    (DEMAND, DEMAND_ACCURACY, SET_ASIDE),
+    ("exceptions",),
+    "staged/exceptions.parquet",
+    list_exceptions,
+)

@@ -1,0 +1,114 @@
+"""The planner's workbook: its tables gathered from the other stages, and checked."""
+
+from datetime import date
+
+import polars as pl
+
+from dtrs_model.api.common import streamed
+from dtrs_model.api.panel import SERIES, STANDARD_MODES
+from dtrs_model.api.planning import adjustments, review
+from dtrs_pipeline import limits
+from dtrs_pipeline.report.workbook import Sheets, write_workbook
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK
+from dtrs_pipeline.stages.extracts import calendar_of
+from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, with_descriptions
+from dtrs_pipeline.stages.review import CHANGES, DEMAND_ACCURACY, EXCEPTIONS, units_by_item
+
+RECENT_PERIODS = 4
+# A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
+USUAL_CELLS = 1_000_000
+FURTHER_COLUMNS = 20
+
+
+def write(task: Task) -> Summary:
+    sheets = _sheets(task)
+    if sheets.left_out:
+        task.notice(
+            f"The workbook has the largest {len(sheets.items):,} items, and demand.parquet "
+            f"{sheets.left_out:,} more. --formats xlsx raises its limit to {limits.XLSX_ROWS:,}."
+        )
+    written = write_workbook(task.draft(), sheets)
+    total = sheets.totals.filter(grouping="all")["forecast"].sum()
+    shown = float(sheets.ahead.sum_horizontal().sum()) + sheets.others
+    task.gate(written, gap_to_totals=(shown - float(total)) / (abs(float(total)) + 1))
+    return Summary.of(written, items=len(sheets.items))
+
+
+def largest_items(demand: pl.LazyFrame) -> pl.DataFrame:
+    """Return each store's product with its `forecast` over all periods, the largest first."""
+    sums = pl.sum("forecast", "model_forecast").round(6)
+    size = pl.max_horizontal("forecast", "model_forecast")
+    return streamed(demand.group_by(SERIES).agg(sums)).sort(-size, *SERIES)
+
+
+def _sheets(task: Task) -> Sheets:
+    workspace, calendar = task.workspace, calendar_of(task.workspace)
+    totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
+    dates, known = totals["date"].unique().sort().to_list(), list(panel_periods(workspace))
+    demand = pl.scan_parquet(workspace / DEMAND.path, glob=False)
+    every, most = largest_items(demand), USUAL_CELLS // (len(dates) + FURTHER_COLUMNS)
+    most = limits.XLSX_ROWS if "xlsx" in task.settings.outputs.formats else most
+    items = every.head(most).sort(SERIES)
+    rows = streamed(demand.join(items.lazy(), SERIES, "semi"))
+
+    def across(table: pl.DataFrame, values: str, days: list[date]) -> pl.DataFrame:
+        """Return a row for each of `items`, with a column for each of `days`."""
+        wide = table.pivot("date", on_columns=pl.Series(days), index=SERIES, values=values)
+        return (
+            items[list(SERIES)]
+            .join(wide, SERIES, "left", maintain_order="left")
+            .drop(SERIES)
+            .fill_null(0)
+        )
+
+    recent = known[-RECENT_PERIODS:]
+    before = [calendar.date_of(day, -calendar.year_before) for day in dates]
+    before = before if set(before) <= set(known) else []
+    sold, scored = (
+        units_by_item(workspace, recent + before, items),
+        read_published(workspace, DEMAND_ACCURACY),
+    )
+    details = [
+        rows.filter(date=dates[0]).select(*SERIES, "lower_95", "upper_95"),
+        pl.read_parquet(workspace / CHANGES, glob=False).rename({"forecast": "this_run"}),
+        review.accuracy(scored, SERIES).select(*SERIES, "wape", "naive_wape", "bias"),
+    ]
+    if before:
+        items = items.with_columns(last_year=across(sold, "units", before).sum_horizontal())
+    for table in (details[0], *filter(len, details[1:])):
+        items = items.join(table, SERIES, "left", maintain_order="left")
+    for mode in SERIES:
+        if (labels := read_published(workspace, MEMBER_LABELS[mode]))[
+            STANDARD_MODES[mode]
+        ].n_unique() > 1:
+            items = items.join(labels, mode, "left", maintain_order="left")
+    exceptions = read_published(workspace, EXCEPTIONS)
+    return Sheets(
+        calendar=calendar,
+        origin=known[-1],
+        exceptions=with_descriptions(workspace, exceptions.head(most)),
+        items=with_descriptions(workspace, items),
+        ahead=across(rows, "forecast", dates),
+        recent=across(sold, "units", recent),
+        left_out=len(every) - len(items),
+        others=float(every["forecast"][most:].sum()),
+        totals=totals.filter(
+            pl.col("grouping").is_in(["all", "market", "category"]) | (len(every) <= most)
+        ),
+        accuracy=review.accuracy(scored, ["date", "origin", "basis"]),
+        adjustments=read_published(workspace, ADJUSTMENTS).select(adjustments.COLUMNS),
+    )
+
+
+WORKBOOK = Stage(
+    "workbook",
+    (DEMAND, EXCEPTIONS, DEMAND_ACCURACY, ADJUSTMENTS, *LABELS),
+    ("workbook",),
+    "staged/workbook.xlsx",
+    write,
+    settings=("outputs.formats",),
+)
