@@ -20,6 +20,8 @@ _CONTEXT.set_forkserver_preload(
 def start(*arguments, at="", passing=0, wait_for=None):
     """Run `dtrs`. When it is about to rename a file from or to a path that holds `at`, for the
     time after the first `passing`, it gets SIGKILL, or else waits until there is a file `wait_for`.
+
+    With a workspace as the only argument, its stages run without Dagster.
     """
     child = _CONTEXT.Process(target=_main, args=(list(map(str, arguments)), at, passing, wait_for))
     child.start()
@@ -43,8 +45,12 @@ def _main(arguments, at, passing, wait_for):
                 time.sleep(0.1)
 
     sys.addaudithook(on_event)
-    from dtrs_pipeline.cli.main import app
-    from tests.support.shortcuts import hurry_dagsters_storage
+    import pytest
 
-    hurry_dagsters_storage()
-    app(arguments)
+    from dtrs_pipeline.cli.main import app
+    from tests.support import shortcuts
+    from tests.support.pipeline import run_stages
+
+    shortcuts.hurry_dagsters_storage()
+    shortcuts.spare_great_expectations(pytest.MonkeyPatch())
+    run_stages(Path(*arguments)) if len(arguments) == 1 else app(arguments)

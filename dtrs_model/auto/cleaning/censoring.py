@@ -94,7 +94,9 @@ def _demand(history: History, points: Points, clean: Bools) -> Floats:
     codes |= {name: history.codes[name][first] for name in {"category"} & set(history.codes)}
     period = Grouping.of(codes, list(codes))[1]
     due = points.offset * _level_near(points, points.offset, clean, reach)
-    sold, usual = (sum_by(period, np.nan_to_num(each) * clean) for each in (points.units, due))
+    # No one spike speaks for its category.
+    units = np.minimum(points.units, 2 * due + 3)
+    sold, usual = (sum_by(period, np.nan_to_num(each) * clean) for each in (units, due))
     prior = 3 * points.units.mean() + 1e-9
     offset = points.offset * gather((sold + prior) / (usual + prior), period)
     return offset * _level_near(points, offset, clean, reach)

@@ -12,6 +12,8 @@ from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import published, run_on
 from tests.support.sales import monthly_sales
 
+EMPTY = ("forecast_accuracy", "elasticities", "set_aside")
+
 
 def test_one_recorded_run_builds_every_asset_and_month(finished):
     with open_instance(Workspace.open(finished / "work")) as instance:
@@ -21,9 +23,7 @@ def test_one_recorded_run_builds_every_asset_and_month(finished):
         for stage in STAGES:
             event = instance.get_latest_materialization_event(dg.AssetKey(stage.name))
             shown = event.asset_materialization.metadata
-            assert (shown["dagster/row_count"].value > 0) == (
-                stage.name not in ("forecast_accuracy", "elasticities")
-            )
+            assert (shown["dagster/row_count"].value > 0) == (stage.name not in EMPTY)
             assert shown["dagster/column_schema"].schema.columns[0].name in shown["preview"].value
             key = dg.AssetCheckKey(dg.AssetKey(stage.name), "contract")
             assert instance.get_latest_asset_check_evaluation_record(key).evaluation.passed

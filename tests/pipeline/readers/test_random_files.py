@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
@@ -60,7 +60,6 @@ dialects = st.builds(
 )
 
 
-@settings(max_examples=80)
 @given(panels(), dialects)
 def test_a_random_panel_in_a_random_dialect_reads_back_equal(rows, dialect):
     with tempfile.TemporaryDirectory() as folder:
@@ -116,7 +115,6 @@ def test_damage_to_other_binary_files_gives_rows_or_an_error(suffix, damage):
     assert len(found) > 0 if isinstance(found, set) else "Error: " in found
 
 
-@settings(max_examples=80)
 @given(damages, st.sampled_from(["utf-8", "utf-16"]))
 def test_damage_to_text_is_placed_or_stays_within_its_own_lines(damage, encoding):
     """A changed digit makes another valid file, so the line that was hit may read otherwise."""
@@ -138,7 +136,6 @@ def test_damage_to_text_is_placed_or_stays_within_its_own_lines(damage, encoding
         assert damage[0] == "cut" or len(sound - found) <= 2
 
 
-@settings(max_examples=80)
 @given(damages, st.booleans())
 def test_damage_to_iri_files_is_placed_or_stays_within_its_own_lines(damage, of_stores):
     with tempfile.TemporaryDirectory() as folder:

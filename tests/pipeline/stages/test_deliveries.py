@@ -171,7 +171,8 @@ def test_losing_the_last_months_is_a_gap(live, data):
 
 def test_every_gate_has_a_case_and_a_rule():
     gates = set(dict(Settings().gates)) - {"unreadable_share"}
-    assert gates == {case[0] for case in CASES}
+    # A failed test comes from the model, and has its case in test_stock.py.
+    assert gates == {case[0] for case in CASES} | {"failed_test"}
     assert gates == {gate for stage in STAGES for suite in stage.suites for gate in suite.gates}
 
 

@@ -17,6 +17,7 @@ from dtrs_pipeline.stages import (
     promotions,
     publishing,
     reporting,
+    set_aside,
     splits,
     totals,
 )
@@ -106,6 +107,11 @@ def elasticity_outside_its_bounds(work, monkeypatch):
     price = pl.when(promotion="deal").then(1.5).otherwise(2)
     edit_sales(lambda sales: sales.with_columns(price=price))(work, monkeypatch)
     run_stages(work, "tuned_model")
+
+
+def backward_run(runs):
+    run = ("s0", "000", date(2020, 2, 1), date(2020, 1, 1), "spike", 9.0, 1.0, 0.0)
+    return pl.DataFrame([run], runs.schema, orient="row")
 
 
 def overlap(spans):
@@ -198,6 +204,7 @@ CASES = [
         "Ranks follow",
         rankings(lambda rows: rows.with_columns(forecast=pl.col("rank") * 1.0)),
     ),
+    ("set_aside", "ends after it starts", corrupt(set_aside, "set_aside", backward_run)),
     ("elasticities", "holds its elasticity", elasticity_outside_its_bounds),
     ("promotion_ranking", "holds its lift", rankings(lambda rows: rows.with_columns(lift=9.0))),
     (
@@ -250,8 +257,7 @@ def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage)
 
 def test_losing_to_a_baseline_warns_and_does_not_block(work, monkeypatch):
     def warning(result):
-        (check,) = (c for c in result.get_asset_check_evaluations() if c.check_name == "warnings")
-        return check
+        return checks_of(result, "warnings")["test_evaluation"]
 
     assert warning(materialize(work, ["test_evaluation"])).passed
     (work / "records/test_evaluation.json").unlink()

@@ -119,13 +119,16 @@ def test_retune_is_for_one_run(live, data):
         ({"forecast": {"n_jobs": 1}, "search": {"ranks": [3]}}, set()),
         ({"gates": {"unit_change": {"threshold": 3}}}, {"monthly_panel"}),
         ({"outputs": {"keep": 1}}, {"published_outputs"}),
-        ({"forecast": {"seed": 1}}, MODEL | OUTPUTS | {"promotion_ranking", "elasticities"}),
+        (
+            {"forecast": {"seed": 1}},
+            MODEL | OUTPUTS | {"promotion_ranking", "elasticities", "set_aside"},
+        ),
         (
             {"forecast": {"horizon": 2}},
             {"train_split", "validation_split", "test_split"}
             | MODEL
             | OUTPUTS
-            | {"promotion_ranking", "elasticities"},
+            | {"promotion_ranking", "elasticities", "set_aside"},
         ),
         (
             {"forecast": {"levels": [90]}},

@@ -35,14 +35,12 @@ def test_a_run_killed_in_each_stage(live, data):
     old, (expected, new) = assert_whole(live / "outputs")["files"], undisturbed(live)
     # The worst moment: a stage has cleared away its old files, and its record still names them.
     moments = [(f"records/{stage.name}.json", 1) for stage in STAGES]
-    order = ["raw_extracts", "monthly_panel", "month_labels", "product_labels", "promotion_labels"]
-    order += ["store_labels", "forecast_accuracy", "test_split", "train_split", "validation_split"]
-    order += ["tuning_results", "test_evaluation", "tuned_model", "elasticities", "forecasts"]
-    order += ["promotion_ranking"]
-    moments.sort(key=lambda m: order.index(n) if (n := Path(m[0]).stem) in order else len(order))
     moments[-1:-1] = [("history/.swap", 0), ("history/0001", 0)]
+    # Dagster adds seconds to each run, and nothing to what a stage leaves behind.
+    in_the_job = {*moments[:2], *moments[-3:]}
     for at, passing in moments:
-        killed = start("run", data, "--workspace", live, at=at, passing=passing)
+        command = ("run", data, "--workspace", live) if (at, passing) in in_the_job else (live,)
+        killed = start(*command, at=at, passing=passing)
         assert finish(killed) == -signal.SIGKILL, at
         swapped = at in ("history/0001", "records/published_outputs.json")
         assert assert_whole(live / "outputs")["files"] == (new if swapped else old)
@@ -50,7 +48,7 @@ def test_a_run_killed_in_each_stage(live, data):
     assert_ends_the_same(live, expected)
     with open_instance(Workspace.open(live)) as instance:
         states = [run.status.value for run in instance.get_runs()]
-    assert states == ["SUCCESS", *["FAILURE"] * len(moments), "SUCCESS"]
+    assert states == ["SUCCESS", *["FAILURE"] * len(in_the_job), "SUCCESS"]
 
 
 @pytest.mark.parametrize("retune_every", [6, 1])

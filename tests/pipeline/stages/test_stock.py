@@ -44,7 +44,9 @@ def test_shares_and_flags_of_days_are_averaged_over_the_period(tmp_path, cells):
 
 
 def test_units_on_hand_are_not_taken_for_a_share(tmp_path):
-    rows = dated_sales(pl.lit(5), "week", 8).select("store", "product", "date", "units", in_stock=T)
+    rows = dated_sales(pl.lit(5), "week", 20).select(
+        "store", "product", "date", "units", in_stock=T
+    )
     rows.write_csv(tmp_path / "sales.csv")
     printed = dtrs("inspect", tmp_path / "sales.csv").output
     assert "It is not used" in " ".join(printed.split())
