@@ -42,7 +42,7 @@ def totals_of(
     groupings: Iterable[str] = GROUPINGS,
 ) -> pl.DataFrame:
     """Sum whole periods of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
-    names, groups = row_groups(fitted, rows)
+    names, groups = _row_groups(fitted, rows)
     forecast, weight = rows["forecast"].to_numpy(), rows["weight"].to_numpy()
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
     variance, spread = _uncertainties(forecast, spread, weight, groups)
@@ -88,7 +88,7 @@ def in_order(totals: Iterable[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(totals).sort(pl.col("grouping").cast(pl.Enum(GROUPINGS)), "key", "date")
 
 
-def row_groups(
+def _row_groups(
     fitted: FittedForecaster, rows: pl.DataFrame
 ) -> tuple[dict[str, pl.Series], RowGroups]:
     """Code the rows afresh, since new members must be told apart. Return each code's name too."""

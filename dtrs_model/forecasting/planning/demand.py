@@ -11,7 +11,6 @@ from scipy.special import ndtri
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
-from dtrs_model.forecasting.decisions.totals import row_groups
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning.adjustments import (
     NO_LINES,
@@ -19,12 +18,12 @@ from dtrs_model.forecasting.planning.adjustments import (
     described,
     with_copies,
 )
-from dtrs_model.forecasting.planning.overlay import KEYS, laid_over, last_ahead
+from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over, last_ahead
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.layout import SERIES
 
 # A lone row that is this likely to happen gives demand its own bounds.
-CERTAIN = 0.98
+CERTAIN = 0.95
 # How far the errors of one product's promotions in a store and period go together.
 ALIKE = 0.5
 # An adjustment may wait this long for the forecast to reach it. A later date is taken as a slip.
@@ -97,7 +96,7 @@ class Demand:
 
     def _summed(self, rows: pl.DataFrame, levels: list[float]) -> tuple[pl.DataFrame, pl.DataFrame]:
         rows = with_copies(rows, self.lines)
-        cell, member = row_groups(self.fitted, rows)[1].cells(SERIES)
+        cell, member = cells_of(rows)
         forecast = rows["forecast"].to_numpy()
         own, units = (sum_by(cell, forecast * rows[n].to_numpy()) for n in ("own_weight", "weight"))
         items = rows.select(*KEYS, "^(market|category)$")[member]
@@ -118,7 +117,7 @@ class Demand:
         if "failed_test" in rows.columns:
             failed = rows["failed_test"] & (rows["weight"] > 0) & (rows["own_weight"] > 0)
             table = table.with_columns(failed_test=sum_by(cell, failed.to_numpy()) > 0)
-        return table.sort("date", *SERIES), rows
+        return table, rows
 
 
 def _distribution(

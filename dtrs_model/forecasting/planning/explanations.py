@@ -4,10 +4,9 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import sum_by
-from dtrs_model.forecasting.decisions.totals import row_groups
 from dtrs_model.forecasting.planning.adjustments import each_line, with_copies
 from dtrs_model.forecasting.planning.demand import Demand
-from dtrs_model.forecasting.planning.overlay import KEYS, laid_over
+from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over
 from dtrs_model.panel.layout import SERIES
 
 BASELINE, ON_SALE, ADJUSTMENTS = "baseline", "chance of being on sale", "adjustments"
@@ -41,7 +40,7 @@ def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
 
     tables = laid_over(fitted, demand.plan, demand.regular, kept)
     rows = with_copies(pl.concat(stepped(t) for batch in tables for t in batch), demand.lines)
-    (cell, member), weight = row_groups(fitted, rows)[1].cells(SERIES), rows["weight"].to_numpy()
+    (cell, member), weight = cells_of(rows), rows["weight"].to_numpy()
     selling = np.clip(sum_by(cell, weight), 1e-12, 1)
     steps = {
         c.name[1:]: sum_by(cell, weight * c.to_numpy()) / selling for c in rows.select("^=.*$")

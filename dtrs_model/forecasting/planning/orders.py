@@ -32,7 +32,7 @@ def orders(
     rows = (
         stock[list(SERIES)].with_row_index("item").join(demand, SERIES, maintain_order="left_right")
     )
-    item, share = rows["item"].to_numpy(), _covered(fitted, rows, days)
+    item, share = rows["item"].to_numpy().astype(int), _covered(fitted, rows, days)
     units, spread = (rows[name].to_numpy().clip(0) for name in ("forecast", "std"))
 
     def total(values: Floats) -> Floats:

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import polars as pl
 
+from dtrs_model.common.arrays import Ints
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.layout import SERIES
+from dtrs_model.panel.modes import numbered_ids
 
 KEYS = [*SERIES, "date"]
 BATCH_ROWS = 500_000
@@ -18,6 +22,16 @@ def last_ahead(fitted: FittedForecaster, plan: pl.DataFrame | None) -> int:
     """Return how many periods demand reaches: the horizon, or further with the plan."""
     planned = None if plan is None else plan.select(fitted.calendar.numbers().max()).item()
     return max(fitted.settings.horizon, (planned or 0) - fitted.origin)
+
+
+def cells_of(rows: pl.DataFrame) -> tuple[Ints, Ints]:
+    """Number the rows' periods, stores and products in that order, and return a row of each too."""
+    codes = {mode: numbered_ids(rows[mode])[1] for mode in SERIES}
+    codes["date"] = (days := rows["date"].to_physical().to_numpy()) - days.min()
+    grouping, cell = Grouping.of(codes, ["date", *SERIES])
+    member = np.empty(len(grouping), np.intp)
+    member[cell] = np.arange(len(cell))
+    return cell, member
 
 
 def laid_over(
