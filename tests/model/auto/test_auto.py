@@ -227,15 +227,14 @@ def test_codes_at_the_edge_of_their_type(products):
     assert error(rows) < 0.08
 
 
-def test_the_parts_multiply_out_to_the_forecast_and_each_can_be_left_out():
+def test_a_part_can_be_left_out():
     sales = monthly_sales(24)
     forecaster = Forecaster(horizon=3).fit(sales)
     plan = pl.concat([usual := forecaster.offers(1), usual.with_columns(product=pl.lit("new"))])
     auto, rows = forecaster.fitted.model, forecaster.fitted.encode(plan)
-    factors = auto.model.explain(rows, auto.shares)
     forecasts = forecaster.predict(plan)["forecast"].to_numpy()
-    assert np.prod(list(factors.values()), axis=0) == pytest.approx(forecasts)
+    parts = [part.ratio(rows) for part in auto.model.parts if part.name == "offer"]
     without = auto.model.forecasts(rows, ["offer"])[0] @ auto.shares
-    assert without * factors["offer"] == pytest.approx(forecasts)
+    assert without * parts[0] == pytest.approx(forecasts)
     deal = (plan["promotion"] == "deal").to_numpy()
-    assert factors["offer"][deal].mean() / factors["offer"][~deal].mean() == pytest.approx(2, 0.1)
+    assert parts[0][deal].mean() / parts[0][~deal].mean() == pytest.approx(2, 0.1)

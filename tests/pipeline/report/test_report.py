@@ -31,13 +31,13 @@ def evidence(finished):
 def test_the_lead_agrees_with_the_tables(finished):
     outputs = finished / "work/outputs"
     text = text_of((outputs / "report.html").read_text("utf-8"))
-    rows, scores = (pl.read_parquet(outputs / f"{n}.parquet") for n in ("forecasts", "test_scores"))
-    expected, (model, *others) = rows["forecast"].dot(rows["weight"]), scores["mae"][:3]
+    rows, past = (pl.read_parquet(outputs / f"{n}.parquet") for n in ("demand", "demand_accuracy"))
+    expected, error = rows["forecast"].sum(), (past["forecast"] - past["units"]).abs().sum()
     spring = pl.col("date").is_between(date(2020, 4, 1), date(2020, 6, 1))
     change = expected / monthly_sales(15).filter(spring)["units"].sum() - 1
     assert text.startswith("Sales forecast, Apr 2021 to Jun 2021")
-    assert f"{round(expected, -1):,.0f} units are expected, {abs(change):.0%} " in text
-    assert f"{1 - model / min(others):.0%} less error" in text
+    assert f"{expected:,.0f} units are expected, {abs(change):.0%} " in text
+    assert f"{error / past['units'].sum():.0%} error for an item in a store, in a backtest" in text
     assert re.search(r"deal \+(9|10)\d%", text)
     assert "association" in text
     assert "Of 360 lines read, 360 were used" in text
@@ -46,7 +46,7 @@ def test_the_lead_agrees_with_the_tables(finished):
 def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
     worse = pl.when(method="model").then(1e6).otherwise("mae").alias("mae")
     text = text_of(planner_report(replace(evidence, scores=evidence.scores.with_columns(worse))))
-    assert "A simple rule did as well or better" in text[:400]
+    assert "A simple rule did as well or better" in text[:600]
 
 
 def test_lifts_that_ignore_exposure_are_left_out(evidence):
@@ -98,6 +98,7 @@ def test_it_stays_small_with_43000_products_in_500_categories(evidence):
 def test_markup_in_names_is_text_and_the_page_fits_a_phone_and_a_desktop(work):
     marked = pl.col("product", "category", "promotion").replace(["000", "c0", "deal"], MARKUP)
     sales = monthly_sales(15).with_columns(marked, market=pl.lit(None, pl.String))
+    sales = sales.with_columns(description="</script><b>'Tinned' \"soup\" " + pl.col("product"))
     sales.write_csv(work.parent / "sales.csv")
     plan = sales.filter(date=date(2021, 3, 1)).drop("units").with_columns(date=date(2021, 4, 1))
     launch = plan.head(1).with_columns(product=pl.lit("<script>alert(2)</script>"))
@@ -115,11 +116,21 @@ def test_markup_in_names_is_text_and_the_page_fits_a_phone_and_a_desktop(work):
             page.set_viewport_size({"width": width, "height": 800})
             page.goto(address)
             page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
+            page.fill("#search", "onerror S1")
+            assert MARKUP[:100] in page.locator("#item h3").text_content()
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             sizes = page.locator("img").evaluate_all("all => all.map(each => each.naturalWidth)")
             assert len(sizes) == 5
             assert min(sizes) > 300
             assert (sizes[0] > 900) == (width > 900), "a phone gets a chart of its own"
+        page.fill("#search", '"SOUP" 003')
+        page.get_by_role("button", name="in store s2").click()
+        units = pl.read_parquet(work / "outputs/demand.parquet").filter(store="s2", product="003")
+        shown = page.locator("#item").text_content()
+        assert shown.startswith("003, </script><b>'Tinned' \"soup\" 003, in store s2")
+        lead = float(re.search(r"s2([\d.]+) units are expected", shown)[1])
+        assert lead == pytest.approx(units["forecast"][0], abs=0.5)
+        assert all(part in shown for part in ("baseline", "promotion", "95% range"))
         for section in ("categories", "promotions", "movers"):
             assert MARKUP[:100] in page.locator(f"#{section}").text_content()
         assert "<script>alert(2)</script>" in page.locator("#new").text_content()

@@ -8,9 +8,11 @@ import pytest
 
 from dtrs_model import Forecaster
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.planning import adjustments, review
 from dtrs_pipeline.readers import batches
 from dtrs_pipeline.stages import (
     accuracy,
+    demand,
     effects,
     labels,
     outputs,
@@ -19,7 +21,7 @@ from dtrs_pipeline.stages import (
     reporting,
     set_aside,
     splits,
-    totals,
+    workbook,
 )
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.iri import LINES, deliver
@@ -93,7 +95,7 @@ def bounds(change):
 
 
 def sums(change):
-    return corrupt(totals, "in_order", change)
+    return corrupt(demand, "in_order", change)
 
 
 def rankings(change):
@@ -112,6 +114,21 @@ def elasticity_outside_its_bounds(work, monkeypatch):
 def backward_run(runs):
     run = ("s0", "000", date(2020, 2, 1), date(2020, 1, 1), "spike", 9.0, 1.0, 0.0)
     return pl.DataFrame([run], runs.schema, orient="row")
+
+
+def unknown_action(lines):
+    return lines.clear(1).with_columns(line=pl.lit(1, pl.Int64), action=pl.lit("double"))
+
+
+def smallest_first(rows):
+    return pl.DataFrame([("s0", "000", "spike", n, "") for n in (1, 2)], rows.schema, orient="row")
+
+
+def totals_doubled(work, monkeypatch):
+    double = pl.selectors.float() * 2
+    corrupt(pl, "read_parquet", lambda r: r.with_columns(double) if "key" in r.columns else r)(
+        work, monkeypatch
+    )
 
 
 def overlap(spans):
@@ -192,13 +209,23 @@ CASES = [
         bounds(lambda r: r.with_columns(lower_50=pl.col("upper_50") + 1)),
     ),
     ("intervals", "nested", bounds(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
-    ("totals", "adds up to the same", corrupt(totals, "in_order", lambda rows: rows[:-1])),
+    ("demand", "adds up to the same", sums(lambda rows: rows[:-1])),
+    ("demand", "finite and nested", predictions(lambda r: r.with_columns(upper_95=float("inf")))),
+    ("adjustments", "action is known", corrupt(adjustments, "read_adjustments", unknown_action)),
     (
-        "totals",
+        "demand_accuracy",
+        "scored twice",
+        corrupt(review, "against_sales", lambda r: pl.concat([r, r])),
+    ),
+    ("exceptions", "largest come first", corrupt(review, "exceptions", smallest_first)),
+    ("workbook", "add up to the total", corrupt(workbook, "largest_items", lambda rows: rows[1:])),
+    ("totals", "sums of the forecasts", totals_doubled),
+    (
+        "demand",
         "sums of the forecasts",
         sums(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
     ),
-    ("totals", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
+    ("demand", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
     (
         "promotion_ranking",
         "Ranks follow",

@@ -27,8 +27,8 @@ from tests.support.pipeline import (
 from tests.support.sales import month_of_sales
 
 NAMES = [stage.name for stage in STAGES]
-MODEL = {"tuning_results", "test_evaluation", "tuned_model"}
-BOUNDED = {"intervals", "totals", "report", "published_outputs"}
+MODEL = {"tuning_results", "test_evaluation", "tuned_model", "demand_accuracy"}
+BOUNDED = {"intervals", "demand", "totals", "exceptions", "workbook", "report", "published_outputs"}
 OUTPUTS = {"forecasts", *BOUNDED}
 
 
@@ -132,7 +132,7 @@ def test_retune_is_for_one_run(live, data):
         ),
         (
             {"forecast": {"levels": [90]}},
-            {"test_evaluation", "tuned_model", "promotion_ranking", *BOUNDED},
+            {"test_evaluation", "tuned_model", "demand_accuracy", "promotion_ranking", *BOUNDED},
         ),
     ],
 )
