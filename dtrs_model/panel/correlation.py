@@ -36,6 +36,8 @@ PRIOR_PAIRS = 20
 LASTING_MONTHS = 3
 # They are sorted by their standard deviations, and each band borrows series from all of them.
 SPREAD_BANDS, PRIOR_SERIES, PRIOR_LASTING = 2.0 ** np.arange(0, 12, 2), 50, 0.3
+# However many series there are, they show only a few stretches of time. The prior keeps this share.
+DOUBT = 0.2
 SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
 
 
@@ -116,7 +118,7 @@ class ErrorCorrelation:
 
         overall = shrunken(products.sum(), squares.sum(), series.sum(), PRIOR_LASTING)
         by_band = np.clip(shrunken(products, squares, series, overall), 0, 1)
-        return by_band[np.digitize(spreads, SPREAD_BANDS)]
+        return (by_band + DOUBT * (PRIOR_LASTING - by_band))[np.digitize(spreads, SPREAD_BANDS)]
 
     def shares(self) -> dict[tuple[str, ...], float]:
         """Return the least-squares shares, none of them negative."""

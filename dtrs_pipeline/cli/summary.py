@@ -80,7 +80,7 @@ def _demand(workspace: Workspace, calendar: Calendar) -> dict[str, str]:
     units, before = demand.select(pl.sum("forecast", "model_forecast")).collect().row(0)
     lines = {"Demand": f"{units:,.0f} units, {_span(demand, calendar)}"}
     if count := len(read_published(workspace, ADJUSTMENTS)):
-        lines["Adjustments"] = f"{count:,} line(s), which move it by {units - before:+,.0f} units"
+        lines["Adjustments"] = f"{count:,} line(s); without them, {before:,.0f} units"
     if count := value_of(pl.scan_parquet(workspace / EXCEPTIONS.path, glob=False), pl.len()):
         lines["Exceptions"] = f"{count:,}, on the workbook's first sheet"
     return lines
@@ -119,4 +119,4 @@ def _errors(scores: dict[str, Any]) -> str:
 
 def _span(table: pl.LazyFrame, calendar: Calendar) -> str:
     first, last = table.select(first=pl.min("date"), last=pl.max("date")).collect().row(0)
-    return f"{calendar.key(first)} to {calendar.key(last)}"
+    return " to ".join(map(calendar.key, dict.fromkeys((first, last))))

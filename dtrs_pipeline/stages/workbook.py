@@ -20,7 +20,7 @@ from dtrs_pipeline.stages.review import CHANGES, DEMAND_ACCURACY, EXCEPTIONS, un
 
 RECENT_PERIODS = 4
 # A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
-USUAL_CELLS = 1_000_000
+USUAL_CELLS = 500_000
 FURTHER_COLUMNS = 20
 
 

@@ -34,6 +34,8 @@ def orders(
     )
     item, share = rows["item"].to_numpy().astype(int), _covered(fitted, rows, days)
     units, spread = (rows[name].to_numpy().clip(0) for name in ("forecast", "std"))
+    # Whole bounds hide how much a slow seller's count varies.
+    spread = np.maximum(spread, fitted.model.counts * np.sqrt(np.minimum(units, 2)))
 
     def total(values: Floats) -> Floats:
         return sum_by(item, share * values, len(stock))
@@ -42,7 +44,7 @@ def orders(
     lasting = ErrorCorrelation.pooled([fitted.model.error_correlation(False)]).lasting(typical)
     variance = (1 - lasting) * total(spread**2) + lasting * total(spread) ** 2
     quantile = _count_quantile if fitted.model.counts else _gamma_quantile
-    level = quantile(np.maximum(mean, 1e-9), variance, service / 100) * (mean > 0)
+    level = quantile(np.maximum(mean, 1e-9), variance, service / 100) * (mean > 0) + 0.0
 
     given = {name: pl.col(name) if name in stock.columns else pl.lit(None) for name in OPTIONAL}
     short = (pl.col("order_up_to") - pl.col("on_hand") - given["on_order"].fill_null(0)).clip(0)

@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 
 from dtrs_model.forecasting.planning.overlay import KEYS
-from dtrs_model.panel.calendar import YEAR, Calendar
+from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import SERIES
 
 FORECASTS = ("forecast", "model_forecast", "lower_95", "upper_95")
@@ -14,6 +14,7 @@ FORECASTS = ("forecast", "model_forecast", "lower_95", "upper_95")
 LARGE, LEAST_UNITS = 0.25, 3
 # A bias lasts if the forecast was off on one side in this many periods, and in this share of all.
 LASTING_PERIODS, LASTING_SHARE = 4, 0.85
+HALF_LIFE_MONTHS = 3
 _UNITS, _FORECAST = pl.col("units"), pl.col("forecast")
 
 
@@ -112,6 +113,8 @@ def _outside(last: pl.DataFrame, day: pl.Expr) -> pl.DataFrame:
     side = pl.when(above).then(pl.lit("above")).otherwise(pl.lit("below"))
     figures = map(_whole, ("units", "forecast", "lower_95", "upper_95"))
     detail = pl.format("In {} it sold {}. The forecast was {}, from {} to {}", day, *figures)
+    unforeseen = pl.format("In {} it sold {}, without a forecast", day, _whole("units"))
+    detail = pl.when(pl.col("model_forecast") == 0).then(unforeseen).otherwise(detail)
     return _listed(outside, pl.format("sold {} its range", side), gap, detail)
 
 
@@ -136,8 +139,9 @@ def _biased(scored: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
 
 
 def _set_aside(runs: pl.DataFrame, calendar: Calendar, origin: date) -> pl.DataFrame:
-    """What ended over a year ago is listed too, but has no units at stake."""
-    recent = pl.col("last") > calendar.date_of(origin, -calendar.span(YEAR))
+    """The older a run, the less it bears on the forecast, and the fewer units are at stake."""
+    age = (calendar.number(origin) - calendar.numbers(pl.col("last"))) / calendar.per_month
+    recent = 0.5 ** (age / HALF_LIFE_MONTHS)
     gap = (pl.col("demand") - _UNITS).abs()
     items = runs.group_by(*SERIES, "reason").agg(
         pl.sum("units", "demand").round(6),

@@ -93,7 +93,9 @@ def test_lines_apply_in_order_and_nothing_revives_what_is_stopped():
     assert in_set["forecast"].sum() == pytest.approx(90)
     assert in_set["factor"].max() == pytest.approx(3 * in_set["factor"].min())
     january = factor.filter(date=JANUARY)
-    assert january["factor"].to_list() == pytest.approx(1 + 2 * (january["store"] == "s1").to_numpy())
+    assert january["factor"].to_list() == pytest.approx(
+        1 + 2 * (january["store"] == "s1").to_numpy()
+    )
 
 
 def test_a_successor_takes_the_forecast_of_a_product_that_is_stopped():

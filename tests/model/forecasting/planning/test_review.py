@@ -36,7 +36,8 @@ def test_exceptions_are_ranked_by_the_units_at_stake():
         {"store": "s", "product": ["right", "jump"], "forecast": [410.0, 700.0], "last_run": 400.0}
     )
     runs = [
-        ("s", "right", day, day, "spike", 190.0, 100.0, 0.0) for day in (date(2021, 1, 4), DATES[0])
+        ("s", "right", day, day, "spike", 190.0, 100.0, 0.0)
+        for day in (date(2011, 1, 3), DATES[-1])
     ]
     aside = pl.DataFrame(runs, COLUMNS, orient="row")
     found = review.exceptions(changes, scored(), aside, changes.clear(), WEEKS, DATES[-1])
