@@ -138,6 +138,8 @@ def explain(
     output: Output = None,
 ) -> None:
     """Show one item's forecast as its baseline times the factors that move it."""
+    spare_the_collector()
+    spare_pandas()
     from dtrs_pipeline.cli.plan import explain_item
 
     with _user_errors():
@@ -158,6 +160,8 @@ def order(
     output: Output = None,
 ) -> None:
     """Work out how much of each item to order."""
+    spare_the_collector()
+    spare_pandas()
     from dtrs_pipeline.cli.plan import order_stock
 
     with _user_errors():

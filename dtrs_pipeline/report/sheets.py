@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -55,7 +55,7 @@ class Book:
 
         sheet = self._sheet(title, columns, frozen)
         styles = [self.style(num_format=column.form) for column in columns]
-        text, day = (self.style(num_format=form) for form in (TEXT, DAY))
+        text, day = (self.style(num_format=form, align="left") for form in (TEXT, DAY))
         for number, row in enumerate(rows):
             page, line = divmod(number, SHEET_ROWS)
             if page and not line:
@@ -87,12 +87,13 @@ class Book:
     def _sheet(self, name: str, columns: Sequence[Column], frozen: int) -> Any:
         sheet, self.written[name] = self.book.add_worksheet(name), 0
         sheet.freeze_panes(1, frozen)
-        heading = self.style(bold=True, text_wrap=True, valign="top", bg_color="#DDE7F3")
+        heading = partial(self.style, bold=True, text_wrap=True, valign="top", bg_color="#DDE7F3")
         sheet.set_row(0, 15 * max(-(-len(each.title) // (each.width - 2)) for each in columns) + 3)
         for at, column in enumerate(columns):
             # Empty cells have the format too, so that an id which is typed in keeps its zeros.
             sheet.set_column(at, at, column.width, self.style(num_format=column.form))
-            sheet.write_string(0, at, column.title, heading)
+            side = "left" if column.form in (TEXT, DAY, "General") else "right"
+            sheet.write_string(0, at, column.title, heading(align=side))
             if column.choices:
                 rule = {"validate": "list", "source": list(column.choices)}
                 sheet.data_validation(1, at, SHEET_ROWS, at, rule)

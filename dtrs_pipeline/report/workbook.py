@@ -48,7 +48,7 @@ def write_workbook(path: Path, sheets: Sheets) -> pl.DataFrame:
     with Book(path) as book:
         own = [
             Column("reason", TEXT, 26),
-            Column("units at stake", WHOLE, 11),
+            Column("units at stake", f"{WHOLE}_W", 16),
             Column("detail", TEXT, 75),
         ]
         book.add("Exceptions", [*_names(sheets.exceptions), *own], sheets.exceptions.iter_rows())
@@ -81,7 +81,7 @@ def _key(calendar: Calendar, day: str) -> str:
 def _add_demand(book: Book, sheets: Sheets) -> None:
     items, calendar, names = sheets.items, sheets.calendar, _names(sheets.items)
     ahead = [Column(_key(calendar, day), UNITS, 12) for day in sheets.ahead.columns]
-    recent = [Column(f"sold {_key(calendar, day)}", WHOLE, 12) for day in sheets.recent.columns]
+    recent = [Column(f"sold {_key(calendar, day)}", WHOLE, 17) for day in sheets.recent.columns]
     ranges = {"lower_95": f"low {ahead[0].title}", "upper_95": f"high {ahead[0].title}"}
     further = {
         "last_year": Column("sold a year before", WHOLE, 12),
@@ -116,7 +116,7 @@ def _add_demand(book: Book, sheets: Sheets) -> None:
         *names,
         Column("total", UNITS, 11),
         *ahead,
-        *(Column(t, UNITS, 12) for t in ranges.values()),
+        *(Column(t, UNITS, 17) for t in ranges.values()),
     ]
     frozen = 2 + ("description" in items.columns)
     book.add("Demand", [*columns, *recent, *further.values()], rows(), frozen)
@@ -139,7 +139,7 @@ def _add_totals(book: Book, sheets: Sheets) -> None:
     columns = [
         Column("grouping", TEXT, 12),
         Column("key", TEXT, 24),
-        *(Column(t, WHOLE, 12) for t in titles),
+        *(Column(t, WHOLE, max(len(t) + 2, 12)) for t in titles),
     ]
     rows = ((*row[:2], Sum(len(days), sum(row[2:-2])), *row[2:]) for row in wide.iter_rows())
     book.add("Totals", columns, rows, 2)
