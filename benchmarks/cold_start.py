@@ -3,8 +3,9 @@
     python -m benchmarks.cold_start hidden FOLDER [PANEL ...] [--draws N]
     python -m benchmarks.cold_start launched FOLDER [CASE ...]
 
-`hidden` removes a tenth of the products from the history of each monthly panel's last case.
-`launched` takes the products that first sold in the last third of each of the hold-outs' panels.
+`hidden` removes a tenth of the products from the history of each monthly panel's last case. Ten
+draws in a row remove each product once, so that no lucky best-seller decides the bias.
+`launched` takes the products that first sold in the later half of each of the hold-outs' panels.
 The yardstick is the mean and the deciles of the last year's rows of the same store and category.
 """
 
@@ -53,8 +54,9 @@ def hidden_products(folder: Path, names: list[str], draws: int) -> list[dict]:
     for case in {case.path: case for case in find_cases(folder, names)}.values():
         (history, hidden, _), trials = case.load(), []
         products = hidden.join(history, on="product", how="semi")["product"].unique().sort()
-        for seed in range(draws):
-            removed = pl.col("product").is_in(products.sample(fraction=0.1, seed=seed).to_list())
+        for draw in range(draws):
+            order = products.shuffle(seed=draw // 10)
+            removed = pl.col("product").is_in(order[draw % 10 :: 10].to_list())
             parts = history.filter(~removed), hidden.filter(removed)
             trials.append((Forecaster(horizon=case.horizon), *parts))
         found.append(compare(case.name, trials))
@@ -66,8 +68,10 @@ def launched_products(folder: Path, names: list[str]) -> list[dict]:
     for case in read_cases(folder, names):
         sales = read_sales(folder, case)
         dates = sales["date"].unique().sort()
-        history = sales.filter(pl.col("date") < dates[2 * len(dates) // 3])
-        if len(new := sales.join(history, on="product", how="anti")):
+        first = pl.col("date").filter(pl.col("units") > 0).min().over("product")
+        cut, sales = dates[len(dates) // 2], sales.filter(pl.col("date") >= first)
+        history = sales.filter(pl.col("date") < cut)
+        if len(new := sales.filter(first >= cut, pl.col("date") < first.dt.offset_by("1y"))):
             found.append(compare(case["case"], [(forecaster_for(case), history, new)]))
     return found
 

@@ -21,8 +21,8 @@ VOLUME_BANDS, BAND_ROWS = 6, 400
 # With fewer errors than this, a kind borrows the calibration of one that knows less.
 LEAST_ROWS = 100
 # All rows of a new store or product miss together. Intervals that held only on average would fail
-# a whole batch of launches too often, so theirs reach further into the tails.
-LAUNCH_CAUTION = 1.25
+# a whole batch of launches too often, so past the deciles theirs reach further into the tails.
+LAUNCH_CAUTION, DECILE = 0.6, 1.2816
 # The regression's prior: on 1, volume, volume squared, log periods ahead and log usual error.
 PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
 
@@ -147,7 +147,9 @@ def quantiles_at(
     for case in np.flatnonzero(np.bincount(cases)):
         (kind, percent), which = divmod(case, 101), cases == case
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        wanted = np.array(scores) * (LAUNCH_CAUTION if kind in (NEW_STORE, NEW_PRODUCT) else 1)
+        wanted = np.array(scores)
+        if kind in (NEW_STORE, NEW_PRODUCT):
+            wanted = wanted + LAUNCH_CAUTION * (wanted - np.clip(wanted, -DECILE, DECILE))
         if percent < 100:
             wanted = -ndtri(np.minimum(ndtr(-wanted) * 100 / (percent + 1e-9), 1))
         result[:, which] = calibrations[kind].at(own, wanted) * np.isfinite(wanted)[:, None]
