@@ -7,7 +7,7 @@ meta:
     grouping: {type: text, description: "all, market, category, store or product.", sources: [a fixed list]}
     key: {type: text, description: The group within the grouping., sources: [forecasts.store, forecasts.product, tuned_model.values]}
     date: {type: date, description: The period's date., sources: [forecasts.date]}
-    forecast: {type: number, description: "The sum of demand or, with a plan, of its rows' forecast times weight.", sources: [demand.forecast, forecasts.forecast, forecasts.weight]}
+    forecast: {type: number, description: "The sum of demand or, with a plan, of its rows' forecast times weight.", sources: [adjustments.value, forecasts.forecast, forecasts.weight]}
     from_failed_test: {type: number, optional: true, description: The part of that from kinds of forecast that failed their test., sources: [forecasts.failed_test]}
   audits:
     gap_to_other_groupings: The grouping's sum for the period, less the overall total.

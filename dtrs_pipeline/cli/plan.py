@@ -5,7 +5,8 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import SERIES, respelled
+from dtrs_model.api.common import list_rows
+from dtrs_model.api.panel import SERIES, known_spellings, respelled
 from dtrs_model.api.planning import explain, orders
 from dtrs_pipeline.cli.display import cell_text, messages, results, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
@@ -13,6 +14,7 @@ from dtrs_pipeline.cli.published import Published
 from dtrs_pipeline.readers.lists import read_stock
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, PLANNED, demand_of
+from dtrs_pipeline.stages.labels import DESCRIPTIONS, with_descriptions
 
 SHOWN_PERIODS = 6
 
@@ -21,6 +23,7 @@ def explain_item(root: Path, store: str | None, product: str, output: Path | Non
     published = Published.open(root)
     check_output(output, published.inputs)
     fitted = published.forecaster.fitted
+    product = _product_named(published, product)
     item = pl.DataFrame({"product": product} | ({} if store is None else {"store": store}))
     item = _with_ids(published, item, "Give --store.")
     if (rows := _demand(published, item)).is_empty():
@@ -35,15 +38,45 @@ def explain_item(root: Path, store: str | None, product: str, output: Path | Non
     if output or not results.is_terminal:
         hand_over(table, output)
     else:
+        results.print(
+            ", ".join(
+                f"{n} {v}" for n, v in _described(published, item).row(0, named=True).items()
+            ),
+            style="bold",
+        )
         _show_factors(table, rows)
     first = rows.row(0, named=True)
     units, low, high = (cell_text(first[name]) for name in ("forecast", "lower_95", "upper_95"))
     messages.print(
         f"\n{units} units in {fitted.calendar.key(first['date'])}, and 19 times in 20 from {low} "
-        f"to {high}. The baseline is the item's present level, and the factors multiply it."
+        f"to {high}. The baseline is the item's present level, and the factors multiply it. "
+        "A promotion, price or driver that is not planned has its usual effect."
     )
     if first.get("failed_test"):
         show_notice("Forecasts of this kind failed their test. Do not rely on it.")
+
+
+def _product_named(published: Published, text: str) -> str:
+    """Return the id of the one product whose description holds `text`, if that is no id."""
+    products = published.forecaster.fitted.mode("product").ids
+    if text in products or known_spellings(pl.Series([text]), products):
+        return text
+    named = _described(published, products.to_frame())
+    if "description" not in named.columns:
+        return text
+    found = named.filter(
+        pl.col("description").str.to_lowercase().str.contains(text.lower(), literal=True)
+    )
+    if len(found) > 1:
+        raise InputError(
+            f"{len(found):,} products match {text!r}. Give one id:\n{list_rows(found.head(10))}"
+        )
+    return found["product"].item() if len(found) else text
+
+
+def _described(published: Published, rows: pl.DataFrame) -> pl.DataFrame:
+    workspace = published.workspace
+    return with_descriptions(workspace, rows) if (workspace / DESCRIPTIONS).is_file() else rows
 
 
 def _show_factors(table: pl.DataFrame, rows: pl.DataFrame) -> None:
@@ -70,6 +103,7 @@ def _show_factors(table: pl.DataFrame, rows: pl.DataFrame) -> None:
 def order_stock(
     root: Path, path: Path, service: float, review_days: float, output: Path | None
 ) -> None:
+    orders.check_policy(service, review_days)
     published, notes = Published.open(root), list[str]()
     check_output(output, [path, *published.inputs])
     stock = read_stock(path, published.as_now, notes)
@@ -82,18 +116,20 @@ def order_stock(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     unknown = table.filter(pl.col("order").is_null())
-    listed = "\n".join(
-        f"  line={n}, store={s}, product={p}" for n, s, p in unknown["line", *SERIES].head(5).rows()
-    )
     about = (
         f"{path}: {len(unknown):,} line(s) have no forecast, since that store has not sold "
-        f"that product:\n{listed}\nCorrect their ids, or give them a like adjustment."
+        f"that product:\n{_listed(unknown)}\nCompare their ids with the sales, zeros in front "
+        "included, or give them a like adjustment."
     )
     if len(unknown) == len(table):
         raise InputError(about)
-    hand_over(table.drop("line"), output)
+    hand_over(_described(published, table.drop("line")), output)
     if len(unknown):
         show_notice(f"{about} Their orders are left empty.")
+    if len(idle := table.filter(demand=0).join(demand, SERIES, "anti")):
+        show_notice(
+            f"{len(idle):,} item(s) seem gone or out of season, and need no order:\n{_listed(idle)}"
+        )
     if failed := len(
         demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))[list(SERIES)].unique()
     ):
@@ -106,6 +142,10 @@ def order_stock(
         f"{service:g}% service. Demand is that of the lead time and {review_days:g} more "
         f"day(s) after {end}."
     )
+
+
+def _listed(rows: pl.DataFrame) -> str:
+    return list_rows(rows["line", *SERIES].head(5))
 
 
 def _with_ids(published: Published, rows: pl.DataFrame, fix: str) -> pl.DataFrame:

@@ -4,16 +4,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 import typer
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
+from dtrs_pipeline.readers.lists import read_adjustment_lines
 from dtrs_pipeline.settings import CRONS, InputSettings, Settings
 from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.stages.mapping import with_held_mapping, with_mapping
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
+from dtrs_pipeline.workspace.sets import ADJUSTMENTS, OUTPUTS, WORKBOOK, PublishedSet
 
 
 def settings_for(
@@ -37,7 +40,34 @@ def settings_for(
     outputs = (
         {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
     )
-    return settings.updated(input=given, forecast=chosen, outputs=outputs)
+    settings = settings.updated(input=given, forecast=chosen, outputs=outputs)
+    return _with_edited_sheet(root, settings, inputs.get("adjustments") is not None)
+
+
+def _with_edited_sheet(root: Path, settings: Settings, was_given: bool) -> Settings:
+    """Rows that someone has added to the published workbook must not be passed over."""
+    book, other = (root / OUTPUTS / WORKBOOK).resolve(), settings.input.adjustments
+    present = PublishedSet.at(book.parent)
+    if not (present and book.is_file()) or present.has(WORKBOOK) or other == book:
+        return settings
+    if WORKBOOK not in present.manifest.files or not present.has(ADJUSTMENTS):
+        return settings
+    published = pl.read_parquet(book.with_name(ADJUSTMENTS), glob=False).drop("in_history")
+    sheet = read_adjustment_lines(book, settings, [])
+    texts = (each.drop("line").cast(pl.String).rows() for each in (sheet, published))
+    if next(texts) == next(texts):
+        return settings
+    edited = f"The Adjustments sheet of {book} has been edited"
+    if was_given:
+        show_notice(f"{edited}, but --adjustments takes its place. The edits are not applied.")
+        return settings
+    if other:
+        raise InputError(
+            f"{edited}, but the adjustments come from {other}. Say which are meant, with "
+            "--adjustments and either file."
+        )
+    show_notice(f"{edited}, and is applied from now on.")
+    return settings.updated(input={"adjustments": book})
 
 
 def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:

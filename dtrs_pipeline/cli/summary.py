@@ -26,6 +26,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 
 TITLES = planner.TITLES | {"mean_12": "12-month mean", "seasonal_naive": "seasonal naive"}
+PLAN_TOTALS = "demand_totals sums demand. forecasts and totals have the planned rows alone."
 
 
 def show_summary(workspace: Workspace, root: Path) -> None:
@@ -63,9 +64,10 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Forecast": f"{span}, {rows:,} {kind} rows, {cold:,} of them cold starts",
         "Workbook": str(outputs / Path(WORKBOOK.path).name),
         "Report": str(outputs / Path(REPORT.path).name),
-        "Outputs": str(outputs / Path(DEMAND.path).name),
-        "": f"with {', '.join(s.name for s in EXPORTED if s is not DEMAND)}"
+        "Outputs": ", ".join(str(outputs / Path(s.path).name) for s in (DEMAND, FORECASTS)),
+        "": f"with {', '.join(s.name for s in EXPORTED if s not in (DEMAND, FORECASTS))}"
         + f"; also as {also}" * bool(also),
+        **({"Totals": PLAN_TOTALS} if settings.input.plan else {}),
         **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",
     }

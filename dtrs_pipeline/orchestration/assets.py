@@ -19,11 +19,13 @@ from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import Stage, StageRun
 from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.graph import STAGES
-from dtrs_pipeline.stages.modelling import TUNED_MODEL
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace.folder import Workspace
 
 JOB = "forecast_sales"
@@ -35,6 +37,8 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     # Dagster does not follow a change through a hundred partitions or more. With this edge it
     # still shows the model as unsynced once the sales have changed.
     inputs = (*stage.inputs, RAW_EXTRACTS) if stage is TUNED_MODEL else stage.inputs
+    # These read the adjustments themselves, but should not start on lines that are refused.
+    inputs += (ADJUSTMENTS,) * (stage in (TUNING_RESULTS, TOTALS))
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.

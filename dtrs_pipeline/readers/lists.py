@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.api.common import as_text
-from dtrs_pipeline.readers.rejects import refuse, rejected
+from dtrs_pipeline.readers.rejects import NO_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.roles.names import STRONG, name_score, plain
 from dtrs_pipeline.readers.roles.wanted import Roles
+from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.values import Fault, Values
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.workspace.files import stamp
 
 IDS = ("store", "product", "market", "category")
 ADJUSTMENTS = dict.fromkeys(("action", *IDS), "text") | {"first": "date", "last": "date"}
@@ -24,13 +27,22 @@ STOCK |= dict.fromkeys(("on_hand", "lead_days", "on_order", "pack"), "number")
 
 def read_adjustment_lines(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
     """Return each `line` with its dates typed, and its value as an id or a plain number."""
+    rows, own = _adjustment_lines(path, stamp(path), settings.model_dump_json())
+    notes += own
+    return rows
+
+
+# Every stage of a run asks whether they have changed.
+@lru_cache(maxsize=2)
+def _adjustment_lines(path: Path, stamp: str, saved: str) -> tuple[pl.DataFrame, list[str]]:
+    settings, notes = Settings.model_validate_json(saved), list[str]()
     sheet = _List(path, settings, ADJUSTMENTS, ["action"], notes)
     rows = sheet.read()
     if "value" in rows.columns:
         numeric = rows["action"].str.to_lowercase().is_in(["set", "scale"]).fill_null(False)
         numbers = as_text(sheet.values.as_numbers(rows["value"].set(~numeric, None)))
         rows = rows.with_columns(value=numbers.fill_null(rows["value"]))
-    return rows
+    return rows, notes
 
 
 def read_stock(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
@@ -82,11 +94,13 @@ class _List:
     def read(self) -> pl.DataFrame:
         faults: list[Fault] = []
         rows = self.cells.with_columns(self._typed(self.cells[n], faults) for n in self.places)
+        rejects = [NO_REJECTS]
         for faulty, name, fault, fix in faults:
-            text = f"{name}=" + pl.col(name).cast(pl.String)
-            refuse(
-                self.path, rejected(self.cells.filter(faulty).select("line", text=text), fault, fix)
+            lines = self.cells.filter(faulty).select(
+                "line", text=f"{name}=" + pl.col(name).cast(pl.String)
             )
+            rejects.append(rejected(lines, fault, fix))
+        refuse(self.path, pl.concat(rejects))
         self.notes += [f"{self.path.name}: {note}" for note in self.values.notes]
         return rows
 
@@ -98,12 +112,23 @@ class _List:
             )
         if not cells.count():
             return cells.cast(pl.String).cast(pl.Date if kind == "date" else pl.Float64)
+        if kind == "date" and self.settings.reading.date_order is None:
+            self._refuse_unclear_dates()
         values = (self.values.as_dates if kind == "date" else self.values.as_numbers)(cells)
         fix = "Write dates as 2024-01-31." if kind == "date" else "Give a number."
         faults.append(
             (values.is_null() & cells.is_not_null(), name, f"have no {kind} as {name}", fix)
         )
         return values.alias(name)
+
+    def _refuse_unclear_dates(self) -> None:
+        """A few scattered dates have no rhythm that could tell days from months."""
+        texts = dates.without_times(next(self._evidence("date"))).sort()
+        if len(dates.possible_orders(unclear := list(filter(dates.needs_order, texts)))) > 1:
+            raise InputError(
+                f"{self.path}: {unclear[0]} may have the day or the month first. Write dates as "
+                "2024-01-31, or set reading.date_order."
+            )
 
     def _evidence(self, role: str) -> Iterator[pl.Series]:
         names = [n for n in self.places if n == role or self.columns[n] == role]
@@ -138,4 +163,8 @@ class _List:
                 )
                 raise InputError(f"{self.path}: the column {name!r} cannot be used. {fix}.")
         if unused:
-            self.notes.append(f"{self.path.name}: these columns are not used: {', '.join(unused)}.")
+            free = ", ".join(name for name in self.columns if name not in self.places)
+            self.notes.append(
+                f"{self.path.name}: these columns are not used: {', '.join(unused)}."
+                + f" If one holds {free}, name it so." * bool(free)
+            )

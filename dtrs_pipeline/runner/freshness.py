@@ -12,7 +12,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record, read_record
 
 # What records from before these settings were built with.
-ADDED = {"forecast.period": "month", "forecast.quantiles": []}
+ADDED = {"forecast.period": "month", "forecast.quantiles": [], "adjustments": []}
 
 
 class RefusedInputError(Exception):

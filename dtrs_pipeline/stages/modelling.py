@@ -25,7 +25,7 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages import retraining
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, training_sales
+from dtrs_pipeline.stages.adjustments import training_sales
 from dtrs_pipeline.stages.competitors import (
     COMPARISON,
     competitor_settings,
@@ -245,7 +245,7 @@ def _tuning_digest(task: Task) -> str:
 
 TUNING_RESULTS = Stage(
     "tuning_results",
-    (SPLIT["train"], SPLIT["validation"], ADJUSTMENTS),
+    (SPLIT["train"], SPLIT["validation"]),
     ("tuning_results", "paper_tuning"),
     "model/tuning.dtrs",
     tune,
@@ -254,7 +254,7 @@ TUNING_RESULTS = Stage(
 )
 TEST_EVALUATION = Stage(
     "test_evaluation",
-    (TUNING_RESULTS, *SPLIT.values(), ADJUSTMENTS),
+    (TUNING_RESULTS, *SPLIT.values()),
     ("test_evaluation",),
     "evaluation/test_scores.parquet",
     evaluate,
@@ -264,7 +264,7 @@ TEST_EVALUATION = Stage(
 # It waits for the test, so that nothing is published from settings whose test failed its gate.
 TUNED_MODEL = Stage(
     "tuned_model",
-    (TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values(), ADJUSTMENTS),
+    (TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values()),
     ("tuned_model", "forecast_kinds"),
     "model/forecaster.dtrs",
     refit,

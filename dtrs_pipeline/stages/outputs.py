@@ -27,10 +27,11 @@ from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import present_set
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
-# Bounds come along for the levels of the day, which spares later stages a second prediction.
+# Bounds come along for the levels of the day, which spares them a second prediction.
 REQUEST = "model/requested_rows.parquet"
 
 
@@ -94,6 +95,10 @@ def bound(task: Task) -> Summary:
             write(table)
             task.listener.progress(done := done + len(rows), count)
     return summary_of_file(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
+
+
+def requested_rows(workspace: Workspace) -> pl.DataFrame:
+    return pl.read_parquet(workspace / REQUEST, glob=False).drop("^(lower|upper)_[0-9.]+$")
 
 
 def _predicted(

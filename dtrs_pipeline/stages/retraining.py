@@ -13,7 +13,7 @@ from dtrs_model import Forecaster, score
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.runner.freshness import release
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.adjustments import history_digest
+from dtrs_pipeline.stages.adjustments import as_setting
 from dtrs_pipeline.stages.extracts import CALENDAR
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.splits import actual_sales, horizon_setting
@@ -36,7 +36,7 @@ def model_settings(workspace: Workspace) -> dict[str, Any]:
     names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
     names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
     names += ["search"] * (settings.forecast.preset == "paper")
-    return settings.values(names) | horizon_setting(workspace)
+    return settings.values(names) | horizon_setting(workspace) | as_setting(workspace, True)
 
 
 def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
@@ -46,7 +46,7 @@ def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
     more = {
         name: value if isinstance(value, str) else digest(value) for name, value in more.items()
     }
-    return parts | history_digest(task) | more | {key(day): panel[day] for day in dates}
+    return parts | more | {key(day): panel[day] for day in dates}
 
 
 def only_adds_periods(now: Provenance, then: Provenance) -> bool:

@@ -22,6 +22,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
 
 OUTPUTS, HISTORY, MANIFEST = "outputs", "history", "manifest.json"
+WORKBOOK, ADJUSTMENTS = "workbook.xlsx", "adjustments.parquet"
 MANIFEST_FORMAT = 1
 # Where a set waits to be exchanged with outputs/, and where the old set then finds itself.
 SWAP = f"{HISTORY}/.swap"

@@ -24,7 +24,7 @@ def finished(tmp_path_factory):
     """A folder with sales.csv and, in `work`, a finished run on it. Not to be changed."""
     folder = tmp_path_factory.mktemp("finished")
     result = run_on(monthly_sales(15), folder)
-    (folder / "printed.txt").write_text(result.output)
+    (folder / "printed.log").write_text(result.output)
     return folder
 
 

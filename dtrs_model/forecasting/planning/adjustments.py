@@ -22,6 +22,8 @@ ACTIONS = ("set", "scale", "stop", "like", "ignore")
 SELECTORS = ("store", "product", "market", "category")
 COLUMNS = ("action", *SELECTORS, "first", "last", "value", "note")
 SCHEMA = {"line": pl.Int64} | {n: pl.Date if n in ("first", "last") else pl.String for n in COLUMNS}
+# A larger factor may have been meant as a percentage.
+LARGE_FACTOR = 5
 NO_LINES = pl.DataFrame(schema=SCHEMA)
 _ACTION, _VALUE = pl.col("action"), pl.col("value")
 
@@ -109,6 +111,8 @@ def read_adjustments(
         refuse_lines(lines.filter(faulty), f"have {fault}", fix)
     lines = lines.with_columns(**{name: calendar.dates(day) for name, day in days.items()})
     lines, notices = respelled(lines, known)
+    if len(large := lines.filter(_ACTION == "scale", number >= LARGE_FACTOR)):
+        notices.append(described(large, "multiply by a large factor", "For 20% more, give 1.2."))
     for notice in notices:
         warnings.warn(notice, DataWarning, stacklevel=3)
     return lines

@@ -14,8 +14,10 @@ from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning.adjustments import (
     NO_LINES,
+    Line,
     adjusted,
     described,
+    each_line,
     with_copies,
 )
 from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over, last_ahead
@@ -61,7 +63,19 @@ class Demand:
         fitted = self.fitted
         far = fitted.origin + last_ahead(fitted, self.plan) + fitted.calendar.span(WAITING_MONTHS)
         slip = (pl.col("first") > fitted.calendar.date(far)).fill_null(False)
-        return self.lines.filter(~pl.col("line").is_in(list(self.matched)) | slip)
+        idle = self.lines.filter(~pl.col("line").is_in(list(self.matched)))
+        moot = [line.number for line in each_line(idle, "stop") if self._is_gone(line)]
+        return self.lines.filter(~pl.col("line").is_in([*self.matched, *moot]) | slip)
+
+    def _is_gone(self, line: Line) -> bool:
+        """Whether a line selects items that have sold, which the model has stopped by itself."""
+        fitted, items = self.fitted, self.fitted.named(self.fitted.track_record.offers.codes())
+        modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
+        labels = (mode.labels_of(items[mode.name]).alias(str(mode.label)) for mode in modes)
+        items = items.with_columns(*labels, date=line.last)
+        return (
+            line.last >= self._date(1) and not items.filter(line.selects(items.columns)).is_empty()
+        )
 
     def about_unmatched(self, lines: pl.DataFrame) -> str:
         first, last = (self.fitted.calendar.key(self._date(n)) for n in (1, None))
@@ -125,11 +139,12 @@ def _distribution(
 ) -> dict[str, Floats]:
     """Return the median, bounds and standard deviation of each `cell` of `rows`.
 
-    It sells nothing, or else follows a gamma distribution, or without a `floor` a normal one.
+    It sells nothing, or else follows a gamma distribution. Without a `floor` it is normal.
     """
     weight = rows["weight"].to_numpy()
     selling = np.clip(sum_by(cell, weight), 1e-12, 1)
     given, variance = mean / selling, _variance(rows, cell, weight / selling[cell])
+    std = np.sqrt(selling * (variance + (1 - selling) * given**2))
     lone = (np.bincount(cell) == 1) & (selling >= CERTAIN)
 
     def quantile(share: float, own: str) -> Floats:
@@ -138,14 +153,14 @@ def _distribution(
         # Wilson and Hilferty's cube, which holds while the spread is under about twice the mean.
         shape = np.minimum(shape, 0.5)
         skewed = given * np.maximum(1 - shape + score * np.sqrt(shape), 0) ** 3
-        found = (within > 0) * (skewed if floor else given + score * np.sqrt(variance))
+        found = (within > 0) * skewed if floor else mean + ndtri(share) * std
         return np.where(lone, rows[own].to_numpy()[member], found)
 
     columns = {"median": quantile(0.5, "q50")}
     for level, (lower, upper) in zip(levels, map(bound_names, levels), strict=True):
         columns[lower] = np.minimum(quantile(0.5 - level / 200, lower), mean)
         columns[upper] = np.maximum(quantile(0.5 + level / 200, upper), mean)
-    return columns | {"std": np.sqrt(selling * (variance + (1 - selling) * given**2))}
+    return columns | {"std": std}
 
 
 def _variance(rows: pl.DataFrame, cell: Ints, weight: Floats) -> Floats:

@@ -6,7 +6,7 @@ from scipy.special import betainc, gammaincinv
 
 from dtrs_model.common.arrays import Floats, sum_by
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import refuse, refuse_blanks, refuse_repeats
+from dtrs_model.common.tables import list_rows, refuse, refuse_blanks, refuse_repeats
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.outcomes import KINDS
 from dtrs_model.panel.correlation import ErrorCorrelation
@@ -27,12 +27,13 @@ def orders(
     `demand` has every period of the items in `stock`. One that the model has never met gets nulls.
     `service` is the chance, in percent, that stock lasts until the next order arrives.
     """
-    _check(stock, service, review_days)
+    check_policy(service, review_days)
+    _check(stock)
     days = stock["lead_days"].to_numpy() + review_days
     rows = (
         stock[list(SERIES)].with_row_index("item").join(demand, SERIES, maintain_order="left_right")
     )
-    item, share = rows["item"].to_numpy().astype(int), _covered(fitted, rows, days)
+    item, share = rows["item"].to_numpy().astype(int), _covered(fitted, stock, rows, days)
     units, spread = (rows[name].to_numpy().clip(0) for name in ("forecast", "std"))
     # Whole bounds hide how much a slow seller's count varies.
     spread = np.maximum(spread, fitted.model.counts * np.sqrt(np.minimum(units, 2)))
@@ -65,26 +66,32 @@ def days_reached(fitted: FittedForecaster, periods: int) -> Floats:
     return np.cumsum([0.0, *lengths])
 
 
-def _covered(fitted: FittedForecaster, rows: pl.DataFrame, days: Floats) -> Floats:
+def _covered(
+    fitted: FittedForecaster, stock: pl.DataFrame, rows: pl.DataFrame, days: Floats
+) -> Floats:
     """Return the share of each row's period that lies within its item's `days`."""
     ahead = rows.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy()
     ends = days_reached(fitted, max(ahead.max(initial=0), fitted.settings.horizon))
-    if days.max() > ends[-1]:
+    if len(far := stock.filter(days > ends[-1])):
+        enough = int(days.max() / fitted.calendar.days) + 2
         raise InputError(
-            f"{np.sum(days > ends[-1]):,} item(s) need a forecast of up to {days.max():g} days, "
-            f"their lead time and the review period, but it reaches {ends[-1]:g}. Run again with "
-            f"--horizon {int(days.max() / fitted.calendar.days) + 2}."
+            f"The forecast reaches {ends[-1]:g} days, but {len(far):,} item(s) need up to "
+            f"{days.max():g} for their lead time and the review period:\n{list_rows(far.head(3))}\n"
+            f"Correct them, or run again with --horizon {enough}."
         )
     return np.clip(
         (days[rows["item"].to_numpy()] - ends[ahead - 1]) / np.diff(ends)[ahead - 1], 0, 1
     )
 
 
-def _check(stock: pl.DataFrame, service: float, review_days: float) -> None:
+def check_policy(service: float, review_days: float) -> None:
     if not 50 <= service < 100:
         raise InputError(f"The service level is {service:g}; use a percentage from 50 to 99.9.")
     if not 0 <= review_days < np.inf:
         raise InputError(f"The review period is {review_days:g}; use days, from 0.")
+
+
+def _check(stock: pl.DataFrame) -> None:
     refuse_blanks(stock, [*SERIES, *NEEDED])
     refuse_repeats(stock, SERIES)
     for name in filter(stock.columns.__contains__, ("lead_days", "on_order")):

@@ -69,10 +69,9 @@ def exceptions(
         scored: As `against_sales` gives it.
         unreliable: The `forecast` of items whose kind failed its test.
     """
-    day = pl.col("date").dt.to_string(calendar.key_format)
     found = [
         _changed(changes),
-        _outside(scored.filter(pl.col("date") == pl.max("date")), day),
+        _outside(scored.filter(pl.col("date") == pl.max("date")), calendar),
         _biased(scored, calendar),
         _set_aside(set_aside, calendar, origin),
         _listed(
@@ -107,12 +106,15 @@ def _changed(changes: pl.DataFrame) -> pl.DataFrame:
     return _listed(large, pl.lit("changed since the last run"), gap, detail)
 
 
-def _outside(last: pl.DataFrame, day: pl.Expr) -> pl.DataFrame:
+def _outside(last: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+    day, made = (pl.col(name).dt.to_string(calendar.key_format) for name in ("date", "origin"))
     gap, above = _UNITS - _FORECAST, pl.col("upper_95") < _UNITS
     outside = last.filter(above | (pl.col("lower_95") > _UNITS), gap.abs() >= LEAST_UNITS)
     side = pl.when(above).then(pl.lit("above")).otherwise(pl.lit("below"))
     figures = map(_whole, ("units", "forecast", "lower_95", "upper_95"))
-    detail = pl.format("In {} it sold {}. The forecast was {}, from {} to {}", day, *figures)
+    detail = pl.format(
+        "In {} it sold {}, against {} ({} to {}) forecast after {}", day, *figures, made
+    )
     unforeseen = pl.format("In {} it sold {}, without a forecast", day, _whole("units"))
     detail = pl.when(pl.col("model_forecast") == 0).then(unforeseen).otherwise(detail)
     return _listed(outside, pl.format("sold {} its range", side), gap, detail)

@@ -3,7 +3,7 @@
 const data = JSON.parse(document.getElementById("items").textContent);
 const [search, matches, shown] = ["search", "matches", "item"].map(id => document.getElementById(id));
 const MOST_MATCHES = 8;
-const texts = data.items.map(item => `${item.product} ${item.description ?? ""} ${item.store}`.toLowerCase());
+const texts = data.items.map(item => `${item.product} ${item.description ?? ""} in store ${item.store}`.toLowerCase());
 
 function element(tag, attributes, ...children) {
   const drawn = ["svg", "polygon", "polyline", "text", "line", "circle"].includes(tag);

@@ -50,7 +50,7 @@ def test_a_cycle_with_adjustments_from_the_workbooks_own_sheet(live, data):
     book["Adjustments"].append(["stop", None, "001"])
     book.save(path)
     model, before = writes(live / "model"), table(live, "demand")
-    assert "2 line(s)" in dtrs("run", data, "--workspace", live, "--adjustments", path).stdout
+    assert "2 line(s)" in dtrs("run", data, "--workspace", live).stdout
     assert not written(live / "model", model) & {"forecaster", "tuning"}
     assert_all_agree(live)
     demand = table(live, "demand")
@@ -87,6 +87,7 @@ def test_only_lines_that_change_the_history_bring_a_refit_and_bad_ones_stop_the_
         "action,product\nignore,999\n": "match no sales",
         "action,note\nignore,everything\n": "all of the sales",
         "action,prodcut\nstop,000\n": "Rename it to product",
+        "action,first\nstop,01/05/2021\n": "day or the month first",
         "action,first\nstop,someday\n": "line=2, first=someday",
         "action,product\nstop,000\nstop,999\n": "match nothing:\n  line=3",
     }.items():
@@ -99,6 +100,14 @@ def test_only_lines_that_change_the_history_bring_a_refit_and_bad_ones_stop_the_
     assert aside["store", "first"].unique().rows() == [("s1", date(2021, 2, 1))]
     demand = table(live, "demand").filter(store="s1")
     assert demand["forecast"].to_list() == pytest.approx(1.5 * demand["model_forecast"])
+
+
+def test_an_edited_sheet_beside_a_file_of_adjustments_is_not_passed_over(live, data):
+    configure(live, input={"adjustments": live.with_name("changes.csv")})
+    book = openpyxl.load_workbook(path := live / "outputs/workbook.xlsx")
+    book["Adjustments"].append(["stop", "s0"])
+    book.save(path)
+    assert "Say which are meant" in dtrs("run", data, "--workspace", live, status=2).stderr
 
 
 def test_a_plan_lies_over_demand_and_the_released_tables_keep_to_it(live):
@@ -138,4 +147,6 @@ def test_libreoffice_recalculates_the_workbook_and_text_stays_text(work, tmp_pat
     subprocess.run([*command, bare], check=True, capture_output=True, timeout=240)
     items = sheet(tmp_path / "new/bare.xlsx", "Demand")
     assert items["total"].sum() == pytest.approx(table(work, "demand")["forecast"].sum())
+    factors = answer("explain", "--store", "s0", "--product", "</B>004", "--workspace", work)
+    assert set(factors["product"]) == {"004"}
     assert items["product", "description"].row(0) == ("000", f"{NAME}000")

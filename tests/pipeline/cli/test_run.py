@@ -27,7 +27,7 @@ def test_the_summary_gives_the_true_test_error(finished):
     rows = pl.read_parquet(finished / "work/evaluation/test_forecasts.parquet")
     wape = (rows["forecast"] - rows["units"]).abs().sum() / rows["units"].sum()
     covered = rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean()
-    printed = (finished / "printed.txt").read_text()
+    printed = (finished / "printed.log").read_text()
     for words in (f"WAPE {wape:.1%}", f"{covered:.1%} inside the 95%", "outputs/forecasts.parquet"):
         assert words in printed
 

@@ -12,7 +12,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import published, run_on
 from tests.support.sales import monthly_sales
 
-EMPTY = ("forecast_accuracy", "elasticities", "set_aside", "adjustments")
+EMPTY = ("forecast_accuracy", "elasticities", "set_aside", "adjustments", "exceptions")
 
 
 def test_one_recorded_run_builds_every_asset_and_month(finished):

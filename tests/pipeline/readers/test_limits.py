@@ -134,7 +134,7 @@ def test_too_many_forecasts_are_refused_before_any_training(live, monkeypatch):
 
 
 def test_a_long_table_takes_several_sheets_up_to_a_limit(live, monkeypatch):
-    monkeypatch.setattr("dtrs_pipeline.stages.exports.SHEET_ROWS", 100)
+    monkeypatch.setattr("dtrs_pipeline.report.sheets.SHEET_ROWS", 100)
     run_stages(live, outputs={"formats": ["xlsx"]})
     sheets = pl.read_excel(live / "outputs/intervals.xlsx", sheet_id=0)
     assert len(pl.concat(sheets.values())) == len(

@@ -12,7 +12,6 @@ from dtrs_model.forecasting.planning import adjustments, review
 from dtrs_pipeline.readers import batches
 from dtrs_pipeline.stages import (
     accuracy,
-    demand,
     effects,
     labels,
     outputs,
@@ -21,6 +20,7 @@ from dtrs_pipeline.stages import (
     reporting,
     set_aside,
     splits,
+    totals,
     workbook,
 )
 from dtrs_pipeline.stages.graph import STAGES
@@ -95,7 +95,7 @@ def bounds(change):
 
 
 def sums(change):
-    return corrupt(demand, "in_order", change)
+    return corrupt(totals, "in_order", change)
 
 
 def rankings(change):
@@ -122,13 +122,6 @@ def unknown_action(lines):
 
 def smallest_first(rows):
     return pl.DataFrame([("s0", "000", "spike", n, "") for n in (1, 2)], rows.schema, orient="row")
-
-
-def totals_doubled(work, monkeypatch):
-    double = pl.selectors.float() * 2
-    corrupt(pl, "read_parquet", lambda r: r.with_columns(double) if "key" in r.columns else r)(
-        work, monkeypatch
-    )
 
 
 def overlap(spans):
@@ -219,13 +212,12 @@ CASES = [
     ),
     ("exceptions", "largest come first", corrupt(review, "exceptions", smallest_first)),
     ("workbook", "add up to the total", corrupt(workbook, "largest_items", lambda rows: rows[1:])),
-    ("totals", "sums of the forecasts", totals_doubled),
     (
-        "demand",
+        "totals",
         "sums of the forecasts",
         sums(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
     ),
-    ("demand", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
+    ("totals", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
     (
         "promotion_ranking",
         "Ranks follow",

@@ -63,8 +63,14 @@ def test_a_new_a_corrected_and_a_removed_file_touch_their_months_alone(live, dat
     assert {name for name in now | fresh if now[name] != fresh[name]} == {
         f"{folder}/{name}"
         for folder in ("staged", "outputs")
-        for name in ("accuracy.parquet", "report.html")
-    }
+        for name in (
+            "accuracy.parquet",
+            "demand_accuracy.parquet",
+            "exceptions.parquet",
+            "report.html",
+            "workbook.xlsx",
+        )
+    } | {"model/changes.parquet"}
 
 
 def test_one_growing_file_rebuilds_only_the_month_that_it_gained(work):

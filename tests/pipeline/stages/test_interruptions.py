@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dtrs_pipeline.orchestration.launch import open_instance
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import wait_until
@@ -67,14 +68,15 @@ def test_every_write_of_a_run_fails_once(live, data, monkeypatch, retune_every):
 
     monkeypatch.setattr(Path, "replace", failing)
     monkeypatch.setattr(Path, "rename", failing)
-    while True:
-        seen.clear()
-        try:
-            run_stages(live)
-            break
-        except OSError as error:
-            assert error.errno == errno.ENOSPC  # noqa: PT017
-            assert assert_whole(live / "outputs")["files"] in (old, new)
+    for stage in STAGES:
+        while True:
+            seen.clear()
+            try:
+                StageRun(stage, Workspace.open(live)).run()
+                break
+            except OSError as error:
+                assert error.errno == errno.ENOSPC  # noqa: PT017
+                assert assert_whole(live / "outputs")["files"] in (old, new)
     assert len(failed) > 3 * len(STAGES)
     assert_ends_the_same(live, expected)
 

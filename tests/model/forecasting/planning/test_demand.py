@@ -172,3 +172,14 @@ def test_factors_multiply_out_and_each_is_its_own_effect(preset):
         parts = dict(factors.filter(**ITEM, date=FEBRUARY)["part", "factor"].rows())
         truth = {"baseline": 20, "season": 1.26, "promotion": 2}
         assert {name: parts[name] for name in truth} == pytest.approx(truth, rel=0.12)
+
+
+def test_stopping_what_is_already_gone_is_no_error_and_a_large_factor_is_queried():
+    forecaster = Forecaster(horizon=3).fit(
+        monthly_sales(24).filter((pl.col("product") != "005") | (pl.col("date") < date(2020, 9, 1)))
+    )
+    assert forecaster.demand(adjustments=lines({"action": "stop", "product": "005"})).equals(
+        forecaster.demand()
+    )
+    with pytest.warns(DataWarning, match="For 20% more, give 1.2"):
+        adjusted({"action": "scale", "value": 20})

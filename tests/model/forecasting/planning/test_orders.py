@@ -56,7 +56,7 @@ def test_errors_that_last_get_more_safety_stock():
     [
         ({"service": 0.95}, "a percentage"),
         ({"review_days": -1}, "review period"),
-        ({"lead_days": 30}, "reaches 28. Run again with --horizon 7"),
+        ({"lead_days": 30}, "(?s)reaches 28 days.*lead_days=30.*--horizon 7"),
         ({"lead_days": -1}, "negative lead_days"),
         ({"pack": 0}, "no units in a pack"),
         ({"on_hand": None}, "no on_hand"),
