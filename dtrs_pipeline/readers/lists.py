@@ -124,7 +124,8 @@ class _List:
     def _refuse_unclear_dates(self) -> None:
         """A few scattered dates have no rhythm that could tell days from months."""
         texts = dates.without_times(next(self._evidence("date"))).sort()
-        if len(dates.possible_orders(unclear := list(filter(dates.needs_order, texts)))) > 1:
+        unclear = list(filter(dates.needs_order, texts))
+        if unclear and len(dates.possible_orders(unclear)) > 1:
             raise InputError(
                 f"{self.path}: {unclear[0]} may have the day or the month first. Write dates as "
                 "2024-01-31, or set reading.date_order."

@@ -24,7 +24,7 @@ DEMAND_TOTALS = "staged/demand_totals.parquet"
 # The plan as the model took it, so that a published forecast can be explained later.
 PLANNED = "staged/planned_rows.parquet"
 # For the report: the totals at its own levels.
-OUTLOOK = "model/outlook.parquet"
+OUTLOOK = "model/demand_outlook.parquet"
 
 
 def sum_up(task: Task) -> Summary:

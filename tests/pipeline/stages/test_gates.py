@@ -116,8 +116,9 @@ def backward_run(runs):
     return pl.DataFrame([run], runs.schema, orient="row")
 
 
-def unknown_action(lines):
-    return lines.clear(1).with_columns(line=pl.lit(1, pl.Int64), action=pl.lit("double"))
+def unknown_action(work, monkeypatch):
+    line = adjustments.NO_LINES.clear(1).with_columns(line=pl.lit(1, pl.Int64), action=pl.lit("x"))
+    monkeypatch.setattr(adjustments, "NO_LINES", line)
 
 
 def smallest_first(rows):
@@ -204,7 +205,7 @@ CASES = [
     ("intervals", "nested", bounds(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
     ("demand", "adds up to the same", sums(lambda rows: rows[:-1])),
     ("demand", "finite and nested", predictions(lambda r: r.with_columns(upper_95=float("inf")))),
-    ("adjustments", "action is known", corrupt(adjustments, "read_adjustments", unknown_action)),
+    ("adjustments", "action is known", unknown_action),
     (
         "demand_accuracy",
         "scored twice",
