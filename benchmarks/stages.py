@@ -70,7 +70,12 @@ def ask(root: Path) -> list[dict]:
     plan = pl.scan_parquet(root / "outputs/forecasts.parquet").head(1000).collect()
     plan.select("store", "product", "promotion", "date").write_csv(root / "plan.csv")
     recommend = ["recommend", "--store", plan["store"][0]]
+    items = pl.scan_parquet(root / "outputs/demand.parquet").select("store", "product").head(10_000)
+    items = items.collect().unique(maintain_order=True)
+    items.with_columns(on_hand=0, lead_days=14).write_csv(root / "stock.csv")
     commands = {
+        "explain": ["explain", "--store", items["store"][0], "--product", items["product"][0]],
+        "order, 10,000 items": ["order", root / "stock.csv"],
         "predict, 1,000 rows": ["predict", root / "plan.csv"],
         "recommend": recommend,
         "recommend by revenue": [*recommend, "--by", "revenue"],
