@@ -22,7 +22,7 @@ VOLUME_BANDS, BAND_ROWS = 6, 400
 LEAST_ROWS = 100
 # All rows of a new store or product miss together. Intervals that held only on average would fail
 # a whole batch of launches too often, so past the deciles theirs reach further into the tails.
-LAUNCH_CAUTION, DECILE = 0.6, 1.2816
+LAUNCH_CAUTION = (1.2816, 0.6)
 # The regression's prior: on 1, volume, volume squared, log periods ahead and log usual error.
 PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
 
@@ -59,13 +59,22 @@ class ForecastErrors(Outlook):
 
 
 @stored(
-    "calibration", "floor", "middle", "spread", "limits", "coefficients", "centres", "quantiles"
+    "calibration",
+    "floor",
+    "middle",
+    "spread",
+    "limits",
+    "coefficients",
+    "centres",
+    "quantiles",
+    "caution",
 )
 @dataclass(frozen=True)
 class Calibration:
     """Errors of one kind of row. `quantiles` is (bands, scores), at the volumes `centres`.
 
     Volume is log(forecast + floor), standardised, and held within the range that was seen.
+    Past the normal score `caution[0]`, scores reach further by the share `caution[1]`.
     """
 
     floor: float
@@ -75,6 +84,7 @@ class Calibration:
     coefficients: Floats
     centres: Floats
     quantiles: Floats
+    caution: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def fit(cls, past: ForecastErrors) -> "Calibration":
@@ -124,7 +134,7 @@ def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
     for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
         if len(by_kind[kind]) >= LEAST_ROWS:
             fallback = Calibration.fit(by_kind[kind])
-        found[kind] = fallback
+        found[kind] = fallback if kind == NEW_PAIRING else replace(fallback, caution=LAUNCH_CAUTION)
     found[YOUNG] = Calibration.fit(by_kind[YOUNG]) if len(by_kind[YOUNG]) >= LEAST_ROWS else guess
     found[UNPLANNED] = Calibration.fit(by_kind[UNPLANNED]) if len(by_kind[UNPLANNED]) else warm
     return tuple(found[kind] for kind in sorted(found))
@@ -147,9 +157,8 @@ def quantiles_at(
     for case in np.flatnonzero(np.bincount(cases)):
         (kind, percent), which = divmod(case, 101), cases == case
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        wanted = np.array(scores)
-        if kind in (NEW_STORE, NEW_PRODUCT):
-            wanted = wanted + LAUNCH_CAUTION * (wanted - np.clip(wanted, -DECILE, DECILE))
+        plain, further = calibrations[kind].caution
+        wanted = scores + further * (scores - np.clip(scores, -plain, plain))
         if percent < 100:
             wanted = -ndtri(np.minimum(ndtr(-wanted) * 100 / (percent + 1e-9), 1))
         result[:, which] = calibrations[kind].at(own, wanted) * np.isfinite(wanted)[:, None]

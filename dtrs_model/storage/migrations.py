@@ -138,7 +138,11 @@ def _auto(old: Data) -> Data:
         "auto",
         old,
         model=_as("auto_model", inner),
-        calibrations=_all("calibration", old["calibrations"]),
+        calibrations=[
+            # New stores and products came last, and all their scores reached a quarter further.
+            _as("calibration", each, caution=[0.0, 0.25 * (kind > 1)])
+            for kind, each in enumerate(old["calibrations"])
+        ],
         support=None,
         errors=_any("forecast_errors", old.get("misses")),
         correlation=_any(_correlation, old.get("links")),
