@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrs_model.auto.parts.effects import Effect, EffectFit, effect_ratio, spread_between
+from dtrs_model.auto.weights import effective_count
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -113,13 +114,8 @@ def _launch(cold_start: ColdStart, history: History, shared: Floats, scatter: fl
     young = young[:: len(young) // SAMPLE_ROWS + 1]
     due = sum_by(member[young], shared[young] * cold_start.ratio(history[young]))
     effect = np.log(history.units[young].sum() / due.sum() + 1e-3)
-    error = (scatter + COHORTS**2) / _effective(due) + COHORTS**2
+    error = (scatter + COHORTS**2) / effective_count(due) + COHORTS**2
     return float(np.exp(effect * (1 - 4 * error / max(effect**2, 4 * error))))
-
-
-def _effective(weights: Floats) -> float:
-    """Return how many equal weights would give a mean that is as certain."""
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _price_slope(
@@ -134,7 +130,10 @@ def _price_slope(
     )
     x = np.clip(price - usual[label], -FURTHEST, FURTHEST)
     y = _log_size(sold, due) - level[label]
-    spread, freedom = np.average(x**2, weights=weight), max(_effective(weight) - len(labels), 0)
+    spread, freedom = (
+        np.average(x**2, weights=weight),
+        max(effective_count(weight) - len(labels), 0),
+    )
     noise = np.average(y**2, weights=weight) / SLOPE_SPREAD**2 + 1e-9
     slope = freedom * np.average(x * y, weights=weight) / (freedom * spread + noise)
     return PriceSlope(labels, usual, float(slope))

@@ -9,3 +9,8 @@ VOLUME_POWER = 0.6
 def precision(expected: Floats, exposure: Floats) -> Floats:
     """Return the relative precision of units / `expected`."""
     return exposure * (expected / exposure) ** VOLUME_POWER
+
+
+def effective_count(weights: Floats) -> float:
+    """Return how many equal weights would give a mean that is as certain."""
+    return float(weights.sum() ** 2 / (weights @ weights))

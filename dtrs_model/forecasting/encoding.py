@@ -10,7 +10,7 @@ from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.covariates import Covariates
 from dtrs_model.panel.history import Rows
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
 
 
@@ -45,6 +45,11 @@ class Encoding:
         """The known values of each id and label column."""
         labels = {mode.label: mode.groups for mode in self.modes if mode.label}
         return {mode.name: mode.members for mode in self.modes} | labels
+
+    def labels(self, rows: pl.DataFrame) -> dict[str, pl.Series]:
+        """Return the market and category of `rows`, as far as the sales have them."""
+        modes = map(self.mode, SERIES)
+        return {mode.label: mode.labels_of(rows[mode.name], rows) for mode in modes if mode.label}
 
     def named(self, codes: dict[str, Ints]) -> pl.DataFrame:
         """Return the ids of known members, from their codes."""

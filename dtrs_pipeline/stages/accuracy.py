@@ -38,7 +38,7 @@ def score_earlier_forecasts(task: Task) -> Summary:
         scored = scored.with_columns(period=pl.lit("month"))
     # Scores outlive their set. While it is kept, and by the present periods, they follow
     # corrections of the sales.
-    sets = [each for each in sets if _is_by(each, calendar)]
+    sets = [each for each in sets if is_by(each, calendar)]
     kept = pl.col("set").is_in([each.manifest.number for each in sets])
     scored = scored.filter(~kept | pl.col("actuals").is_in(list(actuals.values())))
 
@@ -67,7 +67,7 @@ def latest_scores(table: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     return own.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
 
 
-def _is_by(published: PublishedSet, calendar: Calendar) -> bool:
+def is_by(published: PublishedSet, calendar: Calendar) -> bool:
     origin = published.manifest.origin
     return published.manifest.period == calendar.period and calendar.date_of(origin) == origin
 

@@ -45,15 +45,16 @@ EXPORTED = (
     DEMAND,
     EXCEPTIONS,
 )
-MEMBERS: tuple[Stage, ...] = (
+MEMBERS = (
     *EXPORTED,
     WORKBOOK,
     REPORT,
     ADJUSTMENTS,
     DEMAND_ACCURACY,
     FORECAST_ACCURACY,
+    TEST_EVALUATION,
+    TUNED_MODEL,
 )
-MEMBERS += (TEST_EVALUATION, TUNED_MODEL)
 # Each file of a set, with the stage that gated it.
 FILES = {stage.path: stage for stage in MEMBERS} | {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND}
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")

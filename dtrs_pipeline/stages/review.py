@@ -11,6 +11,7 @@ from dtrs_model.api.planning import KEYS, review
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.stages.accuracy import is_by
 from dtrs_pipeline.stages.demand import DEMAND
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import LABELS, panel_periods, whole_panel, with_descriptions
@@ -62,11 +63,8 @@ def units_by_item(
 
 
 def _sets_with_demand(workspace: Workspace, calendar: Calendar) -> list[PublishedSet]:
-    sets = (each for each in published_sets(workspace) if each.manifest.period == calendar.period)
-    dated = (
-        each for each in sets if calendar.date_of(each.manifest.origin) == each.manifest.origin
-    )
-    return [each for each in dated if each.has(PUBLISHED_DEMAND)]
+    sets = published_sets(workspace)
+    return [each for each in sets if is_by(each, calendar) and each.has(PUBLISHED_DEMAND)]
 
 
 def _as_published(workspace: Workspace, dates: list[date], calendar: Calendar) -> pl.DataFrame:

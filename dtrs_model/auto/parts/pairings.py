@@ -11,6 +11,7 @@ from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.parts.scale import expand
 from dtrs_model.auto.state_space.kalman import DRIFTING
+from dtrs_model.auto.weights import effective_count
 from dtrs_model.common.arrays import Floats, run_starts, sum_by
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -65,5 +66,5 @@ def late_effect(history: History, expected: Floats, own: Floats) -> float:
     young = history.period < end.repeat(np.diff(starts, append=len(history)))
     sold, due = (np.add.reduceat(each * young, starts) for each in (history.units, expected))
     due = due / np.exp(own)
-    count = due.sum() ** 2 / (due @ due)
+    count = effective_count(due)
     return float(np.log(sold.sum() / due.sum() + 0.01) * count / (count + PRIOR_PAIRINGS))

@@ -22,7 +22,6 @@ from dtrs_model.forecasting.planning.adjustments import (
 )
 from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over, last_ahead
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.layout import SERIES
 
 # A lone row that is this likely to happen gives demand its own bounds.
 CERTAIN = 0.95
@@ -70,9 +69,7 @@ class Demand:
     def _is_gone(self, line: Line) -> bool:
         """Whether a line selects items that have sold, which the model has stopped by itself."""
         fitted, items = self.fitted, self.fitted.named(self.fitted.track_record.offers.codes())
-        modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
-        labels = (mode.labels_of(items[mode.name]).alias(str(mode.label)) for mode in modes)
-        items = items.with_columns(*labels, date=line.last)
+        items = items.with_columns(**fitted.labels(items), date=line.last)
         return (
             line.last >= self._date(1) and not items.filter(line.selects(items.columns)).is_empty()
         )
@@ -104,8 +101,7 @@ class Demand:
             more["unit_price"] = fitted.prices_of(rows).cast(pl.Float64)
         # Only adjustments and new members need labels.
         if self.plan is not None or len(self.lines):
-            modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
-            more |= {str(mode.label): mode.labels_of(rows[mode.name], rows) for mode in modes}
+            more |= fitted.labels(rows)
         return table.with_columns(**more)
 
     def _summed(self, rows: pl.DataFrame, levels: list[float]) -> tuple[pl.DataFrame, pl.DataFrame]:

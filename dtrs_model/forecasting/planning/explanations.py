@@ -9,7 +9,7 @@ from dtrs_model.forecasting.planning.demand import Demand
 from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over
 from dtrs_model.panel.layout import SERIES
 
-BASELINE, ON_SALE, ADJUSTMENTS = "baseline", "chance of being on sale", "adjustments"
+ON_SALE, ADJUSTMENTS = "chance of being on sale", "adjustments"
 
 
 def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
@@ -34,9 +34,8 @@ def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
             none = fitted.mode("promotion").ids[fitted.regular_promotion(demand.regular)]
             plain = rows.with_columns(promotion=pl.lit(none))
         steps = fitted.model.explain(fitted, rows, plain)
-        modes = (mode for mode in map(fitted.mode, SERIES) if mode.label)
-        labels = {str(mode.label): mode.labels_of(rows[mode.name], rows) for mode in modes}
-        return rows.select(*KEYS, "weight", **labels, **{f"={n}": v for n, v in steps.items()})
+        named = {f"={name}": each for name, each in steps.items()}
+        return rows.select(*KEYS, "weight", **fitted.labels(rows), **named)
 
     tables = laid_over(fitted, demand.plan, demand.regular, kept)
     rows = with_copies(pl.concat(stepped(t) for batch in tables for t in batch), demand.lines)
