@@ -32,4 +32,4 @@ lint: setup
 # Run after a change to the dependencies in pyproject.toml.
 pins:
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--extra dev --extra complete-journey --extra dask pyproject.toml -o requirements.txt
+		--extra dev --extra complete-journey --extra dask --extra postgres pyproject.toml -o requirements.txt

@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 
 from dtrs_model.common.arrays import Floats
+from dtrs_model.common.compiling import kernel
 
 # Callers leave out an intrinsic's first parameter, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
-# Kernels release the GIL. Multiplies and adds may fuse, but NaN and infinity keep their meaning.
-kernel: Any = njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
 
 WIDTH = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -10,6 +10,7 @@ import polars as pl
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.intervals import check_levels
+from dtrs_model.common.parameters import Parameters
 from dtrs_model.common.tables import (
     Table,
     is_pandas,
@@ -28,7 +29,7 @@ from dtrs_model.solver.splines import Spline
 TimeRange = tuple[Any, Any] | None
 
 
-class Estimator(ABC, Generic[Fit]):
+class Estimator(Parameters, ABC, Generic[Fit]):
     """A tensor model for any number of modes. `settings` is a dataclass with at least a `rank`."""
 
     settings: Any

@@ -12,6 +12,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.doubts import unusual_prices
 from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.forecasting.nixtla import NixtlaFrame
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.outcomes import KINDS, Outcomes
 from dtrs_model.forecasting.presets.model import Model
@@ -29,7 +30,7 @@ CHUNK_ROWS = 50_000
 @stored(
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
-    *("from_pandas", "record", "covariates", "outcomes", "adjustments"),
+    *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -43,6 +44,7 @@ class FittedForecaster(Encoding):
     record: TrackRecord | None
     outcomes: Outcomes | None
     adjustments: tuple[str, ...]
+    nixtla: NixtlaFrame | None
 
     @property
     def origin(self) -> int:

@@ -102,6 +102,7 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
         model=model,
         offers=Offers.learn(history, layout, settings.horizon),
         from_pandas=sales.from_pandas,
+        nixtla=sales.nixtla,
         record=TrackRecord.learn(history, layout),
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,

@@ -9,6 +9,7 @@ import polars as pl
 
 from dtrs_model.common.errors import DataWarning, InputError, refuse_unless_whole
 from dtrs_model.common.intervals import check_levels, check_quantiles
+from dtrs_model.common.parameters import Parameters
 from dtrs_model.common.tables import is_pandas, with_results
 from dtrs_model.common.workers import Progress, ignore_progress, own_threads
 from dtrs_model.forecasting import backtest, fitting
@@ -21,6 +22,7 @@ from dtrs_model.forecasting.decisions.set_aside import set_aside
 from dtrs_model.forecasting.decisions.totals import totals_over
 from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.nixtla import as_models, is_nixtla
 from dtrs_model.forecasting.planning.adjustments import for_the_forecast
 from dtrs_model.forecasting.planning.demand import Demand
 from dtrs_model.forecasting.planning.history import for_the_history, with_history_adjusted
@@ -38,13 +40,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Forecaster:
+class Forecaster(Parameters):
     """Forecasts units for every store, product, promotion and period, and tunes itself.
 
     Sales have `store`, `product`, `date` and `units`, and may have `promotion`, `exposure`,
     `price`, `base_price`, `revenue`, `in_stock`, `market`, `category` and `promotion_group`. Finer
     sales are summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is
-    read in batches.
+    read in batches. A frame of `unique_id`, `ds` and `y` is answered under those names.
 
     Args:
         preset: `auto`, or `paper` for the method exactly as published.
@@ -78,6 +80,7 @@ class Forecaster:
         n_jobs: int = -1,
         seed: int = 0,
     ) -> None:
+        self._default_horizon = horizon is None
         if horizon is None:
             horizon = Calendar(period).default_horizon if period in PERIODS else 1
         how = (dict(context or {}), search or Search(), seed, period, week_start)
@@ -87,6 +90,10 @@ class Forecaster:
         self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays, cleaning)
         self.n_jobs = n_jobs
         self._fitted: FittedForecaster | None = None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        # A horizon that was left open follows a change of the period.
+        return super().get_params() | ({"horizon": None} if self._default_horizon else {})
 
     def tune(
         self,
@@ -143,6 +150,7 @@ class Forecaster:
         seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
         replayed = backtest.replay(read, settings, self.n_jobs, seen, tuning, *asked)
         result = pl.concat(rows for _, rows in replayed)
+        result = read.nixtla.restored(result) if read.nixtla else result
         return result.to_pandas() if read.from_pandas else result
 
     def predict(
@@ -162,7 +170,12 @@ class Forecaster:
         rows = self._plan(table := self.offers() if plan is None else plan)
         with own_threads(self.n_jobs) as threads:
             results = self.fitted.predict(rows, asked[0], threads, asked[1])
-        return with_results(table, results.with_columns(rows["weight"]))
+        results = results.with_columns(rows["weight"])
+        if not is_nixtla(table):
+            return with_results(table, results)
+        if plan is None:
+            return self._like(rows.drop("weight").hstack(results))
+        return with_results(table, as_models(results))
 
     def demand(
         self, plan: Any = None, levels: Iterable[float] = (), adjustments: Any = None
@@ -330,13 +343,15 @@ class Forecaster:
     @classmethod
     def load(cls, path: str | Path) -> Self:
         fitted = load_state(path, "Forecaster", FittedForecaster)
-        forecaster = cls()
+        forecaster = cls(horizon=1)
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
 
     def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
         """Return the kind of table that was `given`, or else that the sales were."""
         pandas = self.fitted.from_pandas if given is None else is_pandas(given)
+        if self.fitted.nixtla and (given is None or is_nixtla(given)):
+            table = self.fitted.nixtla.restored(table)
         return table.to_pandas() if pandas else table
 
     def _plan(self, plan: Any) -> pl.DataFrame:

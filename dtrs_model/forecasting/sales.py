@@ -24,6 +24,7 @@ from dtrs_model.common.tables import (
     value_of,
 )
 from dtrs_model.forecasting.money import MONEY, with_prices
+from dtrs_model.forecasting.nixtla import NixtlaFrame, in_our_names
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
@@ -48,6 +49,7 @@ class Sales:
     from_pandas: bool = False
     adjust: Callable[["Sales"], "Sales"] | None = None
     adjustments: tuple[str, ...] = ()
+    nixtla: NixtlaFrame | None = None
 
     @property
     def origin(self) -> int:
@@ -83,6 +85,7 @@ def read_sales(
     """
     if isinstance(sales, Sales):
         return sales
+    nixtla, sales = NixtlaFrame.of(sales, period), in_our_names(sales)
     names = column_names(sales)
     layout = Layout.of(names, context)
     money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
@@ -112,7 +115,7 @@ def read_sales(
         raise InputError(f"The sales cover no complete {period}. Add more history.")
     if doubt := doubt_about(complete, calendar):
         warnings.warn(doubt, stacklevel=5)
-    return Sales(rows, layout, calendar, complete, is_pandas(sales)).during(complete)
+    return Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla).during(complete)
 
 
 def read_plan(
@@ -122,6 +125,7 @@ def read_plan(
 
     Each has a `weight`, and its ids in their `known` spellings.
     """
+    plan = in_our_names(plan)
     given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
     rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
     rows = rows.with_columns(weight=rows["weight"] if "weight" in rows.columns else 1.0)

@@ -8,6 +8,7 @@ import polars as pl
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import column_names, to_polars
 from dtrs_model.forecasting.baselines import BASELINES
+from dtrs_model.forecasting.nixtla import in_our_names
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period
 
@@ -21,6 +22,7 @@ def score(rows: Any, period: Period = "month") -> Any:
     """
     if period not in PERIODS:
         raise InputError(f"period is {period!r}; use one of {PERIODS}.")
+    rows = in_our_names(rows)
     table = to_polars(rows, ["units", "forecast"], column_names(rows))
     groupings = {"all": pl.lit("all")}
     if "date" in table.columns:

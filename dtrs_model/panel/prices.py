@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, gather, lexical_order, run_starts, sum_by
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
 from dtrs_model.panel.history import History, Rows

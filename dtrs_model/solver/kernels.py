@@ -13,7 +13,8 @@ when the kernel is compiled.
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, store, total
+from dtrs_model.common.compiling import kernel
+from dtrs_model.common.simd import WIDTH, aligned_strip, filled, load, store, total
 
 # Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
 JITTER = 1e-12

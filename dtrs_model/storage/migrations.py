@@ -15,6 +15,8 @@ Data = dict[str, Any]
 def migrated(state: Data, kind: str, version: int) -> Data:
     if version <= 3:
         state = {"DTRS": _dtrs, "Tuning": _tuning, "Forecaster": _forecaster}[kind](state)
+    if version <= 4 and kind == "Forecaster":
+        state = state | {"nixtla": None}
     return state
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints, distinct, sum_by
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.history import History
 
 # In months, and shorter for shorter periods.

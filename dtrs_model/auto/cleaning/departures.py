@@ -7,7 +7,7 @@ import numpy as np
 from dtrs_model.auto.points import Points
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.history import History
 
 # One series pulls its peers' shape no further than if it lay this far off, on the log scale.

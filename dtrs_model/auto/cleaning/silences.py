@@ -6,7 +6,7 @@ import numpy as np
 
 from dtrs_model.auto.points import Points
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import Calendar
 
 # A run is no chance if the logarithm of its probability is below minus this.

@@ -8,7 +8,7 @@ import numpy as np
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.weights import VOLUME_POWER, precision
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import Grouping, distinct_groupings, pick
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.storage.schema import stored

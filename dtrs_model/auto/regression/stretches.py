@@ -12,7 +12,7 @@ import numpy as np
 
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, run_starts
-from dtrs_model.common.simd import kernel
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 

@@ -12,7 +12,8 @@ The sixteen states are one SIMD vector.
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.simd import WIDTH, aligned_strip, filled, kernel, load, store, total
+from dtrs_model.common.compiling import kernel
+from dtrs_model.common.simd import WIDTH, aligned_strip, filled, load, store, total
 
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)
