@@ -1,9 +1,13 @@
 """Synthetic extracts of the paper's shape at any scale, and their panel, made once and kept."""
 
 import argparse
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import polars as pl
@@ -50,6 +54,23 @@ def panel(scale: float) -> pl.LazyFrame:
     if (root / MONTHLY_PANEL.path).exists():
         return pl.scan_parquet(root / MONTHLY_PANEL.path)
     return ingest(extracts(scale), root)
+
+
+def measured(words: list[Any], checkout: Path | None = None) -> dict[str, float]:
+    """Run `dtrs`, or that of another `checkout`. Return its seconds, peak GB and CPU seconds."""
+    command, began = [sys.executable, "-m", "dtrs_pipeline", *map(str, words)], time.perf_counter()
+    with TemporaryFile() as printed:
+        child, peak = subprocess.Popen(command, cwd=checkout, stdout=printed, stderr=printed), 0
+        # The peak that the system reports at the end would include this process's, from the fork.
+        while not (ended := os.wait4(child.pid, os.WNOHANG))[0]:
+            status = Path(f"/proc/{child.pid}/status").read_text().partition("VmHWM:")[2].split()
+            peak = int(status[0]) * 1024 if status else peak
+            time.sleep(0.05)
+        if ended[1]:
+            printed.seek(0)
+            raise RuntimeError(printed.read().decode())
+    used = ended[2].ru_utime + ended[2].ru_stime
+    return {"seconds": time.perf_counter() - began, "GB": peak / 1e9, "CPU seconds": used}
 
 
 def seconds(*tasks: Callable[[], Any], repeats: int = 1) -> list[float]:

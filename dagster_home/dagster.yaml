@@ -16,3 +16,10 @@ concurrency:
     max_concurrent_runs: 1
 run_queue:
   dequeue_interval_seconds: 2
+
+# The sensor leaves a tick every half minute.
+retention:
+  sensor:
+    purge_after_days: {skipped: 2, failure: 30, success: 400}
+  schedule:
+    purge_after_days: 400

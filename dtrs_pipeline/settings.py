@@ -48,6 +48,7 @@ from dtrs_model.api.panel import (
     region_of,
 )
 from dtrs_pipeline import limits
+from dtrs_pipeline.addresses import address_of, is_url, split_password
 
 Month = Annotated[str, Field(pattern=r"^\d{4}-(0[1-9]|1[0-2])$")]
 NOT_EMPTY = Field(min_length=1)
@@ -76,9 +77,26 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
 
+def _address(given: Path | str) -> Path | str:
+    address = address_of(str(given))
+    if isinstance(address, str) and split_password(address)[1] is not None:
+        raise ValueError("Take the password out of the address, and give it as PGPASSWORD.")
+    return address
+
+
+# The URL of a PostgreSQL database, or the file of an SQLite one.
+Address = Annotated[str | Path, AfterValidator(_address)]
+
+
 class InputSettings(Section):
     data: Path | None = None
     """An IRI folder, a table, or a folder of tables."""
+    database: Address | None = None
+    """In place of data: an SQLite file, or postgresql://user@host/name with no password."""
+    table: Annotated[str, NOT_EMPTY] | None = None
+    """The database's table or view of sales, as name or schema.name."""
+    query: Annotated[str, NOT_EMPTY] | None = None
+    """In place of a table: a SELECT statement."""
     plan: Path | None = None
     """The rows to forecast. Unset: business as usual."""
     adjustments: Path | None = None
@@ -87,6 +105,23 @@ class InputSettings(Section):
     """Ignore sales before this YYYY-MM."""
     last_month: Month | None = None
     """Ignore sales after this YYYY-MM."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _data_may_be_the_database(cls, given: Any) -> Any:
+        if isinstance(given, dict) and (data := given.get("data")):
+            selects = given.get("table") or given.get("query")
+            if is_url(data) or (selects and not given.get("database")):
+                return given | {"database": data, "data": None}
+        return given
+
+    @model_validator(mode="after")
+    def _database_has_one_selection(self) -> Self:
+        if self.table and self.query:
+            raise ValueError("Give --table or --query, not both.")
+        if self.database and not (self.table or self.query):
+            raise ValueError("Say which rows are the sales, with --table NAME or --query SQL.")
+        return self
 
 
 def _known_encoding(name: str) -> str:
@@ -254,6 +289,10 @@ class OutputSettings(Section):
     """Earlier sets of outputs to keep under history/."""
     formats: list[Literal["csv", "xlsx"]] = []
     """Further formats for the tables of forecasts, beside Parquet."""
+    database: Address | None = None
+    """A database to publish the tables to. Unset: with a schema, that of the sales."""
+    database_schema: Annotated[str, Field(min_length=1, max_length=63)] | None = None
+    """The PostgreSQL schema to publish the tables to."""
 
 
 def _known_timezone(name: str) -> str:
@@ -281,6 +320,8 @@ class AutomationSettings(Section):
     """The schedule's time zone, such as America/Chicago."""
     quiet_seconds: NonNegativeFloat = 120
     """How long no input must have changed before a delivery counts as whole."""
+    keep_runs: NonNegativeInt = 200
+    """Runs to keep in Dagster's history, beside those that last built an asset. 0: all."""
 
 
 class Settings(Section):
@@ -340,6 +381,20 @@ class Settings(Section):
         """The drivers that are not prices, which are read anyway."""
         return [name for name in self.forecast.drivers if name not in PRICES]
 
+    @property
+    def output_database(self) -> Path | str | None:
+        outputs = self.outputs
+        return outputs.database or (self.input.database if outputs.database_schema else None)
+
+    @model_validator(mode="after")
+    def _schema_suits_the_database(self) -> Self:
+        on_server = isinstance(self.output_database, str)
+        if on_server and not self.outputs.database_schema:
+            raise ValueError("Name the schema to publish to, as outputs.database_schema.")
+        if self.outputs.database_schema and not on_server and self.outputs.database:
+            raise ValueError("SQLite has no schemas. Leave out outputs.database_schema.")
+        return self
+
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         check_drivers(self.drivers, self.context_modes)
@@ -369,6 +424,7 @@ class Settings(Section):
             refuse_newer_format(path, version, cls().format)
         settings = cls._checked(values, str(path)).updated(**overrides or {})
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
+        paths["outputs"] = dict(settings.outputs)
         return settings.updated(
             **{
                 section: {
@@ -444,7 +500,9 @@ def _describe(fault: Any) -> str:
         message = "Write the month as YYYY-MM"
     if fault["type"] == "literal_error":
         message = _hint(str(fault["input"]), re.findall(r"'([^']+)'", message) or ["1"])
-    given = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
+    # An address may hold a password.
+    secret = isinstance(fault["input"], dict) or "database" in fault["loc"]
+    given = "" if secret else f" = {fault['input']!r}"
     return f"{place}{given}: {message}" if place else message
 
 

@@ -71,7 +71,7 @@ class Display(Listener):
         self.bar, self.began = self.bars.add_task(stage, total=None), time.monotonic()
 
     def progress(self, done: int, total: int) -> None:
-        self.bars.update(self.bar, completed=done, total=total)
+        self.bars.update(self.bar, completed=done, total=total or None)
 
     def notice(self, message: str) -> None:
         show_notice(message)

@@ -10,7 +10,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.panel import Layout, split_periods
 from dtrs_pipeline.cli.display import results, show_notice
-from dtrs_pipeline.cli.run import notice_unused_settings
+from dtrs_pipeline.cli.run import notice_unused_settings, with_sales
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.survey import check_plan
@@ -31,13 +31,14 @@ class _Notices(Listener):
         show_notice(message)
 
 
-def inspect_data(data: Path, config: Path | None, chosen: dict[str, Any], print_rows: bool) -> None:
+def inspect_data(
+    sales: dict[str, Any], config: Path | None, chosen: dict[str, Any], print_rows: bool
+) -> None:
     if config is None:
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
-    settings = with_mapping(
-        settings.updated(input={"data": data.resolve()}, cluster={"address": None}, forecast=chosen)
-    )
+    settings = with_sales(settings, sales).updated(cluster={"address": None}, forecast=chosen)
+    data, settings = settings.input.database or settings.input.data, with_mapping(settings)
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
         workspace.save_settings(settings)
@@ -46,6 +47,7 @@ def inspect_data(data: Path, config: Path | None, chosen: dict[str, Any], print_
                 StageRun(stage, workspace, _Notices(), quick_gates=True).run()
         except GateError as error:
             raise InputError(f"A run on {data} would stop here.\n{error}") from None
+        settings = workspace.settings()
         coverage = published_extracts(workspace).coverage
         check_plan(settings, find_sources(settings), coverage)
         (_print_rows if print_rows else _describe)(workspace)

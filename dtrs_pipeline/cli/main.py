@@ -18,7 +18,14 @@ app = typer.Typer(
 )
 
 DEFAULT_WORKSPACE = Path("dtrs_workspace")
-Data = Annotated[Path, typer.Argument(help="An IRI folder, a table, or a folder of tables.")]
+Data = Annotated[
+    str,
+    typer.Argument(
+        help="A table, a folder of tables or IRI extracts, an SQLite file, or postgresql://..."
+    ),
+]
+Table = Annotated[str | None, typer.Option(metavar="NAME", help="The database's table of sales.")]
+Query = Annotated[str | None, typer.Option(metavar="SQL", help="A SELECT that gives the sales.")]
 WorkspaceOption = Annotated[Path, typer.Option(help="Where settings, tables and outputs are kept.")]
 Config = Annotated[Path | None, typer.Option(help="A settings file, laid out like dtrs.toml.")]
 Levels = Annotated[
@@ -58,6 +65,8 @@ def run(
     data: Data,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     config: Config = None,
+    table: Table = None,
+    query: Query = None,
     plan: Annotated[Path | None, typer.Option(help="Promotions, prices and launches.")] = None,
     adjustments: Annotated[
         str | None,
@@ -95,15 +104,11 @@ def run(
     ] = False,
 ) -> None:
     """Build the panel, tune and test the model, and publish forecasts and a report."""
-    from dtrs_pipeline.cli.run import overrides_for, run_pipeline, settings_for
+    from dtrs_pipeline.cli.run import overrides_for, run_pipeline, sales_in, settings_for
 
     with _user_errors():
-        inputs: dict[str, Any] = {
-            "data": data,
-            "plan": plan,
-            "first_month": first,
-            "last_month": last,
-        }
+        inputs = sales_in(data, table, query)
+        inputs |= {"plan": plan, "first_month": first, "last_month": last}
         inputs |= {"adjustments": adjustments and Path(adjustments)}
         options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
         options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
@@ -205,6 +210,8 @@ def ui(
 def inspect(
     data: Data,
     config: Config = None,
+    table: Table = None,
+    query: Query = None,
     period: PeriodOption = None,
     drivers: Drivers = None,
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
@@ -213,10 +220,13 @@ def inspect(
     spare_the_collector()
     spare_pandas()
     from dtrs_pipeline.cli.inspect import inspect_data
+    from dtrs_pipeline.cli.run import sales_in
 
     with _user_errors():
         chosen = {"period": period, "horizon": None} if period else {}
-        inspect_data(data, config, chosen | _lists(None, None, drivers), rows)
+        inspect_data(
+            sales_in(data, table, query), config, chosen | _lists(None, None, drivers), rows
+        )
 
 
 @app.command()

@@ -43,7 +43,8 @@ class Published:
     def inputs(self) -> list[Path]:
         """The files that the set was made from."""
         data = self.settings.input.data or Path()
-        return [data, *(data / name for name in self.manifest.inputs)]
+        files = [data, self.settings.input.database, *(data / n for n in self.manifest.inputs)]
+        return [each for each in files if isinstance(each, Path)]
 
     @property
     def regular(self) -> str | None:

@@ -1,5 +1,6 @@
 """`dtrs run`: settle the settings, run the job, and sum up."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import polars as pl
 import typer
 
 from dtrs_model import InputError
+from dtrs_pipeline.addresses import address_of, is_sqlite, is_url, split_password
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
@@ -17,6 +19,30 @@ from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.stages.mapping import with_held_mapping, with_mapping
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
 from dtrs_pipeline.workspace.sets import ADJUSTMENTS, OUTPUTS, WORKBOOK, PublishedSet
+
+SALES = ("data", "database", "table", "query")
+
+
+def sales_in(data: str, table: str | None, query: str | None) -> dict[str, Any]:
+    """Turn DATA and its selection into settings of `[input]`."""
+    place = address_of(data) if is_url(data) or table or query else Path(data)
+    if isinstance(place, str):
+        place, password = split_password(place)
+        if password is not None:
+            os.environ["PGPASSWORD"] = password
+            show_notice("The password is used, but not saved. For later runs, set PGPASSWORD.")
+    else:
+        place = place.resolve()
+    is_database = isinstance(place, str) or table or query or is_sqlite(place)
+    where = {"data": None, "database": place} if is_database else {"data": place, "database": None}
+    return where | {"table": table, "query": query}
+
+
+def with_sales(settings: Settings, inputs: dict[str, Any]) -> Settings:
+    """Put `sales_in` into the settings. A database without a selection keeps that of theirs."""
+    keeps = inputs["database"] and not (inputs["table"] or inputs["query"])
+    names = ("data", "database") if keeps else SALES
+    return settings.updated(input={name: inputs[name] for name in names})
 
 
 def settings_for(
@@ -34,6 +60,11 @@ def settings_for(
         notice_unused_settings(root / SETTINGS)
         if (root / SETTINGS).is_file():
             settings = _kept(root / SETTINGS, inputs, options)
+    settings = with_sales(settings, inputs)
+    if settings.input.database and not (inputs["table"] or inputs["query"]):
+        show_notice(
+            f"The sales are {settings.input.table or settings.input.query}, as in the settings."
+        )
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
     given |= {"adjustments": None} if inputs.get("adjustments") == "" else {}
     chosen = {name: value for name, value in options.items() if value is not None}
@@ -96,7 +127,8 @@ def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settin
             show_notice(f"--{name} is {shown}, as kept in {path}.")
     if (kept := settings.input.adjustments) and inputs.get("adjustments") is None:
         show_notice(f'--adjustments is {kept}, as kept in {path}. To go without, give it as "".')
-    return settings.updated(input=dict(InputSettings(adjustments=kept)))
+    earlier = settings.input.model_dump(include=set(SALES))
+    return settings.updated(input=dict(InputSettings(adjustments=kept)) | earlier)
 
 
 def notice_unused_settings(used: Path | None = None) -> None:

@@ -1,7 +1,9 @@
 """`dtrs ui`: Dagster's webserver and daemon over a workspace."""
 
 import os
+import signal
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -36,5 +38,10 @@ def serve(root: Path, port: int) -> None:
     ]
     messages.print(f"Starting the Dagster UI at http://{HOST}:{port}/runs . Press Ctrl-C to stop.")
     os.chdir(workspace.root)
+    if sys.platform == "win32":
+        # There, exec would return to the prompt and leave Dagster running. Ctrl-C reaches both.
+        server = subprocess.Popen(command, env=environment)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        sys.exit(server.wait())
     # Dagster takes this process's place, so that it gets the signals and stops its own children.
     os.execve(sys.executable, command, environment)

@@ -1,6 +1,6 @@
 """A stage as a Dagster asset with a blocking check."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,9 @@ from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import Breach, GateError
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
-from dtrs_pipeline.orchestration.partitions import BY_MONTH, months_named, register_months
+from dtrs_pipeline.orchestration.names import Names
+from dtrs_pipeline.orchestration.partitions import Partitions, months_named
+from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import Stage, StageRun
@@ -28,11 +30,10 @@ from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace.folder import Workspace
 
-JOB = "forecast_sales"
-ASSETS = {stage.name for stage in STAGES}
 
-
-def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
+def stage_asset(
+    stage: Stage, names: Names, upstream: Sequence[dg.AssetKey], listener: Listener
+) -> dg.AssetsDefinition:
     contract = stage.suites[0]
     # Dagster does not follow a change through a hundred partitions or more. With this edge it
     # still shows the model as unsynced once the sales have changed.
@@ -43,50 +44,53 @@ def stage_asset(stage: Stage, listener: Listener) -> dg.AssetsDefinition:
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.
     @dg.asset(
-        name=stage.name,
+        key=names.key(stage.name),
         description=stage.description or contract.description,
         # One group, because the UI folds each of several away and hides the lineage.
-        group_name="forecasting",
-        deps=[source.name for source in inputs],
-        partitions_def=BY_MONTH if stage.by_month else None,
+        group_name=names("forecasting"),
+        deps=[names.key(source.name) for source in inputs] or upstream,
+        partitions_def=names.by_month if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
-        check_specs=check_specs(stage),
-        required_resource_keys={"workspace"},
+        check_specs=check_specs(stage, names),
+        required_resource_keys={names.resource},
         metadata={
             "dagster/column_schema": column_schema(contract),
-            "column lineage": column_lineage(contract, ASSETS)["column lineage"],
+            "column lineage": column_lineage(contract, names.keys)["column lineage"],
         },
     )
     def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
-        workspace: Workspace = context.resources.workspace
-        task = StageRun(stage, workspace, listener, _months_to_build(context, stage, workspace))
+        workspace: Workspace = getattr(context.resources, names.resource)
+        # The job also takes up the months that are new.
+        months = None if context.job_name == names.job else _months_to_build(context, workspace)
+        task = StageRun(stage, workspace, listener, months if stage.by_month else None)
         try:
-            summary = _run(context, task)
+            summary = _run(context, task, names)
         except (GateError, InputError) as error:
             yield from _failed_checks(context, task, error)
             raise dg.Failure(str(error), _quarantine(task), allow_retries=False) from None
         except RefusedInputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
-        yield from _results(context, task, summary)
+        yield from _results(context, task, summary, names)
 
     return asset
 
 
-def _months_to_build(
-    context: dg.AssetExecutionContext, stage: Stage, workspace: Workspace
-) -> list[str] | None:
-    """A backfill keeps to its range. The job, or a run over all months, also takes up new ones."""
-    if not stage.by_month or context.job_name == JOB:
-        return None
-    keys = list(context.partition_keys)
-    built = set(map(MONTHS.key, panel_months(workspace)))
-    return None if built and built <= set(keys) else keys
+def _range_of(context: dg.AssetExecutionContext) -> list[str]:
+    """A run has none if it began before any month was known."""
+    given = context.assets_def.partitions_def and months_named(context.run.tags)
+    return list(context.partition_keys) if given else []
 
 
-def _run(context: dg.AssetExecutionContext, task: StageRun) -> Summary:
+def _months_to_build(context: dg.AssetExecutionContext, workspace: Workspace) -> list[str] | None:
+    """A backfill keeps to its range. A run over all months also takes up new ones."""
+    keys, built = _range_of(context), set(map(MONTHS.key, panel_months(workspace)))
+    return None if not keys or (built and built <= set(keys)) else keys
+
+
+def _run(context: dg.AssetExecutionContext, task: StageRun, names: Names) -> Summary:
     workspace, last = task.workspace, STAGES[-1]
     # A run that stops short of publishing leaves the files to the sensor.
-    publishes = dg.AssetKey(last.name) in context.job_def.asset_layer.selected_asset_keys
+    publishes = names.key(last.name) in context.job_def.asset_layer.selected_asset_keys
     if publishes and task.stage is RAW_EXTRACTS:
         with suppress(InputError, OSError):
             Arrivals.of(workspace, replace(workspace, overrides={}).settings()).begin(workspace)
@@ -102,9 +106,12 @@ def _run(context: dg.AssetExecutionContext, task: StageRun) -> Summary:
             context.log.warning(notice)
     if task.stage is RAW_EXTRACTS:
         months = map(MONTHS.key, published_extracts(workspace).months)
-        register_months(context.instance, [*months, *months_named(context.run.tags)])
+        # In a run that also builds the host's assets, the range may be of its partitions.
+        partitions = Partitions(context.instance, workspace, names)
+        partitions.register([*months, *set(months_named(context.run.tags)) & set(partitions.known)])
     elif task.stage is last:
         end_run(workspace)
+        prune_runs(context.instance, names, task.settings.automation.keep_runs)
     return summary
 
 
@@ -116,7 +123,7 @@ def _failed_checks(
     failure["metadata"] = verdict["metadata"] | _quarantine(task)
     by_month = task.breaches_by_month
     if by_month:
-        by_month = {month: [] for month in context.partition_keys} | by_month
+        by_month = {month: [] for month in _range_of(context)} | by_month
     yield from _checks(context, task.stage, by_month, [verdict | failure])
 
 
@@ -131,12 +138,14 @@ def _checks(
     if context.has_partition_key:
         yield from results
     for month, breaches in sorted(by_month.items()):
-        yield from month_checks(context.instance, stage, month, breaches)
+        yield from month_checks(context.instance, context.asset_key, stage, month, breaches)
     if not context.has_partition_key:
         yield from results
 
 
-def _results(context: dg.AssetExecutionContext, task: StageRun, summary: Summary) -> Iterator[Any]:
+def _results(
+    context: dg.AssetExecutionContext, task: StageRun, summary: Summary, names: Names
+) -> Iterator[Any]:
     stage = task.stage
     contract = load_contract(summary.contract or stage.contracts[0])
     metadata = {
@@ -145,12 +154,12 @@ def _results(context: dg.AssetExecutionContext, task: StageRun, summary: Summary
         "path": dg.MetadataValue.path(task.workspace / stage.path),
         **summary.facts,
         **{title: dg.MetadataValue.md(image) for title, image in summary.pictures.items()},
-        **column_lineage(contract, ASSETS),
+        **column_lineage(contract, names.keys),
         **_quarantine(task),
     }
     in_range, beyond = [], []
     if stage.by_month:
-        in_range = [month for month in context.partition_keys if month in summary.by_month]
+        in_range = [month for month in _range_of(context) if month in summary.by_month]
         beyond = sorted(set(task.built_months) - set(in_range))
     else:
         metadata |= {"rebuilt": not task.reused, "preview": _preview(summary)}
@@ -158,7 +167,7 @@ def _results(context: dg.AssetExecutionContext, task: StageRun, summary: Summary
         context.add_asset_metadata(_month_metadata(task, summary, month), partition_key=month)
     for month in beyond:
         own = metadata | _month_metadata(task, summary, month)
-        yield dg.AssetMaterialization(stage.name, metadata=own, partition=month)
+        yield dg.AssetMaterialization(context.asset_key, metadata=own, partition=month)
     yield dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(task.record.version))
 
     months = {*in_range, *beyond, *task.breaches_by_month}

@@ -1,17 +1,21 @@
-"""The schedule and the sensor. Both go by the files and records, never by the calendar."""
+"""The schedule and the sensor. Both go by the files and records, never by the calendar.
 
+Dagster cuts a tick off after a minute, so neither reads any sales.
+"""
+
+from dataclasses import dataclass
 from pathlib import Path
 
 import dagster as dg
 
 from dtrs_model import InputError
 from dtrs_model.api.panel import Calendar, Period
-from dtrs_pipeline.orchestration.assets import JOB
-from dtrs_pipeline.orchestration.partitions import NAME, range_tags, tags_for
+from dtrs_pipeline.orchestration.names import Names
+from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close_stalled_runs
 from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.settings import CRONS, AutomationSettings
-from dtrs_pipeline.stages.arrivals import Arrivals, months_due
+from dtrs_pipeline.stages.arrivals import Arrivals, began, months_known
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -24,46 +28,59 @@ MOST_TRIES = 5
 Decision = dg.RunRequest | dg.SkipReason
 
 
+@dataclass(frozen=True)
+class Watch:
+    """A workspace, its names, and the host's assets that its sales come from."""
+
+    root: Path
+    names: Names
+    upstream: tuple[dg.AssetKey, ...] = ()
+
+
 def forecast_schedule(
-    root: Path, job: str, settings: AutomationSettings, period: Period
+    watch: Watch, settings: AutomationSettings, period: Period
 ) -> dg.ScheduleDefinition:
     on = dg.DefaultScheduleStatus.RUNNING if settings.start else dg.DefaultScheduleStatus.STOPPED
 
     @dg.schedule(
         settings.cron or CRONS[period],
-        name=f"{Calendar(period).adjective}_forecast",
-        job_name=job,
+        name=watch.names(f"{Calendar(period).adjective}_forecast"),
+        job_name=watch.names.job,
         execution_timezone=settings.timezone,
         default_status=on,
     )
     def schedule(context: dg.ScheduleEvaluationContext) -> Decision:
         """Builds the months that are missing or have changed, retrains, and publishes."""
-        return _decide(root, context.instance, only_new_files=False)
+        return _decide(watch, context.instance, only_new_files=False)
 
     return schedule
 
 
-def extracts_sensor(root: Path, job: str, settings: AutomationSettings) -> dg.SensorDefinition:
+def extracts_sensor(watch: Watch, settings: AutomationSettings) -> dg.SensorDefinition:
     on = dg.DefaultSensorStatus.RUNNING if settings.start else dg.DefaultSensorStatus.STOPPED
     every = int(min(max(settings.quiet_seconds / 4, 1), 30))
 
-    @dg.sensor(job, name=SENSOR, minimum_interval_seconds=every, default_status=on)
+    @dg.sensor(
+        watch.names.job, name=watch.names(SENSOR), minimum_interval_seconds=every, default_status=on
+    )
     def sensor(context: dg.SensorEvaluationContext) -> Decision:
         """Does the same as the schedule when files arrive, once they have stopped changing."""
-        return _decide(root, context.instance, only_new_files=True)
+        return _decide(watch, context.instance, only_new_files=True)
 
     return sensor
 
 
-def _decide(root: Path, instance: dg.DagsterInstance, only_new_files: bool) -> Decision:
-    workspace = Workspace.open(root)
+def _decide(watch: Watch, instance: dg.DagsterInstance, only_new_files: bool) -> Decision:
+    workspace, names = Workspace.open(watch.root), watch.names
     try:
-        close_dead_run(workspace, instance)
-        close_stalled_runs(workspace, instance, JOB)
+        close_dead_run(workspace, instance, names)
+        close_stalled_runs(workspace, instance, names.job)
     except InputError as busy:
         return dg.SkipReason(str(busy))
-    if instance.get_runs(dg.RunsFilter(statuses=UNDER_WAY), limit=1):
+    if any(map(names.touches, instance.get_runs(dg.RunsFilter(statuses=UNDER_WAY)))):
         return dg.SkipReason("A run is queued or under way.")
+    # Also when there is nothing to run, so that a new instance has months to choose from.
+    tags = Partitions(instance, workspace, names).tags_for(months_known(workspace))
     settings = workspace.settings()
     arrivals = Arrivals.of(workspace, settings)
     if path := arrivals.still_arriving(settings):
@@ -72,27 +89,40 @@ def _decide(root: Path, instance: dg.DagsterInstance, only_new_files: bool) -> D
             f"{path} may still be being copied. Waiting for {quiet:g} quiet seconds."
         )
 
-    if not arrivals.then:
-        reason = "No run has come to an end on these files"
+    on_server, stamps = isinstance(settings.input.database, str), arrivals.now
+    loads = _loads(watch, instance) if on_server else {}
+    if (since := began(workspace)) is None:
+        reason = "No run has come to an end on these sales"
     elif changed := arrivals.changed:
         reason = (
             f"{len(changed):,} file(s) are new, changed or gone, such as {Path(changed[0]).name}"
         )
+    elif loaded := [name for name, moment in loads.items() if moment > since]:
+        reason = f"{loaded[0]} has been materialized"
     elif only_new_files:
-        return dg.SkipReason("No input file has changed since the last run.")
+        further = " The database is asked by the schedule, or after an upstream asset."
+        return dg.SkipReason("No input file has changed since the last run." + further * on_server)
+    elif on_server:
+        reason = "Only the database can tell whether its sales have changed"
     elif (reason := _unfinished(workspace)) == "":
         return dg.SkipReason("The outputs are current: no file or setting has changed.")
-    key, tags = None, {REASON_TAG: reason}
+    key, tags[REASON_TAG] = None, reason
     if only_new_files:
-        tags[DELIVERY_TAG] = delivery = digest(arrivals.now)
-        tries = instance.get_runs(dg.RunsFilter(tags={DELIVERY_TAG: delivery}))
-        if sum(not run.is_success for run in tries) >= MOST_TRIES:
+        tags[DELIVERY_TAG] = delivery = digest(stamps | loads)
+        tries = instance.get_runs(dg.RunsFilter(job_name=names.job, tags={DELIVERY_TAG: delivery}))
+        if sum(not run.is_success for run in tries[:MOST_TRIES]) >= MOST_TRIES:
             return dg.SkipReason(
                 f"{MOST_TRIES} runs on these files were cut off. Start one yourself."
             )
         # Dagster starts a key only once.
         key = f"{delivery}-{len(tries)}"
-    return dg.RunRequest(key, tags=_range(workspace, instance) | tags)
+    return dg.RunRequest(key, tags=tags)
+
+
+def _loads(watch: Watch, instance: dg.DagsterInstance) -> dict[str, float]:
+    """Return when each upstream asset was last materialized."""
+    events = instance.get_latest_materialization_events(watch.upstream).items()
+    return {key.to_user_string(): event.timestamp for key, event in events if event}
 
 
 def _unfinished(workspace: Workspace) -> str:
@@ -104,13 +134,3 @@ def _unfinished(workspace: Workspace) -> str:
         return f"{name} is damaged or gone"
     files = (name for record in records.values() for name in record.files)
     return next((f"{name} is gone" for name in files if not (workspace / name).exists()), "")
-
-
-def _range(workspace: Workspace, instance: dg.DagsterInstance) -> dict[str, str]:
-    try:
-        return tags_for(instance, months_due(workspace, workspace.settings()))
-    except InputError:
-        # The run will meet the same fault, and show it as a failed check.
-        if known := instance.get_dynamic_partitions(NAME):
-            return range_tags(known[-1], known[-1])
-        raise

@@ -9,20 +9,20 @@ from dagster._core.definitions.asset_checks.asset_check_evaluation import (
 
 from dtrs_pipeline.gates.validation import Breach, pooled
 from dtrs_pipeline.orchestration.metadata import describe_breaches
-from dtrs_pipeline.orchestration.partitions import BY_MONTH
+from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.runner.stage import Stage
 
 CHECKS = {"contract": True, "warnings": False}
 
 
-def check_specs(stage: Stage) -> list[dg.AssetCheckSpec]:
+def check_specs(stage: Stage, names: Names) -> list[dg.AssetCheckSpec]:
     return [
         dg.AssetCheckSpec(
             name,
-            asset=stage.name,
+            asset=names.key(stage.name),
             blocking=blocking,
             description="\n".join(f"- {rule}" for rule in rules),
-            partitions_def=BY_MONTH if stage.by_month else None,
+            partitions_def=names.by_month if stage.by_month else None,
         )
         for name, blocking in CHECKS.items()
         if (rules := _rules(stage, blocking))
@@ -46,10 +46,10 @@ def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
 
 
 def month_checks(
-    instance: dg.DagsterInstance, stage: Stage, month: str, breaches: list[Breach]
+    instance: dg.DagsterInstance, key: dg.AssetKey, stage: Stage, month: str, breaches: list[Breach]
 ) -> list[dg.AssetCheckEvaluation]:
     """Dagster files the result of a range under no month, so each month reports its own."""
-    key, target = dg.AssetKey(stage.name), None
+    target = None
     # The UI shows a month's check only if it names that month's latest materialization.
     wanted = dg.AssetRecordsFilter(key, asset_partitions=[month])
     for latest in instance.fetch_materializations(wanted, limit=1).records:

@@ -2,9 +2,9 @@
 
 import dagster as dg
 
-from dtrs_pipeline.orchestration.assets import JOB
 from dtrs_pipeline.orchestration.definitions import build_definitions
-from dtrs_pipeline.orchestration.partitions import tags_for
+from dtrs_pipeline.orchestration.names import JOB, Names
+from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.orchestration.resource import run_config
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.stages.arrivals import Months
@@ -22,7 +22,8 @@ def run_job(workspace: Workspace, months: Months, listener: Listener) -> dg.Exec
     """Bring every asset up to date, with the months that are due as one range."""
     with open_instance(workspace) as instance:
         job = build_definitions(workspace.root, listener).resolve_job_def(JOB)
-        config, tags = QUIET | run_config(workspace.overrides), tags_for(instance, months)
+        config = QUIET | run_config(workspace.overrides)
+        tags = Partitions(instance, workspace, Names()).tags_for(months)
         return job.execute_in_process(config, instance, raise_on_error=False, tags=tags)
 
 

@@ -24,12 +24,12 @@ def column_schema(contract: Contract, table: pl.DataFrame | None = None) -> dg.T
     return dg.TableSchema(columns)
 
 
-def column_lineage(contract: Contract, assets: set[str]) -> dict[str, Any]:
+def column_lineage(contract: Contract, assets: dict[str, dg.AssetKey]) -> dict[str, Any]:
     """Give each column's sources in Dagster's own form, and as a table, which its UI can show."""
     sources = {name: column.sources for name, column in contract.columns.items()}
     within = {
         name: [
-            dg.TableColumnDep(asset, column)
+            dg.TableColumnDep(assets[asset], column)
             for asset, _, column in (source.partition(".") for source in each)
             if asset in assets
         ]

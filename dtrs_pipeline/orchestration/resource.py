@@ -12,6 +12,7 @@ import dagster as dg
 from pydantic import BaseModel
 
 from dtrs_model import InputError
+from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.arrivals import SEEN
 from dtrs_pipeline.stages.mapping import with_held_mapping
@@ -25,7 +26,7 @@ LAUNCHED = [dg.DagsterRunStatus[name] for name in ("STARTING", "STARTED", "CANCE
 STARTING_SECONDS = 120
 
 
-def workspace_resource(root: Path) -> dg.ResourceDefinition:
+def workspace_resource(root: Path, names: Names) -> dg.ResourceDefinition:
     @dg.resource(
         config_schema=_fields(Settings),
         description=f"The workspace {root}. Settings given here override dtrs.toml for one run.",
@@ -38,11 +39,12 @@ def workspace_resource(root: Path) -> dg.ResourceDefinition:
         except InputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
         with opened.exclusive(wait=True):
-            close_dead_run(opened, context.instance)
+            run_id = context.run.run_id if context.run else ""
+            close_dead_run(opened, context.instance, names, run_id)
             # Any fault in the sales is for the first stage to report.
             with suppress(InputError):
                 with_held_mapping(opened, opened.settings(), dg.get_dagster_logger().warning)
-            write_atomically(opened / RUNNING, context.run.run_id if context.run else "")
+            write_atomically(opened / RUNNING, run_id)
             try:
                 yield opened
             finally:
@@ -55,7 +57,9 @@ def run_config(overrides: dict[str, Any]) -> dict[str, Any]:
     return {"resources": {"workspace": {"config": overrides}}}
 
 
-def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> None:
+def close_dead_run(
+    workspace: Workspace, instance: dg.DagsterInstance, names: Names, live: str | None = None
+) -> None:
     """Mark a run that was killed as failed, and leave its files for the sensor to try again.
 
     Dagster would show it as running for ever, and queue every later run behind it.
@@ -66,7 +70,8 @@ def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> None:
         if not (workspace / RUNNING).exists():
             return
         run = instance.get_run_by_id((workspace / RUNNING).read_text())
-        if run is not None and not run.is_finished:
+        # Where each step has a process, a run outlives the one that was killed.
+        if run and not run.is_finished and run.run_id != live and names.owns(run):
             instance.report_run_failed(run, "The run's process was killed.")
         (workspace / SEEN).unlink(missing_ok=True)
         (workspace / RUNNING).unlink()
@@ -74,6 +79,8 @@ def close_dead_run(workspace: Workspace, instance: dg.DagsterInstance) -> None:
 
 def close_stalled_runs(workspace: Workspace, instance: dg.DagsterInstance, job: str) -> None:
     """Mark as failed the runs of `job` that were stopped before they took the workspace."""
+    if instance.run_monitoring_enabled:
+        return  # The host's launcher may be slow, and it has its own limit.
     before = datetime.fromtimestamp(time.time() - STARTING_SECONDS, UTC)
     stalled = dg.RunsFilter(job_name=job, statuses=LAUNCHED, updated_before=before)
     if instance.get_runs(stalled, limit=1):

@@ -25,6 +25,10 @@ class Coverage:
     @cached_property
     def frequencies(self) -> dict[Frequency, list[str]]:
         """The files of each frequency."""
+        if self.settings.input.database:
+            # They are the months of one table.
+            days = pl.concat(self.days.values())
+            return {Frequency.detect(days, self.settings.sales.grain): list(self.days)}
         sources: dict[Frequency, list[str]] = {}
         for name, frequency in frequencies_of(self.days, self.settings.sales.grain).items():
             sources.setdefault(frequency, []).append(name)

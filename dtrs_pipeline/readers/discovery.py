@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dtrs_model import InputError
+from dtrs_pipeline.addresses import is_sqlite
 from dtrs_pipeline.readers.archives import ZipPath, is_archive, on_disk, size_of
 from dtrs_pipeline.readers.iri.sales import IriFile
 from dtrs_pipeline.readers.source import UNFINISHED, Source
@@ -49,6 +50,8 @@ def find_files(settings: Settings) -> Found:
         raise InputError("No data is set. Use `dtrs run DATA`, or set input.data in dtrs.toml.")
     if not data.exists():
         raise InputError(f"There is no file or folder {data}.")
+    if is_sqlite(data):
+        raise InputError(f"{data} is a database. Give --table NAME or --query SQL.")
     several = data.is_dir() or is_archive(data)
     reasons = dict(_entries(data)) if several else {data: None}
     for path in {*side_files(settings), settings.input.adjustments} if several else ():

@@ -4,7 +4,7 @@ import shutil
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
 from dtrs_model.api.common import DataWarning
@@ -23,9 +23,14 @@ UNFINISHED = "its last build did not finish"
 
 @dataclass(frozen=True)
 class Stage(Declaration):
-    """A declaration, with the function that drafts and gates its files."""
+    """A declaration, with the function that drafts and gates its files.
+
+    `prepare` runs each time, before it is known whether there is anything to build.
+    """
 
     build: Callable[[Task], Summary]
+    _: KW_ONLY
+    prepare: Callable[[Task], None] = lambda task: None
 
 
 @dataclass
@@ -50,6 +55,7 @@ class StageRun(Task):
 
     def _reuse_or_build(self) -> Summary:
         self.settings = self.workspace.settings()
+        self.stage.prepare(self)
         self.previous = previous = read_record(self.workspace, self.stage.name)
         self.record = basis(self.workspace, self.stage, self.settings)
         same = previous.model_copy(update={"files": {}, "sources": {}}) == self.record

@@ -40,7 +40,7 @@ class Arrivals:
             then = dict(json.loads((workspace / SEEN).read_bytes()))
         except (OSError, ValueError, TypeError):
             then = {}
-        files = [on_disk(path) for source in find_sources(settings) for path in source.files()]
+        files = _sales_files(settings)
         # Each run writes the published workbook anew, so a change of that is no arrival.
         if (own := settings.input.adjustments) and own.parent != (workspace / OUTPUTS).resolve():
             files.append(own)
@@ -66,6 +66,21 @@ class Arrivals:
         return next((p for p in paths if p.exists() and seconds_untouched(p) < quiet), None)
 
 
+def _sales_files(settings: Settings) -> list[Path]:
+    if (database := settings.input.database) is None:
+        return [on_disk(path) for source in find_sources(settings) for path in source.files()]
+    if isinstance(database, str):
+        return []
+    # SQLite may hold its latest rows in a log, which a mere reader leaves empty.
+    log = database.with_name(f"{database.name}-wal")
+    return [database, *[log] * (log.is_file() and log.stat().st_size > 0)]
+
+
+def began(workspace: Workspace) -> float | None:
+    """Return when the last run began, if it reached its end."""
+    return (workspace / SEEN).stat().st_mtime if (workspace / SEEN).exists() else None
+
+
 def end_run(workspace: Workspace) -> None:
     """Note that a run has published or has met a fault. One that is cut off never gets here."""
     if (workspace / BEGUN).exists():
@@ -80,8 +95,18 @@ class Months:
     due: list[date]
 
 
+def months_known(workspace: Workspace) -> Months:
+    """Go by the records alone, which takes no time. The run itself finds any further months."""
+    months = list(panel_months(workspace))
+    failed = read_record(workspace, MONTHLY_PANEL.name).objection
+    due = [month for month in months if failed or not (workspace / panel_file(month)).is_file()]
+    return Months(months, due or months[-1:])
+
+
 def months_due(workspace: Workspace, settings: Settings) -> Months:
     """Survey the inputs. With no month due, the last one is, since a run needs a range."""
+    if settings.input.database:
+        return months_known(workspace)
     changed, dates = set(Arrivals.of(workspace, settings).changed), _dates_read(workspace, settings)
     sources = find_sources(settings)
     steady = [s for s in sources if changed.isdisjoint(str(on_disk(p)) for p in s.files())]

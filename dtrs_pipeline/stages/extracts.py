@@ -2,7 +2,9 @@
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.api.panel import MONTHS, Calendar
+from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.readers.continuity import gaps
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
@@ -89,6 +91,14 @@ def _lines_read_before(task: Task, accounts: pl.DataFrame) -> pl.Expr:
     return pl.col("source").replace_strict(before["source"], before["read"], default=pl.col("read"))
 
 
+def _fetch(task: Task) -> None:
+    if task.settings.input.database:
+        # Not among the stage's notices, which are repeated whenever it is reused.
+        task.listener.notice(fetch(task.settings, task.listener.progress))
+    elif task.settings.input.table or task.settings.input.query:
+        raise InputError("input.table and input.query need input.database. Name one.")
+
+
 def _outside(settings: Settings) -> tuple[object, ...]:
     found = find_files(settings)
     fingerprints = {
@@ -132,4 +142,5 @@ RAW_EXTRACTS = Stage(
         *("sales.grain", "sales.repeats", "forecast.drivers", "gates.unreadable_share", *CALENDAR),
     ),
     outside=_outside,
+    prepare=_fetch,
 )

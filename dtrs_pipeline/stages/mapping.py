@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from dtrs_model import InputError
+from dtrs_pipeline.database.fetching import column_mapping
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN
@@ -21,6 +22,8 @@ HELD = "records/columns.json"
 
 
 def with_mapping(settings: Settings) -> Settings:
+    if settings.input.database:
+        return settings.updated(columns=column_mapping(settings))
     return settings.updated(columns=find_sources(settings)[0].mapping())
 
 
@@ -32,7 +35,7 @@ def with_held_mapping(
     They hold under a --config file too, until it or the workspace's own settings name others.
     """
     record, path = read_record(workspace, RAW_EXTRACTS.name), workspace / HELD
-    if not (workspace / SETTINGS).is_file():
+    if settings.input.database or not (workspace / SETTINGS).is_file():
         return settings
     if record.files and READER not in record.sources and not path.exists():
         order = _hold(replace(workspace, overrides={}), settings, notice)

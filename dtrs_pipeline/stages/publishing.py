@@ -9,11 +9,14 @@ from pathlib import Path
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.api.panel import Calendar
+from dtrs_pipeline.database.publishing import publish_tables, published_tables
 from dtrs_pipeline.readers.discovery import side_files
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS, PLANNED
@@ -84,10 +87,17 @@ def publish(task: Task) -> Summary:
         passed[path.name] = file_digest(path)
 
     manifest, present = _manifest(task, passed), PublishedSet.at(workspace / OUTPUTS)
-    if present and present.manifest.files == passed and all(map(present.has, passed)):
+    same = present and present.manifest.files == passed and all(map(present.has, passed))
+    if present and same:
         # The same set. Its inputs may differ all the same, as when a file was renamed.
         first = {"number": present.manifest.number, "published": present.manifest.published}
         manifest = manifest.model_copy(update=first)
+    # The database goes first, since it is the likelier to fail. Both then keep the last set.
+    if task.settings.output_database:
+        tables = {path.stem: path for path in map(Path, copies) if path.suffix == ".parquet"}
+        earlier = present.manifest if present else None
+        publish_tables(task.settings, tables, manifest, workspace.root, earlier)
+    if same:
         write_atomically(workspace / OUTPUTS / MANIFEST, manifest.model_dump_json(indent=1))
         shutil.rmtree(folder)
     else:
@@ -101,6 +111,12 @@ def publish(task: Task) -> Summary:
     return Summary.of(
         files, set=manifest.number, origin=Calendar(manifest.period).key(manifest.origin)
     )
+
+
+def _in_the_database(settings: Settings) -> object:
+    if settings.outputs.database_schema and not isinstance(settings.output_database, str):
+        raise InputError("outputs.database_schema needs PostgreSQL. Set outputs.database.")
+    return published_tables(settings) or None
 
 
 def _last_number(task: Task) -> int:
@@ -136,4 +152,5 @@ PUBLISHED_OUTPUTS = Stage(
     OUTPUTS,
     publish,
     settings=("outputs",),
+    outside=_in_the_database,
 )

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import shutil
+import sys
 import time
 from functools import lru_cache
 from pathlib import Path
@@ -17,6 +18,8 @@ from dtrs_model.api.common import replacing
 
 # The coarsest step of a file system's clock. A file younger than this could change unseen.
 CLOCK_STEP = 2
+# There, st_ctime is when a file was made, so a write that keeps its size and date leaves no trace.
+WINDOWS = sys.platform == "win32"
 
 # A small table inside a JSON file, for display: dates come back as text.
 StoredTable = Annotated[
@@ -32,7 +35,7 @@ def first_rows(table: pl.DataFrame, most: int) -> pl.DataFrame:
 
 
 def stamp(path: Path) -> str:
-    """Describe a file without reading it. Any write changes this, even one that keeps its date."""
+    """Describe a file without reading it. Outside `WINDOWS`, any write changes this."""
     status = path.stat()
     return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
 
@@ -40,12 +43,17 @@ def stamp(path: Path) -> str:
 def seconds_untouched(path: Path) -> float:
     # Copying tools set the date of modification as they please, but not that of the last change.
     status, now = path.stat(), time.time()
+    if WINDOWS and path.is_file():
+        try:
+            path.open("rb").close()
+        except PermissionError:
+            return 0  # A copy holds its file until it is whole.
     return now - max(status.st_ctime, status.st_mtime if status.st_mtime <= now else 0)
 
 
 def file_digest(path: Path) -> str:
     """Fingerprint a file. It guards against accidents, not forgery, so a fast hash will do."""
-    if seconds_untouched(path) < CLOCK_STEP:
+    if WINDOWS or seconds_untouched(path) < CLOCK_STEP:
         return _file_digest.__wrapped__(path, "")
     return _file_digest(path, stamp(path))
 

@@ -25,6 +25,8 @@ MARKER = "workspace.json"
 SETTINGS = "dtrs.toml"
 # Folders whose files are themselves the proof of what dtrs wrote, or that Dagster writes.
 RESERVED = ("records", "dagster")
+# Holds the copy of sales that come from a database.
+FETCHED = ".database"
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,24 @@ class Workspace:
 
     def dagster_home(self) -> Path:
         home = self / "dagster"
-        if not (home / "dagster.yaml").exists():
-            defaults = shipped_folder("dagster_home") / "dagster.yaml"
-            write_atomically(home / "dagster.yaml", defaults.read_text())
+        path, shipped = home / "dagster.yaml", shipped_folder("dagster_home") / "dagster.yaml"
+        own, defaults = path.read_text("utf-8") if path.exists() else "", shipped.read_text()
+        # An earlier release's defaults are the start of these. An edited file is left alone.
+        if own != defaults and defaults.startswith(f"{own}\n# " if own else ""):
+            write_atomically(path, defaults)
         # Dagster puts this path into database addresses without quoting it.
         return _plain_link_to(home) if re.search(r"[%?]", str(home)) else home
 
     def settings(self) -> Settings:
-        return Settings.read(self / SETTINGS, self.overrides)
+        settings = Settings.read(self / SETTINGS, self.overrides)
+        if settings.input.database is None:
+            return settings
+        name = re.sub(r"\W+", "_", settings.input.table or "query")
+        return settings.updated(input={"data": (self / FETCHED / name).resolve()})
 
     def save_settings(self, settings: Settings, keep_comments: bool = False) -> None:
         path = self / SETTINGS
+        settings = settings.updated(input={"data": None} if settings.input.database else {})
         previous = path.read_text(encoding="utf-8-sig") if keep_comments and path.exists() else ""
         write_atomically(path, settings.to_toml(previous))
 

@@ -19,7 +19,7 @@ _FINGERPRINT = "[0-9a-f]{32}"
 _PARSE_FILE = r"(?:\d+\.arrow|ledger\.parquet|rejects\.parquet|parse\.json)"
 SET_NAME = r"(?:\d{4,}_\d{4}-\d\d|0000)(?:_again)*"
 _OWN_PLACES = re.compile(
-    rf"{MARKER}|{SETTINGS}|{'|'.join(RESERVED)}|{CHANGED}|\.(?:lock|running|drafts)"
+    rf"{MARKER}|{SETTINGS}|{'|'.join(RESERVED)}|{CHANGED}|\.(?:lock|running|drafts|database)"
     rf"|raw/{_FINGERPRINT}|history/(?:{SET_NAME}|\..*)"
 )
 

@@ -24,13 +24,22 @@ def wait_until(condition, seconds, what, page=None):
         page.wait_for_timeout(500) if page else time.sleep(0.5)
 
 
-@contextmanager
 def serving(root):
+    return _served(["dtrs_pipeline", "ui", "--workspace", root], {})
+
+
+def dagster_dev(module, environment):
+    return _served(["dagster", "dev", "--host", "127.0.0.1", "--module-name", module], environment)
+
+
+@contextmanager
+def _served(command, environment):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     server = subprocess.Popen(
-        [sys.executable, "-m", "dtrs_pipeline", "ui", "--workspace", root, "--port", str(port)],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).with_name("hurried"))},
+        [sys.executable, "-m", *command, "--port", str(port)],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | environment | {"PYTHONPATH": str(Path(__file__).with_name("hurried"))},
         start_new_session=True,
         # A background job inherits an ignored SIGINT, and Dagster then ignores every plea to stop.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

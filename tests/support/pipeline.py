@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 from dtrs_pipeline.cli.main import app
 from dtrs_pipeline.orchestration.definitions import build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
-from dtrs_pipeline.orchestration.partitions import NAME, range_tags
+from dtrs_pipeline.orchestration.names import MONTHS_ALONE
+from dtrs_pipeline.orchestration.partitions import range_tags
 from dtrs_pipeline.orchestration.resource import run_config
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.graph import STAGES
@@ -109,7 +110,7 @@ def materialize(root, selection, months=None, settings=None):
     """Do what a click in the UI does: run the selected assets, over a range of months."""
     definitions = build_definitions(root)
     with open_instance(Workspace.open(root)) as instance:
-        keys = months or instance.get_dynamic_partitions(NAME)
+        keys = months or instance.get_dynamic_partitions(MONTHS_ALONE)
         return dg.materialize(
             definitions.assets,
             QUIET | run_config(settings or {}),

@@ -13,7 +13,7 @@ from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejecte
 from dtrs_pipeline.readers.roles.advice import unused_notes
 from dtrs_pipeline.readers.roles.mapping import choose_roles
 from dtrs_pipeline.readers.roles.sample import Sample
-from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
+from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, FillDown, Wanted
 from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.blanks import BlankIds
 from dtrs_pipeline.readers.tables.covariates import CovariateValues
@@ -77,7 +77,9 @@ class Table:
         self.roles = choose_roles(path, sample, wanted)
         self.values = Values(grid, self.roles, settings, self._evidence, sample.proven_decimal)
         self.not_data = NotData(grid.header, self.roles)
-        self.continuation = Continuation(self.roles.fill_down)
+        # A database's rows have no order, so none continues another.
+        ordered = not (wanted.is_sales and settings.input.database)
+        self.continuation = Continuation(self.roles.fill_down if ordered else FillDown())
         self.blanks = BlankIds(self.roles, self.names)
         self.returns = Returns(self.roles.telltales, self.names)
         self.covariates = CovariateValues(self.roles.covariates, sample)

@@ -12,14 +12,17 @@ from dtrs_pipeline.orchestration import automation, resource
 from dtrs_pipeline.orchestration.automation import REASON_TAG, SENSOR
 from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
-from dtrs_pipeline.orchestration.partitions import NAME, RANGE_TAGS
+from dtrs_pipeline.orchestration.names import Names
+from dtrs_pipeline.orchestration.partitions import RANGE_TAGS
+from dtrs_pipeline.orchestration.retention import prune_runs
+from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.stages import panel
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import configure, deliver, manifest_of, materialize
 from tests.support.processes import finish, start
 from tests.support.sales import month_of_sales
 
-SCHEDULE = "monthly_forecast"
+SCHEDULE, PANEL = "monthly_forecast", dg.AssetKey("monthly_panel")
 
 
 @pytest.fixture
@@ -56,19 +59,21 @@ def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, 
     assert "The outputs are current" in tick(SCHEDULE).skip_message
     assert "No input file has changed" in tick(SENSOR).skip_message
     deliver(data, pl.concat([month_of_sales(15), month_of_sales(16)]))
-    assert months(request := tick(SCHEDULE)) == ["2021-04", "2021-05"]
+    request = tick(SCHEDULE)
     assert tick(SENSOR).tags.items() >= request.tags.items()
     assert "2 file(s) are new" in request.tags[REASON_TAG]
     assert launch(request).success
     assert manifest_of(live / "outputs")["origin"] == "2021-05-01"
+    assert {"2021-04", "2021-05"} < instance.get_materialized_partitions(PANEL)
     assert all(isinstance(tick(each), dg.SkipReason) for each in (SCHEDULE, SENSOR))
 
     deliver(data, month_of_sales(6).with_columns(pl.col("units") + 1))
-    assert months(tick(SCHEDULE)) == ["2020-07", "2020-07"]
     (data / "2021-05.csv").unlink()
     configure(live, gates={"vanished_file": {"action": "warn"}})
-    assert launch(tick(SCHEDULE)).success
-    assert instance.get_dynamic_partitions(NAME)[-1] == "2021-04"
+    result = launch(tick(SCHEDULE))
+    assert "2020-07" in {e.partition for e in result.get_asset_materialization_events()}
+    assert isinstance(tick(SENSOR), dg.SkipReason)
+    assert instance.get_dynamic_partitions("months")[-1] == "2021-04"
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
 
 
@@ -91,7 +96,7 @@ def test_files_that_are_still_being_copied_are_waited_for(live, data, tick, monk
     monkeypatch.setattr(time, "time", lambda: last_write + 3599.9)
     assert f"{name} may still be being copied" in tick(SENSOR).skip_message
     monkeypatch.setattr(time, "time", lambda: last_write + 3601)
-    assert months(tick(SENSOR)) == ["2021-04", "2021-04"]
+    assert isinstance(tick(SENSOR), dg.RunRequest)
 
 
 def test_an_unreadable_file_fails_one_run_visibly(live, data, tick, launch):
@@ -141,12 +146,32 @@ def test_a_run_that_was_stopped_as_it_started_holds_up_no_other(data, instance, 
     stuck = create_run_for_test(instance, job_name=JOB, status=dg.DagsterRunStatus.STARTING)
     assert "under way" in tick(SENSOR).skip_message
     monkeypatch.setattr(resource, "STARTING_SECONDS", -5)
-    assert months(tick(SENSOR)) == ["2021-04", "2021-04"]
+    assert isinstance(tick(SENSOR), dg.RunRequest)
     assert instance.get_run_by_id(stuck.run_id).is_failure
 
 
 def test_materializing_all_months_takes_up_one_that_is_not_a_partition_yet(live, data, instance):
     deliver(data, month_of_sales(15))
     assert materialize(live, "raw_extracts*").success
-    assert "2021-04" in instance.get_materialized_partitions(dg.AssetKey("monthly_panel"))
+    assert "2021-04" in instance.get_materialized_partitions(PANEL)
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
+
+
+def test_a_tick_opens_no_table(data, tick, monkeypatch):
+    deliver(data, month_of_sales(15))
+    monkeypatch.delattr(Table, "blocks")
+    assert all(isinstance(tick(each), dg.RunRequest) for each in (SCHEDULE, SENSOR))
+
+
+def test_old_runs_go_unless_the_ui_needs_them_or_they_are_anothers(live, instance):
+    (built,) = instance.get_runs()
+    done = {"status": dg.DagsterRunStatus.FAILURE}
+    other = create_run_for_test(instance, job_name="payroll", **done)
+    runs = [create_run_for_test(instance, job_name=JOB, **done) for _ in range(4)]
+    for run in runs:
+        instance.report_engine_event("It began.", run)
+    prune_runs(instance, Names(), keep=2)
+    kept = {run.run_id for run in (built, other, *runs[2:])}
+    assert {run.run_id for run in instance.get_runs()} == kept
+    assert not list((live / "dagster").rglob(f"{runs[0].run_id}*"))
+    assert len(instance.get_materialized_partitions(PANEL)) == 15

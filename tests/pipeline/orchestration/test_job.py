@@ -6,7 +6,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_pipeline.orchestration.launch import open_instance
-from dtrs_pipeline.orchestration.partitions import NAME, register_months
+from dtrs_pipeline.orchestration.names import Names
+from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import published, run_on
@@ -59,8 +60,10 @@ def test_test_month_sales_change_neither_tuning_nor_the_forecasts_scored(tmp_pat
     assert a["outputs/forecasts.parquet"] != b["outputs/forecasts.parquet"]
 
 
-def test_a_month_that_arrives_late_takes_its_place_in_the_range():
+def test_a_month_that_arrives_late_takes_its_place_in_the_range(tmp_path):
     instance = dg.DagsterInstance.ephemeral()
     for months in ((1, 3, 4), (1, 2, 3)):
-        register_months(instance, [f"2020-0{month}" for month in months])
-    assert instance.get_dynamic_partitions(NAME) == ["2020-01", "2020-02", "2020-03"]
+        Partitions(instance, Workspace(tmp_path), Names(is_guest=True)).register(
+            [f"2020-0{month}" for month in months]
+        )
+    assert instance.get_dynamic_partitions("dtrs_months") == ["2020-01", "2020-02", "2020-03"]

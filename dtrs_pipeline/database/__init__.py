@@ -1,0 +1,1 @@
+"""SQLite and PostgreSQL: connections, fetching sales, and publishing outputs."""

@@ -1,0 +1,85 @@
+"""What dtrs asks of a database, whichever it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+BATCH_ROWS = 500_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read some rows, in SQL.
+
+    Attributes:
+        columns: For each column's name, an expression of a type that the readers know.
+        checksum: A whole number that changes with any cell of a row.
+        dated: The columns whose type is a date or a time.
+        types: The type of each column, where an answer does not state it.
+    """
+
+    columns: dict[str, str]
+    checksum: str
+    dated: frozenset[str] = frozenset()
+    types: dict[str, type[pl.DataType]] = field(default_factory=dict)
+
+
+class Connection(ABC):
+    """One transaction. Unless it is committed, it changes nothing."""
+
+    cursor: Any
+
+    def execute(self, sql: str) -> None:
+        self.cursor.execute(sql)
+
+    def rows(self, sql: str) -> list[tuple[Any, ...]]:
+        self.cursor.execute(sql)
+        return list(self.cursor.fetchall())
+
+    def names(self, source: str) -> list[str]:
+        """Return the columns of a table or subquery."""
+        self.rows(f"SELECT * FROM {source} LIMIT 0")
+        return [column[0] for column in self.cursor.description]
+
+    @abstractmethod
+    def tables(self) -> list[tuple[str, str, bool]]:
+        """List each table or view: its schema, its name, and whether the name alone finds it."""
+
+    @abstractmethod
+    def reading(self, source: str) -> Reading: ...
+
+    @abstractmethod
+    def batches(self, sql: str) -> Iterator[pl.DataFrame]:
+        """Yield the answer a bounded number of rows at a time."""
+
+    @abstractmethod
+    def type_for(self, dtype: pl.DataType) -> str: ...
+
+    @abstractmethod
+    def types(self, table: str) -> dict[str, str]:
+        """Return the type of each column, as `type_for` writes it."""
+
+    @abstractmethod
+    def take_schema(self, schema: str | None) -> str:
+        """Make `schema` if need be, keep other publishers out of it, and return its name."""
+
+    @abstractmethod
+    def append(self, schema: str, table: str, rows: pl.DataFrame) -> None: ...
+
+    @abstractmethod
+    def commit(self) -> None: ...
+
+
+def quoted(*names: str) -> str:
+    return ".".join('"' + name.replace('"', '""') + '"' for name in names)
+
+
+def literal(value: object) -> str:
+    return "'" + str(value).replace("'", "''") + "'"
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(quoted, names))

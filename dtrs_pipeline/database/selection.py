@@ -1,0 +1,117 @@
+"""The rows that `input.table` or `input.query` selects, and how they divide into months."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_pipeline.database.connection import Connection, Reading, literal, quoted
+from dtrs_pipeline.readers.tables.grid import SAMPLE_ROWS
+from dtrs_pipeline.readers.tables.sales import SalesTable
+from dtrs_pipeline.settings import Settings
+
+KEY, CHECKSUM, ROWS = "dtrs key", "dtrs checksum", "dtrs rows"
+UNDATED = "other"
+
+
+@dataclass(frozen=True)
+class Selection:
+    connection: Connection
+    settings: Settings
+
+    @property
+    def title(self) -> str:
+        chosen = self.settings.input
+        return f"The {f'table {chosen.table}' if chosen.table else 'query'} in {chosen.database}"
+
+    @cached_property
+    def source(self) -> str:
+        """What follows FROM."""
+        if query := self.settings.input.query:
+            # The line break ends a last comment.
+            return f"(\n{query.strip().rstrip(';')}\n) AS sales"
+        wanted, known = str(self.settings.input.table), dict[str, str]()
+        for schema, name, visible in self.connection.tables():
+            ways = [f"{schema}.{name}", quoted(schema, name), f"{schema}.{quoted(name)}"]
+            known |= dict.fromkeys(ways + [name, quoted(name)] * visible, quoted(schema, name))
+        alike = {table for name, table in known.items() if name.lower() == wanted.lower()}
+        if wanted in known or len(alike) == 1:
+            return known.get(wanted) or alike.pop()
+        plain = [name for name in known if '"' not in name]
+        nearest = get_close_matches(wanted, plain, n=5, cutoff=0)
+        raise InputError(
+            f"{self.settings.input.database} has no table {wanted!r}. "
+            + (f"The nearest are {', '.join(nearest)}." if nearest else "It has none at all.")
+        )
+
+    @cached_property
+    def reading(self) -> Reading:
+        return self.connection.reading(self.source)
+
+    @cached_property
+    def sample(self) -> pl.DataFrame:
+        found = list(self.connection.batches(f"{self._select()} LIMIT {SAMPLE_ROWS}"))
+        if not sum(map(len, found)):
+            raise InputError(f"{self.title} has no rows. Run again once it is loaded.")
+        return pl.concat(found, how="vertical_relaxed")
+
+    @cached_property
+    def roles(self) -> tuple[dict[str, str], dict[str, str]]:
+        """The column of each role, and those of them that `[columns]` would have to name."""
+        with TemporaryDirectory(prefix="dtrs-") as scratch:
+            path = Path(scratch, "sample.parquet")
+            self.sample.write_parquet(path)
+            table = SalesTable(path, self.settings.updated(input={"data": path}))
+            try:
+                return table.open().headers(), table.mapping()
+            except InputError as error:
+                raise InputError(str(error).replace(str(path), self.title)) from None
+
+    @cached_property
+    def key(self) -> str:
+        """SQL for a value that all rows of one day share. It is text, unless it is a date."""
+        headers = self.roles[0]
+        if (name := headers.get("date")) in self.reading.dated:
+            return f"{quoted(name)}::date"
+        parts = [name] if name else [headers.get("year"), headers.get("month")]
+        texts = [f"CAST({quoted(n)} AS TEXT)" for n in parts if n in self.reading.columns]
+        return "substr({}, 1, 10)".format(" || '-' || ".join(texts) or "''")
+
+    def checksums(self) -> pl.DataFrame:
+        """Have the server count the rows of each key, and add up their checksums."""
+        figures = f"count(*) AS {quoted(ROWS)}, sum({self.reading.checksum}) AS {quoted(CHECKSUM)}"
+        sql = f"SELECT {self.key} AS {quoted(KEY)}, {figures} FROM {self.source} GROUP BY 1"
+        return pl.concat(self.connection.batches(sql), how="vertical_relaxed")
+
+    def batches(self, keys: Iterable[object] | None = None) -> Iterator[pl.DataFrame]:
+        """Yield the rows of some `keys`, or all, each with its key and checksum."""
+        sql = self._select({KEY: self.key, CHECKSUM: self.reading.checksum})
+        if keys is not None:
+            tests = [f"{self.key} IS NULL"] * (None in (keys := list(keys)))
+            if given := [literal(key) for key in keys if key is not None]:
+                tests.append(f"{self.key} IN ({', '.join(given)})")
+            if not tests:
+                return
+            sql += f" WHERE {' OR '.join(tests)}"
+        for batch in self.connection.batches(sql):
+            yield batch.cast(self.reading.types)  # type: ignore[arg-type]
+
+    def _select(self, further: dict[str, str] | None = None) -> str:
+        columns = (self.reading.columns | (further or {})).items()
+        return "SELECT {} FROM {}".format(
+            ", ".join(f"{sql} AS {quoted(name)}" for name, sql in columns), self.source
+        )
+
+
+def file_for(key: object) -> str:
+    """Name the file of a key's rows: by its month, or if that cannot be told, by its year."""
+    if found := re.match(r"((?:19|20)\d\d)(?:[-/.](\d\d?)(?!\d)|(\d\d))", str(key)):
+        return f"{found[1]}-{int(found[2] or found[3]):02}.parquet"
+    year = re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)", str(key))
+    return f"{year[0] if year else UNDATED}.parquet"

@@ -1,0 +1,86 @@
+"""SQLite, through Python's own driver."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import polars as pl
+import xxhash
+
+from dtrs_model import InputError
+from dtrs_pipeline.addresses import is_sqlite
+from dtrs_pipeline.database.connection import BATCH_ROWS, Connection, Reading, listed, quoted
+
+BUSY_SECONDS = 60
+# Python's objects take several times the memory of a table's cells.
+FETCH_ROWS = BATCH_ROWS // 5
+
+
+@contextmanager
+def connect(path: Path, write: bool) -> Iterator[Connection]:
+    if not write and not is_sqlite(path):
+        problem = f"{path} is no SQLite database" if path.exists() else f"There is no file {path}"
+        raise InputError(f"{problem}. --table and --query read SQLite or PostgreSQL.")
+    address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
+    try:
+        with closing(sqlite3.connect(address, BUSY_SECONDS, uri=True, isolation_level=None)) as db:
+            db.create_function("dtrs_checksum", 1, xxhash.xxh32_intdigest, deterministic=True)
+            db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            yield Sqlite(db)
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: {error}. Nothing was changed.") from None
+
+
+class Sqlite(Connection):
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self.cursor = database.cursor()
+
+    def tables(self) -> list[tuple[str, str, bool]]:
+        found = self.rows("SELECT name FROM sqlite_master WHERE type IN ('table', 'view')")
+        return [("main", name, True) for (name,) in found]
+
+    def reading(self, source: str) -> Reading:
+        """Each cell has a type of its own, so a column is read as the widest of them."""
+        names = self.names(source)
+        # In SQLite's order, text comes after all numbers, and blobs after all text.
+        survey = (f"typeof(max({n})), max(typeof({n}) = 'real')" for n in map(quoted, names))
+        (kinds,) = self.rows(f"SELECT {', '.join(survey)} FROM {source}")
+        columns, types = {}, dict[str, type[pl.DataType]]()
+        for name, widest, any_real in zip(names, kinds[::2], kinds[1::2], strict=True):
+            cell = quoted(name)
+            columns[name] = {
+                "blob": f"CASE typeof({cell}) WHEN 'blob' THEN hex({cell}) ELSE {cell} || '' END",
+                "text": f"CAST({cell} AS TEXT)",
+            }.get(widest, f"CAST({cell} AS REAL)" if any_real else cell)
+            number = pl.Float64 if any_real else pl.Int64
+            types[name] = number if widest in ("integer", "real") else pl.String
+        cells = " || ',' || ".join(f"quote({quoted(name)})" for name in names)
+        return Reading(columns, f"dtrs_checksum(CAST({cells} AS BLOB))", types=types)
+
+    def batches(self, sql: str) -> Iterator[pl.DataFrame]:
+        self.cursor.execute(sql)
+        names = [column[0] for column in self.cursor.description]
+        while rows := self.cursor.fetchmany(FETCH_ROWS):
+            yield pl.DataFrame(rows, names, orient="row", infer_schema_length=None)
+
+    def type_for(self, dtype: pl.DataType) -> str:
+        whole = dtype.is_integer() or dtype == pl.Boolean
+        return "INTEGER" if whole else "REAL" if dtype.is_float() else "TEXT"
+
+    def types(self, table: str) -> dict[str, str]:
+        schema, _, name = table.partition(".")
+        return {row[1]: row[2] for row in self.rows(f"PRAGMA {schema}.table_info({name})")}
+
+    def take_schema(self, schema: str | None) -> str:
+        return "main"
+
+    def append(self, schema: str, table: str, rows: pl.DataFrame) -> None:
+        marks = ", ".join("?" * rows.width)
+        self.cursor.executemany(
+            f"INSERT INTO {quoted(schema, table)} ({listed(rows.columns)}) VALUES ({marks})",
+            rows.cast({pl.selectors.temporal(): pl.String}).iter_rows(),
+        )
+
+    def commit(self) -> None:
+        self.execute("COMMIT")
