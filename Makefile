@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := complete-journey,dask,dev,postgres
 
-.PHONY: setup dev demo ui test lint pins
+.PHONY: setup dev demo ui test test-lowest lint pins
 
 # The pins are constraints, so that only what is asked for is installed. uv takes seconds, and pip
 # is the fallback where only it knows the package index.
@@ -34,6 +34,12 @@ ui: setup
 
 test: dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+test-lowest: dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/lowest --resolution lowest-direct \
+		-e ".[$(EXTRAS)]"
+	.venv/lowest/bin/pytest --numprocesses 3 --dist worksteal
 
 lint: dev
 	$(BIN)/ruff check .

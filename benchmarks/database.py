@@ -19,11 +19,11 @@ from benchmarks.panels import show
 from benchmarks.sample import measured
 from tests.support.postgresql import PASSWORD, running
 
-STORES, WEEKS = 100, 156
+STORES, WEEKS = 100, 125
 
 
 def weekly_sales(rows: int) -> pl.DataFrame:
-    random, products = np.random.default_rng(0), rows // STORES // WEEKS + 1
+    random, products = np.random.default_rng(0), -(-rows // STORES // WEEKS)
     week, store, product = np.unravel_index(np.arange(rows), (WEEKS, STORES, products))
     deal = random.random(rows) < 0.15
     size = np.exp(random.normal(1.5, 0.8, products))[product] * (1 + deal)

@@ -15,6 +15,7 @@ from dtrs_model.common.tables import as_text, batches, list_rows, refuse_repeats
 from dtrs_model.common.workers import (
     Effort,
     Progress,
+    behind,
     ignore_progress,
     on_threads,
     on_workers,
@@ -39,6 +40,7 @@ __all__ = [
     "Progress",
     "as_text",
     "batches",
+    "behind",
     "bound_names",
     "check_levels",
     "check_quantiles",

@@ -1,6 +1,7 @@
 """Where work runs: on this machine's threads or, inside `cluster`, on Dask workers."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -89,6 +90,22 @@ def on_threads(
         return map(task, items)
     pool = Parallel(threads, backend="threading", return_as="generator", batch_size=1)
     return pool(delayed(task)(item) for item in items)
+
+
+@contextmanager
+def behind(task: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
+    """Yield a function that has `task` done on an item, in order, while the next is being made."""
+    pending: list[Future[object]] = []
+
+    def hand_over(item: Item) -> None:
+        if pending:
+            pending.pop().result()
+        pending.append(pool.submit(task, item))
+
+    with ThreadPoolExecutor(1) as pool:
+        yield hand_over
+        for each in pending:
+            each.result()
 
 
 def on_workers(

@@ -16,14 +16,14 @@ class Reading:
 
     Attributes:
         columns: For each column's name, an expression of a type that the readers know.
-        checksum: A whole number that changes with any cell of a row.
-        dated: The columns whose type is a date or a time.
+        cells: For each, its part in a row's `Connection.checksum`.
+        days: For each column of dates or times, the day.
         types: The type of each column, where an answer does not state it.
     """
 
     columns: dict[str, str]
-    checksum: str
-    dated: frozenset[str] = frozenset()
+    cells: dict[str, str]
+    days: dict[str, str] = field(default_factory=dict)
     types: dict[str, type[pl.DataType]] = field(default_factory=dict)
 
 
@@ -50,6 +50,10 @@ class Connection(ABC):
 
     @abstractmethod
     def reading(self, source: str) -> Reading: ...
+
+    @abstractmethod
+    def checksum(self, cells: Sequence[str]) -> str:
+        """Return SQL for a whole number that changes with any of a row's `cells`."""
 
     @abstractmethod
     def batches(self, sql: str) -> Iterator[pl.DataFrame]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -98,19 +98,30 @@ class PostgreSql(Connection):
 
     def reading(self, source: str) -> Reading:
         self.cursor.execute(f"SELECT * FROM {source} LIMIT 0")
-        columns, dated = {}, set()
-        for field in self.cursor.fetch_arrow_table().schema:
-            kind, cast = field.type, "::text"
+        reading = Reading({}, {})
+        for seed, field in enumerate(self.cursor.fetch_arrow_table().schema, 1):
+            kind, cell = field.type, quoted(field.name)
             if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
-                dated.add(field.name)
                 # The day of a sale is that of the session's time zone.
-                cast = "::timestamp" if getattr(kind, "tz", None) else ""
-            elif pa.types.is_primitive(kind) and not pa.types.is_temporal(kind):
-                cast = ""
-            columns[field.name] = quoted(field.name) + cast
-        # A record's hash is linear in its cells' hashes: figures that change rows would cancel.
-        checksum = f"hashint8(hash_record_extended(ROW({', '.join(columns.values())}), 0))"
-        return Reading(columns, checksum, frozenset(dated))
+                cell += "::timestamp" * bool(getattr(kind, "tz", None))
+                reading.days[field.name] = cell + "::date" * pa.types.is_timestamp(kind)
+                hashed = f"timestamp_hash_extended({cell}::timestamp"
+            elif pa.types.is_integer(kind):
+                hashed = f"hashint8extended({cell}"
+            elif pa.types.is_floating(kind):
+                hashed = f"hashfloat8extended({cell}"
+            elif pa.types.is_boolean(kind):
+                hashed = f"hashint4extended({cell}::int"
+            else:
+                cell += "::text"
+                hashed = f'hashtextextended({cell} COLLATE "C"'
+            reading.columns[field.name] = cell
+            reading.cells[field.name] = f"coalesce({hashed}, {seed}), {seed})"
+        return reading
+
+    def checksum(self, cells: Sequence[str]) -> str:
+        """The last hash mixes the cells, or figures that change rows would cancel in a sum."""
+        return f"hashint8({' # '.join(cells)})"
 
     def batches(self, sql: str) -> Iterator[pl.DataFrame]:
         self.cursor.execute(sql)

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import polars as pl
 
@@ -16,7 +17,7 @@ from dtrs_pipeline.readers.tables.grid import SAMPLE_ROWS
 from dtrs_pipeline.readers.tables.sales import SalesTable
 from dtrs_pipeline.settings import Settings
 
-KEY, CHECKSUM, ROWS = "dtrs key", "dtrs checksum", "dtrs rows"
+KEY = "dtrs key"
 UNDATED = "other"
 
 
@@ -77,21 +78,28 @@ class Selection:
     def key(self) -> str:
         """SQL for a value that all rows of one day share. It is text, unless it is a date."""
         headers = self.roles[0]
-        if (name := headers.get("date")) in self.reading.dated:
-            return f"{quoted(name)}::date"
+        if (name := headers.get("date")) in self.reading.days:
+            return self.reading.days[name]
         parts = [name] if name else [headers.get("year"), headers.get("month")]
         texts = [f"CAST({quoted(n)} AS TEXT)" for n in parts if n in self.reading.columns]
         return "substr({}, 1, 10)".format(" || '-' || ".join(texts) or "''")
 
-    def checksums(self) -> pl.DataFrame:
-        """Have the server count the rows of each key, and add up their checksums."""
-        figures = f"count(*) AS {quoted(ROWS)}, sum({self.reading.checksum}) AS {quoted(CHECKSUM)}"
-        sql = f"SELECT {self.key} AS {quoted(KEY)}, {figures} FROM {self.source} GROUP BY 1"
-        return pl.concat(self.connection.batches(sql), how="vertical_relaxed")
+    @property
+    def key_column(self) -> str:
+        """The column of `batches` that holds the key. A server's own dates need no second one."""
+        return next((name for name, sql in self.reading.columns.items() if sql == self.key), KEY)
+
+    def checksums(self) -> list[tuple[Any, ...]]:
+        """Have the database give each key, its count of rows, and the sum of their checksums."""
+        cells = [sql for name, sql in self.reading.cells.items() if name != self.key_column]
+        figures = f"count(*) AS a, sum({self.connection.checksum(cells)}) AS b"
+        return self.connection.rows(
+            f"SELECT {self.key} AS k, {figures} FROM {self.source} GROUP BY 1"
+        )
 
     def batches(self, keys: Iterable[object] | None = None) -> Iterator[pl.DataFrame]:
-        """Yield the rows of some `keys`, or all, each with its key and checksum."""
-        sql = self._select({KEY: self.key, CHECKSUM: self.reading.checksum})
+        """Yield the rows of some `keys`, or all."""
+        sql = self._select({self.key_column: self.key})
         if keys is not None:
             tests = [f"{self.key} IS NULL"] * (None in (keys := list(keys)))
             if given := [literal(key) for key in keys if key is not None]:

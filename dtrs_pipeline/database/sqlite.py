@@ -1,7 +1,7 @@
 """SQLite, through Python's own driver."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -55,8 +55,10 @@ class Sqlite(Connection):
             }.get(widest, f"CAST({cell} AS REAL)" if any_real else cell)
             number = pl.Float64 if any_real else pl.Int64
             types[name] = number if widest in ("integer", "real") else pl.String
-        cells = " || ',' || ".join(f"quote({quoted(name)})" for name in names)
-        return Reading(columns, f"dtrs_checksum(CAST({cells} AS BLOB))", types=types)
+        return Reading(columns, {name: f"quote({quoted(name)})" for name in names}, types=types)
+
+    def checksum(self, cells: Sequence[str]) -> str:
+        return "dtrs_checksum(CAST({} AS BLOB))".format(" || ',' || ".join(cells))
 
     def batches(self, sql: str) -> Iterator[pl.DataFrame]:
         self.cursor.execute(sql)

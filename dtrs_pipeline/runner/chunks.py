@@ -1,14 +1,13 @@
 """Large tables, written a chunk at a time and summed up from their file."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import polars as pl
 import pyarrow.parquet as pq
 
-from dtrs_model.api.common import streamed, value_of
+from dtrs_model.api.common import behind, streamed, value_of
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 
 CHUNK_ROWS = 1_000_000
@@ -18,10 +17,9 @@ CHUNK_ROWS = 1_000_000
 def chunk_writer(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
     """Yield a function that appends a chunk to a Parquet file, while the next is being made."""
     writer: pq.ParquetWriter | None = None
-    writing: Future[None] | None = None
 
     def write(chunk: pl.DataFrame) -> None:
-        nonlocal writer, writing
+        nonlocal writer
         table = chunk.to_arrow()
         if writer is None:
             # Forecasts and bounds never repeat, so trying to code them only takes time.
@@ -30,14 +28,10 @@ def chunk_writer(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
             ).columns
             options = {"compression": "zstd", "use_dictionary": coded}
             writer = files.enter_context(pq.ParquetWriter(path, table.schema, **options))
-        if writing:
-            writing.result()
-        writing = pool.submit(writer.write_table, table)
+        writer.write_table(table)
 
-    with ExitStack() as files, ThreadPoolExecutor(1) as pool:
-        yield write
-        if writing:
-            writing.result()
+    with ExitStack() as files, behind(write) as hand_over:
+        yield hand_over
 
 
 def summary_of_file(path: Path, **facts: pl.Expr) -> Summary:

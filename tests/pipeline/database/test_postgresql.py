@@ -82,7 +82,7 @@ def test_sales_come_from_a_server_and_outputs_go_back_whole(server, tmp_path, mo
         # Enough rows that the server is still sending when it dies.
         server.load(table, month_of_sales(16).sample(400_000, with_replacement=True, seed=0))
         patch.setattr(postgresql, "BATCH_BYTES", 1000)
-        killing(server, patch, "batches", lambda sql: "WHERE" in sql and "dtrs key" in sql)
+        killing(server, patch, "batches", lambda sql: '"date" IN' in sql)
         assert "was lost" in dtrs("run", server.url, "--workspace", work, status=2).output
     assert "Cannot connect" in dtrs("run", server.url, "--workspace", work, status=2).output
     server.start()
@@ -104,7 +104,7 @@ def test_sales_come_from_a_server_and_outputs_go_back_whole(server, tmp_path, mo
         printed += dtrs("run", server.url, "--workspace", work).output
         reader.execute("SELECT * FROM report")
         assert reader.fetchall() == [("2021-06-01",)], "a reader keeps the set that it began with"
-    assert "No row has changed" in printed
+    assert "No row is new or changed" in printed
     assert server.read("SELECT * FROM report").item() == "2021-07-01"
     assert_set(2, "2021-04-01")
 
@@ -145,6 +145,7 @@ def test_a_servers_types_are_read_as_they_mean(server, monkeypatch):
         "UPDATE edited SET units = -units WHERE product = 'a'",
         "UPDATE edited SET units = 7 - units WHERE true",
         "UPDATE edited SET store = NULL WHERE product = 'a'",
+        "UPDATE edited SET date = date + 1 WHERE product = 'a'",
         "DELETE FROM edited WHERE product = 'a'",
     ],
 )

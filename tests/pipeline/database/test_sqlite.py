@@ -57,7 +57,7 @@ def test_a_table_reads_as_its_csv_and_only_a_changed_part_is_fetched(tmp_path, p
 
     settings = workspace_on(path, table="sales").settings()
     fetch(settings)
-    assert fetch(settings) == "No row has changed."
+    assert fetch(settings) == "No row is new or changed."
     march = sales.filter(SALES["date"].dt.to_string("%Y-%m") == "2020-03").head(1)
     marks = ", ".join("?" * sales.width)
     execute(path, f"INSERT INTO sales VALUES ({marks})", march.cast({pl.Date: pl.String}).rows())
