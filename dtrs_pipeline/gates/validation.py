@@ -3,6 +3,8 @@
 import os
 from dataclasses import dataclass, replace
 from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -96,10 +98,8 @@ def validate(table: pl.DataFrame, contract: Contract, quick: bool = False) -> li
 
 def _expected(table: pl.DataFrame, contract: Contract, rules: list[Any]) -> list[list[int]]:
     """Return for each of `rules` the places of the rows that Great Expectations faults."""
-    import great_expectations as gx  # Takes seconds, so only a running gate pays for it.
-
+    gx, batches = _library(), _batch_definition()
     numbered = [rule | {"meta": {"number": n}} for n, rule in enumerate(rules)]
-    batches = _batch_definition()
     suite = gx.ExpectationSuite(name=contract.name, expectations=numbered)
     frame = _columns_for(table, rules).to_pandas()
     outcome = batches.get_batch({"dataframe": frame}).validate(
@@ -159,10 +159,20 @@ def _shape_breaches(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     return breaches
 
 
+def _library() -> Any:
+    """Great Expectations takes seconds to import, so only a running gate pays for it."""
+    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+    try:
+        Path.home()
+    except RuntimeError:
+        # It asks for a home on import, and a container's user may have none. Nothing is kept there.
+        os.environ["HOME"] = os.devnull
+    return import_module("great_expectations")
+
+
 @cache
 def _batch_definition() -> Any:
-    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
-    import great_expectations as gx
+    gx = _library()
     from great_expectations.data_context.types import base
     from great_expectations.execution_engine import pandas_execution_engine
 
