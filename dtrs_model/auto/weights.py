@@ -1,5 +1,7 @@
 """How much a row counts in a fit."""
 
+import numpy as np
+
 from dtrs_model.common.arrays import Floats
 
 # A row counts by its expected rate to this power: the variance grows as mean**1.4 (Tweedie).
@@ -8,7 +10,9 @@ VOLUME_POWER = 0.6
 
 def precision(expected: Floats, exposure: Floats) -> Floats:
     """Return the relative precision of units / `expected`."""
-    return exposure * (expected / exposure) ** VOLUME_POWER
+    # In single precision this is several times as fast as a power.
+    with np.errstate(divide="ignore"):
+        return exposure * np.exp(VOLUME_POWER * np.log(expected / exposure))
 
 
 def effective_count(weights: Floats) -> float:

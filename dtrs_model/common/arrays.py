@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ Bools = np.ndarray[Any, np.dtype[np.bool_]]
 
 # Temporaries of this many rows stay in the processor's cache.
 CHUNK_ROWS = 65_536
+# From this many rows on, a compiled loop is worth its loading. It gives the same bits.
+LONG = 8_000
 
 
 def spans(count: int, size: int = CHUNK_ROWS) -> list[slice]:
@@ -29,16 +33,31 @@ def code_type(count: int) -> type[np.signedinteger[Any]]:
 def gather(values: np.ndarray, places: Ints, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return values[places] as `dtype`, without a wide copy of either."""
     result = np.empty(len(places), dtype or values.dtype)
-    for rows in spans(len(places)):
-        result[rows] = values.take(places[rows])
+    if len(places) > 4 * CHUNK_ROWS:
+        _loops().take(values, places, result)
+    else:
+        result[:] = values.take(places)
     return result
+
+
+def search(known: Ints, keys: Ints) -> Ints:
+    """Return where each of `keys` stands, or would stand, among the sorted `known`."""
+    return (
+        known.searchsorted(keys)
+        if min(len(known), len(keys)) < LONG
+        else _loops().search(known, keys)
+    )
 
 
 def sum_by(group: Ints, values: np.ndarray | None = None, count: int = 0) -> Floats:
     """Like `np.bincount`, without its wide copies of both arrays."""
-    sums = np.zeros(max(int(group.max(initial=-1)) + 1, count))
-    for rows in spans(len(group), max(16 * CHUNK_ROWS, len(sums))):
-        sums += np.bincount(group[rows], None if values is None else values[rows], len(sums))
+    count = max(int(group.max(initial=-1)) + 1, count)
+    if len(group) <= 4 * CHUNK_ROWS:
+        return np.bincount(group, values, count).astype(float, copy=False)
+    if group.min() < 0:
+        raise ValueError("A group is negative.")
+    values = np.broadcast_to(1.0, len(group)) if values is None else values
+    _loops().add_by(sums := np.zeros(count), group, values)
     return sums
 
 
@@ -81,7 +100,7 @@ def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     count, grid = len(codes[0]), math.prod(sizes)
     chunks = spans(count)
     # A table over all keys is the quickest way, but must not outgrow the rows.
-    if grid <= max(count, CHUNK_ROWS):
+    if grid <= max(4 * count, CHUNK_ROWS):
         present = np.zeros(grid, dtype=bool)
         for rows in chunks:
             present[combine(codes, sizes, rows)] = True
@@ -91,7 +110,7 @@ def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
         locate = table.take
     else:
         keys = _unique(np.concatenate([_unique(combine(codes, sizes, rows)) for rows in chunks]))
-        locate = keys.searchsorted  # type: ignore[assignment]
+        locate = partial(search, keys)  # type: ignore[assignment]
     place = np.empty(count, code_type(len(keys)))
     for rows in chunks:
         place[rows] = locate(combine(codes, sizes, rows))
@@ -119,5 +138,9 @@ def _sorted(keys: Ints) -> Ints:
 
 
 def _unique(keys: Ints) -> Ints:
-    keys = _sorted(keys)
+    keys = _sorted(keys[run_starts([keys])])
     return keys[run_starts([keys])]
+
+
+def _loops() -> Any:
+    return import_module("dtrs_model.common.loops")

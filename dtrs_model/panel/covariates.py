@@ -138,6 +138,8 @@ def _is_text(sales: pl.LazyFrame, name: str) -> bool:
 
 def _codes(column: pl.Series, levels: tuple[str, ...]) -> Ints:
     """Case does not count. `no`, `0` and an empty cell are alike, unless the sales had several."""
+    if isinstance(column.dtype, pl.Enum) and not column.has_nulls():
+        return _codes(column.dtype.categories, levels).take(column.to_physical().to_numpy())
     texts = as_text(column).fill_null("")
     codes = encode(texts, levels)
     if (new := codes == UNSEEN).any():
@@ -161,7 +163,7 @@ def _by_promotion(history: History, drivers: list[str]) -> dict[str, np.ndarray]
 
 def _levels(sales: pl.LazyFrame, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
     text = text_of(name, sales.collect_schema()[name]).fill_null("")
-    counts = streamed(sales.group_by(level=text).len())
+    counts = streamed(sales.group_by(name).len()).group_by(level=text).agg(pl.sum("len"))
     if len(counts) > MOST_LEVELS:
         raise InputError(
             f"The driver {name} has {len(counts):,} different texts, and the limit is "

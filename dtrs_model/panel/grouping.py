@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints, combine, determines, distinct
+from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, combine, determines, distinct, search
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
 
@@ -37,11 +38,24 @@ class Grouping:
     def find(self, codes: Mapping[str, Ints]) -> Ints:
         """Return each row's group, or `UNSEEN`."""
         keys = combine(*_digits(codes, self.names, self.sizes))
-        at = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
-        found = self.keys[at] == keys
+        if self._places is None:
+            at = search(self.keys, keys)
+            at[self.keys.take(at, mode="clip") != keys] = UNSEEN
+        else:
+            at = self._places.take(keys, mode="clip")
         for name, size in zip(self.names, self.sizes, strict=True):
-            found &= (codes[name] >= 0) & (codes[name] < size)
-        return np.where(found, at, UNSEEN)
+            if len(code := codes[name]) and (code.min() < 0 or code.max() >= size):
+                at[(code < 0) | (code >= size)] = UNSEEN
+        return at
+
+    @cached_property
+    def _places(self) -> Ints | None:
+        """The group of every possible key, where those are few."""
+        if (count := math.prod(self.sizes)) > CHUNK_ROWS:
+            return None
+        places = np.full(count, UNSEEN)
+        places[self.keys] = np.arange(len(self))
+        return places
 
     def codes(self) -> dict[str, Ints]:
         """Return the codes of each group."""
@@ -63,7 +77,7 @@ def distinct_groupings(
 
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
     """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
-    return np.where(group == UNSEEN, otherwise, values[group])
+    return np.where(group == UNSEEN, otherwise, values.take(group, axis=0))
 
 
 def _digits(

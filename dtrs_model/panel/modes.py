@@ -91,6 +91,8 @@ class Mode:
 
 def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
+    if isinstance(values.dtype, pl.Enum) and not values.has_nulls():
+        return encode(values.dtype.categories, known).take(values.to_physical().to_numpy())
     text = as_text(values).to_arrow()
     codes = pc.index_in(text, pa.array(known, text.type)).fill_null(UNSEEN)
     return codes.to_numpy().astype(code_type(len(known)))

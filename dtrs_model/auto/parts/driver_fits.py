@@ -39,7 +39,7 @@ def fit_drivers(fit: Fit) -> Fit:
     history = fit.history
     if not history.covariates:
         return fit
-    stretches, expected, parts = Stretches(history), fit.expected, []
+    stretches, parts = Stretches(history), []
     # The price comes last, so that its usual effect takes in how deals go with displays.
     names = [*fit.layout.drivers, *(n for n in (CUT_BEFORE, CUT) if n in history.covariates)]
     regressors = [Regressor.of(history, name) for name in names]
@@ -47,11 +47,12 @@ def fit_drivers(fit: Fit) -> Fit:
     seasons = _with_seasons(stretches, history.exposure)
     if regressors := [each for each in regressors if each.covariate not in events]:
         parts += _slopes(stretches, regressors, seasons)
-    expected = _with_parts(history, expected, parts)
 
     if HOLIDAY in history.covariates:
         events = {HOLIDAYS: [n for n in (ANY_HOLIDAY, HOLIDAY) if n in history.covariates]} | events
-    offset = expected * (seasons / history.exposure) if events else seasons
+    offset = seasons
+    if events:
+        offset = _with_parts(history, fit.expected, parts) * (seasons / history.exposure)
     for name, covariates in events.items():
         effects = {}
         for covariate in covariates:
@@ -90,10 +91,10 @@ def _slopes(stretches: Stretches, regressors: list[Regressor], offset: Floats) -
 
     def design(rows: Rows) -> Floats:
         """Promotions and exposure have effects too, for which no driver must get the credit."""
-        columns = [regressor.columns(rows) for regressor in regressors]
+        columns = [regressor.columns(rows).T for regressor in regressors]
         columns += [rows.codes["promotion"] == each for each in promotions]
         columns += [np.log(rows.exposure)] if by_exposure else []
-        return np.column_stack(columns).astype(np.float32, copy=False)
+        return np.ascontiguousarray(np.vstack(columns, dtype=np.float32))
 
     spreads = [spread for regressor in regressors for spread in regressor.spreads]
     prior = np.array(spreads + [NAME_SPREAD] * (len(promotions) + by_exposure)) ** 2

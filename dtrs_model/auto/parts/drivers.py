@@ -45,7 +45,7 @@ class Driver(Part):
     def ratio(self, rows: Rows) -> Floats:
         ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
         if (blank := ~rows.planned(self.covariate)).any():
-            ratio[blank] *= usual_ratio(self.usual, rows[blank])
+            ratio[blank] *= usual_ratio(self.usual, rows[blank]) if self.usual else 1
         return ratio
 
     def with_usual(self, usual: Usual) -> Self:
@@ -100,10 +100,13 @@ class Slopes(Driver):
         return np.einsum("ij,ij->i", columns, self.coefficients(rows.codes), dtype=float)
 
     def coefficients(self, codes: dict[str, Ints]) -> Floats:
-        found = np.zeros(1, np.float32)
-        for tier in self.tiers:
-            group = tier.grouping.find(codes)
-            found = np.where(group[:, None] == UNSEEN, found, tier.mean[group])
+        finest, *coarser = reversed(self.tiers)
+        found = finest.mean.take(group := finest.grouping.find(codes), axis=0)
+        left = np.flatnonzero(group == UNSEEN)
+        for tier in coarser:
+            if len(left):
+                group = tier.grouping.find({name: each[left] for name, each in codes.items()})
+                found[left], left = tier.mean[group], left[group == UNSEEN]
         return found
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats:

@@ -62,6 +62,7 @@ class Stretches:
     ) -> Sums:
         """Pass over the rows at the (groups, k) `coefficients`. `group` is by stretch.
 
+        `design` gives the (k, rows) values of some rows.
         A `rough` pass takes errors on a log scale, so that a first step does not overshoot.
         """
         groups, size = coefficients.shape
@@ -70,9 +71,10 @@ class Stretches:
         marks = np.append(np.arange(0, len(self.history), CHUNK_ROWS), len(self.history))
         for a, b in pairwise(np.unique(self.starts.searchsorted(marks))):
             rows = self.history[chunk := slice(self.starts[a], self.starts[b])]
+            due = np.maximum(offset[chunk], np.float32(1e-30))
             _accumulate(
                 *(self.starts[a : b + 1] - self.starts[a], group[a:b], self.bucket[a:b]),
-                *(design(rows), rows.units, offset[chunk], self.recency[chunk], coefficients),
+                *(design(rows), rows.units, np.log(due), self.recency[chunk], coefficients),
                 *(rough, gram, score, squares, buckets),
             )
         gram += np.tril(gram, -1).swapaxes(1, 2)
@@ -86,7 +88,7 @@ def _accumulate(
     bucket: Ints,
     design: Floats,
     units: Floats,
-    offset: Floats,
+    log_offset: Floats,
     recency: Floats,
     coefficients: Floats,
     rough: bool,
@@ -95,37 +97,56 @@ def _accumulate(
     squares: Floats,
     buckets: Floats,
 ) -> None:
-    size = design.shape[1]
-    mean, weight = np.empty(len(units)), np.empty(len(units))
-    centre, own, x = np.empty(size), np.empty(size), np.empty(size)
+    size = len(design)
+    ratio, weight = np.empty(len(units)), np.empty(len(units))
+    varied, centre, own, x = (
+        np.empty(size, np.uint64),
+        np.empty(size),
+        np.empty(size),
+        np.empty(size),
+    )
     for stretch in range(len(group)):
-        a, b, at = starts[stretch], starts[stretch + 1], group[stretch]
-        sold, total = 0.0, 0.0
-        centre[:], own[:] = 0, 0
-        for row in range(a, b):
-            effect = 0.0
-            for i in range(size):
-                effect += design[row, i] * coefficients[at, i]
-            mean[row] = offset[row] * np.exp(min(max(effect, -8.0), 8.0))
-            weight[row] = mean[row] ** VOLUME_POWER
-            sold += weight[row] * max(units[row], 0) / mean[row]
-            total += weight[row]
-            for i in range(size):
-                centre[i] += weight[row] * design[row, i]
-        if b - a < 2 or sold == 0:
-            continue
-        level = sold / total
-        scale = recency[b - 1] * level**VOLUME_POWER
-        for row in range(a, b):
-            ratio = min(max(units[row], 0) / (level * mean[row]), LARGEST_RATIO)
-            error = 1.3 * np.log((ratio + 0.3) / 1.3) if rough else ratio - 1
-            for i in range(size):
-                x[i] = design[row, i] - centre[i] / total
-                weighted = scale * weight[row] * x[i]
-                own[i] += weighted * error
-                for j in range(i + 1):
-                    gram[at, i, j] += weighted * x[j]
+        a, b, at = np.uint64(starts[stretch]), np.uint64(starts[stretch + 1]), group[stretch]
+        # Most columns are constant within a stretch, and then add nothing to the sums.
+        count, steady = 0, 0.0
         for i in range(size):
-            score[at, i] += own[i]
-            squares[i] += own[i] ** 2
-            buckets[bucket[stretch], i] += own[i]
+            first, moves = design[i, a], False
+            for row in range(a, b):
+                moves |= design[i, row] != first
+            varied[count] = i
+            count += moves
+            steady += 0.0 if moves else first * coefficients[at, i]
+        if not count:
+            continue
+        sold, total = 0.0, 0.0
+        for n in range(count):
+            centre[n], own[n] = 0, 0
+        for row in range(a, b):
+            effect = steady
+            for n in range(count):
+                effect += design[varied[n], row] * coefficients[at, varied[n]]
+            log_mean = log_offset[row] + min(max(effect, -8.0), 8.0)
+            weight[row] = np.exp(VOLUME_POWER * log_mean)
+            ratio[row] = max(units[row], 0) * np.exp(-log_mean)
+            sold, total = sold + weight[row] * ratio[row], total + weight[row]
+            for n in range(count):
+                centre[n] += weight[row] * design[varied[n], row]
+        if sold == 0:
+            continue
+        level, sums = sold / total, gram[at]
+        scale = recency[starts[stretch + 1] - 1] * level**VOLUME_POWER
+        for n in range(count):
+            centre[n] /= total
+        for row in range(a, b):
+            seen = min(ratio[row] / level, LARGEST_RATIO)
+            error = 1.3 * np.log((seen + 0.3) / 1.3) if rough else seen - 1
+            for n in range(count):
+                x[n] = design[varied[n], row] - centre[n]
+                weighted = scale * weight[row] * x[n]
+                own[n] += weighted * error
+                for m in range(n + 1):
+                    sums[varied[n], varied[m]] += weighted * x[m]
+        for n in range(count):
+            score[at, varied[n]] += own[n]
+            squares[varied[n]] += own[n] ** 2
+            buckets[bucket[stretch], varied[n]] += own[n]

@@ -61,7 +61,8 @@ class Regressor:
         """Return (rows, k) values, which are 0 where the covariate is not given."""
         values = rows.covariates[self.covariate]
         if values.dtype.kind != "f":
-            return (values[:, None] == np.arange(1, len(self.spreads) + 1)).astype(np.float32)
+            levels = np.arange(1, len(self.spreads) + 1, dtype=values.dtype)
+            return (values == levels[:, None]).astype(np.float32).T
         if self.covariate != CUT:
             return np.nan_to_num((np.clip(values, *self.limits) - self.centre) / self.scale)[
                 :, None
@@ -70,6 +71,4 @@ class Regressor:
         cut, deepest = np.nan_to_num(values), self.limits[0]
         cut = np.maximum(cut, deepest) + LEEWAY * np.tanh(np.minimum(cut - deepest, 0) / LEEWAY)
         deal = np.minimum(cut, 0)
-        return np.column_stack(
-            [rows.covariates[REGULAR] + cut, deal, np.maximum(deal, deepest) ** 2]
-        )
+        return np.array([rows.covariates[REGULAR] + cut, deal, np.maximum(deal, deepest) ** 2]).T
