@@ -19,7 +19,7 @@ from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import only
-from dtrs_model.forecasting.baselines import recent_mean, with_baselines
+from dtrs_model.forecasting.baselines import Baselines
 
 PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
 
@@ -57,12 +57,12 @@ def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray
 def measure(case: Case) -> tuple[list[dict], dict]:
     history, hidden, layout = case.load()
     auto, paper = (Forecaster(preset, case.horizon).fit(history) for preset in ("auto", "paper"))
-    rows = with_baselines(history, auto.predict(hidden, [50, 80, 95]), layout)
+    rows = Baselines(history, layout).added(auto.predict(hidden, [50, 80, 95]))
     forecasts = {
         "auto": rows["forecast"],
         "paper": paper.predict(hidden)["forecast"],
         "mean_12": rows["mean_12"],
-        "mean_3": recent_mean(history, hidden, layout, 3),
+        "mean_3": Baselines(history, layout).recent_mean(hidden, 3),
         "seasonal_naive": rows["seasonal_naive"],
         "auto_ets": cached(case, peers.auto_ets),
         "lightgbm": cached(case, peers.lightgbm),

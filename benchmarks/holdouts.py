@@ -11,6 +11,7 @@ periods are hidden in turn.
 import argparse
 import shlex
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -98,7 +99,7 @@ def main() -> None:
     parser.add_argument("--peer", help="a command that forecasts the same windows, to be timed")
     given = parser.parse_args()
     if given.without == "trees":
-        auto.ROWS_FOR_TREES = range(0)
+        auto.ROWS_FOR_TREES = sys.maxsize
     elif given.without in SUBMODELS:
         del SUBMODELS[given.without]
     table = pl.DataFrame(measure(case, given) for case in read_cases(given.folder, given.names))

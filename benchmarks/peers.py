@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from dtrs_model.forecasting.baselines import recent_mean
+from dtrs_model.forecasting.baselines import Baselines
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 
@@ -16,7 +16,7 @@ def auto_ets(history: pl.DataFrame, rows: pl.DataFrame, layout: Layout) -> np.nd
     """Fit each offer with a year of rows, gaps interpolated. Others keep their 12-month mean."""
     from statsforecast.models import AutoETS
 
-    forecast = recent_mean(history, rows, layout, 12).to_numpy().copy()
+    forecast = Baselines(history, layout).recent_mean(rows, 12).to_numpy().copy()
     history, rows = _rates(history), _rates(rows).with_row_index()
     origin = history["month"].max()
     series = history.sort("month").group_by(layout.ids).agg("month", "rate")

@@ -27,6 +27,7 @@ from pydantic import (
 
 from dtrs_model import InputError, Search
 from dtrs_model.api.common import (
+    BLOCK_GB,
     MOST_RANK,
     Competitor,
     Correlation,
@@ -201,6 +202,8 @@ class ForecastSettings(Section):
     """Seeds the starting factors."""
     n_jobs: int = -1
     """Threads; -1 is every core. Results do not depend on it."""
+    memory_gb: Annotated[float, Field(ge=BLOCK_GB)] | None = None
+    """For the blocks of a large panel that are fitted at once. Results do not depend on it."""
 
     @model_validator(mode="after")
     def _horizon_is_within_reach(self) -> Self:

@@ -13,6 +13,7 @@ from dtrs_model.common.intervals import (
 )
 from dtrs_model.common.tables import as_text, batches, list_rows, refuse_repeats, streamed, value_of
 from dtrs_model.common.workers import (
+    BLOCK_GB,
     Effort,
     Progress,
     behind,
@@ -20,6 +21,7 @@ from dtrs_model.common.workers import (
     on_threads,
     on_workers,
     own_threads,
+    scratch_in,
 )
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.solver.covariance import Correlation
@@ -27,6 +29,7 @@ from dtrs_model.storage.schema import FORMAT_VERSION
 
 __all__ = [
     "BANDS",
+    "BLOCK_GB",
     "FORMAT_VERSION",
     "MOST_RANK",
     "SPREAD_LEVEL",
@@ -53,6 +56,7 @@ __all__ = [
     "refuse_newer_format",
     "refuse_repeats",
     "replacing",
+    "scratch_in",
     "streamed",
     "value_of",
 ]

@@ -10,9 +10,11 @@ from dtrs_model.forecasting.decisions.set_aside import set_aside
 from dtrs_model.forecasting.decisions.totals import in_order, totals_of
 from dtrs_model.forecasting.doubts import plan_doubts
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.fitting import PRESETS
+from dtrs_model.forecasting.fitting import PRESETS, Resources, fit, tune, update
 from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.sales import Sales
+from dtrs_model.forecasting.scores import error_sums, scores_of
+from dtrs_model.forecasting.training import LARGE_MONTHS
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.storage.archive import save_state, summarise_file
 
@@ -20,11 +22,13 @@ __all__ = [
     "BASELINES",
     "BLUE",
     "INK",
+    "LARGE_MONTHS",
     "MOST_PROMOTIONS",
     "PRESETS",
     "Comparison",
     "FittedForecaster",
     "Outcomes",
+    "Resources",
     "Sales",
     "Tuning",
     "WhatIf",
@@ -32,13 +36,18 @@ __all__ = [
     "draw_outlook",
     "driver_effects",
     "elasticities",
+    "error_sums",
+    "fit",
     "in_order",
     "plan_doubts",
     "rank_promotions",
     "replay",
     "save_state",
+    "scores_of",
     "set_aside",
     "style_dates",
     "summarise_file",
     "totals_of",
+    "tune",
+    "update",
 ]

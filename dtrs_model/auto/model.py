@@ -68,6 +68,9 @@ class AutoModel:
         """Return the chance that each row's series is on sale. Forecasts include it."""
         return product_of((part for part in self.parts if part.applies_to_all), rows)
 
+    def usual_error(self, rows: Rows) -> Floats:
+        return self.local.error_of(rows)
+
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
         """Return the (rows, submodels) forecasts, and what is known of each row.
 

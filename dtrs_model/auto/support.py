@@ -7,7 +7,7 @@ import numpy as np
 from dtrs_model.auto.intervals import Outlook
 from dtrs_model.common.arrays import Floats, run_starts
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.grouping import Grouping, pick, placed
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
@@ -47,6 +47,13 @@ class Support:
         peaks[group] = np.where(known, highest, -1)
         whole = np.mean(history.units == np.rint(history.units))
         return cls(series, peaks, bool(whole >= WHOLE_SHARE), float(history.units.min() > 0))
+
+    @classmethod
+    def joined(cls, parts: list["Support"]) -> "Support":
+        """Join those of separate products."""
+        series, group = Grouping.joined([part.series for part in parts])
+        peaks = placed(group, [part.peaks for part in parts])
+        return cls(series, peaks, all(p.counts for p in parts), min(p.least for p in parts))
 
     def hold(self, quantiles: Floats, scores: Floats, rows: Rows, outlook: Outlook) -> Floats:
         """Limit the (scores, rows) `quantiles`, and round those of counts that are often `least`.

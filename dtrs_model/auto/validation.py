@@ -107,7 +107,11 @@ def kept_errors(trials: list[Trial], shares: Floats, seed: int) -> ForecastError
     """Return the blend's errors, and rehearsed cold starts: a bounded sample of each kind."""
     parts = [part for trial in trials for part in (trial.blended(shares), *trial.rehearsed)]
     blind = (trial.unplanned.blended(shares) for trial in trials if trial.unplanned)
-    errors = ForecastErrors.pooled(parts + [each[each.kind == UNPLANNED] for each in blind])
+    return bounded(parts + [each[each.kind == UNPLANNED] for each in blind], seed)
+
+
+def bounded(parts: list[ForecastErrors], seed: int) -> ForecastErrors:
+    errors = ForecastErrors.pooled(parts)
     kinds = (np.flatnonzero(errors.kind == kind) for kind in np.unique(errors.kind))
     return errors[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
@@ -116,7 +120,7 @@ def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
     if rows.in_stock is not None and not (short := rows.in_stock < 1).all():
         rows = rows[~short]
-    ahead, usual_error = rows.period - origin, model.local.error_of(rows)
+    ahead, usual_error = rows.period - origin, model.usual_error(rows)
 
     def trial(given: Rows) -> Trial:
         by_submodel, kind = model.forecasts(given)

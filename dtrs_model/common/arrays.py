@@ -61,6 +61,15 @@ def sum_by(group: Ints, values: np.ndarray | None = None, count: int = 0) -> Flo
     return sums
 
 
+def stacked(arrays: Sequence[np.ndarray], blank: float) -> np.ndarray:
+    """Stack arrays that differ in the length of their last axis, filling up with `blank`."""
+    shape = (len(arrays), *arrays[0].shape[:-1], max(each.shape[-1] for each in arrays))
+    result = np.full(shape, blank, arrays[0].dtype)
+    for row, each in zip(result, arrays, strict=True):
+        row[..., : each.shape[-1]] = each
+    return result
+
+
 def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: slice = slice(None)) -> Ints:
     """Return the mixed-radix keys of some rows, the first code varying slowest."""
     keys = codes[0][rows].astype(np.int64)

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 from dtrs_model.common.errors import InputError
 
+RESOURCES = dict.fromkeys(["n_jobs", "memory_gb"])
+
 
 class Parameters:
     """For a model that holds each argument of its constructor itself, or in its `settings`."""
@@ -17,7 +19,7 @@ class Parameters:
         return {n: getattr(self.settings if hasattr(self.settings, n) else self, n) for n in names}
 
     def set_params(self, **params: Any) -> Self:
-        """Change some arguments. The fit is dropped, unless only `n_jobs` changes."""
+        """Change some arguments. The fit is dropped, unless only the `RESOURCES` change."""
         before = self.get_params()
         if unknown := sorted(set(params) - set(before)):
             raise InputError(
@@ -25,7 +27,7 @@ class Parameters:
                 f"It has {', '.join(before)}."
             )
         changed = type(self)(**before | params)
-        if changed.get_params() | {"n_jobs": None} != before | {"n_jobs": None}:
+        if changed.get_params() | RESOURCES != before | RESOURCES:
             self._fitted: Any = None
         vars(self).update({n: value for n, value in vars(changed).items() if n != "_fitted"})
         return self

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
@@ -21,7 +21,10 @@ Result = TypeVar("Result")
 Progress = Callable[[int, int], None]
 
 CONNECT_SECONDS, WORKER_SECONDS = 15, 60
+# What the fit of one block of products takes at most.
+BLOCK_GB = 0.75
 
+_scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
 
 
@@ -31,6 +34,12 @@ class Effort:
 
     seed: int = 0
     threads: int = 1
+    memory_gb: float | None = None
+
+    @property
+    def blocks_at_once(self) -> int:
+        room = self.threads if self.memory_gb is None else int(self.memory_gb / BLOCK_GB)
+        return max(min(self.threads, room), 1)
 
 
 @contextmanager
@@ -80,6 +89,21 @@ def cluster(address: str, folder: str | Path) -> Iterator[None]:
 def shared_folder() -> Path | None:
     """Inside `cluster`, a scratch folder that its workers can read."""
     return _shared_folder.get()
+
+
+@contextmanager
+def scratch_in(folder: Path) -> Iterator[None]:
+    """Have `scratch` use `folder`, and not the system's temporary one, which may be in memory."""
+    token = _scratch_folder.set(folder)
+    try:
+        yield
+    finally:
+        _scratch_folder.reset(token)
+
+
+def scratch() -> Path:
+    """Make a folder that any workers can read. The caller removes it."""
+    return Path(mkdtemp(prefix="dtrs-", dir=shared_folder() or _scratch_folder.get()))
 
 
 def on_threads(

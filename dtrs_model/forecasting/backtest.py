@@ -9,11 +9,13 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import streamed
 from dtrs_model.common.workers import own_threads
 from dtrs_model.forecasting import fitting
-from dtrs_model.forecasting.baselines import with_baselines
+from dtrs_model.forecasting.baselines import Baselines
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
+
+CHUNK_ROWS = 1_500_000
 
 
 def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None) -> list[int]:
@@ -37,20 +39,37 @@ def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | N
 def replay(
     sales: Sales,
     settings: ForecasterSettings,
-    n_jobs: int,
+    resources: fitting.Resources,
     seen: list[int],
     tuning: Tuning | None,
     levels: list[float],
     quantiles: Sequence[float] = (),
-) -> Iterator[tuple[FittedForecaster, pl.DataFrame]]:
-    """Yield the fit at each origin, and the rows that followed it with their forecasts."""
+) -> Iterator[tuple[FittedForecaster, Iterator[pl.DataFrame]]]:
+    """Yield the fit at each origin, and in chunks the rows that followed, with their forecasts."""
     actual, dates = sales.filled(settings.absent), sales.dates
+
+    def answered(fitted: FittedForecaster, past: Sales, later: Sales) -> Iterator[pl.DataFrame]:
+        baselines = Baselines(past.rows, sales.layout, sales.calendar)
+        for rows, chosen in _by_products(later.rows):
+            with own_threads(resources.n_jobs) as threads:
+                results = fitted.predict(rows, levels, threads, quantiles)
+            rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
+            yield baselines.added(rows, chosen).with_columns(origin=past.dates[-1])
+
     for at in seen:
         past = sales.during(dates[:at]).filled(settings.absent)
-        fitted = replace(fitting.fit(past, settings, n_jobs, tuning), outcomes=None)
-        rows = streamed(actual.during(dates[at : at + settings.horizon]).rows)
-        with own_threads(n_jobs) as threads:
-            results = fitted.predict(rows, levels, threads, quantiles)
-        rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
-        rows = with_baselines(past.rows, rows, sales.layout, sales.calendar)
-        yield fitted, rows.with_columns(origin=dates[at - 1])
+        fitted = replace(fitting.fit(past, settings, resources, tuning), outcomes=None)
+        yield fitted, answered(fitted, past, actual.during(dates[at : at + settings.horizon]))
+
+
+def _by_products(rows: pl.LazyFrame) -> Iterator[tuple[pl.DataFrame, pl.Expr]]:
+    """Yield chunks, each with the test for its products. A series' prices go together."""
+    sizes = streamed(rows.group_by("product").len()).sort("product")
+    if sizes["len"].sum() <= CHUNK_ROWS:
+        yield streamed(rows), pl.lit(True)
+        return
+    numbered = sizes.with_columns(chunk=pl.col("len").cum_sum() // CHUNK_ROWS)
+    for chunk in numbered.partition_by("chunk"):
+        first, last = map(pl.lit, chunk["product"][[0, -1]])
+        chosen = pl.col("product").is_between(first, last)
+        yield streamed(rows.filter(chosen)), chosen

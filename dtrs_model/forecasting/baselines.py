@@ -1,5 +1,7 @@
 """The simple forecasts that a model has to beat."""
 
+from dataclasses import dataclass, field
+
 import polars as pl
 
 from dtrs_model.common.tables import Frame, streamed, value_of
@@ -8,38 +10,51 @@ from dtrs_model.panel.layout import Layout
 
 BASELINES = ("mean_12", "seasonal_naive")
 RESOLUTION = 2.0**40
+EVERY = pl.lit(True)
 
 
-def recent_mean(
-    sales: Frame, rows: pl.DataFrame, layout: Layout, months: int, calendar: Calendar = MONTHS
-) -> pl.Series:
-    """Forecast `rows` by each offer's mean rate over the last `months` of `sales`.
+@dataclass(frozen=True)
+class Baselines:
+    """Those of `sales`. Means of whole series and groups are kept, for further rows."""
 
-    An offer without such rows takes the mean of its store's product, of its product, of its
-    store's category, of its category, or of everything: the first that there is.
-    """
-    category, recent = (
-        list(filter(None, [layout.modes["product"]])),
-        _last(sales, calendar, calendar.span(months)),
-    )
-    steps = [(recent, layout.ids), (recent, ["store", "product"]), (sales, ["store", "product"])]
-    steps += [(recent, keys) for keys in (["product"], ["store", *category], category) if keys]
-    rates = [_rates(table, rows, keys, layout) for table, keys in steps]
-    overall = value_of(recent, _rate(layout))
-    return rows.select(pl.coalesce(*rates, overall) * _exposure(layout)).to_series()
+    sales: Frame
+    layout: Layout
+    calendar: Calendar = MONTHS
+    _means: dict[tuple[object, ...], pl.DataFrame] = field(default_factory=dict)
 
+    def recent_mean(self, rows: pl.DataFrame, months: int, chosen: pl.Expr = EVERY) -> pl.Series:
+        """Forecast `rows` by each offer's mean rate over the last `months`.
 
-def with_baselines(
-    sales: Frame, rows: pl.DataFrame, layout: Layout, calendar: Calendar = MONTHS
-) -> pl.DataFrame:
-    """Add `mean_12`, and `seasonal_naive`: the offer's rate when that season last came round."""
-    season = calendar.numbers() % calendar.season_length
-    last = _last(sales, calendar, calendar.season_length).with_columns(season_=season)
-    rates = _rates(last, rows.with_columns(season_=season), [*layout.ids, "season_"], layout)
-    mean = recent_mean(sales, rows, layout, YEAR, calendar)
-    return rows.with_columns(
-        mean_12=mean, seasonal_naive=pl.coalesce(_exposure(layout) * rates, mean)
-    )
+        An offer without such rows takes the mean of its store's product, of its product, of its
+        store's category, of its category, or of everything: the first that there is. Only the
+        `chosen` sales are of these rows' products.
+        """
+        layout, series = self.layout, ["store", "product"]
+        category = list(filter(None, [layout.modes["product"]]))
+        recent = _last(self.sales, self.calendar, self.calendar.span(months))
+        rates = _joined(rows, _means(recent.filter(chosen), layout.ids, layout))
+        steps = [(recent, series), (self.sales, series)]
+        steps += [(recent, keys) for keys in (["product"], ["store", *category], category, [])]
+        for step, (sales, keys) in enumerate(steps):
+            if len(lacking := rates.is_null().arg_true()):
+                if (months, step) not in self._means:
+                    self._means[months, step] = _means(sales, keys, layout)
+                rates = rates.scatter(lacking, _joined(rows[lacking], self._means[months, step]))
+        return rows.select(rates * _exposure(layout)).to_series()
+
+    def added(self, rows: pl.DataFrame, chosen: pl.Expr = EVERY) -> pl.DataFrame:
+        """Add `mean_12`, and `seasonal_naive`: the offer's rate when that season last came."""
+        calendar, layout = self.calendar, self.layout
+        season = calendar.numbers() % calendar.season_length
+        last = _last(self.sales, calendar, calendar.season_length).filter(chosen)
+        means = _means(last.with_columns(season_=season), [*layout.ids, "season_"], layout)
+        rates, mean = (
+            _joined(rows.with_columns(season_=season), means),
+            self.recent_mean(rows, YEAR, chosen),
+        )
+        return rows.with_columns(
+            mean_12=mean, seasonal_naive=pl.coalesce(_exposure(layout) * rates, mean)
+        )
 
 
 def _last(sales: Frame, calendar: Calendar, periods: int) -> Frame:
@@ -47,10 +62,15 @@ def _last(sales: Frame, calendar: Calendar, periods: int) -> Frame:
     return sales.lazy().filter(pl.col("date") > before)
 
 
-def _rates(sales: Frame, rows: pl.DataFrame, keys: list[str], layout: Layout) -> pl.Series:
-    means = sales.lazy().group_by(keys).agg(rate=_rate(layout))
-    joined = rows.lazy().join(means, on=keys, how="left", maintain_order="left")
-    return streamed(joined.select("rate")).to_series()
+def _means(sales: Frame, keys: list[str], layout: Layout) -> pl.DataFrame:
+    rows, rate = sales.lazy(), _rate(layout).alias("rate_")
+    return streamed(rows.group_by(keys).agg(rate) if keys else rows.select(rate))
+
+
+def _joined(rows: pl.DataFrame, means: pl.DataFrame) -> pl.Series:
+    if not (keys := means.columns[:-1]):
+        return pl.repeat(means.item(), len(rows), dtype=pl.Float64, eager=True)
+    return rows[keys].join(means, keys, "left", maintain_order="left")["rate_"]
 
 
 def _rate(layout: Layout) -> pl.Expr:

@@ -1,5 +1,6 @@
 """The exposure to assume for rows that state none."""
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,16 @@ class Exposures:
             usual.append((grouping, means.astype(np.float32)))
             coarser = means[group]
         return cls(weekdays, tuple(usual))
+
+    @classmethod
+    def joined(cls, parts: list["Exposures"]) -> "Exposures":
+        """Join those of separate products. What they have in common is averaged."""
+        usual = []
+        for level in zip(*(part.usual for part in parts), strict=True):
+            grouping, group = Grouping.joined([each for each, _ in level])
+            means = sum_by(group, np.concatenate([each for _, each in level])) / sum_by(group)
+            usual.append((grouping, means.astype(np.float32)))
+        return cls(statistics.mode(part.weekdays for part in parts), tuple(usual))
 
     def of(self, rows: Rows) -> Floats:
         exposure: Floats = np.ones(len(rows))

@@ -25,6 +25,8 @@ from dtrs_model.panel.layout import NO_PROMOTION, SERIES
 from dtrs_model.storage.schema import stored
 
 CHUNK_ROWS = 50_000
+# A chunk is shared out among the blocks, so it grows with them, up to this many times.
+MOST_CHUNKS = 5
 
 
 @stored(
@@ -51,12 +53,17 @@ class FittedForecaster(Encoding):
         """The number of the last period of the sales."""
         return self.offers.origin
 
+    @property
+    def chunk_rows(self) -> int:
+        """How many rows a thread forecasts at a time."""
+        return CHUNK_ROWS * min(len(self.model.blocks or [None]), MOST_CHUNKS)
+
     def predict(
         self, plan: pl.DataFrame, levels: list[float], threads: int, quantiles: Sequence[float] = ()
     ) -> pl.DataFrame:
         """Return the results alone, for a plan that has been read."""
         plan = self.with_price_terms(plan)
-        chunks = [plan[chunk] for chunk in spans(len(plan), CHUNK_ROWS)]
+        chunks = [plan[chunk] for chunk in spans(len(plan), self.chunk_rows)]
         predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
         results = pl.concat(on_threads(predict, chunks, threads))
         if (unusual := unusual_prices(self, plan)) is not None:

@@ -1,7 +1,11 @@
 """From checked sales to a fitted forecaster: tuning, fitting afresh, and updating."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import polars as pl
 
@@ -14,12 +18,15 @@ from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.presets.auto import Auto
-from dtrs_model.forecasting.presets.model import Model, TrainingData
+from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.presets.paper import Paper
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.track_record import RECORD_MONTHS, TrackRecord
+from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.splits import split_periods
 
 PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}
@@ -28,35 +35,48 @@ PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}
 UPDATE_ROWS = 2_000_000
 
 
+@dataclass(frozen=True)
+class Resources:
+    """What a fit may use of the machine, and who watches it. None of it changes a result."""
+
+    n_jobs: int = -1
+    memory_gb: float | None = None
+    progress: Progress = ignore_progress
+
+    @contextmanager
+    def effort(self, settings: ForecasterSettings) -> Iterator[Effort]:
+        with own_threads(self.n_jobs) as threads:
+            yield Effort(settings.seed, threads, self.memory_gb)
+
+
 def tune(
-    sales: Sales,
-    settings: ForecasterSettings,
-    n_jobs: int,
-    periods: int | None = None,
-    progress: Progress = ignore_progress,
+    sales: Sales, settings: ForecasterSettings, resources: Resources, periods: int | None = None
 ) -> Tuning:
     _, held_out = split_periods(sales.dates, settings.period, periods or settings.horizon, 1)
-    with own_threads(n_jobs) as threads:
-        data = TrainingData(sales, settings, Effort(settings.seed, threads))
-        return PRESETS[settings.preset].tune(data, len(held_out), progress)
+    with resources.effort(settings) as effort:
+        data = TrainingData(sales, settings, effort, progress=resources.progress)
+        return PRESETS[settings.preset].tune(data, len(held_out), resources.progress)
 
 
 def fit(
-    sales: Sales, settings: ForecasterSettings, n_jobs: int, tuning: Tuning | None
+    sales: Sales, settings: ForecasterSettings, resources: Resources, tuning: Tuning | None
 ) -> FittedForecaster:
-    tuning = tuning or tune(sales, settings, n_jobs)
+    tuning = tuning or tune(sales, settings, resources)
     if tuning.preset != settings.preset:
         raise InputError(f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again.")
     if tuning.calendar.period != settings.period:
         raise InputError(
             f"The tuning is by {tuning.calendar.period}, not by {settings.period}. Tune again."
         )
-    with own_threads(n_jobs) as threads:
-        data = TrainingData(sales, settings, Effort(settings.seed, threads))
+    with resources.effort(settings) as effort:
+        data = TrainingData(sales, settings, effort, progress=resources.progress)
         return _around(PRESETS[settings.preset].fit(data, tuning), data, tuning)
 
 
-def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForecaster:
+def update(
+    earlier: FittedForecaster, sales: Sales, resources: Resources, months: int = RECORD_MONTHS
+) -> FittedForecaster:
+    """Refit from an `earlier` fit, looking back at least so many `months`."""
     calendar, settings = earlier.calendar, earlier.settings
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
         warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
@@ -78,32 +98,46 @@ def update(earlier: FittedForecaster, sales: Sales, n_jobs: int) -> FittedForeca
             "use fit."
         )
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
-    recent = sales.during(sales.dates[-max(periods, calendar.span(RECORD_MONTHS)) :])
-    with own_threads(n_jobs) as threads:
-        data = TrainingData(sales, settings, Effort(settings.seed, threads), recent, earlier)
+    recent = sales.during(sales.dates[-max(periods, calendar.span(months)) :])
+    with resources.effort(settings) as effort:
+        data = TrainingData(
+            sales, settings, effort, recent, earlier, earlier.model.blocks, resources.progress
+        )
         fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
     return replace(fitted, outcomes=earlier.outcomes)
 
 
 def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
     """Add what is the same under every preset."""
-    (history, modes, covariates), sales, settings = data.coded, data.sales, data.settings
-    history, layout = history.last(MONTHS_KEPT), sales.layout
-    for leak in leaks(history, layout.drivers):
+    sales, settings, layout = data.sales, data.settings, data.sales.layout
+    found = data.map(partial(_offers_in, layout, settings.horizon))
+    doubts, exposures, offers, records = map(list, zip(*found, strict=True))
+    for leak in max(doubts, key=len):
         warnings.warn(leak, DataWarning, stacklevel=4)
+    whole = len(found) == 1
     return FittedForecaster(
         layout=layout,
         calendar=sales.calendar,
-        modes=modes,
-        exposures=Exposures.learn(history, layout) if layout.has_exposure else None,
-        covariates=covariates,
+        modes=data.coded.modes,
+        exposures=exposures[0] if whole or not layout.has_exposure else Exposures.joined(exposures),
+        covariates=data.coded.covariates,
         settings=settings,
         tuning=tuning,
         model=model,
-        offers=Offers.learn(history, layout, settings.horizon),
+        offers=offers[0] if whole else Offers.joined(offers),
         from_pandas=sales.from_pandas,
         nixtla=sales.nixtla,
-        record=TrackRecord.learn(history, layout),
+        record=records[0] if whole else TrackRecord.joined(records),
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,
+    )
+
+
+def _offers_in(layout: Layout, horizon: int, history: History, _: None) -> tuple[Any, ...]:
+    history = history.last(MONTHS_KEPT)
+    return (
+        list(leaks(history, layout.drivers)),
+        Exposures.learn(history, layout) if layout.has_exposure else None,
+        Offers.learn(history, layout, horizon),
+        TrackRecord.learn(history, layout),
     )

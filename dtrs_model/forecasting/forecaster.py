@@ -11,7 +11,7 @@ from dtrs_model.common.errors import DataWarning, InputError, refuse_unless_whol
 from dtrs_model.common.intervals import check_levels, check_quantiles
 from dtrs_model.common.parameters import Parameters
 from dtrs_model.common.tables import is_pandas, with_results
-from dtrs_model.common.workers import Progress, ignore_progress, own_threads
+from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, own_threads
 from dtrs_model.forecasting import backtest, fitting
 from dtrs_model.forecasting.decisions import effects
 from dtrs_model.forecasting.decisions.charts import plot_outlook
@@ -62,6 +62,7 @@ class Forecaster(Parameters):
         search: The candidates that tuning tries for `paper`.
         n_jobs: Threads, or -1 for every core. The result does not depend on it.
         seed: Seeds the starting factors.
+        memory_gb: For the blocks of a large panel that are fitted at once. It changes no result.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Forecaster(Parameters):
         search: Search | None = None,
         n_jobs: int = -1,
         seed: int = 0,
+        memory_gb: float | None = None,
     ) -> None:
         self._default_horizon = horizon is None
         if horizon is None:
@@ -88,7 +90,9 @@ class Forecaster(Parameters):
         if holidays is not None:
             region_of(holidays)
         self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays, cleaning)
-        self.n_jobs = n_jobs
+        if memory_gb is not None and not memory_gb >= BLOCK_GB:
+            raise InputError(f"memory_gb is {memory_gb!r}; one block needs {BLOCK_GB}.")
+        self.n_jobs, self.memory_gb = n_jobs, memory_gb
         self._fitted: FittedForecaster | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -107,7 +111,7 @@ class Forecaster(Parameters):
         if periods and months:
             raise InputError("Give periods or months, not both.")
         periods = periods or Calendar(self.settings.period).span(months or 0)
-        return fitting.tune(self._filled(sales), self.settings, self.n_jobs, periods, progress)
+        return fitting.tune(self._filled(sales), self.settings, self._resources(progress), periods)
 
     def fit(self, sales: Any, tuning: Tuning | None = None, *, adjustments: Any = None) -> Self:
         """Fit afresh to all of `sales`, tuning first unless given the result of `tune`.
@@ -115,7 +119,7 @@ class Forecaster(Parameters):
         Of the `adjustments`, those that change the history apply here, and the rest in `demand`.
         """
         filled = self._filled(sales, adjustments)
-        self._fitted = fitting.fit(filled, self.settings, self.n_jobs, tuning)
+        self._fitted = fitting.fit(filled, self.settings, self._resources(), tuning)
         return self
 
     def update(self, sales: Any, *, adjustments: Any = None) -> Self:
@@ -123,7 +127,9 @@ class Forecaster(Parameters):
 
         This is several times quicker than `fit`, and keeps the tuning.
         """
-        self._fitted = fitting.update(self.fitted, self._filled(sales, adjustments), self.n_jobs)
+        self._fitted = fitting.update(
+            self.fitted, self._filled(sales, adjustments), self._resources()
+        )
         return self
 
     def backtest(
@@ -148,8 +154,8 @@ class Forecaster(Parameters):
         settings, asked = self.settings, (check_levels(levels), check_quantiles(quantiles))
         read = self._read(sales)
         seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
-        replayed = backtest.replay(read, settings, self.n_jobs, seen, tuning, *asked)
-        result = pl.concat(rows for _, rows in replayed)
+        replayed = backtest.replay(read, settings, self._resources(), seen, tuning, *asked)
+        result = pl.concat(rows for _, chunks in replayed for rows in chunks)
         result = read.nixtla.restored(result) if read.nixtla else result
         return result.to_pandas() if read.from_pandas else result
 
@@ -346,6 +352,9 @@ class Forecaster(Parameters):
         forecaster = cls(horizon=1)
         forecaster.settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
+
+    def _resources(self, progress: Progress = ignore_progress) -> fitting.Resources:
+        return fitting.Resources(self.n_jobs, self.memory_gb, progress)
 
     def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
         """Return the kind of table that was `given`, or else that the sales were."""

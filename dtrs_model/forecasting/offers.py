@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
-from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
 from dtrs_model.panel.activity import GONE, active_after
 from dtrs_model.panel.calendar import YEAR, Calendar
-from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.grouping import Grouping, placed
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
@@ -26,6 +26,7 @@ WINDOW, REACH = YEAR, 18
 AHEAD, IDLE, REGULARITY = [2, 3, 5, 8, 11], [1, 2, 3, 6], [0.1, 0.2, 0.35, 0.55, 0.8, 0.99]
 # Each trait of a record divides those before it further. The last is the band of time ahead.
 TRAITS = (4, len(IDLE) + 1, len(REGULARITY) + 1, 2, len(AHEAD) + 1)
+CLASSES = int(np.prod(TRAITS[:-1]))
 # A class of records borrows this many offers from its parent class.
 PRIOR_OFFERS = 20
 LEAST_CHANCE = 0.02
@@ -60,7 +61,7 @@ class Offers:
         span, calendar = history.origin - int(history.period.min()) + 1, history.calendar
         reach = min(calendar.span(REACH), horizon + calendar.span(6), span // 2)
         ledger = _Ledger(history, layout, min(calendar.span(WINDOW), span - reach), reach)
-        ran, due, offers = (np.zeros((np.prod(TRAITS[:-1]), TRAITS[-1])) for _ in range(3))
+        ran, due, offers = (np.zeros((CLASSES, TRAITS[-1])) for _ in range(3))
         listed_units, known_units = np.zeros(TRAITS[-1]), np.zeros(TRAITS[-1])
         replaced, like = ledger.replaced(), np.zeros(np.prod(TRAITS[:2]))
         for back in range(reach, 0, -max(reach // 6, 1)):
@@ -102,10 +103,31 @@ class Offers:
         more = (history.origin, _by_weekday(history), active[kept])
         return cls(cells, records[kept], season[kept], chance, *more)
 
+    @classmethod
+    def joined(cls, parts: list["Offers"]) -> "Offers":
+        """Join those of separate products. Each keeps its classes, which follow one another."""
+        offers, group = Grouping.joined([part.offers for part in parts])
+        records = [part.record.astype(np.int32) + n * CLASSES for n, part in enumerate(parts)]
+        by_weekday = None
+        if weeks := [part.by_weekday.T for part in parts if part.by_weekday is not None]:
+            # A store without rows has 1 on every day.
+            has_rows = ((factors := stacked(weeks, 1)) != 1).any(axis=1, keepdims=True)
+            sums, counts = (factors * has_rows).sum(axis=0), has_rows.sum(axis=0)
+            by_weekday = np.where(counts, sums / np.maximum(counts, 1), 1).T
+        return cls(
+            offers,
+            placed(group, records),
+            placed(group, [part.season for part in parts]),
+            np.vstack([part.chance for part in parts]),
+            parts[0].origin,
+            by_weekday,
+            placed(group, [part.active for part in parts if part.active is not None]),
+        )
+
     def current(self) -> dict[str, Ints]:
         """Return the codes of the offers that are not likely to be gone."""
         chance = self.chance.max(axis=1)[self.record] * (1 if self.active is None else self.active)
-        idle = np.unravel_index(self.record, TRAITS[:-1])[0] > 0
+        idle = np.unravel_index(self.record % CLASSES, TRAITS[:-1])[0] > 0
         kept = ~idle | (chance >= GONE)
         return {name: codes[kept] for name, codes in self.offers.codes().items()}
 

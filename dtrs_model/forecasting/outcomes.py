@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.common.tables import streamed
 from dtrs_model.storage.schema import stored
 
 KINDS = ("known items", "new pairings", "new stores", "new products")
@@ -32,9 +33,9 @@ class Outcomes:
         return cls(*(sum_by(kind, each, len(KINDS)) for each in values))
 
     @classmethod
-    def of_backtest(cls, rows: pl.DataFrame) -> "Outcomes":
-        kind = rows["forecast_kind"].cast(pl.Enum(KINDS)).to_physical().to_numpy().astype(int)
-        return cls.of(kind, rows["units"].to_numpy(), rows["forecast"].to_numpy())
+    def of_backtest(cls, rows: pl.LazyFrame) -> "Outcomes":
+        kind = pl.col("forecast_kind").cast(pl.Enum(KINDS)).to_physical().cast(pl.Int8)
+        return cls.of(*map(pl.Series.to_numpy, streamed(rows.select(kind, "units", "forecast"))))
 
     def after(self, earlier: "Outcomes | None") -> "Outcomes":
         """Keep what `earlier` found of the kinds that these lack."""

@@ -24,43 +24,60 @@ def score(rows: Any, period: Period = "month") -> Any:
         raise InputError(f"period is {period!r}; use one of {PERIODS}.")
     rows = in_our_names(rows)
     table = to_polars(rows, ["units", "forecast"], column_names(rows))
-    groupings = {"all": pl.lit("all")}
-    if "date" in table.columns:
-        groupings[period] = (
-            pl.col("date").cast(pl.String).str.slice(0, len(Calendar(period).key(date.max)))
-        )
-    if "category" in table.columns:
-        groupings["category"] = pl.col("category").cast(pl.String)
-    if "cold_start" in table.columns:
-        groupings["history"] = pl.when("cold_start").then(pl.lit("cold")).otherwise(pl.lit("warm"))
-    levels = [name.removeprefix("lower_") for name in table.columns if name.startswith("lower_")]
-    others = [name for name in (*BASELINES, *get_args(Competitor)) if name in table.columns]
-    methods = {"model": "forecast"} | {name: name for name in others}
-
-    parts = []
-    for grouping, key in groupings.items():
-        keyed = table.lazy().with_columns(grouping=pl.lit(grouping), key=key)
-        by_method = [
-            keyed.group_by("grouping", "key").agg(
-                method=pl.lit(method), **_measures(column, levels if method == "model" else [])
-            )
-            for method, column in methods.items()
-        ]
-        # The streaming engine adds its batches in whichever order they finish.
-        found = pl.concat(by_method, how="diagonal").collect(engine="in-memory")
-        parts.append(found.sort("key", maintain_order=True))
-    scores = pl.concat(parts)
+    scores = scores_of([error_sums(table, period)])
     return scores if isinstance(rows, pl.DataFrame) else scores.to_pandas()
 
 
-def _measures(forecast: str, levels: list[str]) -> dict[str, pl.Expr]:
-    units, error = pl.col("units"), pl.col(forecast) - pl.col("units")
-    volume = pl.when(units.abs().sum() > 0).then(units.abs().sum())
-    return {
-        "rows": pl.len().cast(pl.Int64),
-        "rmse": (error**2).mean().sqrt(),
-        "mae": error.abs().mean(),
-        "wape": error.abs().sum() / volume,
-        "bias": error.sum() / volume,
-        **{f"coverage_{n}": units.is_between(f"lower_{n}", f"upper_{n}").mean() for n in levels},
+def error_sums(rows: pl.DataFrame, period: Period) -> pl.DataFrame:
+    """Return the sums behind `score` for some rows, by every grouping together. They add up."""
+    keys = {"all": pl.lit("all")}
+    if "date" in rows.columns:
+        keys[period] = pl.col("date")
+    if "category" in rows.columns:
+        keys["category"] = pl.col("category")
+    if "cold_start" in rows.columns:
+        keys["history"] = pl.col("cold_start")
+    levels = [name.removeprefix("lower_") for name in rows.columns if name.startswith("lower_")]
+    others = [name for name in (*BASELINES, *get_args(Competitor)) if name in rows.columns]
+    units, sums = pl.col("units").cast(pl.Float64), []
+    for method, column in ({"model": "forecast"} | {name: name for name in others}).items():
+        error, figures = pl.col(column) - units, dict[str, pl.Expr]()
+        for n in levels if method == "model" else ():
+            inside = units.is_between(f"lower_{n}", f"upper_{n}")
+            figures |= {f"coverage_{n}": inside.sum(), f"bounded_{n}": inside.count()}
+        figures |= {"rows": pl.len(), "scored": error.count(), "volume": units.abs().sum()}
+        figures |= {"error": error.sum(), "size": error.abs().sum(), "square": (error**2).sum()}
+        by_key = rows.lazy().with_columns(**keys).group_by(list(keys), maintain_order=True)
+        sums.append(by_key.agg(**figures).with_columns(method=pl.lit(method)))
+    # The streaming engine adds its batches in whichever order they finish.
+    table = pl.concat(sums, how="diagonal").collect(engine="in-memory")
+    texts = {name: pl.col(name).cast(pl.String) for name in keys}
+    if period in keys:
+        texts[period] = texts[period].str.slice(0, len(Calendar(period).key(date.max)))
+    if "history" in keys:
+        texts["history"] = pl.when("history").then(pl.lit("cold")).otherwise(pl.lit("warm"))
+    return table.with_columns(pl.selectors.integer().cast(pl.Int64)).with_columns(**texts)
+
+
+def scores_of(parts: list[pl.DataFrame]) -> pl.DataFrame:
+    """Turn the `error_sums` of separate rows into the table of `score`."""
+    sums = pl.concat(parts)
+    levels = [name.removeprefix("bounded_") for name in sums.columns if name.startswith("bounded_")]
+
+    def share(part: str, whole: str) -> pl.Expr:
+        return pl.when(pl.sum(whole) > 0).then(pl.sum(part) / pl.sum(whole))
+
+    measures = {
+        "rows": pl.sum("rows"),
+        "rmse": share("square", "scored").sqrt(),
+        "mae": share("size", "scored"),
+        "wape": share("size", "volume"),
+        "bias": share("error", "volume"),
+        **{f"coverage_{n}": share(f"coverage_{n}", f"bounded_{n}") for n in levels},
     }
+    return pl.concat(
+        sums.group_by(grouping=pl.lit(name), key=name, method="method", maintain_order=True)
+        .agg(**measures)
+        .sort("key", maintain_order=True)
+        for name in sums.select(pl.col(pl.String)).drop("method").columns
+    )

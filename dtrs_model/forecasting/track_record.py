@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping
+from dtrs_model.panel.grouping import Grouping, placed
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
@@ -40,6 +40,14 @@ class TrackRecord:
             periods = sum_by(pairs.codes()["product"], months) * calendar.per_month
             density = np.minimum(sum_by(recent.codes["product"], sale) / (periods + 1e-9), 1)
         return cls(offers, sold, density)
+
+    @classmethod
+    def joined(cls, parts: list["TrackRecord"]) -> "TrackRecord":
+        """Join those of separate products."""
+        offers, group = Grouping.joined([part.offers for part in parts])
+        known = [part.density for part in parts if part.density is not None]
+        density = stacked(known, 0).max(axis=0) if known else None
+        return cls(offers, placed(group, [part.sold for part in parts]), density)
 
     def months(self) -> Ints:
         """Return each offer's number of months with a sale."""

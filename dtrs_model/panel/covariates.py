@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Bools, Ints, code_type, determines
+from dtrs_model.common.arrays import Bools, Ints, code_type, determines, stacked
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, streamed, text_of, value_of
-from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
 from dtrs_model.panel.layout import PRICES, SERIES, Layout
@@ -67,7 +67,7 @@ class Covariates:
         return found
 
     def learnt(
-        self, history: History, region: str | None, earlier: "Covariates | None"
+        self, history: History, region: str | None, first: int, earlier: "Covariates | None"
     ) -> tuple["Covariates", History]:
         """Add the prices and holidays of a `history` with what is `given`, and complete it."""
         prices, holidays, calendar = None, None, history.calendar
@@ -76,7 +76,7 @@ class Covariates:
             prices, terms = Prices.learn(history, earlier.prices if earlier else None)
             found |= terms
         if region:
-            span = int(history.period.min()), history.origin + calendar.longest_horizon
+            span = first, history.origin + calendar.longest_horizon
             known = earlier.holidays.names if earlier and earlier.holidays else ()
             holidays = Holidays.of(region, calendar, *span, known)
             found |= holidays.codes(history.period, calendar)
@@ -84,6 +84,27 @@ class Covariates:
         return replace(self, prices=prices, holidays=holidays, by_promotion=known_by), replace(
             history, covariates=found
         )
+
+    def to_keep(self) -> "Covariates":
+        """Drop what `learnt` does not ask of an earlier model, since each block is sent a copy."""
+        none = Grouping(SERIES, (0, 0), np.zeros(0, int))
+        return replace(
+            self, prices=self.prices and replace(self.prices, series=none, last=np.zeros(0))
+        )
+
+    @classmethod
+    def joined(cls, parts: list["Covariates"]) -> "Covariates":
+        """Join what was `learnt` of separate products."""
+        prices, by_promotion = [part.prices for part in parts if part.prices], {}
+        for name in parts[0].by_promotion:
+            if all(name in part.by_promotion for part in parts):
+                blank = np.nan if parts[0].levels[name] is None else UNSEEN
+                values = stacked([part.by_promotion[name] for part in parts], blank)
+                known = np.fmax.reduce(values)
+                if np.all((values == known) | (values == blank) | np.isnan(values)):
+                    by_promotion[name] = known
+        joined = Prices.joined(prices) if prices else None
+        return replace(parts[0], prices=joined, by_promotion=by_promotion)
 
     def price_terms(self, plan: pl.DataFrame, rows: Rows) -> dict[str, np.ndarray]:
         """Return the terms of a whole `plan`, since each row's depend on the rows before it."""

@@ -35,6 +35,14 @@ class Grouping:
         keys, group = distinct(*_digits(codes, names, sizes))
         return cls(tuple(names), sizes, keys), group
 
+    @classmethod
+    def joined(cls, parts: Sequence["Grouping"]) -> tuple["Grouping", Ints]:
+        """Return the groups of all `parts`, and where each of theirs stands, part after part."""
+        names, sizes = parts[0].names, tuple(map(max, zip(*(p.sizes for p in parts), strict=True)))
+        keys = [combine(list(p.codes().values()), sizes) if names else p.keys for p in parts]
+        distinct_keys, group = np.unique(np.concatenate(keys), return_inverse=True)
+        return cls(names, sizes, distinct_keys), group
+
     def find(self, codes: Mapping[str, Ints]) -> Ints:
         """Return each row's group, or `UNSEEN`."""
         keys = combine(*_digits(codes, self.names, self.sizes))
@@ -78,6 +86,13 @@ def distinct_groupings(
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
     """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
     return np.where(group == UNSEEN, otherwise, values.take(group, axis=0))
+
+
+def placed(group: Ints, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Order the values of groupings that had no group in common, as `Grouping.joined` says."""
+    result = np.empty_like(values := np.concatenate(parts))
+    result[group] = values
+    return result
 
 
 def _digits(

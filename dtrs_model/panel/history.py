@@ -14,10 +14,8 @@ from dtrs_model.common.arrays import (
     gather,
     lexical_order,
     numbered,
-    run_starts,
     spans,
 )
-from dtrs_model.common.tables import refuse_repeats, to_arrays
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.layout import IN_STOCK, SERIES, Layout
@@ -108,35 +106,29 @@ class History(Rows):
         return gather(0.5 ** (np.arange(ages.max() + 1) / half_life), ages, np.float32)
 
 
-def encode_history(
-    sales: pl.LazyFrame,
+def coded_columns(
+    batch: pl.DataFrame,
     layout: Layout,
+    modes: tuple[Mode, ...],
     calendar: Calendar,
-    known: tuple[Mode, ...] = (),
-    covariates: Callable[[pl.DataFrame], dict[str, np.ndarray]] = lambda rows: {},
-) -> tuple[History, tuple[Mode, ...]]:
-    """Encode a panel, keeping the codes of `known` modes. Row order leaves no trace."""
-    modes = tuple(mode.extended(sales) for mode in known) or tuple(
-        Mode.learn(sales, name, label) for name, label in layout.modes.items()
-    )
+    covariates: Callable[[pl.DataFrame], dict[str, np.ndarray]],
+) -> dict[str, np.ndarray]:
+    rows = Rows.encode(batch, modes, calendar)
+    units = batch["units"].cast(pl.Float32).to_numpy()
+    own = {"date": rows.period, "exposure": rows.exposure, "units": units}
+    if layout.has_stock:
+        own[IN_STOCK] = batch[IN_STOCK].cast(pl.Float32).to_numpy()
+    return rows.codes | own | covariates(batch)
 
-    def convert(batch: pl.DataFrame) -> dict[str, np.ndarray]:
-        rows = Rows.encode(batch, modes, calendar)
-        units = batch["units"].cast(pl.Float32).to_numpy()
-        own = {"date": rows.period, "exposure": rows.exposure, "units": units}
-        if layout.has_stock:
-            own[IN_STOCK] = batch[IN_STOCK].cast(pl.Float32).to_numpy()
-        return rows.codes | own | covariates(batch)
 
-    arrays = to_arrays(sales.drop(set(layout.labels) - set(layout.ids)), convert)
+def history_of(arrays: dict[str, np.ndarray], layout: Layout, calendar: Calendar) -> History:
+    """Sort `coded_columns`, taking them out of `arrays`. The order of the rows leaves no trace."""
     keys = [*SERIES, "date", *layout.ids[len(SERIES) :]]
     order = lexical_order([arrays[k] - arrays[k].min() if k == "date" else arrays[k] for k in keys])
     for name in arrays:
         arrays[name] = gather(arrays[name], order)
     del order
-    if len(run_starts([arrays[key] for key in keys])) < len(arrays["date"]):
-        refuse_repeats(sales, layout.keys)
     period, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
     given = {name: arrays.pop(name) for name in layout.covariates if name in arrays}
     in_stock = arrays.pop(IN_STOCK) if layout.has_stock else None
-    return History(calendar, arrays, period, exposure, units, in_stock, covariates=given), modes
+    return History(calendar, arrays, period, exposure, units, in_stock, covariates=given)

@@ -48,6 +48,10 @@ class Mode:
         group_of = encode(pl.Series(labels.values()), groups)
         return Mode(self.name, self.label, tuple(labels), groups, group_of)
 
+    def only(self, codes: Ints) -> "Mode":
+        members = tuple(self.members[code] for code in codes)
+        return Mode(self.name, self.label, members, self.groups, self.group_of[codes])
+
     @cached_property
     def ids(self) -> pl.Series:
         return pl.Series(self.name, self.members)

@@ -8,10 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.arrays import Bools, Floats, Ints, gather, lexical_order, run_starts, sum_by
+from dtrs_model.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    gather,
+    lexical_order,
+    run_starts,
+    stacked,
+    sum_by,
+)
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
+from dtrs_model.panel.grouping import UNSEEN, Grouping, pick, placed
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
@@ -82,6 +91,19 @@ class Prices:
         terms = {REGULAR: np.nan_to_num(regular, copy=False), CUT: cut, CUT_BEFORE: before}
         terms[PRICE_BAND] = gather(_band(reference), product)
         return cls(reference, ends, changes, series, last, history.origin), terms
+
+    @classmethod
+    def joined(cls, parts: list["Prices"]) -> "Prices":
+        """Join those of separate products."""
+        series, group = Grouping.joined([part.series for part in parts])
+        return cls(
+            np.fmax.reduce(stacked([part.reference for part in parts], np.nan)),
+            np.fmax.reduce(stacked([part.range for part in parts], np.nan)),
+            stacked([part.changes for part in parts], 0).sum(axis=0),
+            series,
+            placed(group, [part.last for part in parts]),
+            parts[0].origin,
+        )
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
         """Go on from the history through a plan. `series` tells its new ones apart as well."""

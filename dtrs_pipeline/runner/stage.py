@@ -3,11 +3,11 @@
 import shutil
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_model.api.common import DataWarning
+from dtrs_model.api.common import DataWarning, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
@@ -19,6 +19,7 @@ from dtrs_pipeline.workspace.ownership import keep_changed, refuse_users_files
 from dtrs_pipeline.workspace.records import Record, read_record, write_record
 
 UNFINISHED = "its last build did not finish"
+SCRATCH = ".scratch"
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class StageRun(Task):
     def _build(self) -> Summary:
         with warnings.catch_warnings(record=True) as raised, self._workers():
             summary = self.stage.build(self)
+        shutil.rmtree(self._drafts / SCRATCH)
         for each in raised:
             if issubclass(each.category, CollapseWarning | ConvergenceWarning | DataWarning):
                 self.notice(str(each.message))
@@ -100,11 +102,10 @@ class StageRun(Task):
         )
 
     def _workers(self) -> AbstractContextManager[None]:
-        if (address := self.settings.cluster.address) is None:
-            return nullcontext()
-        # Among the drafts, whatever a killed run leaves there is cleared by the next.
-        self._drafts.mkdir()
-        return cluster(address, self._drafts)
+        # Among the drafts, whatever a killed run leaves is cleared by the next.
+        (folder := self._drafts / SCRATCH).mkdir(parents=True)
+        address = self.settings.cluster.address
+        return scratch_in(folder) if address is None else cluster(address, folder)
 
     def _publish(self, summary: Summary) -> None:
         workspace, files, before = self.workspace, self.record.files, self.previous.files

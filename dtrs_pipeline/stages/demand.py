@@ -15,7 +15,7 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, new_among
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS, requested_rows
 from dtrs_pipeline.stages.planning import regular_in
 from dtrs_pipeline.stages.totals import at_levels, gated_totals, nested
@@ -28,7 +28,7 @@ OUTLOOK = "model/demand_outlook.parquet"
 
 
 def sum_up(task: Task) -> Summary:
-    fitted, levels = tuned_forecaster(task).fitted, task.settings.forecast.levels
+    fitted, levels = tuned_model(task), task.settings.forecast.levels
     plan = requested_rows(task.workspace) if task.settings.input.plan else pl.DataFrame(schema=KEYS)
     plan.cast({pl.Null: pl.String}).write_parquet(task.draft(PLANNED))
     lines, every = read_published(task.workspace, ADJUSTMENTS), sorted({*levels, *BANDS})

@@ -6,14 +6,14 @@ from dtrs_model.api.models import driver_effects, elasticities
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 
 # For the report: the `lift` that goes with each `value` of each `driver`.
 DRIVER_EFFECTS = "model/driver_effects.parquet"
 
 
 def estimate(task: Task) -> Summary:
-    fitted = tuned_forecaster(task).fitted
+    fitted = tuned_model(task)
     table = elasticities(fitted) if fitted.covariates.prices else task.stage.suites[0].blank()
     task.gate(
         table,

@@ -6,15 +6,19 @@ from itertools import chain
 
 import polars as pl
 
-from dtrs_model import Forecaster, Search, score
+from dtrs_model import Forecaster, Search
+from dtrs_model.api import models
 from dtrs_model.api.common import SPREAD_LEVEL, own_threads
 from dtrs_model.api.models import (
     BASELINES,
     FittedForecaster,
     Outcomes,
+    Sales,
     Tuning,
+    error_sums,
     replay,
     save_state,
+    scores_of,
     summarise_file,
 )
 from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
@@ -37,12 +41,14 @@ from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
-from dtrs_pipeline.workspace.sets import Manifest, present_set
+from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.workspace.sets import Manifest, PublishedSet, present_set
 
 TEST_FORECASTS = "evaluation/test_forecasts.parquet"
 # Demand as the test's model would have published it, without knowing the promotions.
 TEST_DEMAND = "evaluation/test_demand.parquet"
-OUTCOME = ["forecast_kind", "units", "forecast"]
+# Of a large panel, the model that was tested. The published one continues from it.
+TEST_MODEL = "model/tested.dtrs"
 
 
 def tune(task: Task) -> Summary:
@@ -55,7 +61,10 @@ def tune(task: Task) -> Summary:
         if TUNED_AT in task.previous.sources:
             task.listener.notice(f"Tuning again, since {reason}.")
         sales = training_sales(task, train + validation)
-        tuning = _forecaster(task).tune(sales, len(validation), task.listener.progress)
+        settings = _forecaster(task).settings
+        tuning = models.tune(
+            sales.filled(settings.absent), settings, _resources(task), len(validation)
+        )
         tuning.save(task.draft())
         task.record.sources.update(
             now, **{TUNED_AT: _key(task, max(panel_periods(task.workspace)))}
@@ -98,23 +107,11 @@ def evaluate(task: Task) -> Summary:
     )
     if retraining.only_adds_periods(now, then) and all(map(task.has, files)):
         scores, unscored = read_published(task.workspace, task.stage), 0
-        for name in files:
+        for name in files + [TEST_MODEL] * task.has(TEST_MODEL):
             task.keep(name)
     else:
-        forecaster, sales = _forecaster(task, len(test)), training_sales(task, dates)
-        tuning, seen = _tuning(task), [len(dates) - len(test)]
-        ((fitted, rows),) = replay(
-            sales, forecaster.settings, forecaster.n_jobs, seen, tuning, levels
-        )
-        _draft_test_demand(task, fitted)
-        del fitted
-        if comparison := run_competitors(task, sales, rows, tuning):
-            rows = rows.hstack(comparison.forecasts)
-        scores, unscored = score(rows, period), len(rows) - int(rows["forecast"].is_finite().sum())
-        if comparison:
-            draft_comparison(task, sales, comparison, scores)
+        scores, unscored = _draft_test(task, training_sales(task, dates), len(test))
         scores.write_parquet(task.draft())
-        rows.write_parquet(task.draft(TEST_FORECASTS))
     # Also when the test is kept, so that a correction of any period so far brings a new one.
     task.record.sources.update(now)
     overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
@@ -130,6 +127,30 @@ def evaluate(task: Task) -> Summary:
     span = {f"{period}s": f"{by_period[period][0]} to {by_period[period][-1]}"}
     figures = scores.select(pl.selectors.float()).row(0, named=True)
     return Summary.of(scores, errors, Plot("Share inside", covered), **span, **figures)
+
+
+def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, int]:
+    """Forecast the last `periods` from those before. Return the scores, and the rows without."""
+    settings, tuning = _forecaster(task, periods).settings, _tuning(task)
+    asked = ([len(sales.dates) - periods], tuning, task.settings.forecast.levels)
+    ((fitted, chunks),) = replay(sales, settings, _resources(task), *asked)
+    _draft_test_demand(task, fitted)
+    if fitted.model.blocks:
+        save_state(task.draft(TEST_MODEL), "Forecaster", fitted)
+    del fitted
+    comparison, sums, unscored = None, [], 0
+    if task.settings.evaluation.competitors:
+        comparison = run_competitors(task, sales, rows := pl.concat(chunks), tuning)
+        chunks = iter([rows.hstack(comparison.forecasts) if comparison else rows])
+    with chunk_writer(task.draft(TEST_FORECASTS)) as write:
+        for rows in chunks:
+            sums.append(error_sums(rows, settings.period))
+            unscored += len(rows) - int(rows["forecast"].is_finite().sum())
+            write(rows)
+    scores = scores_of(sums)
+    if comparison:
+        draft_comparison(task, sales, comparison, scores)
+    return scores, unscored
 
 
 def _draft_test_demand(task: Task, fitted: FittedForecaster) -> None:
@@ -180,35 +201,51 @@ def _is_like(task: Task, manifest: Manifest, origin: date) -> bool:
 
 def refit(task: Task) -> Summary:
     dates = [day for span in dates_of(task, *SPLITS) for day in span]
-    period = task.settings.forecast.period
     now, sales = provenance(task, dates, tuning=_tuning_digest(task)), training_sales(task, dates)
-    if (start := retraining.model_to_update(task, now)) is None:
-        how, forecaster = f"Fitted to all {period}s.", _forecaster(task).fit(sales, _tuning(task))
-    else:
-        forecaster = Forecaster.load(start.folder / PUBLISHED_MODEL)
-        forecaster.n_jobs, origin = task.settings.forecast.n_jobs, start.manifest.origin
-        if origin == dates[-1]:
-            how = f"The published model, which has seen all {period}s."
-        else:
-            how = f"Updated from the published model of {_key(task, origin)}."
-            forecaster.update(sales)
+    how, fitted = _published_fit(task, sales, retraining.model_to_update(task, now))
     # The model takes its test along, so that whatever it answers later is flagged too.
-    tested = pl.read_parquet(task.workspace / TEST_FORECASTS, columns=OUTCOME, glob=False)
-    outcomes = Outcomes.of_backtest(tested).after(forecaster.tuning.outcomes)
-    save_state(task.draft(), "Forecaster", replace(forecaster.fitted, outcomes=outcomes))
+    tested = pl.scan_parquet(task.workspace / TEST_FORECASTS, glob=False)
+    outcomes = Outcomes.of_backtest(tested).after(fitted.tuning.outcomes)
+    save_state(task.draft(), "Forecaster", replace(fitted, outcomes=outcomes))
+    steps = pl.DataFrame({"objective": fitted.model.objective_history}).with_row_index("iteration")
+    del fitted
     task.gate(outcomes.table(), "forecast_kinds")
     task.record.sources.update(now)
     parameters = summarise_file(task.draft())
     task.gate(parameters)
-    steps = pl.DataFrame({"objective": forecaster.objective_history}).with_row_index("iteration")
     plot = Plot("Convergence of the factors", steps)
     return Summary.of(parameters, plot, how=how, numbers=parameters["values"].sum())
 
 
-def tuned_forecaster(task: Task) -> Forecaster:
-    forecaster = Forecaster.load(task.workspace / TUNED_MODEL.path)
-    forecaster.n_jobs = task.settings.forecast.n_jobs
-    return forecaster
+def _published_fit(
+    task: Task, sales: Sales, start: PublishedSet | None
+) -> tuple[str, FittedForecaster]:
+    """Return the model of all `sales`, from the best start that there is, and say which."""
+    settings, resources = _forecaster(task).settings, _resources(task)
+    sales, period = sales.filled(settings.absent), settings.period
+    if start:
+        earlier, origin = (
+            Forecaster.load(start.folder / PUBLISHED_MODEL).fitted,
+            start.manifest.origin,
+        )
+        if origin == sales.dates[-1]:
+            return f"The published model, which has seen all {period}s.", earlier
+        how = f"Updated from the published model of {_key(task, origin)}."
+        return how, models.update(earlier, sales, resources)
+    if TEST_MODEL in read_record(task.workspace, TEST_EVALUATION.name).files:
+        tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
+        how = "Continued from the test's model."
+        return how, models.update(tested, sales, resources, models.LARGE_MONTHS)
+    return f"Fitted to all {period}s.", models.fit(sales, settings, resources, _tuning(task))
+
+
+def tuned_model(task: Task) -> FittedForecaster:
+    return Forecaster.load(task.workspace / TUNED_MODEL.path).fitted
+
+
+def _resources(task: Task) -> models.Resources:
+    options = task.settings.forecast
+    return models.Resources(options.n_jobs, options.memory_gb, task.listener.progress)
 
 
 def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
@@ -226,7 +263,6 @@ def _forecaster(task: Task, horizon: int | None = None) -> Forecaster:
         absent=settings.sales.absent,
         context=settings.context_modes,
         search=Search(**dict(settings.search)),
-        n_jobs=options.n_jobs,
         seed=options.seed,
     )
 

@@ -24,7 +24,7 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.labels import panel_periods
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -36,7 +36,7 @@ REQUEST = "model/requested_rows.parquet"
 
 
 def forecast(task: Task) -> Summary:
-    fitted, keys, strays = tuned_forecaster(task).fitted, _keys(task), []
+    fitted, keys, strays = tuned_model(task), _keys(task), []
     options = task.settings.forecast
     quantiles = list(map(quantile_name, options.quantiles))
     in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
@@ -77,7 +77,7 @@ def bound(task: Task) -> Summary:
     request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
     names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
     ready = all(lower in request.collect_schema() for lower, _ in names)
-    fitted = None if ready else tuned_forecaster(task).fitted
+    fitted = None if ready else tuned_model(task)
     with chunk_writer(task.draft()) as write:
         for rows in batches(request, CHUNK_ROWS):
             wide = rows.with_columns(_predicted(task, fitted, rows, levels)) if fitted else rows

@@ -10,7 +10,7 @@ from dtrs_pipeline.runner.chunks import chunk_writer, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.planning import regular_in
 
 # For the report: each promotion's `lift`, with its `lower` and `upper` bounds, on average.
@@ -36,7 +36,7 @@ def rank(task: Task) -> Summary:
 
 
 def _rankings(task: Task, level: float) -> Iterator[pl.DataFrame]:
-    fitted = tuned_forecaster(task).fitted
+    fitted = tuned_model(task)
     if "promotion" not in fitted.layout.modes:
         bounds = dict.fromkeys(bound_names(level), pl.Float64)
         yield task.stage.suites[0].blank().with_columns(pl.DataFrame(schema=bounds))

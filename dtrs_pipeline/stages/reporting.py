@@ -27,7 +27,7 @@ from dtrs_pipeline.stages.labels import (
     sales_in_brief,
     with_descriptions,
 )
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
@@ -78,7 +78,7 @@ def _evidence(task: Task) -> Evidence:
     if "category" in (plan := pl.scan_parquet(workspace / PLANNED, glob=False)).collect_schema():
         given = streamed(plan.group_by("product").agg(pl.max("category")))
         products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
-    fitted, scored = tuned_forecaster(task).fitted, read_published(workspace, DEMAND_ACCURACY)
+    fitted, scored = tuned_model(task), read_published(workspace, DEMAND_ACCURACY)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
     items = largest_items(pl.scan_parquet(workspace / DEMAND.path, glob=False))
     warnings, notices = _findings(workspace)

@@ -15,12 +15,12 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.adjustments import as_setting, lines_of
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_forecaster
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS, requested_rows
 
 
 def add_up(task: Task) -> Summary:
-    fitted, levels = tuned_forecaster(task).fitted, task.settings.forecast.levels
+    fitted, levels = tuned_model(task), task.settings.forecast.levels
     with own_threads(task.settings.forecast.n_jobs) as threads:
         if task.settings.input.plan:
             rows = requested_rows(task.workspace)

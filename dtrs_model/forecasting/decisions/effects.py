@@ -19,28 +19,40 @@ PRICE_SHARE, DEAL_SHARE = 0.9, 0.8
 # An estimate counts as a group's own if its sales removed this share of the doubt about it.
 OWN_SHARE = 0.5
 BOUNDS = {"lower_95": -normal_reach(95), "upper_95": normal_reach(95)}
-EFFECTS = {"driver": pl.String, "value": pl.String} | dict.fromkeys(["lift", *BOUNDS], pl.Float64)
+EFFECTS = {"driver": pl.String, "value": pl.String} | dict.fromkeys(
+    ["effect", "variance"], pl.Float64
+)
 
 
 def elasticities(fitted: FittedForecaster) -> pl.DataFrame:
     """Return the price elasticity of all sales, each category and each product."""
     prices, mode = fitted.covariates.prices, fitted.mode("product")
-    (price,) = (each for each in fitted.model.drivers if each.covariate == CUT)
-    assert prices is not None and isinstance(price, Slopes)  # noqa: PT018
+    slopes = [part for each in fitted.model.drivers for part in each if part.covariate == CUT]
+    assert prices is not None
     columns, products = np.array([[1, 1, np.log(PRICE_SHARE)]]), np.arange(len(mode.members))
     # A product that ended before an update's window has no prices of its own.
     own = np.minimum(products, len(prices.changes) - 1)
     changes, (lowest, highest) = prices.changes[own], np.exp(prices.range[:, own])
 
+    blocks = fitted.model.blocks
+    block, place = (blocks.block, blocks.place) if blocks else (0 * products, products)
+
     def table(grouping: str, keys: tuple[str, ...], group: Ints, **codes: Ints) -> pl.DataFrame:
         count, unknown = len(keys), np.full(len(keys), UNSEEN)
         known = dict.fromkeys(("store", "product", "category"), unknown) | codes
-        each = columns.repeat(count, axis=0)
-        mean = np.einsum("ij,ij->i", each, price.coefficients(known))
-        variance = price.variance(each, known, ("category", "product")[: len(codes)])
-        borrowed = price.variance(
-            each, known | {grouping: unknown}, ("category", "product")[: len(codes)]
-        )
+        each, finest = columns.repeat(count, axis=0), ("category", "product")[: len(codes)]
+        mean, variance, borrowed = np.zeros((3, count))
+        for number, price in enumerate(slopes):
+            assert isinstance(price, Slopes)
+            # A block speaks for a group by its share of the group's products.
+            share = sum_by(group, block == number, count) / np.maximum(
+                sum_by(group, count=count), 1
+            )
+            share = share if blocks else np.ones(count)
+            local = known | ({"product": place} if "product" in codes else {})
+            mean += share * np.einsum("ij,ij->i", each, price.coefficients(local))
+            variance += share**2 * price.variance(each, local, finest)
+            borrowed += share**2 * price.variance(each, local | {grouping: unknown}, finest)
         moves = sum_by(group, changes, count).astype(np.int64)
         own = (moves > 0) & ((variance < OWN_SHARE * borrowed) | (not codes))
         return pl.DataFrame({"key": keys, "elasticity": mean}).select(
@@ -69,20 +81,22 @@ def elasticities(fitted: FittedForecaster) -> pl.DataFrame:
 def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
     """Return the `lift` that each `value` of each `driver` goes with, for a typical product."""
     found: list[tuple[str | float | None, ...]] = []
-    for part in fitted.model.drivers:
+    for part in (part for block in fitted.model.drivers for part in block):
         if isinstance(part, Events):
-            found += [(part.name, *each, None, None) for each in _event_lifts(fitted, part)]
+            found += [(part.name, *each, None) for each in _event_effects(fitted, part)]
         elif isinstance(part, Slopes):
             root = part.tiers[0]
             assert root.covariance is not None
             for value, columns in _contrasts(fitted, part):
-                mean, error = (
-                    columns @ root.mean[0],
-                    np.sqrt(columns @ root.covariance[0] @ columns),
-                )
-                lifts = np.expm1([mean, *(mean + score * error for score in BOUNDS.values())])
-                found.append((part.name, value, *lifts.tolist()))
-    return pl.DataFrame(found, EFFECTS, orient="row")
+                variance = columns @ root.covariance[0] @ columns
+                found.append((part.name, value, float(columns @ root.mean[0]), float(variance)))
+    by_value = pl.DataFrame(found, EFFECTS, orient="row").group_by(
+        "driver", "value", maintain_order=True
+    )
+    means = by_value.agg(pl.mean("effect"), error=(pl.mean("variance") / pl.len()).sqrt())
+    ends = {"lift": pl.col("effect")}
+    ends |= {name: pl.col("effect") + score * pl.col("error") for name, score in BOUNDS.items()}
+    return means.select("driver", "value", **{name: end.exp() - 1 for name, end in ends.items()})
 
 
 def _contrasts(fitted: FittedForecaster, part: Slopes) -> Iterator[tuple[str, Floats]]:
@@ -103,7 +117,7 @@ def _contrasts(fitted: FittedForecaster, part: Slopes) -> Iterator[tuple[str, Fl
         yield f"{step:g} more", np.array([step / regressor.scale])
 
 
-def _event_lifts(fitted: FittedForecaster, part: Events) -> Iterator[tuple[str, float]]:
+def _event_effects(fitted: FittedForecaster, part: Events) -> Iterator[tuple[str, float]]:
     holidays, calendar = fitted.covariates.holidays, fitted.calendar
     levels = fitted.covariates.levels.get(part.covariate) or ()
     if holidays and part.covariate == HOLIDAY:
@@ -115,4 +129,4 @@ def _event_lifts(fitted: FittedForecaster, part: Events) -> Iterator[tuple[str, 
     }
     unknown = dict.fromkeys(("store", "product", "category"), np.full(len(codes), UNSEEN))
     rows = Rows(calendar, unknown, codes, np.ones(len(codes)), covariates=covariates)
-    return zip(levels[1:], np.expm1(part.effect(rows))[1:].tolist(), strict=True)
+    return zip(levels[1:], part.effect(rows)[1:].tolist(), strict=True)

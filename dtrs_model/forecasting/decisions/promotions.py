@@ -11,13 +11,13 @@ from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.intervals import bound_names, normal_reach
 from dtrs_model.common.workers import on_threads
-from dtrs_model.forecasting.fitted import CHUNK_ROWS, FittedForecaster
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.aggregation import MOST_EXPOSURE
 from dtrs_model.panel.grouping import Grouping, pick
 
 # Sales that name each campaign anew would else make the table endless.
 MOST_PROMOTIONS = 50
-CHUNKS_AT_ONCE = 20
+ROWS_AT_ONCE = 1_000_000
 # By whether the store's product, or else the product anywhere, has sold under the promotion.
 BASES = pl.Series(
     [f"association in {where}" for where in ("this store", "other stores", "other products")]
@@ -68,10 +68,10 @@ def rank_promotions(
         "months": (record.offers, months),
         "product_months": (products, np.bincount(product, months)),
     }
-    chunks = spans(len(shelves["store"]), max(CHUNK_ROWS // len(what_if.promotions), 1))
+    chunks = spans(len(shelves["store"]), max(fitted.chunk_rows // len(what_if.promotions), 1))
     parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
     # A few at a time, since threads would else run ahead of whoever takes the results.
-    for batch in spans(len(parts), CHUNKS_AT_ONCE):
+    for batch in spans(len(parts), ROWS_AT_ONCE // fitted.chunk_rows):
         rank = partial(_ranked, fitted, what_if, levels, history)
         yield pl.concat(on_threads(rank, parts[batch], threads), rechunk=True)
 

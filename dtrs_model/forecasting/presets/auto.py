@@ -1,12 +1,13 @@
 """Tuning, fitting and forecasting with the `auto` preset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES, fit_model
+from dtrs_model.auto.blocks import BlockModels
+from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES
 from dtrs_model.auto.intervals import (
     Calibration,
     ForecastErrors,
@@ -18,11 +19,11 @@ from dtrs_model.auto.intervals import (
 )
 from dtrs_model.auto.model import AutoModel, is_cold
 from dtrs_model.auto.parts.drivers import Driver
-from dtrs_model.auto.parts.factors import safe_basis
+from dtrs_model.auto.parts.factors import Factors, safe_basis
 from dtrs_model.auto.parts.part import Boosting
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials, trial_of
+from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.intervals import (
     SPREAD_LEVEL,
@@ -36,18 +37,22 @@ from dtrs_model.common.workers import Progress, ignore_progress
 from dtrs_model.estimator.labelled import factor_table, trend_table
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
-from dtrs_model.forecasting.presets.model import Model, TrainingData, season_table
+from dtrs_model.forecasting.presets.auto_fits import Earlier, fit_blocks
+from dtrs_model.forecasting.presets.model import Model, season_table
+from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.calendar import MONTHS, YEAR
 from dtrs_model.panel.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.modes import Mode
 from dtrs_model.storage.schema import stored
 
 # However short the horizon, one origin lies this far back.
 EARLY_ORIGIN_MONTHS = 3
-# Trees need this many rows. With more than the second, what they keep of each series is too much.
-ROWS_FOR_TREES = range(10_000, 6_000_000)
+# Trees need this many rows. In a large panel, what they keep of each series is too much.
+ROWS_FOR_TREES = 10_000
 
 
 @stored(
@@ -65,7 +70,7 @@ ROWS_FOR_TREES = range(10_000, 6_000_000)
 class Auto(Model):
     """The submodels' `shares`, and the `errors` behind the `calibrations`. Old files lack some."""
 
-    model: AutoModel
+    model: AutoModel | BlockModels
     origin: int
     shares: Floats
     calibrations: tuple[Calibration, ...]
@@ -81,12 +86,14 @@ class Auto(Model):
 
         Where history allows, earlier origins keep one odd stretch from deciding alone.
         """
-        history, effort = data.coded[0], data.effort
+        history, effort = data.sample, data.effort
         periods, early = history.periods, (2 * held_out, history.calendar.span(EARLY_ORIGIN_MONTHS))
         backs = {held_out, (held_out + 1) // 2}
         backs |= {back for back in early if 2 * back <= len(periods) and back > held_out}
         origins = [int(periods[-1 - back]) for back in sorted(backs)]
-        trees = Boosting(data.settings.horizon) if _suits_trees(history) else None
+        trees = (
+            Boosting(data.settings.horizon) if _suits_trees(history) and not data.is_large else None
+        )
         trials = run_trials(
             history,
             data.sales.layout,
@@ -118,18 +125,20 @@ class Auto(Model):
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
         """Fit at the tuned shares. Periods that tuning has not seen add to the calibration."""
         assert tuning.errors is not None
-        history, layout, effort = data.coded[0].last(MONTHS_KEPT), data.sales.layout, data.effort
+        sales, effort = data.sales, data.effort
         shares, errors = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.errors
-        periods, horizon, trials = history.periods, data.settings.horizon, []
+        horizon, trials = data.settings.horizon, []
         # The trees come last, and are not fitted for nothing.
         wanted = any(trial["path"] == TREES and trial["share"] for trial in tuning.trials)
         trees = Boosting(horizon) if wanted else None
         shares = shares[: len(SUBMODELS) - (not trees)]
-        if fresh := min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1):
+        if sales.origin > tuning.last_period and len(sales.dates) > 1:
+            periods = (history := data.sample.last(MONTHS_KEPT)).periods
+            fresh = min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1)
             origins = [int(periods[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
             trials = run_trials(
                 history,
-                layout,
+                sales.layout,
                 origins,
                 horizon,
                 effort,
@@ -138,35 +147,33 @@ class Auto(Model):
                 data.settings.cleaning,
             )
             errors = ForecastErrors.pooled([errors, kept_errors(trials, shares, effort.seed)])
+            del history
         calibrations = calibrate(errors)
         planned, blind = _correlations(trials, shares, calibrations)
         del trials
-        model = fit_model(history, layout, effort, None, trees, data.settings.cleaning)[0]
+        model, support, _ = fit_blocks(data, trees)
         planned = ErrorCorrelation.pooled([tuning.correlation, planned])
         if tuning.unplanned_correlation:
             blind = ErrorCorrelation.pooled([tuning.unplanned_correlation, blind])
-        spread = (calibrations, errors, planned, Support.learn(history), blind)
-        return cls(model, history.origin, shares, *spread)
+        spread = (calibrations, errors, planned, support, blind)
+        return cls(model, sales.origin, shares, *spread)
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
         """Refit around this fit's factors. Its errors on the new periods join the calibration."""
-        history, errors = data.coded[0], self.errors or tuning.errors
+        sales, errors = data.sales, self.errors or tuning.errors
         assert errors is not None
-        if (periods := history.origin - self.origin) > 0:
-            trial = trial_of(self.model, history[history.period > self.origin], self.origin)
-            new = kept_errors([trial], self.shares, data.effort.seed)
+        trees = Boosting(data.settings.horizon) if TREES in self._models[0].submodels else None
+        model, support, new = fit_blocks(data, trees, Earlier(self.model, self.origin, self.shares))
+        if new is not None:
             # However large a period is, it is only its share of a year's evidence.
-            step = -(-history.calendar.span(YEAR) * len(new) // (len(errors) * periods))
+            periods = sales.origin - self.origin
+            step = -(-sales.calendar.span(YEAR) * len(new) // (len(errors) * periods))
             errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
-        trees = Boosting(data.settings.horizon) if TREES in self.model.submodels else None
-        model = fit_model(
-            history, data.sales.layout, data.effort, self.model, trees, data.settings.cleaning
-        )[0]
         return replace(
             self,
             model=model,
-            origin=history.origin,
-            support=Support.learn(history),
+            origin=sales.origin,
+            support=support,
             calibrations=calibrate(errors),
             errors=errors,
         )
@@ -183,7 +190,7 @@ class Auto(Model):
         forecast = (by_submodel * self.shares).sum(axis=1)
         results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
         chance = self.model.on_sale(rows)
-        outlook = Outlook(forecast / chance, ahead, self.model.local.error_of(rows), kind)
+        outlook = Outlook(forecast / chance, ahead, self.model.usual_error(rows), kind)
 
         def at(*scores: float) -> Floats:
             found = quantiles_at(self.calibrations, outlook, list(scores), chance)
@@ -227,22 +234,46 @@ class Auto(Model):
         return (not planned and self.unplanned_correlation) or self.correlation
 
     @property
-    def drivers(self) -> list[Driver]:
-        return [part for part in self.model.parts if isinstance(part, Driver)]
+    def blocks(self) -> Blocks | None:
+        return self.model.blocks if isinstance(self.model, BlockModels) else None
+
+    @property
+    def _models(self) -> tuple[AutoModel, ...]:
+        return self.model.models if isinstance(self.model, BlockModels) else (self.model,)
+
+    @property
+    def drivers(self) -> list[list[Driver]]:
+        return [[part for part in each.parts if isinstance(part, Driver)] for each in self._models]
 
     @property
     def set_aside(self) -> SetAside | None:
         return self.model.set_aside
 
     def factors(self, encoding: Encoding) -> pl.DataFrame:
-        factors = self.model.factors
-        return factor_table([encoding.mode(name) for name, _ in factors.names], factors.terms)
+        def mode(name: str, number: int) -> Mode:
+            whole = encoding.mode(name)
+            return (
+                whole.only(self.blocks.products(number))
+                if self.blocks and name == "product"
+                else whole
+            )
+
+        return self._by_block(
+            factor_table([mode(name, number) for name, _ in each.factors.names], each.factors.terms)
+            for number, each in enumerate(self._models)
+        )
 
     def trends(self, encoding: Encoding, last: int) -> pl.DataFrame:
-        factors, calendar = self.model.factors, encoding.calendar
-        first = calendar.number(MONTHS.date(factors.first))
-        basis = safe_basis(calendar, np.arange(first, last + 1), factors.first, factors.origin)
-        return encoding.dates(first, last).hstack(trend_table((basis, basis), factors.terms))
+        def table(factors: Factors) -> pl.DataFrame:
+            first = (calendar := encoding.calendar).number(MONTHS.date(factors.first))
+            basis = safe_basis(calendar, np.arange(first, last + 1), factors.first, factors.origin)
+            return encoding.dates(first, last).hstack(trend_table((basis, basis), factors.terms))
+
+        return self._by_block(table(each.factors) for each in self._models)
+
+    def _by_block(self, tables: Iterable[pl.DataFrame]) -> pl.DataFrame:
+        numbered = pl.concat(table.with_columns(block=n) for n, table in enumerate(tables))
+        return numbered if self.blocks else numbered.drop("block")
 
     def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
         seasons = self.model.seasons(encoding.mode("product").group_of)
@@ -250,12 +281,12 @@ class Auto(Model):
 
     @property
     def objective_history(self) -> tuple[float, ...]:
-        return self.model.factors.objectives
+        return self._models[0].factors.objectives
 
 
 def _suits_trees(history: History) -> bool:
     """They need something to go on beyond a month's level."""
-    return len(history) in ROWS_FOR_TREES and (
+    return len(history) >= ROWS_FOR_TREES and (
         history.calendar != MONTHS or bool(history.covariates)
     )
 

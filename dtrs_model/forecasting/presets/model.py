@@ -2,8 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -12,42 +10,13 @@ import polars as pl
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import Effort, Progress
+from dtrs_model.common.workers import Progress
 from dtrs_model.forecasting.encoding import Encoding
-from dtrs_model.forecasting.sales import Sales
-from dtrs_model.forecasting.settings import ForecasterSettings
+from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.correlation import ErrorCorrelation
-from dtrs_model.panel.covariates import Covariates
-from dtrs_model.panel.history import History, Rows, encode_history
-from dtrs_model.panel.modes import Mode
-
-
-@dataclass(frozen=True)
-class TrainingData:
-    """The sales to learn from, and how.
-
-    Attributes:
-        recent: The part of `sales` that is coded, for a model that works on codes.
-        known: The encoding of the model that is being updated, whose codes stay valid.
-    """
-
-    sales: Sales
-    settings: ForecasterSettings
-    effort: Effort
-    recent: Sales | None = None
-    known: Encoding | None = None
-
-    @cached_property
-    def coded(self) -> tuple[History, tuple[Mode, ...], Covariates]:
-        sales = self.recent or self.sales
-        modes, earlier = (self.known.modes, self.known.covariates) if self.known else ((), None)
-        covariates = Covariates.of(sales.rows, sales.layout, earlier)
-        history, modes = encode_history(
-            sales.rows, sales.layout, sales.calendar, modes, covariates.given
-        )
-        covariates, history = covariates.learnt(history, self.settings.holidays, earlier)
-        return history, modes, covariates
+from dtrs_model.panel.history import Rows
 
 
 class Model(ABC):
@@ -116,8 +85,13 @@ class Model(ABC):
         return self.correlation
 
     @property
-    def drivers(self) -> list[Driver]:
-        """The effects of its prices, drivers and holidays."""
+    def blocks(self) -> Blocks | None:
+        """How its products are divided, if it has a fit for each block."""
+        return None
+
+    @property
+    def drivers(self) -> list[list[Driver]]:
+        """For each block, the effects of its prices, drivers and holidays."""
         return []
 
     @property

@@ -18,9 +18,10 @@ from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.estimator.request import factored
 from dtrs_model.estimator.training import Training
 from dtrs_model.forecasting.encoding import Encoding
-from dtrs_model.forecasting.presets.model import Model, TrainingData, season_table
+from dtrs_model.forecasting.presets.model import Model, season_table
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Search
+from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.correlation import SUBGROUPS, ErrorCorrelation, RowGroups

@@ -16,7 +16,8 @@ from dtrs_model.auto.model import WARM
 from dtrs_model.auto.state_space import series as state_space
 from dtrs_model.common.workers import Effort
 from dtrs_model.forecasting.sales import read_sales
-from dtrs_model.panel.history import Rows, encode_history
+from dtrs_model.forecasting.training import TrainingData
+from dtrs_model.panel.history import Rows
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")
@@ -101,7 +102,8 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
     unsold = (7 * S + P) % 11 == 0
     past = read_sales(sales.filter(~unsold, T < 23), {})
-    history, modes = encode_history(past.rows, past.layout, past.calendar)
+    data = TrainingData(past, Forecaster().settings, Effort())
+    history, modes = data.sample, data.coded.modes
     rows = sales.filter(unsold, T == 23)
     by_submodel, _ = fit_model(history, past.layout, Effort())[0].forecasts(
         Rows.encode(rows, modes, past.calendar)

@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError, score
-from dtrs_model.forecasting.baselines import with_baselines
+from dtrs_model.forecasting.baselines import Baselines
 from dtrs_model.panel.layout import Layout
 from tests.support.sales import monthly_sales
 
@@ -36,7 +36,7 @@ def test_baselines_scale_rates_by_exposure_and_fall_back():
     )
     ahead = [date(2021, 2, 1), date(2021, 3, 1), date(2022, 2, 1), date(2021, 2, 1)]
     rows = pl.DataFrame({"store": list("ssst"), "product": "p", "date": ahead, "exposure": 10})
-    found = with_baselines(sales, rows, Layout.of(sales.columns, {}))
+    found = Baselines(sales, Layout.of(sales.columns, {})).added(rows)
     assert found["mean_12"].to_list() == [30] * 4
     assert found["seasonal_naive"].to_list() == [20, 30, 20, 30]
 

@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from dtrs_model import Forecaster
+from dtrs_model.api import models
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning import adjustments, review
 from dtrs_pipeline.readers import batches
@@ -73,12 +73,12 @@ def an_iri_week_of_the_next_century(work, monkeypatch):
 
 
 def poison(work, monkeypatch):
-    def change(forecaster):
-        forecaster.fitted.model.model.local.states[0, 0] = float("nan")
-        return forecaster
+    def change(fitted):
+        fitted.model.model.local.states[0, 0] = float("nan")
+        return fitted
 
     (work / "outputs/forecaster.dtrs").unlink()
-    corrupt(Forecaster, "fit", change)(work, monkeypatch)
+    corrupt(models, "fit", change)(work, monkeypatch)
 
 
 def predictions(change):
@@ -153,7 +153,7 @@ def share_lost(tuning):
 def worst_paper_trial_chosen(work, monkeypatch):
     settings = work / "dtrs.toml"
     settings.write_text(settings.read_text().replace('"auto"', '"paper"'))
-    corrupt(Forecaster, "tune", lambda t: replace(t, chosen=t.table()["rmse"].arg_max()))(
+    corrupt(models, "tune", lambda t: replace(t, chosen=t.table()["rmse"].arg_max()))(
         work, monkeypatch
     )
 
@@ -181,7 +181,7 @@ CASES = [
         corrupt(splits, "split_periods", lambda s: [*s[:2], [date(2030, 1, 1)]]),
     ),
     ("tuning_results", "least validation error", worst_paper_trial_chosen),
-    ("tuning_results", "add up to 1", corrupt(Forecaster, "tune", share_lost)),
+    ("tuning_results", "add up to 1", corrupt(models, "tune", share_lost)),
     (
         "test_evaluation",
         "Every test row",

@@ -1,0 +1,80 @@
+"""The fit of `auto` to each block of the training data, on threads or a cluster."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtrs_model.auto.blocks import BlockModels
+from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
+from dtrs_model.auto.intervals import ForecastErrors
+from dtrs_model.auto.model import AutoModel
+from dtrs_model.auto.parts.part import Boosting
+from dtrs_model.auto.support import Support
+from dtrs_model.auto.validation import KEPT_ROWS, bounded, kept_errors, trial_of
+from dtrs_model.common.arrays import Floats
+from dtrs_model.common.workers import Effort
+from dtrs_model.forecasting.training import TrainingData
+from dtrs_model.panel.blocks import Blocks
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import Layout
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The `model` that is being updated, its last period, and its submodels' `shares`."""
+
+    model: AutoModel | BlockModels
+    origin: int
+    shares: Floats
+
+
+def fit_blocks(
+    data: TrainingData, trees: Boosting | None, earlier: Earlier | None = None
+) -> tuple[AutoModel | BlockModels, Support, ForecastErrors | None]:
+    """Return the model, its support, and the errors of an `earlier` one on the new periods."""
+    blocks, effort = data.coded.blocks, data.effort
+    own = Effort(effort.seed) if blocks and len(blocks) > 1 else effort
+    task = _BlockFit(data.sales.layout, own, trees, data.settings.cleaning, blocks)
+    found = data.map(task, _by_block(earlier, blocks), watch=True)
+    if blocks is None:
+        return found[0]
+    models, supports, errors = zip(*found, strict=True)
+    new = [each for each in errors if each is not None]
+    pooled = bounded(new, effort.seed) if new else None
+    return BlockModels(blocks, models), Support.joined(list(supports)), pooled
+
+
+def _by_block(earlier: Earlier | None, blocks: Blocks | None) -> list[Earlier]:
+    """Once the products have been divided anew, each block starts from nothing."""
+    if earlier is None or isinstance(model := earlier.model, AutoModel):
+        return [earlier] if earlier and blocks is None else []
+    known = model.blocks.block
+    kept = (
+        blocks and len(blocks) == len(model.models) and np.all(blocks.block[: len(known)] == known)
+    )
+    return [replace(earlier, model=each) for each in model.models] if kept else []
+
+
+@dataclass(frozen=True)
+class _BlockFit:
+    layout: Layout
+    effort: Effort
+    trees: Boosting | None
+    cleaning: bool
+    blocks: Blocks | None
+
+    def __call__(
+        self, history: History, earlier: Earlier | None
+    ) -> tuple[AutoModel, Support, ForecastErrors | None]:
+        support, errors, start = Support.learn(history.last(MONTHS_KEPT)), None, None
+        history = self.blocks.within(history) if self.blocks else history
+        if earlier and isinstance(start := earlier.model, AutoModel):
+            new = np.flatnonzero(history.period > earlier.origin)
+            # Only a sample of all blocks' errors is kept.
+            new = new[:: len(new) // KEPT_ROWS + 1] if self.blocks else new
+            if len(new):
+                trial = trial_of(start, history[new], earlier.origin)
+                errors = kept_errors([trial], earlier.shares, self.effort.seed)
+        assert not isinstance(start, BlockModels)
+        model = fit_model(history, self.layout, self.effort, start, self.trees, self.cleaning)[0]
+        return model, support, errors
