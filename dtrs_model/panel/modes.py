@@ -6,8 +6,6 @@ from difflib import get_close_matches
 from functools import cached_property
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from dtrs_model.common.arrays import Ints, code_type
 from dtrs_model.common.errors import InputError
@@ -97,9 +95,8 @@ def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
     if isinstance(values.dtype, pl.Enum) and not values.has_nulls():
         return encode(values.dtype.categories, known).take(values.to_physical().to_numpy())
-    text = as_text(values).to_arrow()
-    codes = pc.index_in(text, pa.array(known, text.type)).fill_null(UNSEEN)
-    return codes.to_numpy().astype(code_type(len(known)))
+    codes = as_text(values).cast(pl.Enum(known), strict=False).to_physical().cast(pl.Int32)
+    return codes.fill_null(UNSEEN).to_numpy().astype(code_type(len(known)))
 
 
 def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:

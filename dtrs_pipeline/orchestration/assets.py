@@ -23,6 +23,7 @@ from dtrs_pipeline.runner.stage import Stage, StageRun
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
+from dtrs_pipeline.stages.demand import DEMAND
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, TUNING_RESULTS
@@ -40,6 +41,8 @@ def stage_asset(
     inputs = (*stage.inputs, RAW_EXTRACTS) if stage is TUNED_MODEL else stage.inputs
     # These read the adjustments themselves, but should not start on lines that are refused.
     inputs += (ADJUSTMENTS,) * (stage in (TUNING_RESULTS, TOTALS))
+    # The totals can do without demand, but then repeat its work.
+    inputs += (DEMAND,) * (stage is TOTALS)
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.

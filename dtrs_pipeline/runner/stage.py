@@ -12,6 +12,7 @@ from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.runner.freshness import basis, damaged_file
+from dtrs_pipeline.runner.memory import release_memory
 from dtrs_pipeline.runner.summary import Summary, read_summary, write_summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
@@ -83,6 +84,7 @@ class StageRun(Task):
             raise
         finally:
             shutil.rmtree(self._drafts, ignore_errors=True)
+            release_memory()
         return summary
 
     def _build(self) -> Summary:

@@ -16,9 +16,9 @@ from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, new_among
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
-from dtrs_pipeline.stages.outputs import FORECASTS, requested_rows
+from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST, requested_rows
 from dtrs_pipeline.stages.planning import regular_in
-from dtrs_pipeline.stages.totals import at_levels, gated_totals, nested
+from dtrs_pipeline.stages.summing import at_levels, gated_totals, nested
 
 DEMAND_TOTALS = "staged/demand_totals.parquet"
 # The plan as the model took it, so that a published forecast can be explained later.
@@ -44,6 +44,8 @@ def sum_up(task: Task) -> Summary:
 
     with own_threads(task.settings.forecast.n_jobs) as threads, chunk_writer(task.draft()) as write:
         demand = demand_of(fitted, task.draft(PLANNED), lines, task.settings, threads)
+        if not task.settings.input.plan:
+            demand.predicted = pl.scan_parquet(task.workspace / REQUEST, glob=False)
         totals = gated_totals(task, fitted, starmap(written, demand.batches(every)), every)
     _judge_unmatched(task, demand)
     at_levels(totals, levels).write_parquet(task.draft(DEMAND_TOTALS))

@@ -8,6 +8,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.api.common import (
+    BANDS,
     SPREAD_LEVEL,
     batches,
     bound_names,
@@ -31,8 +32,9 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import present_set
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
-# Bounds come along for the levels of the day, which spares them a second prediction.
+# Their answers come along, which spares the intervals and demand a second prediction.
 REQUEST = "model/requested_rows.parquet"
+ANSWERS = "^((lower|upper)_[0-9.]+|forecast|q50|cold_start|failed_test)$"
 
 
 def forecast(task: Task) -> Summary:
@@ -42,8 +44,8 @@ def forecast(task: Task) -> Summary:
     in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
     with chunk_writer(task.draft(REQUEST)) as keep, chunk_writer(task.draft()) as write:
         for rows in _request(task, fitted):
-            levels = sorted({*options.levels, SPREAD_LEVEL})
-            answers = _predicted(task, fitted, rows, levels, options.quantiles)
+            levels = sorted({*options.levels, SPREAD_LEVEL, *BANDS})
+            answers = _predicted(task, fitted, rows, levels, sorted({*options.quantiles, 0.5}))
             strays.append(
                 rows.filter(answers["unseen_group"]).drop(
                     "weight", "^(regular price|price (cut|band)).*$"
@@ -60,7 +62,7 @@ def forecast(task: Task) -> Summary:
             )
             task.gate(table, rows_with_this_key=pl.len().over(keys), quantiles_in_order=in_order)
             write(table)
-            keep(rows.with_columns(answers.select("^(lower|upper)_[0-9.]+$")))
+            keep(rows.with_columns(answers.select(ANSWERS)))
     if not strays:
         raise InputError(
             "Every product is out of season over the whole horizon, so there is nothing to "
@@ -78,8 +80,10 @@ def bound(task: Task) -> Summary:
     names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
     ready = all(lower in request.collect_schema() for lower, _ in names)
     fitted = None if ready else tuned_model(task)
+    if ready:
+        request = request.select(*keys, *(name for pair in names for name in pair))
     with chunk_writer(task.draft()) as write:
-        for rows in batches(request, CHUNK_ROWS):
+        for rows in batches(request, CHUNK_ROWS // len(levels)):
             wide = rows.with_columns(_predicted(task, fitted, rows, levels)) if fitted else rows
             sides = (
                 np.column_stack(wide[list(side)].get_columns()) for side in zip(*names, strict=True)
@@ -98,7 +102,7 @@ def bound(task: Task) -> Summary:
 
 
 def requested_rows(workspace: Workspace) -> pl.DataFrame:
-    return pl.read_parquet(workspace / REQUEST, glob=False).drop("^(lower|upper)_[0-9.]+$")
+    return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
 
 
 def _predicted(

@@ -14,6 +14,7 @@ from dtrs_model.auto.parts.scale import expand
 from dtrs_model.auto.state_space.dynamics import Dynamics
 from dtrs_model.auto.state_space.kalman import DRIFTING
 from dtrs_model.common.arrays import Floats, Ints, numbered
+from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
@@ -51,14 +52,12 @@ class DynamicEffect(Part):
         group, ahead = self.grouping.find(rows.codes), np.maximum(rows.period - self.origin, 0)
         calendar, (periods, period) = rows.calendar, numbered(rows.period)
         decay = self.dynamics.decay(int(ahead.max(initial=0)), calendar)
-        value = np.einsum("ij,ij->i", self.states[group, :DRIFTING], decay[ahead, :DRIFTING])
         months, weights = calendar.months_of_year(periods)
-        for season, weight in zip(DRIFTING + months.T, weights.T, strict=True):
-            value += self.states[group, season[period]] * decay[ahead, DRIFTING] * weight[period]
+        when = (ahead.astype(np.intp), period.astype(np.intp), DRIFTING + months, weights)
+        value = _carried(self.states, decay, group, *when)
         if self.weekdays is not None:
-            value += np.einsum(
-                "ij,ij->i", self.weekdays[group], calendar.extra_weekdays(rows.period)
-            )
+            extra = calendar.extra_weekdays(periods).take(period, axis=0)
+            value += np.einsum("ij,ij->i", self.weekdays.take(group, axis=0), extra)
         cycles = calendar.cycles(periods)
         for name, effects in self.cycles.items():
             value += effects[group, cycles[name].position[period]]
@@ -78,3 +77,24 @@ class DynamicEffect(Part):
 
     def error_of(self, rows: Rows) -> Floats:
         return pick(self.error, self.grouping.find(rows.codes), self.typical_error)
+
+
+@kernel
+def _carried(
+    states: Floats,
+    decay: Floats,
+    group: Ints,
+    ahead: Ints,
+    period: Ints,
+    seasons: Ints,
+    weights: Floats,
+) -> Floats:
+    """Sum what is left of each row's states, with its period's (periods, k) `seasons`."""
+    value = np.zeros(len(group))
+    for row in range(len(group)):
+        own, gap, at = group[row], ahead[row], period[row]
+        for state in range(DRIFTING):
+            value[row] += states[own, state] * decay[gap, state]
+        for n in range(seasons.shape[1]):
+            value[row] += states[own, seasons[at, n]] * decay[gap, DRIFTING] * weights[at, n]
+    return value

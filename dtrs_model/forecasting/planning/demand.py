@@ -29,6 +29,7 @@ CERTAIN = 0.95
 ALIKE = 0.5
 # An adjustment may wait this long for the forecast to reach it. A later date is taken as a slip.
 WAITING_MONTHS = 2 * YEAR
+_FLAGS = "^(cold_start|failed_test)$"
 _RESULTS = "^(forecast|q50|(lower|upper)_[0-9.]+)$"
 
 
@@ -36,7 +37,8 @@ _RESULTS = "^(forecast|q50|(lower|upper)_[0-9.]+)$"
 class Demand:
     """Business as usual with a `plan` laid over it, and the forecast's adjustment `lines` applied.
 
-    `regular` names no promotion. `matched` gathers the lines that have met a row.
+    `regular` names no promotion. `matched` gathers the lines that have met a row. Without a plan,
+    `predicted` may hold the usual rows as `predict` answered them, with their `date` and median.
     """
 
     fitted: FittedForecaster
@@ -44,6 +46,7 @@ class Demand:
     lines: pl.DataFrame = field(default_factory=NO_LINES.clone)
     regular: str | None = None
     threads: int = 1
+    predicted: pl.LazyFrame | None = None
     matched: set[int] = field(default_factory=set)
 
     def batches(self, levels: list[float]) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
@@ -88,10 +91,15 @@ class Demand:
 
     def _answered(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
         fitted = self.fitted
-        results = fitted.predict(rows, levels, self.threads, [0.5])
-        table = rows.select(*KEYS, "weight").hstack(
-            results.select(_RESULTS, "^(cold_start|failed_test)$")
-        )
+        bounds = [name for level in levels for name in bound_names(level)]
+        if self.predicted is not None and {"q50", *bounds} <= set(self.predicted.collect_schema()):
+            own = self.predicted.filter(
+                pl.col("date").is_between(rows["date"][0], rows["date"][-1])
+            )
+            results = own.select("forecast", *bounds, "q50", _FLAGS).collect()
+        else:
+            results = fitted.predict(rows, levels, self.threads, [0.5])
+        table = rows.select(*KEYS, "weight").hstack(results.select(_RESULTS, _FLAGS))
         more = (
             {"weeks": fitted.with_exposure(rows)["exposure"].cast(pl.Float64)}
             if fitted.has_exposure

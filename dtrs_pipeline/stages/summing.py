@@ -1,0 +1,53 @@
+"""Forecast rows summed into gated totals."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.api.common import bound_names
+from dtrs_model.api.models import FittedForecaster, in_order, totals_of
+from dtrs_pipeline.runner.task import Task
+
+
+def gated_totals(
+    task: Task, fitted: FittedForecaster, batches: Iterable[pl.DataFrame], levels: list[float]
+) -> pl.DataFrame:
+    """Sum `batches` of forecast rows, each of whole periods."""
+    parts, sums = [], []
+    for rows in batches:
+        parts.append(totals_of(fitted, rows, levels))
+        sums.append(rows.group_by("date").agg(pl.col("forecast").dot("weight")))
+        task.listener.progress(sum(map(len, sums)), fitted.settings.horizon)
+    if not parts:
+        raise InputError("Nothing is on sale or planned within the horizon. Give a longer one.")
+    gate_totals(task, totals := in_order(parts), pl.concat(sums), levels)
+    return totals
+
+
+def gate_totals(task: Task, totals: pl.DataFrame, sums: pl.DataFrame, levels: list[float]) -> None:
+    """`sums` has each `date` with the sum of the forecasts behind the totals."""
+    whole = pl.col("date").replace_strict(*sums, default=0.0)
+    summed = pl.sum("forecast").over("grouping", "date")
+    task.gate(
+        totals,
+        "totals",
+        gap_to_other_groupings=summed - summed.first().over("date"),
+        gap_to_forecasts=(summed - whole) / (whole.abs() + 1),
+        holds_forecast=nested(levels),
+    )
+
+
+def at_levels(totals: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+    bounds = (name for level in levels for name in bound_names(level))
+    return totals.select("grouping", "key", "date", "forecast", *bounds, "^from_failed_test$")
+
+
+def nested(levels: list[float]) -> pl.Expr:
+    """Whether each interval is finite and holds the one before it, and the first the forecast."""
+    lowers, uppers = zip(*map(bound_names, levels), strict=True)
+    pairs = pairwise([*reversed(lowers), "forecast", *uppers])
+    return pl.all_horizontal(
+        pl.col(uppers[-1]).is_finite(), *(pl.col(a) <= pl.col(b) for a, b in pairs)
+    )
