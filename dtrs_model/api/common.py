@@ -11,6 +11,7 @@ from dtrs_model.common.intervals import (
     check_quantiles,
     quantile_name,
 )
+from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import as_text, batches, list_rows, refuse_repeats, streamed, value_of
 from dtrs_model.common.workers import (
     BLOCK_GB,
@@ -55,6 +56,7 @@ __all__ = [
     "quantile_name",
     "refuse_newer_format",
     "refuse_repeats",
+    "release_memory",
     "replacing",
     "scratch_in",
     "streamed",

@@ -6,7 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import streamed
+from dtrs_model.common.tables import streamed, value_of
 from dtrs_model.common.workers import own_threads
 from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.baselines import Baselines
@@ -14,6 +14,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.layout import SERIES
 
 CHUNK_ROWS = 1_500_000
 
@@ -50,7 +51,7 @@ def replay(
 
     def answered(fitted: FittedForecaster, past: Sales, later: Sales) -> Iterator[pl.DataFrame]:
         baselines = Baselines(past.rows, sales.layout, sales.calendar)
-        for rows, chosen in _by_products(later.rows):
+        for rows, chosen in _chunks(later.rows):
             with own_threads(resources.n_jobs) as threads:
                 results = fitted.predict(rows, levels, threads, quantiles)
             rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
@@ -62,14 +63,18 @@ def replay(
         yield fitted, answered(fitted, past, actual.during(dates[at : at + settings.horizon]))
 
 
-def _by_products(rows: pl.LazyFrame) -> Iterator[tuple[pl.DataFrame, pl.Expr]]:
-    """Yield chunks, each with the test for its products. A series' prices go together."""
-    sizes = streamed(rows.group_by("product").len()).sort("product")
-    if sizes["len"].sum() <= CHUNK_ROWS:
+def _chunks(rows: pl.LazyFrame) -> Iterator[tuple[pl.DataFrame, pl.Expr]]:
+    """Yield whole series, since their prices go together, and the test for those of each chunk."""
+    if value_of(rows, pl.len()) <= CHUNK_ROWS:
         yield streamed(rows), pl.lit(True)
         return
-    numbered = sizes.with_columns(chunk=pl.col("len").cum_sum() // CHUNK_ROWS)
-    for chunk in numbered.partition_by("chunk"):
-        first, last = map(pl.lit, chunk["product"][[0, -1]])
-        chosen = pl.col("product").is_between(first, last)
+    # A stored panel is in the order of its stores, so a run of them is the quicker to read.
+    for mode in SERIES:
+        sizes = streamed(rows.group_by(mode).len()).sort(mode)
+        if (sizes["len"] <= CHUNK_ROWS).all():
+            break
+    numbered = sizes.with_columns(chunk_=pl.col("len").cum_sum() // CHUNK_ROWS)
+    for chunk in numbered.partition_by("chunk_"):
+        first, last = map(pl.lit, chunk[mode][[0, -1]])
+        chosen = pl.col(mode).is_between(first, last)
         yield streamed(rows.filter(chosen)), chosen

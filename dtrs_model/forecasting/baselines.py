@@ -15,31 +15,38 @@ EVERY = pl.lit(True)
 
 @dataclass(frozen=True)
 class Baselines:
-    """Those of `sales`. Means of whole series and groups are kept, for further rows."""
+    """Those of `sales`. Means of products and groups are kept, for further rows."""
 
     sales: Frame
     layout: Layout
     calendar: Calendar = MONTHS
-    _means: dict[tuple[object, ...], pl.DataFrame] = field(default_factory=dict)
+    _kept: dict[tuple[int, int], pl.DataFrame] = field(default_factory=dict)
 
     def recent_mean(self, rows: pl.DataFrame, months: int, chosen: pl.Expr = EVERY) -> pl.Series:
         """Forecast `rows` by each offer's mean rate over the last `months`.
 
         An offer without such rows takes the mean of its store's product, of its product, of its
         store's category, of its category, or of everything: the first that there is. Only the
-        `chosen` sales are of these rows' products.
+        `chosen` sales are of these rows' series.
         """
         layout, series = self.layout, ["store", "product"]
         category = list(filter(None, [layout.modes["product"]]))
         recent = _last(self.sales, self.calendar, self.calendar.span(months))
         rates = _joined(rows, _means(recent.filter(chosen), layout.ids, layout))
-        steps = [(recent, series), (self.sales, series)]
-        steps += [(recent, keys) for keys in (["product"], ["store", *category], category, [])]
-        for step, (sales, keys) in enumerate(steps):
-            if len(lacking := rates.is_null().arg_true()):
-                if (months, step) not in self._means:
-                    self._means[months, step] = _means(sales, keys, layout)
-                rates = rates.scatter(lacking, _joined(rows[lacking], self._means[months, step]))
+        own = (recent.filter(chosen), self.sales.lazy().filter(chosen))
+        for step, keys in enumerate(
+            [series, series, ["product"], ["store", *category], category, []]
+        ):
+            if (lacking := rates.is_null().arg_true()).is_empty():
+                break
+            if keys is series:
+                wanted = rows[series][lacking].unique().lazy()
+                means = _means(own[step].join(wanted, series, "semi"), series, layout)
+            else:
+                if (months, step) not in self._kept:
+                    self._kept[months, step] = _means(recent, keys, layout)
+                means = self._kept[months, step]
+            rates = rates.scatter(lacking, _joined(rows[lacking], means))
         return rows.select(rates * _exposure(layout)).to_series()
 
     def added(self, rows: pl.DataFrame, chosen: pl.Expr = EVERY) -> pl.DataFrame:
@@ -57,7 +64,7 @@ class Baselines:
         )
 
 
-def _last(sales: Frame, calendar: Calendar, periods: int) -> Frame:
+def _last(sales: Frame, calendar: Calendar, periods: int) -> pl.LazyFrame:
     before = calendar.date_of(value_of(sales, pl.max("date")), -periods)
     return sales.lazy().filter(pl.col("date") > before)
 

@@ -14,6 +14,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Ints, run_starts
 from dtrs_model.common.files import replacing
+from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import batches, refuse_repeats, streamed, to_arrays, value_of
 from dtrs_model.common.workers import Effort, Progress, behind, ignore_progress, on_workers, scratch
 from dtrs_model.forecasting.encoding import Encoding
@@ -236,4 +237,7 @@ def _loaded(held: History | Path) -> History:
 
 
 def _run(task: Callable[[History, Any], Result], work: tuple[History | Path, Any]) -> Result:
-    return task(_loaded(work[0]), work[1])
+    result = task(_loaded(work[0]), work[1])
+    if isinstance(work[0], Path):
+        release_memory()
+    return result

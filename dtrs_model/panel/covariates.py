@@ -159,8 +159,6 @@ def _is_text(sales: pl.LazyFrame, name: str) -> bool:
 
 def _codes(column: pl.Series, levels: tuple[str, ...]) -> Ints:
     """Case does not count. `no`, `0` and an empty cell are alike, unless the sales had several."""
-    if isinstance(column.dtype, pl.Enum) and not column.has_nulls():
-        return _codes(column.dtype.categories, levels).take(column.to_physical().to_numpy())
     texts = as_text(column).fill_null("")
     codes = encode(texts, levels)
     if (new := codes == UNSEEN).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,11 +15,12 @@ from dtrs_model.common.arrays import (
     gather,
     lexical_order,
     numbered,
+    run_starts,
     spans,
 )
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.layout import IN_STOCK, SERIES, Layout
+from dtrs_model.panel.layout import IN_STOCK, SERIES, STANDARD_MODES, Layout
 from dtrs_model.panel.modes import Mode
 
 
@@ -48,6 +50,15 @@ class Rows:
         for name in ("codes", "covariates"):
             arrays[name] = {n: each[which] for n, each in getattr(self, name).items()}
         return replace(self, **arrays)
+
+    @cached_property
+    def series_runs(self) -> tuple[Self, Ints] | None:
+        """The first row of each run of one series and period, and the runs' lengths, if long."""
+        names = [name for mode in SERIES for name in (mode, STANDARD_MODES[mode])]
+        first = run_starts([self.period, *(self.codes[n] for n in names if n in self.codes)])
+        return (
+            (self[first], np.diff(first, append=len(self))) if 2 * len(first) < len(self) else None
+        )
 
     def planned(self, name: str) -> Bools:
         """Tell which rows have the covariate `name`."""

@@ -54,6 +54,10 @@ class Mode:
     def ids(self) -> pl.Series:
         return pl.Series(self.name, self.members)
 
+    @cached_property
+    def _known(self) -> pl.Enum:
+        return pl.Enum(self.members)
+
     def code_of(self, member: object) -> int:
         text = str(member)
         if changes := known_spellings(pl.Series([text]), self.members):
@@ -82,7 +86,7 @@ class Mode:
 
         A known member keeps the subgroup that it was trained in, so only new members need labels.
         """
-        member = encode(rows[self.name], self.members)
+        member = encode(rows[self.name], self._known)
         new = member == UNSEEN
         group = self.group_of[member]
         if self.label is not None and new.any():
@@ -91,12 +95,11 @@ class Mode:
         return member, group
 
 
-def encode(values: pl.Series, known: tuple[str, ...]) -> Ints:
+def encode(values: pl.Series, known: tuple[str, ...] | pl.Enum) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
-    if isinstance(values.dtype, pl.Enum) and not values.has_nulls():
-        return encode(values.dtype.categories, known).take(values.to_physical().to_numpy())
-    codes = as_text(values).cast(pl.Enum(known), strict=False).to_physical().cast(pl.Int32)
-    return codes.fill_null(UNSEEN).to_numpy().astype(code_type(len(known)))
+    known = known if isinstance(known, pl.Enum) else pl.Enum(known)
+    codes = as_text(values).cast(known, strict=False).to_physical().cast(pl.Int32)
+    return codes.fill_null(UNSEEN).to_numpy().astype(code_type(len(known.categories)))
 
 
 def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:

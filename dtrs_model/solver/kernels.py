@@ -94,6 +94,7 @@ def block_sums(
     right: Ints,
     weight: Floats,
     pulls: Floats,
+    pooling: Floats | None,
     all_members: Floats,
     all_slots: Floats,
 ) -> None:
@@ -101,7 +102,8 @@ def block_sums(
 
     A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
     mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
-    by its pull, and columns of the Gram matrix by its weight.
+    by its pull, and columns of the Gram matrix by its weight. With `pooling`, each cell's rank-one
+    exchangeable term comes off the members' Gram matrices. Without, that code is not compiled.
 
     The sums are added to the (strips, members, WIDTH) and (strips, slots, WIDTH) last arguments.
     """
@@ -111,6 +113,9 @@ def block_sums(
         by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
         of_weight = load(_in_gram(j), 0)
         of_pull = filled(1.0) - of_weight
+        if pooling is not None:
+            alone = np.full(WIDTH, -1)
+            firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
         for cell in range(len(starts) - 1):
             loading, sums = load(own, index[0][cell]), filled(0.0)
             for mode in range(1, len(index)):
@@ -121,44 +126,18 @@ def block_sums(
                     counts = counts * of_weight + filled(pulls[row]) * of_pull
                 sums += counts * load(timed, at)
                 store(by_slot, at, load(by_slot, at) + counts * loading)
+            if pooling is not None:
+                first, second = filled(0.0), filled(0.0)
+                for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+                    first += filled(weight[row]) * load(firsts, slot[row])
+                    second += filled(weight[row]) * load(seconds, slot[row])
+                sums -= filled(pooling[cell]) * of_weight * first * second
             for mode in range(len(index)):
                 share, member = sums, index[mode][cell]
                 for other in range(len(index)):
                     if other != mode:
                         share *= load(own, index[other][cell])
                 store(by_member, member, load(by_member, member) + share)
-
-
-@kernel
-def subtract_pooled(
-    starts: Ints,
-    slot: Ints,
-    index: tuple[Ints, ...],
-    factors: Floats,
-    trends: Floats,
-    left: Ints,
-    right: Ints,
-    weight: Floats,
-    pooling: Floats,
-    all_members: Floats,
-) -> None:
-    """Take each cell's rank-one exchangeable term off the Gram matrices of `block_sums`."""
-    alone = np.full(WIDTH, -1)
-    for strip in range(len(all_members)):
-        i, j = left[strip * WIDTH :][:WIDTH], right[strip * WIDTH :][:WIDTH]
-        own, by_member, in_gram = strip_of(factors, i, j), all_members[strip], load(_in_gram(j), 0)
-        firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
-        for cell in range(len(starts) - 1):
-            first, second = filled(0.0), filled(0.0)
-            for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-                first += filled(weight[row]) * load(firsts, slot[row])
-                second += filled(weight[row]) * load(seconds, slot[row])
-            for mode in range(len(index)):
-                share, member = filled(pooling[cell]) * in_gram * first * second, index[mode][cell]
-                for other in range(len(index)):
-                    if other != mode:
-                        share *= load(own, index[other][cell])
-                store(by_member, member, load(by_member, member) - share)
 
 
 @kernel
@@ -197,6 +176,51 @@ def cell_designs(
             for k in range(size):
                 design[k * rank + j] = sums[k] * loadings[cell, j]
     return designs
+
+
+@kernel
+def pair_products(vectors: Floats) -> Floats:
+    """Return the products of each pair of the (k, n) `vectors`, as a lower triangle by rows."""
+    size, count = vectors.shape
+    products, entry = np.empty((size * (size + 1) // 2, count)), 0
+    for i in range(size):
+        for j in range(i + 1):
+            product, first, second = products[entry], vectors[i], vectors[j]
+            for n in range(count):
+                product[n] = first[n] * second[n]
+            entry += 1
+    return products
+
+
+@kernel
+def cell_vectors(
+    starts: Ints,
+    slot: Ints,
+    index: Ints,
+    weight: Floats,
+    pooling: Floats,
+    basis: Floats,
+    factors: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the (size, cells) sums of the basis times the root of pooling, and the loadings."""
+    size, rank, count = basis.shape[1], factors.shape[1], len(pooling)
+    totals, loadings, sums = np.empty((size, count)), np.empty((rank, count)), np.empty(size)
+    for cell in range(count):
+        for k in range(size):
+            sums[k] = 0.0
+        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            at = np.uint64(slot[row])
+            for k in range(size):
+                sums[k] += weight[row] * basis[at, k]
+        root = np.sqrt(pooling[cell])
+        for k in range(size):
+            totals[k, cell] = root * sums[k]
+        for j in range(rank):
+            loading = 1.0
+            for mode in range(len(index)):
+                loading *= factors[np.uint64(index[mode, cell]), j]
+            loadings[j, cell] = loading
+    return totals, loadings
 
 
 @kernel

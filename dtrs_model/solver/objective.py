@@ -196,16 +196,12 @@ def _shard_sums(
     pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
     loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
     vectors = (factors, trends, moments.left, moments.right)
-    by_member, by_slot = shard.sums(*vectors, pulls)
-    pooled: Floats | float = 0.0
-    if basis is not None:
-        kernels.subtract_pooled(*shard.structure, *vectors, shard.weight, pooling, by_member)
-        own = factors[:, moments.left[moments.right < 0]]
-        for chunk in shard.chunks():
-            loadings = shard.loadings(own, chunk) * np.sqrt(pooling[chunk, None])
-            totals = shard.designs(shard.weight, basis, loadings, chunk)
-            pooled = pooled + totals.T @ totals
-    return _Sums(loss, by_member, by_slot, pooled)
+    if basis is None:
+        return _Sums(loss, *shard.sums(*vectors, pulls), 0.0)
+    own = np.ascontiguousarray(factors[:, moments.left[moments.right < 0]])
+    return _Sums(
+        loss, *shard.sums(*vectors, pulls, pooling), shard.pooled_gram(pooling, basis, own)
+    )
 
 
 def _error_sums(

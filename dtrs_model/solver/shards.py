@@ -12,7 +12,7 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,7 @@ SLOT_ROWS = 100
 # A pass over fewer shards is done before joblib would have collected it.
 SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
-CHUNK_CELLS = 1024
+CHUNK_CELLS, PAIRED_CELLS = 1024, 520
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,21 @@ class Shard:
         return values
 
     def sums(
-        self, factors: Floats, trends: Floats, left: Ints, right: Ints, pulls: Floats
+        self,
+        factors: Floats,
+        trends: Floats,
+        left: Ints,
+        right: Ints,
+        pulls: Floats,
+        pooling: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Return the `kernels.block_sums` by member and by slot."""
         strips = len(spans(len(left), WIDTH))
         by_member, by_slot = (aligned_zeros(strips, len(table)) for table in (factors, trends))
         moments = (factors, trends, left, right)
-        kernels.block_sums(*self.structure, *moments, self.weight, pulls, by_member, by_slot)
+        kernels.block_sums(
+            *self.structure, *moments, self.weight, pulls, pooling, by_member, by_slot
+        )
         return by_member, by_slot
 
     def pooling(self, slots: Slots) -> Floats:
@@ -75,6 +83,29 @@ class Shard:
             return np.empty(0)
         weights = np.add.reduceat(self.weight, self.starts[:-1], dtype=np.float64)
         return slots.shared / (1 - slots.shared + slots.shared * weights)
+
+    def pooled_gram(self, pooling: Floats, basis: Floats, factors: Floats) -> Floats:
+        """Return pooling's share of the coefficients' Gram matrix: the sum of (b b') x (u u').
+
+        Both of those are symmetric, so it is enough to multiply their triangles.
+        """
+        size, rank = basis.shape[1], factors.shape[1]
+        sums: Any = 0.0
+        for chunk in spans(len(pooling), PAIRED_CELLS):
+            cells = (
+                self.starts[chunk.start : chunk.stop + 1],
+                self.slot,
+                np.array(self.index[:, chunk]),
+            )
+            b, u = kernels.cell_vectors(*cells, self.weight, pooling[chunk], basis, factors)
+            if rank == 1:
+                sums += (b := b * u) @ b.T
+            else:
+                sums += kernels.pair_products(b) @ kernels.pair_products(u).T
+        if rank == 1:
+            return sums
+        pairs = sums[_pair_numbers(size)[:, None, :, None], _pair_numbers(rank)[:, None]]
+        return pairs.reshape(size * rank, -1)
 
     def chunks(self) -> list[slice]:
         return spans(len(self.starts) - 1, CHUNK_CELLS)
@@ -137,6 +168,12 @@ class Shards:
         work = [(held, factors[used]) for held, used in zip(self._held, self.used, strict=True)]
         run = partial(_run, task)
         return map(run, work) if len(work) < SPREAD_SHARDS else on_workers(run, work, threads)
+
+
+def _pair_numbers(size: int) -> Ints:
+    """Return where each entry of a symmetric matrix stands in its lower triangle."""
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return high * (high + 1) // 2 + low
 
 
 def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floats]) -> Result:

@@ -5,10 +5,19 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 import polars as pl
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    ProgressColumn,
+    SpinnerColumn,
+    Task,
+    TaskProgressColumn,
+    TimeElapsedColumn,
+)
 from rich.text import Text
 
 from dtrs_pipeline.runner.listener import Listener
@@ -71,7 +80,9 @@ class Display(Listener):
         self.bar, self.began = self.bars.add_task(stage, total=None), time.monotonic()
 
     def progress(self, done: int, total: int) -> None:
-        self.bars.update(self.bar, completed=done, total=total or None)
+        self.bars.update(
+            self.bar, completed=done, total=total or None, at=time.monotonic() - self.began
+        )
 
     def notice(self, message: str) -> None:
         show_notice(message)
@@ -88,11 +99,21 @@ class Display(Listener):
         self.error, self.failure = self.error or error, self.failure or stage
 
 
+class _TimeLeft(ProgressColumn):
+    """From the stage's whole pace. Rich's own column forgets steps that take over half a minute."""
+
+    def render(self, task: Task) -> Text:
+        if not task.total or not 0 < task.completed < task.total:
+            return Text()
+        left = task.fields["at"] / task.completed * task.total - (task.elapsed or 0)
+        return Text(f"about {timedelta(seconds=max(round(left), 1))} left", "dim")
+
+
 @contextmanager
 def display() -> Iterator[Display]:
     columns = (SpinnerColumn(), "{task.description:<18}", BarColumn(), TaskProgressColumn())
     hidden = not messages.is_terminal
     with Progress(
-        *columns, TimeElapsedColumn(), console=messages, transient=True, disable=hidden
+        *columns, TimeElapsedColumn(), _TimeLeft(), console=messages, transient=True, disable=hidden
     ) as bars:
         yield Display(bars)

@@ -15,8 +15,10 @@ IRI_DRIVERS = {
 
 def with_iri_drivers(rows: pl.LazyFrame) -> pl.LazyFrame:
     """Spell out each promotion's parts, so that a rare one is known by them."""
-    number = pl.col("promotion").cast(pl.Enum(PROMOTION_IDS), strict=False).to_physical()
-    parts = {name: pl.lit(pl.Series(values)).gather(number) for name, values in IRI_DRIVERS.items()}
+    parts = {
+        name: pl.col("promotion").replace_strict(PROMOTION_IDS, values, default=None)
+        for name, values in IRI_DRIVERS.items()
+    }
     return rows.with_columns(**parts)
 
 

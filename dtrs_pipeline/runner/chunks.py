@@ -26,7 +26,7 @@ def chunk_writer(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
             coded = chunk.select(
                 pl.exclude("^(forecast|lift|(lower_|upper_|q)[0-9.]+|lower|upper)$")
             ).columns
-            options = {"compression": "zstd", "use_dictionary": coded}
+            options = {"compression": "zstd", "use_dictionary": coded, "write_statistics": coded}
             writer = files.enter_context(pq.ParquetWriter(path, table.schema, **options))
         writer.write_table(table)
 

@@ -7,12 +7,11 @@ from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_model.api.common import DataWarning, scratch_in
+from dtrs_model.api.common import DataWarning, release_memory, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.runner.freshness import basis, damaged_file
-from dtrs_pipeline.runner.memory import release_memory
 from dtrs_pipeline.runner.summary import Summary, read_summary, write_summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move

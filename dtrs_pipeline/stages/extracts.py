@@ -5,6 +5,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.database.fetching import fetch
+from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.continuity import gaps
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
@@ -17,11 +18,14 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.losses import continues, earlier_set, periods_lost, published_files
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import delete_parses
+from dtrs_pipeline.workspace.space import lack_of_space
 
 ACCOUNTS = "raw/accounts.parquet"
 # Under this key a record has the version of the readers. Those of dtrs 0.2 have none.
 READER = "reader"
 CALENDAR = ("forecast.period", "forecast.week_start")
+# Of the size of its text, as measured on IRI extracts.
+PARSED_SHARE = 0.4
 FATES = ("kept", "quarantined", "filtered")
 
 
@@ -30,6 +34,11 @@ def parse_extracts(task: Task) -> Summary:
     sources = found.sources
     for notice in found.notices():
         task.notice(notice)
+    # Only a warning, since a file may be mostly columns that are not needed.
+    new = (s for s in sources if not (cache / fingerprint(s, tallied_by(task.settings))).exists())
+    size = PARSED_SHARE * sum(size_of(source.path) for source in new)
+    if lack := lack_of_space(task.workspace, size, "The parsed files"):
+        task.listener.notice(f"Warning: {lack}")
     for parse in parse_sources(sources, cache, task.settings):
         parses.append(parse)
         task.listener.progress(len(parses), len(sources))

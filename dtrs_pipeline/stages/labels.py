@@ -1,5 +1,6 @@
 """The subgroup of every store, product, promotion and period."""
 
+from collections.abc import Iterable
 from datetime import date
 from functools import partial
 
@@ -110,9 +111,11 @@ def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
     return rows.clone().insert_column(rows.columns.index("product") + 1, texts.alias("description"))
 
 
-def whole_panel(workspace: Workspace) -> pl.LazyFrame:
-    files = [workspace / panel_file(month) for month in panel_months(workspace)]
-    return pl.scan_parquet(files, glob=False)
+def whole_panel(workspace: Workspace, dates: Iterable[date] = ()) -> pl.LazyFrame:
+    """Scan the panel, or only the months that hold some `dates`."""
+    months, wanted = list(panel_months(workspace)), {day.replace(day=1) for day in dates}
+    chosen = [month for month in months if month in wanted] or months
+    return pl.scan_parquet([workspace / panel_file(month) for month in chosen], glob=False)
 
 
 def sales_in_brief(workspace: Workspace) -> str:

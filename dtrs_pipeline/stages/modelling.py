@@ -6,7 +6,7 @@ from itertools import chain
 
 import polars as pl
 
-from dtrs_model import Forecaster, Search
+from dtrs_model import Forecaster, InputError, Search
 from dtrs_model.api import models
 from dtrs_model.api.common import SPREAD_LEVEL, own_threads
 from dtrs_model.api.models import (
@@ -37,13 +37,17 @@ from dtrs_pipeline.stages.competitors import (
     run_competitors,
 )
 from dtrs_pipeline.stages.extracts import calendar_of
-from dtrs_pipeline.stages.labels import panel_periods
+from dtrs_pipeline.stages.labels import PERIOD_LABELS, panel_periods
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import Manifest, PublishedSet, present_set
+from dtrs_pipeline.workspace.space import lack_of_space
 
+# The disk that the model and outputs take for each row that sells within the horizon: at least,
+# and with IRI's thirty promotions.
+LEAST_BYTES, MOST_BYTES = 200, 1200
 TEST_FORECASTS = "evaluation/test_forecasts.parquet"
 # Demand as the test's model would have published it, without knowing the promotions.
 TEST_DEMAND = "evaluation/test_demand.parquet"
@@ -53,6 +57,11 @@ TEST_MODEL = "model/tested.dtrs"
 
 def tune(task: Task) -> Summary:
     train, validation = dates_of(task, "train", "validation")
+    rows = read_published(task.workspace, PERIOD_LABELS)["rows"][-1] * horizon_of(task.workspace)
+    if lack := lack_of_space(task.workspace, MOST_BYTES * rows, "The model and the outputs"):
+        if lack_of_space(task.workspace, LEAST_BYTES * rows, ""):
+            raise InputError(lack)
+        task.listener.notice(f"Warning: {lack}")
     now, options = provenance(task, train + validation), task.settings.forecast
     if options.preset == "paper" and (options.drivers or options.holidays):
         task.notice("The paper preset has no drivers or holidays, so they have no effect.")

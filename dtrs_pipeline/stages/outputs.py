@@ -135,7 +135,8 @@ def _request(task: Task, fitted: FittedForecaster) -> Iterator[pl.DataFrame]:
     for ahead in range(1, horizon + 1):
         periods.append(with_promotion(fitted.usual_rows(ahead)))
         if (count := sum(map(len, periods))) >= CHUNK_ROWS or (count and ahead == horizon):
-            yield pl.concat(periods, rechunk=True)
+            rows = pl.concat(periods, rechunk=True)
+            yield from rows.iter_slices(-(-count // max(round(count / CHUNK_ROWS), 1)))
             periods.clear()
         task.listener.progress(ahead, horizon)
 

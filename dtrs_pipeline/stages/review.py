@@ -8,6 +8,7 @@ import polars as pl
 from dtrs_model.api.common import streamed
 from dtrs_model.api.panel import SERIES, Calendar
 from dtrs_model.api.planning import KEYS, review
+from dtrs_pipeline.runner.chunks import CHUNK_ROWS
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
@@ -39,8 +40,14 @@ def score_demand(task: Task) -> Summary:
     periods = forecasts["date", "origin"].unique().filter(pl.col("date").is_in(dates))
     likes = [review.like_period(day, origin, dates[0], calendar) for day, origin in periods.rows()]
     periods = periods.with_columns(like=pl.Series(likes, dtype=pl.Date))
-    sold = units_by_item(workspace, [*periods["date"], *likes])
-    table = review.against_sales(forecasts, sold, periods).with_columns(basis=pl.lit(basis))
+
+    def scored(some: pl.DataFrame) -> pl.DataFrame:
+        sold = units_by_item(workspace, [*some["date"], *some["like"]])
+        return review.against_sales(forecasts.join(some, "date", "semi"), sold, some)
+
+    size = max(len(periods) * CHUNK_ROWS // max(len(forecasts), 1), 1)
+    chunks = list(periods.sort("date").iter_slices(size)) or [periods]
+    table = pl.concat(map(scored, chunks)).with_columns(basis=pl.lit(basis))
     task.gate(
         table, rows_with_this_key=pl.len().over(KEYS), is_ahead=pl.col("date") > pl.col("origin")
     )
@@ -53,7 +60,7 @@ def units_by_item(
     workspace: Workspace, dates: list[date], items: pl.DataFrame | None = None
 ) -> pl.DataFrame:
     """Return what each store's product sold on `dates`, over all promotions."""
-    rows = whole_panel(workspace).filter(
+    rows = whole_panel(workspace, dates).filter(
         pl.col("date").is_in(pl.Series(dates, dtype=pl.Date).implode())
     )
     if items is not None:

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dtrs_model.common import arrays
+from dtrs_model.common.arrays import gather, search, sum_by
 
 # Large spreads push the keys past a lookup table, and then past 64 bits.
 CODES = st.builds(
@@ -40,3 +41,19 @@ def test_sums_and_determination_span_chunks():
 @pytest.mark.parametrize("count", [1, 126, 127, 32_766, 32_767])
 def test_a_code_type_has_room_for_one_more(count):
     assert np.iinfo(arrays.code_type(count)).max > count
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_the_compiled_loops_agree_with_numpy(ordered):
+    random = np.random.default_rng(0)
+    known, keys = (
+        np.unique(random.integers(0, 90_000, 30_000)),
+        random.integers(-9, 90_009, 300_000),
+    )
+    keys = np.sort(keys.reshape(100, -1)).ravel() if ordered else keys
+    places = search(known, keys)
+    assert np.array_equal(places, np.searchsorted(known, keys))
+    values = random.random(len(keys), np.float32)
+    assert np.array_equal(sum_by(places, values), np.bincount(places, values))
+    assert np.array_equal(sum_by(places), np.bincount(places))
+    assert np.array_equal(gather(values, places), values[places])

@@ -44,7 +44,7 @@ class Availability(Part):
     reaching: Floats
     origin: int
     name, needs_history, applies_to_all = "chance of being on sale", True, True
-    shown_as = name
+    shown_as, by_series = name, True
 
     @classmethod
     def learn(cls, history: History, aside: SetAside) -> "Availability | None":

@@ -41,7 +41,7 @@ class DynamicEffect(Part):
     error: Floats
     weekdays: Floats | None
     cycles: dict[str, Floats]
-    needs_history, turn = False, 0
+    needs_history, turn, by_series = False, 0, True
 
     @property
     def name(self) -> str:  # type: ignore[override]

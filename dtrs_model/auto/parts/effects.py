@@ -11,6 +11,7 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import Grouping, distinct_groupings, pick
 from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import SERIES, STANDARD_MODES
 from dtrs_model.storage.schema import stored
 
 HALF_LIFE_MONTHS = 18
@@ -57,6 +58,11 @@ class Effects(Part):
     effects: tuple[Effect, ...]
     needs_history: bool
     turn = 1
+
+    @property
+    def by_series(self) -> bool:
+        names = {name for effect in self.effects for name in effect.grouping.names}
+        return names <= {*SERIES, *(STANDARD_MODES[mode] for mode in SERIES)}
 
     def ratio(self, rows: Rows) -> Floats:
         return effect_ratio(self.effects, rows)

@@ -24,7 +24,7 @@ class Launches(Part):
 
     first: Ints
     curve: Floats
-    name, needs_history, turn = "launch", True, 4
+    name, needs_history, turn, by_series = "launch", True, 4, True
 
     @classmethod
     def learn(cls, history: History, expected: Floats) -> "Launches":

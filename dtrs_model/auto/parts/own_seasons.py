@@ -31,7 +31,7 @@ class OwnSeasons(Part):
 
     series: Grouping
     effects: Floats
-    name, needs_history = "own season", True
+    name, needs_history, by_series = "own season", True, True
     shown_as = SEASON
 
     @classmethod

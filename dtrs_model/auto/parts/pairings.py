@@ -33,7 +33,7 @@ class Pairings(Part):
 
     known: Grouping
     log_ratio: Floats
-    name, needs_history = "the product in other stores", True
+    name, needs_history, by_series = "the product in other stores", True, True
 
     @classmethod
     def learn(cls, local: DynamicEffect, own: Floats, late: float) -> "Pairings":

@@ -24,6 +24,7 @@ class Part(ABC):
         needs_history: Whether a new store or product goes without it.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
         applies_to_all: Whether it multiplies even such a forecast.
+        by_series: Whether it is the same for all offers of a series in a period.
         shown_as: The factor that it counts under in an explanation. None is the baseline.
         turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
     """
@@ -34,6 +35,10 @@ class Part(ABC):
     applies_to_all: ClassVar[bool] = False
     turn: ClassVar[int] = 9
     shown_as: str | None = None
+
+    @property
+    def by_series(self) -> bool:
+        return False
 
     @abstractmethod
     def ratio(self, rows: Rows) -> Floats:
@@ -53,7 +58,11 @@ Kind = TypeVar("Kind", bound=Part)
 def product_of(parts: Iterable[Part], rows: Rows) -> Floats:
     ratio = np.ones(len(rows))
     for part in sorted(parts, key=lambda part: part.turn):
-        ratio *= part.ratio(rows)
+        if part.by_series and rows.series_runs:
+            first, lengths = rows.series_runs
+            ratio *= part.ratio(first).repeat(lengths)
+        else:
+            ratio *= part.ratio(rows)
     return ratio
 
 

@@ -1,0 +1,52 @@
+"""The job on a panel that is fitted by blocks, and its check of the disk."""
+
+import shutil
+from types import SimpleNamespace
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from dtrs_model import Forecaster, InputError, score
+from dtrs_model.forecasting import backtest
+from dtrs_model.panel import blocks
+from dtrs_pipeline.runner.stage import StageRun
+from dtrs_pipeline.stages.totals import TOTALS
+from dtrs_pipeline.workspace.folder import Workspace
+from tests.support.pipeline import deliver, published, run_stages
+from tests.support.sales import month_of_sales
+
+
+def test_the_published_fit_continues_from_the_tests_and_is_then_updated(live, data, monkeypatch):
+    monkeypatch.setattr(blocks, "LARGE_ROWS", 100)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 150)
+    monkeypatch.setattr(backtest, "CHUNK_ROWS", 30)
+    tasks = run_stages(live, forecast={"seed": 1})
+    assert tasks["tuned_model"].summary.facts["how"] == "Continued from the test's model."
+    tested, model = (Forecaster.load(live / f"model/{n}.dtrs") for n in ("tested", "forecaster"))
+    assert len(model.fitted.model.blocks) == 2
+    rows = pl.read_parquet(live / "evaluation/test_forecasts.parquet")
+    assert tested.fitted.calendar.date(tested.fitted.origin) < rows["date"].min()
+    assert_frame_equal(pl.read_parquet(live / "outputs/test_scores.parquet"), score(rows))
+    demand = pl.read_parquet(live / "outputs/demand.parquet")
+    assert_frame_equal(demand, model.demand(levels=[50, 80, 95]))
+
+    deliver(data, month_of_sales(15))
+    tasks = run_stages(live, forecast={"seed": 1})
+    assert tasks["tuned_model"].summary.facts["how"].startswith("Updated")
+    assert not (live / ".drafts").exists()
+
+
+def test_totals_are_the_same_without_demand(live):
+    before = published(live)["staged/totals.parquet"]
+    for name in ("demand", "totals"):
+        (live / f"records/{name}.json").unlink()
+    StageRun(TOTALS, Workspace.open(live)).run()
+    assert published(live)["staged/totals.parquet"] == before
+
+
+def test_a_full_disk_stops_the_run_before_it_tunes(live, data, monkeypatch):
+    deliver(data, month_of_sales(15))
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=1000))
+    with pytest.raises(InputError, match=r"outputs may need .* of disk"):
+        run_stages(live)
