@@ -4,10 +4,12 @@ import shutil
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import polars as pl
 
 from dtrs_model import DTRS, Columns, Forecaster, Search
+from dtrs_model.panel import blocks
 from dtrs_model.panel.calendar import MONTHS
 from tests.support.pipeline import run_on
 from tests.support.sales import monthly_sales, priced_sales, tensor_rows
@@ -51,6 +53,13 @@ def main(name):
     forecaster = Forecaster(horizon=2, period="week", drivers=["display"], holidays="US")
     plan = rows.filter(~past).select("store", "product", "date", "price", "display")
     write_model(forecaster.fit(rows.filter(past)), plan, folder / "drivers.dtrs")
+
+    rows, past = priced_sales("month", 16), pl.col("t") < 14
+    series = rows.rename({"product": "unique_id", "date": "ds", "units": "y"})
+    with mock.patch.multiple(blocks, LARGE_ROWS=500, BLOCK_ROWS=500):
+        forecaster = Forecaster(horizon=2).fit(series.filter(past))
+    plan = rows.filter(~past).select("store", "product", "date", "price")
+    write_model(forecaster, plan, folder / "blocks.dtrs")
 
     rows, columns = tensor_rows(), Columns({"user": "region", "item": "kind"}, "t", "season", "y")
     model = DTRS(rank=2, penalty=1.0, correlation="ar1", intervals="calibrated").fit(
