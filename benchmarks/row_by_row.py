@@ -55,7 +55,7 @@ class RowByRow:
 
     def __init__(self, problem: Problem, variance: float, threads: int) -> None:
         self.problem, self.precision, self.threads = problem, 1 / variance, threads
-        cells = problem.cells
+        cells = problem.cells.whole()
         members = np.repeat(cells.members, np.diff(cells.starts), axis=0).T
         groups = [group[member] for group, member in zip(problem.groups, members, strict=True)]
         self.parts = [
@@ -82,8 +82,9 @@ class RowByRow:
         return list(on_threads(lambda block: left[block[0]], self.sorted[which], self.threads))
 
     def normal_equations(
-        self, terms: Terms, which: int, targets: list[np.ndarray]
+        self, terms: Terms, which: int, targets: list[np.ndarray], only: int | None = None
     ) -> NormalEquations:
+        """With `only`, the other blocks' equations are left empty."""
         term, basis, vectors = terms[which], self.problem.bases[which], self._vectors(terms, which)
         i, j = np.tril_indices(term.rank)
         grams, gradients = [], []
@@ -91,7 +92,8 @@ class RowByRow:
             (*term.factors, basis @ term.coefficients), self.sorted[which], targets, strict=True
         ):
             sums = np.zeros((len(current), term.rank + 1, term.rank))
-            work = [(member[rows], others[rows], target[rows], vectors) for rows in self.parts]
+            parts = self.parts if only in (None, len(grams)) else []
+            work = [(member[rows], others[rows], target[rows], vectors) for rows in parts]
             for (own, *_), part in zip(
                 work, on_threads(lambda a: _sums(*a), work, self.threads), strict=True
             ):

@@ -1,10 +1,13 @@
-"""The solver against row-by-row ALS: the cost of all blocks' candidates, and of a whole fit.
+"""The solver against row-by-row ALS: the cost of all blocks' candidates, and the time to an error.
 
-python -m benchmarks.solver [--scale 0.1] [--only candidates|fit] [--threads 2]
+python -m benchmarks.solver [--scale 0.1] [--only candidates|fit] [--panel FILE] [--threads 2]
+
+The fits are to a planted tensor, and to any real monthly panel that is given as Parquet.
 """
 
 import time
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,19 +19,25 @@ from benchmarks.sample import panel, parser_with_scale, seconds
 from dtrs_model import Columns, Spline
 from dtrs_model.common.workers import own_threads
 from dtrs_model.estimator.training import Training
-from dtrs_model.panel.layout import STANDARD_MODES
+from dtrs_model.panel.layout import STANDARD_MODES, Layout
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import NormalEquations, Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
+from tests.support.sales import planted_tensor
 
 PENALTY = 10.0
-CLOSE = 1.005
+CLOSE, HIDDEN_SHARE, MOST_EPOCHS = 1.005, 0.1, 100
+PLANTED = {"sizes": (600, 150, 30), "cells": 120_000}
+Course = list[tuple[float, Terms]]
 
 
 def problem_at(scale: float) -> Problem:
     rows = panel(scale).with_columns(season=pl.col("date").dt.month())
-    return Training.encode(rows, Columns(STANDARD_MODES, "date", "season"), Spline(), None).problem
+    problem = Training.encode(
+        rows, Columns(STANDARD_MODES, "date", "season"), Spline(), None
+    ).problem
+    return replace(problem, cells=problem.cells.whole())
 
 
 def random_terms(problem: Problem, rank: int, seed: int = 0) -> Terms:
@@ -64,87 +73,104 @@ def candidates(problem: Problem, peer: RowByRow, rank: int) -> dict:
     return {"rank": rank} | cost | others
 
 
-def plain_mbi(peer: RowByRow, settings: SolverSettings) -> list[tuple[float, float]]:
-    """Return the time and objective after each iteration of MBI from a random start."""
-    began, target = time.perf_counter(), peer.problem.cells.target
-    terms, course = random_terms(peer.problem, settings.rank, settings.seed), []
-    fits = [peer.predict(terms, which) for which in (INDIVIDUAL, SUBGROUP)]
-    for _ in range(settings.max_iter):
-        improvement = 0.0
-        for which in (INDIVIDUAL, SUBGROUP):
-            equations = peer.normal_equations(
-                terms, which, peer.targets(target - fits[1 - which], which)
-            )
-            best = max(equations.candidates(settings.penalty), key=lambda each: each.gain)
-            terms = replaced(terms, which, terms[which].moved(best.block, best.step))
+def cyclic_als(problem: Problem, settings: SolverSettings, threads: int) -> Course:
+    """Solve each block in turn from a random start, with the variance of the latest residuals."""
+    began, target = time.perf_counter(), problem.cells.target
+    peer, course, before = RowByRow(problem, target.var(), threads), [], np.inf
+    terms = random_terms(problem, settings.rank, settings.seed)
+    terms = tuple(Term(term.factors, 0 * term.coefficients) for term in terms)
+    fits = [np.zeros(len(target))] * 2
+    for _ in range(MOST_EPOCHS):
+        for which in (SUBGROUP, INDIVIDUAL):
+            targets, modes = peer.targets(target - fits[1 - which], which), len(problem.groups)
+            for block in (modes, *range(modes)):
+                equations = peer.normal_equations(terms, which, targets, only=block)
+                # As in DTRS, the penalty starts small, or random factors would collapse.
+                step = equations.solve(
+                    block, settings.penalty * min(0.01 * 3 ** len(course), 1)
+                ).step
+                terms = replaced(terms, which, terms[which].moved(block, step).balanced())
             fits[which] = peer.predict(terms, which)
-            errors = target - fits[0] - fits[1]
-            value = peer.precision * (errors @ errors) + _ridge(terms)
-            improvement = max(improvement, best.gain / (value + best.gain))
-        course.append((time.perf_counter() - began, value))
-        if improvement < settings.tol:
+        variance = np.mean((target - fits[0] - fits[1]) ** 2)
+        peer.precision = 1 / variance
+        course.append((time.perf_counter() - began, terms))
+        if abs(before - variance) < settings.tol * variance:
             break
+        before = variance
     return course
 
 
-def whole_fit(problem: Problem, settings: SolverSettings, threads: int) -> dict:
-    """Both minimise equation (3) at the variance that dtrs ends with."""
-    passes, one_pass = [], Objective.normal_equations
+def dtrs_course(problem: Problem, settings: SolverSettings, threads: int) -> Course:
+    course, one_pass, began = [], Objective.normal_equations, time.perf_counter()
 
     def watched(objective: Objective, terms: Terms, which: int) -> NormalEquations:
-        equations = one_pass(objective, terms, which)
-        if objective.problem is problem:
-            passes.append(
-                (time.perf_counter() - began, equations.loss / equations.precision, _ridge(terms))
-            )
-        return equations
+        course.append((time.perf_counter() - began, terms))
+        return one_pass(objective, terms, which)
 
     with mock.patch.object(Objective, "normal_equations", watched):
-        began = time.perf_counter()
-        variance = solve(problem, settings, threads).covariance.variance
-    ours = [(at, squares / variance + ridge) for at, squares, ridge in passes]
-    theirs = plain_mbi(RowByRow(problem, variance, threads), settings)
-    goal = CLOSE * theirs[-1][1]
-    mine, plain = (
-        next((at for at, value in each if value <= goal), np.nan) for each in (ours, theirs)
+        terms = solve(problem, settings, threads).terms
+    return [*course, (time.perf_counter() - began, terms)]
+
+
+def race(name: str, rows: pl.DataFrame, columns: Columns, rank: int, threads: int) -> dict:
+    """Time both to within 0.5% of the error on hidden rows with which ALS ends."""
+    rows, count = rows.sample(fraction=1, shuffle=True, seed=0), int(HIDDEN_SHARE * len(rows))
+    training, hidden = (
+        Training.encode(rows[count:].lazy(), columns, Spline(), None),
+        rows[:count][:20_000],
     )
-    return {
-        "seed": settings.seed,
-        "plain: s to goal": plain,
-        "dtrs: s to goal": mine,
-        "speed-up": plain / mine,
-        "plain: s to stop": theirs[-1][0],
-        "dtrs: s to stop": ours[-1][0],
-        "final objective, dtrs / plain": ours[-1][1] / theirs[-1][1],
-    }
+    settings = SolverSettings(rank, PENALTY)
+    fitted = training.fit(replace(settings, max_iter=1), threads)
 
+    def errors(course: Course) -> list[tuple[float, float]]:
+        def error(terms: Terms) -> float:
+            model = replace(fitted, solution=replace(fitted.solution, terms=terms))
+            return (
+                (model.predict(hidden, [])["forecast"] - hidden[columns.target]) ** 2
+            ).mean() ** 0.5
 
-def _ridge(terms: Terms) -> float:
-    return PENALTY * sum(term.squared_norm for term in terms)
+        return [(at, error(terms)) for at, terms in course if terms[INDIVIDUAL].rank == rank]
+
+    theirs, ours = (
+        errors(fit(replace(training.problem), settings, threads))
+        for fit in (cyclic_als, dtrs_course)
+    )
+    peer, own = (
+        next((at for at, error in each if error <= CLOSE * theirs[-1][1]), np.nan)
+        for each in (theirs, ours)
+    )
+    figures = {"ALS: s": peer, "DTRS: s": own, "share": own / peer}
+    figures |= {"ALS: s to stop": theirs[-1][0], "DTRS: s to stop": ours[-1][0]}
+    return (
+        {"tensor": name, "rank": rank}
+        | figures
+        | {"ALS: RMSE": theirs[-1][1], "DTRS: RMSE": ours[-1][1]}
+    )
 
 
 def main() -> None:
     parser = parser_with_scale(__doc__)
     parser.add_argument("--only", choices=["candidates", "fit"])
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--panel", type=Path, action="append", default=[])
     arguments = parser.parse_args()
-    problem = problem_at(arguments.scale)
-    print(f"{len(problem.cells.target):,} synthetic rows in {len(problem.cells):,} cells")
     with own_threads(arguments.threads) as threads:
         if arguments.only != "fit":
+            problem = problem_at(arguments.scale)
+            print(f"{problem.cells.rows:,} synthetic rows in {len(problem.cells):,} cells")
             peer = RowByRow(problem, 1.0, threads)
             table = [candidates(problem, peer, rank) for rank in (10, 30)]
             show("The candidates of P1, P2, P3 and alpha", pl.DataFrame(table))
         if arguments.only != "candidates":
-            # Compiles or loads the kernels of both.
-            whole_fit(problem_at(0.002), SolverSettings(10, PENALTY, max_iter=1), threads)
-            runs = (SolverSettings(10, PENALTY, seed=seed) for seed in range(arguments.seeds))
-            table = [whole_fit(replace(problem), settings, threads) for settings in runs]
-            show(
-                "Rank 10. The goal is within 0.5% of plain MBI's last objective",
-                pl.DataFrame(table),
-            )
+            race("to load the kernels", *planted_tensor((20, 20, 5), 500, 2), 2, threads)
+            table = [
+                race("planted", *planted_tensor(**PLANTED, rank=r), r, threads) for r in (10, 30)
+            ]
+            for path in arguments.panel:
+                rows = pl.read_parquet(path).with_columns(season=pl.col("date").dt.month())
+                columns = Columns(Layout.of(rows.columns, {}).modes, "date", "season")
+                table += [race(path.stem, rows, columns, rank, threads) for rank in (10, 30)]
+            show("The time to the error of cyclic ALS on hidden rows", pl.DataFrame(table))
 
 
 if __name__ == "__main__":

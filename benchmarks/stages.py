@@ -1,9 +1,9 @@
 """Time and peak memory of each stage of the real job, and of a rank-10 fit, at two scales.
 
-    python -m benchmarks.stages [--scale 1] [--tenth]
+    python -m benchmarks.stages [--scale 1] [--tenth] [--period week]
 
 Each scale runs in a process of its own. Memory is its resident peak, which needs Linux.
-At scale 1 the extracts take 11 GB of disk and the workspace 7 GB more, until it is removed.
+At scale 1 the extracts take 11 GB of disk and the workspace 13 GB more, until it is removed.
 """
 
 import shutil
@@ -28,7 +28,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.arrivals import months_due
 from dtrs_pipeline.workspace.folder import Workspace
 
-DISK_AT_FULL_SIZE = 25e9
+DISK_AT_FULL_SIZE = 30e9
 
 
 class Meter(Listener):
@@ -46,14 +46,15 @@ class Meter(Listener):
         print(self.readings[-1], flush=True)
 
 
-def run(data: Path, root: Path) -> list[dict]:
+def run(data: Path, root: Path, period: str = "month") -> list[dict]:
     """Do what `dtrs run` does."""
     began, meter = time.perf_counter(), Meter()
     spare_the_collector()
     from dtrs_pipeline.cli.summary import show_summary
     from dtrs_pipeline.orchestration.launch import run_job
 
-    settings, workspace = Settings().updated(input={"data": data}), Workspace.create(root)
+    settings = Settings().updated(input={"data": data}, forecast={"period": period})
+    workspace = Workspace.create(root)
     workspace.save_settings(settings)
     if not run_job(workspace, months_due(workspace, settings), meter).success:
         raise RuntimeError("The job failed.")
@@ -105,7 +106,7 @@ def fit(root: Path) -> list[dict]:
     return meter.readings
 
 
-def measure(scale: float) -> pl.DataFrame:
+def measure(scale: float, period: str) -> pl.DataFrame:
     CACHE.mkdir(exist_ok=True)
     if shutil.disk_usage(CACHE).free < scale * DISK_AT_FULL_SIZE:
         raise SystemExit(f"{CACHE} needs {scale * DISK_AT_FULL_SIZE / 1e9:.0f} GB of free disk.")
@@ -115,17 +116,18 @@ def measure(scale: float) -> pl.DataFrame:
     )
     with TemporaryDirectory(dir=CACHE) as scratch, fresh:
         root = Path(scratch).resolve()
-        readings = fresh.submit(run, data, root).result() + ask(root)
+        readings = fresh.submit(run, data, root, period).result() + ask(root)
         return pl.DataFrame(readings + fresh.submit(fit, root).result())
 
 
 def main() -> None:
     parser = parser_with_scale(__doc__)
     parser.add_argument("--tenth", action="store_true", help="compare with a tenth of the scale")
+    parser.add_argument("--period", choices=["month", "week"], default="month")
     arguments = parser.parse_args()
-    table = measure(arguments.scale)
+    table = measure(arguments.scale, arguments.period)
     if arguments.tenth:
-        small = measure(arguments.scale / 10)
+        small = measure(arguments.scale / 10, arguments.period)
         ratios = {f"{name} ratio": table[name] / small[name] for name in ("rows", "seconds", "GB")}
         table = table.with_columns(**ratios)
     show(f"Synthetic IRI extracts at scale {arguments.scale:g}", table)

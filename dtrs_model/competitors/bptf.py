@@ -101,8 +101,8 @@ class BPTF(Estimator[FittedBPTF]):
         self, training: Training, settings: ChainSettings, threads: int, start: FittedBPTF | None
     ) -> FittedBPTF:
         # The priors assume values of about unit size. Centring them would use up a component.
-        target = training.problem.cells.target
-        scale = float(np.sqrt(target @ target / len(target))) or 1.0
+        cells = training.problem.cells
+        scale = float(np.sqrt(cells.squares / cells.rows)) or 1.0
         tensor, random = Tensor(training, threads, scale), np.random.default_rng(settings.seed)
         factors, draws = tensor.start(settings.rank, 1.0, random), []
         for number in range(settings.burn_in + settings.draws):

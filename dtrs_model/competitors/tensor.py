@@ -31,7 +31,7 @@ class Tensor:
     """The training rows, with their targets divided by `scale`."""
 
     def __init__(self, training: Training, threads: int, scale: float = 1.0) -> None:
-        cells, periods = training.problem.cells, len(training.periods.times)
+        cells, periods = training.problem.cells.whole(), len(training.periods.times)
         if scale != 1:
             cells = replace(cells, target=cells.target / scale)
         bases = (np.eye(periods), np.zeros((periods, 1)))

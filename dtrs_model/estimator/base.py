@@ -40,7 +40,8 @@ class Estimator(Parameters, ABC, Generic[Fit]):
     def fit(self, train: Any, columns: Columns, time_range: TimeRange = None) -> Self:
         """Fit afresh to a pandas or Polars table with one row per cell and time.
 
-        A Polars `LazyFrame` is read in batches, and only its codes are held.
+        A Polars `LazyFrame` is read in batches, and only its codes are held. Past some millions of
+        rows, those too stay on disk.
 
         `time_range` is the first and last time that [0, 1] stands for in the splines of `DTRS`.
         The paper's spans history and horizon. The default is the training times, past which the

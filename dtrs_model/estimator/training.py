@@ -1,25 +1,32 @@
 """A training table as a problem for the solver, and the fits to it."""
 
+import shutil
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from dtrs_model.common.arrays import sum_by
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.spill import Arrays, read_spilled, spill
 from dtrs_model.common.tables import (
     refuse_blanks,
     refuse_non_numbers,
     refuse_repeats,
+    streamed,
     to_arrays,
     value_of,
 )
+from dtrs_model.common.workers import scratch
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.estimator.request import factored
 from dtrs_model.estimator.timeline import Periods, Timeline
+from dtrs_model.panel import blocks
 from dtrs_model.panel.modes import Mode, encode
-from dtrs_model.solver.cells import sort_into_cells
+from dtrs_model.solver.cells import CellFiles, Cells, sort_into_cells
 from dtrs_model.solver.covariance import WorkingCovariance, clock_ticks
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Objective, Problem
@@ -57,8 +64,12 @@ class Training:
             return members | {columns.time: period, columns.target: target}
 
         needed = rows.select(*columns.keys, columns.target)
-        *members, period, target = to_arrays(needed, convert).values()
-        cells = sort_into_cells(members, period, target)
+        cells: Cells | CellFiles
+        if periods.rows.sum() > blocks.LARGE_ROWS:
+            largest = max(factored(modes), key=lambda mode: len(mode.members))
+            cells = CellFiles(_by_blocks(needed, convert, largest))
+        else:
+            cells = _sorted(to_arrays(needed, convert))
         if cells.has_repeats:
             refuse_repeats(rows, columns.keys)
         timeline = periods.timeline(spline, len(cells), span)
@@ -107,3 +118,26 @@ class Training:
         for which in (INDIVIDUAL, SUBGROUP):
             terms = sweep(plain, terms, which, penalty)
         return terms
+
+
+def _sorted(arrays: Arrays) -> Cells:
+    *members, period, target = arrays.values()
+    return sort_into_cells(members, period, target)
+
+
+def _by_blocks(
+    rows: pl.LazyFrame, convert: Callable[[pl.DataFrame], Arrays], mode: Mode
+) -> Iterator[Cells]:
+    """Yield the cells of one run of the members of `mode` at a time."""
+    counts = streamed(rows.group_by(mode.name).agg(rows_=pl.len()))
+    sizes = sum_by(mode.encode(counts)[0], counts["rows_"].to_numpy())
+    numbers, block = np.unique((sizes.cumsum() - sizes) // blocks.BLOCK_ROWS, return_inverse=True)
+    folder = scratch()
+    paths = [folder / str(number) for number in range(len(numbers))]
+    try:
+        record = spill(rows, convert, lambda arrays: block[arrays[mode.name]], paths)
+        for path in paths:
+            yield _sorted(read_spilled(path, record))
+            path.unlink()
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

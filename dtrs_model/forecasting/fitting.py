@@ -74,9 +74,9 @@ def fit(
 
 
 def update(
-    earlier: FittedForecaster, sales: Sales, resources: Resources, months: int = RECORD_MONTHS
+    earlier: FittedForecaster, sales: Sales, resources: Resources, months: int = 0
 ) -> FittedForecaster:
-    """Refit from an `earlier` fit, looking back at least so many `months`."""
+    """Refit from an `earlier` fit, looking back at least `months` or the track record's."""
     calendar, settings = earlier.calendar, earlier.settings
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
         warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
@@ -98,7 +98,7 @@ def update(
             "use fit."
         )
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
-    recent = sales.during(sales.dates[-max(periods, calendar.span(months)) :])
+    recent = sales.during(sales.dates[-max(periods, calendar.span(months or RECORD_MONTHS)) :])
     with resources.effort(settings) as effort:
         data = TrainingData(
             sales, settings, effort, recent, earlier, earlier.model.blocks, resources.progress

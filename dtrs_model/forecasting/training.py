@@ -3,7 +3,7 @@
 import pickle
 import shutil
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,8 +15,9 @@ import polars as pl
 from dtrs_model.common.arrays import Ints, run_starts
 from dtrs_model.common.files import replacing
 from dtrs_model.common.memory import release_memory
-from dtrs_model.common.tables import batches, refuse_repeats, streamed, to_arrays, value_of
-from dtrs_model.common.workers import Effort, Progress, behind, ignore_progress, on_workers, scratch
+from dtrs_model.common.spill import read_spilled, spill
+from dtrs_model.common.tables import refuse_repeats, streamed, to_arrays, value_of
+from dtrs_model.common.workers import Effort, Progress, ignore_progress, on_workers, scratch
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
@@ -73,7 +74,7 @@ class TrainingData:
         folder, divided = scratch(), self._divided(modes[1])
         paths = [folder / str(number) for number in range(len(divided))]
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        record = _spill(_columns(sales), _coder(sales, modes, covariates), divided, paths)
+        record = spill(_columns(sales), _coder(sales, modes, covariates), divided.of, paths)
         prepare = partial(_prepare_file, self._preparation(sales, covariates), record)
         found = list(on_workers(prepare, paths, self.effort.blocks_at_once))
         for path in paths:
@@ -188,38 +189,9 @@ def _has_repeats(history: History, layout: Layout) -> bool:
     return len(run_starts(keys)) < len(history)
 
 
-def _spill(rows: pl.LazyFrame, coder: Coder, divided: Blocks, paths: Iterable[Path]) -> np.dtype:
-    """Append each row's codes to the file of its block, and return the type of those records."""
-    record = np.dtype([])
-
-    def append(arrays: dict[str, np.ndarray]) -> None:
-        nonlocal record
-        record = (
-            record
-            if record.names
-            else np.dtype([(name, each.dtype) for name, each in arrays.items()])
-        )
-        block = divided.of(arrays).astype(np.uint16)
-        order, ends = np.argsort(block, kind="stable"), np.bincount(block).cumsum()
-        records = np.empty(len(order), record)
-        for name, values in arrays.items():
-            records[name] = values.take(order)
-        for path, part in zip(paths, np.split(records, ends[:-1]), strict=False):
-            with path.open("ab") as file:
-                file.write(part.tobytes())
-
-    with behind(append) as hand_over:
-        for batch in batches(rows):
-            hand_over(coder(batch))
-    return record
-
-
 def _prepare_file(prepare: _Preparation, record: np.dtype, path: Path) -> Covariates | None:
     """Turn a block's records into its history, beside them. Return None if it has repeats."""
-    records = np.fromfile(path, record)
-    arrays = {name: np.ascontiguousarray(records[name]) for name in record.names or ()}
-    del records
-    covariates, history = prepare(arrays)
+    covariates, history = prepare(read_spilled(path, record))
     with replacing(_history_file(path)) as draft, draft.open("wb") as file:
         pickle.dump(history, file, pickle.HIGHEST_PROTOCOL)
     return None if _has_repeats(history, prepare.layout) else covariates

@@ -1,11 +1,14 @@
 """Observations sorted by cell. A cell is one member of every mode, followed through time."""
 
-from collections.abc import Sequence
+import shutil
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints, gather, lexical_order, run_starts
+from dtrs_model.common.workers import scratch
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,59 @@ class Cells:
         return len(self.members)
 
     @property
+    def rows(self) -> int:
+        return len(self.target)
+
+    @property
+    def squares(self) -> float:
+        return float(self.target @ self.target)
+
+    def parts(self) -> Iterator["Cells"]:
+        yield self
+
+    def whole(self) -> "Cells":
+        return self
+
+    @property
     def has_repeats(self) -> bool:
         """Whether some cell holds two rows for one period."""
         repeats = self.period[1:] == self.period[:-1]
         repeats[self.starts[1:-1] - 1] = False
         return bool(repeats.any())
+
+
+class CellFiles:
+    """Cells of equal weight that are too many to hold, in a file for each of some `parts`."""
+
+    def __init__(self, parts: Iterable[Cells]) -> None:
+        self._folder, self._count, self._parts = scratch(), 0, 0
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self.rows, self.squares, self.has_repeats = 0, 0.0, False
+        for part in parts:
+            arrays = (part.starts, part.members, part.period, part.target)
+            np.savez(self._folder / f"{self._parts}.npz", *arrays)
+            self._count, self._parts = self._count + len(part), self._parts + 1
+            self.rows, self.squares = self.rows + part.rows, self.squares + part.squares
+            self.has_repeats |= part.has_repeats
+
+    def __len__(self) -> int:
+        return self._count
+
+    def parts(self) -> Iterator[Cells]:
+        for number in range(self._parts):
+            with np.load(self._folder / f"{number}.npz") as file:
+                starts, members, period, target = file.values()
+            yield Cells(starts, members, period, target, _equal_weights(len(target)))
+
+    def whole(self) -> Cells:
+        each = ((np.diff(p.starts), p.members, p.period, p.target) for p in self.parts())
+        lengths, members, period, target = map(np.concatenate, zip(*each, strict=True))
+        starts = np.append(0, lengths.cumsum())
+        return Cells(starts, members, period, target, _equal_weights(self.rows))
+
+
+def _equal_weights(rows: int) -> Floats:
+    return np.broadcast_to(np.float32(1), rows)
 
 
 def sort_into_cells(
@@ -53,7 +104,5 @@ def sort_into_cells(
         members=np.column_stack([codes[leaders].astype(np.int32) for codes in members]),
         period=gather(period, order, np.int32),
         target=gather(target, order, np.float64),
-        weight=np.broadcast_to(np.float32(1), len(order))
-        if weight is None
-        else gather(weight, order, np.float32),
+        weight=_equal_weights(len(order)) if weight is None else gather(weight, order, np.float32),
     )

@@ -87,7 +87,7 @@ def solve(
     descent = descend(Objective(problem, covariance, n_jobs), terms, *rule)
 
     terms = (descent.point[INDIVIDUAL].ordered(), descent.point[SUBGROUP])
-    error = plain.error_sums(terms).squares / len(problem.cells.target)
+    error = plain.error_sums(terms).squares / problem.cells.rows
     trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
     reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)
     collapsed = bool(reach.max() <= 1e-3 * np.sqrt(error))

@@ -12,7 +12,7 @@ from scipy import sparse
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.simd import WIDTH
 from dtrs_model.solver import kernels
-from dtrs_model.solver.cells import Cells
+from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
@@ -30,7 +30,7 @@ class Problem:
         bases: Per term, the (periods, size) basis of its trends.
     """
 
-    cells: Cells
+    cells: Cells | CellFiles
     groups: tuple[Ints, ...]
     ticks: Ints
     bases: tuple[Floats, Floats]
@@ -49,7 +49,7 @@ class Problem:
     @cached_property
     def least_variance(self) -> float:
         """A floor that keeps the precision finite when the model fits exactly."""
-        return 1e-10 * float(self.cells.target @ self.cells.target) / len(self.cells.target) or 1.0
+        return 1e-10 * self.cells.squares / self.cells.rows or 1.0
 
     def shards(self, paired: bool) -> Shards:
         if paired not in self._shards:

@@ -7,20 +7,19 @@ to the last bit for any number of threads, and on a cluster.
 import shutil
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from tempfile import mkdtemp
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints, distinct, spans
+from dtrs_model.common.arrays import Floats, Ints, distinct, gather, spans
 from dtrs_model.common.simd import WIDTH, aligned_zeros
-from dtrs_model.common.workers import on_workers, shared_folder
+from dtrs_model.common.workers import on_workers, scratch, shared_folder
 from dtrs_model.solver import kernels
-from dtrs_model.solver.cells import Cells
+from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import Slots
 
 Result = TypeVar("Result")
@@ -33,6 +32,8 @@ SLOT_ROWS = 100
 SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
 CHUNK_CELLS, PAIRED_CELLS = 1024, 520
+# Shards are stored bare: on Python 3.11, threads cannot parse the headers of .npy files at once.
+_TYPES = {"starts": "i4", "slot": "i4", "target": "f8", "weight": "f4", "index": "i4"}
 
 
 @dataclass(frozen=True)
@@ -120,15 +121,15 @@ class Shard:
 
     def save(self, folder: Path) -> Path:
         folder.mkdir()
-        for field in fields(self):
-            np.save(folder / f"{field.name}.npy", getattr(self, field.name))
+        for name, kind in _TYPES.items():
+            np.asarray(getattr(self, name), kind).tofile(folder / name)
         return folder
 
     @classmethod
     def load(cls, folder: Path) -> "Shard":
         # Copy-on-write, because read-only arrays would make the kernels compile again.
-        files = (folder / f"{field.name}.npy" for field in fields(cls))
-        return cls(*(np.asarray(np.load(file, mmap_mode="c")) for file in files))
+        arrays = {n: np.asarray(np.memmap(folder / n, kind, "c")) for n, kind in _TYPES.items()}
+        return cls(**arrays | {"index": arrays["index"].reshape(-1, len(arrays["starts"]) - 1)})
 
 
 class Shards:
@@ -139,24 +140,25 @@ class Shards:
         period, earlier: (slots,) see `Slots`.
     """
 
-    def __init__(self, cells: Cells, offsets: Ints, periods: int, paired: bool) -> None:
-        self.period = self.earlier = np.arange(periods)
-        slot = cells.period
+    def __init__(self, cells: Cells | CellFiles, offsets: Ints, periods: int, paired: bool) -> None:
+        self.period = self.earlier = pairs = np.arange(periods)
         if paired:
-            before = np.roll(cells.period, 1)
-            before[cells.starts[:-1]] = cells.period[cells.starts[:-1]]
-            pairs, slot = distinct([cells.period, before], [periods, periods])
+            pairs = np.unique(np.concatenate([_pairs(part, periods)[0] for part in cells.parts()]))
             self.period, self.earlier = np.divmod(pairs, periods)
         self.used: list[Ints] = []
         self._held: list[Shard | Path] = []
         folder = None
-        cuts = _cuts(cells, len(self.period))
-        if (shared := shared_folder()) and len(cuts) > SPREAD_SHARDS:
-            folder = Path(mkdtemp(dir=shared))
-            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        for used, shard in _cut(cells, cuts, slot, offsets):
-            self.used.append(used)
-            self._held.append(shard.save(folder / str(len(self._held))) if folder else shard)
+        for part in cells.parts():
+            slot, cuts = part.period, _cuts(part, len(pairs), part is cells)
+            if paired:
+                own, place = _pairs(part, periods)
+                slot = gather(pairs.searchsorted(own), place, np.int32)
+            on_disk = part is not cells or (shared_folder() and len(cuts) > SPREAD_SHARDS)
+            if on_disk and folder is None:
+                weakref.finalize(self, shutil.rmtree, folder := scratch(), ignore_errors=True)
+            for used, shard in _cut(part, cuts, slot, offsets):
+                self.used.append(used)
+                self._held.append(shard.save(folder / str(len(self._held))) if folder else shard)
 
     def __len__(self) -> int:
         return len(self._held)
@@ -181,10 +183,17 @@ def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floa
     return task(Shard.load(held) if isinstance(held, Path) else held, factors)
 
 
-def _cuts(cells: Cells, slots: int) -> Ints:
+def _pairs(cells: Cells, periods: int) -> tuple[Ints, Ints]:
+    """Return the distinct pairs of a period and the one before it, and each row's."""
+    before = np.roll(cells.period, 1)
+    before[cells.starts[:-1]] = cells.period[cells.starts[:-1]]
+    return distinct([cells.period, before], [periods, periods])
+
+
+def _cuts(cells: Cells, slots: int, are_all: bool) -> Ints:
     """Return the cells that bound shards of about equal rows."""
-    rows = len(cells.period)
-    count = max(min(int(rows / SHARD_ROWS / SMALL_SHARD_SHARE), FEW_SHARDS), rows // SHARD_ROWS, 1)
+    rows, few = cells.rows, FEW_SHARDS * are_all
+    count = max(min(int(rows / SHARD_ROWS / SMALL_SHARD_SHARE), few), rows // SHARD_ROWS, 1)
     count = min(count, max(rows // (slots * SLOT_ROWS), SPREAD_SHARDS))
     # A power of two shares evenly between the usual numbers of cores.
     count = 1 << count.bit_length() - 1

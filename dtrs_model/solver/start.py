@@ -8,7 +8,8 @@ grows to its full size.
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.objective import NormalEquations, Objective, Problem, with_ridge
 from dtrs_model.solver.spectral import spectral_factors
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, from_blocks, replaced
@@ -113,10 +114,23 @@ def _cell_trends(
     problem: Problem, terms: Terms, random: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Return cells' members, and the (cells, 3) level, slope and bend of what `terms` leave."""
-    cells, largest = problem.cells, int(np.argmax(problem.sizes[INDIVIDUAL]))
-    kept = random.random(problem.sizes[INDIVIDUAL][largest]) * len(cells.target) <= SPECTRUM_ROWS
-    kept[cells.members[0, largest]] = True
-    chosen, lengths = kept[cells.members[:, largest]], np.diff(cells.starts)
+    largest = int(np.argmax(problem.sizes[INDIVIDUAL]))
+    kept = random.random(problem.sizes[INDIVIDUAL][largest]) * problem.cells.rows <= SPECTRUM_ROWS
+    found: list[tuple[Ints, Floats, Floats]] = []
+    for cells in problem.cells.parts():
+        kept[cells.members[0, largest]] |= not found
+        if (chosen := kept[cells.members[:, largest]]).any():
+            found.append(_trend_sums(problem, terms, cells, chosen))
+    members, sums, total = map(np.concatenate, zip(*found, strict=True))
+    # A cell with little weight says little, and counts as nearer to nothing.
+    return members, sums / (total + total.mean() / 4)[:, None]
+
+
+def _trend_sums(
+    problem: Problem, terms: Terms, cells: Cells, chosen: Bools
+) -> tuple[Ints, Floats, Floats]:
+    """Return the `chosen` cells' members, their three weighted sums, and their weights."""
+    lengths = np.diff(cells.starts)
     rows, members, lengths = np.repeat(chosen, lengths), cells.members[chosen], lengths[chosen]
     period, weight, first = cells.period[rows], cells.weight[rows], lengths.cumsum() - lengths
 
@@ -128,14 +142,12 @@ def _cell_trends(
         ):
             left -= np.repeat(loading, lengths) * trend[period]
     total = np.add.reduceat(weight, first, dtype=float)
-    # A cell with little weight says little, and counts as nearer to nothing.
-    shrunk = total + total.mean() / 4
     level = np.add.reduceat(weight * left, first)
     left -= np.repeat(level / np.maximum(total, 1e-300), lengths)
     time = np.linspace(-1, 1, len(problem.ticks))
     shapes = (np.sqrt(3) * time, np.sqrt(5) * (1.5 * time**2 - 0.5))
     sums = [level, *(np.add.reduceat(weight * left * shape[period], first) for shape in shapes)]
-    return members, np.column_stack(sums) / shrunk[:, None]
+    return members, np.column_stack(sums), total
 
 
 def random_factors(members: int, rank: int, random: np.random.Generator) -> Floats:
@@ -150,7 +162,7 @@ def sweep(objective: Objective, terms: Terms, which: int, penalty: float) -> Ter
     modes = len(terms[which].factors)
     for block in (modes, *range(modes)):
         equations = objective.normal_equations(terms, which)
-        variance = equations.loss / len(objective.problem.cells.target)
+        variance = equations.loss / objective.problem.cells.rows
         step = equations.solve(block, penalty * variance).step
         terms = replaced(terms, which, terms[which].moved(block, step).balanced())
     return terms

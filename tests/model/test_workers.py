@@ -4,6 +4,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
+from dtrs_model.common.workers import scratch_in
+from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
 from tests.support.cluster import other_processes, two_workers, watch
 from tests.support.sales import tensor_rows
@@ -42,3 +44,19 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
         nobody = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(InputError, match="No Dask scheduler"), cluster(nobody, tmp_path):
             forecasts()
+
+
+@pytest.mark.parametrize("correlation", ["ar1", "exchangeable"])
+def test_a_table_that_stays_on_disk_gives_the_same_fit(address, tmp_path, monkeypatch, correlation):
+    def fit(rows=ROWS):
+        return DTRS(2, 1.0, correlation, tol=1e-2).fit(rows, COLUMNS).predict(ROWS, [95])
+
+    held = fit()
+    monkeypatch.setattr(blocks, "LARGE_ROWS", 1000)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 1500)
+    with scratch_in(tmp_path):
+        assert_frame_equal(on_disk := fit(), held, rel_tol=1e-6)
+        with pytest.raises(InputError, match="share their"):
+            fit(ROWS.vstack(ROWS.tail(1)))
+    with cluster(address, tmp_path):
+        assert_frame_equal(fit(), on_disk, check_exact=True)

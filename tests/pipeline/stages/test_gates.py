@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from dtrs_model.api import models
+from dtrs_model.api.planning import Demand
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning import adjustments, review
 from dtrs_pipeline.readers import batches
@@ -20,7 +21,7 @@ from dtrs_pipeline.stages import (
     reporting,
     set_aside,
     splits,
-    totals,
+    summing,
     workbook,
 )
 from dtrs_pipeline.stages.graph import STAGES
@@ -95,7 +96,12 @@ def bounds(change):
 
 
 def sums(change):
-    return corrupt(totals, "in_order", change)
+    def damage(work, monkeypatch):
+        # Or else the totals would be taken from demand.
+        (work / "records/demand.json").write_text("{}")
+        corrupt(summing, "in_order", change)(work, monkeypatch)
+
+    return damage
 
 
 def rankings(change):
@@ -204,7 +210,11 @@ CASES = [
     ),
     ("intervals", "nested", bounds(lambda r: r.with_columns(upper_80=pl.col("upper_95") + 1))),
     ("demand", "adds up to the same", sums(lambda rows: rows[:-1])),
-    ("demand", "finite and nested", predictions(lambda r: r.with_columns(upper_95=float("inf")))),
+    (
+        "demand",
+        "finite and nested",
+        corrupt(Demand, "_answered", lambda r: r.with_columns(upper_95=float("inf"))),
+    ),
     ("adjustments", "action is known", unknown_action),
     (
         "demand_accuracy",

@@ -61,7 +61,7 @@ def test_the_ranking_equals_a_plan_of_its_rows_in_chunks_of_any_size(monkeypatch
     whole = fitted().promotion_ranking(exposure=2)
     planned = fitted().predict(whole["store", "product", "promotion", "date", "exposure"])
     assert planned["forecast"].equals(whole["forecast"])
-    monkeypatch.setattr(promotions, "CHUNK_ROWS", 9)
+    monkeypatch.setattr("dtrs_model.forecasting.fitted.CHUNK_ROWS", 9)
     assert_frame_equal(fitted().promotion_ranking(exposure=2), whole)
     one = fitted().promotion_ranking("s1", "003", exposure=2)
     assert_frame_equal(one, whole.filter(store="s1", product="003"))
