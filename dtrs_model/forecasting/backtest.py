@@ -6,6 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import streamed, value_of
 from dtrs_model.common.workers import own_threads
 from dtrs_model.forecasting import fitting
@@ -16,7 +17,7 @@ from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.layout import SERIES
 
-CHUNK_ROWS = 1_500_000
+CHUNK_ROWS = 900_000
 
 
 def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None) -> list[int]:
@@ -77,4 +78,5 @@ def _chunks(rows: pl.LazyFrame) -> Iterator[tuple[pl.DataFrame, pl.Expr]]:
     for chunk in numbered.partition_by("chunk_"):
         first, last = map(pl.lit, chunk[mode][[0, -1]])
         chosen = pl.col(mode).is_between(first, last)
+        release_memory()
         yield streamed(rows.filter(chosen)), chosen

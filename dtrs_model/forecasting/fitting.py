@@ -11,6 +11,7 @@ import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
 from dtrs_model.common.errors import DataWarning, InputError
+from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
 from dtrs_model.forecasting.doubts import leaks
@@ -70,7 +71,9 @@ def fit(
         )
     with resources.effort(settings) as effort:
         data = TrainingData(sales, settings, effort, progress=resources.progress)
-        return _around(PRESETS[settings.preset].fit(data, tuning), data, tuning)
+        fitted = _around(PRESETS[settings.preset].fit(data, tuning), data, tuning)
+    release_memory()
+    return fitted
 
 
 def update(
