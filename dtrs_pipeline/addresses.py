@@ -12,7 +12,7 @@ SQLITE_START = b"SQLite format 3\0"
 _URL = re.compile(r"([A-Za-z][\w-]+)(?:\+\w+)?://(.*)", re.DOTALL)
 # Up to the last @, since people paste passwords without escaping them.
 _BEFORE_HOST = re.compile(r"^(postgresql://[^:/?@]*):(?!\d+[/?][^@]*=)(.*)@(?=[^@]*$)", re.DOTALL)
-_IN_QUERY = re.compile(r"(?<=[?&])(?:ssl)?password=([^&]*)&?")
+_IN_QUERY = re.compile(r"(?<=[?&])password=([^&]*)&?")
 
 
 def is_url(text: object) -> bool:
@@ -36,6 +36,8 @@ def address_of(text: str) -> str | Path:
 
 def split_password(url: str) -> tuple[str, str | None]:
     """Return a URL without its password, and that."""
+    if re.search(r"[?&]sslpassword=", url):
+        raise InputError("Take sslpassword out of the address, and put it in pg_service.conf.")
     password = None
     if found := _IN_QUERY.search(url):
         url, password = _IN_QUERY.sub("", url).rstrip("?&"), unquote(found[1])

@@ -12,7 +12,15 @@ from dtrs_model.common.intervals import (
     quantile_name,
 )
 from dtrs_model.common.memory import release_memory
-from dtrs_model.common.tables import as_text, batches, list_rows, refuse_repeats, streamed, value_of
+from dtrs_model.common.tables import (
+    as_text,
+    batches,
+    list_rows,
+    plain_text,
+    refuse_repeats,
+    streamed,
+    value_of,
+)
 from dtrs_model.common.workers import (
     BLOCK_GB,
     Effort,
@@ -22,6 +30,7 @@ from dtrs_model.common.workers import (
     on_threads,
     on_workers,
     own_threads,
+    scratch,
     scratch_in,
 )
 from dtrs_model.forecasting.search import Competitor
@@ -53,11 +62,13 @@ __all__ = [
     "on_threads",
     "on_workers",
     "own_threads",
+    "plain_text",
     "quantile_name",
     "refuse_newer_format",
     "refuse_repeats",
     "release_memory",
     "replacing",
+    "scratch",
     "scratch_in",
     "streamed",
     "value_of",

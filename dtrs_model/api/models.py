@@ -1,6 +1,6 @@
 """Fitted forecasters and what they answer. This imports Numba."""
 
-from dtrs_model.forecasting.backtest import replay
+from dtrs_model.forecasting.backtest import Origin
 from dtrs_model.forecasting.baselines import BASELINES
 from dtrs_model.forecasting.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.decisions.charts import BLUE, INK, draw_outlook, style_dates
@@ -27,6 +27,7 @@ __all__ = [
     "PRESETS",
     "Comparison",
     "FittedForecaster",
+    "Origin",
     "Outcomes",
     "Resources",
     "Sales",
@@ -41,7 +42,6 @@ __all__ = [
     "in_order",
     "plan_doubts",
     "rank_promotions",
-    "replay",
     "save_state",
     "scores_of",
     "set_aside",

@@ -3,14 +3,15 @@
 A block has millions of rows, which is plenty for the effects of stores, promotions and seasons.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from dtrs_model.auto.model import AutoModel
 from dtrs_model.auto.set_aside import SetAside
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints, by_code
 from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.history import Rows
@@ -25,25 +26,14 @@ class BlockModels:
     blocks: Blocks
     models: tuple[AutoModel, ...]
 
-    def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
-        forecasts = np.empty((len(rows), len(self.models[0].submodels)))
-        kind = np.empty(len(rows), int)
-        for model, which, own in self._divided(rows):
-            forecasts[which], kind[which] = model.forecasts(own, without)
-        return forecasts, kind
+    def outlook(self, rows: Rows) -> tuple[np.ndarray, ...]:
+        return self._each(rows, lambda model, which, own: model.outlook(own))
 
-    def on_sale(self, rows: Rows) -> Floats:
-        return self._each(AutoModel.on_sale, rows)
-
-    def usual_error(self, rows: Rows) -> Floats:
-        return self._each(AutoModel.usual_error, rows)
-
-    def variance_between(self, rows: Rows, other: Ints) -> Floats:
+    def contrast(self, rows: Rows, other: Ints) -> tuple[np.ndarray, ...]:
         """A row and its `other` are of one product."""
-        variance = np.empty(len(rows))
-        for model, which, own in self._divided(rows):
-            variance[which] = model.variance_between(own, which.searchsorted(other[which]))
-        return variance
+        return self._each(
+            rows, lambda model, which, own: model.contrast(own, which.searchsorted(other[which]))
+        )
 
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
         found = [
@@ -76,17 +66,19 @@ class BlockModels:
         )
         return SetAside.joined(tuple(records))
 
-    def _each(self, function: Callable[[AutoModel, Rows], Floats], rows: Rows) -> Floats:
-        result = np.empty(len(rows))
-        for model, which, own in self._divided(rows):
-            result[which] = function(model, own)
-        return result
+    def _each(
+        self, rows: Rows, answer: Callable[[AutoModel, Ints, Rows], tuple[np.ndarray, ...]]
+    ) -> tuple[np.ndarray, ...]:
+        divided = list(self._divided(rows)) or [(self.models[0], np.zeros(0, int), rows)]
+        places = np.empty(len(rows), np.intp)
+        places[np.concatenate([which for _, which, _ in divided])] = np.arange(len(rows))
+        answers = zip(*starmap(answer, divided), strict=True)
+        return tuple(np.concatenate(each).take(places, axis=0) for each in answers)
 
     def _divided(self, rows: Rows) -> Iterator[tuple[AutoModel, Ints, Rows]]:
         """Yield each model that some of `rows` belong to, their places, and those rows."""
-        block = self.blocks.of(rows.codes).astype(np.uint16)
-        order, ends = np.argsort(block, kind="stable"), np.bincount(block).cumsum()
+        order, starts = by_code(self.blocks.of(rows.codes), len(self.models))
         ordered = self.blocks.within(rows[order])
-        for model, first, end in zip(self.models, [0, *ends], ends, strict=False):
+        for model, (first, end) in zip(self.models, pairwise(starts), strict=True):
             if end > first:
                 yield model, order[first:end], ordered[first:end]

@@ -6,12 +6,14 @@ volume, give their shape. Each kind of cold start is calibrated on its own.
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, YOUNG
 from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.common.compiling import kernel
 from dtrs_model.common.intervals import normal_reach, normal_score
 from dtrs_model.storage.schema import stored
 
@@ -94,7 +96,7 @@ class Calibration:
         scales = (floor, float(volume.mean()), float(volume.std()) + 0.1, (low, high))
         blank = cls(*scales, PRIOR, np.zeros(1), np.zeros((1, len(SCORES))))
         errors = np.sqrt(np.maximum(past.units, 0)) - np.sqrt(past.forecast)
-        features = blank._features(past)
+        features = np.column_stack(blank._features(past))
         coefficients = _fit_sizes(features, np.abs(errors))
         errors /= np.exp(features @ coefficients)
         count = int(np.clip(len(errors) // BAND_ROWS, 1, VOLUME_BANDS))
@@ -108,20 +110,35 @@ class Calibration:
 
     def at(self, outlook: Outlook, scores: Floats) -> Floats:
         """Return the (scores, rows) quantiles of units at some normal `scores`."""
-        features = self._features(outlook)
-        size, root = np.exp(features @ self.coefficients), np.sqrt(outlook.forecast)
-        result = np.empty((len(scores), len(root)))
-        for row, score in zip(result, scores, strict=True):
-            by_band = [np.interp(score, SCORES, quantiles) for quantiles in self.quantiles]
-            error = size * np.interp(features[:, 1], self.centres, by_band)
-            row[:] = np.maximum(root + error, 0) ** 2
-        return result
+        _, volume, *_ = features = self._features(outlook)
+        size = np.exp(reduce(np.add, map(np.multiply, features, self.coefficients)))
+        by_band = [[np.interp(score, SCORES, each) for each in self.quantiles] for score in scores]
+        return _quantiles_of(outlook.forecast, size, volume, self.centres, np.array(by_band))
 
-    def _features(self, outlook: Outlook) -> Floats:
+    def _features(self, outlook: Outlook) -> list[Floats]:
         volume = np.clip(np.log(outlook.forecast + self.floor), *self.limits)
         volume = (volume - self.middle) / self.spread
         logs = np.log(outlook.ahead), np.log(outlook.usual_error + 1e-3)
-        return np.column_stack([np.ones(len(volume)), volume, volume**2, *logs])
+        return [np.ones(len(volume)), volume, volume**2, *(each.astype(float) for each in logs)]
+
+
+@kernel
+def _quantiles_of(
+    forecast: Floats, size: Floats, volume: Floats, centres: Floats, by_band: Floats
+) -> Floats:
+    """Interpolate the (scores, bands) errors at each row's `volume`, and turn them into units."""
+    result = np.empty((len(by_band), len(forecast)))
+    for row in range(len(forecast)):
+        passed = 0
+        for band in range(len(centres)):
+            passed += centres[band] <= volume[row]
+        low, high = max(passed - 1, 0), min(passed, len(centres) - 1)
+        way = (volume[row] - centres[low]) / (centres[high] - centres[low]) if high > low else 0.0
+        root = np.sqrt(forecast[row])
+        for n in range(len(by_band)):
+            error = by_band[n, low] + way * (by_band[n, high] - by_band[n, low])
+            result[n, row] = np.maximum(root + size[row] * error, 0.0) ** 2
+    return result
 
 
 def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
@@ -154,14 +171,21 @@ def quantiles_at(
     kinds = np.where(outlook.kind < len(calibrations), outlook.kind, WARM)
     percents = np.full(len(kinds), 100) if on_sale is None else np.rint(100 * on_sale).astype(int)
     cases = 101 * kinds + percents
-    for case in np.flatnonzero(np.bincount(cases)):
-        (kind, percent), which = divmod(case, 101), cases == case
+    counts = np.bincount(cases)
+    # The commonest case answers for all rows, which is quicker than picking out its own.
+    for n, case in enumerate(np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]):
+        (kind, percent), which = (
+            divmod(case, 101),
+            np.flatnonzero(cases == case) if n else slice(None),
+        )
         own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
         plain, further = calibrations[kind].caution
         wanted = scores + further * (scores - np.clip(scores, -plain, plain))
         if percent < 100:
             wanted = -ndtri(np.minimum(ndtr(-wanted) * 100 / (percent + 1e-9), 1))
-        result[:, which] = calibrations[kind].at(own, wanted) * np.isfinite(wanted)[:, None]
+        found = calibrations[kind].at(own, wanted)
+        found[~np.isfinite(wanted)] = 0
+        result[:, which] = found
     return result
 
 

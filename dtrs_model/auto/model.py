@@ -101,12 +101,24 @@ class AutoModel:
         kind[self.local.grouping.find(rows.codes) == UNSEEN] = NEW_PAIRING
         for cold_start in self.cold_starts:
             which = np.logical_and(*(new[mode] == (mode in cold_start.new) for mode in SERIES))
-            forecasts[which] = (common[which] * cold_start.ratio(rows[which]))[:, None]
-            kind[which] = NEW_PRODUCT if "product" in cold_start.new else NEW_STORE
+            if which.any():
+                forecasts[which] = (common[which] * cold_start.ratio(rows[which]))[:, None]
+                kind[which] = NEW_PRODUCT if "product" in cold_start.new else NEW_STORE
         if self.young is not None:
             kind[(kind == WARM) & (self.young.find(rows.codes) != UNSEEN)] = YOUNG
         kind[(kind == WARM) & ~fully_planned(rows)] = UNPLANNED
         return forecasts, kind
+
+    def outlook(self, rows: Rows) -> tuple[Floats, Ints, Floats, Floats]:
+        """Return the `forecasts` and their kinds, the chance `on_sale`, and the `usual_error`."""
+        return *self.forecasts(rows), self.on_sale(rows), self.usual_error(rows)
+
+    def contrast(self, rows: Rows, other: Ints) -> tuple[Floats, Floats]:
+        """Return the `forecasts`, and the variance of each row's log ratio to row `other`."""
+        variance = np.zeros(len(rows))
+        for part in self.parts:
+            variance += part.variance_between(rows, other)
+        return self.forecasts(rows)[0], variance
 
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
         """Return the blended forecast as each factor comes in, from a baseline to the whole.
@@ -132,13 +144,6 @@ class AutoModel:
             title = f"{name} driver" if name in steps else str(shown[name].shown_as)
             steps[title] = blend(self, rows, later[done:])
         return steps
-
-    def variance_between(self, rows: Rows, other: Ints) -> Floats:
-        """Return the variance of the log ratio of each row's offer to that of row `other`."""
-        variance = np.zeros(len(rows))
-        for part in self.parts:
-            variance += part.variance_between(rows, other)
-        return variance
 
     def seasons(self, category_of: Ints) -> Floats:
         """Return the (categories, 12) multipliers of January to December, each with a mean of 1.

@@ -56,16 +56,17 @@ class Support:
         return cls(series, peaks, all(p.counts for p in parts), min(p.least for p in parts))
 
     def hold(self, quantiles: Floats, scores: Floats, rows: Rows, outlook: Outlook) -> Floats:
-        """Limit the (scores, rows) `quantiles`, and round those of counts that are often `least`.
+        """Limit the (scores, rows) `quantiles` in place, and round counts that are often `least`.
 
         Larger counts stay unrounded, since whole bounds would cover more than their level.
         """
         peak = pick(self.peaks, self.series.find(rows.codes), -1) * rows.exposure
-        reach = np.maximum(scores, 0)[:, None]
         forecast, room = outlook.forecast, 1 + outlook.ahead / rows.calendar.span(YEAR / 2)
-        most = (
-            np.maximum(peak, forecast) * np.exp(HEADROOM * np.minimum(room, 10) * reach)
-            + self.counts * reach
-        )
-        quantiles = np.where(peak > 0, np.minimum(quantiles, most), quantiles)
-        return np.where(self.counts & (forecast < self.least + 1), np.rint(quantiles), quantiles)
+        base, room = np.where(peak > 0, np.maximum(peak, forecast), np.inf), np.minimum(room, 10)
+        small = np.flatnonzero(self.counts & (forecast < self.least + 1))
+        for values, reach in zip(quantiles, np.maximum(scores, 0), strict=True):
+            high = np.flatnonzero(values > base)
+            most = base[high] * np.exp(HEADROOM * room[high] * reach) + self.counts * reach
+            values[high] = np.minimum(values[high], most)
+            values[small] = np.rint(values[small])
+        return quantiles

@@ -120,12 +120,13 @@ def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
     if rows.in_stock is not None and not (short := rows.in_stock < 1).all():
         rows = rows[~short]
-    ahead, usual_error = rows.period - origin, model.usual_error(rows)
 
     def trial(given: Rows) -> Trial:
-        by_submodel, kind = model.forecasts(given)
-        kind[model.on_sale(given) < 1] = DOUBTFUL
-        errors = ForecastErrors(by_submodel[:, 0], ahead, usual_error, kind, rows.units)
+        by_submodel, kind, chance, usual_error = model.outlook(given)
+        kind[chance < 1] = DOUBTFUL
+        errors = ForecastErrors(
+            by_submodel[:, 0], rows.period - origin, usual_error, kind, rows.units
+        )
         return Trial(rows, by_submodel, errors, [])
 
     blind = trial(unplanned(rows)) if set(rows.covariates) - set(ALWAYS_KNOWN) else None

@@ -95,6 +95,12 @@ def lexical_order(codes: Sequence[Ints]) -> Ints:
     return keys
 
 
+def by_code(code: Ints, count: int) -> tuple[Ints, Ints]:
+    """Return the stable order of rows by a `code` below 65,536, and where each run starts."""
+    order = np.argsort(code.astype(np.uint8 if count <= 2**8 else np.uint16), kind="stable")
+    return order, np.append(0, np.bincount(code, minlength=count).cumsum())
+
+
 def run_starts(codes: Sequence[Ints]) -> Ints:
     """Return the rows at which any of `codes` changes, and the first."""
     opens = np.zeros(len(codes[0]), dtype=bool)

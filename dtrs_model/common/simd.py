@@ -1,9 +1,9 @@
-"""A vector of sixteen floats that compiled kernels can keep in registers.
+"""Vectors of floats that compiled kernels can keep in registers: sixteen wide, or four.
 
 The kernels' inner loops are only a few vectors long. Left to the auto-vectoriser, each would pay
 more for its alias checks, scalar tail and trips to memory than for its work. LLVM splits these
-operations to fit whatever vector unit the machine has. Vectors add, subtract and multiply with
-each other. Nothing is bounds-checked.
+operations to fit whatever vector unit the machine has. Vectors add, subtract, multiply and divide
+with each other. Nothing is bounds-checked.
 """
 
 import math
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 from dtrs_model.common.arrays import Floats
 from dtrs_model.common.compiling import kernel
@@ -20,23 +21,21 @@ from dtrs_model.common.compiling import kernel
 # Callers leave out an intrinsic's first parameter, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
 
-WIDTH = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH, LANES = 16, 4
 _INDEX = ir.IntType(32)
+_ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
 class _Simd(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Simd")
-
-
-_SIMD = _Simd()
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Simd{width}")
 
 
 @extending.register_model(_Simd)
 class _InRegisters(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(ir.DoubleType(), numba_type.width))
 
 
 def aligned_zeros(*shape: int) -> Floats:
@@ -58,41 +57,56 @@ def aligned_strip(rows: int) -> Floats:
     return spare[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+@kernel
+def aligned_lanes(rows: int) -> Floats:
+    """Return an unset (rows, LANES) table that starts on a cache line."""
+    return aligned_strip(rows * LANES // WIDTH + 1).reshape(-1, LANES)[:rows]
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [args[1]])
 
 
-@intrinsic
-def load(typing: Any, table: Any, row: Any) -> Any:
-    """Return a row of a contiguous table that is WIDTH wide."""
+def _sources(width: int) -> tuple[Any, Any]:
+    vector = ir.VectorType(ir.DoubleType(), width)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), typ=_VECTOR, align=8)
+    @intrinsic
+    def load(typing: Any, table: Any, row: Any) -> Any:
+        """Return a row of a contiguous table that is as wide as the vector."""
 
-    return _SIMD(table, types.intp), generate
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, signature, args, vector)
+            return builder.load(address, typ=vector, align=8)
+
+        return _Simd(width)(table, types.intp), generate
+
+    @intrinsic
+    def filled(typing: Any, value: Any) -> Any:
+        """Return `value` in every lane."""
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = builder.insert_element(vector(ir.Undefined), args[0], _INDEX(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, width)(None))
+
+        return _Simd(width)(types.float64), generate
+
+    return load, filled
+
+
+load, filled = _sources(WIDTH)
+load4, filled4 = _sources(LANES)
 
 
 @intrinsic
 def store(typing: Any, table: Any, row: Any, vector: Any) -> Any:
-    """Write a row of a contiguous table that is WIDTH wide."""
+    """Write a row of a contiguous table that is as wide as `vector`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=8)
         return context.get_dummy_value()
 
-    return types.void(table, types.intp, _SIMD), generate
-
-
-@intrinsic
-def filled(typing: Any, value: Any) -> Any:
-    """Return `value` in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
-
-    return _SIMD(types.float64), generate
+    return types.void(table, types.intp, vector), generate
 
 
 @intrinsic
@@ -100,21 +114,58 @@ def total(typing: Any, vector: Any) -> Any:
     """Add up the elements."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, half = args[0], WIDTH // 2
-        while half:
+        sums = args[0]
+        while half := sums.type.count // 2:
             mask = ir.VectorType(_INDEX, half)
-            low = builder.shuffle_vector(vector, vector, mask(list(range(half))))
-            high = builder.shuffle_vector(vector, vector, mask(list(range(half, 2 * half))))
-            vector, half = builder.fadd(low, high), half // 2
-        return builder.extract_element(vector, _INDEX(0))
+            low = builder.shuffle_vector(sums, sums, mask(list(range(half))))
+            high = builder.shuffle_vector(sums, sums, mask(list(range(half, 2 * half))))
+            sums = builder.fadd(low, high)
+        return builder.extract_element(sums, _INDEX(0))
 
-    return types.float64(_SIMD), generate
+    return types.float64(vector), generate
+
+
+@intrinsic
+def any_above(typing: Any, vector: Any, other: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(vector.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector, other), generate
+
+
+@intrinsic
+def root(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{vector.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def log(typing: Any, vector: Any) -> Any:
+    """The logarithm of positive, finite numbers: of a power of two, and by a series the rest."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reals, whole = args[0].type, ir.VectorType(ir.IntType(64), vector.width)
+        bits, places, one = builder.bitcast(args[0], whole), whole(52), reals(1.0)
+        power = builder.ashr(builder.sub(bits, whole(_ROOT_OF_HALF)), places)
+        rest = builder.bitcast(builder.sub(bits, builder.shl(power, places)), reals)
+        z = builder.fdiv(builder.fsub(rest, one), builder.fadd(rest, one))
+        square, series = builder.fmul(z, z), reals(2 / 19)
+        for odd in range(17, 0, -2):
+            series = builder.fadd(builder.fmul(series, square), reals(2 / odd))
+        power = builder.sitofp(builder.trunc(power, ir.VectorType(_INDEX, vector.width)), reals)
+        return builder.fadd(builder.fmul(power, reals(math.log(2))), builder.fmul(series, z))
+
+    return vector(vector), generate
 
 
 def _define(operation: Any, instruction: str) -> None:
     @extending.type_callable(operation)
     def result_type(context: Any) -> Any:
-        return lambda left, right: _SIMD if left == right == _SIMD else None
+        return lambda left, right: left if isinstance(left, _Simd) and left == right else None
 
     @extending.lower_builtin(operation, _Simd, _Simd)
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -125,6 +176,7 @@ for _operations, _instruction in (
     ((operator.add, operator.iadd), "fadd"),
     ((operator.sub, operator.isub), "fsub"),
     ((operator.mul, operator.imul), "fmul"),
+    ((operator.truediv,), "fdiv"),
 ):
     for _operation in _operations:
         _define(_operation, _instruction)

@@ -1,45 +1,44 @@
-"""Dealing the rows of a large table out to a file for each block, in one pass."""
+"""Dealing the rows of a large table out to blocks on disk, a batch at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
-from dtrs_model.common.arrays import Ints
-from dtrs_model.common.tables import batches
-from dtrs_model.common.workers import behind
+from dtrs_model.common.arrays import Ints, by_code
 
 Arrays = dict[str, np.ndarray]
 
 
-def spill(
-    rows: pl.LazyFrame,
-    convert: Callable[[pl.DataFrame], Arrays],
-    block_of: Callable[[Arrays], Ints],
-    paths: Sequence[Path],
-) -> np.dtype:
-    """Append each converted row to the file of its block, and return the type of those records."""
-    record = np.dtype([])
+@dataclass(frozen=True)
+class Spilled:
+    """A file with one batch's columns end to end. In each, block n's rows begin at `starts[n]`."""
 
-    def append(arrays: Arrays) -> None:
-        nonlocal record
-        record = record if record.names else np.dtype([(n, a.dtype) for n, a in arrays.items()])
-        block = block_of(arrays).astype(np.uint16)
-        order, ends = np.argsort(block, kind="stable"), np.bincount(block).cumsum()
-        records = np.empty(len(order), record)
-        for name, values in arrays.items():
-            records[name] = values.take(order)
-        for path, part in zip(paths, np.split(records, ends[:-1]), strict=False):
-            with path.open("ab") as file:
-                file.write(part.tobytes())
-
-    with behind(append) as hand_over:
-        for batch in batches(rows):
-            hand_over(convert(batch))
-    return record
+    path: Path
+    types: dict[str, np.dtype]
+    starts: Ints
 
 
-def read_spilled(path: Path, record: np.dtype) -> Arrays:
-    records = np.fromfile(path, record)
-    return {name: np.ascontiguousarray(records[name]) for name in record.names or ()}
+def spill(arrays: Arrays, block: Ints, count: int, path: Path) -> Spilled:
+    """Write `arrays` in the order of each row's `block`, of which there are `count`."""
+    order, starts = by_code(block, count)
+    with path.open("wb") as file:
+        for values in arrays.values():
+            file.write(values.take(order).data)
+    return Spilled(path, {name: values.dtype for name, values in arrays.items()}, starts)
+
+
+def read_block(batches: Sequence[Spilled], number: int) -> Arrays:
+    """Return the rows of one block from all `batches`."""
+    ends = np.cumsum([each.starts[number + 1] - each.starts[number] for each in batches])
+    arrays = {name: np.empty(ends[-1], kind) for name, kind in batches[0].types.items()}
+    for batch, first, end in zip(batches, [0, *ends], ends, strict=False):
+        with batch.path.open("rb", buffering=0) as file:
+            column = 0
+            for values in arrays.values():
+                file.seek(column + batch.starts[number] * values.itemsize)
+                if file.readinto(values[first:end].data) < values[first:end].nbytes:
+                    raise OSError(f"{batch.path} is cut short.")
+                column += batch.starts[-1] * values.itemsize
+    return arrays

@@ -113,6 +113,11 @@ def as_text(column: pl.Series) -> pl.Series:
     return column.to_frame("id").select(text_of("id", column.dtype))["id"].alias(column.name)
 
 
+def plain_text(table: pl.DataFrame) -> pl.DataFrame:
+    """Spell out ids that are held as an `Enum`."""
+    return table.cast({pl.selectors.enum(): pl.String})
+
+
 def refuse(rows: Frame, faulty: pl.Expr, fault: str, fix: str) -> None:
     """Raise if any row is `faulty`, with the count and the first few."""
     if count := value_of(rows, faulty.sum()):

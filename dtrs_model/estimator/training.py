@@ -10,8 +10,9 @@ import polars as pl
 
 from dtrs_model.common.arrays import sum_by
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.spill import Arrays, read_spilled, spill
+from dtrs_model.common.spill import Arrays, read_block, spill
 from dtrs_model.common.tables import (
+    batches,
     refuse_blanks,
     refuse_non_numbers,
     refuse_repeats,
@@ -133,11 +134,12 @@ def _by_blocks(
     sizes = sum_by(mode.encode(counts)[0], counts["rows_"].to_numpy())
     numbers, block = np.unique((sizes.cumsum() - sizes) // blocks.BLOCK_ROWS, return_inverse=True)
     folder = scratch()
-    paths = [folder / str(number) for number in range(len(numbers))]
     try:
-        record = spill(rows, convert, lambda arrays: block[arrays[mode.name]], paths)
-        for path in paths:
-            yield _sorted(read_spilled(path, record))
-            path.unlink()
+        spilled = [
+            spill(arrays, block[arrays[mode.name]], len(numbers), folder / str(n))
+            for n, arrays in enumerate(map(convert, batches(rows)))
+        ]
+        for number in range(len(numbers)):
+            yield _sorted(read_block(spilled, number))
     finally:
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,12 +1,11 @@
 """Forecasts of the past from rolling origins, each from the sales before it alone."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import streamed, value_of
 from dtrs_model.common.workers import own_threads
 from dtrs_model.forecasting import fitting
@@ -15,6 +14,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.layout import SERIES
 
 CHUNK_ROWS = 900_000
@@ -38,6 +38,55 @@ def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | N
     return seen
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The sales up to an origin, and the `later` ones that are forecast from it."""
+
+    past: Sales
+    later: Sales
+    baselines: Baselines
+
+    @classmethod
+    def of(cls, sales: Sales, settings: ForecasterSettings, seen: int) -> "Origin":
+        past = sales.during(sales.dates[:seen]).filled(settings.absent)
+        later = sales.filled(settings.absent).during(sales.dates[seen : seen + settings.horizon])
+        return cls(past, later, Baselines(past.rows, sales.layout, sales.calendar))
+
+    def fit(
+        self, settings: ForecasterSettings, resources: fitting.Resources, tuning: Tuning | None
+    ) -> FittedForecaster:
+        return replace(fitting.fit(self.past, settings, resources, tuning), outcomes=None)
+
+    def chunks(self) -> list[pl.Expr]:
+        """Return the test for each chunk of whole series, since a series' prices go together."""
+        rows = self.later.rows
+        if value_of(rows, pl.len()) <= CHUNK_ROWS:
+            return [pl.lit(True)]
+        # A stored panel is in the order of its stores, so a run of them is the quicker to read.
+        for mode in SERIES:
+            sizes = streamed(rows.group_by(mode).agg(rows_=pl.len())).sort(mode)
+            if (sizes["rows_"] <= CHUNK_ROWS).all():
+                break
+        self.baselines.keep_group_means(YEAR)
+        numbered = sizes.with_columns(chunk_=pl.col("rows_").cum_sum() // CHUNK_ROWS)
+        ends = (map(pl.lit, chunk[mode][[0, -1]]) for chunk in numbered.partition_by("chunk_"))
+        return [pl.col(mode).is_between(first, last) for first, last in ends]
+
+    def answered(
+        self,
+        fitted: FittedForecaster,
+        chunk: pl.Expr,
+        levels: list[float],
+        threads: int,
+        quantiles: Sequence[float] = (),
+    ) -> pl.DataFrame:
+        """Return one chunk of the later rows, with their forecasts and baselines."""
+        rows = streamed(self.later.rows.filter(chunk))
+        results = fitted.predict(rows, levels, threads, quantiles)
+        rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
+        return self.baselines.added(rows, chunk).with_columns(origin=self.past.dates[-1])
+
+
 def replay(
     sales: Sales,
     settings: ForecasterSettings,
@@ -46,37 +95,11 @@ def replay(
     tuning: Tuning | None,
     levels: list[float],
     quantiles: Sequence[float] = (),
-) -> Iterator[tuple[FittedForecaster, Iterator[pl.DataFrame]]]:
-    """Yield the fit at each origin, and in chunks the rows that followed, with their forecasts."""
-    actual, dates = sales.filled(settings.absent), sales.dates
-
-    def answered(fitted: FittedForecaster, past: Sales, later: Sales) -> Iterator[pl.DataFrame]:
-        baselines = Baselines(past.rows, sales.layout, sales.calendar)
-        for rows, chosen in _chunks(later.rows):
+) -> Iterator[pl.DataFrame]:
+    """Yield in chunks the rows that followed each origin, with their forecasts."""
+    for origin in (Origin.of(sales, settings, at) for at in seen):
+        fitted = origin.fit(settings, resources, tuning)
+        for chunk in origin.chunks():
             with own_threads(resources.n_jobs) as threads:
-                results = fitted.predict(rows, levels, threads, quantiles)
-            rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
-            yield baselines.added(rows, chosen).with_columns(origin=past.dates[-1])
-
-    for at in seen:
-        past = sales.during(dates[:at]).filled(settings.absent)
-        fitted = replace(fitting.fit(past, settings, resources, tuning), outcomes=None)
-        yield fitted, answered(fitted, past, actual.during(dates[at : at + settings.horizon]))
-
-
-def _chunks(rows: pl.LazyFrame) -> Iterator[tuple[pl.DataFrame, pl.Expr]]:
-    """Yield whole series, since their prices go together, and the test for those of each chunk."""
-    if value_of(rows, pl.len()) <= CHUNK_ROWS:
-        yield streamed(rows), pl.lit(True)
-        return
-    # A stored panel is in the order of its stores, so a run of them is the quicker to read.
-    for mode in SERIES:
-        sizes = streamed(rows.group_by(mode).len()).sort(mode)
-        if (sizes["len"] <= CHUNK_ROWS).all():
-            break
-    numbered = sizes.with_columns(chunk_=pl.col("len").cum_sum() // CHUNK_ROWS)
-    for chunk in numbered.partition_by("chunk_"):
-        first, last = map(pl.lit, chunk[mode][[0, -1]])
-        chosen = pl.col(mode).is_between(first, last)
-        release_memory()
-        yield streamed(rows.filter(chosen)), chosen
+                rows = origin.answered(fitted, chunk, levels, threads, quantiles)
+            yield rows

@@ -1,12 +1,14 @@
 """The simple forecasts that a model has to beat."""
 
 from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
 
 import polars as pl
 
 from dtrs_model.common.tables import Frame, streamed, value_of
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.layout import SERIES, Layout
 
 BASELINES = ("mean_12", "seasonal_naive")
 RESOLUTION = 2.0**40
@@ -20,7 +22,7 @@ class Baselines:
     sales: Frame
     layout: Layout
     calendar: Calendar = MONTHS
-    _kept: dict[tuple[int, int], pl.DataFrame] = field(default_factory=dict)
+    _kept: dict[int, list[pl.DataFrame]] = field(default_factory=dict)
 
     def recent_mean(self, rows: pl.DataFrame, months: int, chosen: pl.Expr = EVERY) -> pl.Series:
         """Forecast `rows` by each offer's mean rate over the last `months`.
@@ -29,31 +31,33 @@ class Baselines:
         store's category, of its category, or of everything: the first that there is. Only the
         `chosen` sales are of these rows' series.
         """
-        layout, series = self.layout, ["store", "product"]
-        category = list(filter(None, [layout.modes["product"]]))
-        recent = _last(self.sales, self.calendar, self.calendar.span(months))
-        rates = _joined(rows, _means(recent.filter(chosen), layout.ids, layout))
-        own = (recent.filter(chosen), self.sales.lazy().filter(chosen))
-        for step, keys in enumerate(
-            [series, series, ["product"], ["store", *category], category, []]
-        ):
-            if (lacking := rates.is_null().arg_true()).is_empty():
-                break
-            if keys is series:
-                wanted = rows[series][lacking].unique().lazy()
-                means = _means(own[step].join(wanted, series, "semi"), series, layout)
-            else:
-                if (months, step) not in self._kept:
-                    self._kept[months, step] = _means(recent, keys, layout)
-                means = self._kept[months, step]
-            rates = rates.scatter(lacking, _joined(rows[lacking], means))
+        layout, recent = self.layout, self._last(self.calendar.span(months)).filter(chosen)
+        rates = _joined(rows, _means(recent, layout.ids, layout))
+        for sales in (recent, self.sales.lazy().filter(chosen)):
+            if len(lacking := rates.is_null().arg_true()):
+                wanted = rows[list(SERIES)][lacking].unique().lazy()
+                means = _means(sales.join(wanted, SERIES, "semi"), list(SERIES), layout)
+                rates = rates.scatter(lacking, _joined(rows[lacking], means))
+        if rates.has_nulls():
+            for means in self.keep_group_means(months):
+                lacking = rates.is_null().arg_true()
+                rates = rates.scatter(lacking, _joined(rows[lacking], means))
         return rows.select(rates * _exposure(layout)).to_series()
+
+    def keep_group_means(self, months: int) -> list[pl.DataFrame]:
+        """Return the means over the last `months` that an unknown series falls back on."""
+        if months not in self._kept:
+            category = list(filter(None, [self.layout.modes["product"]]))
+            recent = self._last(self.calendar.span(months))
+            groupings = [["product"], ["store", *category], category, []]
+            self._kept[months] = [_means(recent, keys, self.layout) for keys in groupings]
+        return self._kept[months]
 
     def added(self, rows: pl.DataFrame, chosen: pl.Expr = EVERY) -> pl.DataFrame:
         """Add `mean_12`, and `seasonal_naive`: the offer's rate when that season last came."""
         calendar, layout = self.calendar, self.layout
         season = calendar.numbers() % calendar.season_length
-        last = _last(self.sales, calendar, calendar.season_length).filter(chosen)
+        last = self._last(calendar.season_length).filter(chosen)
         means = _means(last.with_columns(season_=season), [*layout.ids, "season_"], layout)
         rates, mean = (
             _joined(rows.with_columns(season_=season), means),
@@ -63,10 +67,12 @@ class Baselines:
             mean_12=mean, seasonal_naive=pl.coalesce(_exposure(layout) * rates, mean)
         )
 
+    def _last(self, periods: int) -> pl.LazyFrame:
+        return self.sales.lazy().filter(pl.col("date") > self.calendar.date_of(self._end, -periods))
 
-def _last(sales: Frame, calendar: Calendar, periods: int) -> pl.LazyFrame:
-    before = calendar.date_of(value_of(sales, pl.max("date")), -periods)
-    return sales.lazy().filter(pl.col("date") > before)
+    @cached_property
+    def _end(self) -> date:
+        return value_of(self.sales, pl.max("date"))
 
 
 def _means(sales: Frame, keys: list[str], layout: Layout) -> pl.DataFrame:

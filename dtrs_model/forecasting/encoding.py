@@ -51,9 +51,9 @@ class Encoding:
         modes = map(self.mode, SERIES)
         return {mode.label: mode.labels_of(rows[mode.name], rows) for mode in modes if mode.label}
 
-    def named(self, codes: dict[str, Ints]) -> pl.DataFrame:
+    def named(self, codes: dict[str, Ints], coded: bool = False) -> pl.DataFrame:
         """Return the ids of known members, from their codes."""
-        return pl.DataFrame({mode.name: mode.ids[codes[mode.name]] for mode in self.modes})
+        return pl.DataFrame([(m.coded_ids if coded else m.ids)[codes[m.name]] for m in self.modes])
 
     def coded(self, codes: dict[str, Ints], period: int, exposure: float) -> Rows:
         """Return known members as rows of one period."""

@@ -1,7 +1,7 @@
 """A fitted forecaster: its model, and what it knows of the offers in its sales."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,12 +21,13 @@ from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import NO_PROMOTION, SERIES
 from dtrs_model.storage.schema import stored
 
 CHUNK_ROWS = 50_000
 # A chunk is shared out among the blocks, so it grows with them, up to this many times.
-MOST_CHUNKS = 5
+MOST_CHUNKS = 20
 
 
 @stored(
@@ -101,13 +102,18 @@ class FittedForecaster(Encoding):
     def prices_of(self, plan: pl.DataFrame) -> pl.Series:
         """Return each row's planned price, or else its regular one."""
         assert self.covariates.prices is not None
-        regular = pl.Series(self.covariates.prices.price(self.encode(plan)), nan_to_null=True)
+        rows = Rows.encode(plan, self.modes, self.calendar)
+        rows = replace(rows, covariates=self.covariates.price_terms(plan, rows))
+        regular = pl.Series(self.covariates.prices.price(rows), nan_to_null=True)
         given = plan.get_column("price", default=regular).cast(pl.Float64)
         return pl.select(pl.when(given > 0).then(given).otherwise(regular)).to_series()
 
-    def usual_rows(self, ahead: int) -> pl.DataFrame:
-        """Return business as usual, `ahead` periods after the sales."""
-        return self.offers.rows(self.modes, self.calendar, ahead)
+    def usual_rows(
+        self, ahead: int, some: slice = slice(None), coded: bool = False
+    ) -> pl.DataFrame:
+        """Return business as usual for `some` offers, `ahead` periods after the sales."""
+        ids = [mode.coded_ids if coded else mode.ids for mode in self.modes]
+        return self.offers.rows(ids, self.calendar, ahead, some)
 
     @property
     def has_exposure(self) -> bool:
@@ -118,7 +124,9 @@ class FittedForecaster(Encoding):
         """Add the exposure that forecasts assume, where it counts and the plan has none."""
         if not self.has_exposure or "exposure" in plan.columns:
             return plan
-        return plan.with_columns(exposure=self.encode(plan).exposure)
+        assert self.exposures is not None
+        rows = Rows.encode(plan, self.modes, self.calendar)
+        return plan.with_columns(exposure=self.exposures.of(rows))
 
     def shares(self, plan: pl.DataFrame) -> dict[tuple[str, ...], float]:
         """Return how far rows' errors correlate by each thing that they have in common."""

@@ -14,6 +14,7 @@ from dtrs_model.common.errors import DataWarning, InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
+from dtrs_model.forecasting.coding import Known
 from dtrs_model.forecasting.doubts import leaks
 from dtrs_model.forecasting.exposures import Exposures
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -56,7 +57,7 @@ def tune(
     _, held_out = split_periods(sales.dates, settings.period, periods or settings.horizon, 1)
     with resources.effort(settings) as effort:
         data = TrainingData(sales, settings, effort, progress=resources.progress)
-        return PRESETS[settings.preset].tune(data, len(held_out), resources.progress)
+        return PRESETS[settings.preset].tune(data, len(held_out))
 
 
 def fit(
@@ -103,9 +104,8 @@ def update(
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
     recent = sales.during(sales.dates[-max(periods, calendar.span(months or RECORD_MONTHS)) :])
     with resources.effort(settings) as effort:
-        data = TrainingData(
-            sales, settings, effort, recent, earlier, earlier.model.blocks, resources.progress
-        )
+        known = (Known.of(earlier), earlier.model.blocks)
+        data = TrainingData(sales, settings, effort, recent, *known, resources.progress)
         fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
     return replace(fitted, outcomes=earlier.outcomes)
 

@@ -10,7 +10,7 @@ import polars as pl
 from dtrs_model.common.errors import DataWarning, InputError, refuse_unless_whole
 from dtrs_model.common.intervals import check_levels, check_quantiles
 from dtrs_model.common.parameters import Parameters
-from dtrs_model.common.tables import is_pandas, with_results
+from dtrs_model.common.tables import is_pandas, plain_text, with_results
 from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, own_threads
 from dtrs_model.forecasting import backtest, fitting
 from dtrs_model.forecasting.decisions import effects
@@ -155,7 +155,7 @@ class Forecaster(Parameters):
         read = self._read(sales)
         seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
         replayed = backtest.replay(read, settings, self._resources(), seen, tuning, *asked)
-        result = pl.concat(rows for _, chunks in replayed for rows in chunks)
+        result = pl.concat(replayed)
         result = read.nixtla.restored(result) if read.nixtla else result
         return result.to_pandas() if read.from_pandas else result
 
@@ -259,7 +259,7 @@ class Forecaster(Parameters):
         only = {"store": store, "product": product}
         with own_threads(self.n_jobs) as threads:
             chunks = rank_promotions(self.fitted, what_if, check_levels(levels), threads, **only)
-            return self._like(pl.concat(chunks))
+            return self._like(plain_text(pl.concat(chunks)))
 
     def recommend(
         self, store: Any, top: int | None = 10, *, prices: Any = None, regular: str | None = None

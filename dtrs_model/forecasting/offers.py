@@ -6,6 +6,7 @@ A seasonal product's offers count as steady ones, in the months that they ran a 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -17,7 +18,6 @@ from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import Grouping, placed
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES, Layout
-from dtrs_model.panel.modes import Mode
 from dtrs_model.storage.schema import stored
 
 # Months of sales that make an offer's record, and the most months back that an origin lies.
@@ -70,16 +70,18 @@ class Offers:
             listed, record, volume = listed & ~replaced, record[usual], volume[usual]
             # One silence shows at several origins, and is still one case.
             like = np.maximum(like, ledger.silences(listed, record))
+            cells, sold = np.flatnonzero(listed), np.flatnonzero(known & ~replaced)
+            volumes, counts = (np.bincount(record, each, CLASSES) for each in (volume, None))
             for ahead in range(1, min(back, horizon) + 1):
-                band, happened = (
-                    int(np.digitize(ahead, calendar.graded(AHEAD))),
-                    ledger.ran[back - ahead][listed],
-                )
-                if ledger.ran[back - ahead].any():
-                    for sums, weights in ((ran, volume * happened), (due, volume), (offers, None)):
-                        sums[:, band] += np.bincount(record, weights, len(sums))
-                    listed_units[band] += ledger.units[back - ahead][listed].sum()
-                    known_units[band] += ledger.units[back - ahead][known & ~replaced].sum()
+                band, then = int(np.digitize(ahead, calendar.graded(AHEAD))), back - ahead
+                if ledger.ran[then].any():
+                    ran[:, band] += np.bincount(
+                        record, volume * ledger.ran[then].take(cells), CLASSES
+                    )
+                    due[:, band] += volumes
+                    offers[:, band] += counts
+                    listed_units[band] += ledger.units[then].take(cells).sum()
+                    known_units[band] += ledger.units[then].take(sold).sum()
 
         chance = _shrunken_shares(ran, due, offers)
         listed, record, volume, _ = ledger.at(0)
@@ -124,6 +126,14 @@ class Offers:
             placed(group, [part.active for part in parts if part.active is not None]),
         )
 
+    def __len__(self) -> int:
+        return len(self.offers)
+
+    @cached_property
+    def shelves(self) -> Grouping:
+        """The `current` offers, less their promotions."""
+        return Grouping.of(self.current(), [n for n in self.offers.names if n != "promotion"])[0]
+
     def current(self) -> dict[str, Ints]:
         """Return the codes of the offers that are not likely to be gone."""
         chance = self.chance.max(axis=1)[self.record] * (1 if self.active is None else self.active)
@@ -131,18 +141,24 @@ class Offers:
         kept = ~idle | (chance >= GONE)
         return {name: codes[kept] for name, codes in self.offers.codes().items()}
 
-    def rows(self, modes: tuple[Mode, ...], calendar: Calendar, ahead: int) -> pl.DataFrame:
-        """Return the offers `ahead` periods after the history, with their `weight`."""
+    def rows(
+        self, ids: list[pl.Series], calendar: Calendar, ahead: int, some: slice = slice(None)
+    ) -> pl.DataFrame:
+        """Return `some` offers `ahead` periods after the history, with their `weight`.
+
+        `ids` has the members of each mode.
+        """
         (last_year,) = calendar.months_in(np.array([-ahead % calendar.span(YEAR)])).tolist()
-        codes, due = self.offers.codes(), self.season >> last_year & 1 > 0
-        weight = self.chance[self.record, np.digitize(ahead, calendar.graded(AHEAD))]
-        weight = weight * (1 if self.active is None else self.active)
+        codes = replace(self.offers, keys=self.offers.keys[some]).codes()
+        due = self.season[some] >> last_year & 1 > 0
+        weight = self.chance[:, np.digitize(ahead, calendar.graded(AHEAD))].take(self.record[some])
+        weight = weight * (1 if self.active is None else self.active[some])
         day = calendar.date(self.origin + ahead)
         if self.by_weekday is not None:
             factor = self.by_weekday[codes["store"], day.weekday()]
             weight, due = np.minimum(weight * factor, 1), due & (factor > 0)
-        ids = {mode.name: mode.ids[codes[mode.name][due]] for mode in modes}
-        return pl.DataFrame(ids).with_columns(date=day, weight=weight[due])
+        columns = [each.gather(codes[each.name][due]) for each in ids]
+        return pl.DataFrame(columns).with_columns(date=day, weight=weight[due])
 
 
 class _Ledger:
@@ -162,10 +178,13 @@ class _Ledger:
 
     def active(self) -> Floats:
         """Return the chance that each offer's series, product and store still have rows."""
-        found = np.ones(len(self.cells))
+        found, units = np.ones(len(self.cells)), self.units.sum(axis=0)
+        offers = [np.flatnonzero(each) for each in self.ran]
         for group in (self.series, *(self.codes[mode] for mode in SERIES)):
-            ran = np.array([sum_by(group, each) > 0 for each in self.ran])
-            size = sum_by(group, self.units.sum(axis=0)) / np.maximum(ran.sum(axis=0), 1)
+            ran = np.zeros((len(offers), int(group.max()) + 1), bool)
+            for row, own in zip(ran, offers, strict=True):
+                row[group.take(own)] = True
+            size = sum_by(group, units) / np.maximum(ran.sum(axis=0), 1)
             found = np.minimum(found, active_after(ran, size, self.calendar.per_month)[group])
         return np.where(self.seasonal, 1, found)
 
@@ -209,25 +228,29 @@ class _Ledger:
         ran, units = self.ran[window], self.units[window]
         sold = units > 0 if units.any() else ran
         listed = np.asarray(sold.any(axis=0))
-        idle = np.where(listed, sold.argmax(axis=0), self.window)
+        # Far quicker than `argmax` down the columns.
+        steps = np.arange(1, self.window + 1, dtype=np.int16)[:, None]
+        idle, oldest = self.window - (sold * steps[::-1]).max(axis=0), (sold * steps).max(axis=0)
 
         def least(values: Ints, group: Ints) -> Ints:
-            found = np.full(group.max() + 1, values.max())
+            found = np.full(group.max() + 1, values.max(), values.dtype)
             np.minimum.at(found, group, values)
             return found[group]
 
         store_idle, product_idle = (least(idle, self.codes[mode]) for mode in SERIES)
-        age = -least(np.where(listed, sold[::-1].argmax(axis=0) - self.window, -1), self.series)
+        age = -least(-np.maximum(oldest, 1), self.series)
         traits = (
             2 * (store_idle > 0) + (product_idle > 0),
             np.digitize(least(idle, self.series), self.calendar.graded(IDLE)),
             # The extra half period keeps a newcomer from counting as proven.
-            np.digitize(sold.sum(axis=0) / np.minimum(age + 0.5, self.window), REGULARITY),
+            np.digitize(
+                sold.sum(axis=0, dtype=np.int16) / np.minimum(age + 0.5, self.window), REGULARITY
+            ),
             idle > 0,
         )
         listed &= ~self.seasonal
         record = np.ravel_multi_index(tuple(trait[listed] for trait in traits), TRAITS[:-1])
-        volume = units.sum(axis=0)[listed] / ran.sum(axis=0)[listed] + 1e-9
+        volume = units.sum(axis=0)[listed] / ran.sum(axis=0, dtype=np.int16)[listed] + 1e-9
         return listed, record, volume, (product_idle < self.window) & ~self.seasonal
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
@@ -14,6 +14,7 @@ from dtrs_model.common.tables import (
     batches,
     column_names,
     is_pandas,
+    plain_text,
     refuse,
     refuse_blanks,
     refuse_non_numbers,
@@ -39,7 +40,9 @@ class Sales:
     """A checked panel, as a query, and the `dates` of the periods that it has rows in.
 
     `adjust` changes the history once it is filled, so that no zeros replace what it drops.
-    `adjustments` then lists what was done.
+    `adjustments` then lists what was done. Sales that are stored lie in files by period, which
+    any worker can read. A `derived` column follows from one id by that expression, so it can be
+    worked out for each member and not for each row.
     """
 
     rows: pl.LazyFrame
@@ -50,6 +53,8 @@ class Sales:
     adjust: Callable[["Sales"], "Sales"] | None = None
     adjustments: tuple[str, ...] = ()
     nixtla: NixtlaFrame | None = None
+    is_stored: bool = False
+    derived: Mapping[str, pl.Expr] = field(default_factory=dict)
 
     @property
     def origin(self) -> int:
@@ -61,6 +66,15 @@ class Sales:
         rows = self.rows.filter(pl.col("date").is_between(dates[0], dates[-1]))
         return replace(self, rows=rows, dates=dates)
 
+    def source_of(self, name: str) -> str:
+        return self.derived[name].meta.root_names()[0] if name in self.derived else name
+
+    def counts(self, *names: str) -> pl.DataFrame:
+        """Return the distinct values of some columns, with their `rows_` and their `last_` date."""
+        by_source = self.rows.group_by(*dict.fromkeys(map(self.source_of, names)))
+        found = streamed(by_source.agg(rows_=pl.len(), last_=pl.max("date")))
+        return found.with_columns(**{n: self.derived[n] for n in names if n in self.derived})
+
     def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
         layout = replace(self.layout, prices=tuple(p for p in self.layout.prices if p in kept))
         return replace(self, rows=self.rows.select(layout.columns), layout=layout)
@@ -68,8 +82,9 @@ class Sales:
     def filled(self, absent: Absent) -> "Sales":
         sales = replace(self, adjust=None)
         if absent != "unobserved":
-            sales = replace(sales, rows=with_zeros(self.rows, self.layout, self.calendar))
-        return self.adjust(sales) if self.adjust else sales
+            rows = with_zeros(self.rows, self.layout, self.calendar)
+            sales = replace(sales, rows=rows, is_stored=False, derived={})
+        return self.adjust(replace(sales, derived={})) if self.adjust else sales
 
 
 def read_sales(
@@ -204,6 +219,5 @@ def _by_period(
     tallies = pa.concat_tables(
         tally(from_frame(batch), layout, calendar) for batch in batches(lines)
     )
-    return (
-        period_sales(tallies, layout, frequency, calendar, regular).drop("dates_", "lines").lazy()
-    )
+    rows = period_sales(tallies, layout, frequency, calendar, regular)
+    return plain_text(rows.drop("dates_", "lines")).lazy()

@@ -1,6 +1,7 @@
 """The months in which each offer sold: the history behind promotion lifts and recommendations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,12 @@ class TrackRecord:
     def months(self) -> Ints:
         """Return each offer's number of months with a sale."""
         return np.bitwise_count(self.sold).astype(np.int64)
+
+    @cached_property
+    def product_months(self) -> tuple[Grouping, Floats]:
+        """The `months` of each product under each promotion, summed over stores."""
+        products, product = Grouping.of(self.offers.codes(), ["product", "promotion"])
+        return products, sum_by(product, self.months())
 
 
 @kernel

@@ -3,35 +3,37 @@
 import pickle
 import shutil
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Ints, run_starts
+from dtrs_model.common.arrays import spans
 from dtrs_model.common.files import replacing
 from dtrs_model.common.memory import release_memory
-from dtrs_model.common.spill import read_spilled, spill
-from dtrs_model.common.tables import refuse_repeats, streamed, to_arrays, value_of
+from dtrs_model.common.spill import Spilled, read_block, spill
+from dtrs_model.common.tables import batches, refuse_repeats, streamed, value_of
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, on_workers, scratch
-from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.forecasting.coding import Coder, Known
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.panel import blocks
 from dtrs_model.panel.blocks import Blocks
-from dtrs_model.panel.calendar import YEAR, Calendar
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.covariates import Covariates
-from dtrs_model.panel.history import History, coded_columns, history_of
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.history import History
 from dtrs_model.panel.modes import Mode
 
 Result = TypeVar("Result")
 # A large panel is learnt from this far back. Older rows would have a tenth of the weight.
 LARGE_MONTHS = 5 * YEAR
+# It is tuned on this share of a block's rows.
+SAMPLE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class TrainingData:
 
     Attributes:
         recent: The part of `sales` that is coded, for a model that works on codes.
-        known: The encoding of the model that is being updated, whose codes stay valid.
+        known: The codes of the model that is being updated, which stay valid.
         known_blocks: That model's blocks, which are kept as long as they suit.
     """
 
@@ -58,43 +60,48 @@ class TrainingData:
     settings: ForecasterSettings
     effort: Effort
     recent: Sales | None = None
-    known: Encoding | None = None
+    known: Known | None = None
     known_blocks: Blocks | None = None
     progress: Progress = ignore_progress
 
     @cached_property
     def is_large(self) -> bool:
-        return self.known_blocks is not None or is_large(self.recent or self.sales)
+        rows = value_of((self.recent or self.sales).rows, pl.len())
+        return self.known_blocks is not None or rows > blocks.LARGE_ROWS
 
     @cached_property
     def coded(self) -> Coded:
+        holidays = self.settings.holidays
         if not self.is_large:
-            return self._whole(self.recent or self.sales)
-        sales, modes, covariates = self._window, *self._encoding(self._window)
-        folder, divided = scratch(), self._divided(modes[1])
-        paths = [folder / str(number) for number in range(len(divided))]
+            coder = Coder.of(sales := self.recent or self.sales, holidays, self.known)
+            covariates, history = coder.whole(sales)
+            return Coded(coder.modes, covariates, None, [history])
+        sales, folder = self._window, scratch()
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        record = spill(_columns(sales), _coder(sales, modes, covariates), divided.of, paths)
-        prepare = partial(_prepare_file, self._preparation(sales, covariates), record)
-        found = list(on_workers(prepare, paths, self.effort.blocks_at_once))
-        for path in paths:
-            path.unlink()
-        if any(each is None for each in found):
+        plan = partial(_coder_and_blocks, holidays, self.known, self.known_blocks)
+        ((coder, divided, rows),) = self._reading(plan, [sales])
+        runs = [sales.dates]
+        if sales.is_stored:
+            periods = max(len(sales.dates) * blocks.BLOCK_ROWS // rows, 1)
+            runs = [sales.dates[run] for run in spans(len(sales.dates), periods)]
+        deal = partial(_deal, coder, divided, folder)
+        spilled = list(chain(*self._reading(deal, list(map(sales.during, runs)))))
+        prepare = partial(_prepare_block, coder, spilled, folder)
+        found = list(on_workers(prepare, range(len(divided)), self.effort.blocks_at_once))
+        for batch in spilled:
+            batch.path.unlink()
+        if None in found:
             refuse_repeats(sales.rows, sales.layout.keys)
-        return Coded(modes, Covariates.joined(list(filter(None, found))), divided, paths)
+        paths = [folder / str(number) for number in range(len(divided))]
+        return Coded(coder.modes, Covariates.joined(list(filter(None, found))), divided, paths)
 
     @property
     def sample(self) -> History:
-        """The history or, of a large panel, that of a block's worth of products drawn at random."""
+        """The history or, of a large panel, that of some products drawn at random."""
         if not self.is_large:
             return _loaded(self.coded.held[0])
-        sizes = self._products.sort("product")
-        sizes = sizes[np.random.default_rng(self.effort.seed).permutation(len(sizes))]
-        count = int(sizes["rows"].cum_sum().search_sorted(blocks.BLOCK_ROWS)) + 1
-        # One of them must reach the last period.
-        chosen = sizes["product"][:count].append(sizes.filter("current")["product"][:1])
-        rows = self._window.rows.filter(pl.col("product").is_in(chosen.implode()))
-        return _loaded(self._whole(replace(self._window, rows=streamed(rows).lazy())).held[0])
+        draw = partial(_sample, self.settings.holidays, self.effort.seed)
+        return next(iter(self._reading(draw, [self._window])))
 
     def map(
         self, task: Callable[[History, Any], Result], given: Sequence[Any] = (), watch: bool = False
@@ -116,95 +123,61 @@ class TrainingData:
         periods = max(sales.calendar.span(LARGE_MONTHS), 3 * self.settings.horizon)
         return sales.during(sales.dates[-periods:])
 
-    @cached_property
-    def _products(self) -> pl.DataFrame:
-        current = pl.max("date") == self._window.dates[-1]
-        sizes = self._window.rows.group_by("product").agg(rows=pl.len(), current=current)
-        return streamed(sizes)
-
-    def _divided(self, products: Mode) -> Blocks:
-        rows, current = np.zeros(len(products.members), int), np.zeros(len(products.members), bool)
-        code = products.encode(self._products)[0]
-        rows[code], current[code] = self._products["rows"], self._products["current"]
-        kept = self.known_blocks and self.known_blocks.extended(products.group_of)
-        if kept and kept.suits(rows, current):
-            return kept
-        return Blocks.divide(products.group_of, rows, current)
-
-    def _encoding(self, sales: Sales) -> tuple[tuple[Mode, ...], Covariates]:
-        layout, known = sales.layout, self.known
-        covariates = Covariates.of(sales.rows, layout, known.covariates if known else None)
-        if known:
-            return tuple(mode.extended(sales.rows) for mode in known.modes), covariates
-        return tuple(Mode.learn(sales.rows, *pair) for pair in layout.modes.items()), covariates
-
-    def _preparation(self, sales: Sales, covariates: Covariates) -> "_Preparation":
-        earlier = self.known.covariates if self.known else None
-        first, holidays = sales.calendar.number(sales.dates[0]), self.settings.holidays
-        given = (covariates, holidays, first, earlier and earlier.to_keep())
-        return _Preparation(sales.layout, sales.calendar, *given)
-
-    def _whole(self, sales: Sales) -> Coded:
-        modes, covariates = self._encoding(sales)
-        arrays = to_arrays(_columns(sales), _coder(sales, modes, covariates))
-        covariates, history = self._preparation(sales, covariates)(arrays)
-        if _has_repeats(history, sales.layout):
-            refuse_repeats(sales.rows, sales.layout.keys)
-        return Coded(modes, covariates, None, [history])
+    def _reading(self, task: Callable[[Sales], Result], parts: list[Sales]) -> Iterable[Result]:
+        """Workers can read stored sales for themselves. Any others would have to be sent."""
+        if self.sales.is_stored:
+            return on_workers(task, parts, self.effort.blocks_at_once)
+        return map(task, parts)
 
 
-def is_large(sales: Sales) -> bool:
-    return value_of(sales.rows, pl.len()) > blocks.LARGE_ROWS
+def _coder_and_blocks(
+    holidays: str | None, known: Known | None, kept: Blocks | None, sales: Sales
+) -> tuple[Coder, Blocks, int]:
+    """Return those, and the count of rows."""
+    coder, sizes = Coder.of(sales, holidays, known), sales.counts("product")
+    products = coder.modes[1]
+    rows, current = np.zeros(len(products.members), int), np.zeros(len(products.members), bool)
+    code = products.encode(sizes)[0]
+    rows[code], current[code] = sizes["rows_"], sizes["last_"] == sales.dates[-1]
+    kept = kept and kept.extended(products.group_of)
+    if not (kept and kept.suits(rows, current)):
+        kept = Blocks.divide(products.group_of, rows, current)
+    return coder, kept, int(rows.sum())
 
 
-@dataclass(frozen=True)
-class _Preparation:
-    """From coded columns to a history with prices and holidays. Blocks share a `first` period."""
-
-    layout: Layout
-    calendar: Calendar
-    covariates: Covariates
-    holidays: str | None
-    first: int
-    earlier: Covariates | None
-
-    def __call__(self, arrays: dict[str, np.ndarray]) -> tuple[Covariates, History]:
-        history = history_of(arrays, self.layout, self.calendar)
-        return self.covariates.learnt(history, self.holidays, self.first, self.earlier)
+def _sample(holidays: str | None, seed: int, sales: Sales) -> History:
+    sizes = sales.counts("product").sort("product")
+    sizes = sizes[np.random.default_rng(seed).permutation(len(sizes))]
+    count = int(sizes["rows_"].cum_sum().search_sorted(int(SAMPLE_SHARE * blocks.BLOCK_ROWS))) + 1
+    # One of them must reach the last period.
+    chosen = sizes["product"][:count].append(sizes.filter(last_=sales.dates[-1])["product"][:1])
+    rows = streamed(sales.rows.filter(pl.col("product").is_in(chosen.implode())))
+    return Coder.of(sales := replace(sales, rows=rows.lazy()), holidays, None).whole(sales)[1]
 
 
-Coder = Callable[[pl.DataFrame], dict[str, np.ndarray]]
+def _deal(coder: Coder, divided: Blocks, folder: Path, sales: Sales) -> list[Spilled]:
+    spilled: list[Spilled] = []
+    for arrays in map(coder.codes, batches(coder.needed(sales))):
+        path = folder / f"{sales.dates[0]}-{len(spilled)}"
+        spilled.append(spill(arrays, divided.of(arrays), len(divided), path))
+    return spilled
 
 
-def _coder(sales: Sales, modes: tuple[Mode, ...], covariates: Covariates) -> Coder:
-    return lambda batch: coded_columns(batch, sales.layout, modes, sales.calendar, covariates.given)
-
-
-def _columns(sales: Sales) -> pl.LazyFrame:
-    return sales.rows.drop(set(sales.layout.labels) - set(sales.layout.ids))
-
-
-def _has_repeats(history: History, layout: Layout) -> bool:
-    keys: list[Ints] = [history.period, *(history.codes[name] for name in layout.ids)]
-    return len(run_starts(keys)) < len(history)
-
-
-def _prepare_file(prepare: _Preparation, record: np.dtype, path: Path) -> Covariates | None:
-    """Turn a block's records into its history, beside them. Return None if it has repeats."""
-    covariates, history = prepare(read_spilled(path, record))
-    with replacing(_history_file(path)) as draft, draft.open("wb") as file:
-        pickle.dump(history, file, pickle.HIGHEST_PROTOCOL)
-    return None if _has_repeats(history, prepare.layout) else covariates
-
-
-def _history_file(path: Path) -> Path:
-    return path.with_suffix(".history")
+def _prepare_block(
+    coder: Coder, spilled: list[Spilled], folder: Path, number: int
+) -> Covariates | None:
+    """Write a block's history to `folder`. Return None if it has repeats."""
+    if (found := coder.history(read_block(spilled, number))) is None:
+        return None
+    with replacing(folder / str(number)) as draft, draft.open("wb") as file:
+        pickle.dump(found[1], file, pickle.HIGHEST_PROTOCOL)
+    return found[0]
 
 
 def _loaded(held: History | Path) -> History:
     if isinstance(held, History):
         return held
-    with _history_file(held).open("rb") as file:
+    with held.open("rb") as file:
         return pickle.load(file)
 
 

@@ -41,6 +41,8 @@ def period_sales(
 ) -> pl.DataFrame:
     """Merge `tallies` into sorted rows, each with its `lines` and their distinct `dates_`.
 
+    Their text is coded, as an `Enum`.
+
     Where lines are finer than periods and carry no exposure, it is derived. The dates on which a
     slow seller sold would give away its volume, so they are not its exposure: a product is on
     offer whenever its store reported, and dates without a line go to the `regular` promotion.
@@ -53,7 +55,7 @@ def period_sales(
         exposure = _exposure(rows, layout, frequency, calendar, regular)
         rows = rows.append_column("exposure", [exposure])
     dates = 1 if frequency.grain == "monthly" else pl.col("days").bitwise_count_ones()
-    return with_means(to_frame(rows)).with_columns(dates_=dates).drop("days")
+    return with_means(to_frame(rows, coded=True)).with_columns(dates_=dates).drop("days")
 
 
 def refuse_odd_exposure(rows: Frame) -> None:

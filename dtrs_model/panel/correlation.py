@@ -62,8 +62,7 @@ class RowGroups:
         """Sum the products of two rows' `values`, in each cell of `by`, if they have `common`."""
         (cell, member), (total, _) = self.cells(common + by), self.cells(by)
         values = values * self.cold if COLD in common else values
-        pairs = np.bincount(cell, values) ** 2 - np.bincount(cell, values**2)
-        return sum_by(total[member], pairs)
+        return sum_by(total[member], sum_by(cell, values) ** 2 - sum_by(cell, values**2))
 
 
 @stored("error_correlation", "products", "overlaps", "over_time")

@@ -1,5 +1,6 @@
 """What is known ahead about a row, as arrays: its prices, drivers and holidays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Bools, Ints, code_type, determines, stacked
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import as_text, streamed, text_of, value_of
+from dtrs_model.common.tables import as_text, text_of, value_of
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
@@ -41,12 +42,21 @@ class Covariates:
     has_blanks = True
 
     @classmethod
-    def of(cls, sales: pl.LazyFrame, layout: Layout, earlier: "Covariates | None") -> "Covariates":
-        """Learn the drivers' levels, keeping the codes of an `earlier` model."""
+    def of(
+        cls,
+        sales: pl.LazyFrame,
+        counts: Callable[[str], pl.DataFrame],
+        layout: Layout,
+        earlier: "Covariates | None",
+    ) -> "Covariates":
+        """Learn the drivers' levels, keeping the codes of an `earlier` model.
+
+        `counts` gives a column's values, with the number of their `rows_`.
+        """
         known, levels = earlier.levels if earlier else {}, {}
         for name in layout.drivers:
             is_text = known[name] is not None if name in known else _is_text(sales, name)
-            levels[name] = _levels(sales, name, known.get(name) or ()) if is_text else None
+            levels[name] = _levels(counts(name), name, known.get(name) or ()) if is_text else None
         return cls(levels, layout.prices)
 
     def given(self, table: pl.DataFrame) -> dict[str, np.ndarray]:
@@ -180,9 +190,9 @@ def _by_promotion(history: History, drivers: list[str]) -> dict[str, np.ndarray]
     return found
 
 
-def _levels(sales: pl.LazyFrame, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
-    text = text_of(name, sales.collect_schema()[name]).fill_null("")
-    counts = streamed(sales.group_by(name).len()).group_by(level=text).agg(pl.sum("len"))
+def _levels(values: pl.DataFrame, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
+    text = text_of(name, values.schema[name]).fill_null("")
+    counts = values.group_by(level=text).agg(len=pl.sum("rows_"))
     if len(counts) > MOST_LEVELS:
         raise InputError(
             f"The driver {name} has {len(counts):,} different texts, and the limit is "

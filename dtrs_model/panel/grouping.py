@@ -48,7 +48,7 @@ class Grouping:
         keys = combine(*_digits(codes, self.names, self.sizes))
         if self._places is None:
             at = search(self.keys, keys)
-            at[self.keys.take(at, mode="clip") != keys] = UNSEEN
+            np.putmask(at, self.keys.take(at, mode="clip") != keys, UNSEEN)
         else:
             at = self._places.take(keys, mode="clip")
         for name, size in zip(self.names, self.sizes, strict=True):
@@ -85,7 +85,10 @@ def distinct_groupings(
 
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
     """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
-    return np.where(group == UNSEEN, otherwise, values.take(group, axis=0))
+    found = values.take(group, axis=0)
+    if group.min(initial=0) == UNSEEN:
+        return np.where(group == UNSEEN, otherwise, found)
+    return found.astype(np.result_type(otherwise, found), copy=False)
 
 
 def placed(group: Ints, parts: Sequence[np.ndarray]) -> np.ndarray:

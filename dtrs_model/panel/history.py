@@ -44,6 +44,9 @@ class Rows:
     def __getitem__(self, which: Bools | Ints | slice) -> Self:
         if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
             return self
+        if isinstance(which, np.ndarray) and which.dtype == bool:
+            # Or else each array would search the mask again.
+            which = np.flatnonzero(which)
         arrays: dict[str, Any] = {
             n: each[which] for n, each in vars(self).items() if isinstance(each, np.ndarray)
         }

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
+from typing import cast
 
 import polars as pl
 
-from dtrs_model.common.arrays import Ints, code_type
+from dtrs_model.common.arrays import Ints, code_type, distinct, gather
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, list_rows, streamed
 from dtrs_model.panel.grouping import UNSEEN
@@ -55,8 +56,9 @@ class Mode:
         return pl.Series(self.name, self.members)
 
     @cached_property
-    def _known(self) -> pl.Enum:
-        return pl.Enum(self.members)
+    def coded_ids(self) -> pl.Series:
+        """`ids` as an `Enum`, which is quicker to copy, group, encode and write."""
+        return self.ids.cast(pl.Enum(self.ids))
 
     def code_of(self, member: object) -> int:
         text = str(member)
@@ -72,7 +74,7 @@ class Mode:
 
     def labels_of(self, members: pl.Series, rows: pl.DataFrame | None = None) -> pl.Series:
         """Return the subgroup of each of `members`. A new one has the label that `rows` give it."""
-        member = encode(members, self.members)
+        member = encode(members, cast(pl.Enum, self.coded_ids.dtype))
         labels = pl.Series(self.groups)[self.group_of[member]].set(
             pl.Series(member == UNSEEN), None
         )
@@ -86,7 +88,7 @@ class Mode:
 
         A known member keeps the subgroup that it was trained in, so only new members need labels.
         """
-        member = encode(rows[self.name], self._known)
+        member = encode(rows[self.name], cast(pl.Enum, self.coded_ids.dtype))
         new = member == UNSEEN
         group = self.group_of[member]
         if self.label is not None and new.any():
@@ -98,14 +100,28 @@ class Mode:
 def encode(values: pl.Series, known: tuple[str, ...] | pl.Enum) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
     known = known if isinstance(known, pl.Enum) else pl.Enum(known)
-    codes = as_text(values).cast(known, strict=False).to_physical().cast(pl.Int32)
+    values = values if values.dtype == known else as_text(values).cast(known, strict=False)
+    codes = values.to_physical().cast(pl.Int32)
     return codes.fill_null(UNSEEN).to_numpy().astype(code_type(len(known.categories)))
 
 
 def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
     """Return the sorted distinct `values`, and each one's place among them."""
-    names = values.unique().sort()
-    return names, encode(values, tuple(names))
+    if not isinstance(values.dtype, pl.Enum):
+        names = values.unique().sort()
+        return names, encode(values, pl.Enum(names))
+    every = values.dtype.categories.alias(values.name)
+    used, place = distinct([values.to_physical().to_numpy()], [len(every)])
+    names, rank = numbered_ids(every[used])
+    return names, gather(rank, place)
+
+
+def compacted(values: pl.Series) -> pl.Series:
+    """Return `values` as an `Enum` of just those, sorted."""
+    if values.dtype != pl.Enum or values.has_nulls():
+        return (text := as_text(values)).cast(pl.Enum(text.drop_nulls().unique().sort()))
+    names, place = numbered_ids(values)
+    return names.cast(pl.Enum(names)).gather(place)
 
 
 def refuse_second_labels(pairs: pl.DataFrame, name: str, label: str | None) -> None:

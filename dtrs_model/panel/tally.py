@@ -68,12 +68,15 @@ def from_frame(lines: pl.DataFrame) -> pa.Table:
     return pa.table({column.name: converted(column) for column in lines})
 
 
-def to_frame(table: pa.Table) -> pl.DataFrame:
+def to_frame(table: pa.Table, coded: bool = False) -> pl.DataFrame:
+    """Convert a merged tally. Its text may stay `coded`, as an `Enum`."""
+
     def decoded(name: str) -> pl.Series:
         if not pa.types.is_dictionary(table[name].type):
             return pl.Series(name, table[name])
         whole = table[name].combine_chunks()
-        return pl.Series(name, whole.dictionary).gather(pl.Series(whole.indices))
+        names = pl.Series(name, whole.dictionary)
+        return (names.cast(pl.Enum(names)) if coded else names).gather(pl.Series(whole.indices))
 
     return pl.DataFrame(map(decoded, table.column_names))
 

@@ -73,16 +73,22 @@ class Display(Listener):
         self.bars, self.bar = bars, bars.add_task("starting", total=None)
         self.error: Exception | None = None
         self.failure: str | None = None
-        self.began = time.monotonic()
+        self.began = self.counting_since = self.last_step = time.monotonic()
+        self.done = 0
 
     def started(self, stage: str) -> None:
         self.bars.remove_task(self.bar)
-        self.bar, self.began = self.bars.add_task(stage, total=None), time.monotonic()
+        self.bar, self.done = self.bars.add_task(stage, total=None), 0
+        self.began = self.counting_since = self.last_step = time.monotonic()
 
     def progress(self, done: int, total: int) -> None:
-        self.bars.update(
-            self.bar, completed=done, total=total or None, at=time.monotonic() - self.began
-        )
+        now = time.monotonic()
+        # A stage may go through several counts, each at its own pace.
+        if done < self.done:
+            self.counting_since = self.last_step
+        self.done, self.last_step = done, now
+        left = (now - self.counting_since) * (total - done) / max(done, 1)
+        self.bars.update(self.bar, completed=done, total=total or None, due=now + left)
 
     def notice(self, message: str) -> None:
         show_notice(message)
@@ -100,12 +106,12 @@ class Display(Listener):
 
 
 class _TimeLeft(ProgressColumn):
-    """From the stage's whole pace. Rich's own column forgets steps that take over half a minute."""
+    """From the count's whole pace. Rich's own column forgets steps that take over half a minute."""
 
     def render(self, task: Task) -> Text:
         if not task.total or not 0 < task.completed < task.total:
             return Text()
-        left = task.fields["at"] / task.completed * task.total - (task.elapsed or 0)
+        left = task.fields["due"] - time.monotonic()
         return Text(f"about {timedelta(seconds=max(round(left), 1))} left", "dim")
 
 

@@ -1,7 +1,7 @@
-"""A contract's rules in plain Polars, for `dtrs inspect`.
+"""A contract's rules in plain Polars, for `dtrs inspect` and the later parts of a large table.
 
-Great Expectations takes seconds to import, and `inspect` must answer in less. Runs never use this.
-A test holds the two to the same verdicts.
+Great Expectations takes seconds to import, and 20 ms for each rule of each part. A test holds the
+two to the same verdicts.
 """
 
 from datetime import datetime
@@ -26,6 +26,7 @@ def offending_rows(
         case "not_be_null" if not options:
             broken = [column.is_null()] if column.null_count() else []
         case "be_in_set" if options == {"value_set"}:
+            column = column.cast(pl.String) if column.dtype == pl.Enum else column
             broken = [~column.is_in(pl.Series(given["value_set"]).cast(column.dtype).implode())]
         case "be_between" if options <= {"min_value", "max_value", "strict_min", "strict_max"}:
             if (low := _bound(given.get("min_value"))) is not None:

@@ -1,6 +1,7 @@
 """Running a contract on a table."""
 
 import os
+import threading
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
@@ -9,12 +10,14 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import list_rows
+from dtrs_model.api.common import list_rows, plain_text
 from dtrs_pipeline.gates.contracts import NOT_NULL, TYPES, Contract, blocks
 from dtrs_pipeline.gates.screening import offending_rows
 from dtrs_pipeline.workspace.files import StoredTable, first_rows
 
 EXAMPLES = 5
+# A Great Expectations context has one active batch.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,14 @@ def validate(table: pl.DataFrame, contract: Contract, quick: bool = False) -> li
 
 def _expected(table: pl.DataFrame, contract: Contract, rules: list[Any]) -> list[list[int]]:
     """Return for each of `rules` the places of the rows that Great Expectations faults."""
-    gx, batches = _library(), _batch_definition()
     numbered = [rule | {"meta": {"number": n}} for n, rule in enumerate(rules)]
-    suite = gx.ExpectationSuite(name=contract.name, expectations=numbered)
     frame = _columns_for(table, rules).to_pandas()
-    outcome = batches.get_batch({"dataframe": frame}).validate(
-        suite, result_format="COMPLETE", expectation_parameters=contract.thresholds
-    )
+    with _ONE_AT_A_TIME:
+        suite = _library().ExpectationSuite(name=contract.name, expectations=numbered)
+        batch = _batch_definition().get_batch({"dataframe": frame})
+        outcome = batch.validate(
+            suite, result_format="COMPLETE", expectation_parameters=contract.thresholds
+        )
     # Great Expectations drops a rule of unknown type with no more than a log line.
     if len(outcome.results) != len(rules):
         raise RuntimeError(f"Only {len(outcome.results)} of {contract.name}'s rules could be run.")
@@ -125,7 +129,7 @@ def _columns_for(table: pl.DataFrame, rules: list[dict[str, Any]]) -> pl.DataFra
     It loops in Python over narrow integers, and text is slow to convert only to see if it is there.
     """
     valued = {rule["kwargs"]["column"] for rule in rules if rule["type"] != NOT_NULL}
-    ruled = table.select(sorted({rule["kwargs"]["column"] for rule in rules}))
+    ruled = plain_text(table.select(sorted({rule["kwargs"]["column"] for rule in rules})))
     filled = [
         name for name in ruled.select(pl.col(pl.String, pl.Date)).columns if name not in valued
     ]
@@ -142,16 +146,16 @@ def _advice(rule: Any) -> str:
 
 def _offenders(table: pl.DataFrame, contract: Contract, rule: Any, rows: list[int]) -> pl.DataFrame:
     other_audits = set(contract.audits) - {rule["kwargs"]["column"]}
-    return table[rows].drop(other_audits).select(~pl.selectors.starts_with("coverage_"))
+    return plain_text(table[rows]).drop(other_audits).select(~pl.selectors.starts_with("coverage_"))
 
 
 def _shape_breaches(table: pl.DataFrame, contract: Contract) -> list[Breach]:
     """Check types before pandas blurs them, and rows, since an empty table breaks no other rule."""
     if table.is_empty() and not contract.may_be_empty:
         return [Breach(contract.name, "The table has rows", 0, table)]
-    breaches = []
+    breaches, types = [], plain_text(table.clear()).schema
     for name, column in contract.columns.items():
-        found = table.schema.get(name)
+        found = types.get(name)
         if found != TYPES[column.type] and not (found is None and column.optional):
             rule = f"The column {name} holds {column.type}"
             fix = "It is missing." if found is None else f"It holds {found}."

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow as pa
 
+from dtrs_model.api.common import plain_text
 from dtrs_model.api.panel import (
     MONTHS,
     Calendar,
@@ -62,7 +63,8 @@ class Batch:
         """
         if len(self.files) == 1:
             return self._rows(self.files[0])
-        rows, repeats, lines = map(pl.concat, zip(*map(self._rows, self.files), strict=True))
+        found = zip(*map(self._rows, self.files), strict=True)
+        rows, repeats, lines = (pl.concat(map(plain_text, tables)) for tables in found)
         if self._follow_each_other():
             figures = [name for name in ("units", "exposure") if name in rows.columns]
             given = (
@@ -116,7 +118,7 @@ class Batch:
         lines = rows.group_by("date").agg(
             pl.col("lines").cast(pl.Int64).sum(), summed=(extra * ~refused).sum()
         )
-        return rows.select(layout.columns), repeats.filter(refused), lines
+        return rows.select(layout.columns), plain_text(repeats.filter(refused)), lines
 
     def _summed(self, tallies: pa.Table, frequency: Frequency, calendar: Calendar) -> pl.DataFrame:
         if self.calendar != MONTHS:

@@ -6,20 +6,16 @@ import pyarrow as pa
 from dtrs_model import InputError
 from dtrs_pipeline.readers.iri.format import PROMOTION_IDS, PROMOTIONS
 
-IRI_DRIVERS = {
+_PARTS = {
     "feature": [feature for feature, _, _ in PROMOTIONS],
     "display": [("none", "minor", "major")[display] for _, display, _ in PROMOTIONS],
     "price_cut": [("no", "yes")[cut] for *_, cut in PROMOTIONS],
 }
-
-
-def with_iri_drivers(rows: pl.LazyFrame) -> pl.LazyFrame:
-    """Spell out each promotion's parts, so that a rare one is known by them."""
-    parts = {
-        name: pl.col("promotion").replace_strict(PROMOTION_IDS, values, default=None)
-        for name, values in IRI_DRIVERS.items()
-    }
-    return rows.with_columns(**parts)
+# Each promotion's parts, spelt out so that a rare one is known by them.
+IRI_DRIVERS = {
+    name: pl.col("promotion").replace_strict(PROMOTION_IDS, values, default=None)
+    for name, values in _PARTS.items()
+}
 
 
 def refuse_mixed_drivers(

@@ -12,13 +12,38 @@ from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.validation import Breach, GateError, validate
 from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.runner.listener import Listener
-from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.settings import GateSettings, Settings
 from dtrs_pipeline.workspace.files import is_intact
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record
 
 # The offending rows that are kept of each rule, for each month or chunk of a table.
 MOST_OFFENDERS = 10_000
+
+
+@dataclass
+class Checks:
+    """Runs contracts, by default `contract`, and counts the `rows` of each. It can go to a worker.
+
+    If `screened`, Great Expectations sees only the tables that `screening` cannot pass.
+    """
+
+    contract: str
+    settings: GateSettings
+    screened: bool
+    quick: bool
+    rows: Counter[str] = field(default_factory=Counter)
+
+    def __call__(
+        self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any
+    ) -> list[Breach]:
+        """Return the rules that `table`, with its contract's audit columns, breaks."""
+        rules = load_contract(contract or self.contract).under(self.settings)
+        self.rows[rules.name] += len(table)
+        table = table.with_columns(**audits)
+        if self.screened and not validate(table, rules, quick=True):
+            return []
+        return validate(table, rules, self.quick)
 
 
 @dataclass
@@ -65,14 +90,20 @@ class Task:
     def keep(self, name: str) -> None:
         self.record.files[name] = self.previous.files[name]
 
+    def checks(self, first: bool = True) -> Checks:
+        """Return the checks for a table, or for a part of one that is not the `first`."""
+        return Checks(self.stage.contracts[0], self.settings.gates, not first, self.quick_gates)
+
     def check(
         self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any
     ) -> list[Breach]:
-        """Return the rules that `table`, with its contract's audit columns, breaks."""
-        rules = load_contract(contract or self.stage.contracts[0]).under(self.settings.gates)
-        self.rows_checked[rules.name] += len(table)
-        breaches = validate(table.with_columns(**audits), rules, self.quick_gates)
-        return [part for each in breaches for part in with_acceptances(self.workspace, each, rules)]
+        checks = self.checks()
+        return self.noted(checks(table, contract, **audits), checks.rows)
+
+    def noted(self, breaches: list[Breach], rows: Counter[str]) -> list[Breach]:
+        """Count the `rows` that were checked, and set apart the `breaches` that were accepted."""
+        self.rows_checked.update(rows)
+        return [part for each in breaches for part in with_acceptances(self.workspace, each)]
 
     def judge(self, breaches: list[Breach]) -> None:
         """Take note of `breaches`, and raise if any of them blocks."""

@@ -19,12 +19,9 @@ def competitor_settings(workspace: Workspace) -> dict[str, Any]:
     return settings.values(["evaluation", "search"] if settings.evaluation.competitors else [])
 
 
-def run_competitors(
-    task: Task, sales: Sales, rows: pl.DataFrame, tuning: Tuning
-) -> Comparison | None:
-    """Have each competitor forecast the test `rows`, if there are any."""
-    if not (settings := task.settings).evaluation.competitors:
-        return None
+def run_competitors(task: Task, sales: Sales, rows: pl.DataFrame, tuning: Tuning) -> Comparison:
+    """Have each competitor forecast the test `rows`."""
+    settings = task.settings
     past = sales.during([day for day in sales.dates if day <= rows["origin"][0]])
     with own_threads(settings.forecast.n_jobs) as threads:
         return compare_methods(

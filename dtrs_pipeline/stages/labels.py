@@ -3,13 +3,25 @@
 from collections.abc import Iterable
 from datetime import date
 from functools import partial
+from pathlib import Path
 
 import polars as pl
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
-from dtrs_model.api.common import streamed
-from dtrs_model.api.panel import MONTHS, NO_PROMOTION, SERIES, STANDARD_MODES, UNLABELLED
+from dtrs_model.api.common import plain_text, streamed, value_of
+from dtrs_model.api.panel import (
+    MONTHS,
+    NO_PROMOTION,
+    SERIES,
+    STANDARD_MODES,
+    UNLABELLED,
+    compacted,
+    to_frame,
+)
 from dtrs_pipeline.readers.continuity import stores_cut_short
 from dtrs_pipeline.readers.descriptions import read_descriptions
+from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -23,18 +35,17 @@ DESCRIPTIONS = "labels/descriptions.parquet"
 
 
 def label_members(mode: str, task: Task) -> Summary:
-    label, panel = STANDARD_MODES[mode], whole_panel(task.workspace)
-    present = panel.collect_schema().names()
-    defaults = {mode: NO_PROMOTION, label: "all"}
-    panel = panel.with_columns(**{n: pl.lit(v) for n, v in defaults.items() if n not in present})
+    label = STANDARD_MODES[mode]
     published = earlier_set(task, source_fingerprints(task.workspace))
     extracts = published_extracts(task.workspace)
     calendar = extracts.calendar.at_least_weekly(last := extracts.coverage.dates[-1])
     # The periods that cannot show who fell silent are lumped together.
     start = first_date_of_note(last, published, calendar)
+    priced = mode == "product" and "price" in extracts.layout.prices
+    by_period = sums_by_period(task, [mode, label], priced)
     dates = [calendar.dates().clip(lower_bound=start)] * (mode in SERIES)
-    groups = panel.group_by(mode, label, *dates).agg(pl.sum("units"), last=pl.max("date"))
-    sums = groups.collect(engine="streaming")
+    groups = by_period.group_by(mode, label, *dates).agg(pl.sum("units"), last=pl.max("date"))
+    sums = plain_text(groups)
     seen = sums.group_by(mode, label).agg(date=pl.max("last"))
     # An empty label is no conflict: the member takes the one that it has elsewhere.
     known = pl.col(label).is_not_null()
@@ -55,26 +66,65 @@ def label_members(mode: str, task: Task) -> Summary:
         sales = sums.group_by(mode, "date").agg(pl.sum("units").round(6), pl.max("last"))
         cut_short = stores_cut_short(extracts) if mode == "store" else {}
         task.gate(silent_members(mode, sales, calendar, published, cut_short), f"silent_{mode}s")
-    if mode == "product" and extracts.layout.prices:
-        task.gate(_price_jumps(panel), "product_prices")
+    if priced:
+        task.gate(_price_jumps(by_period), "product_prices")
     if mode == "product":
         read_descriptions(task.settings, labels[mode]).write_parquet(task.draft(DESCRIPTIONS))
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
 
-def _price_jumps(panel: pl.LazyFrame) -> pl.DataFrame:
-    price, usual = pl.col("price"), pl.col("usual")
-    by_period = panel.drop_nulls("price").group_by("product", "date")
-    prices = streamed(
-        by_period.agg(lowest=price.min(), highest=price.max(), usual=price.log().mean())
+def sums_by_period(
+    task: Task, keys: list[str], priced: bool = False, dates: Iterable[date] = ()
+) -> pl.DataFrame:
+    """Return the `units` by period and coded `keys`, in the months of some `dates` or in all.
+
+    If `priced`, the `lowest` and `highest` price come too, and the sum and count of their logs.
+    """
+    files, rows = (
+        _files(task.workspace, dates),
+        value_of(whole_panel(task.workspace, dates), pl.len()),
+    )
+    runs = [files[run.start : run.stop] for run in runs_of(len(files), rows // len(files) // 4)]
+    sums = pl.concat(in_parts(task, partial(_sums_in, keys, priced), runs))
+    return sums.with_columns(map(compacted, sums[keys]))
+
+
+def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl.DataFrame:
+    """Arrow groups by the codes that the files hold, in a third of the time that text takes."""
+    figures = {"units": ("units", "sum")}
+    if priced:
+        figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
+        figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
+    present = [name for name in keys if name in pq.read_schema(files[0]).names]
+    found = []
+    for path in files:
+        with pq.ParquetFile(path, read_dictionary=present) as file:
+            rows = file.read([*present, "date", "units", *["price"] * priced], use_threads=False)
+        rows = rows.append_column("log", pc.ln(rows["price"])) if priced else rows
+        groups = rows.unify_dictionaries().group_by([*present, "date"], use_threads=False)
+        sums = groups.aggregate(list(figures.values()))
+        found.append(to_frame(sums).rename({"_".join(how): n for n, how in figures.items()}))
+    defaults = dict(zip(keys, (NO_PROMOTION, "all"), strict=False))
+    return pl.concat(found).with_columns(
+        pl.lit(text).alias(name) for name, text in defaults.items() if name not in present
+    )
+
+
+def _price_jumps(sums: pl.DataFrame) -> pl.DataFrame:
+    by_period, usual = (
+        sums.filter(pl.col("priced") > 0).group_by("product", "date"),
+        pl.col("usual"),
+    )
+    prices = by_period.agg(
+        pl.min("lowest"), pl.max("highest"), usual=pl.sum("logs") / pl.sum("priced")
     )
     prices = prices.with_columns(usual.median().exp().over("product").round_sig_figs(6))
     jump = pl.max_horizontal(usual / pl.col("lowest"), pl.col("highest") / usual)
     prices = prices.with_columns(price_jump=jump)
     # A product's furthest periods are enough to show, and a large panel has millions.
     furthest = pl.col("price_jump").rank("dense", descending=True).over("product") <= 3
-    return prices.filter(furthest).sort("product", "date")
+    return plain_text(prices.filter(furthest)).sort("product", "date")
 
 
 def label_periods(task: Task) -> Summary:
@@ -113,9 +163,13 @@ def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
 
 def whole_panel(workspace: Workspace, dates: Iterable[date] = ()) -> pl.LazyFrame:
     """Scan the panel, or only the months that hold some `dates`."""
+    return pl.scan_parquet(_files(workspace, dates), glob=False)
+
+
+def _files(workspace: Workspace, dates: Iterable[date]) -> list[Path]:
     months, wanted = list(panel_months(workspace)), {day.replace(day=1) for day in dates}
     chosen = [month for month in months if month in wanted] or months
-    return pl.scan_parquet([workspace / panel_file(month) for month in chosen], glob=False)
+    return [workspace / panel_file(month) for month in chosen]
 
 
 def sales_in_brief(workspace: Workspace) -> str:

@@ -2,28 +2,28 @@
 
 from dataclasses import replace
 from datetime import date
-from itertools import chain
+from functools import partial
 
 import polars as pl
 
 from dtrs_model import Forecaster, InputError, Search
 from dtrs_model.api import models
-from dtrs_model.api.common import SPREAD_LEVEL, own_threads
+from dtrs_model.api.common import SPREAD_LEVEL, scratch
 from dtrs_model.api.models import (
     BASELINES,
     FittedForecaster,
+    Origin,
     Outcomes,
     Sales,
     Tuning,
     error_sums,
-    replay,
     save_state,
     scores_of,
     summarise_file,
 )
 from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
 from dtrs_model.api.planning import Demand, review
-from dtrs_pipeline.runner.chunks import chunk_writer
+from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -38,6 +38,7 @@ from dtrs_pipeline.stages.competitors import (
 )
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import PERIOD_LABELS, panel_periods
+from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
@@ -141,40 +142,44 @@ def evaluate(task: Task) -> Summary:
 def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, int]:
     """Forecast the last `periods` from those before. Return the scores, and the rows without."""
     settings, tuning = _forecaster(task, periods).settings, _tuning(task)
-    asked = ([len(sales.dates) - periods], tuning, task.settings.forecast.levels)
-    ((fitted, chunks),) = replay(sales, settings, _resources(task), *asked)
-    _draft_test_demand(task, fitted)
-    if fitted.model.blocks:
-        save_state(task.draft(TEST_MODEL), "Forecaster", fitted)
-    del fitted
-    comparison, sums, unscored = None, [], 0
+    origin = Origin.of(sales, settings, len(sales.dates) - periods)
+    fitted, levels = origin.fit(settings, _resources(task), tuning), task.settings.forecast.levels
+    path = task.draft(TEST_MODEL) if fitted.model.blocks else scratch() / "tested.dtrs"
+    save_state(path, "Forecaster", fitted)
+    model, comparison = ModelFile(path, fitted), None
+    in_parts(task, partial(_test_demand_part, model), runs_of(periods, len(fitted.offers)))
+    chunks: list[pl.Expr | pl.DataFrame] = [*origin.chunks()]
     if task.settings.evaluation.competitors:
-        comparison = run_competitors(task, sales, rows := pl.concat(chunks), tuning)
-        chunks = iter([rows.hstack(comparison.forecasts) if comparison else rows])
-    with chunk_writer(task.draft(TEST_FORECASTS)) as write:
-        for rows in chunks:
-            sums.append(error_sums(rows, settings.period))
-            unscored += len(rows) - int(rows["forecast"].is_finite().sum())
-            write(rows)
-    scores = scores_of(sums)
+        rows = pl.concat(origin.answered(fitted, each, levels, 1) for each in origin.chunks())
+        comparison = run_competitors(task, sales, rows, tuning)
+        chunks = [rows.hstack(comparison.forecasts)]
+    sums, unscored = zip(
+        *in_parts(task, partial(_test_part, model, origin, levels), chunks), strict=True
+    )
+    scores = scores_of(list(sums))
     if comparison:
         draft_comparison(task, sales, comparison, scores)
-    return scores, unscored
+    return scores, sum(unscored)
 
 
-def _draft_test_demand(task: Task, fitted: FittedForecaster) -> None:
-    origin, types = fitted.calendar.date(fitted.origin), dict.fromkeys(review.FORECASTS, pl.Float64)
-    with (
-        own_threads(task.settings.forecast.n_jobs) as threads,
-        chunk_writer(task.draft(TEST_DEMAND)) as write,
-    ):
-        # Everything may be out of season.
-        blank = pl.DataFrame(
-            schema={"store": pl.String, "product": pl.String, "date": pl.Date} | types
-        )
-        batches = (table for table, _ in Demand(fitted, threads=threads).batches([SPREAD_LEVEL]))
-        for table in chain([blank], batches):
-            write(table.select(blank.columns).with_columns(origin=origin))
+def _test_part(
+    model: ModelFile, origin: Origin, levels: list[float], part: Part, rows: pl.Expr | pl.DataFrame
+) -> tuple[pl.DataFrame, int]:
+    """Score a chunk of the test, or `rows` that have their forecasts already."""
+    if isinstance(rows, pl.Expr):
+        rows = origin.answered(model.fitted, rows, levels, part.threads)
+    part.write(rows, TEST_FORECASTS)
+    unscored = len(rows) - int(rows["forecast"].is_finite().sum())
+    return error_sums(rows, origin.past.calendar.period), unscored
+
+
+def _test_demand_part(model: ModelFile, part: Part, steps: range) -> None:
+    fitted, types = model.fitted, dict.fromkeys(review.FORECASTS, pl.Float64)
+    # Everything may be out of season.
+    blank = pl.DataFrame(schema={"store": pl.String, "product": pl.String, "date": pl.Date} | types)
+    batches = Demand(fitted, threads=part.threads).batches([SPREAD_LEVEL], steps)
+    table = pl.concat([blank, *(each.select(blank.columns) for each, _ in batches)])
+    part.write(table.with_columns(origin=fitted.calendar.date(fitted.origin)), TEST_DEMAND)
 
 
 def _against_published(task: Task, wape: float | None, origin: date) -> dict[str, pl.Expr]:
@@ -249,7 +254,11 @@ def _published_fit(
 
 
 def tuned_model(task: Task) -> FittedForecaster:
-    return Forecaster.load(task.workspace / TUNED_MODEL.path).fitted
+    return tuned_model_file(task).fitted
+
+
+def tuned_model_file(task: Task) -> ModelFile:
+    return ModelFile(task.workspace / TUNED_MODEL.path)
 
 
 def _resources(task: Task) -> models.Resources:

@@ -1,7 +1,8 @@
 """The forecast and interval tables."""
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, pairwise
 
 import numpy as np
 import polars as pl
@@ -10,22 +11,22 @@ from dtrs_model import InputError
 from dtrs_model.api.common import (
     BANDS,
     SPREAD_LEVEL,
-    batches,
     bound_names,
-    own_threads,
+    plain_text,
     quantile_name,
     value_of,
 )
 from dtrs_model.api.models import FittedForecaster
-from dtrs_model.api.panel import Calendar
+from dtrs_model.api.panel import Calendar, compacted
 from dtrs_pipeline.readers.discovery import side_files
-from dtrs_pipeline.runner.chunks import CHUNK_ROWS, chunk_writer, summary_of_file
+from dtrs_pipeline.runner.parts import Part, copies, in_parts, runs_of, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.labels import panel_periods
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
+from dtrs_pipeline.stages.model_file import ModelFile
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -37,32 +38,18 @@ REQUEST = "model/requested_rows.parquet"
 ANSWERS = "^((lower|upper)_[0-9.]+|forecast|q50|cold_start|failed_test)$"
 
 
+@dataclass(frozen=True)
+class Usual:
+    """Business as usual for some `offers`, in the periods `steps`. The first ahead is 0."""
+
+    steps: range
+    offers: slice
+
+
 def forecast(task: Task) -> Summary:
-    fitted, keys, strays = tuned_model(task), _keys(task), []
-    options = task.settings.forecast
-    quantiles = list(map(quantile_name, options.quantiles))
-    in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
-    with chunk_writer(task.draft(REQUEST)) as keep, chunk_writer(task.draft()) as write:
-        for rows in _request(task, fitted):
-            levels = sorted({*options.levels, SPREAD_LEVEL, *BANDS})
-            answers = _predicted(task, fitted, rows, levels, sorted({*options.quantiles, 0.5}))
-            strays.append(
-                rows.filter(answers["unseen_group"]).drop(
-                    "weight", "^(regular price|price (cut|band)).*$"
-                )
-            )
-            table = rows[keys].hstack(
-                answers.select(
-                    "forecast",
-                    rows["weight"],
-                    "cold_start",
-                    *quantiles,
-                    "^(unusual_price|failed_test)$",
-                )
-            )
-            task.gate(table, rows_with_this_key=pl.len().over(keys), quantiles_in_order=in_order)
-            write(table)
-            keep(rows.with_columns(answers.select(ANSWERS)))
+    model = tuned_model_file(task)
+    work = partial(_forecast_part, model, task.settings)
+    strays = [each for each in in_parts(task, work, _request(task, model.fitted)) if each.width]
     if not strays:
         raise InputError(
             "Every product is out of season over the whole horizon, so there is nothing to "
@@ -74,71 +61,92 @@ def forecast(task: Task) -> Summary:
     return summary_of_file(task.draft(), expected_units=expected, cold_rows=pl.sum("cold_start"))
 
 
+def _forecast_part(
+    model: ModelFile, settings: Settings, part: Part, rows: pl.DataFrame | Usual
+) -> pl.DataFrame:
+    """Return the rows that have an unseen subgroup."""
+    fitted, options, keys = model.fitted, settings.forecast, _keys(settings)
+    levels, shares = options.levels, options.quantiles
+    if isinstance(rows, Usual):
+        periods = [fitted.usual_rows(step + 1, rows.offers, coded=True) for step in rows.steps]
+        rows = with_promotion(pl.concat(periods, rechunk=True))
+        # Demand takes its answers from these.
+        levels, shares = sorted({*levels, SPREAD_LEVEL, *BANDS}), sorted({*shares, 0.5})
+    if rows.is_empty():
+        return pl.DataFrame()
+    answers = fitted.predict(rows, levels, part.threads, shares)
+    quantiles = list(map(quantile_name, options.quantiles))
+    table = rows[keys].hstack(
+        answers.select(
+            "forecast", rows["weight"], "cold_start", *quantiles, "^(unusual_price|failed_test)$"
+        )
+    )
+    in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
+    part.gate(table, rows_with_this_key=copies(table, keys), quantiles_in_order=in_order)
+    part.write(table)
+    part.write(rows.with_columns(answers.select(ANSWERS)), REQUEST)
+    strays = plain_text(rows.filter(answers["unseen_group"]))
+    return strays.drop("weight", "^(regular price|price (cut|band)).*$")
+
+
 def bound(task: Task) -> Summary:
-    keys, levels = _keys(task), task.settings.forecast.levels
+    levels = task.settings.forecast.levels
     request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
-    names, done, count = list(map(bound_names, levels)), 0, value_of(request, pl.len())
-    ready = all(lower in request.collect_schema() for lower, _ in names)
-    fitted = None if ready else tuned_model(task)
-    if ready:
-        request = request.select(*keys, *(name for pair in names for name in pair))
-    with chunk_writer(task.draft()) as write:
-        for rows in batches(request, CHUNK_ROWS // len(levels)):
-            wide = rows.with_columns(_predicted(task, fitted, rows, levels)) if fitted else rows
-            sides = (
-                np.column_stack(wide[list(side)].get_columns()) for side in zip(*names, strict=True)
-            )
-            lower, upper = (side.ravel() for side in sides)
-            table = wide[keys][np.arange(len(wide)).repeat(len(levels))].with_columns(
-                level=np.tile(np.array(levels, float), len(wide)), lower=lower, upper=upper
-            )
-            low, high = pl.col("lower"), pl.col("upper")
-            nested = (low <= low.shift()) & (high >= high.shift())
-            narrowest = pl.col("level") == levels[0]
-            task.gate(table, width=high - low, holds_narrower=narrowest | nested)
-            write(table)
-            task.listener.progress(done := done + len(rows), count)
+    ready = all(bound_names(level)[0] in request.collect_schema() for level in levels)
+    work = partial(_bound_part, None if ready else tuned_model_file(task), request, task.settings)
+    in_parts(task, work, runs_of(value_of(request, pl.len())))
     return summary_of_file(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
+
+
+def _bound_part(
+    model: ModelFile | None, request: pl.LazyFrame, settings: Settings, part: Part, run: range
+) -> None:
+    """Without a `model`, the `request` has its bounds already."""
+    keys, levels = _keys(settings), settings.forecast.levels
+    names, request = list(map(bound_names, levels)), request.slice(run.start, len(run))
+    if model:
+        wide = (rows := request.collect()).with_columns(
+            model.fitted.predict(rows, levels, part.threads)
+        )
+    else:
+        wide = request.select(*keys, *chain(*names)).collect()
+    # Ids are repeated for each level, and then written, far more quickly as codes.
+    ids = wide[keys].with_columns(compacted(wide[mode]) for mode in settings.modes)
+    lower, upper = (
+        np.column_stack(wide[list(side)].get_columns()).ravel() for side in zip(*names, strict=True)
+    )
+    table = ids[np.arange(len(wide), dtype=np.uint32).repeat(len(levels))].with_columns(
+        level=np.tile(np.array(levels, float), len(wide)), lower=lower, upper=upper
+    )
+    low, high = pl.col("lower"), pl.col("upper")
+    nested = (low <= low.shift()) & (high >= high.shift())
+    part.gate(table, width=high - low, holds_narrower=(pl.col("level") == levels[0]) | nested)
+    part.write(table)
 
 
 def requested_rows(workspace: Workspace) -> pl.DataFrame:
     return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
 
 
-def _predicted(
-    task: Task,
-    fitted: FittedForecaster,
-    rows: pl.DataFrame,
-    levels: list[float],
-    quantiles: Sequence[float] = (),
-) -> pl.DataFrame:
-    with own_threads(task.settings.forecast.n_jobs) as threads:
-        return fitted.predict(rows, levels, threads, quantiles)
-
-
 def _side_files(settings: Settings) -> list[str | None]:
     return [file_digest(path) if path.is_file() else None for path in side_files(settings)]
 
 
-def _keys(task: Task) -> list[str]:
-    return [*task.settings.modes, "date"]
+def _keys(settings: Settings) -> list[str]:
+    return [*settings.modes, "date"]
 
 
-def _request(task: Task, fitted: FittedForecaster) -> Iterator[pl.DataFrame]:
-    """Yield the rows to forecast, about `CHUNK_ROWS` at a time."""
+def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]:
+    """Return the rows to forecast, in parts."""
     if task.settings.input.plan is not None:
         rows = fitted.with_price_terms(with_promotion(_planned(task, fitted)))
-        yield from rows.iter_slices(CHUNK_ROWS)
-        return
-    horizon = fitted.settings.horizon
-    periods: list[pl.DataFrame] = []
-    for ahead in range(1, horizon + 1):
-        periods.append(with_promotion(fitted.usual_rows(ahead)))
-        if (count := sum(map(len, periods))) >= CHUNK_ROWS or (count and ahead == horizon):
-            rows = pl.concat(periods, rechunk=True)
-            yield from rows.iter_slices(-(-count // max(round(count / CHUNK_ROWS), 1)))
-            periods.clear()
-        task.listener.progress(ahead, horizon)
+        return [rows[run.start : run.stop] for run in runs_of(len(rows))]
+    count = len(fitted.offers)
+    return [
+        Usual(steps, slice(offers.start, offers.stop))
+        for steps in runs_of(fitted.settings.horizon, count)
+        for offers in (runs_of(count) if len(steps) == 1 else [range(count)])
+    ]
 
 
 def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:

@@ -1,14 +1,15 @@
 """From the ledger to the panel, which is stored by month. Only changed months are built."""
 
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.api.common import on_workers, replacing
+from dtrs_model.api.common import replacing
 from dtrs_model.api.panel import IN_STOCK, MONTHS, PRICES, Calendar
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.batches import Batch
@@ -17,12 +18,14 @@ from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.repeats import summed_notices
 from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.runner.parts import Part, copies, in_parts
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.stages.extracts import CALENDAR, RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.parquet import write_part
 from dtrs_pipeline.workspace.records import read_record
 
 SUMMED = "lines summed as transactions"
@@ -66,53 +69,63 @@ def build_panel(task: Task) -> Summary:
     return Summary(sum(part.rows for part in by_month.values()), preview, by_month=by_month)
 
 
+@dataclass(frozen=True)
+class _Built:
+    """A batch's `totals` by period, and what its gate found in the months that have changed."""
+
+    months: list[date]
+    totals: pl.DataFrame
+    changed: dict[str, Summary]
+    breaches: list[Breach]
+
+
 def _build_months(
     task: Task, extracts: Extracts, months: list[date], known: dict[str, Summary]
 ) -> dict[str, Summary]:
     """Draft and check `months`. All are checked, so that one run shows every bad month."""
-    batches, by_month = extracts.batches(months), {}
-    write = partial(_write_months, task.draft(f"{MONTHLY_PANEL.path}/month").parent)
-    written = on_workers(write, batches, task.settings.forecast.n_jobs)
-    for batch, (files, repeats, totals) in zip(batches, written, strict=True):
-        breaches = _reconcile(task, extracts, batch.months, totals)
-        # A file that holds many months changes as a whole, but most of its months come out as the
-        # very bytes that have passed before.
-        for month, path in list(files.items()):
-            passed = task.previous.files.get(panel_file(month)) == file_digest(path)
-            if passed and MONTHS.key(month) in known and repeats.is_empty():
-                by_month[MONTHS.key(month)] = known[MONTHS.key(month)]
-                del files[month]
-        if files:
-            # The gate reads the very files that will be published.
-            rows = pl.read_parquet(list(files.values()), glob=False)
-            breaches += _check_rows(task, rows, repeats, batch.calendar)
-            for month, part in _by_month(rows):
-                task.built_months.append(MONTHS.key(month))
-                task.breaches_by_month[MONTHS.key(month)] = []
-                by_month[MONTHS.key(month)] = Summary.of(part, units=part["units"].sum())
-        for month, summed in totals.group_by(MONTHS.dates()).agg(pl.sum("summed")).iter_rows():
-            if part_of := by_month.get(MONTHS.key(month)):
-                part_of.facts[SUMMED] = summed
-        for breach in breaches:
-            _note(task, breach, batch.months)
-        task.listener.progress(len(by_month), len(months))
+    if not months:
+        return {}
+    passed = {m: task.previous.files.get(panel_file(m)) for m in months if MONTHS.key(m) in known}
+    write = partial(_write_months, task.draft(f"{MONTHLY_PANEL.path}/month").parent, passed)
+    found = in_parts(task, write, extracts.batches(months))
+    totals, by_month = pl.concat(built.totals for built in found), dict[str, Summary]()
+    for built in found:
+        task.built_months += built.changed
+        task.breaches_by_month |= {key: [] for key in built.changed}
+        by_month |= built.changed
+    for month, summed in totals.group_by(MONTHS.dates()).agg(pl.sum("summed")).sort("date").rows():
+        key = MONTHS.key(month)
+        by_month[key] = by_month.get(key) or known[key]
+        by_month[key].facts[SUMMED] = summed
+    for breach in _reconcile(task, extracts, months, totals):
+        _note(task, breach, months)
+    for built in found:
+        for breach in task.noted(built.breaches, Counter()):
+            _note(task, breach, built.months)
     return by_month
 
 
-def _write_months(
-    folder: Path, batch: Batch
-) -> tuple[dict[date, Path], pl.DataFrame, pl.DataFrame]:
-    """Write a file for each month of `batch`. Return them, its repeated keys, and its totals."""
-    rows, repeats, lines = batch.rows()
-    files = {}
-    for month, part in _by_month(rows):
-        files[month] = folder / Path(panel_file(month)).name
-        with replacing(files[month]) as draft:
-            part.write_parquet(draft)
+def _write_months(folder: Path, passed: dict[date, str | None], part: Part, batch: Batch) -> _Built:
+    """Write a file for each month of `batch`, and check those whose bytes have not `passed`."""
+    (rows, repeats, lines), files = batch.rows(), []
+    for month, own in _by_month(rows):
+        with replacing(path := folder / Path(panel_file(month)).name) as draft:
+            write_part(own, draft)
+        # A source of many months changes as a whole, but most of them come out the same.
+        if len(repeats) or month not in passed or passed[month] != file_digest(path):
+            files.append(path)
     units = rows.group_by("date").agg(
         panel_units=pl.sum("units"), scale=pl.col("units").abs().sum()
     )
-    return files, repeats, lines.rename({"lines": "panel_lines"}).join(units, on="date")
+    totals = lines.rename({"lines": "panel_lines"}).join(units, on="date")
+    if not files:
+        return _Built(batch.months, totals, {}, [])
+    # The gate reads the very files that will be published.
+    rows = pl.read_parquet(files, glob=False)
+    changed = {
+        MONTHS.key(m): Summary.of(own, units=own["units"].sum()) for m, own in _by_month(rows)
+    }
+    return _Built(batch.months, totals, changed, _check_rows(part, rows, repeats, batch.calendar))
 
 
 def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
@@ -125,19 +138,17 @@ def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
 
 
 def _check_rows(
-    task: Task, rows: pl.DataFrame, repeats: pl.DataFrame, calendar: Calendar
+    part: Part, rows: pl.DataFrame, repeats: pl.DataFrame, calendar: Calendar
 ) -> list[Breach]:
     keys = repeats.drop("copies").columns
-    # Rows whose hashes differ have different keys, which is far quicker to see.
-    distinct = rows.select(keys).hash_rows().n_unique() == len(rows)
-    copies = pl.lit(1, pl.UInt32) if distinct else pl.len().over(keys)
+    count = copies(rows, keys)
     if len(repeats):
         summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
-        copies = pl.max_horizontal(copies, summed)
+        count = pl.max_horizontal(count, summed)
     # A context mode may have the name of a price.
     ids = {name: f"{name}_id" for name in (*PRICES, IN_STOCK) if name in keys}
-    rows = rows.with_columns(rows_with_this_key=copies).rename(ids)
-    return task.check(rows, dates_its_period=pl.col("date") == calendar.dates())
+    rows = rows.with_columns(rows_with_this_key=count).rename(ids)
+    return part.checks(rows, dates_its_period=pl.col("date") == calendar.dates())
 
 
 def _reconcile(

@@ -5,7 +5,7 @@ import polars as pl
 from dtrs_model.api.common import list_rows
 from dtrs_model.api.models import FittedForecaster, plan_doubts
 from dtrs_model.api.panel import NO_PROMOTION, Layout
-from dtrs_pipeline.readers.drivers import IRI_DRIVERS, with_iri_drivers
+from dtrs_pipeline.readers.drivers import IRI_DRIVERS
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts
@@ -67,7 +67,7 @@ def planned_rows(
                 f"new: {', '.join(new.head(5))}{', ...' * (len(new) > 5)}"
             )
     if published_extracts(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
-        rows = with_iri_drivers(rows.lazy()).collect()
+        rows = rows.with_columns(**IRI_DRIVERS)
     return rows, [*notices, *_covariate_notices(fitted, settings, rows)]
 
 

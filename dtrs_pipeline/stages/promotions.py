@@ -1,16 +1,17 @@
 """The ranking of promotions."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import polars as pl
 
-from dtrs_model.api.common import bound_names, own_threads
+from dtrs_model.api.common import bound_names, plain_text
 from dtrs_model.api.models import MOST_PROMOTIONS, WhatIf, rank_promotions
-from dtrs_pipeline.runner.chunks import chunk_writer, summary_of_file
+from dtrs_pipeline.runner.parts import Part, in_parts, runs_of, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
+from dtrs_pipeline.stages.model_file import ModelFile
+from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.planning import regular_in
 
 # For the report: each promotion's `lift`, with its `lower` and `upper` bounds, on average.
@@ -18,16 +19,14 @@ MEAN_LIFTS = "model/mean_lifts.parquet"
 
 
 def rank(task: Task) -> Summary:
-    level, forecast, sums = task.settings.forecast.levels[-1], pl.col("forecast"), []
-    with chunk_writer(task.draft()) as write:
-        for rows in _rankings(task, level):
-            task.gate(
-                rows,
-                is_in_order=(pl.col("rank") == 1) | (forecast <= forecast.shift()),
-                holds_lift=pl.col("lift").is_between(*bound_names(level)).fill_null(True),
-            )
-            write(rows)
-            sums.append(_weighted_lifts(rows, level))
+    level, model = task.settings.forecast.levels[-1], tuned_model_file(task)
+    fitted, what_if, runs = model.fitted, None, [range(0)]
+    if "promotion" in fitted.layout.modes:
+        what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
+        runs = runs_of(len(fitted.offers.shelves), len(what_if.promotions)) or runs
+        if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
+            task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
+    sums = in_parts(task, partial(_rank_part, model, what_if, level), runs)
     # Rounded, because threads add in any order.
     means = (pl.sum("lift", "lower", "upper") / pl.sum("usual")).round(6)
     by_promotion = pl.concat(sums).group_by("promotion").agg(means, pl.sum("months"))
@@ -35,17 +34,23 @@ def rank(task: Task) -> Summary:
     return summary_of_file(task.draft(), promotions=pl.max("rank").fill_null(0))
 
 
-def _rankings(task: Task, level: float) -> Iterator[pl.DataFrame]:
-    fitted = tuned_model(task)
-    if "promotion" not in fitted.layout.modes:
-        bounds = dict.fromkeys(bound_names(level), pl.Float64)
-        yield task.stage.suites[0].blank().with_columns(pl.DataFrame(schema=bounds))
-        return
-    what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
-    if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
-        task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
-    with own_threads(task.settings.forecast.n_jobs) as threads:
-        yield from rank_promotions(fitted, what_if, [level], threads)
+def _rank_part(
+    model: ModelFile, what_if: WhatIf | None, level: float, part: Part, shelves: range
+) -> pl.DataFrame:
+    bounds, forecast = bound_names(level), pl.col("forecast")
+    if what_if is None:
+        blank = pl.DataFrame(schema=dict.fromkeys(bounds, pl.Float64))
+        rows = PROMOTION_RANKING.suites[0].blank().with_columns(blank)
+    else:
+        some = slice(shelves.start, shelves.stop)
+        rows = pl.concat(rank_promotions(model.fitted, what_if, [level], part.threads, some))
+    part.gate(
+        rows,
+        is_in_order=(pl.col("rank") == 1) | (forecast <= forecast.shift()),
+        holds_lift=pl.col("lift").is_between(*bounds).fill_null(True),
+    )
+    part.write(rows)
+    return plain_text(_weighted_lifts(rows, level))
 
 
 def _weighted_lifts(rows: pl.DataFrame, level: float) -> pl.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import streamed
+from dtrs_model.api.common import plain_text, streamed
 from dtrs_model.api.models import PRESETS, FittedForecaster
 from dtrs_model.api.panel import SERIES
 from dtrs_model.api.planning import explain, review
@@ -25,13 +25,14 @@ from dtrs_pipeline.stages.labels import (
     MEMBER_LABELS,
     panel_periods,
     sales_in_brief,
+    sums_by_period,
     with_descriptions,
 )
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
-from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, units_by_item
+from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, scored_demand, units_by_item
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import SPLIT, sales_of
 from dtrs_pipeline.stages.workbook import largest_items
@@ -73,12 +74,12 @@ def _evidence(task: Task) -> Evidence:
     extracts = published_extracts(workspace)
     calendar = extracts.calendar
     dates = list(panel_periods(workspace))[-calendar.span(HISTORY_MONTHS) :]
-    history = _units(sales := sales_of(task, dates).rows)
+    history, sales = _units(task, dates), sales_of(task, dates).rows
     products = _products(task, history, dates)
     if "category" in (plan := pl.scan_parquet(workspace / PLANNED, glob=False)).collect_schema():
         given = streamed(plan.group_by("product").agg(pl.max("category")))
         products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
-    fitted, scored = tuned_model(task), read_published(workspace, DEMAND_ACCURACY)
+    fitted, scored = tuned_model(task), scored_demand(workspace)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
     items = largest_items(pl.scan_parquet(workspace / DEMAND.path, glob=False))
     warnings, notices = _findings(workspace)
@@ -130,10 +131,9 @@ def _lookup(
     return lookup_data(items, sold, rows, factors, (past, ahead), calendar)
 
 
-def _units(sales: pl.LazyFrame) -> pl.DataFrame:
-    # Rounded, because the streaming engine adds its batches in any order.
-    sums = sales.group_by("product", "date").agg(pl.sum("units").round(6))
-    return streamed(sums).sort("product", "date")
+def _units(task: Task, dates: list[date]) -> pl.DataFrame:
+    sums = sums_by_period(task, ["product"], dates=dates).filter(pl.col("date") >= dates[0])
+    return plain_text(sums.sort("product", "date")).with_columns(pl.col("units").round(6))
 
 
 def _products(task: Task, history: pl.DataFrame, dates: list[date]) -> pl.DataFrame:

@@ -1,14 +1,15 @@
 """How published demand has turned out, and the items that need a planner's look."""
 
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.api.common import streamed
+from dtrs_model.api.common import streamed, value_of
 from dtrs_model.api.panel import SERIES, Calendar
 from dtrs_model.api.planning import KEYS, review
-from dtrs_pipeline.runner.chunks import CHUNK_ROWS
+from dtrs_pipeline.runner.parts import Part, copies, in_parts, runs_of, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
@@ -25,35 +26,40 @@ SCORED, PUBLISHED_DEMAND = "demand_accuracy.parquet", Path(DEMAND.path).name
 # Each item's demand in this run and the last, over the periods that both have.
 CHANGES = "model/changes.parquet"
 PUBLISHED, BACKTEST = "published", "backtest"
+# About how many rows of sales are read to score an item in one period.
+ROWS_TO_AN_ITEM = 4
 _COLUMNS = (*KEYS, "origin", *review.FORECASTS)
 
 
 def score_demand(task: Task) -> Summary:
     workspace, calendar = task.workspace, calendar_of(task.workspace)
     dates = list(panel_periods(workspace))
-    forecasts, basis = (
-        _as_published(workspace, dates[-calendar.default_horizon :], calendar),
-        PUBLISHED,
-    )
-    if forecasts.is_empty():
-        forecasts, basis = pl.read_parquet(workspace / TEST_DEMAND, glob=False), BACKTEST
-    periods = forecasts["date", "origin"].unique().filter(pl.col("date").is_in(dates))
-    likes = [review.like_period(day, origin, dates[0], calendar) for day, origin in periods.rows()]
-    periods = periods.with_columns(like=pl.Series(likes, dtype=pl.Date))
+    found = _as_published(workspace, dates[-calendar.default_horizon :], calendar)
+    forecasts, basis = pl.scan_parquet(workspace / TEST_DEMAND, glob=False), BACKTEST
+    if found and value_of(pl.concat(found), pl.len()):
+        forecasts, basis = pl.concat(found), PUBLISHED
+    periods = streamed(forecasts.group_by("date", "origin").len()).sort("date")
+    periods = periods.filter(pl.col("date").is_in(dates))
+    likes = [review.like_period(day, at, dates[0], calendar) for day, at, _ in periods.rows()]
+    runs = runs_of(len(periods), max(periods["len"], default=0) * ROWS_TO_AN_ITEM) or [range(0)]
+    periods = periods.drop("len").with_columns(like=pl.Series(likes, dtype=pl.Date))
+    work = partial(_scored_part, workspace, forecasts, basis)
+    in_parts(task, work, [periods[run.start : run.stop] for run in runs])
+    scored = review.accuracy(pl.scan_parquet(task.draft(), glob=False))
+    figures = scored.drop("units", "forecast").row(0, named=True)
+    facts = {name: pl.lit(value) for name, value in figures.items() if value is not None}
+    return summary_of_file(task.draft(), basis=pl.lit(basis), **facts)
 
-    def scored(some: pl.DataFrame) -> pl.DataFrame:
-        sold = units_by_item(workspace, [*some["date"], *some["like"]])
-        return review.against_sales(forecasts.join(some, "date", "semi"), sold, some)
 
-    size = max(len(periods) * CHUNK_ROWS // max(len(forecasts), 1), 1)
-    chunks = list(periods.sort("date").iter_slices(size)) or [periods]
-    table = pl.concat(map(scored, chunks)).with_columns(basis=pl.lit(basis))
-    task.gate(
-        table, rows_with_this_key=pl.len().over(KEYS), is_ahead=pl.col("date") > pl.col("origin")
-    )
-    table.write_parquet(task.draft())
-    figures = review.accuracy(table).drop("units", "forecast").row(0, named=True)
-    return Summary.of(table, basis=basis, **{n: v for n, v in figures.items() if v is not None})
+def _scored_part(
+    workspace: Workspace, forecasts: pl.LazyFrame, basis: str, part: Part, periods: pl.DataFrame
+) -> None:
+    sold = units_by_item(workspace, [*periods["date"], *periods["like"]])
+    own = streamed(forecasts.filter(pl.col("date").is_in(periods["date"].implode())))
+    table = review.against_sales(own, sold, periods).with_columns(basis=pl.lit(basis))
+    is_ahead = pl.col("date") > pl.col("origin")
+    part.gate(table, rows_with_this_key=copies(table, KEYS), is_ahead=is_ahead)
+    part.write(table)
 
 
 def units_by_item(
@@ -69,30 +75,33 @@ def units_by_item(
     return streamed(rows.group_by(KEYS).agg(pl.sum("units").round(6)))
 
 
+def scored_demand(workspace: Workspace) -> pl.LazyFrame:
+    return pl.scan_parquet(workspace / DEMAND_ACCURACY.path, glob=False)
+
+
 def _sets_with_demand(workspace: Workspace, calendar: Calendar) -> list[PublishedSet]:
     sets = published_sets(workspace)
     return [each for each in sets if is_by(each, calendar) and each.has(PUBLISHED_DEMAND)]
 
 
-def _as_published(workspace: Workspace, dates: list[date], calendar: Calendar) -> pl.DataFrame:
+def _as_published(
+    workspace: Workspace, dates: list[date], calendar: Calendar
+) -> list[pl.LazyFrame]:
     """Return the last demand that was published before each of `dates`.
 
     Each set carries on what was scored before it, so that none of it is lost with an old set.
     """
-    sets, found = _sets_with_demand(workspace, calendar), []
-    carried = pl.DataFrame()
+    sets, found, scored = _sets_with_demand(workspace, calendar), [], []
     if sets and sets[-1].has(SCORED):
-        carried = pl.read_parquet(sets[-1].folder / SCORED, glob=False).filter(basis=PUBLISHED)
+        carried = pl.scan_parquet(sets[-1].folder / SCORED, glob=False).filter(basis=PUBLISHED)
+        scored = streamed(carried.select("date").unique())["date"].to_list()
     for day in dates:
-        if len(carried) and len(rows := carried.filter(date=day)):
-            found.append(rows.select(_COLUMNS))
+        if day in scored:
+            found.append(carried.filter(date=day))
         elif earlier := [each for each in sets if each.manifest.origin < day]:
             demand = pl.scan_parquet(earlier[-1].folder / PUBLISHED_DEMAND, glob=False)
-            rows = (
-                demand.filter(date=day).with_columns(origin=earlier[-1].manifest.origin).collect()
-            )
-            found.append(rows.select(_COLUMNS))
-    return pl.concat(found) if found else pl.DataFrame()
+            found.append(demand.filter(date=day).with_columns(origin=earlier[-1].manifest.origin))
+    return [each.select(_COLUMNS) for each in found]
 
 
 def list_exceptions(task: Task) -> Summary:
@@ -112,7 +121,7 @@ def list_exceptions(task: Task) -> Summary:
     failed = demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))
     table = review.exceptions(
         changes,
-        read_published(workspace, DEMAND_ACCURACY),
+        scored_demand(workspace),
         read_published(workspace, SET_ASIDE),
         streamed(failed.group_by(SERIES).agg(pl.sum("forecast"))),
         calendar,

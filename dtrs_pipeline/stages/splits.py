@@ -10,7 +10,7 @@ from dtrs_model import InputError
 from dtrs_model.api.models import Sales
 from dtrs_model.api.panel import SPLITS, Calendar, Layout, split_periods
 from dtrs_pipeline import limits
-from dtrs_pipeline.readers.drivers import IRI_DRIVERS, with_iri_drivers
+from dtrs_pipeline.readers.drivers import IRI_DRIVERS
 from dtrs_pipeline.readers.plan import last_planned
 from dtrs_pipeline.runner.freshness import RefusedInputError, require
 from dtrs_pipeline.runner.stage import Stage
@@ -110,14 +110,16 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
     require(task.workspace, (MONTHLY_PANEL, *LABELS))
     files = dict.fromkeys(task.workspace / panel_file(day) for day in dates)
     panel = pl.scan_parquet(list(files), glob=False)
-    layout = layout_of(task)
+    layout, derived = layout_of(task), dict[str, pl.Expr]()
     if set(IRI_DRIVERS) <= set(layout.drivers) - set(panel.collect_schema()):
-        panel = with_iri_drivers(panel)
+        derived |= IRI_DRIVERS
     for mode, stage in MEMBER_LABELS.items():
         if label := layout.modes.get(mode):
-            labels = read_published(task.workspace, stage)
-            panel = panel.with_columns(pl.col(mode).replace_strict(*labels).alias(label))
-    sales = Sales(panel.select(layout.columns), layout, calendar_of(task.workspace), dates)
+            derived[label] = pl.col(mode).replace_strict(*read_published(task.workspace, stage))
+    rows, calendar = panel.with_columns(**derived), calendar_of(task.workspace)
+    sales = Sales(
+        rows.select(layout.columns), layout, calendar, dates, is_stored=True, derived=derived
+    )
     return sales.during(dates)
 
 

@@ -1,6 +1,5 @@
 """Forecast rows summed into gated totals."""
 
-from collections.abc import Iterable
 from itertools import pairwise
 
 import polars as pl
@@ -10,31 +9,33 @@ from dtrs_model.api.common import bound_names
 from dtrs_model.api.models import FittedForecaster, in_order, totals_of
 from dtrs_pipeline.runner.task import Task
 
+# The totals of some periods, and each `date` with the sum of the forecasts behind them.
+Summed = tuple[pl.DataFrame, pl.DataFrame]
 
-def gated_totals(
-    task: Task, fitted: FittedForecaster, batches: Iterable[pl.DataFrame], levels: list[float]
-) -> pl.DataFrame:
-    """Sum `batches` of forecast rows, each of whole periods."""
-    parts, sums = [], []
-    for rows in batches:
-        parts.append(totals_of(fitted, rows, levels))
-        sums.append(rows.group_by("date").agg(pl.col("forecast").dot("weight")))
-        task.listener.progress(sum(map(len, sums)), fitted.settings.horizon)
+
+def summed(fitted: FittedForecaster, rows: pl.DataFrame, levels: list[float]) -> Summed:
+    """Sum forecast `rows` of whole periods."""
+    sums = rows.group_by("date").agg(pl.col("forecast").dot("weight"))
+    return totals_of(fitted, rows, levels), sums
+
+
+def gated_totals(task: Task, parts: list[Summed], levels: list[float]) -> pl.DataFrame:
     if not parts:
         raise InputError("Nothing is on sale or planned within the horizon. Give a longer one.")
-    gate_totals(task, totals := in_order(parts), pl.concat(sums), levels)
-    return totals
+    totals, sums = zip(*parts, strict=True)
+    gate_totals(task, table := in_order(totals), pl.concat(sums), levels)
+    return table
 
 
 def gate_totals(task: Task, totals: pl.DataFrame, sums: pl.DataFrame, levels: list[float]) -> None:
     """`sums` has each `date` with the sum of the forecasts behind the totals."""
     whole = pl.col("date").replace_strict(*sums, default=0.0)
-    summed = pl.sum("forecast").over("grouping", "date")
+    added = pl.sum("forecast").over("grouping", "date")
     task.gate(
         totals,
         "totals",
-        gap_to_other_groupings=summed - summed.first().over("date"),
-        gap_to_forecasts=(summed - whole) / (whole.abs() + 1),
+        gap_to_other_groupings=added - added.first().over("date"),
+        gap_to_forecasts=(added - whole) / (whole.abs() + 1),
         holds_forecast=nested(levels),
     )
 

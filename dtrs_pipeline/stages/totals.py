@@ -16,7 +16,7 @@ from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS, requested_rows
-from dtrs_pipeline.stages.summing import gate_totals, gated_totals
+from dtrs_pipeline.stages.summing import gate_totals, gated_totals, summed
 
 
 def add_up(task: Task) -> Summary:
@@ -52,9 +52,10 @@ def _summed(task: Task, levels: list[float]) -> pl.DataFrame:
         if task.settings.input.plan:
             rows = requested_rows(task.workspace)
             answers = fitted.predict(rows, sorted({*levels, SPREAD_LEVEL}), threads)
-            return gated_totals(task, fitted, [rows.hstack(answers)], levels)
+            return gated_totals(task, [summed(fitted, rows.hstack(answers), levels)], levels)
         demand = Demand(fitted, lines=lines_of(task.workspace, False), threads=threads)
-        return gated_totals(task, fitted, (rows for _, rows in demand.batches(levels)), levels)
+        parts = [summed(fitted, rows, levels) for _, rows in demand.batches(levels)]
+        return gated_totals(task, parts, levels)
 
 
 TOTALS = Stage(

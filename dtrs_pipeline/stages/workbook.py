@@ -16,7 +16,13 @@ from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, with_descriptions
-from dtrs_pipeline.stages.review import CHANGES, DEMAND_ACCURACY, EXCEPTIONS, units_by_item
+from dtrs_pipeline.stages.review import (
+    CHANGES,
+    DEMAND_ACCURACY,
+    EXCEPTIONS,
+    scored_demand,
+    units_by_item,
+)
 
 RECENT_PERIODS = 4
 # A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
@@ -70,12 +76,14 @@ def _sheets(task: Task) -> Sheets:
     before = before if set(before) <= set(known) else []
     sold, scored = (
         units_by_item(workspace, recent + before, items),
-        read_published(workspace, DEMAND_ACCURACY),
+        scored_demand(workspace),
     )
     details = [
         rows.filter(date=dates[0]).select(*SERIES, "lower_95", "upper_95"),
         pl.read_parquet(workspace / CHANGES, glob=False).rename({"forecast": "this_run"}),
-        review.accuracy(scored, SERIES).select(*SERIES, "wape", "naive_wape", "bias"),
+        review.accuracy(scored.join(items.lazy(), SERIES, "semi"), SERIES).select(
+            *SERIES, "wape", "naive_wape", "bias"
+        ),
     ]
     if before:
         items = items.with_columns(last_year=across(sold, "units", before).sum_horizontal())

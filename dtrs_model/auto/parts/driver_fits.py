@@ -91,7 +91,7 @@ def _slopes(stretches: Stretches, regressors: list[Regressor], offset: Floats) -
 
     def design(rows: Rows) -> Floats:
         """Promotions and exposure have effects too, for which no driver must get the credit."""
-        columns = [regressor.columns(rows).T for regressor in regressors]
+        columns = [regressor.columns(rows) for regressor in regressors]
         columns += [rows.codes["promotion"] == each for each in promotions]
         columns += [np.log(rows.exposure)] if by_exposure else []
         return np.ascontiguousarray(np.vstack(columns, dtype=np.float32))
@@ -183,9 +183,10 @@ def _with_usual(recent: History, layout: Layout, parts: list[Driver]) -> list[Dr
 def _by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
     """Return each promotion's mean columns, and zeros for an unseen one."""
     given = recent.planned(part.covariate)
-    columns = part.regressor.columns(recent[given]) - part.regressor.columns(blank[given])
-    promotion, count = recent.codes["promotion"][given], int(recent.codes["promotion"].max()) + 2
-    sums = np.column_stack([sum_by(promotion, each, count) for each in columns.T])
+    rows, blank = recent[given], blank[given]
+    columns = part.regressor.columns(rows) - part.regressor.columns(blank)
+    promotion, count = rows.codes["promotion"], int(recent.codes["promotion"].max()) + 2
+    sums = np.column_stack([sum_by(promotion, each, count) for each in columns])
     return sums / np.maximum(sum_by(promotion, count=count), 1)[:, None]
 
 

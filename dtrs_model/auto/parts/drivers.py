@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Self
 
 import numpy as np
@@ -45,7 +46,7 @@ class Driver(Part):
     def ratio(self, rows: Rows) -> Floats:
         ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
         if (blank := ~rows.planned(self.covariate)).any():
-            ratio[blank] *= usual_ratio(self.usual, rows[blank]) if self.usual else 1
+            ratio *= np.where(blank, usual_ratio(self.usual, rows), 1)
         return ratio
 
     def with_usual(self, usual: Usual) -> Self:
@@ -87,19 +88,23 @@ class Slopes(Driver):
     by_promotion: Floats | None = None
 
     def columns(self, rows: Rows) -> Floats:
+        """Return (k, rows) values."""
         columns = self.regressor.columns(rows)
         if self.by_promotion is not None and (blank := ~rows.planned(self.covariate)).any():
-            promotion = np.minimum(rows.codes["promotion"][blank], len(self.by_promotion) - 1)
-            columns[blank] += self.by_promotion[promotion]
+            # The last promotion is the unseen one, and adds nothing.
+            promotion = np.minimum(rows.codes["promotion"], len(self.by_promotion) - 1)
+            columns += self.by_promotion.T.take(np.where(blank, promotion, UNSEEN), axis=1)
         return columns
 
     def effect(self, rows: Rows) -> Floats:
-        columns = self.columns(rows)
-        if not columns.any():
-            return np.zeros(len(rows))
-        return np.einsum("ij,ij->i", columns, self.coefficients(rows.codes), dtype=float)
+        effect = np.zeros(len(rows))
+        if (columns := self.columns(rows)).any():
+            for column, slope in zip(columns, self.coefficients(rows.codes).T, strict=True):
+                effect += np.multiply(column, slope, dtype=float)
+        return effect
 
     def coefficients(self, codes: dict[str, Ints]) -> Floats:
+        """Return (rows, k) coefficients."""
         finest, *coarser = reversed(self.tiers)
         found = finest.mean.take(group := finest.grouping.find(codes), axis=0)
         left = np.flatnonzero(group == UNSEEN)
@@ -110,23 +115,26 @@ class Slopes(Driver):
         return found
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats:
-        columns = self.columns(rows)
-        change = columns - columns[other]
-        return self.variance(change, rows.codes) if change.any() else np.zeros(len(rows))
+        change = (columns := self.columns(rows)) - columns.take(other, axis=1)
+        return self.variance(change.T, rows.codes) if change.any() else np.zeros(len(rows))
 
     def variance(
         self, columns: Floats, codes: dict[str, Ints], finest: Collection[str] | None = None
     ) -> Floats:
-        """Return the variance of the effect of `columns`, down to the tier `finest`."""
-        variance = np.zeros(len(columns))
-        for tier in self.tiers:
-            if finest is not None and not set(tier.grouping.names) <= set(finest):
-                break
-            variance += columns**2 @ tier.spread if tier.grouping.names else 0
-            if tier.covariance is not None:
+        """Return the variance of the effect of (rows, k) `columns`, down to the tier `finest`."""
+        tiers = takewhile(lambda t: finest is None or {*t.grouping.names} <= {*finest}, self.tiers)
+        variance, left = np.zeros(len(columns)), np.ones(len(columns), bool)
+        # A row has the covariance of the finest tier that knows it, and the spread of those below.
+        for tier in reversed(list(tiers)):
+            if tier.covariance is not None and left.any():
                 group = tier.grouping.find(codes)
-                own = np.einsum("ij,ijk,ik->i", columns, tier.covariance[group], columns)
-                variance = np.where(group == UNSEEN, variance, own)
+                known = left & (group != UNSEEN)
+                for i, j in zip(*np.tril_indices(columns.shape[1]), strict=True):
+                    covariance = (1 if i == j else 2) * tier.covariance[:, i, j]
+                    variance += covariance.take(group) * columns[:, i] * columns[:, j] * known
+                left &= ~known
+            if tier.grouping.names and left.any():
+                variance += left * (columns**2 @ tier.spread)
         return variance
 
 

@@ -98,7 +98,7 @@ class DynamicFit:
         def smooth(block: slice) -> tuple[Floats, ...]:
             part = series[block]
             noise, recency = part.noise + shock, self._recency(part.period)
-            rows = (*part.arrays(shock), recency)
+            rows = (part.arrays(shock), recency)
             pulls, errors, states = kalman.smooth(
                 *rows, decay, *variants, limits[block], shares, scale
             )

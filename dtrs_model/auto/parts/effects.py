@@ -1,6 +1,6 @@
 """Static effects: a shrunken multiplier for each store, product, promotion, subgroup or pair."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,9 +41,10 @@ class Effect:
     variance: Floats | None = None
 
 
-def effect_ratio(effects: Iterable[Effect], rows: Rows) -> Floats:
+def effect_ratio(effects: Sequence[Effect], rows: Rows) -> Floats:
     """Multiply the effects of `rows`. A group that was never seen has none."""
-    codes, total = codes_of(rows), np.zeros(len(rows))
+    by_exposure = any(EXPOSURE in effect.grouping.names for effect in effects)
+    codes, total = codes_of(rows) if by_exposure else rows.codes, np.zeros(len(rows))
     for effect in effects:
         total += pick(effect.log_ratio, effect.grouping.find(codes))
     return np.exp(total)

@@ -1,7 +1,7 @@
 """The DTRS tensor term, fitted by MBI to what the baseline leaves, with trends safe to extend."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -67,12 +67,11 @@ class Factors(Part):
             np.zeros(len(rows)),
         )
         for which, term in enumerate(self.terms):
-            product = (basis @ term.coefficients)[period]
+            product = (basis @ term.coefficients).take(period, axis=0)
             for names, factors in zip(self.names, term.factors, strict=True):
-                code = _codes(rows, names[which])
-                padded = np.vstack([factors, np.zeros(term.rank)])
-                product *= padded[np.minimum(code, len(factors))]
-            value += product.sum(axis=1)
+                padded, code = np.vstack([factors, np.zeros(term.rank)]), _codes(rows, names[which])
+                product *= padded.take(np.minimum(code, len(factors)), axis=0)
+            value += reduce(np.add, product.T)
         return np.clip(expand(value, SERIES_OFFSET), 1 / BOUND, BOUND)
 
 

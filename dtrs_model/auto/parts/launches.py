@@ -31,7 +31,7 @@ class Launches(Part):
         """Compare each age with the next within products, so that their sizes cancel."""
         product, sold = history.codes["product"], history.units > 0
         first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
-        np.minimum.at(first, product[sold], history.period[sold])
+        np.minimum.at(first, product[sold], history.period[sold].astype(first.dtype))
         # What sold from the start of the history was launched before it.
         calendar = history.calendar
         first[(first < history.period.min() + calendar.span(1)) | (first > history.origin)] = (

@@ -13,6 +13,7 @@ import numpy as np
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, run_starts
 from dtrs_model.common.compiling import kernel
+from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, store, total
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 
@@ -22,6 +23,8 @@ HALF_LIFE_MONTHS = 12
 # One row moves the fit no more than if it had sold this many times what was expected.
 LARGEST_RATIO = 10.0
 BUCKETS = 2**16
+# A group's rows are multiplied out about this many at a time.
+PENDING_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,10 @@ class Stretches:
         A `rough` pass takes errors on a log scale, so that a first step does not overshoot.
         """
         groups, size = coefficients.shape
-        gram, score = np.zeros((groups, size, size)), np.zeros((groups, size))
-        squares, buckets = np.zeros(size), np.zeros((BUCKETS, size))
+        # Whole vectors of columns.
+        coefficients = np.pad(coefficients, ((0, 0), (0, -size % LANES)))
+        gram, score = np.zeros((groups, size, size)), np.zeros(coefficients.shape)
+        squares, buckets = np.zeros(len(score[0])), np.zeros((BUCKETS, len(score[0])))
         marks = np.append(np.arange(0, len(self.history), CHUNK_ROWS), len(self.history))
         for a, b in pairwise(np.unique(self.starts.searchsorted(marks))):
             rows = self.history[chunk := slice(self.starts[a], self.starts[b])]
@@ -78,7 +83,8 @@ class Stretches:
                 *(rough, gram, score, squares, buckets),
             )
         gram += np.tril(gram, -1).swapaxes(1, 2)
-        return Sums(gram, score, np.array([squares, (buckets**2).sum(axis=0)]))
+        both = np.array([squares, np.einsum("ij,ij->j", buckets, buckets)])
+        return Sums(gram, score[:, :size], both[:, :size])
 
 
 @kernel
@@ -97,56 +103,88 @@ def _accumulate(
     squares: Floats,
     buckets: Floats,
 ) -> None:
-    size = len(design)
-    ratio, weight = np.empty(len(units)), np.empty(len(units))
-    varied, centre, own, x = (
-        np.empty(size, np.uint64),
-        np.empty(size),
-        np.empty(size),
-        np.empty(size),
-    )
+    """Centre each stretch's rows, and scale them by the roots of their weights, in `pending`."""
+    size, vectors, longest = len(design), len(squares) // LANES, np.diff(starts).max()
+    pending = aligned_lanes((PENDING_ROWS + longest) * vectors).reshape(-1, len(squares))
+    pending[:] = 0
+    ratio, weight, centre = np.empty(longest), np.empty(longest), aligned_lanes(vectors)
+    count, before, tile = 0, group[0], aligned_lanes(LANES)
     for stretch in range(len(group)):
-        a, b, at = np.uint64(starts[stretch]), np.uint64(starts[stretch + 1]), group[stretch]
-        # Most columns are constant within a stretch, and then add nothing to the sums.
-        count, steady = 0, 0.0
-        for i in range(size):
-            first, moves = design[i, a], False
-            for row in range(a, b):
-                moves |= design[i, row] != first
-            varied[count] = i
-            count += moves
-            steady += 0.0 if moves else first * coefficients[at, i]
-        if not count:
+        a, length, at = (
+            starts[stretch],
+            starts[stretch + 1] - starts[stretch],
+            np.intp(group[stretch]),
+        )
+        if at != before or count > PENDING_ROWS:
+            _add_products(pending, count, tile, gram[before])
+            count, before = 0, group[stretch]
+        # Taken from the first row, so that a constant column is exactly zero.
+        steady, moves = 0.0, False
+        for i in range(np.uint64(size)):
+            first = design[i, np.uint64(a)]
+            steady += first * coefficients[at, i]
+            for n in range(np.uint64(length)):
+                change = design[i, np.uint64(a) + n] - first
+                pending[np.uint64(count) + n, i] = change
+                moves |= change != 0
+        if not moves:
             continue
-        sold, total = 0.0, 0.0
-        for n in range(count):
-            centre[n], own[n] = 0, 0
-        for row in range(a, b):
-            effect = steady
-            for n in range(count):
-                effect += design[varied[n], row] * coefficients[at, varied[n]]
-            log_mean = log_offset[row] + min(max(effect, -8.0), 8.0)
-            weight[row] = np.exp(VOLUME_POWER * log_mean)
-            ratio[row] = max(units[row], 0) * np.exp(-log_mean)
-            sold, total = sold + weight[row] * ratio[row], total + weight[row]
-            for n in range(count):
-                centre[n] += weight[row] * design[varied[n], row]
+        sold, weights = 0.0, 0.0
+        for n in range(length):
+            effect = filled4(0.0)
+            for v in range(vectors):
+                effect += load4(pending, (count + n) * vectors + v) * load4(
+                    coefficients, at * vectors + v
+                )
+            log_mean = log_offset[a + n] + min(max(steady + total(effect), -8.0), 8.0)
+            weight[n] = np.exp(VOLUME_POWER * log_mean)
+            ratio[n] = max(units[a + n], 0) * np.exp(-log_mean)
+            sold, weights = sold + weight[n] * ratio[n], weights + weight[n]
         if sold == 0:
             continue
-        level, sums = sold / total, gram[at]
-        scale = recency[starts[stretch + 1] - 1] * level**VOLUME_POWER
-        for n in range(count):
-            centre[n] /= total
-        for row in range(a, b):
-            seen = min(ratio[row] / level, LARGEST_RATIO)
-            error = 1.3 * np.log((seen + 0.3) / 1.3) if rough else seen - 1
-            for n in range(count):
-                x[n] = design[varied[n], row] - centre[n]
-                weighted = scale * weight[row] * x[n]
-                own[n] += weighted * error
-                for m in range(n + 1):
-                    sums[varied[n], varied[m]] += weighted * x[m]
-        for n in range(count):
-            score[at, varied[n]] += own[n]
-            squares[varied[n]] += own[n] ** 2
-            buckets[bucket[stretch], varied[n]] += own[n]
+        for v in range(vectors):
+            sums = filled4(0.0)
+            for n in range(length):
+                sums += filled4(weight[n]) * load4(pending, (count + n) * vectors + v)
+            store(centre, v, sums * filled4(1 / weights))
+        level = sold / weights
+        scale = recency[a + length - 1] * np.exp(VOLUME_POWER * np.log(level))
+        for n in range(length):
+            seen = min(ratio[n] / level, LARGEST_RATIO)
+            weight[n] = np.sqrt(scale * weight[n])
+            ratio[n] = weight[n] * (1.3 * np.log((seen + 0.3) / 1.3) if rough else seen - 1)
+        for v in range(vectors):
+            own, into = filled4(0.0), bucket[stretch] * vectors + v
+            for n in range(length):
+                place = (count + n) * vectors + v
+                x = (load4(pending, place) - load4(centre, v)) * filled4(weight[n])
+                store(pending, place, x)
+                own += x * filled4(ratio[n])
+            store(score, at * vectors + v, load4(score, at * vectors + v) + own)
+            store(squares, v, load4(squares, v) + own * own)
+            store(buckets, into, load4(buckets, into) + own)
+        count += length
+    _add_products(pending, count, tile, gram[before])
+
+
+@kernel
+def _add_products(rows: Floats, count: int, tile: Floats, gram: Floats) -> None:
+    """Add the first `count` rows' outer products to the lower triangle, four by four."""
+    vectors = rows.shape[1] // LANES if count else 0
+    for v in range(vectors):
+        i = np.uint64(LANES * v)
+        for w in range(v + 1):
+            a, b, c, d = filled4(0.0), filled4(0.0), filled4(0.0), filled4(0.0)
+            for n in range(np.uint64(count)):
+                x = load4(rows, np.intp(n) * vectors + w)
+                a += filled4(rows[n, i]) * x
+                b += filled4(rows[n, i + np.uint64(1)]) * x
+                c += filled4(rows[n, i + np.uint64(2)]) * x
+                d += filled4(rows[n, i + np.uint64(3)]) * x
+            store(tile, 0, a)
+            store(tile, 1, b)
+            store(tile, 2, c)
+            store(tile, 3, d)
+            for m in range(min(LANES, len(gram) - LANES * v)):
+                for lane in range(LANES if w < v else m + 1):
+                    gram[np.uint64(LANES * v + m), np.uint64(LANES * w + lane)] += tile[m, lane]

@@ -58,17 +58,19 @@ class Regressor:
         )
 
     def columns(self, rows: Rows) -> Floats:
-        """Return (rows, k) values, which are 0 where the covariate is not given."""
+        """Return (k, rows) values, which are 0 where the covariate is not given."""
         values = rows.covariates[self.covariate]
         if values.dtype.kind != "f":
             levels = np.arange(1, len(self.spreads) + 1, dtype=values.dtype)
-            return (values == levels[:, None]).astype(np.float32).T
+            return (values == levels[:, None]).astype(np.float32)
         if self.covariate != CUT:
-            return np.nan_to_num((np.clip(values, *self.limits) - self.centre) / self.scale)[
-                :, None
-            ]
+            return _or_zero((np.clip(values, *self.limits) - self.centre) / self.scale)[None]
         # Past the deepest cuts that were seen, the effect levels off.
-        cut, deepest = np.nan_to_num(values), self.limits[0]
+        cut, deepest = _or_zero(values), self.limits[0]
         cut = np.maximum(cut, deepest) + LEEWAY * np.tanh(np.minimum(cut - deepest, 0) / LEEWAY)
         deal = np.minimum(cut, 0)
-        return np.array([rows.covariates[REGULAR] + cut, deal, np.maximum(deal, deepest) ** 2]).T
+        return np.array([rows.covariates[REGULAR] + cut, deal, np.maximum(deal, deepest) ** 2])
+
+
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isnan(values), 0, values)

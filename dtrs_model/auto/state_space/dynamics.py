@@ -114,7 +114,7 @@ _PRIOR_WIDTH = np.array([2, 2, 2, 2, 2, 2, 2, 0.7, 1])
 def surprises(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
     """Return each row's one-step error and its variance."""
     rows, span = series.arrays(np.exp(dynamics.shock)), series.span
-    return kalman.surprises(*rows, dynamics.decay(len(span), span.calendar), dynamics.covariance())
+    return kalman.surprises(rows, dynamics.decay(len(span), span.calendar), dynamics.covariance())
 
 
 def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int) -> Dynamics:
@@ -133,21 +133,20 @@ def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int
     weight *= weight.sum() / (weight @ weight)
     start = np.array(astuple(centre.at_pace(calendar)))
 
-    rows_given = sample.starts, sample.period, sample.value
-    decays: dict[tuple[float, float], Floats] = {}
+    given = sample.arrays(0.0)
 
     def cost(points: Floats) -> Floats:
-        """Take several points at once, since on small panels the calls cost more than the work."""
-        squares, logs = np.empty((2, len(points), len(lengths)))
-        for n, each in enumerate(starmap(Dynamics, points.tolist())):
-            if (fading := (each.swing_fading, each.season_fading)) not in decays:
-                decays[fading] = each.decay(len(sample.span), calendar)
-            noise = sample.noise + np.exp(each.shock)
-            errors, variances = kalman.surprises(
-                *rows_given, noise, *sample.span.design, decays[fading], each.covariance()
-            )
-            squares[n] = sample.totals(errors**2 / variances) + 1e-12
-            logs[n] = sample.totals(np.log(variances))
+        """Take several points at once, as the filter does."""
+        tried = list(starmap(Dynamics, points.tolist()))
+        fadings = {(each.swing_fading, each.season_fading): each for each in tried}
+        decays = {key: each.decay(len(sample.span), calendar) for key, each in fadings.items()}
+        squares, logs = kalman.misfits(
+            given,
+            np.exp([each.shock for each in tried]),
+            np.array([decays[each.swing_fading, each.season_fading] for each in tried]),
+            np.array([each.covariance() for each in tried]),
+        )
+        squares = squares + 1e-12
         # Each series has a scale of its own, integrated out around a pooled one.
         shares = (weight / (weight @ lengths))[:, None]
         scale = squares @ shares
@@ -158,7 +157,6 @@ def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int
         return (deviance + np.sum(((points - start) / _PRIOR_WIDTH) ** 2, axis=1)) / 2
 
     def cost_and_slope(point: Floats) -> tuple[float, Floats]:
-        decays.clear()
         here, *beside = cost(point + _STEP * np.eye(len(point) + 1, len(point), -1))
         return here, (np.array(beside) - here) / _STEP
 

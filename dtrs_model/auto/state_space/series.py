@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtrs_model.auto.state_space.kalman import DRIFTING
+from dtrs_model.auto.state_space.kalman import DRIFTING, Rows
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.calendar import Calendar
 
@@ -74,6 +74,7 @@ class Series:
     def totals(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
 
-    def arrays(self, shock: float) -> tuple[np.ndarray, ...]:
-        """Return the first arguments of the filter's functions."""
-        return self.starts, self.period, self.value, self.noise + shock, *self.span.design
+    def arrays(self, shock: float) -> Rows:
+        """Return the rows as the filter takes them."""
+        design, seasons = self.span.design
+        return self.starts, self.period, self.value, self.noise + shock, design, seasons

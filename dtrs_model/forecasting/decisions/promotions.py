@@ -1,7 +1,7 @@
 """Every promotion tried on every active product of every store, against no promotion."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,9 +19,8 @@ from dtrs_model.panel.grouping import Grouping, pick
 MOST_PROMOTIONS = 50
 ROWS_AT_ONCE = 1_000_000
 # By whether the store's product, or else the product anywhere, has sold under the promotion.
-BASES = pl.Series(
-    [f"association in {where}" for where in ("this store", "other stores", "other products")]
-)
+_BASES = [f"association in {where}" for where in ("this store", "other stores", "other products")]
+BASES = pl.Series(_BASES, dtype=pl.Enum(_BASES))
 
 
 @dataclass(frozen=True)
@@ -52,22 +51,24 @@ class WhatIf:
 
 
 def rank_promotions(
-    fitted: FittedForecaster, what_if: WhatIf, levels: list[float], threads: int, **only: str | None
+    fitted: FittedForecaster,
+    what_if: WhatIf,
+    levels: list[float],
+    threads: int,
+    some: slice = slice(None),
+    **only: str | None,
 ) -> Iterator[pl.DataFrame]:
-    """Yield the ranking for the first period ahead, some stores' products at a time."""
-    offers, record = fitted.offers.offers, fitted.track_record
-    names = [name for name in offers.names if name != "promotion"]
-    shelves = Grouping.of(fitted.offers.current(), names)[0].codes()
+    """Yield the ranking for the first period ahead, for `some` of the offers' shelves.
+
+    It comes in chunks, with its ids coded.
+    """
+    every, record = fitted.offers.shelves, fitted.track_record
+    shelves = replace(every, keys=every.keys[some]).codes()
     for name, member in only.items():
         if member is not None:
             wanted = shelves[name] == fitted.mode(name).code_of(member)
             shelves = {each: codes[wanted] for each, codes in shelves.items()}
-    months = record.months()
-    products, product = Grouping.of(record.offers.codes(), ["product", "promotion"])
-    history = {
-        "months": (record.offers, months),
-        "product_months": (products, np.bincount(product, months)),
-    }
+    history = {"months": (record.offers, record.months()), "product_months": record.product_months}
     chunks = spans(len(shelves["store"]), max(fitted.chunk_rows // len(what_if.promotions), 1))
     parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
     # A few at a time, since threads would else run ahead of whoever takes the results.
@@ -87,7 +88,7 @@ def _ranked(
     codes = {name: each.repeat(count) for name, each in shelves.items()}
     codes["promotion"] = np.tile(what_if.promotions, len(shelves["store"]))
     period, regular = fitted.origin + 1, np.arange(len(codes["store"])) // count * count
-    plan = fitted.named(codes).with_columns(date=fitted.calendar.date(period))
+    plan = fitted.named(codes, coded=True).with_columns(date=fitted.calendar.date(period))
     if what_if.exposure:
         plan = plan.with_columns(exposure=what_if.exposure)
 

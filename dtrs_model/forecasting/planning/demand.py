@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
+from dtrs_model.common.tables import plain_text
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning.adjustments import (
     NO_LINES,
@@ -49,9 +50,18 @@ class Demand:
     predicted: pl.LazyFrame | None = None
     matched: set[int] = field(default_factory=set)
 
-    def batches(self, levels: list[float]) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    @property
+    def periods(self) -> int:
+        """How many periods it reaches ahead."""
+        return last_ahead(self.fitted, self.plan)
+
+    def batches(
+        self, levels: list[float], steps: range | None = None
+    ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Yield the demand of a few periods, and the adjusted rows behind it, for their totals."""
-        for tables in laid_over(self.fitted, self.plan, self.regular):
+        # Plans and adjustments may bring in new members, which have no codes.
+        coded = self.plan is None and self.lines.is_empty()
+        for tables in laid_over(self.fitted, self.plan, self.regular, steps=steps, coded=coded):
             wanted = sorted({*levels, SPREAD_LEVEL})
             yield self._summed(pl.concat(self._answered(t, wanted) for t in tables), levels)
 
@@ -63,7 +73,7 @@ class Demand:
     def unmatched(self) -> pl.DataFrame:
         """Return the lines that did nothing, once every batch is done."""
         fitted = self.fitted
-        far = fitted.origin + last_ahead(fitted, self.plan) + fitted.calendar.span(WAITING_MONTHS)
+        far = fitted.origin + self.periods + fitted.calendar.span(WAITING_MONTHS)
         slip = (pl.col("first") > fitted.calendar.date(far)).fill_null(False)
         idle = self.lines.filter(~pl.col("line").is_in(list(self.matched)))
         moot = [line.number for line in each_line(idle, "stop") if self._is_gone(line)]
@@ -87,7 +97,7 @@ class Demand:
 
     def _date(self, ahead: int | None) -> date:
         fitted = self.fitted
-        return fitted.calendar.date(fitted.origin + (ahead or last_ahead(fitted, self.plan)))
+        return fitted.calendar.date(fitted.origin + (ahead or self.periods))
 
     def _answered(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
         fitted = self.fitted
@@ -100,11 +110,9 @@ class Demand:
         else:
             results = fitted.predict(rows, levels, self.threads, [0.5])
         table = rows.select(*KEYS, "weight").hstack(results.select(_RESULTS, _FLAGS))
-        more = (
-            {"weeks": fitted.with_exposure(rows)["exposure"].cast(pl.Float64)}
-            if fitted.has_exposure
-            else {}
-        )
+        more = {}
+        if fitted.has_exposure:
+            more["weeks"] = fitted.with_exposure(rows)["exposure"].cast(pl.Float64)
         if fitted.covariates.prices is not None:
             more["unit_price"] = fitted.prices_of(rows).cast(pl.Float64)
         # Only adjustments and new members need labels.
@@ -128,7 +136,7 @@ class Demand:
         columns |= _distribution(
             rows, cell, member, units, levels, self.fitted.model.never_negative
         )
-        table = items[KEYS].with_columns(**columns)
+        table = plain_text(items[KEYS]).with_columns(**columns)
         if "unit_price" in rows.columns:
             takings = (rows["forecast"] * rows["weight"] * rows["unit_price"]).to_numpy()
             table = table.with_columns(revenue=pl.Series(sum_by(cell, takings), nan_to_null=True))

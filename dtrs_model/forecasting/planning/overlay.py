@@ -39,17 +39,20 @@ def laid_over(
     plan: pl.DataFrame | None,
     regular: str | None,
     kept: Filter = lambda rows: rows,
+    steps: range | None = None,
+    coded: bool = False,
 ) -> Iterator[list[pl.DataFrame]]:
     """Yield the `kept` rows of a few whole periods at a time: usual ones, and any planned ones.
 
-    They stay apart, since only the planned ones have prices and drivers.
+    They stay apart, since only the planned ones have prices and drivers. `steps` are the
+    periods to yield, with 0 for the first ahead.
     """
-    last, periods = last_ahead(fitted, plan), []
+    steps, periods = steps or range(last_ahead(fitted, plan)), []
     if plan is not None:
         plan = kept(fitted.with_price_terms(plan))
-    for ahead in range(1, last + 1):
-        periods.append(kept(fitted.usual_rows(ahead)))
-        if ahead < last and sum(map(len, periods)) < BATCH_ROWS:
+    for ahead in range(steps.start + 1, steps.stop + 1):
+        periods.append(kept(fitted.usual_rows(ahead, coded=coded)))
+        if ahead < steps.stop and sum(map(len, periods)) < BATCH_ROWS:
             continue
         tables = [usual := pl.concat(periods, rechunk=True)]
         if plan is not None:

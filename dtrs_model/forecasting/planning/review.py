@@ -5,6 +5,7 @@ from datetime import date
 
 import polars as pl
 
+from dtrs_model.common.tables import Frame, streamed, value_of
 from dtrs_model.forecasting.planning.overlay import KEYS
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import SERIES
@@ -40,7 +41,7 @@ def against_sales(
     return rows.select(*KEYS, "origin", figures).sort("date", *SERIES)
 
 
-def accuracy(rows: pl.DataFrame, by: Sequence[str] = ()) -> pl.DataFrame:
+def accuracy(rows: Frame, by: Sequence[str] = ()) -> pl.DataFrame:
     """Sum up what `against_sales` gave. `model_wape` is the error before adjustments."""
     sold = pl.when(_UNITS.abs().sum() > 0).then(_UNITS.abs().sum())
     names = {"wape": "forecast", "model_wape": "model_forecast", "naive_wape": "seasonal_naive"}
@@ -51,12 +52,13 @@ def accuracy(rows: pl.DataFrame, by: Sequence[str] = ()) -> pl.DataFrame:
     figures = {"units": _UNITS.sum(), "forecast": _FORECAST.sum()} | figures
     # Rounded, because threads add in any order.
     figures = {name: each.round(6) for name, each in figures.items()}
-    return rows.group_by(by).agg(**figures).sort(by) if by else rows.select(**figures)
+    rows = rows.lazy()
+    return streamed(rows.group_by(by).agg(**figures).sort(by) if by else rows.select(**figures))
 
 
 def exceptions(
     changes: pl.DataFrame,
-    scored: pl.DataFrame,
+    scored: Frame,
     set_aside: pl.DataFrame,
     unreliable: pl.DataFrame,
     calendar: Calendar,
@@ -69,9 +71,10 @@ def exceptions(
         scored: As `against_sales` gives it.
         unreliable: The `forecast` of items whose kind failed its test.
     """
+    scored = scored.lazy()
     found = [
         _changed(changes),
-        _outside(scored.filter(pl.col("date") == pl.max("date")), calendar),
+        _outside(streamed(scored.filter(date=pl.lit(value_of(scored, pl.max("date"))))), calendar),
         _biased(scored, calendar),
         _set_aside(set_aside, calendar, origin),
         _listed(
@@ -120,15 +123,19 @@ def _outside(last: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     return _listed(outside, pl.format("sold {} its range", side), gap, detail)
 
 
-def _biased(scored: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+def _biased(scored: pl.LazyFrame, calendar: Calendar) -> pl.DataFrame:
     """Only the errors of separate forecasts show that a bias lasts."""
     gap = _FORECAST - _UNITS
+    if value_of(scored, pl.n_unique("origin")) < LASTING_PERIODS:
+        scored = scored.clear()
     items = scored.group_by(SERIES).agg(
         pl.sum("units", "forecast").round(6),
-        same=(gap * gap.sum() > 0).sum(),
+        high=(gap > 0).sum(),
+        low=(gap < 0).sum(),
         periods=pl.len(),
         origins=pl.n_unique("origin"),
     )
+    items = items.with_columns(same=pl.when(gap > 0).then("high").otherwise("low"))
     lasting = items.filter(
         pl.min_horizontal("same", "origins") >= LASTING_PERIODS,
         pl.col("same") >= LASTING_SHARE * pl.col("periods"),
@@ -137,7 +144,7 @@ def _biased(scored: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     side = pl.when(gap > 0).then(pl.lit("high")).otherwise(pl.lit("low"))
     text = f"Too {{}} in {{}} of the last {{}} {calendar.period}s: {{}} forecast, {{}} sold"
     detail = pl.format(text, side, "same", "periods", _whole("forecast"), _whole("units"))
-    return _listed(lasting, pl.lit("lasting bias"), gap, detail)
+    return _listed(streamed(lasting), pl.lit("lasting bias"), gap, detail)
 
 
 def _set_aside(runs: pl.DataFrame, calendar: Calendar, origin: date) -> pl.DataFrame:

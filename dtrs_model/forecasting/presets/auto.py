@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -33,7 +34,7 @@ from dtrs_model.common.intervals import (
     quantile_name,
     spread_of,
 )
-from dtrs_model.common.workers import Progress, ignore_progress
+from dtrs_model.common.workers import ignore_progress
 from dtrs_model.estimator.labelled import factor_table, trend_table
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
@@ -81,7 +82,7 @@ class Auto(Model):
     uses_exposure, uses_covariates, never_negative = True, True, True
 
     @classmethod
-    def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
+    def tune(cls, data: TrainingData, held_out: int) -> Tuning:
         """Blend on forecasts from the start and the middle of the last `held_out` periods.
 
         Where history allows, earlier origins keep one odd stretch from deciding alone.
@@ -100,7 +101,7 @@ class Auto(Model):
             origins,
             data.settings.horizon,
             effort,
-            progress,
+            data.progress,
             trees,
             data.settings.cleaning,
         )
@@ -186,24 +187,19 @@ class Auto(Model):
         quantiles: Sequence[float],
     ) -> pl.DataFrame:
         rows = encoding.encode(plan)
-        by_submodel, kind = self.model.forecasts(rows)
-        forecast = (by_submodel * self.shares).sum(axis=1)
+        by_submodel, kind, chance, usual_error = self.model.outlook(rows)
+        forecast = self._blend(by_submodel)
         results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
-        chance = self.model.on_sale(rows)
-        outlook = Outlook(forecast / chance, ahead, self.model.usual_error(rows), kind)
-
-        def at(*scores: float) -> Floats:
-            found = quantiles_at(self.calibrations, outlook, list(scores), chance)
-            if self.support is None:
-                return found
-            return self.support.hold(found, np.array(scores), rows, outlook)
-
-        for level in levels:
-            reach = normal_reach(level)
-            results |= zip(bound_names(level), around(at(-reach, reach), forecast), strict=True)
-        if quantiles:
-            values = at(*map(normal_score, quantiles))
-            results |= zip(map(quantile_name, quantiles), values, strict=True)
+        scores = [sign * normal_reach(level) for level in levels for sign in (-1, 1)]
+        if scores := [*scores, *map(normal_score, quantiles)]:
+            outlook = Outlook(forecast / chance, ahead, usual_error, kind)
+            found = quantiles_at(self.calibrations, outlook, scores, chance)
+            if self.support is not None:
+                found = self.support.hold(found, np.array(scores), rows, outlook)
+            for n, level in enumerate(levels):
+                ends = around(found[2 * n : 2 * n + 2], forecast)
+                results |= zip(bound_names(level), ends, strict=True)
+            results |= zip(map(quantile_name, quantiles), found[2 * len(levels) :], strict=True)
         unseen = np.zeros(len(rows), dtype=bool)
         for label in encoding.layout.labels:
             unseen |= rows.codes[label] == UNSEEN
@@ -213,13 +209,17 @@ class Auto(Model):
         self, plan: pl.DataFrame, rows: Rows, other: Ints
     ) -> tuple[Floats, Callable[[float], Floats]]:
         """The factors have no standard errors, so the submodels' disagreement is taken for them."""
-        by_submodel = self.model.forecasts(rows)[0]
+        by_submodel, variance = self.model.contrast(rows, other)
         logs = np.log(by_submodel + 1e-300)
-        ratios = logs - logs[other]
+        ratios = logs - logs.take(other, axis=0)
         apart = (ratios - (ratios @ self.shares)[:, None]) ** 2 @ self.shares
-        error = np.sqrt(self.model.variance_between(rows, other) + apart)
-        forecast = (by_submodel * self.shares).sum(axis=1)
+        error = np.sqrt(variance + apart)
+        forecast = self._blend(by_submodel)
         return forecast, lambda score: forecast * np.exp(score * error)
+
+    def _blend(self, by_submodel: Floats) -> Floats:
+        """Column by column, so that a row's bits do not depend on its place."""
+        return reduce(np.add, map(np.multiply, by_submodel.T, self.shares))
 
     def explain(
         self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame

@@ -10,7 +10,6 @@ import polars as pl
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import Progress
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
@@ -36,7 +35,7 @@ class Model(ABC):
 
     @classmethod
     @abstractmethod
-    def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
+    def tune(cls, data: TrainingData, held_out: int) -> Tuning:
         """Choose settings on the last `held_out` periods."""
 
     @classmethod

@@ -9,7 +9,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, quantile_name, spread_of
-from dtrs_model.common.tables import as_text, streamed
+from dtrs_model.common.tables import streamed
 from dtrs_model.common.workers import Effort, Progress
 from dtrs_model.estimator.columns import Columns
 from dtrs_model.estimator.contest import TUNED, Contest
@@ -27,7 +27,7 @@ from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.correlation import SUBGROUPS, ErrorCorrelation, RowGroups
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import Layout
-from dtrs_model.panel.modes import numbered_ids
+from dtrs_model.panel.modes import compacted, numbered_ids
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.solver.terms import SUBGROUP
@@ -44,8 +44,8 @@ class Paper(Model):
     uses_exposure, uses_covariates, never_negative = False, False, False
 
     @classmethod
-    def tune(cls, data: TrainingData, held_out: int, progress: Progress) -> Tuning:
-        return tune_paper(data.sales, held_out, data.settings.search, data.effort, progress)
+    def tune(cls, data: TrainingData, held_out: int) -> Tuning:
+        return tune_paper(data.sales, held_out, data.settings.search, data.effort, data.progress)
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Paper":
@@ -117,7 +117,7 @@ def tune_paper(
     )
     contest: Contest[FittedDTRS] = Contest(
         lambda settings, start: training.fit(settings, effort.threads, start),
-        streamed(timed(validation.rows, sales.calendar)),
+        _coded(validation),
         lambda done: progress(done, total),
     )
     for rank in search.ranks:
@@ -148,11 +148,19 @@ def timed(rows: Frame, calendar: Calendar) -> Frame:
     return rows.with_columns(period_=calendar.numbers(), season_=calendar.seasons())
 
 
+def _coded(sales: Sales) -> pl.DataFrame:
+    """Return `timed` rows, with their text as codes in a quarter of the memory."""
+    names = dict.fromkeys([*sales.layout.ids, *sales.layout.labels])
+    codes = {name: compacted(sales.counts(name)[name]).dtype for name in names}
+    rows = sales.rows.select(*(pl.col(n).cast(kind) for n, kind in codes.items()), "date", "units")
+    return streamed(timed(rows, sales.calendar))
+
+
 def _correlation(fitted: FittedDTRS, rows: pl.DataFrame, calendar: Calendar) -> ErrorCorrelation:
     answers = fitted.predict(rows, [])
     names = {name: name for name in (*SUBGROUPS, *SUBGROUPS.values()) if name in rows.columns}
     codes = {
-        n: numbered_ids(as_text(rows[c]))[1] for n, c in (names | {"period": "period_"}).items()
+        n: numbered_ids(compacted(rows[c]))[1] for n, c in (names | {"period": "period_"}).items()
     }
     groups = RowGroups(codes, answers["cold_start"].to_numpy())
     spreads = np.full(len(rows), np.sqrt(fitted.solution.mean_squared_error))

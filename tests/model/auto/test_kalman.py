@@ -36,7 +36,7 @@ def smooth(values, noise, priors=(PRIOR,), limit=np.inf, times=TIMES, span=BY_MO
     shares = np.array([0.05, 0.1, 0.5, 0.9])
     options = (np.array(priors), np.zeros(len(priors)), np.full(2, limit), shares, 1.0)
     decay = DYNAMICS.decay(80, span.calendar)
-    pulls, _, states = kalman.smooth(*arrays, np.ones(2 * count), decay, *options)
+    pulls, _, states = kalman.smooth(arrays, np.ones(2 * count), decay, *options)
     return values - noise * pulls[count:], states[1]
 
 
@@ -62,7 +62,7 @@ def test_smoothing_and_forecasts_equal_kriging(rows, span):
 def test_one_step_errors_give_the_gaussian_likelihood(rows, span):
     values, noise = rows
     arrays = Series(span, np.array([0, 11]), TIMES, values, noise).arrays(0.0)
-    errors, variances = kalman.surprises(*arrays, DYNAMICS.decay(80, span.calendar), PRIOR)
+    errors, variances = kalman.surprises(arrays, DYNAMICS.decay(80, span.calendar), PRIOR)
     expected = multivariate_normal.logpdf(
         values, cov=covariance(span, TIMES, TIMES) + np.diag(noise)
     )

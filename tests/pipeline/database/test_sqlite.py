@@ -140,6 +140,11 @@ def test_a_password_is_taken_out_of_an_address(given, rest, password):
     assert split_password(f"postgresql://{given}") == (f"postgresql://{rest}", password)
 
 
+def test_the_password_of_a_key_is_not_taken_for_that_of_the_user():
+    with pytest.raises(InputError, match="sslpassword out of the address"):
+        split_password("postgresql://me@127.0.0.1/shop?sslpassword=secret")
+
+
 @pytest.mark.parametrize("key", ["input.data", "input.database", "outputs.database"])
 def test_settings_with_a_password_are_refused_without_repeating_it(tmp_path, key):
     text = f'input.table = "sales"\n{key} = "postgres://me:secret@127.0.0.1/shop"'

@@ -92,7 +92,13 @@ def crossed_quantiles(work, monkeypatch):
 
 
 def bounds(change):
-    return corrupt(outputs, "batches", lambda chunks: map(change, chunks))
+    def damage(work, monkeypatch):
+        original = outputs._bound_part
+        monkeypatch.setattr(
+            outputs, "_bound_part", lambda model, rows, *more: original(model, change(rows), *more)
+        )
+
+    return damage
 
 
 def sums(change):

@@ -1,0 +1,97 @@
+"""Large tables, which threads or a cluster's workers make, gate and write a part at a time."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import polars as pl
+
+from dtrs_model.api.common import (
+    Effort,
+    on_workers,
+    own_threads,
+    release_memory,
+    scratch,
+    streamed,
+    value_of,
+)
+from dtrs_pipeline.gates.validation import Breach
+from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
+from dtrs_pipeline.runner.task import Checks, Task
+from dtrs_pipeline.workspace.parquet import join_parts, write_part
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+PART_ROWS = 1_000_000
+
+
+@dataclass
+class Part:
+    """What the work on one part has of its task. The task judges the `breaches` afterwards."""
+
+    checks: Checks
+    threads: int
+    folder: Path
+    number: int
+    breaches: list[Breach] = field(default_factory=list)
+    files: list[tuple[str | None, Path]] = field(default_factory=list)
+
+    def gate(self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any) -> None:
+        self.breaches += self.checks(table, contract, **audits)
+
+    def write(self, table: pl.DataFrame, name: str | None = None) -> None:
+        """Append to the workspace file `name`, by default the stage's own."""
+        self.files.append((name, self.folder / f"{self.number}-{len(self.files)}.parquet"))
+        write_part(table, self.files[-1][1])
+
+
+def in_parts(
+    task: Task, work: Callable[[Part, Item], Result], items: Sequence[Item]
+) -> list[Result]:
+    """Do `work` on each item, pass the gates, and draft the files. Results should be small."""
+    options, folder, found = task.settings.forecast, scratch(), []
+    with own_threads(options.n_jobs) as threads:
+        own = threads if len(items) == 1 else 1
+        parts = [Part(task.checks(n == 0), own, folder, n) for n in range(len(items))]
+        at_once = Effort(threads=threads, memory_gb=options.memory_gb).blocks_at_once
+        pairs, run = list(zip(parts, items, strict=True)), partial(_run, work)
+        for each in on_workers(run, pairs, at_once) if len(pairs) > 1 else map(run, pairs):
+            found.append(each)
+            task.listener.progress(len(found), len(items))
+    files, breaches = defaultdict(list), []
+    for part, _ in found:
+        breaches += task.noted(part.breaches, part.checks.rows)
+        for name, path in part.files:
+            files[name].append(path)
+    task.judge(breaches)
+    for name, paths in files.items():
+        join_parts(paths, task.draft(name))
+    return [result for _, result in found]
+
+
+def _run(work: Callable[[Part, Item], Result], given: tuple[Part, Item]) -> tuple[Part, Result]:
+    result = work(*given)
+    if given[0].number:
+        release_memory()
+    return given[0], result
+
+
+def runs_of(count: int, each: int = 1, rows: int | None = None) -> list[range]:
+    """Cut `count` things of `each` rows into equal runs of about `rows`, or `PART_ROWS`."""
+    parts = min(max(round(count * each / (rows or PART_ROWS)), 1), count)
+    return [range(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
+
+
+def copies(table: pl.DataFrame, keys: Sequence[str]) -> pl.Expr:
+    """How many rows share each one's `keys`. That all hashes differ is far quicker to see."""
+    distinct = table.select(keys).hash_rows().n_unique() == len(table)
+    return pl.lit(1, pl.UInt32) if distinct else pl.len().over(keys)
+
+
+def summary_of_file(path: Path, **facts: pl.Expr) -> Summary:
+    table = pl.scan_parquet(path, glob=False)
+    found = streamed(table.select(**facts)).row(0, named=True)
+    return Summary(value_of(table, pl.len()), table.head(PREVIEW_ROWS).collect(), found)

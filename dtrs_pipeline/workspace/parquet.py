@@ -1,0 +1,139 @@
+"""Parquet files that are written in parts, by any thread or worker, and then joined.
+
+Joining copies the parts' pages as they are and writes one footer, so nothing is encoded twice.
+No Parquet library offers that. The footer is a Thrift struct in the compact protocol.
+"""
+
+import os
+import shutil
+from collections.abc import Sequence
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import pyarrow.parquet as pq
+
+from dtrs_model.api.panel import compacted
+
+GROUP_ROWS = 250_000
+# Numbers that repeat. Others gain nothing from a dictionary or from compression.
+REPEATING = ("weight", "exposure", "level", "units", "seasonal_naive")
+MAGIC = b"PAR1"
+
+# Each field's number, with its type and value.
+Struct = dict[int, list[Any]]
+_TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _STRUCT = range(1, 13)
+# Fields of the file, of a row group, and of a column chunk.
+_SCHEMA, _ROWS, _GROUPS = 2, 3, 4
+_CHUNKS, _GROUP_OFFSET, _ORDINAL = 1, 5, 7
+_CHUNK_OFFSET, _DETAILS, _PAGE_OFFSETS = 2, 3, (9, 10, 11)
+
+
+def write_part(table: pl.DataFrame, path: Path) -> None:
+    """Write `table`. An `Enum` becomes plain text, and its unused members leave no trace."""
+    table = table.with_columns(map(compacted, table.select(pl.selectors.enum())))
+    coded = table.select(
+        ~pl.selectors.float() | pl.selectors.by_name(REPEATING, require_all=False)
+    ).columns
+    pq.write_table(
+        table.to_arrow(),
+        path,
+        row_group_size=GROUP_ROWS,
+        compression={name: "zstd" if name in coded else "none" for name in table.columns},
+        use_dictionary=coded,
+        write_statistics=["store", "date"],
+        store_schema=False,
+    )
+
+
+def join_parts(parts: Sequence[Path], path: Path) -> None:
+    """Append the other files of `write_part` to the first, which becomes `path`."""
+    if len(parts) > 1:
+        with parts[0].open("r+b") as whole:
+            footer, end = _footer(parts[0])
+            whole.seek(end)
+            for part in parts[1:]:
+                own, end = _footer(part)
+                if own[_SCHEMA] != footer[_SCHEMA]:
+                    raise RuntimeError(f"The parts of {path.name} differ in their columns.")
+                footer[_ROWS][1] += own[_ROWS][1]
+                shift = whole.tell() - len(MAGIC)
+                footer[_GROUPS][1][1] += [_moved(group, shift) for group in own[_GROUPS][1][1]]
+                os.truncate(part, end)
+                with part.open("rb") as pages:
+                    pages.seek(len(MAGIC))
+                    shutil.copyfileobj(pages, whole, 2**20)
+                part.unlink()
+            groups = footer[_GROUPS][1]
+            groups[1] = [group for group in groups[1] if group[_ROWS][1]]
+            text = _encoded(_STRUCT, footer)
+            whole.write(text + len(text).to_bytes(4, "little") + MAGIC)
+            whole.truncate()
+    parts[0].replace(path)
+
+
+def _footer(path: Path) -> tuple[Struct, int]:
+    """Return a file's footer, and where it starts."""
+    with path.open("rb") as file:
+        end = file.seek(-4 - len(MAGIC), os.SEEK_END)
+        start = file.seek(end - int.from_bytes(file.read(4), "little"))
+        return _decoded(_STRUCT, BytesIO(file.read())), start
+
+
+def _moved(group: Struct, shift: int) -> Struct:
+    group.pop(_ORDINAL, None)
+    offsets = [group.get(_GROUP_OFFSET)]
+    for chunk in group[_CHUNKS][1][1]:
+        offsets += [chunk.get(_CHUNK_OFFSET), *map(chunk[_DETAILS][1].get, _PAGE_OFFSETS)]
+    for field in offsets:
+        if field and field[1]:
+            field[1] += shift
+    return group
+
+
+def _decoded(kind: int, text: BytesIO) -> Any:
+    """Read a value. A list is the type of its items, and those."""
+    if kind in (_I16, _I32, _I64):
+        return (folded := _read_count(text)) >> 1 ^ -(folded & 1)
+    if kind == _BINARY:
+        return text.read(_read_count(text))
+    if kind in (_LIST, _SET):
+        count, inner = divmod(text.read(1)[0], 16)
+        count = _read_count(text) if count == 15 else count
+        return [inner, [_decoded(inner, text) for _ in range(count)]]
+    if kind != _STRUCT:
+        return text.read({_TRUE: 0, _FALSE: 0, _BYTE: 1, _DOUBLE: 8}[kind])
+    fields, number = Struct(), 0
+    while head := text.read(1)[0]:
+        step, inner = divmod(head, 16)
+        number = number + step if step else _decoded(_I16, text)
+        fields[number] = [inner, _decoded(inner, text)]
+    return fields
+
+
+def _encoded(kind: int, value: Any) -> bytes:
+    if kind in (_I16, _I32, _I64):
+        return _count(value << 1 ^ value >> 63)
+    if kind == _BINARY:
+        return _count(len(value)) + value
+    if kind in (_LIST, _SET):
+        inner, count = value[0], len(value[1])
+        head = bytes([min(count, 15) << 4 | inner]) + _count(count) * (count >= 15)
+        return head + b"".join(_encoded(inner, item) for item in value[1])
+    if kind != _STRUCT:
+        return value
+    fields = (
+        bytes([inner]) + _encoded(_I16, number) + _encoded(inner, own)
+        for number, (inner, own) in value.items()
+    )
+    return b"".join(fields) + b"\0"
+
+
+def _read_count(text: BytesIO) -> int:
+    byte = text.read(1)[0]
+    return byte if byte < 128 else byte - 128 + (_read_count(text) << 7)
+
+
+def _count(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _count(number >> 7)
