@@ -12,6 +12,7 @@ define install
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c requirements.txt -e "$(1)" \
 		|| $(BIN)/pip install --quiet -c requirements.txt -e "$(1)"
+	$(BIN)/python -m compileall -q dtrs_model dtrs_pipeline
 	touch $@
 endef
 

@@ -11,7 +11,7 @@ import polars as pl
 from distributed import Client
 
 from benchmarks.panels import CACHE, show
-from benchmarks.sample import extracts, measured, parser_with_scale
+from benchmarks.sample import extracts, measured, parser_with_scale, peak_gb
 from tests.support.cluster import two_workers
 
 
@@ -20,10 +20,14 @@ def main() -> None:
     data = extracts(scale)
     with TemporaryDirectory(dir=CACHE) as scratch, two_workers() as address:
         (config := Path(scratch, "dtrs.toml")).write_text(f'[cluster]\naddress = "{address}"')
+        began = process_time()
         found = measured(["run", data, "--workspace", Path(scratch, "work"), "--config", config])
+        scheduler = process_time() - began
         with Client(address) as client:
             workers = sum(client.run(process_time).values())
-    found["workers' share of the CPU"] = workers / (workers + found["CPU seconds"])
+            found["a worker's GB"] = max(client.run(peak_gb).values())
+    # The scheduler runs in this process.
+    found["workers' share of the CPU"] = workers / (workers + found["CPU seconds"] + scheduler)
     show(f"Synthetic IRI extracts at scale {scale:g}", pl.DataFrame([found]))
 
 

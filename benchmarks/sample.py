@@ -73,6 +73,11 @@ def measured(words: list[Any], checkout: Path | None = None) -> dict[str, float]
     return {"seconds": time.perf_counter() - began, "GB": peak / 1e9, "CPU seconds": used}
 
 
+def peak_gb() -> float:
+    """Return this process's resident peak, which needs Linux."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def seconds(*tasks: Callable[[], Any], repeats: int = 1) -> list[float]:
     """Return the least time of each task. They take turns, so that a busy spell hits all alike."""
 

@@ -1,11 +1,13 @@
-"""Time and peak memory of each stage of the real job, and of a rank-10 fit, at two scales.
+"""Time and peak memory of each stage of the real job.
 
-    python -m benchmarks.stages [--scale 1] [--tenth] [--period week]
+    python -m benchmarks.stages [--scale 1] [--against 0.1] [--period week] [--peer CHECKOUT]
+                                [--one-more] [--commands]
 
-Each scale runs in a process of its own. Memory is its resident peak, which needs Linux.
-At scale 1 the extracts take 11 GB of disk and the workspace 13 GB more, until it is removed.
+Each run has a process of its own. Memory is its resident peak, which needs Linux.
+At scale 1 the extracts take 11 GB of disk and the workspace 15 GB more, until it is removed.
 """
 
+import argparse
 import shutil
 import subprocess
 import sys
@@ -18,8 +20,9 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
+from benchmarks.deliveries import deliver_all_but_the_last_month, deliver_the_last_month
 from benchmarks.panels import CACHE, show
-from benchmarks.sample import extracts, parser_with_scale, seconds
+from benchmarks.sample import extracts, measured, parser_with_scale, peak_gb, seconds
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.startup import spare_the_collector
@@ -40,13 +43,12 @@ class Meter(Listener):
         self.began = time.perf_counter()
 
     def finished(self, stage: str, rows: int) -> None:
-        peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
         taken = time.perf_counter() - self.began
-        self.readings.append({"stage": stage, "rows": rows, "seconds": taken, "GB": peak / 1e9})
+        self.readings.append({"stage": stage, "rows": rows, "seconds": taken, "GB": peak_gb()})
         print(self.readings[-1], flush=True)
 
 
-def run(data: Path, root: Path, period: str = "month") -> list[dict]:
+def run(data: Path, root: Path, period: str, name: str) -> list[dict]:
     """Do what `dtrs run` does."""
     began, meter = time.perf_counter(), Meter()
     spare_the_collector()
@@ -60,10 +62,7 @@ def run(data: Path, root: Path, period: str = "month") -> list[dict]:
         raise RuntimeError("The job failed.")
     show_summary(workspace, root)
     peak = max(reading["GB"] for reading in meter.readings)
-    return [
-        *meter.readings,
-        {"stage": "dtrs run", "seconds": time.perf_counter() - began, "GB": peak},
-    ]
+    return [*meter.readings, {"stage": name, "seconds": time.perf_counter() - began, "GB": peak}]
 
 
 def ask(root: Path) -> list[dict]:
@@ -106,31 +105,43 @@ def fit(root: Path) -> list[dict]:
     return meter.readings
 
 
-def measure(scale: float, period: str) -> pl.DataFrame:
+def measure(scale: float, options: argparse.Namespace) -> pl.DataFrame:
     CACHE.mkdir(exist_ok=True)
     if shutil.disk_usage(CACHE).free < scale * DISK_AT_FULL_SIZE:
         raise SystemExit(f"{CACHE} needs {scale * DISK_AT_FULL_SIZE / 1e9:.0f} GB of free disk.")
-    data, fresh = (
-        extracts(scale),
-        ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1),
-    )
+    fresh, readings = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1), []
     with TemporaryDirectory(dir=CACHE) as scratch, fresh:
-        root = Path(scratch).resolve()
-        readings = fresh.submit(run, data, root, period).result() + ask(root)
-        return pl.DataFrame(readings + fresh.submit(fit, root).result())
+        root, data = Path(scratch, "work").resolve(), extracts(scale)
+        if options.one_more:
+            deliver_all_but_the_last_month(data, data := root.with_name("data"))
+        if options.peer:
+            found = measured(["run", data, "--workspace", root], options.peer)
+            readings.append({"stage": options.peer.name} | {n: found[n] for n in ("seconds", "GB")})
+            print(readings[-1], flush=True)
+            shutil.rmtree(root)
+        readings += fresh.submit(run, data, root, options.period, "dtrs run").result()
+        if options.one_more:
+            deliver_the_last_month(extracts(scale), data)
+            readings += fresh.submit(run, data, root, options.period, "one more month").result()
+        if options.commands:
+            readings += ask(root) + fresh.submit(fit, root).result()
+        return pl.DataFrame(readings)
 
 
 def main() -> None:
     parser = parser_with_scale(__doc__)
-    parser.add_argument("--tenth", action="store_true", help="compare with a tenth of the scale")
+    parser.add_argument("--against", type=float, help="a smaller scale, to give ratios to")
     parser.add_argument("--period", choices=["month", "week"], default="month")
-    arguments = parser.parse_args()
-    table = measure(arguments.scale, arguments.period)
-    if arguments.tenth:
-        small = measure(arguments.scale / 10, arguments.period)
+    parser.add_argument("--peer", type=Path, help="another checkout of dtrs, which runs first")
+    parser.add_argument("--one-more", action="store_true", help="hold a month back, then add it")
+    parser.add_argument("--commands", action="store_true", help="time those, and a rank-10 fit")
+    options = parser.parse_args()
+    table = measure(options.scale, options)
+    if options.against:
+        small = measure(options.against, options)
         ratios = {f"{name} ratio": table[name] / small[name] for name in ("rows", "seconds", "GB")}
         table = table.with_columns(**ratios)
-    show(f"Synthetic IRI extracts at scale {arguments.scale:g}", table)
+    show(f"Synthetic IRI extracts at scale {options.scale:g}", table)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import date
 from difflib import get_close_matches
 from encodings.aliases import aliases
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -203,7 +203,7 @@ class ForecastSettings(Section):
     n_jobs: int = -1
     """Threads; -1 is every core. Results do not depend on it."""
     memory_gb: Annotated[float, Field(ge=BLOCK_GB)] | None = None
-    """For the blocks of a large panel that are fitted at once. Results do not depend on it."""
+    """For the blocks of a large panel that are worked on at once. Results do not depend on it."""
 
     @model_validator(mode="after")
     def _horizon_is_within_reach(self) -> Self:
@@ -420,12 +420,12 @@ class Settings(Section):
     def read(cls, path: Path, overrides: dict[str, Any] | None = None) -> Self:
         """Read a settings file, and lay `overrides` on top. Paths are relative to its folder."""
         try:
-            values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+            settings = cls._parsed(path.read_text(encoding="utf-8-sig"), str(path))
+        except InputError:
+            raise
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot read the settings in {path}: {error}") from error
-        if isinstance(version := values.get("format"), int):
-            refuse_newer_format(path, version, cls().format)
-        settings = cls._checked(values, str(path)).updated(**overrides or {})
+        settings = settings.updated(**overrides) if overrides else settings
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
         paths["outputs"] = dict(settings.outputs)
         return settings.updated(
@@ -436,6 +436,15 @@ class Settings(Section):
                 for section, each in paths.items()
             }
         )
+
+    @classmethod
+    @lru_cache(maxsize=8)
+    def _parsed(cls, text: str, source: str) -> Self:
+        """Kept, since each stage asks for the settings of all before it."""
+        values = tomllib.loads(text)
+        if isinstance(version := values.get("format"), int):
+            refuse_newer_format(source, version, cls().format)
+        return cls._checked(values, source)
 
     def updated(self, **sections: dict[str, Any]) -> Self:
         """Return a copy with some values of some sections replaced."""

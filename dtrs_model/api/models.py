@@ -14,7 +14,6 @@ from dtrs_model.forecasting.fitting import PRESETS, Resources, fit, tune, update
 from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.scores import error_sums, scores_of
-from dtrs_model.forecasting.training import LARGE_MONTHS
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.storage.archive import save_state, summarise_file
 
@@ -22,7 +21,6 @@ __all__ = [
     "BASELINES",
     "BLUE",
     "INK",
-    "LARGE_MONTHS",
     "MOST_PROMOTIONS",
     "PRESETS",
     "Comparison",

@@ -1,17 +1,18 @@
 """Where work runs: on this machine's threads or, inside `cluster`, on Dask workers."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from dtrs_model.common.errors import InputError
 
@@ -50,13 +51,19 @@ def own_threads(n_jobs: int) -> Iterator[int]:
     """
     if n_jobs == 0:
         raise InputError("n_jobs is 0; use a number of threads, or -1 for every core.")
-    with threadpool_limits(limits=1, user_api="blas"):
+    with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
         yield effective_n_jobs(n_jobs)
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The search for them is slow, and only an import can bring a new one."""
+    return ThreadpoolController()
 
 
 @contextmanager
 def cluster(address: str, folder: str | Path) -> Iterator[None]:
-    """Run tuning and the solver's passes on the Dask scheduler at `address`.
+    """Run tuning, the fits of blocks and the solver's passes on the Dask scheduler at `address`.
 
     Workers read their shards from `folder`, which they must see under the same path.
     """

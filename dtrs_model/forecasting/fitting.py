@@ -24,16 +24,15 @@ from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.presets.paper import Paper
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
-from dtrs_model.forecasting.track_record import RECORD_MONTHS, TrackRecord
-from dtrs_model.forecasting.training import TrainingData
+from dtrs_model.forecasting.track_record import TrackRecord
+from dtrs_model.forecasting.training import LARGE_MONTHS, TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.splits import split_periods
 
 PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}
-# An update looks back over about this many rows, and at least over the track record. Older rows
-# weigh little, and in a large panel the seasons show well enough without them.
+# An update looks back over about this many rows, and at least as far as a large panel is learnt.
 UPDATE_ROWS = 2_000_000
 
 
@@ -77,10 +76,8 @@ def fit(
     return fitted
 
 
-def update(
-    earlier: FittedForecaster, sales: Sales, resources: Resources, months: int = 0
-) -> FittedForecaster:
-    """Refit from an `earlier` fit, looking back at least `months` or the track record's."""
+def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> FittedForecaster:
+    """Refit from an `earlier` fit, whose codes, blocks and factors are kept."""
     calendar, settings = earlier.calendar, earlier.settings
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
         warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
@@ -102,7 +99,7 @@ def update(
             "use fit."
         )
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
-    recent = sales.during(sales.dates[-max(periods, calendar.span(months or RECORD_MONTHS)) :])
+    recent = sales.during(sales.dates[-max(periods, calendar.span(LARGE_MONTHS)) :])
     with resources.effort(settings) as effort:
         known = (Known.of(earlier), earlier.model.blocks)
         data = TrainingData(sales, settings, effort, recent, *known, resources.progress)

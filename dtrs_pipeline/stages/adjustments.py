@@ -60,12 +60,10 @@ def lines_of(workspace: Workspace, in_history: bool) -> pl.DataFrame:
 
 
 def as_setting(workspace: Workspace, in_history: bool) -> dict[str, list[str]]:
-    return {
-        "adjustments": lines_of(workspace, in_history)
-        .select(adjustments.identity())
-        .to_series()
-        .to_list()
-    }
+    if workspace.settings().input.adjustments is None:
+        return {"adjustments": []}
+    lines = lines_of(workspace, in_history)
+    return {"adjustments": lines.select(adjustments.identity()).to_series().to_list()}
 
 
 def new_among(task: Task, lines: pl.DataFrame) -> pl.DataFrame:

@@ -8,7 +8,7 @@ import polars as pl
 
 from dtrs_model import Forecaster, InputError, Search
 from dtrs_model.api import models
-from dtrs_model.api.common import SPREAD_LEVEL, scratch
+from dtrs_model.api.common import SPREAD_LEVEL
 from dtrs_model.api.models import (
     BASELINES,
     FittedForecaster,
@@ -144,8 +144,7 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     settings, tuning = _forecaster(task, periods).settings, _tuning(task)
     origin = Origin.of(sales, settings, len(sales.dates) - periods)
     fitted, levels = origin.fit(settings, _resources(task), tuning), task.settings.forecast.levels
-    path = task.draft(TEST_MODEL) if fitted.model.blocks else scratch() / "tested.dtrs"
-    save_state(path, "Forecaster", fitted)
+    save_state(path := task.draft(TEST_MODEL), "Forecaster", fitted)
     model, comparison = ModelFile(path, fitted), None
     in_parts(task, partial(_test_demand_part, model), runs_of(periods, len(fitted.offers)))
     chunks: list[pl.Expr | pl.DataFrame] = [*origin.chunks()]
@@ -156,6 +155,8 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     sums, unscored = zip(
         *in_parts(task, partial(_test_part, model, origin, levels), chunks), strict=True
     )
+    if not fitted.model.blocks:
+        path.unlink()
     scores = scores_of(list(sums))
     if comparison:
         draft_comparison(task, sales, comparison, scores)
@@ -249,7 +250,7 @@ def _published_fit(
     if TEST_MODEL in read_record(task.workspace, TEST_EVALUATION.name).files:
         tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
         how = "Continued from the test's model."
-        return how, models.update(tested, sales, resources, models.LARGE_MONTHS)
+        return how, models.update(tested, sales, resources)
     return f"Fitted to all {period}s.", models.fit(sales, settings, resources, _tuning(task))
 
 

@@ -6,16 +6,24 @@ import pytest
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support import shortcuts
+from tests.support.hurried.dagster_storage import hurry_dagsters_storage
 from tests.support.pipeline import QUICK, deliver, dtrs, run_on
 from tests.support.sales import month_of_sales, monthly_sales
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _shortcuts():
-    shortcuts.hurry_dagsters_storage()
+    hurry_dagsters_storage()
     with pytest.MonkeyPatch.context() as patch:
         shortcuts.spare_great_expectations(patch)
         shortcuts.draw_each_plot_once(patch)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _shared_fits():
+    with pytest.MonkeyPatch.context() as patch:
+        shortcuts.fit_each_history_once(patch)
         yield
 
 

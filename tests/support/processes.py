@@ -13,6 +13,7 @@ _CONTEXT.set_forkserver_preload(
     [
         *("dagster", "dagster._core.storage.sqlite_storage", "dagster._core.execution.api"),
         *("great_expectations", "matplotlib.figure", "numba", "scipy.optimize", "pytest"),
+        *("matplotlib.backends.backend_agg", "scipy.stats", "typer.testing", "xlsxwriter"),
     ]
 )
 
@@ -49,8 +50,9 @@ def _main(arguments, at, passing, wait_for):
 
     from dtrs_pipeline.cli.main import app
     from tests.support import shortcuts
+    from tests.support.hurried.dagster_storage import hurry_dagsters_storage
     from tests.support.pipeline import run_stages
 
-    shortcuts.hurry_dagsters_storage()
+    hurry_dagsters_storage()
     shortcuts.spare_great_expectations(pytest.MonkeyPatch())
     run_stages(Path(*arguments)) if len(arguments) == 1 else app(arguments)

@@ -1,17 +1,17 @@
-"""Work of third parties that a test run would otherwise repeat with the same result."""
+"""Work that a test run would otherwise repeat with the same result."""
 
-from functools import cache
+import pickle
 
-from dagster._core.storage import sql
-from dagster._core.storage.event_log.sqlite import sqlite_event_log
-from dagster._core.storage.runs.sqlite import sqlite_run_storage
-from sqlalchemy import Engine, create_engine, event
+import joblib
 
+from dtrs_model.auto import fitting
+from dtrs_model.auto import validation as trials
+from dtrs_model.forecasting.presets import auto_fits
 from dtrs_pipeline.gates import screening, validation
 from dtrs_pipeline.runner import summary
 
 _expected, _picture = validation._expected, summary.picture
-_passed, _pictures, _engines = set(), {}, {}
+_passed, _pictures, _fits = set(), {}, {}
 
 
 def spare_great_expectations(patch):
@@ -40,6 +40,18 @@ def spare_great_expectations(patch):
     patch.setattr(validation, "_expected", expected)
 
 
+def fit_each_history_once(patch):
+    """Most tests of the pipeline start from the same sales. Those of the model fit afresh."""
+    patch.setattr(trials, "fit_model", _fit_model)
+    patch.setattr(auto_fits, "fit_model", _fit_model)
+
+
+def _fit_model(*arguments, **options):
+    if (key := joblib.hash((arguments, options))) not in _fits:
+        _fits[key] = pickle.dumps(fitting.fit_model(*arguments, **options))
+    return pickle.loads(_fits[key])
+
+
 def draw_each_plot_once(patch):
     """Only those for the UI. The report's are drawn anew, since tests compare its bytes."""
 
@@ -50,24 +62,3 @@ def draw_each_plot_once(patch):
         return _pictures[key]
 
     patch.setattr(summary, "picture", picture)
-
-
-@cache
-def hurry_dagsters_storage():
-    """Dagster makes an engine for each statement, and so compiles each statement anew."""
-
-    def engine(address, **options):
-        # These engines pool no connections, so a database may be replaced under them.
-        if (key := repr((address, options))) not in _engines:
-            _engines[key] = create_engine(address, **options)
-        return _engines[key]
-
-    sqlite_event_log.create_engine = sqlite_run_storage.create_engine = engine
-    # It would load a hundred migrations whenever it opens a database.
-    scripts = sql.ScriptDirectory
-    scripts.from_config = cache(scripts.from_config)
-
-    @event.listens_for(Engine, "connect")
-    def do_not_wait_for_the_disk(connection, record):
-        """Dagster commits hundreds of times in a run, and no test cuts the power."""
-        connection.execute("PRAGMA synchronous = OFF")

@@ -72,7 +72,8 @@ class Stretches:
         # Whole vectors of columns.
         coefficients = np.pad(coefficients, ((0, 0), (0, -size % LANES)))
         gram, score = np.zeros((groups, size, size)), np.zeros(coefficients.shape)
-        squares, buckets = np.zeros(len(score[0])), np.zeros((BUCKETS, len(score[0])))
+        squares, buckets = np.zeros(len(score[0])), np.zeros((self.bucket.max() + 1, len(score[0])))
+        group = group.astype(np.intp)
         marks = np.append(np.arange(0, len(self.history), CHUNK_ROWS), len(self.history))
         for a, b in pairwise(np.unique(self.starts.searchsorted(marks))):
             rows = self.history[chunk := slice(self.starts[a], self.starts[b])]

@@ -71,9 +71,26 @@ def test_one_step_errors_give_the_gaussian_likelihood(rows, span):
     )
 
 
+@pytest.mark.parametrize("span", SPANS, ids=lambda span: span.calendar.period)
+def test_each_lane_has_the_likelihood_of_its_own_dynamics(rows, span):
+    values, noise = rows
+    tried = [Dynamics(level=n, shock=-n, swing_fading=n / 2, season_fading=-n) for n in range(6)]
+    squares, logs = kalman.misfits(
+        Series(span, np.array([0, 11]), TIMES, values, noise).arrays(0.0),
+        np.exp([each.shock for each in tried]),
+        np.array([each.decay(80, span.calendar) for each in tried]),
+        np.array([each.covariance() for each in tried]),
+    )
+    for n, each in enumerate(tried):
+        total = covariance(span, TIMES, TIMES, each.covariance(), each)
+        total += np.diag(noise + np.exp(each.shock))
+        assert squares[n, 0] == pytest.approx(values @ np.linalg.solve(total, values), rel=1e-10)
+        assert logs[n, 0] == pytest.approx(np.linalg.slogdet(total)[1], rel=1e-10)
+
+
 def test_priors_are_averaged_by_their_evidence(rows):
     values, noise = rows
-    priors, evidence = (PRIOR, 0.3 * PRIOR), []
+    priors, evidence = [size * PRIOR for size in (1, 0.3, 0.1, 2, 0.5, 0.7)], []
     for prior in priors:
         total = covariance(BY_MONTH, TIMES, TIMES, prior) + np.diag(noise)
         misfit = (11 + 6) * np.log1p(values @ np.linalg.solve(total, values) / 6)

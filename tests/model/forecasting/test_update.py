@@ -43,7 +43,7 @@ def test_an_update_learns_the_new_months_about_as_well_as_a_fit(preset, tmp_path
 
 
 def test_members_from_before_the_window_keep_their_labels(monkeypatch):
-    monkeypatch.setattr(module, "RECORD_MONTHS", 12)
+    monkeypatch.setattr(module, "LARGE_MONTHS", 12)
     monkeypatch.setattr(module, "UPDATE_ROWS", 1)
     gone = (pl.col("product") == "001") & (DATE.dt.year() > 2020)
     updated = Forecaster(horizon=3).fit(EARLY.filter(~gone)).update(LATER.filter(~gone))

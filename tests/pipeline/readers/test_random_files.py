@@ -18,6 +18,7 @@ from tests.support.dialects import HEADER, ROWS, Dialect, excel_serial
 from tests.support.iri import LINES, deliver
 from tests.support.pipeline import panel_of
 
+SOUND = {}
 ids = st.text("07aNAé€ ,;|\"'/=.-", min_size=1, max_size=5).filter(
     lambda text: text == text.strip() and not text.startswith(("'", '="'))
 )
@@ -94,12 +95,19 @@ def outcome(path):
     return set(pl.read_csv(result.stdout.encode(), infer_schema=False).rows())
 
 
+def undamaged(path, kind):
+    """Read each `kind` of sound file once."""
+    if kind not in SOUND:
+        SOUND[kind] = outcome(path)
+    return SOUND[kind]
+
+
 @pytest.mark.parametrize("suffix", [".csv.gz", ".xlsx"])
 @given(damage=damages)
 def test_damage_to_a_file_with_a_checksum_never_changes_a_row(suffix, damage):
     with tempfile.TemporaryDirectory() as folder:
         path = Dialect(suffix).write(Path(folder) / "s")
-        sound = outcome(path)
+        sound = undamaged(path, suffix)
         path.write_bytes(damaged(path.read_bytes(), *damage))
         found = outcome(path)
     assert found == sound or path.name in found
@@ -122,7 +130,7 @@ def test_damage_to_text_is_placed_or_stays_within_its_own_lines(damage, encoding
         path = Dialect(encoding=encoding).write(
             Path(folder) / "s", [row for row in ROWS if row[1].isalnum()]
         )
-        sound, content = outcome(path), path.read_bytes()
+        sound, content = undamaged(path, encoding), path.read_bytes()
         path.write_bytes(damaged(content, *damage))
         found = outcome(path)
     in_header = damage[1] * len(content) < 80
@@ -141,7 +149,7 @@ def test_damage_to_iri_files_is_placed_or_stays_within_its_own_lines(damage, of_
     with tempfile.TemporaryDirectory() as folder:
         deliver(Path(folder), lines=LINES)
         path = Path(folder) / ("Delivery_Stores" if of_stores else "soup_drug_1114_1165")
-        sound, content = outcome(folder), path.read_bytes()
+        sound, content = undamaged(folder, "iri"), path.read_bytes()
         path.write_bytes(damaged(content, *damage))
         found = outcome(folder)
     if isinstance(found, str):

@@ -1,33 +1,49 @@
 from dataclasses import replace
 
-import pytest
-
 from dtrs_model.auto import validation
+from dtrs_model.forecasting import backtest, training
+from dtrs_model.panel import blocks
 from dtrs_pipeline.readers import extracts, panel
+from dtrs_pipeline.runner import parts
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
+from dtrs_pipeline.stages import demand, modelling, outputs, promotions
 from dtrs_pipeline.stages import panel as panel_stage
+from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import other_processes, two_workers, watch
-from tests.support.pipeline import dtrs, published
+from tests.support.pipeline import configure, dtrs, published, run_stages
 
 TINY = replace(SIZES["small"], years=range(2008, 2010), stores=6, categories=2, products=12)
+TASKS = [
+    (extracts, "_parsed"),
+    (panel_stage, "_write_months"),
+    (validation, "_trial"),
+    (training, "_deal"),
+    (modelling, "_test_part"),
+    (outputs, "_forecast_part"),
+    (outputs, "_bound_part"),
+    (demand, "_demand_part"),
+    (promotions, "_rank_part"),
+]
+VICTIMS = ["_write_months", "_forecast_part"]
 
 
-@pytest.mark.parametrize("victim", ["ingest", "tuning"])
-def test_a_run_on_a_cluster_that_loses_a_worker_publishes_the_same(tmp_path, monkeypatch, victim):
-    monkeypatch.setattr(panel, "BATCH_LINES", 500)
-    write_extracts(tmp_path / "iri", TINY)
-    run = ("run", tmp_path / "iri", "--horizon", 3, "--workspace")
-    dtrs(*run, tmp_path / "threads")
+def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(panel, "BATCH_LINES", 1500)
+    monkeypatch.setattr(blocks, "LARGE_ROWS", 500)
+    monkeypatch.setattr(backtest, "CHUNK_ROWS", 200)
+    monkeypatch.setattr(parts, "PART_ROWS", 300)
+    write_extracts(data := tmp_path / "iri", TINY)
+    Workspace.create(tmp_path / "threads").root.joinpath("dtrs.toml").touch()
+    configure(tmp_path / "threads", input={"data": data}, forecast={"horizon": 3})
+    run_stages(tmp_path / "threads")
 
-    tasks = {"parse": (extracts, "_parsed"), "ingest": (panel_stage, "_write_months")}
-    tasks["tuning"] = (validation, "_trial")
-    for name, task in tasks.items():
-        watch(monkeypatch, *task, tmp_path / name, kill_at=2 if name == victim else None)
+    for module, name in TASKS:
+        watch(monkeypatch, module, name, tmp_path / name, kill_at=2 if name in VICTIMS else None)
     with two_workers() as address:
-        (tmp_path / "c.toml").write_text(f'[cluster]\naddress = "{address}"')
-        dtrs(*run, tmp_path / "dask", "--config", tmp_path / "c.toml")
+        (config := tmp_path / "c.toml").write_text(f'[cluster]\naddress = "{address}"')
+        dtrs("run", data, "--horizon", 3, "--workspace", tmp_path / "dask", "--config", config)
 
-    assert (tmp_path / f"{victim}.killed").exists()
-    assert all(other_processes(tmp_path / name) for name in tasks)
+    assert all((tmp_path / f"{name}.killed").exists() for name in VICTIMS)
+    assert [name for _, name in TASKS if not other_processes(tmp_path / name)] == []
     assert published(tmp_path / "dask") == published(tmp_path / "threads")

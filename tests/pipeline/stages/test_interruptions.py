@@ -82,7 +82,7 @@ def test_every_write_of_a_run_fails_once(live, data, monkeypatch, retune_every):
 
 
 def test_a_full_disk_is_reported_without_a_traceback(live, data, monkeypatch):
-    def full(*arguments):
+    def full(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     deliver(data, month_of_sales(15))

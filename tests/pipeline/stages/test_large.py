@@ -4,12 +4,16 @@ import shutil
 from types import SimpleNamespace
 
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError, score
 from dtrs_model.forecasting import backtest
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel import blocks
+from dtrs_pipeline.gates.validation import GateError
+from dtrs_pipeline.runner import parts
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace.folder import Workspace
@@ -21,6 +25,7 @@ def test_the_published_fit_continues_from_the_tests_and_is_then_updated(live, da
     monkeypatch.setattr(blocks, "LARGE_ROWS", 100)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 150)
     monkeypatch.setattr(backtest, "CHUNK_ROWS", 30)
+    monkeypatch.setattr(parts, "PART_ROWS", 20)
     tasks = run_stages(live, forecast={"seed": 1})
     assert tasks["tuned_model"].summary.facts["how"] == "Continued from the test's model."
     tested, model = (Forecaster.load(live / f"model/{n}.dtrs") for n in ("tested", "forecaster"))
@@ -35,6 +40,38 @@ def test_the_published_fit_continues_from_the_tests_and_is_then_updated(live, da
     tasks = run_stages(live, forecast={"seed": 1})
     assert tasks["tuned_model"].summary.facts["how"].startswith("Updated")
     assert not (live / ".drafts").exists()
+
+
+def test_parts_give_the_tables_of_one_piece_and_each_is_gated(live, monkeypatch):
+    def rebuilt(**forecast):
+        for name in ("forecasts", "intervals", "demand", "promotion_ranking", "demand_accuracy"):
+            (live / f"records/{name}.json").unlink()
+        return run_stages(live, "demand_accuracy", forecast=forecast)
+
+    def tables():
+        return {path.name: pl.read_parquet(path) for path in live.glob("staged/*.parquet")}
+
+    whole = tables()
+    monkeypatch.setattr(parts, "PART_ROWS", 10)
+    tasks = rebuilt(memory_gb=0.75)
+    assert pq.read_metadata(live / "staged/forecasts.parquet").num_row_groups > 3
+    assert tasks["intervals"].rows_checked["intervals"] == len(whole["intervals.parquet"])
+    for name, table in tables().items():
+        assert_frame_equal(table, whole[name], rel_tol=1e-12)
+
+    predict, last = FittedForecaster.predict, whole["forecasts.parquet"].row(-1)[:4]
+
+    def lose_the_last(fitted, rows, *more):
+        is_last = pl.Series([row[:4] == last for row in rows.iter_rows()])
+        return predict(fitted, rows, *more).with_columns(
+            forecast=pl.when(~is_last).then("forecast")
+        )
+
+    monkeypatch.setattr(FittedForecaster, "predict", lose_the_last)
+    with pytest.raises(
+        GateError, match=rf"(?s)1 row\(s\) break.*store={last[0]}, product={last[1]}"
+    ):
+        rebuilt()
 
 
 def test_totals_are_the_same_without_demand(live):

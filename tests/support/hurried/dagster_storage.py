@@ -1,0 +1,31 @@
+"""Dagster's SQLite storage, less the work that it repeats."""
+
+from functools import cache
+
+from dagster._core.storage import sql
+from dagster._core.storage.event_log.sqlite import sqlite_event_log
+from dagster._core.storage.runs.sqlite import sqlite_run_storage
+from sqlalchemy import Engine, create_engine, event
+
+_engines = {}
+
+
+@cache
+def hurry_dagsters_storage():
+    """Dagster makes an engine for each statement, and so compiles each statement anew."""
+
+    def engine(address, **options):
+        # These engines pool no connections, so a database may be replaced under them.
+        if (key := repr((address, options))) not in _engines:
+            _engines[key] = create_engine(address, **options)
+        return _engines[key]
+
+    sqlite_event_log.create_engine = sqlite_run_storage.create_engine = engine
+    # It would load a hundred migrations whenever it opens a database.
+    scripts = sql.ScriptDirectory
+    scripts.from_config = cache(scripts.from_config)
+
+    @event.listens_for(Engine, "connect")
+    def do_not_wait_for_the_disk(connection, record):
+        """Dagster commits hundreds of times in a run, and no test cuts the power."""
+        connection.execute("PRAGMA synchronous = OFF")
