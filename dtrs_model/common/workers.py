@@ -15,6 +15,7 @@ from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.memory import reuse_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -153,12 +154,13 @@ def on_workers(
 
 
 def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
-    _hold_blas()
+    _prepare_worker()
     return task(item)
 
 
 @cache
-def _hold_blas() -> None:
+def _prepare_worker() -> None:
+    reuse_memory()
     threadpool_limits(limits=1, user_api="blas")
 
 
