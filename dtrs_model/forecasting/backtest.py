@@ -17,7 +17,7 @@ from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.layout import SERIES
 
-CHUNK_ROWS = 900_000
+CHUNK_ROWS = 450_000
 
 
 def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None) -> list[int]:

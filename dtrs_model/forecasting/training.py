@@ -85,9 +85,11 @@ class TrainingData:
             periods = max(len(sales.dates) * blocks.BLOCK_ROWS // rows, 1)
             runs = [sales.dates[run] for run in spans(len(sales.dates), periods)]
         deal = partial(_deal, coder, divided, folder)
-        spilled = list(chain(*self._reading(deal, list(map(sales.during, runs)))))
+        dealt = self._reading(deal, list(map(sales.during, runs)))
+        spilled = list(chain(*self._watched(dealt, len(runs))))
         prepare = partial(_prepare_block, coder, spilled, folder)
-        found = list(on_workers(prepare, range(len(divided)), self.effort.blocks_at_once))
+        prepared = on_workers(prepare, range(len(divided)), self.effort.blocks_at_once)
+        found = self._watched(prepared, len(divided))
         for batch in spilled:
             batch.path.unlink()
         if None in found:
@@ -104,18 +106,21 @@ class TrainingData:
         return next(iter(self._reading(draw, [self._window])))
 
     def map(
-        self, task: Callable[[History, Any], Result], given: Sequence[Any] = (), watch: bool = False
+        self, task: Callable[[History, Any], Result], given: Sequence[Any] = ()
     ) -> list[Result]:
         """Run `task` on each block's history, with what is `given` for that block or else None."""
-        held, results = self.coded.held, []
+        held, run = self.coded.held, partial(_run, task)
         work = list(zip(held, given or [None] * len(held), strict=True))
-        run = partial(_run, task)
-        spread = on_workers(run, work, self.effort.blocks_at_once) if self.is_large else None
-        for result in spread or map(run, work):
-            results.append(result)
-            if watch:
-                self.progress(len(results), len(work))
-        return results
+        if not self.is_large:
+            return list(map(run, work))
+        return self._watched(on_workers(run, work, self.effort.blocks_at_once), len(work))
+
+    def _watched(self, results: Iterable[Result], count: int) -> list[Result]:
+        found = []
+        for result in results:
+            found.append(result)
+            self.progress(len(found), count)
+        return found
 
     @cached_property
     def _window(self) -> Sales:

@@ -84,7 +84,7 @@ class Display(Listener):
     def progress(self, done: int, total: int) -> None:
         now = time.monotonic()
         # A stage may go through several counts, each at its own pace.
-        if done < self.done:
+        if done <= self.done:
             self.counting_since = self.last_step
         self.done, self.last_step = done, now
         left = (now - self.counting_since) * (total - done) / max(done, 1)

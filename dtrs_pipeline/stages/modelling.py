@@ -1,5 +1,6 @@
 """Tuning, the test of the tuned settings, and the model that is published."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -147,9 +148,10 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     save_state(path := task.draft(TEST_MODEL), "Forecaster", fitted)
     model, comparison = ModelFile(path, fitted), None
     in_parts(task, partial(_test_demand_part, model), runs_of(periods, len(fitted.offers)))
-    chunks: list[pl.Expr | pl.DataFrame] = [*origin.chunks()]
+    tests = origin.chunks()
+    chunks: Sequence[pl.Expr | pl.DataFrame] = tests
     if task.settings.evaluation.competitors:
-        rows = pl.concat(origin.answered(fitted, each, levels, 1) for each in origin.chunks())
+        rows = pl.concat(origin.answered(fitted, each, levels, 1) for each in tests)
         comparison = run_competitors(task, sales, rows, tuning)
         chunks = [rows.hstack(comparison.forecasts)]
     sums, unscored = zip(

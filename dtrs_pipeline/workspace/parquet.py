@@ -44,6 +44,8 @@ def write_part(table: pl.DataFrame, path: Path) -> None:
         use_dictionary=coded,
         write_statistics=["store", "date"],
         store_schema=False,
+        # It would hold offsets that joining does not move.
+        write_page_index=False,
     )
 
 

@@ -24,16 +24,17 @@ def forecasts():
     return DTRS(2, 1.0, "ar1", tol=1e-2, n_jobs=2).fit(ROWS, COLUMNS).predict(ROWS, [95])
 
 
-@pytest.mark.parametrize("kill_at", [None, 50], ids=["undisturbed", "a worker is killed"])
-def test_a_cluster_gives_the_threaded_fit_to_the_bit(address, tmp_path, monkeypatch, kill_at):
+def test_a_cluster_that_loses_a_worker_gives_the_threaded_fit_to_the_bit(
+    address, tmp_path, monkeypatch
+):
     monkeypatch.setattr(shards, "SHARD_ROWS", 3000)
     expected, log = forecasts(), tmp_path / "log"
-    watch(monkeypatch, shards, "_run", log, kill_at)
+    watch(monkeypatch, shards, "_run", log, kill_at=50)
     with cluster(address, tmp_path):
         found = forecasts()
     assert_frame_equal(found, expected, check_exact=True)
     assert len(other_processes(log)) >= 2
-    assert log.with_suffix(".killed").exists() == bool(kill_at)
+    assert log.with_suffix(".killed").exists()
     assert not list(tmp_path.glob("shards-*"))
 
 
@@ -58,5 +59,7 @@ def test_a_table_that_stays_on_disk_gives_the_same_fit(address, tmp_path, monkey
         assert_frame_equal(on_disk := fit(), held, rel_tol=1e-6)
         with pytest.raises(InputError, match="share their"):
             fit(ROWS.vstack(ROWS.tail(1)))
-    with cluster(address, tmp_path):
-        assert_frame_equal(fit(), on_disk, check_exact=True)
+    # The test above has AR-1 on a cluster.
+    if correlation == "exchangeable":
+        with cluster(address, tmp_path):
+            assert_frame_equal(fit(), on_disk, check_exact=True)

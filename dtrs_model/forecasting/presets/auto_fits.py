@@ -35,7 +35,7 @@ def fit_blocks(
     blocks, effort = data.coded.blocks, data.effort
     own = Effort(effort.seed) if blocks and len(blocks) > 1 else effort
     task = _BlockFit(data.sales.layout, own, trees, data.settings.cleaning, blocks)
-    found = data.map(task, _by_block(earlier, blocks), watch=True)
+    found = data.map(task, _by_block(earlier, blocks))
     if blocks is None:
         return found[0]
     models, supports, errors = zip(*found, strict=True)
