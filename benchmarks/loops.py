@@ -20,6 +20,7 @@ from benchmarks.sample import panel, seconds
 from dtrs_model import Forecaster
 from dtrs_model.auto.regression import stretches
 from dtrs_model.auto.state_space import kalman
+from dtrs_model.auto.state_space.filter import STATES
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import LANES, WIDTH, filled, total
 from dtrs_model.solver import kernels
@@ -39,7 +40,7 @@ def _multiply_adds(steps: int, size: float) -> float:
 def _smoothing(starts: Any, period: Any, *more: Any) -> tuple[int, int]:
     """A group of priors takes 14 for each state, 8 for each of 24 runs of seasons, and 90 more."""
     priors = more[6]
-    return len(period), len(period) * len(priors) * (14 * kalman.STATES + 8 * 24 + 90)
+    return len(period), len(period) * len(priors) * (14 * STATES + 8 * 24 + 90)
 
 
 def _solver(starts: Any, slot: Any, index: Any, *more: Any) -> tuple[int, int]:

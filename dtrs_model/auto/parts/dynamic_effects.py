@@ -12,7 +12,7 @@ import numpy as np
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.parts.scale import expand
 from dtrs_model.auto.state_space.dynamics import Dynamics
-from dtrs_model.auto.state_space.kalman import DRIFTING
+from dtrs_model.auto.state_space.filter import DRIFTING
 from dtrs_model.common.arrays import Floats, Ints, numbered
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick

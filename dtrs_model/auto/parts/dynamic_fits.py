@@ -13,7 +13,8 @@ from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, e
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.cycles import fit_cycle
 from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, surprises
-from dtrs_model.auto.state_space.kalman import CONSTANT, SCALE_ROWS
+from dtrs_model.auto.state_space.filter import CONSTANT
+from dtrs_model.auto.state_space.kalman import SCALE_ROWS
 from dtrs_model.auto.state_space.series import Series, Span
 from dtrs_model.auto.state_space.trading_days import fit_weekdays
 from dtrs_model.auto.weights import precision

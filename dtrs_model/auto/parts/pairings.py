@@ -10,7 +10,7 @@ import numpy as np
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.parts.scale import expand
-from dtrs_model.auto.state_space.kalman import DRIFTING
+from dtrs_model.auto.state_space.filter import DRIFTING
 from dtrs_model.auto.weights import effective_count
 from dtrs_model.common.arrays import Floats, run_starts, sum_by
 from dtrs_model.panel.calendar import YEAR

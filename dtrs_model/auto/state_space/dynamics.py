@@ -7,15 +7,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dtrs_model.auto.state_space import kalman
-from dtrs_model.auto.state_space.kalman import (
-    CONSTANT,
-    DRIFTING,
-    LEVEL,
-    SCALE_ROWS,
-    STATES,
-    SWING,
-    TREND,
-)
+from dtrs_model.auto.state_space.filter import CONSTANT, DRIFTING, LEVEL, STATES, SWING, TREND
+from dtrs_model.auto.state_space.kalman import SCALE_ROWS
 from dtrs_model.auto.state_space.series import Series
 from dtrs_model.common.arrays import Floats
 from dtrs_model.panel.calendar import YEAR, Calendar

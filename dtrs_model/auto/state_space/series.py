@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtrs_model.auto.state_space.kalman import DRIFTING, Rows
+from dtrs_model.auto.state_space.filter import DRIFTING
+from dtrs_model.auto.state_space.kalman import Rows
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.calendar import Calendar
 
