@@ -4,7 +4,7 @@
                                 [--one-more] [--commands]
 
 Each run has a process of its own. Memory is its resident peak, which needs Linux.
-At scale 1 the extracts take 11 GB of disk and the workspace 15 GB more, until it is removed.
+At scale 1 the extracts take 11 GB of disk and the workspace some 15 GB more, until it is removed.
 """
 
 import argparse

@@ -70,17 +70,17 @@ class Offers:
             listed, record, volume = listed & ~replaced, record[usual], volume[usual]
             # One silence shows at several origins, and is still one case.
             like = np.maximum(like, ledger.silences(listed, record))
-            cells, sold = np.flatnonzero(listed), np.flatnonzero(known & ~replaced)
+            places, sold = np.flatnonzero(listed), np.flatnonzero(known & ~replaced)
             volumes, counts = (np.bincount(record, each, CLASSES) for each in (volume, None))
             for ahead in range(1, min(back, horizon) + 1):
                 band, then = int(np.digitize(ahead, calendar.graded(AHEAD))), back - ahead
                 if ledger.ran[then].any():
                     ran[:, band] += np.bincount(
-                        record, volume * ledger.ran[then].take(cells), CLASSES
+                        record, volume * ledger.ran[then].take(places), CLASSES
                     )
                     due[:, band] += volumes
                     offers[:, band] += counts
-                    listed_units[band] += ledger.units[then].take(cells).sum()
+                    listed_units[band] += ledger.units[then].take(places).sum()
                     known_units[band] += ledger.units[then].take(sold).sum()
 
         chance = _shrunken_shares(ran, due, offers)
