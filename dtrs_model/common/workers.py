@@ -1,6 +1,7 @@
 """Where work runs: on this machine's threads or, inside `cluster`, on Dask workers."""
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -118,10 +119,29 @@ def on_threads(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
     """Yield `task` of each item, in order. Tasks may share memory."""
-    if threads == 1 or len(items) < 2:
+    if (threads := effective_n_jobs(threads)) == 1 or len(items) < 2:
         return map(task, items)
-    pool = Parallel(threads, backend="threading", return_as="generator", batch_size=1)
-    return pool(delayed(task)(item) for item in items)
+    return (result for _, result in ahead(task, items, threads, depth=4 * threads))
+
+
+def ahead(
+    task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
+) -> Iterator[tuple[Item, Result]]:
+    """Yield each item with its `task`, while one for each thread, or `depth`, are under way.
+
+    Joblib would hold all results for a slow caller, and looks for them only every 10 ms.
+    """
+    coming: deque[tuple[Item, Future[Result]]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            coming.append((item, pool.submit(task, item)))
+            if len(coming) == (depth or threads):
+                yield coming[0][0], coming.popleft()[1].result()
+        while coming:
+            yield coming[0][0], coming.popleft()[1].result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

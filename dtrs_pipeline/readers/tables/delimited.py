@@ -10,9 +10,9 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.api.common import ahead
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, rejected
-from dtrs_pipeline.readers.tables.ahead import ahead
 from dtrs_pipeline.readers.tables.grid import (
     BLOCK_CELLS,
     SAMPLE_ROWS,
@@ -86,7 +86,7 @@ class Delimited(Grid):
                 return self._regular(chunk, counts := ())
             return regular
 
-        for chunk, regular in ahead(split, self._below_header()):
+        for chunk, regular in ahead(split, self._below_header(), threads=3):
             cut = self._cut_line(chunk)
             for cells in [regular] if regular else self._irregular(chunk, needed):
                 yield replace(cells, cut=cut)

@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
+from dtrs_model.api.common import ahead
 from dtrs_model.api.panel import (
     IN_STOCK,
     MONTHS,
@@ -27,7 +28,6 @@ from dtrs_pipeline.readers.roles.names import is_named, meanings_in
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, ONLY_ONE, Wanted
 from dtrs_pipeline.readers.roles.wide import measure_of
 from dtrs_pipeline.readers.source import Block, Source
-from dtrs_pipeline.readers.tables.ahead import ahead
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.periods import Periods, may_be_periods, units_by_date
 from dtrs_pipeline.readers.tables.shapes import FILE_NAME, partition_values
@@ -70,7 +70,7 @@ class SalesTable(Source):
         table = self.open()
         self._refuse_lone_series(table)
         summed = partial(self._summed, calendar, transactions=table.roles.transactions)
-        for _, block in ahead(summed, self._sales(table), depth=2):
+        for _, block in ahead(summed, self._sales(table), threads=2):
             yield block
 
     def _sales(self, table: Table) -> Iterator[_Sales]:
