@@ -8,6 +8,7 @@ The fits are to a planted tensor, and to any real monthly panel that is given as
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -22,7 +23,7 @@ from dtrs_model.estimator.training import Training
 from dtrs_model.panel.layout import STANDARD_MODES, Layout
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
-from dtrs_model.solver.objective import NormalEquations, Objective, Problem
+from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
 from tests.support.sales import planted_tensor
 
@@ -101,13 +102,13 @@ def cyclic_als(problem: Problem, settings: SolverSettings, threads: int) -> Cour
 
 
 def dtrs_course(problem: Problem, settings: SolverSettings, threads: int) -> Course:
-    course, one_pass, began = [], Objective.normal_equations, time.perf_counter()
+    course, one_pass, began = [], Objective.sums, time.perf_counter()
 
-    def watched(objective: Objective, terms: Terms, which: int) -> NormalEquations:
+    def watched(objective: Objective, terms: Terms, *more: Any) -> Any:
         course.append((time.perf_counter() - began, terms))
-        return one_pass(objective, terms, which)
+        return one_pass(objective, terms, *more)
 
-    with mock.patch.object(Objective, "normal_equations", watched):
+    with mock.patch.object(Objective, "sums", watched):
         terms = solve(problem, settings, threads).terms
     return [*course, (time.perf_counter() - began, terms)]
 

@@ -3,7 +3,7 @@
 import shutil
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,12 @@ class Cells:
     @property
     def squares(self) -> float:
         return float(self.target @ self.target)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Cells"]) -> "Cells":
+        each = ((np.diff(p.starts), p.members, p.period, p.target, p.weight) for p in parts)
+        lengths, *rest = map(np.concatenate, zip(*each, strict=True))
+        return cls(np.append(0, lengths.cumsum()), *rest)
 
     def parts(self) -> Iterator["Cells"]:
         yield self
@@ -78,10 +84,7 @@ class CellFiles:
             yield Cells(starts, members, period, target, _equal_weights(len(target)))
 
     def whole(self) -> Cells:
-        each = ((np.diff(p.starts), p.members, p.period, p.target) for p in self.parts())
-        lengths, members, period, target = map(np.concatenate, zip(*each, strict=True))
-        starts = np.append(0, lengths.cumsum())
-        return Cells(starts, members, period, target, _equal_weights(self.rows))
+        return replace(Cells.joined(self.parts()), weight=_equal_weights(self.rows))
 
 
 def _equal_weights(rows: int) -> Floats:

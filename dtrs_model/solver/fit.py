@@ -13,7 +13,8 @@ from dtrs_model.solver.covariance import (
 )
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective, Problem
-from dtrs_model.solver.start import repaired, start_terms
+from dtrs_model.solver.repair import repaired
+from dtrs_model.solver.start import start_terms
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 from dtrs_model.storage.schema import stored
 
@@ -77,7 +78,7 @@ def solve(
     run takes the paper's steps alone. `repair` is worth its time where the true rank may be low.
     """
     plain = Objective(problem, WorkingCovariance(), n_jobs)
-    terms = start or start_terms(problem, plain, settings.rank, settings.penalty, settings.seed)
+    terms = start or start_terms(plain, settings.rank, settings.penalty, settings.seed)
     if repair and start is None:
         terms = repaired(plain, terms, settings.penalty, settings.seed)
     rule = (settings.penalty, settings.max_iter, settings.tol)

@@ -18,6 +18,7 @@ from dtrs_model.common.simd import WIDTH, aligned_strip, filled, load, store, to
 
 # Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
 JITTER = 1e-12
+EVERY_BLOCK = -1
 
 
 @kernel
@@ -95,10 +96,11 @@ def block_sums(
     weight: Floats,
     pulls: Floats,
     pooling: Floats | None,
+    block: int,
     all_members: Floats,
     all_slots: Floats,
 ) -> None:
-    """Sum the normal equations of all blocks, for the moments `left` times `right`.
+    """Sum the normal equations of `EVERY_BLOCK` or of one, for the moments `left` times `right`.
 
     A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
     mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
@@ -107,6 +109,7 @@ def block_sums(
 
     The sums are added to the (strips, members, WIDTH) and (strips, slots, WIDTH) last arguments.
     """
+    for_factors, for_coefficients = block != len(index), block in (EVERY_BLOCK, len(index))
     for strip in range(len(all_members)):
         i, j = left[strip * WIDTH :][:WIDTH], right[strip * WIDTH :][:WIDTH]
         own, timed = strip_of(factors, i, j), strip_of(trends, i, j)
@@ -118,14 +121,17 @@ def block_sums(
             firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
         for cell in range(len(starts) - 1):
             loading, sums = load(own, index[0][cell]), filled(0.0)
-            for mode in range(1, len(index)):
-                loading *= load(own, index[mode][cell])
+            if for_coefficients:
+                for mode in range(1, len(index)):
+                    loading *= load(own, index[mode][cell])
             for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
                 at, counts = slot[row], filled(weight[row])
                 if has_gradient:
                     counts = counts * of_weight + filled(pulls[row]) * of_pull
-                sums += counts * load(timed, at)
-                store(by_slot, at, load(by_slot, at) + counts * loading)
+                if for_factors:
+                    sums += counts * load(timed, at)
+                if for_coefficients:
+                    store(by_slot, at, load(by_slot, at) + counts * loading)
             if pooling is not None:
                 first, second = filled(0.0), filled(0.0)
                 for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
@@ -133,6 +139,8 @@ def block_sums(
                     second += filled(weight[row]) * load(seconds, slot[row])
                 sums -= filled(pooling[cell]) * of_weight * first * second
             for mode in range(len(index)):
+                if block != EVERY_BLOCK and block != mode:
+                    continue
                 share, member = sums, index[mode][cell]
                 for other in range(len(index)):
                     if other != mode:
@@ -156,6 +164,17 @@ def add_rows(by_member: Floats, used: Ints, sums: Floats) -> None:
         into = by_member[used[n]]
         for strip in range(len(sums)):
             store(into, strip, load(into, strip) + load(sums, strip * len(used) + n))
+
+
+@kernel
+def by_subgroup(by_member: Floats, group: Ints) -> Floats:
+    """Add up the (members, k) rows of each `group`."""
+    sums = np.zeros((group.max() + 1, by_member.shape[1]))
+    for member in range(len(group)):
+        into, own = sums[group[member]], by_member[member]
+        for k in range(len(own)):
+            into[k] += own[k]
+    return sums
 
 
 @kernel

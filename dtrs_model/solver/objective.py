@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import add
 from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.simd import WIDTH
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
+from dtrs_model.solver.kernels import EVERY_BLOCK, by_subgroup
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
 
@@ -118,20 +118,23 @@ class Objective:
         """Sum up the residuals, each scaled by the root of its weight."""
         return reduce(add, self.over_shards(partial(_error_sums, self.problem.ticks), terms))
 
-    def sums(self, terms: Terms, which: int) -> tuple[float, list[Floats], Floats, Floats | float]:
-        """Pass over the data once, for all blocks of the term `which`.
+    def sums(
+        self, terms: Terms, which: int | None, block: int = EVERY_BLOCK
+    ) -> tuple[float, list[Floats], Floats, Floats | float]:
+        """Pass over the data once, for the blocks of the term `which`, or else both's gradients.
 
         Returns:
             The loss; for each mode its sums by member, and the sums by slot, each row a gradient
             and then a Gram triangle; and pooling's share of the coefficients' Gram matrix.
         """
-        basis, moments = self.bases[which], _Moments.of(terms, which)
-        task = partial(_shard_sums, moments, basis if self.slots.shared else None)
+        moments = _Moments.of(terms, which)
+        basis = self.bases[which] if which is not None and self.slots.shared else None
+        task = partial(_shard_sums, moments, block, basis)
 
         loss, strips = 0.0, len(spans(len(moments.left), WIDTH))
         pooled: Floats | float = 0.0
         by_member = np.zeros((self.problem.offsets[-1], strips, WIDTH))
-        by_slot = np.zeros((strips, len(basis), WIDTH))
+        by_slot = np.zeros((strips, len(self.slots.period), WIDTH))
         for used, sums in zip(self.shards.used, self.over_shards(task, terms), strict=True):
             loss += sums.loss
             kernels.add_rows(by_member, used, sums.by_member)
@@ -142,23 +145,37 @@ class Objective:
         by_mode = np.split(stacked, self.problem.offsets[1:-1])
         return loss, by_mode, np.hstack(list(by_slot))[:, :width], pooled
 
-    def normal_equations(self, terms: Terms, which: int) -> NormalEquations:
+    def normal_equations(
+        self, terms: Terms, which: int, block: int = EVERY_BLOCK
+    ) -> NormalEquations:
+        """For one `block`, the pass takes half the time, and the others' systems are void."""
         basis, rank = self.bases[which], terms[which].rank
-        loss, by_mode, by_slot, pooled = self.sums(terms, which)
+        loss, by_mode, by_slot, pooled = self.sums(terms, which, block)
         own, grams = slice(0, rank), slice(rank, None)
         if which == SUBGROUP:
             by_mode = list(map(by_subgroup, by_mode, self.problem.groups))
-        i, j = np.tril_indices(rank)
-        gram = np.empty((basis.shape[1], rank, basis.shape[1], rank))
-        gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, by_slot[:, grams], basis)
-        gradient = (basis.T @ by_slot[:, own]).ravel()
+        gram, gradient = np.empty((0, 0)), (basis.T @ by_slot[:, own]).ravel()
+        if block in (EVERY_BLOCK, len(by_mode)):
+            (i, j), gram = _triangle(rank), np.empty((basis.shape[1], rank) * 2)
+            gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, by_slot[:, grams], basis)
+            gram = gram.reshape(len(gradient), -1) - pooled
         return NormalEquations(
             term=terms[which],
             loss=loss * self.precision,
             precision=self.precision,
-            grams=(*(s[:, grams] for s in by_mode), gram.reshape(len(gradient), -1) - pooled),
+            grams=(*(s[:, grams] for s in by_mode), gram),
             gradients=(*(s[:, own] for s in by_mode), gradient),
         )
+
+    def gradients(self, terms: Terms) -> tuple[float, list[Floats]]:
+        """Return the loss and the gradients of all blocks, in time linear in the rank."""
+        loss, by_mode, by_slot, _ = self.sums(terms, None)
+        own = [*(each[:, :-1] for each in by_mode), self.bases[INDIVIDUAL].T @ by_slot[:, :-1]]
+        shared = map(by_subgroup, (each[:, -1:] for each in by_mode), self.problem.groups)
+        return loss * self.precision, [*own, *shared, self.bases[SUBGROUP].T @ by_slot[:, -1:]]
+
+
+_triangle = cache(np.tril_indices)
 
 
 @dataclass(frozen=True)
@@ -169,9 +186,11 @@ class _Moments:
     right: Ints
 
     @classmethod
-    def of(cls, terms: Terms, which: int) -> "_Moments":
+    def of(cls, terms: Terms, which: int | None) -> "_Moments":
+        if which is None:
+            return cls(both := np.arange(terms[INDIVIDUAL].rank + 1), np.full(len(both), -1))
         own = np.arange(terms[which].rank) + (terms[INDIVIDUAL].rank if which == SUBGROUP else 0)
-        i, j = np.tril_indices(len(own))
+        i, j = _triangle(len(own))
         return cls(np.append(own, own[i]), np.append(np.full(len(own), -1), own[j]))
 
 
@@ -187,6 +206,7 @@ class _Sums:
 
 def _shard_sums(
     moments: _Moments,
+    block: int,
     basis: Floats | None,
     slots: Slots,
     trends: Floats,
@@ -197,10 +217,10 @@ def _shard_sums(
     loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
     vectors = (factors, trends, moments.left, moments.right)
     if basis is None:
-        return _Sums(loss, *shard.sums(*vectors, pulls), 0.0)
+        return _Sums(loss, *shard.sums(*vectors, pulls, None, block), 0.0)
     own = np.ascontiguousarray(factors[:, moments.left[moments.right < 0]])
     return _Sums(
-        loss, *shard.sums(*vectors, pulls, pooling), shard.pooled_gram(pooling, basis, own)
+        loss, *shard.sums(*vectors, pulls, pooling, block), shard.pooled_gram(pooling, basis, own)
     )
 
 
@@ -210,11 +230,6 @@ def _error_sums(
     errors = shard.residuals(slots, factors, trends) * np.sqrt(shard.weight)
     at = ticks[slots.period][shard.slot]
     return ErrorSums.of(shard.starts, at, errors, int(np.ptp(ticks)) + 1)
-
-
-def by_subgroup(by_member: Floats, group: Ints) -> Floats:
-    members = np.arange(len(group))
-    return sparse.csr_array((np.ones(len(group)), (group, members))) @ by_member
 
 
 def weighted_grams(left: Floats, weights: Floats, right: Floats) -> Floats:

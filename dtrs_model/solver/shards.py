@@ -17,7 +17,7 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints, distinct, gather, spans
 from dtrs_model.common.simd import WIDTH, aligned_zeros
-from dtrs_model.common.workers import on_workers, scratch, shared_folder
+from dtrs_model.common.workers import on_threads, on_workers, scratch, shared_folder
 from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import Slots
@@ -25,10 +25,10 @@ from dtrs_model.solver.covariance import Slots
 Result = TypeVar("Result")
 
 # Data that fills few shards gets smaller ones, so that it still shares between cores.
-SHARD_ROWS, SMALL_SHARD_SHARE, FEW_SHARDS = 400_000, 0.375, 16
+SHARD_ROWS, SMALL_SHARD_SHARE, FEW_SHARDS = 400_000, 0.125, 8
 # Each shard has its own sums by slot, which pay off only with this many rows to a slot.
 SLOT_ROWS = 100
-# A pass over fewer shards is done before joblib would have collected it.
+# A pass over fewer shards is done before a cluster would have begun it.
 SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
 CHUNK_CELLS, PAIRED_CELLS = 1024, 520
@@ -68,13 +68,14 @@ class Shard:
         right: Ints,
         pulls: Floats,
         pooling: Floats | None = None,
+        block: int = kernels.EVERY_BLOCK,
     ) -> tuple[Floats, Floats]:
         """Return the `kernels.block_sums` by member and by slot."""
         strips = len(spans(len(left), WIDTH))
         by_member, by_slot = (aligned_zeros(strips, len(table)) for table in (factors, trends))
         moments = (factors, trends, left, right)
         kernels.block_sums(
-            *self.structure, *moments, self.weight, pulls, pooling, by_member, by_slot
+            *self.structure, *moments, self.weight, pulls, pooling, block, by_member, by_slot
         )
         return by_member, by_slot
 
@@ -169,7 +170,7 @@ class Shards:
         """Run `task` on every shard with its rows of `factors`, yielding results in order."""
         work = [(held, factors[used]) for held, used in zip(self._held, self.used, strict=True)]
         run = partial(_run, task)
-        return map(run, work) if len(work) < SPREAD_SHARDS else on_workers(run, work, threads)
+        return (on_threads if len(work) < SPREAD_SHARDS else on_workers)(run, work, threads)
 
 
 def _pair_numbers(size: int) -> Ints:

@@ -4,111 +4,211 @@ Each cell is first reduced to its level, slope and bend through time. Each mode'
 its factors, and the small dense core that is left between them is split by ALS.
 """
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import khatri_rao
 
 from dtrs_model.common.arrays import Floats, Ints, lexical_order, run_starts, spans
+from dtrs_model.common.compiling import kernel
+from dtrs_model.common.simd import WIDTH, aligned_zeros, filled, load, store
+from dtrs_model.common.workers import on_threads
+from dtrs_model.solver.covariance import Slots
+from dtrs_model.solver.kernels import strip_of
+from dtrs_model.solver.objective import Objective
+from dtrs_model.solver.shards import Shard
+from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, random_term
 
+# Past this many rows, the spectrum is taken from some members of the largest mode.
+SPECTRUM_ROWS = 6_000_000
+# Beside each unit of the spectrum's factors, so that none starts at zero.
+JITTER = 0.05
 POWER_STEPS, SPARE_VECTORS = 8, 6
-CORE_STARTS, CORE_SWEEPS, CORE_TOLERANCE = 8, 150, 1e-5
+CORE_SWEEPS, CORE_TOLERANCE = 60, 1e-4
 # The core has at most this many entries, which limits the components that it can give.
 MOST_CORE = 30_000
 
+# Where each column of an unfolding starts, and its cells' rows and (cells, 3) values.
+Unfolding = tuple[Ints, Ints, Floats]
 
-def spectral_factors(
-    members: Ints, values: Floats, sizes: list[int], rank: int, random: np.random.Generator
+
+def from_spectrum(
+    objective: Objective, terms: Terms, rank: int, random: np.random.Generator
+) -> Term:
+    """Return factors for what `terms` leave, with trends of zero."""
+    sizes, basis = objective.problem.sizes[INDIVIDUAL], objective.problem.bases[INDIVIDUAL]
+    found = _factors(
+        *_cell_trends(objective, terms, random), sizes, rank, random, objective.threads
+    )
+    term = random_term(sizes, basis, rank, random)
+    for block, own in zip(term.factors, found, strict=True):
+        block[:, : own.shape[1]] *= JITTER
+        block[:, : own.shape[1]] += own / (np.sqrt(np.mean(own**2, axis=0)) + 1e-150)
+    return term
+
+
+def _cell_trends(
+    objective: Objective, terms: Terms, random: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Return (modes, cells) members, and the (cells, 3) level, slope and bend of the residuals."""
+    problem, time = objective.problem, np.linspace(-1, 1, len(objective.problem.ticks))
+    largest = int(np.argmax(sizes := problem.sizes[INDIVIDUAL]))
+    kept = random.random(sizes[largest]) * problem.cells.rows <= SPECTRUM_ROWS
+    task = partial(_shard_trends, np.sqrt(3) * time, np.sqrt(5) * (1.5 * time**2 - 0.5))
+    members: list[Ints] = []
+    sums = []
+    shards = zip(objective.shards.used, objective.over_shards(task, terms), strict=True)
+    for used, (index, found) in shards:
+        own = used.astype(np.int32).take(index) - problem.offsets[:-1, None]
+        kept[own[largest, 0]] |= not members
+        members.append(own.compress(chosen := kept.take(own[largest]), axis=1))
+        sums.append(found.compress(chosen, axis=0))
+    values, weight = np.hsplit(np.vstack(sums), [3])
+    # A cell with little weight says little, and counts as nearer to nothing.
+    return np.hstack(members), values / (weight + weight.mean() / 4)
+
+
+def _shard_trends(
+    slope: Floats, bend: Floats, slots: Slots, trends: Floats, shard: Shard, factors: Floats
+) -> tuple[Ints, Floats]:
+    left = shard.residuals(slots, factors, trends)
+    return shard.index, _trend_sums(shard.starts, shard.slot, shard.weight, left, slope, bend)
+
+
+@kernel
+def _trend_sums(
+    starts: Ints, period: Ints, weight: Floats, left: Floats, slope: Floats, bend: Floats
+) -> Floats:
+    """Return each cell's three weighted sums, the last two about its mean, and its weight."""
+    sums = np.empty((len(starts) - 1, 4))
+    for cell in range(len(sums)):
+        total = level = rise = curve = slopes = bends = 0.0
+        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            at, counts = np.uint64(period[row]), weight[row]
+            total, level = total + counts, level + counts * left[row]
+            slopes, rise = slopes + counts * slope[at], rise + counts * slope[at] * left[row]
+            bends, curve = bends + counts * bend[at], curve + counts * bend[at] * left[row]
+        mean = level / max(total, 1e-300)
+        sums[cell, 0], sums[cell, 3] = level, total
+        sums[cell, 1], sums[cell, 2] = rise - mean * slopes, curve - mean * bends
+    return sums
+
+
+def _factors(
+    members: Ints,
+    values: Floats,
+    sizes: list[int],
+    rank: int,
+    random: np.random.Generator,
+    threads: int,
 ) -> list[Floats]:
-    """Return each mode's (members, r) factors, for r up to `rank`. `values` is (cells, slices)."""
+    """Return each mode's (members, r) factors, for r up to `rank`."""
     # Otherwise the members with the most cells would be all that the eigenvectors see.
     roots = [
         np.sqrt(np.bincount(m, minlength=n) + len(m) / n / 4)
-        for m, n in zip(members.T, sizes, strict=True)
+        for m, n in zip(members, sizes, strict=True)
     ]
-    for root, member in zip(roots, members.T, strict=True):
-        values = values * (root.mean() / root[member, None])
+    scales = ((root.mean() / root).take(m) for root, m in zip(roots, members, strict=True))
+    values = values * reduce(np.multiply, scales)[:, None]
     while rank > 1 and np.prod(np.minimum(sizes, rank), dtype=float) > MOST_CORE:
         rank -= 1
-    bases = [_leading(members, values, mode, size, rank, random) for mode, size in enumerate(sizes)]
-    blocks = _split(_core(members, values, bases), rank, random)
+    firsts = [random.normal(size=(size, min(rank + SPARE_VECTORS, size))) for size in sizes]
+    unfoldings, largest = {}, int(np.argmax(sizes))
+
+    def leading(mode: int) -> Floats:
+        if sizes[mode] > rank or mode == largest:
+            unfoldings[mode] = _unfolded(members, values, mode)
+        if sizes[mode] <= rank:
+            return np.eye(sizes[mode])
+        return _leading(unfoldings[mode][0], firsts[mode], rank)
+
+    bases = list(on_threads(leading, range(len(sizes)), threads))
+    blocks = _split(_core(*unfoldings[largest], bases, largest), rank, random)
     return [
         basis @ block / root[:, None]
         for basis, block, root in zip(bases, blocks, roots, strict=False)
     ]
 
 
-def _unfolded(
-    members: Ints, values: Floats, mode: int, size: int
-) -> tuple[list[sparse.csr_array], Ints]:
-    """Return each slice as (members, columns), and the other modes' members in each column."""
-    others = np.delete(members, mode, axis=1)
-    codes = list(others.T) or [np.zeros(len(members), np.int8)]
-    order = lexical_order(codes)
-    starts = np.append(run_starts([code[order] for code in codes]), len(order))
-    shape, rows = (size, len(starts) - 1), members[order, mode]
-    slices = [sparse.csc_array((each[order], rows, starts), shape) for each in values.T]
-    return slices, others[order[starts[:-1]]]
+def _unfolded(members: Ints, values: Floats, mode: int) -> tuple[Unfolding, Ints]:
+    """Return it with the (modes - 1, columns) members of the other modes."""
+    others = np.delete(members, mode, axis=0)
+    others = others.take(order := lexical_order(list(others)), axis=1)
+    starts = np.append(run_starts(list(others)), len(order))
+    return (starts, members[mode].take(order), values.take(order, axis=0)), others[:, starts[:-1]]
 
 
-def _leading(
-    members: Ints, values: Floats, mode: int, size: int, rank: int, random: np.random.Generator
-) -> Floats:
-    """Return (members, rank) eigenvectors of the Gram matrix, which is never formed.
+def _leading(unfolding: Unfolding, vectors: Floats, rank: int) -> Floats:
+    """Iterate from `vectors` to the (members, rank) eigenvectors of a Gram matrix never formed.
 
     Its diagonal is taken out, since with few cells it is mostly noise.
     """
-    if size <= rank:
-        return np.eye(size)
-    slices, _ = _unfolded(members, values, mode, size)
-    diagonal = np.bincount(members[:, mode], (values**2).sum(axis=1), size)[:, None]
+    _, rows, values = unfolding
+    diagonal = np.bincount(rows, np.einsum("ij,ij->i", values, values), len(vectors))[:, None]
 
     def times(vectors: Floats) -> Floats:
-        return sum(each @ (each.T @ vectors) for each in slices) - diagonal * vectors
+        strips = spans(vectors.shape[1], WIDTH)
+        found = aligned_zeros(len(strips), len(vectors))
+        for strip, product in zip(strips, found, strict=True):
+            columns = np.arange(strip.start, strip.stop)
+            _gram_times(*unfolding, strip_of(vectors, columns, -1 - columns), product)
+        return np.hstack(list(found))[:, : vectors.shape[1]] - diagonal * vectors
 
-    vectors = random.normal(size=(size, min(rank + SPARE_VECTORS, size)))
     for _ in range(POWER_STEPS):
-        vectors = np.linalg.qr(times(vectors))[0]
+        vectors = np.ascontiguousarray(np.linalg.qr(times(vectors))[0])
     return vectors @ np.linalg.eigh(vectors.T @ times(vectors))[1][:, -rank:]
 
 
-def _core(members: Ints, values: Floats, bases: list[Floats]) -> Floats:
-    """Project the cells on the `bases`. The slices are the last axis."""
-    mode = int(np.argmax([len(basis) for basis in bases]))
-    slices, others = _unfolded(members, values, mode, len(bases[mode]))
-    rest = [basis for n, basis in enumerate(bases) if n != mode]
-    loads = np.hstack([each.T @ bases[mode] for each in slices])
+@kernel
+def _gram_times(starts: Ints, rows: Ints, values: Floats, vectors: Floats, into: Floats) -> None:
+    for column in range(len(starts) - 1):
+        cells = range(np.uint64(starts[column]), np.uint64(starts[column + 1]))
+        a, b, c = filled(0.0), filled(0.0), filled(0.0)
+        for cell in cells:
+            own = load(vectors, rows[cell])
+            a += filled(values[cell, 0]) * own
+            b += filled(values[cell, 1]) * own
+            c += filled(values[cell, 2]) * own
+        for cell in cells:
+            own = load(into, rows[cell]) + filled(values[cell, 0]) * a
+            store(into, rows[cell], own + filled(values[cell, 1]) * b + filled(values[cell, 2]) * c)
+
+
+def _core(unfolding: Unfolding, others: Ints, bases: list[Floats], mode: int) -> Floats:
+    """Project the `unfolding` of `mode` on the `bases`. Level, slope and bend are the last axis."""
+    (starts, rows, values), rest = unfolding, bases[:mode] + bases[mode + 1 :]
+    shape = (len(starts) - 1, len(bases[mode]))
+    loads = np.hstack([sparse.csr_array((v, rows, starts), shape) @ bases[mode] for v in values.T])
     width = int(np.prod([basis.shape[1] for basis in rest]))
     core = np.zeros((width, loads.shape[1]))
-    for chunk in spans(len(others), 2**20 // width + 1):
-        rows = (basis[codes].T for basis, codes in zip(rest, others[chunk].T, strict=True))
-        core += reduce(khatri_rao, rows, np.ones((1, len(loads[chunk])))) @ loads[chunk]
-    core = core.reshape(*(basis.shape[1] for basis in rest), len(slices), -1)
+    for chunk in spans(len(loads), 2**20 // width + 1):
+        picked = (basis[codes].T for basis, codes in zip(rest, others[:, chunk], strict=True))
+        core += reduce(_khatri_rao, picked) @ loads[chunk]
+    core = core.reshape(*(basis.shape[1] for basis in rest), values.shape[1], -1)
     return np.moveaxis(core, -1, mode)
 
 
 def _split(core: Floats, rank: int, random: np.random.Generator) -> list[Floats]:
-    """Return the best of several CP decompositions of a dense `core`, a block for each axis."""
+    """Return a CP decomposition of a dense `core`, with a block of unit columns for each axis."""
     core = core / (np.linalg.norm(core) + 1e-300)
     unfolded = [np.moveaxis(core, n, 0).reshape(size, -1) for n, size in enumerate(core.shape)]
-    # All starts go through their sweeps together.
-    blocks = [random.normal(size=(CORE_STARTS, size, rank)) for size in core.shape]
-    fit = np.zeros(CORE_STARTS)
+    blocks = [random.normal(size=(size, rank)) / np.sqrt(size) for size in core.shape]
+    grams, fit = [block.T @ block for block in blocks], 0.0
     for sweep in range(CORE_SWEEPS):
         # A ridge keeps pairs of components from growing large and cancelling.
         ridge = max(0.03 * 0.8**sweep, 1e-3) * np.eye(rank)
         for n, matrix in enumerate(unfolded):
-            rest = [
-                b / (np.linalg.norm(b, axis=1, keepdims=True) + 1e-150)
-                for b in blocks[:n] + blocks[n + 1 :]
-            ]
-            product = reduce(
-                lambda a, b: (a[:, :, None] * b[:, None]).reshape(CORE_STARTS, -1, rank), rest
-            )
-            gram, pull = np.prod([b.swapaxes(1, 2) @ b for b in rest], axis=0), matrix @ product
-            blocks[n] = np.linalg.solve(gram + ridge, pull.swapaxes(1, 2)).swapaxes(1, 2)
-        earlier, fit = fit, np.sum(blocks[-1] * pull, axis=(1, 2))
-        if sweep > 20 and np.abs(fit - earlier).max() < CORE_TOLERANCE:
+            pull = matrix @ reduce(_khatri_rao, blocks[:n] + blocks[n + 1 :])
+            gram = reduce(np.multiply, grams[:n] + grams[n + 1 :])
+            block = np.linalg.solve(gram + ridge, pull.T).T
+            blocks[n] = block / (np.sqrt(np.einsum("ij,ij->j", block, block)) + 1e-150)
+            grams[n] = blocks[n].T @ blocks[n]
+        earlier, fit = fit, float(np.vdot(block, pull))
+        if abs(fit - earlier) < CORE_TOLERANCE:
             break
-    return [block[np.argmax(fit)] for block in blocks]
+    return blocks
+
+
+def _khatri_rao(first: Floats, second: Floats) -> Floats:
+    """SciPy's spends longer on its checks than on a small product."""
+    return (first[:, None] * second).reshape(-1, first.shape[1])

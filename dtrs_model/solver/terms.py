@@ -82,6 +82,15 @@ def from_blocks(blocks: list[Floats]) -> Term:
     return Term(tuple(blocks[:-1]), blocks[-1])
 
 
+def random_term(sizes: list[int], basis: Floats, rank: int, random: np.random.Generator) -> Term:
+    """Return random factors for modes of these `sizes`, with trends of zero."""
+    factors = tuple(random.normal(size=(size, rank)) for size in sizes)
+    for block in factors:
+        # Sales share a sign, so the leading component starts near a common level.
+        block[:, 0] = 1 + 0.3 * block[:, 0]
+    return Term(factors, np.zeros((basis.shape[1], rank)))
+
+
 def balancing_scales(blocks: Sequence[Floats]) -> Floats:
     """Return (blocks, r) multipliers that give a component the same norm in every block."""
     norms = np.array([np.linalg.norm(block, axis=0) for block in blocks])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.solver.objective import by_subgroup
+from dtrs_model.solver.kernels import by_subgroup
 
 # Each variance borrows this many groups from its first guess.
 PRIOR_GROUPS = 0.5
