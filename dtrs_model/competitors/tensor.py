@@ -12,10 +12,12 @@ from dtrs_model.estimator.training import Training
 from dtrs_model.solver import kernels
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective
-from dtrs_model.solver.start import PENALTY_SHARES, random_factors
-from dtrs_model.solver.terms import INDIVIDUAL, Term, from_blocks
+from dtrs_model.solver.terms import INDIVIDUAL, Term, from_blocks, random_factors
 
 STARTS = 3
+
+# From random factors, the penalty must grow slowly, or they collapse.
+PENALTY_SHARES = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Tensor:
         return min(starts, key=lambda factors: self.squares(factors).error)
 
     def _one_start(self, rank: int, penalty: float, random: np.random.Generator) -> list[Floats]:
-        """Make cyclic sweeps from random factors, under a growing penalty, as DTRS does."""
+        """Make cyclic sweeps from random factors, under a growing penalty."""
         factors = [random_factors(len(group), rank, random) for group in self.groups]
         for share in PENALTY_SHARES:
             for mode in reversed(range(len(factors))):

@@ -63,6 +63,17 @@ def subtract_fit(
 
 
 @kernel
+def pooling_of(starts: Ints, weight: Floats, shared: float) -> Floats:
+    pooling = np.empty(len(starts) - 1)
+    for cell in range(len(pooling)):
+        weights = 0.0
+        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            weights += weight[row]
+        pooling[cell] = shared / (1 - shared + shared * weights)
+    return pooling
+
+
+@kernel
 def pulls_of(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
     """Turn residuals e into inv(Sigma) e in place, and return the loss e' inv(Sigma) e.
 
@@ -95,7 +106,6 @@ def block_sums(
     right: Ints,
     weight: Floats,
     pulls: Floats,
-    pooling: Floats | None,
     block: int,
     all_members: Floats,
     all_slots: Floats,
@@ -104,8 +114,7 @@ def block_sums(
 
     A cell's rows are first reduced to F' inv(Sigma) e and F' inv(Sigma) F, for trends F. Every
     mode then needs only those, times the other modes' factors. Lanes of the gradient count a row
-    by its pull, and columns of the Gram matrix by its weight. With `pooling`, each cell's rank-one
-    exchangeable term comes off the members' Gram matrices. Without, that code is not compiled.
+    by its pull, and columns of the Gram matrix by its weight.
 
     The sums are added to the (strips, members, WIDTH) and (strips, slots, WIDTH) last arguments.
     """
@@ -116,9 +125,6 @@ def block_sums(
         by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
         of_weight = load(_in_gram(j), 0)
         of_pull = filled(1.0) - of_weight
-        if pooling is not None:
-            alone = np.full(WIDTH, -1)
-            firsts, seconds = strip_of(trends, i, alone), strip_of(trends, j, alone)
         for cell in range(len(starts) - 1):
             loading, sums = load(own, index[0][cell]), filled(0.0)
             if for_coefficients:
@@ -132,12 +138,6 @@ def block_sums(
                     sums += counts * load(timed, at)
                 if for_coefficients:
                     store(by_slot, at, load(by_slot, at) + counts * loading)
-            if pooling is not None:
-                first, second = filled(0.0), filled(0.0)
-                for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-                    first += filled(weight[row]) * load(firsts, slot[row])
-                    second += filled(weight[row]) * load(seconds, slot[row])
-                sums -= filled(pooling[cell]) * of_weight * first * second
             for mode in range(len(index)):
                 if block != EVERY_BLOCK and block != mode:
                     continue
@@ -195,51 +195,6 @@ def cell_designs(
             for k in range(size):
                 design[k * rank + j] = sums[k] * loadings[cell, j]
     return designs
-
-
-@kernel
-def pair_products(vectors: Floats) -> Floats:
-    """Return the products of each pair of the (k, n) `vectors`, as a lower triangle by rows."""
-    size, count = vectors.shape
-    products, entry = np.empty((size * (size + 1) // 2, count)), 0
-    for i in range(size):
-        for j in range(i + 1):
-            product, first, second = products[entry], vectors[i], vectors[j]
-            for n in range(count):
-                product[n] = first[n] * second[n]
-            entry += 1
-    return products
-
-
-@kernel
-def cell_vectors(
-    starts: Ints,
-    slot: Ints,
-    index: Ints,
-    weight: Floats,
-    pooling: Floats,
-    basis: Floats,
-    factors: Floats,
-) -> tuple[Floats, Floats]:
-    """Return the (size, cells) sums of the basis times the root of pooling, and the loadings."""
-    size, rank, count = basis.shape[1], factors.shape[1], len(pooling)
-    totals, loadings, sums = np.empty((size, count)), np.empty((rank, count)), np.empty(size)
-    for cell in range(count):
-        for k in range(size):
-            sums[k] = 0.0
-        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-            at = np.uint64(slot[row])
-            for k in range(size):
-                sums[k] += weight[row] * basis[at, k]
-        root = np.sqrt(pooling[cell])
-        for k in range(size):
-            totals[k, cell] = root * sums[k]
-        for j in range(rank):
-            loading = 1.0
-            for mode in range(len(index)):
-                loading *= factors[np.uint64(index[mode, cell]), j]
-            loadings[j, cell] = loading
-    return totals, loadings
 
 
 @kernel

@@ -14,6 +14,7 @@ from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
 from dtrs_model.solver.kernels import EVERY_BLOCK, by_subgroup
+from dtrs_model.solver.pooling import pooled_grams
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
 
@@ -128,8 +129,10 @@ class Objective:
             and then a Gram triangle; and pooling's share of the coefficients' Gram matrix.
         """
         moments = _Moments.of(terms, which)
-        basis = self.bases[which] if which is not None and self.slots.shared else None
-        task = partial(_shard_sums, moments, block, basis)
+        splines = None
+        if which is not None and self.slots.shared:
+            splines = (self.bases[which], terms[which].coefficients)
+        task = partial(_shard_sums, moments, block, splines)
 
         loss, strips = 0.0, len(spans(len(moments.left), WIDTH))
         pooled: Floats | float = 0.0
@@ -207,7 +210,7 @@ class _Sums:
 def _shard_sums(
     moments: _Moments,
     block: int,
-    basis: Floats | None,
+    splines: tuple[Floats, Floats] | None,
     slots: Slots,
     trends: Floats,
     shard: Shard,
@@ -215,13 +218,14 @@ def _shard_sums(
 ) -> _Sums:
     pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
     loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
-    vectors = (factors, trends, moments.left, moments.right)
-    if basis is None:
-        return _Sums(loss, *shard.sums(*vectors, pulls, None, block), 0.0)
+    by_member, by_slot = shard.sums(factors, trends, moments.left, moments.right, pulls, block)
+    if splines is None:
+        return _Sums(loss, by_member, by_slot, 0.0)
     own = np.ascontiguousarray(factors[:, moments.left[moments.right < 0]])
-    return _Sums(
-        loss, *shard.sums(*vectors, pulls, pooling, block), shard.pooled_gram(pooling, basis, own)
-    )
+    triangles, gram = pooled_grams(shard, pooling, *splines, own)
+    strip, lane = np.divmod(np.flatnonzero(moments.right >= 0), WIDTH)
+    by_member[strip, :, lane] -= triangles.T
+    return _Sums(loss, by_member, by_slot, gram)
 
 
 def _error_sums(

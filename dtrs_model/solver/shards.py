@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ SLOT_ROWS = 100
 # A pass over fewer shards is done before a cluster would have begun it.
 SPREAD_SHARDS = 4
 # Dense per-cell vectors are built this many cells at a time.
-CHUNK_CELLS, PAIRED_CELLS = 1024, 520
+CHUNK_CELLS = 1024
 # Shards are stored bare: on Python 3.11, threads cannot parse the headers of .npy files at once.
 _TYPES = {"starts": "i4", "slot": "i4", "target": "f8", "weight": "f4", "index": "i4"}
 
@@ -67,47 +67,20 @@ class Shard:
         left: Ints,
         right: Ints,
         pulls: Floats,
-        pooling: Floats | None = None,
         block: int = kernels.EVERY_BLOCK,
     ) -> tuple[Floats, Floats]:
         """Return the `kernels.block_sums` by member and by slot."""
         strips = len(spans(len(left), WIDTH))
         by_member, by_slot = (aligned_zeros(strips, len(table)) for table in (factors, trends))
         moments = (factors, trends, left, right)
-        kernels.block_sums(
-            *self.structure, *moments, self.weight, pulls, pooling, block, by_member, by_slot
-        )
+        kernels.block_sums(*self.structure, *moments, self.weight, pulls, block, by_member, by_slot)
         return by_member, by_slot
 
     def pooling(self, slots: Slots) -> Floats:
         """Return the (cells,) exchangeable terms, or none if errors are not exchangeable."""
         if not slots.shared:
             return np.empty(0)
-        weights = np.add.reduceat(self.weight, self.starts[:-1], dtype=np.float64)
-        return slots.shared / (1 - slots.shared + slots.shared * weights)
-
-    def pooled_gram(self, pooling: Floats, basis: Floats, factors: Floats) -> Floats:
-        """Return pooling's share of the coefficients' Gram matrix: the sum of (b b') x (u u').
-
-        Both of those are symmetric, so it is enough to multiply their triangles.
-        """
-        size, rank = basis.shape[1], factors.shape[1]
-        sums: Any = 0.0
-        for chunk in spans(len(pooling), PAIRED_CELLS):
-            cells = (
-                self.starts[chunk.start : chunk.stop + 1],
-                self.slot,
-                np.array(self.index[:, chunk]),
-            )
-            b, u = kernels.cell_vectors(*cells, self.weight, pooling[chunk], basis, factors)
-            if rank == 1:
-                sums += (b := b * u) @ b.T
-            else:
-                sums += kernels.pair_products(b) @ kernels.pair_products(u).T
-        if rank == 1:
-            return sums
-        pairs = sums[_pair_numbers(size)[:, None, :, None], _pair_numbers(rank)[:, None]]
-        return pairs.reshape(size * rank, -1)
+        return kernels.pooling_of(self.starts, self.weight, slots.shared)
 
     def chunks(self) -> list[slice]:
         return spans(len(self.starts) - 1, CHUNK_CELLS)
@@ -171,12 +144,6 @@ class Shards:
         work = [(held, factors[used]) for held, used in zip(self._held, self.used, strict=True)]
         run = partial(_run, task)
         return (on_threads if len(work) < SPREAD_SHARDS else on_workers)(run, work, threads)
-
-
-def _pair_numbers(size: int) -> Ints:
-    """Return where each entry of a symmetric matrix stands in its lower triangle."""
-    low, high = np.sort(np.indices((size, size)), axis=0)
-    return high * (high + 1) // 2 + low
 
 
 def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floats]) -> Result:

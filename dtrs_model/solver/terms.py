@@ -82,12 +82,16 @@ def from_blocks(blocks: list[Floats]) -> Term:
     return Term(tuple(blocks[:-1]), blocks[-1])
 
 
+def random_factors(members: int, rank: int, random: np.random.Generator) -> Floats:
+    factors = random.normal(size=(members, rank))
+    # Sales share a sign, so the leading component starts near a common level.
+    factors[:, 0] = 1 + 0.3 * factors[:, 0]
+    return factors
+
+
 def random_term(sizes: list[int], basis: Floats, rank: int, random: np.random.Generator) -> Term:
     """Return random factors for modes of these `sizes`, with trends of zero."""
-    factors = tuple(random.normal(size=(size, rank)) for size in sizes)
-    for block in factors:
-        # Sales share a sign, so the leading component starts near a common level.
-        block[:, 0] = 1 + 0.3 * block[:, 0]
+    factors = tuple(random_factors(size, rank, random) for size in sizes)
     return Term(factors, np.zeros((basis.shape[1], rank)))
 
 
