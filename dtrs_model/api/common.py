@@ -33,6 +33,7 @@ from dtrs_model.common.workers import (
     own_threads,
     scratch,
     scratch_in,
+    watched,
 )
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.solver.covariance import Correlation
@@ -74,4 +75,5 @@ __all__ = [
     "scratch_in",
     "streamed",
     "value_of",
+    "watched",
 ]

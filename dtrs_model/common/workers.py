@@ -184,5 +184,11 @@ def _prepare_worker() -> None:
     threadpool_limits(limits=1, user_api="blas")
 
 
+def watched(results: Iterable[Result], count: int, progress: Progress) -> Iterator[Result]:
+    for done, result in enumerate(results, start=1):
+        progress(done, count)
+        yield result
+
+
 def ignore_progress(done: int, total: int) -> None:
     """The `Progress` of a caller who does not watch."""

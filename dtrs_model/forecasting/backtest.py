@@ -47,9 +47,13 @@ class Origin:
     baselines: Baselines
 
     @classmethod
-    def of(cls, sales: Sales, settings: ForecasterSettings, seen: int) -> "Origin":
+    def of(
+        cls, sales: Sales, settings: ForecasterSettings, seen: int, filled: Sales | None = None
+    ) -> "Origin":
+        """Several origins may share all `sales` as `filled`."""
         past = sales.during(sales.dates[:seen]).filled(settings.absent)
-        later = sales.filled(settings.absent).during(sales.dates[seen : seen + settings.horizon])
+        filled = filled or sales.filled(settings.absent)
+        later = filled.during(sales.dates[seen : seen + settings.horizon])
         return cls(past, later, Baselines(past.rows, sales.layout, sales.calendar))
 
     def fit(
@@ -59,14 +63,14 @@ class Origin:
 
     def chunks(self) -> list[pl.Expr]:
         """Return the test for each chunk of whole series, since a series' prices go together."""
-        rows = self.later.rows
-        if value_of(rows, pl.len()) <= CHUNK_ROWS:
+        if value_of(self.later.rows, pl.len()) <= CHUNK_ROWS:
             return [pl.lit(True)]
         # A stored panel is in the order of its stores, so a run of them is the quicker to read.
         for mode in SERIES:
-            sizes = streamed(rows.group_by(mode).agg(rows_=pl.len())).sort(mode)
+            sizes = self.later.counts(mode).sort(mode)
             if (sizes["rows_"] <= CHUNK_ROWS).all():
                 break
+        # Worked out now, or else every chunk on a worker would do so for itself.
         self.baselines.keep_group_means(YEAR)
         numbered = sizes.with_columns(chunk_=pl.col("rows_").cum_sum() // CHUNK_ROWS)
         ends = (map(pl.lit, chunk[mode][[0, -1]]) for chunk in numbered.partition_by("chunk_"))
@@ -97,7 +101,8 @@ def replay(
     quantiles: Sequence[float] = (),
 ) -> Iterator[pl.DataFrame]:
     """Yield in chunks the rows that followed each origin, with their forecasts."""
-    for origin in (Origin.of(sales, settings, at) for at in seen):
+    filled = sales.filled(settings.absent)
+    for origin in (Origin.of(sales, settings, at, filled) for at in seen):
         fitted = origin.fit(settings, resources, tuning)
         for chunk in origin.chunks():
             with own_threads(resources.n_jobs) as threads:

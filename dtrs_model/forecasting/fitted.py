@@ -146,7 +146,7 @@ class FittedForecaster(Encoding):
     def promotion_months(self) -> Ints:
         """Return each promotion's months with a sale, summed over stores and products."""
         record, count = self.track_record, len(self.mode("promotion").members)
-        return np.bincount(record.offers.codes()["promotion"], record.months(), count).astype(int)
+        return np.bincount(record.offers.codes()["promotion"], record.months, count).astype(int)
 
     def regular_promotion(self, name: str | None) -> int:
         """Return the code of no promotion: `name`, or else `none`, or else the longest-running."""

@@ -258,8 +258,8 @@ class Forecaster(Parameters):
         what_if = WhatIf.of(self.fitted, regular, exposure)
         only = {"store": store, "product": product}
         with own_threads(self.n_jobs) as threads:
-            chunks = rank_promotions(self.fitted, what_if, check_levels(levels), threads, **only)
-            return self._like(plain_text(pl.concat(chunks)))
+            ranked = rank_promotions(self.fitted, what_if, check_levels(levels), threads, **only)
+            return self._like(plain_text(ranked))
 
     def recommend(
         self, store: Any, top: int | None = 10, *, prices: Any = None, regular: str | None = None

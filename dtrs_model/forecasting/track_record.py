@@ -50,15 +50,16 @@ class TrackRecord:
         density = stacked(known, 0).max(axis=0) if known else None
         return cls(offers, placed(group, [part.sold for part in parts]), density)
 
+    @cached_property
     def months(self) -> Ints:
-        """Return each offer's number of months with a sale."""
-        return np.bitwise_count(self.sold).astype(np.int64)
+        """Each offer's number of months with a sale."""
+        return np.bitwise_count(self.sold)
 
     @cached_property
     def product_months(self) -> tuple[Grouping, Floats]:
         """The `months` of each product under each promotion, summed over stores."""
         products, product = Grouping.of(self.offers.codes(), ["product", "promotion"])
-        return products, sum_by(product, self.months())
+        return products, sum_by(product, self.months)
 
 
 @kernel

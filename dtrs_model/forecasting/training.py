@@ -18,7 +18,14 @@ from dtrs_model.common.files import replacing
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.spill import Spilled, read_block, spill
 from dtrs_model.common.tables import batches, refuse_repeats, streamed, value_of
-from dtrs_model.common.workers import Effort, Progress, ignore_progress, on_workers, scratch
+from dtrs_model.common.workers import (
+    Effort,
+    Progress,
+    ignore_progress,
+    on_workers,
+    scratch,
+    watched,
+)
 from dtrs_model.forecasting.coding import Coder, Known
 from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings
@@ -86,10 +93,10 @@ class TrainingData:
             runs = [sales.dates[run] for run in spans(len(sales.dates), periods)]
         deal = partial(_deal, coder, divided, folder)
         dealt = self._reading(deal, list(map(sales.during, runs)))
-        spilled = list(chain(*self._watched(dealt, len(runs))))
+        spilled = list(chain(*watched(dealt, len(runs), self.progress)))
         prepare = partial(_prepare_block, coder, spilled, folder)
         prepared = on_workers(prepare, range(len(divided)), self.effort.blocks_at_once)
-        found = self._watched(prepared, len(divided))
+        found = list(watched(prepared, len(divided), self.progress))
         for batch in spilled:
             batch.path.unlink()
         if None in found:
@@ -113,14 +120,8 @@ class TrainingData:
         work = list(zip(held, given or [None] * len(held), strict=True))
         if not self.is_large:
             return list(map(run, work))
-        return self._watched(on_workers(run, work, self.effort.blocks_at_once), len(work))
-
-    def _watched(self, results: Iterable[Result], count: int) -> list[Result]:
-        found = []
-        for result in results:
-            found.append(result)
-            self.progress(len(found), count)
-        return found
+        results = on_workers(run, work, self.effort.blocks_at_once)
+        return list(watched(results, len(work), self.progress))
 
     @cached_property
     def _window(self) -> Sales:

@@ -7,7 +7,9 @@ store or product have a further share, since they all rest on one guess.
 One series' errors in different periods go together too, the more so the more it sells.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -39,6 +41,7 @@ SPREAD_BANDS, PRIOR_SERIES, PRIOR_LASTING = 2.0 ** np.arange(0, 12, 2), 50, 0.3
 # However many series there are, they show only a few stretches of time. The prior keeps this share.
 DOUBT = 0.2
 SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
+Names = tuple[str, ...]
 
 
 class RowGroups:
@@ -48,21 +51,32 @@ class RowGroups:
         self.codes, self.cold = codes, cold
         self._cells: dict[frozenset[str], tuple[Ints, Ints]] = {}
 
-    def cells(self, names: tuple[str, ...]) -> tuple[Ints, Ints]:
+    def cells(self, names: Names) -> tuple[Ints, Ints]:
         """Group by period and `names`. Return each row's cell, and a row of each cell."""
-        implied = {SUBGROUPS.get(name) for name in names}
-        if (key := frozenset({*names} - implied & set(self.codes))) not in self._cells:
+        if (key := self._needed(names)) not in self._cells:
             grouping, cell = Grouping.of(self.codes, ["period", *sorted(key)])
             cell, member = cell.astype(np.intp), np.empty(len(grouping), np.intp)
             member[cell] = np.arange(len(cell))
             self._cells[key] = cell, member
         return self._cells[key]
 
-    def pair_sums(self, values: Floats, common: tuple[str, ...], by: tuple[str, ...]) -> Floats:
-        """Sum the products of two rows' `values`, in each cell of `by`, if they have `common`."""
-        (cell, member), (total, _) = self.cells(common + by), self.cells(by)
-        values = values * self.cold if COLD in common else values
-        return sum_by(total[member], sum_by(cell, values) ** 2 - sum_by(cell, values**2))
+    def pair_sums(self, values: Floats) -> Callable[[Names, Names], Floats]:
+        """Return f(common, by): by cell, the sum of `values`' products over pairs with `common`."""
+
+        @cache
+        def within(names: frozenset[str], cold: bool) -> Floats:
+            cell, own = self.cells(tuple(names))[0], values * self.cold if cold else values
+            return sum_by(cell, own) ** 2 - sum_by(cell, own**2)
+
+        def sums(common: Names, by: Names) -> Floats:
+            member, total = self.cells(common + by)[1], self.cells(by)[0]
+            return sum_by(total[member], within(self._needed(common + by), COLD in common))
+
+        return sums
+
+    def _needed(self, names: Names) -> frozenset[str]:
+        """Leave out the labels that follow from a member."""
+        return frozenset({*names} - {SUBGROUPS.get(name) for name in names} & set(self.codes))
 
 
 @stored("error_correlation", "products", "overlaps", "over_time")
@@ -91,8 +105,9 @@ class ErrorCorrelation:
         errors, spreads = errors / unit, spreads / unit
         unions = [[tuple(sorted({*a, *b})) for a in PRIOR_SHARES] for b in PRIOR_SHARES]
         distinct = {union for row in unions for union in row}
-        sums = {union: groups.pair_sums(spreads, union, ()).sum() for union in distinct}
-        products = [groups.pair_sums(errors, common, ()).sum() for common in PRIOR_SHARES]
+        of_spreads, of_errors = map(groups.pair_sums, (spreads, errors))
+        sums = {union: of_spreads(union, ()).sum() for union in distinct}
+        products = [of_errors(common, ()).sum() for common in PRIOR_SHARES]
         overlaps = np.array([[sums[union] for union in row] for row in unions])
         return cls(np.array(products), overlaps, over_time)
 

@@ -48,7 +48,7 @@ class Grouping:
         keys = combine(*_digits(codes, self.names, self.sizes))
         if self._places is None:
             at = search(self.keys, keys)
-            np.putmask(at, self.keys.take(at, mode="clip") != keys, UNSEEN)
+            at[self.keys.take(at, mode="clip") != keys] = UNSEEN
         else:
             at = self._places.take(keys, mode="clip")
         for name, size in zip(self.names, self.sizes, strict=True):

@@ -76,18 +76,19 @@ def _run(objective: Objective, terms: Terms, penalty: float) -> tuple[Terms, flo
 
 def _direction(path: list[_Point], scale: float) -> Floats:
     """The two-loop recursion (Nocedal and Wright, algorithm 7.4), around the blocks' own steps."""
-    slope, step, memory = path[-1].slope.copy(), path[-1].steps.copy(), []
+    slope, step = path[-1].slope.copy(), path[-1].steps.copy()
+    memory: list[tuple[Floats, Floats, Floats]] = []
     for later, earlier in zip(path[:0:-1], path[-2::-1], strict=True):
         moved, bent = later.at - earlier.at, earlier.slope - later.slope
         if (curvature := moved @ bent) > 0:
             share, solved = moved @ slope / curvature, earlier.steps - later.steps
             slope -= share * bent
             step -= share * solved
-            scale = scale if memory else curvature / (bent @ solved)
+            scale = scale if memory else float(curvature / (bent @ solved))
             memory.append((moved, bent / curvature, share))
     step *= scale
-    for moved, bent, share in reversed(memory):
-        step += (share - bent @ step) * moved
+    for way, turn, part in reversed(memory):
+        step += (part - turn @ step) * way
     return step
 
 

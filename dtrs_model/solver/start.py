@@ -66,8 +66,8 @@ def _means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
     """Return the means as weighted rows, and the squares about them."""
     codes = {str(n): gather(group, cells.members[:, n]) for n, group in enumerate(problem.groups)}
     (groups, of_cell), periods = Grouping.of(codes, list(codes)), len(problem.ticks)
-    codes = [of_cell.repeat(np.diff(cells.starts)), cells.period]
-    points, point = distinct(codes, [len(groups), periods])
+    of_row = of_cell.repeat(np.diff(cells.starts))
+    points, point = distinct([of_row, cells.period], [len(groups), periods])
     weighted = cells.weight * cells.target
     weight, total = sum_by(point, cells.weight), sum_by(point, weighted)
     mean = total / np.maximum(weight, 1e-300)

@@ -73,13 +73,16 @@ class Display(Listener):
         self.bars, self.bar = bars, bars.add_task("starting", total=None)
         self.error: Exception | None = None
         self.failure: str | None = None
-        self.began = self.counting_since = self.last_step = time.monotonic()
-        self.done = 0
+        self._reset()
 
     def started(self, stage: str) -> None:
         self.bars.remove_task(self.bar)
-        self.bar, self.done = self.bars.add_task(stage, total=None), 0
+        self.bar = self.bars.add_task(stage, total=None)
+        self._reset()
+
+    def _reset(self) -> None:
         self.began = self.counting_since = self.last_step = time.monotonic()
+        self.done = 0
 
     def progress(self, done: int, total: int) -> None:
         now = time.monotonic()

@@ -17,6 +17,7 @@ from dtrs_model.api.common import (
     scratch,
     streamed,
     value_of,
+    watched,
 )
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
@@ -52,15 +53,14 @@ def in_parts(
     task: Task, work: Callable[[Part, Item], Result], items: Sequence[Item]
 ) -> list[Result]:
     """Do `work` on each item, pass the gates, and draft the files. Results should be small."""
-    options, folder, found = task.settings.forecast, scratch(), []
+    options, folder = task.settings.forecast, scratch()
     with own_threads(options.n_jobs) as threads:
         own = threads if len(items) == 1 else 1
-        parts = [Part(task.checks(n == 0), own, folder, n) for n in range(len(items))]
+        parts = [Part(task.checks(screened=n > 0), own, folder, n) for n in range(len(items))]
         at_once = Effort(threads=threads, memory_gb=options.memory_gb).blocks_at_once
         pairs, run = list(zip(parts, items, strict=True)), partial(_run, work)
-        for each in on_workers(run, pairs, at_once) if len(pairs) > 1 else map(run, pairs):
-            found.append(each)
-            task.listener.progress(len(found), len(items))
+        results = on_workers(run, pairs, at_once) if len(pairs) > 1 else map(run, pairs)
+        found = list(watched(results, len(items), task.listener.progress))
     files, breaches = defaultdict(list), []
     for part, _ in found:
         breaches += task.noted(part.breaches, part.checks.rows)
@@ -79,10 +79,10 @@ def _run(work: Callable[[Part, Item], Result], given: tuple[Part, Item]) -> tupl
     return given[0], result
 
 
-def runs_of(count: int, each: int = 1, rows: int | None = None) -> list[range]:
-    """Cut `count` things of `each` rows into equal runs of about `rows`, or `PART_ROWS`."""
-    parts = min(max(round(count * each / (rows or PART_ROWS)), 1), count)
-    return [range(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
+def runs_of(count: int, each: int = 1) -> list[slice]:
+    """Cut `count` things of `each` rows into equal runs of about `PART_ROWS`, and at least one."""
+    parts = max(min(round(count * each / PART_ROWS), count), 1)
+    return [slice(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
 
 
 def copies(table: pl.DataFrame, keys: Sequence[str]) -> pl.Expr:

@@ -90,9 +90,8 @@ class Task:
     def keep(self, name: str) -> None:
         self.record.files[name] = self.previous.files[name]
 
-    def checks(self, first: bool = True) -> Checks:
-        """Return the checks for a table, or for a part of one that is not the `first`."""
-        return Checks(self.stage.contracts[0], self.settings.gates, not first, self.quick_gates)
+    def checks(self, screened: bool = False) -> Checks:
+        return Checks(self.stage.contracts[0], self.settings.gates, screened, self.quick_gates)
 
     def check(
         self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any

@@ -9,13 +9,13 @@ from dtrs_model import InputError
 from dtrs_model.api.common import BANDS, bound_names
 from dtrs_model.api.models import FittedForecaster
 from dtrs_model.api.planning import KEYS, Demand, adjustments
-from dtrs_pipeline.runner.parts import Part, copies, in_parts, runs_of, summary_of_file
+from dtrs_pipeline.runner.parts import Part, copies, in_parts, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, new_among
-from dtrs_pipeline.stages.model_file import ModelFile
+from dtrs_pipeline.stages.model_file import ModelFile, periods_in_runs
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST, requested_rows
 from dtrs_pipeline.stages.planning import regular_in
@@ -35,9 +35,9 @@ def sum_up(task: Task) -> Summary:
     lines = read_published(task.workspace, ADJUSTMENTS)
     demand = demand_of(model.fitted, planned, lines, task.settings)
     work = partial(_demand_part, model, planned, lines, task.workspace / REQUEST, task.settings)
-    found = in_parts(task, work, runs_of(demand.periods, len(model.fitted.offers)))
+    found = in_parts(task, work, periods_in_runs(demand.periods, model.fitted))
     parts = [each for some, _ in found for each in some]
-    totals = gated_totals(task, parts, sorted({*levels, *BANDS}))
+    totals = gated_totals(task, parts, _with_bands(task.settings))
     demand.matched.update(*(matched for _, matched in found))
     _judge_unmatched(task, demand)
     at_levels(totals, levels).write_parquet(task.draft(DEMAND_TOTALS))
@@ -61,13 +61,17 @@ def _demand_part(
         demand.predicted = pl.scan_parquet(request, glob=False)
     # The 95% bounds are always there, since the workbook and the exceptions use them.
     own = sorted({*settings.forecast.levels, BANDS[-1]})
-    every, sound = sorted({*own, *BANDS}), nested(own) & pl.col("std").is_finite()
+    every, sound = _with_bands(settings), nested(own) & pl.col("std").is_finite()
     for table, rows in demand.batches(every, steps):
         table = table.drop(name for level in set(every) - set(own) for name in bound_names(level))
         part.gate(table, rows_with_this_key=copies(table, KEYS), holds_forecast=sound)
         part.write(table)
         found.append(summed(model.fitted, rows, every))
     return found, demand.matched
+
+
+def _with_bands(settings: Settings) -> list[float]:
+    return sorted({*settings.forecast.levels, *BANDS})
 
 
 def demand_of(

@@ -1,8 +1,11 @@
 """From source files to the ledger of their lines."""
 
+from functools import partial
+
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.api.common import on_threads, watched
 from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.readers.archives import size_of
@@ -30,7 +33,7 @@ FATES = ("kept", "quarantined", "filtered")
 
 
 def parse_extracts(task: Task) -> Summary:
-    found, cache, parses = find_files(task.settings), task.workspace / "raw", []
+    found, cache = find_files(task.settings), task.workspace / "raw"
     sources = found.sources
     for notice in found.notices():
         task.notice(notice)
@@ -39,9 +42,8 @@ def parse_extracts(task: Task) -> Summary:
     size = PARSED_SHARE * sum(size_of(source.path) for source in new)
     if lack := lack_of_space(task.workspace, size, "The parsed files"):
         task.listener.notice(f"Warning: {lack}")
-    for parse in parse_sources(sources, cache, task.settings):
-        parses.append(parse)
-        task.listener.progress(len(parses), len(sources))
+    parsing = parse_sources(sources, cache, task.settings)
+    parses = list(watched(parsing, len(sources), task.listener.progress))
     delivery = Delivery(parses, task.settings)
     for notice in delivery.notices():
         task.notice(notice)
@@ -110,9 +112,10 @@ def _fetch(task: Task) -> None:
 
 def _outside(settings: Settings) -> tuple[object, ...]:
     found = find_files(settings)
-    fingerprints = {
-        source_name(s.path, settings): fingerprint(s, tallied_by(settings)) for s in found.sources
-    }
+    of_source = partial(fingerprint, calendar=tallied_by(settings))
+    names = (source_name(source.path, settings) for source in found.sources)
+    contents = on_threads(of_source, found.sources, settings.forecast.n_jobs)
+    fingerprints = dict(zip(names, contents, strict=True))
     return settings.input.data, fingerprints, found.unread
 
 

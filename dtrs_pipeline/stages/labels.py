@@ -21,6 +21,7 @@ from dtrs_model.api.panel import (
 )
 from dtrs_pipeline.readers.continuity import stores_cut_short
 from dtrs_pipeline.readers.descriptions import read_descriptions
+from dtrs_pipeline.runner.freshness import release
 from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
@@ -29,7 +30,9 @@ from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.extracts import calendar_of, published_extracts, source_fingerprints
 from dtrs_pipeline.stages.losses import earlier_set, first_date_of_note, silent_members
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.parquet import write_part
 
 DESCRIPTIONS = "labels/descriptions.parquet"
 
@@ -42,7 +45,7 @@ def label_members(mode: str, task: Task) -> Summary:
     # The periods that cannot show who fell silent are lumped together.
     start = first_date_of_note(last, published, calendar)
     priced = mode == "product" and "price" in extracts.layout.prices
-    by_period = sums_by_period(task, [mode, label], priced)
+    by_period = _kept_sums(task, [mode, label], priced)
     dates = [calendar.dates().clip(lower_bound=start)] * (mode in SERIES)
     groups = by_period.group_by(mode, label, *dates).agg(pl.sum("units"), last=pl.max("date"))
     sums = plain_text(groups)
@@ -74,20 +77,35 @@ def label_members(mode: str, task: Task) -> Summary:
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
 
+def _kept_sums(task: Task, keys: list[str], priced: bool) -> pl.DataFrame:
+    """Return `sums_by_period`, reading only the months that have changed since the last build."""
+    name, rules = f"labels/{keys[0]}_sums.parquet", (release(), keys, priced)
+    months = {month: digest(rules, each) for month, each in panel_months(task.workspace).items()}
+    task.record.sources.update({MONTHS.key(month): each for month, each in months.items()})
+    then = task.previous.sources if task.has(name) else {}
+    kept, found = [m for m, each in months.items() if then.get(MONTHS.key(m)) == each], []
+    if kept:
+        earlier = pl.read_parquet(task.workspace / name, glob=False)
+        found.append(earlier.filter(MONTHS.dates().is_in(kept)))
+    if changed := months.keys() - kept:
+        found.append(sums_by_period(task, keys, changed, priced))
+    sums = pl.concat(found)
+    sums = sums.with_columns(map(compacted, sums[keys])).sort("date", *keys)
+    write_part(sums, task.draft(name))
+    return sums
+
+
 def sums_by_period(
-    task: Task, keys: list[str], priced: bool = False, dates: Iterable[date] = ()
+    task: Task, keys: list[str], dates: Iterable[date], priced: bool = False
 ) -> pl.DataFrame:
-    """Return the `units` by period and coded `keys`, in the months of some `dates` or in all.
+    """Return the `units` by period and `keys`, in the months of some `dates`.
 
     If `priced`, the `lowest` and `highest` price come too, and the sum and count of their logs.
     """
-    files, rows = (
-        _files(task.workspace, dates),
-        value_of(whole_panel(task.workspace, dates), pl.len()),
-    )
-    runs = [files[run.start : run.stop] for run in runs_of(len(files), rows // len(files) // 4)]
-    sums = pl.concat(in_parts(task, partial(_sums_in, keys, priced), runs))
-    return sums.with_columns(map(compacted, sums[keys]))
+    files = _files(task.workspace, dates)
+    rows = value_of(pl.scan_parquet(files, glob=False), pl.len())
+    runs = [files[run] for run in runs_of(len(files), rows // len(files) // 4)]
+    return pl.concat(in_parts(task, partial(_sums_in, keys, priced), runs))
 
 
 def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl.DataFrame:
@@ -96,8 +114,8 @@ def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl
     if priced:
         figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
         figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
-    present = [name for name in keys if name in pq.read_schema(files[0]).names]
-    found = []
+    stored = pq.read_schema(files[0]).names
+    present, found = [name for name in keys if name in stored], []
     for path in files:
         with pq.ParquetFile(path, read_dictionary=present) as file:
             rows = file.read([*present, "date", "units", *["price"] * priced], use_threads=False)

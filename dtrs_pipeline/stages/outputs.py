@@ -25,7 +25,7 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.labels import panel_periods
-from dtrs_pipeline.stages.model_file import ModelFile
+from dtrs_pipeline.stages.model_file import ModelFile, periods_in_runs
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
@@ -99,11 +99,11 @@ def bound(task: Task) -> Summary:
 
 
 def _bound_part(
-    model: ModelFile | None, request: pl.LazyFrame, settings: Settings, part: Part, run: range
+    model: ModelFile | None, request: pl.LazyFrame, settings: Settings, part: Part, run: slice
 ) -> None:
     """Without a `model`, the `request` has its bounds already."""
     keys, levels = _keys(settings), settings.forecast.levels
-    names, request = list(map(bound_names, levels)), request.slice(run.start, len(run))
+    names, request = list(map(bound_names, levels)), request[run]
     if model:
         wide = (rows := request.collect()).with_columns(
             model.fitted.predict(rows, levels, part.threads)
@@ -140,12 +140,12 @@ def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]
     """Return the rows to forecast, in parts."""
     if task.settings.input.plan is not None:
         rows = fitted.with_price_terms(with_promotion(_planned(task, fitted)))
-        return [rows[run.start : run.stop] for run in runs_of(len(rows))]
-    count = len(fitted.offers)
+        return [rows[run] for run in runs_of(len(rows))]
+    count, horizon = len(fitted.offers), fitted.settings.horizon
     return [
-        Usual(steps, slice(offers.start, offers.stop))
-        for steps in runs_of(fitted.settings.horizon, count)
-        for offers in (runs_of(count) if len(steps) == 1 else [range(count)])
+        Usual(steps, offers)
+        for steps in periods_in_runs(horizon, fitted)
+        for offers in (runs_of(count) if len(steps) == 1 else [slice(None)])
     ]
 
 

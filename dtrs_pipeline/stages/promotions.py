@@ -20,10 +20,10 @@ MEAN_LIFTS = "model/mean_lifts.parquet"
 
 def rank(task: Task) -> Summary:
     level, model = task.settings.forecast.levels[-1], tuned_model_file(task)
-    fitted, what_if, runs = model.fitted, None, [range(0)]
+    fitted, what_if, runs = model.fitted, None, runs_of(0)
     if "promotion" in fitted.layout.modes:
         what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
-        runs = runs_of(len(fitted.offers.shelves), len(what_if.promotions)) or runs
+        runs = runs_of(len(fitted.offers.shelves), len(what_if.promotions))
         if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
     sums = in_parts(task, partial(_rank_part, model, what_if, level), runs)
@@ -35,15 +35,14 @@ def rank(task: Task) -> Summary:
 
 
 def _rank_part(
-    model: ModelFile, what_if: WhatIf | None, level: float, part: Part, shelves: range
+    model: ModelFile, what_if: WhatIf | None, level: float, part: Part, shelves: slice
 ) -> pl.DataFrame:
     bounds, forecast = bound_names(level), pl.col("forecast")
     if what_if is None:
         blank = pl.DataFrame(schema=dict.fromkeys(bounds, pl.Float64))
         rows = PROMOTION_RANKING.suites[0].blank().with_columns(blank)
     else:
-        some = slice(shelves.start, shelves.stop)
-        rows = pl.concat(rank_promotions(model.fitted, what_if, [level], part.threads, some))
+        rows = rank_promotions(model.fitted, what_if, [level], part.threads, shelves)
     part.gate(
         rows,
         is_in_order=(pl.col("rank") == 1) | (forecast <= forecast.shift()),

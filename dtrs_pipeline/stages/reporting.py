@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import plain_text, streamed
+from dtrs_model.api.common import streamed
 from dtrs_model.api.models import PRESETS, FittedForecaster
 from dtrs_model.api.panel import SERIES
 from dtrs_model.api.planning import explain, review
@@ -132,8 +132,8 @@ def _lookup(
 
 
 def _units(task: Task, dates: list[date]) -> pl.DataFrame:
-    sums = sums_by_period(task, ["product"], dates=dates).filter(pl.col("date") >= dates[0])
-    return plain_text(sums.sort("product", "date")).with_columns(pl.col("units").round(6))
+    sums = sums_by_period(task, ["product"], dates).filter(pl.col("date") >= dates[0])
+    return sums.sort("product", "date").with_columns(pl.col("units").round(6))
 
 
 def _products(task: Task, history: pl.DataFrame, dates: list[date]) -> pl.DataFrame:

@@ -41,10 +41,10 @@ def score_demand(task: Task) -> Summary:
     periods = streamed(forecasts.group_by("date", "origin").len()).sort("date")
     periods = periods.filter(pl.col("date").is_in(dates))
     likes = [review.like_period(day, at, dates[0], calendar) for day, at, _ in periods.rows()]
-    runs = runs_of(len(periods), max(periods["len"], default=0) * ROWS_TO_AN_ITEM) or [range(0)]
+    runs = runs_of(len(periods), max(periods["len"], default=0) * ROWS_TO_AN_ITEM)
     periods = periods.drop("len").with_columns(like=pl.Series(likes, dtype=pl.Date))
     work = partial(_scored_part, workspace, forecasts, basis)
-    in_parts(task, work, [periods[run.start : run.stop] for run in runs])
+    in_parts(task, work, [periods[run] for run in runs])
     scored = review.accuracy(pl.scan_parquet(task.draft(), glob=False))
     figures = scored.drop("units", "forecast").row(0, named=True)
     facts = {name: pl.lit(value) for name, value in figures.items() if value is not None}

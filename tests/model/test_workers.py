@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
-from dtrs_model.common.workers import scratch_in
+from dtrs_model.common.workers import on_threads, scratch_in
 from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
 from tests.support.cluster import other_processes, two_workers, watch
@@ -36,6 +36,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_threaded_fit_to_the_bit(
     assert len(other_processes(log)) >= 2
     assert log.with_suffix(".killed").exists()
     assert not list(tmp_path.glob("shards-*"))
+
+
+def test_threads_keep_the_order_and_wait_for_a_slow_caller():
+    begun = []
+    results = on_threads(lambda n: begun.append(n) or -n, range(100), threads=2)
+    for n, result in enumerate(results):
+        assert result == -n
+        assert len(begun) <= n + 8
+    assert len(begun) == 100
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):

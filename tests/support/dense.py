@@ -11,7 +11,7 @@ from dtrs_model.solver.splines import Spline, by_time_group
 from dtrs_model.solver.terms import Term
 
 
-def random_problem(modes, seed=0, rank=2, weighted=False):
+def random_problem(modes, seed=0, rank=2, weighted=False, knots=(0.4,)):
     """Return a small problem with gaps and lone rows, and a random point in it."""
     random = np.random.default_rng(seed)
     sizes, ticks = (5, 4, 3, 2)[:modes], np.array([0, 1, 2, 4, 5, 8, 9, 10])
@@ -19,7 +19,7 @@ def random_problem(modes, seed=0, rank=2, weighted=False):
     rows = grid[:, random.permutation(grid.shape[1])[:110]]
     weight = random.uniform(0.2, 3, rows.shape[1]) if weighted else None
     cells = sort_into_cells(list(rows[:-1]), rows[-1], random.normal(size=rows.shape[1]), weight)
-    basis = Spline().evaluate(ticks / 12, np.array([0.4]))
+    basis = Spline().evaluate(ticks / 12, np.array(knots))
     bases = (basis, by_time_group(basis, np.eye(2)[np.arange(len(ticks)) % 2]))
     problem = Problem(cells, tuple(np.arange(size) % 2 for size in sizes), ticks, bases)
     terms = tuple(

@@ -131,16 +131,23 @@ class _Sums:
 def _sums(
     group: Ints, count: int, units: Floats, expected: Floats, weight: Floats, recency: Floats
 ) -> Floats:
-    sums = np.zeros((count, 6))
+    """Rows of a group mostly follow one another, and each would wait on the last one's store."""
+    sums, own = np.zeros((count, 6)), (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for row in range(len(group)):
-        at, w, r = np.uint64(group[row]), np.float64(weight[row]), np.float64(recency[row])
+        w, r = np.float64(weight[row]), np.float64(recency[row])
         y = np.float64(units[row] / expected[row])
-        sums[at, 0] += w
-        sums[at, 1] += w * y
-        sums[at, 2] += w * y * y
-        sums[at, 3] += w * r
-        sums[at, 4] += r
-        sums[at, 5] += r * r
+        own = (
+            own[0] + w,
+            own[1] + w * y,
+            own[2] + w * y * y,
+            own[3] + w * r,
+            own[4] + r,
+            own[5] + r * r,
+        )
+        if row + 1 == len(group) or group[row + 1] != group[row]:
+            for n in range(6):
+                sums[np.uint64(group[row]), n] += own[n]
+            own = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     return sums
 
 

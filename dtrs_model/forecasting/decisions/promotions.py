@@ -1,6 +1,5 @@
 """Every promotion tried on every active product of every store, against no promotion."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +16,6 @@ from dtrs_model.panel.grouping import Grouping, pick
 
 # Sales that name each campaign anew would else make the table endless.
 MOST_PROMOTIONS = 50
-ROWS_AT_ONCE = 1_000_000
 # By whether the store's product, or else the product anywhere, has sold under the promotion.
 _BASES = [f"association in {where}" for where in ("this store", "other stores", "other products")]
 BASES = pl.Series(_BASES, dtype=pl.Enum(_BASES))
@@ -57,24 +55,19 @@ def rank_promotions(
     threads: int,
     some: slice = slice(None),
     **only: str | None,
-) -> Iterator[pl.DataFrame]:
-    """Yield the ranking for the first period ahead, for `some` of the offers' shelves.
-
-    It comes in chunks, with its ids coded.
-    """
+) -> pl.DataFrame:
+    """Rank for the first period ahead, on `some` of the offers' shelves. Ids are coded."""
     every, record = fitted.offers.shelves, fitted.track_record
     shelves = replace(every, keys=every.keys[some]).codes()
     for name, member in only.items():
         if member is not None:
             wanted = shelves[name] == fitted.mode(name).code_of(member)
             shelves = {each: codes[wanted] for each, codes in shelves.items()}
-    history = {"months": (record.offers, record.months()), "product_months": record.product_months}
+    history = {"months": (record.offers, record.months), "product_months": record.product_months}
     chunks = spans(len(shelves["store"]), max(fitted.chunk_rows // len(what_if.promotions), 1))
     parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
-    # A few at a time, since threads would else run ahead of whoever takes the results.
-    for batch in spans(len(parts), ROWS_AT_ONCE // fitted.chunk_rows):
-        rank = partial(_ranked, fitted, what_if, levels, history)
-        yield pl.concat(on_threads(rank, parts[batch], threads), rechunk=True)
+    rank = partial(_ranked, fitted, what_if, levels, history)
+    return pl.concat(on_threads(rank, parts, threads), rechunk=True)
 
 
 def _ranked(

@@ -47,13 +47,12 @@ def totals_of(
     spread = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
     variance, spread = _uncertainties(forecast, spread, weight, groups)
     expected, shares = _exactly_addable(forecast * weight, groups), fitted.shares(rows)
+    pairs = groups.pair_sums(spread)
 
     def table(grouping: str) -> pl.DataFrame:
         cell, member = groups.cells(by := (grouping,))
         total, own = sum_by(cell, expected), sum_by(cell, variance)
-        shared = sum(
-            share * groups.pair_sums(spread, c, by) for c, share in shares.items() if share
-        )
+        shared = sum(share * pairs(c, by) for c, share in shares.items() if share)
         # Errors cannot correlate by more than 1.
         shared = np.clip(shared, 0, np.maximum(sum_by(cell, spread) ** 2 - own, 0))
         key = (

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtrs_model.solver import shards
+from dtrs_model.solver import pooling, quasi_newton, shards
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective
@@ -37,6 +37,8 @@ def assert_blocks_match(problem, terms, covariance):
             np.testing.assert_allclose(current + candidate.step, expected, atol=1e-6)
             after = dense.objective(with_block(terms, which, block, expected), PENALTY)
             assert candidate.gain == pytest.approx(before - after)
+            alone = objective.normal_equations(terms, which, block).solve(block, PENALTY)
+            np.testing.assert_allclose(alone.step, candidate.step)
 
 
 @every_order
@@ -49,6 +51,40 @@ def test_each_block_update_and_its_gain(modes, covariance):
 @every_covariance
 def test_ranks_on_either_side_of_a_vector_width(rank, covariance):
     assert_blocks_match(*random_problem(3, rank=rank), covariance)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_exchangeable_errors_with_more_splines_than_a_vector_and_cells_than_a_tile(
+    monkeypatch, rank
+):
+    monkeypatch.setattr(shards, "SHARD_ROWS", 10**6)
+    problem, terms = random_problem(4, rank=rank, knots=np.linspace(0.05, 0.8, 15))
+    assert len(problem.cells) > pooling.TILE
+    assert_blocks_match(problem, terms, COVARIANCES["exchangeable"])
+
+
+@every_covariance
+def test_the_gradients_of_all_blocks_in_one_pass(covariance):
+    problem, terms = random_problem(3, rank=17)
+    dense = Dense(problem, covariance)
+    objective, errors = Objective(problem, covariance), problem.cells.target - dense.predict(terms)
+    loss, gradients = objective.gradients(terms)
+    assert loss == pytest.approx(dense.objective(terms, 0))
+    for (which, block), found in zip(np.ndindex(2, 4), gradients, strict=True):
+        expected = dense.design(terms, which, block)[0].T @ dense.precision @ errors
+        np.testing.assert_allclose(objective.precision * found.ravel(), expected, atol=1e-6)
+
+
+def test_settling_ends_where_no_block_has_anything_to_gain(monkeypatch):
+    monkeypatch.setattr(quasi_newton, "LEAST_GAIN", 1e-9)
+    monkeypatch.setattr(quasi_newton, "MOST_RUNS", 200)
+    problem, terms = random_problem(3)
+    terms, loss = quasi_newton.settled(Objective(problem, WorkingCovariance()), terms, 0.05)
+    dense = Dense(problem, WorkingCovariance("independence", loss / problem.cells.rows))
+    assert dense.objective(terms, 0) == pytest.approx(problem.cells.rows)
+    for which, block in np.ndindex(2, 4):
+        best = with_block(terms, which, block, dense.minimiser(terms, which, block, 0.05))
+        assert dense.objective(best, 0.05) == pytest.approx(dense.objective(terms, 0.05), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["independence", "exchangeable"])

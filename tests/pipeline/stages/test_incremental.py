@@ -7,6 +7,7 @@ import pytest
 
 from dtrs_model import Forecaster, InputError
 from dtrs_pipeline.readers.tables import sales as table
+from dtrs_pipeline.stages import labels
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.pipeline import (
     configure,
@@ -50,12 +51,15 @@ def test_a_new_a_corrected_and_a_removed_file_touch_their_months_alone(live, dat
     parsed, blocks = [], table.SalesTable.blocks
     spy = lambda self, by: parsed.append(self.path.stem) or blocks(self, by)  # noqa: E731
     monkeypatch.setattr(table.SalesTable, "blocks", spy)
+    summed, sums = set(), labels.sums_by_period
+    monkeypatch.setattr(labels, "sums_by_period", lambda *a: summed.update(a[2]) or sums(*a))
     before = writes(live / "panel")
     deliver(data, month_of_sales(15))
     deliver(data, month_of_sales(4).with_columns(pl.col("units") + 1))
     (data / "2020-01.csv").unlink()
     dtrs("run", data, "--workspace", live, "--accept", "vanished_file")
     assert written(live / "panel", before) == set(parsed) == {"2020-05", "2021-04"}
+    assert summed == {date(2020, 5, 1), date(2021, 4, 1)}
     assert pl.read_parquet(live / "panel")["date"].min() == date(2020, 2, 1)
     # A correction leaves nothing of the earlier model, so even the forecasts equal a rebuild.
     # Only the record of earlier forecasts differs, which the report shows too.

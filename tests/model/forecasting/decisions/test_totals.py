@@ -47,7 +47,7 @@ def test_sums_over_pairs_equal_the_dense_ones(common):
     groups, values = random_rows(months=2), np.random.default_rng(1).random(240)
     pairs = in_common(groups, (*common, "market")) * (np.outer(values, values) - np.diag(values**2))
     expected = np.bincount(2 * groups.codes["period"] + groups.codes["market"], pairs.sum(axis=1))
-    assert groups.pair_sums(values, common, ("market",)) == pytest.approx(expected)
+    assert groups.pair_sums(values)(common, ("market",)) == pytest.approx(expected)
 
 
 def test_the_shares_of_simulated_errors_are_recovered():
