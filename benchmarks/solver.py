@@ -7,6 +7,7 @@ The fits are to a planted tensor, and to any real monthly panel that is given as
 
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -29,6 +30,7 @@ from tests.support.sales import planted_tensor
 
 PENALTY = 10.0
 CLOSE, HIDDEN_SHARE, MOST_EPOCHS = 1.005, 0.1, 100
+ROUNDS, RACE_SECONDS = 5, 30
 PLANTED = {"sizes": (600, 150, 30), "cells": 120_000}
 Course = list[tuple[float, Terms]]
 
@@ -65,6 +67,8 @@ def candidates(problem: Problem, peer: RowByRow, rank: int) -> dict:
         name: lambda each=each: each.normal_equations(terms, INDIVIDUAL).candidates(PENALTY)
         for name, each in objectives.items()
     }
+    for name in ("dtrs", "exchangeable"):
+        tasks[f"{name}, subgroups"] = partial(objectives[name].normal_equations, terms, SUBGROUP)
     tasks["peer"] = lambda: peer.normal_equations(terms, INDIVIDUAL, targets).candidates(PENALTY)
     gains = ([candidate.gain for candidate in tasks[name]()] for name in ("dtrs", "peer"))
     np.testing.assert_allclose(*gains, rtol=1e-6)
@@ -149,6 +153,14 @@ def race(name: str, rows: pl.DataFrame, columns: Columns, rank: int, threads: in
     )
 
 
+def raced(*arguments: Any) -> pl.DataFrame:
+    """Return the medians of up to `ROUNDS` races, as far as `RACE_SECONDS` allow."""
+    end, rounds = time.monotonic() + RACE_SECONDS, [race(*arguments)]
+    while len(rounds) < ROUNDS and time.monotonic() < end:
+        rounds.append(race(*arguments))
+    return pl.DataFrame(rounds).group_by("tensor", "rank").agg(pl.all().median(), rounds=pl.len())
+
+
 def main() -> None:
     parser = parser_with_scale(__doc__)
     parser.add_argument("--only", choices=["candidates", "fit"])
@@ -165,13 +177,13 @@ def main() -> None:
         if arguments.only != "candidates":
             race("to load the kernels", *planted_tensor((20, 20, 5), 500, 2), 2, threads)
             table = [
-                race("planted", *planted_tensor(**PLANTED, rank=r), r, threads) for r in (10, 30)
+                raced("planted", *planted_tensor(**PLANTED, rank=r), r, threads) for r in (10, 30)
             ]
             for path in arguments.panel:
                 rows = pl.read_parquet(path).with_columns(season=pl.col("date").dt.month())
                 columns = Columns(Layout.of(rows.columns, {}).modes, "date", "season")
-                table += [race(path.stem, rows, columns, rank, threads) for rank in (10, 30)]
-            show("The time to the error of cyclic ALS on hidden rows", pl.DataFrame(table))
+                table += [raced(path.stem, rows, columns, rank, threads) for rank in (10, 30)]
+            show("The time to the error of cyclic ALS on hidden rows", pl.concat(table))
 
 
 if __name__ == "__main__":

@@ -428,14 +428,15 @@ class Settings(Section):
         settings = settings.updated(**overrides) if overrides else settings
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
         paths["outputs"] = dict(settings.outputs)
-        return settings.updated(
-            **{
-                section: {
-                    k: (path.parent / v).resolve() for k, v in each.items() if isinstance(v, Path)
-                }
-                for section, each in paths.items()
+        moved = {
+            section: {
+                name: whole
+                for name, given in each.items()
+                if isinstance(given, Path) and (whole := (path.parent / given).resolve()) != given
             }
-        )
+            for section, each in paths.items()
+        }
+        return settings.updated(**moved) if any(moved.values()) else settings
 
     @classmethod
     @lru_cache(maxsize=8)

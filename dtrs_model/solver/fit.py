@@ -13,6 +13,7 @@ from dtrs_model.solver.covariance import (
 )
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective, Problem
+from dtrs_model.solver.quasi_newton import settled
 from dtrs_model.solver.repair import repaired
 from dtrs_model.solver.start import start_terms
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
@@ -81,6 +82,8 @@ def solve(
     terms = start or start_terms(plain, settings.rank, settings.penalty, settings.seed)
     if repair and start is None:
         terms = repaired(plain, terms, settings.penalty, settings.seed)
+    elif repair:
+        terms = settled(plain, terms, settings.penalty)[0]
     rule = (settings.penalty, settings.max_iter, settings.tol)
     pilot = Objective(problem, _covariance(plain, terms, "independence"), n_jobs)
     terms = descend(pilot, terms, *rule, leaps=True).point

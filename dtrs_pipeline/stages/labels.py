@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
@@ -115,16 +116,18 @@ def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl
         figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
         figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
     stored = pq.read_schema(files[0]).names
-    present, found = [name for name in keys if name in stored], []
-    for path in files:
+    present = [name for name in keys if name in stored]
+
+    def read(path: Path) -> pa.Table:
         with pq.ParquetFile(path, read_dictionary=present) as file:
-            rows = file.read([*present, "date", "units", *["price"] * priced], use_threads=False)
-        rows = rows.append_column("log", pc.ln(rows["price"])) if priced else rows
-        groups = rows.unify_dictionaries().group_by([*present, "date"], use_threads=False)
-        sums = groups.aggregate(list(figures.values()))
-        found.append(to_frame(sums).rename({"_".join(how): n for n, how in figures.items()}))
+            return file.read([*present, "date", "units", *["price"] * priced], use_threads=False)
+
+    rows = pa.concat_tables(map(read, files)).unify_dictionaries()
+    rows = rows.append_column("log", pc.ln(rows["price"])) if priced else rows
+    sums = rows.group_by([*present, "date"], use_threads=False).aggregate(list(figures.values()))
+    found = to_frame(sums).rename({"_".join(how): name for name, how in figures.items()})
     defaults = dict(zip(keys, (NO_PROMOTION, "all"), strict=False))
-    return pl.concat(found).with_columns(
+    return found.with_columns(
         pl.lit(text).alias(name) for name, text in defaults.items() if name not in present
     )
 

@@ -24,6 +24,12 @@ def wait_until(condition, seconds, what, page=None):
         page.wait_for_timeout(500) if page else time.sleep(0.5)
 
 
+def wait_away(condition, seconds, what, page):
+    """Leave the page first. Its polling would take more of the cores than the run does."""
+    page.goto("about:blank")
+    wait_until(condition, seconds, what)
+
+
 def serving(root):
     return _served(["dtrs_pipeline", "ui", "--workspace", root], {})
 

@@ -1,7 +1,6 @@
 """How a level moves: the sizes of its trend, season and swings, found by likelihood."""
 
-from dataclasses import astuple, dataclass, replace
-from itertools import starmap
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -65,6 +64,10 @@ class Dynamics:
     swing_fading: float = -0.5
     season_fading: float = -5.5
 
+    @property
+    def numbers(self) -> Floats:
+        return np.array([getattr(self, each.name) for each in fields(self)])
+
     def at_pace(self, calendar: Calendar) -> "Dynamics":
         """Move a prior's centre from months to shorter periods, where noise is larger beside it."""
         less = 0.5 * np.log(calendar.per_month)
@@ -74,15 +77,11 @@ class Dynamics:
 
     def covariance(self) -> Floats:
         """Return the stationary (states, states) covariance."""
-        sizes = (self.constant, self.level, self.swing, self.trend)
-        return _SHAPES @ np.exp([*sizes, self.rough_season, self.smooth_season])
+        return _covariances(self.numbers[None])[0]
 
     def decay(self, periods: int, calendar: Calendar) -> Floats:
         """Return (periods + 1, states): what is left of each state after each gap."""
-        swing, season = 1 / (1 + np.exp([self.swing_fading, self.season_fading]))
-        rates = np.array([1, LEVEL_DECAY, swing, SLOPE_DECAY, season])
-        left = rates ** (np.arange(periods + 1) / calendar.per_month)[:, None]
-        return np.repeat(left, [1] * DRIFTING + [YEAR], axis=1)
+        return _decays(self.numbers[None], periods, calendar)[0]
 
     def variants(self) -> tuple[Floats, Floats]:
         """Return covariances and log odds for steadier, livelier, more and less seasonal series."""
@@ -102,6 +101,19 @@ class Dynamics:
 
 
 _PRIOR_WIDTH = np.array([2, 2, 2, 2, 2, 2, 2, 0.7, 1])
+
+
+def _covariances(points: Floats) -> Floats:
+    """Each of `points` holds the `Dynamics.numbers`: six sizes, the shock, and two fadings."""
+    return (np.exp(points[:, :6]) @ _SHAPES.reshape(-1, 6).T).reshape(-1, STATES, STATES)
+
+
+def _decays(points: Floats, periods: int, calendar: Calendar) -> Floats:
+    rates = np.tile([1, LEVEL_DECAY, 0, SLOPE_DECAY, 0], (len(points), 1))
+    rates[:, [SWING, DRIFTING]] = 1 / (1 + np.exp(points[:, 7:]))
+    months = np.arange(periods + 1) / calendar.per_month
+    left = rates[:, None] ** months[:, None]
+    return left.take(np.minimum(np.arange(STATES), DRIFTING), axis=2)
 
 
 def surprises(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
@@ -124,21 +136,14 @@ def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int
     )
     weight = importance[chosen] / chance[chosen]
     weight *= weight.sum() / (weight @ weight)
-    start = np.array(astuple(centre.at_pace(calendar)))
+    start = centre.at_pace(calendar).numbers
 
     given = sample.arrays(0.0)
 
     def cost(points: Floats) -> Floats:
         """Take several points at once, as the filter does."""
-        tried = list(starmap(Dynamics, points.tolist()))
-        fadings = {(each.swing_fading, each.season_fading): each for each in tried}
-        decays = {key: each.decay(len(sample.span), calendar) for key, each in fadings.items()}
-        squares, logs = kalman.misfits(
-            given,
-            np.exp([each.shock for each in tried]),
-            np.array([decays[each.swing_fading, each.season_fading] for each in tried]),
-            np.array([each.covariance() for each in tried]),
-        )
+        decays = _decays(points, len(sample.span), calendar)
+        squares, logs = kalman.misfits(given, np.exp(points[:, 6]), decays, _covariances(points))
         squares = squares + 1e-12
         # Each series has a scale of its own, integrated out around a pooled one.
         shares = (weight / (weight @ lengths))[:, None]

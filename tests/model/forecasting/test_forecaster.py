@@ -85,7 +85,8 @@ def test_pandas_gives_pandas_and_the_same_numbers(forecaster):
 
 
 def test_paper_is_dtrs_at_the_settings_with_the_least_validation_rmse():
-    forecaster = Forecaster("paper", 6, search=SEARCH).fit(PAST)
+    # Under a slighter penalty a second component fits noise, and its minimum is not unique.
+    forecaster = Forecaster("paper", 6, search=replace(SEARCH, penalties=(1, 3))).fit(PAST)
     trials, best = forecaster.tuning.table(), forecaster.tuning.choice
     assert best["rmse"] == trials["rmse"].min()
     assert len(trials) == 6

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from dtrs_pipeline.orchestration.automation import SENSOR
 from dtrs_pipeline.orchestration.launch import open_instance
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.browser import browser_page, needs_browser, serving, wait_until
+from tests.support.browser import browser_page, needs_browser, serving, wait_away, wait_until
 from tests.support.pipeline import (
     assert_whole,
     configure,
@@ -65,7 +65,8 @@ def backfill_all_assets(page, address, instance, months):
         latest = instance.get_backfills()[: -earlier or None]
         return latest and latest[0].status.value.startswith("COMPLETED") and latest[0].status.value
 
-    wait_until(ending, 240, "the backfill", page)
+    wait_until(lambda: len(instance.get_backfills()) > earlier, 60, "the launch", page)
+    wait_away(ending, 240, "the backfill", page)
     return ending()
 
 
@@ -93,11 +94,14 @@ def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_settin
         page.goto(f"{address}/assets/tuned_model")
         expect(page.get_by_text("Unsynced").first).to_be_visible()
 
+        runs = instance.get_runs_count()
         materialize_button(page, address).click()
+        wait_until(lambda: instance.get_runs_count() > runs, 60, "the launch", page)
         click = dg.RunsFilter(statuses=[dg.DagsterRunStatus.FAILURE])
-        wait_until(lambda: len(instance.get_runs(click)) == 2, 120, "the click to be refused", page)
+        wait_away(lambda: len(instance.get_runs(click)) == 2, 120, "the click to be refused", page)
         page.goto(f"{address}/runs/{instance.get_runs(click)[0].run_id}")
         expect(page.get_by_text(re.compile("monthly_panel cannot be used")).first).to_be_visible()
+        page.goto("about:blank")
         dtrs("run", data, "--workspace", live, status=1)
         assert (writes(live / "panel"), writes(live / "outputs")) == (before, outputs)
 

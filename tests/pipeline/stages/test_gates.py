@@ -111,7 +111,7 @@ def sums(change):
 
 
 def rankings(change):
-    return corrupt(promotions, "rank_promotions", lambda chunks: map(change, chunks))
+    return corrupt(promotions, "rank_promotions", change)
 
 
 def elasticity_outside_its_bounds(work, monkeypatch):
