@@ -74,11 +74,8 @@ def pooling_of(starts: Ints, weight: Floats, shared: float) -> Floats:
 
 
 @kernel
-def pulls_of(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
-    """Turn residuals e into inv(Sigma) e in place, and return the loss e' inv(Sigma) e.
-
-    `pooling` has an entry per cell, or none at all.
-    """
+def pooled_pulls(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
+    """Turn exchangeable residuals e into inv(Sigma) e in place, and return e' inv(Sigma) e."""
     loss = 0.0
     for cell in range(len(pooling)):
         rows, shared = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])), 0.0
@@ -88,10 +85,6 @@ def pulls_of(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -
             pull = weight[row] * (residuals[row] - pooling[cell] * shared)
             loss += pull * residuals[row]
             residuals[row] = pull
-    if not len(pooling):
-        for row in range(len(residuals)):
-            loss += weight[row] * residuals[row] ** 2
-            residuals[row] *= weight[row]
     return loss
 
 
@@ -118,11 +111,12 @@ def block_sums(
 
     The sums are added to the (strips, members, WIDTH) and (strips, slots, WIDTH) last arguments.
     """
-    for_factors, for_coefficients = block != len(index), block in (EVERY_BLOCK, len(index))
+    for_coefficients = block in (EVERY_BLOCK, len(index))
     for strip in range(len(all_members)):
         i, j = left[strip * WIDTH :][:WIDTH], right[strip * WIDTH :][:WIDTH]
         own, timed = strip_of(factors, i, j), strip_of(trends, i, j)
         by_member, by_slot, has_gradient = all_members[strip], all_slots[strip], j[0] < 0
+        only_gradient = j[-1] < 0
         of_weight = load(_in_gram(j), 0)
         of_pull = filled(1.0) - of_weight
         for cell in range(len(starts) - 1):
@@ -130,13 +124,22 @@ def block_sums(
             if for_coefficients:
                 for mode in range(1, len(index)):
                     loading *= load(own, index[mode][cell])
-            for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-                at, counts = slot[row], filled(weight[row])
-                if has_gradient:
-                    counts = counts * of_weight + filled(pulls[row]) * of_pull
-                if for_factors:
+            # The first two are cases of the last, whose vectors do not all fit in the registers.
+            rows = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1]))
+            if only_gradient:
+                for row in rows:
+                    at, counts = slot[row], filled(pulls[row])
                     sums += counts * load(timed, at)
-                if for_coefficients:
+                    store(by_slot, at, load(by_slot, at) + counts * loading)
+            elif not (for_coefficients or has_gradient):
+                for row in rows:
+                    sums += filled(weight[row]) * load(timed, slot[row])
+            else:
+                for row in rows:
+                    at, counts = slot[row], filled(weight[row])
+                    if has_gradient:
+                        counts = counts * of_weight + filled(pulls[row]) * of_pull
+                    sums += counts * load(timed, at)
                     store(by_slot, at, load(by_slot, at) + counts * loading)
             for mode in range(len(index)):
                 if block != EVERY_BLOCK and block != mode:

@@ -216,8 +216,8 @@ def _shard_sums(
     shard: Shard,
     factors: Floats,
 ) -> _Sums:
-    pulls, pooling = shard.residuals(slots, factors, trends), shard.pooling(slots)
-    loss = kernels.pulls_of(shard.starts, shard.weight, pooling, pulls)
+    pooling = shard.pooling(slots)
+    pulls, loss = shard.pulls(shard.residuals(slots, factors, trends), pooling)
     by_member, by_slot = shard.sums(factors, trends, moments.left, moments.right, pulls, block)
     if splines is None:
         return _Sums(loss, by_member, by_slot, 0.0)

@@ -53,12 +53,21 @@ class Shard:
 
     def residuals(self, slots: Slots, factors: Floats, trends: Floats) -> Floats:
         """Return decorrelated (rows,) residuals, from r + 1 numbers per member and slot."""
-        values = kernels.innovations(self.slot, self.target, slots.scale, slots.carry)
+        if slots.carry.any():
+            values = kernels.innovations(self.slot, self.target, slots.scale, slots.carry)
+        else:
+            values = self.target.copy()
         for strip in spans(factors.shape[1], WIDTH):
             columns = np.arange(strip.start, strip.stop)
             strips = (kernels.strip_of(v, columns, -1 - columns) for v in (factors, trends))
             kernels.subtract_fit(*self.structure, *strips, values)
         return values
+
+    def pulls(self, residuals: Floats, pooling: Floats) -> tuple[Floats, float]:
+        """Return inv(Sigma) e and the loss e' inv(Sigma) e. The `residuals` e are used up."""
+        if len(pooling):
+            return residuals, kernels.pooled_pulls(self.starts, self.weight, pooling, residuals)
+        return (pulls := self.weight * residuals), float(pulls @ residuals)
 
     def sums(
         self,

@@ -17,7 +17,7 @@ from dtrs_model.solver.covariance import Slots
 from dtrs_model.solver.kernels import strip_of
 from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.shards import Shard
-from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, random_term
+from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, random_factors
 
 # Past this many rows, the spectrum is taken from some members of the largest mode.
 SPECTRUM_ROWS = 6_000_000
@@ -35,26 +35,29 @@ Unfolding = tuple[Ints, Ints, Floats]
 def from_spectrum(
     objective: Objective, terms: Terms, rank: int, random: np.random.Generator
 ) -> Term:
-    """Return factors for what `terms` leave, with trends of zero."""
-    sizes, basis = objective.problem.sizes[INDIVIDUAL], objective.problem.bases[INDIVIDUAL]
-    found = _factors(
-        *_cell_trends(objective, terms, random), sizes, rank, random, objective.threads
-    )
-    term = random_term(sizes, basis, rank, random)
-    for block, own in zip(term.factors, found, strict=True):
+    """Return components for what `terms` leave. Their signs and sizes are still to be fitted."""
+    problem, time = objective.problem, np.linspace(-1, 1, len(objective.problem.ticks))
+    sizes, basis = problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL]
+    shapes = np.array([time**0, np.sqrt(3) * time, np.sqrt(5) * (1.5 * time**2 - 0.5)])
+    members, values = _cell_trends(objective, terms, shapes, random)
+    found = _factors(members, values, sizes, rank, random, objective.threads)
+    blocks = [random_factors(size, rank, random) for size in (*sizes, len(shapes))]
+    for block, own in zip(blocks, found, strict=True):
         block[:, : own.shape[1]] *= JITTER
         block[:, : own.shape[1]] += own / (np.sqrt(np.mean(own**2, axis=0)) + 1e-150)
-    return term
+    trends = shapes.T @ blocks.pop() * np.sqrt(np.mean(values**2) / rank)
+    coefficients = np.linalg.lstsq(basis, trends, rcond=1e-3)[0]
+    return Term(tuple(blocks), np.ascontiguousarray(coefficients)).balanced()
 
 
 def _cell_trends(
-    objective: Objective, terms: Terms, random: np.random.Generator
+    objective: Objective, terms: Terms, shapes: Floats, random: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Return (modes, cells) members, and the (cells, 3) level, slope and bend of the residuals."""
-    problem, time = objective.problem, np.linspace(-1, 1, len(objective.problem.ticks))
+    problem = objective.problem
     largest = int(np.argmax(sizes := problem.sizes[INDIVIDUAL]))
     kept = random.random(sizes[largest]) * problem.cells.rows <= SPECTRUM_ROWS
-    task = partial(_shard_trends, np.sqrt(3) * time, np.sqrt(5) * (1.5 * time**2 - 0.5))
+    task = partial(_shard_trends, *shapes[1:])
     members: list[Ints] = []
     sums = []
     shards = zip(objective.shards.used, objective.over_shards(task, terms), strict=True)
@@ -102,7 +105,7 @@ def _factors(
     random: np.random.Generator,
     threads: int,
 ) -> list[Floats]:
-    """Return each mode's (members, r) factors, for r up to `rank`."""
+    """Return each mode's (members, r) factors and the (3, r) shapes', for r up to `rank`."""
     # Otherwise the members with the most cells would be all that the eigenvectors see.
     roots = [
         np.sqrt(np.bincount(m, minlength=n) + len(m) / n / 4)
@@ -123,11 +126,9 @@ def _factors(
         return _leading(unfoldings[mode][0], firsts[mode], rank)
 
     bases = list(on_threads(leading, range(len(sizes)), threads))
-    blocks = _split(_core(*unfoldings[largest], bases, largest), rank, random)
-    return [
-        basis @ block / root[:, None]
-        for basis, block, root in zip(bases, blocks, roots, strict=False)
-    ]
+    *blocks, in_time = _split(_core(*unfoldings[largest], bases, largest), rank, random)
+    found = zip(bases, blocks, roots, strict=True)
+    return [*(basis @ block / root[:, None] for basis, block, root in found), in_time]
 
 
 def _unfolded(members: Ints, values: Floats, mode: int) -> tuple[Unfolding, Ints]:

@@ -3,7 +3,7 @@
 From random factors, block updates often end far above the least error, and call that converged.
 So the individual factors start from the spectrum of what the subgroups leave. All-zero factors are
 a local minimum under the ridge too, so cyclic sweeps follow under a penalty that begins tiny and
-grows to its full size.
+grows.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.spectral import from_spectrum
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, random_term, replaced
 
-PENALTY_SHARES = (0.01, 0.1, 1.0)
+PENALTY_SHARES = (0.01, 0.1)
 
 
 def start_terms(objective: Objective, rank: int, penalty: float, seed: int) -> Terms:
@@ -24,11 +24,9 @@ def start_terms(objective: Objective, rank: int, penalty: float, seed: int) -> T
     problem, random = objective.problem, np.random.default_rng(seed)
     # Subgroups go first, and keep what they can explain: new members have nothing else.
     shared = _subgroups_alone(objective, penalty, random)
-    terms = (random_term(problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL], 1, random), shared)
+    own = random_term(problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL], rank, random)
     if len(problem.groups) > 1:
-        own = from_spectrum(objective, terms, rank, random)
-    else:
-        own = random_term(problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL], rank, random)
+        own = from_spectrum(objective, (own, shared), rank, random)
     terms = (own, shared)
     for share in PENALTY_SHARES:
         terms = sweep(objective, terms, INDIVIDUAL, share * penalty)
@@ -38,9 +36,9 @@ def start_terms(objective: Objective, rank: int, penalty: float, seed: int) -> T
 def sweep(
     objective: Objective, terms: Terms, which: int, penalty: float, more_loss: float = 0.0
 ) -> Terms:
-    """Solve the coefficients of the term `which`, and then its factors, mode by mode."""
+    """Solve each block of the term `which`. Its coefficients go last, unless they are zero."""
     modes = len(terms[which].factors)
-    for block in (modes, *range(modes)):
+    for block in np.roll(range(modes + 1), int(not terms[which].coefficients.any())).tolist():
         equations = objective.normal_equations(terms, which, block)
         variance = (equations.loss + more_loss) / objective.problem.cells.rows
         step = equations.solve(block, penalty * variance).step
@@ -57,7 +55,7 @@ def _subgroups_alone(objective: Objective, penalty: float, random: np.random.Gen
     terms = (term := random_term(sizes, basis, 1, random), term)
     plain = Objective(few, WorkingCovariance(), objective.threads)
     penalty *= few.cells.rows / problem.cells.rows
-    for share in PENALTY_SHARES:
+    for share in (*PENALTY_SHARES, 1):
         terms = sweep(plain, terms, SUBGROUP, share * penalty, sum(within))
     return terms[SUBGROUP]
 
