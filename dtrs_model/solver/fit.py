@@ -76,7 +76,8 @@ def solve(
 
     A new working covariance is a new objective, so it is estimated between runs of MBI and never
     inside one: first from the start's residuals, as independence, then from the pilot's. The final
-    run takes the paper's steps alone. `repair` is worth its time where the true rank may be low.
+    run takes the paper's steps alone. `repair` brings the start near a minimum, and out of a
+    poor one. That is worth its time where the fit is to converge.
     """
     plain = Objective(problem, WorkingCovariance(), n_jobs)
     terms = start or start_terms(plain, settings.rank, settings.penalty, settings.seed)

@@ -151,7 +151,7 @@ class Objective:
     def normal_equations(
         self, terms: Terms, which: int, block: int = EVERY_BLOCK
     ) -> NormalEquations:
-        """For one `block`, the pass takes half the time, and the others' systems are void."""
+        """For one `block`, the pass is cheaper, and the others' systems are void."""
         basis, rank = self.bases[which], terms[which].rank
         loss, by_mode, by_slot, pooled = self.sums(terms, which, block)
         own, grams = slice(0, rank), slice(rank, None)

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from dtrs_model.api.common import Progress, watched
 from dtrs_model.api.panel import Calendar
 from dtrs_model.api.planning import adjustments
 from dtrs_pipeline.report.page import render
@@ -43,7 +44,7 @@ class Sheets:
     adjustments: pl.DataFrame
 
 
-def write_workbook(path: Path, sheets: Sheets) -> pl.DataFrame:
+def write_workbook(path: Path, sheets: Sheets, progress: Progress) -> pl.DataFrame:
     """Return each `sheet` and its `rows`."""
     with Book(path) as book:
         own = [
@@ -52,7 +53,7 @@ def write_workbook(path: Path, sheets: Sheets) -> pl.DataFrame:
             Column("detail", TEXT, 75),
         ]
         book.add("Exceptions", [*_names(sheets.exceptions), *own], sheets.exceptions.iter_rows())
-        _add_demand(book, sheets)
+        _add_demand(book, sheets, progress)
         _add_totals(book, sheets)
         _add_accuracy(book, sheets.accuracy)
         forms = {"first": DAY, "last": DAY}
@@ -78,7 +79,7 @@ def _key(calendar: Calendar, day: str) -> str:
     return calendar.key(date.fromisoformat(day))
 
 
-def _add_demand(book: Book, sheets: Sheets) -> None:
+def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
     items, calendar, names = sheets.items, sheets.calendar, _names(sheets.items)
     ahead = [Column(_key(calendar, day), UNITS, 12) for day in sheets.ahead.columns]
     recent = [Column(f"sold {_key(calendar, day)}", WHOLE, 17) for day in sheets.recent.columns]
@@ -119,7 +120,8 @@ def _add_demand(book: Book, sheets: Sheets) -> None:
         *(Column(t, UNITS, 17) for t in ranges.values()),
     ]
     frozen = 2 + ("description" in items.columns)
-    book.add("Demand", [*columns, *recent, *further.values()], rows(), frozen)
+    lines = watched(rows(), len(items), progress)
+    book.add("Demand", [*columns, *recent, *further.values()], lines, frozen)
 
 
 def _add_totals(book: Book, sheets: Sheets) -> None:

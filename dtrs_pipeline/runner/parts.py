@@ -85,6 +85,11 @@ def runs_of(count: int, each: int = 1) -> list[slice]:
     return [slice(count * n // parts, count * (n + 1) // parts) for n in range(parts)]
 
 
+def steps_in_runs(count: int, each: int) -> list[range]:
+    """The `runs_of` so many periods ahead. The first is 0."""
+    return [range(count)[run] for run in runs_of(count, each)]
+
+
 def copies(table: pl.DataFrame, keys: Sequence[str]) -> pl.Expr:
     """How many rows share each one's `keys`. That all hashes differ is far quicker to see."""
     distinct = table.select(keys).hash_rows().n_unique() == len(table)

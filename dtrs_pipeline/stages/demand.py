@@ -9,13 +9,13 @@ from dtrs_model import InputError
 from dtrs_model.api.common import BANDS, bound_names
 from dtrs_model.api.models import FittedForecaster
 from dtrs_model.api.planning import KEYS, Demand, adjustments
-from dtrs_pipeline.runner.parts import Part, copies, in_parts, summary_of_file
+from dtrs_pipeline.runner.parts import Part, copies, in_parts, steps_in_runs, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, new_among
-from dtrs_pipeline.stages.model_file import ModelFile, periods_in_runs
+from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST, requested_rows
 from dtrs_pipeline.stages.planning import regular_in
@@ -35,7 +35,7 @@ def sum_up(task: Task) -> Summary:
     lines = read_published(task.workspace, ADJUSTMENTS)
     demand = demand_of(model.fitted, planned, lines, task.settings)
     work = partial(_demand_part, model, planned, lines, task.workspace / REQUEST, task.settings)
-    found = in_parts(task, work, periods_in_runs(demand.periods, model.fitted))
+    found = in_parts(task, work, steps_in_runs(demand.periods, len(model.fitted.offers)))
     parts = [each for some, _ in found for each in some]
     totals = gated_totals(task, parts, _with_bands(task.settings))
     demand.matched.update(*(matched for _, matched in found))

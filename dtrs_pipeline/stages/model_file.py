@@ -6,7 +6,6 @@ from typing import Any
 
 from dtrs_model import Forecaster
 from dtrs_model.api.models import FittedForecaster
-from dtrs_pipeline.runner.parts import runs_of
 from dtrs_pipeline.workspace.files import stamp
 
 
@@ -32,8 +31,3 @@ class _Unread:
 @lru_cache(maxsize=1)
 def _read(path: Path, stamp: str) -> FittedForecaster:
     return Forecaster.load(path).fitted
-
-
-def periods_in_runs(count: int, fitted: FittedForecaster) -> list[range]:
-    """Cut `count` periods ahead into parts of business as usual. The first is 0."""
-    return [range(count)[run] for run in runs_of(count, len(fitted.offers))]

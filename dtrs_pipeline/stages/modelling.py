@@ -24,7 +24,7 @@ from dtrs_model.api.models import (
 )
 from dtrs_model.api.panel import SPLITS, WEEKDAYS, Calendar
 from dtrs_model.api.planning import Demand, review
-from dtrs_pipeline.runner.parts import Part, in_parts
+from dtrs_pipeline.runner.parts import Part, in_parts, steps_in_runs
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -39,7 +39,7 @@ from dtrs_pipeline.stages.competitors import (
 )
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import PERIOD_LABELS, panel_periods
-from dtrs_pipeline.stages.model_file import ModelFile, periods_in_runs
+from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
@@ -147,7 +147,7 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     fitted, levels = origin.fit(settings, _resources(task), tuning), task.settings.forecast.levels
     save_state(path := task.draft(TEST_MODEL), "Forecaster", fitted)
     model, comparison = ModelFile(path, fitted), None
-    in_parts(task, partial(_test_demand_part, model), periods_in_runs(periods, fitted))
+    in_parts(task, partial(_test_demand_part, model), steps_in_runs(periods, len(fitted.offers)))
     tests = origin.chunks()
     chunks: Sequence[pl.Expr | pl.DataFrame] = tests
     if task.settings.evaluation.competitors:

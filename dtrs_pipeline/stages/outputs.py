@@ -19,13 +19,20 @@ from dtrs_model.api.common import (
 from dtrs_model.api.models import FittedForecaster
 from dtrs_model.api.panel import Calendar, compacted
 from dtrs_pipeline.readers.discovery import side_files
-from dtrs_pipeline.runner.parts import Part, copies, in_parts, runs_of, summary_of_file
+from dtrs_pipeline.runner.parts import (
+    Part,
+    copies,
+    in_parts,
+    runs_of,
+    steps_in_runs,
+    summary_of_file,
+)
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.labels import panel_periods
-from dtrs_pipeline.stages.model_file import ModelFile, periods_in_runs
+from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.workspace.files import file_digest
@@ -144,7 +151,7 @@ def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]
     count, horizon = len(fitted.offers), fitted.settings.horizon
     return [
         Usual(steps, offers)
-        for steps in periods_in_runs(horizon, fitted)
+        for steps in steps_in_runs(horizon, count)
         for offers in (runs_of(count) if len(steps) == 1 else [slice(None)])
     ]
 

@@ -37,7 +37,7 @@ def write(task: Task) -> Summary:
             f"The workbook has the largest {len(sheets.items):,} items, and demand.parquet "
             f"{sheets.left_out:,} more. --formats xlsx raises its limit to {limits.XLSX_ROWS:,}."
         )
-    written = write_workbook(task.draft(), sheets)
+    written = write_workbook(task.draft(), sheets, task.listener.progress)
     total = sheets.totals.filter(grouping="all")["forecast"].sum()
     shown = float(sheets.ahead.sum_horizontal().sum()) + sheets.others
     task.gate(written, gap_to_totals=(shown - float(total)) / (abs(float(total)) + 1))
