@@ -4,6 +4,7 @@ Two components may have settled on one pattern, or one on undoing the subgroups'
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, from_bloc
 
 # An exchange is of this share of the components, and must take this share off the loss.
 EXCHANGED, CLEAR_GAIN = 0.1, 0.02
+# If the added components take this share off, the fit is far from right, and worth more tries.
+LARGE_GAIN = 0.2
 
 
 def repaired(objective: Objective, terms: Terms, penalty: float, seed: int) -> Terms:
@@ -29,13 +32,25 @@ def repaired(objective: Objective, terms: Terms, penalty: float, seed: int) -> T
         wide, least = settled(objective, wide, penalty)
         if least > (1 - CLEAR_GAIN) * loss:
             break
-        silent = Term(wide[SUBGROUP].factors, 0 * wide[SUBGROUP].coefficients)
-        choices = (_narrowed(objective, (wide[0], each), rank) for each in (wide[1], silent))
-        narrow, least = settled(objective, min(choices, key=lambda each: each[1])[0], penalty)
-        if least > (1 - CLEAR_GAIN) * loss:
+        tries = _narrowings(objective, wide, rank, penalty, least < (1 - LARGE_GAIN) * loss)
+        if not (found := next((t for t in tries if t[1] < (1 - CLEAR_GAIN) * loss), None)):
             break
-        terms, loss = narrow, least
+        terms, loss = found
     return terms
+
+
+def _narrowings(
+    objective: Objective, wide: Terms, rank: int, penalty: float, persist: bool
+) -> Iterator[tuple[Terms, float]]:
+    """Yield `wide` cut to `rank` and settled, with its loss: the most promising way first."""
+    silent = (wide[INDIVIDUAL], Term(wide[SUBGROUP].factors, 0 * wide[SUBGROUP].coefficients))
+    ways = [_narrowed(objective, terms, rank) for terms in (wide, silent)]
+    yield settled(objective, min(ways, key=lambda way: way[1])[0], penalty)
+    if persist:
+        # A component may be undoing the subgroups, or sharing its pattern with several others.
+        for terms in (silent, wide):
+            terms = settled(objective, terms, penalty)[0]
+            yield settled(objective, _narrowed(objective, terms, rank)[0], penalty)
 
 
 def _narrowed(objective: Objective, terms: Terms, rank: int) -> tuple[Terms, float]:
