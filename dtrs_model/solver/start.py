@@ -9,7 +9,6 @@ grows.
 import numpy as np
 
 from dtrs_model.common.arrays import distinct, gather, sum_by
-from dtrs_model.panel.grouping import Grouping
 from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective, Problem
@@ -62,14 +61,15 @@ def _subgroups_alone(objective: Objective, penalty: float, random: np.random.Gen
 
 def _means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
     """Return the means as weighted rows, and the squares about them."""
-    codes = {str(n): gather(group, cells.members[:, n]) for n, group in enumerate(problem.groups)}
-    (groups, of_cell), periods = Grouping.of(codes, list(codes)), len(problem.ticks)
+    sizes, periods = problem.sizes[SUBGROUP], len(problem.ticks)
+    codes = [gather(group, own) for group, own in zip(problem.groups, cells.members.T, strict=True)]
+    groups, of_cell = distinct(codes, sizes)
     of_row = of_cell.repeat(np.diff(cells.starts))
     points, point = distinct([of_row, cells.period], [len(groups), periods])
     weighted = cells.weight * cells.target
     weight, total = sum_by(point, cells.weight), sum_by(point, weighted)
     mean = total / np.maximum(weight, 1e-300)
     starts = points.searchsorted(np.arange(len(groups) + 1) * periods)
-    members = np.column_stack(list(groups.codes().values()))
+    members = np.column_stack(np.unravel_index(groups, sizes))
     found = Cells(starts, members, points % periods, mean, weight.astype(np.float32))
     return found, max(float(weighted @ cells.target - total @ mean), 0)

@@ -1,8 +1,6 @@
 import pytest
 
 from dtrs_model import DTRS
-from dtrs_model.solver import repair
-from dtrs_model.solver.terms import Term
 from tests.support.sales import planted_tensor
 
 
@@ -21,26 +19,8 @@ def test_every_seed_reaches_the_noise_of_a_planted_tensor(shape, seed):
     assert ((answers["forecast"] - answers["y"]) ** 2).mean() ** 0.5 < 1.05
 
 
-def test_a_poor_first_cut_of_a_far_better_wide_fit_is_not_the_last_word(monkeypatch):
-    narrowed, settled, cuts = repair._narrowed, repair.settled, []
-
-    def wrongly(objective, terms, rank):
-        (own, shared), loss = narrowed(objective, terms, rank)
-        cuts.append(rank)
-        return (without_one(own) if len(cuts) <= 2 else own, shared), loss
-
-    def without_one(term):
-        keep = [0, *[1] * (term.rank - 1)]
-        return Term(tuple(block * keep for block in term.factors), term.coefficients * keep)
-
-    def stuck_at_first(objective, terms, penalty):
-        monkeypatch.setattr(repair, "settled", settled)
-        own, shared = settled(objective, terms, penalty)[0]
-        return settled(objective, (without_one(own), shared), penalty)
-
-    monkeypatch.setattr(repair, "_narrowed", wrongly)
-    monkeypatch.setattr(repair, "settled", stuck_at_first)
-    rows, columns = planted_tensor((100, 60, 5), 12_000, 4, mean=0.0)
-    answers = DTRS(4, 1.0).fit(rows[5000:], columns).predict(rows[:5000])
-    assert len(cuts) > 2
+def test_a_high_rank_whose_first_exchange_fails_still_reaches_the_noise():
+    rows, columns = planted_tensor((600, 150, 30), 120_000, 30)
+    rows, hidden = rows.sample(fraction=1, shuffle=True, seed=0), len(rows) // 10
+    answers = DTRS(30).fit(rows[hidden:], columns).predict(rows[:5000])
     assert ((answers["forecast"] - answers["y"]) ** 2).mean() ** 0.5 < 1.05
