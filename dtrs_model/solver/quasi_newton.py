@@ -17,7 +17,7 @@ from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms, from_blocks
 
 MOST_RUNS, STEPS, RETRIES = 8, 12, 5
 # It ends once so many steps together take less than this share off the objective.
-LAST_STEPS, LEAST_GAIN = 2, 2e-3
+LAST_STEPS, LEAST_GAIN = 2, 3e-4
 
 
 @dataclass(frozen=True)

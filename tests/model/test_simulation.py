@@ -41,7 +41,8 @@ def test_a_seed_fixes_the_rows_and_a_bad_design_is_refused():
 
 
 def test_a_quick_table_one(tmp_path):
-    designs = paper.DESIGNS[::3]
+    # One replication's coverage has a standard deviation of 0.016.
+    designs = paper.DESIGNS[::3] * 2
     runs = (paper.replicate(design, seed, (5, 10)) for seed, design in enumerate(designs))
     figures = pl.DataFrame([row for run in runs for row in run], infer_schema_length=None)
     means = (
