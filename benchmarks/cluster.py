@@ -12,13 +12,13 @@ from distributed import Client
 
 from benchmarks.panels import CACHE, show
 from benchmarks.sample import extracts, measured, parser_with_scale, peak_gb
-from tests.support.cluster import two_workers
+from tests.support.cluster import local_workers
 
 
 def main() -> None:
     scale = parser_with_scale(__doc__).parse_args().scale
     data = extracts(scale)
-    with TemporaryDirectory(dir=CACHE) as scratch, two_workers() as address:
+    with TemporaryDirectory(dir=CACHE) as scratch, local_workers(2) as address:
         (config := Path(scratch, "dtrs.toml")).write_text(f'[cluster]\naddress = "{address}"')
         began = process_time()
         found = measured(["run", data, "--workspace", Path(scratch, "work"), "--config", config])

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib import effective_n_jobs
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from dtrs_model.common.errors import InputError
@@ -26,9 +26,12 @@ Progress = Callable[[int, int], None]
 CONNECT_SECONDS, WORKER_SECONDS = 15, 60
 # What the fit of one block of products takes at most.
 BLOCK_GB = 0.75
+# Tasks that are under way or waiting, for each thread.
+QUEUED = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
-_shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
+# The Dask client, and the folder that its workers share.
+_cluster: ContextVar[tuple[Any, Path] | None] = ContextVar("cluster", default=None)
 
 
 @dataclass(frozen=True)
@@ -88,16 +91,16 @@ def cluster(address: str, folder: str | Path) -> Iterator[None]:
                 f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
                 "Mount it on every worker under the same path."
             )
-        token = _shared_folder.set(Path(scratch))
+        token = _cluster.set((client, Path(scratch)))
         try:
             yield
         finally:
-            _shared_folder.reset(token)
+            _cluster.reset(token)
 
 
 def shared_folder() -> Path | None:
     """Inside `cluster`, a scratch folder that its workers can read."""
-    return _shared_folder.get()
+    return found[1] if (found := _cluster.get()) else None
 
 
 @contextmanager
@@ -121,27 +124,32 @@ def on_threads(
     """Yield `task` of each item, in order. Tasks may share memory."""
     if (threads := effective_n_jobs(threads)) == 1 or len(items) < 2:
         return map(task, items)
-    return (result for _, result in ahead(task, items, threads, depth=4 * threads))
+    return (result for _, result in ahead(task, items, threads, depth=QUEUED * threads))
 
 
 def ahead(
     task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
 ) -> Iterator[tuple[Item, Result]]:
-    """Yield each item with its `task`, while one for each thread, or `depth`, are under way.
+    """Yield each item with its `task`, while one for each thread, or `depth`, are under way."""
+    with ThreadPoolExecutor(threads) as pool:
+        yield from _in_order(partial(pool.submit, task), items, depth or threads)
 
-    Joblib would hold all results for a slow caller, and looks for them only every 10 ms.
-    """
+
+def _in_order(
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], depth: int
+) -> Iterator[tuple[Item, Result]]:
+    """Executors would hold all results for a slow caller."""
     coming: deque[tuple[Item, Future[Result]]] = deque()
-    pool = ThreadPoolExecutor(threads)
     try:
         for item in items:
-            coming.append((item, pool.submit(task, item)))
-            if len(coming) == (depth or threads):
+            coming.append((item, submit(item)))
+            if len(coming) == depth:
                 yield coming[0][0], coming.popleft()[1].result()
         while coming:
             yield coming[0][0], coming.popleft()[1].result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for _, future in coming:
+            future.cancel()
 
 
 @contextmanager
@@ -164,13 +172,17 @@ def on_workers(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterable[Result]:
     """Like `on_threads`, but on the cluster if there is one."""
-    if shared_folder() is None:
+    if (found := _cluster.get()) is None:
         return on_threads(task, items, threads)
-    with parallel_config(backend="dask"):
-        pool = Parallel(-1, return_as="generator", batch_size=1)
-    # Items travel inside the function. Joblib would scatter a large argument to one worker, and
-    # Dask cannot recover scattered data when that worker dies.
-    return pool(delayed(partial(_on_worker, task, item))() for item in items)
+    client = found[0]
+
+    def submit(item: Item) -> Future[Result]:
+        # As an argument, Dask would search an item for futures and for tasks of its own.
+        return client.submit(partial(_on_worker, task, item), pure=False)
+
+    # While all workers restart there are none, and the tasks wait for them.
+    depth = QUEUED * max(sum(client.nthreads().values()), 1)
+    return (result for _, result in _in_order(submit, items, depth))
 
 
 def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:

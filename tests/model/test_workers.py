@@ -1,13 +1,14 @@
+import os
 import socket
 
 import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
-from dtrs_model.common.workers import on_threads, scratch_in
+from dtrs_model.common.workers import on_threads, on_workers, scratch_in
 from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
-from tests.support.cluster import other_processes, two_workers, watch
+from tests.support.cluster import local_workers, other_processes, watch
 from tests.support.sales import tensor_rows
 
 ROWS = tensor_rows(rho=0.5)
@@ -16,7 +17,7 @@ COLUMNS = Columns({"user": "region", "item": "kind"}, time="t", time_group="seas
 
 @pytest.fixture(scope="module")
 def address():
-    with two_workers() as found:
+    with local_workers(2) as found:
         yield found
 
 
@@ -36,6 +37,15 @@ def test_a_cluster_that_loses_a_worker_gives_the_threaded_fit_to_the_bit(
     assert len(other_processes(log)) >= 2
     assert log.with_suffix(".killed").exists()
     assert not list(tmp_path.glob("shards-*"))
+
+
+def test_a_single_worker_still_does_the_work_and_reports_its_errors(tmp_path):
+    with local_workers(1) as lone, cluster(lone, tmp_path):
+        found = list(on_workers(lambda n: (n, os.getpid()), range(9), threads=2))
+        with pytest.raises(ZeroDivisionError):
+            list(on_workers(lambda n: 1 / n, range(9), threads=2))
+    assert [n for n, _ in found] == list(range(9))
+    assert os.getpid() not in {process for _, process in found}
 
 
 def test_threads_keep_the_order_and_wait_for_a_slow_caller():

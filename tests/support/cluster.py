@@ -1,4 +1,4 @@
-"""A real Dask cluster of two worker processes, and a way to lose one of them."""
+"""A real Dask cluster of worker processes, and a way to lose one of them."""
 
 import logging
 import os
@@ -9,10 +9,10 @@ from distributed import LocalCluster
 
 
 @contextmanager
-def two_workers():
+def local_workers(count):
     """Yield the scheduler's address."""
     with LocalCluster(
-        n_workers=2,
+        n_workers=count,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",

@@ -13,7 +13,7 @@ from dtrs_model.forecasting.planning.demand import Demand
 from dtrs_model.forecasting.planning.explanations import explain
 from dtrs_model.panel import blocks
 from dtrs_model.panel.blocks import Blocks
-from tests.support.cluster import other_processes, two_workers, watch
+from tests.support.cluster import local_workers, other_processes, watch
 from tests.support.sales import priced_sales
 
 t, p = pl.col("t"), pl.col("p")
@@ -122,7 +122,7 @@ def test_the_result_is_the_same_for_any_memory_and_on_a_cluster_that_loses_a_wor
     shuffled = PAST.sample(fraction=1, shuffle=True, seed=0)
     assert saved(forecaster(memory_gb=0.75).fit(shuffled, divided.tuning)) == saved(divided)
     watch(monkeypatch, training, "_run", tmp_path / "blocks", kill_at=2)
-    with two_workers() as address, cluster(address, tmp_path):
+    with local_workers(2) as address, cluster(address, tmp_path):
         assert saved(forecaster().fit(PAST, divided.tuning)) == saved(divided)
     assert (tmp_path / "blocks.killed").exists()
     assert other_processes(tmp_path / "blocks")

@@ -10,7 +10,7 @@ from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.stages import demand, modelling, outputs, promotions
 from dtrs_pipeline.stages import panel as panel_stage
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.cluster import other_processes, two_workers, watch
+from tests.support.cluster import local_workers, other_processes, watch
 from tests.support.pipeline import configure, dtrs, published, run_stages
 
 TINY = replace(SIZES["small"], years=range(2008, 2010), stores=6, categories=2, products=12)
@@ -40,7 +40,7 @@ def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monk
 
     for module, name in TASKS:
         watch(monkeypatch, module, name, tmp_path / name, kill_at=2 if name in VICTIMS else None)
-    with two_workers() as address:
+    with local_workers(2) as address:
         (config := tmp_path / "c.toml").write_text(f'[cluster]\naddress = "{address}"')
         dtrs("run", data, "--horizon", 3, "--workspace", tmp_path / "dask", "--config", config)
 
