@@ -17,9 +17,8 @@ from dtrs_model.estimator.timeline import Timeline
 from dtrs_model.estimator.training import Training
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
-from dtrs_model.solver import kernels
 from dtrs_model.solver.fit import SolverSettings
-from dtrs_model.solver.kernels import by_subgroup
+from dtrs_model.solver.kernels import by_subgroup, ridge_steps
 from dtrs_model.solver.mbi import Move, iterate
 from dtrs_model.solver.terms import SUBGROUP, balancing_scales
 
@@ -152,7 +151,7 @@ def _best_move(
         if shared:
             gram, gradient = (by_subgroup(each, one.group_of) for each in (gram, gradient))
         block = one.shared if shared else one.own
-        step, gain = kernels.ridge_steps(gram, gradient, block, penalty)
+        step, gain = ridge_steps(gram, gradient, block, penalty)
         dearer = penalty * float(np.sum((block + step) ** 2 - block**2))
         candidates.append((gain, dearer, step[one.group_of] if shared else step))
     mode = int(np.argmax([gain for gain, *_ in candidates]))

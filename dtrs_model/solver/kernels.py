@@ -12,7 +12,7 @@ when the kernel is compiled.
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import WIDTH, aligned_strip, filled, load, store, total
 
@@ -31,6 +31,12 @@ def strip_of(vectors: Floats, left: Ints, right: Ints) -> Floats:
             other = vectors[n, np.uint64(right[column])] if right[column] >= 0 else 1.0
             strip[n, column] = vectors[n, np.uint64(left[column])] * other
     return strip
+
+
+def strips_of(vectors: Floats) -> list[Floats]:
+    """Cut the columns of `vectors` into strips."""
+    runs = (np.arange(run.start, run.stop) for run in spans(vectors.shape[1], WIDTH))
+    return [strip_of(vectors, columns, -1 - columns) for columns in runs]
 
 
 @kernel
@@ -60,32 +66,6 @@ def subtract_fit(
             loading *= load(factors, index[mode][cell])
         for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
             values[row] -= total(loading * load(trends, slot[row]))
-
-
-@kernel
-def pooling_of(starts: Ints, weight: Floats, shared: float) -> Floats:
-    pooling = np.empty(len(starts) - 1)
-    for cell in range(len(pooling)):
-        weights = 0.0
-        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
-            weights += weight[row]
-        pooling[cell] = shared / (1 - shared + shared * weights)
-    return pooling
-
-
-@kernel
-def pooled_pulls(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
-    """Turn exchangeable residuals e into inv(Sigma) e in place, and return e' inv(Sigma) e."""
-    loss = 0.0
-    for cell in range(len(pooling)):
-        rows, shared = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])), 0.0
-        for row in rows:
-            shared += weight[row] * residuals[row]
-        for row in rows:
-            pull = weight[row] * (residuals[row] - pooling[cell] * shared)
-            loss += pull * residuals[row]
-            residuals[row] = pull
-    return loss
 
 
 @kernel

@@ -14,7 +14,7 @@ from dtrs_model.solver import kernels
 from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
 from dtrs_model.solver.kernels import EVERY_BLOCK, by_subgroup
-from dtrs_model.solver.pooling import pooled_grams
+from dtrs_model.solver.pooling import pooled_grams, pooling_of, pulls_of, with_lone_rows
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
 
@@ -216,8 +216,10 @@ def _shard_sums(
     shard: Shard,
     factors: Floats,
 ) -> _Sums:
-    pooling = shard.pooling(slots)
-    pulls, loss = shard.pulls(shard.residuals(slots, factors, trends), pooling)
+    pooling = pooling_of(shard, slots)
+    pulls, loss = pulls_of(shard, shard.residuals(slots, factors, trends), pooling)
+    if splines is not None:
+        shard, pooling = with_lone_rows(shard, pooling)
     by_member, by_slot = shard.sums(factors, trends, moments.left, moments.right, pulls, block)
     if splines is None:
         return _Sums(loss, by_member, by_slot, 0.0)

@@ -1,20 +1,42 @@
-"""What exchangeable errors take off the Gram matrices: a rank-one term for each cell.
+"""What exchangeable errors take off the gradients and Gram matrices: a term for each cell.
 
 With b the cell's weighted sum of the basis, times the root of its pooling, and u its loadings, the
 coefficients' matrix loses (b b') x (u u'). A member's loses t t' for t = alpha' b, times the other
 modes' factors.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import WIDTH, aligned_strip, aligned_zeros, filled, load, store
+from dtrs_model.solver.covariance import Slots
 from dtrs_model.solver.kernels import strip_of
 from dtrs_model.solver.shards import Shard
 
 # Cells whose loadings stay in the nearest cache, while their sums stay in registers.
 TILE = 64
+
+
+def pooling_of(shard: Shard, slots: Slots) -> Floats:
+    """Return the (cells,) exchangeable terms, or none if errors are not exchangeable."""
+    return _pooling(shard.starts, shard.weight, slots.shared) if slots.shared else np.empty(0)
+
+
+def pulls_of(shard: Shard, residuals: Floats, pooling: Floats) -> tuple[Floats, float]:
+    """Return inv(Sigma) e and the loss e' inv(Sigma) e. The `residuals` e are used up."""
+    if len(pooling):
+        return residuals, _pooled_pulls(shard.starts, shard.weight, pooling, residuals)
+    return (pulls := shard.weight * residuals), float(pulls @ residuals)
+
+
+def with_lone_rows(shard: Shard, pooling: Floats) -> tuple[Shard, Floats]:
+    """Move the term of each cell of one row into that row's weight, where it costs nothing."""
+    weight, pooling = shard.weight.astype(float), pooling.copy()
+    _move_lone(shard.starts, weight, pooling)
+    return replace(shard, weight=weight), pooling
 
 
 def pooled_grams(
@@ -36,7 +58,10 @@ def pooled_grams(
     reach = np.column_stack([nonzero.argmax(axis=1), size - nonzero[:, ::-1].argmax(axis=1)])
     sums, windows = _basis_sums(*cells, np.ascontiguousarray(basis), reach)
     # A tile costs as much as the splines that any of its cells reach, so like cells go together.
-    order = np.argsort((windows[:, 0] * size + windows[:, 1]).astype(np.uint16), kind="stable")
+    order = np.flatnonzero(pooling)
+    order = order[
+        np.argsort((windows[:, 0] * size + windows[:, 1]).astype(np.uint16)[order], kind="stable")
+    ]
     ordered = (tuple(shard.index.take(order, 1)), sums.take(order, 0), windows.take(order, 0))
     _pooled_sums(*ordered, factors, coefficients, left, right, by_member, by_pair)
     pairs = np.hstack(list(by_pair))[_places(size)[:, None, :, None], _places(rank)[:, None]]
@@ -47,6 +72,40 @@ def _places(size: int) -> Ints:
     """Return where each entry of a symmetric matrix stands in its lower triangle."""
     low, high = np.sort(np.indices((size, size)), axis=0)
     return high * (high + 1) // 2 + low
+
+
+@kernel
+def _pooling(starts: Ints, weight: Floats, shared: float) -> Floats:
+    pooling = np.empty(len(starts) - 1)
+    for cell in range(len(pooling)):
+        weights = 0.0
+        for row in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            weights += weight[row]
+        pooling[cell] = shared / (1 - shared + shared * weights)
+    return pooling
+
+
+@kernel
+def _pooled_pulls(starts: Ints, weight: Floats, pooling: Floats, residuals: Floats) -> float:
+    """Turn exchangeable residuals e into inv(Sigma) e in place, and return e' inv(Sigma) e."""
+    loss = 0.0
+    for cell in range(len(pooling)):
+        rows, shared = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])), 0.0
+        for row in rows:
+            shared += weight[row] * residuals[row]
+        for row in rows:
+            pull = weight[row] * (residuals[row] - pooling[cell] * shared)
+            loss += pull * residuals[row]
+            residuals[row] = pull
+    return loss
+
+
+@kernel
+def _move_lone(starts: Ints, weight: Floats, pooling: Floats) -> None:
+    for cell in range(len(pooling)):
+        lone, row = starts[cell + 1] - starts[cell] == 1, np.uint64(starts[cell])
+        weight[row] -= lone * pooling[cell] * weight[row] ** 2
+        pooling[cell] *= not lone
 
 
 @kernel
@@ -63,6 +122,8 @@ def _by_periods(
     by_member, half = np.zeros(factors.shape), np.zeros((len(trend), len(trend)))
     for cell in range(len(pooling)):
         first, scale, level = np.uint64(starts[cell]), pooling[cell], 0.0
+        if scale == 0:
+            continue
         for mode in range(len(index)):
             scale *= factors[index[mode][cell], 0] ** 2
         for row in range(first, np.uint64(starts[cell + 1])):

@@ -7,6 +7,7 @@ import numpy as np
 from dtrs_model.common.arrays import Floats
 from dtrs_model.solver.covariance import Slots
 from dtrs_model.solver.objective import Objective, weighted_grams, with_ridge
+from dtrs_model.solver.pooling import pooling_of, pulls_of
 from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 
@@ -53,8 +54,8 @@ def _shard_sums(
     rank = trends.shape[1] - 1
     alpha_size, beta_size = bases[INDIVIDUAL].shape[1] * rank, bases[SUBGROUP].shape[1]
     phi, pooled = np.zeros((alpha_size + beta_size,) * 2), np.zeros((alpha_size, beta_size))
-    pooling = shard.pooling(slots)
-    pulls, _ = shard.pulls(shard.residuals(slots, factors, trends), pooling)
+    pooling = pooling_of(shard, slots)
+    pulls, _ = pulls_of(shard, shard.residuals(slots, factors, trends), pooling)
     for chunk in shard.chunks():
         parts = list(zip(bases, np.hsplit(shard.loadings(factors, chunk), [rank]), strict=True))
         scores = np.hstack([shard.designs(pulls, *part, chunk) for part in parts])

@@ -57,17 +57,9 @@ class Shard:
             values = kernels.innovations(self.slot, self.target, slots.scale, slots.carry)
         else:
             values = self.target.copy()
-        for strip in spans(factors.shape[1], WIDTH):
-            columns = np.arange(strip.start, strip.stop)
-            strips = (kernels.strip_of(v, columns, -1 - columns) for v in (factors, trends))
+        for strips in zip(*map(kernels.strips_of, (factors, trends)), strict=True):
             kernels.subtract_fit(*self.structure, *strips, values)
         return values
-
-    def pulls(self, residuals: Floats, pooling: Floats) -> tuple[Floats, float]:
-        """Return inv(Sigma) e and the loss e' inv(Sigma) e. The `residuals` e are used up."""
-        if len(pooling):
-            return residuals, kernels.pooled_pulls(self.starts, self.weight, pooling, residuals)
-        return (pulls := self.weight * residuals), float(pulls @ residuals)
 
     def sums(
         self,
@@ -84,12 +76,6 @@ class Shard:
         moments = (factors, trends, left, right)
         kernels.block_sums(*self.structure, *moments, self.weight, pulls, block, by_member, by_slot)
         return by_member, by_slot
-
-    def pooling(self, slots: Slots) -> Floats:
-        """Return the (cells,) exchangeable terms, or none if errors are not exchangeable."""
-        if not slots.shared:
-            return np.empty(0)
-        return kernels.pooling_of(self.starts, self.weight, slots.shared)
 
     def chunks(self) -> list[slice]:
         return spans(len(self.starts) - 1, CHUNK_CELLS)

@@ -1,35 +1,21 @@
-"""Factors from the leading eigenvectors of a sparse tensor's unfoldings.
+"""Components for what a fit leaves, from the level, slope and bend of each cell's residuals."""
 
-Each cell is first reduced to its level, slope and bend through time. Each mode's eigenvectors span
-its factors, and the small dense core that is left between them is split by ALS.
-"""
-
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from dtrs_model.common.arrays import Floats, Ints, lexical_order, run_starts, spans
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import WIDTH, aligned_zeros, filled, load, store
-from dtrs_model.common.workers import on_threads
 from dtrs_model.solver.covariance import Slots
-from dtrs_model.solver.kernels import strip_of
 from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, Term, Terms, random_factors
+from dtrs_model.solver.unfoldings import leading_factors
 
 # Past this many rows, the spectrum is taken from some members of the largest mode.
 SPECTRUM_ROWS = 6_000_000
 # Beside each unit of the spectrum's factors, so that none starts at zero.
 JITTER = 0.05
-POWER_STEPS, SPARE_VECTORS = 8, 6
-CORE_SWEEPS, CORE_TOLERANCE = 60, 1e-4
-# The core has at most this many entries, which limits the components that it can give.
-MOST_CORE = 30_000
-
-# Where each column of an unfolding starts, and its cells' rows and (cells, 3) values.
-Unfolding = tuple[Ints, Ints, Floats]
 
 
 def from_spectrum(
@@ -40,7 +26,7 @@ def from_spectrum(
     sizes, basis = problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL]
     shapes = np.array([time**0, np.sqrt(3) * time, np.sqrt(5) * (1.5 * time**2 - 0.5)])
     members, values = _cell_trends(objective, terms, shapes, random)
-    found = _factors(members, values, sizes, rank, random, objective.threads)
+    found = leading_factors(members, values, sizes, rank, random, objective.threads)
     blocks = [random_factors(size, rank, random) for size in (*sizes, len(shapes))]
     for block, own in zip(blocks, found, strict=True):
         block[:, : own.shape[1]] *= JITTER
@@ -95,121 +81,3 @@ def _trend_sums(
         sums[cell, 0], sums[cell, 3] = level, total
         sums[cell, 1], sums[cell, 2] = rise - mean * slopes, curve - mean * bends
     return sums
-
-
-def _factors(
-    members: Ints,
-    values: Floats,
-    sizes: list[int],
-    rank: int,
-    random: np.random.Generator,
-    threads: int,
-) -> list[Floats]:
-    """Return each mode's (members, r) factors and the (3, r) shapes', for r up to `rank`."""
-    # Otherwise the members with the most cells would be all that the eigenvectors see.
-    roots = [
-        np.sqrt(np.bincount(m, minlength=n) + len(m) / n / 4)
-        for m, n in zip(members, sizes, strict=True)
-    ]
-    scales = ((root.mean() / root).take(m) for root, m in zip(roots, members, strict=True))
-    values = values * reduce(np.multiply, scales)[:, None]
-    while rank > 1 and np.prod(np.minimum(sizes, rank), dtype=float) > MOST_CORE:
-        rank -= 1
-    firsts = [random.normal(size=(size, min(rank + SPARE_VECTORS, size))) for size in sizes]
-    unfoldings, largest = {}, int(np.argmax(sizes))
-
-    def leading(mode: int) -> Floats:
-        if sizes[mode] > rank or mode == largest:
-            unfoldings[mode] = _unfolded(members, values, mode)
-        if sizes[mode] <= rank:
-            return np.eye(sizes[mode])
-        return _leading(unfoldings[mode][0], firsts[mode], rank)
-
-    bases = list(on_threads(leading, range(len(sizes)), threads))
-    *blocks, in_time = _split(_core(*unfoldings[largest], bases, largest), rank, random)
-    found = zip(bases, blocks, roots, strict=True)
-    return [*(basis @ block / root[:, None] for basis, block, root in found), in_time]
-
-
-def _unfolded(members: Ints, values: Floats, mode: int) -> tuple[Unfolding, Ints]:
-    """Return it with the (modes - 1, columns) members of the other modes."""
-    others = np.delete(members, mode, axis=0)
-    others = others.take(order := lexical_order(list(others)), axis=1)
-    starts = np.append(run_starts(list(others)), len(order))
-    return (starts, members[mode].take(order), values.take(order, axis=0)), others[:, starts[:-1]]
-
-
-def _leading(unfolding: Unfolding, vectors: Floats, rank: int) -> Floats:
-    """Iterate from `vectors` to the (members, rank) eigenvectors of a Gram matrix never formed.
-
-    Its diagonal is taken out, since with few cells it is mostly noise.
-    """
-    _, rows, values = unfolding
-    diagonal = np.bincount(rows, np.einsum("ij,ij->i", values, values), len(vectors))[:, None]
-
-    def times(vectors: Floats) -> Floats:
-        strips = spans(vectors.shape[1], WIDTH)
-        found = aligned_zeros(len(strips), len(vectors))
-        for strip, product in zip(strips, found, strict=True):
-            columns = np.arange(strip.start, strip.stop)
-            _gram_times(*unfolding, strip_of(vectors, columns, -1 - columns), product)
-        return np.hstack(list(found))[:, : vectors.shape[1]] - diagonal * vectors
-
-    for _ in range(POWER_STEPS):
-        vectors = np.ascontiguousarray(np.linalg.qr(times(vectors))[0])
-    return vectors @ np.linalg.eigh(vectors.T @ times(vectors))[1][:, -rank:]
-
-
-@kernel
-def _gram_times(starts: Ints, rows: Ints, values: Floats, vectors: Floats, into: Floats) -> None:
-    for column in range(len(starts) - 1):
-        cells = range(np.uint64(starts[column]), np.uint64(starts[column + 1]))
-        a, b, c = filled(0.0), filled(0.0), filled(0.0)
-        for cell in cells:
-            own = load(vectors, rows[cell])
-            a += filled(values[cell, 0]) * own
-            b += filled(values[cell, 1]) * own
-            c += filled(values[cell, 2]) * own
-        for cell in cells:
-            own = load(into, rows[cell]) + filled(values[cell, 0]) * a
-            store(into, rows[cell], own + filled(values[cell, 1]) * b + filled(values[cell, 2]) * c)
-
-
-def _core(unfolding: Unfolding, others: Ints, bases: list[Floats], mode: int) -> Floats:
-    """Project the `unfolding` of `mode` on the `bases`. Level, slope and bend are the last axis."""
-    (starts, rows, values), rest = unfolding, bases[:mode] + bases[mode + 1 :]
-    shape = (len(starts) - 1, len(bases[mode]))
-    loads = np.hstack([sparse.csr_array((v, rows, starts), shape) @ bases[mode] for v in values.T])
-    width = int(np.prod([basis.shape[1] for basis in rest]))
-    core = np.zeros((width, loads.shape[1]))
-    for chunk in spans(len(loads), 2**20 // width + 1):
-        picked = (basis[codes].T for basis, codes in zip(rest, others[:, chunk], strict=True))
-        core += reduce(_khatri_rao, picked) @ loads[chunk]
-    core = core.reshape(*(basis.shape[1] for basis in rest), values.shape[1], -1)
-    return np.moveaxis(core, -1, mode)
-
-
-def _split(core: Floats, rank: int, random: np.random.Generator) -> list[Floats]:
-    """Return a CP decomposition of a dense `core`, with a block of unit columns for each axis."""
-    core = core / (np.linalg.norm(core) + 1e-300)
-    unfolded = [np.moveaxis(core, n, 0).reshape(size, -1) for n, size in enumerate(core.shape)]
-    blocks = [random.normal(size=(size, rank)) / np.sqrt(size) for size in core.shape]
-    grams, fit = [block.T @ block for block in blocks], 0.0
-    for sweep in range(CORE_SWEEPS):
-        # A ridge keeps pairs of components from growing large and cancelling.
-        ridge = max(0.03 * 0.8**sweep, 1e-3) * np.eye(rank)
-        for n, matrix in enumerate(unfolded):
-            pull = matrix @ reduce(_khatri_rao, blocks[:n] + blocks[n + 1 :])
-            gram = reduce(np.multiply, grams[:n] + grams[n + 1 :])
-            block = np.linalg.solve(gram + ridge, pull.T).T
-            blocks[n] = block / (np.sqrt(np.einsum("ij,ij->j", block, block)) + 1e-150)
-            grams[n] = blocks[n].T @ blocks[n]
-        earlier, fit = fit, float(np.vdot(block, pull))
-        if abs(fit - earlier) < CORE_TOLERANCE:
-            break
-    return blocks
-
-
-def _khatri_rao(first: Floats, second: Floats) -> Floats:
-    """SciPy's spends longer on its checks than on a small product."""
-    return (first[:, None] * second).reshape(-1, first.shape[1])
