@@ -51,7 +51,7 @@ def _solver(starts: Any, slot: Any, index: Any, *more: Any) -> tuple[int, int]:
 
 def _regression(starts: Any, group: Any, bucket: Any, design: Any, *more: Any) -> tuple[int, int]:
     rows, vectors = design.shape[1], -(-len(design) // LANES)
-    return rows, rows * vectors * (4 + LANES * (vectors + 1) // 2)
+    return rows, rows * vectors * (3 + LANES * (vectors + 1) // 2)
 
 
 LOOPS = {

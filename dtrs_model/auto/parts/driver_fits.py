@@ -29,7 +29,8 @@ EVENT_GROUPS = [(), ("category",), ("store",), ("product",), SERIES]
 MOST_FLAGS = 8
 # With more numbers than this in their Gram matrices, series share their product's coefficients.
 MOST_NUMBERS = 5_000_000
-PASSES, ROUNDS = 4, 3
+# The first passes only bring the coefficients near, so a sample of the rows will do.
+PASSES, SAMPLED_PASSES, ROUNDS = 4, 2, 3
 # The prior spread of a group around its parent, and of a promotion's name, beside a driver's.
 DEVIATION, NAME_SPREAD = 0.07, 0.3
 USUAL_MONTHS, PRIOR_ROWS = 6, 2.0
@@ -143,7 +144,8 @@ def _regress(
     variances = [tier.guess for tier in tiers]
     coefficients: Floats = np.zeros((len(leaves), len(prior)))
     for number in range(PASSES):
-        sums = stretches.sums(design, offset, leaf, coefficients, rough=number == 0)
+        rough, sampled = number == 0, number < SAMPLED_PASSES
+        sums = stretches.sums(design, offset, leaf, coefficients, rough, sampled)
         information = np.einsum("gii->i", sums.gram)
         varied = information > 1e-9 * information.max()
         alone, together = (

@@ -5,6 +5,7 @@ correction, each store's product.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -71,7 +72,7 @@ class DynamicEffect(Part):
         """Return what the season alone multiplies each `group` by. January is 0."""
         return expand(self.states[group, DRIFTING + month_of_year], self.offset)
 
-    @property
+    @cached_property
     def typical_error(self) -> float:
         return float(np.median(self.error))
 

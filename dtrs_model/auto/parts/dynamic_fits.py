@@ -1,7 +1,7 @@
 """Fitting dynamic effects: those that series share, and the local correction."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,33 +38,40 @@ BY_WEEKDAY = [(), ("store",)]
 SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
 
 
+@dataclass(frozen=True)
+class Hyperparameters:
+    """How a grouping's series move, and their (series, 7) effects of an extra weekday.
+
+    Attributes:
+        limits: Each series' limit on squared surprises.
+        scale: The pooled mean square of those.
+    """
+
+    dynamics: Dynamics
+    weekdays: Floats | None
+    limits: Floats
+    scale: float
+
+
 class DynamicFit:
     """A grouping's rows gathered by period, ready to be fitted against any expected sales.
 
-    A *point* is one period of one series. Points are filtered a block of series at a time.
-
-    Args:
-        own: For the local correction, each series' static log effect. The filter takes it back in,
-            so that the series is judged against its peers and not against its own past mean.
+    A *point* is one period of one series. Points are filtered a block of series at a time. The
+    first fit estimates the hyperparameters. Later ones keep them, since they would find much the
+    same.
     """
 
     def __init__(
-        self,
-        history: History,
-        grouping: Grouping,
-        group: Ints,
-        effort: Effort,
-        own: Floats | None = None,
+        self, history: History, grouping: Grouping, group: Ints, effort: Effort, local: bool = False
     ) -> None:
-        self.history, self.grouping, self.effort = history, grouping, effort
-        self.local, self.own = own is not None, np.zeros(len(grouping)) if own is None else own
+        self.history, self.grouping, self.effort, self.local = history, grouping, effort, local
         # Shorter periods are noisier, and more often near zero.
         self.offset = (
             SERIES_OFFSET if self.local else GROUP_OFFSET
         ) * history.calendar.per_month**0.35
         self.span = span = Span(history.calendar, int(history.period.min()), history.origin)
         self.last = len(span) - 1
-        self.shared_dynamics: Dynamics | None = None
+        self.hyperparameters: Hyperparameters | None = None
         points, self.point = distinct(
             [group, history.period - span.first], [len(grouping), len(span)]
         )
@@ -84,14 +91,20 @@ class DynamicFit:
         steady = np.diff(self.starts) >= 0.8 * (len(span) - opening)
         self.launches = self.starts[:-1][steady & (opening > 0)]
 
-    def fit(self, expected: Floats) -> tuple[DynamicEffect, Floats]:
-        """Return the effect, and its multiplier of each row of the history."""
-        observed = self._observe(expected)
+    def fit(self, expected: Floats, own: Floats | None = None) -> tuple[DynamicEffect, Floats]:
+        """Return the effect, and its multiplier of each row of the history.
+
+        Args:
+            own: For the local correction, each series' static log effect. The filter takes it back
+                in, so that the series is judged against its peers and not its own past mean.
+        """
+        own = np.zeros(len(self.grouping)) if own is None else own
+        observed = self._observe(expected, own)
         series, cycles = self._without_cycles(observed)
-        series, dynamics, weekdays = self._dynamics(series)
+        known = self.hyperparameters = self.hyperparameters or self._estimated(series)
+        dynamics, limits, scale = known.dynamics, known.limits, known.scale
+        series = self._widened(self._without_weekdays(series, known.weekdays), dynamics)
         shock, decay = np.exp(dynamics.shock), dynamics.decay(len(self.span), self.span.calendar)
-        series.noise[self.launches] += 10 * (series.noise[self.launches] + shock)
-        limits, scale = self._scales(series, dynamics)
         variants, past = dynamics.variants(), observed.value
         lasting = self.span.calendar.graded([LASTING_MONTHS])[0]
         shares = np.interp(np.arange(lasting + 1), [0, 1, lasting], JUMP_SHARES)
@@ -121,15 +134,22 @@ class DynamicFit:
         gap = bend * np.log1p(self._pooled(excess, GAP_ROWS) / bend)
         if self.local:
             gap += self.intermittency * (shortfall - gap)
-        states[:, CONSTANT] += gap - self.own
+        states[:, CONSTANT] += gap - own
         for block in series.blocks():
-            rows, shift = series.rows(block), self.local * gap[block] - self.own[block]
+            rows, shift = series.rows(block), self.local * gap[block] - own[block]
             past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
         error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
-        parts = (self.offset, self.span.last, states.astype(np.float32), error, weekdays, cycles)
+        parts = (
+            self.offset,
+            self.span.last,
+            states.astype(np.float32),
+            error,
+            known.weekdays,
+            cycles,
+        )
         return DynamicEffect(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
 
-    def _observe(self, expected: Floats) -> Series:
+    def _observe(self, expected: Floats, own: Floats) -> Series:
         weight = precision(expected, self.history.exposure)
         total = sum_by(self.point, weight)
         weight *= self.history.units
@@ -139,7 +159,7 @@ class DynamicFit:
         for block in series.blocks():
             part = series[block]
             ratio = part.value / part.noise
-            part.value[:] = compress(ratio, self.offset) + part.spread(self.own[block])
+            part.value[:] = compress(ratio, self.offset) + part.spread(own[block])
             part.noise[:] = typical / part.noise
         return series
 
@@ -158,21 +178,28 @@ class DynamicFit:
                 series, found[name] = replace(series, value=value), effects
         return series, found
 
-    def _dynamics(self, series: Series) -> tuple[Series, Dynamics, Floats | None]:
-        """Return the series less their trading days, how they move, and the weekday effects."""
+    def _estimated(self, series: Series) -> Hyperparameters:
         centre, seed = Dynamics() if self.local else Dynamics(constant=4.0), self.effort.seed
-        calendar = self.span.calendar
-        dynamics = self.shared_dynamics or fit_dynamics(series, self.importance, centre, seed)
-        if self.local and calendar.per_month > 1:
-            # The likelihood of weeks and days is dear, and much the same under every submodel.
-            self.shared_dynamics = dynamics
-        if self.grouping.names not in BY_WEEKDAY or not calendar.has_trading_days:
-            return series, dynamics, None
-        weekdays = fit_weekdays(series, dynamics, self.importance)
-        extra = calendar.extra_weekdays(self.span.numbers)[self.period]
+        dynamics, weekdays = fit_dynamics(series, self.importance, centre, seed), None
+        if self.grouping.names in BY_WEEKDAY and self.span.calendar.has_trading_days:
+            weekdays = fit_weekdays(series, dynamics, self.importance)
+            series = self._without_weekdays(series, weekdays)
+            dynamics = fit_dynamics(series, self.importance, centre, seed)
+        scales = self._scales(self._widened(series, dynamics), dynamics)
+        return Hyperparameters(dynamics, weekdays, *scales)
+
+    def _without_weekdays(self, series: Series, weekdays: Floats | None) -> Series:
+        if weekdays is None:
+            return series
+        extra = self.span.calendar.extra_weekdays(self.span.numbers)[self.period]
         effect = np.einsum("ij,ij->i", series.spread(weekdays), extra)
-        series = replace(series, value=series.value - effect)
-        return series, fit_dynamics(series, self.importance, centre, seed), weekdays
+        return replace(series, value=series.value - effect)
+
+    def _widened(self, series: Series, dynamics: Dynamics) -> Series:
+        """Raise the noise of the `launches`."""
+        noise = series.noise.copy()
+        noise[self.launches] += 10 * (noise[self.launches] + np.exp(dynamics.shock))
+        return replace(series, noise=noise)
 
     def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
         """Return each series' limit on squared surprises, and their pooled mean square."""
@@ -221,7 +248,7 @@ def fit_local(fit: Fit) -> Fit:
     """Fit the local correction, which is each series' dynamic effect, and what new ones get."""
     before, own = fit.expected, fit.series_effects
     assert own is not None
-    fit = _with_effect(fit, _local_fit(fit))
+    fit = _with_effect(fit, _local_fit(fit), own)
     local, late = only(DynamicEffect, fit.parts)[-1], late_effect(fit.history, before, own)
     return fit.with_parts(fit.expected, Pairings.learn(local, own, late))
 
@@ -229,7 +256,7 @@ def fit_local(fit: Fit) -> Fit:
 def _local_fit(fit: Fit) -> DynamicFit:
     if SERIES not in fit.scratch:
         series = Grouping.of(fit.history.codes, SERIES)
-        fit.scratch[SERIES] = DynamicFit(fit.history, *series, fit.effort, fit.series_effects)
+        fit.scratch[SERIES] = DynamicFit(fit.history, *series, fit.effort, local=True)
     return fit.scratch[SERIES]
 
 
@@ -243,6 +270,6 @@ def _coarse_fits(fit: Fit) -> list[DynamicFit]:
     return fit.scratch[PRODUCT]
 
 
-def _with_effect(fit: Fit, own: DynamicFit) -> Fit:
-    effect, ratio = own.fit(fit.expected)
+def _with_effect(fit: Fit, dynamic: DynamicFit, own: Floats | None = None) -> Fit:
+    effect, ratio = dynamic.fit(fit.expected, own)
     return fit.with_parts(np.multiply(fit.expected, ratio, out=ratio), effect)

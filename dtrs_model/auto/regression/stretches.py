@@ -13,7 +13,7 @@ import numpy as np
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, run_starts
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, store, total
+from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, store
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 
@@ -23,6 +23,7 @@ HALF_LIFE_MONTHS = 12
 # One row moves the fit no more than if it had sold this many times what was expected.
 LARGEST_RATIO = 10.0
 BUCKETS = 2**16
+SAMPLE_ROWS = 250_000
 # A group's rows are multiplied out about this many at a time.
 PENDING_ROWS = 128
 
@@ -62,30 +63,66 @@ class Stretches:
         group: Ints,
         coefficients: Floats,
         rough: bool,
+        sampled: bool = False,
     ) -> Sums:
         """Pass over the rows at the (groups, k) `coefficients`. `group` is by stretch.
 
         `design` gives the (k, rows) values of some rows.
         A `rough` pass takes errors on a log scale, so that a first step does not overshoot.
+        A `sampled` one reads about `SAMPLE_ROWS` of a long history.
         """
         groups, size = coefficients.shape
         # Whole vectors of columns.
-        coefficients = np.pad(coefficients, ((0, 0), (0, -size % LANES)))
-        gram, score = np.zeros((groups, size, size)), np.zeros(coefficients.shape)
-        squares, buckets = np.zeros(len(score[0])), np.zeros((self.bucket.max() + 1, len(score[0])))
+        width = size + -size % LANES
+        gram, score = np.zeros((groups, width, width)), np.zeros((groups, width))
+        squares, buckets = np.zeros(width), np.zeros((self.bucket.max() + 1, width))
         group = group.astype(np.intp)
         marks = np.append(np.arange(0, len(self.history), CHUNK_ROWS), len(self.history))
-        for a, b in pairwise(np.unique(self.starts.searchsorted(marks))):
+        chunks = list(pairwise(np.unique(self.starts.searchsorted(marks))))
+        for a, b in chunks[:: max(sampled * len(self.history) // SAMPLE_ROWS, 1)]:
             rows = self.history[chunk := slice(self.starts[a], self.starts[b])]
-            due = np.maximum(offset[chunk], np.float32(1e-30))
-            _accumulate(
-                *(self.starts[a : b + 1] - self.starts[a], group[a:b], self.bucket[a:b]),
-                *(design(rows), rows.units, np.log(due), self.recency[chunk], coefficients),
-                *(rough, gram, score, squares, buckets),
+            starts, columns = self.starts[a : b + 1] - self.starts[a], design(rows)
+            effects = _effects(starts, group[a:b], columns, coefficients)
+            weighed = _weighed(
+                starts, rows.units, offset[chunk], effects, self.recency[chunk], rough
             )
-        gram += np.tril(gram, -1).swapaxes(1, 2)
+            sums = gram, score, squares, buckets
+            _accumulate(starts, group[a:b], self.bucket[a:b], columns, *weighed, *sums)
+        lower = gram[:, :size, :size]
+        gram = np.where(np.tri(size, dtype=bool), lower, lower.swapaxes(1, 2))
         both = np.array([squares, np.einsum("ij,ij->j", buckets, buckets)])
         return Sums(gram, score[:, :size], both[:, :size])
+
+
+def _weighed(
+    starts: Ints, units: Floats, offset: Floats, effects: Floats, recency: Floats, rough: bool
+) -> tuple[Floats, Floats]:
+    """Return the root of each row's weight, and its relative error from its stretch's level.
+
+    NumPy takes logarithms and exponentials many at a time, where a kernel would go one by one.
+    """
+    log_mean = np.log(np.maximum(offset, np.float32(1e-30))) + np.clip(effects, -8, 8)
+    weight, lengths = np.exp(VOLUME_POWER * log_mean).astype(float), np.diff(starts)
+    ratio = np.maximum(units, 0, dtype=float) * np.exp(-log_mean)
+    level = np.add.reduceat(weight * ratio, starts[:-1]) / np.add.reduceat(weight, starts[:-1])
+    seen = np.minimum(ratio / np.maximum(level, 1e-200).repeat(lengths), LARGEST_RATIO)
+    weight *= (recency[starts[1:] - 1] * level**VOLUME_POWER).repeat(lengths)
+    return np.sqrt(weight), 1.3 * np.log((seen + 0.3) / 1.3) if rough else seen - 1
+
+
+@kernel
+def _effects(starts: Ints, group: Ints, design: Floats, coefficients: Floats) -> Floats:
+    """Multiply each row by its group's coefficients, a run of one group at a time."""
+    effects, first = np.zeros(design.shape[1], np.float32), 0
+    for stretch in range(len(group)):
+        if stretch + 1 == len(group) or group[stretch + 1] != group[stretch]:
+            end = starts[stretch + 1]
+            for i in range(len(design)):
+                slope = np.float32(coefficients[group[stretch], i])
+                for row in range(np.uint64(first), np.uint64(end)):
+                    effects[row] += slope * design[i, row]
+            first = end
+    return effects
 
 
 @kernel
@@ -94,98 +131,73 @@ def _accumulate(
     group: Ints,
     bucket: Ints,
     design: Floats,
-    units: Floats,
-    log_offset: Floats,
-    recency: Floats,
-    coefficients: Floats,
-    rough: bool,
+    root: Floats,
+    error: Floats,
     gram: Floats,
     score: Floats,
     squares: Floats,
     buckets: Floats,
 ) -> None:
-    """Centre each stretch's rows, and scale them by the roots of their weights, in `pending`."""
-    size, vectors, longest = len(design), len(squares) // LANES, np.diff(starts).max()
+    """Centre each stretch's rows, and scale them by the `root` of their weights, in `pending`."""
+    vectors, longest = len(squares) // LANES, np.diff(starts).max()
     pending = aligned_lanes((PENDING_ROWS + longest) * vectors).reshape(-1, len(squares))
     pending[:] = 0
-    ratio, weight, centre = np.empty(longest), np.empty(longest), aligned_lanes(vectors)
-    count, before, tile = 0, group[0], aligned_lanes(LANES)
-    for stretch in range(len(group)):
-        a, length, at = (
-            starts[stretch],
-            starts[stretch + 1] - starts[stretch],
-            np.intp(group[stretch]),
-        )
-        if at != before or count > PENDING_ROWS:
-            _add_products(pending, count, tile, gram[before])
-            count, before = 0, group[stretch]
-        # Taken from the first row, so that a constant column is exactly zero.
-        steady, moves = 0.0, False
-        for i in range(np.uint64(size)):
-            first = design[i, np.uint64(a)]
-            steady += first * coefficients[at, i]
-            for n in range(np.uint64(length)):
-                change = design[i, np.uint64(a) + n] - first
-                pending[np.uint64(count) + n, i] = change
-                moves |= change != 0
-        if not moves:
-            continue
-        sold, weights = 0.0, 0.0
-        for n in range(length):
-            effect = filled4(0.0)
+    first, centre, own = 0, aligned_lanes(vectors), aligned_lanes(vectors)
+    while first < len(group):
+        at, a, end = group[first], starts[first], first + 1
+        while end < len(group) and group[end] == at and starts[end] - a < PENDING_ROWS:
+            end += 1
+        for i in range(np.uint64(len(design))):
+            for n in range(np.uint64(starts[end] - a)):
+                pending[n, i] = design[i, np.uint64(a) + n]
+        for stretch in range(first, end):
+            rows, weights = range(starts[stretch], starts[stretch + 1]), 1e-300
+            # Taken from the first row, so that a constant column is exactly zero.
+            lead = (starts[stretch] - a) * vectors
             for v in range(vectors):
-                effect += load4(pending, (count + n) * vectors + v) * load4(
-                    coefficients, at * vectors + v
-                )
-            log_mean = log_offset[a + n] + min(max(steady + total(effect), -8.0), 8.0)
-            weight[n] = np.exp(VOLUME_POWER * log_mean)
-            ratio[n] = max(units[a + n], 0) * np.exp(-log_mean)
-            sold, weights = sold + weight[n] * ratio[n], weights + weight[n]
-        if sold == 0:
-            continue
-        for v in range(vectors):
-            sums = filled4(0.0)
-            for n in range(length):
-                sums += filled4(weight[n]) * load4(pending, (count + n) * vectors + v)
-            store(centre, v, sums * filled4(1 / weights))
-        level = sold / weights
-        scale = recency[a + length - 1] * np.exp(VOLUME_POWER * np.log(level))
-        for n in range(length):
-            seen = min(ratio[n] / level, LARGEST_RATIO)
-            weight[n] = np.sqrt(scale * weight[n])
-            ratio[n] = weight[n] * (1.3 * np.log((seen + 0.3) / 1.3) if rough else seen - 1)
-        for v in range(vectors):
-            own, into = filled4(0.0), bucket[stretch] * vectors + v
-            for n in range(length):
-                place = (count + n) * vectors + v
-                x = (load4(pending, place) - load4(centre, v)) * filled4(weight[n])
-                store(pending, place, x)
-                own += x * filled4(ratio[n])
-            store(score, at * vectors + v, load4(score, at * vectors + v) + own)
-            store(squares, v, load4(squares, v) + own * own)
-            store(buckets, into, load4(buckets, into) + own)
-        count += length
-    _add_products(pending, count, tile, gram[before])
+                store(centre, v, filled4(0.0))
+                store(own, v, filled4(0.0))
+            for row in rows:
+                place, weight = (row - a) * vectors, root[np.uint64(row)] ** 2
+                weights += weight
+                for v in range(vectors):
+                    change = load4(pending, place + v) - load4(pending, lead + v)
+                    store(centre, v, load4(centre, v) + filled4(weight) * change)
+            for v in range(vectors):
+                store(centre, v, load4(pending, lead + v) + load4(centre, v) * filled4(1 / weights))
+            for row in rows:
+                place, scale = (row - a) * vectors, root[np.uint64(row)]
+                pull = filled4(scale * error[np.uint64(row)])
+                for v in range(vectors):
+                    x = (load4(pending, place + v) - load4(centre, v)) * filled4(scale)
+                    store(pending, place + v, x)
+                    store(own, v, load4(own, v) + x * pull)
+            for v in range(vectors):
+                into, sums = bucket[stretch] * vectors + v, load4(own, v)
+                store(score, at * vectors + v, load4(score, at * vectors + v) + sums)
+                store(squares, v, load4(squares, v) + sums * sums)
+                store(buckets, into, load4(buckets, into) + sums)
+        _add_products(pending, starts[end] - a, gram[at])
+        first = end
 
 
 @kernel
-def _add_products(rows: Floats, count: int, tile: Floats, gram: Floats) -> None:
-    """Add the first `count` rows' outer products to the lower triangle, four by four."""
-    vectors = rows.shape[1] // LANES if count else 0
+def _add_products(rows: Floats, count: int, gram: Floats) -> None:
+    """Add the first `count` rows' outer products, in the tiles that hold the lower triangle."""
+    vectors = rows.shape[1] // LANES
     for v in range(vectors):
         i = np.uint64(LANES * v)
         for w in range(v + 1):
-            a, b, c, d = filled4(0.0), filled4(0.0), filled4(0.0), filled4(0.0)
+            place = LANES * v * vectors + w
+            a, b = load4(gram, place), load4(gram, place + vectors)
+            c, d = load4(gram, place + 2 * vectors), load4(gram, place + 3 * vectors)
             for n in range(np.uint64(count)):
                 x = load4(rows, np.intp(n) * vectors + w)
                 a += filled4(rows[n, i]) * x
                 b += filled4(rows[n, i + np.uint64(1)]) * x
                 c += filled4(rows[n, i + np.uint64(2)]) * x
                 d += filled4(rows[n, i + np.uint64(3)]) * x
-            store(tile, 0, a)
-            store(tile, 1, b)
-            store(tile, 2, c)
-            store(tile, 3, d)
-            for m in range(min(LANES, len(gram) - LANES * v)):
-                for lane in range(LANES if w < v else m + 1):
-                    gram[np.uint64(LANES * v + m), np.uint64(LANES * w + lane)] += tile[m, lane]
+            store(gram, place, a)
+            store(gram, place + vectors, b)
+            store(gram, place + 2 * vectors, c)
+            store(gram, place + 3 * vectors, d)

@@ -5,10 +5,28 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from dtrs_model.auto.regression import stretches as module
 from dtrs_model.auto.regression.stretches import LARGEST_RATIO, Stretches
 from dtrs_model.auto.weights import VOLUME_POWER
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.history import History
+
+
+def test_a_sampled_pass_reads_every_so_many_chunks_of_a_long_history_only(monkeypatch):
+    store, month = np.indices((8, 100)).reshape(2, -1)
+    ones, codes = np.ones(800, "f4"), {"store": store, "product": 0 * store}
+    given = {"x": np.random.default_rng(0).normal(size=800).astype("f4")}
+    stretches = Stretches(History(MONTHS, codes, 24000 + month, ones, ones, covariates=given))
+
+    def grams(sampled):
+        arguments = ones, stretches.first.codes["store"], np.zeros((8, 1)), False, sampled
+        return stretches.sums(lambda rows: rows.covariates["x"][None], *arguments).gram.ravel()
+
+    monkeypatch.setattr(module, "CHUNK_ROWS", 100)
+    np.testing.assert_array_equal(grams(True), whole := grams(False))
+    monkeypatch.setattr(module, "SAMPLE_ROWS", 200)
+    np.testing.assert_array_equal(grams(True), whole * (np.arange(8) % 4 == 0))
+    np.testing.assert_array_equal(grams(False), whole)
 
 
 @pytest.mark.parametrize("size", [1, 4, 7])
