@@ -21,7 +21,7 @@ from dtrs_model.panel.layout import (
     Layout,
     check_drivers,
 )
-from dtrs_model.panel.modes import compacted, refuse_second_labels
+from dtrs_model.panel.modes import compacted, numbered_ids, refuse_second_labels
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.spelling import folded, known_spellings, respelled, spelling_notice
 from dtrs_model.panel.splits import SPLITS, split_periods
@@ -55,6 +55,7 @@ __all__ = [
     "folded",
     "from_frame",
     "known_spellings",
+    "numbered_ids",
     "period_plan",
     "period_sales",
     "redated",

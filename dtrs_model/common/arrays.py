@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -16,8 +15,8 @@ Bools = np.ndarray[Any, np.dtype[np.bool_]]
 
 # Temporaries of this many rows stay in the processor's cache.
 CHUNK_ROWS = 65_536
-# From this many rows on, a compiled loop is worth its loading. It gives the same bits.
-LONG = 8_000
+# Past this many rows, a compiled loop is worth its loading. It gives the same bits.
+LONG = 4 * CHUNK_ROWS
 
 
 def spans(count: int, size: int = CHUNK_ROWS) -> list[slice]:
@@ -33,26 +32,31 @@ def code_type(count: int) -> type[np.signedinteger[Any]]:
 def gather(values: np.ndarray, places: Ints, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return values[places] as `dtype`, without a wide copy of either."""
     result = np.empty(len(places), dtype or values.dtype)
-    if len(places) > 4 * CHUNK_ROWS:
+    if len(places) > LONG:
         _loops().take(values, places, result)
     else:
         result[:] = values.take(places)
     return result
 
 
-def search(known: Ints, keys: Ints) -> Ints:
-    """Return where each of `keys` stands, or would stand, among the sorted `known`."""
-    return (
-        known.searchsorted(keys)
-        if min(len(known), len(keys)) < LONG
-        else _loops().search(known, keys)
-    )
+def located(known: Ints, keys: Ints) -> Ints:
+    """Return the place of each of `keys` among the sorted `known`, or -1. `keys` are used up."""
+    _loops().locate(known, keys)
+    return keys
+
+
+def keys_in_range(codes: Sequence[Ints], sizes: Sequence[int]) -> Ints:
+    """Like `combine`, but -1 for a row with a code that is negative or too large."""
+    keys = np.zeros(len(codes[0]), np.int64)
+    for code, size in zip(codes, sizes, strict=True):
+        _loops().add_digit(keys, code, size)
+    return keys
 
 
 def sum_by(group: Ints, values: np.ndarray | None = None, count: int = 0) -> Floats:
     """Like `np.bincount`, without its wide copies of both arrays."""
     count = max(int(group.max(initial=-1)) + 1, count)
-    if len(group) <= 4 * CHUNK_ROWS:
+    if len(group) <= LONG:
         return np.bincount(group, values, count).astype(float, copy=False)
     if group.min() < 0:
         raise ValueError("A group is negative.")
@@ -113,23 +117,35 @@ def run_starts(codes: Sequence[Ints]) -> Ints:
 def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     """Return the sorted distinct keys of `codes`, and each row's place among them."""
     count, grid = len(codes[0]), math.prod(sizes)
-    chunks = spans(count)
+    chunks, compiled = spans(count), count > LONG
+
+    def keys_of(rows: slice) -> Ints:
+        if not compiled:
+            return combine(codes, sizes, rows)
+        return keys_in_range([code[rows] for code in codes], sizes)
+
     # A table over all keys is the quickest way, but must not outgrow the rows.
-    if grid <= max(4 * count, CHUNK_ROWS):
-        present = np.zeros(grid, dtype=bool)
+    if grid > max(4 * count, CHUNK_ROWS):
+        keys = _unique(np.concatenate([_unique(keys_of(rows)) for rows in chunks]))
+        place = np.empty(count, code_type(len(keys)))
         for rows in chunks:
-            present[combine(codes, sizes, rows)] = True
-        keys: Ints = np.flatnonzero(present)
-        table = np.zeros(grid, code_type(len(keys)))
-        table[keys] = np.arange(len(keys))
-        locate = table.take
+            own = keys_of(rows)
+            place[rows] = located(keys, own) if compiled else keys.searchsorted(own)
+        return keys, place
+    present = np.zeros(grid, dtype=bool)
+    whole = codes[0]
+    if len(codes) > 1:
+        whole = np.empty(count, np.int32 if grid < 2**31 else np.int64)
+        for rows in chunks:
+            whole[rows] = keys_of(rows)
+    if compiled:
+        _loops().mark(present, whole)
     else:
-        keys = _unique(np.concatenate([_unique(combine(codes, sizes, rows)) for rows in chunks]))
-        locate = partial(search, keys)  # type: ignore[assignment]
-    place = np.empty(count, code_type(len(keys)))
-    for rows in chunks:
-        place[rows] = locate(combine(codes, sizes, rows))
-    return keys, place
+        present[whole] = True
+    keys = np.flatnonzero(present)
+    table = np.zeros(grid, code_type(len(keys)))
+    table[keys] = np.arange(len(keys))
+    return keys, gather(table, whole)
 
 
 def numbered(values: Ints) -> tuple[Ints, Ints]:

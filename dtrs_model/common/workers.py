@@ -132,7 +132,7 @@ def ahead(
 ) -> Iterator[tuple[Item, Result]]:
     """Yield each item with its `task`, while one for each thread, or `depth`, are under way."""
     with ThreadPoolExecutor(threads) as pool:
-        yield from _in_order(partial(pool.submit, task), items, depth or threads)
+        yield from _in_order(lambda item: pool.submit(task, item), items, depth or threads)
 
 
 def _in_order(

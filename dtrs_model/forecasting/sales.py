@@ -55,6 +55,9 @@ class Sales:
     nixtla: NixtlaFrame | None = None
     is_stored: bool = False
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)
+    _counted: dict[tuple[str, ...], pl.DataFrame] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def origin(self) -> int:
@@ -71,9 +74,11 @@ class Sales:
 
     def counts(self, *names: str) -> pl.DataFrame:
         """Return the distinct values of some columns, with their `rows_` and their `last_` date."""
-        by_source = self.rows.group_by(*dict.fromkeys(map(self.source_of, names)))
-        found = streamed(by_source.agg(rows_=pl.len(), last_=pl.max("date")))
-        return found.with_columns(**{n: self.derived[n] for n in names if n in self.derived})
+        if (keys := tuple(dict.fromkeys(map(self.source_of, names)))) not in self._counted:
+            counts = self.rows.group_by(keys).agg(rows_=pl.len(), last_=pl.max("date"))
+            self._counted[keys] = streamed(counts)
+        derived = {name: self.derived[name] for name in names if name in self.derived}
+        return self._counted[keys].with_columns(**derived)
 
     def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
         layout = replace(self.layout, prices=tuple(p for p in self.layout.prices if p in kept))

@@ -7,7 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, combine, determines, distinct, search
+from dtrs_model.common.arrays import (
+    CHUNK_ROWS,
+    Floats,
+    Ints,
+    combine,
+    determines,
+    distinct,
+    keys_in_range,
+    located,
+)
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
 
@@ -45,23 +54,15 @@ class Grouping:
 
     def find(self, codes: Mapping[str, Ints]) -> Ints:
         """Return each row's group, or `UNSEEN`."""
-        keys = combine(*_digits(codes, self.names, self.sizes))
-        if self._places is None:
-            at = search(self.keys, keys)
-            at[self.keys.take(at, mode="clip") != keys] = UNSEEN
-        else:
-            at = self._places.take(keys, mode="clip")
-        for name, size in zip(self.names, self.sizes, strict=True):
-            if len(code := codes[name]) and (code.min() < 0 or code.max() >= size):
-                at[(code < 0) | (code >= size)] = UNSEEN
-        return at
+        keys = keys_in_range(*_digits(codes, self.names, self.sizes))
+        return located(self.keys, keys) if self._places is None else self._places.take(keys)
 
     @cached_property
     def _places(self) -> Ints | None:
-        """The group of every possible key, where those are few."""
+        """The group of every possible key, where those are few, and lastly of none."""
         if (count := math.prod(self.sizes)) > CHUNK_ROWS:
             return None
-        places = np.full(count, UNSEEN)
+        places = np.full(count + 1, UNSEEN)
         places[self.keys] = np.arange(len(self))
         return places
 

@@ -47,11 +47,15 @@ class Rows:
         if isinstance(which, np.ndarray) and which.dtype == bool:
             # Or else each array would search the mask again.
             which = np.flatnonzero(which)
+
+        def chosen(values: np.ndarray) -> np.ndarray:
+            return values[which] if isinstance(which, slice) else values.take(which)
+
         arrays: dict[str, Any] = {
-            n: each[which] for n, each in vars(self).items() if isinstance(each, np.ndarray)
+            n: chosen(each) for n, each in vars(self).items() if isinstance(each, np.ndarray)
         }
         for name in ("codes", "covariates"):
-            arrays[name] = {n: each[which] for n, each in getattr(self, name).items()}
+            arrays[name] = {n: chosen(each) for n, each in getattr(self, name).items()}
         return replace(self, **arrays)
 
     @cached_property
@@ -85,9 +89,9 @@ class Rows:
         exposure = np.ones(len(table), dtype=np.float32)
         if "exposure" in table.columns:
             exposure = table["exposure"].cast(pl.Float32).to_numpy()
-        return Rows(
-            calendar, codes, table.select(calendar.numbers()).to_series().to_numpy(), exposure
-        )
+        days, day = numbered(table["date"].cast(pl.Date).to_physical().to_numpy())
+        periods = pl.select(calendar.numbers(pl.lit(pl.Series(days).cast(pl.Date)))).to_series()
+        return Rows(calendar, codes, gather(periods.to_numpy(), day), exposure)
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ class Mode:
         """
         member = encode(rows[self.name], cast(pl.Enum, self.coded_ids.dtype))
         new = member == UNSEEN
-        group = self.group_of[member]
+        group = self.group_of.take(member)
         if self.label is not None and new.any():
             labelled = self.label in rows.columns
             group[new] = encode(rows[self.label].filter(new), self.groups) if labelled else UNSEEN
@@ -101,8 +101,9 @@ def encode(values: pl.Series, known: tuple[str, ...] | pl.Enum) -> Ints:
     """Return each value's position in `known`, or `UNSEEN`."""
     known = known if isinstance(known, pl.Enum) else pl.Enum(known)
     values = values if values.dtype == known else as_text(values).cast(known, strict=False)
-    codes = values.to_physical().cast(pl.Int32)
-    return codes.fill_null(UNSEEN).to_numpy().astype(code_type(len(known.categories)))
+    codes = values.to_physical()
+    codes = codes.cast(pl.Int32).fill_null(UNSEEN) if codes.has_nulls() else codes
+    return codes.to_numpy().astype(code_type(len(known.categories)))
 
 
 def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
@@ -112,7 +113,9 @@ def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
         return names, encode(values, pl.Enum(names))
     every = values.dtype.categories.alias(values.name)
     used, place = distinct([values.to_physical().to_numpy()], [len(every)])
-    names, rank = numbered_ids(every[used])
+    if (names := every[used]).is_sorted():
+        return names, place
+    names, rank = numbered_ids(names)
     return names, gather(rank, place)
 
 

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dtrs_model.api.panel import compacted
+from dtrs_model.api.panel import coded, compacted, numbered_ids
 
 GROUP_ROWS = 250_000
 # Numbers that repeat. Others gain nothing from a dictionary or from compression.
@@ -32,21 +33,29 @@ _CHUNK_OFFSET, _DETAILS, _PAGE_OFFSETS = 2, 3, (9, 10, 11)
 
 def write_part(table: pl.DataFrame, path: Path) -> None:
     """Write `table`. An `Enum` becomes plain text, and its unused members leave no trace."""
-    table = table.with_columns(map(compacted, table.select(pl.selectors.enum())))
-    coded = table.select(
+    repeating = table.select(
         ~pl.selectors.float() | pl.selectors.by_name(REPEATING, require_all=False)
     ).columns
     pq.write_table(
-        table.to_arrow(),
+        pa.table({column.name: _as_arrow(column) for column in table}),
         path,
         row_group_size=GROUP_ROWS,
-        compression={name: "zstd" if name in coded else "none" for name in table.columns},
-        use_dictionary=coded,
+        compression={name: "zstd" if name in repeating else "none" for name in table.columns},
+        use_dictionary=repeating,
         write_statistics=["store", "date"],
         store_schema=False,
         # It would hold offsets that joining does not move.
         write_page_index=False,
     )
+
+
+def _as_arrow(column: pl.Series) -> pa.Array:
+    if column.dtype != pl.Enum:
+        return column.to_arrow()
+    if column.has_nulls():
+        return compacted(column).to_arrow()
+    names, places = numbered_ids(column)
+    return coded(places, names.to_arrow().cast(pa.string()))
 
 
 def join_parts(parts: Sequence[Path], path: Path) -> None:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dtrs_model.common import arrays
-from dtrs_model.common.arrays import gather, search, sum_by
+from dtrs_model.common.arrays import gather, keys_in_range, located, sum_by
 
 # Large spreads push the keys past a lookup table, and then past 64 bits.
 CODES = st.builds(
@@ -12,7 +12,7 @@ CODES = st.builds(
         np.random.default_rng(seed).integers(0, 4, (3, count)) * spread
     ),
     st.integers(0, 99),
-    st.sampled_from([1, 50, arrays.CHUNK_ROWS + 5]),
+    st.sampled_from([1, 50, arrays.LONG + 5]),
     st.sampled_from([1, 100, 2**18, 2**25]),
 )
 
@@ -43,6 +43,11 @@ def test_a_code_type_has_room_for_one_more(count):
     assert np.iinfo(arrays.code_type(count)).max > count
 
 
+def test_a_code_out_of_range_never_takes_the_key_of_another():
+    codes = [np.array([1, 0, 2, -1, 1, 1], np.int8), np.array([2, 3, 0, 2, -1, 0], np.int16)]
+    assert keys_in_range(codes, [2, 3]).tolist() == [5, -1, -1, -1, -1, 3]
+
+
 @pytest.mark.parametrize("ordered", [False, True])
 def test_the_compiled_loops_agree_with_numpy(ordered):
     random = np.random.default_rng(0)
@@ -51,8 +56,8 @@ def test_the_compiled_loops_agree_with_numpy(ordered):
         random.integers(-9, 90_009, 300_000),
     )
     keys = np.sort(keys.reshape(100, -1)).ravel() if ordered else keys
-    places = search(known, keys)
-    assert np.array_equal(places, np.searchsorted(known, keys))
+    places = np.searchsorted(known, keys)
+    assert np.array_equal(located(known, keys.copy()), np.where(np.isin(keys, known), places, -1))
     values = random.random(len(keys), np.float32)
     assert np.array_equal(sum_by(places, values), np.bincount(places, values))
     assert np.array_equal(sum_by(places), np.bincount(places))
