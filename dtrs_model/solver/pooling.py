@@ -58,10 +58,8 @@ def pooled_grams(
     reach = np.column_stack([nonzero.argmax(axis=1), size - nonzero[:, ::-1].argmax(axis=1)])
     sums, windows = _basis_sums(*cells, np.ascontiguousarray(basis), reach)
     # A tile costs as much as the splines that any of its cells reach, so like cells go together.
-    order = np.flatnonzero(pooling)
-    order = order[
-        np.argsort((windows[:, 0] * size + windows[:, 1]).astype(np.uint16)[order], kind="stable")
-    ]
+    cell, window = np.flatnonzero(pooling), (windows[:, 0] * size + windows[:, 1]).astype(np.uint16)
+    order = cell[np.argsort(window[cell], kind="stable")]
     ordered = (tuple(shard.index.take(order, 1)), sums.take(order, 0), windows.take(order, 0))
     _pooled_sums(*ordered, factors, coefficients, left, right, by_member, by_pair)
     pairs = np.hstack(list(by_pair))[_places(size)[:, None, :, None], _places(rank)[:, None]]

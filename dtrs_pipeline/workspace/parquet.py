@@ -33,9 +33,7 @@ _CHUNK_OFFSET, _DETAILS, _PAGE_OFFSETS = 2, 3, (9, 10, 11)
 
 def write_part(table: pl.DataFrame, path: Path) -> None:
     """Write `table`. An `Enum` becomes plain text, and its unused members leave no trace."""
-    repeating = table.select(
-        ~pl.selectors.float() | pl.selectors.by_name(REPEATING, require_all=False)
-    ).columns
+    repeating = [n for n, kind in table.schema.items() if n in REPEATING or not kind.is_float()]
     pq.write_table(
         pa.table({column.name: _as_arrow(column) for column in table}),
         path,
