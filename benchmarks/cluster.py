@@ -27,6 +27,7 @@ def main() -> None:
             workers = sum(client.run(process_time).values())
             found["a worker's GB"] = max(client.run(peak_gb).values())
     # The scheduler runs in this process.
+    found |= {"the scheduler's": scheduler, "the workers'": workers}
     found["workers' share of the CPU"] = workers / (workers + found["CPU seconds"] + scheduler)
     show(f"Synthetic IRI extracts at scale {scale:g}", pl.DataFrame([found]))
 

@@ -4,10 +4,11 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from operator import call
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any, TypeVar
@@ -30,8 +31,8 @@ BLOCK_GB = 0.75
 QUEUED = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
-# The Dask client, and the folder that its workers share.
-_cluster: ContextVar[tuple[Any, Path] | None] = ContextVar("cluster", default=None)
+_shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
+_client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,23 @@ def cluster(address: str, folder: str | Path) -> Iterator[None]:
 
     Workers read their shards from `folder`, which they must see under the same path.
     """
+    with (
+        connected(address),
+        TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as own,
+    ):
+        sight = _client.get().run(Path(own).is_dir, on_error="ignore")
+        if blind := [worker for worker, sees in sight.items() if not sees]:
+            raise InputError(
+                f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
+                "Mount it on every worker under the same path."
+            )
+        with _holding(_shared_folder, Path(own)):
+            yield
+
+
+@contextmanager
+def connected(address: str) -> Iterator[None]:
+    """Like `cluster`, for tasks that need no `scratch`."""
     try:
         from distributed import Client
     except ImportError:
@@ -80,37 +98,31 @@ def cluster(address: str, folder: str | Path) -> Iterator[None]:
         client = Client(address, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client, TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as scratch:
+    with client, _holding(_client, client):
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
             raise InputError(f"The Dask scheduler at {address} has no workers.") from None
-        sight = client.run(Path(scratch).is_dir, on_error="ignore")
-        if blind := [worker for worker, sees in sight.items() if not sees]:
-            raise InputError(
-                f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
-                "Mount it on every worker under the same path."
-            )
-        token = _cluster.set((client, Path(scratch)))
-        try:
-            yield
-        finally:
-            _cluster.reset(token)
+        yield
+
+
+@contextmanager
+def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def shared_folder() -> Path | None:
     """Inside `cluster`, a scratch folder that its workers can read."""
-    return found[1] if (found := _cluster.get()) else None
+    return _shared_folder.get()
 
 
-@contextmanager
-def scratch_in(folder: Path) -> Iterator[None]:
+def scratch_in(folder: Path) -> AbstractContextManager[None]:
     """Have `scratch` use `folder`, and not the system's temporary one, which may be in memory."""
-    token = _scratch_folder.set(folder)
-    try:
-        yield
-    finally:
-        _scratch_folder.reset(token)
+    return _holding(_scratch_folder, folder)
 
 
 def scratch() -> Path:
@@ -172,9 +184,8 @@ def on_workers(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterable[Result]:
     """Like `on_threads`, but on the cluster if there is one."""
-    if (found := _cluster.get()) is None:
+    if (client := _client.get()) is None:
         return on_threads(task, items, threads)
-    client = found[0]
 
     def submit(item: Item) -> Future[Result]:
         # As an argument, Dask would search an item for futures and for tasks of its own.
@@ -183,6 +194,12 @@ def on_workers(
     # While all workers restart there are none, and the tasks wait for them.
     depth = QUEUED * max(sum(client.nthreads().values()), 1)
     return (result for _, result in _in_order(submit, items, depth))
+
+
+def on_a_worker(task: Callable[[], Result]) -> Result:
+    """Do `task` on the cluster if there is one, and else here."""
+    (result,) = on_workers(call, [task], 1)
+    return result
 
 
 def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:

@@ -1,11 +1,12 @@
 """From source files to the ledger of their lines."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import on_threads, watched
+from dtrs_model.api.common import connected, on_workers, watched
 from dtrs_model.api.panel import MONTHS, Calendar
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.readers.archives import size_of
@@ -14,6 +15,7 @@ from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
 from dtrs_pipeline.readers.extracts import READER_VERSION, fingerprint, parse_sources, tallied_by
 from dtrs_pipeline.readers.panel import Extracts
+from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
@@ -38,7 +40,8 @@ def parse_extracts(task: Task) -> Summary:
     for notice in found.notices():
         task.notice(notice)
     # Only a warning, since a file may be mostly columns that are not needed.
-    new = (s for s in sources if not (cache / fingerprint(s, tallied_by(task.settings))).exists())
+    known = zip(sources, _fingerprints(sources, task.settings), strict=True)
+    new = (source for source, content in known if not (cache / content).exists())
     size = PARSED_SHARE * sum(size_of(source.path) for source in new)
     if lack := lack_of_space(task.workspace, size, "The parsed files"):
         task.listener.notice(f"Warning: {lack}")
@@ -112,11 +115,16 @@ def _fetch(task: Task) -> None:
 
 def _outside(settings: Settings) -> tuple[object, ...]:
     found = find_files(settings)
-    of_source = partial(fingerprint, calendar=tallied_by(settings))
     names = (source_name(source.path, settings) for source in found.sources)
-    contents = on_threads(of_source, found.sources, settings.forecast.n_jobs)
+    with connected(address) if (address := settings.cluster.address) else nullcontext():
+        contents = _fingerprints(found.sources, settings)
     fingerprints = dict(zip(names, contents, strict=True))
     return settings.input.data, fingerprints, found.unread
+
+
+def _fingerprints(sources: list[Source], settings: Settings) -> list[str]:
+    of_source = partial(fingerprint, calendar=tallied_by(settings))
+    return list(on_workers(of_source, sources, settings.forecast.n_jobs))
 
 
 def line_counts(workspace: Workspace) -> dict[str, int]:

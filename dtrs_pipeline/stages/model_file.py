@@ -1,4 +1,4 @@
-"""A saved model that parts of a stage share. A worker reads it once, and it is never sent."""
+"""A saved model that stages and their parts share. A process reads it once; it is never sent."""
 
 from functools import lru_cache
 from pathlib import Path
@@ -11,7 +11,7 @@ from dtrs_pipeline.workspace.files import stamp
 
 class ModelFile:
     def __init__(self, path: Path, fitted: FittedForecaster | None = None) -> None:
-        self.path, self.fitted = path, fitted or Forecaster.load(path).fitted
+        self.path, self.fitted = path, fitted or _read(path, stamp(path))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Unread, (self.path, stamp(self.path))

@@ -2,12 +2,13 @@
 
 import re
 from datetime import date
+from functools import partial
 from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import streamed
-from dtrs_model.api.models import PRESETS, FittedForecaster
+from dtrs_model.api.common import on_a_worker, streamed
+from dtrs_model.api.models import PRESETS
 from dtrs_model.api.panel import SERIES
 from dtrs_model.api.planning import explain, review
 from dtrs_pipeline.gates.validation import Breach
@@ -16,6 +17,7 @@ from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_repor
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK, PLANNED, demand_of
 from dtrs_pipeline.stages.effects import DRIVER_EFFECTS, ELASTICITIES
@@ -28,7 +30,8 @@ from dtrs_pipeline.stages.labels import (
     sums_by_period,
     with_descriptions,
 )
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_model
+from dtrs_pipeline.stages.model_file import ModelFile
+from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.outputs import FORECASTS
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.promotions import MEAN_LIFTS, PROMOTION_RANKING
@@ -79,10 +82,11 @@ def _evidence(task: Task) -> Evidence:
     if "category" in (plan := pl.scan_parquet(workspace / PLANNED, glob=False)).collect_schema():
         given = streamed(plan.group_by("product").agg(pl.max("category")))
         products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
-    fitted, scored = tuned_model(task), scored_demand(workspace)
+    model, scored = tuned_model_file(task), scored_demand(workspace)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
     items = largest_items(pl.scan_parquet(workspace / DEMAND.path, glob=False))
     warnings, notices = _findings(workspace)
+    ahead = totals["date"].unique().sort().to_list()
     return Evidence(
         planned=planned,
         calendar=calendar,
@@ -100,13 +104,13 @@ def _evidence(task: Task) -> Evidence:
         ),
         adjusted=float((items["forecast"] - items["model_forecast"]).sum()),
         exceptions=with_descriptions(workspace, read_published(workspace, EXCEPTIONS)),
-        lookup=_lookup(task, fitted, items, dates, totals["date"].unique().sort().to_list()),
+        lookup=_lookup(task, model, items, dates, ahead),
         items=len(items),
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
         elasticities=read_published(workspace, ELASTICITIES),
         effects=pl.read_parquet(workspace / DRIVER_EFFECTS, glob=False),
         set_aside=read_published(workspace, SET_ASIDE),
-        failures=fitted.failures,
+        failures=model.fitted.failures,
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
         warnings=warnings,
@@ -115,20 +119,30 @@ def _evidence(task: Task) -> Evidence:
 
 
 def _lookup(
-    task: Task, fitted: FittedForecaster, items: pl.DataFrame, known: list[date], ahead: list[date]
+    task: Task, model: ModelFile, items: pl.DataFrame, known: list[date], ahead: list[date]
 ) -> dict[str, Any]:
-    workspace, calendar = task.workspace, fitted.calendar
-    past, ahead = (
-        known[-LOOKUP_PERIODS:],
-        ahead[: max(calendar.default_horizon, LOOKUP_PERIODS // 2)],
+    past = known[-LOOKUP_PERIODS:]
+    ahead = ahead[: max(model.fitted.calendar.default_horizon, LOOKUP_PERIODS // 2)]
+    items = with_descriptions(task.workspace, items.head(room_for(len(past), len(ahead))))
+    return on_a_worker(
+        partial(_explained, task.workspace, task.settings, model, items, past, ahead)
     )
-    items = with_descriptions(workspace, items.head(room_for(len(past), len(ahead))))
+
+
+def _explained(
+    workspace: Workspace,
+    settings: Settings,
+    model: ModelFile,
+    items: pl.DataFrame,
+    past: list[date],
+    ahead: list[date],
+) -> dict[str, Any]:
     every = pl.scan_parquet(workspace / DEMAND.path, glob=False).filter(pl.col("date") <= ahead[-1])
     rows = streamed(every.join(items.lazy(), SERIES, "semi"))
     lines = read_published(workspace, ADJUSTMENTS)
-    factors = explain(demand_of(fitted, workspace / PLANNED, lines, task.settings), rows)
+    factors = explain(demand_of(model.fitted, workspace / PLANNED, lines, settings), rows)
     sold = units_by_item(workspace, past, items)
-    return lookup_data(items, sold, rows, factors, (past, ahead), calendar)
+    return lookup_data(items, sold, rows, factors, (past, ahead), model.fitted.calendar)
 
 
 def _units(task: Task, dates: list[date]) -> pl.DataFrame:

@@ -1,10 +1,12 @@
 """The planner's workbook: its tables gathered from the other stages, and checked."""
 
 from datetime import date
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.api.common import streamed
+from dtrs_model.api.common import Progress, ignore_progress, on_a_worker, streamed
 from dtrs_model.api.panel import SERIES, STANDARD_MODES
 from dtrs_model.api.planning import adjustments, review
 from dtrs_pipeline import limits
@@ -12,6 +14,7 @@ from dtrs_pipeline.report.workbook import Sheets, write_workbook
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK
 from dtrs_pipeline.stages.extracts import calendar_of
@@ -23,6 +26,7 @@ from dtrs_pipeline.stages.review import (
     scored_demand,
     units_by_item,
 )
+from dtrs_pipeline.workspace.folder import Workspace
 
 RECENT_PERIODS = 4
 # A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
@@ -31,17 +35,26 @@ FURTHER_COLUMNS = 20
 
 
 def write(task: Task) -> Summary:
-    sheets = _sheets(task)
+    # A worker cannot reach the listener.
+    progress = ignore_progress if task.settings.cluster.address else task.listener.progress
+    work = partial(_written, task.workspace, task.settings, task.draft(), progress)
+    sheets, written = on_a_worker(work)
     if sheets.left_out:
         task.notice(
             f"The workbook has the largest {len(sheets.items):,} items, and demand.parquet "
             f"{sheets.left_out:,} more. --formats xlsx raises its limit to {limits.XLSX_ROWS:,}."
         )
-    written = write_workbook(task.draft(), sheets, task.listener.progress)
     total = sheets.totals.filter(grouping="all")["forecast"].sum()
     shown = float(sheets.ahead.sum_horizontal().sum()) + sheets.others
     task.gate(written, gap_to_totals=(shown - float(total)) / (abs(float(total)) + 1))
     return Summary.of(written, items=len(sheets.items))
+
+
+def _written(
+    workspace: Workspace, settings: Settings, path: Path, progress: Progress
+) -> tuple[Sheets, pl.DataFrame]:
+    sheets = _sheets(workspace, settings)
+    return sheets, write_workbook(path, sheets, progress)
 
 
 def largest_items(demand: pl.LazyFrame) -> pl.DataFrame:
@@ -51,13 +64,13 @@ def largest_items(demand: pl.LazyFrame) -> pl.DataFrame:
     return streamed(demand.group_by(SERIES).agg(sums)).sort(-size, *SERIES)
 
 
-def _sheets(task: Task) -> Sheets:
-    workspace, calendar = task.workspace, calendar_of(task.workspace)
+def _sheets(workspace: Workspace, settings: Settings) -> Sheets:
+    calendar = calendar_of(workspace)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
     dates, known = totals["date"].unique().sort().to_list(), list(panel_periods(workspace))
     demand = pl.scan_parquet(workspace / DEMAND.path, glob=False)
     every, most = largest_items(demand), USUAL_CELLS // (len(dates) + FURTHER_COLUMNS)
-    most = limits.XLSX_ROWS if "xlsx" in task.settings.outputs.formats else most
+    most = limits.XLSX_ROWS if "xlsx" in settings.outputs.formats else most
     items = every.head(most).sort(SERIES)
     rows = streamed(demand.join(items.lazy(), SERIES, "semi"))
 

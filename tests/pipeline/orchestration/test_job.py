@@ -10,7 +10,7 @@ from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import published, run_on
+from tests.support.pipeline import QUICK, configure, published, run_stages
 from tests.support.sales import monthly_sales
 
 EMPTY = ("forecast_accuracy", "elasticities", "set_aside", "adjustments", "exceptions")
@@ -51,13 +51,17 @@ def test_test_month_sales_change_neither_tuning_nor_the_forecasts_scored(tmp_pat
         units=pl.when(late).then(pl.col("units").reverse() * 9).otherwise("units")
     )
     for name, table in (("a", sales), ("b", altered)):
-        run_on(table, tmp_path / name, "--preset", preset)
+        workspace = Workspace.create(tmp_path / name / "work")
+        (workspace / "dtrs.toml").write_text(QUICK)
+        table.write_csv(data := tmp_path / name / "sales.csv")
+        configure(workspace.root, input={"data": data}, forecast={"preset": preset})
+        run_stages(workspace.root, "forecasts")
     a, b = (published(tmp_path / name / "work") for name in "ab")
     assert a["model/tuning.dtrs"] == b["model/tuning.dtrs"]
     scored = [pl.read_parquet(each["evaluation/test_forecasts.parquet"]) for each in (a, b)]
     assert_frame_equal(scored[0].drop("units"), scored[1].drop("units"), check_exact=True)
     assert not scored[0]["units"].equals(scored[1]["units"])
-    assert a["outputs/forecasts.parquet"] != b["outputs/forecasts.parquet"]
+    assert a["staged/forecasts.parquet"] != b["staged/forecasts.parquet"]
 
 
 def test_a_month_that_arrives_late_takes_its_place_in_the_range(tmp_path):

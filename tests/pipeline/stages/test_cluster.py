@@ -7,7 +7,7 @@ from dtrs_pipeline.readers import extracts, panel
 from dtrs_pipeline.runner import parts
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
-from dtrs_pipeline.stages import demand, modelling, outputs, promotions
+from dtrs_pipeline.stages import demand, modelling, outputs, promotions, reporting, workbook
 from dtrs_pipeline.stages import panel as panel_stage
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import local_workers, other_processes, watch
@@ -24,6 +24,8 @@ TASKS = [
     (outputs, "_bound_part"),
     (demand, "_demand_part"),
     (promotions, "_rank_part"),
+    (workbook, "_written"),
+    (reporting, "_explained"),
 ]
 VICTIMS = ["_write_months", "_forecast_part"]
 
