@@ -75,7 +75,7 @@ def fit_model(
     def fitted(names: list[str]) -> dict[str, tuple[Part, ...]]:
         return {name: _after(SUBMODELS[name], fit).parts[len(fit.parts) :] for name in names}
 
-    # The factors come last, since they may free what the others share. The trees share nothing.
+    # The factors come last, since they free what the others share. The trees share nothing.
     tasks = [[name for name in reversed(names) if name != TREES], *[[TREES]] * (TREES in names)]
     own = ChainMap(*on_threads(fitted, tasks, effort.threads))
     by_history: list[Part] = [part for part in fit.parts if part.needs_history]

@@ -81,13 +81,13 @@ def fit_factors(fit: Fit) -> Fit:
     The factors get first claim on how well each product suits each store, since only they can
     carry that over to new pairings.
     """
+    # The solver needs the memory. Later steps see other rows, and what the factors leave has
+    # dynamics of its own.
+    fit.scratch.clear()
     history, expected = fit.history, fit.expected
     if history.units[recent := history.within(FITTED_MONTHS)].any():
         history, expected = history[recent], expected[recent]
     del recent
-    if history is not fit.history:
-        # The solver needs the memory, and later steps see other rows.
-        fit.scratch.clear()
     expected = expected / history.each(partial(effect_ratio, own_effect(fit)))
     kept = only(Factors, fit.earlier)
     factors = kept[0] if kept else _solved(history, fit.layout, expected, fit.effort)
@@ -97,7 +97,7 @@ def fit_factors(fit: Fit) -> Fit:
         expected = own.sweep(expected, rough)
     (effect,) = own.effects
     revision = Effect(effect.grouping, effect.log_ratio - series_effects(fit, effect.grouping))
-    fit = replace(fit, history=history, series_effects=effect.log_ratio)
+    fit = replace(fit, history=history, series_effects=effect.log_ratio, scratch={})
     return fit.with_parts(
         expected, factors, Effects("series beside the factors", (revision,), True)
     )
