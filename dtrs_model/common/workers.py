@@ -4,7 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
@@ -32,6 +32,7 @@ QUEUED = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
+_pools: ContextVar[dict[int, ThreadPoolExecutor]] = ContextVar("pools")
 _client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
@@ -53,12 +54,19 @@ class Effort:
 def own_threads(n_jobs: int) -> Iterator[int]:
     """Yield the number of threads for `n_jobs`, with BLAS held to one.
 
-    BLAS threads would fight ours for the cores, and their sums depend on their number.
+    BLAS threads would fight ours for the cores, and their sums depend on their number. Ours are
+    kept meanwhile, since starting them takes as long as a small pass of the solver.
     """
     if n_jobs == 0:
         raise InputError("n_jobs is 0; use a number of threads, or -1 for every core.")
-    with _libraries(len(sys.modules)).limit(limits=1, user_api="blas"):
-        yield effective_n_jobs(n_jobs)
+    threads = effective_n_jobs(n_jobs)
+    with (
+        _libraries(len(sys.modules)).limit(limits=1, user_api="blas"),
+        # A task that waited on its own pool would hang, so none may inherit it.
+        ThreadPoolExecutor(threads, initializer=partial(_pools.set, {})) as pool,
+        _holding(_pools, {threads: pool}),
+    ):
+        yield threads
 
 
 @lru_cache(maxsize=1)
@@ -143,7 +151,8 @@ def ahead(
     task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
 ) -> Iterator[tuple[Item, Result]]:
     """Yield each item with its `task`, while one for each thread, or `depth`, are under way."""
-    with ThreadPoolExecutor(threads) as pool:
+    kept = _pools.get({}).get(threads)
+    with nullcontext(kept) if kept else ThreadPoolExecutor(threads) as pool:
         yield from _in_order(lambda item: pool.submit(task, item), items, depth or threads)
 
 

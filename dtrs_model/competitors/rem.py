@@ -18,8 +18,9 @@ from dtrs_model.estimator.training import Training
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import SolverSettings
-from dtrs_model.solver.kernels import by_subgroup, ridge_steps
+from dtrs_model.solver.kernels import by_subgroup
 from dtrs_model.solver.mbi import Move, iterate
+from dtrs_model.solver.ridge import ridge_steps
 from dtrs_model.solver.terms import SUBGROUP, balancing_scales
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.estimator.training import Training
-from dtrs_model.solver import kernels
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective
+from dtrs_model.solver.ridge import ridge_steps
 from dtrs_model.solver.terms import INDIVIDUAL, Term, from_blocks, random_factors
 
 STARTS = 3
@@ -61,7 +61,7 @@ class Tensor:
             for mode in reversed(range(len(factors))):
                 sums = self.squares(factors)
                 system = (sums.grams[mode], sums.gradients[mode], factors[mode])
-                factors[mode] = factors[mode] + kernels.ridge_steps(*system, share * penalty)[0]
+                factors[mode] = factors[mode] + ridge_steps(*system, share * penalty)[0]
                 factors = list(from_blocks(factors).balanced().blocks)
         return factors
 

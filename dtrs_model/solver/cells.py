@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints, gather, lexical_order, run_starts
+from dtrs_model.common.arrays import Floats, Ints, gather, lexical_order, run_starts, spans
 from dtrs_model.common.workers import scratch
+
+NEIGHBOURS = 2048
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,23 @@ def sort_into_cells(
     """Sort rows, given as one array of member codes per mode, into cells.
 
     The largest mode varies slowest, so a run of cells touches few of its members and a shard's
-    sums stay small.
+    sums stay small. Among `NEIGHBOURS`, cells of one length go together: the processor then
+    foresees where each loop over rows ends.
     """
     order = lexical_order([*sorted(members, key=lambda codes: -int(codes.max())), period])
     first_rows = run_starts([gather(codes, order) for codes in members])
-    leaders = order[first_rows]
+    lengths = np.diff(first_rows, append=len(order))
+    cells = lexical_order([np.arange(len(lengths)) // NEIGHBOURS, lengths])
+    starts = np.append(0, lengths[cells].cumsum())
+    for run in spans(len(cells), NEIGHBOURS):
+        rows, moves = (
+            slice(starts[run.start], starts[run.stop]),
+            first_rows[cells[run]] - starts[run],
+        )
+        order[rows] = order[np.arange(rows.start, rows.stop) + moves.repeat(lengths[cells[run]])]
+    leaders = order[starts[:-1]]
     return Cells(
-        starts=np.append(first_rows, len(order)),
+        starts=starts,
         members=np.column_stack([codes[leaders].astype(np.int32) for codes in members]),
         period=gather(period, order, np.int32),
         target=gather(target, order, np.float64),

@@ -16,8 +16,6 @@ from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import WIDTH, aligned_strip, filled, load, store, total
 
-# Added to a diagonal in proportion to it, so that a zero penalty still gives a solvable system.
-JITTER = 1e-12
 EVERY_BLOCK = -1
 
 
@@ -104,13 +102,17 @@ def block_sums(
             if for_coefficients:
                 for mode in range(1, len(index)):
                     loading *= load(own, index[mode][cell])
-            # The first two are cases of the last, whose vectors do not all fit in the registers.
+            # The first three are cases of the last, whose vectors do not all fit in the registers.
             rows = range(np.uint64(starts[cell]), np.uint64(starts[cell + 1]))
             if only_gradient:
                 for row in rows:
                     at, counts = slot[row], filled(pulls[row])
                     sums += counts * load(timed, at)
                     store(by_slot, at, load(by_slot, at) + counts * loading)
+            elif block == len(index) and not has_gradient:
+                for row in rows:
+                    at = slot[row]
+                    store(by_slot, at, load(by_slot, at) + filled(weight[row]) * loading)
             elif not (for_coefficients or has_gradient):
                 for row in rows:
                     sums += filled(weight[row]) * load(timed, slot[row])
@@ -178,42 +180,3 @@ def cell_designs(
             for k in range(size):
                 design[k * rank + j] = sums[k] * loadings[cell, j]
     return designs
-
-
-@kernel
-def ridge_steps(
-    grams: Floats, gradients: Floats, factors: Floats, ridge: float
-) -> tuple[Floats, float]:
-    """Solve each member's ridge regression, equation (4), by Cholesky factorisation.
-
-    `grams` holds lower triangles, row by row.
-
-    Returns:
-        The (members, r) steps from `factors` to the solutions, and the fall in the objective.
-    """
-    count, rank = factors.shape
-    steps, lower, gain = np.empty((count, rank)), np.empty((rank, rank)), 0.0
-    for n in range(count):
-        entry = 0
-        for i in range(rank):
-            for j in range(i + 1):
-                value = grams[n, entry]
-                for k in range(j):
-                    value -= lower[i, k] * lower[j, k]
-                if j < i:
-                    lower[i, j] = value / lower[j, j]
-                else:
-                    least = max(JITTER * grams[n, entry], 1e-150)
-                    lower[i, i] = np.sqrt(max(value + ridge, 0.0) + least)
-                entry += 1
-            value = gradients[n, i] - ridge * factors[n, i]
-            for k in range(i):
-                value -= lower[i, k] * steps[n, k]
-            steps[n, i] = value / lower[i, i]
-            gain += steps[n, i] ** 2
-        for i in range(rank - 1, -1, -1):
-            value = steps[n, i]
-            for k in range(i + 1, rank):
-                value -= lower[k, i] * steps[n, k]
-            steps[n, i] = value / lower[i, i]
-    return steps, gain

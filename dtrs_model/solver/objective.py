@@ -15,6 +15,7 @@ from dtrs_model.solver.cells import CellFiles, Cells
 from dtrs_model.solver.covariance import ErrorSums, Slots, WorkingCovariance
 from dtrs_model.solver.kernels import EVERY_BLOCK, by_subgroup
 from dtrs_model.solver.pooling import pooled_grams, pooling_of, pulls_of, with_lone_rows
+from dtrs_model.solver.ridge import ridge_steps, with_ridge
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
 
@@ -37,12 +38,12 @@ class Problem:
     bases: tuple[Floats, Floats]
     _shards: dict[bool, Shards] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def sizes(self) -> tuple[list[int], list[int]]:
         """Per term and mode, the number of factors."""
         return [len(g) for g in self.groups], [int(g.max()) + 1 for g in self.groups]
 
-    @property
+    @cached_property
     def offsets(self) -> Ints:
         """Where each mode starts and ends, when all members are stacked."""
         return np.cumsum([0, *map(len, self.groups)], dtype=np.int32)
@@ -86,7 +87,7 @@ class NormalEquations:
         ridge, current = penalty / self.precision, self.term.blocks[block]
         gram, gradient = self.grams[block], self.gradients[block]
         if block < len(self.term.factors):
-            step, gain = kernels.ridge_steps(gram, gradient, current, ridge)
+            step, gain = ridge_steps(gram, gradient, current, ridge)
         else:
             slope = gradient - ridge * current.ravel()
             flat = np.linalg.solve(with_ridge(gram, ridge), slope)
@@ -247,7 +248,3 @@ def weighted_grams(left: Floats, weights: Floats, right: Floats) -> Floats:
     for slots in spans(len(left), max(2**17 // len(total), 16)):
         total += design_rows(first[slots], second[slots]).T @ last[slots]
     return (total if last is right else total.T).reshape(shape)
-
-
-def with_ridge(gram: Floats, ridge: float) -> Floats:
-    return gram + np.diag(ridge + np.maximum(kernels.JITTER * gram.diagonal(), 1e-150))

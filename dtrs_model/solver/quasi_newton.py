@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
 from dtrs_model.common.arrays import Floats
-from dtrs_model.solver.kernels import ridge_steps
-from dtrs_model.solver.objective import NormalEquations, Objective, with_ridge
+from dtrs_model.solver.objective import NormalEquations, Objective
+from dtrs_model.solver.ridge import cholesky, solved, with_ridge
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms, from_blocks
 
 MOST_RUNS, STEPS, RETRIES = 8, 12, 5
@@ -81,10 +81,10 @@ def _direction(path: list[_Point], scale: float) -> Floats:
     for later, earlier in zip(path[:0:-1], path[-2::-1], strict=True):
         moved, bent = later.at - earlier.at, earlier.slope - later.slope
         if (curvature := moved @ bent) > 0:
-            share, solved = moved @ slope / curvature, earlier.steps - later.steps
+            share, undone = moved @ slope / curvature, earlier.steps - later.steps
             slope -= share * bent
-            step -= share * solved
-            scale = scale if memory else float(curvature / (bent @ solved))
+            step -= share * undone
+            scale = scale if memory else float(curvature / (bent @ undone))
             memory.append((moved, bent / curvature, share))
     step *= scale
     for way, turn, part in reversed(memory):
@@ -96,8 +96,9 @@ def _solvers(equations: NormalEquations, ridge: float) -> list[Callable[[Floats]
     """Return what turns each block's slope into its step."""
     *by_mode, last = equations.grams
     factored = lu_factor(with_ridge(last, ridge))
+    lowers = [cholesky(grams, equations.term.rank, ridge) for grams in by_mode]
     return [
-        *(lambda slope, own=own: ridge_steps(own, slope, 0 * slope, ridge)[0] for own in by_mode),
+        *(lambda slope, own=own: solved(own, slope)[0] for own in lowers),
         lambda slope: lu_solve(factored, slope.ravel()),
     ]
 

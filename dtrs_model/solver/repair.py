@@ -8,8 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtrs_model.solver.objective import Objective, with_ridge
+from dtrs_model.common.arrays import Floats
+from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.quasi_newton import settled
+from dtrs_model.solver.ridge import with_ridge
 from dtrs_model.solver.spectral import from_spectrum
 from dtrs_model.solver.start import PENALTY_SHARES, sweep
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, from_blocks
@@ -44,21 +46,27 @@ def _narrowings(
 ) -> Iterator[tuple[Terms, float]]:
     """Yield `wide` cut to `rank` and settled, with its loss: the most promising way first."""
     silent = (wide[INDIVIDUAL], Term(wide[SUBGROUP].factors, 0 * wide[SUBGROUP].coefficients))
-    ways = [_narrowed(objective, terms, rank) for terms in (wide, silent)]
+    # The subgroups' term changes only the gradient, so both ways share the costly pass.
+    gram = _trends_gram(objective, wide)
+    ways = [_narrowed(objective, terms, gram, rank) for terms in (wide, silent)]
     yield settled(objective, min(ways, key=lambda way: way[1])[0], penalty)
     if persist:
         # A component may be undoing the subgroups, or sharing its pattern with several others.
         for terms in (silent, wide):
             terms = settled(objective, terms, penalty)[0]
-            yield settled(objective, _narrowed(objective, terms, rank)[0], penalty)
+            terms = _narrowed(objective, terms, _trends_gram(objective, terms), rank)[0]
+            yield settled(objective, terms, penalty)
 
 
-def _narrowed(objective: Objective, terms: Terms, rank: int) -> tuple[Terms, float]:
+def _trends_gram(objective: Objective, terms: Terms) -> Floats:
+    return objective.normal_equations(terms, INDIVIDUAL, len(terms[INDIVIDUAL].factors)).grams[-1]
+
+
+def _narrowed(objective: Objective, terms: Terms, gram: Floats, rank: int) -> tuple[Terms, float]:
     """Drop the components that the others' trends best make up for. Return the loss too."""
     own, size = terms[INDIVIDUAL], len(terms[INDIVIDUAL].coefficients)
-    equations = objective.normal_equations(terms, INDIVIDUAL, len(own.factors))
-    gram, before = equations.grams[-1], own.coefficients.ravel()
-    pull, kept = equations.gradients[-1] + gram @ before, np.ones(own.rank, bool)
+    (loss, gradients), before = objective.gradients(terms), own.coefficients.ravel()
+    pull, kept = gradients[len(own.factors)].ravel() + gram @ before, np.ones(own.rank, bool)
     steady = with_ridge(gram, 1e-9 * gram.diagonal().mean())
     while True:
         places, count = np.tile(kept, size), kept.sum()
@@ -71,8 +79,6 @@ def _narrowed(objective: Objective, terms: Terms, rank: int) -> tuple[Terms, flo
             for n, trend in enumerate(coefficients.T)
         ]
         kept[np.flatnonzero(kept)[np.argmin(costs)]] = False
-    loss = (
-        equations.loss + before @ (2 * pull - gram @ before) - coefficients.ravel() @ pull[places]
-    )
+    loss += before @ (2 * pull - gram @ before) - coefficients.ravel() @ pull[places]
     factors = tuple(np.ascontiguousarray(block[:, kept]) for block in own.factors)
     return (Term(factors, coefficients), terms[SUBGROUP]), float(loss)

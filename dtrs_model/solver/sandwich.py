@@ -6,8 +6,9 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats
 from dtrs_model.solver.covariance import Slots
-from dtrs_model.solver.objective import Objective, weighted_grams, with_ridge
+from dtrs_model.solver.objective import Objective, weighted_grams
 from dtrs_model.solver.pooling import pooling_of, pulls_of
+from dtrs_model.solver.ridge import with_ridge
 from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 

@@ -120,14 +120,21 @@ def _core(unfolding: Unfolding, others: Ints, bases: list[Floats], mode: int) ->
 def _split(core: Floats, rank: int, random: np.random.Generator) -> list[Floats]:
     """Return a CP decomposition of a dense `core`, with a block of unit columns for each axis."""
     core = core / (np.linalg.norm(core) + 1e-300)
-    unfolded = [np.moveaxis(core, n, 0).reshape(size, -1) for n, size in enumerate(core.shape)]
+    # The longest of the other axes goes last, to be summed out by a matrix product.
+    by_length = np.argsort(core.shape, kind="stable").tolist()
+    others = [[axis for axis in by_length if axis != n] for n in range(core.ndim)]
+    unfolded = [
+        core.transpose(n, *axes).reshape(-1, core.shape[axes[-1]]) for n, axes in enumerate(others)
+    ]
     blocks = [random.normal(size=(size, rank)) / np.sqrt(size) for size in core.shape]
     grams, fit = [block.T @ block for block in blocks], 0.0
     for sweep in range(CORE_SWEEPS):
         # A ridge keeps pairs of components from growing large and cancelling.
         ridge = max(0.03 * 0.8**sweep, 1e-3) * np.eye(rank)
         for n, matrix in enumerate(unfolded):
-            pull = matrix @ reduce(_khatri_rao, blocks[:n] + blocks[n + 1 :])
+            *rest, longest = (blocks[axis] for axis in others[n])
+            summed = (matrix @ longest).reshape(len(blocks[n]), -1, rank)
+            pull = np.einsum("ijr,jr->ir", summed, reduce(_khatri_rao, rest))
             gram = reduce(np.multiply, grams[:n] + grams[n + 1 :])
             block = np.linalg.solve(gram + ridge, pull.T).T
             blocks[n] = block / (np.sqrt(np.einsum("ij,ij->j", block, block)) + 1e-150)

@@ -1,11 +1,12 @@
 import os
 import socket
+import threading
 
 import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
-from dtrs_model.common.workers import on_threads, on_workers, scratch_in
+from dtrs_model.common.workers import on_threads, on_workers, own_threads, scratch_in
 from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
 from tests.support.cluster import local_workers, other_processes, watch
@@ -55,6 +56,18 @@ def test_threads_keep_the_order_and_wait_for_a_slow_caller():
         assert result == -n
         assert len(begun) <= n + 8
     assert len(begun) == 100
+
+
+def test_kept_threads_serve_many_passes_and_tasks_that_use_threads_themselves():
+    def nested(n):
+        return threading.current_thread(), sum(on_threads(abs, range(-n, 0), threads=2))
+
+    with own_threads(2):
+        passes = [list(on_threads(nested, range(9), threads=2)) for _ in range(5)]
+    used = {thread for found in passes for thread, _ in found}
+    assert [total for _, total in passes[-1]] == [n * (n + 1) // 2 for n in range(9)]
+    assert len(used) <= 2
+    assert not any(thread.is_alive() for thread in used)
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):

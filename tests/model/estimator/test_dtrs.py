@@ -71,7 +71,8 @@ def test_intervals_follow_equations_10_and_11():
     design = np.hstack([dense.design(solution.terms, which, 2)[0] for which in (0, 1)])
     mean, sandwich = dense.predict(solution.terms), dense.sandwich(solution.terms, 1.0)
     variance = np.diag(design @ sandwich @ design.T) + np.mean((problem.cells.target - mean) ** 2)
-    found = fitted.predict(rows.sort("user", "item", "t"), [87.5])
+    as_solved = pl.DataFrame({"y": problem.cells.target}).join(rows, "y", maintain_order="left")
+    found = fitted.predict(as_solved, [87.5])
     np.testing.assert_allclose(
         found["upper_87.5"], mean + norm.ppf(0.9375) * variance**0.5, atol=1e-6
     )

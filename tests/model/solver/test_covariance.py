@@ -29,6 +29,19 @@ def test_times_off_any_grid_count_one_step_each():
     assert clock_ticks(np.array([0, 0.01, 0.3, 0.45, 0.9])).tolist() == [0, 1, 2, 3, 4]
 
 
+def test_cells_keep_their_rows_when_neighbours_are_ordered_by_length(monkeypatch):
+    monkeypatch.setattr("dtrs_model.solver.cells.NEIGHBOURS", 7)
+    random = np.random.default_rng(0)
+    rows = random.permutation(np.argwhere(random.random((9, 5, 12)) < 0.4))
+    cells = sort_into_cells(list(rows.T[:2]), rows[:, 2], rows @ [1e4, 1e2, 1])
+    lengths = np.diff(cells.starts)
+    found = np.column_stack([cells.members.repeat(lengths, axis=0), cells.period]) @ [1e4, 1e2, 1]
+    assert found.tolist() == cells.target.tolist()
+    assert sorted(found) == sorted(rows @ [1e4, 1e2, 1])
+    assert all((np.diff(own) > 0).all() for own in np.split(cells.period, cells.starts[1:-1]))
+    assert all((np.diff(lengths[n : n + 7]) >= 0).all() for n in range(0, len(cells), 7))
+
+
 def test_cells_sort_even_when_the_grid_outgrows_an_integer():
     members = [np.array([2**30, 0, 2**30])] * 3
     cells = sort_into_cells(members, np.array([1, 0, 0]), np.array([1.0, 2, 3]))

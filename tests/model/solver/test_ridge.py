@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+
+from dtrs_model.solver.ridge import ridge_steps
+
+
+@pytest.mark.parametrize(("members", "rank"), [(1, 1), (16, 3), (37, 20)])
+def test_each_member_gets_its_own_dense_solution(members, rank):
+    random = np.random.default_rng(0)
+    designs = random.normal(size=(members, rank + 2, rank))
+    designs[0] = 0  # A member without rows.
+    grams = designs.swapaxes(1, 2) @ designs
+    gradients, factors = random.normal(size=(2, members, rank))
+    slopes = gradients - 0.3 * factors
+    expected = np.linalg.solve(grams + 0.3 * np.eye(rank), slopes[..., None])[..., 0]
+    i, j = np.tril_indices(rank)
+    steps, gain = ridge_steps(grams[:, i, j], gradients, factors, 0.3)
+    np.testing.assert_allclose(steps, expected, rtol=1e-7, atol=1e-9)
+    assert gain == pytest.approx(np.vdot(expected, slopes))
