@@ -40,11 +40,12 @@ class Meter(Listener):
 
     def started(self, stage: str) -> None:
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-        self.began = time.perf_counter()
+        self.began, self.used = time.perf_counter(), time.process_time()
 
     def finished(self, stage: str, rows: int) -> None:
         taken = time.perf_counter() - self.began
-        self.readings.append({"stage": stage, "rows": rows, "seconds": taken, "GB": peak_gb()})
+        figures = {"seconds": taken, "cores": (time.process_time() - self.used) / taken}
+        self.readings.append({"stage": stage, "rows": rows, **figures, "GB": peak_gb()})
         print(self.readings[-1], flush=True)
 
 

@@ -1,6 +1,5 @@
 """Large tables, which threads or a cluster's workers make, gate and write a part at a time."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,7 +21,7 @@ from dtrs_model.api.common import (
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 from dtrs_pipeline.runner.task import Checks, Task
-from dtrs_pipeline.workspace.parquet import join_parts, write_part
+from dtrs_pipeline.workspace.parquet import Joined, write_part
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -60,16 +59,20 @@ def in_parts(
         at_once = Effort(threads=threads, memory_gb=options.memory_gb).blocks_at_once
         pairs, run = list(zip(parts, items, strict=True)), partial(_run, work)
         results = on_workers(run, pairs, at_once) if len(pairs) > 1 else map(run, pairs)
-        found = list(watched(results, len(items), task.listener.progress))
-    files, breaches = defaultdict(list), []
-    for part, _ in found:
-        breaches += task.noted(part.breaches, part.checks.rows)
-        for name, path in part.files:
-            files[name].append(path)
+        found, files, breaches = [], dict[str | None, Joined](), []
+        for part, result in watched(results, len(items), task.listener.progress):
+            found.append(result)
+            breaches += task.noted(part.breaches, part.checks.rows)
+            # Joined while later parts are being made, and while its pages are still in memory.
+            for name, path in part.files:
+                if name in files:
+                    files[name].append(path)
+                else:
+                    files[name] = Joined(path)
     task.judge(breaches)
-    for name, paths in files.items():
-        join_parts(paths, task.draft(name))
-    return [result for _, result in found]
+    for name, file in files.items():
+        file.finish(task.draft(name))
+    return found
 
 
 def _run(work: Callable[[Part, Item], Result], given: tuple[Part, Item]) -> tuple[Part, Result]:

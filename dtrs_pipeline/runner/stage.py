@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_model.api.common import DataWarning, release_memory, scratch_in
+from dtrs_model.api.common import DataWarning, on_threads, release_memory, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
@@ -115,7 +115,8 @@ class StageRun(Task):
             for path in sorted(self._drafts.rglob("*"))
             if path.is_file()
         }
-        files.update({name: file_digest(path) for name, path in drafts.items()})
+        digests = on_threads(file_digest, list(drafts.values()), self.settings.forecast.n_jobs)
+        files.update(zip(drafts, digests, strict=True))
         due = [name for name in drafts if not is_intact(workspace / name, files[name])]
         # Where the record of an earlier build is lost, there is no telling whose a file is.
         if before or not read_summary(workspace, self.stage.name):

@@ -68,10 +68,10 @@ def publish(task: Task) -> Summary:
     passed = {
         Path(n).name: read_record(workspace, stage.name).files[n] for n, stage in FILES.items()
     }
-    copies = [shutil.copyfile(workspace / name, folder / Path(name).name) for name in FILES]
+    copies = sets.copy_files([workspace / name for name in FILES], folder)
     files = pl.DataFrame(
-        {"file": path.name, "bytes": path.stat().st_size, "digest": file_digest(path)}
-        for path in copies
+        {"file": path.name, "bytes": path.stat().st_size, "digest": content}
+        for path, content in copies.items()
     )
     task.gate(files, is_what_passed=pl.col("digest") == pl.Series(passed.values()))
 
@@ -94,7 +94,7 @@ def publish(task: Task) -> Summary:
         manifest = manifest.model_copy(update=first)
     # The database goes first, since it is the likelier to fail. Both then keep the last set.
     if task.settings.output_database:
-        tables = {path.stem: path for path in map(Path, copies) if path.suffix == ".parquet"}
+        tables = {path.stem: path for path in copies if path.suffix == ".parquet"}
         earlier = present.manifest if present else None
         publish_tables(task.settings, tables, manifest, workspace.root, earlier)
     if same:

@@ -6,7 +6,6 @@ No Parquet library offers that. The footer is a Thrift struct in the compact pro
 
 import os
 import shutil
-from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -56,30 +55,38 @@ def _as_arrow(column: pl.Series) -> pa.Array:
     return coded(places, names.to_arrow().cast(pa.string()))
 
 
-def join_parts(parts: Sequence[Path], path: Path) -> None:
-    """Append the other files of `write_part` to the first, which becomes `path`."""
-    if len(parts) > 1:
-        with parts[0].open("r+b") as whole:
-            footer, end = _footer(parts[0])
-            whole.seek(end)
-            for part in parts[1:]:
-                own, end = _footer(part)
-                if own[_SCHEMA] != footer[_SCHEMA]:
-                    raise RuntimeError(f"The parts of {path.name} differ in their columns.")
-                footer[_ROWS][1] += own[_ROWS][1]
-                shift = whole.tell() - len(MAGIC)
-                footer[_GROUPS][1][1] += [_moved(group, shift) for group in own[_GROUPS][1][1]]
-                os.truncate(part, end)
-                with part.open("rb") as pages:
-                    pages.seek(len(MAGIC))
-                    shutil.copyfileobj(pages, whole, 2**20)
-                part.unlink()
-            groups = footer[_GROUPS][1]
+class Joined:
+    """A file that starts as one of `write_part`, and grows by others. It is whole once finished."""
+
+    def __init__(self, first: Path) -> None:
+        self._path, self._grown = first, False
+        self._footer, self._end = _footer(first)
+
+    def append(self, part: Path) -> None:
+        """Take in the pages of `part`, and delete it."""
+        footer, (own, end), shift = self._footer, _footer(part), self._end - len(MAGIC)
+        if own[_SCHEMA] != footer[_SCHEMA]:
+            raise RuntimeError("The parts of a table differ in their columns.")
+        footer[_ROWS][1] += own[_ROWS][1]
+        footer[_GROUPS][1][1] += [_moved(group, shift) for group in own[_GROUPS][1][1]]
+        os.truncate(part, end)
+        with self._path.open("r+b") as whole, part.open("rb") as pages:
+            whole.seek(self._end)
+            pages.seek(len(MAGIC))
+            shutil.copyfileobj(pages, whole, 2**20)
+        part.unlink()
+        self._end, self._grown = shift + end, True
+
+    def finish(self, path: Path) -> None:
+        """Write the footer, and move the file to `path`."""
+        if self._grown:
+            groups = self._footer[_GROUPS][1]
             groups[1] = [group for group in groups[1] if group[_ROWS][1]]
-            text = _encoded(_STRUCT, footer)
-            whole.write(text + len(text).to_bytes(4, "little") + MAGIC)
-            whole.truncate()
-    parts[0].replace(path)
+            os.truncate(self._path, self._end)
+            with self._path.open("ab") as whole:
+                text = _encoded(_STRUCT, self._footer)
+                whole.write(text + len(text).to_bytes(4, "little") + MAGIC)
+        self._path.replace(path)
 
 
 def _footer(path: Path) -> tuple[Struct, int]:

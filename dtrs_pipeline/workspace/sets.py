@@ -15,7 +15,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format
+from dtrs_model.api.common import on_threads, refuse_newer_format
 from dtrs_model.api.panel import Period
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
@@ -28,6 +28,8 @@ MANIFEST_FORMAT = 1
 SWAP = f"{HISTORY}/.swap"
 # Where a set is copied together, and where it waits to enter an outputs/ that cannot be moved.
 COPY, INCOMING = f"{HISTORY}/.copy", f"{HISTORY}/.incoming"
+# Copies mostly wait for the disk, so this does not follow the cores.
+COPIES_AT_ONCE = 4
 FORMAT_1_FILES = ("forecasts.parquet", "intervals.parquet")
 
 
@@ -110,6 +112,19 @@ def next_number(workspace: Workspace) -> int:
     return 1 + max((each.manifest.number for each in published_sets(workspace)), default=0)
 
 
+def copy_files(paths: list[Path], folder: Path) -> dict[Path, str]:
+    """Make `folder` anew, with copies that are on the disk. Return each with its digest."""
+
+    def copied(path: Path) -> tuple[Path, str]:
+        content = file_digest(copy := shutil.copyfile(path, folder / path.name))
+        _flush(copy)
+        return copy, content
+
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    return dict(on_threads(copied, paths, COPIES_AT_ONCE))
+
+
 def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = ()) -> list[str]:
     """Make the set in `folder` the outputs, keep the set that was there, and return notices.
 
@@ -182,9 +197,9 @@ def _replace_files(workspace: Workspace, folder: Path, members: list[str]) -> No
     outputs, copy = workspace / OUTPUTS, workspace / COPY
     kept = (_digests(each, members) for each in _archived(workspace))
     if members and _digests(outputs, members) not in kept:
-        _copy_files([outputs / name for name in members], copy)
+        copy_files([outputs / name for name in members], copy)
         _archive(workspace, copy)
-    _copy_files(list(folder.iterdir()), copy)
+    copy_files(list(folder.iterdir()), copy)
     for name in members:
         if not (folder / name).exists():
             (outputs / name).unlink()
@@ -195,13 +210,6 @@ def _replace_files(workspace: Workspace, folder: Path, members: list[str]) -> No
 
 def _digests(folder: Path, names: list[str]) -> list[str | None]:
     return [file_digest(folder / name) if (folder / name).is_file() else None for name in names]
-
-
-def _copy_files(paths: list[Path], folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    for path in paths:
-        _flush(shutil.copyfile(path, folder / path.name))
 
 
 def _archived(workspace: Workspace) -> list[Path]:

@@ -26,7 +26,10 @@ def joined(tables, folder):
     paths = [folder / f"{number}.part" for number in range(len(tables))]
     for table, path in zip(tables, paths, strict=True):
         parquet.write_part(table, path)
-    parquet.join_parts(paths, whole := folder / "whole.parquet")
+    file = parquet.Joined(paths[0])
+    for path in paths[1:]:
+        file.append(path)
+    file.finish(whole := folder / "whole.parquet")
     return whole
 
 
