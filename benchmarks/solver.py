@@ -30,7 +30,7 @@ from tests.support.sales import planted_tensor
 
 PENALTY = 10.0
 CLOSE, HIDDEN_SHARE, MOST_EPOCHS = 1.005, 0.1, 100
-ROUNDS, RACE_SECONDS = 5, 30
+ROUNDS, RACE_SECONDS = 5, 100
 PLANTED = {"sizes": (600, 150, 30), "cells": 120_000}
 Course = list[tuple[float, Terms]]
 

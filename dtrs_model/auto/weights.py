@@ -11,8 +11,11 @@ VOLUME_POWER = 0.6
 def precision(expected: Floats, exposure: Floats) -> Floats:
     """Return the relative precision of units / `expected`."""
     # In single precision this is several times as fast as a power.
+    values = expected / exposure
     with np.errstate(divide="ignore"):
-        return exposure * np.exp(VOLUME_POWER * np.log(expected / exposure))
+        np.log(values, out=values)
+    values *= VOLUME_POWER
+    return np.multiply(np.exp(values, out=values), exposure, out=values)
 
 
 def effective_count(weights: Floats) -> float:

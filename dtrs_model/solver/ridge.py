@@ -77,6 +77,37 @@ def solved(factorised: Floats, slopes: Floats) -> tuple[Floats, float]:
     return steps, total(gain)
 
 
+def inverses(matrices: Floats) -> Floats:
+    """Invert (n, k, k) positive definite matrices. LAPACK takes several times as long on each."""
+    i, j = np.tril_indices(size := matrices.shape[1])
+    return _inverses(cholesky(matrices[:, i, j], size, 0.0), len(matrices), size)
+
+
+@kernel
+def _inverses(factorised: Floats, count: int, size: int) -> Floats:
+    """Invert each triangle L in its place, and return inv(L)' inv(L)."""
+    result, sums = np.empty((count, size, size)), aligned_strip(1)
+    for run in range(len(factorised)):
+        lower = factorised[run]
+        for i in range(size):
+            row = i * (i + 1) // 2
+            for j in range(i):
+                value = filled(0.0)
+                for k in range(j, i):
+                    value -= load(lower, row + k) * load(lower, k * (k + 1) // 2 + j)
+                store(lower, row + j, value * load(lower, row + i))
+        for i in range(size):
+            for j in range(i + 1):
+                value = filled(0.0)
+                for k in range(i, size):
+                    value += load(lower, k * (k + 1) // 2 + i) * load(lower, k * (k + 1) // 2 + j)
+                store(sums, 0, value)
+                for lane in range(min(WIDTH, count - run * WIDTH)):
+                    at = run * WIDTH + lane
+                    result[at, i, j] = result[at, j, i] = sums[0, lane]
+    return result
+
+
 @kernel
 def _into_lanes(rows: Floats, run: int, strip: Floats) -> None:
     """Transpose a `run` of WIDTH `rows` into `strip`. Lanes past the last row are zero."""

@@ -8,7 +8,7 @@ import numpy as np
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS
 from dtrs_model.auto.parts.pairings import Pairings, late_effect
-from dtrs_model.auto.parts.part import Fit, only
+from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.cycles import fit_cycle
@@ -18,7 +18,7 @@ from dtrs_model.auto.state_space.kalman import SCALE_ROWS
 from dtrs_model.auto.state_space.series import Series, Span
 from dtrs_model.auto.state_space.trading_days import fit_weekdays
 from dtrs_model.auto.weights import precision
-from dtrs_model.common.arrays import Floats, Ints, distinct, gather, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, distinct, gather, sum_by
 from dtrs_model.common.workers import Effort, on_threads
 from dtrs_model.panel.grouping import Grouping, distinct_groupings
 from dtrs_model.panel.history import History
@@ -99,6 +99,20 @@ class DynamicFit:
                 in, so that the series is judged against its peers and not its own past mean.
         """
         own = np.zeros(len(self.grouping)) if own is None else own
+        effect, smoothed, shift = self._smoothed(expected, own, np.ones(len(own), bool))
+        for block in smoothed.blocks():
+            part = smoothed[block]
+            part.value[:] = expand(part.value + part.spread(shift[block]), self.offset)
+        return effect, gather(smoothed.value, self.point, np.float32)
+
+    def effect(self, expected: Floats, own: Floats) -> DynamicEffect:
+        """Return the effect alone, for which only intermittent series need their past."""
+        return self._smoothed(expected, own, self.intermittency > 0)[0]
+
+    def _smoothed(
+        self, expected: Floats, own: Floats, backward: Bools
+    ) -> tuple[DynamicEffect, Series, Floats]:
+        """Return the effect, the past of the `backward` series, and what to add to each's."""
         observed = self._observe(expected, own)
         series, cycles = self._without_cycles(observed)
         known = self.hyperparameters = self.hyperparameters or self._estimated(series)
@@ -114,7 +128,7 @@ class DynamicFit:
             noise, recency = part.noise + shock, self._recency(part.period)
             rows = (part.arrays(shock), recency)
             pulls, errors, states = kalman.smooth(
-                *rows, decay, *variants, limits[block], shares, scale
+                *rows, decay, *variants, limits[block], shares, scale, backward[block]
             )
             weight = recency / part.noise
             sold = part.totals(weight * np.exp(past[series.rows(block)] / bend))
@@ -135,9 +149,6 @@ class DynamicFit:
         if self.local:
             gap += self.intermittency * (shortfall - gap)
         states[:, CONSTANT] += gap - own
-        for block in series.blocks():
-            rows, shift = series.rows(block), self.local * gap[block] - own[block]
-            past[rows] = expand(past[rows] + series[block].spread(shift), self.offset)
         error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
         parts = (
             self.offset,
@@ -147,7 +158,7 @@ class DynamicFit:
             known.weekdays,
             cycles,
         )
-        return DynamicEffect(self.grouping, dynamics, *parts), gather(past, self.point, np.float32)
+        return DynamicEffect(self.grouping, dynamics, *parts), observed, self.local * gap - own
 
     def _observe(self, expected: Floats, own: Floats) -> Series:
         weight = precision(expected, self.history.exposure)
@@ -245,12 +256,22 @@ def fit_products(fit: Fit) -> Fit:
 
 
 def fit_local(fit: Fit) -> Fit:
-    """Fit the local correction, which is each series' dynamic effect, and what new ones get."""
-    before, own = fit.expected, fit.series_effects
+    """Fit the local correction, which is each series' dynamic effect, and what new ones get.
+
+    It ends a submodel, so `expected` is not brought up to date.
+    """
+    own = fit.series_effects
     assert own is not None
-    fit = _with_effect(fit, _local_fit(fit), own)
-    local, late = only(DynamicEffect, fit.parts)[-1], late_effect(fit.history, before, own)
-    return fit.with_parts(fit.expected, Pairings.learn(local, own, late))
+    local, late = (
+        _local_fit(fit).effect(fit.expected, own),
+        late_effect(fit.history, fit.expected, own),
+    )
+    return fit.with_parts(fit.expected, local, Pairings.learn(local, own, late))
+
+
+def locally_corrected(fit: Fit) -> Floats:
+    """Return the units that each row would expect after the local correction."""
+    return fit.expected * _local_fit(fit).fit(fit.expected, fit.series_effects)[1]
 
 
 def _local_fit(fit: Fit) -> DynamicFit:
@@ -270,6 +291,6 @@ def _coarse_fits(fit: Fit) -> list[DynamicFit]:
     return fit.scratch[PRODUCT]
 
 
-def _with_effect(fit: Fit, dynamic: DynamicFit, own: Floats | None = None) -> Fit:
-    effect, ratio = dynamic.fit(fit.expected, own)
+def _with_effect(fit: Fit, dynamic: DynamicFit) -> Fit:
+    effect, ratio = dynamic.fit(fit.expected)
     return fit.with_parts(np.multiply(fit.expected, ratio, out=ratio), effect)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.auto.parts.baseline import OFFER, by_offer, effects_named
-from dtrs_model.auto.parts.dynamic_fits import fit_local, fit_products, fit_shared
+from dtrs_model.auto.parts.dynamic_fits import fit_products, fit_shared, locally_corrected
 from dtrs_model.auto.parts.effects import (
     EXPOSURE,
     HALF_LIFE_MONTHS,
@@ -94,7 +94,7 @@ def fit_promotions(fit: Fit) -> Fit:
     history, broad = fit.history, effects_named(OFFER, fit.parts)
     if not (varied := [names for names in _groupings(fit.layout) if _varies(history, names)]):
         return fit
-    pilot = fit_local(fit_products(fit_shared(fit))).expected
+    pilot = locally_corrected(fit_products(fit_shared(fit)))
     if responses := Responses.learn(history, broad, pilot):
         ratio = history.each(responses.ratio)
         pilot *= ratio

@@ -10,6 +10,7 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.solver.kernels import by_subgroup
+from dtrs_model.solver.ridge import inverses
 
 # Each variance borrows this many groups from its first guess.
 PRIOR_GROUPS = 0.5
@@ -45,7 +46,7 @@ def posteriors(
     """Solve for every tier, the root first. The last has the log likelihood b'pull - b'gram b/2."""
     size, evidence = pull.shape[1], []
     for tier, variance in zip(tiers[::-1], variances[::-1], strict=True):
-        own = np.linalg.inv(gram + np.diag(1 / variance))
+        own = inverses(gram + np.diag(1 / variance))
         gain = own @ gram
         step = np.einsum("gij,gj->gi", own, pull)
         evidence.append((own, gain, step))

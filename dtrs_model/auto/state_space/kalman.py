@@ -12,7 +12,7 @@ from dtrs_model.auto.state_space.filter import (
     WORK,
     filter_series,
 )
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import (
     LANES,
@@ -57,20 +57,22 @@ def smooth(
     limits: Floats,
     shares: Floats,
     scale: float,
+    backward: Bools,
 ) -> tuple[Floats, Floats, Floats]:
     """Smooth each series under every one of `priors`, and average by how well each foresaw it.
 
     `odds` are the priors' log odds, and `scale` the pooled mean square of standardised errors.
     A series' squared surprise may reach `limits` variances. A larger one is an outlier, or a jump
     in the level. `shares` has the share that is a jump: first if the values come back, and then by
-    how many in a row have stayed away.
+    how many in a row have stayed away. Only the series marked `backward` are smoothed. The others
+    are just filtered, and their noise is left at zero.
 
     Returns:
         Per row, the smoothed noise over its variance, and the standardised one-step error; and
         per series, the states at its last period.
     """
     lanes = _in_lanes(decay[None])[0], _in_lanes(priors)
-    return _smooth(*rows, recency, *lanes, odds, limits, shares, scale)
+    return _smooth(*rows, recency, *lanes, odds, limits, shares, scale, backward)
 
 
 def _in_lanes(values: Floats) -> Floats:
@@ -155,6 +157,7 @@ def _smooth(
     limits: Floats,
     shares: Floats,
     scale: float,
+    backward: Bools,
 ) -> tuple[Floats, Floats, Floats]:
     groups, shock, later = len(priors), np.zeros((1, LANES)), aligned_lanes(STATES)
     work = aligned_lanes(groups * WORK).reshape(groups, WORK, LANES)
@@ -182,6 +185,12 @@ def _smooth(
             for i in range(STATES):
                 states[series, i] += total(chance * load4(work, n * WORK + MEAN + i))
                 store(later, i, filled4(0.0))
+            for at in range(a, b):
+                step = (at - a) * FOUND
+                surprise, inverse = load4(steps, step + SURPRISE), load4(steps, step + INVERSE)
+                errors[at] += total(chance * surprise * root(inverse))
+            if not backward[series]:
+                continue
             for at in range(b - 1, a - 1, -1):
                 step, now = (at - a) * FOUND, np.uint64(period[at])
                 kept = STATES * (period[at] - period[max(at - 1, a)])
@@ -193,7 +202,6 @@ def _smooth(
                     rest += load4(steps, step + i + 1) * load4(later, i + 1)
                 pull = (pull - rest) * inverse
                 pulls[at] += total(chance * pull)
-                errors[at] += total(chance * surprise * root(inverse))
                 for i in range(STATES):
                     moved = load4(later, i) + pull * filled4(design[now, i])
                     store(later, i, moved * load4(decay, kept + i))

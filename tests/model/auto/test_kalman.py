@@ -36,7 +36,7 @@ def smooth(values, noise, priors=(PRIOR,), limit=np.inf, times=TIMES, span=BY_MO
     shares = np.array([0.05, 0.1, 0.5, 0.9])
     options = (np.array(priors), np.zeros(len(priors)), np.full(2, limit), shares, 1.0)
     decay = DYNAMICS.decay(80, span.calendar)
-    pulls, _, states = kalman.smooth(arrays, np.ones(2 * count), decay, *options)
+    pulls, _, states = kalman.smooth(arrays, np.ones(2 * count), decay, *options, np.ones(2, bool))
     return values - noise * pulls[count:], states[1]
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtrs_model.solver.ridge import ridge_steps
+from dtrs_model.solver.ridge import inverses, ridge_steps
 
 
 @pytest.mark.parametrize(("members", "rank"), [(1, 1), (16, 3), (37, 20)])
@@ -17,3 +17,11 @@ def test_each_member_gets_its_own_dense_solution(members, rank):
     steps, gain = ridge_steps(grams[:, i, j], gradients, factors, 0.3)
     np.testing.assert_allclose(steps, expected, rtol=1e-7, atol=1e-9)
     assert gain == pytest.approx(np.vdot(expected, slopes))
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 1), (35, 14)])
+def test_inverses_undo_matrices_of_very_different_scales(count, size):
+    designs = np.random.default_rng(0).normal(size=(count, 2 * size, size))
+    designs *= np.logspace(-2, 3, size)
+    matrices = designs.swapaxes(1, 2) @ designs
+    np.testing.assert_allclose(inverses(matrices), np.linalg.inv(matrices), rtol=1e-6)
