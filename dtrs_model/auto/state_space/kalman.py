@@ -35,7 +35,7 @@ Rows = tuple[Ints, Ints, Floats, Floats, Floats, Ints]
 
 def surprises(rows: Rows, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
     """Return each row's one-step error and its variance."""
-    return _surprises(*rows, _in_lanes(decay[None])[0], _in_lanes(prior[None])[0])
+    return _surprises(rows, _in_lanes(decay[None])[0], _in_lanes(prior[None])[0])
 
 
 def misfits(rows: Rows, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
@@ -44,7 +44,7 @@ def misfits(rows: Rows, shocks: Floats, decays: Floats, priors: Floats) -> Float
     Return (2, priors, series): the sums of squared standardised errors, and of log variances.
     """
     lanes = map(_in_lanes, (shocks, decays, priors))
-    sums = _misfits(*rows, *lanes).reshape(len(rows[0]) - 1, 2, -1)
+    sums = _misfits(rows, *lanes).reshape(len(rows[0]) - 1, 2, -1)
     return sums[..., : len(priors)].transpose(1, 2, 0)
 
 
@@ -72,7 +72,7 @@ def smooth(
         per series, the states at its last period.
     """
     lanes = _in_lanes(decay[None])[0], _in_lanes(priors)
-    return _smooth(*rows, recency, *lanes, odds, limits, shares, scale, backward)
+    return _smooth(rows, recency, *lanes, odds, limits, shares, scale, backward)
 
 
 def _in_lanes(values: Floats) -> Floats:
@@ -83,23 +83,15 @@ def _in_lanes(values: Floats) -> Floats:
 
 
 @kernel
-def _surprises(
-    starts: Ints,
-    period: Ints,
-    value: Floats,
-    noise: Floats,
-    design: Floats,
-    seasons: Ints,
-    decay: Floats,
-    prior: Floats,
-) -> tuple[Floats, Floats]:
+def _surprises(rows: Rows, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
+    starts, period, value, noise, design, seasons = rows
     work, found = aligned_lanes(WORK), aligned_lanes((len(design) + 1) * FOUND)
     errors, variances = np.empty(len(period)), np.empty(len(period))
     shock, shares = np.zeros((1, LANES)), np.zeros(1)
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
-        rows = period[a:b], value[a:b], noise[a:b], design, seasons
-        filter_series(*rows, shock, decay, prior, np.inf, shares, work, found)
+        own = period[a:b], value[a:b], noise[a:b], design, seasons
+        filter_series(*own, shock, decay, prior, np.inf, shares, work, found)
         for row in range(b - a):
             errors[a + row] = found[row * FOUND + SURPRISE, 0]
             variances[a + row] = found[row * FOUND + VARIANCE, 0]
@@ -107,24 +99,15 @@ def _surprises(
 
 
 @kernel
-def _misfits(
-    starts: Ints,
-    period: Ints,
-    value: Floats,
-    noise: Floats,
-    design: Floats,
-    seasons: Ints,
-    shocks: Floats,
-    decays: Floats,
-    priors: Floats,
-) -> Floats:
+def _misfits(rows: Rows, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
+    starts, period, value, noise, design, seasons = rows
     work, found = aligned_lanes(WORK), aligned_lanes((len(design) + 1) * FOUND)
     sums, ones = np.empty((len(starts) - 1, 2, len(priors), LANES)), np.ones(len(design))
     for series in range(len(starts) - 1):
         a, b = starts[series], starts[series + 1]
-        rows = period[a:b], value[a:b], noise[a:b], design, seasons
+        own = period[a:b], value[a:b], noise[a:b], design, seasons
         for n in range(len(priors)):
-            filter_series(*rows, shocks[n], decays[n], priors[n], np.inf, ones, work, found)
+            filter_series(*own, shocks[n], decays[n], priors[n], np.inf, ones, work, found)
             _sum_misfits(found, ones[: b - a], sums[series], n)
     return sums
 
@@ -144,12 +127,7 @@ def _sum_misfits(found: Floats, weight: Floats, sums: Floats, group: int) -> Non
 
 @kernel
 def _smooth(
-    starts: Ints,
-    period: Ints,
-    value: Floats,
-    noise: Floats,
-    design: Floats,
-    seasons: Ints,
+    rows: Rows,
     recency: Floats,
     decay: Floats,
     priors: Floats,
@@ -159,6 +137,7 @@ def _smooth(
     scale: float,
     backward: Bools,
 ) -> tuple[Floats, Floats, Floats]:
+    starts, period, value, noise, design, seasons = rows
     groups, shock, later = len(priors), np.zeros((1, LANES)), aligned_lanes(STATES)
     work = aligned_lanes(groups * WORK).reshape(groups, WORK, LANES)
     found = aligned_lanes(groups * (len(design) + 1) * FOUND).reshape(groups, -1, LANES)
@@ -171,10 +150,10 @@ def _smooth(
         for n in range(groups):
             filter_series(*own, shock, decay, priors[n], limits[series], shares, work[n], found[n])
             _sum_misfits(found[n], recency[a:b], sums, n)
-        rows, best = SCALE_ROWS + recency[a:b].sum(), -np.inf
+        count, best = SCALE_ROWS + recency[a:b].sum(), -np.inf
         for prior in range(len(odds)):
             n, lane = divmod(prior, LANES)
-            misfit = sums[1, n, lane] + rows * np.log1p(sums[0, n, lane] / scale / SCALE_ROWS)
+            misfit = sums[1, n, lane] + count * np.log1p(sums[0, n, lane] / scale / SCALE_ROWS)
             chances[prior] = odds[prior] - misfit / 2
             best = max(best, chances[prior])
         for prior in range(len(odds)):
