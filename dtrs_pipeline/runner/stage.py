@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_model.api.common import DataWarning, on_threads, release_memory, scratch_in
+from dtrs_model.api.common import DataWarning, on_workers, release_memory, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
@@ -89,6 +90,9 @@ class StageRun(Task):
     def _build(self) -> Summary:
         with warnings.catch_warnings(record=True) as raised, self._workers():
             summary = self.stage.build(self)
+            drafts, threads = self._drafted(), self.settings.forecast.n_jobs
+            digests = on_workers(file_digest, list(drafts.values()), threads)
+            self.record.files.update(zip(drafts, digests, strict=True))
         shutil.rmtree(self._drafts / SCRATCH)
         for each in raised:
             if issubclass(each.category, CollapseWarning | ConvergenceWarning | DataWarning):
@@ -108,15 +112,16 @@ class StageRun(Task):
         address = self.settings.cluster.address
         return scratch_in(folder) if address is None else cluster(address, folder)
 
+    def _drafted(self) -> dict[str, Path]:
+        """Return each draft under the name that it will have in the workspace."""
+        # Scratch files may vanish at any time, as what owns them is collected.
+        tops = [path for path in self._drafts.iterdir() if path.name != SCRATCH]
+        paths = sorted(path for top in tops for path in (top, *top.rglob("*")) if path.is_file())
+        return {path.relative_to(self._drafts).as_posix(): path for path in paths}
+
     def _publish(self, summary: Summary) -> None:
         workspace, files, before = self.workspace, self.record.files, self.previous.files
-        drafts = {
-            path.relative_to(self._drafts).as_posix(): path
-            for path in sorted(self._drafts.rglob("*"))
-            if path.is_file()
-        }
-        digests = on_threads(file_digest, list(drafts.values()), self.settings.forecast.n_jobs)
-        files.update(zip(drafts, digests, strict=True))
+        drafts = self._drafted()
         due = [name for name in drafts if not is_intact(workspace / name, files[name])]
         # Where the record of an earlier build is lost, there is no telling whose a file is.
         if before or not read_summary(workspace, self.stage.name):

@@ -9,7 +9,7 @@ import polars as pl
 
 from dtrs_model import Forecaster, InputError, Search
 from dtrs_model.api import models
-from dtrs_model.api.common import SPREAD_LEVEL
+from dtrs_model.api.common import SPREAD_LEVEL, on_a_worker
 from dtrs_model.api.models import (
     BASELINES,
     FittedForecaster,
@@ -148,7 +148,7 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     save_state(path := task.draft(TEST_MODEL), "Forecaster", fitted)
     model, comparison = ModelFile(path, fitted), None
     in_parts(task, partial(_test_demand_part, model), steps_in_runs(periods, len(fitted.offers)))
-    tests = origin.chunks()
+    origin, tests = on_a_worker(partial(_in_chunks, origin))
     chunks: Sequence[pl.Expr | pl.DataFrame] = tests
     if task.settings.evaluation.competitors:
         rows = pl.concat(origin.answered(fitted, each, levels, 1) for each in tests)
@@ -163,6 +163,11 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
     if comparison:
         draft_comparison(task, sales, comparison, scores)
     return scores, sum(unscored)
+
+
+def _in_chunks(origin: Origin) -> tuple[Origin, list[pl.Expr]]:
+    """The origin comes back too, since its baselines then hold the means that all chunks share."""
+    return origin, origin.chunks()
 
 
 def _test_part(
@@ -222,13 +227,13 @@ def refit(task: Task) -> Summary:
     how, fitted = _published_fit(task, sales, retraining.model_to_update(task, now))
     # The model takes its test along, so that whatever it answers later is flagged too.
     tested = pl.scan_parquet(task.workspace / TEST_FORECASTS, glob=False)
-    outcomes = Outcomes.of_backtest(tested).after(fitted.tuning.outcomes)
+    outcomes = on_a_worker(partial(Outcomes.of_backtest, tested)).after(fitted.tuning.outcomes)
     save_state(task.draft(), "Forecaster", replace(fitted, outcomes=outcomes))
     steps = pl.DataFrame({"objective": fitted.model.objective_history}).with_row_index("iteration")
     del fitted
     task.gate(outcomes.table(), "forecast_kinds")
     task.record.sources.update(now)
-    parameters = summarise_file(task.draft())
+    parameters = on_a_worker(partial(summarise_file, task.draft()))
     task.gate(parameters)
     plot = Plot("Convergence of the factors", steps)
     return Summary.of(parameters, plot, how=how, numbers=parameters["values"].sum())

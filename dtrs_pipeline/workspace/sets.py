@@ -9,13 +9,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.api.common import on_threads, refuse_newer_format
+from dtrs_model.api.common import on_workers, refuse_newer_format
 from dtrs_model.api.panel import Period
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
@@ -114,15 +115,15 @@ def next_number(workspace: Workspace) -> int:
 
 def copy_files(paths: list[Path], folder: Path) -> dict[Path, str]:
     """Make `folder` anew, with copies that are on the disk. Return each with its digest."""
-
-    def copied(path: Path) -> tuple[Path, str]:
-        content = file_digest(copy := shutil.copyfile(path, folder / path.name))
-        _flush(copy)
-        return copy, content
-
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
-    return dict(on_threads(copied, paths, COPIES_AT_ONCE))
+    return dict(on_workers(partial(_copied, folder), paths, COPIES_AT_ONCE))
+
+
+def _copied(folder: Path, path: Path) -> tuple[Path, str]:
+    content = file_digest(copy := shutil.copyfile(path, folder / path.name))
+    _flush(copy)
+    return copy, content
 
 
 def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = ()) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
@@ -34,7 +34,7 @@ from dtrs_model.common.intervals import (
     quantile_name,
     spread_of,
 )
-from dtrs_model.common.workers import ignore_progress
+from dtrs_model.common.workers import ignore_progress, on_a_worker
 from dtrs_model.estimator.labelled import factor_table, trend_table
 from dtrs_model.forecasting.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
@@ -43,7 +43,7 @@ from dtrs_model.forecasting.presets.model import Model, season_table
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.blocks import Blocks
-from dtrs_model.panel.calendar import MONTHS, YEAR
+from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
 from dtrs_model.panel.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import History, Rows
@@ -105,22 +105,9 @@ class Auto(Model):
             trees,
             data.settings.cleaning,
         )
-        shares = choose_shares(trials)
-
-        def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
-            blend = ForecastErrors.pooled([trial.blended(mix) for trial in trials])
-            errors = blend.forecast - blend.units
-            scores = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
-            return {"path": name, "share": float(share), **{k: float(v) for k, v in scores.items()}}
-
-        alone = map(outcome, SUBMODELS, shares, np.eye(len(shares)))
-        table = (*alone, outcome("blend", shares.sum(), shares))
-        errors = kept_errors(trials, shares, effort.seed)
-        planned, blind = _correlations(trials, shares, calibrate(errors))
-        real = ForecastErrors.pooled([trial.blended(shares) for trial in trials])
-        outcomes = Outcomes.of(real.kind * is_cold(real.kind), real.units, real.forecast)
-        found = (errors, None, planned, blind, outcomes)
-        return Tuning("auto", table, len(shares), history.calendar, history.origin, *found)
+        return on_a_worker(
+            partial(_tuning_from, trials, history.calendar, history.origin, effort.seed)
+        )
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
@@ -282,6 +269,25 @@ class Auto(Model):
     @property
     def objective_history(self) -> tuple[float, ...]:
         return self._models[0].factors.objectives
+
+
+def _tuning_from(trials: list[Trial], calendar: Calendar, origin: int, seed: int) -> Tuning:
+    shares = choose_shares(trials)
+
+    def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
+        blend = ForecastErrors.pooled([trial.blended(mix) for trial in trials])
+        errors = blend.forecast - blend.units
+        scores = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
+        return {"path": name, "share": float(share), **{k: float(v) for k, v in scores.items()}}
+
+    alone = map(outcome, SUBMODELS, shares, np.eye(len(shares)))
+    table = (*alone, outcome("blend", shares.sum(), shares))
+    errors = kept_errors(trials, shares, seed)
+    planned, blind = _correlations(trials, shares, calibrate(errors))
+    real = ForecastErrors.pooled([trial.blended(shares) for trial in trials])
+    outcomes = Outcomes.of(real.kind * is_cold(real.kind), real.units, real.forecast)
+    found = (errors, None, planned, blind, outcomes)
+    return Tuning("auto", table, len(shares), calendar, origin, *found)
 
 
 def _suits_trees(history: History) -> bool:
