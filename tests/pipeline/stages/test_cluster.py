@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 from dtrs_model.auto import validation
 from dtrs_model.forecasting import backtest, training
@@ -33,7 +34,14 @@ VICTIMS = ["_write_months", "_forecast_part"]
 def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(panel, "BATCH_LINES", 1500)
     monkeypatch.setattr(blocks, "LARGE_ROWS", 500)
-    monkeypatch.setattr(backtest, "CHUNK_ROWS", 200)
+    in_chunks = modelling._in_chunks
+
+    def in_small_chunks(origin):
+        """It runs on a worker too, which has none of this process's patches."""
+        with mock.patch.object(backtest, "CHUNK_ROWS", 200):
+            return in_chunks(origin)
+
+    monkeypatch.setattr(modelling, "_in_chunks", in_small_chunks)
     monkeypatch.setattr(parts, "PART_ROWS", 300)
     write_extracts(data := tmp_path / "iri", TINY)
     Workspace.create(tmp_path / "threads").root.joinpath("dtrs.toml").touch()
