@@ -3,6 +3,7 @@
 import platform
 import shutil
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.api.common import on_workers
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.database.publishing import publish_tables, published_tables
 from dtrs_pipeline.readers.discovery import side_files
@@ -60,6 +62,8 @@ MEMBERS = (
 )
 # Each file of a set, with the stage that gated it.
 FILES = {stage.path: stage for stage in MEMBERS} | {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND}
+# Copies mostly wait for the disk, so this does not follow the cores.
+COPIES_AT_ONCE = 4
 LIBRARIES = ("dtrs", "dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 
 
@@ -68,7 +72,8 @@ def publish(task: Task) -> Summary:
     passed = {
         Path(n).name: read_record(workspace, stage.name).files[n] for n, stage in FILES.items()
     }
-    copies = sets.copy_files([workspace / name for name in FILES], folder)
+    staged = [workspace / name for name in FILES]
+    copies = dict(on_workers(partial(_copied, folder), staged, COPIES_AT_ONCE))
     files = pl.DataFrame(
         {"file": path.name, "bytes": path.stat().st_size, "digest": content}
         for path, content in copies.items()
@@ -111,6 +116,10 @@ def publish(task: Task) -> Summary:
     return Summary.of(
         files, set=manifest.number, origin=Calendar(manifest.period).key(manifest.origin)
     )
+
+
+def _copied(folder: Path, path: Path) -> tuple[Path, str]:
+    return (copy := sets.copy_into(folder, path)), file_digest(copy)
 
 
 def _in_the_database(settings: Settings) -> object:

@@ -9,14 +9,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.api.common import on_workers, refuse_newer_format
+from dtrs_model.api.common import refuse_newer_format
 from dtrs_model.api.panel import Period
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
@@ -29,8 +28,6 @@ MANIFEST_FORMAT = 1
 SWAP = f"{HISTORY}/.swap"
 # Where a set is copied together, and where it waits to enter an outputs/ that cannot be moved.
 COPY, INCOMING = f"{HISTORY}/.copy", f"{HISTORY}/.incoming"
-# Copies mostly wait for the disk, so this does not follow the cores.
-COPIES_AT_ONCE = 4
 FORMAT_1_FILES = ("forecasts.parquet", "intervals.parquet")
 
 
@@ -113,17 +110,10 @@ def next_number(workspace: Workspace) -> int:
     return 1 + max((each.manifest.number for each in published_sets(workspace)), default=0)
 
 
-def copy_files(paths: list[Path], folder: Path) -> dict[Path, str]:
-    """Make `folder` anew, with copies that are on the disk. Return each with its digest."""
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    return dict(on_workers(partial(_copied, folder), paths, COPIES_AT_ONCE))
-
-
-def _copied(folder: Path, path: Path) -> tuple[Path, str]:
-    content = file_digest(copy := shutil.copyfile(path, folder / path.name))
-    _flush(copy)
-    return copy, content
+def copy_into(folder: Path, path: Path) -> Path:
+    """Return a copy of `path` in `folder`, once it is on the disk."""
+    _flush(copy := shutil.copyfile(path, folder / path.name))
+    return copy
 
 
 def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = ()) -> list[str]:
@@ -198,9 +188,9 @@ def _replace_files(workspace: Workspace, folder: Path, members: list[str]) -> No
     outputs, copy = workspace / OUTPUTS, workspace / COPY
     kept = (_digests(each, members) for each in _archived(workspace))
     if members and _digests(outputs, members) not in kept:
-        copy_files([outputs / name for name in members], copy)
+        _copy_files([outputs / name for name in members], copy)
         _archive(workspace, copy)
-    copy_files(list(folder.iterdir()), copy)
+    _copy_files(list(folder.iterdir()), copy)
     for name in members:
         if not (folder / name).exists():
             (outputs / name).unlink()
@@ -211,6 +201,13 @@ def _replace_files(workspace: Workspace, folder: Path, members: list[str]) -> No
 
 def _digests(folder: Path, names: list[str]) -> list[str | None]:
     return [file_digest(folder / name) if (folder / name).is_file() else None for name in names]
+
+
+def _copy_files(paths: list[Path], folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for path in paths:
+        copy_into(folder, path)
 
 
 def _archived(workspace: Workspace) -> list[Path]:
