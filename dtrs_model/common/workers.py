@@ -1,10 +1,9 @@
 """Where work runs: on this machine's threads or, inside `cluster`, on Dask workers."""
 
 import sys
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
@@ -13,11 +12,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any, TypeVar
 
-from joblib import effective_n_jobs
+from joblib import Parallel, effective_n_jobs
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import reuse_memory
+from dtrs_model.common.parallel import in_order, parallel_on
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,7 +32,8 @@ QUEUED = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
-_pools: ContextVar[dict[int, ThreadPoolExecutor]] = ContextVar("pools")
+# What `own_threads` keeps, by its number of threads, while no call is using it.
+_idle: ContextVar[dict[int, Parallel]] = ContextVar("idle_parallel")
 _client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
@@ -62,9 +63,8 @@ def own_threads(n_jobs: int) -> Iterator[int]:
     threads = effective_n_jobs(n_jobs)
     with (
         _libraries(len(sys.modules)).limit(limits=1, user_api="blas"),
-        # A task that waited on its own pool would hang, so none may inherit it.
-        ThreadPoolExecutor(threads, initializer=partial(_pools.set, {})) as pool,
-        _holding(_pools, {threads: pool}),
+        parallel_on(ThreadPoolExecutor(threads), QUEUED * threads) as parallel,
+        _holding(_idle, {threads: parallel}),
     ):
         yield threads
 
@@ -144,33 +144,28 @@ def on_threads(
     """Yield `task` of each item, in order. Tasks may share memory."""
     if (threads := effective_n_jobs(threads)) == 1 or len(items) < 2:
         return map(task, items)
-    return (result for _, result in ahead(task, items, threads, depth=QUEUED * threads))
+    return _on_kept_threads(task, items, threads)
+
+
+def _on_kept_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> Iterator[Result]:
+    idle = _idle.get({})
+    # A Parallel serves one call at a time, so a call within another starts threads of its own.
+    if (kept := idle.pop(threads, None)) is None:
+        yield from ahead(task, items, threads, QUEUED * threads)
+        return
+    yield from in_order(kept, task, items)
+    # Not after an error or an early stop: joblib would hand its leftover tasks to the next call.
+    idle[threads] = kept
 
 
 def ahead(
     task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
-) -> Iterator[tuple[Item, Result]]:
-    """Yield each item with its `task`, while one for each thread, or `depth`, are under way."""
-    kept = _pools.get({}).get(threads)
-    with nullcontext(kept) if kept else ThreadPoolExecutor(threads) as pool:
-        yield from _in_order(lambda item: pool.submit(task, item), items, depth or threads)
-
-
-def _in_order(
-    submit: Callable[[Item], Future[Result]], items: Iterable[Item], depth: int
-) -> Iterator[tuple[Item, Result]]:
-    """Executors would hold all results for a slow caller."""
-    coming: deque[tuple[Item, Future[Result]]] = deque()
-    try:
-        for item in items:
-            coming.append((item, submit(item)))
-            if len(coming) == depth:
-                yield coming[0][0], coming.popleft()[1].result()
-        while coming:
-            yield coming[0][0], coming.popleft()[1].result()
-    finally:
-        for _, future in coming:
-            future.cancel()
+) -> Iterator[Result]:
+    """Yield `task` of each item, in order, while `depth` are under way: by default, `threads`."""
+    with parallel_on(ThreadPoolExecutor(threads), depth or threads) as parallel:
+        yield from in_order(parallel, task, items)
 
 
 @contextmanager
@@ -195,14 +190,16 @@ def on_workers(
     """Like `on_threads`, but on the cluster if there is one."""
     if (client := _client.get()) is None:
         return on_threads(task, items, threads)
+    return _on_cluster(client, partial(_on_worker, task), items)
 
-    def submit(item: Item) -> Future[Result]:
-        # As an argument, Dask would search an item for futures and for tasks of its own.
-        return client.submit(partial(_on_worker, task, item), pure=False)
 
+def _on_cluster(
+    client: Any, task: Callable[[Item], Result], items: Sequence[Item]
+) -> Iterator[Result]:
     # While all workers restart there are none, and the tasks wait for them.
-    depth = QUEUED * max(sum(client.nthreads().values()), 1)
-    return (result for _, result in _in_order(submit, items, depth))
+    threads = max(sum(client.nthreads().values()), 1)
+    with parallel_on(client.get_executor(pure=False), QUEUED * threads) as parallel:
+        yield from in_order(parallel, task, items)
 
 
 def on_a_worker(task: Callable[[], Result]) -> Result:

@@ -3,6 +3,7 @@ import socket
 import threading
 
 import pytest
+from joblib import Parallel
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
@@ -56,6 +57,24 @@ def test_threads_keep_the_order_and_wait_for_a_slow_caller():
         assert result == -n
         assert len(begun) <= n + 8
     assert len(begun) == 100
+
+
+def test_one_parallel_serves_every_pass_of_a_fit(monkeypatch):
+    calls, call = [], Parallel.__call__
+    monkeypatch.setattr(Parallel, "__call__", lambda *given: calls.append(given[0]) or call(*given))
+    monkeypatch.setattr(shards, "SHARD_ROWS", 3000)
+    DTRS(2, 1.0, tol=1e-2, n_jobs=2).fit(ROWS, COLUMNS)
+    assert len(calls) > 10
+    assert len(set(calls)) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_error_or_an_early_stop_leaves_nothing_to_the_next_call():
+    with own_threads(2):
+        with pytest.raises(ZeroDivisionError):
+            list(on_threads(lambda n: 1 / n, range(99), threads=2))
+        assert next(on_threads(abs, range(-99, 0), threads=2)) == 99
+        assert list(on_threads(abs, range(99), threads=2)) == list(range(99))
 
 
 def test_kept_threads_serve_many_passes_and_tasks_that_use_threads_themselves():

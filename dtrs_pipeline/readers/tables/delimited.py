@@ -79,12 +79,12 @@ class Delimited(Grid):
         return head.decode()
 
     def blocks(self, needed: Sequence[int], counts: Sequence[int] = ()) -> Iterator[Cells]:
-        def split(chunk: Chunk) -> Cells | None:
+        def split(chunk: Chunk) -> tuple[Chunk, Cells | None]:
             nonlocal counts
             typed = counts
             if (regular := self._regular(chunk, typed)) is None and typed:
-                return self._regular(chunk, counts := ())
-            return regular
+                regular = self._regular(chunk, counts := ())
+            return chunk, regular
 
         for chunk, regular in ahead(split, self._below_header(), threads=3):
             cut = self._cut_line(chunk)

@@ -70,8 +70,7 @@ class SalesTable(Source):
         table = self.open()
         self._refuse_lone_series(table)
         summed = partial(self._summed, calendar, transactions=table.roles.transactions)
-        for _, block in ahead(summed, self._sales(table), threads=2):
-            yield block
+        yield from ahead(summed, self._sales(table), threads=2)
 
     def _sales(self, table: Table) -> Iterator[_Sales]:
         """Yield the table's lines without subtotals, and with long periods cut into weeks."""
