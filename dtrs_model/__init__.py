@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dtrs_model.forecasting.search import Search
     from dtrs_model.solver.splines import Spline
 
+__version__ = "0.4.0"
 __all__ = [
     "BPTF",
     "DTRS",

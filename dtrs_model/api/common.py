@@ -39,12 +39,10 @@ from dtrs_model.common.workers import (
 )
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.solver.covariance import Correlation
-from dtrs_model.storage.schema import FORMAT_VERSION
 
 __all__ = [
     "BANDS",
     "BLOCK_GB",
-    "FORMAT_VERSION",
     "MOST_RANK",
     "SPREAD_LEVEL",
     "Bools",

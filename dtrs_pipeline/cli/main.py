@@ -45,6 +45,29 @@ First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="Fi
 Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from dtrs_pipeline.release import release
+
+        typer.echo(f"dtrs {release()}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version",
+            callback=_print_version,
+            is_eager=True,
+            help="Print the version, and a digest of the code.",
+        ),
+    ] = False,
+) -> None:
+    """Take the options that belong to no command."""
+
+
 @app.command()
 def demo(
     data: Annotated[

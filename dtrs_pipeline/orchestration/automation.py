@@ -13,9 +13,11 @@ from dtrs_model.api.panel import Calendar, Period
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close_stalled_runs
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.settings import CRONS, AutomationSettings
 from dtrs_pipeline.stages.arrivals import Arrivals, began, months_known
+from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, READER
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -132,5 +134,7 @@ def _unfinished(workspace: Workspace) -> str:
         return getattr(error, "cause", str(error))
     if name := damaged_file(workspace, records[PUBLISHED_OUTPUTS.name]):
         return f"{name} is damaged or gone"
+    if records[RAW_EXTRACTS.name].sources.get(READER) != release():
+        return f"The outputs were built before dtrs {release()} was installed"
     files = (name for record in records.values() for name in record.files)
     return next((f"{name} is gone" for name in files if not (workspace / name).exists()), "")

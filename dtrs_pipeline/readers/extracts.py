@@ -18,11 +18,12 @@ from dtrs_model.api.common import on_workers, replacing
 from dtrs_model.api.panel import DAYS, MONTHS, Calendar
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.source import Source
+from dtrs_pipeline.release import release
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, file_digest, is_intact, stamp, write_atomically
 
-# Raise this when a reader's output changes, so that kept parses are not reused.
-READER_VERSION = 6
+# Part of each fingerprint. Manifests hold those, and know a renamed file by them.
+FINGERPRINT_VERSION = 6
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def tallied_by(settings: Settings) -> Calendar:
 
 def fingerprint(source: Source, calendar: Calendar) -> str:
     try:
-        return digest(READER_VERSION, source.fingerprint(), *["by day"] * (calendar == DAYS))
+        return digest(FINGERPRINT_VERSION, source.fingerprint(), *["by day"] * (calendar == DAYS))
     except PermissionError as error:
         raise InputError(f"No permission to use {error.filename}.") from error
     except (BadZipFile, zlib.error, EOFError) as error:
@@ -97,7 +98,7 @@ def _parsed(cache: Path, calendar: Calendar, source: Source) -> Parse:
             table.write_parquet(draft)
             files[name] = file_digest(draft)
     # Written last: its presence marks the parse as whole.
-    facts = {"read": parse.read, "notes": parse.notes, "files": files}
+    facts = {"read": parse.read, "notes": parse.notes, "files": files, "release": release()}
     write_atomically(folder / "parse.json", json.dumps(facts))
     return parse
 
@@ -107,6 +108,8 @@ def _kept(source: Source, folder: Path) -> Parse | None:
         kept = json.loads((folder / "parse.json").read_bytes())
         read, notes, files = kept["read"], kept["notes"], kept["files"]
     except (OSError, ValueError, KeyError):
+        return None
+    if kept.get("release") != release():
         return None
     if not all(is_intact(folder / name, expected) for name, expected in files.items()):
         return None

@@ -1,10 +1,8 @@
 """Whether a stage's files may be used, and whether they need to be built again."""
 
 from collections.abc import Iterable
-from functools import cache
-from importlib.metadata import version
 
-from dtrs_model.api.common import FORMAT_VERSION
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, is_intact
@@ -21,12 +19,6 @@ class RefusedInputError(Exception):
     def __init__(self, stage: str, reason: str) -> None:
         self.cause = f"{stage} cannot be used: {reason}."
         super().__init__(f"{self.cause} Materialize it and what follows, or use `dtrs run`.")
-
-
-@cache
-def release() -> str:
-    """Name this dtrs. A checkout that was pulled but not installed again keeps its old version."""
-    return f"{version('dtrs')}, model format {FORMAT_VERSION}"
 
 
 def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict[str, Record]:

@@ -13,9 +13,10 @@ from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.continuity import gaps
 from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
-from dtrs_pipeline.readers.extracts import READER_VERSION, fingerprint, parse_sources, tallied_by
+from dtrs_pipeline.readers.extracts import fingerprint, parse_sources, tallied_by
 from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.source import Source
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
@@ -26,7 +27,7 @@ from dtrs_pipeline.workspace.ownership import delete_parses
 from dtrs_pipeline.workspace.space import lack_of_space
 
 ACCOUNTS = "raw/accounts.parquet"
-# Under this key a record has the version of the readers. Those of dtrs 0.2 have none.
+# Under this key a record names the release that read the files. Those of dtrs 0.2 have none.
 READER = "reader"
 CALENDAR = ("forecast.period", "forecast.week_start")
 # Of the size of its text, as measured on IRI extracts.
@@ -84,7 +85,7 @@ def parse_extracts(task: Task) -> Summary:
     # Recorded as this stage's files, so that a damaged parse is noticed and made again.
     for part, content in ledger["part", "digest"].unique(maintain_order=True).iter_rows():
         task.record.files[f"raw/{part}"] = content
-    task.record.sources[READER] = str(READER_VERSION)
+    task.record.sources[READER] = release()
     task.record.sources["data"] = str(task.settings.input.data)
     delete_parses(cache, keep={parse.fingerprint for parse in parses})
     for notice in extracts.notices():

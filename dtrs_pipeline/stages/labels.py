@@ -22,7 +22,7 @@ from dtrs_model.api.panel import (
 )
 from dtrs_pipeline.readers.continuity import stores_cut_short
 from dtrs_pipeline.readers.descriptions import read_descriptions
-from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage

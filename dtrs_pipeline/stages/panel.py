@@ -17,7 +17,7 @@ from dtrs_pipeline.readers.continuity import changes
 from dtrs_pipeline.readers.lookups import read_lookups
 from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.repeats import summed_notices
-from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.parts import Part, copies, in_parts
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary

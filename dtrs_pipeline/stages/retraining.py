@@ -11,7 +11,7 @@ from typing import Any
 
 from dtrs_model import Forecaster, score
 from dtrs_model.api.panel import Calendar
-from dtrs_pipeline.runner.freshness import release
+from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.adjustments import as_setting
 from dtrs_pipeline.stages.extracts import CALENDAR

@@ -20,7 +20,7 @@ class Record(BaseModel, frozen=True):
         files: The digest of each file, by its path in the workspace.
         inputs: The `version` of each input stage at the time.
         settings: The settings that the stage used. Records of format 1 have none.
-        outside: A digest of all else that it used: users' files, and the version of dtrs.
+        outside: A digest of all else that it used: users' files, and the code of dtrs.
         sources: What the stage needs to know in order to keep some of its files next time.
     """
 

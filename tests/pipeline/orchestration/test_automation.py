@@ -86,6 +86,11 @@ def test_the_schedule_also_mends_and_follows_settings(live, tick, launch):
     assert isinstance(tick(SENSOR), dg.SkipReason)
 
 
+def test_the_schedule_starts_a_run_after_an_upgrade(tick, monkeypatch):
+    monkeypatch.setattr(automation, "release", lambda: "9.0.0+new")
+    assert "before dtrs 9.0.0+new was installed" in tick(SCHEDULE).tags[REASON_TAG]
+
+
 @pytest.mark.parametrize("name", ["2021-04.csv", "2021-05.csv.part"])
 def test_files_that_are_still_being_copied_are_waited_for(live, data, tick, monkeypatch, name):
     configure(live, automation={"quiet_seconds": 3600})

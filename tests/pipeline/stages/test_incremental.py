@@ -1,11 +1,13 @@
 """A run redoes what has changed, and nothing else."""
 
+import shutil
 from datetime import date
 
 import polars as pl
 import pytest
 
 from dtrs_model import Forecaster, InputError
+from dtrs_pipeline import release
 from dtrs_pipeline.readers.tables import sales as table
 from dtrs_pipeline.stages import labels
 from dtrs_pipeline.stages.graph import STAGES
@@ -217,3 +219,27 @@ def test_other_sales_in_the_same_workspace_inherit_nothing(live, tmp_path):
     dtrs("run", tmp_path / "other", "--workspace", live)
     name = "outputs/forecasts.parquet"
     assert published(live)[name] == from_nothing(live)[name]
+
+
+def test_a_changed_line_of_the_model_redoes_everything(live, tmp_path, monkeypatch):
+    sources = shutil.ignore_patterns("__pycache__")
+    copies = [shutil.copytree(p, tmp_path / p.name, ignore=sources) for p in release.PACKAGES]
+    monkeypatch.setattr(release, "PACKAGES", copies)
+    try:
+        release.release.cache_clear()
+        assert redone(run_stages(live)) == set()
+
+        weights = tmp_path / "dtrs_model/auto/weights.py"
+        weights.write_text(weights.read_text().replace("VOLUME_POWER = 0.6", "VOLUME_POWER = 0.7"))
+        release.release.cache_clear()
+        before = writes(live / "raw")
+        tasks = run_stages(live)
+        assert (
+            dtrs("--version").stdout == f"dtrs {manifest_of(live / 'outputs')['model']['dtrs']}\n"
+        )
+    finally:
+        release.release.cache_clear()
+    assert redone(tasks) == set(NAMES)
+    assert how(tasks, "tuning_results").startswith("Tuned")
+    assert how(tasks, "tuned_model") == "Fitted to all months."
+    assert "parse" in written(live / "raw", before)
