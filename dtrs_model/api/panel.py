@@ -7,12 +7,22 @@ from dtrs_model.panel.aggregation import (
     refuse_odd_exposure,
     regular_promotion,
 )
-from dtrs_model.panel.calendar import DAYS, MONTHS, WEEKDAYS, YEAR, Calendar, Period, Weekday
+from dtrs_model.panel.calendar import (
+    DAYS,
+    MONTHS,
+    PERIODS,
+    WEEKDAYS,
+    YEAR,
+    Calendar,
+    Period,
+    Weekday,
+)
 from dtrs_model.panel.frequency import Frequency, Grain, doubt_about
 from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import (
     IN_STOCK,
     NO_PROMOTION,
+    PAID_PRICE,
     PRICES,
     REQUIRED,
     SERIES,
@@ -22,9 +32,10 @@ from dtrs_model.panel.layout import (
     check_drivers,
 )
 from dtrs_model.panel.modes import compacted, numbered_ids, refuse_second_labels
-from dtrs_model.panel.plans import redated_notices, tidied
+from dtrs_model.panel.plans import redated_notices, tidied, with_weights
 from dtrs_model.panel.spelling import folded, known_spellings, respelled, spelling_notice
 from dtrs_model.panel.splits import SPLITS, split_periods
+from dtrs_model.panel.strays import stray_dates
 from dtrs_model.panel.tally import coded, count_of, from_frame, redated, tally, to_frame, with_label
 
 __all__ = [
@@ -32,6 +43,8 @@ __all__ = [
     "IN_STOCK",
     "MONTHS",
     "NO_PROMOTION",
+    "PAID_PRICE",
+    "PERIODS",
     "PRICES",
     "REQUIRED",
     "SERIES",
@@ -67,8 +80,10 @@ __all__ = [
     "respelled",
     "spelling_notice",
     "split_periods",
+    "stray_dates",
     "tally",
     "tidied",
     "to_frame",
     "with_label",
+    "with_weights",
 ]

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from dtrs_model.auto.cleaning.censoring import censor_silences, heed_stock
+from dtrs_model.auto.cleaning.outliers import drop_outliers
 from dtrs_model.auto.cleaning.peaks import fit_peaks
 from dtrs_model.auto.cold_starts import PEERS, fit_cold_start
 from dtrs_model.auto.model import AutoModel
@@ -63,13 +64,16 @@ def fit_model(
         The model, the history as the fit used it, and the `AutoModel.common` part of its rows.
     """
     history = history.last(MONTHS_KEPT)
-    if history.units.min() < 0:
+    net_units = history.units
+    if net_units.min() < 0:
         # A period with more returns than sales counts as no demand.
         history = replace(history, units=np.maximum(history.units, 0))
     # Ratios to nothing mean nothing. Flat sales give the model its shape, and its rates are zero.
     sold = history if history.units.any() else replace(history, units=history.exposure)
     kept = earlier.every_part if earlier else ()
-    fit = _after(SHARED, Fit(sold, layout, effort, history.exposure, kept, trees, cleaning))
+    fit = Fit(sold, layout, effort, history.exposure, kept, trees, cleaning)
+    fit = _after(SHARED, drop_outliers(fit, net_units) if sold is history else fit)
+    del net_units
     names = [name for name in SUBMODELS if name != TREES or trees]
 
     def fitted(names: list[str]) -> dict[str, tuple[Part, ...]]:

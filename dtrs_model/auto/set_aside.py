@@ -19,8 +19,11 @@ REASONS = (
     "no sales since",
     "spike",
     "ignored",
+    "returns",
 )
-KEPT, OUT_OF_STOCK, LIKELY_OUT, CLOSED, BEFORE_LAUNCH, SILENT, SPIKE, BY_HAND = range(len(REASONS))
+KEPT, OUT_OF_STOCK, LIKELY_OUT, CLOSED, BEFORE_LAUNCH, SILENT, SPIKE, BY_HAND, RETURNS = range(
+    len(REASONS)
+)
 
 
 @stored("set_aside", "store", "product", "first", "last", "reason", "units", "demand")
@@ -37,14 +40,22 @@ class SetAside:
     demand: Floats
 
     @classmethod
-    def of(cls, history: History, points: Points, reason: Ints, demand: Floats) -> "SetAside":
-        """Gather the points of series that have a `reason`."""
+    def of(
+        cls,
+        history: History,
+        points: Points,
+        reason: Ints,
+        demand: Floats,
+        net_units: Floats | None = None,
+    ) -> "SetAside":
+        """Gather the points of series that have a `reason`, with their `net_units` if given."""
         at = np.flatnonzero(reason)
         group = points.starts.searchsorted(at, "right")
         runs = run_starts([group, reason[at], at - np.arange(len(at))])
         first, last = at[runs], at[np.append(runs, len(at))[1:] - 1]
         store, product = (history.codes[mode][points.first_rows(first)] for mode in SERIES)
-        units, due = (np.add.reduceat(each[at], runs) for each in (points.units, demand))
+        sold = points.units if net_units is None else net_units
+        units, due = (np.add.reduceat(each[at], runs) for each in (sold, demand))
         periods = points.period[first], points.period[last]
         return cls(store, product, periods[0], periods[1], reason[first], units, due)
 

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 from scipy.optimize import nnls
 
+from dtrs_model.auto.blocks import BlockModels
+from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.cold_starts import fit_cold_start
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import DOUBTFUL, NEW_PRODUCT, NEW_STORE, UNPLANNED, AutoModel
 from dtrs_model.auto.parts.part import Boosting
-from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Effort, Progress, on_workers
 from dtrs_model.panel.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.panel.history import History, Rows
@@ -76,7 +78,9 @@ def run_trials(
     fit = partial(
         fit_model, layout=layout, effort=Effort(effort.seed), trees=trees, cleaning=cleaning
     )
-    task = partial(_trial, _trial_sample(history, effort.seed), fit, horizon, effort.seed)
+    history = _trial_sample(history, effort.seed)
+    scored = ~outlying_rows(history) if cleaning else np.ones(len(history), bool)
+    task = partial(_trial, history, scored, fit, horizon, effort.seed)
     trials = []
     for trial in on_workers(task, origins, effort.threads):
         trials.append(trial)
@@ -116,7 +120,7 @@ def bounded(parts: list[ForecastErrors], seed: int) -> ForecastErrors:
     return errors[np.concatenate([_sample(rows, KEPT_ROWS, seed) for rows in kinds])]
 
 
-def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
+def trial_of(model: AutoModel | BlockModels, rows: History, origin: int) -> Trial:
     """Forecast `rows` that happened with a `model` that saw the periods up to `origin`."""
     if rows.in_stock is not None and not (short := rows.in_stock < 1).all():
         rows = rows[~short]
@@ -135,6 +139,7 @@ def trial_of(model: AutoModel, rows: History, origin: int) -> Trial:
 
 def _trial(
     history: History,
+    scored: Bools,
     fit: Callable[[History], tuple[AutoModel, History, Floats]],
     horizon: int,
     seed: int,
@@ -142,7 +147,8 @@ def _trial(
 ) -> Trial:
     model, past, common = fit(history[history.period <= origin])
     end = [period for period in history.periods if period > origin][:horizon][-1]
-    future = np.flatnonzero((history.period > origin) & (history.period <= end))
+    ahead = (history.period > origin) & (history.period <= end)
+    future = np.flatnonzero(ahead & scored if (ahead & scored).any() else ahead)
     rows = history[_sample(future, SCORED_ROWS, seed)]
     rehearsed = _rehearse(model, past, common, rows, seed)
     return replace(trial_of(model, rows, origin), rehearsed=rehearsed)

@@ -59,9 +59,18 @@ def unusual_prices(encoding: Encoding, plan: pl.DataFrame) -> Bools | None:
     return covariates.prices.unusual(rows, covariates.given(plan.select("price"))["price"])
 
 
-def plan_doubts(encoding: Encoding, plan: pl.DataFrame) -> Iterator[str]:
-    """Say which of a plan's prices and drivers cannot be taken as they stand."""
-    covariates = encoding.covariates
+def plan_doubts(encoding: Encoding, plan: pl.DataFrame, origin: int) -> Iterator[str]:
+    """Say which of a plan's dates, prices and drivers cannot be taken as they stand.
+
+    `origin` is the number of the last period of the sales.
+    """
+    calendar, covariates = encoding.calendar, encoding.covariates
+    if past := plan.select((calendar.numbers() <= origin).sum()).item():
+        yield (
+            f"{past:,} planned row(s) lie in {calendar.period}s that the model was trained on, up "
+            f"to {calendar.key(calendar.date(origin))}. They are not part of demand, and their "
+            "forecasts are not what would have been said at the time. For that, use a backtest."
+        )
     given = covariates.given(plan)
     if (unusual := unusual_prices(encoding, plan)) is not None and unusual.any():
         product, price = plan.filter(unusual).select("product", "price").row(0)

@@ -8,7 +8,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints, numbered, run_starts, sum_by
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping, pick
+from dtrs_model.panel.grouping import Grouping, GroupMeans, finest_mean, joined_means
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
@@ -27,7 +27,7 @@ class Exposures:
     """
 
     weekdays: tuple[int, ...]
-    usual: tuple[tuple[Grouping, Floats], ...]
+    usual: GroupMeans
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "Exposures":
@@ -63,17 +63,11 @@ class Exposures:
     @classmethod
     def joined(cls, parts: list["Exposures"]) -> "Exposures":
         """Join those of separate products. What they have in common is averaged."""
-        usual = []
-        for level in zip(*(part.usual for part in parts), strict=True):
-            grouping, group = Grouping.joined([each for each, _ in level])
-            means = sum_by(group, np.concatenate([each for _, each in level])) / sum_by(group)
-            usual.append((grouping, means.astype(np.float32)))
-        return cls(statistics.mode(part.weekdays for part in parts), tuple(usual))
+        usual = joined_means([part.usual for part in parts])
+        return cls(statistics.mode(part.weekdays for part in parts), usual)
 
     def of(self, rows: Rows) -> Floats:
-        exposure: Floats = np.ones(len(rows))
-        for grouping, means in self.usual:
-            exposure = pick(means, grouping.find(rows.codes), exposure)
+        exposure = finest_mean(self.usual, rows.codes)
         periods, period = numbered(rows.period)
         return exposure * rows.calendar.lengths(periods, self.weekdays)[period]
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Ints, spans
+from dtrs_model.common.arrays import Bools, Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.doubts import unusual_prices
@@ -34,10 +34,17 @@ MOST_CHUNKS = 20
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
     *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
+    *("first_period", "finer_sales"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
-    """What a model file holds. Those before format 3 have no `record`."""
+    """What a model file holds.
+
+    Attributes:
+        record: None in files before format 3.
+        first_period: The number of the sales' first period. None in files before format 6.
+        finer_sales: Whether the sales were summed into their periods, as days are into months.
+    """
 
     settings: ForecasterSettings
     tuning: Tuning
@@ -48,6 +55,8 @@ class FittedForecaster(Encoding):
     outcomes: Outcomes | None
     adjustments: tuple[str, ...]
     nixtla: NixtlaFrame | None
+    first_period: int | None
+    finer_sales: bool
 
     @property
     def origin(self) -> int:
@@ -100,13 +109,23 @@ class FittedForecaster(Encoding):
         return Grouping.of(self.track_record.offers.codes(), SERIES)[0]
 
     def prices_of(self, plan: pl.DataFrame) -> pl.Series:
-        """Return each row's planned price, or else its regular one."""
+        """Return each row's planned price, or else what a unit usually earns, deals included."""
         assert self.covariates.prices is not None
         rows = Rows.encode(plan, self.modes, self.calendar)
         rows = replace(rows, covariates=self.covariates.price_terms(plan, rows))
-        regular = pl.Series(self.covariates.prices.price(rows), nan_to_null=True)
-        given = plan.get_column("price", default=regular).cast(pl.Float64)
-        return pl.select(pl.when(given > 0).then(given).otherwise(regular)).to_series()
+        usual = pl.Series(self.covariates.prices.usual_price(rows), nan_to_null=True)
+        given = plan.get_column("price", default=usual).cast(pl.Float64)
+        return pl.select(pl.when(given > 0).then(given).otherwise(usual)).to_series()
+
+    def sells_by_the_piece(self, rows: pl.DataFrame) -> Bools:
+        """Tell whether each row's product sells in whole units. A new one does as most do."""
+        found = np.full(len(rows), self.model.counts)
+        if self.record and (fractional := self.record.fractional) is not None:
+            product = self.mode("product").encode(rows)[0]
+            known = (product != UNSEEN) & (product < len(fractional))
+            found[:] = fractional.mean() < 0.5
+            found[known] = ~fractional[product[known]]
+        return found
 
     def usual_rows(
         self, ahead: int, some: slice = slice(None), coded: bool = False

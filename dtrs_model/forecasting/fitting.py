@@ -34,6 +34,8 @@ from dtrs_model.panel.splits import split_periods
 PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}
 # An update looks back over about this many rows, and at least as far as a large panel is learnt.
 UPDATE_ROWS = 2_000_000
+# The history that it takes to learn the seasons: each of them twice.
+SEASON_MONTHS = 24
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,8 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
         warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
         sales = sales.without_prices(earlier.layout.prices)
-    if replace(sales.layout, has_stock=earlier.layout.has_stock) != earlier.layout:
+    optional = {name: getattr(earlier.layout, name) for name in ("has_stock", "has_paid_price")}
+    if replace(sales.layout, **optional) != earlier.layout:
         raise InputError(
             f"The sales have {sales.layout.columns}, but the model was fitted to "
             f"{earlier.layout.columns}. Use fit."
@@ -98,6 +101,7 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
             f"{calendar.key(calendar.date(earlier.origin))}. Add the later {calendar.period}s, or "
             "use fit."
         )
+    _refuse_lost_history(earlier, sales)
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
     recent = sales.during(sales.dates[-max(periods, calendar.span(LARGE_MONTHS)) :])
     with resources.effort(settings) as effort:
@@ -105,6 +109,23 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
         data = TrainingData(sales, settings, effort, recent, *known, resources.progress)
         fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
     return replace(fitted, outcomes=earlier.outcomes)
+
+
+def _refuse_lost_history(earlier: FittedForecaster, sales: Sales) -> None:
+    """An update learns anew from what it is given. A moving window will do, but not a short one."""
+    calendar = earlier.calendar
+    first = calendar.number(sales.dates[0])
+    # Of a model that does not say how far back it saw, ask only for some overlap.
+    needed = sales.origin - earlier.origin + 1
+    if earlier.first_period is not None:
+        seen = earlier.origin - earlier.first_period + 1
+        needed = min(seen, calendar.span(SEASON_MONTHS))
+    if sales.origin - first + 1 < needed:
+        raise InputError(
+            f"The sales begin in {calendar.key(sales.dates[0])}, so the model would forget the "
+            f"history before. Give update the whole history with its new {calendar.period}s, or "
+            "use fit."
+        )
 
 
 def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
@@ -130,6 +151,8 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
         record=records[0] if whole else TrackRecord.joined(records),
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,
+        first_period=sales.calendar.number(sales.dates[0]),
+        finer_sales=sales.are_finer,
     )
 
 

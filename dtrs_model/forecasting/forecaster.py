@@ -34,6 +34,7 @@ from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period, Weekday
 from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import Context
+from dtrs_model.panel.plans import with_weights
 from dtrs_model.storage.archive import load_state, save_state
 
 if TYPE_CHECKING:
@@ -125,7 +126,8 @@ class Forecaster(Parameters):
     def update(self, sales: Any, *, adjustments: Any = None) -> Self:
         """Refit to `sales`, the whole history with its new periods, starting from this fit.
 
-        This is several times quicker than `fit`, and keeps the tuning.
+        This is several times quicker than `fit`, and keeps the tuning. The new periods alone are
+        refused, since the model would forget its seasons.
         """
         self._fitted = fitting.update(
             self.fitted, self._filled(sales, adjustments), self._resources()
@@ -188,10 +190,12 @@ class Forecaster(Parameters):
     ) -> Any:
         """Return one `forecast` for each store, product and period, over all promotions.
 
-        A `plan` changes the rows that it names, and the rest go on as usual. `model_forecast` is
-        the forecast before `adjustments`. `median`, the bounds, `std` and `revenue` follow them.
+        A `plan` changes the rows that it names, and the rest go on as usual. Unlike `predict`,
+        this allows for the chance that a planned item sells nothing, unless the plan has weights.
+        `model_forecast` is the forecast before `adjustments`. `median`, the bounds, `std` and
+        `revenue` follow them.
         """
-        fitted, rows = self.fitted, None if plan is None else self._plan(plan)
+        fitted, rows = self.fitted, None if plan is None else self._as_given(plan)
         lines = for_the_forecast(adjustments, fitted)
         with own_threads(self.n_jobs) as threads:
             demand = Demand(fitted, rows, lines, None, threads)
@@ -364,10 +368,13 @@ class Forecaster(Parameters):
         return table.to_pandas() if pandas else table
 
     def _plan(self, plan: Any) -> pl.DataFrame:
+        return with_weights(self._as_given(plan))
+
+    def _as_given(self, plan: Any) -> pl.DataFrame:
         fitted = self.fitted
         rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
-        for doubt in (*plan_doubts(fitted, rows), *fitted.failures_in(rows)):
-            warnings.warn(doubt, DataWarning, stacklevel=3)
+        for doubt in (*plan_doubts(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
+            warnings.warn(doubt, DataWarning, stacklevel=4)
         return rows
 
     def _read(self, sales: Any) -> Sales:

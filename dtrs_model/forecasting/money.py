@@ -5,9 +5,9 @@ import warnings
 import polars as pl
 
 from dtrs_model.common.tables import value_of
-from dtrs_model.panel.layout import PRICES
+from dtrs_model.panel.layout import PAID_PRICE, PRICES
 
-MONEY = (*PRICES, "revenue")
+MONEY = (*PRICES, "revenue", PAID_PRICE)
 
 
 def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
@@ -30,8 +30,12 @@ def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
         price.append(pl.col("base_price"))
     if not price or "price" not in money:
         return lines.drop(present)
-    sound = (pl.when(each.cast(pl.Float64).is_finite(), each > 0).then(each) for each in price)
-    return lines.with_columns(price=pl.coalesce(sound))
+    sound = [pl.when(each.cast(pl.Float64).is_finite(), each > 0).then(each) for each in price]
+    columns = {"price": pl.coalesce(sound)}
+    if len(price) > 1:
+        # The price may be that on the shelf, and the revenue net of discounts at the till.
+        columns[PAID_PRICE] = sound[1]
+    return lines.with_columns(**columns)
 
 
 def _warn(message: str) -> None:

@@ -36,16 +36,21 @@ RANGE_CHANGE = 0.1
 CLOSED_ROWS = 8
 STEADY = np.ravel_multi_index((0, 0, len(REGULARITY), 0), TRAITS[:-1])
 OFF_SEASON_MONTHS, ALL_YEAR = 3, 2**YEAR - 1
+# A shelf with a row in each of so many last periods is taken to have one in every period.
+STEADY_PERIODS = 12
 
 
-@stored("offers", "offers", "record", "season", "chance", "origin", "by_weekday", "active")
+@stored(
+    "offers", "offers", "record", "season", "chance", "origin", "by_weekday", "active", "steady"
+)
 @dataclass(frozen=True)
 class Offers:
     """The `offers`, the class of each one's `record`, and `chance` by class and band ahead.
 
     Bit n of an offer's `season` says that it may run n months before the origin, year after year.
     By day, `by_weekday` is what the day of the week multiplies a chance by: (stores, 7).
-    `active` multiplies each offer's chance too: see `_Ledger.active`.
+    `active` multiplies each offer's chance too: see `_Ledger.active`. An offer is `steady` if its
+    *shelf*, the offer whatever its promotion, has had a row in every period of late.
     """
 
     offers: Grouping
@@ -55,6 +60,7 @@ class Offers:
     origin: int
     by_weekday: Floats | None
     active: Floats | None
+    steady: Bools | None
 
     @classmethod
     def learn(cls, history: History, layout: Layout, horizon: int) -> "Offers":
@@ -102,7 +108,7 @@ class Offers:
         # The general odds of a silence count as far as the history has shown none like it.
         doubt = (PRIOR_OFFERS / (like + PRIOR_OFFERS))[records // np.prod(TRAITS[2:-1])]
         active = (1 - doubt * (1 - ledger.active())).astype(np.float32)
-        more = (history.origin, _by_weekday(history), active[kept])
+        more = (history.origin, _by_weekday(history), active[kept], ledger.steady()[kept])
         return cls(cells, records[kept], season[kept], chance, *more)
 
     @classmethod
@@ -124,6 +130,7 @@ class Offers:
             parts[0].origin,
             by_weekday,
             placed(group, [part.active for part in parts if part.active is not None]),
+            placed(group, [part.steady for part in parts if part.steady is not None]),
         )
 
     def __len__(self) -> int:
@@ -133,6 +140,22 @@ class Offers:
     def shelves(self) -> Grouping:
         """The `current` offers, less their promotions."""
         return Grouping.of(self.current(), [n for n in self.offers.names if n != "promotion"])[0]
+
+    def are_steady(self, codes: dict[str, Ints]) -> Bools:
+        """Tell which of some known offers are `steady`."""
+        offer = self.offers.find(codes)
+        return np.zeros(len(offer), bool) if self.steady is None else self.steady[offer]
+
+    @cached_property
+    def typical_chance(self) -> float:
+        """The median, over the rows that happen, of the chance that their shelf has a row."""
+        if not len(self):
+            return 1.0
+        shelf = _shelves_of(self.offers)
+        chance = np.minimum(sum_by(shelf, self.chance[self.record, 0]), 1)
+        if self.steady is not None:
+            chance[shelf[self.steady]] = 1
+        return float(np.quantile(chance, 0.5, weights=chance + 1e-9, method="inverted_cdf"))
 
     def current(self) -> dict[str, Ints]:
         """Return the codes of the offers that are not likely to be gone."""
@@ -187,6 +210,12 @@ class _Ledger:
             size = sum_by(group, units) / np.maximum(ran.sum(axis=0), 1)
             found = np.minimum(found, active_after(ran, size, self.calendar.per_month)[group])
         return np.where(self.seasonal, 1, found)
+
+    def steady(self) -> Bools:
+        """Tell whose shelf had a row in each of the last periods that have any."""
+        shelf = _shelves_of(self.cells)
+        recent = [ran for ran in self.ran if ran.any()][:STEADY_PERIODS]
+        return np.all([sum_by(shelf, ran) > 0 for ran in recent], axis=0)[shelf]
 
     def silences(self, listed: Bools, record: Ints) -> Floats:
         """Count the `listed` offers by their first two traits. A silent store or product is one."""
@@ -252,6 +281,10 @@ class _Ledger:
         record = np.ravel_multi_index(tuple(trait[listed] for trait in traits), TRAITS[:-1])
         volume = units.sum(axis=0)[listed] / ran.sum(axis=0, dtype=np.int16)[listed] + 1e-9
         return listed, record, volume, (product_idle < self.window) & ~self.seasonal
+
+
+def _shelves_of(offers: Grouping) -> Ints:
+    return Grouping.of(offers.codes(), [name for name in offers.names if name != "promotion"])[1]
 
 
 def _seasonal_products(history: History) -> Bools:

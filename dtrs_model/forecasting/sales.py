@@ -32,6 +32,7 @@ from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
 from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
 from dtrs_model.panel.plans import redated_notices, tidied
+from dtrs_model.panel.strays import stray_dates
 from dtrs_model.panel.tally import from_frame, tally
 
 
@@ -42,7 +43,8 @@ class Sales:
     `adjust` changes the history once it is filled, so that no zeros replace what it drops.
     `adjustments` then lists what was done. Sales that are stored lie in files by period, which
     any worker can read. A `derived` column follows from one id by that expression, so it can be
-    worked out for each member and not for each row.
+    worked out for each member and not for each row. Sales `are_finer` if their lines were summed
+    into the periods, as days are into months.
     """
 
     rows: pl.LazyFrame
@@ -55,6 +57,7 @@ class Sales:
     nixtla: NixtlaFrame | None = None
     is_stored: bool = False
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)
+    are_finer: bool = False
     _counted: dict[tuple[str, ...], pl.DataFrame] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -81,7 +84,8 @@ class Sales:
         return self._counted[keys].with_columns(**derived)
 
     def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
-        layout = replace(self.layout, prices=tuple(p for p in self.layout.prices if p in kept))
+        prices = tuple(name for name in self.layout.prices if name in kept)
+        layout = replace(self.layout, prices=prices) if prices else self.layout.without_prices()
         return replace(self, rows=self.rows.select(layout.columns), layout=layout)
 
     def filled(self, absent: Absent) -> "Sales":
@@ -110,32 +114,51 @@ def read_sales(
     layout = Layout.of(names, context)
     money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
     stock = [IN_STOCK] * (layout.has_stock and drivers is not None)
-    needed = replace(layout, prices=(), has_stock=False).columns
+    needed = replace(layout.without_prices(), has_stock=False).columns
     lines = with_prices(to_lazy(sales, [*needed, *(drivers or ())], [*money, *stock]), money)
     lines = _with_stock(lines) if stock else lines
     layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
     lines = _typed(lines.select(layout.columns), layout)
-    dates = streamed(lines.select("date").unique())["date"]
-    if dates.is_empty():
+    by_date = streamed(lines.group_by("date").agg(lines=pl.len()))
+    if by_date.is_empty():
         raise InputError("The sales table has no rows.")
     refuse_non_numbers(lines, "units")
+    lines, dates = _without_strays(lines, by_date, period)
     lines = _labelled(lines.cast({"units": pl.Float64}), layout)
 
     frequency = Frequency.detect(dates)
     calendar = frequency.calendar(period, week_start)
     dated = frequency.placing(calendar).dates()
     rows = lines.with_columns(dated)
-    if frequency.is_finer_than(period):
+    if finer := frequency.is_finer_than(period):
         rows = _by_period(lines, layout, frequency, calendar)
-        layout = replace(layout, has_exposure=True)
     elif period != "month" and _has_repeats(lines, layout):
         rows = _by_period(rows, layout, frequency, calendar)
+    layout = Layout.of(rows.collect_schema().names(), context, drivers or ())
     every = set(dates.to_frame().select(dated)["date"])
     if not (complete := sorted(every - {frequency.incomplete(calendar)})):
         raise InputError(f"The sales cover no complete {period}. Add more history.")
     if doubt := doubt_about(complete, calendar):
         warnings.warn(doubt, stacklevel=5)
-    return Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla).during(complete)
+    read = Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=finer)
+    return read.during(complete)
+
+
+def _without_strays(
+    lines: pl.LazyFrame, by_date: pl.DataFrame, period: Period
+) -> tuple[pl.LazyFrame, pl.Series]:
+    """Return the lines before any stray dates, and their distinct dates."""
+    if not (strays := stray_dates(by_date, period)):
+        return lines, by_date["date"]
+    sound = pl.col("date") < strays[0]
+    dates = by_date.filter(sound)["date"]
+    message = (
+        f"The sales end on {dates.max()!s}, but for {by_date.remove(sound)['lines'].sum():,} stray "
+        f"line(s) dated {', '.join(map(str, strays[:5]))}, which are left out. If those dates are "
+        "right, add the other sales of that time."
+    )
+    warnings.warn(message, DataWarning, stacklevel=6)
+    return lines.filter(sound), dates
 
 
 def read_plan(
@@ -143,12 +166,11 @@ def read_plan(
 ) -> pl.DataFrame:
     """Return the rows to forecast, in the caller's order, each dated as its period is.
 
-    Each has a `weight`, and its ids in their `known` spellings.
+    Its ids are in their `known` spellings. It keeps a `weight` that is a chance.
     """
     plan = in_our_names(plan)
     given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
     rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
-    rows = rows.with_columns(weight=rows["weight"] if "weight" in rows.columns else 1.0)
     dated, period = calendar.dates(), calendar.period
     if len(off := rows.filter(dated != pl.col("date"))) and "exposure" not in rows.columns:
         refuse(
@@ -172,6 +194,8 @@ def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
         fault = f"holds {kind}"
     elif count := value_of(lines, (~share.is_between(0, 1)).sum()):
         fault = f"has {count:,} value(s) outside 0 to 1"
+    elif value_of(lines, (share.max() == 0) & ~share.has_nulls()):
+        fault = "is 0 on every row"
     else:
         return lines.with_columns(share)
     fix = "Give the share of the period on the shelf, or a flag."

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dtrs_model.auto.support import WHOLE_SHARE
 from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import YEAR
@@ -16,18 +17,20 @@ from dtrs_model.storage.schema import stored
 RECORD_MONTHS = 3 * YEAR
 
 
-@stored("track_record", "offers", "sold", "density")
+@stored("track_record", "offers", "sold", "density", "fractional")
 @dataclass(frozen=True)
 class TrackRecord:
     """The `offers` of the last three years. Bit n of `sold` is a sale n months before the last.
 
     For weeks and days, `density` is each product's share of periods with a sale, in the months
-    in which a store sold it.
+    in which a store sold it. `fractional` tells which products sell in parts of a unit, as by
+    weight. Files before format 6 lack that.
     """
 
     offers: Grouping
     sold: Ints
     density: Floats | None
+    fractional: Bools | None
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "TrackRecord":
@@ -40,7 +43,9 @@ class TrackRecord:
             months = np.bitwise_count(_bits(pair, len(pairs), back, sale))
             periods = sum_by(pairs.codes()["product"], months) * calendar.per_month
             density = np.minimum(sum_by(recent.codes["product"], sale) / (periods + 1e-9), 1)
-        return cls(offers, sold, density)
+        product = recent.codes["product"]
+        fractions = sum_by(product, recent.units != np.rint(recent.units))
+        return cls(offers, sold, density, fractions > (1 - WHOLE_SHARE) * sum_by(product))
 
     @classmethod
     def joined(cls, parts: list["TrackRecord"]) -> "TrackRecord":
@@ -48,7 +53,9 @@ class TrackRecord:
         offers, group = Grouping.joined([part.offers for part in parts])
         known = [part.density for part in parts if part.density is not None]
         density = stacked(known, 0).max(axis=0) if known else None
-        return cls(offers, placed(group, [part.sold for part in parts]), density)
+        flags = [part.fractional for part in parts if part.fractional is not None]
+        fractional = np.any(stacked(flags, False), axis=0)
+        return cls(offers, placed(group, [part.sold for part in parts]), density, fractional)
 
     @cached_property
     def months(self) -> Ints:

@@ -75,6 +75,19 @@ class Calendar:
         first = self.numbers(days) * self._length + self.week_start
         return (first + self._offset - _DAY_1970).cast(pl.Date)
 
+    def first_days(self, days: pl.Expr) -> pl.Expr:
+        """Return the first day of the period that holds each of `days`."""
+        return self.dates(days) - dt.timedelta(self._offset)
+
+    def last_days(self, days: pl.Expr) -> pl.Expr:
+        if self.period == "month":
+            return days.dt.month_end()
+        return self.first_days(days) + dt.timedelta(self._length - 1)
+
+    def last_day(self, day: dt.date) -> dt.date:
+        """Return the last day of the period that holds `day`."""
+        return self.days_in(day)[-1]
+
     def days_in(self, day: dt.date) -> list[dt.date]:
         """Return every day of the period that holds `day`."""
         return np.arange(*self._starts(self.number(day) + np.arange(2))).tolist()

@@ -98,9 +98,8 @@ class Covariates:
     def to_keep(self) -> "Covariates":
         """Drop what `learnt` does not ask of an earlier model, since each block is sent a copy."""
         none = Grouping(SERIES, (0, 0), np.zeros(0, int))
-        return replace(
-            self, prices=self.prices and replace(self.prices, series=none, last=np.zeros(0))
-        )
+        kept = self.prices and replace(self.prices, series=none, last=np.zeros(0), paid_share=())
+        return replace(self, prices=kept)
 
     @classmethod
     def joined(cls, parts: list["Covariates"]) -> "Covariates":

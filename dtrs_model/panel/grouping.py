@@ -16,6 +16,7 @@ from dtrs_model.common.arrays import (
     distinct,
     keys_in_range,
     located,
+    sum_by,
 )
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
@@ -90,6 +91,28 @@ def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats
     if group.min(initial=0) == UNSEEN:
         return np.where(group == UNSEEN, otherwise, found)
     return found.astype(np.result_type(otherwise, found), copy=False)
+
+
+# Groupings from coarse to fine, each with a mean for each of its groups.
+GroupMeans = tuple[tuple[Grouping, Floats], ...]
+
+
+def finest_mean(levels: GroupMeans, codes: Mapping[str, Ints]) -> Floats:
+    """Return each row's mean by the finest grouping that knows it, or else 1."""
+    found: Floats = np.ones(len(codes["store"]))
+    for grouping, means in levels:
+        found = pick(means, grouping.find(codes), found)
+    return found
+
+
+def joined_means(parts: Sequence[GroupMeans]) -> GroupMeans:
+    """Join those of separate products. What they have in common is averaged."""
+    levels = []
+    for level in zip(*filter(None, parts), strict=True):
+        grouping, group = Grouping.joined([each for each, _ in level])
+        means = sum_by(group, np.concatenate([each for _, each in level])) / sum_by(group)
+        levels.append((grouping, means.astype(np.float32)))
+    return tuple(levels)
 
 
 def placed(group: Ints, parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -20,7 +20,7 @@ from dtrs_model.common.arrays import (
 )
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.layout import IN_STOCK, SERIES, STANDARD_MODES, Layout
+from dtrs_model.panel.layout import IN_STOCK, PAID_PRICE, SERIES, STANDARD_MODES, Layout
 from dtrs_model.panel.modes import Mode
 
 
@@ -134,8 +134,8 @@ def coded_columns(
     rows = Rows.encode(batch, modes, calendar)
     units = batch["units"].cast(pl.Float32).to_numpy()
     own = {"date": rows.period, "exposure": rows.exposure, "units": units}
-    if layout.has_stock:
-        own[IN_STOCK] = batch[IN_STOCK].cast(pl.Float32).to_numpy()
+    for name in filter(layout.details.__contains__, (IN_STOCK, PAID_PRICE)):
+        own[name] = batch[name].cast(pl.Float32).to_numpy()
     return rows.codes | own | covariates(batch)
 
 
@@ -147,6 +147,6 @@ def history_of(arrays: dict[str, np.ndarray], layout: Layout, calendar: Calendar
         arrays[name] = gather(arrays[name], order)
     del order
     period, exposure, units = map(arrays.pop, ("date", "exposure", "units"))
-    given = {name: arrays.pop(name) for name in layout.covariates if name in arrays}
     in_stock = arrays.pop(IN_STOCK) if layout.has_stock else None
+    given = {name: arrays.pop(name) for name in layout.details if name in arrays}
     return History(calendar, arrays, period, exposure, units, in_stock, covariates=given)

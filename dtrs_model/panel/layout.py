@@ -1,7 +1,7 @@
 """The standard columns of a sales table."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
@@ -10,17 +10,24 @@ STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promot
 REQUIRED = ("store", "product", "date", "units")
 SERIES = ("store", "product")
 PRICES = ("price", "base_price")
+# Revenue over units. Where lines are summed, `price` is a plain mean, as a plan would give it.
+PAID_PRICE = "paid_price"
 IN_STOCK = "in_stock"
 # In its place, this marks a row that an adjustment says not to learn from.
 IGNORED = -1.0
-NO_DRIVERS = ("exposure", "weight", "forecast", "line", "lines", "days", "copies")
+# The names of what is worked out from the sales: columns, and the model's own covariates.
+NO_DRIVERS = (
+    *("exposure", "weight", "forecast", "line", "lines", "days", "copies", PAID_PRICE),
+    *("regular price", "price cut", "price cut before", "price band"),
+    *("any holiday", "named holiday"),
+)
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"
 
 Context = Mapping[str, str | None]
 
 
-@stored("layout", "modes", "has_exposure", "prices", "drivers", "has_stock")
+@stored("layout", "modes", "has_exposure", "prices", "drivers", "has_stock", "has_paid_price")
 @dataclass(frozen=True)
 class Layout:
     """A table's modes, each with its label column or None, and its further columns."""
@@ -30,6 +37,7 @@ class Layout:
     prices: tuple[str, ...] = ()
     drivers: tuple[str, ...] = ()
     has_stock: bool = False
+    has_paid_price: bool = False
 
     @classmethod
     def of(cls, names: Collection[str], context: Context, drivers: Iterable[str] = ()) -> "Layout":
@@ -45,7 +53,8 @@ class Layout:
         free = set(names) - taken - {*context, *context.values()}
         prices = tuple(name for name in PRICES if name in free)
         own = tuple(name for name in drivers if name in free and name not in PRICES)
-        return cls(modes | dict(context), "exposure" in names, prices, own, IN_STOCK in free)
+        paid = {PAID_PRICE, "price"} <= free
+        return cls(modes | dict(context), "exposure" in names, prices, own, IN_STOCK in free, paid)
 
     @property
     def ids(self) -> list[str]:
@@ -67,8 +76,11 @@ class Layout:
 
     @property
     def details(self) -> list[str]:
-        """The covariates, and `in_stock`, which is known only afterwards. Lines may lack them."""
-        return [*self.covariates, *[IN_STOCK] * self.has_stock]
+        """The covariates, and what is known only afterwards. Lines may lack them."""
+        return [*self.covariates, *[IN_STOCK] * self.has_stock, *[PAID_PRICE] * self.has_paid_price]
+
+    def without_prices(self) -> "Layout":
+        return replace(self, prices=(), has_paid_price=False)
 
     @property
     def columns(self) -> list[str]:
@@ -85,4 +97,7 @@ def check_drivers(drivers: Iterable[str], context: Context) -> None:
         if name == IN_STOCK:
             raise InputError("in_stock is not known ahead, so it is no driver. It is read anyway.")
         if not isinstance(name, str) or not name or name in taken | {*NO_DRIVERS}:
-            raise InputError(f"{name!r} cannot name a driver. Leave it out, or rename the column.")
+            raise InputError(
+                f"{name!r} cannot name a driver, since dtrs has its own use for that name. Leave "
+                "it out, or rename the column."
+            )

@@ -26,6 +26,11 @@ def tidied(
     return rows.drop("weight"), [*notices, NO_CHANCES]
 
 
+def with_weights(rows: pl.DataFrame) -> pl.DataFrame:
+    """Take planned rows as certain, unless they have a `weight` of their own."""
+    return rows if "weight" in rows.columns else rows.with_columns(weight=1.0)
+
+
 def redated_notices(days: pl.Series, calendar: Calendar) -> list[str]:
     """Say in which week some planned `days` land. That is not plain from the day, as a month is."""
     if calendar.period != "week":

@@ -20,9 +20,17 @@ from dtrs_model.common.arrays import (
 )
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import UNSEEN, Grouping, pick, placed
+from dtrs_model.panel.grouping import (
+    UNSEEN,
+    Grouping,
+    GroupMeans,
+    finest_mean,
+    joined_means,
+    pick,
+    placed,
+)
 from dtrs_model.panel.history import History, Rows
-from dtrs_model.panel.layout import SERIES
+from dtrs_model.panel.layout import PAID_PRICE, SERIES
 from dtrs_model.storage.schema import stored
 
 # The regular price is taken against the product's own, and the cut against the regular price.
@@ -35,9 +43,15 @@ LEAST_CHANGE = 0.02
 IMPLAUSIBLE = 8.0
 # A price is unusual this far outside its product's range, and is held within the second.
 UNUSUAL, FURTHEST = 1.25, 2.0
+# No deal doubles a price, so a base price that far below the price is a fault too.
+HIGHEST_MARKUP = 2.0
+# What was paid lies within these shares of the price. If not, the revenue is that of other lines.
+PAID_RANGE = (0.2, 1.5)
+# An offer's paid share borrows this many rows from the coarser group: about two deals' worth.
+PRIOR_ROWS = 10
 
 
-@stored("prices", "reference", "range", "changes", "series", "last", "origin")
+@stored("prices", "reference", "range", "changes", "series", "last", "origin", "paid_share")
 @dataclass(frozen=True)
 class Prices:
     """What the prices of a plan are set against.
@@ -47,6 +61,7 @@ class Prices:
         range: (2, products) the lowest and highest price of each.
         changes: How often each one's price moved from one row to the next, in all stores.
         last: (series, 2) the regular price of each of `series` and its cut, at `origin`.
+        paid_share: What a unit earned in the last year, as a share of its regular price.
     """
 
     reference: Floats
@@ -55,6 +70,7 @@ class Prices:
     series: Grouping
     last: Floats
     origin: int
+    paid_share: GroupMeans
     has_blanks = True
 
     @classmethod
@@ -65,6 +81,9 @@ class Prices:
         starts = np.append(run_starts([history.codes[mode] for mode in SERIES]), len(history))
         price, product = history.covariates["price"], history.codes["product"]
         _drop_implausible(starts, price)
+        if (base := history.covariates.get("base_price")) is not None:
+            _drop_implausible(starts, base)
+            base[price - base > np.log(HIGHEST_MARKUP)] = np.nan
         if "promotion" not in history.codes:
             _carry_over(starts, price, history.units)
         last = np.full((len(starts) - 1, 2), np.nan, np.float32)
@@ -87,10 +106,11 @@ class Prices:
         moved[starts[:-1]] = False
         changes = sum_by(product[moved], count=count).astype(int)
         series, _ = Grouping.of({m: history.codes[m][starts[:-1]] for m in SERIES}, SERIES)
+        paid_share = _paid_shares(history, regular)
         regular -= gather(reference, product)
         terms = {REGULAR: np.nan_to_num(regular, copy=False), CUT: cut, CUT_BEFORE: before}
         terms[PRICE_BAND] = gather(_band(reference), product)
-        return cls(reference, ends, changes, series, last, history.origin), terms
+        return cls(reference, ends, changes, series, last, history.origin, paid_share), terms
 
     @classmethod
     def joined(cls, parts: list["Prices"]) -> "Prices":
@@ -103,6 +123,7 @@ class Prices:
             series,
             placed(group, [part.last for part in parts]),
             parts[0].origin,
+            joined_means([part.paid_share for part in parts]),
         )
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
@@ -137,13 +158,41 @@ class Prices:
         low, high = self._of_products(self.range, rows)
         return np.fmax(low - price, price - high) > np.log(UNUSUAL)
 
-    def price(self, rows: Rows) -> Floats:
-        """Return the regular price of rows that have their terms."""
-        return np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
+    def usual_price(self, rows: Rows) -> Floats:
+        """Return what a unit earns, with the usual deals, in rows that have their terms."""
+        regular = np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
+        return regular * finest_mean(self.paid_share, rows.codes)
 
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:
         return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
+
+
+def _paid_shares(history: History, regular: Floats) -> GroupMeans:
+    """Return revenue over what the same units would earn at their `regular` log price."""
+    price = history.covariates["price"]
+    known = history.within(YEAR) & (history.units > 0) & np.isfinite(price - regular)
+    if not known.any():
+        return ()
+    units, price = history.units[known], price[known]
+    share = np.exp(price - regular[known])
+    if PAID_PRICE in history.covariates:
+        of_price = history.covariates[PAID_PRICE][known] / np.exp(price)
+        share *= np.where((PAID_RANGE[0] < of_price) & (of_price < PAID_RANGE[1]), of_price, 1)
+
+    offer = ["promotion"] * ("promotion" in history.codes)
+    codes = {name: history.codes[name][known] for name in (*SERIES, *offer)}
+    levels, coarser = [], share
+    for names in (offer, ["product", *offer], [*SERIES, *offer]):
+        grouping, group = Grouping.of(codes, names)
+        own, prior = (
+            sum_by(group, units * each) / sum_by(group, units) for each in (share, coarser)
+        )
+        rows = sum_by(group)
+        means = ((rows * own + PRIOR_ROWS * prior) / (rows + PRIOR_ROWS)).astype(np.float32)
+        levels.append((grouping, means))
+        coarser = gather(means, group)
+    return tuple(levels)
 
 
 def _band(price: Floats) -> np.ndarray:

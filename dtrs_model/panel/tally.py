@@ -4,6 +4,7 @@ A tally is an Arrow table. Ids and labels are dictionary columns, so all work is
 `date` is that of the period, `days` has a bit for each day of it with a line, and `lines`,
 `units` and `exposure` are sums. Tallies of separate files merge into that of all their lines.
 A covariate that is a number is summed too, beside the count of lines that have it.
+Likewise `paid_price` is the revenue, beside the count of the units that earned it.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from dtrs_model.common.arrays import (
     run_starts,
 )
 from dtrs_model.panel.calendar import Calendar
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.layout import PAID_PRICE, Layout
 
 EMPTY = -1
 # Of several texts in one period, any other is kept before these.
@@ -92,6 +93,8 @@ def count_of(covariate: str) -> str:
 
 def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
     """Make the numbers among the covariates of `lines` ready to be summed."""
+    if "price" in layout.prices and "price" in _numbers(lines) and "units" in lines.column_names:
+        lines = _with_revenue(lines)
     for name in layout.details:
         if count_of(name) not in lines.column_names and name in _numbers(lines):
             values = lines[name].cast(pa.float64()).to_numpy()
@@ -99,6 +102,18 @@ def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
             lines = lines.drop_columns(name).append_column(name, [np.where(known, values, 0)])
             lines = lines.append_column(count_of(name), [known.astype(np.int32)])
     return lines
+
+
+def _with_revenue(lines: pa.Table) -> pa.Table:
+    if count_of("price") in lines.column_names:
+        return lines
+    own = [PAID_PRICE] * (PAID_PRICE in lines.column_names)
+    price = pc.coalesce(*(lines[name].cast(pa.float64()) for name in (*own, "price"))).to_numpy()
+    units = lines["units"].to_numpy()
+    known = np.isfinite(price) & (price > 0) & (units > 0)
+    units = np.where(known, units, 0.0)
+    lines = lines.drop_columns(own).append_column(PAID_PRICE, [np.where(known, price, 0) * units])
+    return lines.append_column(count_of(PAID_PRICE), [units])
 
 
 def with_means(rows: pl.DataFrame) -> pl.DataFrame:

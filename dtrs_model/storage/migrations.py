@@ -17,7 +17,22 @@ def migrated(state: Data, kind: str, version: int) -> Data:
         state = {"DTRS": _dtrs, "Tuning": _tuning, "Forecaster": _forecaster}[kind](state)
     if version <= 4 and kind == "Forecaster":
         state = state | {"nixtla": None}
+    if version <= 5 and kind == "Forecaster":
+        state = _format_6(state)
     return state
+
+
+def _format_6(old: Data) -> Data:
+    """Only sales that were summed, or came with an exposure of their own, have one."""
+    prices, record = old["covariates"]["prices"], old["record"]
+    return old | {
+        "first_period": None,
+        "finer_sales": old["layout"]["has_exposure"],
+        "layout": old["layout"] | {"has_paid_price": False},
+        "covariates": old["covariates"] | {"prices": prices and prices | {"paid_share": []}},
+        "offers": old["offers"] | {"steady": None},
+        "record": record and record | {"fractional": None},
+    }
 
 
 def _as(kind: str, old: Data, /, **changed: Any) -> Data:

@@ -40,15 +40,19 @@ def heed_stock(fit: Fit) -> Fit:
     points = Points.of_series(history, fit.expected)
     share = sum_by(points.of_row, np.nan_to_num(history.in_stock, nan=1) * fit.expected)
     share = np.round(share / points.offset, 4)
-    due = _demand(history, points, share >= 1)
+    # A series that sold, though it was hardly ever on the shelf, has a faulty `in_stock`.
+    highest = np.maximum.reduceat(share, points.starts[:-1])
+    faulty = (highest < LEAST_MET) & (points.totals(points.units * (share == 0)) > 0)
+    share[points.spread(faulty) & (share >= 0)] = 1
+    due = demand_near(history, points, share >= 1)
     met = _met(points, share, due)
     kept = met >= LEAST_MET
     demand = np.where(kept, points.units / np.maximum(met, LEAST_MET), np.fmax(due, points.units))
     demand = np.where(share < 0, np.nan_to_num(due), demand)
     reason = np.where(share < 0, BY_HAND, (met < 1) * OUT_OF_STOCK).astype(np.int8)
     record = SetAside.of(history, points, reason, demand)
-    units = history.units / points.rows(np.maximum(met, LEAST_MET).astype(np.float32))
-    return _keeping(replace(fit, history=replace(history, units=units)), points.rows(kept), record)
+    units = history.units / points.rows(np.where(kept, met, 1).astype(np.float32))
+    return keeping(replace(fit, history=replace(history, units=units)), points.rows(kept), record)
 
 
 def censor_silences(fit: Fit) -> Fit:
@@ -80,19 +84,20 @@ def censor_silences(fit: Fit) -> Fit:
     reason[(reason > 0) & (sales == before)] = BEFORE_LAUNCH
     runs = np.append(run_starts([points.group, np.sign(reason)]), len(reason))
     reason[(reason == LIKELY_OUT) & np.isin(runs[1:], points.starts).repeat(np.diff(runs))] = SILENT
-    demand = np.nan_to_num(_demand(history, points, reason == 0))
+    demand = np.nan_to_num(demand_near(history, points, reason == 0))
     demand *= np.isin(reason, (LIKELY_OUT, CLOSED))
-    return _keeping(fit, points.rows(reason == 0), SetAside.of(history, points, reason, demand))
+    return keeping(fit, points.rows(reason == 0), SetAside.of(history, points, reason, demand))
 
 
-def _keeping(fit: Fit, rows: Bools, record: SetAside) -> Fit:
+def keeping(fit: Fit, rows: Bools, record: SetAside) -> Fit:
+    """Go on with some `rows` alone, unless that would leave no sale to learn from."""
     if not fit.history.units[rows].any():
         return fit
     aside = (*fit.set_aside, record)
     return replace(fit, history=fit.history[rows], expected=fit.expected[rows], set_aside=aside)
 
 
-def _demand(history: History, points: Points, clean: Bools) -> Floats:
+def demand_near(history: History, points: Points, clean: Bools) -> Floats:
     """Return what each point would sell, from the `clean` ones near it and its category then."""
     reach = round(history.calendar.graded([NEAR_MONTHS])[0])
     first = points.first_rows(np.arange(len(clean)))

@@ -9,6 +9,7 @@ from dtrs_model.auto.set_aside import (
     BEFORE_LAUNCH,
     BY_HAND,
     OUT_OF_STOCK,
+    RETURNS,
     SPIKE,
     SetAside,
 )
@@ -54,7 +55,7 @@ class Availability(Part):
         last_sale = np.maximum.reduceat(history.period * (history.units > 0), starts)
         last_row = np.maximum.reduceat(history.period, starts)
         series = every.find({"store": aside.store, "product": aside.product})
-        silent = ~np.isin(aside.reason, (BEFORE_LAUNCH, SPIKE, BY_HAND))
+        silent = ~np.isin(aside.reason, (BEFORE_LAUNCH, SPIKE, BY_HAND, RETURNS))
         inferred, goes_on = silent & (aside.reason != OUT_OF_STOCK), aside.last > last_sale[series]
         still = np.flatnonzero(silent & goes_on & (aside.last == last_row[series]))
         if not len(still):

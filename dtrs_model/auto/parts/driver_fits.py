@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtrs_model.auto.parts.drivers import Coefficients, Driver, Events, Slopes, Usual
+from dtrs_model.auto.parts.drivers import Coefficients, Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.regression.events import fit_events
@@ -16,7 +16,7 @@ from dtrs_model.auto.regression.terms import Regressor
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.covariates import ALWAYS_KNOWN, unplanned
-from dtrs_model.panel.grouping import Grouping, distinct_groupings
+from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.holidays import ANY_HOLIDAY, HOLIDAY
 from dtrs_model.panel.layout import SERIES, Layout
@@ -192,7 +192,7 @@ def _by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
     return sums / np.maximum(sum_by(promotion, count=count), 1)[:, None]
 
 
-def _means(groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats) -> Usual:
+def _means(groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats) -> GroupMeans:
     usual, coarser = [], np.ones(len(ratio), np.float32)
     for grouping, group in groupings:
         prior = sum_by(group, coarser) / sum_by(group)

@@ -13,13 +13,12 @@ from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.regression.events import EVENT
 from dtrs_model.auto.regression.terms import Regressor
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
+from dtrs_model.panel.grouping import UNSEEN, Grouping, GroupMeans, finest_mean
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
 # No one covariate multiplies or divides sales by more than e to this power.
 LARGEST_EFFECT = 4.0
-Usual = tuple[tuple[Grouping, Floats], ...]
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Driver(Part):
 
     name: str
     covariate: str
-    usual: Usual
+    usual: GroupMeans
     needs_history, turn = False, 6
 
     @property
@@ -46,18 +45,11 @@ class Driver(Part):
     def ratio(self, rows: Rows) -> Floats:
         ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
         if (blank := ~rows.planned(self.covariate)).any():
-            ratio *= np.where(blank, usual_ratio(self.usual, rows), 1)
+            ratio *= np.where(blank, finest_mean(self.usual, rows.codes), 1)
         return ratio
 
-    def with_usual(self, usual: Usual) -> Self:
+    def with_usual(self, usual: GroupMeans) -> Self:
         return replace(self, usual=usual)
-
-
-def usual_ratio(usual: Usual, rows: Rows) -> Floats:
-    ratio: Floats = np.ones(len(rows))
-    for grouping, means in usual:
-        ratio = pick(means, grouping.find(rows.codes), ratio)
-    return ratio
 
 
 @stored("coefficients", "grouping", "mean", "covariance", "spread")

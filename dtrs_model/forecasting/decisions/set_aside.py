@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.set_aside import BY_HAND, REASONS
+from dtrs_model.auto.set_aside import BY_HAND, REASONS, RETURNS
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES
 
@@ -21,6 +21,7 @@ def set_aside(fitted: FittedForecaster) -> pl.DataFrame:
         return pl.DataFrame(schema=COLUMNS)
     start = int(record.first.min(initial=fitted.origin))
     dates = fitted.dates(start, fitted.origin)["date"]
+    were_lost = ~np.isin(record.reason, (BY_HAND, RETURNS))
     table = pl.DataFrame(
         {
             **{mode: fitted.mode(mode).ids[getattr(record, mode)] for mode in SERIES},
@@ -29,7 +30,7 @@ def set_aside(fitted: FittedForecaster) -> pl.DataFrame:
             "reason": pl.Series(REASONS)[record.reason],
             "units": record.units,
             "demand": record.demand,
-            "lost_sales": np.maximum(record.demand - record.units, 0) * (record.reason != BY_HAND),
+            "lost_sales": np.maximum(record.demand - record.units, 0) * were_lost,
         },
         schema=COLUMNS,
     )

@@ -1,4 +1,4 @@
-"""A planner's adjustments: checked, and applied to the forecast or to the history."""
+"""A planner's adjustments, read and checked."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -6,38 +6,44 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Floats
 from dtrs_model.common.errors import DataWarning, InputError
 from dtrs_model.common.tables import as_text, column_names, list_rows, to_polars
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.planning.overlay import KEYS
-from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.calendar import PERIODS, Calendar, Period
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.spelling import respelled
 
 ACTIONS = ("set", "scale", "stop", "like", "ignore")
 SELECTORS = ("store", "product", "market", "category")
-COLUMNS = ("action", *SELECTORS, "first", "last", "value", "note")
+COLUMNS = ("action", *SELECTORS, "first", "last", "value", "note", "per")
 SCHEMA = {"line": pl.Int64} | {n: pl.Date if n in ("first", "last") else pl.String for n in COLUMNS}
 # A larger factor may have been meant as a percentage.
 LARGE_FACTOR = 5
 NO_LINES = pl.DataFrame(schema=SCHEMA)
-_ACTION, _VALUE = pl.col("action"), pl.col("value")
+_ACTION, _VALUE, _PER = pl.col("action"), pl.col("value"), pl.col("per")
 
 
 @dataclass(frozen=True)
 class Line:
-    """One adjustment. `selection` has the ids and labels that it gives."""
+    """One adjustment.
+
+    Attributes:
+        selection: The ids and labels that it gives.
+        first, last: Its own days.
+        periods: The dates of the periods that hold those two.
+        per: For `set`, the length of time that its value is for.
+    """
 
     number: int
     action: str
     selection: dict[str, str]
     first: date
     last: date
+    periods: tuple[date, date]
     value: str
+    per: Period | None
 
     @property
     def mode(self) -> str:
@@ -45,31 +51,53 @@ class Line:
         return "product" if "product" in self.selection else "store"
 
     @property
-    def during(self) -> pl.Expr:
-        return pl.col("date").is_between(self.first, self.last)
+    def member(self) -> str:
+        """The product or store that a `like` line is about."""
+        return self.selection[self.mode]
 
-    def selects(self, columns: Iterable[str], **instead: str) -> pl.Expr:
-        """Nothing has a label that the rows lack."""
-        cells = (self.selection | instead).items()
+    @property
+    def source(self) -> dict[str, str]:
+        """The selection that a `like` line copies."""
+        return self.selection | {self.mode: self.value}
+
+    @property
+    def during(self) -> pl.Expr:
+        """Select the periods that hold any of its days."""
+        return pl.col("date").is_between(*self.periods)
+
+    def selects(self, columns: Iterable[str], selection: dict[str, str] | None = None) -> pl.Expr:
+        """Select the rows of its own or another `selection`. None has a label that all lack."""
+        cells = (selection or self.selection).items()
         tests = (pl.col(n).eq_missing(v) if n in columns else False for n, v in cells)
         return pl.all_horizontal(pl.col("date").is_not_null(), *tests)
 
-    def source(self, columns: Iterable[str]) -> pl.Expr:
-        """Select the rows that a `like` line copies."""
-        return self.selects(columns, **{self.mode: self.value})
 
-
-def each_line(lines: pl.DataFrame, *actions: str) -> Iterator[Line]:
+def each_line(lines: pl.DataFrame, calendar: Calendar, *actions: str) -> Iterator[Line]:
     for row in lines.filter(_ACTION.is_in(actions)).iter_rows(named=True):
-        selection = {name: row[name] for name in SELECTORS if row[name] is not None}
-        span = row["first"] or date.min, row["last"] or date.max
-        yield Line(row["line"], row["action"], selection, *span, row["value"])
+        first, last = row["first"], row["last"]
+        yield Line(
+            number=row["line"],
+            action=row["action"],
+            selection={name: row[name] for name in SELECTORS if row[name] is not None},
+            first=first or date.min,
+            last=last or date.max,
+            periods=(
+                calendar.date_of(first) if first else date.min,
+                calendar.date_of(last) if last else date.max,
+            ),
+            value=row["value"],
+            per=row.get("per"),
+        )
 
 
 def read_adjustments(
-    table: Any, calendar: Calendar, known: Mapping[str, Iterable[str]]
+    table: Any, calendar: Calendar, known: Mapping[str, Iterable[str]], finer_sales: bool
 ) -> pl.DataFrame:
-    """Return checked lines in `SCHEMA`, with ids in their `known` spellings and periods' dates."""
+    """Return checked lines in `SCHEMA`, with their first and last days, and ids as `known`.
+
+    A month such as `2024-01` stands for all its days. So does a period's own date, if the sales
+    have one line for a whole period under that date, which `finer_sales` do not.
+    """
     if unused := [name for name in column_names(table) if name not in SCHEMA]:
         raise InputError(f"Adjustments have no column {unused[0]!r}. Use {', '.join(COLUMNS)}.")
     given = to_polars(table, ["action"], list(SCHEMA))
@@ -77,12 +105,11 @@ def read_adjustments(
     lines = pl.concat(
         [pl.DataFrame(schema=dict.fromkeys(SCHEMA, pl.String)), pl.DataFrame(cells)], how="diagonal"
     )
-    days = {
-        n: pl.col(n).str.head(10).str.to_date("%Y-%m-%d", strict=False) for n in ("first", "last")
-    }
+    days = {name: _day(name) for name in ("first", "last")}
     number, timed = _VALUE.cast(pl.Float64, strict=False), _ACTION.is_in(["set", "scale"])
     lines = lines.with_columns(
-        _ACTION.str.to_lowercase(), pl.col("line").cast(pl.Int64).fill_null(pl.row_index() + 1)
+        pl.col("action", "per").str.to_lowercase(),
+        pl.col("line").cast(pl.Int64).fill_null(pl.row_index() + 1),
     )
     faults = [
         (~_ACTION.is_in(ACTIONS).fill_null(False), "no known action", f"Use {', '.join(ACTIONS)}."),
@@ -102,6 +129,11 @@ def read_adjustments(
             "Clear it, or use scale.",
         ),
         (
+            ~_PER.is_in(PERIODS) | (_PER.is_not_null() & (_ACTION != "set")),
+            "a per that cannot be used",
+            f"Only set takes one: {', '.join(PERIODS)}.",
+        ),
+        (
             (_ACTION == "like") & (pl.coalesce("product", "store") != _VALUE).ne_missing(True),
             "like without two different products or stores",
             "Give the new one as product or store, and the one that it is like as value.",
@@ -109,13 +141,43 @@ def read_adjustments(
     ]
     for faulty, fault, fix in faults:
         refuse_lines(lines.filter(faulty), f"have {fault}", fix)
-    lines = lines.with_columns(**{name: calendar.dates(day) for name, day in days.items()})
+    default_per = pl.when(_ACTION == "set").then(pl.lit(calendar.period))
+    lines = lines.with_columns(_PER.fill_null(default_per), **days)
     lines, notices = respelled(lines, known)
-    if len(large := lines.filter(_ACTION == "scale", number >= LARGE_FACTOR)):
-        notices.append(described(large, "multiply by a large factor", "For 20% more, give 1.2."))
+    notices += _doubts(lines, calendar, finer_sales)
+    if not finer_sales:
+        lines = lines.with_columns(_to_whole_periods(calendar))
     for notice in notices:
         warnings.warn(notice, DataWarning, stacklevel=3)
     return lines
+
+
+def _day(name: str) -> pl.Expr:
+    """Parse the column `first` or `last`, in which a month stands for that end of it."""
+    month = pl.col(name).str.extract(r"^(\d{4}-\d\d)$").str.to_date("%Y-%m", strict=False)
+    day = pl.col(name).str.head(10).str.to_date("%Y-%m-%d", strict=False)
+    return pl.coalesce(month if name == "first" else month.dt.month_end(), day)
+
+
+def _to_whole_periods(calendar: Calendar) -> Iterator[pl.Expr]:
+    for name, end in (("first", calendar.first_days), ("last", calendar.last_days)):
+        day = pl.col(name)
+        yield pl.when(day == calendar.dates(day)).then(end(day)).otherwise(day).alias(name)
+
+
+def _doubts(lines: pl.DataFrame, calendar: Calendar, finer_sales: bool) -> Iterator[str]:
+    factor, period = _VALUE.cast(pl.Float64, strict=False), calendar.period
+    if len(large := lines.filter(_ACTION == "scale", factor >= LARGE_FACTOR)):
+        yield described(large, "multiply by a large factor", "For 20% more, give 1.2.")
+    if len(other := lines.filter(period != _PER)):
+        yield described(other, f"are not per {period}", "Their units are spread over their days.")
+    on_first_day = pl.col("last") == calendar.first_days(pl.col("last"))
+    if finer_sales and len(short := lines.filter(on_first_day, _ACTION != "ignore")):
+        yield described(
+            short,
+            f"end on the first day of a {period}, and hold for just that day of it",
+            f"For the whole {period}, give its last day.",
+        )
 
 
 def refuse_lines(lines: pl.DataFrame, fault: str, fix: str) -> None:
@@ -130,7 +192,7 @@ def described(lines: pl.DataFrame, fault: str, fix: str) -> str:
 
 
 def in_history(known: Mapping[str, Iterable[str]], last: date) -> pl.Expr:
-    """Tell which lines change the history, which ends in the period `last`.
+    """Tell which lines change the history, whose last day is `last`.
 
     A `like` for what has not sold yet, or from a later period on, only copies a forecast.
     """
@@ -143,58 +205,17 @@ def for_the_forecast(table: Any, fitted: FittedForecaster) -> pl.DataFrame:
     """Read the lines that change demand, and warn of others that the fit has not seen."""
     if table is None:
         return NO_LINES
-    lines = read_adjustments(table, fitted.calendar, fitted.spellings)
-    past = in_history(fitted.spellings, fitted.calendar.date(fitted.origin))
-    if len(unseen := lines.filter(past, ~identity().is_in(fitted.adjustments))):
+    calendar = fitted.calendar
+    lines = read_adjustments(table, calendar, fitted.spellings, fitted.finer_sales)
+    past = in_history(fitted.spellings, calendar.last_day(calendar.date(fitted.origin)))
+    if len(unseen := lines.filter(past, ~identity(calendar).is_in(fitted.adjustments))):
         fix = "Give them to fit too, as fit(sales, adjustments=...)."
         warnings.warn(described(unseen, "change the history", fix), DataWarning, stacklevel=3)
     return lines.remove(past)
 
 
-def identity() -> pl.Expr:
-    """Write out what a line does, without its place or its note."""
-    cells = (pl.col(name).cast(pl.String).fill_null("") for name in COLUMNS if name != "note")
-    return pl.concat_str(cells, separator="\t")
-
-
-def with_copies(rows: pl.DataFrame, lines: pl.DataFrame) -> pl.DataFrame:
-    """Add the rows that `like` lines copy. Those that they replace keep only their `own_weight`."""
-    rows = rows.with_columns(own_weight=pl.col("weight"))
-    for line in each_line(lines, "like"):
-        copies = rows.filter(line.source(rows.columns), line.during).with_columns(
-            pl.lit(line.selection[line.mode]).alias(line.mode), own_weight=0.0
-        )
-        replaced = pl.struct(KEYS).is_in(copies[KEYS].to_struct().implode())
-        rows = pl.concat([rows.with_columns(pl.col("weight") * ~replaced), copies])
-    return rows
-
-
-def adjusted(
-    items: pl.DataFrame, own: Floats, copied: Floats, lines: pl.DataFrame, end: date
-) -> tuple[Floats, set[int]]:
-    """Apply `lines` in turn to the `own` forecasts of `items`, which have ids, labels and a date.
-
-    Also return the lines that matched. One that starts after the `end` needs only its ids.
-    """
-    units, live, matched = own.copy(), np.ones(len(own), bool), set()
-    period = items["date"].rank("dense").to_numpy()
-    for line in each_line(lines, "set", "scale", "stop", "like"):
-        named = line.source if line.action == "like" else line.selects
-        if items.select((named(items.columns) & (line.during | (line.first > end))).any()).item():
-            matched.add(line.number)
-        chosen = (
-            live & items.select(line.selects(items.columns) & line.during).to_series().to_numpy()
-        )
-        if line.action == "stop":
-            units[chosen], live[chosen] = 0, False
-        elif line.action == "like":
-            units[chosen] = copied[chosen]
-        elif line.action == "scale":
-            units[chosen] *= float(line.value)
-        else:
-            # What an earlier line has made zero is spread as the model would.
-            total = np.bincount(period, chosen * units)[period]
-            share = np.where(total > 0, units, np.abs(copied))[chosen]
-            total = np.bincount(period[chosen], share)[period[chosen]]
-            units[chosen] = float(line.value) * share / np.where(total > 0, total, 1)
-    return units, matched
+def identity(calendar: Calendar) -> pl.Expr:
+    """Write out what a line does to which periods, without its place or its note."""
+    periods = (calendar.dates(pl.col(name)) for name in ("first", "last"))
+    cells = (*map(pl.col, ("action", *SELECTORS)), *periods, _VALUE)
+    return pl.concat_str((cell.cast(pl.String).fill_null("") for cell in cells), separator="\t")

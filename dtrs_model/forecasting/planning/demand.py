@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,15 +14,10 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, spread_of
 from dtrs_model.common.tables import plain_text
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.planning.adjustments import (
-    NO_LINES,
-    Line,
-    adjusted,
-    described,
-    each_line,
-    with_copies,
-)
-from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over, last_ahead
+from dtrs_model.forecasting.planning.adjusting import adjusted
+from dtrs_model.forecasting.planning.adjustments import NO_LINES, Line, described, each_line
+from dtrs_model.forecasting.planning.likes import with_copies
+from dtrs_model.forecasting.planning.overlay import KEYS, Filter, cells_of, laid_over, last_ahead
 from dtrs_model.panel.calendar import YEAR
 
 # A lone row that is this likely to happen gives demand its own bounds.
@@ -61,9 +57,26 @@ class Demand:
         """Yield the demand of a few periods, and the adjusted rows behind it, for their totals."""
         # Plans and adjustments may bring in new members, which have no codes.
         coded = self.plan is None and self.lines.is_empty()
-        for tables in laid_over(self.fitted, self.plan, self.regular, steps=steps, coded=coded):
-            wanted = sorted({*levels, SPREAD_LEVEL})
-            yield self._summed(pl.concat(self._answered(t, wanted) for t in tables), levels)
+        answer = partial(self._answered, levels=sorted({*levels, SPREAD_LEVEL}))
+        for rows in self.answered_rows(answer, steps=steps, coded=coded):
+            yield self._summed(rows, levels)
+
+    def answered_rows(
+        self,
+        answer: Filter,
+        kept: Filter = lambda rows: rows,
+        steps: range | None = None,
+        coded: bool = False,
+    ) -> Iterator[pl.DataFrame]:
+        """Yield the `answer` for the rows of a few periods, with the copies that `like` lines add.
+
+        The other arguments are those of `laid_over`.
+        """
+        fitted = self.fitted
+        plan = None if self.plan is None else fitted.with_price_terms(self.plan)
+        for tables in laid_over(fitted, plan, self.regular, kept, steps, coded):
+            rows = pl.concat(map(answer, tables))
+            yield with_copies(fitted, rows, self.lines, plan, self.regular, answer)
 
     def table(self, levels: list[float]) -> pl.DataFrame:
         if not (parts := [demand for demand, _ in self.batches(levels)]):
@@ -76,7 +89,8 @@ class Demand:
         far = fitted.origin + self.periods + fitted.calendar.span(WAITING_MONTHS)
         slip = (pl.col("first") > fitted.calendar.date(far)).fill_null(False)
         idle = self.lines.filter(~pl.col("line").is_in(list(self.matched)))
-        moot = [line.number for line in each_line(idle, "stop") if self._is_gone(line)]
+        stops = each_line(idle, fitted.calendar, "stop")
+        moot = [line.number for line in stops if self._is_gone(line)]
         return self.lines.filter(~pl.col("line").is_in([*self.matched, *moot]) | slip)
 
     def _is_gone(self, line: Line) -> bool:
@@ -84,7 +98,8 @@ class Demand:
         fitted, items = self.fitted, self.fitted.named(self.fitted.track_record.offers.codes())
         items = items.with_columns(**fitted.labels(items), date=line.last)
         return (
-            line.last >= self._date(1) and not items.filter(line.selects(items.columns)).is_empty()
+            line.periods[1] >= self._date(1)
+            and not items.filter(line.selects(items.columns)).is_empty()
         )
 
     def about_unmatched(self, lines: pl.DataFrame) -> str:
@@ -121,14 +136,15 @@ class Demand:
         return table.with_columns(**more)
 
     def _summed(self, rows: pl.DataFrame, levels: list[float]) -> tuple[pl.DataFrame, pl.DataFrame]:
-        rows = with_copies(rows, self.lines)
         cell, member = cells_of(rows)
         forecast = rows["forecast"].to_numpy()
         own, units = (sum_by(cell, forecast * rows[n].to_numpy()) for n in ("own_weight", "weight"))
         items = rows.select(*KEYS, "^(market|category)$")[member]
         if len(self.lines):
             copied = units
-            units, matched = adjusted(items, own, copied, self.lines, self._date(None))
+            calendar = self.fitted.calendar
+            end = calendar.last_day(self._date(None))
+            units, matched = adjusted(items, own, copied, self.lines, calendar, end)
             self.matched |= matched
             factor = np.divide(units, copied, out=np.ones(len(units)), where=copied != 0)
             rows = rows.with_columns(pl.col(_RESULTS) * pl.Series(factor[cell]))

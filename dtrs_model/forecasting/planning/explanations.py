@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import sum_by
-from dtrs_model.forecasting.planning.adjustments import each_line, with_copies
+from dtrs_model.forecasting.planning.adjustments import each_line
 from dtrs_model.forecasting.planning.demand import Demand
-from dtrs_model.forecasting.planning.overlay import KEYS, cells_of, laid_over
+from dtrs_model.forecasting.planning.overlay import KEYS, cells_of
 from dtrs_model.panel.layout import SERIES
 
 ON_SALE, ADJUSTMENTS = "chance of being on sale", "adjustments"
@@ -18,7 +18,7 @@ def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
     The baseline is in units. A factor is what its part does to the forecast of those before it.
     """
     fitted, wanted = demand.fitted, {mode: set(forecasts[mode].unique()) for mode in SERIES}
-    for line in reversed(list(each_line(demand.lines, "like"))):
+    for line in reversed(list(each_line(demand.lines, fitted.calendar, "like"))):
         wanted[line.mode] |= {line.value}
     chosen = [pl.col(mode).is_in(list(ids)) for mode, ids in wanted.items()]
     pairs = forecasts[list(SERIES)].unique()
@@ -37,8 +37,7 @@ def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
         named = {f"={name}": each for name, each in steps.items()}
         return rows.select(*KEYS, "weight", **fitted.labels(rows), **named)
 
-    tables = laid_over(fitted, demand.plan, demand.regular, kept)
-    rows = with_copies(pl.concat(stepped(t) for batch in tables for t in batch), demand.lines)
+    rows = pl.concat(demand.answered_rows(stepped, kept))
     (cell, member), weight = cells_of(rows), rows["weight"].to_numpy()
     selling = np.clip(sum_by(cell, weight), 1e-12, 1)
     steps = {

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import date
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import polars as pl
@@ -16,16 +17,16 @@ from dtrs_model.forecasting.planning.adjustments import (
     read_adjustments,
     refuse_lines,
 )
+from dtrs_model.forecasting.planning.likes import line_by_line, renamed
 from dtrs_model.forecasting.sales import Sales
-from dtrs_model.panel.layout import IGNORED, IN_STOCK, SERIES, STANDARD_MODES
+from dtrs_model.panel.layout import IGNORED, IN_STOCK, SERIES
 
 
 def for_the_history(table: Any, sales: Sales) -> pl.DataFrame:
     """Read the lines that change `sales`."""
     known = {mode: streamed(sales.rows.select(mode).unique())[mode] for mode in SERIES}
-    lines = read_adjustments(table, sales.calendar, known).filter(
-        in_history(known, sales.dates[-1])
-    )
+    lines = read_adjustments(table, sales.calendar, known, sales.are_finer)
+    lines = lines.filter(in_history(known, sales.calendar.last_day(sales.dates[-1])))
     refuse_unmatched_history(sales, lines)
     return lines
 
@@ -43,10 +44,10 @@ def with_history_adjusted(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> 
 def refuse_unmatched_history(sales: Sales, lines: pl.DataFrame) -> None:
     columns = sales.layout.columns
     tests = {
-        str(line.number): line.source(columns)
+        str(line.number): line.selects(columns, line.source)
         if line.action == "like"
         else line.selects(columns) & line.during
-        for line in each_line(lines, "like", "ignore")
+        for line in each_line(lines, sales.calendar, "like", "ignore")
     }
     if not tests:
         return
@@ -58,32 +59,28 @@ def refuse_unmatched_history(sales: Sales, lines: pl.DataFrame) -> None:
 
 def _adjusted_history(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> Sales:
     rows, layout = sales.rows, sales.layout
-    for line in each_line(lines, "like", "ignore"):
-        own = line.selects(layout.columns)
-        if line.action == "like":
-            rows = _spliced(rows, line, layout.columns)
-        elif by_stock:
+    applied = each_line(lines, sales.calendar, "like", "ignore")
+    for action, run in groupby(applied, lambda line: line.action):
+        if action == "like":
+            rows = line_by_line(rows, run, _spliced)
+            continue
+        ignored = pl.any_horizontal(line.selects(layout.columns) & line.during for line in run)
+        if by_stock:
             stock = pl.col(IN_STOCK) if layout.has_stock else pl.lit(None, pl.Float64)
-            rows = rows.with_columns(
-                in_stock=pl.when(own & line.during).then(IGNORED).otherwise(stock)
-            )
+            rows = rows.with_columns(in_stock=pl.when(ignored).then(IGNORED).otherwise(stock))
             layout = replace(layout, has_stock=True)
         else:
-            rows = rows.remove(own & line.during)
-    applied = tuple(lines.select(identity()).to_series())
-    return replace(sales, rows=rows, layout=layout, adjustments=applied)
+            rows = rows.remove(ignored)
+    identities = tuple(lines.select(identity(sales.calendar)).to_series())
+    return replace(sales, rows=rows, layout=layout, adjustments=identities)
 
 
-def _spliced(rows: pl.LazyFrame, line: Line, columns: list[str]) -> pl.LazyFrame:
-    """Give the line's member the other's rows up to `first`, or else up to its own first sale."""
-    mode, label = line.mode, STANDARD_MODES[line.mode]
-    own = rows.filter(pl.col(mode) == line.selection[mode])
-    facts = streamed(
-        own.select(pl.col("date").filter(pl.col("units") > 0).min(), pl.max(f"^{label}$"))
-    )
-    cut = line.first if line.first > date.min else facts["date"].item() or date.max
-    before, names = pl.col("date") < cut, {mode: line.selection[mode]}
-    names |= {label: facts[label].item()} if label in columns and facts[label].count() else {}
-    copies = rows.filter(line.source(columns), before)
-    copies = copies.with_columns(pl.lit(name).alias(column) for column, name in names.items())
-    return pl.concat([rows.remove(line.selects(columns), before), copies])
+def _spliced(line: Line, own: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
+    """Give the selection the other's rows up to `first`, or else up to its own first sale."""
+    selected = line.selects(own.columns)
+    cut = line.periods[0]
+    if cut == date.min:
+        cut = own.filter(selected, pl.col("units") > 0).select(pl.min("date")).item() or date.max
+    before = pl.col("date") < cut
+    copies = other.filter(line.selects(other.columns, line.source), before)
+    return pl.concat([own.remove(selected, before), renamed(line, copies, own)])

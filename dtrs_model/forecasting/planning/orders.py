@@ -35,8 +35,9 @@ def orders(
     )
     item, share = rows["item"].to_numpy().astype(int), _covered(fitted, stock, rows, days)
     units, spread = (rows[name].to_numpy().clip(0) for name in ("forecast", "std"))
+    in_pieces = fitted.sells_by_the_piece(stock)
     # Whole bounds hide how much a slow seller's count varies.
-    spread = np.maximum(spread, fitted.model.counts * np.sqrt(np.minimum(units, 2)))
+    spread = np.maximum(spread, in_pieces[item] * np.sqrt(np.minimum(units, 2)))
 
     def total(values: Floats) -> Floats:
         return sum_by(item, share * values, len(stock))
@@ -44,12 +45,14 @@ def orders(
     mean, typical = total(units), total(spread) / np.maximum(total(np.ones(len(rows))), 1e-9)
     lasting = ErrorCorrelation.pooled([fitted.model.error_correlation(False)]).lasting(typical)
     variance = (1 - lasting) * total(spread**2) + lasting * total(spread) ** 2
-    quantile = _count_quantile if fitted.model.counts else _gamma_quantile
-    level = quantile(np.maximum(mean, 1e-9), variance, service / 100) * (mean > 0) + 0.0
+    level = np.zeros(len(stock))
+    for chosen, quantile in ((in_pieces, _count_quantile), (~in_pieces, _gamma_quantile)):
+        chosen = chosen & (mean > 0)
+        level[chosen] = quantile(np.maximum(mean[chosen], 1e-9), variance[chosen], service / 100)
 
     given = {name: pl.col(name) if name in stock.columns else pl.lit(None) for name in OPTIONAL}
     short = (pl.col("order_up_to") - pl.col("on_hand") - given["on_order"].fill_null(0)).clip(0)
-    pack = given["pack"].fill_null(1) if fitted.model.counts else given["pack"]
+    pack = pl.coalesce(given["pack"], pl.when(pl.Series(in_pieces)).then(1))
     known = np.isin(np.arange(len(stock)), item) | (fitted.kinds(stock) == KINDS[0]).to_numpy()
     found = {"demand": mean, "order_up_to": level}
     table = stock.with_columns(

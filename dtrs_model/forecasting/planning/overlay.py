@@ -1,15 +1,17 @@
 """A plan laid over business as usual."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import Ints
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.planning.chances import planned_chances
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.modes import numbered_ids
+from dtrs_model.panel.plans import with_weights
 
 KEYS = [*SERIES, "date"]
 BATCH_ROWS = 500_000
@@ -45,11 +47,11 @@ def laid_over(
     """Yield the `kept` rows of a few whole periods at a time: usual ones, and any planned ones.
 
     They stay apart, since only the planned ones have prices and drivers. `steps` are the
-    periods to yield, with 0 for the first ahead.
+    periods to yield, with 0 for the first ahead. The plan has its price terms.
     """
     steps, periods = steps or range(last_ahead(fitted, plan)), []
     if plan is not None:
-        plan = kept(fitted.with_price_terms(plan))
+        plan = kept(plan)
     for ahead in range(steps.start + 1, steps.stop + 1):
         periods.append(kept(fitted.usual_rows(ahead, coded=coded)))
         if ahead < steps.stop and sum(map(len, periods)) < BATCH_ROWS:
@@ -58,37 +60,73 @@ def laid_over(
         if plan is not None:
             step = fitted.calendar.numbers() - fitted.origin
             planned = plan.filter(step.is_between(ahead - len(periods) + 1, ahead))
-            tables = _merged(fitted, usual, planned, regular) if len(planned) else tables
+            tables = merged(fitted, usual, planned, regular) if len(planned) else tables
         periods.clear()
         if tables := [each for each in tables if len(each)]:
             yield tables
 
 
-def _merged(
-    fitted: FittedForecaster, usual: pl.DataFrame, planned: pl.DataFrame, regular: str | None
+def merged(
+    fitted: FittedForecaster,
+    usual: pl.DataFrame,
+    planned: pl.DataFrame,
+    regular: str | None,
+    apart: Sequence[str] = (),
 ) -> list[pl.DataFrame]:
-    """The plan replaces the rows that it names. The rest of such a period goes on as usual."""
-    shelf = [name for name in fitted.layout.keys if name != "promotion"]
+    """The plan replaces the rows that it names. The rest of such a period goes on as usual.
+
+    A plan without weights of its own gets the chance that each of its items sells at all.
+    `apart` names further columns that tell rows apart.
+
+    Returns:
+        The usual rows that the plan does not touch, and then tables of the others.
+    """
+    keys = [*fitted.layout.keys, *apart]
+    shelf = [name for name in keys if name != "promotion"]
     untouched, named = (
         usual.join(planned, shelf, how, maintain_order="left") for how in ("anti", "semi")
     )
-    promoted, none = "promotion" in fitted.layout.modes, pl.lit(True)
-    others = named.join(planned, fitted.layout.keys, "anti", maintain_order="left")
-    if not fitted.has_exposure:
-        return [untouched, planned, others if promoted and _overlap(fitted) else others.clear()]
-    if promoted:
+    has_weights = "weight" in planned.columns
+    tables = [with_weights(planned)]
+    beside = []
+    if fitted.has_exposure:
+        tables = [fitted.with_exposure(tables[0])]
+        tables.append(_rest_of_period(fitted, named, tables[0], regular, keys))
+    elif "promotion" in fitted.layout.modes and _overlap(fitted):
+        beside = [named.join(planned, keys, "anti", maintain_order="left")]
+    if not has_weights:
+        chances = planned_chances(fitted, named, tables, shelf)
+        tables = [
+            table.with_columns(
+                pl.col("weight")
+                * table[shelf].join(chances, shelf, maintain_order="left")["chance"]
+            )
+            for table in tables
+        ]
+    return [untouched, *tables, *beside]
+
+
+def _rest_of_period(
+    fitted: FittedForecaster,
+    named: pl.DataFrame,
+    planned: pl.DataFrame,
+    regular: str | None,
+    keys: list[str],
+) -> pl.DataFrame:
+    """Fit the usual rows of the `named` shelves into the weeks that the plan leaves open."""
+    shelf = [name for name in keys if name != "promotion"]
+    none = pl.lit(True)
+    if "promotion" in fitted.layout.modes:
         none = (
             pl.col("promotion") == fitted.mode("promotion").ids[fitted.regular_promotion(regular)]
         )
-    planned, named = fitted.with_exposure(planned), fitted.with_exposure(named)
     weeks = (pl.col("exposure") * pl.col("weight")).sum()
     # A plan that lists no promotion for some weeks has said which promotions there are.
     covered = planned.group_by(shelf).agg(covered_=weeks, whole_=none.any())
     period = pl.min_horizontal(weeks / pl.sum("weight").clip(1e-9, 1), 1.15 * pl.first("weeks_"))
-    named = named.with_columns(weeks_=fitted.calendar.weeks()).join(
-        covered, shelf, maintain_order="left"
-    )
-    is_other = pl.struct(fitted.layout.keys).is_in(others[fitted.layout.keys].to_struct().implode())
+    named = fitted.with_exposure(named).with_columns(weeks_=fitted.calendar.weeks())
+    named = named.join(covered, shelf, maintain_order="left")
+    is_other = ~pl.struct(keys).is_in(planned[keys].to_struct().implode())
     rest = (
         named.with_columns(rest_=period.over(shelf) - pl.col("covered_"))
         .filter(
@@ -97,7 +135,7 @@ def _merged(
         .with_columns(pl.col("weight") / pl.sum("weight").over(shelf).clip(1e-9, 1))
         .with_columns(pl.col("exposure") * pl.col("rest_") / weeks.over(shelf))
     )
-    return [untouched, planned, rest.filter(pl.col("weight") > 0).drop("^.*_$")]
+    return rest.filter(pl.col("weight") > 0).drop("^.*_$")
 
 
 def _overlap(fitted: FittedForecaster) -> bool:

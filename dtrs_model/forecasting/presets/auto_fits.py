@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtrs_model.auto.blocks import BlockModels
+from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import AutoModel
@@ -21,11 +22,15 @@ from dtrs_model.panel.layout import Layout
 
 @dataclass(frozen=True)
 class Earlier:
-    """The `model` that is being updated, its last period, and its submodels' `shares`."""
+    """The `model` that is being updated, its last period, and its submodels' `shares`.
+
+    If the products have been `divided_anew`, it is the whole model, and no block starts from it.
+    """
 
     model: AutoModel | BlockModels
     origin: int
     shares: Floats
+    divided_anew: bool = False
 
 
 def fit_blocks(
@@ -45,14 +50,14 @@ def fit_blocks(
 
 
 def _by_block(earlier: Earlier | None, blocks: Blocks | None) -> list[Earlier]:
-    """Once the products have been divided anew, each block starts from nothing."""
-    if earlier is None or isinstance(model := earlier.model, AutoModel):
-        return [earlier] if earlier and blocks is None else []
-    known = model.blocks.block
-    kept = (
-        blocks and len(blocks) == len(model.models) and np.all(blocks.block[: len(known)] == known)
-    )
-    return [replace(earlier, model=each) for each in model.models] if kept else []
+    if earlier is None or blocks is None:
+        return [earlier] if earlier else []
+    model = earlier.model
+    if isinstance(model, BlockModels) and len(blocks) == len(model.models):
+        known = model.blocks.block
+        if np.all(blocks.block[: len(known)] == known):
+            return [replace(earlier, model=each) for each in model.models]
+    return [replace(earlier, divided_anew=True)] * len(blocks)
 
 
 @dataclass(frozen=True)
@@ -67,14 +72,20 @@ class _BlockFit:
         self, history: History, earlier: Earlier | None
     ) -> tuple[AutoModel, Support, ForecastErrors | None]:
         support, errors, start = Support.learn(history.last(MONTHS_KEPT)), None, None
-        history = self.blocks.within(history) if self.blocks else history
-        if earlier and isinstance(start := earlier.model, AutoModel):
-            new = np.flatnonzero(history.period > earlier.origin)
-            # Only a sample of all blocks' errors is kept.
-            new = new[:: len(new) // KEPT_ROWS + 1] if self.blocks else new
-            if len(new):
-                trial = trial_of(start, history[new], earlier.origin)
-                errors = kept_errors([trial], earlier.shares, self.effort.seed)
+        own = self.blocks.within(history) if self.blocks else history
+        if earlier:
+            errors = self._errors(earlier, history if earlier.divided_anew else own)
+            start = None if earlier.divided_anew else earlier.model
         assert not isinstance(start, BlockModels)
-        model = fit_model(history, self.layout, self.effort, start, self.trees, self.cleaning)[0]
+        model = fit_model(own, self.layout, self.effort, start, self.trees, self.cleaning)[0]
         return model, support, errors
+
+    def _errors(self, earlier: Earlier, history: History) -> ForecastErrors | None:
+        is_new = history.period > earlier.origin
+        new = np.flatnonzero(is_new & ~outlying_rows(history) if self.cleaning else is_new)
+        if not len(new):
+            return None
+        # Only a sample of all blocks' errors is kept.
+        new = new[:: len(new) // KEPT_ROWS + 1] if self.blocks else new
+        trial = trial_of(earlier.model, history[new], earlier.origin)
+        return kept_errors([trial], earlier.shares, self.effort.seed)

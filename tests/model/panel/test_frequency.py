@@ -8,7 +8,7 @@ from dtrs_model.panel.aggregation import period_plan
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
-from tests.support.pipeline import dtrs
+from tests.support.command import dtrs
 
 
 def every(step, first, last):

@@ -80,8 +80,8 @@ def test_lines_apply_in_order_and_nothing_revives_what_is_stopped():
         {
             "action": "Set",
             "category": "c0",
-            "first": "2022-02-10",
-            "last": "2022-02-10",
+            "first": "2022-02",
+            "last": "2022-02",
             "value": 90,
         },
     )
@@ -160,7 +160,7 @@ def test_factors_multiply_out_and_each_is_its_own_effect(preset):
         {"action": "like", "product": "new", "value": "001"},
     )
     plan = pl.DataFrame(ITEM | {"promotion": "deal", "date": FEBRUARY, "weight": 1.0})
-    demand = Demand(model, plan, read_adjustments(given, model.calendar, model.spellings))
+    demand = Demand(model, plan, read_adjustments(given, model.calendar, model.spellings, False))
     table = demand.table([])
     factors = explain(demand, table)
     products = factors.group_by(KEYS, maintain_order=True).agg(pl.col("factor").product())

@@ -41,6 +41,15 @@ def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
     assert order(product=["p2", "never sold"])["order"].to_list() == [level, None]
 
 
+def test_pieces_are_ordered_whole_beside_a_product_that_sells_by_weight():
+    weighed = pl.when(P < 3).then(pl.col("units") * 0.173).otherwise("units")
+    sales = dated_sales(pl.lit(40), "week", 30, stores=1).with_columns(units=weighed)
+    forecaster = Forecaster(period="week", horizon=2).fit(sales)
+    stock = pl.DataFrame({"store": "s0", "product": ["p0", "p3"], "on_hand": 0.5, "lead_days": 3})
+    cheese, tins = orders(forecaster.fitted, forecaster.demand(), stock, 95, 7)["order"]
+    assert (cheese == round(cheese), tins == round(tins)) == (False, True)
+
+
 def test_errors_that_last_get_more_safety_stock():
     shape = (30 * 8, 64)
     drift = np.exp(np.random.default_rng(0).normal(0, 0.1, shape).cumsum(axis=1))
