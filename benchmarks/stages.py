@@ -28,7 +28,7 @@ from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.arrivals import months_due
+from dtrs_pipeline.stages.arrivals import surveyed_months
 from dtrs_pipeline.workspace.folder import Workspace
 
 DISK_AT_FULL_SIZE = 30e9
@@ -59,7 +59,8 @@ def run(data: Path, root: Path, period: str, name: str) -> list[dict]:
     settings = Settings().updated(input={"data": data}, forecast={"period": period})
     workspace = Workspace.create(root)
     workspace.save_settings(settings)
-    if not run_job(workspace, months_due(workspace, settings), meter).success:
+    surveyed_months(workspace, settings)
+    if not run_job(workspace, meter).success:
         raise RuntimeError("The job failed.")
     show_summary(workspace, root)
     peak = max(reading["GB"] for reading in meter.readings)

@@ -7,7 +7,7 @@ meta:
     product: {type: text, description: The product's id., sources: [monthly_panel.product]}
     first: {type: date, description: The run's first period., sources: [monthly_panel.date]}
     last: {type: date, description: Its last., sources: [monthly_panel.date]}
-    reason: {type: text, description: "out of stock, likely out of stock, store closed, before launch, no sales since, spike, or ignored.", sources: [tuned_model.values]}
+    reason: {type: text, description: "out of stock, likely out of stock, store closed, before launch, no sales since, spike, returns, or ignored.", sources: [tuned_model.values]}
     units: {type: number, description: The units that were sold., sources: [monthly_panel.units]}
     demand: {type: number, description: The model's estimate of the usual demand in those periods., sources: [tuned_model.values]}
     lost_sales: {type: number, description: How far the units fell short of that., sources: [tuned_model.values]}

@@ -17,7 +17,16 @@ meta:
     model_mae_above_this: For a baseline over all rows, the model's MAE less its own.
     wape_over_published: The model's overall WAPE as a multiple of the published model's.
     wape_over_other_model: The same, where that had another preset, horizon or range of periods.
+    published_test: The published model's test periods, if both they and its settings were others.
 expectations:
+  - type: expect_column_values_to_be_in_set
+    kwargs: {column: published_test, value_set: [""]}
+    severity: warning
+    meta:
+      rule: New settings are tested on the same periods as the published ones
+      fix: >-
+        So the two errors do not compare. To compare settings, run the earlier ones with --retune, or
+        with retraining.retune_every = 0, and then the new ones.
   - type: expect_column_values_to_be_between
     kwargs: {column: wape_over_published, max_value: {$PARAMETER: worse_model}}
     meta:

@@ -99,9 +99,11 @@ class InputSettings(Section):
     query: Annotated[str, NOT_EMPTY] | None = None
     """In place of a table: a SELECT statement."""
     plan: Path | None = None
-    """The rows to forecast. Unset: business as usual."""
+    """Promotions, prices and launches. While new, it sets the rows of forecasts too."""
+    carried_plan: Path | None = None
+    """Without a plan: that of an earlier run, which lies over demand until its dates pass."""
     adjustments: Path | None = None
-    """A table of adjustments, or the published workbook. It is read in every run."""
+    """A table of adjustments, beside those typed into the workbook. Every run reads both."""
     first_month: Month | None = None
     """Ignore sales before this YYYY-MM."""
     last_month: Month | None = None
@@ -247,6 +249,10 @@ class GateSettings(Section):
     """A file is a copy of another. With warn, the copy is set aside."""
     vanished_file: Gate = Gate(action="block")
     """A file of the published forecast is gone, and no other has its lines."""
+    partial_delivery: GateWithThreshold = GateWithThreshold(action="block", threshold=1.5)
+    """A new period's lines or units are more than this factor below the year's lowest."""
+    implausible_units: GateWithThreshold = GateWithThreshold(action="block", threshold=5)
+    """A new period's units are negative, or more than this factor outside the year's range."""
     silent_store: GateWithThreshold = GateWithThreshold(action="warn", threshold=0)
     """A store with this share of the units, or more, has stopped reporting."""
     silent_product: GateWithThreshold = GateWithThreshold(action="warn", threshold=0.005)
@@ -333,7 +339,7 @@ class Settings(Section):
     format: Literal[1] = 1
     """The version of this file's layout."""
     input: InputSettings = InputSettings()
-    """Each `dtrs run` sets these afresh, from its arguments or its --config file."""
+    """Each `dtrs run` sets these afresh, but for the plan and the adjustments, which last."""
     columns: dict[str, str] = {}
     """Your column names, as in units = "qty", or "" to ignore one. A run adds those it found."""
     context: dict[str, str] = {}

@@ -5,7 +5,7 @@ from tempfile import TemporaryDirectory
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, messages, show_notice
-from dtrs_pipeline.cli.run import run_pipeline
+from dtrs_pipeline.cli.run import run_pipeline, with_what_lasts
 from dtrs_pipeline.samples.complete_journey import CREDIT, complete_journey_sales
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
@@ -35,7 +35,8 @@ def run_demo(data: str, root: Path) -> None:
                 messages.print(CREDIT)
             _add_missing(made, folder)
         path = folder / name
-        run_pipeline(root, Settings().updated(input={"data": path}, forecast={"horizon": horizon}))
+        settings = Settings().updated(input={"data": path}, forecast={"horizon": horizon})
+        run_pipeline(root, with_what_lasts(settings, root, {}))
 
 
 def _add_missing(made: Path, folder: Path) -> None:

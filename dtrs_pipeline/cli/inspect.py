@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import Layout, split_periods
+from dtrs_model.api.panel import PAID_PRICE, Layout, split_periods
 from dtrs_pipeline.cli.display import results, show_notice
 from dtrs_pipeline.cli.run import notice_unused_settings, with_sales
 from dtrs_pipeline.gates.validation import GateError
@@ -25,6 +25,10 @@ from dtrs_pipeline.stages.mapping import with_mapping
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.workspace.folder import Workspace
 
+# These stop a run. Whoever then inspects the file needs to see its rows, beside the warning.
+LENIENT_GATES = {gate: {"action": "warn"} for gate in ("partial_delivery", "implausible_units")}
+DERIVED = {"exposure": "the dates", PAID_PRICE: "the prices and units"}
+
 
 class _Notices(Listener):
     def notice(self, message: str) -> None:
@@ -38,6 +42,7 @@ def inspect_data(
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
     settings = with_sales(settings, sales).updated(cluster={"address": None}, forecast=chosen)
+    settings = settings.updated(gates=LENIENT_GATES)
     data, settings = settings.input.database or settings.input.data, with_mapping(settings)
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
@@ -76,7 +81,7 @@ def _describe(workspace: Workspace) -> None:
         f"{count:,} {extracts.calendar.adjective} rows with {sales_in_brief(workspace)}\n"
     )
     for name in names:
-        origin = origins.get(name, "the dates" if name == "exposure" else "a lookup")
+        origin = origins.get(name) or DERIVED.get(name, "a lookup")
         values = pl.Series(dtype=pl.String)
         if name in MEMBER_LABELS:
             values = read_published(workspace, MEMBER_LABELS[name])[name]

@@ -90,11 +90,16 @@ def run(
     config: Config = None,
     table: Table = None,
     query: Query = None,
-    plan: Annotated[Path | None, typer.Option(help="Promotions, prices and launches.")] = None,
+    plan: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help='Promotions, prices and launches. Later runs keep it; "" ends it.'
+        ),
+    ] = None,
     adjustments: Annotated[
         str | None,
         typer.Option(
-            metavar="FILE", help="Corrections: a table, or the workbook. Later runs keep it."
+            metavar="FILE", help='A table of corrections. Later runs keep it; "" ends all.'
         ),
     ] = None,
     period: PeriodOption = None,
@@ -131,13 +136,14 @@ def run(
 
     with _user_errors():
         inputs = sales_in(data, table, query)
-        inputs |= {"plan": plan, "first_month": first, "last_month": last}
+        inputs |= {"plan": plan and Path(plan), "first_month": first, "last_month": last}
         inputs |= {"adjustments": adjustments and Path(adjustments)}
         options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
         options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
         settings = settings_for(workspace, config, inputs, options, formats)
         own = config is None or config.resolve().parent == workspace.resolve()
-        run_pipeline(workspace, settings, own, overrides_for(settings, accept or [], retune))
+        overrides = overrides_for(settings, accept or [], retune)
+        run_pipeline(workspace, settings, own, overrides, clear_adjustments=adjustments == "")
 
 
 @app.command()
@@ -219,14 +225,20 @@ def recommend(
 
 @app.command()
 def ui(
+    data: Annotated[
+        str | None, typer.Argument(help="The sales, as for run. Unset: those of the workspace.")
+    ] = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    config: Config = None,
+    table: Table = None,
+    query: Query = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
 ) -> None:
-    """Open a workspace in the Dagster UI, with its daemon."""
-    from dtrs_pipeline.cli.ui import serve
+    """Open a workspace in the Dagster UI, with its daemon. A new one needs no run first."""
+    from dtrs_pipeline.cli.ui import prepare, serve
 
     with _user_errors():
-        serve(workspace, port)
+        serve(prepare(workspace, data, config, table, query), port)
 
 
 @app.command()

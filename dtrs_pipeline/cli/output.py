@@ -19,7 +19,7 @@ def check_output(output: Path | None, inputs: list[Path]) -> None:
     if output.suffix.lower().lstrip(".") not in FORMATS:
         raise InputError(f"--output is {output}; end it in .{', .'.join(FORMATS)}.")
     if output.resolve() in map(Path.resolve, inputs):
-        raise InputError(f"--output would overwrite the input {output}. Give another name.")
+        raise InputError(f"--output would overwrite {output}, which dtrs reads. Give another name.")
 
 
 def hand_over(table: pl.DataFrame, output: Path | None) -> None:

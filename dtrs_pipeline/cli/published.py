@@ -6,9 +6,8 @@ from pathlib import Path
 from dtrs_model import Forecaster, InputError
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.planning import regular_in
-from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import OUTPUTS, Manifest, PublishedSet
+from dtrs_pipeline.workspace.sets import MODEL, OUTPUTS, Manifest, PublishedSet
 
 
 @dataclass(frozen=True)
@@ -25,13 +24,11 @@ class Published:
         workspace = Workspace.open(root)
         if (found := PublishedSet.at(workspace / OUTPUTS)) is None:
             raise InputError(f"{root} has no published model yet. Use `dtrs run` first.")
-        if not found.has(PUBLISHED_MODEL):
-            path = root / OUTPUTS / PUBLISHED_MODEL
+        if not found.has(MODEL):
+            path = root / OUTPUTS / MODEL
             raise InputError(f"{path} has changed or gone. `dtrs run` publishes it again.")
         settings = Settings().updated(**found.manifest.settings)
-        return cls(
-            workspace, found.manifest, settings, Forecaster.load(found.folder / PUBLISHED_MODEL)
-        )
+        return cls(workspace, found.manifest, settings, Forecaster.load(found.folder / MODEL))
 
     @property
     def as_now(self) -> Settings:
@@ -41,9 +38,12 @@ class Published:
 
     @property
     def inputs(self) -> list[Path]:
-        """The files that the set was made from."""
+        """The files that the set was made from or that the next run will read, and its own."""
         data = self.settings.input.data or Path()
-        files = [data, self.settings.input.database, *(data / n for n in self.manifest.inputs)]
+        files: list[object] = [data / name for name in self.manifest.inputs]
+        files += [self.workspace / OUTPUTS / name for name in self.manifest.files]
+        for settings in (self.settings, self.workspace.settings()):
+            files += [*dict(settings.input).values(), *settings.lookups.values()]
         return [each for each in files if isinstance(each, Path)]
 
     @property

@@ -1,11 +1,12 @@
 """`dtrs run`: settle the settings, run the job, and sum up."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
-import polars as pl
 import typer
 
 from dtrs_model import InputError
@@ -13,12 +14,12 @@ from dtrs_pipeline.addresses import address_of, is_sqlite, is_url, split_passwor
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
-from dtrs_pipeline.readers.lists import read_adjustment_lines
 from dtrs_pipeline.settings import CRONS, InputSettings, Settings
-from dtrs_pipeline.stages.arrivals import months_due
+from dtrs_pipeline.stages.arrivals import surveyed_months
+from dtrs_pipeline.stages.intake import take_up
 from dtrs_pipeline.stages.mapping import with_held_mapping, with_mapping
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
-from dtrs_pipeline.workspace.sets import ADJUSTMENTS, OUTPUTS, WORKBOOK, PublishedSet
+from dtrs_pipeline.workspace.plan import keep_plan
 
 SALES = ("data", "database", "table", "query")
 
@@ -66,46 +67,44 @@ def settings_for(
             f"The sales are {settings.input.table or settings.input.query}, as in the settings."
         )
     given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
-    given |= {"adjustments": None} if inputs.get("adjustments") == "" else {}
     chosen = {name: value for name, value in options.items() if value is not None}
     outputs = (
         {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
     )
     settings = settings.updated(input=given, forecast=chosen, outputs=outputs)
-    return _with_edited_sheet(root, settings, inputs.get("adjustments") is not None)
+    return with_what_lasts(settings, root, inputs)
 
 
-def _with_edited_sheet(root: Path, settings: Settings, was_given: bool) -> Settings:
-    """Rows that someone has added to the published workbook must not be passed over."""
-    book, other = (root / OUTPUTS / WORKBOOK).resolve(), settings.input.adjustments
-    present = PublishedSet.at(book.parent)
-    if not (present and book.is_file()) or present.has(WORKBOOK) or other == book:
-        return settings
-    if WORKBOOK not in present.manifest.files or not present.has(ADJUSTMENTS):
-        return settings
-    published = pl.read_parquet(book.with_name(ADJUSTMENTS), glob=False).drop("in_history")
-    sheet = read_adjustment_lines(book, settings, [])
-    texts = (each.drop("line").cast(pl.String).rows() for each in (sheet, published))
-    if next(texts) == next(texts):
-        return settings
-    edited = f"The Adjustments sheet of {book} has been edited"
-    if was_given:
-        show_notice(f"{edited}, but --adjustments takes its place. The edits are not applied.")
-        return settings
-    if other:
-        raise InputError(
-            f"{edited}, but the adjustments come from {other}. Say which are meant, with "
-            "--adjustments and either file."
+def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> Settings:
+    """Keep the workspace's plan and file of adjustments, unless `settings` have others.
+
+    Where the command's `inputs` give one as "", it is removed.
+    """
+    saved, own = InputSettings(), settings.input
+    if (root / SETTINGS).is_file():
+        # Damaged settings are for a --config file to replace.
+        with suppress(InputError):
+            saved = Settings.read(root / SETTINGS).input
+    lasting: dict[str, Path | None] = {
+        "adjustments": own.adjustments or saved.adjustments,
+        "carried_plan": None if own.plan else own.carried_plan or saved.plan or saved.carried_plan,
+    }
+    if inputs.get("plan") == "":
+        lasting |= {"plan": None, "carried_plan": None}
+    if inputs.get("adjustments") == "":
+        lasting["adjustments"] = None
+    elif lasting["adjustments"] and not own.adjustments:
+        show_notice(
+            f"--adjustments is {saved.adjustments}, as kept in {root / SETTINGS}. To go without "
+            'any adjustments, give it as "".'
         )
-    show_notice(f"{edited}, and is applied from now on.")
-    return settings.updated(input={"adjustments": book})
+    return settings.updated(input=lasting)
 
 
 def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
     """Return the workspace's settings, less those that do not carry over to this command."""
     settings = Settings.read(path)
-    # What to read belongs to each command: the last plan must not apply unasked.
-    for name, flag in (("plan", "--plan"), ("first_month", "--from"), ("last_month", "--to")):
+    for name, flag in (("first_month", "--from"), ("last_month", "--to")):
         if (earlier := getattr(settings.input, name)) and inputs[name] is None:
             show_notice(f"The last run had {flag} {earlier}. This one goes without.")
     period, horizon = settings.forecast.period, settings.forecast.horizon
@@ -125,10 +124,8 @@ def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settin
         if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
             shown = ",".join(kept) if isinstance(kept, list) else kept
             show_notice(f"--{name} is {shown}, as kept in {path}.")
-    if (kept := settings.input.adjustments) and inputs.get("adjustments") is None:
-        show_notice(f'--adjustments is {kept}, as kept in {path}. To go without, give it as "".')
     earlier = settings.input.model_dump(include=set(SALES))
-    return settings.updated(input=dict(InputSettings(adjustments=kept)) | earlier)
+    return settings.updated(input=dict(InputSettings()) | earlier)
 
 
 def notice_unused_settings(used: Path | None = None) -> None:
@@ -146,26 +143,35 @@ def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict
     return overrides
 
 
+def surveyed(root: Path, settings: Settings) -> tuple[Settings, list[date]]:
+    """Return the settings with the columns of the sales, and their months. Nothing is made yet."""
+    if (root / MARKER).exists():
+        with (earlier := Workspace.open(root)).exclusive(wait=False):
+            settings = with_held_mapping(earlier, settings, show_notice)
+    settings = with_mapping(settings)
+    return settings, surveyed_months(Workspace(root.resolve()), settings)
+
+
 def run_pipeline(
     root: Path,
     settings: Settings,
     keep_comments: bool = False,
     overrides: dict[str, Any] | None = None,
+    clear_adjustments: bool = False,
 ) -> None:
     spare_the_collector()
-    if (root / MARKER).exists():
-        with (earlier := Workspace.open(root)).exclusive(wait=False):
-            settings = with_held_mapping(earlier, settings, show_notice)
-    settings = with_mapping(settings)
-    months = months_due(Workspace(root.resolve()), settings)
+    settings, _ = surveyed(root, settings)
     workspace = Workspace.create(root)
     with workspace.exclusive(wait=False), display() as listener:
         workspace.save_settings(settings, keep_comments)
+        keep_plan(workspace, anew=settings.input.plan is not None)
+        if clear_adjustments:
+            take_up(workspace, clear=True)
         # Dagster takes seconds to import, so bad usage is reported before it.
         from dtrs_pipeline.cli.summary import show_summary
         from dtrs_pipeline.orchestration.launch import cause_of, run_job
 
-        result = run_job(replace(workspace, overrides=overrides or {}), months, listener)
+        result = run_job(replace(workspace, overrides=overrides or {}), listener)
     if listener.failure and (root / quarantine_file(listener.failure)).exists():
         show_notice(f"The offending rows are in {root / quarantine_file(listener.failure)}.")
     if isinstance(listener.error, InputError):

@@ -21,6 +21,7 @@ from dtrs_pipeline.stages.publishing import EXPORTED
 from dtrs_pipeline.stages.reporting import REPORT
 from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, PUBLISHED
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.splits import new_plan
 from dtrs_pipeline.stages.workbook import WORKBOOK
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
@@ -44,7 +45,8 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         for name, share in scores.items()
         if name.startswith("coverage_")
     )
-    kind = "planned" if settings.input.plan else "business-as-usual"
+    is_planned = new_plan(workspace) is not None
+    kind = "planned" if is_planned else "business-as-usual"
     span = _span(forecasts, calendar)
     also, outputs = " and ".join(settings.outputs.formats), root / OUTPUTS
     lines = {
@@ -67,7 +69,7 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Outputs": ", ".join(str(outputs / Path(s.path).name) for s in (DEMAND, FORECASTS)),
         "": f"with {', '.join(s.name for s in EXPORTED if s not in (DEMAND, FORECASTS))}"
         + f"; also as {also}" * bool(also),
-        **({"Totals": PLAN_TOTALS} if settings.input.plan else {}),
+        **({"Totals": PLAN_TOTALS} if is_planned else {}),
         **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",
     }

@@ -8,15 +8,56 @@ import sys
 from pathlib import Path
 
 from dtrs_model import InputError
-from dtrs_pipeline.cli.display import messages
-from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.cli.display import messages, show_notice
+from dtrs_pipeline.cli.run import sales_in, surveyed, with_sales, with_what_lasts
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
 
 HOST = "127.0.0.1"
 
 
-def serve(root: Path, port: int) -> None:
-    workspace = Workspace.open(root)
-    workspace.settings()
+def prepare(
+    root: Path, data: str | None, config: Path | None, table: str | None, query: str | None
+) -> Workspace:
+    """Open or make the workspace, with the settings and the months that a first run needs."""
+    if data is None and (table or query):
+        raise InputError("--table and --query need the database. Give it as DATA.")
+    if data is None and config is None and (root / MARKER).exists():
+        workspace = Workspace.open(root)
+        workspace.settings()
+        if panel_months(workspace):
+            return workspace
+
+    saved = root / SETTINGS
+    if config is None and not saved.exists() and Path(SETTINGS).is_file():
+        show_notice(f"The settings are those of the {SETTINGS} in this folder.")
+        config = Path(SETTINGS)
+    source = config or saved
+    settings = Settings.read(source) if config or saved.exists() else Settings()
+    settings = with_what_lasts(settings, root, {})
+    if data is not None:
+        settings = with_sales(settings, sales_in(data, table, query))
+    try:
+        settings, months = surveyed(root, settings)
+    except InputError as error:
+        if data is not None:
+            raise
+        # The sales may be yet to come, and a run reports any other fault in the UI.
+        show_notice(str(error))
+        months = []
+
+    workspace = Workspace.create(root)
+    with workspace.exclusive(wait=False):
+        workspace.save_settings(settings, keep_comments=source.resolve() == saved.resolve())
+    # Dagster takes seconds to import, so bad usage is reported before it.
+    from dtrs_pipeline.orchestration.launch import offer_months
+
+    offer_months(workspace, months)
+    return workspace
+
+
+def serve(workspace: Workspace, port: int) -> None:
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:

@@ -26,7 +26,8 @@ def published_tables(settings: Settings) -> list[tuple[str, ...]]:
     address = settings.output_database
     if address is None or (isinstance(address, Path) and not address.exists()):
         return []
-    with connect(address) as connection:
+    # Only a writer can roll back what a run that was killed has left in SQLite's journal.
+    with connect(address, write=isinstance(address, Path)) as connection:
         return _contents(connection, settings.outputs.database_schema or "main")
 
 

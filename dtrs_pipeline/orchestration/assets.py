@@ -15,7 +15,7 @@ from dtrs_pipeline.gates.validation import Breach, GateError
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
 from dtrs_pipeline.orchestration.names import Names
-from dtrs_pipeline.orchestration.partitions import Partitions, months_named
+from dtrs_pipeline.orchestration.partitions import Partitions, months_named, range_tags
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
@@ -23,12 +23,10 @@ from dtrs_pipeline.runner.stage import Stage, StageRun
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.arrivals import Arrivals, end_run
-from dtrs_pipeline.stages.demand import DEMAND
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.stages.panel import panel_months
-from dtrs_pipeline.stages.totals import TOTALS
 from dtrs_pipeline.workspace.folder import Workspace
 
 
@@ -39,10 +37,8 @@ def stage_asset(
     # Dagster does not follow a change through a hundred partitions or more. With this edge it
     # still shows the model as unsynced once the sales have changed.
     inputs = (*stage.inputs, RAW_EXTRACTS) if stage is TUNED_MODEL else stage.inputs
-    # These read the adjustments themselves, but should not start on lines that are refused.
-    inputs += (ADJUSTMENTS,) * (stage in (TUNING_RESULTS, TOTALS))
-    # The totals can do without demand, but then repeat its work.
-    inputs += (DEMAND,) * (stage is TOTALS)
+    # Tuning depends only on the lines that change the history, but must wait for all to be checked.
+    inputs += (ADJUSTMENTS,) * (stage is TUNING_RESULTS)
 
     # The check runs inside the asset. As a step of its own it would come after the files were
     # published, and a backfill would go on to the next asset whatever it said.
@@ -67,15 +63,48 @@ def stage_asset(
         months = None if context.job_name == names.job else _months_to_build(context, workspace)
         task = StageRun(stage, workspace, listener, months if stage.by_month else None)
         try:
+            if stage.by_month and not _is_selected(context, names, RAW_EXTRACTS):
+                yield from _take_up_files(context, workspace, names, listener)
             summary = _run(context, task, names)
         except (GateError, InputError) as error:
+            _label(context, _failed_months(task))
             yield from _failed_checks(context, task, error)
             raise dg.Failure(str(error), _quarantine(task), allow_retries=False) from None
         except RefusedInputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
+        _label(context, task.built_months)
         yield from _results(context, task, summary, names)
 
     return asset
+
+
+def _is_selected(context: dg.AssetExecutionContext, names: Names, stage: Stage) -> bool:
+    return names.key(stage.name) in context.job_def.asset_layer.selected_asset_keys
+
+
+def _take_up_files(
+    context: dg.AssetExecutionContext, workspace: Workspace, names: Names, listener: Listener
+) -> Iterator[dg.AssetMaterialization]:
+    """Read any source files that have changed, or a backfill would rebuild the old sales."""
+    task = StageRun(RAW_EXTRACTS, workspace, listener)
+    summary = _run(context, task, names)
+    if not task.reused:
+        yield dg.AssetMaterialization(
+            names.key(RAW_EXTRACTS.name),
+            metadata=_metadata(task, summary, names),
+            tags={"dagster/data_version": task.record.version},
+        )
+
+
+def _failed_months(task: StageRun) -> list[str]:
+    by_month = task.breaches_by_month.items()
+    return [month for month, breaches in by_month if any(each.blocking for each in breaches)]
+
+
+def _label(context: dg.AssetExecutionContext, months: list[str]) -> None:
+    """Show on a run that was started for no months in particular those that it has worked on."""
+    if months and not months_named(context.run.tags):
+        context.instance.add_run_tags(context.run.run_id, range_tags(min(months), max(months)))
 
 
 def _range_of(context: dg.AssetExecutionContext) -> list[str]:
@@ -93,10 +122,11 @@ def _months_to_build(context: dg.AssetExecutionContext, workspace: Workspace) ->
 def _run(context: dg.AssetExecutionContext, task: StageRun, names: Names) -> Summary:
     workspace, last = task.workspace, STAGES[-1]
     # A run that stops short of publishing leaves the files to the sensor.
-    publishes = names.key(last.name) in context.job_def.asset_layer.selected_asset_keys
-    if publishes and task.stage is RAW_EXTRACTS:
+    publishes = _is_selected(context, names, last)
+    if task.stage is RAW_EXTRACTS:
         with suppress(InputError, OSError):
-            Arrivals.of(workspace, replace(workspace, overrides={}).settings()).begin(workspace)
+            saved = replace(workspace, overrides={}).settings()
+            Arrivals.of(workspace, saved).begin(workspace, publishes)
     try:
         summary = task.run()
     except Exception:
@@ -146,26 +176,35 @@ def _checks(
         yield from results
 
 
-def _results(
-    context: dg.AssetExecutionContext, task: StageRun, summary: Summary, names: Names
-) -> Iterator[Any]:
-    stage = task.stage
-    contract = load_contract(summary.contract or stage.contracts[0])
-    metadata = {
+def _metadata(task: StageRun, summary: Summary, names: Names) -> dict[str, Any]:
+    contract = load_contract(summary.contract or task.stage.contracts[0])
+    return {
         "dagster/column_schema": column_schema(contract, summary.preview),
         "dagster/row_count": summary.rows,
-        "path": dg.MetadataValue.path(task.workspace / stage.path),
+        "path": dg.MetadataValue.path(task.workspace / task.stage.path),
+        "rebuilt": not task.reused,
+        "preview": _preview(summary),
         **summary.facts,
         **{title: dg.MetadataValue.md(image) for title, image in summary.pictures.items()},
         **column_lineage(contract, names.keys),
         **_quarantine(task),
     }
+
+
+def _results(
+    context: dg.AssetExecutionContext, task: StageRun, summary: Summary, names: Names
+) -> Iterator[Any]:
+    stage, metadata = task.stage, _metadata(task, summary, names)
     in_range, beyond = [], []
     if stage.by_month:
         in_range = [month for month in _range_of(context) if month in summary.by_month]
-        beyond = sorted(set(task.built_months) - set(in_range))
-    else:
-        metadata |= {"rebuilt": not task.reused, "preview": _preview(summary)}
+        # A month may have been built by a run that failed on another, or on another instance.
+        shown = context.instance.get_materialized_partitions(context.asset_key)
+        unshown = set(summary.by_month) - shown
+        beyond = sorted({*task.built_months, *unshown} - set(in_range))
+    if in_range:
+        # Each month has its own.
+        del metadata["rebuilt"], metadata["preview"]
     for month in in_range:
         context.add_asset_metadata(_month_metadata(task, summary, month), partition_key=month)
     for month in beyond:

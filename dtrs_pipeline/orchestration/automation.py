@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import dagster as dg
+from dagster._core.execution.backfill import BulkActionsFilter, BulkActionStatus
 
 from dtrs_model import InputError
 from dtrs_model.api.panel import Calendar, Period
@@ -16,8 +17,9 @@ from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.settings import CRONS, AutomationSettings
-from dtrs_pipeline.stages.arrivals import Arrivals, began, months_known
+from dtrs_pipeline.stages.arrivals import Arrivals, began
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, READER
+from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -81,9 +83,13 @@ def _decide(watch: Watch, instance: dg.DagsterInstance, only_new_files: bool) ->
         return dg.SkipReason(str(busy))
     if any(map(names.touches, instance.get_runs(dg.RunsFilter(statuses=UNDER_WAY)))):
         return dg.SkipReason("A run is queued or under way.")
+    if _is_backfilling(instance, names):
+        return dg.SkipReason("A backfill is under way.")
     # Also when there is nothing to run, so that a new instance has months to choose from.
-    tags = Partitions(instance, workspace, names).tags_for(months_known(workspace))
+    Partitions(instance, workspace, names).offer(panel_months(workspace))
     settings = workspace.settings()
+    if settings.input.data is None:
+        return dg.SkipReason("No sales are set. Use `dtrs ui DATA`, or set input.data.")
     arrivals = Arrivals.of(workspace, settings)
     if path := arrivals.still_arriving(settings):
         quiet = settings.automation.quiet_seconds
@@ -108,7 +114,8 @@ def _decide(watch: Watch, instance: dg.DagsterInstance, only_new_files: bool) ->
         reason = "Only the database can tell whether its sales have changed"
     elif (reason := _unfinished(workspace)) == "":
         return dg.SkipReason("The outputs are current: no file or setting has changed.")
-    key, tags[REASON_TAG] = None, reason
+    # The request names no months. Only the run can tell which are due, and it is labelled then.
+    key, tags = None, {REASON_TAG: reason}
     if only_new_files:
         tags[DELIVERY_TAG] = delivery = digest(stamps | loads)
         tries = instance.get_runs(dg.RunsFilter(job_name=names.job, tags={DELIVERY_TAG: delivery}))
@@ -116,9 +123,16 @@ def _decide(watch: Watch, instance: dg.DagsterInstance, only_new_files: bool) ->
             return dg.SkipReason(
                 f"{MOST_TRIES} runs on these files were cut off. Start one yourself."
             )
-        # Dagster starts a key only once.
-        key = f"{delivery}-{len(tries)}"
+        # Dagster starts a key only once. A count of tries would repeat if one were deleted.
+        key = f"{delivery}-{tries[0].run_id if tries else 'first'}"
     return dg.RunRequest(key, tags=tags)
+
+
+def _is_backfilling(instance: dg.DagsterInstance, names: Names) -> bool:
+    """Between the runs of a backfill, none is under way."""
+    backfills = instance.get_backfills(BulkActionsFilter(statuses=[BulkActionStatus.REQUESTED]))
+    ours = set(names.keys.values())
+    return any(not ours.isdisjoint(each.asset_selection or ()) for each in backfills)
 
 
 def _loads(watch: Watch, instance: dg.DagsterInstance) -> dict[str, float]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import dagster as dg
 
 from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.orchestration.names import Names
-from dtrs_pipeline.stages.arrivals import Months
 from dtrs_pipeline.workspace.folder import Workspace
 
 RANGE_TAGS = ("dagster/asset_partition_range_start", "dagster/asset_partition_range_end")
@@ -35,13 +35,17 @@ class Partitions:
             self.instance.delete_dynamic_partition(self.names.months, key)
         self.instance.add_dynamic_partitions(self.names.months, keys[in_place:])
 
-    def tags_for(self, months: Months) -> dict[str, str]:
-        """Register the months, and return the tags of a run over those that are due."""
-        if not months.every:
-            return {}
-        self.register(map(MONTHS.key, months.every))
-        due = sorted(map(MONTHS.key, months.due), key=self.known.index)
-        return range_tags(due[0], due[-1])
+    def offer(self, months: Iterable[date]) -> None:
+        """Add any of `months` that are missing, so that a run can be started on them.
+
+        None is deleted, since a month that failed its check is in no panel. The UI starts no run
+        without a partition, so the present month stands in until a run has found the real ones.
+        """
+        known = self.known
+        if missing := set(map(MONTHS.key, months)) - set(known):
+            self.register([*known, *missing])
+        elif not known:
+            self.register([MONTHS.key(date.today())])
 
     @property
     def _are_ours(self) -> bool:

@@ -120,7 +120,8 @@ def source_name(path: Path, settings: Settings) -> str:
 
 def side_files(settings: Settings) -> list[Path]:
     """Return the inputs that are not sales: the plan and the lookups."""
-    return list(filter(None, [settings.input.plan, *settings.lookups.values()]))
+    plan = settings.input.plan or settings.input.carried_plan
+    return list(filter(None, [plan, *settings.lookups.values()]))
 
 
 def unfinished_copies(settings: Settings) -> list[Path]:

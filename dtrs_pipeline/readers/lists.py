@@ -1,48 +1,84 @@
 """A planner's own lists: adjustments, and the stock on hand. Any of their cells may be empty."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import date, timedelta
 from difflib import get_close_matches
-from functools import lru_cache
 from pathlib import Path
+from xml.etree import ElementTree
+from zipfile import BadZipFile, ZipFile
 
 import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.api.common import as_text
+from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.readers.rejects import NO_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.roles.names import STRONG, name_score, plain
 from dtrs_pipeline.readers.roles.wanted import Roles
-from dtrs_pipeline.readers.tables import dates
+from dtrs_pipeline.readers.tables import dates, fiscal
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.values import Fault, Values
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.workspace.files import stamp
+from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
 
 IDS = ("store", "product", "market", "category")
 ADJUSTMENTS = dict.fromkeys(("action", *IDS), "text") | {"first": "date", "last": "date"}
-ADJUSTMENTS |= {"value": "text", "note": "text"}
+ADJUSTMENTS |= {"value": "text", "note": "text", "per": "text"}
 STOCK = dict.fromkeys(IDS[:2], "text")
 STOCK |= dict.fromkeys(("on_hand", "lead_days", "on_order", "pack"), "number")
 
 
-def read_adjustment_lines(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
-    """Return each `line` with its dates typed, and its value as an id or a plain number."""
-    rows, own = _adjustment_lines(path, stamp(path), settings.model_dump_json())
-    notes += own
-    return rows
+def read_adjustment_lines(
+    path: Path, settings: Settings, notes: list[str], written: Collection[str] = ()
+) -> pl.DataFrame:
+    """Return each `line` as text, with ISO dates or months, and its value an id or a plain number.
 
-
-# Every stage of a run asks whether they have changed.
-@lru_cache(maxsize=2)
-def _adjustment_lines(path: Path, stamp: str, saved: str) -> tuple[pl.DataFrame, list[str]]:
-    settings, notes = Settings.model_validate_json(saved), list[str]()
+    `written` are values that dtrs itself put into the table, which have a decimal point.
+    """
     sheet = _List(path, settings, ADJUSTMENTS, ["action"], notes)
-    rows = sheet.read()
+    texts = sheet.cells.select(as_text(column) for column in sheet.cells)
+    rows = sheet.read().with_columns(pl.col("^(action|per)$").str.to_lowercase())
     if "value" in rows.columns:
-        numeric = rows["action"].str.to_lowercase().is_in(["set", "scale"]).fill_null(False)
-        numbers = as_text(sheet.values.as_numbers(rows["value"].set(~numeric, None)))
+        is_typed_number = rows["action"].is_in(["set", "scale"]) & ~rows["value"].is_in(
+            list(written)
+        )
+        typed = rows["value"].set(~is_typed_number.fill_null(False), None)
+        sheet.cells = sheet.cells.with_columns(typed)
+        numbers = as_text(sheet.values.as_numbers(typed))
         rows = rows.with_columns(value=numbers.fill_null(rows["value"]))
-    return rows, notes
+    ends = (name for name in ("first", "last") if name in rows.columns)
+    return rows.with_columns(
+        # A spreadsheet may save a line break in another way.
+        pl.col("^note$").str.replace_all(r"[\s\p{Cc}]+", " "),
+        *(_as_written(rows[name], texts[name]) for name in ends),
+    )
+
+
+def _as_written(days: pl.Series, texts: pl.Series) -> pl.Series:
+    """Write out the `days` that were read from `texts`, keeping a month or a week whole."""
+
+    def written(day: date | None, text: str) -> str | None:
+        if day is None:
+            return None
+        if numbered := fiscal.numbered(text):
+            if numbered[0] == "week":
+                return (day - timedelta(6 * (days.name == "first"))).isoformat()
+            if day.day != 1:
+                raise InputError(f"{text} is a numbered period. Give its {days.name} day instead.")
+        return MONTHS.key(day) if numbered or dates.is_month(text) else day.isoformat()
+
+    return pl.Series(days.name, map(written, days, dates.without_times(texts)), pl.String)
+
+
+def workbook_id(path: Path) -> str | None:
+    """Return the id that dtrs gave a workbook, if `path` is such a one and has kept it."""
+    try:
+        with ZipFile(path) as archive:
+            properties = ElementTree.fromstring(archive.read("docProps/custom.xml"))
+    except (BadZipFile, KeyError, ElementTree.ParseError):
+        return None
+    own = (each for each in properties if each.get("name") == WORKBOOK_PROPERTY)
+    return next(("".join(each.itertext()).strip() for each in own), None)
 
 
 def read_stock(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:

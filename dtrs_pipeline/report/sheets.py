@@ -1,6 +1,6 @@
 """Tables as Excel sheets, written a row at a time. Users' text never becomes a formula."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cache, partial
@@ -32,13 +32,15 @@ class Sum:
 class Book:
     """`written` has the name and rows of each sheet."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, properties: Mapping[str, str] = {}) -> None:
         from xlsxwriter import Workbook
 
         options = {"constant_memory": True, "tmpdir": path.parent, "nan_inf_to_errors": True}
         self.book, self.written = Workbook(path, options), dict[str, int]()
         # A fixed date, so that equal tables give equal bytes.
         self.book.set_properties({"created": datetime(2000, 1, 1)})
+        for name, text in properties.items():
+            self.book.set_custom_property(name, text)
         self.style = cache(lambda **properties: self.book.add_format(properties))
 
     def __enter__(self) -> Self:

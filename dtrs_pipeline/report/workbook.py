@@ -9,14 +9,16 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.api.common import Progress, watched
-from dtrs_model.api.panel import Calendar
+from dtrs_model.api.panel import PERIODS, Calendar
 from dtrs_model.api.planning import adjustments
 from dtrs_pipeline.report.page import render
 from dtrs_pipeline.report.sheets import DAY, TEXT, Book, Column, Sum
+from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
 
 # Slow sellers keep a decimal, so that they do not all look like zero.
 UNITS, WHOLE = "[>=100]#,##0;#,##0.0", "#,##0"
 SHARE, SIGNED = "0%", "+0%;-0%;0%"
+ENDS = ("first", "last")
 NAMES = {"store": 14, "product": 16, "description": 32, "market": 14, "category": 18}
 
 
@@ -29,6 +31,7 @@ class Sheets:
         ahead, recent: Its demand and its last sales, with a column for each date.
         left_out, others: How many further items there are, and their demand.
         accuracy: The errors of demand in each period.
+        adjustments: The lines as they were typed.
     """
 
     calendar: Calendar
@@ -44,9 +47,9 @@ class Sheets:
     adjustments: pl.DataFrame
 
 
-def write_workbook(path: Path, sheets: Sheets, progress: Progress) -> pl.DataFrame:
+def write_workbook(path: Path, book_id: str, sheets: Sheets, progress: Progress) -> pl.DataFrame:
     """Return each `sheet` and its `rows`."""
-    with Book(path) as book:
+    with Book(path, {WORKBOOK_PROPERTY: book_id}) as book:
         own = [
             Column("reason", TEXT, 26),
             Column("units at stake", f"{WHOLE}_W", 16),
@@ -56,19 +59,26 @@ def write_workbook(path: Path, sheets: Sheets, progress: Progress) -> pl.DataFra
         _add_demand(book, sheets, progress)
         _add_totals(book, sheets)
         _add_accuracy(book, sheets.accuracy)
-        forms = {"first": DAY, "last": DAY}
-        columns = [
-            Column(
-                name,
-                forms.get(name, TEXT),
-                50 if name == "note" else 14,
-                adjustments.ACTIONS * (name == "action"),
-            )
-            for name in sheets.adjustments.columns
-        ]
-        book.add("Adjustments", columns, sheets.adjustments.iter_rows())
+        _add_adjustments(book, sheets.adjustments)
         book.add_text("How to read this", _guide(sheets, list(book.written)))
     return pl.DataFrame({"sheet": list(book.written), "rows": list(book.written.values())})
+
+
+def _add_adjustments(book: Book, lines: pl.DataFrame) -> None:
+    choices = {"action": adjustments.ACTIONS, "per": PERIODS}
+    columns = [
+        Column(
+            name, DAY if name in ENDS else TEXT, 50 if name == "note" else 14, choices.get(name, ())
+        )
+        for name in lines.columns
+    ]
+
+    def cell(name: str, text: str | None) -> str | date | None:
+        """A month stays text, or else it would be read back as its first day."""
+        is_day = name in ENDS and text and len(text) > len("2024-01")
+        return date.fromisoformat(str(text)) if is_day else text
+
+    book.add("Adjustments", columns, ([*map(cell, lines.columns, row)] for row in lines.rows()))
 
 
 def _names(table: pl.DataFrame) -> list[Column]:

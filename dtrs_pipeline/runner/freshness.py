@@ -10,7 +10,12 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import Record, read_record
 
 # What records from before these settings were built with.
-ADDED = {"forecast.period": "month", "forecast.quantiles": [], "adjustments": []}
+ADDED: dict[str, object] = {
+    "forecast.period": "month",
+    "forecast.quantiles": [],
+    "adjustments": [],
+    "revision of the adjustments": None,
+}
 
 
 class RefusedInputError(Exception):

@@ -74,9 +74,8 @@ def is_by(published: PublishedSet, calendar: Calendar) -> bool:
 
 def _reaches(published: PublishedSet, day: date, calendar: Calendar) -> bool:
     # A plan may reach past the horizon.
-    planned = published.manifest.settings["input"]["plan"] is not None
     ahead = _ahead(published, day, calendar)
-    return ahead > 0 and (planned or ahead <= published.manifest.horizon)
+    return ahead > 0 and (published.manifest.has_plan or ahead <= published.manifest.horizon)
 
 
 def _ahead(published: PublishedSet, day: date, calendar: Calendar) -> int:

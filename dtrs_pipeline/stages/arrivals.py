@@ -1,6 +1,6 @@
 """What has arrived since the last run, told without reading more than the new files' dates.
 
-Stamps decide only whether a run starts, and over which months. Fingerprints decide what it builds.
+Stamps decide only whether a run starts. Fingerprints decide what it builds.
 """
 
 import json
@@ -17,11 +17,12 @@ from dtrs_pipeline.readers.survey import survey
 from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.intake import edited_workbook
+from dtrs_pipeline.stages.panel import panel_months
 from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record
-from dtrs_pipeline.workspace.sets import OUTPUTS
+from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK
 
 # The stamps with which the last run to reach its end began, and those of a run that has not.
 SEEN, BEGUN = "records/seen.json", "records/begun.json"
@@ -41,9 +42,14 @@ class Arrivals:
         except (OSError, ValueError, TypeError):
             then = {}
         files = _sales_files(settings)
-        # Each run writes the published workbook anew, so a change of that is no arrival.
-        if (own := settings.input.adjustments) and own.parent != (workspace / OUTPUTS).resolve():
+        # Each run writes the workbook anew, so that counts only while it has someone's edits.
+        book = (workspace / OUTPUTS / WORKBOOK).resolve()
+        if (own := settings.input.adjustments) and own != book:
             files.append(own)
+        if edited_workbook(workspace):
+            files.append(book)
+        else:
+            then.pop(str(book), None)
         present = filter(Path.is_file, dict.fromkeys([*files, *side_files(settings)]))
         return cls(then, {str(path): stamp(path) for path in present})
 
@@ -52,10 +58,14 @@ class Arrivals:
         """The files that are new, changed or gone."""
         return [name for name in self.now | self.then if self.now.get(name) != self.then.get(name)]
 
-    def begin(self, workspace: Workspace) -> None:
-        """Note that a run is on these files. They count as seen only once it has ended."""
+    def begin(self, workspace: Workspace, publishes: bool = True) -> None:
+        """Note that a run is on these files. They count as seen only once it has ended.
+
+        A backfill is several runs, so one that never `publishes` may be ended by a later one.
+        """
         write_atomically(workspace / BEGUN, json.dumps(self.now, indent=1))
-        (workspace / SEEN).unlink(missing_ok=True)
+        if publishes:
+            (workspace / SEEN).unlink(missing_ok=True)
 
     def still_arriving(self, settings: Settings) -> Path | None:
         """Return a file that has been written too recently to be trusted as whole."""
@@ -87,51 +97,15 @@ def end_run(workspace: Workspace) -> None:
         (workspace / BEGUN).replace(workspace / SEEN)
 
 
-@dataclass(frozen=True)
-class Months:
-    """`every` month of the panel, and those `due`: missing, or with a source that has changed."""
-
-    every: list[date]
-    due: list[date]
-
-
-def months_known(workspace: Workspace) -> Months:
-    """Go by the records alone, which takes no time. The run itself finds any further months."""
-    months = list(panel_months(workspace))
-    failed = read_record(workspace, MONTHLY_PANEL.name).objection
-    due = [month for month in months if failed or not (workspace / panel_file(month)).is_file()]
-    return Months(months, due or months[-1:])
-
-
-def months_due(workspace: Workspace, settings: Settings) -> Months:
-    """Survey the inputs. With no month due, the last one is, since a run needs a range."""
+def surveyed_months(workspace: Workspace, settings: Settings) -> list[date]:
+    """Return the months of the sales, and raise what can be told from their dates alone."""
     if settings.input.database:
-        return months_known(workspace)
+        return list(panel_months(workspace))
     changed, dates = set(Arrivals.of(workspace, settings).changed), _dates_read(workspace, settings)
     sources = find_sources(settings)
     steady = [s for s in sources if changed.isdisjoint(str(on_disk(p)) for p in s.files())]
-    known = {n: dates.pop(n) for n in (source_name(s.path, settings) for s in steady) if n in dates}
-    coverage = survey(settings, sources, known)
-    months, calendar = list(coverage.months), coverage.calendar
-    periods = coverage.periods_of(set(coverage.days) - set(known))
-    periods += [calendar.date_of(day) for days in dates.values() for day in days]
-    touched, panel = (
-        {day.replace(day=1) for day in periods},
-        read_record(workspace, MONTHLY_PANEL.name),
-    )
-    # After a failure, Dagster shows that run's whole range as failed until it is built again.
-    sound = (
-        known
-        and not panel.objection
-        and panel.settings.get("forecast.period", "month") == calendar.period
-    )
-    built = panel_months(workspace) if sound else {}
-    due = [
-        month
-        for month in months
-        if month in touched or month not in built or not (workspace / panel_file(month)).is_file()
-    ]
-    return Months(months, due or months[-1:])
+    known = {n: dates[n] for n in (source_name(s.path, settings) for s in steady) if n in dates}
+    return list(survey(settings, sources, known).months)
 
 
 def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series]:

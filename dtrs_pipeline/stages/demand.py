@@ -9,6 +9,7 @@ from dtrs_model import InputError
 from dtrs_model.api.common import BANDS, bound_names
 from dtrs_model.api.models import FittedForecaster
 from dtrs_model.api.planning import KEYS, Demand, adjustments
+from dtrs_pipeline.readers.plan import last_planned
 from dtrs_pipeline.runner.parts import Part, copies, in_parts, steps_in_runs, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -17,9 +18,12 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, new_among
 from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
-from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST, requested_rows
-from dtrs_pipeline.stages.planning import regular_in
+from dtrs_pipeline.stages.outputs import FORECASTS, REQUEST, plan_files
+from dtrs_pipeline.stages.planning import planned_rows, regular_in, with_promotion
+from dtrs_pipeline.stages.splits import new_plan
 from dtrs_pipeline.stages.summing import Summed, at_levels, gated_totals, nested, summed
+from dtrs_pipeline.workspace.adjustments import read_revision
+from dtrs_pipeline.workspace.plan import plan_in_force
 
 DEMAND_TOTALS = "staged/demand_totals.parquet"
 # The plan as the model took it, so that a published forecast can be explained later.
@@ -30,11 +34,13 @@ OUTLOOK = "model/demand_outlook.parquet"
 
 def sum_up(task: Task) -> Summary:
     model, levels = tuned_model_file(task), task.settings.forecast.levels
-    plan = requested_rows(task.workspace) if task.settings.input.plan else pl.DataFrame(schema=KEYS)
+    plan = _planned(task, model.fitted)
     plan.cast({pl.Null: pl.String}).write_parquet(planned := task.draft(PLANNED))
+    # Business as usual has been predicted already, unless a plan took its place.
+    request = None if len(plan) or new_plan(task.workspace) else task.workspace / REQUEST
     lines = read_published(task.workspace, ADJUSTMENTS)
     demand = demand_of(model.fitted, planned, lines, task.settings)
-    work = partial(_demand_part, model, planned, lines, task.workspace / REQUEST, task.settings)
+    work = partial(_demand_part, model, planned, lines, request, task.settings)
     found = in_parts(task, work, steps_in_runs(demand.periods, len(model.fitted.offers)))
     parts = [each for some, _ in found for each in some]
     totals = gated_totals(task, parts, _with_bands(task.settings))
@@ -46,18 +52,40 @@ def sum_up(task: Task) -> Summary:
     return summary_of_file(task.draft(), **{name: each.round(3) for name, each in units.items()})
 
 
+def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
+    """Return the rows of the plan in force that are still ahead."""
+    if (path := plan_in_force(task.workspace)) is None:
+        return pl.DataFrame(schema=KEYS)
+    settings, calendar = task.settings.updated(input={"plan": path}), fitted.calendar
+    # The forecasts have said all about a new plan.
+    is_carried = new_plan(task.workspace) is None
+    name = task.settings.input.plan or task.settings.input.carried_plan
+    try:
+        if calendar.number(last := last_planned(settings)) <= fitted.origin:
+            task.notice(f'The plan {name} ended on {last}. To remove it, give --plan "".')
+            return pl.DataFrame(schema=KEYS)
+        rows, notices = planned_rows(task.workspace, settings, fitted, ahead_only=True)
+    except InputError as error:
+        raise InputError(f'{error}\nTo go without that plan, give --plan "".') from None
+    if is_carried:
+        carried = f'The plan {name} lies over demand until {last}. To remove it, give --plan "".'
+        for notice in (carried, *notices):
+            task.notice(notice)
+    return fitted.with_price_terms(with_promotion(rows))
+
+
 def _demand_part(
     model: ModelFile,
     planned: Path,
     lines: pl.DataFrame,
-    request: Path,
+    request: Path | None,
     settings: Settings,
     part: Part,
     steps: range,
 ) -> tuple[list[Summed], set[int]]:
     """Return the totals of some periods, and the adjustments that met a row in them."""
     demand, found = demand_of(model.fitted, planned, lines, settings, part.threads), []
-    if not settings.input.plan:
+    if request:
         demand.predicted = pl.scan_parquet(request, glob=False)
     # The 95% bounds are always there, since the workbook and the exceptions use them.
     own = sorted({*settings.forecast.levels, BANDS[-1]})
@@ -87,7 +115,7 @@ def demand_of(
 
 def _judge_unmatched(task: Task, demand: Demand) -> None:
     if len(new := new_among(task, idle := demand.unmatched())):
-        raise InputError(f"{task.settings.input.adjustments}: {demand.about_unmatched(new)}")
+        raise InputError(f"{read_revision(task.workspace).sources}: {demand.about_unmatched(new)}")
     if len(idle):
         task.notice(
             adjustments.described(idle, "no longer change anything", "They can be deleted.")
@@ -101,4 +129,5 @@ DEMAND = Stage(
     "staged/demand.parquet",
     sum_up,
     settings=("forecast.levels", "sales.regular_promotion"),
+    derived=lambda workspace: {"plan": plan_files(workspace.settings(), plan_in_force(workspace))},
 )

@@ -1,6 +1,6 @@
 """From source files to the ledger of their lines."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import partial
 
 import polars as pl
@@ -15,6 +15,7 @@ from dtrs_pipeline.readers.delivery import Delivery
 from dtrs_pipeline.readers.discovery import find_files, source_name
 from dtrs_pipeline.readers.extracts import fingerprint, parse_sources, tallied_by
 from dtrs_pipeline.readers.panel import Extracts
+from dtrs_pipeline.readers.plausibility import deliveries
 from dtrs_pipeline.readers.source import Source
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.stage import Stage
@@ -24,6 +25,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.losses import continues, earlier_set, periods_lost, published_files
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import delete_parses
+from dtrs_pipeline.workspace.plan import keep_plan
 from dtrs_pipeline.workspace.space import lack_of_space
 
 ACCOUNTS = "raw/accounts.parquet"
@@ -79,6 +81,7 @@ def parse_extracts(task: Task) -> Summary:
         task.gate(published_files(task, published, found, accounts, ledger), "published_files")
     lost = periods_lost(task, published, extracts.coverage)
     task.gate(pl.concat([gaps(extracts), *lost]), "periods")
+    task.gate(deliveries(extracts, _totals_before(task, accounts)), "deliveries")
     ledger.write_parquet(task.draft())
     accounts.write_parquet(task.draft(ACCOUNTS))
 
@@ -92,21 +95,37 @@ def parse_extracts(task: Task) -> Summary:
         task.notice(notice)
     lines = {f"lines {fate}": accounts[fate].sum() for fate in ("read", *FATES)}
     facts = {"files": len(sources), **lines, "units": ledger["units"].sum()}
-    return Summary.of(ledger, **facts, grain=extracts.grain)
+    latest_first = ledger.sort("date", descending=True, maintain_order=True)
+    return Summary.of(latest_first, **facts, grain=extracts.grain)
+
+
+def _accounts_before(task: Task, accounts: pl.DataFrame) -> pl.DataFrame | None:
+    """Return the accounts that last passed, if they were of the same sales."""
+    if not task.has(ACCOUNTS):
+        return None
+    before = pl.read_parquet(task.workspace / ACCOUNTS, glob=False)
+    data = task.previous.sources.get("data")
+    return before if continues(task, accounts["fingerprint"], data, before["fingerprint"]) else None
 
 
 def _lines_read_before(task: Task, accounts: pl.DataFrame) -> pl.Expr:
     """The lines that each file had when it last passed, or has now if it is new."""
-    if not task.has(ACCOUNTS):
-        return pl.col("read")
-    before = pl.read_parquet(task.workspace / ACCOUNTS, glob=False)
-    data = task.previous.sources.get("data")
-    if not continues(task, accounts["fingerprint"], data, before["fingerprint"]):
+    if (before := _accounts_before(task, accounts)) is None:
         return pl.col("read")
     return pl.col("source").replace_strict(before["source"], before["read"], default=pl.col("read"))
 
 
+def _totals_before(task: Task, accounts: pl.DataFrame) -> pl.DataFrame | None:
+    """Return each period's totals as they last passed, if those sales fit the present settings."""
+    if _accounts_before(task, accounts) is not None and task.has(task.stage.path):
+        with suppress(InputError):
+            return published_extracts(task.workspace).totals
+    return None
+
+
 def _fetch(task: Task) -> None:
+    """Copy in what lies outside the workspace: the plan, and the sales of a database."""
+    keep_plan(task.workspace)
     if task.settings.input.database:
         # Not among the stage's notices, which are repeated whenever it is reused.
         task.listener.notice(fetch(task.settings, task.listener.progress))
@@ -155,7 +174,7 @@ def calendar_of(workspace: Workspace) -> Calendar:
 RAW_EXTRACTS = Stage(
     "raw_extracts",
     (),
-    ("raw_extracts", "source_files", "published_files", "periods"),
+    ("raw_extracts", "source_files", "published_files", "periods", "deliveries"),
     "raw/ledger.parquet",
     parse_extracts,
     settings=(

@@ -112,7 +112,8 @@ def silent_members(
     # Counted in periods that have sales, so that one which all lack breaks no one's run.
     place, last = pl.col("date").rank("dense"), pl.col("place").max().over(mode)
     sold = sales.with_columns(place=place, all_units=pl.sum("units").over("date"))
-    sold = sold.filter(pl.col("units") > 0)
+    # A large return is no silence.
+    sold = sold.filter(pl.col("units") != 0)
     before = sold.filter(last < len(dates), pl.col("place") > last - STEADY_PERIODS)
     share = (pl.sum("units") / pl.sum("all_units")).clip(0, 1)
     runs = before.group_by(mode).agg(
@@ -136,7 +137,7 @@ def silent_members(
         shares = totals.group_by(pl.col("key").alias(mode)).agg(share=pl.sum("forecast")).collect()
         shares = shares.with_columns((pl.col("share") / pl.sum("share")).fill_nan(0).clip(0, 1))
         # A plan's new members never had sales.
-        if published.manifest.settings["input"]["plan"] is None:
+        if not published.manifest.has_plan:
             parts.append(shares.join(sales, on=mode, how="anti"))
     table = pl.concat(parts, how="diagonal").rename({mode: "id"})
     return table.with_columns(pl.col("share").round(4)).sort(

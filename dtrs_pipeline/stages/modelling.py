@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from functools import partial
+from pathlib import Path
 
 import polars as pl
 
@@ -40,11 +41,11 @@ from dtrs_pipeline.stages.competitors import (
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import PERIOD_LABELS, panel_periods
 from dtrs_pipeline.stages.model_file import ModelFile
-from dtrs_pipeline.stages.retraining import PUBLISHED_MODEL, TUNED_AT, model_settings, provenance
+from dtrs_pipeline.stages.retraining import TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.records import read_record
-from dtrs_pipeline.workspace.sets import Manifest, PublishedSet, present_set
+from dtrs_pipeline.workspace.sets import MODEL, Manifest, PublishedSet, present_set
 from dtrs_pipeline.workspace.space import lack_of_space
 
 # The disk that the model and outputs take for each row that sells within the horizon: at least,
@@ -126,8 +127,10 @@ def evaluate(task: Task) -> Summary:
     # Also when the test is kept, so that a correction of any period so far brings a new one.
     task.record.sources.update(now)
     overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
+    span = _span_of(scores, period)
     task.gate(
         scores,
+        published_test=_other_test_periods(task, now, span),
         rows_not_scored=unscored,
         model_mae_above_this=pl.when(overall).then(pl.first("mae") - pl.col("mae")).otherwise(0),
         **_against_published(task, scores["wape"][0], dates[-1]),
@@ -135,9 +138,10 @@ def evaluate(task: Task) -> Summary:
     by_period = scores.filter(grouping=period).rename({"key": period})
     errors = Plot("Test error (MAE)", by_period.pivot("method", index=period, values="mae"))
     covered = by_period.filter(method="model").select(period, "^coverage_.*$")
-    span = {f"{period}s": f"{by_period[period][0]} to {by_period[period][-1]}"}
-    figures = scores.select(pl.selectors.float()).row(0, named=True)
-    return Summary.of(scores, errors, Plot("Share inside", covered), **span, **figures)
+    # Dagster joins the figures of one name in a plot, and errors on other periods do not compare.
+    figures = scores.select(pl.selectors.float().name.suffix(f", {span}")).row(0, named=True)
+    plots = errors, Plot("Share inside", covered)
+    return Summary.of(scores, *plots, **{f"{period}s": span}, **figures)
 
 
 def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, int]:
@@ -188,6 +192,28 @@ def _test_demand_part(model: ModelFile, part: Part, steps: range) -> None:
     batches = Demand(fitted, threads=part.threads).batches([SPREAD_LEVEL], steps)
     table = pl.concat([blank, *(each.select(blank.columns) for each, _ in batches)])
     part.write(table.with_columns(origin=fitted.calendar.date(fitted.origin)), TEST_DEMAND)
+
+
+def _span_of(scores: pl.DataFrame, period: str) -> str:
+    keys = scores.filter(grouping=period)["key"]
+    return f"{keys[0]} to {keys[-1]}"
+
+
+def _other_test_periods(task: Task, now: retraining.Provenance, span: str) -> pl.Expr:
+    """Name the published test's periods, if other settings are being tried on other periods.
+
+    A difference in error would then be put down to the settings.
+    """
+    published, name = present_set(task.workspace), Path(task.stage.path).name
+    if (
+        published
+        and published.has(name)
+        and published.manifest.model["settings"] != now["settings"]
+    ):
+        scores = pl.read_parquet(published.folder / name, glob=False)
+        if (other := _span_of(scores, published.manifest.period)) != span:
+            return pl.when(pl.row_index() == 0).then(pl.lit(other)).otherwise(pl.lit(""))
+    return pl.lit("")
 
 
 def _against_published(task: Task, wape: float | None, origin: date) -> dict[str, pl.Expr]:
@@ -247,7 +273,7 @@ def _published_fit(
     sales, period = sales.filled(settings.absent), settings.period
     if start:
         earlier, origin = (
-            Forecaster.load(start.folder / PUBLISHED_MODEL).fitted,
+            Forecaster.load(start.folder / MODEL).fitted,
             start.manifest.origin,
         )
         if origin == sales.dates[-1]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,8 +18,7 @@ from dtrs_model.api.common import (
     value_of,
 )
 from dtrs_model.api.models import FittedForecaster
-from dtrs_model.api.panel import Calendar, compacted
-from dtrs_pipeline.readers.discovery import side_files
+from dtrs_model.api.panel import Calendar, compacted, with_weights
 from dtrs_pipeline.runner.parts import (
     Part,
     copies,
@@ -35,8 +35,10 @@ from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
+from dtrs_pipeline.stages.splits import new_plan
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.plan import keep_plan
 from dtrs_pipeline.workspace.sets import present_set
 
 # The rows behind the forecasts, with their labels and exposure, so that intervals match them.
@@ -135,8 +137,10 @@ def requested_rows(workspace: Workspace) -> pl.DataFrame:
     return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
 
 
-def _side_files(settings: Settings) -> list[str | None]:
-    return [file_digest(path) if path.is_file() else None for path in side_files(settings)]
+def plan_files(settings: Settings, plan: Path | None) -> list[str | None]:
+    """Fingerprint a `plan`, with the lookups that label its new members."""
+    paths = [plan, *settings.lookups.values()] if plan else []
+    return [file_digest(path) if path.is_file() else None for path in paths]
 
 
 def _keys(settings: Settings) -> list[str]:
@@ -145,8 +149,8 @@ def _keys(settings: Settings) -> list[str]:
 
 def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]:
     """Return the rows to forecast, in parts."""
-    if task.settings.input.plan is not None:
-        rows = fitted.with_price_terms(with_promotion(_planned(task, fitted)))
+    if plan := new_plan(task.workspace):
+        rows = fitted.with_price_terms(with_promotion(_planned(task, fitted, plan)))
         return [rows[run] for run in runs_of(len(rows))]
     count, horizon = len(fitted.offers), fitted.settings.horizon
     return [
@@ -156,18 +160,18 @@ def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]
     ]
 
 
-def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
-    rows, notices = planned_rows(task.workspace, task.settings, fitted)
-    _refuse_expired_plan(task, rows)
+def _planned(task: Task, fitted: FittedForecaster, plan: Path) -> pl.DataFrame:
+    settings = task.settings.updated(input={"plan": plan})
+    rows, notices = planned_rows(task.workspace, settings, fitted)
+    _refuse_expired_plan(task, plan, rows)
     for notice in notices:
         task.notice(notice)
-    return rows if "weight" in rows.columns else rows.with_columns(weight=1.0)
+    return with_weights(rows)
 
 
-def _refuse_expired_plan(task: Task, rows: pl.DataFrame) -> None:
-    """Past periods may be asked about, but a plan that the sales have overtaken is an oversight."""
-    published, plan = present_set(task.workspace), task.settings.input.plan
-    assert plan is not None
+def _refuse_expired_plan(task: Task, plan: Path, rows: pl.DataFrame) -> None:
+    """Past periods may be asked about, but giving an overtaken plan again is an oversight."""
+    published = present_set(task.workspace)
     if published and published.manifest.inputs.get(str(plan)) == file_digest(plan):
         last = rows["date"].top_k(1).item()
         if published.manifest.origin < last <= max(panel_periods(task.workspace)):
@@ -183,8 +187,11 @@ FORECASTS = Stage(
     ("forecasts",),
     "staged/forecasts.parquet",
     forecast,
-    settings=("input.plan", "forecast.quantiles"),
-    outside=_side_files,
+    settings=("forecast.quantiles",),
+    derived=lambda workspace: {"new plan": plan_files(workspace.settings(), new_plan(workspace))},
+    prepare=lambda task: keep_plan(
+        task.workspace, max(panel_periods(task.workspace), default=None)
+    ),
 )
 INTERVALS = Stage(
     "intervals",

@@ -15,6 +15,7 @@ from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.batches import Batch
 from dtrs_pipeline.readers.continuity import changes
 from dtrs_pipeline.readers.lookups import read_lookups
+from dtrs_pipeline.readers.offenders import with_repeated_lines
 from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.repeats import summed_notices
 from dtrs_pipeline.release import release
@@ -28,7 +29,8 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_part
 from dtrs_pipeline.workspace.records import read_record
 
-SUMMED = "lines summed as transactions"
+SUMMED, FILES = "lines summed as transactions", "source files"
+MOST_FILES = 20
 
 
 def build_panel(task: Task) -> Summary:
@@ -56,17 +58,28 @@ def build_panel(task: Task) -> Summary:
     for breach in task.check(volumes, "panel_volumes"):
         _note(task, breach, present)
     task.judge([breach for each in task.breaches_by_month.values() for breach in each])
+    files = _source_files(extracts)
     for key, part in by_month.items():
         warnings = [breach.shortened() for breach in task.breaches_by_month.get(key, [])]
-        by_month[key] = replace(part, warnings=warnings)
+        by_month[key] = replace(part, warnings=warnings, facts=part.facts | {FILES: files[key]})
 
     if missing := [MONTHS.key(month) for month in stale if month not in due]:
         objection = f"{len(missing):,} month(s) are still to be built: {', '.join(missing[:6])}"
         task.record = task.record.model_copy(update={"objection": objection})
     for notice in summed_notices(sum(part.facts.get(SUMMED, 0) for part in by_month.values())):
         task.notice(notice)
-    preview = next(iter(by_month.values())).preview if by_month else pl.DataFrame()
+    preview = by_month[max(by_month)].preview if by_month else pl.DataFrame()
     return Summary(sum(part.rows for part in by_month.values()), preview, by_month=by_month)
+
+
+def _source_files(extracts: Extracts) -> dict[str, str]:
+    """List by month the files that have its lines."""
+    by_month = extracts.dated.group_by(MONTHS.dates(pl.col("period")))
+    return {
+        MONTHS.key(month): ", ".join(names[:MOST_FILES])
+        + f" and {len(names) - MOST_FILES:,} more" * (len(names) > MOST_FILES)
+        for month, names in by_month.agg(pl.col("source").unique().sort()).iter_rows()
+    }
 
 
 @dataclass(frozen=True)
@@ -85,7 +98,8 @@ def _build_months(
     """Draft and check `months`. All are checked, so that one run shows every bad month."""
     if not months:
         return {}
-    passed = {m: task.previous.files.get(panel_file(m)) for m in months if MONTHS.key(m) in known}
+    intact = (m for m in months if MONTHS.key(m) in known and task.has(panel_file(m)))
+    passed = {month: task.previous.files.get(panel_file(month)) for month in intact}
     write = partial(_write_months, task.draft(f"{MONTHLY_PANEL.path}/month").parent, passed)
     found = in_parts(task, write, extracts.batches(months))
     totals, by_month = pl.concat(built.totals for built in found), dict[str, Summary]()
@@ -101,6 +115,8 @@ def _build_months(
         _note(task, breach, months)
     for built in found:
         for breach in task.noted(built.breaches, Counter()):
+            if "rows_with_this_key" in breach.rows.columns:
+                breach = replace(breach, rows=with_repeated_lines(extracts, breach.rows))
             _note(task, breach, built.months)
     return by_month
 

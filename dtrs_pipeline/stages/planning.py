@@ -13,12 +13,14 @@ from dtrs_pipeline.workspace.folder import Workspace
 
 
 def planned_rows(
-    workspace: Workspace, settings: Settings, fitted: FittedForecaster
+    workspace: Workspace, settings: Settings, fitted: FittedForecaster, ahead_only: bool = False
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the rows of `input.plan` by the model's periods, and notices."""
     sales, calendar = published_extracts(workspace).coverage.frequency, fitted.calendar
     rows, grain, notices = read_plan(settings, fitted.layout, sales, calendar, fitted.spellings)
     period = calendar.period
+    if ahead_only:
+        rows = rows.filter(calendar.numbers() > fitted.origin)
     if grain != calendar.adjective:
         notices.append(
             f"The plan's dates look {grain}, but each row stands for its one day."
@@ -45,8 +47,6 @@ def planned_rows(
         rows.select(calendar.numbers() - fitted.origin).to_series(),
         fitted.settings.horizon,
     )
-    if past := (ahead <= 0).sum():
-        notices.append(f"{past:,} planned row(s) lie in {period}s that the model was trained on.")
     if far := (ahead > horizon).sum():
         notices.append(
             f"{far:,} planned row(s) lie past the model's horizon of {horizon} {period}(s). "
@@ -74,7 +74,7 @@ def planned_rows(
 def _covariate_notices(
     fitted: FittedForecaster, settings: Settings, rows: pl.DataFrame
 ) -> list[str]:
-    known, notices = fitted.layout.covariates, list(plan_doubts(fitted, rows))
+    known, notices = fitted.layout.covariates, list(plan_doubts(fitted, rows, fitted.origin))
     given = Layout.of(rows.columns, settings.context_modes, settings.drivers).covariates
     if unused := [name for name in given if name not in known]:
         notices.append(f"The model has no {' or '.join(unused)}, so the plan's has no effect.")

@@ -26,6 +26,7 @@ from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS, PLANNED
 from dtrs_pipeline.stages.effects import ELASTICITIES
 from dtrs_pipeline.stages.exports import fits, write_table
 from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
+from dtrs_pipeline.stages.intake import refuse_unread_lines
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
@@ -35,9 +36,10 @@ from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.splits import horizon_of
 from dtrs_pipeline.stages.totals import TOTALS
-from dtrs_pipeline.stages.workbook import WORKBOOK
+from dtrs_pipeline.stages.workbook import BOOK_ID, WORKBOOK
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically
+from dtrs_pipeline.workspace.plan import COPY
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
@@ -100,6 +102,7 @@ def publish(task: Task) -> Summary:
         manifest = manifest.model_copy(update=first)
     # The database goes first, since it is the likelier to fail. Both then keep the last set.
     if task.settings.output_database:
+        refuse_unread_lines(workspace)
         tables = {path.stem: path for path in copies if path.suffix == ".parquet"}
         earlier = present.manifest if present else None
         publish_tables(task.settings, tables, manifest, workspace.root, earlier)
@@ -108,6 +111,7 @@ def publish(task: Task) -> Summary:
         shutil.rmtree(folder)
     else:
         (folder / MANIFEST).write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
+        refuse_unread_lines(workspace)
         for notice in sets.put_in_place(workspace, folder, task.previous.files):
             task.notice(notice)
     sets.prune(workspace, task.settings.outputs.keep)
@@ -137,7 +141,11 @@ def _last_number(task: Task) -> int:
 def _manifest(task: Task, files: dict[str, str]) -> Manifest:
     workspace = task.workspace
     accounts = pl.read_parquet(workspace / ACCOUNTS, glob=False)
-    others = {str(path): file_digest(path) for path in side_files(task.settings)}
+    # A plan whose file is gone is read from the workspace's copy.
+    files_read = (
+        path if path.is_file() else workspace / COPY for path in side_files(task.settings)
+    )
+    others = {str(path): file_digest(path) for path in files_read}
     return Manifest(
         number=max(sets.next_number(workspace), _last_number(task) + 1),
         published=datetime.now(UTC).replace(microsecond=0),
@@ -153,6 +161,7 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
         settings=task.settings.model_dump(mode="json"),
         versions={"python": platform.python_version(), "dtrs": release()}
         | {name: version(name) for name in LIBRARIES},
+        workbook=read_record(workspace, WORKBOOK.name).sources.get(BOOK_ID),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import on_a_worker, streamed
+from dtrs_model.api.common import on_a_worker, streamed, value_of
 from dtrs_model.api.models import PRESETS
 from dtrs_model.api.panel import SERIES
 from dtrs_model.api.planning import explain, review
@@ -73,13 +73,14 @@ def write_report(task: Task) -> Summary:
 
 
 def _evidence(task: Task) -> Evidence:
-    workspace, planned = task.workspace, task.settings.input.plan is not None
+    workspace = task.workspace
+    plan = pl.scan_parquet(workspace / PLANNED, glob=False)
     extracts = published_extracts(workspace)
     calendar = extracts.calendar
     dates = list(panel_periods(workspace))[-calendar.span(HISTORY_MONTHS) :]
     history, sales = _units(task, dates), sales_of(task, dates).rows
     products = _products(task, history, dates)
-    if "category" in (plan := pl.scan_parquet(workspace / PLANNED, glob=False)).collect_schema():
+    if "category" in plan.collect_schema():
         given = streamed(plan.group_by("product").agg(pl.max("category")))
         products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
     model, scored = tuned_model_file(task), scored_demand(workspace)
@@ -88,7 +89,7 @@ def _evidence(task: Task) -> Evidence:
     warnings, notices = _findings(workspace)
     ahead = totals["date"].unique().sort().to_list()
     return Evidence(
-        planned=planned,
+        planned=value_of(plan, pl.len() > 0),
         calendar=calendar,
         uses_exposure=PRESETS[task.settings.forecast.preset].uses_exposure,
         grain=extracts.grain,

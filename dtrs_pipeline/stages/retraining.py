@@ -13,15 +13,14 @@ from dtrs_model import Forecaster, score
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.adjustments import as_setting
+from dtrs_pipeline.stages.adjustments import history_setting
 from dtrs_pipeline.stages.extracts import CALENDAR
 from dtrs_pipeline.stages.labels import panel_periods
 from dtrs_pipeline.stages.splits import actual_sales, horizon_setting
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import PublishedSet, present_set
+from dtrs_pipeline.workspace.sets import MODEL, PublishedSet, present_set
 
-PUBLISHED_MODEL = "forecaster.dtrs"
 # In a tuning's record, the last period of the panel at the time.
 TUNED_AT = "tuned at"
 # An error is compared with at least this WAPE, since a ratio to next to nothing means nothing.
@@ -36,7 +35,7 @@ def model_settings(workspace: Workspace) -> dict[str, Any]:
     names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
     names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
     names += ["search"] * (settings.forecast.preset == "paper")
-    return settings.values(names) | horizon_setting(workspace) | as_setting(workspace, True)
+    return settings.values(names) | horizon_setting(workspace) | history_setting(workspace)
 
 
 def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
@@ -86,8 +85,8 @@ def model_to_update(task: Task, now: Provenance) -> PublishedSet | None:
     published = present_set(task.workspace)
     if published is None or not only_adds_periods(now, published.manifest.model):
         return None
-    if not published.has(PUBLISHED_MODEL):
-        task.notice(f"{published.folder / PUBLISHED_MODEL} is damaged, so the fit starts afresh.")
+    if not published.has(MODEL):
+        task.notice(f"{published.folder / MODEL} is damaged, so the fit starts afresh.")
         return None
     return published
 
@@ -100,10 +99,10 @@ def error_over(published: PublishedSet, wape: float | None) -> float:
 
 def _worsened(task: Task, published: PublishedSet, dates: list[date]) -> str | None:
     # The model is asked about the rows that happened, as it was in its test.
-    if not dates or not published.has(PUBLISHED_MODEL):
+    if not dates or not published.has(MODEL):
         return None
     rows = actual_sales(task, dates[: published.manifest.horizon]).collect()
-    answers = Forecaster.load(published.folder / PUBLISHED_MODEL).predict(rows)
+    answers = Forecaster.load(published.folder / MODEL).predict(rows)
     wape = score(answers.select("units", "forecast"))["wape"][0]
     if (factor := error_over(published, wape)) > task.settings.retraining.retune_error:
         new = f"new {published.manifest.period}s"

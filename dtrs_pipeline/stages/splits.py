@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
+from pathlib import Path
 
 import polars as pl
 
@@ -28,6 +29,7 @@ from dtrs_pipeline.stages.labels import (
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.plan import kept_plan, plan_in_force
 
 PURPOSES = {
     "train": "The earliest periods, on which tuning fits its candidates.",
@@ -36,19 +38,33 @@ PURPOSES = {
 }
 
 
+def new_plan(workspace: Workspace) -> Path | None:
+    """Return the plan, if it is newly given. It then sets the horizon and the rows of `forecasts`.
+
+    Once later sales have come, one that has not changed is carried over, and changes only demand.
+    """
+    if workspace.settings().input.plan is None or (path := plan_in_force(workspace)) is None:
+        return None
+    kept = kept_plan(workspace)
+    if "plan" in workspace.overrides.get("input", {}) or kept.digest != file_digest(path):
+        return path
+    return None if kept.origin and kept.origin < max(panel_periods(workspace)) else path
+
+
 def horizon_of(workspace: Workspace) -> int:
-    """Return the horizon that is set, or else how far the plan reaches past the panel."""
+    """Return the horizon that is set, or else how far a new plan reaches past the panel."""
     settings = workspace.settings()
-    if settings.forecast.horizon or (plan := settings.input.plan) is None:
+    if settings.forecast.horizon or (plan := new_plan(workspace)) is None:
         return settings.forecast.horizon or Calendar(settings.forecast.period).default_horizon
-    content = file_digest(plan) if plan.is_file() else None
-    last = _last_planned(content, settings.model_dump_json())
+    last = _last_planned(
+        file_digest(plan), settings.updated(input={"plan": plan}).model_dump_json()
+    )
     number = calendar_of(workspace).number
     return max(number(last) - number(max(panel_periods(workspace))), 1)
 
 
 @lru_cache(maxsize=1)
-def _last_planned(content: str | None, settings: str) -> date:
+def _last_planned(content: str, settings: str) -> date:
     """Read a plan once for each `content`, since every later stage asks."""
     return last_planned(Settings.model_validate_json(settings))
 
@@ -61,7 +77,7 @@ def cut_split(name: str, task: Task) -> Summary:
     periods, horizon = read_published(task.workspace, PERIOD_LABELS), horizon_of(task.workspace)
     calendar, rows = calendar_of(task.workspace), periods["rows"][-1] * horizon
     period = calendar.period
-    if rows > limits.FORECAST_ROWS and not task.settings.input.plan:
+    if rows > limits.FORECAST_ROWS and not new_plan(task.workspace):
         raise InputError(
             f"{horizon} {period}s ahead come to some {rows:,} forecasts, and the limit is "
             f"{limits.FORECAST_ROWS:,}. Give a shorter --horizon, or a --plan."
@@ -99,7 +115,7 @@ def layout_of(task: Task) -> Layout:
     """Return the columns of the panel that the preset uses."""
     settings, names = task.settings, whole_panel(task.workspace).collect_schema().names()
     if settings.forecast.preset == "paper":
-        return replace(Layout.of(names, settings.context_modes), prices=(), has_stock=False)
+        return replace(Layout.of(names, settings.context_modes).without_prices(), has_stock=False)
     own = [*IRI_DRIVERS] * published_extracts(task.workspace).is_iri * ("promotion" in names)
     drivers = dict.fromkeys([*own, *settings.drivers])
     return Layout.of([*names, *own], settings.context_modes, drivers)
@@ -116,9 +132,15 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
     for mode, stage in MEMBER_LABELS.items():
         if label := layout.modes.get(mode):
             derived[label] = pl.col(mode).replace_strict(*read_published(task.workspace, stage))
-    rows, calendar = panel.with_columns(**derived), calendar_of(task.workspace)
+    coverage = published_extracts(task.workspace).coverage
     sales = Sales(
-        rows.select(layout.columns), layout, calendar, dates, is_stored=True, derived=derived
+        panel.with_columns(**derived).select(layout.columns),
+        layout,
+        coverage.calendar,
+        dates,
+        is_stored=True,
+        derived=derived,
+        are_finer=coverage.frequency.is_finer_than(coverage.calendar.period),
     )
     return sales.during(dates)
 

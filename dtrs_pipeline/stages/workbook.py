@@ -8,14 +8,14 @@ import polars as pl
 
 from dtrs_model.api.common import Progress, ignore_progress, on_a_worker, streamed
 from dtrs_model.api.panel import SERIES, STANDARD_MODES
-from dtrs_model.api.planning import adjustments, review
+from dtrs_model.api.planning import review
 from dtrs_pipeline import limits
 from dtrs_pipeline.report.workbook import Sheets, write_workbook
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.adjustments import ADJUSTMENTS, typed_table
 from dtrs_pipeline.stages.demand import DEMAND, OUTLOOK
 from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods, with_descriptions
@@ -26,18 +26,24 @@ from dtrs_pipeline.stages.review import (
     scored_demand,
     units_by_item,
 )
+from dtrs_pipeline.workspace.adjustments import read_revision
+from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
 RECENT_PERIODS = 4
 # A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
 USUAL_CELLS = 500_000
 FURTHER_COLUMNS = 20
+BOOK_ID = "id"
 
 
 def write(task: Task) -> Summary:
     # A worker cannot reach the listener.
     progress = ignore_progress if task.settings.cluster.address else task.listener.progress
-    work = partial(_written, task.workspace, task.settings, task.draft(), progress)
+    # It names the revision that the sheet shows, and tells this workbook from any other.
+    book_id = f"{read_revision(task.workspace).number}-{digest(task.record.inputs)}"
+    task.record.sources[BOOK_ID] = book_id
+    work = partial(_written, task.workspace, task.settings, task.draft(), book_id, progress)
     sheets, written = on_a_worker(work)
     if sheets.left_out:
         task.notice(
@@ -51,10 +57,10 @@ def write(task: Task) -> Summary:
 
 
 def _written(
-    workspace: Workspace, settings: Settings, path: Path, progress: Progress
+    workspace: Workspace, settings: Settings, path: Path, book_id: str, progress: Progress
 ) -> tuple[Sheets, pl.DataFrame]:
     sheets = _sheets(workspace, settings)
-    return sheets, write_workbook(path, sheets, progress)
+    return sheets, write_workbook(path, book_id, sheets, progress)
 
 
 def largest_items(demand: pl.LazyFrame) -> pl.DataFrame:
@@ -121,7 +127,7 @@ def _sheets(workspace: Workspace, settings: Settings) -> Sheets:
             pl.col("grouping").is_in(["all", "market", "category"]) | (len(every) <= most)
         ),
         accuracy=review.accuracy(scored, ["date", "origin", "basis"]),
-        adjustments=read_published(workspace, ADJUSTMENTS).select(adjustments.COLUMNS),
+        adjustments=typed_table(read_revision(workspace)),
     )
 
 
@@ -132,4 +138,5 @@ WORKBOOK = Stage(
     "staged/workbook.xlsx",
     write,
     settings=("outputs.formats",),
+    derived=ADJUSTMENTS.derived,
 )

@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import json
+import os
 import shutil
 import sys
 import time
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 
 import polars as pl
 import xxhash
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import BaseModel, PlainSerializer, PlainValidator
 
 from dtrs_model.api.common import replacing
 
@@ -27,6 +28,12 @@ StoredTable = Annotated[
     PlainValidator(lambda columns: pl.DataFrame(columns, strict=False)),
     PlainSerializer(lambda table: table.to_dict(as_series=False)),
 ]
+
+
+class Versioned(BaseModel, frozen=True):
+    """A stored file's `format`, which is read before anything else of it."""
+
+    format: int = 1
 
 
 def first_rows(table: pl.DataFrame, most: int) -> pl.DataFrame:
@@ -74,9 +81,22 @@ def digest(*values: Any) -> str:
     return xxhash.xxh3_128_hexdigest(text.encode())
 
 
-def write_atomically(path: Path, text: str) -> None:
+def write_atomically(path: Path, text: str, durable: bool = False) -> None:
+    """What is `durable` cannot be made again, and so is on the disk before it takes its place."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+        if durable:
+            flush(draft)
+
+
+def flush(path: Path) -> None:
+    """Get a file or folder onto the disk, so that a power cut cannot leave half of it."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def copy_atomically(path: Path, place: Path) -> None:

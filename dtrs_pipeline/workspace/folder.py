@@ -27,6 +27,8 @@ SETTINGS = "dtrs.toml"
 RESERVED = ("records", "dagster")
 # Holds the copy of sales that come from a database.
 FETCHED = ".database"
+# Holds the adjustments and the plan that users have given.
+GIVEN = "given"
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from dtrs_model import InputError
 from dtrs_pipeline.workspace.files import move
-from dtrs_pipeline.workspace.folder import MARKER, RESERVED, SETTINGS, Workspace
+from dtrs_pipeline.workspace.folder import GIVEN, MARKER, RESERVED, SETTINGS, Workspace
 from dtrs_pipeline.workspace.records import read_record
 
 CHANGED = "changed"
@@ -21,6 +21,7 @@ SET_NAME = r"(?:\d{4,}_\d{4}-\d\d|0000)(?:_again)*"
 _OWN_PLACES = re.compile(
     rf"{MARKER}|{SETTINGS}|{'|'.join(RESERVED)}|{CHANGED}|\.(?:lock|running|drafts|database)"
     rf"|raw/{_FINGERPRINT}|history/(?:{SET_NAME}|\..*)"
+    rf"|{GIVEN}/(?:adjustments_\d+\.json|plan_kept(?:\.json)?)"
 )
 
 

@@ -1,7 +1,6 @@
 """Published sets: `outputs/` is the present one, and `history/` holds those before it."""
 
 import ctypes
-import os
 import re
 import shutil
 import sys
@@ -12,18 +11,20 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from dtrs_model import InputError
 from dtrs_model.api.common import refuse_newer_format
 from dtrs_model.api.panel import Period
-from dtrs_pipeline.workspace.files import file_digest, is_intact, move
+from dtrs_pipeline.workspace.files import Versioned, file_digest, flush, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
 
 OUTPUTS, HISTORY, MANIFEST = "outputs", "history", "manifest.json"
-WORKBOOK, ADJUSTMENTS = "workbook.xlsx", "adjustments.parquet"
+WORKBOOK, ADJUSTMENTS, MODEL = "workbook.xlsx", "adjustments.parquet", "forecaster.dtrs"
 MANIFEST_FORMAT = 1
+# The custom property that holds a workbook's id.
+WORKBOOK_PROPERTY = "dtrs workbook"
 # Where a set waits to be exchanged with outputs/, and where the old set then finds itself.
 SWAP = f"{HISTORY}/.swap"
 # Where a set is copied together, and where it waits to enter an outputs/ that cannot be moved.
@@ -31,11 +32,7 @@ COPY, INCOMING = f"{HISTORY}/.copy", f"{HISTORY}/.incoming"
 FORMAT_1_FILES = ("forecasts.parquet", "intervals.parquet")
 
 
-class _Versioned(BaseModel, frozen=True):
-    format: int = MANIFEST_FORMAT
-
-
-class Manifest(_Versioned, frozen=True):
+class Manifest(Versioned, frozen=True):
     """What a set holds, and all that it was made from.
 
     Attributes:
@@ -45,8 +42,10 @@ class Manifest(_Versioned, frozen=True):
         lines: The source lines that were read, kept, quarantined and filtered.
         model: The fingerprints of the model's settings, its tuning, and each period that it saw.
         test: The model's errors on the test split.
+        workbook: The id that the workbook has among its properties. None before dtrs 0.4.
     """
 
+    format: int = MANIFEST_FORMAT
     number: int
     published: datetime
     origin: date
@@ -58,10 +57,15 @@ class Manifest(_Versioned, frozen=True):
     test: dict[str, float | None]
     settings: dict[str, Any]
     versions: dict[str, str]
+    workbook: str | None = None
 
     @property
     def period(self) -> Period:
         return self.settings["forecast"].get("period", "month")
+
+    @property
+    def has_plan(self) -> bool:
+        return any(self.settings["input"].get(name) for name in ("plan", "carried_plan"))
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class PublishedSet:
             return None
         try:
             text = path.read_bytes()
-            refuse_newer_format(path, _Versioned.model_validate_json(text).format, MANIFEST_FORMAT)
+            refuse_newer_format(path, Versioned.model_validate_json(text).format, MANIFEST_FORMAT)
             return cls(folder, Manifest.model_validate_json(text))
         except ValidationError:
             raise InputError(
@@ -112,7 +116,7 @@ def next_number(workspace: Workspace) -> int:
 
 def copy_into(folder: Path, path: Path) -> Path:
     """Return a copy of `path` in `folder`, once it is on the disk."""
-    _flush(copy := shutil.copyfile(path, folder / path.name))
+    flush(copy := shutil.copyfile(path, folder / path.name))
     return copy
 
 
@@ -135,14 +139,14 @@ def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = (
         if present and not present.has(name)
     ]
     for path in (*folder.iterdir(), folder):
-        _flush(path)
+        flush(path)
     if not outputs.exists():
         folder.rename(outputs)
     else:
         history.mkdir(exist_ok=True)
         replace = _exchange_folders if _can_move(workspace, members) else _replace_files
         replace(workspace, folder, members)
-    _flush(workspace.root)
+    flush(workspace.root)
     return notices
 
 
@@ -224,6 +228,11 @@ def _settle(workspace: Workspace, exchanged: bool = False) -> None:
         else:
             shutil.rmtree(swap)
     if (incoming := workspace / INCOMING).exists() and (workspace / OUTPUTS).exists():
+        # The run that was cut off kept a copy of the workbook. One that differs has new edits.
+        if (incoming / WORKBOOK).exists() and (workspace / OUTPUTS / WORKBOOK).exists():
+            kept = [_digests(folder, [WORKBOOK]) for folder in _archived(workspace)]
+            if kept and _digests(workspace / OUTPUTS, [WORKBOOK]) not in kept:
+                (incoming / WORKBOOK).unlink()
         for path in sorted(incoming.iterdir(), key=lambda path: path.name == MANIFEST):
             move(path, workspace / OUTPUTS / path.name)
         incoming.rmdir()
@@ -250,13 +259,3 @@ def _exchange(one: Path, other: Path) -> bool:
     here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     return rename is not None and rename(here, bytes(one), here, bytes(other), exchange) == 0
-
-
-def _flush(path: Path) -> None:
-    """Get a file or folder onto the disk, so that a power cut cannot leave half a set."""
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dtrs_model.api.common import Bools, Floats, Ints
-from dtrs_model.api.panel import MONTHS, Calendar, coded, count_of, with_label
+from dtrs_model.api.panel import MONTHS, PAID_PRICE, Calendar, coded, count_of, with_label
 from dtrs_pipeline.readers.archives import size_of
 from dtrs_pipeline.readers.iri import format as iri
 from dtrs_pipeline.readers.iri.copies import NEEDED, first_line, fixed_width, names_in
@@ -198,6 +198,12 @@ class IriFile(Source):
             "price": np.bincount(priced, price[price > 0], len(first)).take(order),
             count_of("price"): np.bincount(priced, None, len(first)).astype(np.int32).take(order),
         }
+        if calendar == MONTHS:
+            sold = np.maximum(units, 0) * (price > 0)
+            prices[PAID_PRICE] = np.bincount(offer, np.fmax(price, 0) * sold, len(first)).take(
+                order
+            )
+            prices[count_of(PAID_PRICE)] = np.bincount(offer, sold, len(first)).take(order)
         tallies = pa.table(keys | dict(zip(("lines", "units", "days"), sums, strict=True)) | prices)
 
         count = len(iri.PROMOTION_IDS)

@@ -108,7 +108,13 @@ def find_telltales(choice: Choice) -> Telltales:
     """Find the columns to watch for returns. One that is empty so far may be filled for them."""
     free = [each for each in choice.free() if each.is_plain]
     texts = [each for each in free if each.is_text or not len(each.filled)]
-    statuses = tuple(each.place for each in texts if "group" in meanings_in(each.header))
+    statuses = tuple(
+        each.place
+        for each in texts
+        if "group" in (meanings := meanings_in(each.header)) or len(each.distinct) <= 12
+        # A customer or a product may be cancelled, though its past sales stand.
+        if "document" in meanings or not meanings & {"party", "product", "store"}
+    )
     if "units" not in choice.chosen:
         return Telltales(statuses=statuses)
     figures = [each for each in free if each.is_numeric or not len(each.filled)]

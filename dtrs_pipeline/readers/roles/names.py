@@ -35,6 +35,11 @@ def _meanings() -> dict[str, Word]:
 
 
 _MEANINGS = _meanings()
+_STATUSES = {
+    word: share
+    for kind, share in (("returned", -1), ("cancelled", 0))
+    for word in " ".join(_VOCABULARY["statuses"][kind].values()).split()
+}
 
 
 @lru_cache(maxsize=2**14)
@@ -122,3 +127,8 @@ def _known_parts(token: str) -> list[Word]:
         if word and (len(rest) > 2 or "id" in (_known(rest) or ())) and _known_parts(rest):
             return [word, *_known_parts(rest)]
     return []
+
+
+def share_sold(status: str) -> int:
+    """Return what a line's status makes of its units: -1 for a return, 0 if cancelled, else 1."""
+    return _STATUSES.get(plain(status), 1)

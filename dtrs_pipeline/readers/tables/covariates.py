@@ -5,7 +5,7 @@ from collections import Counter
 import polars as pl
 
 from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import IN_STOCK
+from dtrs_model.api.panel import IN_STOCK, PAID_PRICE
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.tables import ids, numbers
 from dtrs_pipeline.readers.tables.values import Fault
@@ -45,7 +45,10 @@ class CovariateValues:
         if (revenue := found.pop("revenue", None)) is not None:
             # A line without a sale, or a return that is not refunded, shows no price.
             each = (revenue / rows["units"]).set(rows["units"].fill_null(0) <= 0, None)
-            found["price"] = found["price"].fill_null(each) if "price" in found else each
+            if "price" in found:
+                # The price may be that on the shelf, and the revenue net of discounts at the till.
+                found[PAID_PRICE] = each
+            found["price"] = found.get("price", each).fill_null(each)
         if "price" not in found and "base_price" in found and "units" in rows.columns:
             found["price"] = found["base_price"]
         return rows.with_columns(**found)

@@ -130,6 +130,15 @@ def date_of(text: str, order: DateOrder | None) -> date | None:
     return found.get(None) or found.get(order)
 
 
+def is_month(text: str) -> bool:
+    """Whether a text without a time names a month and no day of it, as `Jan 2024` does."""
+    runs_of_digits = re.findall(r"[0-9]+", text)
+    has_name = any(map(month_named, re.findall(r"[^\W0-9_]+", text)))
+    if len(runs_of_digits) == 1 and not has_name:
+        return len(runs_of_digits[0]) == len("202401")
+    return len(runs_of_digits) + has_name == 2
+
+
 def needs_order(text: str) -> bool:
     return bool(found := readings(text)) and None not in found
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from dtrs_model.api.common import as_text
-from dtrs_pipeline.readers.roles.names import meanings_in
+from dtrs_pipeline.readers.roles.names import meanings_in, share_sold
 
 MINUS = "[-(\u2212\u2013]"
 NEGATIVE = rf"^[^\d]*{MINUS}.*[1-9]|[1-9].*-\s*$"
@@ -22,7 +22,7 @@ class Telltales:
         amounts: Money of any kind.
         revenues: Those of `amounts` that are named as the revenue.
         kinds: Text with few values, of which one may be `Refund`.
-        statuses: Those that are named like a status.
+        statuses: Text that may give the status or kind of a line.
     """
 
     amounts: tuple[int, ...] = ()
@@ -38,8 +38,9 @@ class Telltales:
 class Returns:
     """Watches a table block by block, since its first refund may come on any line.
 
-    A line is a return if it is called one and its money is negative. Either alone may not be.
-    The first two columns that say so of a line are the `signs` for the whole table.
+    A status such as `Refund` or `Cancelled` says by itself what became of a line. A vaguer one,
+    such as `Credit`, makes a return only with negative money. The first two columns that say so of
+    a line are the `signs` for the whole table.
     """
 
     def __init__(self, telltales: Telltales, names: Sequence[str]) -> None:
@@ -48,6 +49,26 @@ class Returns:
         self.marks: set[str] = set()
         self.credited: set[int] = set()
         self.statuses: dict[int, list[str]] = {place: [] for place in telltales.statuses}
+        self.not_sold: dict[int, set[str]] = {}
+
+    @property
+    def used(self) -> set[int]:
+        """The places of the columns that have changed any units."""
+        return {*self.signs, *self.not_sold}
+
+    def by_status(self, cells: pl.DataFrame, units: pl.Series) -> pl.Series:
+        """Return `units`, with those of refunds below 0, and those of cancelled lines at 0."""
+        for place in self.telltales.statuses:
+            statuses = as_text(cells[str(place)])
+            distinct = statuses.unique().drop_nulls()
+            if len(distinct) > MOST_STATUSES:
+                continue
+            for status in (each for each in distinct if share_sold(each) < 1):
+                lines = ((statuses == status) & (units > 0)).arg_true()
+                if len(lines):
+                    self.not_sold.setdefault(place, set()).add(status.strip())
+                    units = units.clone().scatter(lines, share_sold(status) * units.gather(lines))
+        return units
 
     def with_signs(self, cells: pl.DataFrame, units: pl.Series, dates: pl.Series) -> pl.Series:
         """Return `units`, with those of returns below 0."""
@@ -77,20 +98,33 @@ class Returns:
 
     @property
     def notes(self) -> list[str]:
+        notes = [
+            f"Lines with {status!r} under {self.names[place]!r} "
+            + (
+                "are returns, and their units are subtracted."
+                if share_sold(status)
+                else "count as no sale."
+            )
+            for place, statuses in self.not_sold.items()
+            for status in sorted(statuses)
+        ]
         if not self.signs:
-            return self._void_lines() or self._credit_lines()
+            return [*notes, *(self._void_lines() or self._credit_lines() * (not notes))]
         kind, amount = (self.names[place] for place in self.signs)
         return [
             f"Lines with {' or '.join(map(repr, sorted(self.marks)))} under {kind!r} and a "
             f"negative {amount!r} are returns, and their units are subtracted.",
+            *notes,
             *self._void_lines(),
         ]
 
     def _void_lines(self) -> list[str]:
-        """Only the user knows whether a cancelled order's units were sold."""
+        """Only the user knows how much of a partly refunded order was sold."""
         for place, seen in self.statuses.items():
             others = (value for value in seen[:MOST_STATUSES] if value not in self.marks)
-            if marks := [repr(value) for value in others if _is_void(value)]:
+            if marks := [
+                repr(value) for value in others if _is_void(value) and share_sold(value) == 1
+            ]:
                 return [
                     f"Some lines have {', '.join(marks[:4])} under {self.names[place]!r}. Their "
                     "units count as they stand. If they were not sold, remove them or make them "

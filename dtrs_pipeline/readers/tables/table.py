@@ -34,10 +34,14 @@ from dtrs_pipeline.workspace.files import stamp
 
 @dataclass(frozen=True)
 class Lines:
-    """Typed `rows`, in which only labels may be empty, and the lines that could not be read."""
+    """Typed `rows`, in which only labels may be empty, and the lines that could not be read.
+
+    Straight from a table, they have the line `numbers` of the rows.
+    """
 
     rows: pl.DataFrame
     rejects: pl.DataFrame
+    numbers: pl.Series | None = None
 
     @property
     def read(self) -> int:
@@ -86,7 +90,7 @@ class Table:
 
     @property
     def notes(self) -> list[str]:
-        unused = [self.names[n] for n in self.roles.unused if n not in self.returns.signs]
+        unused = [self.names[n] for n in self.roles.unused if n not in self.returns.used]
         columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes, *unused_notes(unused)]
         parts = (self.continuation, self.blanks, self.values, self.covariates, self.not_data)
         return list(dict.fromkeys([*columns, *(note for part in parts for note in part.notes)]))
@@ -165,11 +169,13 @@ class Table:
             rows = rows.with_columns(units=1.0)
         if self.roles.telltales.amounts:
             rows = rows.with_columns(self.returns.with_signs(mended, rows["units"], rows["date"]))
+        if self.roles.telltales.statuses and "units" in rows.columns and not self.roles.wide:
+            rows = rows.with_columns(self.returns.by_status(mended, rows["units"]))
         if self.roles.covariates:
             rows = self.covariates.read(mended, rows, faults)
 
         if rows.is_empty():
-            return Lines(rows, cells.rejects)
+            return Lines(rows, cells.rejects, raw["line"])
         by_date = self.roles.wide and self.roles.across == "date"
         skipped = self._judge_wide(raw, rows, faults) if by_date else []
         faults = [fault for fault in faults if fault[0].any()]
@@ -196,9 +202,11 @@ class Table:
             rejects.append(rejected(found, fault, fix))
             pending &= ~faulty
         self.returns.watch(mended, pending if faults and not self.roles.wide else None)
-        rows = rows.filter(pending) if faults or skipped else rows
+        numbers = raw["line"]
+        if faults or skipped:
+            rows, numbers = rows.filter(pending), numbers.filter(pending)
         self.not_data.units += float(rows["units"].sum()) if "units" in names else 0
-        return Lines(rows, pl.concat(rejects))
+        return Lines(rows, pl.concat(rejects), numbers)
 
     def _judge_wide(self, raw: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> list[int]:
         """Add the faults that only a wide table can have, and return the line of its total."""

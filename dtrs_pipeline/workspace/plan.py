@@ -1,0 +1,71 @@
+"""The workspace's copy of the plan, which stays in force though its file be moved or deleted."""
+
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from dtrs_model import InputError
+from dtrs_model.api.common import refuse_newer_format
+from dtrs_pipeline.workspace.files import (
+    Versioned,
+    copy_atomically,
+    file_digest,
+    is_intact,
+    write_atomically,
+)
+from dtrs_pipeline.workspace.folder import GIVEN, Workspace
+
+FORMAT = 1
+RECORD, COPY = f"{GIVEN}/plan_kept.json", f"{GIVEN}/plan_kept"
+
+
+class KeptPlan(Versioned, frozen=True):
+    """The `source` of the copy and its `digest`, and the last period of sales when it was new."""
+
+    format: int = FORMAT
+    source: Path | None = None
+    digest: str | None = None
+    origin: date | None = None
+
+
+def kept_plan(workspace: Workspace) -> KeptPlan:
+    if not (path := workspace / RECORD).exists():
+        return KeptPlan()
+    try:
+        text = path.read_bytes()
+        refuse_newer_format(path, Versioned.model_validate_json(text).format, FORMAT)
+        return KeptPlan.model_validate_json(text)
+    except ValidationError:
+        raise InputError(f"{path} is damaged. Restore it, or delete it.") from None
+
+
+def plan_in_force(workspace: Workspace) -> Path | None:
+    """Return the plan that lies over demand: its own file or, if that is gone, the copy."""
+    inputs = workspace.settings().input
+    path = inputs.plan or inputs.carried_plan
+    if path is None or path.is_file():
+        return path
+    kept = kept_plan(workspace)
+    if kept.source == path and is_intact(workspace / COPY, kept.digest):
+        return workspace / COPY
+    raise InputError(f'There is no file {path}. Restore it, or go without a plan with --plan "".')
+
+
+def keep_plan(workspace: Workspace, origin: date | None = None, anew: bool = False) -> None:
+    """Copy the plan of the saved settings. One that a single run names does not last.
+
+    Args:
+        origin: The last period of the sales, to be noted if the plan has none yet.
+        anew: Whether it was just given, so that it counts as new though it has not changed.
+    """
+    inputs, kept = replace(workspace, overrides={}).settings().input, kept_plan(workspace)
+    if (path := inputs.plan or inputs.carried_plan) is None or not path.is_file():
+        return
+    content = file_digest(path)
+    if not is_intact(workspace / COPY, content):
+        copy_atomically(path, workspace / COPY)
+    earlier = None if anew or content != kept.digest else kept.origin
+    if (now := KeptPlan(source=path, digest=content, origin=earlier or origin)) != kept:
+        write_atomically(workspace / RECORD, now.model_dump_json(indent=1), durable=True)
