@@ -1,6 +1,10 @@
 import gc
+from pathlib import Path
 
+import pytest
 from hypothesis import settings
+
+pytest_plugins = ["tests.support.workspaces"]
 
 # As in `dtrs run`. With Dagster loaded, frequent searches for cycles take a tenth of the time.
 gc.set_threshold(50_000)
@@ -8,7 +12,14 @@ gc.set_threshold(50_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+# The folders of `make test-fast`. Every test outside them runs the pipeline.
+FAST = [Path(__file__).parent / name for name in ("model", "pipeline/readers", "pipeline/gates")]
 
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest test starts first, or else it would end alone."""
+    for item in items:
+        if not any(item.path.is_relative_to(folder) for folder in FAST):
+            item.add_marker("pipeline")
+    # The longest tests start first, or else they would end alone.
     items.sort(key=lambda item: "an_engineer" not in item.name)

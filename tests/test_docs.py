@@ -13,7 +13,7 @@ from typer.main import get_command
 
 from dtrs_pipeline.cli.main import app
 from dtrs_pipeline.settings import Settings
-from tests.support.pipeline import dtrs
+from tests.support.command import dtrs
 from tests.support.sales import monthly_sales
 
 ROOT = Path(__file__).parents[1]
@@ -43,6 +43,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert result["upper_95"].is_finite().sum() == len(result) > 0
 
 
+@pytest.mark.dagster
 def test_the_commands_for_own_data_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in re.findall(

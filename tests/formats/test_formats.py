@@ -6,7 +6,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Forecaster
-from tests.support.pipeline import dtrs, materialize
+from tests.support.command import dtrs
+from tests.support.job import materialize
 
 VERSIONS = sorted(path.parent for path in Path(__file__).parent.glob("*/workspace.zip"))
 pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda folder: folder.name)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from tests.support.pipeline import dtrs, panel_of
+from tests.support.command import dtrs, panel_of
 
 
 class Sale(NamedTuple):

@@ -1,42 +1,16 @@
-"""Running the real command and the real job from tests."""
+"""Running the stages from tests, and looking at what they leave."""
 
-import io
 import json
 import shutil
 from dataclasses import replace
 
-import dagster as dg
-import polars as pl
 import xxhash
-from typer.testing import CliRunner
 
-from dtrs_pipeline.cli.main import app
-from dtrs_pipeline.orchestration.definitions import build_definitions
-from dtrs_pipeline.orchestration.launch import QUIET, open_instance
-from dtrs_pipeline.orchestration.names import MONTHS_ALONE
-from dtrs_pipeline.orchestration.partitions import range_tags
-from dtrs_pipeline.orchestration.resource import run_config
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MANIFEST
-
-QUICK = """
-[forecast]
-horizon = 3
-[search]
-ranks = [2]
-penalties = [0.1, 1]
-correlations = ["ar1"]
-[automation]
-start = false
-"""
-
-
-def dtrs(*arguments, status=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+from tests.support.command import QUICK, dtrs
 
 
 def run_on(sales, folder, *arguments, config="", status=0):
@@ -100,44 +74,6 @@ def assert_whole(folder):
     return manifest
 
 
-def panel_of(data, *arguments):
-    """Return what `dtrs inspect --rows` prints, as a table of text."""
-    printed = dtrs("inspect", data, "--rows", *arguments).stdout
-    return pl.read_csv(io.StringIO(printed), infer_schema=False)
-
-
-def materialize(root, selection, months=None, settings=None):
-    """Do what a click in the UI does: run the selected assets, over a range of months."""
-    definitions = build_definitions(root)
-    with open_instance(Workspace.open(root)) as instance:
-        keys = months or instance.get_dynamic_partitions(MONTHS_ALONE)
-        return dg.materialize(
-            definitions.assets,
-            QUIET | run_config(settings or {}),
-            instance,
-            definitions.resources,
-            selection=selection,
-            tags=range_tags(keys[0], keys[-1]),
-            raise_on_error=False,
-        )
-
-
-def built(result):
-    return {event.asset_key.path[0] for event in result.get_asset_materialization_events()}
-
-
-def rebuilt(result):
-    """Return the assets that did any work. The others only said that they were current."""
-    events = result.get_asset_materialization_events()
-    return {e.asset_key.path[0] for e in events if e.materialization.metadata["rebuilt"].value}
-
-
-def checks_of(result, name):
-    """Return the results of the check `name` by asset, and by month where there is one."""
-    checks = (c for c in result.get_asset_check_evaluations() if c.check_name == name)
-    return {check.partition or check.asset_key.path[0]: check for check in checks}
-
-
 def configure(root, **sections):
     workspace = Workspace.open(root)
     workspace.save_settings(workspace.settings().updated(**sections))
@@ -145,11 +81,6 @@ def configure(root, **sections):
 
 def manifest_of(folder):
     return json.loads((folder / MANIFEST).read_text())
-
-
-def failure_of(result):
-    (event,) = result.get_step_failure_events()
-    return event.event_specific_data.error.message
 
 
 def published(root):

@@ -1,6 +1,9 @@
 """Work that a test run would otherwise repeat with the same result."""
 
 import pickle
+from contextlib import suppress
+from dataclasses import replace
+from types import SimpleNamespace
 
 import joblib
 
@@ -8,7 +11,11 @@ from dtrs_model.auto import fitting
 from dtrs_model.auto import validation as trials
 from dtrs_model.forecasting.presets import auto_fits
 from dtrs_pipeline.gates import screening, validation
+from dtrs_pipeline.report import pictures
 from dtrs_pipeline.runner import summary
+from dtrs_pipeline.runner.stage import StageRun
+from dtrs_pipeline.stages.arrivals import Arrivals, end_run
+from dtrs_pipeline.stages.graph import STAGES
 
 _expected, _picture = validation._expected, summary.picture
 _passed, _pictures, _fits = set(), {}, {}
@@ -53,7 +60,7 @@ def _fit_model(*arguments, **options):
 
 
 def draw_each_plot_once(patch):
-    """Only those for the UI. The report's are drawn anew, since tests compare its bytes."""
+    """Those for the UI."""
 
     def picture(plot):
         key = repr((plot.title, plot.kind, plot.table.schema, plot.table.rows()))
@@ -62,3 +69,34 @@ def draw_each_plot_once(patch):
         return _pictures[key]
 
     patch.setattr(summary, "picture", picture)
+
+
+def draw_each_chart_once(patch):
+    """Those of the report. One test compares its bytes with charts that are drawn anew."""
+
+    def once(draw):
+        def drawn(*arguments):
+            tables = (each.write_json() if hasattr(each, "schema") else each for each in arguments)
+            if (key := repr((draw, *tables))) not in _pictures:
+                _pictures[key] = draw(*arguments)
+            return _pictures[key]
+
+        return drawn
+
+    for name in ("outlook", "lines"):
+        patch.setattr(pictures, name, once(getattr(pictures, name)))
+
+
+def run_without_dagster(patch):
+    """Have `dtrs run` go through the stages by itself, which spares four seconds of events."""
+
+    def run_job(workspace, listener):
+        Arrivals.of(workspace, replace(workspace, overrides={}).settings()).begin(workspace)
+        # The listener has heard of any error.
+        with suppress(Exception):
+            for stage in STAGES:
+                StageRun(stage, workspace, listener).run()
+        end_run(workspace)
+        return SimpleNamespace(success=listener.error is None)
+
+    patch.setattr("dtrs_pipeline.orchestration.launch.run_job", run_job)

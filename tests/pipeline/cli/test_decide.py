@@ -15,7 +15,8 @@ from dtrs_pipeline.readers.prices import recent_takings
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
-from tests.support.pipeline import configure, dtrs, run_stages, writes
+from tests.support.command import dtrs
+from tests.support.pipeline import configure, run_stages, writes
 from tests.support.sales import monthly_sales
 
 PLAN = monthly_sales(18, products=7).filter(pl.col("date") > date(2021, 3, 1)).drop("units")
@@ -117,7 +118,10 @@ def test_bad_requests_are_explained(work, tmp_path):
     PLAN.drop("date").write_csv(plan := tmp_path / "plan.csv")
     assert "lacks the column(s) date" in error("predict", plan)
     assert "nothing.csv" in error("predict", tmp_path / "nothing.csv")
-    assert "would overwrite the input" in error("predict", plan, "--output", plan)
+    assert "would overwrite" in error("predict", plan, "--output", plan)
+    configure(work, input={"adjustments": (changes := tmp_path / "changes.csv")})
+    for taken in (changes, work / "outputs/workbook.xlsx"):
+        assert f"would overwrite {taken}" in error("recommend", "--store", "s0", "--output", taken)
     assert "end it in .csv" in error("predict", plan, "--output", "a.txt")
     assert "no store 's7'. One that they have is s0" in error("recommend", "--store", "s7")
     assert "has no revenue or price" in error("recommend", "--store", "s0", "--by", "revenue")

@@ -3,17 +3,28 @@
 import io
 import shutil
 import subprocess
-from datetime import date
+from datetime import date, datetime
 
 import openpyxl
 import polars as pl
 import pytest
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.lists import workbook_id
 from dtrs_pipeline.report import sheets
 from dtrs_pipeline.stages import workbook
-from tests.support.pipeline import configure, deliver, dtrs, redone, run_stages, writes, written
+from tests.support.command import dtrs
+from tests.support.pipeline import (
+    configure,
+    deliver,
+    manifest_of,
+    redone,
+    run_stages,
+    writes,
+    written,
+)
 from tests.support.sales import month_of_sales, monthly_sales
+from tests.support.sheet import type_into_sheet
 
 OFFICE = shutil.which("soffice")
 APRIL, KEYS = date(2021, 4, 1), ["store", "product", "date"]
@@ -102,14 +113,6 @@ def test_only_lines_that_change_the_history_bring_a_refit_and_bad_ones_stop_the_
     assert demand["forecast"].to_list() == pytest.approx(1.5 * demand["model_forecast"])
 
 
-def test_an_edited_sheet_beside_a_file_of_adjustments_is_not_passed_over(live, data):
-    configure(live, input={"adjustments": live.with_name("changes.csv")})
-    book = openpyxl.load_workbook(path := live / "outputs/workbook.xlsx")
-    book["Adjustments"].append(["stop", "s0"])
-    book.save(path)
-    assert "Say which are meant" in dtrs("run", data, "--workspace", live, status=2).stderr
-
-
 def test_a_plan_lies_over_demand_and_the_released_tables_keep_to_it(live):
     before, path = table(live, "demand"), live.with_name("plan.csv")
     path.write_text("store,product,date,promotion\ns0,000,2021-04-01,deal\n")
@@ -140,6 +143,7 @@ def test_libreoffice_recalculates_the_workbook_and_text_stays_text(work, tmp_pat
     sales = monthly_sales(15).with_columns(description=NAME + pl.col("product"))
     sales.with_columns(pl.col("units") + 1).write_csv(work.parent / "sales.csv")
     run_stages(work)
+    type_into_sheet(work, action="stop", product="001", first=datetime(2021, 5, 9))
     # Saved like this, formulas have no values, and LibreOffice has to work them out.
     openpyxl.load_workbook(work / "outputs/workbook.xlsx").save(bare := tmp_path / "bare.xlsx")
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
@@ -150,3 +154,7 @@ def test_libreoffice_recalculates_the_workbook_and_text_stays_text(work, tmp_pat
     factors = answer("explain", "--store", "s0", "--product", "</B>004", "--workspace", work)
     assert set(factors["product"]) == {"004"}
     assert items["product", "description"].row(0) == ("000", f"{NAME}000")
+    shutil.copy(tmp_path / "new/bare.xlsx", book := work / "outputs/workbook.xlsx")
+    assert workbook_id(book) == manifest_of(work / "outputs")["workbook"]
+    lines = run_stages(work, "adjustments")["adjustments"].summary.preview
+    assert lines["product", "first"].rows() == [("001", date(2021, 5, 9))]

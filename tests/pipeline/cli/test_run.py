@@ -8,7 +8,8 @@ import pytest
 from dtrs_model import Forecaster
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import dtrs, run_on
+from tests.support.command import dtrs
+from tests.support.pipeline import run_on
 from tests.support.sales import monthly_sales
 
 KEYS = ["store", "product", "promotion", "date"]
@@ -32,7 +33,7 @@ def test_the_summary_gives_the_true_test_error(finished):
         assert words in printed
 
 
-def test_a_plan_is_forecast_as_the_library_would_and_applies_to_one_run(work):
+def test_a_plan_is_forecast_as_the_library_would_and_sets_the_rows_of_one_run(work):
     plan = monthly_sales(17).drop("units").filter(pl.col("date") > date(2021, 3, 1)).reverse()
     plan = plan.with_columns(pl.col("product").replace("005", "5"))
     plan.write_csv(work.parent / "plan.csv")
@@ -50,7 +51,7 @@ def test_a_plan_is_forecast_as_the_library_would_and_applies_to_one_run(work):
 
     with (work / "dtrs.toml").open("a") as file:
         file.write("# my remark\n")
-    assert "This one goes without" in dtrs(*command, "--to", "2020-12").stderr
+    assert "lies over demand until 2021-05-01" in dtrs(*command, "--to", "2020-12").stderr
     assert pl.read_parquet(work / "outputs/forecasts.parquet")["date"].min() == date(2021, 1, 1)
     assert len(list((work / "panel").iterdir())) == 12
     assert Workspace.open(work).settings().forecast.levels == [90]
@@ -104,6 +105,7 @@ def test_own_column_names_a_lookup_and_a_context_mode(tmp_path):
     }
 
 
+@pytest.mark.dagster
 def test_a_failed_gate_exits_1_and_shows_the_rows(tmp_path):
     sales = monthly_sales(9)
     printed = run_on(pl.concat([sales, sales.head(1)]), tmp_path, status=1).stderr
@@ -114,6 +116,7 @@ def test_a_failed_gate_exits_1_and_shows_the_rows(tmp_path):
     assert not (tmp_path / "work/panel").exists()
 
 
+@pytest.mark.dagster
 def test_an_unreadable_line_exits_2_and_is_named(tmp_path):
     sales = monthly_sales(9).with_columns(pl.col("units").cast(pl.String))
     sales[3, "units"] = "many"

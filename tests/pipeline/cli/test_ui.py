@@ -4,17 +4,18 @@ import re
 
 import dagster as dg
 import polars as pl
+import pytest
 from playwright.sync_api import expect
 
 from dtrs_pipeline.orchestration.automation import SENSOR
 from dtrs_pipeline.orchestration.launch import open_instance
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import browser_page, needs_browser, serving, wait_away, wait_until
+from tests.support.command import dtrs
 from tests.support.pipeline import (
     assert_whole,
     configure,
     deliver,
-    dtrs,
     from_nothing,
     manifest_of,
     panel_in,
@@ -70,6 +71,7 @@ def backfill_all_assets(page, address, instance, months):
     return ending()
 
 
+@pytest.mark.dagster
 @needs_browser
 def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_setting(live, data):
     with (

@@ -11,7 +11,8 @@ from dtrs_pipeline.database import postgresql
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import QUICK, assert_whole, configure, dtrs, panel_of, run_stages
+from tests.support.command import QUICK, dtrs, panel_of
+from tests.support.pipeline import assert_whole, configure, run_stages
 from tests.support.postgresql import PASSWORD, needs_postgresql, running
 from tests.support.sales import month_of_sales
 
@@ -51,6 +52,7 @@ def killing(server, monkeypatch, method, wanted):
     )
 
 
+@pytest.mark.dagster
 def test_sales_come_from_a_server_and_outputs_go_back_whole(server, tmp_path, monkeypatch):
     table, work = 'Till "Sales"', tmp_path / "work"
     server.load(table, pl.concat(map(month_of_sales, range(15))))

@@ -14,7 +14,8 @@ from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import configure, dtrs, panel_of, run_stages
+from tests.support.command import dtrs, panel_of
+from tests.support.pipeline import configure, run_stages
 from tests.support.sales import monthly_sales
 
 SALES = monthly_sales(15)

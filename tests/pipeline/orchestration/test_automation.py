@@ -17,8 +17,10 @@ from dtrs_pipeline.orchestration.partitions import RANGE_TAGS
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.stages import panel
+from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import configure, deliver, manifest_of, materialize
+from tests.support.job import built, materialize
+from tests.support.pipeline import configure, deliver, manifest_of
 from tests.support.processes import finish, start
 from tests.support.sales import month_of_sales
 
@@ -51,8 +53,9 @@ def launch(live, instance):
     )
 
 
-def months(request):
-    return [request.tags[name] for name in RANGE_TAGS]
+def months(instance):
+    """Return the first and last month with which the latest run is labelled."""
+    return [instance.get_runs(limit=1)[0].tags[name] for name in RANGE_TAGS]
 
 
 def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, launch):
@@ -64,6 +67,7 @@ def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, 
     assert "2 file(s) are new" in request.tags[REASON_TAG]
     assert launch(request).success
     assert manifest_of(live / "outputs")["origin"] == "2021-05-01"
+    assert months(instance) == ["2021-04", "2021-05"]
     assert {"2021-04", "2021-05"} < instance.get_materialized_partitions(PANEL)
     assert all(isinstance(tick(each), dg.SkipReason) for each in (SCHEDULE, SENSOR))
 
@@ -77,10 +81,10 @@ def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, 
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
 
 
-def test_the_schedule_also_mends_and_follows_settings(live, tick, launch):
+def test_the_schedule_also_mends_and_follows_settings(live, instance, tick, launch):
     (live / "panel/2020-08.parquet").unlink()
-    assert months(request := tick(SCHEDULE)) == ["2020-08", "2020-08"]
-    assert launch(request).success
+    assert launch(tick(SCHEDULE)).success
+    assert months(instance) == ["2020-08", "2020-08"]
     configure(live, forecast={"levels": [90]})
     assert "forecast.levels" in tick(SCHEDULE).tags[REASON_TAG]
     assert isinstance(tick(SENSOR), dg.SkipReason)
@@ -142,6 +146,8 @@ def test_a_run_that_is_stopped_is_taken_up_again_but_not_for_ever(
         assert (second := tick(SENSOR)).run_key != first.run_key
         assert not launch(second).success
     assert "2 runs on these files were cut off" in tick(SENSOR).skip_message
+    instance.delete_run(instance.get_runs(limit=2)[1].run_id)
+    assert tick(SENSOR).run_key not in (first.run_key, second.run_key)
     assert launch(tick(SCHEDULE)).success
     assert "No input file has changed" in tick(SENSOR).skip_message
 
@@ -160,6 +166,23 @@ def test_materializing_all_months_takes_up_one_that_is_not_a_partition_yet(live,
     assert materialize(live, "raw_extracts*").success
     assert "2021-04" in instance.get_materialized_partitions(PANEL)
     assert manifest_of(live / "outputs")["origin"] == "2021-04-01"
+
+
+def test_a_backfill_of_the_panel_alone_takes_up_its_files_and_leaves_the_sensor_nothing(
+    live, data, instance, tick
+):
+    restated = pl.concat(map(month_of_sales, (3, 4))).with_columns(pl.col("units") + 2)
+    deliver(data, restated)
+    result = materialize(live, ["monthly_panel"], ["2020-04", "2020-05"])
+    assert built(result) == {"raw_extracts", "monthly_panel"}
+    rows = pl.read_parquet([live / "panel/2020-04.parquet", live / "panel/2020-05.parquet"])
+    assert rows["units"].sum() == restated["units"].sum()
+    (may,) = instance.fetch_materializations(dg.AssetRecordsFilter(PANEL, ["2020-05"]), 1).records
+    assert may.asset_materialization.metadata["source files"].value == "2020-05.csv"
+
+    assert isinstance(tick(SENSOR), dg.RunRequest), "nothing is published yet"
+    assert materialize(live, [stage.name for stage in STAGES[2:]]).success
+    assert "No input file has changed" in tick(SENSOR).skip_message
 
 
 def test_a_tick_opens_no_table(data, tick, monkeypatch):

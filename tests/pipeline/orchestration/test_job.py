@@ -10,7 +10,8 @@ from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import QUICK, configure, published, run_stages
+from tests.support.command import QUICK
+from tests.support.pipeline import configure, published, run_stages
 from tests.support.sales import monthly_sales
 
 EMPTY = ("forecast_accuracy", "elasticities", "set_aside", "adjustments", "exceptions")

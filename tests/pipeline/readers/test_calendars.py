@@ -11,8 +11,8 @@ from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
+from tests.support.command import panel_of
 from tests.support.exports import DAYS, MONTHS, SUNDAYS, monthly, said, sales, truth, write
-from tests.support.pipeline import panel_of
 
 WEEKLY = sales(SUNDAYS)
 

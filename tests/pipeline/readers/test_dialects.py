@@ -12,8 +12,8 @@ import xlsxwriter
 from polars.testing import assert_frame_equal
 
 from dtrs_pipeline.readers.tables import text as text_files
+from tests.support.command import QUICK, dtrs, panel_of
 from tests.support.dialects import HEADER, ROWS, Dialect, excel_serial, write_workbook
-from tests.support.pipeline import QUICK, dtrs, panel_of
 
 TITLES = (["Sales report, 2022"], ["Date:", "2023-02-03"], [])
 GERMAN = "Jan Feb März Apr Mai Juni Juli Aug Sept. Okt Nov Dez".split()  # noqa: SIM905
@@ -304,6 +304,7 @@ def test_transactions_are_summed_and_repeated_periods_are_reported(tmp_path, tex
     assert "one row per" in dtrs("inspect", path, *config, status=2).stderr
 
 
+@pytest.mark.pipeline
 def test_a_run_on_an_export_with_its_plan_and_labels_in_other_dialects(tmp_path):
     products = ["=1+1", "@home", "../../up", "007"]
     months = [date(2022, month, 1) for month in range(1, 10)]

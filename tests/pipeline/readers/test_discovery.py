@@ -5,11 +5,11 @@ import zipfile
 import polars as pl
 import pytest
 
+from tests.support.command import dtrs, panel_of
 from tests.support.dialects import ROWS as CELLS
 from tests.support.dialects import Dialect
 from tests.support.exports import monthly, said, sales, truth, write
 from tests.support.iri import LINES, deliver
-from tests.support.pipeline import dtrs, panel_of
 
 ROWS = sales()
 

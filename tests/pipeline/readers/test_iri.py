@@ -9,8 +9,8 @@ import pytest
 
 from dtrs_pipeline.readers.iri import sales
 from dtrs_pipeline.readers.iri.format import week_ending, weeks_of
+from tests.support.command import dtrs, panel_of
 from tests.support.iri import LINES, STORES, deliver
-from tests.support.pipeline import dtrs, panel_of
 
 
 @pytest.mark.parametrize("end", ["\r\n", "\n"])
@@ -19,7 +19,7 @@ def test_lines_become_monthly_rows(tmp_path, monkeypatch, end, block_bytes):
     monkeypatch.setattr(sales, "BLOCK_BYTES", block_bytes)
     deliver(tmp_path / "Year1/External/soup", end=end)
     rows = panel_of(tmp_path)
-    assert rows.drop("market", "category", "promotion_group", "price").rows() == [
+    assert rows.drop("market", "category", "promotion_group", "price", "paid_price").rows() == [
         ("200001", "00-01-04200-00077", "A+-D2-PR1", "2001-01-01", "20.0", "1.0"),
         ("200001", "00-01-04200-00077", "NONE-D0-PR0", "2001-01-01", "7.0", "3.0"),
         ("1300002", "88-04-99998-31000", "NONE-D1-PR0", "2001-02-01", "10000.0", "1.0"),

@@ -127,12 +127,14 @@ def test_the_library_has_the_same_limits():
         Forecaster(horizon=10**6)
 
 
+@pytest.mark.pipeline
 def test_too_many_forecasts_are_refused_before_any_training(live, monkeypatch):
     monkeypatch.setattr(limits, "FORECAST_ROWS", 24 * 4 - 1)
     with pytest.raises(InputError, match="some 96 forecasts"):
         run_stages(live, "train_split", forecast={"horizon": 4})
 
 
+@pytest.mark.pipeline
 def test_a_long_table_takes_several_sheets_up_to_a_limit(live, monkeypatch):
     monkeypatch.setattr("dtrs_pipeline.report.sheets.SHEET_ROWS", 100)
     run_stages(live, outputs={"formats": ["xlsx"]})

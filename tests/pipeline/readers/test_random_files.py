@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 
 from dtrs_model.panel.spelling import folded
 from dtrs_pipeline.cli.main import app
+from tests.support.command import panel_of
 from tests.support.dialects import HEADER, ROWS, Dialect, excel_serial
 from tests.support.iri import LINES, deliver
-from tests.support.pipeline import panel_of
 
 SOUND = {}
 ids = st.text("07aNAé€ ,;|\"'/=.-", min_size=1, max_size=5).filter(

@@ -8,8 +8,8 @@ import pytest
 from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.tables import formats
 from dtrs_pipeline.readers.tables import sales as sales_table
+from tests.support.command import dtrs, inspected_rows, panel_of
 from tests.support.exports import DAYS, monthly, said, sales, truth, write
-from tests.support.pipeline import dtrs, panel_of
 
 ROWS = sales()
 PLAIN = "{r.shop},{r.code},{r.day},{r.units}"
@@ -78,10 +78,10 @@ def test_a_category_stands_for_the_product_and_a_varying_label_is_left(tmp_path)
 
 def test_what_was_chosen_and_what_was_left_are_said(tmp_path):
     header = "Shop,SKU,Date,Qty ordered,Qty shipped,Status,Comment"
-    text = said(*write(tmp_path, table(header, PLAIN + ",1,Cancelled,x")))
+    text = said(*write(tmp_path, table(header, PLAIN + ",1,Partially refunded,x")))
     assert "'Qty ordered' is read as the units, and not 'Qty shipped'" in text
     assert "not used: 'Qty shipped', 'Status', 'Comment'" in text
-    assert "'Cancelled' under 'Status'" in text
+    assert "'Partially refunded' under 'Status'" in text
     assert f"{sum(row.units for row in ROWS)} units, 2 store(s), 3 product(s)" in text
 
 
@@ -143,6 +143,31 @@ def test_a_refund_with_negative_money_is_a_return_and_a_voucher_is_not(tmp_path)
     assert monthly(*write(tmp_path, lines, '[sales]\nrepeats = "sum"')) == truth(rows)
 
 
+@pytest.mark.parametrize(
+    ("header", "status", "units"),
+    [
+        ("Kind", "Return", -2),
+        ("Belegart", "Gutschrift", -2),
+        ("Order status", " CANCELLED", 0),
+        ("Financial Status", "refunded", 0),
+        ("Financial Status", "partially_refunded", 2),
+        ("Payment", "Credit", 2),
+        ("Customer status", "Cancelled", 2),
+    ],
+)
+def test_a_lines_status_says_whether_its_units_were_sold(tmp_path, header, status, units):
+    rows = sales(DAYS)
+    lines = table(f"Shop,SKU,Date,Qty,{header}", PLAIN + ",ok", rows)
+    lines.append(f"Leeds,V,{DAYS[33]},2,{status}")
+    rows.append(rows[0]._replace(day=DAYS[33], code="V", units=units))
+    assert monthly(*write(tmp_path, lines)) == truth(rows)
+
+
+def test_the_tests_short_way_to_the_panel_gives_the_rows_of_inspect(tmp_path):
+    lines = table("Shop,SKU,Date,Qty,Amount", PLAIN + ",{r.amount}", sales(DAYS))
+    assert panel_of(*write(tmp_path, lines)).equals(inspected_rows(*write(tmp_path, lines)))
+
+
 LONG = sales(DAYS, [f"Shop {n}" for n in range(10)])
 
 
@@ -163,12 +188,12 @@ def long_export(folder, suffix, usual, *last):
 def test_a_first_refund_and_a_first_void_may_come_after_the_sample(tmp_path, suffix, usual):
     path = long_export(tmp_path, suffix, usual, "Refund,-29.9", "Void,29.9", "Sale,-5")
     late = (
-        LONG[0]._replace(day=DAYS[-1], code=f"L-{n}", units=u) for n, u in enumerate((-2, 2, 2))
+        LONG[0]._replace(day=DAYS[-1], code=f"L-{n}", units=u) for n, u in enumerate((-2, 0, 2))
     )
     assert monthly(path) == truth([*LONG, *late])
     text = said(path)
     assert "'Refund' under 'Status' and a negative 'Amount' are returns" in text
-    assert "Some lines have 'Void' under 'Status'" in text
+    assert "Lines with 'Void' under 'Status' count as no sale" in text
     assert "not used" not in text
 
 

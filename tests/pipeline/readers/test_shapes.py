@@ -6,8 +6,8 @@ import pytest
 import xlsxwriter
 
 from dtrs_pipeline.readers.tables import text as text_files
+from tests.support.command import panel_of
 from tests.support.exports import DAYS, GOODS, MONTHS, monthly, said, sales, truth, write
-from tests.support.pipeline import panel_of
 
 ROWS, DAILY, ONE_SHOP = sales(), sales(DAYS), sales(shops=["all"])
 

@@ -11,7 +11,7 @@ from dtrs_pipeline.readers.panel import Extracts
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.readers.tables import sales as table
 from dtrs_pipeline.settings import Settings
-from tests.support.pipeline import dtrs, panel_of
+from tests.support.command import dtrs, panel_of
 from tests.support.sales import monthly_sales
 
 HEADER = "store,product,date,units\n"

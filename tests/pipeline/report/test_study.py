@@ -12,7 +12,8 @@ from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import dtrs, run_stages
+from tests.support.command import dtrs
+from tests.support.pipeline import run_stages
 
 STUDY = Path(__file__).parents[3] / "studies/iri.toml"
 

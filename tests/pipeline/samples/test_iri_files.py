@@ -8,7 +8,7 @@ import pytest
 
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
-from tests.support.pipeline import dtrs, panel_of
+from tests.support.command import dtrs, panel_of
 
 LINE = re.compile(
     r"[ \d]\d{6} \d{4} [ \d]\d [ \d]\d [ \d]{4}\d [ \d]{4}\d [ \d]{4}\d [ \d]{4}\d\.\d\d "

@@ -1,6 +1,8 @@
 from dataclasses import replace
 from unittest import mock
 
+import pytest
+
 from dtrs_model.auto import validation
 from dtrs_model.forecasting import backtest, training
 from dtrs_model.panel import blocks
@@ -12,7 +14,8 @@ from dtrs_pipeline.stages import demand, modelling, outputs, promotions, reporti
 from dtrs_pipeline.stages import panel as panel_stage
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import local_workers, other_processes, watch
-from tests.support.pipeline import configure, dtrs, published, run_stages
+from tests.support.command import dtrs
+from tests.support.pipeline import configure, published, run_stages
 
 TINY = replace(SIZES["small"], years=range(2008, 2010), stores=6, categories=2, products=12)
 TASKS = [
@@ -31,6 +34,7 @@ TASKS = [
 VICTIMS = ["_write_months", "_forecast_part"]
 
 
+@pytest.mark.dagster
 def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(panel, "BATCH_LINES", 1500)
     monkeypatch.setattr(blocks, "LARGE_ROWS", 500)

@@ -7,28 +7,27 @@ import polars as pl
 import pytest
 
 from dtrs_model import InputError
+from dtrs_pipeline.cli.inspect import LENIENT_GATES
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import (
-    checks_of,
-    configure,
-    deliver,
-    dtrs,
-    manifest_of,
-    materialize,
-    run_stages,
-)
-from tests.support.sales import month_of_sales
+from tests.support.command import dtrs
+from tests.support.job import checks_of, materialize
+from tests.support.pipeline import configure, deliver, manifest_of, run_stages
+from tests.support.sales import dated_sales, month_of_sales
 
 APRIL = month_of_sales(15)
 
 
 def april(rows):
     return lambda data: deliver(data, rows)
+
+
+def times(factor):
+    return april(APRIL.with_columns(pl.col("units") * factor))
 
 
 def cut_within_a_line(data):
@@ -70,6 +69,10 @@ CASES = [
     ("truncated_file", "raw_extracts", cut_at_a_line_end, 0.3, "2021-03.csv"),
     ("delivered_twice", "raw_extracts", deliver_twice, None, "again.csv"),
     ("vanished_file", "raw_extracts", lose_a_file, None, "2020-01.csv"),
+    ("partial_delivery", "raw_extracts", april(APRIL.filter(store="s3")), 4, "2021-04.csv"),
+    ("partial_delivery", "raw_extracts", times(0.4), 4, "2021-04.csv"),
+    ("implausible_units", "raw_extracts", times(12), 20, "2021-04.csv"),
+    ("implausible_units", "raw_extracts", times(-1), None, "2021-04.csv"),
     ("silent_store", "store_labels", april(APRIL.filter(pl.col("store") != "s1")), 0.5, "s1"),
     (
         "silent_product",
@@ -80,8 +83,8 @@ CASES = [
     ),
     ("missing_period", "raw_extracts", april(month_of_sales(16)), 1, date(2021, 5, 1)),
     ("row_change", "monthly_panel", april(APRIL.head(9)), 2, date(2021, 4, 1)),
-    ("unit_change", "monthly_panel", april(APRIL.with_columns(pl.col("units") * 10)), 20, 24),
-    ("unit_change", "monthly_panel", april(APRIL.with_columns(pl.col("units") / 10)), 20, 24),
+    ("unit_change", "monthly_panel", times(10), 20, 24),
+    ("unit_change", "monthly_panel", times(0.1), 20, 24),
     ("bad_price", "raw_extracts", first_price(-2.0), 0.1, "2021-04.csv"),
     ("price_jump", "product_labels", first_price(200.0), 50, "000"),
     ("store_without_market", "store_labels", april(with_store("s9", None)), 0.2, "s9"),
@@ -93,6 +96,8 @@ CASES = [
 @pytest.mark.parametrize(("gate", "stage", "fault", "lenient", "cell"), CASES)
 def test_a_fault_blocks_warns_or_passes_as_set(live, data, gate, stage, fault, lenient, cell):
     configure(live, sales={"label_changes": "latest"})
+    if gate in ("row_change", "unit_change"):
+        configure(live, gates=LENIENT_GATES)
     fault(data)
     quarantine, record = live / f"quarantine/{stage}.parquet", live / f"records/{stage}.json"
 
@@ -125,7 +130,7 @@ def test_a_fault_blocks_warns_or_passes_as_set(live, data, gate, stage, fault, l
 
 
 def test_what_was_accepted_does_not_block_again_but_a_new_fault_does(live, data):
-    configure(live, gates={"unit_change": {"action": "block"}})
+    configure(live, gates={"unit_change": {"action": "block"}} | LENIENT_GATES)
     deliver(data, APRIL.with_columns(pl.col("units") * 3))
     run_stages(live, "monthly_panel", gates={"unit_change": {"action": "warn"}})
     deliver(data, month_of_sales(16))
@@ -149,17 +154,40 @@ def test_a_ruined_month_is_blocked_however_it_comes(live, data, route):
         configure(live, input={"plan": live / "plan.csv"}, forecast={"horizon": None})
         run_stages(live)
     deliver(data, APRIL.with_columns(pl.col("units") * 100))
-    with pytest.raises(GateError, match="much worse than the published"):
+    with pytest.raises(GateError, match=r"usual size\W+source=2021-04.csv, date=2021-04-01"):
         run_stages(live)
+    with pytest.raises(GateError, match=r"(?s)much worse than the published.*In the Dagster UI"):
+        run_stages(live, gates=LENIENT_GATES)
 
 
-def test_a_plan_that_the_sales_have_overtaken_is_refused(live, data):
+def test_a_plan_that_the_sales_have_overtaken_is_refused_if_it_is_given_again(live, data):
     APRIL.drop("units").write_csv(live / "plan.csv")
     configure(live, input={"plan": live / "plan.csv"})
     run_stages(live)
     deliver(data, APRIL)
-    with pytest.raises(InputError, match="which the sales have now reached"):
+    again = dtrs("run", data, "--workspace", live, "--plan", live / "plan.csv", status=2)
+    assert "which the sales have now reached" in again.stderr
+
+
+def test_a_large_return_is_named_and_an_old_oddity_blocks_no_later_delivery(live, data):
+    returned = pl.when(store="s1", product="002").then(-9000.0).otherwise("units")
+    deliver(data, APRIL.with_columns(units=returned))
+    with pytest.raises(GateError, match=r"(?s)not negative.*-9000 of 002 in s1"):
         run_stages(live)
+    tasks = run_stages(live, "store_labels", gates=LENIENT_GATES)
+    assert tasks["store_labels"].summary.warnings == []
+    deliver(data, month_of_sales(16))
+    assert run_stages(live, "raw_extracts")["raw_extracts"].summary.warnings == []
+
+
+def test_a_stray_date_stops_the_first_run_too_but_not_inspect(tmp_path):
+    sales = dated_sales(pl.lit(5), periods=140).select("store", "product", "date", "units")
+    (data := tmp_path / "data").mkdir()
+    pl.concat([sales, sales.head(1).with_columns(date=date(2021, 8, 9))]).write_csv(data / "a.csv")
+    with pytest.raises(GateError, match=r"stray lines.*\W+source=a.csv, date=2021-08-09, lines=1"):
+        run_stages(workspace_on(data))
+    assert "No stray lines" in dtrs("inspect", data).stderr
+    run_stages(tmp_path / "work", "raw_extracts", input={"last_month": "2021-04"})
 
 
 def test_losing_the_last_months_is_a_gap(live, data):
@@ -204,7 +232,7 @@ def test_every_line_is_kept_quarantined_or_filtered(live, data):
 
 
 def test_each_month_has_its_own_checks(live, data):
-    deliver(data, month_of_sales(3).with_columns(pl.col("units") * 10))
+    deliver(data, month_of_sales(3).with_columns(pl.col("units") * 4))
     deliver(data, month_of_sales(4).with_columns(pl.col("units") + 1))
     months = ["2020-02", "2020-05"]
     checks = checks_of(materialize(live, "*monthly_panel", months), "warnings")
@@ -216,6 +244,7 @@ def test_each_month_has_its_own_checks(live, data):
     checks = checks_of(materialize(live, "*monthly_panel", months), "contract")
     assert [checks[f"2020-0{n}"].passed for n in (2, 3, 4, 5)] == [False, True, False, True]
     assert "broken by 3 row(s)" in checks["2020-04"].metadata["broken rules"].value
+    assert "2020-04.csv line 4 and 28" in checks["2020-04"].metadata["broken rules"].value
     assert len(pl.read_parquet(live / "quarantine/monthly_panel.parquet")) == 4
 
 

@@ -1,5 +1,6 @@
 """Every gate can fail, and then publishes nothing and stops what follows."""
 
+import re
 from dataclasses import replace
 from datetime import date
 
@@ -10,7 +11,11 @@ from dtrs_model.api import models
 from dtrs_model.api.planning import Demand
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.planning import adjustments, review
+from dtrs_pipeline.gates.validation import GateError
+from dtrs_pipeline.orchestration.checks import verdicts
 from dtrs_pipeline.readers import batches
+from dtrs_pipeline.runner.freshness import RefusedInputError
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages import (
     accuracy,
     effects,
@@ -25,16 +30,11 @@ from dtrs_pipeline.stages import (
     workbook,
 )
 from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.iri import LINES, deliver
-from tests.support.pipeline import (
-    built,
-    checks_of,
-    configure,
-    failure_of,
-    materialize,
-    published,
-    run_stages,
-)
+from tests.support.job import built, checks_of, failure_of, materialize
+from tests.support.pipeline import configure, published, run_stages
+from tests.support.sales import month_of_sales
 
 
 def edit_sales(change):
@@ -102,10 +102,15 @@ def bounds(change):
 
 
 def sums(change):
+    return corrupt(summing, "in_order", change)
+
+
+def sums_of_a_plan(change):
     def damage(work, monkeypatch):
-        # Or else the totals would be taken from demand.
-        (work / "records/demand.json").write_text("{}")
-        corrupt(summing, "in_order", change)(work, monkeypatch)
+        month_of_sales(15).drop("units").write_csv(plan := work.with_name("plan.csv"))
+        configure(work, input={"plan": plan})
+        run_stages(work, "demand")
+        sums(change)(work, monkeypatch)
 
     return damage
 
@@ -232,9 +237,13 @@ CASES = [
     (
         "totals",
         "sums of the forecasts",
-        sums(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
+        sums_of_a_plan(lambda rows: rows.with_columns(pl.selectors.float() * 2)),
     ),
-    ("totals", "nested around", sums(lambda rows: rows.with_columns(lower_95="upper_95"))),
+    (
+        "totals",
+        "nested around",
+        sums_of_a_plan(lambda rows: rows.with_columns(lower_95="upper_95")),
+    ),
     (
         "promotion_ranking",
         "Ranks follow",
@@ -256,27 +265,60 @@ CASES = [
 ]
 
 
+THROUGH_DAGSTER = ["one row per store", "Every test row", "Every requested row"]
+BY_NAME = {stage.name: stage for stage in STAGES}
+
+
 def after(name):
+    """Return the stages that depend on `name`."""
     found = {name}
     for stage in STAGES:
-        if found & set(stage.inputs):
+        if found & {source.name for source in stage.inputs}:
             found.add(stage.name)
     return found - {name}
 
 
-def test_every_stage_has_a_case():
-    assert {case[0] for case in CASES} == {stage.name for stage in STAGES}
+def run_stage(work, name):
+    return StageRun(BY_NAME[name], Workspace.open(work)).run()
+
+
+def broken(work, monkeypatch, name, damage):
+    """Do the damage, bring the stages before `name` up to date, and return what is published."""
+    if damage(work, monkeypatch) and name != "raw_extracts":
+        run_stages(work, "raw_extracts" if name == "monthly_panel" else "monthly_panel")
+    # A stage that is current would do nothing, and so never meet a planted bug.
+    (work / f"records/{name}.json").unlink()
+    return published(work)
+
+
+def test_every_stage_has_a_case_and_leads_to_the_published_outputs():
+    assert {case[0] for case in CASES} == set(BY_NAME)
+    assert {name for name in BY_NAME if "published_outputs" not in after(name)} == {
+        "published_outputs"
+    }
 
 
 @pytest.mark.parametrize(("name", "rule", "damage"), CASES, ids=[f"{c[0]}: {c[1]}" for c in CASES])
 def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage):
-    if damage(work, monkeypatch) and name != "raw_extracts":
-        earlier = ["raw_extracts", "monthly_panel"][: 1 if name == "monthly_panel" else 2]
-        assert materialize(work, earlier).success
-    before = published(work)
-    # A stage that is current would do nothing, and so never meet a planted bug.
-    (work / f"records/{name}.json").unlink()
+    before = broken(work, monkeypatch, name, damage)
+    with pytest.raises(GateError, match=re.escape("row(s) break the rule")) as failure:
+        run_stage(work, name)
+    assert rule in str(failure.value)
+    verdict = verdicts(BY_NAME[name], failure.value.breaches)["contract"]
+    assert (verdict["passed"], verdict["severity"].value) == (False, "ERROR")
 
+    # With the planted bug gone, a click further down is still refused.
+    monkeypatch.undo()
+    for later in after(name):
+        with pytest.raises(RefusedInputError, match="cannot be used"):
+            run_stage(work, later)
+    assert published(work) == before
+
+
+@pytest.mark.parametrize("rule", THROUGH_DAGSTER)
+def test_a_failed_gate_is_a_blocking_check_in_dagster(work, monkeypatch, rule):
+    ((name, _, damage),) = (case for case in CASES if case[1] == rule)
+    before = broken(work, monkeypatch, name, damage)
     result = materialize(work, f"{name}*")
     check = checks_of(result, "contract")[name]
     assert (check.passed, check.blocking) == (False, True)
@@ -284,10 +326,8 @@ def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage)
     assert "row(s) break the rule" in failure_of(result)
     assert built(result) == set()
 
-    # With the planted bug gone, a click further down is still refused.
     monkeypatch.undo()
-    for later in after(name) & {"tuned_model", "intervals", "published_outputs"}:
-        assert "cannot be used" in failure_of(materialize(work, [later]))
+    assert f"{name} cannot be used" in failure_of(materialize(work, ["published_outputs"]))
     assert published(work) == before
 
 

@@ -11,17 +11,15 @@ from dtrs_pipeline import release
 from dtrs_pipeline.readers.tables import sales as table
 from dtrs_pipeline.stages import labels
 from dtrs_pipeline.stages.graph import STAGES
+from tests.support.command import dtrs
+from tests.support.job import failure_of, materialize, rebuilt
 from tests.support.pipeline import (
     configure,
     deliver,
-    dtrs,
-    failure_of,
     from_nothing,
     manifest_of,
-    materialize,
     panel_in,
     published,
-    rebuilt,
     redone,
     run_stages,
     writes,
@@ -114,6 +112,15 @@ def test_a_worse_error_brings_the_tuning_forward(live, data):
     deliver(data, month_of_sales(15).with_columns(pl.col("units") * 1.6))
     tasks = run_stages(live, "tuning_results")
     assert "WAPE on the new months" in how(tasks, "tuning_results")
+
+
+def test_errors_of_other_settings_on_other_months_are_not_set_side_by_side(live, data):
+    deliver(data, month_of_sales(15))
+    kept = run_stages(live, retraining={"retune_error": 9})["test_evaluation"].summary
+    tried = run_stages(live, "test_evaluation", forecast={"seed": 1})["test_evaluation"].summary
+    assert "published_test=2021-01 to 2021-03" in "".join(map(str, tried.warnings))
+    assert "wape, 2021-01 to 2021-03" in kept.facts
+    assert kept.facts.keys() & tried.facts.keys() == {"months"}
 
 
 def test_retune_is_for_one_run(live, data):

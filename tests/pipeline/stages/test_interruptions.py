@@ -13,7 +13,8 @@ from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import wait_until
-from tests.support.pipeline import assert_whole, configure, deliver, dtrs, published, run_stages
+from tests.support.command import dtrs
+from tests.support.pipeline import assert_whole, configure, deliver, published, run_stages
 from tests.support.processes import finish, start
 from tests.support.sales import month_of_sales
 
@@ -31,6 +32,7 @@ def assert_ends_the_same(live, expected):
     assert assert_whole(live / "outputs")["number"] == 2
 
 
+@pytest.mark.dagster
 def test_a_run_killed_in_each_stage(live, data):
     deliver(data, month_of_sales(15))
     old, (expected, new) = assert_whole(live / "outputs")["files"], undisturbed(live)
@@ -81,6 +83,7 @@ def test_every_write_of_a_run_fails_once(live, data, monkeypatch, retune_every):
     assert_ends_the_same(live, expected)
 
 
+@pytest.mark.dagster
 def test_a_full_disk_is_reported_without_a_traceback(live, data, monkeypatch):
     def full(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")

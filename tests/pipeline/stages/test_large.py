@@ -14,10 +14,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel import blocks
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.runner import parts
-from dtrs_pipeline.runner.stage import StageRun
-from dtrs_pipeline.stages.totals import TOTALS
-from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.pipeline import deliver, published, run_stages
+from tests.support.pipeline import deliver, run_stages
 from tests.support.sales import month_of_sales
 
 
@@ -74,12 +71,9 @@ def test_parts_give_the_tables_of_one_piece_and_each_is_gated(live, monkeypatch)
         rebuilt()
 
 
-def test_totals_are_the_same_without_demand(live):
-    before = published(live)["staged/totals.parquet"]
-    for name in ("demand", "totals"):
-        (live / f"records/{name}.json").unlink()
-    StageRun(TOTALS, Workspace.open(live)).run()
-    assert published(live)["staged/totals.parquet"] == before
+def test_without_a_plan_the_totals_are_those_of_demand(live):
+    totals, of_demand = (live / f"outputs/{name}.parquet" for name in ("totals", "demand_totals"))
+    assert pl.read_parquet(totals).equals(pl.read_parquet(of_demand))
 
 
 def test_a_full_disk_stops_the_run_before_it_tunes(live, data, monkeypatch):

@@ -12,8 +12,9 @@ from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.stages.losses import silent_members
 from dtrs_pipeline.stages.mapping import with_held_mapping
 from dtrs_pipeline.workspace.folder import Workspace
+from tests.support.command import dtrs
 from tests.support.exports import DAYS, SUNDAYS, said, sales, write
-from tests.support.pipeline import configure, deliver, dtrs, run_stages
+from tests.support.pipeline import configure, deliver, run_stages
 from tests.support.sales import month_of_sales, monthly_sales
 
 

@@ -7,15 +7,9 @@ import polars as pl
 import pytest
 
 from dtrs_pipeline.orchestration.definitions import build_definitions
-from tests.support.pipeline import (
-    dtrs,
-    manifest_of,
-    materialize,
-    run_on,
-    run_stages,
-    writes,
-    written,
-)
+from tests.support.command import dtrs
+from tests.support.job import materialize
+from tests.support.pipeline import manifest_of, run_on, run_stages, writes, written
 from tests.support.sales import dated_sales, monthly_sales
 
 DATE = pl.col("date")
@@ -25,6 +19,7 @@ SALES = dated_sales(20 + 10 * (DATE.dt.weekday() > 5), periods=143).select(
 )
 
 
+@pytest.mark.dagster
 def test_a_workspace_goes_by_week_takes_updates_and_backfills_and_turns_to_days(tmp_path):
     work, first = tmp_path / "work", SALES.filter(dt.date(2021, 5, 20) > DATE)
     options = ("--period", "week", "--quantiles", "0.1,0.9")

@@ -7,7 +7,8 @@ import pytest
 
 from dtrs_model import Forecaster
 from tests.support import iri
-from tests.support.pipeline import dtrs, panel_of, run_on
+from tests.support.command import dtrs, panel_of
+from tests.support.pipeline import run_on
 from tests.support.sales import priced_sales
 
 T, PRICE = pl.col("t"), pl.col("price")

@@ -9,7 +9,8 @@ import polars as pl
 import pytest
 
 from dtrs_pipeline.workspace import sets
-from tests.support.pipeline import assert_whole, configure, deliver, dtrs, run_stages
+from tests.support.command import dtrs
+from tests.support.pipeline import assert_whole, configure, deliver, run_stages
 from tests.support.sales import month_of_sales
 
 KEYS = ["store", "product", "promotion", "date"]

@@ -3,7 +3,8 @@
 import polars as pl
 import pytest
 
-from tests.support.pipeline import dtrs, panel_of, run_on
+from tests.support.command import dtrs, panel_of
+from tests.support.pipeline import run_on
 from tests.support.sales import dated_sales
 
 T, P = pl.col("t"), pl.col("p")

@@ -9,15 +9,8 @@ import pytest
 
 from dtrs_model import InputError
 from dtrs_pipeline.stages.exports import write_table
-from tests.support.pipeline import (
-    assert_whole,
-    configure,
-    deliver,
-    dtrs,
-    manifest_of,
-    run_on,
-    run_stages,
-)
+from tests.support.command import dtrs
+from tests.support.pipeline import assert_whole, configure, deliver, manifest_of, run_on, run_stages
 from tests.support.sales import month_of_sales, monthly_sales
 
 PLACES = (
@@ -94,6 +87,7 @@ def test_linked_outputs_on_another_disk_outlast_a_failure_of_every_write(live, d
         run_stages(live)
 
 
+@pytest.mark.dagster
 def test_any_characters_in_a_path(tmp_path):
     folder = tmp_path / "a=b [1]* 50%2F? #'é\" ${x}"
     result = run_on(monthly_sales(6), folder, "--formats", "csv,xlsx")

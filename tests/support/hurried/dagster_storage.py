@@ -5,19 +5,18 @@ from functools import cache
 from dagster._core.storage import sql
 from dagster._core.storage.event_log.sqlite import sqlite_event_log
 from dagster._core.storage.runs.sqlite import sqlite_run_storage
-from sqlalchemy import Engine, create_engine, event
+from sqlalchemy import Engine, QueuePool, create_engine, event
 
 _engines = {}
 
 
 @cache
 def hurry_dagsters_storage():
-    """Dagster makes an engine for each statement, and so compiles each statement anew."""
+    """Dagster makes an engine for each statement, and so connects and compiles anew."""
 
     def engine(address, **options):
-        # These engines pool no connections, so a database may be replaced under them.
         if (key := repr((address, options))) not in _engines:
-            _engines[key] = create_engine(address, **options)
+            _engines[key] = create_engine(address, **options | {"poolclass": QueuePool})
         return _engines[key]
 
     sqlite_event_log.create_engine = sqlite_run_storage.create_engine = engine
@@ -29,3 +28,9 @@ def hurry_dagsters_storage():
     def do_not_wait_for_the_disk(connection, record):
         """Dagster commits hundreds of times in a run, and no test cuts the power."""
         connection.execute("PRAGMA synchronous = OFF")
+
+
+def disconnect():
+    """Close every connection, before a database is copied or replaced."""
+    for engine in _engines.values():
+        engine.dispose()
