@@ -140,10 +140,11 @@ def _columns_for(table: pl.DataFrame, rules: list[dict[str, Any]]) -> pl.DataFra
 def _advice(rule: Any) -> str:
     fix, gate = rule["meta"].get("fix", ""), rule["meta"].get("gate")
     if gate and blocks(rule):
-        config = f"gates: {{{gate}: {{action: warn}}}}"
+        gates = f"{{{gate}: {{action: warn}}}}"
         return (
-            f"{fix} If all is as it should be, run with --accept {gate}. In the Dagster UI, "
-            f'shift-click "Materialize all" and put `{config}` under the workspace\'s config.'
+            f"{fix} If all is as it should be, run with --accept {gate}. In the Dagster UI, open "
+            'the job, shift-click "Materialize all", choose any month and paste this: '
+            f"resources: {{workspace: {{config: {{gates: {gates}}}}}}}"
         )
     return fix
 

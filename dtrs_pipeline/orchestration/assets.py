@@ -14,8 +14,16 @@ from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import Breach, GateError
 from dtrs_pipeline.orchestration.checks import check_specs, month_checks, verdicts
 from dtrs_pipeline.orchestration.metadata import column_lineage, column_schema, markdown_table
+from dtrs_pipeline.orchestration.months import (
+    after_a_failure,
+    claim_months,
+    label_run,
+    month_metadata,
+    months_not_green,
+    range_of,
+)
 from dtrs_pipeline.orchestration.names import Names
-from dtrs_pipeline.orchestration.partitions import Partitions, months_named, range_tags
+from dtrs_pipeline.orchestration.partitions import Partitions, months_named
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
@@ -26,7 +34,7 @@ from dtrs_pipeline.stages.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, TUNING_RESULTS
-from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
 from dtrs_pipeline.workspace.folder import Workspace
 
 
@@ -60,19 +68,22 @@ def stage_asset(
     def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
         workspace: Workspace = getattr(context.resources, names.resource)
         # The job also takes up the months that are new.
-        months = None if context.job_name == names.job else _months_to_build(context, workspace)
+        months = (
+            None if context.job_name == names.job else _months_to_build(context, workspace, names)
+        )
         task = StageRun(stage, workspace, listener, months if stage.by_month else None)
         try:
             if stage.by_month and not _is_selected(context, names, RAW_EXTRACTS):
                 yield from _take_up_files(context, workspace, names, listener)
             summary = _run(context, task, names)
         except (GateError, InputError) as error:
-            _label(context, _failed_months(task))
-            yield from _failed_checks(context, task, error)
+            if stage in (RAW_EXTRACTS, MONTHLY_PANEL):
+                yield from after_a_failure(context, task, names)
+            yield from _failed_checks(context, task, error, names)
             raise dg.Failure(str(error), _quarantine(task), allow_retries=False) from None
         except RefusedInputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
-        _label(context, task.built_months)
+        label_run(context, task.built_months)
         yield from _results(context, task, summary, names)
 
     return asset
@@ -96,26 +107,11 @@ def _take_up_files(
         )
 
 
-def _failed_months(task: StageRun) -> list[str]:
-    by_month = task.breaches_by_month.items()
-    return [month for month, breaches in by_month if any(each.blocking for each in breaches)]
-
-
-def _label(context: dg.AssetExecutionContext, months: list[str]) -> None:
-    """Show on a run that was started for no months in particular those that it has worked on."""
-    if months and not months_named(context.run.tags):
-        context.instance.add_run_tags(context.run.run_id, range_tags(min(months), max(months)))
-
-
-def _range_of(context: dg.AssetExecutionContext) -> list[str]:
-    """A run has none if it began before any month was known."""
-    given = context.assets_def.partitions_def and months_named(context.run.tags)
-    return list(context.partition_keys) if given else []
-
-
-def _months_to_build(context: dg.AssetExecutionContext, workspace: Workspace) -> list[str] | None:
+def _months_to_build(
+    context: dg.AssetExecutionContext, workspace: Workspace, names: Names
+) -> list[str] | None:
     """A backfill keeps to its range. A run over all months also takes up new ones."""
-    keys, built = _range_of(context), set(map(MONTHS.key, panel_months(workspace)))
+    keys, built = range_of(context, names), set(map(MONTHS.key, panel_months(workspace)))
     return None if not keys or (built and built <= set(keys)) else keys
 
 
@@ -149,15 +145,18 @@ def _run(context: dg.AssetExecutionContext, task: StageRun, names: Names) -> Sum
 
 
 def _failed_checks(
-    context: dg.AssetExecutionContext, task: StageRun, error: Exception
+    context: dg.AssetExecutionContext, task: StageRun, error: Exception, names: Names
 ) -> Iterator[Any]:
-    verdict = verdicts(task.stage, task.breaches)["contract"]
+    found = verdicts(task.stage, task.breaches)
+    verdict = found.pop("contract")
     failure: dict[str, Any] = {"passed": False, "description": str(error)}
     failure["metadata"] = verdict["metadata"] | _quarantine(task)
     by_month = task.breaches_by_month
     if by_month:
-        by_month = {month: [] for month in _range_of(context)} | by_month
-    yield from _checks(context, task.stage, by_month, [verdict | failure])
+        by_month = {month: [] for month in range_of(context, names)} | by_month
+    # Only a table that got as far as its gate has been judged by the rules that warn.
+    judged = list(found.values()) if isinstance(error, GateError) else []
+    yield from _checks(context, task.stage, by_month, [*judged, verdict | failure])
 
 
 def _checks(
@@ -197,19 +196,22 @@ def _results(
     stage, metadata = task.stage, _metadata(task, summary, names)
     in_range, beyond = [], []
     if stage.by_month:
-        in_range = [month for month in _range_of(context) if month in summary.by_month]
-        # A month may have been built by a run that failed on another, or on another instance.
-        shown = context.instance.get_materialized_partitions(context.asset_key)
-        unshown = set(summary.by_month) - shown
+        in_range = [month for month in range_of(context, names) if month in summary.by_month]
+        # A month that is as it was may have failed since, or have been built on another instance.
+        unshown = months_not_green(context, names, list(summary.by_month))
         beyond = sorted({*task.built_months, *unshown} - set(in_range))
+        claim_months(context, names, beyond)
     if in_range:
         # Each month has its own.
         del metadata["rebuilt"], metadata["preview"]
     for month in in_range:
-        context.add_asset_metadata(_month_metadata(task, summary, month), partition_key=month)
+        context.add_asset_metadata(
+            month_metadata(summary, month, month in task.built_months), partition_key=month
+        )
     for month in beyond:
-        own = metadata | _month_metadata(task, summary, month)
-        yield dg.AssetMaterialization(context.asset_key, metadata=own, partition=month)
+        own = month_metadata(summary, month, month in task.built_months)
+        shared = {name: value for name, value in metadata.items() if name not in own}
+        yield dg.AssetMaterialization(context.asset_key, metadata=own | shared, partition=month)
     yield dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(task.record.version))
 
     months = {*in_range, *beyond, *task.breaches_by_month}
@@ -221,12 +223,6 @@ def _results(
         {month: summary.by_month[month].warnings for month in months},
         [verdict | {"metadata": verdict["metadata"] | checked} for verdict in overall],
     )
-
-
-def _month_metadata(task: StageRun, summary: Summary, month: str) -> dict[str, Any]:
-    part = summary.by_month[month]
-    own = {"dagster/partition_row_count": part.rows, "preview": _preview(part)}
-    return own | part.facts | {"rebuilt": month in task.built_months}
 
 
 def _preview(summary: Summary) -> dg.MetadataValue:

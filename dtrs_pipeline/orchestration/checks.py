@@ -39,7 +39,7 @@ def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
                 "check_name": name,
                 "passed": not broken,
                 "severity": dg.AssetCheckSeverity.ERROR if blocking else dg.AssetCheckSeverity.WARN,
-                "description": "\n".join(f'Broken: "{each.rule}".' for each in broken) or None,
+                "description": "\n".join(map(str, broken)) or None,
                 "metadata": {"broken rules": describe_breaches(broken)} if broken else {},
             }
     return found

@@ -11,6 +11,7 @@ from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.workspace.folder import Workspace
 
+PARTITION_TAG = "dagster/partition"
 RANGE_TAGS = ("dagster/asset_partition_range_start", "dagster/asset_partition_range_end")
 
 
@@ -61,4 +62,4 @@ def range_tags(first: str, last: str) -> dict[str, str]:
 
 def months_named(tags: Mapping[str, str]) -> list[str]:
     """Return the months that a run's tags name. They must stay partitions until it ends."""
-    return [tags[name] for name in (*RANGE_TAGS, "dagster/partition") if name in tags]
+    return [tags[name] for name in (*RANGE_TAGS, PARTITION_TAG) if name in tags]

@@ -30,8 +30,8 @@ def wait_away(condition, seconds, what, page):
     wait_until(condition, seconds, what)
 
 
-def serving(root):
-    return _served(["dtrs_pipeline", "ui", "--workspace", root], {})
+def serving(root, *arguments):
+    return _served(["dtrs_pipeline", "ui", "--workspace", root, *arguments], {})
 
 
 def dagster_dev(module, environment):

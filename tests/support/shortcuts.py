@@ -72,7 +72,7 @@ def draw_each_plot_once(patch):
 
 
 def draw_each_chart_once(patch):
-    """Those of the report. One test compares its bytes with charts that are drawn anew."""
+    """Those of the report. The test of kills compares its bytes with a report drawn anew."""
 
     def once(draw):
         def drawn(*arguments):

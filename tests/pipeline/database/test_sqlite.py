@@ -107,6 +107,22 @@ def test_outputs_follow_a_change_of_columns_and_keep_off_anothers_tables(work):
         run_stages(work, forecast={"levels": [97.5]})
 
 
+def test_a_write_that_was_cut_off_is_rolled_back(work):
+    configure(work, outputs={"database": (path := work.parent / "out.db")})
+    run_stages(work)
+    before, journal = execute(path, "SELECT * FROM demand"), path.with_name("out.db-journal")
+    with closing(sqlite3.connect(path)) as writer:
+        # With so small a cache, the change reaches the file before it is committed.
+        writer.execute("PRAGMA cache_size = 1")
+        writer.execute("UPDATE demand SET store = zeroblob(9000)")
+        left_by_a_kill = {file: file.read_bytes() for file in (path, journal)}
+    for file, content in left_by_a_kill.items():
+        file.write_bytes(content)
+    run_stages(work)
+    assert not journal.exists()
+    assert execute(path, "SELECT * FROM demand") == before
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

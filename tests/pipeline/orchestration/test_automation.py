@@ -13,7 +13,7 @@ from dtrs_pipeline.orchestration.automation import REASON_TAG, SENSOR
 from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.names import Names
-from dtrs_pipeline.orchestration.partitions import RANGE_TAGS
+from dtrs_pipeline.orchestration.partitions import months_named
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.stages import panel
@@ -55,7 +55,8 @@ def launch(live, instance):
 
 def months(instance):
     """Return the first and last month with which the latest run is labelled."""
-    return [instance.get_runs(limit=1)[0].tags[name] for name in RANGE_TAGS]
+    named = months_named(instance.get_runs(limit=1)[0].tags)
+    return [named[0], named[-1]]
 
 
 def test_new_changed_and_removed_files_are_run_once(live, data, instance, tick, launch):
