@@ -83,7 +83,7 @@ class Prices:
         _drop_implausible(starts, price)
         if (base := history.covariates.get("base_price")) is not None:
             _drop_implausible(starts, base)
-            base[price - base > np.log(HIGHEST_MARKUP)] = np.nan
+            _drop_low_bases(starts, price, base)
         if "promotion" not in history.codes:
             _carry_over(starts, price, history.units)
         last = np.full((len(starts) - 1, 2), np.nan, np.float32)
@@ -166,6 +166,16 @@ class Prices:
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:
         return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
+
+
+def _drop_low_bases(starts: Ints, price: Floats, base: Floats) -> None:
+    """Blank each base price that is far below its price, unless the price is the odd one."""
+    suspects = np.flatnonzero(price - base > np.log(HIGHEST_MARKUP))
+    if len(suspects):
+        series = np.searchsorted(starts, suspects, "right") - 1
+        total = np.add.reduceat(np.nan_to_num(price), starts[:-1], dtype=float)[series]
+        usual = total / np.add.reduceat(~np.isnan(price), starts[:-1], dtype=int)[series]
+        base[suspects[usual - base[suspects] > price[suspects] - usual]] = np.nan
 
 
 def _paid_shares(history: History, regular: Floats) -> GroupMeans:

@@ -16,12 +16,11 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")
 
 
-def wait_until(condition, seconds, what, page=None):
-    """A `page`'s requests go through only while it is the one that waits."""
+def wait_until(condition, seconds, what):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"Gave up waiting for {what}."
-        page.wait_for_timeout(500) if page else time.sleep(0.5)
+        time.sleep(0.25)
 
 
 def wait_away(condition, seconds, what, page):
@@ -73,11 +72,10 @@ def browser_page(width=1700, height=1000):
 
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        # No other host resolves. Intercepting requests instead would switch off the cache.
+        offline = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=offline)
         page = browser.new_page(viewport={"width": width, "height": height})
         page.set_default_timeout(60_000)
-        page.route(
-            lambda url: not url.startswith(("http://127.0.0.1:", "file:")), lambda r: r.abort()
-        )
         yield page
         browser.close()

@@ -61,6 +61,14 @@ def test_a_mistyped_base_price_is_left_out(slip):
     assert found["revenue"].mean() == pytest.approx(220, rel=0.1)
 
 
+def test_a_mistyped_price_does_not_cost_its_sound_base_price():
+    sales = weekly(80 + 60 * ON_DEAL).with_columns(price=2.5 - 0.5 * ON_DEAL, base_price=2.5)
+    last_week = (pl.col("date") == pl.col("date").max()) & (pl.col("product") == ITEM["product"])
+    sales = sales.with_columns(price=pl.when(last_week).then(7.0).otherwise("price"))
+    found = fit(sales).demand().filter(**ITEM)
+    assert (found["revenue"] / found["forecast"]).max() < 2.6
+
+
 def test_stock_that_is_always_zero_beside_sales_does_not_raise_them():
     with pytest.warns(DataWarning, match="in_stock is 0 on every row"):
         assert units_of(fit(weekly().with_columns(in_stock=0))) == pytest.approx(80, rel=0.05)

@@ -75,7 +75,7 @@ def backfill(page, view, instance, months=None):
         latest = instance.get_backfills()[: -earlier or None]
         return latest and latest[0].status.value.startswith("COMPLETED") and latest[0].status.value
 
-    wait_until(lambda: len(instance.get_backfills()) > earlier, 60, "the launch", page)
+    wait_until(lambda: len(instance.get_backfills()) > earlier, 60, "the launch")
     wait_away(ending, 240, "the backfill", page)
     return ending()
 
@@ -140,7 +140,7 @@ def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_settin
 
         runs = instance.get_runs_count()
         materialize_button(page, address).click()
-        wait_until(lambda: instance.get_runs_count() > runs, 60, "the launch", page)
+        wait_until(lambda: instance.get_runs_count() > runs, 60, "the launch")
         click = dg.RunsFilter(statuses=[dg.DagsterRunStatus.FAILURE])
         wait_away(lambda: len(instance.get_runs(click)) == 2, 120, "the click to be refused", page)
         page.goto(f"{address}/runs/{instance.get_runs(click)[0].run_id}")
@@ -160,7 +160,7 @@ def test_an_engineer_looks_backfills_meets_a_failed_check_and_overrides_a_settin
         page.keyboard.insert_text("resources: {workspace: {config: {outputs: {keep: 0}}}}")
         page.wait_for_timeout(1500)  # The editor hands its text on after a pause.
         page.get_by_role("dialog").get_by_role("button", name="Materialize").click()
-        wait_until(lambda: not any((live / "history").iterdir()), 120, "the override", page)
+        wait_until(lambda: not any((live / "history").iterdir()), 120, "the override")
         wait_away(lambda: instance.get_runs(limit=1)[0].is_finished, 120, "its end", page)
 
         restated = pl.concat(map(month_of_sales, (5, 6))).with_columns(pl.col("units") + 2)

@@ -102,7 +102,7 @@ def test_an_engineer_runs_two_workspaces_from_the_hosts_ui(live, data, instance,
         page.get_by_role("menuitem", name="2021-03").get_by_text("2021-03").first.click()
         page.get_by_text("Launch runs to materialize").click()
         page.get_by_role("button", name="Launch 1 run").click()
-        wait_until(lambda: ended("north") and ended("south"), 300, "both runs", page)
+        wait_until(lambda: ended("north") and ended("south"), 300, "both runs")
     assert ended("north") == ended("south") == [True]
     for name in ("north", "south"):
         assert manifest_of(tmp_path / name / "outputs")["origin"] == "2021-04-01"

@@ -11,4 +11,4 @@ if "dagster._daemon" in sys.orig_argv:
     from dagster._daemon import controller
 
     # It has no setting for how often it tends backfills.
-    controller.DEFAULT_DAEMON_INTERVAL_SECONDS = 5
+    controller.DEFAULT_DAEMON_INTERVAL_SECONDS = 2
