@@ -2,7 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := complete-journey,dask,dev,postgres
 
-.PHONY: setup dev demo ui test test-lowest lint pins
+PYTEST_OPTIONS := --numprocesses 2 --dist worksteal
+FAST_TESTS := tests/model tests/pipeline/readers tests/pipeline/gates
+
+# Without bytecode, each of the many processes that tests start would compile dtrs anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: setup dev demo ui test test-fast test-lowest lint pins
 
 # The pins are constraints, so that only what is asked for is installed. uv takes seconds, and pip
 # is the fallback where only it knows the package index.
@@ -34,13 +40,16 @@ ui: setup
 	$(BIN)/dtrs ui
 
 test: dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest $(PYTEST_OPTIONS) --durations 10
+
+test-fast: dev
+	$(BIN)/pytest $(PYTEST_OPTIONS) -m "not slow and not pipeline" $(FAST_TESTS)
 
 test-lowest: dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv/lowest --resolution lowest-direct \
 		-e ".[$(EXTRAS)]"
-	.venv/lowest/bin/pytest --numprocesses 3 --dist worksteal
+	.venv/lowest/bin/pytest $(PYTEST_OPTIONS)
 
 lint: dev
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ CODES = st.builds(
 )
 
 
+@pytest.mark.slow
 @given(CODES)
 def test_lexical_order_is_a_stable_sort(codes):
     np.testing.assert_array_equal(arrays.lexical_order(codes), np.lexsort(codes[::-1]))

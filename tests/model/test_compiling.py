@@ -4,12 +4,15 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 KERNEL = (
     "from dtrs_model.common.compiling import kernel\n{}\n@kernel\ndef value():\n    return {}\n"
 )
 ASK = "from shop.outer import value; print(value(), sum(value.stats.cache_hits.values()))"
 
 
+@pytest.mark.slow
 def test_a_kernel_follows_what_it_calls_in_a_folder_that_cannot_be_written(tmp_path):
     (package := tmp_path / "shop").mkdir()
     # A file in the way stops root too, which permissions would not.

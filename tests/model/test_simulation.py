@@ -12,6 +12,7 @@ from dtrs_model import InputError, Simulation, simulate
 SMALL = Simulation(users=40, items=40)
 
 
+@pytest.mark.slow
 def test_the_design_is_the_papers():
     data = simulate(Simulation("ar1", future=12), seed=3)
     assert (data.train["t"].n_unique(), data.test["t"].n_unique()) == (12, 12)
@@ -40,6 +41,7 @@ def test_a_seed_fixes_the_rows_and_a_bad_design_is_refused():
         Simulation(missing=80)
 
 
+@pytest.mark.slow
 def test_a_quick_table_one(tmp_path):
     # One replication's coverage has a standard deviation of 0.016.
     designs = paper.DESIGNS[::3] * 2
@@ -61,12 +63,14 @@ def test_a_quick_table_one(tmp_path):
     assert (tmp_path / "plots.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_error_falls_as_more_cells_are_observed():
     designs = (replace(SMALL, missing=missing, new_items=0) for missing in (0.97, 0.88, 0.5))
     few, more, most = (theory.surface_error(design, 0)["error"] for design in designs)
     assert few > 1.6 * more > 1.6**2 * most
 
 
+@pytest.mark.slow
 def test_the_sandwich_covers_under_any_working_correlation_and_the_true_one_is_best():
     table = theory.coefficient_table([replace(SMALL, errors="ar1", missing=0.6, future=1)], 30)
     assert table["coverage"].to_numpy() == pytest.approx(0.95, abs=0.04)

@@ -27,6 +27,7 @@ def forecasts():
     return DTRS(2, 1.0, "ar1", tol=1e-2, n_jobs=2).fit(ROWS, COLUMNS).predict(ROWS, [95])
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_threaded_fit_to_the_bit(
     address, tmp_path, monkeypatch
 ):
@@ -41,6 +42,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_threaded_fit_to_the_bit(
     assert not list(tmp_path.glob("shards-*"))
 
 
+@pytest.mark.slow
 def test_a_single_worker_still_does_the_work_and_reports_its_errors(tmp_path):
     with local_workers(1) as lone, cluster(lone, tmp_path):
         found = list(on_workers(lambda n: (n, os.getpid()), range(9), threads=2))
@@ -89,6 +91,7 @@ def test_kept_threads_serve_many_passes_and_tasks_that_use_threads_themselves():
     assert not any(thread.is_alive() for thread in used)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("dtrs_model.common.workers.CONNECT_SECONDS", 1)
     with socket.socket() as silent:
@@ -98,6 +101,7 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, monkeypatch):
             forecasts()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", ["ar1", "exchangeable"])
 def test_a_table_that_stays_on_disk_gives_the_same_fit(address, tmp_path, monkeypatch, correlation):
     def fit(rows=ROWS):

@@ -48,18 +48,21 @@ def error(rows):
     return (rows["forecast"] - rows["mean"]).abs().sum() / rows["mean"].sum()
 
 
+@pytest.mark.slow
 def test_products_keep_their_own_seasons():
     assert (
         error(forecast(simulate(50 * (1 + S) * (0.5 * (np.pi * (T + P) / 6).cos()).exp()))) < 0.04
     )
 
 
+@pytest.mark.slow
 def test_a_store_sells_more_in_months_with_five_of_its_delivery_days():
     days = pl.date_ranges(pl.col("date"), pl.col("date").dt.month_end())
     counts = [days.list.eval(pl.element().dt.weekday() == day).list.sum() for day in range(1, 6)]
     assert error(forecast(simulate(100 * pl.concat_list(counts).list.get(S % 5)))) < 0.03
 
 
+@pytest.mark.slow
 def test_a_trend_continues_but_does_not_run_away():
     sales = simulate(200 * 1.015**T)
     assert error(forecast(sales)) < 0.04
@@ -67,11 +70,13 @@ def test_a_trend_continues_but_does_not_run_away():
     assert Forecaster().fit(sales).predict(far)["forecast"][0] < 3 * sales["mean"].max()
 
 
+@pytest.mark.slow
 def test_a_series_that_changed_level_is_forecast_at_the_new_one():
     moved = (S == 0) & (P == 0)
     assert error(forecast(simulate(100 + 200 * (moved & (T > 28)))).filter(moved)) < 0.15
 
 
+@pytest.mark.slow
 def test_forecasts_are_means_of_skewed_sales():
     noise = np.random.default_rng(1).lognormal(-0.18, 0.6, 8 * 12 * 48)
     assert forecast(simulate(100 * pl.lit(noise)))["forecast"].mean() == pytest.approx(
@@ -79,6 +84,7 @@ def test_forecasts_are_means_of_skewed_sales():
     )
 
 
+@pytest.mark.slow
 def test_exposure_and_each_products_lift_are_separated():
     random, count = np.random.default_rng(1), 8 * 12 * 48
     deal, weeks = pl.lit(random.random(count) < 0.3), pl.lit(random.integers(1, 6, count))
@@ -91,12 +97,14 @@ def test_exposure_and_each_products_lift_are_separated():
     )
 
 
+@pytest.mark.slow
 def test_a_young_product_is_expected_to_grow_like_earlier_launches():
     age = T - 3 * (P - 8).clip(0)
     curve = pl.when(P <= 8).then(1).otherwise(((age + 1) / 4).clip(0, 1))
     assert error(forecast(simulate(200 * curve, 43, products=21), 6).filter(P == 20)) < 0.15
 
 
+@pytest.mark.slow
 def test_the_factors_forecast_a_new_pairing_from_like_stores():
     taste = (S % 2 * 2 - 1) * (P // 2 % 2 * 2 - 1)
     sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
@@ -115,6 +123,7 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     assert errors["factors"] < errors["plain"] / 4
 
 
+@pytest.mark.slow
 def test_new_products_and_stores_follow_their_subgroups():
     sales = simulate(30 * (1 + 3 * (P % 2)) * (1 + S % 2), 36, market=(S % 2).cast(pl.String))
     new = (P >= 10) | (S >= 6)
@@ -124,6 +133,7 @@ def test_new_products_and_stores_follow_their_subgroups():
         assert error(rows.filter(part)) < 0.05
 
 
+@pytest.mark.slow
 def test_intervals_are_narrow_for_small_sellers_and_wide_for_new_products():
     sales = simulate(2 * 1.6**P, 36)
     rows = forecast(sales.filter((P != 5) | (T >= 24))).with_columns(
@@ -137,10 +147,12 @@ def test_intervals_are_narrow_for_small_sellers_and_wide_for_new_products():
     )
 
 
+@pytest.mark.slow
 def test_six_months_are_enough():
     assert error(forecast(simulate(30 * (1 + S) * (1 + P), 9), 3)) < 0.04
 
 
+@pytest.mark.slow
 def test_a_month_of_net_returns_counts_as_no_demand():
     sales, first = monthly_sales(12), pl.int_range(pl.len()) == 7
     tuning = Forecaster(horizon=3).tune(sales)
@@ -153,6 +165,7 @@ def test_a_month_of_net_returns_counts_as_no_demand():
     assert_frame_equal(a.predict(sales), b.predict(sales))
 
 
+@pytest.mark.slow
 def test_neither_threads_nor_row_order_change_a_bit():
     sales = monthly_sales(18)
     one = Forecaster(horizon=3, n_jobs=1).fit(sales).predict(levels=[80])
@@ -160,6 +173,7 @@ def test_neither_threads_nor_row_order_change_a_bit():
     assert_frame_equal(one, two, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_unit_of_sales_does_not_matter():
     sales = monthly_sales(18)
     plain, scaled = (
@@ -175,6 +189,7 @@ KEYS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The (last month with|sales have)")
 @settings(max_examples=40)
 @given(
@@ -204,6 +219,7 @@ def test_any_small_panel_gives_finite_ordered_forecasts(rows, absent):
         assert found["weight"].is_between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_blocks_of_series_change_nothing(monkeypatch):
     sales = monthly_sales(18)
     whole = Forecaster(horizon=3).fit(sales).predict(levels=[80])
@@ -211,6 +227,7 @@ def test_blocks_of_series_change_nothing(monkeypatch):
     assert_frame_equal(Forecaster(horizon=3).fit(sales).predict(levels=[80]), whole)
 
 
+@pytest.mark.slow
 def test_tuning_on_a_sample_of_products_still_calibrates(monkeypatch):
     monkeypatch.setattr(validation, "TRIAL_ROWS", 4000)
     sales = simulate(20 * (1 + S) * (1 + P % 5), 36, products=60)
@@ -221,6 +238,7 @@ def test_tuning_on_a_sample_of_products_still_calibrates(monkeypatch):
     assert covered == pytest.approx(0.95, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("products", [126, 127, 130])
 def test_codes_at_the_edge_of_their_type(products):
     sales = simulate(50 + P, 9, stores=2, products=products + 1)

@@ -60,6 +60,7 @@ def expected(forecaster, product):
     return (rows["forecast"] * rows["weight"]).sum() / 3 / forecaster.settings.horizon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", LENGTHS)
 def test_plain_futures_are_forecast_and_lie_within_their_intervals(period):
     rows = fitted(period).predict(levels=[95])
@@ -93,11 +94,13 @@ def test_what_is_set_aside_is_listed_with_its_reason_and_slow_sellers_keep_their
     assert expected(fitted(period), "slow") == pytest.approx(0.3, abs=0.15)
 
 
+@pytest.mark.slow
 def test_one_setting_turns_the_cleaning_off():
     assert fitted("month", cleaning=False).set_aside().is_empty()
     assert expected(fitted("month", cleaning=False), "back on the shelf") < 65
 
 
+@pytest.mark.slow
 def test_a_closed_store_is_known_even_by_its_slow_sellers():
     shut = (S == 0) & T.is_between(50, 53)
     sales = dated_sales(pl.when(shut).then(0).otherwise(0.7), "week", 60, products=60)
@@ -106,12 +109,14 @@ def test_a_closed_store_is_known_even_by_its_slow_sellers():
     assert aside["lost_sales"].sum() == pytest.approx(60 * 4 * 0.7, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_day_that_is_closed_every_week_is_no_stock_out():
     sales = dated_sales(pl.when(T % 7 == 6).then(0).otherwise(90), periods=70)
     forecaster = Forecaster(period="day", horizon=7).fit(sales)
     assert forecaster.set_aside().is_empty()
 
 
+@pytest.mark.slow
 def test_in_stock_restores_demand_even_without_cleaning():
     share = pl.when((T > 50) & (P < 2)).then(0.5).when(T % 9 == P).then(0).otherwise(1.0)
     sales = dated_sales(100 * share, "week", 60).with_columns(in_stock=share)
@@ -122,6 +127,7 @@ def test_in_stock_restores_demand_even_without_cleaning():
     assert aside["lost_sales"].sum() == pytest.approx((100 - sales["mean"]).sum(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_clear_season_of_its_own_or_clearly_none_stands_against_the_groups():
     month = np.arange(60) % 12
     means = {f"steady {n}": (30 + 9 * n) * (1 + 1.5 * (month == 2)) for n in range(20)}
@@ -132,6 +138,7 @@ def test_a_clear_season_of_its_own_or_clearly_none_stands_against_the_groups():
         assert forecast == pytest.approx(means[name][:6], rel=0.15), name
 
 
+@pytest.mark.slow
 def test_a_large_peak_moves_with_easter():
     # Good Friday was in April from 2019 to 2023, and in March in 2018 and 2024.
     means = {"eggs": 30.0 + 240 * (np.arange(60) % 12 == 3)}
@@ -147,6 +154,7 @@ def test_a_large_peak_moves_with_easter():
     assert peaks["forecast"].to_numpy() == pytest.approx(270, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_product_that_is_gone_everywhere_is_not_recommended():
     means = {"gone": ending("month", 200, [np.nan] * 8), "elsewhere": ending("month", 50, [])}
     absent = (pl.col("store") == "a") & pl.col("product").is_in(list(means))

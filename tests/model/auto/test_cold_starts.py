@@ -23,6 +23,7 @@ def fit(sales):
     return Forecaster(period="week", horizon=4).fit(sales)
 
 
+@pytest.mark.slow
 def test_the_forecast_is_the_peers_mean_and_its_median_their_median():
     sizes = np.exp(np.linspace(1, 6, 60))
     sales = sales_of(sizes)
@@ -31,6 +32,7 @@ def test_the_forecast_is_the_peers_mean_and_its_median_their_median():
     assert rows["q50"].mean() == pytest.approx(np.median(sizes), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_cheap_product_sells_as_its_cheap_peers_do():
     prices = np.exp(np.linspace(0, 1.5, 40))
     sales = sales_of(200 / prices).with_columns(price=pl.lit(pl.Series(prices)).gather(P))
@@ -40,6 +42,7 @@ def test_a_cheap_product_sells_as_its_cheap_peers_do():
         assert rows["forecast"].mean() == pytest.approx(200 / price, rel=0.15)
 
 
+@pytest.mark.slow
 def test_launches_that_were_all_small_make_the_next_one_small():
     sales = sales_of([400.0 + 30 * n for n in range(20)] + [4.0, 6, 5, 7, 3, 5])
     sales = sales.filter((P < 20) | (T > 5 * P - 80))

@@ -212,6 +212,7 @@ def test_newer_and_damaged_files_are_refused(model, tmp_path):
         DTRS.load(tmp_path / "cut")
 
 
+@pytest.mark.slow
 def test_the_library_imports_nothing_of_the_pipeline():
     code = "from dtrs_model import *; import sys; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()

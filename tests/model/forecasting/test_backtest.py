@@ -12,6 +12,7 @@ from tests.support.sales import monthly_sales
 SALES = monthly_sales(24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absent", ["unobserved", "zero"])
 def test_each_origin_sees_only_its_past(absent):
     sales, forecaster = SALES.sample(fraction=0.8, seed=0), Forecaster(horizon=3, absent=absent)
@@ -61,6 +62,7 @@ def test_scores_by_hand():
     assert score(rows.to_pandas())["wape"].tolist() == scores["wape"].to_list()
 
 
+@pytest.mark.slow
 def test_a_tuning_that_saw_the_scored_months_is_refused():
     sales, forecaster = monthly_sales(12), Forecaster(horizon=3)
     with pytest.raises(InputError, match="up to 2020-12, past the origin 2020-09"):

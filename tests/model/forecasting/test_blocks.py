@@ -67,6 +67,7 @@ def test_blocks_are_of_about_their_size_and_keep_small_categories_whole():
     assert [len(set(divided.block[category == n])) for n in range(5)] == [1, 1, 4, 1, 1]
 
 
+@pytest.mark.slow
 def test_blocks_forecast_as_well_and_know_the_same_offers_and_prices(whole, divided):
     assert len(divided.fitted.model.blocks) == 3
     errors = (score(each.predict(LATER.filter(p != 5)))["wape"][0] for each in (divided, whole))
@@ -103,6 +104,7 @@ def test_every_answer_is_of_the_right_product(divided):
     assert (factors.filter(part="chance of being on sale", product="p4")["factor"] <= 1).all()
 
 
+@pytest.mark.slow
 def test_a_new_product_is_forecast_by_the_block_of_its_category(divided):
     sales = PAST.with_columns(pl.col("units") * 10 ** (p % 3))
     fitted = forecaster().fit(sales, divided.tuning)
@@ -112,6 +114,7 @@ def test_a_new_product_is_forecast_by_the_block_of_its_category(divided):
     np.testing.assert_allclose(np.log10(answers["forecast"] / 20), [0, 1, 2], atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_for_any_memory_and_on_a_cluster_that_loses_a_worker(
     divided, tmp_path, monkeypatch
 ):
@@ -128,6 +131,7 @@ def test_the_result_is_the_same_for_any_memory_and_on_a_cluster_that_loses_a_wor
     assert other_processes(tmp_path / "blocks")
 
 
+@pytest.mark.slow
 def test_an_update_keeps_its_blocks_until_one_has_ended(divided, tmp_path):
     divided.save(tmp_path / "model")
     before = divided.fitted.model.model
@@ -145,6 +149,7 @@ def test_an_update_keeps_its_blocks_until_one_has_ended(divided, tmp_path):
     assert ended.demand()["forecast"].is_finite().all()
 
 
+@pytest.mark.slow
 def test_a_backtest_in_chunks_gives_the_same_rows(divided, monkeypatch):
     def rows():
         found = forecaster().backtest(ROWS, tuning=divided.tuning, levels=[80])

@@ -34,6 +34,7 @@ def model():
     return Forecaster(horizon=8, period="week", drivers=["display"]).fit(PAST)
 
 
+@pytest.mark.slow
 def test_a_plan_with_prices_and_displays_is_forecast_closely(model):
     assert "trees" in model.tuning.table()["path"]
     assert error(model.predict(PLAN)) < 0.09 < 0.2 < error(model.predict(PLAN.drop("price")))
@@ -78,6 +79,7 @@ def test_a_price_far_from_those_seen_is_flagged_and_limited(model):
     assert 0.1 < high["forecast"] / usual["forecast"] < 1 < low["forecast"] / usual["forecast"] < 10
 
 
+@pytest.mark.slow
 def test_saving_threads_row_order_and_revenue_for_price_change_nothing(model, tmp_path):
     model.save(tmp_path / "m")
     expected = model.predict(PLAN, [90])
@@ -91,12 +93,14 @@ def test_saving_threads_row_order_and_revenue_for_price_change_nothing(model, tm
     assert (found / expected["forecast"] - 1).abs().mean() < 0.02
 
 
+@pytest.mark.slow
 def test_an_update_keeps_the_drivers(model, tmp_path):
     model.save(tmp_path / "m")
     updated = Forecaster.load(tmp_path / "m").update(SALES.filter(T < 165))
     assert error(updated.predict(PLAN.filter(T >= 165))) < 0.09
 
 
+@pytest.mark.slow
 def test_the_dip_after_a_deal_and_the_levels_of_a_text_are_learnt():
     hashed = pl.struct("s", "p", "t").hash()
     deal, spot = (
@@ -117,6 +121,7 @@ def test_the_dip_after_a_deal_and_the_levels_of_a_text_are_learnt():
         model.predict(sales.filter(T == 84).with_columns(spot=pl.lit("roof")))
 
 
+@pytest.mark.slow
 def test_a_holiday_that_moves_is_followed_with_its_eve():
     fridays = [easter(year) - dt.timedelta(2) for year in range(2021, 2025)]
     eve = DATE.is_in([day - dt.timedelta(1) for day in fridays])
@@ -129,6 +134,7 @@ def test_a_holiday_that_moves_is_followed_with_its_eve():
     assert rows.filter(eve)["forecast"].mean() == pytest.approx(160, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_flag_that_is_set_only_when_something_sold_is_named():
     chance = pl.struct("s", "p", "t").hash() % 3 == 0
     sales = dated_sales(0.6 * (1 + chance), periods=120).with_columns(fair=chance)
@@ -138,6 +144,7 @@ def test_a_flag_that_is_set_only_when_something_sold_is_named():
     assert ["scanned" in str(each.message) for each in raised] == [True]
 
 
+@pytest.mark.slow
 def test_days_are_summed_into_weeks_with_mean_prices_and_shares():
     sales = priced_sales("day", 140, stores=2, products=2)
     rows = Forecaster(horizon=2, period="week", drivers=["display"]).backtest(sales)
@@ -161,6 +168,7 @@ def test_bad_settings_are_refused(options, message):
         Forecaster(period="week", **options).fit(PAST)
 
 
+@pytest.mark.slow
 def test_odd_prices_are_named_and_do_no_harm():
     sales = priced_sales("month", 30, stores=3, products=3)
     odd = pl.when(T == 5).then(0).when(T == 9).then(100 * PRICE).when(T != 12).then(PRICE)
@@ -172,6 +180,7 @@ def test_odd_prices_are_named_and_do_no_harm():
     assert model.predict()["forecast"].is_finite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("promotions", [False, True])
 def test_slow_sellers_whose_zeros_have_no_price_or_driver_are_not_overrated(promotions):
     fair = T % 9 == 0

@@ -33,6 +33,7 @@ def with_slip(sales, name, value):
     return sales.with_columns(pl.when(LAST_WEEK).then(value).otherwise(name).alias(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slip", "reason"), [(1600, "spike"), (160160, "spike"), (-900, "returns")]
 )
@@ -47,12 +48,14 @@ def test_a_mistyped_figure_or_a_large_return_on_a_deal_is_left_out(slip, reason)
     assert found.set_aside()["reason", "units", "lost_sales"].rows() == [(reason, slip, 0)]
 
 
+@pytest.mark.slow
 def test_a_deep_cut_that_all_stores_share_is_no_slip():
     cut = (T == 30) & (P == 1)
     promotion = pl.when(cut).then(pl.lit("deal")).otherwise(pl.lit("none"))
     assert fit(weekly(80 + 1500 * cut).with_columns(promotion=promotion)).set_aside().is_empty()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slip", [0.25, 0.9, 25.0])
 def test_a_mistyped_base_price_is_left_out(slip):
     sales = weekly(80 + 60 * ON_DEAL).with_columns(price=2.5 - 0.5 * ON_DEAL, base_price=2.5)
@@ -61,6 +64,7 @@ def test_a_mistyped_base_price_is_left_out(slip):
     assert found["revenue"].mean() == pytest.approx(220, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_mistyped_price_does_not_cost_its_sound_base_price():
     sales = weekly(80 + 60 * ON_DEAL).with_columns(price=2.5 - 0.5 * ON_DEAL, base_price=2.5)
     last_week = (pl.col("date") == pl.col("date").max()) & (pl.col("product") == ITEM["product"])
@@ -69,6 +73,7 @@ def test_a_mistyped_price_does_not_cost_its_sound_base_price():
     assert (found["revenue"] / found["forecast"]).max() < 2.6
 
 
+@pytest.mark.slow
 def test_stock_that_is_always_zero_beside_sales_does_not_raise_them():
     with pytest.warns(DataWarning, match="in_stock is 0 on every row"):
         assert units_of(fit(weekly().with_columns(in_stock=0))) == pytest.approx(80, rel=0.05)
@@ -76,6 +81,7 @@ def test_stock_that_is_always_zero_beside_sales_does_not_raise_them():
     assert units_of(fit(sales)) == pytest.approx(80, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_block_that_is_ignored_whole_is_not_scaled_up(monkeypatch):
     monkeypatch.setattr(blocks, "LARGE_ROWS", 300)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 240)
@@ -84,6 +90,7 @@ def test_a_block_that_is_ignored_whole_is_not_scaled_up(monkeypatch):
     assert units_of(forecaster) == pytest.approx(80, rel=0.05)
 
 
+@pytest.mark.slow
 def test_an_update_that_divides_the_panel_learns_from_its_errors(monkeypatch):
     forecaster = fit(weekly().filter(T < 38))
     before = len(forecaster.fitted.model.errors)
@@ -94,6 +101,7 @@ def test_an_update_that_divides_the_panel_learns_from_its_errors(monkeypatch):
     assert len(model.errors) > before
 
 
+@pytest.mark.slow
 def test_an_update_takes_a_moving_window_but_not_the_new_periods_alone():
     forecaster = fit(weekly().filter(T < 36))
     with pytest.raises(InputError, match="would forget the history"):
@@ -103,6 +111,7 @@ def test_an_update_takes_a_moving_window_but_not_the_new_periods_alone():
         forecaster.predict(weekly().head(3))
 
 
+@pytest.mark.slow
 def test_a_stray_date_is_left_out_and_the_unfinished_month_before_it_too():
     sales = dated_sales(pl.lit(10), periods=200).select("store", "product", "date", "units")
     stray = sales.head(1).with_columns(date=date(2021, 10, 31))
@@ -134,6 +143,7 @@ def test_a_driver_cannot_take_the_name_of_one_of_the_models_own_terms():
         Forecaster(drivers=["price cut"])
 
 
+@pytest.mark.slow
 def test_a_plan_does_not_make_slow_sellers_sell_in_every_period():
     sales = dated_sales(pl.lit(0.3), "week", 60, products=15).filter(pl.col("units") > 0)
     forecaster = fit(sales.with_columns(price=4.0))
@@ -146,6 +156,7 @@ def test_a_plan_does_not_make_slow_sellers_sell_in_every_period():
     assert sure["forecast"].to_list() == pytest.approx(forecaster.predict(plan)["forecast"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", ["month", "week"])
 @pytest.mark.parametrize("money", [["price"], ["revenue"], ["shelf", "revenue"]])
 def test_a_unit_earns_what_units_have_earned(period, money):

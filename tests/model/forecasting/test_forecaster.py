@@ -21,6 +21,7 @@ def forecaster(request):
     return Forecaster(request.param, horizon=6, search=SEARCH).fit(PAST)
 
 
+@pytest.mark.slow
 def test_it_beats_each_offers_mean_on_seasonal_sales(forecaster):
     means = PAST.group_by("store", "product", "promotion").agg(mean=pl.mean("units"))
     rows = forecaster.predict(FUTURE).join(means, on=["store", "product", "promotion"])
@@ -53,6 +54,7 @@ def test_its_own_forecasts_read_back_as_a_plan_in_any_case(forecaster):
     assert_frame_equal(shouted.drop("promotion"), usual.drop("promotion"))
 
 
+@pytest.mark.slow
 def test_months_have_the_weeks_of_the_calendar_however_promotions_fall():
     fridays = pl.date_range(date(2021, 1, 1), date(2023, 12, 31), "1w", eager=True)
     rows = [
@@ -77,6 +79,7 @@ def test_a_saved_forecaster_gives_every_column_again(forecaster, tmp_path):
         DTRS.load(tmp_path / "model")
 
 
+@pytest.mark.slow
 def test_pandas_gives_pandas_and_the_same_numbers(forecaster):
     again = Forecaster(forecaster.settings.preset, 6, search=SEARCH).fit(PAST.to_pandas())
     assert isinstance(again.predict(), pd.DataFrame)
@@ -84,6 +87,7 @@ def test_pandas_gives_pandas_and_the_same_numbers(forecaster):
     np.testing.assert_allclose(found, forecaster.predict(FUTURE)["forecast"])
 
 
+@pytest.mark.slow
 def test_paper_is_dtrs_at_the_settings_with_the_least_validation_rmse():
     # Under a slighter penalty a second component fits noise, and its minimum is not unique.
     forecaster = Forecaster("paper", 6, search=replace(SEARCH, penalties=(1, 3))).fit(PAST)
@@ -122,6 +126,7 @@ def test_weekly_sales_are_summed_and_an_incomplete_month_is_forecast(preset):
     assert rows["forecast"].mean() == pytest.approx(44, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_a_context_mode_tells_rows_apart(preset):
     online = PAST.with_columns(pl.col("units") * 3, channel=pl.lit("web"))
@@ -152,6 +157,7 @@ def test_a_weekly_plan_without_exposure_is_refused(forecaster):
         forecaster.predict(plan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_a_query_read_in_batches_gives_the_fit_of_its_table(preset, tmp_path, monkeypatch):
     expected = Forecaster(preset, 3, search=SEARCH).fit(PAST).predict(FUTURE, [80])
@@ -176,6 +182,7 @@ def test_paper_tuning_drops_a_hopeless_candidate_early():
     assert trials.select("dropped", "chosen").rows() == [(False, True), (True, False)]
 
 
+@pytest.mark.slow
 def test_months_may_be_pandas_periods_or_text():
     sales = monthly_sales(9).to_pandas()
     periods = sales["date"].dt.to_period("M")

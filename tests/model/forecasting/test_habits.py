@@ -27,6 +27,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FRAMES)
 def test_a_nixtla_frame_comes_back_ready_to_join_and_score(kind, tmp_path):
     frame = FRAMES[kind]
@@ -51,6 +52,7 @@ def test_a_nixtla_frame_comes_back_ready_to_join_and_score(kind, tmp_path):
     assert list(forecaster.demand().columns)[:3] == columns[:3]
 
 
+@pytest.mark.slow
 def test_a_backtest_has_cutoffs_and_the_forecasts_of_the_plain_names():
     rows = Forecaster(horizon=3).backtest(SERIES)
     plain = SERIES.select(store=pl.lit("all"), product="unique_id", date="ds", units="y")
@@ -75,6 +77,7 @@ def test_parameters_make_the_model_anew(kind):
     assert model.get_params()["seed"] == 0
 
 
+@pytest.mark.slow
 def test_a_change_of_settings_drops_the_fit_and_the_horizon_follows_the_period():
     forecaster = Forecaster().fit(SERIES)
     assert len(forecaster.set_params(n_jobs=1).predict()) == 12 * SERIES["unique_id"].n_unique()

@@ -18,6 +18,7 @@ def total_error(sales, **options):
     return rows["forecast"].dot(rows["weight"]) / sales.filter(~CUT)["units"].sum() - 1, rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absent", ["unobserved", "zero"])
 def test_totals_are_unbiased_when_most_rows_are_missing(absent):
     sales = monthly_sales(36, 12, 20).drop("promotion", "promotion_group")
@@ -26,6 +27,7 @@ def test_totals_are_unbiased_when_most_rows_are_missing(absent):
     assert rows["weight"].median() == pytest.approx(0.4 if absent == "unobserved" else 1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_weights_fall_with_the_rate_of_delisting():
     sales = monthly_sales(36, 30, 30).drop("promotion", "promotion_group")
     lives = sales.select("store", "product").unique(maintain_order=True)
@@ -54,6 +56,7 @@ def test_a_partial_first_month_does_not_skew_the_months_to_come(first):
     np.testing.assert_allclose(rows["forecast"], [310, 290, 310, 300], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("months", [45, 48])
 @pytest.mark.parametrize("products", [1, 4])
 def test_a_seasonal_product_keeps_to_its_season(months, products):

@@ -28,6 +28,7 @@ def error(rows):
     return (rows["forecast"] - rows["mean"]).abs().sum() / rows["mean"].sum()
 
 
+@pytest.mark.slow
 def test_days_follow_the_week_the_month_and_the_year():
     payday = 1 + 0.4 * (DATE.dt.day() <= 2)
     rows = forecast(dated_sales(60 * (1 + S) * YEARLY * WEEKEND * payday, periods=840), "day", 28)
@@ -35,6 +36,7 @@ def test_days_follow_the_week_the_month_and_the_year():
     assert error(rows.filter(DATE.dt.day() <= 2)) < 0.05
 
 
+@pytest.mark.slow
 def test_a_young_series_has_the_season_of_the_old_ones():
     sales = dated_sales(100 * (1 + P) * YEARLY, "week", 220).filter((P > 0) | (T > 195))
     rows = forecast(sales, "week", 13)
@@ -50,6 +52,7 @@ def test_the_paper_preset_has_seasons_of_its_period(period, mean):
     assert rows["q90"].to_list() == pytest.approx(rows["upper_80"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("week_start", "weekday"), [(None, 1), ("sunday", 7)])
 def test_days_are_summed_into_whole_weeks(week_start, weekday):
     sales = dated_sales(50, periods=145).select(COLUMNS)
@@ -64,6 +67,7 @@ def test_days_are_summed_into_whole_weeks(week_start, weekday):
     assert score(rows, "week").filter(grouping="week")["key"].max() == str(last)
 
 
+@pytest.mark.slow
 def test_weekly_sales_keep_their_weekday_through_saving_and_updating(tmp_path):
     sales = dated_sales(40, "week", 40, first=dt.date(2021, 1, 6))
     Forecaster(period="week").fit(sales.filter(T < 39)).save(tmp_path / "m")
@@ -82,6 +86,7 @@ def test_a_period_finer_than_the_sales_is_refused(sales, period):
         Forecaster(period=period).fit(sales)
 
 
+@pytest.mark.slow
 def test_a_store_that_is_shut_on_sundays_has_no_sales_then():
     sales = dated_sales(20, periods=200).filter((S > 0) | (DATE.dt.weekday() < 7))
     totals = Forecaster(horizon=7, period="day").fit(sales).totals().filter(key="s0")
@@ -90,6 +95,7 @@ def test_a_store_that_is_shut_on_sundays_has_no_sales_then():
     assert totals.filter(~sunday)["forecast"].to_list() == pytest.approx([80] * 6, rel=0.1)
 
 
+@pytest.mark.slow
 def test_quantiles_of_slow_sellers_are_those_of_their_counts():
     shares = [0.1, 0.5, 0.8, 0.95]
     sales = dated_sales(0.05 * 2**P, periods=300, stores=10)
@@ -104,6 +110,7 @@ def test_quantiles_of_slow_sellers_are_those_of_their_counts():
     )
 
 
+@pytest.mark.slow
 def test_bounds_stay_near_a_series_own_sales_after_closures():
     shut = [T >= 340, T.is_between(330, 390), T.is_between(30, 396), T >= 395, T % 7 == 6]
     closed = pl.any_horizontal((store == S) & when for store, when in enumerate(shut))

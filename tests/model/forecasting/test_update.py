@@ -28,6 +28,7 @@ def wape(forecaster):
     return score(forecaster.predict(HIDDEN))["wape"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_an_update_learns_the_new_months_about_as_well_as_a_fit(preset, tmp_path):
     old = Forecaster(preset, 3, search=SEARCH).fit(EARLY)
@@ -52,6 +53,7 @@ def test_members_from_before_the_window_keep_their_labels(monkeypatch):
     assert not rows["unseen_group"].any()
 
 
+@pytest.mark.slow
 def test_sales_that_do_not_continue_the_history_are_refused():
     forecaster = Forecaster(horizon=3).fit(LATER)
     with pytest.raises(InputError, match="has seen up to 2022-06"):

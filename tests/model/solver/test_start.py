@@ -4,6 +4,7 @@ from dtrs_model import DTRS
 from tests.support.sales import planted_tensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     "shape",
@@ -19,6 +20,7 @@ def test_every_seed_reaches_the_noise_of_a_planted_tensor(shape, seed):
     assert ((answers["forecast"] - answers["y"]) ** 2).mean() ** 0.5 < 1.05
 
 
+@pytest.mark.slow
 def test_a_high_rank_whose_first_exchange_fails_still_reaches_the_noise():
     rows, columns = planted_tensor((600, 150, 30), 120_000, 30)
     rows, hidden = rows.sample(fraction=1, shuffle=True, seed=0), len(rows) // 10

@@ -71,6 +71,7 @@ def tables(draw, contract):
     return pl.DataFrame(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @settings(max_examples=2)
 @given(data=st.data())

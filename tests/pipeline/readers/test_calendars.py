@@ -88,6 +88,7 @@ def test_a_plan_by_periods_covers_their_weeks(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_file_for_each_period(tmp_path):
     header, *lines = periods([4] * 13, by_start=False)
     for number, line in enumerate(lines):
@@ -95,6 +96,7 @@ def test_a_file_for_each_period(tmp_path):
     assert_seven_a_week(panel_of(tmp_path / "data"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weeks", [[4] * 13, [4, 4, 5] * 4])
 @pytest.mark.parametrize("form", ["Fiscal year,Period|{},{}", "Period|FY{} P{:02}"])
 def test_numbered_periods_start_with_the_fiscal_year(tmp_path, weeks, form):
@@ -119,6 +121,7 @@ def test_the_days_of_a_year_are_not_read_from_the_other_end(tmp_path, form):
     assert monthly(*write(tmp_path, table(rows, form=form))) == truth(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("year", ["FY{1}", "{0}/{2}"])
 def test_months_beside_a_fiscal_year_that_starts_in_october(tmp_path, year):
     def label(day):
@@ -143,6 +146,7 @@ def test_a_few_months_are_months_where_the_header_says_so(tmp_path):
     assert monthly(*write(tmp_path, table(rows, "Month", "{:%d/%m/%Y}"))) == truth(rows)
 
 
+@pytest.mark.slow
 def test_each_file_has_its_own_grain(tmp_path):
     saturdays = [date(2021, 1, 2) + timedelta(weeks=n) for n in range(17)]
     days = {
@@ -170,6 +174,7 @@ def test_the_same_sales_in_two_grains_are_refused(tmp_path):
     assert "one row per store" in said(tmp_path / "data", status=2)
 
 
+@pytest.mark.slow
 def test_weeks_that_give_way_to_days_within_a_month(tmp_path):
     weeks, days = sales(SUNDAYS[:6]), sales(DAYS[45:])
     write(tmp_path, table(weeks), name="data/old.csv")

@@ -121,6 +121,7 @@ def test_a_dialect_reads_as_the_clean_file(tmp_path, monkeypatch, name):
     assert panel_of(DIALECTS[name].write(tmp_path / "sales")).equals(expected())
 
 
+@pytest.mark.slow
 def test_a_folder_may_mix_formats_and_one_file_may_explain_another(tmp_path):
     forms = [Dialect(".xlsx"), Dialect(".tsv.gz", separator="\t"), Dialect(".parquet")]
     forms += [Dialect(".txt", separator=";", dates="%d/%m/%Y")] * 10
@@ -172,6 +173,7 @@ def test_the_whole_column_decides_the_decimal_mark(
     assert panel_of(*write(tmp_path, text, **reading))["units"].cast(float).to_list() == values
 
 
+@pytest.mark.slow
 def test_the_last_line_may_decide_the_order_of_day_and_month(tmp_path, monkeypatch):
     monkeypatch.setattr(text_files, "CHUNK_BYTES", 100)
     early = [("03/04/2023", "1")] * 50
@@ -241,6 +243,7 @@ def test_a_named_encoding_is_used(tmp_path):
     assert panel_of(*write(tmp_path, text, encoding="cp1251"))["product"].to_list() == ["Плюшки"]
 
 
+@pytest.mark.slow
 def test_workbooks_with_several_sheets_or_ids_that_lost_digits(tmp_path):
     path, halves = tmp_path / "s.xlsx", (ROWS[:60], ROWS[60:])
     sheets = {name: Dialect(".xlsx").table(rows) for name, rows in zip("AB", halves, strict=True)}
@@ -256,6 +259,7 @@ def test_workbooks_with_several_sheets_or_ids_that_lost_digits(tmp_path):
     assert "losing its last digits" in dtrs("inspect", path, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_workbooks_numbers_keep_their_value_beside_text_and_failed_cells_are_not_empty(tmp_path):
     path, day = tmp_path / "s.xlsx", date(2023, 1, 1)
     write_workbook(path, {"A": [HEADER[1:4], ["a", day, 1.125], ["b", day, "1,5"]], "B": [["x"]]})
@@ -270,6 +274,7 @@ def test_a_workbooks_numbers_keep_their_value_beside_text_and_failed_cells_are_n
     assert "line=3, units=#ERROR!" in dtrs("inspect", path, status=2).stderr
 
 
+@pytest.mark.slow
 def test_no_file_of_a_folder_is_lost_or_read_by_its_revenue(tmp_path):
     (tmp_path / "a.csv").write_text("product,date,Qty,Sales\na,2023-01,1,9.99\n")
     (tmp_path / "b.txt").write_text("product,date,Sales\na,2023-02,9\n")
@@ -284,6 +289,7 @@ def daily(products, step, repeat):
     return pl.DataFrame(rows + rows[:repeat], HEADER[1:4], orient="row").write_csv()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "summed"),
     [

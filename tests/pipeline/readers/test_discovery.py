@@ -25,6 +25,7 @@ def pack(archive, folder):
     return archive
 
 
+@pytest.mark.slow
 def test_files_that_are_not_read_are_named_with_the_reason(tmp_path):
     write(tmp_path, table(ROWS), name="data/sales.csv")
     for name in ("more.json", "sub/readme.txt", ".hidden.csv", "late.csv.part"):
@@ -43,6 +44,7 @@ def test_a_file_without_products_is_no_single_series_beside_one_that_has_them(tm
     assert "b.csv lacks the column(s) product" in said(tmp_path / "data", status=2)
 
 
+@pytest.mark.slow
 def test_a_zip_archive_is_a_folder(tmp_path):
     (loose := tmp_path / "loose/deep").mkdir(parents=True)
     for number, suffix in enumerate((".csv", ".csv.gz", ".xlsx", ".parquet")):
@@ -58,6 +60,7 @@ def test_a_zip_archive_is_a_folder(tmp_path):
         assert "all.zip" in said(archive, status=2)
 
 
+@pytest.mark.slow
 def test_iri_extracts_in_an_archive(tmp_path):
     (loose := tmp_path / "loose").mkdir()
     deliver(loose, lines=LINES)
@@ -66,6 +69,7 @@ def test_iri_extracts_in_an_archive(tmp_path):
     assert "export.csv" in dtrs("inspect", loose, "--rows").stderr
 
 
+@pytest.mark.slow
 def test_only_the_iri_extracts_that_are_chosen_need_their_stores(tmp_path):
     for category in ("soup", "beer", "milk"):
         deliver(tmp_path / "data" / category, f"{category}_drug_1114_1165")
@@ -78,6 +82,7 @@ def test_only_the_iri_extracts_that_are_chosen_need_their_stores(tmp_path):
     assert "has sales but no Delivery_Stores" in said(tmp_path / "data", status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_hive_folders_give_their_values_as_columns(tmp_path, suffix):
     rows = [row._replace(shop=f"{row.shop} 0/1") for row in ROWS]
@@ -89,6 +94,7 @@ def test_hive_folders_give_their_values_as_columns(tmp_path, suffix):
     assert monthly(tmp_path) == truth(rows)
 
 
+@pytest.mark.slow
 def test_each_file_may_be_a_store(tmp_path):
     for shop in ("Leeds", "York"):
         lines = (f"{r.code},{r.day},{r.units}" for r in ROWS if r.shop == shop)
@@ -98,6 +104,7 @@ def test_each_file_may_be_a_store(tmp_path):
     assert monthly(tmp_path / "data", *config) == truth(ROWS)
 
 
+@pytest.mark.slow
 def test_ids_that_lost_their_zeros_in_one_file_get_a_warning(tmp_path):
     for name, rows, start in (("a", ROWS[:60], "00"), ("b", ROWS[60:], "")):
         lines = table(row._replace(code=start + row.code[3:]) for row in rows)
@@ -105,6 +112,7 @@ def test_ids_that_lost_their_zeros_in_one_file_get_a_warning(tmp_path):
     assert "such as '0010' and '10'" in said(tmp_path / "data")
 
 
+@pytest.mark.slow
 def test_an_id_in_another_case_or_spacing_is_the_known_one(tmp_path):
     later = [r._replace(shop=r.shop.upper(), code=r.code.replace("-", " - ")) for r in ROWS[60:]]
     labels = write(tmp_path, ["product,category", "gr-10,tools"], name="labels.csv")[0]

@@ -75,6 +75,7 @@ def far_plan(folder):
     return with_plan(folder, folder / "p.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="The cap on memory is Linux's")
 @pytest.mark.parametrize(
     ("make", "message"),

@@ -61,6 +61,7 @@ dialects = st.builds(
 )
 
 
+@pytest.mark.slow
 @given(panels(), dialects)
 def test_a_random_panel_in_a_random_dialect_reads_back_equal(rows, dialect):
     with tempfile.TemporaryDirectory() as folder:
@@ -102,6 +103,7 @@ def undamaged(path, kind):
     return SOUND[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv.gz", ".xlsx"])
 @given(damage=damages)
 def test_damage_to_a_file_with_a_checksum_never_changes_a_row(suffix, damage):
@@ -113,6 +115,7 @@ def test_damage_to_a_file_with_a_checksum_never_changes_a_row(suffix, damage):
     assert found == sound or path.name in found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".xls", ".parquet"])
 @given(damage=damages)
 def test_damage_to_other_binary_files_gives_rows_or_an_error(suffix, damage):
@@ -123,6 +126,7 @@ def test_damage_to_other_binary_files_gives_rows_or_an_error(suffix, damage):
     assert len(found) > 0 if isinstance(found, set) else "Error: " in found
 
 
+@pytest.mark.slow
 @given(damages, st.sampled_from(["utf-8", "utf-16"]))
 def test_damage_to_text_is_placed_or_stays_within_its_own_lines(damage, encoding):
     """A changed digit makes another valid file, so the line that was hit may read otherwise."""
@@ -144,6 +148,7 @@ def test_damage_to_text_is_placed_or_stays_within_its_own_lines(damage, encoding
         assert damage[0] == "cut" or len(sound - found) <= 2
 
 
+@pytest.mark.slow
 @given(damages, st.booleans())
 def test_damage_to_iri_files_is_placed_or_stays_within_its_own_lines(damage, of_stores):
     with tempfile.TemporaryDirectory() as folder:

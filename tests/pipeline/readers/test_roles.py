@@ -70,12 +70,14 @@ def test_an_orders_positions_and_line_ids_are_not_its_products(tmp_path):
     assert monthly(*write(tmp_path, lines)) == truth(rows)
 
 
+@pytest.mark.slow
 def test_a_category_stands_for_the_product_and_a_varying_label_is_left(tmp_path):
     arguments = write(tmp_path, table("Shop,Family,Date,Qty,Region", PLAIN + ",r{n}"))
     assert monthly(*arguments) == truth(ROWS)
     assert "'Region' is not read as the market" in said(*arguments)
 
 
+@pytest.mark.slow
 def test_what_was_chosen_and_what_was_left_are_said(tmp_path):
     header = "Shop,SKU,Date,Qty ordered,Qty shipped,Status,Comment"
     text = said(*write(tmp_path, table(header, PLAIN + ",1,Partially refunded,x")))
@@ -103,6 +105,7 @@ def test_a_doubt_stops_with_lines_that_settle_it(tmp_path, header, line, doubt):
     assert monthly(*write(tmp_path, lines, pasted)) == truth(ROWS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "line", "reason"),
     [
@@ -116,6 +119,7 @@ def test_money_is_never_taken_for_units_unasked(tmp_path, header, line, reason):
     assert "Warning: 'Sales' is read as the units, but looks like money" in said(*asked)
 
 
+@pytest.mark.slow
 def test_a_given_description_is_kept_with_a_warning(tmp_path):
     lines = table("Shop,Stock code,Date,Qty,Description", PLAIN + ",{r.name} {r.day.year}")
     arguments = write(tmp_path, lines, '[columns]\nproduct = "Description"')
@@ -123,6 +127,7 @@ def test_a_given_description_is_kept_with_a_warning(tmp_path):
     assert "but 'Stock code' suits that better" in said(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "line", "words"),
     [
@@ -163,6 +168,7 @@ def test_a_lines_status_says_whether_its_units_were_sold(tmp_path, header, statu
     assert monthly(*write(tmp_path, lines)) == truth(rows)
 
 
+@pytest.mark.slow
 def test_the_tests_short_way_to_the_panel_gives_the_rows_of_inspect(tmp_path):
     lines = table("Shop,SKU,Date,Qty,Amount", PLAIN + ",{r.amount}", sales(DAYS))
     assert panel_of(*write(tmp_path, lines)).equals(inspected_rows(*write(tmp_path, lines)))
@@ -183,6 +189,7 @@ def long_export(folder, suffix, usual, *last):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
 @pytest.mark.parametrize("usual", ["Sale,{r.amount}", ","])
 def test_a_first_refund_and_a_first_void_may_come_after_the_sample(tmp_path, suffix, usual):
@@ -197,6 +204,7 @@ def test_a_first_refund_and_a_first_void_may_come_after_the_sample(tmp_path, suf
     assert "not used" not in text
 
 
+@pytest.mark.slow
 def test_returns_in_several_blocks_get_one_note(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "PARQUET_ROWS", 1000)
     monkeypatch.setattr(sales_table, "BLOCK_ROWS", 1000)
@@ -207,12 +215,14 @@ def test_returns_in_several_blocks_get_one_note(tmp_path, monkeypatch):
     assert (text.count("are returns"), text.count("not used")) == (1, 0)
 
 
+@pytest.mark.slow
 def test_negative_money_after_the_sample_gets_its_note(tmp_path):
     text = said(long_export(tmp_path, "csv", "Sale,{r.amount}", "Sale,-5"))
     assert "units above 0 and 'Amount' below. They count as sold" in text
     assert "not used: 'Status'." in text
 
 
+@pytest.mark.slow
 def test_a_status_that_cannot_be_read_costs_no_line(tmp_path):
     path = long_export(tmp_path, "csv", "Sale,{r.amount}", '"Sale,5')
     expected = truth([*LONG, LONG[0]._replace(day=DAYS[-1], code="L-0", units=2)])
@@ -234,6 +244,7 @@ def test_each_line_may_be_one_unit(tmp_path):
     assert monthly(*write(tmp_path, lines, '[columns]\nunits = ""')) == truth(ROWS)
 
 
+@pytest.mark.slow
 def test_lines_that_another_column_splits_are_summed_but_other_measures_are_not(tmp_path):
     def twice(column, one, other):
         first, second = (

@@ -230,6 +230,7 @@ def test_the_weather_is_no_product(tmp_path):
     assert monthly(*write(tmp_path, lines)) == truth(rows)
 
 
+@pytest.mark.slow
 def test_a_wide_table_of_money_stops_unless_it_is_meant(tmp_path):
     lines = list(two_rows(lambda d: "", "{:%b-%y}".format, lambda r: r.amount))
     error = said(*write(tmp_path, lines), status=2)
@@ -254,6 +255,7 @@ def test_made_up_sales_that_add_up_by_accident_are_all_kept(tmp_path):
     assert monthly(*write(tmp_path, lines)) == truth(rows)
 
 
+@pytest.mark.slow
 def test_a_product_that_is_called_total_stays_one(tmp_path):
     rows = [row._replace(code="Total care") if row.code == "GS-22" else row for row in ROWS]
     arguments = write(
@@ -291,6 +293,7 @@ def test_a_sheets_margin_does_not_change_its_numbers(tmp_path, margin):
     assert panel_of(tmp_path / "s.xlsx")["units"].to_list() == ["3.125", "0.5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [True, False])
 def test_stray_quotes_lose_no_rows(tmp_path, closed):
     notes = {5: '"rush', 40: 'the 3/4"' if closed else ""}

@@ -17,6 +17,7 @@ from tests.support.sales import monthly_sales
 HEADER = "store,product,date,units\n"
 
 
+@pytest.mark.slow
 def test_csv_parquet_and_a_folder_read_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(table, "BLOCK_ROWS", 20)
     sales = monthly_sales(4)
@@ -92,6 +93,7 @@ def test_files_that_overlap_are_told_from_transactions(tmp_path, lines_a_day, ov
     assert ("the overlap between files" in printed) == overlap
 
 
+@pytest.mark.slow
 def test_inspect_needs_none_of_the_slow_imports(tmp_path):
     monthly_sales(4).write_csv(tmp_path / "s.csv")
     command = [

@@ -43,6 +43,7 @@ def test_the_tables_of_the_paper_preset_give_its_forecasts():
     assert fitted("paper").seasons().shape == (24, 3)
 
 
+@pytest.mark.slow
 def test_auto_shows_the_true_seasons_and_labels_its_factors():
     seasons = fitted().seasons()
     phase = (seasons["month_of_year"] - 1) / 12 + (seasons["category"] == "c1") / 2
@@ -68,6 +69,7 @@ def test_a_plot_shows_the_sums_of_its_group(choice):
     assert [band.get_label() for band in axes.collections] == ["50% range", "95% range"]
 
 
+@pytest.mark.slow
 def test_a_plot_of_one_planned_month_draws_and_one_of_nothing_is_refused(tmp_path):
     plan = fitted().offers(1).with_columns(product=pl.lit("$new^$"))
     axes = fitted().plot(plan=plan.unique(["store", "promotion"]), product="$new^$")

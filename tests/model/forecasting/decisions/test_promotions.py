@@ -33,6 +33,7 @@ def fitted():
     return Forecaster(horizon=3).fit(sales())
 
 
+@pytest.mark.slow
 def test_lifts_are_recovered_also_for_a_promotion_that_a_product_never_had():
     ranking = fitted().promotion_ranking().with_columns(truth=true_lift())
     assert len(ranking) == 4 * 12 * 4
@@ -74,6 +75,7 @@ def test_another_promotion_can_stand_for_none_and_only_the_commonest_are_tried(m
     assert rows["lift"].to_list() == pytest.approx([0, np.exp(-0.35) - 1], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_week_on_a_deal_is_compared_with_a_week_without():
     weeks = pl.date_range(date(2022, 1, 3), date(2023, 12, 25), "1w", eager=True)
     rows = pl.DataFrame({"date": weeks, "store": "s", "product": "p", "rank": "a"})
@@ -100,6 +102,7 @@ def test_the_paper_preset_ranks_too():
     assert ranking["lift"].is_between(ranking["lower_95"], ranking["upper_95"]).all()
 
 
+@pytest.mark.slow
 def test_bad_questions_are_explained():
     with pytest.raises(InputError, match=r"no store .s00.\. Did you mean s0"):
         fitted().promotion_ranking(store="s00")

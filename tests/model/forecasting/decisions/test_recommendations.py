@@ -27,6 +27,7 @@ def fitted():
     return Forecaster(horizon=3).fit(sales())
 
 
+@pytest.mark.slow
 def test_what_a_store_lacks_is_ranked_by_what_it_would_sell():
     every = fitted().recommend("s0", None).sort("product")
     assert every["product"].to_list() == PRODUCTS[1:39:2]

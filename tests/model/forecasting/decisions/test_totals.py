@@ -63,6 +63,7 @@ def test_the_shares_of_simulated_errors_are_recovered():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 @pytest.mark.parametrize("planned", [True, False])
 def test_every_grouping_adds_up_exactly_to_the_forecasts(preset, planned):
@@ -76,6 +77,7 @@ def test_every_grouping_adds_up_exactly_to_the_forecasts(preset, planned):
     assert_frame_equal(found, expected, check_row_order=False, rel_tol=1e-12)
 
 
+@pytest.mark.slow
 def test_intervals_follow_the_correlation_that_validation_showed():
     def widths(size):
         """Return the width over that for independent rows, over summed bounds, and coverage."""
@@ -96,6 +98,7 @@ def test_intervals_follow_the_correlation_that_validation_showed():
     assert covered > 0.9
 
 
+@pytest.mark.slow
 def test_new_members_count_under_their_planned_labels_or_as_unlabelled():
     ids = {"store": ["s0", "s0", "new"], "product": ["000", "x", "y"], "promotion": "none"}
     plan = pl.DataFrame(ids | {"date": date(2022, 7, 1), "category": ["wrong", "c1", None]})

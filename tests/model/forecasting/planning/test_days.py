@@ -42,6 +42,7 @@ def lines(draw):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", ["month", "week"])
 @given(typed=st.lists(lines(), min_size=1, max_size=4))
 def test_lines_give_what_applying_them_day_by_day_does(period, typed):
@@ -72,6 +73,7 @@ def test_a_figure_for_a_few_days_is_their_total():
     assert units == pytest.approx(500 + usual * 27 / 30)
 
 
+@pytest.mark.slow
 def test_a_weeks_date_names_the_week_only_where_the_sales_date_weeks_so():
     monday = {"action": "scale", "first": START, "last": START, "value": 2}
     (_, units, usual), *_ = by_period(fitted("week", "week"), monday)

@@ -30,6 +30,7 @@ def adjusted(*rows):
     return fitted().demand(levels=[95], adjustments=lines(*rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["auto", "paper"])
 def test_demand_has_a_row_for_each_item_and_period_and_sums_to_the_totals(preset):
     demand, totals = fitted(preset).demand(levels=[80]), fitted(preset).totals()
@@ -42,6 +43,7 @@ def test_demand_has_a_row_for_each_item_and_period_and_sums_to_the_totals(preset
     assert (demand["median"] < demand["upper_80"]).all()
 
 
+@pytest.mark.slow
 def test_bounds_allow_for_not_knowing_the_promotion():
     later = monthly_sales(27).filter(pl.col("date") >= JANUARY)
     rows = fitted().demand(levels=[90]).join(later, KEYS)
@@ -56,6 +58,7 @@ def test_a_plan_changes_the_rows_that_it_names_and_no_others():
     assert changed["forecast"].item() == pytest.approx(fitted().predict(plan)["forecast"].item())
 
 
+@pytest.mark.slow
 def test_a_week_on_a_deal_adds_to_the_rest_of_its_month():
     deal = (T + 3 * P) % 9 == 0
     sales = dated_sales(100 + 100 * deal, "week", 104).with_columns(
@@ -131,6 +134,7 @@ def test_bad_lines_are_explained(line, message):
         adjusted(line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absent", ["unobserved", "zero"])
 def test_the_history_can_be_ignored_or_handed_on(absent):
     mean = pl.when((P == 0) & (T >= 50)).then(300).when(P == 0).then(50).otherwise(80)
@@ -174,6 +178,7 @@ def test_factors_multiply_out_and_each_is_its_own_effect(preset):
         assert {name: parts[name] for name in truth} == pytest.approx(truth, rel=0.12)
 
 
+@pytest.mark.slow
 def test_stopping_what_is_already_gone_is_no_error_and_a_large_factor_is_queried():
     forecaster = Forecaster(horizon=3).fit(
         monthly_sales(24).filter((pl.col("product") != "005") | (pl.col("date") < date(2020, 9, 1)))

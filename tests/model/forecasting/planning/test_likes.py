@@ -26,6 +26,7 @@ def like(**cells):
     return pl.DataFrame({"action": "like"} | cells)
 
 
+@pytest.mark.slow
 def test_a_launch_is_forecast_as_the_other_would_be_under_the_launchs_own_plan():
     plan = pl.DataFrame({"store": "s1", "promotion": "deal", "date": JANUARY})
     own, lines = plan.with_columns(product=pl.lit("new")), like(product="new", value="003")

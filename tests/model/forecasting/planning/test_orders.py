@@ -25,6 +25,7 @@ def order(service=95, review_days=7, **cells):
     return orders(steady().fitted, steady().demand(), stock, service, review_days)
 
 
+@pytest.mark.slow
 def test_the_level_is_the_quantile_of_demand_over_lead_time_and_review():
     for service in (80, 99):
         found = order(service).row(0, named=True)
@@ -41,6 +42,7 @@ def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
     assert order(product=["p2", "never sold"])["order"].to_list() == [level, None]
 
 
+@pytest.mark.slow
 def test_pieces_are_ordered_whole_beside_a_product_that_sells_by_weight():
     weighed = pl.when(P < 3).then(pl.col("units") * 0.173).otherwise("units")
     sales = dated_sales(pl.lit(40), "week", 30, stores=1).with_columns(units=weighed)
@@ -50,6 +52,7 @@ def test_pieces_are_ordered_whole_beside_a_product_that_sells_by_weight():
     assert (cheese == round(cheese), tins == round(tins)) == (False, True)
 
 
+@pytest.mark.slow
 def test_errors_that_last_get_more_safety_stock():
     shape = (30 * 8, 64)
     drift = np.exp(np.random.default_rng(0).normal(0, 0.1, shape).cumsum(axis=1))
