@@ -27,7 +27,7 @@ def sound_table(contract: Contract, rows: int) -> pl.DataFrame:
         "text": ids.cast(pl.Enum(ids.unique())),
         "date": date(2020, 1, 1),
         "number": 1.0,
-        "integer": 1,
+        "integer": pl.Series(np.ones(rows, int)),
         "boolean": False,
     }
     cells = {name: by_type[column.type] for name, column in contract.columns.items()}
