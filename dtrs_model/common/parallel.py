@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from joblib import Parallel, ParallelBackendBase, delayed
+from joblib import Parallel, ParallelBackendBase
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,7 +34,8 @@ def in_order(
 
     After that, or after an error, `parallel` must not be used again.
     """
-    results = parallel(map(delayed(task), items))
+    # This is what `delayed` makes, at a fraction of its cost.
+    results = parallel((task, (item,), {}) for item in items)
     try:
         for result in results:  # noqa: UP028, since `yield from` would close it.
             yield result

@@ -142,7 +142,9 @@ def on_threads(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
     """Yield `task` of each item, in order. Tasks may share memory."""
-    if (threads := effective_n_jobs(threads)) == 1 or len(items) < 2:
+    if threads < 1:
+        threads = effective_n_jobs(threads)
+    if threads == 1 or len(items) < 2:
         return map(task, items)
     return _on_kept_threads(task, items, threads)
 
