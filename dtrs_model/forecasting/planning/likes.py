@@ -26,7 +26,7 @@ def line_by_line(rows: Rows, lines: Iterable[Line], step: Step) -> Rows:
     for mode, group in groupby(lines, lambda line: line.mode):
         run = list(group)
         members = {member for line in run for member in (line.member, line.value)}
-        involved = pl.col(mode).is_in(list(members))
+        involved = pl.col(mode).is_in(sorted(members))
         held = streamed(rows.lazy().filter(involved))
         parts = {part[mode][0]: part for part in held.partition_by(mode)}
         for line in run:
