@@ -7,10 +7,8 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
-from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format
 from dtrs_pipeline.workspace.files import Versioned, write_atomically
 from dtrs_pipeline.workspace.folder import GIVEN, Workspace
 
@@ -78,14 +76,7 @@ def read_revision(workspace: Workspace, number: int | None = None) -> Revision:
         number = max(map(int, filter(str.isdecimal, numbers)), default=0)
     if not (path := _path(workspace, number)).exists():
         return Revision()
-    try:
-        text = path.read_bytes()
-        refuse_newer_format(path, Versioned.model_validate_json(text).format, FORMAT)
-        return Revision.model_validate_json(text)
-    except ValidationError:
-        raise InputError(
-            f"{path} is damaged. Restore it, or delete it to go back to the adjustments before it."
-        ) from None
+    return Revision.read(path, "Restore it, or delete it to go back to the adjustments before it.")
 
 
 def add_revision(workspace: Workspace, revision: Revision) -> None:

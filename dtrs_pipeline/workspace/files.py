@@ -9,13 +9,14 @@ import sys
 import time
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import polars as pl
 import xxhash
-from pydantic import BaseModel, PlainSerializer, PlainValidator
+from pydantic import BaseModel, PlainSerializer, PlainValidator, ValidationError
 
-from dtrs_model.api.common import replacing
+from dtrs_model import InputError
+from dtrs_model.api.common import refuse_newer_format, replacing
 
 # The coarsest step of a file system's clock. A file younger than this could change unseen.
 CLOCK_STEP = 2
@@ -34,6 +35,16 @@ class Versioned(BaseModel, frozen=True):
     """A stored file's `format`, which is read before anything else of it."""
 
     format: int = 1
+
+    @classmethod
+    def read(cls, path: Path, remedy: str) -> Self:
+        """Refuse a newer format than the class's own, and a damaged file with its `remedy`."""
+        text, newest = path.read_bytes(), cls.model_fields["format"].default
+        try:
+            refuse_newer_format(path, Versioned.model_validate_json(text).format, newest)
+            return cls.model_validate_json(text)
+        except ValidationError:
+            raise InputError(f"{path} is damaged. {remedy}") from None
 
 
 def first_rows(table: pl.DataFrame, most: int) -> pl.DataFrame:

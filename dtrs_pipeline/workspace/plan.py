@@ -4,10 +4,7 @@ from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format
 from dtrs_pipeline.workspace.files import (
     Versioned,
     copy_atomically,
@@ -33,12 +30,7 @@ class KeptPlan(Versioned, frozen=True):
 def kept_plan(workspace: Workspace) -> KeptPlan:
     if not (path := workspace / RECORD).exists():
         return KeptPlan()
-    try:
-        text = path.read_bytes()
-        refuse_newer_format(path, Versioned.model_validate_json(text).format, FORMAT)
-        return KeptPlan.model_validate_json(text)
-    except ValidationError:
-        raise InputError(f"{path} is damaged. Restore it, or delete it.") from None
+    return KeptPlan.read(path, "Restore it, or delete it.")
 
 
 def plan_in_force(workspace: Workspace) -> Path | None:

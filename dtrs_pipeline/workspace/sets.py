@@ -11,10 +11,7 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format
 from dtrs_model.api.panel import Period
 from dtrs_pipeline.workspace.files import Versioned, file_digest, flush, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
@@ -79,14 +76,8 @@ class PublishedSet:
         path = folder / MANIFEST
         if not path.is_file():
             return None
-        try:
-            text = path.read_bytes()
-            refuse_newer_format(path, Versioned.model_validate_json(text).format, MANIFEST_FORMAT)
-            return cls(folder, Manifest.model_validate_json(text))
-        except ValidationError:
-            raise InputError(
-                f"{path} is damaged. Restore it, or delete it to go on without that set."
-            ) from None
+        remedy = "Restore it, or delete it to go on without that set."
+        return cls(folder, Manifest.read(path, remedy))
 
     def has(self, name: str) -> bool:
         """Whether the file `name` is still as it was published."""
