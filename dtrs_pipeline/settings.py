@@ -109,6 +109,11 @@ class InputSettings(Section):
     last_month: Month | None = None
     """Ignore sales after this YYYY-MM."""
 
+    @property
+    def any_plan(self) -> Path | None:
+        """The plan that was given, or else the one that is carried over."""
+        return self.plan or self.carried_plan
+
     @model_validator(mode="before")
     @classmethod
     def _data_may_be_the_database(cls, given: Any) -> Any:

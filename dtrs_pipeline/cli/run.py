@@ -87,7 +87,7 @@ def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> S
             saved = Settings.read(root / SETTINGS).input
     lasting: dict[str, Path | None] = {
         "adjustments": own.adjustments or saved.adjustments,
-        "carried_plan": None if own.plan else own.carried_plan or saved.plan or saved.carried_plan,
+        "carried_plan": None if own.plan else own.carried_plan or saved.any_plan,
     }
     if inputs.get("plan") == "":
         lasting |= {"plan": None, "carried_plan": None}

@@ -120,8 +120,7 @@ def source_name(path: Path, settings: Settings) -> str:
 
 def side_files(settings: Settings) -> list[Path]:
     """Return the inputs that are not sales: the plan and the lookups."""
-    plan = settings.input.plan or settings.input.carried_plan
-    return list(filter(None, [plan, *settings.lookups.values()]))
+    return list(filter(None, [settings.input.any_plan, *settings.lookups.values()]))
 
 
 def unfinished_copies(settings: Settings) -> list[Path]:

@@ -155,8 +155,7 @@ class Extracts:
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
         # A plan may have exposure where that of the sales is derived.
-        planned = self.settings.input.plan or self.settings.input.carried_plan
-        excused = {*DATE_PARTS, *MONEY, *["exposure"] * bool(planned)}
+        excused = {*DATE_PARTS, *MONEY, *["exposure"] * bool(self.settings.input.any_plan)}
         given = self.settings.columns.items()
         named = {role for role, name in given if name and not is_named(role, name)} - excused
         if missing := [self.settings.columns[role] for role in sorted(named - names)]:

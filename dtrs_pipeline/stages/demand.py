@@ -59,7 +59,7 @@ def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
     settings, calendar = task.settings.updated(input={"plan": path}), fitted.calendar
     # The forecasts have said all about a new plan.
     is_carried = new_plan(task.workspace) is None
-    name = task.settings.input.plan or task.settings.input.carried_plan
+    name = task.settings.input.any_plan
     try:
         if calendar.number(last := last_planned(settings)) <= fitted.origin:
             task.notice(f'The plan {name} ended on {last}. To remove it, give --plan "".')

@@ -35,8 +35,7 @@ def kept_plan(workspace: Workspace) -> KeptPlan:
 
 def plan_in_force(workspace: Workspace) -> Path | None:
     """Return the plan that lies over demand: its own file or, if that is gone, the copy."""
-    inputs = workspace.settings().input
-    path = inputs.plan or inputs.carried_plan
+    path = workspace.settings().input.any_plan
     if path is None or path.is_file():
         return path
     kept = kept_plan(workspace)
@@ -53,7 +52,7 @@ def keep_plan(workspace: Workspace, origin: date | None = None, anew: bool = Fal
         anew: Whether it was just given, so that it counts as new though it has not changed.
     """
     inputs, kept = replace(workspace, overrides={}).settings().input, kept_plan(workspace)
-    if (path := inputs.plan or inputs.carried_plan) is None or not path.is_file():
+    if (path := inputs.any_plan) is None or not path.is_file():
         return
     content = file_digest(path)
     if not is_intact(workspace / COPY, content):
