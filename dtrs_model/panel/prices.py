@@ -47,7 +47,7 @@ UNUSUAL, FURTHEST = 1.25, 2.0
 HIGHEST_MARKUP = 2.0
 # What was paid lies within these shares of the price. If not, the revenue is that of other lines.
 PAID_RANGE = (0.2, 1.5)
-# An offer's paid share borrows this many rows from the coarser group: about two deals' worth.
+# The weight, in rows, of the coarser group's paid share in an offer's: about two deals' worth.
 PRIOR_ROWS = 10
 
 

@@ -14,9 +14,10 @@ from dtrs_model.panel.frequency import PERIOD_OF, Frequency
 
 # Lines are compared with the median of so many dates before them.
 USUAL_DATES = 12
-# After a gap longer than any before, and than this, up to half the usual lines are strays.
-GAP_DAYS, SHARE_AFTER_A_GAP = 21, 0.5
-# Without a gap it takes far fewer.
+# A gap counts if it is the longest yet, and at least this long.
+GAP_DAYS = 21
+# The last dates are strays if each has at most this share of the usual lines.
+SHARE_AFTER_A_GAP = 0.5
 SHARE_WITHOUT_A_GAP = 0.1
 # More dates than this at the end are a change of business.
 MOST_STRAYS = 5

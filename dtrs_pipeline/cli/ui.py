@@ -25,6 +25,7 @@ def prepare(
         raise InputError("--table and --query need the database. Give it as DATA.")
     if data is None and config is None and (root / MARKER).exists():
         workspace = Workspace.open(root)
+        # Damaged settings are refused here, and not later in Dagster's log.
         workspace.settings()
         if panel_months(workspace):
             return workspace

@@ -62,7 +62,8 @@ def _as_written(days: pl.Series, texts: pl.Series) -> pl.Series:
             return None
         if numbered := fiscal.numbered(text):
             if numbered[0] == "week":
-                return (day - timedelta(6 * (days.name == "first"))).isoformat()
+                # A numbered week is read as its last day.
+                return (day - timedelta(days=6) if days.name == "first" else day).isoformat()
             if day.day != 1:
                 raise InputError(f"{text} is a numbered period. Give its {days.name} day instead.")
         return MONTHS.key(day) if numbered or dates.is_month(text) else day.isoformat()

@@ -40,7 +40,7 @@ def deliveries(extracts: Extracts, before: pl.DataFrame | None) -> pl.DataFrame:
     """
     totals = _at_equal_length(extracts, extracts.totals)
     if before is None:
-        # In a few series, one large order or one quiet period is the history of the shop.
+        # A first run with few lines a period is not judged: one large order would stop it.
         delivered = totals.filter(pl.median("lines") >= BUSY_LINES).tail(1)
         before = totals.clear()
     else:
@@ -84,6 +84,7 @@ def _judged(
         return row
 
     lines, units = (reference[name].to_numpy() for name in ("line_rate", "unit_rate"))
+    # Each ratio has `CUSHION` added above and below, so that a few units make no large factor.
     own_units = max(period["unit_rate"], 0) + CUSHION
     line_fall = (lines.min() + CUSHION) / (period["line_rate"] + CUSHION)
     unit_fall = (max(units.min(), 0) + CUSHION) / own_units
@@ -113,12 +114,12 @@ def _largest_item(extracts: Extracts, day: date) -> str | None:
 
 
 def _strays(extracts: Extracts) -> list[dict[str, Any]]:
-    ledger, settings = extracts.ledger, extracts.settings
-    days = [day for day in ledger["date"].unique() if is_chosen(day, settings)]
-    by_date = ledger.filter(pl.col("date").is_in(days)).group_by("date").agg(pl.sum("lines"))
     # Files of several grains have dates with very different numbers of lines.
     if len(extracts.coverage.frequencies) > 1:
         return []
+    ledger, settings = extracts.ledger, extracts.settings
+    days = [day for day in ledger["date"].unique() if is_chosen(day, settings)]
+    by_date = ledger.filter(pl.col("date").is_in(days)).group_by("date").agg(pl.sum("lines"))
     strays = ledger.filter(pl.col("date").is_in(stray_dates(by_date, settings.forecast.period)))
     sums = strays.group_by("source", "date", maintain_order=True).agg(pl.sum("lines", "units"))
     return [PASSING | row | {"is_stray": True} for row in sums.iter_rows(named=True)]

@@ -49,12 +49,12 @@ def edited_workbook(workspace: Workspace) -> Path | None:
 def _latest(workspace: Workspace, notices: list[str], clear: bool = False) -> Revision:
     settings, stored = workspace.settings(), read_revision(workspace)
     book, published = workspace / OUTPUTS / WORKBOOK, PublishedSet.at(workspace / OUTPUTS)
-    is_read = edited_workbook(workspace) is not None
+    must_read_sheet = edited_workbook(workspace) is not None
     if published and not stored.number and published.manifest.workbook is None:
         stored = _from_earlier_release(published)
     elif published and not stored.number:
         # The store was deleted, if this workbook shows a revision of it.
-        is_read |= not _id_of(published).startswith("0-")
+        must_read_sheet |= not _id_of(published).startswith("0-")
     if clear:
         stored = Revision(sheets=stored.sheets)
 
@@ -65,7 +65,7 @@ def _latest(workspace: Workspace, notices: list[str], clear: bool = False) -> Re
     else:
         stored = _with_file(workspace, stored, path, notices)
     # A workbook that is no archive is damaged. It is kept with its set, and made again.
-    if is_read and zipfile.is_zipfile(book):
+    if must_read_sheet and zipfile.is_zipfile(book):
         stored = _with_edits(workspace, stored, published, notices)
     return stored
 
