@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from difflib import get_close_matches
 from encodings.aliases import aliases
@@ -461,6 +461,19 @@ class Settings(Section):
     def updated(self, **sections: dict[str, Any]) -> Self:
         """Return a copy with some values of some sections replaced."""
         return self._checked(merged(self.model_dump(), sections), "the options")
+
+    def with_values(self, values: Mapping[str, str]) -> Self:
+        """Return a copy with some settings replaced, by dotted names such as `reading.decimal`."""
+        # A column has one role, so one that is named anew loses the role that was saved for it.
+        named = {value for name, value in values.items() if name.startswith("columns.") and value}
+        columns = {role: name for role, name in self.columns.items() if name not in named}
+        tree = self.model_dump() | {"columns": columns}
+        for name, value in values.items():
+            change: Any = value
+            for key in reversed(name.split(".")):
+                change = {key: change}
+            tree = merged(tree, change)
+        return self._checked(tree, "the options")
 
     def values(self, names: Iterable[str]) -> dict[str, Any]:
         """Return some settings by their dotted names, as JSON would hold them."""

@@ -17,7 +17,7 @@ from dtrs_model.panel.calendar import (
     Period,
     Weekday,
 )
-from dtrs_model.panel.frequency import Frequency, Grain, doubt_about
+from dtrs_model.panel.frequency import PERIOD_OF, Frequency, Grain, doubt_about
 from dtrs_model.panel.holidays import region_of
 from dtrs_model.panel.layout import (
     IN_STOCK,
@@ -31,6 +31,7 @@ from dtrs_model.panel.layout import (
     Layout,
     check_drivers,
 )
+from dtrs_model.panel.midnights import next_days, why_next_day
 from dtrs_model.panel.modes import compacted, numbered_ids, refuse_second_labels
 from dtrs_model.panel.plans import redated_notices, tidied, with_weights
 from dtrs_model.panel.spelling import folded, known_spellings, respelled, spelling_notice
@@ -45,6 +46,7 @@ __all__ = [
     "NO_PROMOTION",
     "PAID_PRICE",
     "PERIODS",
+    "PERIOD_OF",
     "PRICES",
     "REQUIRED",
     "SERIES",
@@ -68,6 +70,7 @@ __all__ = [
     "folded",
     "from_frame",
     "known_spellings",
+    "next_days",
     "numbered_ids",
     "period_plan",
     "period_sales",
@@ -84,6 +87,7 @@ __all__ = [
     "tally",
     "tidied",
     "to_frame",
+    "why_next_day",
     "with_label",
     "with_weights",
 ]

@@ -117,6 +117,13 @@ class FittedForecaster(Encoding):
         given = plan.get_column("price", default=usual).cast(pl.Float64)
         return pl.select(pl.when(given > 0).then(given).otherwise(usual)).to_series()
 
+    def regular_prices(self, plan: pl.DataFrame) -> pl.Series:
+        """Return each row's latest price without a deal, or else its product's, or null."""
+        assert self.covariates.prices is not None
+        rows = Rows.encode(plan, self.modes, self.calendar)
+        prices = self.covariates.prices.regular_price(rows)
+        return pl.Series(prices, dtype=pl.Float64, nan_to_null=True).round_sig_figs(6)
+
     def sells_by_the_piece(self, rows: pl.DataFrame) -> Bools:
         """Tell whether each row's product sells in whole units. A new one does as most do."""
         found = np.full(len(rows), self.model.counts)

@@ -8,6 +8,7 @@ import polars as pl
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import column_names, is_pandas, to_lazy, value_of
+from dtrs_model.panel.midnights import next_days, why_next_day
 from dtrs_model.storage.schema import stored
 
 OURS = {"unique_id": "product", "ds": "date", "y": "units"}
@@ -79,6 +80,8 @@ class NixtlaFrame:
         if times.is_numeric():
             raise InputError("ds holds numbers. Give dates, which the seasons and holidays need.")
         day = pl.col("ds").dt.date() if times.is_temporal() else None
+        if why_next_day(rows.select("ds")):
+            day = next_days(pl.col("ds"))
         ends = day is not None and value_of(rows, (day == day.dt.month_end()).all())
         return cls(
             "store" in column_names(sales),

@@ -31,6 +31,7 @@ from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regu
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
 from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
+from dtrs_model.panel.midnights import next_days, why_next_day
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.strays import stray_dates
 from dtrs_model.panel.tally import from_frame, tally
@@ -216,6 +217,9 @@ def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         day = iso_dates(text, streamed(rows.select(text).unique())["date"])
         fix = "Give dates, or text such as 2024-01-31."
         refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
+    elif reason := why_next_day(rows.select("date")):
+        warnings.warn(reason, DataWarning, stacklevel=6)
+        day = next_days(pl.col("date"))
     texts = [
         text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema
     ]

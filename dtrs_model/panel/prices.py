@@ -158,6 +158,10 @@ class Prices:
         low, high = self._of_products(self.range, rows)
         return np.fmax(low - price, price - high) > np.log(UNUSUAL)
 
+    def regular_price(self, rows: Rows) -> Floats:
+        """Return the last regular price of each row's series, or else that of its product."""
+        return np.exp(self._of_products(self.reference, rows) + self.usual_terms(rows)[REGULAR])
+
     def usual_price(self, rows: Rows) -> Floats:
         """Return what a unit earns, with the usual deals, in rows that have their terms."""
         regular = np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])

@@ -2,6 +2,7 @@
 
 import warnings
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,14 @@ from dtrs_model.api.panel import YEAR, known_spellings, respelled, spelling_noti
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
+from dtrs_pipeline.cli.questions import Answers, answered
 from dtrs_pipeline.readers.prices import price_list, recent_takings
-from dtrs_pipeline.settings import ForecastSettings
+from dtrs_pipeline.settings import ForecastSettings, Settings
 from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
 
 
 def predict_plans(
-    root: Path, paths: list[Path], chosen: dict[str, Any], output: Path | None
+    root: Path, paths: list[Path], chosen: dict[str, Any], answers: Answers, output: Path | None
 ) -> None:
     check_output(output, paths)
     published, plans, notices = Published.open(root), [], []
@@ -29,7 +31,7 @@ def predict_plans(
         show_notice("Two plans are compared by their means, so they get no bounds or quantiles.")
     for path in paths:
         settings = published.as_now.updated(input={"plan": path}, forecast=chosen)
-        rows, own = planned_rows(published.workspace, settings, published.forecaster.fitted)
+        rows, own = answered(partial(_planned, published, settings), answers)
         plans.append(with_promotion(rows))
         notices += [*own, *published.forecaster.fitted.failures_in(rows)]
     for notice in dict.fromkeys(notices):
@@ -40,6 +42,13 @@ def predict_plans(
             _predict(published, plans[0], settings.forecast, output)
         else:
             _compare(published, plans, paths, output)
+
+
+def _planned(
+    published: Published, settings: Settings, answers: Answers
+) -> tuple[pl.DataFrame, list[str]]:
+    fitted = published.forecaster.fitted
+    return planned_rows(published.workspace, settings.with_values(answers), fitted)
 
 
 def _predict(

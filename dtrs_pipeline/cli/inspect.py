@@ -1,6 +1,8 @@
 """`dtrs inspect`: run the stages that read the data in a scratch workspace, and describe it."""
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,6 +12,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.panel import PAID_PRICE, Layout, split_periods
 from dtrs_pipeline.cli.display import results, show_notice
+from dtrs_pipeline.cli.questions import Answers, answered, columns_in
 from dtrs_pipeline.cli.run import notice_unused_settings, with_sales
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.readers.discovery import find_sources
@@ -31,25 +34,33 @@ DERIVED = {"exposure": "the dates", PAID_PRICE: "the prices and units"}
 
 
 class _Notices(Listener):
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self.tell = tell
+
     def notice(self, message: str) -> None:
-        show_notice(message)
+        self.tell(message)
 
 
 def inspect_data(
-    sales: dict[str, Any], config: Path | None, chosen: dict[str, Any], print_rows: bool
+    sales: dict[str, Any],
+    config: Path | None,
+    chosen: dict[str, Any],
+    answers: Answers,
+    print_rows: bool,
 ) -> None:
     if config is None:
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
     settings = with_sales(settings, sales).updated(cluster={"address": None}, forecast=chosen)
     settings = settings.updated(gates=LENIENT_GATES)
-    data, settings = settings.input.database or settings.input.data, with_mapping(settings)
+    data = settings.input.database or settings.input.data
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
-        workspace.save_settings(settings)
         try:
-            for stage in (RAW_EXTRACTS, MONTHLY_PANEL, *MEMBER_LABELS.values()):
-                StageRun(stage, workspace, _Notices(), quick_gates=True).run()
+            for notice in answered(partial(_extract, workspace, settings), answers):
+                show_notice(notice)
+            for stage in (MONTHLY_PANEL, *MEMBER_LABELS.values()):
+                StageRun(stage, workspace, _Notices(show_notice), quick_gates=True).run()
         except GateError as error:
             raise InputError(f"A run on {data} would stop here.\n{error}") from None
         settings = workspace.settings()
@@ -63,6 +74,14 @@ def inspect_data(
             if not print_rows:
                 raise
             show_notice(f"A run would stop here. {error}")
+
+
+def _extract(workspace: Workspace, settings: Settings, answers: Answers) -> list[str]:
+    """Read the sales. Their notices are held back, since a question may yet undo them."""
+    workspace.save_settings(with_mapping(settings.with_values(answers), columns_in(answers)))
+    notices: list[str] = []
+    StageRun(RAW_EXTRACTS, workspace, _Notices(notices.append), quick_gates=True).run()
+    return notices
 
 
 def _print_rows(workspace: Workspace) -> None:

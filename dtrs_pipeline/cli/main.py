@@ -45,6 +45,24 @@ First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="Fi
 Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
 
 
+def _column(role: str, none: str) -> Any:
+    return typer.Option(metavar="COL", help=f"The column of the {role}.{none}")
+
+
+DateColumn = Annotated[str | None, _column("date", "")]
+UnitsColumn = Annotated[str | None, _column("units sold", ' With "", each line is one unit.')]
+ProductColumn = Annotated[str | None, _column("product", ' With "", there is just one.')]
+StoreColumn = Annotated[str | None, _column("store", ' With "", there is just one.')]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A setting of dtrs.toml, such as reading.date_order=day-first. May be repeated.",
+    ),
+]
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         from dtrs_pipeline.release import release
@@ -90,6 +108,11 @@ def run(
     config: Config = None,
     table: Table = None,
     query: Query = None,
+    date: DateColumn = None,
+    units: UnitsColumn = None,
+    product: ProductColumn = None,
+    store: StoreColumn = None,
+    values: Set = None,
     plan: Annotated[
         str | None,
         typer.Option(
@@ -143,7 +166,8 @@ def run(
         settings = settings_for(workspace, config, inputs, options, formats)
         own = config is None or config.resolve().parent == workspace.resolve()
         overrides = overrides_for(settings, accept or [], retune)
-        run_pipeline(workspace, settings, own, overrides, clear_adjustments=adjustments == "")
+        answers = _answers(values, date=date, units=units, product=product, store=store)
+        run_pipeline(workspace, settings, own, overrides, adjustments == "", answers)
 
 
 @app.command()
@@ -153,15 +177,15 @@ def predict(
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     levels: Levels = None,
     quantiles: Quantiles = None,
+    values: Set = None,
     output: Output = None,
 ) -> None:
     """Forecast a plan with the published model, or compare two plans."""
     from dtrs_pipeline.cli.decide import predict_plans
 
     with _user_errors():
-        predict_plans(
-            workspace, [plan, other] if other else [plan], _lists(levels, quantiles), output
-        )
+        plans = [plan, other] if other else [plan]
+        predict_plans(workspace, plans, _lists(levels, quantiles), _answers(values), output)
 
 
 @app.command()
@@ -182,14 +206,20 @@ def explain(
 
 @app.command()
 def order(
-    stock: Annotated[
-        Path, typer.Argument(help="store, product, on_hand, lead_days; optional on_order, pack.")
-    ],
+    stock: Annotated[Path, typer.Argument(help="A list of the units in stock, by item.")],
+    lead_days: Annotated[
+        float | None,
+        typer.Option(min=0, help="The days that a delivery takes, where the list gives none."),
+    ] = None,
     service: Annotated[
         float,
         typer.Option(help="The chance, in percent, that stock lasts until the next delivery."),
     ] = 95,
     review_days: Annotated[float, typer.Option(help="The days from one order to the next.")] = 7,
+    product: Annotated[str | None, _column("product", "")] = None,
+    store: Annotated[str | None, _column("store", "")] = None,
+    on_hand: Annotated[str | None, _column("units in stock", "")] = None,
+    values: Set = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
     output: Output = None,
 ) -> None:
@@ -199,7 +229,9 @@ def order(
     from dtrs_pipeline.cli.plan import order_stock
 
     with _user_errors():
-        order_stock(workspace, stock, service, review_days, output)
+        answers = _answers(values, product=product, store=store, on_hand=on_hand)
+        answers |= {} if lead_days is None else {"lead_days": str(lead_days)}
+        order_stock(workspace, stock, service, review_days, answers, output)
 
 
 @app.command()
@@ -247,6 +279,11 @@ def inspect(
     config: Config = None,
     table: Table = None,
     query: Query = None,
+    date: DateColumn = None,
+    units: UnitsColumn = None,
+    product: ProductColumn = None,
+    store: StoreColumn = None,
+    values: Set = None,
     period: PeriodOption = None,
     drivers: Drivers = None,
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
@@ -258,10 +295,10 @@ def inspect(
     from dtrs_pipeline.cli.run import sales_in
 
     with _user_errors():
-        chosen = {"period": period, "horizon": None} if period else {}
-        inspect_data(
-            sales_in(data, table, query), config, chosen | _lists(None, None, drivers), rows
-        )
+        chosen: dict[str, Any] = {"period": period, "horizon": None} if period else {}
+        chosen |= _lists(None, None, drivers)
+        answers = _answers(values, date=date, units=units, product=product, store=store)
+        inspect_data(sales_in(data, table, query), config, chosen, answers, rows)
 
 
 @app.command()
@@ -277,6 +314,17 @@ def sample_iri(
 
     with _user_errors():
         write_sample(folder, size, scale)
+
+
+def _answers(values: list[str] | None, **columns: str | None) -> dict[str, str]:
+    """Return the `values` of --set and the named `columns`, by their settings' dotted names."""
+    answers = {}
+    for each in values or ():
+        name, equals, value = each.partition("=")
+        if not equals or "." not in name:
+            raise InputError("Give --set as SECTION.NAME=VALUE, such as reading.decimal=,")
+        answers[name.strip()] = value
+    return answers | {f"columns.{role}": n for role, n in columns.items() if n is not None}
 
 
 def _lists(levels: str | None, quantiles: str | None, drivers: str | None = None) -> dict[str, Any]:

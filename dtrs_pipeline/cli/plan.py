@@ -1,5 +1,6 @@
 """`dtrs explain` and `dtrs order`: answers from the published demand."""
 
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -11,7 +12,8 @@ from dtrs_model.api.planning import explain, orders
 from dtrs_pipeline.cli.display import cell_text, messages, results, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
-from dtrs_pipeline.readers.lists import read_stock
+from dtrs_pipeline.cli.questions import Answers, answered, columns_in
+from dtrs_pipeline.readers.stock import STOCK_ROLES, read_stock
 from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.demand import DEMAND, PLANNED, demand_of
 from dtrs_pipeline.stages.labels import DESCRIPTIONS, with_descriptions
@@ -25,7 +27,7 @@ def explain_item(root: Path, store: str | None, product: str, output: Path | Non
     fitted = published.forecaster.fitted
     product = _product_named(published, product)
     item = pl.DataFrame({"product": product} | ({} if store is None else {"store": store}))
-    item = _with_ids(published, item, "Give --store.")
+    item = _with_ids(published, item)
     if (rows := _demand(published, item)).is_empty():
         for mode in SERIES:
             fitted.mode(mode).code_of(item[mode].item())
@@ -101,15 +103,19 @@ def _show_factors(table: pl.DataFrame, rows: pl.DataFrame) -> None:
 
 
 def order_stock(
-    root: Path, path: Path, service: float, review_days: float, output: Path | None
+    root: Path,
+    path: Path,
+    service: float,
+    review_days: float,
+    answers: Answers,
+    output: Path | None,
 ) -> None:
     orders.check_policy(service, review_days)
-    published, notes = Published.open(root), list[str]()
+    published = Published.open(root)
     check_output(output, [path, *published.inputs])
-    stock = read_stock(path, published.as_now, notes)
+    stock, notes = answered(partial(_stock, published, path), answers)
     for note in notes:
         show_notice(note)
-    stock = _with_ids(published, stock, f"Add a column store to {path}.")
     fitted, demand = published.forecaster.fitted, _demand(published, stock)
     try:
         table = orders.orders(fitted, demand, stock, service, review_days)
@@ -144,16 +150,30 @@ def order_stock(
     )
 
 
+def _stock(published: Published, path: Path, answers: Answers) -> tuple[pl.DataFrame, list[str]]:
+    """The columns and conventions in `answers` are those of the list, and not of the sales."""
+    reading = {name: each for name, each in answers.items() if name.startswith("reading.")}
+    named, lead_days = columns_in(answers), answers.get("lead_days")
+    usable = {*reading, "lead_days", *(f"columns.{role}" for role in STOCK_ROLES)}
+    if unusable := answers.keys() - usable:
+        raise InputError(f"{min(unusable)} has no bearing on a stock list. Leave it out.")
+    settings = published.as_now.updated(reading={"sheet": None}).with_values(reading)
+    known = {mode: published.forecaster.fitted.mode(mode).members for mode in SERIES}
+    return read_stock(path, settings, known, named, None if lead_days is None else float(lead_days))
+
+
 def _listed(rows: pl.DataFrame) -> str:
     return list_rows(rows["line", *SERIES].head(5))
 
 
-def _with_ids(published: Published, rows: pl.DataFrame, fix: str) -> pl.DataFrame:
+def _with_ids(published: Published, rows: pl.DataFrame) -> pl.DataFrame:
     """Spell ids as the sales do. The store goes without saying where there is just one."""
     fitted = published.forecaster.fitted
     if "store" not in rows.columns:
         if len(stores := fitted.mode("store").members) > 1:
-            raise InputError(f"The sales have {len(stores):,} stores, such as {stores[0]}. {fix}")
+            raise InputError(
+                f"The sales have {len(stores):,} stores, such as {stores[0]}. Give --store."
+            )
         rows = rows.select(pl.lit(stores[0]).alias("store"), pl.all())
     rows, notices = respelled(rows, fitted.spellings)
     for notice in notices:

@@ -1,9 +1,11 @@
 """`dtrs run`: settle the settings, run the job, and sum up."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import typer
 from dtrs_model import InputError
 from dtrs_pipeline.addresses import address_of, is_sqlite, is_url, split_password
 from dtrs_pipeline.cli.display import display, show_error, show_notice
+from dtrs_pipeline.cli.questions import answered, columns_in
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import CRONS, InputSettings, Settings
@@ -143,12 +146,14 @@ def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict
     return overrides
 
 
-def surveyed(root: Path, settings: Settings) -> tuple[Settings, list[date]]:
+def surveyed(
+    root: Path, settings: Settings, answers: Mapping[str, str] = {}
+) -> tuple[Settings, list[date]]:
     """Return the settings with the columns of the sales, and their months. Nothing is made yet."""
     if (root / MARKER).exists():
         with (earlier := Workspace.open(root)).exclusive(wait=False):
             settings = with_held_mapping(earlier, settings, show_notice)
-    settings = with_mapping(settings)
+    settings = with_mapping(settings.with_values(answers), columns_in(answers))
     return settings, surveyed_months(Workspace(root.resolve()), settings)
 
 
@@ -158,9 +163,10 @@ def run_pipeline(
     keep_comments: bool = False,
     overrides: dict[str, Any] | None = None,
     clear_adjustments: bool = False,
+    answers: Mapping[str, str] = {},
 ) -> None:
     spare_the_collector()
-    settings, _ = surveyed(root, settings)
+    settings, _ = answered(partial(surveyed, root, settings), answers)
     workspace = Workspace.create(root)
     with workspace.exclusive(wait=False), display() as listener:
         workspace.save_settings(settings, keep_comments)

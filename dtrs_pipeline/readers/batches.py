@@ -88,6 +88,9 @@ class Batch:
         tallies = pa.concat_tables(
             (read_part(part, files.days) for part in files.parts), promote_options="default"
         )
+        for label in set(self.layout.labels) - set(tallies.column_names):
+            no_labels = pa.nulls(len(tallies), pa.dictionary(pa.int32(), pa.string()))
+            tallies = tallies.append_column(label, no_labels)
         tallies = with_spellings(tallies, self.spellings)
         for pairs in self.lookups:
             if pairs.columns[0] in self.layout.modes:

@@ -1,4 +1,4 @@
-"""A planner's own lists: adjustments, and the stock on hand. Any of their cells may be empty."""
+"""A planner's list of adjustments, in any format and dialect. Any of its cells may be empty."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import date, timedelta
@@ -13,19 +13,18 @@ from dtrs_model import InputError
 from dtrs_model.api.common import as_text
 from dtrs_model.api.panel import MONTHS
 from dtrs_pipeline.readers.rejects import NO_REJECTS, refuse, rejected
-from dtrs_pipeline.readers.roles.names import STRONG, name_score, plain
+from dtrs_pipeline.readers.roles.names import STRONG, name_score
 from dtrs_pipeline.readers.roles.wanted import Roles
 from dtrs_pipeline.readers.tables import dates, fiscal
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.values import Fault, Values
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
 
 IDS = ("store", "product", "market", "category")
 ADJUSTMENTS = dict.fromkeys(("action", *IDS), "text") | {"first": "date", "last": "date"}
 ADJUSTMENTS |= {"value": "text", "note": "text", "per": "text"}
-STOCK = dict.fromkeys(IDS[:2], "text")
-STOCK |= dict.fromkeys(("on_hand", "lead_days", "on_order", "pack"), "number")
 
 
 def read_adjustment_lines(
@@ -80,14 +79,6 @@ def workbook_id(path: Path) -> str | None:
         return None
     own = (each for each in properties if each.get("name") == WORKBOOK_PROPERTY)
     return next(("".join(each.itertext()).strip() for each in own), None)
-
-
-def read_stock(path: Path, settings: Settings, notes: list[str]) -> pl.DataFrame:
-    """`store` may be left out. The caller knows whether there is only one."""
-    rows = _List(path, settings, STOCK, ["product", "on_hand", "lead_days"], notes).read()
-    if rows.is_empty():
-        raise InputError(f"{path} has a header but no rows. List the items to order.")
-    return rows
 
 
 class _List:

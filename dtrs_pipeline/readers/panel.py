@@ -11,6 +11,7 @@ import pyarrow as pa
 from dtrs_model import InputError
 from dtrs_model.api.panel import (
     MONTHS,
+    STANDARD_MODES,
     Calendar,
     Frequency,
     Layout,
@@ -141,9 +142,10 @@ class Extracts:
         """The layout of the lines, which all sources must share."""
         parts = self.ledger.unique("part", keep="first", maintain_order=True)["source", "part"]
         schemas = [(source, part_schema(self.cache / part)) for source, part in parts.iter_rows()]
-        drivers, modes = self.settings.drivers, self.settings.roles
+        # A member without a label in one file has the label that another gives it.
+        drivers, modes = self.settings.drivers, {*self.settings.roles} - {*STANDARD_MODES.values()}
         refuse_mixed_drivers(schemas, drivers, self.is_iri)
-        columns = {frozenset(each.names) & {*modes}: source for source, each in reversed(schemas)}
+        columns = {frozenset(each.names) & modes: source for source, each in reversed(schemas)}
         if len(columns) > 1:
             listed = "\n".join(f"  {file}: {', '.join(sorted(c))}" for c, file in columns.items())
             raise InputError(f"The files differ in their columns:\n{listed}\nGive all the same.")

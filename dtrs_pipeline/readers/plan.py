@@ -1,6 +1,6 @@
 """The plan: the rows that a user wants forecast."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.common import refuse_repeats
 from dtrs_model.api.panel import (
+    PERIOD_OF,
     SERIES,
     Calendar,
     Frequency,
@@ -21,6 +22,7 @@ from dtrs_model.api.panel import (
     tidied,
 )
 from dtrs_pipeline import limits
+from dtrs_pipeline.readers.deals import dated_lines
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.lookups import read_lookups, with_lookups
 from dtrs_pipeline.readers.roles.wanted import Wanted
@@ -36,13 +38,15 @@ def read_plan(
     layout: Layout,
     history: Frequency,
     calendar: Calendar,
-    known: Mapping[str, Iterable[str]] = {},
+    known: Mapping[str, Collection[str]] = {},
 ) -> tuple[pl.DataFrame, Grain, list[str]]:
     """Return `input.plan` by the periods of `calendar`, its grain, and notes.
 
     `history` is the frequency of the sales, and `known` has the spellings of their ids and labels.
+    Rows that name no store have the store `ONLY_ONE`, and a `discount` is a share of the price.
     """
     path, period = settings.input.plan, calendar.period
+    assert path is not None
     last, most = last_planned(settings), calendar.longest_horizon
     if (reach := calendar.number(last) - calendar.number(history.last)) > most:
         raise InputError(
@@ -50,22 +54,30 @@ def read_plan(
             f"{most:,}. Correct its dates."
         )
     keys = [key for key in layout.keys if key not in SERIES]
-    table = _open(settings, keys, [*settings.roles, "weight"], with_covariates=True)
-    lacking = [mode for mode in SERIES if mode not in table.headers()]
-    sales = find_sources(settings)[0] if lacking or history.grain == "weekly" else None
-    if sales and (needed := [mode for mode in lacking if sales.columns()[mode] != NOWHERE]):
-        _open(settings, [*needed, "date"], settings.roles)
+    table = _open(settings, keys, [*settings.roles, "weight"], known, with_covariates=True)
+    has_product = "product" in table.headers()
+    sales = find_sources(settings)[0] if not has_product or history.grain == "weekly" else None
+    if sales and not has_product and sales.columns()["product"] != NOWHERE:
+        _open(settings, ["product", "date"], settings.roles)
     lines = pl.concat(table.sound_blocks(), how="vertical_relaxed")
     lines, notes = tidied(lines.cast({pl.Null: pl.Float64}), known)
     lookups = [respelled(pairs, known)[0] for pairs in read_lookups(settings)]
-    lines, notes = with_lookups(lines, lookups), [*table.notes, *notes]
+    lines, notes = with_lookups(lines, lookups), [*table.column_notes, *table.notes, *notes]
     notes += [WEIGHTS] * ("weight" in lines.columns)
-    if isinstance(sales, SalesTable) and history.grain == "weekly" and period == "month":
-        periods = sales.periods()
-        if periods := periods and periods.extended(lines["date"].unique().to_list()):
-            lines, notes = periods.spread(lines), [*notes, periods.note]
-    own = Layout.of(lines.columns, settings.context_modes, settings.drivers)
-    frequency = history.of_plan(lines["date"], period)
+    if "end" in lines.columns:
+        frequency, own_periods = history, history.grain == calendar.adjective
+        by_line = calendar if own_periods else history.calendar(PERIOD_OF[history.grain])
+        with_exposure = own_periods and layout.has_exposure and "exposure" not in lines.columns
+        lines, said = dated_lines(path, lines, history, by_line, with_exposure)
+        notes += said
+    else:
+        if isinstance(sales, SalesTable) and history.grain == "weekly" and period == "month":
+            periods = sales.periods()
+            if periods := periods and periods.extended(lines["date"].unique().to_list()):
+                lines, notes = periods.spread(lines), [*notes, periods.note]
+        frequency = history.of_plan(lines["date"], period)
+    figures = dict.fromkeys([*settings.drivers, "discount"])
+    own = Layout.of(lines.columns, settings.context_modes, figures)
     if frequency.is_coarser_than(period) and period == "week":
         raise InputError(f"{path} is monthly, but the forecasts are by week. Give a row per week.")
     if not frequency.is_finer_than(period):
@@ -91,16 +103,20 @@ def last_planned(settings: Settings) -> date:
                 "Forecast it in parts."
             )
     blocks = _open(settings, ["date"], SERIES).sound_blocks()
-    return pl.concat([rows["date"].top_k(1) for rows in blocks]).top_k(1).item()
+    lasts = (rows.select(pl.max_horizontal(pl.max("^(date|end)$"))).item() for rows in blocks)
+    return max(lasts)
 
 
 def _open(
-    settings: Settings, required: list[str], optional: Sequence[str], with_covariates: bool = False
+    settings: Settings,
+    required: list[str],
+    optional: Sequence[str],
+    known: Mapping[str, Collection[str]] = {},
+    with_covariates: bool = False,
 ) -> Table:
     assert settings.input.plan is not None
-    wanted = Wanted(
-        settings, required, [role for role in optional if role != "units"], with_covariates
-    )
+    optional = [*(role for role in optional if role != "units"), "end"]
+    wanted = Wanted(settings, required, optional, with_covariates, known)
     return Table(settings.input.plan, wanted, lambda: _sales_tables(settings))
 
 

@@ -30,7 +30,7 @@ def find_spellings(parts: list[Path], layout: Layout, names: Mapping[str, pl.Ser
         if (alike := values.filter(folded(values).is_duplicated())).is_empty():
             continue
         wanted = pa.array(alike.to_list(), pa.string())
-        tables = (read_whole_part(part) for part in parts)
+        tables = (each for each in map(read_whole_part, parts) if column in each.column_names)
         rows = pl.concat(to_frame(t.filter(pc.is_in(t[column], wanted))) for t in tables)
         rows = rows.with_columns(key_=folded(rows[column]))
         days = pl.col("days").bitwise_count_ones()

@@ -2,14 +2,16 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from dtrs_model import InputError
+from dtrs_model.api.panel import STANDARD_MODES
 from dtrs_pipeline.database.fetching import column_mapping
 from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, READER
@@ -21,10 +23,31 @@ from dtrs_pipeline.workspace.records import read_record
 HELD = "records/columns.json"
 
 
-def with_mapping(settings: Settings) -> Settings:
+def with_mapping(settings: Settings, asked_for: Collection[str] = ()) -> Settings:
+    """Add the columns that the reader finds.
+
+    Args:
+        asked_for: The roles whose columns were named just now. A saved name may give way to its
+            like in a later file, but these must be there.
+    """
     if settings.input.database:
-        return settings.updated(columns=column_mapping(settings))
-    return settings.updated(columns=find_sources(settings)[0].mapping())
+        found = column_mapping(settings)
+    else:
+        found = find_sources(settings)[0].mapping()
+    taken = {*map(plain, found.values())}
+    for role in asked_for:
+        name = settings.columns[role]
+        if is_named(role, name) and plain(name) not in {*taken, plain(found.get(role, role))}:
+            raise InputError(
+                f"The sales have no column {name!r}"
+                + (f", but {found[role]!r} suits the {role}." if role in found else ".")
+                + " Correct the option, or leave it out."
+            )
+    guessed = found.keys() - settings.columns.keys()
+    if guessed & {*STANDARD_MODES.values()} and settings.sales.label_changes is None:
+        # Nobody asked for that label, so a member that has two must not stop the run.
+        settings = settings.updated(sales={"label_changes": "latest"})
+    return settings.updated(columns=found)
 
 
 def with_held_mapping(

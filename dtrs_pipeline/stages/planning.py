@@ -2,14 +2,20 @@
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.api.common import list_rows
 from dtrs_model.api.models import FittedForecaster, plan_doubts
-from dtrs_model.api.panel import NO_PROMOTION, Layout
+from dtrs_model.api.panel import NO_PROMOTION, PRICES, SERIES, Layout
 from dtrs_pipeline.readers.drivers import IRI_DRIVERS
 from dtrs_pipeline.readers.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.extracts import published_extracts
 from dtrs_pipeline.workspace.folder import Workspace
+
+# What a calendar writes in place of a store. The reader gives `all` for an empty cell.
+EVERY_STORE = (
+    r"(?i)^(?:\*|(?:all|alle|tous|todas|todos|tutti|semua|все)(?: \w+s| filialen| toko)?|全.{1,3})$"
+)
 
 
 def planned_rows(
@@ -21,6 +27,9 @@ def planned_rows(
     period = calendar.period
     if ahead_only:
         rows = rows.filter(calendar.numbers() > fitted.origin)
+    rows = _in_every_store(fitted, rows, notices)
+    if "discount" in rows.columns and "discount" not in settings.drivers:
+        rows = _at_discounted_prices(fitted, rows, notices)
     if grain != calendar.adjective:
         notices.append(
             f"The plan's dates look {grain}, but each row stands for its one day."
@@ -69,6 +78,65 @@ def planned_rows(
     if published_extracts(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
         rows = rows.with_columns(**IRI_DRIVERS)
     return rows, [*notices, *_covariate_notices(fitted, settings, rows)]
+
+
+def _in_every_store(
+    fitted: FittedForecaster, rows: pl.DataFrame, notices: list[str]
+) -> pl.DataFrame:
+    """Repeat the rows that name no store for those that sell the product, or all if none does.
+
+    A row that names a market keeps to it, and a store's own row for that period comes first.
+    """
+    stores = fitted.mode("store")
+    names_none = pl.col("store").str.contains(EVERY_STORE) & ~pl.col("store").is_in(stores.members)
+    if (shared := rows.filter(names_none).drop("store")).is_empty():
+        return rows
+    codes = fitted.offers.offers.codes()
+    items = pl.DataFrame([fitted.mode(mode).ids.gather(codes[mode]) for mode in SERIES])
+    items = items.unique(maintain_order=True)
+    launches = shared.select("product").unique(maintain_order=True).join(items, "product", "anti")
+    open_stores = items.select("store").unique(maintain_order=True)
+    items = pl.concat([items, open_stores.join(launches, how="cross")])
+    repeated = shared.join(items, "product", maintain_order="left_right")[rows.columns]
+    if stores.label in rows.columns:
+        own, markets = pl.col(stores.label), stores.labels_of(repeated["store"])
+        if len(unknown := shared.filter(~own.is_in(markets.implode()))):
+            raise InputError(
+                f"{len(unknown):,} planned row(s) name a {stores.label} in which no store sells "
+                f"their product:\n{list_rows(unknown.head(3))}\nCorrect it, or name the stores."
+            )
+        repeated = repeated.filter(own.is_null() | (own == markets))
+    named = rows.remove(names_none)
+    repeated = repeated.join(named, [*SERIES, "date"], "anti", maintain_order="left")
+    if len(stores.members) > 1:
+        notices.append(
+            f"{len(shared):,} planned row(s) name no store, and hold wherever the product sells."
+        )
+    return pl.concat([named, repeated])
+
+
+def _at_discounted_prices(
+    fitted: FittedForecaster, rows: pl.DataFrame, notices: list[str]
+) -> pl.DataFrame:
+    """Take each `discount` off the regular price: the plan's own, or else the item's latest."""
+    if fitted.covariates.prices is None:
+        notices.append("The model has no price, so the plan's discounts have no effect.")
+        return rows.drop("discount")
+    given = {
+        name: pl.col(name) if name in rows.columns else pl.lit(None, pl.Float64) for name in PRICES
+    }
+    price, kept = given["price"], 1 - pl.col("discount")
+    regular = pl.coalesce(given["base_price"], fitted.regular_prices(with_promotion(rows)))
+    # A price beside a discount is that before it or that after it, whichever it is nearer to.
+    is_before = price > regular * kept.sqrt()
+    paid = pl.when(is_before).then(price * kept).otherwise(pl.coalesce(price, regular * kept))
+    rows = rows.with_columns(price=paid)
+    if len(unpriced := rows.filter(pl.col("price").is_null() & (pl.col("discount") > 0))):
+        notices.append(
+            f"{len(unpriced):,} discount(s) have no effect, since their product has no known "
+            "price. Give its base_price."
+        )
+    return rows.drop("discount")
 
 
 def _covariate_notices(

@@ -1,8 +1,10 @@
 """The real command, in this process. Nothing here imports Dagster."""
 
 import io
+import shlex
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import polars as pl
 from typer.testing import CliRunner
@@ -33,9 +35,18 @@ start = false
 
 
 def dtrs(*arguments, status=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    typed = list(map(str, arguments))
+    with mock.patch("sys.argv", ["dtrs", *typed]):
+        result = CliRunner().invoke(app, typed, catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+def command_offered(*arguments):
+    """Return the arguments of the command with which dtrs ends its questions."""
+    program, *offered = shlex.split(dtrs(*arguments, status=2).stderr.splitlines()[-1])
+    assert program == "dtrs"
+    return offered
 
 
 def panel_of(data, *arguments):

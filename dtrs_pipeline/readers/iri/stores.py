@@ -13,8 +13,8 @@ from dtrs_pipeline.readers.iri.copies import first_line, is_spaced, names_in, op
 from dtrs_pipeline.readers.iri.format import STORES_FIELDS, STORES_FILE
 from dtrs_pipeline.readers.iri.names import is_leftover
 from dtrs_pipeline.readers.rejects import refuse
-from dtrs_pipeline.readers.roles.names import plain
 from dtrs_pipeline.readers.tables.text import TextFile
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.workspace.files import file_digest
 
 # Found by pattern and not by place, since copies get trimmed. A market may hold spaces and commas.

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+import polars as pl
+
+from dtrs_model.api.panel import folded
 from dtrs_pipeline.readers.roles.evidence import NEVER, evidence
 from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.names import (
@@ -11,18 +14,17 @@ from dtrs_pipeline.readers.roles.names import (
     is_named,
     meanings_in,
     name_score,
-    plain,
     words_of,
 )
 from dtrs_pipeline.readers.roles.sample import MOSTLY, Column, Sample
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
 from dtrs_pipeline.readers.tables.shapes import HEADINGS
+from dtrs_pipeline.readers.words import plain
 
 # Two columns whose evidence for one of the main roles differs by no more than this are rivals.
-MARGINS = {"product": 0.6, "store": 0.2, "units": 0.05, "date": 0.15}
+MARGINS = {"product": 0.6, "store": 0.2, "units": 0.05, "on_hand": 0.2, "date": 0.15}
 # The least evidence for a role. Any other needs a strong name.
 ENOUGH = {"store": 2.0, "product": 1.25, "date": 0.5, "revenue": WEAK, "units": WEAK}
-MONEY = "Export the quantity too, or name it to forecast money"
 
 
 @dataclass
@@ -37,7 +39,7 @@ class Choice:
 
     @property
     def given(self) -> dict[str, str]:
-        return self.wanted.settings.columns
+        return self.wanted.given
 
     @property
     def keys(self) -> list[Column]:
@@ -66,15 +68,32 @@ class Choice:
     def take(self, role: str, columns: list[Column]) -> None:
         """Choose the first of `columns`, which have one name, if they hold the same."""
         if any(not each.cells.equals(columns[0].cells) for each in columns[1:]):
-            self.unclear[role] = ("several columns have its name. Rename all but one", columns)
+            reason = "several columns have its name. Rename all but one"
+            if role in (*self.wanted.required, *MARGINS):
+                self.unclear[role] = (reason, columns)
+            else:
+                self.roles.notes.append(f"Warning: {columns[0].name!r} is not used: {reason}.")
         elif columns:
             self.chosen[role] = columns[0]
 
     def take_given(self, role: str) -> None:
-        if (name := self.given.get(role)) and name != EVERY_COLUMN:
+        if (name := self.given.get(role)) and name != EVERY_COLUMN and role not in self.chosen:
             columns = self.sample.columns
             alike = [each for each in columns if plain(name) and plain(each.name) == plain(name)]
             self.take(role, [each for each in columns if each.name == name] or alike)
+            if role in self.wanted.named and not alike:
+                self.unclear[role] = ("", [])
+
+    def take_known(self, role: str) -> None:
+        """Choose the column that has the most ids of the sales, unless its name rules that out."""
+        if role in self.wanted.named or any(each.header == role for each in self.sample.columns):
+            return
+        known = folded(pl.Series(list(self.wanted.known[role]), dtype=pl.String)).implode()
+        # Small numbers are the ids of something by chance.
+        suited = (c for c in self.free() if c.score(role) >= (WEAK if c.is_numeric else 0))
+        matches = {each: folded(each.distinct).is_in(known).sum() for each in suited}
+        if any(matches.values()):
+            self.chosen[role] = max(matches, key=lambda each: (matches[each], each.score(role)))
 
     def take_own_name(self, role: str) -> None:
         """`Product` may give way to a code, `Units` to figures, and `Market` to its values."""
@@ -116,15 +135,14 @@ class Choice:
             # `Online units` may be a part of the sales, or another figure altogether.
             others = (c for c in self.free() if "quantity" in meanings_in(c.header))
             rivals += [c for c in others if c not in rivals and c.score(role) > 0 and c.is_numeric]
+        if role == "units":
+            rivals = [each for each in rivals if not why_money(each)] or rivals[:1]
         # Any good date of a sale will do, since they lie days apart.
         best = self.among(role, rivals) or (first if role == "date" and top >= STRONG else None)
         if best is None:
             self.unclear[role] = ("several columns suit it alike", rivals)
         elif role == "units" and (reason := why_money(best)):
-            self.unclear[role] = (
-                f"{best.name!r} looks like money, since {reason}. {MONEY}",
-                [best],
-            )
+            self.unclear[role] = (f"{best.name!r} looks like money, since {reason}", [])
         else:
             twins = (each for each in self.free() if each.name == best.name and each is not best)
             self.take(role, [best, *twins])
@@ -133,7 +151,7 @@ class Choice:
         """Return the one of `rivals` that fixes the others, if there is one."""
         if len(rivals) == 1 or role not in MARGINS:
             return rivals[0]
-        if role == "units":
+        if role == self.wanted.figure:
             return rivals[0] if all(c.cells.equals(rivals[0].cells) for c in rivals) else None
         for column in sorted(rivals, key=lambda each: role == "product" and not each.is_code):
             fixed = (self.sample.fixes(column, other) for other in rivals if other is not column)

@@ -7,9 +7,10 @@ from dtrs_model import InputError
 from dtrs_model.api.panel import IN_STOCK
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.names import STRONG, WEAK, meanings_in, plain
+from dtrs_pipeline.readers.roles.names import STRONG, WEAK, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.tables.numbers import FLAGS, MISSING
+from dtrs_pipeline.readers.words import plain
 
 REGULAR = r"base|regular|reg(?=price)|list|normal|standard|original|full|msrp|rrp|uvp|catalog"
 # What the retailer paid, or a rival asks, is not the shopper's price.
@@ -54,6 +55,12 @@ def find_prices(path: Path, choice: Choice) -> None:
         suited = [each for each in free if given != "" and _suits(role, each)]
         if found := named or sorted(suited, key=lambda each: -each.score(role)):
             roles.covariates[role] = found[0].place
+
+
+def find_discount(choice: Choice) -> None:
+    """Take a plan's depth of a deal, unless it is a driver of the model."""
+    if "discount" not in choice.wanted.settings.drivers and (found := choice.ranked("discount")):
+        choice.roles.covariates["discount"] = found[0][1].place
 
 
 def find_stock(path: Path, choice: Choice) -> None:

@@ -11,11 +11,20 @@ from dtrs_pipeline.readers.roles.evidence import date_kind, evidence
 from dtrs_pipeline.readers.roles.names import STRONG, is_named, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.roles.wide import date_columns
-from dtrs_pipeline.readers.tables.dates import month_named
+from dtrs_pipeline.readers.words import month_named
 
 FISCAL = r"(?i)fisc|financ|\bfy|gesch|exercice|ejercicio|boekjaar"
 # The parts that are of no use beside each.
 _NEEDLESS = {"month": ("week", "period"), "week": ("period", "day"), "period": ("day",)}
+
+
+def find_end(choice: Choice) -> None:
+    """Find a deal's last day. Without another date beside it, `Week ending` is the date itself."""
+    if any(each.is_dates and each.score("end") < STRONG for each in choice.sample.columns):
+        choice.find("end")
+    if "end" in choice.chosen and choice.is_open("date"):
+        starts = [c for c in choice.free() if "start" in meanings_in(c.header) and c.reads_as_dates]
+        choice.take("date", starts[:1])
 
 
 def find_date(choice: Choice) -> None:
@@ -54,6 +63,10 @@ def _find_parts(choice: Choice) -> bool:
         choice.chosen["month"] = choice.chosen.pop("date")
     for part in choice.wanted.settings.date_parts:
         choice.find(part)
+    if "month" in choice.chosen and _are_weeks_wanted(choice):
+        choice.chosen.pop("period", None)
+        choice.roles.kind = "week"
+        return True
     if finer := next(filter(choice.chosen.__contains__, _NEEDLESS), None):
         for part in _NEEDLESS[finer]:
             choice.chosen.pop(part, None)
@@ -67,6 +80,14 @@ def _find_parts(choice: Choice) -> bool:
         return True
     choice.chosen = before
     return False
+
+
+def _are_weeks_wanted(choice: Choice) -> bool:
+    """Whether forecasts are by week, and the finest part is a week of the year, not of a month."""
+    week, by_week = choice.chosen.get("week"), choice.wanted.settings.forecast.period == "week"
+    if week is None or "day" in choice.chosen or not by_week:
+        return False
+    return week.share(r"(?:[1-5]\d|[7-9])(?:\.0)?$") > 0 or choice.sample.is_long
 
 
 def _take_headers(choice: Choice, across: dict[int, str]) -> None:

@@ -10,7 +10,8 @@ from dtrs_pipeline.readers.roles.names import (
     words_of,
 )
 from dtrs_pipeline.readers.roles.sample import MOSTLY, Column
-from dtrs_pipeline.readers.tables import dates, fiscal, ids
+from dtrs_pipeline.readers.tables import fiscal, ids
+from dtrs_pipeline.readers.words import month_named
 
 NEVER = -10.0
 # More promotions than this in the first rows are coupon codes or counts.
@@ -18,7 +19,7 @@ MOST_PROMOTIONS = 40
 # Beside a code, `Product` is its description. `Date` may be the day of the export.
 _OWN_NAMES = {"product": 3.1, "store": 3.1, "date": 3.8}
 _PARTS = {
-    "year": r"^(?i:FY)?\s*(?:19|20)?\d\d(?:\.0|[/-](?:20)?\d\d)?$",
+    "year": r"^(?i:FY)?\s*(?:19|20)?\d\d(?:\.0|年|[/-](?:20)?\d\d)?$",
     "week": r"^(?i:[a-z]{1,8}\W*)?(?:[0-4]?\d|5[0-4])(?:\.0)?$",
     "period": r"^(?i:[a-z]{1,8}\W*)?0*(?:\d|1[0-3])(?:\.0)?$",
     "day": r"^(?:[0-2]?\d|3[01])(?:\.0)?$",
@@ -32,6 +33,7 @@ def evidence(role: str, column: Column) -> float:
     if score == OWN_NAME:
         score = _OWN_NAMES.get(role, score)
     weigh = {"product": _product, "store": _id, "date": _date, "units": _units}.get(role)
+    weigh = _count if role in ("on_hand", "available") else weigh
     if weigh is not None:
         return weigh(column, score)
     return score if score >= WEAK and _suits(role, column) else NEVER
@@ -41,11 +43,15 @@ def _suits(role: str, column: Column) -> bool:
     if role in _PARTS:
         return column.share(_PARTS[role]) > 0.5
     if role == "month":
-        named = sum(bool(dates.month_named(cell)) for cell in column.distinct[:30])
+        named = sum(bool(month_named(cell)) for cell in column.distinct[:30])
         numbered = column.share(r"^(?:0?\d|1[0-2])(?:\.0)?$") > 0.5
         return numbered or 2 * named > len(column.distinct[:30]) or column.reads_as_dates
-    if role in ("revenue", "price"):
-        return column.is_numeric
+    if role in ("revenue", "price", "discount"):
+        return column.is_numeric or column.share(r"\d ?%$") > 0.5
+    if role in ("committed", "on_order", "lead_days", "pack"):
+        return bool(column.figures.count()) or column.score(role) == OWN_NAME
+    if role == "end":
+        return column.reads_as_dates
     if role == "promotion":
         amounts = column.share(r"^-?\d*[.,]\d\d$") > 0.5
         return len(column.distinct) <= MOST_PROMOTIONS and not amounts and _id(column, 0) > NEVER
@@ -138,3 +144,12 @@ def _units(column: Column, score: float) -> float:
     shared = order.score("document") >= STRONG and sample.fixes(order, column) == 1
     nothing = not column.figures.abs().sum()
     return score + 0.25 * (column.is_whole and score > 0) - column.blank - 0.5 * (shared or nothing)
+
+
+def _count(column: Column, score: float) -> float:
+    """Many lines may say `not tracked`. `In stock?` and `Available` may be flags."""
+    if not column.figures.count() or column.has_currency or column.is_dates:
+        return NEVER
+    is_flag = column.figures.drop_nulls().is_in([0.0, 1.0]).all()
+    is_yes_or_no = column.header.endswith("?") or (is_flag and column.figures.sum() > 2)
+    return score - 1.5 * is_yes_or_no - 0.2 * column.blank

@@ -23,7 +23,8 @@ _MONEY = {"revenue", "amount", "price", "total", "sold"}
 def find_shape(path: Path, choice: Choice) -> None:
     """Set the `fill_down` and `transactions` of the chosen roles."""
     chosen, keys, roles = choice.chosen, choice.keys, choice.roles
-    if not keys:
+    # In a calendar, an empty store means all of them.
+    if not keys or "end" in chosen:
         return
     is_long_sales = choice.wanted.is_sales and not roles.wide
     roles.transactions = is_long_sales and "units" not in chosen

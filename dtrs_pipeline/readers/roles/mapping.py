@@ -2,21 +2,30 @@
 
 from pathlib import Path
 
+from dtrs_model.api.panel import SERIES
 from dtrs_pipeline.readers.roles import advice
+from dtrs_pipeline.readers.roles.candidates import refuse
 from dtrs_pipeline.readers.roles.choice import Choice
-from dtrs_pipeline.readers.roles.covariates import find_prices, find_stock, take_drivers
-from dtrs_pipeline.readers.roles.dating import find_date
+from dtrs_pipeline.readers.roles.covariates import (
+    find_discount,
+    find_prices,
+    find_stock,
+    take_drivers,
+)
+from dtrs_pipeline.readers.roles.dating import find_date, find_end
 from dtrs_pipeline.readers.roles.evidence import describes_products
 from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
 from dtrs_pipeline.readers.roles.money import has_cents, why_wide_money
-from dtrs_pipeline.readers.roles.names import STRONG, meanings_in, plain
+from dtrs_pipeline.readers.roles.names import STRONG, meanings_in
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.series import find_series
+from dtrs_pipeline.readers.roles.stock import find_stock_figures, find_store_columns
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
-from dtrs_pipeline.readers.roles.wide import refuse_odd_dates
+from dtrs_pipeline.readers.roles.wide import measure_of, refuse_odd_dates
+from dtrs_pipeline.readers.words import plain
 
 # In this order. Labels come after, since they must suit what they label.
-FIRST = ("units", "store", "promotion", "product")
+FIRST = ("units", "on_hand", "store", "promotion", "product")
 
 
 def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
@@ -24,24 +33,33 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
     roles = choice.roles
     if wanted.with_covariates:
         take_drivers(path, choice)
+    for role in filter(wanted.known.__contains__, SERIES):
+        if role in wanted.roles:
+            choice.take_known(role)
     for role in (*wanted.roles, *wanted.settings.date_parts * dated):
         choice.take_given(role)
     for role in wanted.roles:
         choice.take_own_name(role)
+    if "end" in wanted.roles:
+        find_end(choice)
     if dated:
         find_date(choice)
+    if wanted.is_stock:
+        find_store_columns(choice)
     for role in FIRST:
-        if role in wanted.roles and not (role == "units" and roles.wide):
+        if role in wanted.roles and not (roles.wide and role in (wanted.figure, roles.across)):
             choice.find(role)
     if wanted.is_sales:
         _complete_sales(choice)
     for role in wanted.roles:
-        if role not in (*FIRST, "date"):
+        if role not in (*FIRST, "date", "end"):
             choice.find(role)
     for role in _missing(choice):
-        choice.unclear.setdefault(role, ("", advice.could_hold(role, choice.free())))
+        choice.unclear.setdefault(role, ("", []))
+    if wanted.is_stock and not choice.unclear:
+        find_stock_figures(choice)
     if choice.unclear:
-        advice.refuse(path, choice)
+        refuse(path, choice)
 
     roles.places = {role: column.place for role, column in choice.chosen.items()}
     if roles.wide and roles.across == "date":
@@ -57,6 +75,8 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
     if wanted.is_sales:
         roles.telltales = find_telltales(choice)
     if wanted.with_covariates:
+        if not wanted.is_sales:
+            find_discount(choice)
         find_prices(path, choice)
         find_stock(path, choice)
     roles.caption = _caption(choice)
@@ -94,12 +114,16 @@ def _judge_wide_figures(choice: Choice) -> None:
         choice.unclear["units"] = (f"the figures look like money, since {reason}", [])
     elif reason or has_cents(columns):
         choice.roles.notes.append("Warning: the figures are read as units, but may be money.")
+    elif EVERY_COLUMN not in choice.given.values() and not measure_of(columns[0].header):
+        choice.roles.notes.append(
+            "The figures are read as units. If they are money, so are the forecasts."
+        )
 
 
 def _missing(choice: Choice) -> list[str]:
     present = {*choice.chosen, *["date"] * ("year" in choice.chosen)}
     if choice.roles.wide:
-        present |= {choice.roles.across, "units"}
+        present |= {choice.roles.across, choice.wanted.figure}
     if choice.wanted.is_sales and not choice.given.get("product"):
         present.add("product")
     if choice.given.get("units") == "":

@@ -1,10 +1,10 @@
 """What a column's name says, by the words in `vocabulary.toml`."""
 
 import re
-import tomllib
 import unicodedata
 from functools import lru_cache
-from pathlib import Path
+
+from dtrs_pipeline.readers.words import VOCABULARY, plain
 
 # The meanings of one word. An unknown word has none.
 Word = frozenset[str]
@@ -16,29 +16,25 @@ OTHER_MEANING, UNKNOWN_WORD, NUMERAL = -2.0, -0.5, -0.1
 LONGEST_NAME = 80
 _SIGNS = {"%": " percent ", "$": " dollar ", "€": " euro ", "£": " gbp ", "#": " number "}
 _LETTERS = {"ł": "l", "ø": "o", "æ": "ae", "\u0131": "i"}
-_VOCABULARY = tomllib.loads(Path(__file__).with_name("vocabulary.toml").read_text("utf-8"))
-_ROLES: dict[str, dict[str, dict[str, float]]] = _VOCABULARY["roles"]
-
-
-@lru_cache(maxsize=2**14)
-def plain(header: str) -> str:
-    """Drop case, spaces, accents and punctuation: `Promotion Group` is `promotion_group`."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", header.casefold())))
+_ROLES: dict[str, dict[str, dict[str, float]]] = VOCABULARY["roles"]
+# Chinese and Japanese script, which sets no spaces between words.
+_UNSPACED = "\u3005\u3040-\u30ff\u3400-\u9fff"
 
 
 def _meanings() -> dict[str, Word]:
     meanings: dict[str, Word] = {}
-    for meaning, languages in _VOCABULARY["words"].items():
-        for word in " ".join(languages.values()).split():
+    for meaning, languages in VOCABULARY["words"].items():
+        for word in map(plain, " ".join(languages.values()).split()):
             meanings[word] = meanings.get(word, frozenset()) | {meaning}
     return meanings
 
 
 _MEANINGS = _meanings()
+_UNSPACED_WORDS = sorted(filter(re.compile(f"[{_UNSPACED}]").match, _MEANINGS), key=len)[::-1]
 _STATUSES = {
-    word: share
+    plain(word): share
     for kind, share in (("returned", -1), ("cancelled", 0))
-    for word in " ".join(_VOCABULARY["statuses"][kind].values()).split()
+    for word in " ".join(VOCABULARY["statuses"][kind].values()).split()
 }
 
 
@@ -48,8 +44,11 @@ def words_of(header: str) -> tuple[Word, ...]:
     # Power BI puts the table's name first: Sales[Quantity].
     header = re.sub(r"^.*\S\[(.+)\]$", r"\1", header[: 2 * LONGEST_NAME])
     text = re.sub(r"([a-z])([A-Z])|([A-Z])([A-Z][a-z]{2})", r"\1\3 \2\4", header[:LONGEST_NAME])
-    text = unicodedata.normalize("NFC", text.casefold()).translate(str.maketrans(_SIGNS | _LETTERS))
-    tokens, words = [plain(each) for each in re.findall(r"[^\W\d_]+|\d+", text)], []
+    text = unicodedata.normalize("NFKC", text.casefold())
+    text = text.translate(str.maketrans(_SIGNS | _LETTERS))
+    runs = re.findall(rf"[{_UNSPACED}]+|[^\W\d_{_UNSPACED}]+|\d+", text)
+    tokens = [token for run in runs for token in _spaced(plain(run))]
+    words = []
     while tokens:
         size = next((n for n in (3, 2) if "".join(tokens[:n]) in _MEANINGS), 1)
         words += _split("".join(tokens[:size]))
@@ -96,6 +95,11 @@ def name_score(role: str, header: str) -> float:
 
 def is_named(role: str, header: str) -> bool:
     return name_score(role, header) >= WEAK
+
+
+def _spaced(run: str) -> list[str]:
+    """Cut a run of Chinese or Japanese at the longest words that are known."""
+    return list(filter(None, re.split(f"({'|'.join(_UNSPACED_WORDS)})", run)))
 
 
 def _known(token: str) -> Word | None:

@@ -95,6 +95,13 @@ class Column:
         )
 
     @cached_property
+    def is_serial(self) -> bool:
+        """Whether the figures only rise or only fall, as the numbers of lines and receipts do."""
+        steps = self.figures.drop_nulls().diff().drop_nulls()
+        steps = steps.filter(steps != 0)
+        return self.is_whole and len(steps) >= 8 and not 0.05 < _share(steps > 0) < 0.95
+
+    @cached_property
     def days(self) -> list[dates.Readings]:
         texts = dates.without_times(self.distinct.head(DATES_TRIED))
         return [dates.readings(text) for text in texts]

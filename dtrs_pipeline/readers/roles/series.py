@@ -18,7 +18,8 @@ def find_series(choice: Choice) -> None:
         _promote(choice, "market", "store")
     if storeless:
         _find_place(choice)
-    if choice.given.get("product") == EVERY_COLUMN:
+    all_are_units = choice.given.get("units") == EVERY_COLUMN and not choice.roles.wide
+    if choice.given.get("product") == EVERY_COLUMN or all_are_units:
         _take_headers(choice, wide.product_columns(choice.free("units")))
     elif choice.is_open("product"):
         _find_products(choice)
@@ -79,11 +80,7 @@ def _find_products(choice: Choice) -> None:
     if telling and (best := choice.among("product", telling)):
         choice.chosen["product"] = best
     elif others:
-        reason = 'no name says so. For a single series, give product = ""'
-        choice.unclear["product"] = (
-            reason,
-            hinted or sorted(unnamed or others, key=lambda c: -c.score("product")),
-        )
+        choice.unclear["product"] = ("no name says so", hinted)
 
 
 def _product_columns(choice: Choice) -> list[Column]:
@@ -100,6 +97,9 @@ def _product_columns(choice: Choice) -> list[Column]:
             meanings_in(each.header) & OTHER_FIGURES for each in free if each not in figures
         )
         return columns if alone and figures[0].is_whole and not named else []
+    # Takings are customers times their spend, and no product is two others multiplied.
+    if len(figures) <= 6 and any(set(three) <= set(figures) for three in choice.sample.products):
+        return []
     # Of a few columns, whole ones beside others are more likely units beside money.
     alike = len({each.is_whole for each in figures}) == 1 or len(figures) > 3
     return columns if alike and wide.add_up(figures, free) else []

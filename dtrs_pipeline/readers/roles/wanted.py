@@ -1,13 +1,14 @@
 """The roles that a table is read for, and the columns that were found for them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from dtrs_pipeline.readers.roles.names import is_named, meanings_in, plain
+from dtrs_pipeline.readers.roles.names import is_named, meanings_in
 from dtrs_pipeline.readers.roles.wide import date_columns, is_broken
 from dtrs_pipeline.readers.tables.fiscal import Kind
 from dtrs_pipeline.readers.tables.returns import Telltales
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.settings import Settings
 
 # As columns.product: each column of figures is a product. As columns.units: they are all units.
@@ -32,7 +33,7 @@ class Roles:
     Attributes:
         places: The place of each role's column.
         wide: In a wide table, what each column of units stands for.
-        across: The role that those headers play, `date` or `product`.
+        across: The role that those headers play: `date`, `product` or, in a stock list, `store`.
         kind: Whether dates such as 202305 number weeks or periods.
         first_month, year_offset: The month with which a fiscal year starts, and what to add to
             that year's number for the calendar year of that month.
@@ -41,7 +42,8 @@ class Roles:
         caption: The column that describes a product to people.
         order_totals: Whether each order has a line without a product that sums its others.
         telltales: The columns that may show a line to be a return, or cancelled.
-        covariates: The place of each price and driver. A line does not need these to be read.
+        covariates: The place of each price, driver and further figure. A line does not need these.
+        bins: The columns that tell apart a stock list's lines of one item.
         unused: The columns that hold something, and have no role.
         transactions: Whether other columns show the lines to be single sales, to be summed.
     """
@@ -58,6 +60,7 @@ class Roles:
     order_totals: bool = False
     telltales: Telltales = field(default_factory=Telltales)
     covariates: dict[str, int] = field(default_factory=dict)
+    bins: tuple[int, ...] = ()
     unused: list[int] = field(default_factory=list)
     transactions: bool = False
     fill_down: FillDown = FillDown()
@@ -66,17 +69,28 @@ class Roles:
     @property
     def needed(self) -> list[int]:
         helpers = (place for place in (self.description, self.fill_down.order) if place is not None)
-        return [*self.places.values(), *self.wide, *helpers]
+        return [*self.places.values(), *self.wide, *self.bins, *helpers]
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The roles that a table must have and may have. Sales need no product: they may have one."""
+    """The roles that a table must have and may have. Sales need no product: they may have one.
+
+    Attributes:
+        known: The stores and products of the sales, by which a list's columns of ids are told.
+        named: Columns that the user has named for this table alone, by role.
+    """
 
     settings: Settings
     required: Sequence[str]
     optional: Sequence[str] = ()
     with_covariates: bool = False
+    known: Mapping[str, Collection[str]] = field(default_factory=dict)
+    named: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def given(self) -> dict[str, str]:
+        return {**self.settings.columns, **self.named}
 
     @property
     def roles(self) -> list[str]:
@@ -85,6 +99,15 @@ class Wanted:
     @property
     def is_sales(self) -> bool:
         return "units" in self.required
+
+    @property
+    def is_stock(self) -> bool:
+        return "on_hand" in self.required
+
+    @property
+    def figure(self) -> str:
+        """The role of the number without which a line says nothing."""
+        return "on_hand" if self.is_stock else "units"
 
     def fit(self, header: Sequence[str]) -> float:
         """Score a row as this table's header: the share of the required roles that it names."""
@@ -104,7 +127,7 @@ class Wanted:
         return len(found) / len(self.required)
 
     def _names(self, role: str, header: str) -> bool:
-        if (given := self.settings.columns.get(role)) and plain(given) == plain(header):
+        if (given := self.given.get(role)) and plain(given) == plain(header):
             return True
         if role == "date" and (re.search(r"\d\d", header) or not meanings_in(header) & _DATE_WORDS):
             return False

@@ -12,8 +12,9 @@ from dtrs_model import InputError
 from dtrs_pipeline.readers.roles.names import WEAK, meanings_in, name_score, words_of
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.tables import fiscal
-from dtrs_pipeline.readers.tables.dates import month_named, readings, without_time
+from dtrs_pipeline.readers.tables.dates import readings, without_time
 from dtrs_pipeline.readers.tables.totals import TOTAL
+from dtrs_pipeline.readers.words import month_named
 
 _SUMMARY = re.compile(rf"\b(?:{TOTAL}|q[1-4]|h[12]|fy\d*|ytd)\b|^\d{{4}}$|^$", re.IGNORECASE)
 _NO_UNITS = {"revenue", "amount", "price", "cost", "stock", "other_figure"}
@@ -95,7 +96,7 @@ def product_columns(columns: Sequence[Column]) -> list[Column]:
 
     def could_be(column: Column) -> bool:
         words = words_of(column.header)
-        own = any(not word or word == {"numeral"} for word in words)
+        own = any(word <= {"numeral", "bin"} for word in words)
         if not own or meanings_in(column.header) & _NO_PRODUCT:
             return False
         index = re.fullmatch(r"Unnamed: \d+", column.header)

@@ -1,4 +1,4 @@
-"""Sales that leave an id empty, as exports of orders do."""
+"""Lines that leave an id empty, as those of orders and calendars do."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,7 +7,7 @@ import polars as pl
 
 from dtrs_model.api.common import as_text
 from dtrs_pipeline.readers.roles.sample import NOTHING
-from dtrs_pipeline.readers.roles.wanted import UNKNOWN, Roles
+from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, UNKNOWN, Roles
 
 ZERO = r"^\s*0+(?:[.,]0*)?\s*$"
 
@@ -18,10 +18,15 @@ class BlankIds:
 
     roles: Roles
     names: list[str]
+    is_plan: bool = False
     notes: list[str] = field(default_factory=list)
 
     def mended(self, rows: pl.DataFrame) -> pl.DataFrame:
         roles, places = self.roles, self.roles.places
+        if self.is_plan and "store" in places:
+            dated = pl.col(str(places.get("date", places.get("year")))).is_not_null()
+            where = dated & _blank(places["store"], NOTHING)
+            return self._fill(rows, "store", where, ONLY_ONE, "hold for all stores")
         product = rows.get_column(str(places.get("product")), default=pl.Series())
         if not (roles.transactions or product.null_count()):
             return rows

@@ -7,8 +7,9 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.tables import dates, numbers
-from dtrs_pipeline.settings import DateOrder, DecimalMark, to_paste
+from dtrs_pipeline.settings import DateOrder, DecimalMark
 
 # Yields ever more evidence, as distinct cells: the whole column, and then that of like files.
 Evidence = Callable[[], Iterable[pl.Series]]
@@ -43,11 +44,9 @@ def settle_order(
         )
         return regular[0]
     by_day = {dates.date_of(example, order): order for order in reversed(orders)}
-    meanings = " or ".join(f"{day} ({order})" for day, order in reversed(by_day.items()))
-    raise InputError(
-        f"{path}: the dates are ambiguous. {example} may be {meanings}.\n"
-        + to_paste("reading", {"date_order": orders[0]})
-    )
+    choices = {str(order): f"{example} is {day}" for day, order in reversed(by_day.items())}
+    question = Question("reading.date_order", "In which order are they written?", choices)
+    raise UnsureError(f"{path}: the dates are ambiguous.", question)
 
 
 def _are_months(by_month: bool | None, texts: list[str]) -> bool:
@@ -98,10 +97,13 @@ def settle_decimal(
             return marks[0]
         example = example or numbers.doubtful(cells).sort()[0]
     if (mark := None if marks else numbers.likely_mark(cells, usual)) is None:
-        raise InputError(
-            f"{path}: the numbers are ambiguous. The mark in {example} may set off thousands or "
-            f"decimals.\n{to_paste('reading', {'decimal': usual or ','})}"
-        )
+        first = usual or ","
+        choices = {
+            str(each): f"{example} is {numbers.as_numbers(pl.Series([example]), each)[0]:g}"
+            for each in (first, numbers.OTHER_MARK[first])
+        }
+        question = Question("reading.decimal", "Which is the decimal mark?", choices)
+        raise UnsureError(f"{path}: the numbers are ambiguous.", question)
     value = numbers.as_numbers(pl.Series([example]), mark)[0]
     if mark != "." or "," in str(example):
         notes.append(f"{example} is read as {value:g}. If that is wrong, set reading.decimal.")

@@ -1,22 +1,25 @@
-"""Cells as prices, drivers and stock. An unreadable price or stock costs no line."""
+"""Cells as drivers, prices and further figures. Only an unreadable driver costs a line."""
 
 from collections import Counter
+from collections.abc import Collection
 
 import polars as pl
 
+from dtrs_model import InputError
 from dtrs_model.api.common import as_text
 from dtrs_model.api.panel import IN_STOCK, PAID_PRICE
+from dtrs_pipeline.readers.roles.names import meanings_in
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.tables import ids, numbers
 from dtrs_pipeline.readers.tables.values import Fault
-from dtrs_pipeline.settings import MONEY, DecimalMark
+from dtrs_pipeline.settings import DecimalMark
 
 
 class CovariateValues:
     """Reads one table's covariates. A driver is a number or text, as its first filled cells are."""
 
-    def __init__(self, places: dict[str, int], sample: Sample) -> None:
-        self.places, self.sample = places, sample
+    def __init__(self, places: dict[str, int], sample: Sample, drivers: Collection[str]) -> None:
+        self.places, self.sample, self.drivers = places, sample, drivers
         self.is_number: dict[str, bool] = {}
         self.unreadable: Counter[str] = Counter()
 
@@ -38,7 +41,7 @@ class CovariateValues:
         """Add to `rows` the covariates in their `cells`. A driver without any has no type."""
         found = {
             name: self._measure(name, cells[str(place)])
-            if name in (*MONEY, IN_STOCK)
+            if name not in self.drivers
             else self._driver(name, cells[str(place)], faults)
             for name, place in self.places.items()
         }
@@ -59,8 +62,29 @@ class CovariateValues:
             values /= 1 + 99 * cells.cast(pl.String).str.contains("%").cast(pl.Int8)
             faulty |= ~values.is_between(0, 1).fill_null(True)
             values = values.set(faulty, None)
+        elif name == "discount":
+            values = values.abs() / (100 if self._discount_is_in_percent() else 1)
+            if len(free := values.filter(values >= 1)):
+                raise InputError(
+                    f"{len(free):,} line(s) have a {self.headers[name]!r} such as {free[0]:.0%}, "
+                    "which leaves no price. Give a discount below 100%."
+                )
         self.unreadable[name] += int(faulty.sum())
         return values
+
+    def _discount_is_in_percent(self) -> bool:
+        """A workbook stores 40% as 0.4. Larger figures may be money, unless they say percent."""
+        column = self.sample.columns[self.places["discount"]]
+        if column.share("%"):
+            return True
+        if not (column.figures.abs() >= 1).any() and not column.has_currency:
+            return False
+        if column.has_currency or "percent" not in meanings_in(column.header):
+            raise InputError(
+                f"{column.name!r} holds {column.examples()}, which may be percent or money. Head "
+                "it 'Discount %', or give the deal's price instead."
+            )
+        return True
 
     def _driver(self, name: str, cells: pl.Series, faults: list[Fault]) -> pl.Series:
         if name not in self.is_number:
@@ -98,7 +122,7 @@ class CovariateValues:
         known = numbers.as_numbers(bare.str.strip_suffix("%"), mark)
         # A workbook's own numbers come with a point, whatever its text has.
         known = known.fill_null(numbers.finite(bare.cast(pl.Float64, strict=False)))
-        if name not in MONEY:
+        if name in (*self.drivers, IN_STOCK):
             known = known.fill_null(words.replace_strict(numbers.FLAGS, default=None))
         other = distinct.filter(known.is_null() & ~words.is_in(["", *numbers.MISSING]))
         values = texts.replace_strict(distinct, known, default=None, return_dtype=pl.Float64)

@@ -1,52 +1,44 @@
 """Dates as people write them. Each distinct text is read once."""
 
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import lru_cache
 from itertools import pairwise
 from statistics import median
+from unicodedata import normalize
 
 import polars as pl
 
+from dtrs_pipeline.readers.words import is_weekday, month_named
 from dtrs_pipeline.settings import DateOrder
 
 # What a text means under each order. Under None stands a meaning that needs none.
 Readings = dict[DateOrder | None, date]
 
-# In English, German, French, Spanish, Italian, Dutch and Portuguese.
-_NAMES = (
-    "january januar janvier enero gennaio januari janeiro",
-    "february februar fevrier febrero febbraio februari fevereiro",
-    "march marz maerz mrz mars marzo maart mrt marco",
-    "april avril abril aprile",
-    "may mai mayo maggio mei maio",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
 # A time of day with any zone, or the fraction of a day after an Excel serial number.
 _TIME = (
-    r"(?i)(\d)(?:[T\s,:]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?\s?m\.?)?"
+    r"(?i)([\d)日])(?:[T\s,:]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?:[ap]\.?\s?m\.?)?"
     r"\s*(?:[a-z]{1,4})?\s*(?:[+-]\d\d(?::?\d\d)?)?|T\d{4,6}Z?)$"
 )
+_UTC = r"[T ](\d\d:\d\d:00)(?:\.0+)?(?:Z|\+00(?::?00)?| UTC)$"
 _FRACTION = r"^(\d{5,8})[.,]\d+$"
 _FILLERS = re.compile(
     r"^(?:[145] )?(?:(?:weeks?|wks?|month|period|semaine|woche|semana)[\s_-]*"
     r"(?:end(?:ing|ed)?|start(?:ing)?|beginning|commencing|of|du|vom|bis|del)|w[/.]?[ecb]\b\.?):?"
-    r"|^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b"
+    r"|(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b|(?<=\d)\s*(?:[年月日号]|\u0433(?:ода?)?\b)"
 )
+# A word at either end of a date, which may be its weekday.
+_OUTER_WORD = re.compile(r"^[^\W\d]+(?:-feira)?|\(?[^\W\d]+(?:-feira)?\W*$")
 # A week that is given from its first day to its last is dated by the last.
 _SPAN = re.compile(r"(.{3,20}?)\s+(?:[-\u2013]|to|bis|au)\s+(.{6,20})")
 EXCEL_ZERO, EXCEL_DAYS = date(1899, 12, 30), range(20_000, 73_051)
 # Two-digit years below this lie in this century.
 PIVOT = 70
+# Days of the month that are read as years span about 25 of them, and sales seldom half as many.
+ABSURD_YEARS = 12
+MOST_MONTHS = 300
 
 
 def without_times(texts: pl.Series) -> pl.Series:
@@ -54,16 +46,16 @@ def without_times(texts: pl.Series) -> pl.Series:
     return texts.str.strip_chars().str.replace(_TIME, "${1}").str.replace(_FRACTION, "${1}")
 
 
+def in_utc(cells: pl.Series) -> pl.Series:
+    """Return text such as `2024-01-31T23:00:00Z` as timestamps, and any other cells as they are."""
+    if cells.dtype != pl.String or not cells.head(100).str.contains(_UTC).any():
+        return cells
+    bare = cells.str.replace(_UTC, " ${1}")
+    return bare.str.to_datetime("%Y-%m-%d %H:%M:%S", time_zone="UTC", strict=False)
+
+
 def without_time(header: str) -> str:
     return re.sub(_TIME, r"\1", header.strip())
-
-
-def month_named(word: str) -> int | None:
-    plain = (
-        unicodedata.normalize("NFKD", word.lower().rstrip(".")).encode("ascii", "ignore").decode()
-    )
-    found = [n for n, names in enumerate(_NAMES, 1) if f" {plain}" in f" {names}"]
-    return found[0] if len(plain) >= 3 and len(found) == 1 and plain.isalpha() else None
 
 
 @lru_cache(maxsize=2**16)
@@ -71,7 +63,18 @@ def readings(text: str) -> Readings:
     """Return every date that a text without a time may stand for."""
     if (span := _SPAN.fullmatch(text)) and (last := readings(span[2])) and not span[1].isdigit():
         return last
-    text = _FILLERS.sub(" ", text.lower()).strip(" ,")
+    text = _FILLERS.sub(" ", normalize("NFKC", text).lower()).strip(" ,")
+    if found := _readings(text):
+        return found
+    # Only one word is dropped, since `mar` is both a Tuesday and a March.
+    for word in _OUTER_WORD.finditer(text):
+        found = _readings(text[: word.start()] + text[word.end() :])
+        if found and is_weekday(word[0]):
+            return found
+    return {}
+
+
+def _readings(text: str) -> Readings:
     if len(text) > 40 or re.search(r"[^\w\s,./'-]", text) or text.startswith("-"):
         return {}
     tokens = re.findall(r"[0-9]+|[^\W0-9_]+", text)
@@ -144,33 +147,44 @@ def needs_order(text: str) -> bool:
 
 
 def possible_orders(texts: Iterable[str]) -> list[DateOrder]:
-    """Return the orders under which the most `texts` are dates. Orders that agree count as one."""
+    """Return the orders under which the most `texts` are dates, and their span is not absurd."""
     open_ = [readings(text) for text in texts if needs_order(text)]
-    by_order: dict[DateOrder, list[date | None]] = {
-        order: [each.get(order) for each in open_]
+    by_order: dict[DateOrder, list[date]] = {
+        order: sorted(each[order] for each in open_ if order in each)
         for order in ("day-first", "month-first", "year-first")
     }
-    most = max(sum(map(bool, days)) for days in by_order.values())
-    orders = [order for order, days in by_order.items() if sum(map(bool, days)) == most]
+    # A mistyped date or two must not hand the file to an order that scatters it over decades.
+    fitting = {order: days for order, days in by_order.items() if len(days) >= 0.9 * len(open_)}
+    shortest = min(map(_span, fitting.values()), default=0)
+    for order, days in fitting.items():
+        if _span(days) > max(ABSURD_YEARS * 365, 2 * shortest) and not _are_months(days):
+            del by_order[order]
+    most = max(map(len, by_order.values()))
+    orders = [order for order, days in by_order.items() if len(days) == most]
     # Hardly anyone writes 23/01/31, so that must also look like a history of sales.
     if len(orders) > 1 and "year-first" in orders and not looks_regular(by_order["year-first"]):
         orders.remove("year-first")
     return orders
 
 
+def _span(days: list[date]) -> int:
+    """Count the days from the first to the last of sorted `days`, less a tenth at either end."""
+    tenth = len(days) // 10
+    return (days[-1 - tenth] - days[tenth]).days if days else 0
+
+
+def _are_months(days: Collection[date]) -> bool:
+    """Whether there is a date each month. One year's days, read as years, make up more months."""
+    return len(days) < MOST_MONTHS and looks_regular(days)
+
+
 def likely_orders(texts: list[str], orders: list[DateOrder]) -> list[DateOrder]:
     """Return the `orders` under which `texts` look most like the dates of sales."""
     days = {order: set(filter(None, (date_of(text, order) for text in texts))) for order in orders}
     regular = [order for order in orders if looks_regular(days[order])]
-    # 01.04.22 may be a month of 2022, or the 22nd day of one in 2001. But the days of 2001 would
-    # make up decades of months.
-    firsts = [o for o in regular if all(day.day == 1 for day in days[o]) and len(days[o]) < 300]
-    if not firsts and len(regular) > 1 and "year-first" in regular:
-        # Read from the other end, the days of one year are spread over three decades.
-        spans = {order: max(days[order]) - min(days[order]) for order in regular}
-        if spans["year-first"] > 2 * min(spans.values()):
-            regular.remove("year-first")
-    return firsts or regular
+    # 01.04.22 may be a month of 2022, or the 22nd day of one in 2001.
+    firsts = [o for o in regular if all(day.day == 1 for day in days[o]) and _are_months(days[o])]
+    return firsts or ([] if regular == ["year-first"] else regular)
 
 
 def within_a_month(texts: list[str], orders: list[DateOrder]) -> DateOrder | None:

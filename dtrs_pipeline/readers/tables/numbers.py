@@ -15,7 +15,10 @@ MISSING = ("na", "n/a", "nan", "null", "#n/a")
 CURRENCY = r"\s*(?:\p{Sc}|\b[A-Z]{3}\b)\s*"
 # How accounts write zero.
 DASH = r"^\s*[-\u2212\u2013\u2014]{1,2}\s*$"
-_PIECES = r"(?i)(\d)\s*(?:x|pcs?|pieces?|ea|each|nos?|units?|st|stk|stück|szt|uds?|un|pz)\.?$"
+_PIECES = (
+    r"(?i)(\d)\s*(?:x|pcs?|pieces?|ea|each|nos?|units?|days?|st|stk|stück|szt|uds?|un|pz"
+    r"|шт|个|件|個)\.?$"
+)
 
 
 def _bare(texts: pl.Series) -> pl.Series:

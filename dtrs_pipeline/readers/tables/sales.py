@@ -26,7 +26,6 @@ from dtrs_pipeline.readers.grains import FEWEST_DATES
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
 from dtrs_pipeline.readers.roles.names import is_named, meanings_in
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, ONLY_ONE, Wanted
-from dtrs_pipeline.readers.roles.wide import measure_of
 from dtrs_pipeline.readers.source import Block, Source
 from dtrs_pipeline.readers.tables.formats import open_grid
 from dtrs_pipeline.readers.tables.periods import Periods, may_be_periods, units_by_date
@@ -222,23 +221,15 @@ def _gathered(blocks: Iterator[Lines]) -> Iterator[Lines]:
 
 
 def _header_notes(table: Table) -> list[str]:
-    headers, notes = table.headers(), []
-    if renamed := [f'{role} = "{name}"' for role, name in headers.items() if name != role]:
-        notes.append(f"The columns are read as {', '.join(renamed)}.")
+    headers, notes = table.headers(), table.column_notes
     for role, name in table.covariates.headers.items():
         if role in (*MONEY, IN_STOCK) and name != role:
             notes.append(f'{name!r} is read as the {role}. To go without, set columns.{role} = "".')
-    if wide := table.roles.wide:
-        first, across = table.names[min(wide)], table.roles.across
-        if across == "product" or measure_of(first):
-            notes.append(
-                f"Each of {len(wide):,} columns such as {first!r} holds the units of a {across}."
-            )
     for mode in SERIES:
         if mode not in headers and mode != table.roles.across:
             notes.append(
                 f"There is no {mode} column, so all sales are those of one {mode}, {ONLY_ONE!r}. "
-                f"If there is one, name it as columns.{mode}."
+                f"If there is one, name it with --{mode}."
                 + f' If each file is one, give it as "{FILE_NAME}".'
                 * (len(table.peers()) > 1)
             )

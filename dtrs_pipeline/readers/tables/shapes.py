@@ -9,9 +9,9 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from dtrs_pipeline.readers.roles.names import plain
 from dtrs_pipeline.readers.tables.grid import Cells, Grid
 from dtrs_pipeline.readers.tables.totals import NAMES_A_TOTAL
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.settings import Settings
 
 if TYPE_CHECKING:

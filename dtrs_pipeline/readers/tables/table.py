@@ -9,11 +9,13 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.api.common import as_text
+from dtrs_model.api.panel import SERIES
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.roles.advice import unused_notes
 from dtrs_pipeline.readers.roles.mapping import choose_roles
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, FillDown, Wanted
+from dtrs_pipeline.readers.roles.wide import measure_of
 from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.blanks import BlankIds
 from dtrs_pipeline.readers.tables.covariates import CovariateValues
@@ -28,6 +30,7 @@ from dtrs_pipeline.readers.tables.shapes import (
 )
 from dtrs_pipeline.readers.tables.totals import PASSED_OVER, NotData, is_total_label
 from dtrs_pipeline.readers.tables.values import NUMBERS, Fault, Values
+from dtrs_pipeline.readers.words import month_named
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import stamp
 
@@ -77,16 +80,16 @@ class Table:
         sample = Sample(
             grid.header, grid.sample, settings.reading.decimal or grid.usual_decimal, grid.titles
         )
-        self.names = [column.name for column in sample.columns]
+        self.sample, self.names = sample, [column.name for column in sample.columns]
         self.roles = choose_roles(path, sample, wanted)
         self.values = Values(grid, self.roles, settings, self._evidence, sample.proven_decimal)
         self.not_data = NotData(grid.header, self.roles)
         # A database's rows have no order, so none continues another.
         ordered = not (wanted.is_sales and settings.input.database)
         self.continuation = Continuation(self.roles.fill_down if ordered else FillDown())
-        self.blanks = BlankIds(self.roles, self.names)
+        self.blanks = BlankIds(self.roles, self.names, is_plan="end" in wanted.roles)
         self.returns = Returns(self.roles.telltales, self.names)
-        self.covariates = CovariateValues(self.roles.covariates, sample)
+        self.covariates = CovariateValues(self.roles.covariates, sample, settings.drivers)
 
     @property
     def notes(self) -> list[str]:
@@ -94,6 +97,30 @@ class Table:
         columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes, *unused_notes(unused)]
         parts = (self.continuation, self.blanks, self.values, self.covariates, self.not_data)
         return list(dict.fromkeys([*columns, *(note for part in parts for note in part.notes)]))
+
+    @property
+    def column_notes(self) -> list[str]:
+        """Say which columns were taken under another name than their role's."""
+        headers = self.headers() | (self.covariates.headers if not self.wanted.is_sales else {})
+        renamed = [f'{role} = "{name}"' for role, name in headers.items() if name != role]
+        notes = [f"The columns are read as {', '.join(renamed)}."] * bool(renamed)
+        wide, across = self.roles.wide, self.roles.across
+        if wide and (across != "date" or measure_of(self.names[min(wide)])):
+            notes.append(
+                f"Each of {len(wide):,} columns such as {self.names[min(wide)]!r} holds the "
+                f"units of a {across}."
+            )
+        return notes
+
+    def telling_columns(self) -> dict[str, str]:
+        """Return examples of the unused columns of text in which lines with the same ids differ."""
+        sample, places = self.sample, self.roles.places
+        ids = [sample.columns[places[mode]] for mode in SERIES if mode in places]
+        texts = (sample.columns[place] for place in self.roles.unused)
+        left = {
+            each: sample.repeats([*ids, each]) for each in texts if each.is_text or each.is_code
+        }
+        return {each.name: each.examples() for each in left if not left[each] and not each.is_dates}
 
     def headers(self) -> dict[str, str]:
         """Return the header of each role that has a column of its own."""
@@ -122,9 +149,9 @@ class Table:
         """Return the distinct text in a whole column of dates or numbers."""
         found = [pl.Series(role, [], pl.String)]
         for cells in self.grid.blocks(self.roles.needed):
-            column = self._by_role(cells.rows).get_column(role, default=found[0])
-            if column.dtype == pl.String:
-                texts = column.unique()
+            columns = self._by_role(cells.rows).select(f"^({role}{'|end' * (role == 'date')})$")
+            for column in columns.select(pl.col(pl.String)):
+                texts = column.unique().alias(role)
                 found.append(dates.without_times(texts).unique() if role == "date" else texts)
         return pl.concat(found).unique().drop_nulls()
 
@@ -132,13 +159,16 @@ class Table:
         """Return the `line` and each role's cell, with a row for each figure of a wide table."""
         places, wide = self.roles.places, self.roles.wide
         own = {role: pl.col(str(place)) for role, place in places.items()}
+        if bins := [pl.col(str(place)).cast(pl.String).fill_null("") for place in self.roles.bins]:
+            own["bin"] = pl.concat_str(bins, separator="\t")
         if wide:
             figures = {f"_{place}": as_text(rows[str(place)]) for place in wide}
             named = rows.select("line", **own).with_columns(**figures)
-            long = named.unpivot(list(figures), index=["line", *own], value_name="units")
+            figure = self.wanted.figure
+            long = named.unpivot(list(figures), index=["line", *own], value_name=figure)
             month = pl.col("variable").replace_strict(list(figures), list(wide.values()))
             across = "month" if "year" in own and self.roles.across == "date" else self.roles.across
-            filled = long.filter(pl.col("units").str.strip_chars() != "")
+            filled = long.filter(pl.col(figure).str.strip_chars() != "")
             named = filled.with_columns(month.alias(across))
             named = named.drop("variable").sort("line", maintain_order=True)
         else:
@@ -151,19 +181,22 @@ class Table:
         year = year.str.replace_all(r"(?i)^FY\s*|[/-]\d+$", "").str.replace(
             r"^([0-6]\d)$", "20${1}"
         )
+        if names == ["year", "month", "week"]:
+            year, month, day = _year_of_week(year, parts[1], day[0]), day[0], []
         joined = pl.concat_str(year, month, *day, separator="-")
         # Beside a year may stand a month that names its year itself.
         text = pl.when(month.str.contains(r"\d{4}")).then(month).otherwise(joined)
         return named.drop(names).with_columns(date=text)
 
     def _lines(self, cells: Cells, mended: pl.DataFrame) -> Lines:
-        raw = self._by_role(mended)
+        raw, wide = self._by_role(mended), bool(self.roles.wide)
         faults: list[Fault] = []
         if cells.cut is not None:
             faults.append((raw["line"] == cells.cut, raw.columns[1], CUT_OFF, "Copy it again."))
-        names = [name for name in self.wanted.roles if name in raw.columns]
+        names = [name for name in (*self.wanted.roles, "bin") if name in raw.columns]
         rows = pl.DataFrame([self.values.read(raw[name], cells.tidy, faults) for name in names])
-        for mode in (m for m in ("product", "store") if m in self.wanted.roles and m not in names):
+        modes = SERIES if self.wanted.is_stock else self.wanted.roles
+        for mode in (m for m in ("product", "store") if m in modes and m not in names):
             rows = rows.select(pl.lit(ONLY_ONE).alias(mode), pl.all())
         if self.wanted.is_sales and "units" not in names:
             rows = rows.with_columns(units=1.0)
@@ -172,7 +205,8 @@ class Table:
         if self.roles.telltales.statuses and "units" in rows.columns and not self.roles.wide:
             rows = rows.with_columns(self.returns.by_status(mended, rows["units"]))
         if self.roles.covariates:
-            rows = self.covariates.read(mended, rows, faults)
+            own = raw[["line"]].join(mended, "line", maintain_order="left") if wide else mended
+            rows = self.covariates.read(own, rows, faults)
 
         if rows.is_empty():
             return Lines(rows, cells.rejects, raw["line"])
@@ -232,6 +266,17 @@ class Table:
         others = [_distinct(path, stamp(path), role, settings) for path in self.peers()]
         if others:
             yield pl.concat([own, *others]).unique()
+
+
+def _year_of_week(year: pl.Expr, months: pl.Series, week: pl.Expr) -> pl.Expr:
+    """January may begin in the last week of the year before, and December end in week 1."""
+    numbers = {text: month_named(text) or text for text in months.drop_nulls().unique()}
+    month = pl.lit(months).replace({text: str(each) for text, each in numbers.items()})
+    month, week = (each.str.extract(r"(\d+)").cast(pl.Int32) for each in (month, week))
+    step = (
+        pl.when(month == 1, week >= 52).then(-1).when(month == 12, week == 1).then(1).otherwise(0)
+    )
+    return (year.cast(pl.Int32, strict=False) + step).cast(pl.String)
 
 
 def _open(path: Path, wanted: Wanted) -> Grid:

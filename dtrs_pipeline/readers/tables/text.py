@@ -16,8 +16,8 @@ import numpy as np
 from dtrs_model import InputError
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.archives import ZipPath, size_of
+from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.tables.codepages import likely_pages
-from dtrs_pipeline.settings import to_paste
 
 CHUNK_BYTES = 8 * 2**20
 GZIP = b"\x1f\x8b"
@@ -147,16 +147,15 @@ class TextFile:
     def _guess(self, sample: bytes, line: int) -> str:
         pages = likely_pages(sample)
         word = re.findall(rb"[^,;\t\n]{0,12}[\x80-\xff][^,;\t\n]{0,12}", sample)[0]
-        readings = [f"{page}, as in {word.decode(page, 'ignore')!r}" for page in pages]
+        readings = {page: word.decode(page, "ignore") for page in pages}
         if len(pages) != 1:
-            choices = f" It may be {', or '.join(readings)}." * bool(pages)
-            raise InputError(
-                f"{self.path}, line {line}: the text is not UTF-8, and does not show its code "
-                f"page.{choices}\n{to_paste('reading', {'encoding': next(iter(pages), '...')})}"
+            raise UnsureError(
+                f"{self.path}, line {line}: the text is not UTF-8, and its code page is unclear.",
+                Question("reading.encoding", "Which code page reads right?", readings),
             )
         self.notes[:] = [
-            f"The text is not UTF-8, and is read as {readings[0]}. If that looks wrong, set "
-            "reading.encoding."
+            f"The text is not UTF-8, and is read as {pages[0]}, as in {readings[pages[0]]!r}. If "
+            "that looks wrong, set reading.encoding."
         ]
         return pages[0]
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from dtrs_pipeline.readers.rejects import MOST_REJECTS
-from dtrs_pipeline.readers.roles.names import plain
 from dtrs_pipeline.readers.tables.grid import Cells
+from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.settings import DATE_PARTS
 
 if TYPE_CHECKING:

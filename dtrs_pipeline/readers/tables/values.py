@@ -7,7 +7,7 @@ from functools import partial
 import polars as pl
 
 from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import MONTHS, NO_PROMOTION, YEAR
+from dtrs_model.api.panel import MONTHS, NO_PROMOTION, YEAR, next_days, why_next_day
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.roles.wanted import Roles
 from dtrs_pipeline.readers.tables import dates, fiscal, ids, numbers
@@ -19,7 +19,7 @@ from dtrs_pipeline.readers.tables.conventions import (
 from dtrs_pipeline.readers.tables.grid import Grid
 from dtrs_pipeline.settings import DecimalMark, Settings
 
-NUMBERS = ("units", "exposure")
+NUMBERS = ("units", "exposure", "on_hand")
 # More distinct dates than this in a block are timestamps, which the next will not repeat.
 MOST_DATES = 20_000
 YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))
@@ -52,6 +52,7 @@ class Values:
         self.order, self.decimal = settings.reading.date_order, settings.reading.decimal
         self.year_start = settings.reading.year_start
         self.years: fiscal.Years | None = None
+        self.may_be_midnights = True
         self.notes: list[str] = []
         self._days = pl.DataFrame(schema={"text": pl.String, "day": pl.Date})
 
@@ -68,12 +69,21 @@ class Values:
             fault = (f"have no number for {role}", fix)
         elif role == "weight":
             return self.as_numbers(cells).alias(role)
-        elif role == "date":
+        elif role == "bin":
+            return cells
+        elif role in ("date", "end"):
             values = self.as_dates(cells)
-            fault = ("have no readable date", "Write dates as 2024-01-31.")
+            fault = (f"have no readable {role}", "Write dates as 2024-01-31.")
             outside = f"have a date outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}"
             far = ~values.is_between(*YEARS).fill_null(True)
             faults.append((far, role, outside, "Correct the year."))
+            if role == "end":
+                texts = as_text(cells).str.strip_chars().replace("", None)
+                faults.append((values.is_null() & texts.is_not_null(), role, *fault))
+                months = list(
+                    filter(dates.is_month, dates.without_times(texts.drop_nulls().unique()))
+                )
+                return values.dt.month_end().zip_with(texts.is_in(months), values).alias(role)
         else:
             values = cells if tidy else self.as_ids(cells, faults)
             fault = (f"have no {role}", "Fill it in, or remove the line.")
@@ -108,6 +118,8 @@ class Values:
         return texts
 
     def as_dates(self, cells: pl.Series) -> pl.Series:
+        if (local := self._local_days(cells)) is not None:
+            return local
         if isinstance(cells.dtype, pl.Date | pl.Datetime):
             return cells.dt.date()
         texts = as_text(cells)
@@ -121,6 +133,18 @@ class Values:
                 return texts.replace_strict(*days, default=None, return_dtype=pl.Date)
             places = texts.cast(pl.Enum(distinct)).to_physical()
         return self._days["day"].gather(places)
+
+    def _local_days(self, cells: pl.Series) -> pl.Series | None:
+        """Return the days, if the cells are local midnights in UTC and no earlier ones were not."""
+        if not self.may_be_midnights:
+            return None
+        times = dates.in_utc(cells)
+        if reason := why_next_day(times.to_frame().lazy()):
+            self.notes += [reason] * (reason not in self.notes)
+            return times.to_frame().select(next_days(pl.first())).to_series()
+        # London's winter is at midnight in UTC too.
+        self.may_be_midnights = times.dtype == pl.Datetime and not times.dt.hour().sum()
+        return None
 
     def _days_of(self, distinct: pl.Series) -> pl.Series:
         days = dates.without_times(distinct)

@@ -15,6 +15,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.archives import WORKBOOK_PARTS
+from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.tables.grid import (
     BLOCK_CELLS,
     SAMPLE_ROWS,
@@ -54,9 +55,12 @@ class Workbook(Grid):
         # Sheets with the same header are parts of one table, whatever its names.
         names = fitting or [name for name in found if found[name].names == best.names]
         if len(names) > 1 and sheet != ALL_SHEETS:
-            raise InputError(
-                f"{path} has {len(names)} sheets that could be meant: {', '.join(names)}. Name "
-                f'one, as in reading.sheet = "{names[0]}", or take all with "{ALL_SHEETS}".'
+            choices = {name: f"{len(sheets[name]):,} rows" for name in names}
+            if all(found[name].names == found[names[0]].names for name in names):
+                choices = {ALL_SHEETS: "all of them"} | choices
+            raise UnsureError(
+                f"{path} has {len(names)} sheets that could be meant: {', '.join(names)}.",
+                Question("reading.sheet", "Which sheet is to be read?", choices),
             )
         self.sheets = {name: (sheets[name], found[name].last) for name in names}
         self.header, *others = (found[name].names for name in names)

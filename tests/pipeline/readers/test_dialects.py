@@ -199,7 +199,7 @@ def test_the_last_line_may_decide_the_order_of_day_and_month(tmp_path, monkeypat
         (lines(("1923-01", "1"), ("2023-01", "1")), ["1923-01", "limit is 60 years"]),
         (
             "SKU,UPC,date,units\n1,2,2023-01,3\n1,3,2023-01,3\n4,2,2023-01,3\n",
-            ["Candidates for the product: 'SKU' (1, 4); 'UPC' (2, 3)", "[columns]"],
+            ['1. "SKU" 1, 4 2. "UPC" 2, 3', "--product SKU"],
         ),
         ("product,date,units,units\n1,2023-01,3,4\n", ["which column is the units", "Rename"]),
         ("product,week,units\n1,17,3\n", ["lacks the column(s) date"]),
@@ -211,7 +211,7 @@ def test_the_last_line_may_decide_the_order_of_day_and_month(tmp_path, monkeypat
         ("product,Jan 2023,Fbe 2023,Mar 2023\na,1,2,3\n", ["'Fbe 2023' stands among the months"]),
         (
             "product,date,units\nПлюшки,2023-01,1\n".encode("cp1251"),
-            ["line 2", "cp1251, as in", "[reading]"],
+            ["line 2", '"cp1251" Плюшки', "--set reading.encoding="],
         ),
         (
             "product,date,units\né,2023-01,1\n".encode() + b"\xe9,2023-01,1\n",

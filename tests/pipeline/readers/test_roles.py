@@ -1,14 +1,12 @@
 """Columns get their roles from names and values together, or the reader stops and asks."""
 
-import tomllib
-
 import polars as pl
 import pytest
 
 from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.tables import formats
 from dtrs_pipeline.readers.tables import sales as sales_table
-from tests.support.command import dtrs, inspected_rows, panel_of
+from tests.support.command import command_offered, dtrs, inspected_rows, panel_of
 from tests.support.exports import DAYS, monthly, said, sales, truth, write
 
 ROWS = sales()
@@ -95,14 +93,12 @@ def test_what_was_chosen_and_what_was_left_are_said(tmp_path):
         ("Shop,SKU,Date,Qty,Quantity", PLAIN + ",1", "several columns suit it alike"),
     ],
 )
-def test_a_doubt_stops_with_lines_that_settle_it(tmp_path, header, line, doubt):
+def test_a_doubt_stops_with_a_command_that_settles_it(tmp_path, header, line, doubt):
     lines = table(header, line)
     error = dtrs("inspect", *write(tmp_path, lines), status=2).stderr
     assert doubt in error
     assert ", ".join(map(repr, header.split(","))) in error
-    pasted = error[error.index("[columns]") :]
-    assert tomllib.loads(pasted)["columns"]["product"] == "SKU"
-    assert monthly(*write(tmp_path, lines, pasted)) == truth(ROWS)
+    assert monthly(*command_offered("inspect", *write(tmp_path, lines))[1:]) == truth(ROWS)
 
 
 @pytest.mark.slow
@@ -240,7 +236,7 @@ def test_a_ledger_whose_sales_are_negative_is_refused(tmp_path):
 def test_each_line_may_be_one_unit(tmp_path):
     rows = [row._replace(units=1) for row in ROWS for _ in range(row.units)]
     lines = table("Shop,SKU,Date", "{r.shop},{r.code},{r.day}", rows)
-    assert 'units = ""' in said(*write(tmp_path, lines), status=2)
+    assert said(*write(tmp_path, lines), status=2).endswith("--units ''")
     assert monthly(*write(tmp_path, lines, '[columns]\nunits = ""')) == truth(ROWS)
 
 

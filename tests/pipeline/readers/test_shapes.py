@@ -235,7 +235,7 @@ def test_a_wide_table_of_money_stops_unless_it_is_meant(tmp_path):
     lines = list(two_rows(lambda d: "", "{:%b-%y}".format, lambda r: r.amount))
     error = said(*write(tmp_path, lines), status=2)
     assert "multiples of one price" in error
-    assert 'units = "*"' in error
+    assert error.endswith("--units '*'")
     assert "may be money" in said(*write(tmp_path, lines, '[columns]\nunits = "*"'))
 
 
