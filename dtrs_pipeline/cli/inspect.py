@@ -57,7 +57,7 @@ def inspect_data(
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
         try:
-            for notice in answered(partial(_extract, workspace, settings), answers):
+            for notice in answered(partial(_extract, workspace, settings, print_rows), answers):
                 show_notice(notice)
             for stage in (MONTHLY_PANEL, *MEMBER_LABELS.values()):
                 StageRun(stage, workspace, _Notices(show_notice), quick_gates=True).run()
@@ -76,11 +76,16 @@ def inspect_data(
             show_notice(f"A run would stop here. {error}")
 
 
-def _extract(workspace: Workspace, settings: Settings, answers: Answers) -> list[str]:
+def _extract(
+    workspace: Workspace, settings: Settings, may_be_short: bool, answers: Answers
+) -> list[str]:
     """Read the sales. Their notices are held back, since a question may yet undo them."""
     workspace.save_settings(with_mapping(settings.with_values(answers), columns_in(answers)))
     notices: list[str] = []
     StageRun(RAW_EXTRACTS, workspace, _Notices(notices.append), quick_gates=True).run()
+    if not may_be_short:
+        coverage = published_extracts(workspace).coverage
+        coverage.ask_for_a_shorter_period(len(coverage.dates))
     return notices
 
 

@@ -218,6 +218,10 @@ def order(
     review_days: Annotated[float, typer.Option(help="The days from one order to the next.")] = 7,
     product: Annotated[str | None, _column("product", "")] = None,
     store: Annotated[str | None, _column("store", "")] = None,
+    repeats: Annotated[
+        Literal["sum"] | None,
+        typer.Option(help="Add up an item's lines, though they have no bins."),
+    ] = None,
     on_hand: Annotated[str | None, _column("units in stock", "")] = None,
     values: Set = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
@@ -230,7 +234,8 @@ def order(
 
     with _user_errors():
         answers = _answers(values, product=product, store=store, on_hand=on_hand)
-        answers |= {} if lead_days is None else {"lead_days": str(lead_days)}
+        further = {"lead_days": lead_days, "repeats": repeats}
+        answers |= {name: str(each) for name, each in further.items() if each is not None}
         order_stock(workspace, stock, service, review_days, answers, output)
 
 

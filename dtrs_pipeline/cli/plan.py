@@ -154,12 +154,13 @@ def _stock(published: Published, path: Path, answers: Answers) -> tuple[pl.DataF
     """The columns and conventions in `answers` are those of the list, and not of the sales."""
     reading = {name: each for name, each in answers.items() if name.startswith("reading.")}
     named, lead_days = columns_in(answers), answers.get("lead_days")
-    usable = {*reading, "lead_days", *(f"columns.{role}" for role in STOCK_ROLES)}
+    usable = {*reading, "lead_days", "repeats", *(f"columns.{role}" for role in STOCK_ROLES)}
     if unusable := answers.keys() - usable:
         raise InputError(f"{min(unusable)} has no bearing on a stock list. Leave it out.")
     settings = published.as_now.updated(reading={"sheet": None}).with_values(reading)
     known = {mode: published.forecaster.fitted.mode(mode).members for mode in SERIES}
-    return read_stock(path, settings, known, named, None if lead_days is None else float(lead_days))
+    days = None if lead_days is None else float(lead_days)
+    return read_stock(path, settings, known, named, days, answers.get("repeats") == "sum")
 
 
 def _listed(rows: pl.DataFrame) -> str:

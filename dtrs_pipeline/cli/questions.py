@@ -18,7 +18,8 @@ Answers = dict[str, str]
 
 # The settings that have an option of their own. Any other is given with --set.
 OPTIONS = {f"columns.{role}": f"--{role}" for role in ("date", "units", "product", "store")}
-OPTIONS |= {"columns.on_hand": "--on-hand", "lead_days": "--lead-days"}
+OPTIONS |= {"columns.on_hand": "--on-hand", "lead_days": "--lead-days", "repeats": "--repeats"}
+OPTIONS |= {"forecast.period": "--period"}
 
 
 def answered(read: Callable[[Answers], Result], given: Mapping[str, str]) -> Result:

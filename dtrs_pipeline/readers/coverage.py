@@ -8,10 +8,14 @@ from functools import cached_property
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import MONTHS, Calendar, Frequency, Weekday, doubt_about
+from dtrs_model.api.panel import MONTHS, SPLITS, Calendar, Frequency, Period, Weekday, doubt_about
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.grains import finest, frequencies_of
+from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.settings import Settings
+
+# Each with its days, and the days that hold three whole ones.
+SHORTER_PERIODS: tuple[tuple[Period, int, int], ...] = (("week", 7, 28), ("day", 1, 3))
 
 
 @dataclass(frozen=True)
@@ -72,12 +76,31 @@ class Coverage:
         files = [self.days[n].to_frame("date").with_columns(source=pl.lit(n)) for n in names]
         return self.dated(pl.concat(files))["period"].unique().sort().to_list() if files else []
 
+    def ask_for_a_shorter_period(self, count: int) -> None:
+        """Raise if `count` periods are too few for a run, but shorter ones would be enough."""
+        sales, period = self.frequency, self.calendar.period
+        limited = self.settings.input.first_month or self.settings.input.last_month
+        days = (sales.last - sales.first).days + 1
+        choices = {
+            str(shorter): f"the sales cover {days // length} {shorter}s"
+            for shorter, length, least in SHORTER_PERIODS
+            if length < self.calendar.days and days >= least
+            if not any(each.is_coarser_than(shorter) for each in self.frequencies)
+        }
+        if count < len(SPLITS) and choices and not limited:
+            raise UnsureError(
+                f"The sales cover {count} complete {period}(s), from {sales.first} to "
+                f"{sales.last}. At least {len(SPLITS)} are needed, so that some can be held out.",
+                Question("forecast.period", "Which shorter period is to be forecast?", choices),
+            )
+
     @cached_property
     def dates(self) -> list[date]:
         """The periods that are over, and within the settings' range."""
         calendar, seen = self.calendar, self.periods_of(self.days)
         dates = [day for day in seen if day != self.incomplete and is_chosen(day, self.settings)]
         if not dates:
+            self.ask_for_a_shorter_period(0)
             raise InputError(
                 f"No complete {calendar.period} is left: the sales run from {self.frequency.first} "
                 f"to {self.frequency.last}. Check --from and --to, or add more history."

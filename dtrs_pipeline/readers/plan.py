@@ -53,8 +53,10 @@ def read_plan(
             f"{path} reaches {last}, {reach:,} {period}s past the sales, and the limit is "
             f"{most:,}. Correct its dates."
         )
-    keys = [key for key in layout.keys if key not in SERIES]
+    keys = [key for key in layout.keys if key not in (*SERIES, "promotion")]
     table = _open(settings, keys, [*settings.roles, "weight"], known, with_covariates=True)
+    if "promotion" in layout.modes and "discount" not in table.roles.covariates:
+        _open(settings, [*keys, "promotion"], settings.roles, known)
     has_product = "product" in table.headers()
     sales = find_sources(settings)[0] if not has_product or history.grain == "weekly" else None
     if sales and not has_product and sales.columns()["product"] != NOWHERE:

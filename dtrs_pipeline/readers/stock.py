@@ -10,13 +10,13 @@ from dtrs_model.api.common import list_rows
 from dtrs_model.api.panel import SERIES, respelled
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.rejects import refuse
-from dtrs_pipeline.readers.roles.names import meanings_in
+from dtrs_pipeline.readers.roles.names import STRONG, meanings_in
 from dtrs_pipeline.readers.roles.stock import FIGURES
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
-STOCK_ROLES = (*SERIES, "on_hand", *FIGURES, "bin")
+STOCK_ROLES = (*SERIES, "on_hand", *FIGURES)
 NOT_STOCK = ("have no product", "have no number for on_hand")
 DAYS_IN = {"week": 7, "month": 30}
 
@@ -27,6 +27,7 @@ def read_stock(
     known: Mapping[str, Collection[str]],
     named: Mapping[str, str] = {},
     lead_days: float | None = None,
+    add_up: bool = False,
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the items' first `line`, ids, `on_hand` and `lead_days`, and notes.
 
@@ -36,6 +37,7 @@ def read_stock(
         known: The stores and products of the sales.
         named: The columns that the user has named for this list, by role.
         lead_days: For the lines that give none.
+        add_up: Whether an item's lines are added up, though no bin tells them apart.
     """
     required = [mode for mode in SERIES if len(known[mode]) > 1]
     optional = [mode for mode in SERIES if list(known[mode]) != [ONLY_ONE]]
@@ -47,7 +49,11 @@ def read_stock(
     lines, spellings = respelled(lines, known)
     lines = _with_lead_days(lines, table, lead_days)
     lines = _free_to_sell(lines, notes)
-    items = _by_item(lines, table, notes)
+    if not add_up:
+        _refuse_repeats(lines, table)
+    items = _by_item(lines)
+    if len(items) < len(lines):
+        notes.append(f"{len(lines):,} lines are added up to {len(items):,} items.")
     notes = [*table.column_notes, *table.notes, *spellings, *notes]
     return items, [f"{path.name}: {note}" for note in notes]
 
@@ -93,19 +99,22 @@ def _free_to_sell(lines: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
     return lines.with_columns(on_hand=free)
 
 
-def _by_item(lines: pl.DataFrame, table: Table, notes: list[str]) -> pl.DataFrame:
-    """Add up an item's bins. Lines that nothing tells apart may be one count, given twice."""
-    keys = lines.select(*SERIES, "^bin$")
-    if len(repeats := lines.filter(keys.is_duplicated()).sort(*SERIES, "line")):
-        problem = (
-            f"{table.path}: {len(repeats):,} lines share their item with another:\n"
-            f"{list_rows(repeats['line', *SERIES, 'on_hand'].head(4))}\n"
-            "Keep one line for each item, or one for each of its bins."
-        )
-        if not (columns := table.telling_columns()):
-            raise InputError(problem)
-        text = "Which column tells apart the lines to add up?"
-        raise UnsureError(problem, Question("columns.bin", text, columns))
+def _refuse_repeats(lines: pl.DataFrame, table: Table) -> None:
+    """Lines that no bin tells apart may be batches, or one count that is given twice."""
+    repeats = lines.filter(lines.select(*SERIES, "^bin$").is_duplicated()).sort(*SERIES, "line")
+    if repeats.is_empty():
+        return
+    problem = f"{table.path}: {len(repeats):,} lines share their item with another:\n" + list_rows(
+        repeats["line", *SERIES, "on_hand"].head(4)
+    )
+    for column in (table.sample.columns[place] for place in table.roles.unused):
+        if column.score("date") >= STRONG and column.is_dates and len(column.distinct) > 1:
+            raise InputError(f"{problem}\nKeep only the counts of the latest {column.name!r}.")
+    choices = {"sum": "add them up, as batches. If they are one count, remove all but one"}
+    raise UnsureError(problem, Question("repeats", "What is to be done with them?", choices))
+
+
+def _by_item(lines: pl.DataFrame) -> pl.DataFrame:
     on_order = pl.col("on_order")
     figures = {
         "on_hand": pl.sum("on_hand"),
@@ -117,8 +126,4 @@ def _by_item(lines: pl.DataFrame, table: Table, notes: list[str]) -> pl.DataFram
         "pack": pl.col("pack").replace(0, None).max(),
     }
     present = {name: figure for name, figure in figures.items() if name in lines.columns}
-    items = lines.group_by(SERIES, maintain_order=True).agg(pl.min("line"), **present)
-    if len(items) < len(lines):
-        bins = " or ".join(repr(table.names[place]) for place in table.roles.bins)
-        notes.append(f"An item's lines that differ in {bins} are added up.")
-    return items
+    return lines.group_by(SERIES, maintain_order=True).agg(pl.min("line"), **present)

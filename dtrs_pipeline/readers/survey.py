@@ -20,6 +20,7 @@ def survey(settings: Settings, sources: list[Source], known: dict[str, pl.Series
     named = {source_name(s.path, settings): s for s in sources}
     days = {name: known[name] if name in known else each.dates() for name, each in named.items()}
     coverage = Coverage(days, settings, isinstance(sources[0], IriFile))
+    coverage.ask_for_a_shorter_period(len(coverage.dates))
     split_periods(coverage.dates, coverage.calendar.period, horizon=1)
     read_lookups(settings)
     check_plan(settings, sources, coverage)

@@ -28,6 +28,8 @@ def planned_rows(
     if ahead_only:
         rows = rows.filter(calendar.numbers() > fitted.origin)
     rows = _in_every_store(fitted, rows, notices)
+    if "promotion" in fitted.layout.modes and "promotion" not in rows.columns:
+        rows = _under_the_one_promotion(fitted, settings, rows, notices)
     if "discount" in rows.columns and "discount" not in settings.drivers:
         rows = _at_discounted_prices(fitted, rows, notices)
     if grain != calendar.adjective:
@@ -113,6 +115,23 @@ def _in_every_store(
             f"{len(shared):,} planned row(s) name no store, and hold wherever the product sells."
         )
     return pl.concat([named, repeated])
+
+
+def _under_the_one_promotion(
+    fitted: FittedForecaster, settings: Settings, rows: pl.DataFrame, notices: list[str]
+) -> pl.DataFrame:
+    """Name the promotion of a calendar that gives only discounts, if the sales leave no choice."""
+    names = list(fitted.mode("promotion").members)
+    regular = names.pop(fitted.regular_promotion(regular_in(fitted, settings)))
+    if len(names) > 1:
+        raise InputError(
+            f"{settings.input.plan} lacks the column promotion, and the sales have {len(names):,} "
+            f"kinds, such as {names[0]!r} and {names[1]!r}. Add it."
+        )
+    deal = next(iter(names), regular)
+    notices.append(f"The plan names no promotion, so each discount counts as {deal!r}.")
+    promotion = pl.when(pl.col("discount") > 0).then(pl.lit(deal)).otherwise(pl.lit(regular))
+    return rows.with_columns(promotion=promotion)
 
 
 def _at_discounted_prices(

@@ -34,6 +34,7 @@ def notes(choice: Choice) -> list[str]:
 def _doubts(role: str, column: Column, free: list[Column]) -> list[str]:
     """Warn of a column that was given or saved against the evidence. Else name its rival."""
     rivals = [each for each in free if each.score(role) >= 2 and evidence(role, each) >= STRONG]
+    rivals = [each for each in rivals if role != "units" or not why_money(each)]
     better = max(rivals, key=lambda each: evidence(role, each), default=None)
     fix = f"To change that, give --{role} {shlex.quote(better.name if better else 'COLUMN')}."
     read = f"{column.name!r} is read as the {role}"

@@ -19,6 +19,7 @@ from dtrs_pipeline.readers.tables.shapes import HEADINGS
 ASKED_FIRST = ("date", "product", "store")
 # What tells lines apart, but is neither a product nor a store.
 NO_ID = {"party", "document", "bookkeeping", "time", "later", "void", "conditions", "unit"}
+NO_ID |= {"year", "month", "week", "day"}
 CALLED = {"units": "units sold", "on_hand": "units in stock"}
 
 
@@ -74,9 +75,12 @@ def _could_hold(role: str, choice: Choice) -> list[Column]:
         return [each for each in free if each.is_dates and each.score(role) >= 0]
     if role in CALLED:
         counts = [each for each in free if each.score(role) >= 0 and _may_count(each, choice)]
-        return sorted(counts, key=lambda each: not each.is_whole)
-    ids = (c for c in free if c.is_text or c.is_code or "id" in meanings_in(c.header))
-    return [each for each in ids if each.score(role) > 0 or not meanings_in(each.header) & NO_ID]
+        return sorted(counts, key=lambda each: (len(each.distinct) == 1, not each.is_whole))
+    if known := choice.wanted.known.get(role):
+        return [c for c in free if c.score(role) >= 0 and c.share_among(known) >= 0.5]
+    ids = (each for each in free if each.may_be_id)
+    ids = (each for each in ids if each.score(role) > 0 or not meanings_in(each.header) & NO_ID)
+    return sorted(ids, key=lambda each: len(each.distinct) == 1)
 
 
 def _may_count(column: Column, choice: Choice) -> bool:

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import polars as pl
-
-from dtrs_model.api.panel import folded
 from dtrs_pipeline.readers.roles.evidence import NEVER, evidence
 from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.names import (
@@ -85,15 +82,19 @@ class Choice:
                 self.unclear[role] = ("", [])
 
     def take_known(self, role: str) -> None:
-        """Choose the column that has the most ids of the sales, unless its name rules that out."""
+        """Choose the column that has the most ids of the sales."""
         if role in self.wanted.named or any(each.header == role for each in self.sample.columns):
             return
-        known = folded(pl.Series(list(self.wanted.known[role]), dtype=pl.String)).implode()
         # Small numbers are the ids of something by chance.
-        suited = (c for c in self.free() if c.score(role) >= (WEAK if c.is_numeric else 0))
-        matches = {each: folded(each.distinct).is_in(known).sum() for each in suited}
-        if any(matches.values()):
-            self.chosen[role] = max(matches, key=lambda each: (matches[each], each.score(role)))
+        suited = (c for c in self.free() if c.score(role) >= WEAK or c.is_text or c.is_code)
+        shares = {each: each.share_among(self.wanted.known[role]) for each in suited}
+        matches = {
+            column: share * len(column.distinct)
+            for column, share in shares.items()
+            if share >= 0.5 or (share and column.score(role) >= WEAK)
+        }
+        if matches:
+            self.chosen[role] = max(matches, key=lambda c: (round(matches[c]), c.score(role)))
 
     def take_own_name(self, role: str) -> None:
         """`Product` may give way to a code, `Units` to figures, and `Market` to its values."""

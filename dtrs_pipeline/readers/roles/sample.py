@@ -1,6 +1,6 @@
 """What the first rows of a table say about each column, and about how columns go together."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.api.common import as_text
-from dtrs_pipeline.readers.roles.names import STRONG, name_score
+from dtrs_model.api.panel import folded
+from dtrs_pipeline.readers.roles.names import STRONG, meanings_in, name_score
 from dtrs_pipeline.readers.tables import dates, numbers
 from dtrs_pipeline.readers.tables.totals import NAMES_A_TOTAL
 from dtrs_pipeline.settings import DecimalMark
@@ -18,6 +19,8 @@ from dtrs_pipeline.settings import DecimalMark
 MOSTLY = 0.9
 # Of distinct cells, so many are tried as dates. Of columns of numbers, so many are multiplied.
 DATES_TRIED, FIGURES_TRIED = 400, 24
+FIGURE_WORDS = {"revenue", "amount", "price", "cost", "total", "quantity", "sold", "stock"}
+FIGURE_WORDS |= {"other_figure"}
 NOTHING = r"^[\s+=_|-]*$"
 
 
@@ -60,6 +63,11 @@ class Column:
     def share(self, pattern: str) -> float:
         return _share(self.filled.str.contains(pattern))
 
+    def share_among(self, ids: Collection[str]) -> float:
+        """Return the share of the distinct cells that are among `ids`, whatever their case."""
+        known = folded(pl.Series(list(ids), dtype=pl.String))
+        return _share(folded(self.distinct).is_in(known.implode()))
+
     @cached_property
     def figures(self) -> pl.Series:
         """The cells as numbers, without any currency."""
@@ -93,6 +101,13 @@ class Column:
         return (
             self.share(r"^\S*\d\S*$") >= MOSTLY and self.share(r"^-?\d{1,3}$|^-?\d*[.,]\d+$") < 0.5
         )
+
+    @cached_property
+    def may_be_id(self) -> bool:
+        """Prices in yen look like codes, so a number's name must not say that it is a figure."""
+        meanings = meanings_in(self.header)
+        is_figure = self.is_numeric and bool(meanings & FIGURE_WORDS)
+        return self.is_text or "id" in meanings or (self.is_code and not is_figure)
 
     @cached_property
     def is_serial(self) -> bool:

@@ -57,15 +57,17 @@ def _find_products(choice: Choice) -> None:
     if not (is_wide or repeats) and (columns := _product_columns(choice)):
         _take_headers(choice, columns)
         return
-    others = [c for c in choice.free() if c.is_text or c.is_code or "id" in meanings_in(c.header)]
+    others = [each for each in choice.free() if each.may_be_id]
     hinted = [c for c in others if len(c.distinct) > 1 and meanings_in(c.header) & PRODUCT_WORDS]
     hinted = [
         each
         for each in hinted
         if not is_named("category", each.header) and each.score("product") >= 0
     ]
+    # `Kind` or `Brand` may name the products, though each date has but one line.
+    kinds = [c for c in others if meanings_in(c.header) == {"group"} and len(c.distinct) > 3]
     # The first rows of a long file may all be of its first product.
-    single = bool(keys) and not repeats and not hinted
+    single = bool(keys) and not (repeats or hinted or kinds)
     if (single and not sample.is_long) or (not hinted and _promote(choice, "category", "product")):
         return
     others = [each for each in others if is_wide or (len(each.distinct) == 1) == single]

@@ -19,7 +19,7 @@ def find_store_columns(choice: Choice) -> None:
     readings = [
         (column, " ".join(name), " ".join(rest))
         for column in choice.free()
-        if column.is_numeric or column.blank == 1
+        if column.figures.count() or len(column.distinct) < 2
         for words in [column.header.replace("_", " _ ").split()[:12]]
         for cut in range(len(words))
         for name, rest in ((words[cut:], words[:cut]), (words[:cut], words[cut:]))
@@ -53,9 +53,7 @@ def find_stock_figures(choice: Choice) -> None:
         guessed = column.header != role and role not in choice.given
         if not (role == "pack" and guessed and (column.figures > LARGEST_PACK).any()):
             roles.covariates[role] = column.place
-    choice.take_given("bin")
-    bins = [each for each in choice.free("bin") if each.score("bin") >= STRONG]
+    bins = [each for each in choice.free() if each.score("bin") >= STRONG]
     # Places that are not stores of the sales: the warehouse of a single shop, or its shelves.
     bins += [c for c in choice.free() if meanings_in(c.header) & {"store", "depot"} and c.is_text]
-    bins += [choice.chosen.pop("bin")] if "bin" in choice.chosen else []
     roles.bins = tuple(dict.fromkeys(column.place for column in bins))

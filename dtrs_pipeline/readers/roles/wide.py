@@ -28,6 +28,10 @@ def date_columns(header: Sequence[str], beside_year: bool = False) -> dict[int, 
     for place, name in enumerate(header):
         if found := _dated(name[:80], beside_year):
             by_measure.setdefault(found[1], {})[place] = found[0]
+    bare = by_measure.get("", {})
+    if 0 < sum(map(str.isdigit, bare.values())) < len(bare) <= 3:
+        # A line of sales: its date, and a figure that could be a spreadsheet's number of a day.
+        return {}
     measures = {each: name_score("units", each) if each else WEAK + 0.1 for each in by_measure}
     best = max(measures, key=measures.__getitem__, default="")
     return by_measure[best] if measures and measures[best] >= WEAK else {}

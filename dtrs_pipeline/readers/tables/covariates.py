@@ -39,6 +39,9 @@ class CovariateValues:
 
     def read(self, cells: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> pl.DataFrame:
         """Add to `rows` the covariates in their `cells`. A driver without any has no type."""
+        if "on_hand" in rows.columns:
+            # A line that is not stock says so in every column.
+            cells = cells.select(pl.when(rows["on_hand"].is_not_null()).then(pl.all()))
         found = {
             name: self._measure(name, cells[str(place)])
             if name not in self.drivers

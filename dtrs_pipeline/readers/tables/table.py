@@ -112,16 +112,6 @@ class Table:
             )
         return notes
 
-    def telling_columns(self) -> dict[str, str]:
-        """Return examples of the unused columns of text in which lines with the same ids differ."""
-        sample, places = self.sample, self.roles.places
-        ids = [sample.columns[places[mode]] for mode in SERIES if mode in places]
-        texts = (sample.columns[place] for place in self.roles.unused)
-        left = {
-            each: sample.repeats([*ids, each]) for each in texts if each.is_text or each.is_code
-        }
-        return {each.name: each.examples() for each in left if not left[each] and not each.is_dates}
-
     def headers(self) -> dict[str, str]:
         """Return the header of each role that has a column of its own."""
         return {role: self.names[place] for role, place in self.roles.places.items()}
@@ -226,6 +216,7 @@ class Table:
             shown = (
                 f"{name}=" + pl.col(name).cast(pl.String).fill_null("").str.slice(0, 80)
                 for name in dict.fromkeys([role, *names])
+                if name != "bin"
             )
             # With more, the file is refused anyway.
             found = (
