@@ -1,7 +1,6 @@
 """`dtrs inspect`: run the stages that read the data in a scratch workspace, and describe it."""
 
 import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +11,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.api.panel import PAID_PRICE, Layout, split_periods
 from dtrs_pipeline.cli.display import results, show_notice
-from dtrs_pipeline.cli.questions import Answers, answered, columns_in
+from dtrs_pipeline.cli.questions import Answers, UnansweredError, answered, columns_in
 from dtrs_pipeline.cli.run import notice_unused_settings, with_sales
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.readers.discovery import find_sources
@@ -34,11 +33,11 @@ DERIVED = {"exposure": "the dates", PAID_PRICE: "the prices and units"}
 
 
 class _Notices(Listener):
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self.tell = tell
+    def __init__(self, notices: list[str]) -> None:
+        self.notices = notices
 
     def notice(self, message: str) -> None:
-        self.tell(message)
+        self.notices.append(message)
 
 
 def inspect_data(
@@ -53,16 +52,18 @@ def inspect_data(
     settings = Settings.read(config) if config else Settings()
     settings = with_sales(settings, sales).updated(cluster={"address": None}, forecast=chosen)
     settings = settings.updated(gates=LENIENT_GATES)
-    data = settings.input.database or settings.input.data
     with TemporaryDirectory(prefix="dtrs-") as scratch:
         workspace = Workspace.create(Path(scratch))
+        notices: list[str] = []
         try:
-            for notice in answered(partial(_extract, workspace, settings, print_rows), answers):
+            answered(partial(_read, workspace, settings, print_rows, notices), answers)
+        except UnansweredError:
+            # They would speak of a reading that nobody has chosen.
+            notices.clear()
+            raise
+        finally:
+            for notice in notices:
                 show_notice(notice)
-            for stage in (MONTHLY_PANEL, *MEMBER_LABELS.values()):
-                StageRun(stage, workspace, _Notices(show_notice), quick_gates=True).run()
-        except GateError as error:
-            raise InputError(f"A run on {data} would stop here.\n{error}") from None
         settings = workspace.settings()
         coverage = published_extracts(workspace).coverage
         check_plan(settings, find_sources(settings), coverage)
@@ -76,17 +77,25 @@ def inspect_data(
             show_notice(f"A run would stop here. {error}")
 
 
-def _extract(
-    workspace: Workspace, settings: Settings, may_be_short: bool, answers: Answers
-) -> list[str]:
-    """Read the sales. Their notices are held back, since a question may yet undo them."""
+def _read(
+    workspace: Workspace,
+    settings: Settings,
+    may_be_short: bool,
+    notices: list[str],
+    answers: Answers,
+) -> None:
+    """Run the stages that read the sales, and put what they say in place of earlier `notices`."""
+    notices.clear()
     workspace.save_settings(with_mapping(settings.with_values(answers), columns_in(answers)))
-    notices: list[str] = []
-    StageRun(RAW_EXTRACTS, workspace, _Notices(notices.append), quick_gates=True).run()
+    try:
+        for stage in (RAW_EXTRACTS, MONTHLY_PANEL, *MEMBER_LABELS.values()):
+            StageRun(stage, workspace, _Notices(notices), quick_gates=True).run()
+    except GateError as error:
+        data = settings.input.database or settings.input.data
+        raise InputError(f"A run on {data} would stop here.\n{error}") from None
     if not may_be_short:
         coverage = published_extracts(workspace).coverage
         coverage.ask_for_a_shorter_period(len(coverage.dates))
-    return notices
 
 
 def _print_rows(workspace: Workspace) -> None:

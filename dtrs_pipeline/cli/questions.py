@@ -22,38 +22,48 @@ OPTIONS |= {"columns.on_hand": "--on-hand", "lead_days": "--lead-days", "repeats
 OPTIONS |= {"forecast.period": "--period"}
 
 
+class UnansweredError(InputError):
+    """There were questions, and nobody to ask. The message ends with the command to run."""
+
+
 def answered(read: Callable[[Answers], Result], given: Mapping[str, str]) -> Result:
-    """Call `read` with the `given` answers, and with more for as long as it is unsure.
-
-    Without a terminal, the likeliest answers only serve to find the further questions, so that
-    one command settles them all.
-
-    Raises:
-        InputError: With that command, if there was a question and nobody to ask.
-    """
+    """Call `read` with the `given` answers, and with more for as long as it is unsure."""
     can_ask = sys.stdin is not None and sys.stdin.isatty() and messages.is_terminal
     answers: Answers = {}
-    doubts: list[UnsureError] = []
     while True:
         try:
             result = read({**given, **answers})
         except UnsureError as doubt:
-            question = doubt.question
-            if question.setting in answers:
-                raise InputError(_to_settle(doubts if not can_ask else [doubt], answers)) from None
-            doubts.append(doubt)
-            if not question.choices:
-                raise InputError(_to_settle(doubts[-1:] if can_ask else doubts, answers)) from None
-            answers[question.setting] = _ask(doubt) if can_ask else question.shown[0]
-            continue
+            if not (can_ask and doubt.question.choices):
+                raise _unanswered(read, given, answers, doubt) from None
+            answers[doubt.question.setting] = _ask(doubt)
+        else:
+            if answers:
+                show_notice(f"That is the same as: {_command(answers)}")
+            return result
+
+
+def _unanswered(
+    read: Callable[[Answers], object],
+    given: Mapping[str, str],
+    answers: Answers,
+    first: UnsureError,
+) -> UnansweredError:
+    """Try the likeliest answers to find the further questions, so that one command settles all."""
+    doubts = [first]
+    while (question := doubts[-1].question).choices:
+        answers = answers | {question.setting: question.shown[0]}
+        try:
+            read({**given, **answers})
+        except UnsureError as doubt:
+            if doubt.question.setting not in answers:
+                doubts.append(doubt)
+                continue
         except InputError:
-            if can_ask or not doubts:
-                raise
-        if doubts and not can_ask:
-            raise InputError(_to_settle(doubts, answers)) from None
-        if answers:
-            show_notice(f"That is the same as: {_command(answers)}")
-        return result
+            # The command will say so, once the user has checked the answers.
+            pass
+        break
+    return UnansweredError(_to_settle(doubts, answers))
 
 
 def columns_in(answers: Mapping[str, str]) -> dict[str, str]:

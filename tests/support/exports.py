@@ -36,6 +36,15 @@ def sales(days=MONTHS, shops=("Leeds", "York")):
     ]
 
 
+ROWS = sales()
+PLAIN = "{r.shop},{r.code},{r.day},{r.units}"
+MONEY = PLAIN + ",{r.price},{r.amount}"
+
+
+def table(header, line=PLAIN, rows=ROWS):
+    return [header, *(line.format(r=row, n=n) for n, row in enumerate(rows))]
+
+
 def write(folder, lines, settings="", name="export.csv", encoding="utf-8"):
     """Return the arguments with which `dtrs inspect` reads `lines`."""
     (folder / name).parent.mkdir(parents=True, exist_ok=True)

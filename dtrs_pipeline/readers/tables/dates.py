@@ -182,6 +182,9 @@ def likely_orders(texts: list[str], orders: list[DateOrder]) -> list[DateOrder]:
     """Return the `orders` under which `texts` look most like the dates of sales."""
     days = {order: set(filter(None, (date_of(text, order) for text in texts))) for order in orders}
     regular = [order for order in orders if looks_regular(days[order])]
+    if {"day-first", "month-first"} <= set(orders):
+        # No day is past the 12th. Unless that is one day in each month, a rhythm is mere chance.
+        regular = [order for order in regular if len({day.day for day in days[order]}) == 1]
     # 01.04.22 may be a month of 2022, or the 22nd day of one in 2001.
     firsts = [o for o in regular if all(day.day == 1 for day in days[o]) and _are_months(days[o])]
     return firsts or ([] if regular == ["year-first"] else regular)

@@ -112,7 +112,7 @@ def test_numbered_periods_start_with_the_fiscal_year(tmp_path, weeks, form):
 def test_a_few_days_are_never_months(tmp_path, first, form):
     rows = sales([first + timedelta(n) for n in range(7)])
     text = said(*write(tmp_path, table(rows, form=form)), status=2)
-    assert "No complete month" in text or "the dates are ambiguous" in text
+    assert "0 complete month" in text or "the dates are ambiguous" in text
 
 
 @pytest.mark.parametrize("form", ["{:%d-%b-%y}", "{:%d.%m.%y}"])

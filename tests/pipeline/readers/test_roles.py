@@ -7,15 +7,18 @@ from dtrs_pipeline.readers.roles.names import is_named
 from dtrs_pipeline.readers.tables import formats
 from dtrs_pipeline.readers.tables import sales as sales_table
 from tests.support.command import command_offered, dtrs, inspected_rows, panel_of
-from tests.support.exports import DAYS, monthly, said, sales, truth, write
-
-ROWS = sales()
-PLAIN = "{r.shop},{r.code},{r.day},{r.units}"
-MONEY = PLAIN + ",{r.price},{r.amount}"
-
-
-def table(header, line=PLAIN, rows=ROWS):
-    return [header, *(line.format(r=row, n=n) for n, row in enumerate(rows))]
+from tests.support.exports import (
+    DAYS,
+    MONEY,
+    PLAIN,
+    ROWS,
+    monthly,
+    said,
+    sales,
+    table,
+    truth,
+    write,
+)
 
 
 @pytest.mark.parametrize(
