@@ -2,7 +2,9 @@
 
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 from urllib.parse import unquote
 
 from dtrs_model import InputError
@@ -10,9 +12,74 @@ from dtrs_model import InputError
 POSTGRESQL = "postgresql://"
 SQLITE_START = b"SQLite format 3\0"
 _URL = re.compile(r"([A-Za-z][\w-]+)(?:\+\w+)?://(.*)", re.DOTALL)
-# Up to the last @, since people paste passwords without escaping them.
-_BEFORE_HOST = re.compile(r"^(postgresql://[^:/?@]*):(?!\d+[/?][^@]*=)(.*)@(?=[^@]*$)", re.DOTALL)
-_IN_QUERY = re.compile(r"(?<=[?&])password=([^&]*)&?")
+# libpq's pairs of keyword and value, or a URL with a slip before its user.
+_NO_FILE = re.compile(r"(?i:\b(host|dbname|password) *=)|://|^[^/\\]*:/?[^/\\]*@")
+
+# libpq ends the user and password at the first @. People paste both without escaping them, so
+# here they end at the first @ that a well-formed host, name and options follow.
+_HOST = r"(?:\[[^]@/]*\]|[^][@/?:,]*)(?::\d*)?"
+_NAME = r"[^?@]*|[^?/:]*"
+_MAY_HOLD_AT_SIGN = (
+    r"user|(?i:password)|dbname|host|options|passfile|service\w*|\w*application_name"
+    r"|ssl\w+|oauth_\w+|krbsrvname|requirepeer"
+)
+_OPTION = rf"(?:{_MAY_HOLD_AT_SIGN})=[^&]*|[\w%]+=[^&@]*"
+_PARTS = re.compile(
+    rf"""
+    (?P<credentials>(?P<user>[^:/]*?|[^:@]*(?=:))(?::(?P<password>.*?))?@)??
+    (?P<hosts>{_HOST}(?:,{_HOST})*)
+    (?:/(?P<name>{_NAME}))?
+    (?:\?(?P<options>(?:(?>{_OPTION})(?:&|\Z))*))?
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+# Credentials with this run on into a misspelt option, and what follows its @ is no host.
+_HOST_AND_OPTION = re.compile(r"[@/].*\?[a-z_]{3,}=", re.DOTALL)
+_OTHER_SECRETS = ("sslpassword", "oauth_client_secret", "scram_client_key", "scram_server_key")
+
+
+@dataclass(frozen=True)
+class Url:
+    """A PostgreSQL URL without its password. Each part is escaped as libpq needs it."""
+
+    user: str
+    hosts: str
+    name: str | None
+    options: dict[str, str]
+
+    @classmethod
+    def parse(cls, text: str) -> tuple[Self, str | None]:
+        """Return the URL and its password. No error repeats the text, since it may hold one."""
+        parts = _PARTS.fullmatch(text.partition("://")[2])
+        if parts is None or _HOST_AND_OPTION.search(parts["credentials"] or "") or "%00" in text:
+            raise InputError(
+                "The database's address is not of the form postgresql://user@host:port/name?"
+                "option=value. Give any password as PGPASSWORD. Within a part, write @ as %40, "
+                ": as %3A, / as %2F, ? as %3F, & as %26 and % as %25."
+            )
+        password, options = parts["password"], {}
+        for option in filter(None, (parts["options"] or "").split("&")):
+            keyword, _, value = option.partition("=")
+            if (meant := unquote(keyword).lower()) in _OTHER_SECRETS:
+                raise InputError(f"Take {meant} out of the address, and put it in pg_service.conf.")
+            if meant == "password":
+                password = value
+            else:
+                options[keyword] = value
+        user = (parts["user"] or "").replace("@", "%40").replace("/", "%2F")
+        # A password is bytes to libpq, and they need not be UTF-8.
+        password = unquote(password, errors="surrogateescape") if password else None
+        return cls(user, parts["hosts"], parts["name"], options), password
+
+    def __str__(self) -> str:
+        user = f"{self.user}@" if self.user else ""
+        options = "&".join(f"{keyword}={value}" for keyword, value in self.options.items())
+        if self.name is None:
+            # Before the first slash, libpq would take an @ for the end of the user.
+            name, options = "", options.replace("@", "%40")
+        else:
+            name = f"/{self.name}"
+        return f"{POSTGRESQL}{user}{self.hosts}{name}?{options}".removesuffix("?")
 
 
 def is_url(text: object) -> bool:
@@ -22,7 +89,7 @@ def is_url(text: object) -> bool:
 def address_of(text: str) -> str | Path:
     """Return the URL of a PostgreSQL database, or the path of an SQLite one."""
     if (url := _URL.fullmatch(text)) is None:
-        if re.search(r"\b(host|dbname|password)=", text):
+        if _NO_FILE.search(text):
             raise InputError("Give the database as a URL: postgresql://user@host/name.")
         return Path(text)
     if url[1] in ("postgres", "postgresql"):
@@ -34,16 +101,10 @@ def address_of(text: str) -> str | Path:
     )
 
 
-def split_password(url: str) -> tuple[str, str | None]:
+def split_password(text: str) -> tuple[str, str | None]:
     """Return a URL without its password, and that."""
-    if re.search(r"[?&]sslpassword=", url):
-        raise InputError("Take sslpassword out of the address, and put it in pg_service.conf.")
-    password = None
-    if found := _IN_QUERY.search(url):
-        url, password = _IN_QUERY.sub("", url).rstrip("?&"), unquote(found[1])
-    if found := _BEFORE_HOST.search(url):
-        url, password = f"{found[1]}@{url[found.end() :]}", unquote(found[2])
-    return url, password
+    url, password = Url.parse(text)
+    return str(url), password
 
 
 def without_secrets(message: str) -> str:

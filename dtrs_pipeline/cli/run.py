@@ -57,6 +57,8 @@ def settings_for(
     formats: str | None = None,
 ) -> Settings:
     """Lay the given options over `config`, or else over the settings of the workspace."""
+    if (root / MARKER).exists():
+        Workspace.open(root)  # This takes out any saved password, which the settings would refuse.
     settings = Settings()
     if config is not None:
         settings = Settings.read(config)

@@ -23,12 +23,13 @@ def prepare(
     """Open or make the workspace, with the settings and the months that a first run needs."""
     if data is None and (table or query):
         raise InputError("--table and --query need the database. Give it as DATA.")
-    if data is None and config is None and (root / MARKER).exists():
+    if (root / MARKER).exists():
         workspace = Workspace.open(root)
-        # Damaged settings are refused here, and not later in Dagster's log.
-        workspace.settings()
-        if panel_months(workspace):
-            return workspace
+        if data is None and config is None:
+            # Damaged settings are refused here, and not later in Dagster's log.
+            workspace.settings()
+            if panel_months(workspace):
+                return workspace
 
     saved = root / SETTINGS
     if config is None and not saved.exists() and Path(SETTINGS).is_file():

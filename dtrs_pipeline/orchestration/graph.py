@@ -46,7 +46,7 @@ def build_definitions(
 def definitions_for(watch: Watch, listener: Listener) -> dg.Definitions:
     """Build the graph that the UI, the command line and the tests all run."""
     try:
-        settings = Workspace(watch.root).settings()
+        settings = Workspace.open(watch.root).settings()
     except InputError:
         # The graph must load for a run or a tick to report what is wrong.
         settings = Settings(automation=AutomationSettings(start=False))

@@ -19,6 +19,7 @@ from dtrs_model.api.common import refuse_newer_format
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
 from dtrs_pipeline.workspace.files import write_atomically
+from dtrs_pipeline.workspace.passwords import remove_passwords
 
 FORMAT_VERSION = 2
 MARKER = "workspace.json"
@@ -44,6 +45,7 @@ class Workspace:
     @classmethod
     def open(cls, root: Path) -> "Workspace":
         cls._format(root)
+        remove_passwords(root / SETTINGS)
         return cls(root.resolve())
 
     @staticmethod

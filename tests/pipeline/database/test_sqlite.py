@@ -1,4 +1,4 @@
-"""Sales from an SQLite file, outputs to one, and addresses."""
+"""Sales from an SQLite file, and outputs to one."""
 
 import sqlite3
 from contextlib import closing
@@ -8,7 +8,6 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import InputError
-from dtrs_pipeline.addresses import split_password
 from dtrs_pipeline.database import sqlite
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.gates.validation import GateError
@@ -141,31 +140,3 @@ def test_bad_usage_is_named_and_leaves_nothing(tmp_path, monkeypatch, arguments,
     assert message in (printed := dtrs("run", *arguments, status=2).output)
     assert "secret" not in printed
     assert sorted(path.name for path in tmp_path.iterdir()) == ["s.csv", "s.db"]
-
-
-@pytest.mark.parametrize(
-    ("given", "rest", "password"),
-    [
-        ("me:p%40ss@db:5432/shop", "me@db:5432/shop", "p@ss"),
-        ("me:a@b/c:d@db/shop", "me@db/shop", "a@b/c:d"),
-        ("db/shop?password=x&sslmode=require", "db/shop?sslmode=require", "x"),
-        ("db:5432/shop?user=me@work", "db:5432/shop?user=me@work", None),
-        ("me@db:5432/shop", "me@db:5432/shop", None),
-    ],
-)
-def test_a_password_is_taken_out_of_an_address(given, rest, password):
-    assert split_password(f"postgresql://{given}") == (f"postgresql://{rest}", password)
-
-
-def test_the_password_of_a_key_is_not_taken_for_that_of_the_user():
-    with pytest.raises(InputError, match="sslpassword out of the address"):
-        split_password("postgresql://me@127.0.0.1/shop?sslpassword=secret")
-
-
-@pytest.mark.parametrize("key", ["input.data", "input.database", "outputs.database"])
-def test_settings_with_a_password_are_refused_without_repeating_it(tmp_path, key):
-    text = f'input.table = "sales"\n{key} = "postgres://me:secret@127.0.0.1/shop"'
-    (tmp_path / "s.toml").write_text(text)
-    with pytest.raises(InputError, match="PGPASSWORD") as raised:
-        Settings.read(tmp_path / "s.toml")
-    assert "secret" not in str(raised.value)
