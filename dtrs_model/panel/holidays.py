@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from difflib import get_close_matches
 
 import numpy as np
@@ -14,6 +14,7 @@ from dtrs_model.storage.schema import stored
 
 # Whether a period is before, at or after any holiday, and the same for each by its name.
 ANY_HOLIDAY, HOLIDAY = "any holiday", "named holiday"
+FURTHEST_MOVE = timedelta(14)
 
 
 def region_of(code: str) -> tuple[str, str | None]:
@@ -92,11 +93,27 @@ def _days(code: str, years: range) -> dict[str, list[date]]:
 
     country, part = region_of(code)
     kinds = {"public", "unofficial"} & set(country_holidays(country).supported_categories)
-    listed = country_holidays(
-        country, part, years, observed=False, language="en_US", categories=sorted(kinds)
-    )
-    found: dict[str, list[date]] = {}
-    for day, names in listed.items():
-        for name in names.split("; "):
-            found.setdefault(re.sub(r" \(.*", "", name), []).append(day)
-    return found
+
+    def by_name(observed: bool) -> dict[str, list[date]]:
+        listed = country_holidays(
+            country, part, years, observed=observed, language="en_US", categories=sorted(kinds)
+        )
+        found: dict[str, list[date]] = {}
+        for day, names in listed.items():
+            for name in names.split("; "):
+                found.setdefault(re.sub(r" \(.*", "", name), []).append(day)
+        return found
+
+    observed = by_name(observed=True)
+    return {
+        name: [_as_kept(day, observed.get(name, []), days) for day in days]
+        for name, days in by_name(observed=False).items()
+    }
+
+
+def _as_kept(day: date, observed: list[date], nominal: list[date]) -> date:
+    """Follow a holiday that is moved. One that only gains a day off in lieu keeps its own date."""
+    if day in observed:
+        return day
+    moves = [each - day for each in observed if each not in nominal]
+    return day + min((m for m in moves if abs(m) <= FURTHEST_MOVE), key=abs, default=timedelta())
