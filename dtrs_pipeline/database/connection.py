@@ -1,7 +1,7 @@
 """What dtrs asks of a database, whichever it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,12 +19,14 @@ class Reading:
         cells: For each, its part in a row's `Connection.checksum`.
         days: For each column of dates or times, the day.
         types: The type of each column, where an answer does not state it.
+        undecoded: The columns of text that come as bytes, since the database has no encoding.
     """
 
     columns: dict[str, str]
     cells: dict[str, str]
     days: dict[str, str] = field(default_factory=dict)
     types: dict[str, type[pl.DataType]] = field(default_factory=dict)
+    undecoded: list[str] = field(default_factory=list)
 
 
 class Connection(ABC):
@@ -38,11 +40,6 @@ class Connection(ABC):
     def rows(self, sql: str) -> list[tuple[Any, ...]]:
         self.cursor.execute(sql)
         return list(self.cursor.fetchall())
-
-    def names(self, source: str) -> list[str]:
-        """Return the columns of a table or subquery."""
-        self.rows(f"SELECT * FROM {source} LIMIT 0")
-        return [column[0] for column in self.cursor.description]
 
     @abstractmethod
     def tables(self) -> list[tuple[str, str, bool]]:
@@ -67,8 +64,23 @@ class Connection(ABC):
         """Return the type of each column, as `type_for` writes it."""
 
     @abstractmethod
-    def take_schema(self, schema: str | None) -> str:
-        """Make `schema` if need be, keep other publishers out of it, and return its name."""
+    def change_type(self, table: str, column: str, kind: str) -> str | None:
+        """Give a column of an empty table another type, or return why it cannot be done."""
+
+    @abstractmethod
+    def identifier(self, name: str, suffix: str = "") -> str:
+        """Return as much of `name`, followed by `suffix`, as the database keeps of a name."""
+
+    @abstractmethod
+    def unencodable(self, texts: Iterable[str]) -> list[str]:
+        """Return those of `texts` that the database's encoding cannot hold."""
+
+    @abstractmethod
+    def take_schema(self, schema: str) -> None:
+        """Make `schema` if need be, and keep other publishers out of it."""
+
+    @abstractmethod
+    def delete_rows(self, schema: str, table: str) -> None: ...
 
     @abstractmethod
     def append(self, schema: str, table: str, rows: pl.DataFrame) -> None: ...

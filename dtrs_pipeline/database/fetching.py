@@ -50,7 +50,8 @@ def fetch(settings: Settings, progress: Progress = ignore_progress) -> str:
                 by_file.setdefault(file_for(key), []).append((key, *figures))
             if not by_file:
                 raise InputError(f"{selection.title} has no rows. Run again once it is loaded.")
-            now = {name: digest(selection.reading.columns, by_file[name]) for name in by_file}
+            how = selection.reading.columns, settings.reading.encoding
+            now = {name: digest(how, by_file[name]) for name in by_file}
             kept = _unchanged(folder, now)
             due = [each for name in by_file if name not in kept for each in by_file[name]]
             rows = selection.batches([key for key, *_ in due] if kept else None)

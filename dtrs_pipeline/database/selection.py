@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
@@ -57,7 +58,7 @@ class Selection:
 
     @cached_property
     def sample(self) -> pl.DataFrame:
-        found = list(self.connection.batches(f"{self._select()} LIMIT {SAMPLE_ROWS}"))
+        found = list(self._read(f"{self._select()} LIMIT {SAMPLE_ROWS}"))
         if not sum(map(len, found)):
             raise InputError(f"{self.title} has no rows. Run again once it is loaded.")
         return pl.concat(found, how="vertical_relaxed")
@@ -87,15 +88,27 @@ class Selection:
     @property
     def key_column(self) -> str:
         """The column of `batches` that holds the key. A server's own dates need no second one."""
-        return next((name for name, sql in self.reading.columns.items() if sql == self.key), KEY)
+        return next((name for name in self.reading.days if quoted(name) == self.key), KEY)
 
     def checksums(self) -> list[tuple[Any, ...]]:
         """Have the database give each key, its count of rows, and the sum of their checksums."""
         cells = [sql for name, sql in self.reading.cells.items() if name != self.key_column]
         figures = f"count(*) AS a, sum({self.connection.checksum(cells)}) AS b"
-        return self.connection.rows(
-            f"SELECT {self.key} AS k, {figures} FROM {self.source} GROUP BY 1"
+        found = self.connection.rows(
+            "SELECT CAST(k AS TEXT) AS k, a, b "
+            f"FROM (SELECT {self.key} AS k, {figures} FROM {self.source} GROUP BY 1) AS days"
         )
+        if (name := self.roles[0].get("date")) in self.reading.days:
+            self._refuse_impossible_days(name, {day: count for day, count, _ in found if day})
+        return found
+
+    def _refuse_impossible_days(self, name: str, counts: dict[str, int]) -> None:
+        if odd := sorted(day for day in counts if not re.fullmatch(r"\d{4}-\d\d-\d\d", day)):
+            raise InputError(
+                f"{self.title} has {sum(counts[day] for day in odd):,} row(s) whose {name!r} is "
+                f"no day of a sale: {', '.join(odd[:5])}. Correct them, or leave them out with "
+                "--query."
+            )
 
     def batches(self, keys: Iterable[object] | None = None) -> Iterator[pl.DataFrame]:
         """Yield the rows of some `keys`, or all."""
@@ -107,14 +120,38 @@ class Selection:
             if not tests:
                 return
             sql += f" WHERE {' OR '.join(tests)}"
-        for batch in self.connection.batches(sql):
+        for batch in self._read(sql):
             yield batch.cast(self.reading.types)  # type: ignore[arg-type]
+
+    def _read(self, sql: str) -> Iterator[pl.DataFrame]:
+        for batch in self.connection.batches(sql):
+            yield batch.with_columns(self._decoded(batch[name]) for name in self.reading.undecoded)
+
+    def _decoded(self, cells: pl.Series) -> pl.Series:
+        """Each client of a database without an encoding writes its own, so they may be mixed."""
+        distinct, encoding = cells.unique().drop_nulls(), self.settings.reading.encoding
+        texts = pl.Series([_text_of(cell, encoding) for cell in distinct], dtype=pl.String)
+        if len(unreadable := distinct.filter(texts.is_null())):
+            raise InputError(
+                f"{self.title}: at least {len(unreadable):,} value(s) of {cells.name!r} are not "
+                f"{encoding or 'UTF-8'}, such as {unreadable.sort()[0].decode(errors='replace')!r}"
+                ", and the database does not know their encoding. Name it as reading.encoding, "
+                'such as "cp1252".'
+            )
+        return cells.replace_strict(distinct, texts, default=None, return_dtype=pl.String)
 
     def _select(self, further: dict[str, str] | None = None) -> str:
         columns = (self.reading.columns | (further or {})).items()
         return "SELECT {} FROM {}".format(
             ", ".join(f"{sql} AS {quoted(name)}" for name, sql in columns), self.source
         )
+
+
+def _text_of(cell: bytes, encoding: str | None) -> str | None:
+    for each in filter(None, ("utf-8", encoding)):
+        with suppress(UnicodeDecodeError):
+            return cell.decode(each)
+    return None
 
 
 def file_for(key: object) -> str:

@@ -1,9 +1,10 @@
 """SQLite, through Python's own driver."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 import xxhash
@@ -14,7 +15,9 @@ from dtrs_pipeline.database.connection import BATCH_ROWS, Connection, Reading, l
 
 BUSY_SECONDS = 60
 # Python's objects take several times the memory of a table's cells.
-FETCH_ROWS = BATCH_ROWS // 5
+FETCH_CELLS = 2 * BATCH_ROWS
+# An answer has at most 2,000 columns, and the survey of types gives two for each of a table's.
+SURVEY_COLUMNS = 900
 
 
 @contextmanager
@@ -42,10 +45,13 @@ class Sqlite(Connection):
 
     def reading(self, source: str) -> Reading:
         """Each cell has a type of its own, so a column is read as the widest of them."""
-        names = self.names(source)
-        # In SQLite's order, text comes after all numbers, and blobs after all text.
-        survey = (f"typeof(max({n})), max(typeof({n}) = 'real')" for n in map(quoted, names))
-        (kinds,) = self.rows(f"SELECT {', '.join(survey)} FROM {source}")
+        self.rows(f"SELECT * FROM {source} LIMIT 0")
+        names, kinds = [column[0] for column in self.cursor.description], list[Any]()
+        for first in range(0, len(names), SURVEY_COLUMNS):
+            some = map(quoted, names[first : first + SURVEY_COLUMNS])
+            # In SQLite's order, text comes after all numbers, and blobs after all text.
+            survey = (f"typeof(max({n})), max(typeof({n}) = 'real')" for n in some)
+            kinds += self.rows(f"SELECT {', '.join(survey)} FROM {source}")[0]
         columns, types = {}, dict[str, type[pl.DataType]]()
         for name, widest, any_real in zip(names, kinds[::2], kinds[1::2], strict=True):
             cell = quoted(name)
@@ -58,12 +64,12 @@ class Sqlite(Connection):
         return Reading(columns, {name: f"quote({quoted(name)})" for name in names}, types=types)
 
     def checksum(self, cells: Sequence[str]) -> str:
-        return "dtrs_checksum(CAST({} AS BLOB))".format(" || ',' || ".join(cells))
+        return f"dtrs_checksum(CAST({_concatenated(cells)} AS BLOB))"
 
     def batches(self, sql: str) -> Iterator[pl.DataFrame]:
         self.cursor.execute(sql)
         names = [column[0] for column in self.cursor.description]
-        while rows := self.cursor.fetchmany(FETCH_ROWS):
+        while rows := self.cursor.fetchmany(FETCH_CELLS // len(names)):
             yield pl.DataFrame(rows, names, orient="row", infer_schema_length=None)
 
     def type_for(self, dtype: pl.DataType) -> str:
@@ -74,8 +80,31 @@ class Sqlite(Connection):
         schema, _, name = table.partition(".")
         return {row[1]: row[2] for row in self.rows(f"PRAGMA {schema}.table_info({name})")}
 
-    def take_schema(self, schema: str | None) -> str:
-        return "main"
+    def change_type(self, table: str, column: str, kind: str) -> str | None:
+        # A DROP COLUMN that fails leaves this connection without the column all the same.
+        self.execute("SAVEPOINT change")
+        try:
+            self.execute(f"ALTER TABLE {table} DROP COLUMN {quoted(column)}")
+        except sqlite3.OperationalError as error:
+            # Other faults, such as a full disk, may have ended the transaction.
+            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:
+                raise
+            self.execute("ROLLBACK TO change")
+            return str(error)
+        self.execute(f"ALTER TABLE {table} ADD COLUMN {quoted(column)} {kind}")
+        return None
+
+    def identifier(self, name: str, suffix: str = "") -> str:
+        return name + suffix
+
+    def unencodable(self, texts: Iterable[str]) -> list[str]:
+        return []
+
+    def take_schema(self, schema: str) -> None:
+        """A file is one schema, and the transaction has locked it."""
+
+    def delete_rows(self, schema: str, table: str) -> None:
+        self.execute(f"DELETE FROM {quoted(schema, table)}")
 
     def append(self, schema: str, table: str, rows: pl.DataFrame) -> None:
         marks = ", ".join("?" * rows.width)
@@ -86,3 +115,11 @@ class Sqlite(Connection):
 
     def commit(self) -> None:
         self.execute("COMMIT")
+
+
+def _concatenated(cells: Sequence[str]) -> str:
+    """Join by halves, since SQLite limits the depth of an expression to 1,000."""
+    if len(cells) <= 2:
+        return " || ',' || ".join(cells)
+    half = len(cells) // 2
+    return f"({_concatenated(cells[:half])}) || ',' || ({_concatenated(cells[half:])})"

@@ -30,6 +30,8 @@ DEMAND_TOTALS = "staged/demand_totals.parquet"
 PLANNED = "staged/planned_rows.parquet"
 # For the report: the totals at its own levels.
 OUTLOOK = "model/demand_outlook.parquet"
+# With the types of a plan, since a view in a database holds its columns to those they first had.
+NO_PLAN = pl.DataFrame(schema=dict.fromkeys(KEYS, pl.String) | {"date": pl.Date})
 
 
 def sum_up(task: Task) -> Summary:
@@ -55,7 +57,7 @@ def sum_up(task: Task) -> Summary:
 def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
     """Return the rows of the plan in force that are still ahead."""
     if (path := plan_in_force(task.workspace)) is None:
-        return pl.DataFrame(schema=KEYS)
+        return NO_PLAN
     settings, calendar = task.settings.updated(input={"plan": path}), fitted.calendar
     # The forecasts have said all about a new plan.
     is_carried = new_plan(task.workspace) is None
@@ -63,7 +65,7 @@ def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
     try:
         if calendar.number(last := last_planned(settings)) <= fitted.origin:
             task.notice(f'The plan {name} ended on {last}. To remove it, give --plan "".')
-            return pl.DataFrame(schema=KEYS)
+            return NO_PLAN
         rows, notices = planned_rows(task.workspace, settings, fitted, ahead_only=True)
     except InputError as error:
         raise InputError(f'{error}\nTo go without that plan, give --plan "".') from None

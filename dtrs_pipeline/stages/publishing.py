@@ -105,7 +105,8 @@ def publish(task: Task) -> Summary:
         refuse_unread_lines(workspace)
         tables = {path.stem: path for path in copies if path.suffix == ".parquet"}
         earlier = present.manifest if present else None
-        publish_tables(task.settings, tables, manifest, workspace.root, earlier)
+        for notice in publish_tables(task.settings, tables, manifest, workspace.root, earlier):
+            task.notice(notice)
     if same:
         write_atomically(workspace / OUTPUTS / MANIFEST, manifest.model_dump_json(indent=1))
         shutil.rmtree(folder)

@@ -1,5 +1,6 @@
 """A real PostgreSQL server on 127.0.0.1, which a test may kill."""
 
+import copy
 import os
 import shutil
 import signal
@@ -7,6 +8,7 @@ import socket
 import subprocess
 import tempfile
 import time
+import uuid
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -52,11 +54,19 @@ class Server:
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait(60)
 
+    def new_database(self, encoding="UTF8"):
+        """Return the same server, with the `url` of an empty database."""
+        name, other = f"db_{uuid.uuid4().hex}", copy.copy(self)
+        self.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
+        other.url = self.url.removesuffix("postgres") + name
+        return other
+
     @contextmanager
     def connection(self, autocommit=True):
         from adbc_driver_postgresql import dbapi
 
         address = self.url.replace("@", f":{PASSWORD.replace('&', '%26')}@")
+        address += "?client_encoding=UTF8"
         with dbapi.connect(address, autocommit=autocommit) as database, database.cursor() as cursor:
             yield cursor
 

@@ -1,5 +1,7 @@
 """Sales from a real server, and outputs to it."""
 
+from datetime import date
+
 import dagster as dg
 import polars as pl
 import pytest
@@ -7,11 +9,14 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import InputError
 from dtrs_pipeline import build_definitions
+from dtrs_pipeline.cli.run import sales_in
 from dtrs_pipeline.database import postgresql
 from dtrs_pipeline.database.fetching import fetch
+from dtrs_pipeline.database.publishing import published_tables
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.command import QUICK, dtrs, panel_of
+from tests.support.databases import publish
 from tests.support.pipeline import assert_whole, configure, run_stages
 from tests.support.postgresql import PASSWORD, needs_postgresql, running
 from tests.support.sales import month_of_sales
@@ -77,6 +82,7 @@ def test_sales_come_from_a_server_and_outputs_go_back_whole(server, tmp_path, mo
             assert_frame_equal(rows, file, check_dtypes=False, check_row_order=False)
 
     assert_set(1, "2021-03-01")
+    assert server.read(f"SELECT * FROM {IN_SQL}.planned_rows").schema["date"] == pl.Date
     server.execute(f"CREATE VIEW report AS SELECT max(date)::text FROM {IN_SQL}.forecasts")
     server.load(table, month_of_sales(15))
 
@@ -191,3 +197,175 @@ def test_mistakes_are_named_and_change_nothing(server, monkeypatch, work):
     monkeypatch.setenv("PGPASSWORD", "not-this-one")
     assert "authentication failed" in (message := error("--table", "sales"))
     assert "not-this-one" not in message
+
+
+def settings_on(server, folder, columns="", store="'north'", units="5", **sections):
+    """Make a table of three months' sales, with further `columns`, and settings that read it."""
+    server.execute(f"""
+        DROP TABLE IF EXISTS till;
+        CREATE TABLE till AS SELECT
+          {store}::text AS store, 'tea' AS product, make_date(2023, m, 1) AS date, {units} AS units
+          {"," * bool(columns)} {columns}
+        FROM generate_series(1, 3) m
+    """)
+    workspace = Workspace.create(folder)
+    chosen = {"data": server.url, "table": "till"}
+    workspace.save_settings(Settings().updated(input=chosen, **sections))
+    return workspace.settings()
+
+
+def fetched(settings):
+    fetch(settings)
+    return pl.read_parquet(settings.input.data)
+
+
+def test_an_empty_float_that_becomes_zero_is_a_change(server, tmp_path):
+    settings = settings_on(server, tmp_path, "NULL::real a, NULL::real b, 0::real c")
+    fetch(settings)
+    for change in ("a = 0", "a = NULL, b = 0, c = NULL", "a = 0, b = 0, c = 0"):
+        server.execute(f"UPDATE till SET {change} WHERE date = '2023-02-01'")
+        assert fetch(settings).endswith("of 2023-02.")
+
+
+def test_money_is_read_at_its_face_value(server, tmp_path):
+    server.execute("CREATE DOMAIN cash AS money; CREATE DOMAIN takings AS cash")
+    settings = settings_on(server, tmp_path, "(-1234.5)::takings revenue", units="7::money")
+    assert fetched(settings)["units", "revenue"].cast(float).row(0) == (7, -1234.5)
+
+
+def test_no_type_or_value_in_an_unused_column_keeps_the_sales_from_being_read(server, tmp_path):
+    far = [
+        f"'{value}'::{kind}"
+        for value in ("infinity", "-infinity", "0044-03-15 BC", "294276-06-01")
+        for kind in ("date", "timestamp", "timestamptz")
+    ]
+    odd = ["'NaN'::numeric", "'1 mon'::interval", "4000000000::oid", "'=r/planner'::aclitem"]
+    odd += ["int4range(1, 2)", "ARRAY[[1], [2]]", "'24:00'::time", "'5874897-01-01'::date"]
+    columns = ", ".join(f"{value} AS extra_{n}" for n, value in enumerate(far + odd))
+    rows = fetched(settings_on(server, tmp_path, columns))
+    assert rows["units"].sum() == 15
+    assert rows.row(0)[4:19] == (*[None] * len(far), "NaN", "1 mon", "4000000000")
+
+
+@pytest.mark.parametrize("kind", ["date", "timestamptz"])
+def test_a_sale_at_infinity_is_named(server, tmp_path, kind):
+    settings = settings_on(server, tmp_path)
+    server.execute(f"""
+        ALTER TABLE till ALTER date TYPE {kind};
+        INSERT INTO till VALUES ('north', 'tea', 'infinity', 1), ('north', 'tea', '-infinity', 1)
+    """)
+    with pytest.raises(InputError, match=r"2 row\(s\) whose 'date' .*: -infinity, infinity"):
+        fetch(settings)
+
+
+def test_a_fault_that_quotes_a_user_is_no_lost_connection(server, tmp_path):
+    settings = settings_on(server, tmp_path)
+    for query in ("SELECT closed FROM till", "SELECT *, (store || ' closed')::int n FROM till"):
+        with pytest.raises(InputError, match=r"answers: .*closed"):
+            fetch(settings.updated(input={"table": None, "query": query}))
+
+
+def test_marks_in_a_user_and_password_reach_the_server(server, tmp_path):
+    settings = settings_on(server, tmp_path)
+    user, password = "ann@shop.example?#", "a@b:c/d?#%"
+    server.execute(f"CREATE ROLE \"{user}\" LOGIN PASSWORD '{password}' IN ROLE planner")
+    url = server.url.replace("planner@", f"{user}:{password}@") + "?application_name=ann@desk"
+    query = "SELECT *, current_user AS who, current_setting('application_name') AS app FROM till"
+    chosen = sales_in(url, None, query) | {"data": settings.input.data}
+    assert fetched(settings.updated(input=chosen))["who", "app"].row(0) == (user, "ann@desk")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("LATIN1", "Málaga"), ("WIN1251", "Тверь"), ("EUC_JP", "札幌"), ("SQL_ASCII", "Łódź")],
+)
+def test_text_is_the_same_in_any_encoding(server, tmp_path, monkeypatch, encoding, name):
+    monkeypatch.setenv("PGCLIENTENCODING", "LATIN2")
+    database = server.new_database(encoding)
+    rows = fetched(settings_on(database, tmp_path, f'1 AS "{name}"', store=f"'{name}'"))
+    assert rows["store", name].row(0) == (name, 1)
+    # Both names are too long, and the workspace's is one that few encodings can hold.
+    long = name * 14
+    for number in (1, 2):
+        rows = pl.DataFrame({"store": name, f"x{long}": number})
+        settings, _ = publish(database.url, rows, tmp_path / "ร้าน", long[:63])
+    ((schema, column),) = database.read("""
+        SELECT table_schema::text, column_name::text FROM information_schema.columns
+        WHERE table_name = 'plans' AND ordinal_position = 2
+    """).rows()
+    assert long.startswith(schema)
+    assert database.read(f'SELECT store, "{column}" FROM "{schema}".plans').rows() == [(name, 2)]
+    assert [row[0] for row in published_tables(settings)] == ["plans"]
+
+
+def test_bytes_of_no_known_encoding_are_read_once_it_is_named(server, tmp_path):
+    stores = r"(ARRAY[E'M\xe1laga', 'Málaga', NULL])[m]"
+    settings = settings_on(server.new_database("SQL_ASCII"), tmp_path, store=stores)
+    with pytest.raises(InputError, match=r"1 value\(s\) of 'store' .* reading\.encoding"):
+        fetch(settings)
+    for encoding, first in (("cp1251", "M\u0431laga"), ("cp1252", "Málaga")):
+        rows = fetched(settings.updated(reading={"encoding": encoding}))
+        assert rows["store"].to_list() == [first, "Málaga", None]
+
+
+def test_names_that_an_encoding_cannot_hold_are_refused(server, tmp_path):
+    database = server.new_database("LATIN1")
+    publish(database.url, pl.DataFrame({"store": ["Málaga"]}), tmp_path)
+    with pytest.raises(InputError, match=r"2 name\(s\) in out\.plans, such as 'Łódź', 'акция'"):
+        publish(database.url, pl.DataFrame({"store": ["Łódź", "León"], "акция": 1}), tmp_path)
+    assert database.read("SELECT * FROM out.plans").rows() == [("Málaga",)]
+
+
+def test_tables_of_an_earlier_release_are_written_again(server, tmp_path):
+    rows = pl.DataFrame({"store": ["León"]})
+    publish(server.url, rows, tmp_path, "garbled")
+    server.execute("""
+        UPDATE garbled.plans SET store = 'LeÃ³n'; ALTER TABLE garbled.published_set DROP format
+    """)
+    publish(server.url, rows, tmp_path, "garbled")
+    assert server.read("SELECT * FROM garbled.plans").item() == "León"
+
+
+def test_tables_that_come_to_be_replicated_are_still_replaced(server, tmp_path):
+    database = server.new_database()
+    publish(database.url, pl.DataFrame({"units": [1]}), tmp_path)
+    database.execute("""
+        CREATE PUBLICATION mirror FOR ALL TABLES;
+        ALTER TABLE out.published_set ADD PRIMARY KEY (name)
+    """)
+    publish(database.url, pl.DataFrame({"units": [2]}), tmp_path)
+    assert database.read("SELECT * FROM out.plans").item() == 2
+    full = database.read("SELECT relname::text FROM pg_class WHERE relreplident = 'f'")
+    assert full.item() == "plans", "a key of the user's is left as the identity"
+
+
+def test_views_and_grants_outlast_changes_of_columns(server, tmp_path):
+    def change(**columns):
+        publish(server.url, pl.DataFrame(columns), tmp_path, "viewed")
+
+    change(day=["soon"], cut=[0.5], size=[1], free=["a"], gone=[1])
+    server.execute("""
+        CREATE VIEW viewed.theirs AS SELECT day, cut, size, gone FROM viewed.plans;
+        CREATE ROLE analyst; GRANT SELECT (free) ON viewed.plans TO analyst
+    """)
+    change(day=[date(2024, 5, 1)], cut=[1], size=[None], free=[2.5], new=[True])
+    now = [("2024-05-01", 1.0, None, None)]
+    assert server.read("SELECT * FROM viewed.theirs").rows() == now
+    granted = "has_column_privilege('analyst', 'viewed.plans', 'free', 'SELECT')"
+    assert server.read(f"SELECT free, new, {granted} FROM viewed.plans").row(0) == (2.5, True, True)
+    with pytest.raises(InputError, match=r"'size' .* from bigint to text, .* view viewed\.theirs"):
+        change(size=["large"])
+    assert server.read("SELECT * FROM viewed.theirs").rows() == now
+
+
+def test_long_names_that_begin_alike_get_columns_of_their_own(server, tmp_path):
+    names = ["n" * 63, "n" * 63 + "_in_store", "n" * 63 + "_online"]
+    for first in (1, 4):
+        rows = pl.DataFrame({name: [first + place] for place, name in enumerate(names)})
+        _, notices = publish(server.url, rows, tmp_path, "long")
+    table = server.read("SELECT * FROM long.plans")
+    assert table.rows() == [(4, 5, 6)]
+    assert table.columns[0] == names[0]
+    for notice, whole, short in zip(notices, names[1:], table.columns[1:], strict=True):
+        assert whole in notice
+        assert short in notice

@@ -2,6 +2,7 @@
 
 import sqlite3
 from contextlib import closing
+from datetime import date, timedelta
 
 import polars as pl
 import pytest
@@ -14,6 +15,7 @@ from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.command import dtrs, panel_of
+from tests.support.databases import publish
 from tests.support.pipeline import configure, run_stages
 from tests.support.sales import monthly_sales
 
@@ -66,7 +68,7 @@ def test_a_table_reads_as_its_csv_and_only_a_changed_part_is_fetched(tmp_path, p
 
 
 def test_cells_of_mixed_types_lose_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(sqlite, "FETCH_ROWS", 2)
+    monkeypatch.setattr(sqlite, "FETCH_CELLS", 10)
     path = load(tmp_path / "s.db", SALES.select("store", "product", "date", units=1).unique())
     last = "WHERE rowid = (SELECT max(rowid) FROM sales)"
     ((count,),) = execute(path, "SELECT count(*) FROM sales")
@@ -80,6 +82,26 @@ def test_cells_of_mixed_types_lose_nothing(tmp_path, monkeypatch):
     ):
         execute(path, f"UPDATE sales SET {cell} {last}")
         assert fault in dtrs("inspect", path, "--table", "sales", status=2).output
+
+
+def test_a_table_with_a_column_for_each_day_of_three_years_is_read(tmp_path):
+    days = {str(date(2019, 1, 1) + timedelta(n)): n % 9 for n in range(1100)}
+    wide = pl.DataFrame({"store": "north", "product": ["tea", "jam"], **days})
+    settings = workspace_on(load(path := tmp_path / "s.db", wide), table="sales").settings()
+    fetch(settings)
+    assert_frame_equal(pl.read_parquet(settings.input.data), wide, check_dtypes=False)
+    execute(path, "UPDATE sales SET [2021-12-01] = 40")
+    assert fetch(settings).startswith("Fetched 2 row(s)")
+
+
+def test_a_view_holds_a_column_to_its_type_unless_that_would_lose_something(tmp_path):
+    path = tmp_path / "out.db"
+    publish(path, pl.DataFrame({"cut": [0.5], "free": ["a"]}), tmp_path, None)
+    execute(path, "CREATE VIEW theirs AS SELECT cut FROM plans")
+    publish(path, pl.DataFrame({"cut": [1], "free": [2]}), tmp_path, None)
+    with pytest.raises(InputError, match=r"'cut' .* from REAL to TEXT, .* view theirs"):
+        publish(path, pl.DataFrame({"cut": ["deep"]}), tmp_path, None)
+    assert execute(path, "SELECT theirs.cut, free FROM theirs, plans") == [(1.0, 2)]
 
 
 def test_the_gates_apply_and_a_damaged_copy_is_fetched_again(tmp_path):
