@@ -15,6 +15,8 @@ from dtrs_model.storage.schema import stored
 # Whether a period is before, at or after any holiday, and the same for each by its name.
 ANY_HOLIDAY, HOLIDAY = "any holiday", "named holiday"
 FURTHEST_MOVE = timedelta(14)
+# People shop for Christmas and the New Year by their dates, wherever the law puts the day off.
+NEVER_MOVED = ((12, 25), (12, 26), (1, 1))
 
 
 def region_of(code: str) -> tuple[str, str | None]:
@@ -113,7 +115,7 @@ def _days(code: str, years: range) -> dict[str, list[date]]:
 
 def _as_kept(day: date, observed: list[date], nominal: list[date]) -> date:
     """Follow a holiday that is moved. One that only gains a day off in lieu keeps its own date."""
-    if day in observed:
+    if day in observed or (day.month, day.day) in NEVER_MOVED:
         return day
     moves = [each - day for each in observed if each not in nominal]
     return day + min((m for m in moves if abs(m) <= FURTHEST_MOVE), key=abs, default=timedelta())
