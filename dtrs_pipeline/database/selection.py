@@ -20,6 +20,8 @@ from dtrs_pipeline.settings import Settings
 
 KEY = "dtrs key"
 UNDATED = "other"
+# The key of all rows, where the dates are in the headers.
+NO_KEY = "CAST('' AS TEXT)"
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Selection:
             return self.reading.days[name]
         parts = [name] if name else [headers.get("year"), headers.get("month")]
         texts = [f"CAST({quoted(n)} AS TEXT)" for n in parts if n in self.reading.columns]
-        return "substr({}, 1, 10)".format(" || '-' || ".join(texts) or "''")
+        return "substr({}, 1, 10)".format(" || '-' || ".join(texts)) if texts else NO_KEY
 
     @property
     def key_column(self) -> str:
@@ -112,7 +114,9 @@ class Selection:
 
     def batches(self, keys: Iterable[object] | None = None) -> Iterator[pl.DataFrame]:
         """Yield the rows of some `keys`, or all."""
-        sql = self._select({self.key_column: self.key})
+        # A wide table may have all the columns that an answer can hold, so its key is added here.
+        is_wide = self.key == NO_KEY
+        sql = self._select(None if is_wide else {self.key_column: self.key})
         if keys is not None:
             tests = [f"{self.key} IS NULL"] * (None in (keys := list(keys)))
             if given := [literal(key) for key in keys if key is not None]:
@@ -121,7 +125,8 @@ class Selection:
                 return
             sql += f" WHERE {' OR '.join(tests)}"
         for batch in self._read(sql):
-            yield batch.cast(self.reading.types)  # type: ignore[arg-type]
+            rows = batch.cast(self.reading.types)  # type: ignore[arg-type]
+            yield rows.with_columns(pl.lit("").alias(KEY)) if is_wide else rows
 
     def _read(self, sql: str) -> Iterator[pl.DataFrame]:
         for batch in self.connection.batches(sql):

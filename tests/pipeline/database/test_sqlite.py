@@ -84,8 +84,8 @@ def test_cells_of_mixed_types_lose_nothing(tmp_path, monkeypatch):
         assert fault in dtrs("inspect", path, "--table", "sales", status=2).output
 
 
-def test_a_table_with_a_column_for_each_day_of_three_years_is_read(tmp_path):
-    days = {str(date(2019, 1, 1) + timedelta(n)): n % 9 for n in range(1100)}
+def test_a_table_with_as_many_days_as_it_can_have_columns_is_read(tmp_path):
+    days = {str(date(2019, 1, 1) + timedelta(n)): n % 9 for n in range(1998)}
     wide = pl.DataFrame({"store": "north", "product": ["tea", "jam"], **days})
     settings = workspace_on(load(path := tmp_path / "s.db", wide), table="sales").settings()
     fetch(settings)
