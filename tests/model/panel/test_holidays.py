@@ -32,4 +32,4 @@ def test_a_holiday_that_is_moved_counts_where_it_is_kept(code, day, name):
 def test_a_day_off_in_lieu_does_not_move_a_holiday():
     assert name_of("US", date(2021, 7, 4)) == "Independence Day"
     assert name_of("US", date(2021, 7, 5)) == "1 day after Independence Day"
-    assert name_of("AU-SA", date(2021, 12, 25)) == "Christmas Day"
+    assert name_of("BZ", date(2023, 1, 1)) == "New Year's Day"
