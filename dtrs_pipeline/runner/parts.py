@@ -1,6 +1,7 @@
 """Large tables, which threads or a cluster's workers make, gate and write a part at a time."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from dtrs_model.api.common import (
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 from dtrs_pipeline.runner.task import Checks, Task
-from dtrs_pipeline.workspace.parquet import Joined, write_part
+from dtrs_pipeline.workspace.parquet import PartsWriter, write_part
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -44,7 +45,7 @@ class Part:
 
     def write(self, table: pl.DataFrame, name: str | None = None) -> None:
         """Append to the workspace file `name`, by default the stage's own."""
-        self.files.append((name, self.folder / f"{self.number}-{len(self.files)}.parquet"))
+        self.files.append((name, self.folder / f"{self.number}-{len(self.files)}.arrow"))
         write_part(table, self.files[-1][1])
 
 
@@ -53,25 +54,22 @@ def in_parts(
 ) -> list[Result]:
     """Do `work` on each item, pass the gates, and draft the files. Results should be small."""
     options, folder = task.settings.forecast, scratch()
-    with own_threads(options.n_jobs) as threads:
+    with own_threads(options.n_jobs) as threads, ExitStack() as open_files:
         own = threads if len(items) == 1 else 1
         parts = [Part(task.checks(screened=n > 0), own, folder, n) for n in range(len(items))]
         at_once = Effort(threads=threads, memory_gb=options.memory_gb).blocks_at_once
         pairs, run = list(zip(parts, items, strict=True)), partial(_run, work)
         results = on_workers(run, pairs, at_once) if len(pairs) > 1 else map(run, pairs)
-        found, files, breaches = [], dict[str | None, Joined](), []
+        found, writers, breaches = [], dict[str | None, PartsWriter](), []
         for part, result in watched(results, len(items), task.listener.progress):
             found.append(result)
             breaches += task.noted(part.breaches, part.checks.rows)
-            # Joined while later parts are being made, and while its pages are still in memory.
+            # Encoded while later parts are being made, so that few wait on the disk.
             for name, path in part.files:
-                if name in files:
-                    files[name].append(path)
-                else:
-                    files[name] = Joined(path)
+                if name not in writers:
+                    writers[name] = open_files.enter_context(PartsWriter(task.draft(name)))
+                writers[name].append(path)
     task.judge(breaches)
-    for name, file in files.items():
-        file.finish(task.draft(name))
     return found
 
 

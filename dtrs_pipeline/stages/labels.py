@@ -33,7 +33,7 @@ from dtrs_pipeline.stages.losses import earlier_set, first_date_of_note, silent_
 from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_file, panel_months
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.parquet import write_part
+from dtrs_pipeline.workspace.parquet import write_parquet
 
 DESCRIPTIONS = "labels/descriptions.parquet"
 
@@ -92,7 +92,7 @@ def _kept_sums(task: Task, keys: list[str], priced: bool) -> pl.DataFrame:
         found.append(sums_by_period(task, keys, changed, priced))
     sums = pl.concat(found)
     sums = sums.with_columns(map(compacted, sums[keys])).sort("date", *keys)
-    write_part(sums, task.draft(name))
+    write_parquet(sums, task.draft(name))
     return sums
 
 

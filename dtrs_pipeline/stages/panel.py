@@ -26,7 +26,7 @@ from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.stages.extracts import CALENDAR, RAW_EXTRACTS, published_extracts
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.parquet import write_part
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.records import read_record
 
 SUMMED, FILES = "lines summed as transactions", "source files"
@@ -126,7 +126,7 @@ def _write_months(folder: Path, passed: dict[date, str | None], part: Part, batc
     (rows, repeats, lines), files = batch.rows(), []
     for month, own in _by_month(rows):
         with replacing(path := folder / Path(panel_file(month)).name) as draft:
-            write_part(own, draft)
+            write_parquet(own, draft)
         # A source of many months changes as a whole, but most of them come out the same.
         if len(repeats) or month not in passed or passed[month] != file_digest(path):
             files.append(path)

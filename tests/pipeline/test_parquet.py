@@ -1,4 +1,4 @@
-"""Files that are joined from parts, as two independent readers see them."""
+"""Tables that are written in parts, as four independent readers see them."""
 
 from datetime import date, timedelta
 
@@ -17,33 +17,53 @@ TABLE = pl.DataFrame({"n": range(-500, 500)}).with_columns(
     forecast=n / 3,
     weight=n % 2 / 2,
     cold_start=n % 5 == 0,
-    # Thrift writes a list of fifteen or more in another way.
-    **{f"q{share}": n * share for share in range(10)},
 )
 
 
 def joined(tables, folder):
-    paths = [folder / f"{number}.part" for number in range(len(tables))]
-    for table, path in zip(tables, paths, strict=True):
-        parquet.write_part(table, path)
-    file = parquet.Joined(paths[0])
-    for path in paths[1:]:
-        file.append(path)
-    file.finish(whole := folder / "whole.parquet")
+    with parquet.PartsWriter(whole := folder / "whole.parquet") as writer:
+        for table in tables:
+            parquet.write_part(table, part := folder / "part.arrow")
+            writer.append(part)
     return whole
 
 
-@pytest.mark.parametrize("ends", [[1000], [0, 1, 1, 640, 1000, 1000], range(50, 1001, 50)])
-def test_parts_read_back_as_one_table(tmp_path, monkeypatch, ends):
+def read_with_duckdb(path):
+    import duckdb
+
+    return duckdb.read_parquet(str(path)).pl()
+
+
+def read_with_fastparquet(path):
+    import fastparquet
+
+    with path.open("rb") as file:
+        rows = fastparquet.ParquetFile(file).to_pandas()
+    # pandas has no type for dates, nor for the text of an empty column.
+    return pl.from_pandas(rows).cast({"date": pl.Date, "store": pl.String, "market": pl.String})
+
+
+def read_with_pyarrow(path):
+    return pl.from_arrow(pq.read_table(path))
+
+
+@pytest.mark.parametrize(
+    "read", [read_with_duckdb, read_with_fastparquet, read_with_pyarrow, pl.read_parquet]
+)
+@pytest.mark.parametrize("ends", [[0, 0], [1000], [0, 0, 1, 2, 3, 640, 1000], range(50, 1001, 50)])
+def test_parts_read_back_as_one_table(tmp_path, monkeypatch, read, ends):
     monkeypatch.setattr(parquet, "GROUP_ROWS", 30)
     coded = TABLE.cast({"store": pl.Enum(TABLE["store"].unique()), "market": pl.Enum(["north"])})
     spans = zip([0, *ends], ends, strict=False)
     path = joined([(coded if a % 3 else TABLE)[a:b] for a, b in spans], tmp_path)
     assert list(tmp_path.iterdir()) == [path]
-    assert_frame_equal(pl.read_parquet(path), TABLE)
-    assert_frame_equal(pl.from_arrow(pq.read_table(path)), TABLE)
-    later = pl.col("date") > date(2024, 1, 1) + timedelta(2)
-    assert_frame_equal(pl.scan_parquet(path).filter(later).collect(), TABLE.filter(later))
+    assert_frame_equal(read(path), TABLE[: ends[-1]], check_exact=True)
+
+
+def test_a_filter_on_the_statistics_of_row_groups_loses_no_row(tmp_path):
+    path = joined(TABLE.iter_slices(70), tmp_path)
+    for wanted in (pl.col("date") > date(2024, 1, 1) + timedelta(2), pl.col("store") == "é 9"):
+        assert_frame_equal(pl.scan_parquet(path).filter(wanted).collect(), TABLE.filter(wanted))
 
 
 def test_members_that_a_part_lacks_leave_no_trace_in_it(tmp_path):
@@ -53,5 +73,5 @@ def test_members_that_a_part_lacks_leave_no_trace_in_it(tmp_path):
 
 
 def test_parts_with_other_columns_are_not_joined(tmp_path):
-    with pytest.raises(RuntimeError, match="differ in their columns"):
+    with pytest.raises(ValueError, match="schema does not match"):
         joined([TABLE, TABLE.cast({"n": float})], tmp_path)
