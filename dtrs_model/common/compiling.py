@@ -1,24 +1,25 @@
 """The decorator of compiled loops, and where their machine code is kept between runs.
 
-Numba's own cache raises if it finds no folder to write to, and looks only at a kernel's own file
-to tell whether the code is stale.
+Numba's `cache=True` raises on a damaged file, a full disk or no folder to write to, and looks only
+at a kernel's own file to tell whether the code is stale. It has no public way to change that, so
+this module extends its private classes, and pyproject.toml caps its version.
 """
 
+import ast
 import hashlib
 import os
-import re
+import pickle
 import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
 from numba import njit
 from numba.core import caching
-
-_IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -28,7 +29,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     compiled: Any = njit(nogil=True, fastmath={"contract"}, error_model="numpy")(function)
     # With no folder to write to, each process compiles for itself.
-    with suppress(RuntimeError):
+    with suppress(RuntimeError, OSError):
         compiled._cache = _Cache(function)
     return compiled
 
@@ -36,17 +37,40 @@ def kernel(function: Callable[..., Any]) -> Any:
 @cache
 def source_digest(root: Path, module: str) -> str:
     """Fingerprint a module, with all that it imports from its project under `root`."""
-    sources: dict[str, bytes] = {}
+    # A module outside any package has the whole of `root` as its project.
+    package = module.partition(".")[0] if "." in module else ""
+    digests: dict[str, bytes] = {}
     due = [module]
     while due:
-        path = root.joinpath(*(name := due.pop()).split(".")).with_suffix(".py")
-        if name in sources or not name.startswith(("dtrs_", module.partition(".")[0])):
-            continue
+        name = due.pop()
+        if name not in digests and name.startswith(("dtrs_", package)):
+            digests[name], imports = _read_module(root, name)
+            due += imports
+    return hashlib.sha256(b"".join(digests.values())).hexdigest()
+
+
+@cache
+def _read_module(root: Path, name: str) -> tuple[bytes, list[str]]:
+    """Return a module's digest and imports. Both are empty if `name` is no module under `root`."""
+    place = root.joinpath(*name.split("."))
+    for path in (place / "__init__.py", place.with_suffix(".py")):
         if path.is_file():
-            sources[name] = path.read_bytes()
-            for origin, names in _IMPORT.findall(sources[name].decode()):
-                due += [origin, *(f"{origin}.{each}" for each in re.findall(r"\w+", names))]
-    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()
+            source = path.read_bytes()
+            package = ".".join(path.parent.relative_to(root).parts)
+            return hashlib.sha256(source).digest(), _imports(source, package)
+    return b"", []
+
+
+def _imports(source: bytes, package: str) -> list[str]:
+    """List the dotted names that a module of `package` imports at its top level."""
+    names = []
+    for statement in ast.parse(source).body:
+        if isinstance(statement, ast.Import):
+            names += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom):
+            origin = resolve_name("." * statement.level + (statement.module or ""), package)
+            names += [origin, *(f"{origin}.{alias.name}" for alias in statement.names)]
+    return names
 
 
 class _InTemporaryFolder(caching.UserWideCacheLocator):
@@ -66,15 +90,54 @@ class _InTemporaryFolder(caching.UserWideCacheLocator):
         super().ensure_cache_path()
 
 
-class _Files(caching.CompileResultCacheImpl):
+class _CacheImpl(caching.CompileResultCacheImpl):
     def __init__(self, function: Any) -> None:
         self._locator_classes = [*self._locator_classes, _InTemporaryFolder]
         super().__init__(function)
-        module = function.__module__
-        root = Path(function.__code__.co_filename).parents[module.count(".")]
-        own = self._locator.get_source_stamp()
-        self._locator.get_source_stamp = lambda: (own, source_digest(root, module))
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """A kernel's index and code files. One that is damaged or stale counts as missing.
+
+    Numba writes the index before the code, and takes no lock. So the index may point to the code of
+    an earlier release, or to what another process compiled for other types. Each code file
+    therefore says what it was compiled from, and has a checksum.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        content = self._dump((self._origin(key), data))
+        super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        # Unpickling a damaged file may raise any error.
+        with suppress(Exception):
+            checksum, content = super().load(key)
+            if hashlib.sha256(content).digest() == checksum:
+                origin, data = pickle.loads(content)
+                if origin == self._origin(key):
+                    return data
+        return None
+
+    def _load_index(self) -> dict[Any, str]:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+    def _origin(self, key: Any) -> tuple[Any, ...]:
+        return self._version, self._source_stamp, key
 
 
 class _Cache(caching.FunctionCache):
-    _impl_class = _Files
+    _impl_class = _CacheImpl
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        module = function.__module__
+        root = Path(function.__code__.co_filename).parents[module.count(".")]
+        stamp = (self._impl.locator.get_source_stamp(), source_digest(root, module))
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # A full or read-only folder, or a damaged file name in the index, only costs a compilation.
+        with suppress(OSError, ValueError):
+            super().save_overload(signature, compiled)
