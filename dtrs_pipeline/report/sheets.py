@@ -36,6 +36,8 @@ class Book:
         from xlsxwriter import Workbook
 
         options = {"constant_memory": True, "tmpdir": path.parent, "nan_inf_to_errors": True}
+        # A sheet of more than 2 GB needs it. Smaller files come out the same.
+        options["use_zip64"] = True
         self.book, self.written = Workbook(path, options), dict[str, int]()
         # A fixed date, so that equal tables give equal bytes.
         self.book.set_properties({"created": datetime(2000, 1, 1)})

@@ -1,11 +1,8 @@
 """Excel workbooks, with every cell as text."""
 
-import re
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +11,6 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_pipeline import limits
-from dtrs_pipeline.readers.archives import WORKBOOK_PARTS
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.tables.grid import (
     BLOCK_CELLS,
@@ -25,13 +21,15 @@ from dtrs_pipeline.readers.tables.grid import (
 )
 from dtrs_pipeline.readers.tables.header_rows import Fit, find_header
 from dtrs_pipeline.readers.tables.ids import FAILED_CELL
-from dtrs_pipeline.readers.tables.text import content_of
+from dtrs_pipeline.readers.tables.workbook_size import (
+    TooLargeError,
+    refuse_many_cells,
+    with_first_rows,
+    with_sheets,
+)
 from dtrs_pipeline.workspace.files import stamp
 
 ALL_SHEETS = "*"
-# A cell with a value, and its column and row. Those far to the right, or far down, are looked for.
-_FAR_CELL = re.compile(rb' r="([A-Z]{2,3})\d+"[^>/]*>')
-_CELL = re.compile(rb' r="[A-Z]+(\d+)"[^>/]*>')
 
 
 class Workbook(Grid):
@@ -39,8 +37,19 @@ class Workbook(Grid):
 
     def __init__(self, path: Path, sheet: str | None, fit: Fit) -> None:
         self.path, self.notes = path, []
-        sheets = _sheets(path, stamp(path))
         self._stored: dict[tuple[int, ...], set[str]] = {}
+        self._only: tuple[str, ...] | None = None
+        try:
+            sheets = _sheets(path, stamp(path), None)
+        except TooLargeError:
+            # The sheets that are read may be small all the same, and their headers tell them.
+            self._choose(_first_rows(path), sheet, fit)
+            self._only = tuple(self.sheets)
+            sheets = _sheets(path, stamp(path), self._only)
+        self._choose(sheets, sheet, fit)
+
+    def _choose(self, sheets: dict[str, pl.DataFrame], sheet: str | None, fit: Fit) -> None:
+        path = self.path
         named = sheet in (None, ALL_SHEETS) or str(sheet).casefold() in map(str.casefold, sheets)
         if not named and len(sheets) > 1:
             self.objection = f"{path} has no sheet {sheet!r}, only {', '.join(sheets)}."
@@ -91,7 +100,7 @@ class Workbook(Grid):
         below = {"header_row": None, "skip_rows": self.sheets[name][1] + 1}
         options: dict[str, Any] = below | {"schema_sample_rows": None, "dtype_coercion": "strict"}
         try:
-            book = fastexcel.read_excel(content_of(self.path))
+            book = fastexcel.read_excel(with_sheets(self.path, self._only))
             # Places count from the first column with a cell, but are asked for from column A.
             present = book.load_sheet(name, header_row=None, n_rows=0).available_columns()
             own = [present[place].absolute_index for place in columns]
@@ -107,18 +116,28 @@ def _head(rows: pl.DataFrame) -> list[list[str]]:
 
 # A run opens each file for its header, its dates and its rows.
 @lru_cache(maxsize=2)
-def _sheets(path: Path, stamp: str) -> dict[str, pl.DataFrame]:
-    sheets = {}
+def _sheets(path: Path, stamp: str, only: tuple[str, ...] | None) -> dict[str, pl.DataFrame]:
     with _explained(path):
-        if zipfile.is_zipfile(BytesIO(content := content_of(path))):
-            _refuse_huge(path, content)
-        # From bytes, so that the content decides the format, and not the name.
-        book = fastexcel.read_excel(content)
-        for name in book.sheet_names:
-            sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-            refuse_many_columns(path, sheet.width)
-            if sheet.visible == "visible":
-                sheets[name] = _cells(sheet)
+        return _visible_sheets(path, with_sheets(path, only), only)
+
+
+def _first_rows(path: Path) -> dict[str, pl.DataFrame]:
+    with _explained(path):
+        return _visible_sheets(path, with_first_rows(path), None)
+
+
+def _visible_sheets(
+    path: Path, content: bytes, only: tuple[str, ...] | None
+) -> dict[str, pl.DataFrame]:
+    refuse_many_cells(path, content)
+    sheets = {}
+    # From bytes, so that the content decides the format, and not the name.
+    book = fastexcel.read_excel(content)
+    for name in only or book.sheet_names:
+        sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+        refuse_many_columns(path, sheet.width)
+        if sheet.visible == "visible":
+            sheets[name] = _cells(sheet)
     return sheets
 
 
@@ -133,40 +152,6 @@ def _cells(sheet: fastexcel.ExcelSheet) -> pl.DataFrame:
     for place, rows in failed.items():
         columns[place] = columns[place].scatter(rows, FAILED_CELL)
     return pl.DataFrame(columns)
-
-
-def _refuse_huge(path: Path, content: bytes) -> None:
-    """Measure before loading. A sheet is held whole, up to its farthest cell."""
-    advice = "Save the sheet as CSV."
-    with zipfile.ZipFile(BytesIO(content)) as archive:
-        if (size := sum(part.file_size for part in archive.infolist())) > limits.WORKBOOK_BYTES:
-            raise InputError(
-                f"{path} unpacks to {size:,} bytes, and the limit is {limits.WORKBOOK_BYTES:,}. "
-                f"{advice}"
-            )
-        if not any(name.startswith(WORKBOOK_PARTS) for name in archive.namelist()):
-            raise InputError(f"{path} is a zip archive, not a workbook. Unpack it first.")
-        cells = 0
-        for part in archive.infolist():
-            # Reading to the end also proves the stated size, by the checksum.
-            with archive.open(part) as file:
-                rows, columns, xml = 0, 26, b""
-                while more := file.read(2**23):
-                    xml = xml[-200:] + more
-                    columns = max([columns, *map(_column_number, set(_FAR_CELL.findall(xml)))])
-                    end = xml.rfind(b"v>")
-                    rows = max([rows, *map(int, _CELL.findall(xml[max(end - 2**16, 0) :]))])
-            refuse_many_columns(path, columns)
-            cells += rows * columns
-    if cells > limits.WORKBOOK_CELLS:
-        raise InputError(
-            f"{path} spans {cells:,} cells, and the limit is {limits.WORKBOOK_CELLS:,}. Clear any "
-            f"stray cells far from the table. {advice}"
-        )
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 @contextmanager
