@@ -1,27 +1,26 @@
 """Which code is running, so that no result outlasts the code that made it."""
 
+import platform
+import re
 from functools import cache
-from pathlib import Path
-
-import xxhash
+from importlib.metadata import requires, version
 
 import dtrs_model
-
-PACKAGES = (Path(dtrs_model.__file__).parent, Path(__file__).parent)
-# Modules, the readers' vocabulary and the report's templates.
-SOURCE_SUFFIXES = {".py", ".toml", ".html", ".js", ".txt"}
+from dtrs_model.api.release import PACKAGES, digest_of_packages
 
 
 @cache
 def release() -> str:
-    """Return the version and a digest of the source, as in `0.4.0+1f3a9c0b7d2e`.
+    """Return the version and a digest of the source, as in `0.4.0+1f3a9c0b7d2e`."""
+    return f"{dtrs_model.__version__}+{digest_of_packages(PACKAGES)}"
 
-    The version alone would miss an edit, or a pull between two releases.
-    """
-    digest = xxhash.xxh3_64()
-    for package in PACKAGES:
-        for path in sorted(package.rglob("*")):
-            if path.suffix in SOURCE_SUFFIXES and path.is_file():
-                digest.update(path.relative_to(package).as_posix().encode())
-                digest.update(path.read_bytes())
-    return f"{dtrs_model.__version__}+{digest.hexdigest()[:12]}"
+
+def versions() -> dict[str, str]:
+    """Return the versions of Python, of dtrs, and of every library that it requires."""
+    # What an extra requires has a marker, after a semicolon.
+    required = [line for line in requires("dtrs") or [] if ";" not in line]
+    names = [re.split(r"[^\w.-]", line)[0] for line in required]
+    # It comes with Numba, and makes the kernels' machine code.
+    names.append("llvmlite")
+    libraries = {name: version(name) for name in sorted(names)}
+    return {"python": platform.python_version(), "dtrs": release()} | libraries

@@ -5,7 +5,7 @@ They also start a task whenever one ends, so results pile up for a slow caller. 
 that has one live worker, they do the tasks in the calling process.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -29,7 +29,7 @@ def parallel_on(executor: Executor, depth: int) -> Iterator[Parallel]:
 
 def in_order(
     parallel: Parallel, task: Callable[[Item], Result], items: Iterable[Item]
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield `task` of each item. If the caller stops early, the waiting tasks are cancelled.
 
     After that, or after an error, `parallel` must not be used again.

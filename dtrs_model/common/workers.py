@@ -3,10 +3,12 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
+from importlib import import_module
+from importlib.metadata import version
 from operator import call
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
@@ -18,6 +20,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import reuse_memory
 from dtrs_model.common.parallel import in_order, parallel_on
+from dtrs_model.common.release import installed_release
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -111,7 +114,36 @@ def connected(address: str) -> Iterator[None]:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
             raise InputError(f"The Dask scheduler at {address} has no workers.") from None
+        _refuse_other_releases(client.run(_release_probe(), on_error="ignore"))
         yield
+
+
+def _release_probe() -> Callable[[], str]:
+    """Return a function that names the release of dtrs where it is called.
+
+    Being nested, it is pickled by value, and so runs on a worker with any release or with none.
+    """
+
+    def probe() -> str:
+        with suppress(ImportError):
+            return import_module("dtrs_model.common.release").installed_release()
+        # Early releases can tell only their version.
+        with suppress(ImportError):
+            return version("dtrs")
+        return "none"
+
+    return probe
+
+
+def _refuse_other_releases(releases: dict[str, str]) -> None:
+    """`releases` has that of each worker, by its address."""
+    own = installed_release()
+    if others := [worker for worker, release in releases.items() if release != own]:
+        raise InputError(
+            f"{len(others)} Dask worker(s) have another release of dtrs: {others[0]} has "
+            f"{releases[others[0]]}, and this process has {own}. Install the same release on every "
+            "worker, and restart them."
+        )
 
 
 @contextmanager
@@ -192,27 +224,40 @@ def on_workers(
     """Like `on_threads`, but on the cluster if there is one."""
     if (client := _client.get()) is None:
         return on_threads(task, items, threads)
-    return _on_cluster(client, partial(_on_worker, task), items)
+    return _on_cluster(client, task, items)
 
 
 def _on_cluster(
     client: Any, task: Callable[[Item], Result], items: Sequence[Item]
 ) -> Iterator[Result]:
+    from distributed import get_worker
+
+    own, probe = installed_release(), _release_probe()
+
+    def on_worker(item: Item) -> tuple[str, str, Any]:
+        """Each task names its worker's release, since a worker may join or restart at any time."""
+        worker, release = get_worker().address, probe()
+        if release != own:
+            return worker, release, None
+        _prepare_worker()
+        return worker, release, task(item)
+
     # While all workers restart there are none, and the tasks wait for them.
     threads = max(sum(client.nthreads().values()), 1)
-    with parallel_on(client.get_executor(pure=False), QUEUED * threads) as parallel:
-        yield from in_order(parallel, task, items)
+    with (
+        parallel_on(client.get_executor(pure=False), QUEUED * threads) as parallel,
+        # So that an early stop cancels the waiting tasks, before the executor waits for them.
+        closing(in_order(parallel, on_worker, items)) as answers,
+    ):
+        for worker, release, result in answers:
+            _refuse_other_releases({worker: release})
+            yield result
 
 
 def on_a_worker(task: Callable[[], Result]) -> Result:
     """Do `task` on the cluster if there is one, and else here."""
     (result,) = on_workers(call, [task], 1)
     return result
-
-
-def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
-    _prepare_worker()
-    return task(item)
 
 
 @cache

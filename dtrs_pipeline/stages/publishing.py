@@ -1,10 +1,8 @@
 """The last stage: the tables of one run, with their manifest, take the place of outputs/."""
 
-import platform
 import shutil
 from datetime import UTC, datetime
 from functools import partial
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 
@@ -15,7 +13,7 @@ from dtrs_model.api.common import on_workers
 from dtrs_model.api.panel import Calendar
 from dtrs_pipeline.database.publishing import publish_tables, published_tables
 from dtrs_pipeline.readers.discovery import side_files
-from dtrs_pipeline.release import release
+from dtrs_pipeline.release import versions
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
@@ -67,7 +65,6 @@ MEMBERS = (
 FILES = {stage.path: stage for stage in MEMBERS} | {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND}
 # Copies mostly wait for the disk, so this does not follow the cores.
 COPIES_AT_ONCE = 4
-LIBRARIES = ("dagster", "great-expectations", "numba", "numpy", "polars", "scipy")
 
 
 def publish(task: Task) -> Summary:
@@ -160,8 +157,7 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
         .select(pl.selectors.float())
         .row(0, named=True),
         settings=task.settings.model_dump(mode="json"),
-        versions={"python": platform.python_version(), "dtrs": release()}
-        | {name: version(name) for name in LIBRARIES},
+        versions=versions(),
         workbook=read_record(workspace, WORKBOOK.name).sources.get(BOOK_ID),
     )
 

@@ -1,12 +1,15 @@
 import os
+import shutil
 import socket
 import threading
 
 import pytest
+from distributed import Client
 from joblib import Parallel
 from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
+from dtrs_model.common import release
 from dtrs_model.common.workers import on_threads, on_workers, own_threads, scratch_in
 from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
@@ -50,6 +53,24 @@ def test_a_single_worker_still_does_the_work_and_reports_its_errors(tmp_path):
             list(on_workers(lambda n: 1 / n, range(9), threads=2))
     assert [n for n, _ in found] == list(range(9))
     assert os.getpid() not in {process for _, process in found}
+
+
+@pytest.mark.slow
+def test_a_worker_that_restarts_with_other_code_is_refused(tmp_path, monkeypatch):
+    for package in release.PACKAGES:
+        shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("*.nb?"))
+    with (tmp_path / "dtrs_pipeline/limits.py").open("a") as file:
+        file.write("COLUMNS = 7\n")
+    with local_workers(1) as lone:
+        with cluster(lone, tmp_path):
+            assert list(on_workers(abs, [-1], threads=1)) == [1]
+            # A new worker takes its path from this process.
+            monkeypatch.syspath_prepend(tmp_path)
+            Client.current().restart()
+            with pytest.raises(InputError, match=r"tcp://127.0.0.1:\d+ has \d"):
+                list(on_workers(abs, range(9), threads=1))
+        with pytest.raises(InputError, match=r"^1 Dask worker"), cluster(lone, tmp_path):
+            pass
 
 
 def test_threads_keep_the_order_and_wait_for_a_slow_caller():

@@ -24,7 +24,8 @@ def test_the_manifest_names_the_inputs_settings_and_versions(live, data):
     first = assert_whole(live / "outputs")
     assert set(first["inputs"]) == {path.name for path in data.iterdir()}
     assert (first["origin"], first["settings"]["forecast"]["horizon"]) == ("2021-03-01", 3)
-    assert first["versions"]["polars"] == version("polars")
+    for library in ("polars", "pyarrow", "lightgbm", "holidays", "llvmlite", "great-expectations"):
+        assert first["versions"][library] == version(library)
     deliver(data, month_of_sales(2).with_columns(pl.col("units") + 1))
     run_stages(live)
     inputs = assert_whole(live / "outputs")["inputs"]
