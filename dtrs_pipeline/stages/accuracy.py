@@ -19,6 +19,7 @@ from dtrs_pipeline.stages.extracts import calendar_of
 from dtrs_pipeline.stages.labels import LABELS, panel_periods
 from dtrs_pipeline.stages.splits import actual_sales
 from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
 SCORES = "accuracy.parquet"
@@ -52,7 +53,7 @@ def score_earlier_forecasts(task: Task) -> Summary:
         fresh += [pl.DataFrame(row | {"actuals": actuals[day]}) for day, row in found if row]
     table = pl.concat([blank, scored, *fresh], how="diagonal_relaxed").sort("date", "set")
     task.gate(table, scores_of_this_period=pl.len().over("set", "date"))
-    table.write_parquet(task.draft())
+    write_parquet(table, task.draft())
 
     latest = latest_scores(table, calendar).tail(calendar.span(2 * YEAR))
     errors = latest.select(axis(calendar), WAPE="wape", bias="bias")

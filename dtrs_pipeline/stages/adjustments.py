@@ -17,6 +17,7 @@ from dtrs_pipeline.stages.labels import LABELS, MEMBER_LABELS, panel_periods
 from dtrs_pipeline.stages.splits import sales_of
 from dtrs_pipeline.workspace.adjustments import Revision, read_revision
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import ADJUSTMENTS as FILE
 from dtrs_pipeline.workspace.sets import present_set
 
@@ -28,7 +29,7 @@ def check_lines(task: Task) -> Summary:
     except InputError as error:
         raise InputError(f"{revision.sources}: {error}") from None
     task.gate(lines)
-    lines.write_parquet(task.draft())
+    write_parquet(lines, task.draft())
     return Summary.of(lines, changing_the_history=lines["in_history"].sum())
 
 

@@ -23,6 +23,7 @@ from dtrs_pipeline.stages.planning import planned_rows, regular_in, with_promoti
 from dtrs_pipeline.stages.splits import new_plan
 from dtrs_pipeline.stages.summing import Summed, at_levels, gated_totals, nested, summed
 from dtrs_pipeline.workspace.adjustments import read_revision
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.plan import plan_in_force
 
 DEMAND_TOTALS = "staged/demand_totals.parquet"
@@ -37,7 +38,7 @@ NO_PLAN = pl.DataFrame(schema=dict.fromkeys(KEYS, pl.String) | {"date": pl.Date}
 def sum_up(task: Task) -> Summary:
     model, levels = tuned_model_file(task), task.settings.forecast.levels
     plan = _planned(task, model.fitted)
-    plan.cast({pl.Null: pl.String}).write_parquet(planned := task.draft(PLANNED))
+    write_parquet(plan.cast({pl.Null: pl.String}), planned := task.draft(PLANNED))
     # Business as usual has been predicted already, unless a plan took its place.
     request = None if len(plan) or new_plan(task.workspace) else task.workspace / REQUEST
     lines = read_published(task.workspace, ADJUSTMENTS)
@@ -48,7 +49,7 @@ def sum_up(task: Task) -> Summary:
     totals = gated_totals(task, parts, _with_bands(task.settings))
     demand.matched.update(*(matched for _, matched in found))
     _judge_unmatched(task, demand)
-    at_levels(totals, levels).write_parquet(task.draft(DEMAND_TOTALS))
+    write_parquet(at_levels(totals, levels), task.draft(DEMAND_TOTALS))
     at_levels(totals, BANDS).write_parquet(task.draft(OUTLOOK))
     units = {"units": pl.sum("forecast"), "before_adjustments": pl.sum("model_forecast")}
     return summary_of_file(task.draft(), **{name: each.round(3) for name, each in units.items()})

@@ -11,6 +11,7 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.workspace.parquet import write_parquet
 
 # For the report: the `lift` that goes with each `value` of each `driver`.
 DRIVER_EFFECTS = "model/driver_effects.parquet"
@@ -23,7 +24,7 @@ def estimate(task: Task) -> Summary:
         holds_elasticity=pl.col("elasticity").is_between("lower_95", "upper_95"),
         overall_lower_95=pl.col("lower_95") * (pl.col("grouping") == "all"),
     )
-    table.write_parquet(task.draft())
+    write_parquet(table, task.draft())
     effects.write_parquet(task.draft(DRIVER_EFFECTS))
     return Summary.of(table)
 

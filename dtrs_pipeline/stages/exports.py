@@ -8,6 +8,7 @@ from dtrs_model import InputError
 from dtrs_model.api.common import batches, value_of
 from dtrs_pipeline import limits
 from dtrs_pipeline.report.sheets import Book, Column
+from dtrs_pipeline.workspace.parquet import write_parquet
 
 FORMATS = ("csv", "xlsx", "parquet")
 # Spreadsheets run a cell of a CSV file that starts like this, unless an apostrophe comes first.
@@ -22,7 +23,7 @@ def write_table(rows: pl.LazyFrame, path: Path, format_: str, title: str) -> Non
             f"{limits.XLSX_ROWS:,}. Ask for csv instead. The model is kept."
         )
     if format_ == "parquet":
-        rows.sink_parquet(path)
+        write_parquet(rows.collect(), path)
     elif format_ == "csv":
         # The mark tells Excel that the text is UTF-8.
         without_formulas(rows).sink_csv(path, include_bom=True)

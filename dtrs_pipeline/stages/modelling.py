@@ -44,6 +44,7 @@ from dtrs_pipeline.stages.model_file import ModelFile
 from dtrs_pipeline.stages.retraining import TUNED_AT, model_settings, provenance
 from dtrs_pipeline.stages.splits import SPLIT, dates_of, horizon_of, layout_of
 from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MODEL, Manifest, PublishedSet, present_set
 from dtrs_pipeline.workspace.space import lack_of_space
@@ -123,7 +124,7 @@ def evaluate(task: Task) -> Summary:
             task.keep(name)
     else:
         scores, unscored = _draft_test(task, training_sales(task, dates), len(test))
-        scores.write_parquet(task.draft())
+        write_parquet(scores, task.draft())
     # Also when the test is kept, so that a correction of any period so far brings a new one.
     task.record.sources.update(now)
     overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)

@@ -20,6 +20,7 @@ from dtrs_pipeline.stages.labels import LABELS, panel_periods, whole_panel, with
 from dtrs_pipeline.stages.modelling import TEST_DEMAND, TEST_EVALUATION
 from dtrs_pipeline.stages.set_aside import SET_ASIDE
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
 SCORED, PUBLISHED_DEMAND = "demand_accuracy.parquet", Path(DEMAND.path).name
@@ -128,7 +129,7 @@ def list_exceptions(task: Task) -> Summary:
         origin,
     )
     task.gate(table, in_order=(pl.col("units") <= pl.col("units").shift()).fill_null(True))
-    table.write_parquet(task.draft())
+    write_parquet(table, task.draft())
     return Summary.of(
         with_descriptions(workspace, table),
         **dict(table["reason"].value_counts().sort("reason").rows()),

@@ -7,12 +7,13 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
+from dtrs_pipeline.workspace.parquet import write_parquet
 
 
 def list_set_aside(task: Task) -> Summary:
     table = set_aside(tuned_model(task))
     task.gate(table, in_order=pl.col("first") <= pl.col("last"))
-    table.write_parquet(task.draft())
+    write_parquet(table, task.draft())
     return Summary.of(table, lost_sales=table["lost_sales"].sum())
 
 

@@ -13,12 +13,13 @@ from dtrs_pipeline.stages.modelling import TUNED_MODEL, tuned_model
 from dtrs_pipeline.stages.outputs import FORECASTS, requested_rows
 from dtrs_pipeline.stages.splits import new_plan
 from dtrs_pipeline.stages.summing import gate_totals, gated_totals, summed
+from dtrs_pipeline.workspace.parquet import write_parquet
 
 
 def add_up(task: Task) -> Summary:
     levels = task.settings.forecast.levels
     totals = _of_plan(task, levels) if new_plan(task.workspace) else _of_demand(task, levels)
-    totals.write_parquet(task.draft())
+    write_parquet(totals, task.draft())
     overall = totals.filter(grouping="all")
     lines = overall.select(axis(calendar_of(task.workspace)), "forecast", *bound_names(levels[-1]))
     return Summary.of(

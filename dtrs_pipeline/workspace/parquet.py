@@ -1,5 +1,8 @@
 """Parquet files, written at once or from parts that any thread or worker has made.
 
+Every table that users get is written here. Polars' writer may code a column's text in one row
+group and not in the next, which fastparquet then reads as empty.
+
 A part is an uncompressed Arrow file, so its rows are encoded only once, by the table's writer.
 """
 
@@ -15,20 +18,19 @@ from dtrs_model.api.panel import coded, compacted, numbered_ids
 GROUP_ROWS = 250_000
 # Numbers that repeat. Others gain nothing from a dictionary or from compression.
 REPEATING = ("weight", "exposure", "level", "units", "seasonal_naive")
-# All text takes this type, so that parts have one schema however each held its text.
-TEXT = pa.dictionary(pa.int32(), pa.string())
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 def write_parquet(table: pl.DataFrame, path: Path) -> None:
     """Write `table`. An `Enum` becomes plain text, and its unused members leave no trace."""
-    rows = _as_arrow(table)
+    rows = pa.table({column.name: _as_arrow(column) for column in table})
     with _open_writer(path, rows.schema) as writer:
         writer.write_table(rows, GROUP_ROWS)
 
 
 def write_part(table: pl.DataFrame, path: Path) -> None:
     """Write `table` for a `PartsWriter` to take in."""
-    rows = _as_arrow(table)
+    rows = pa.table({column.name: _as_arrow_with_coded_text(column) for column in table})
     with pa.OSFile(str(path), "wb") as file, pa.ipc.new_file(file, rows.schema) as writer:
         writer.write_table(rows)
 
@@ -76,16 +78,17 @@ def _open_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
     )
 
 
-def _as_arrow(table: pl.DataFrame) -> pa.Table:
-    return pa.table({column.name: _column_as_arrow(column) for column in table})
-
-
-def _column_as_arrow(column: pl.Series) -> pa.Array:
-    if column.dtype in (pl.String, pl.Categorical):
-        return column.cast(pl.String).to_arrow().dictionary_encode().cast(TEXT)
+def _as_arrow(column: pl.Series) -> pa.Array:
     if column.dtype != pl.Enum:
         return column.to_arrow()
     if column.has_nulls():
-        return compacted(column).to_arrow().cast(TEXT)
+        return compacted(column).to_arrow().cast(CODED_TEXT)
     names, places = numbered_ids(column)
     return coded(places, names.to_arrow().cast(pa.string()))
+
+
+def _as_arrow_with_coded_text(column: pl.Series) -> pa.Array:
+    """Parts must have one schema, whether each held its text as strings or as codes."""
+    if column.dtype in (pl.String, pl.Categorical):
+        return column.cast(pl.String).to_arrow().dictionary_encode().cast(CODED_TEXT)
+    return _as_arrow(column)

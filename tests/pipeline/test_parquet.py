@@ -1,4 +1,4 @@
-"""Tables that are written in parts, as four independent readers see them."""
+"""Tables that are written whole or in parts, as four independent readers see them."""
 
 from datetime import date, timedelta
 
@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal
 
+from dtrs_pipeline.stages.exports import write_table
 from dtrs_pipeline.workspace import parquet
 
 n = pl.col("n")
@@ -47,9 +48,10 @@ def read_with_pyarrow(path):
     return pl.from_arrow(pq.read_table(path))
 
 
-@pytest.mark.parametrize(
-    "read", [read_with_duckdb, read_with_fastparquet, read_with_pyarrow, pl.read_parquet]
-)
+READERS = [read_with_duckdb, read_with_fastparquet, read_with_pyarrow, pl.read_parquet]
+
+
+@pytest.mark.parametrize("read", READERS)
 @pytest.mark.parametrize("ends", [[0, 0], [1000], [0, 0, 1, 2, 3, 640, 1000], range(50, 1001, 50)])
 def test_parts_read_back_as_one_table(tmp_path, monkeypatch, read, ends):
     monkeypatch.setattr(parquet, "GROUP_ROWS", 30)
@@ -58,6 +60,20 @@ def test_parts_read_back_as_one_table(tmp_path, monkeypatch, read, ends):
     path = joined([(coded if a % 3 else TABLE)[a:b] for a, b in spans], tmp_path)
     assert list(tmp_path.iterdir()) == [path]
     assert_frame_equal(read(path), TABLE[: ends[-1]], check_exact=True)
+
+
+@pytest.mark.parametrize("read", READERS)
+def test_an_export_of_repeating_and_then_distinct_text_reads_back(tmp_path, read):
+    # Polars' own writer would give the chunks a row group each, and only the first a dictionary.
+    distinct = pl.concat([TABLE] * 4).with_columns(store=pl.format("shop {}", pl.row_index()))
+    table = pl.concat([TABLE.head(10), distinct.rechunk()], rechunk=False)
+    write_table(table.lazy(), path := tmp_path / "table.parquet", "parquet", "table")
+    assert_frame_equal(read(path), table, check_exact=True)
+
+
+def test_every_published_table_comes_from_this_writer(live):
+    paths = (live / "outputs").glob("*.parquet")
+    assert {pq.read_metadata(path).created_by.split()[0] for path in paths} == {"parquet-cpp-arrow"}
 
 
 def test_a_filter_on_the_statistics_of_row_groups_loses_no_row(tmp_path):
