@@ -19,7 +19,7 @@ from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import only
-from dtrs_model.forecasting.baselines import Baselines
+from dtrs_model.evaluation.baselines import Baselines
 
 PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
 

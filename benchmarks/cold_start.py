@@ -17,7 +17,7 @@ import polars as pl
 from benchmarks.holdouts import DECILES, forecaster_for, measures, read_cases, read_sales
 from benchmarks.panels import find_cases, show
 from dtrs_model import Forecaster
-from dtrs_model.common.intervals import quantile_name
+from dtrs_model.uncertainty.levels import quantile_name
 
 
 def yardstick(history: pl.DataFrame, hidden: pl.DataFrame) -> pl.DataFrame:

@@ -15,7 +15,7 @@ from benchmarks.panels import Case, find_cases, show
 from dtrs_model import Forecaster
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.cli.run import run_pipeline
-from dtrs_pipeline.readers.iri.format import PROMOTION_IDS
+from dtrs_pipeline.readers.sources.iri.format import PROMOTION_IDS
 from dtrs_pipeline.samples import market
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.settings import Settings

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dtrs_pipeline.readers.iri import format as iri
-from dtrs_pipeline.readers.iri.sales import IriFile
+from dtrs_pipeline.readers.sources.iri import format as iri
+from dtrs_pipeline.readers.sources.iri.sales import IriFile
 
 LAST_YEAR, LAST_MONTH = "Year11", 12
 

@@ -21,10 +21,10 @@ import polars as pl
 from benchmarks.panels import show
 from dtrs_model import Forecaster
 from dtrs_model.auto.fitting import SUBMODELS
-from dtrs_model.common.intervals import quantile_name
 from dtrs_model.forecasting.presets import auto
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import SERIES
+from dtrs_model.uncertainty.levels import quantile_name
 
 DECILES = [tenths / 10 for tenths in range(1, 10)]
 NEW_SHARE = 0.15

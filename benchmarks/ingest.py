@@ -18,11 +18,11 @@ import polars as pl
 from benchmarks.panels import CACHE, show
 from benchmarks.sample import extracts, ingest, parser_with_scale, seconds
 from dtrs_model.common.workers import on_threads
-from dtrs_pipeline.readers.delivery import Delivery
-from dtrs_pipeline.readers.discovery import find_sources
-from dtrs_pipeline.readers.extracts import parse_sources
-from dtrs_pipeline.readers.iri.format import WEEK_ZERO
-from dtrs_pipeline.readers.panel import Extracts
+from dtrs_pipeline.readers.panel.extracts import Extracts
+from dtrs_pipeline.readers.sources.delivery import Delivery
+from dtrs_pipeline.readers.sources.discovery import find_sources
+from dtrs_pipeline.readers.sources.extracts import parse_sources
+from dtrs_pipeline.readers.sources.iri.format import WEEK_ZERO
 from dtrs_pipeline.settings import Settings
 
 KEYS = ["IRI_KEY", "SY", "GE", "VEND", "ITEM", "F", "D", "PR"]

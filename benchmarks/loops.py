@@ -24,7 +24,7 @@ from dtrs_model.auto.state_space.filter import STATES
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import LANES, WIDTH, filled, total
 from dtrs_model.solver import kernels
-from dtrs_pipeline.readers.drivers import IRI_DRIVERS
+from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 
 STEPS, COPIED = 10**8, 2**26
 

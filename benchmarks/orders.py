@@ -16,7 +16,7 @@ import polars as pl
 
 from benchmarks.holdouts import forecaster_for, read_cases, read_sales
 from benchmarks.panels import show
-from dtrs_model.forecasting.planning.orders import days_reached, orders
+from dtrs_model.decisions.inventory.orders import days_reached, orders
 from dtrs_model.panel.layout import SERIES
 
 SERVICES = (90, 95)

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from dtrs_model.forecasting.baselines import Baselines
+from dtrs_model.evaluation.baselines import Baselines
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 

@@ -17,8 +17,8 @@ from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 from dtrs_pipeline.workspace.folder import Workspace
 
 

@@ -20,12 +20,12 @@ from benchmarks.row_by_row import RowByRow
 from benchmarks.sample import panel, parser_with_scale, seconds
 from dtrs_model import Columns, Spline
 from dtrs_model.common.workers import own_threads
-from dtrs_model.estimator.training import Training
 from dtrs_model.panel.layout import STANDARD_MODES, Layout
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
+from dtrs_model.tensor.training import Training
 from tests.support.sales import planted_tensor
 
 PENALTY = 10.0

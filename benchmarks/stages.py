@@ -28,7 +28,7 @@ from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.arrivals import surveyed_months
+from dtrs_pipeline.stages.data.arrivals import surveyed_months
 from dtrs_pipeline.workspace.folder import Workspace
 
 DISK_AT_FULL_SIZE = 30e9

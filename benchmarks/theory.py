@@ -15,13 +15,13 @@ import polars as pl
 
 from benchmarks.panels import show
 from dtrs_model import DTRS, Simulation, Spline, simulate
-from dtrs_model.estimator.simulation import SUBGROUP_FACTORS, individual_trends, subgroup_trends
-from dtrs_model.estimator.training import Training
 from dtrs_model.solver.covariance import CORRELATIONS, Slots, WorkingCovariance, estimate_covariance
 from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.sandwich import phi_and_psi, sandwich_covariance
 from dtrs_model.solver.shards import Shard
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term
+from dtrs_model.tensor.simulation import SUBGROUP_FACTORS, individual_trends, subgroup_trends
+from dtrs_model.tensor.training import Training
 
 
 def surface_error(design: Simulation, seed: int) -> dict:

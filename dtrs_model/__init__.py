@@ -7,15 +7,15 @@ from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, DataWa
 
 if TYPE_CHECKING:
     from dtrs_model.common.workers import cluster
-    from dtrs_model.competitors.bptf import BPTF
-    from dtrs_model.competitors.rem import REM
-    from dtrs_model.estimator.columns import Columns
-    from dtrs_model.estimator.dtrs import DTRS
-    from dtrs_model.estimator.simulation import Simulation, simulate
-    from dtrs_model.forecasting.forecaster import Forecaster
-    from dtrs_model.forecasting.scores import score
+    from dtrs_model.evaluation.scores import score
+    from dtrs_model.forecaster import Forecaster
     from dtrs_model.forecasting.search import Search
     from dtrs_model.solver.splines import Spline
+    from dtrs_model.tensor.columns import Columns
+    from dtrs_model.tensor.competitors.bptf import BPTF
+    from dtrs_model.tensor.competitors.rem import REM
+    from dtrs_model.tensor.dtrs import DTRS
+    from dtrs_model.tensor.simulation import Simulation, simulate
 
 __version__ = "0.4.0"
 __all__ = [
@@ -37,17 +37,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BPTF": "competitors.bptf",
-    "Columns": "estimator.columns",
-    "DTRS": "estimator.dtrs",
-    "Forecaster": "forecasting.forecaster",
-    "REM": "competitors.rem",
+    "BPTF": "tensor.competitors.bptf",
+    "Columns": "tensor.columns",
+    "DTRS": "tensor.dtrs",
+    "Forecaster": "forecaster",
+    "REM": "tensor.competitors.rem",
     "Search": "forecasting.search",
-    "Simulation": "estimator.simulation",
+    "Simulation": "tensor.simulation",
     "Spline": "solver.splines",
     "cluster": "common.workers",
-    "score": "forecasting.scores",
-    "simulate": "estimator.simulation",
+    "score": "evaluation.scores",
+    "simulate": "tensor.simulation",
 }
 
 

@@ -6,7 +6,7 @@ from functools import cache
 from importlib.metadata import requires, version
 
 import dtrs_model
-from dtrs_model.api.release import PACKAGES, digest_of_packages
+from dtrs_model.common.release import PACKAGES, digest_of_packages
 
 
 @cache

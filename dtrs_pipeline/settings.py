@@ -26,28 +26,16 @@ from pydantic import (
 )
 
 from dtrs_model import InputError, Search
-from dtrs_model.api.common import (
-    BLOCK_GB,
-    MOST_RANK,
-    Competitor,
-    Correlation,
-    check_levels,
-    check_quantiles,
-    refuse_newer_format,
-)
-from dtrs_model.api.panel import (
-    IN_STOCK,
-    PRICES,
-    REQUIRED,
-    STANDARD_MODES,
-    Absent,
-    Calendar,
-    Grain,
-    Period,
-    Weekday,
-    check_drivers,
-    region_of,
-)
+from dtrs_model.common.errors import MOST_RANK, refuse_newer_format
+from dtrs_model.common.workers import BLOCK_GB
+from dtrs_model.features.holidays import region_of
+from dtrs_model.forecasting.search import Competitor
+from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.calendar import Calendar, Period, Weekday
+from dtrs_model.panel.frequency import Grain
+from dtrs_model.panel.layout import IN_STOCK, PRICES, REQUIRED, STANDARD_MODES, check_drivers
+from dtrs_model.solver.covariance import Correlation
+from dtrs_model.uncertainty.levels import check_levels, check_quantiles
 from dtrs_pipeline import limits
 from dtrs_pipeline.addresses import address_of, is_url, split_password
 

@@ -11,11 +11,11 @@ import numpy as np
 from dtrs_model.auto.parts.effects import Effect, EffectFit, effect_ratio, spread_between
 from dtrs_model.auto.weights import effective_count
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
+from dtrs_model.features.prices import BAND_WIDTH, PRICE_BAND
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import STANDARD_MODES
-from dtrs_model.panel.prices import BAND_WIDTH, PRICE_BAND
 from dtrs_model.storage.schema import stored
 
 # By what is new, the groupings that are still known. The label of the last new mode is known too.

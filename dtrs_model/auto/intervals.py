@@ -14,8 +14,8 @@ from scipy.special import ndtr, ndtri
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, YOUNG
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.intervals import normal_reach, normal_score
 from dtrs_model.storage.schema import stored
+from dtrs_model.uncertainty.levels import normal_reach, normal_score
 
 # Quantiles are kept at these normal scores.
 SCORES = np.linspace(-5, 5, 201)

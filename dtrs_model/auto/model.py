@@ -18,8 +18,8 @@ from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import SEASON, Part, only, product_of
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.features.covariates import fully_planned
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.covariates import fully_planned
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES

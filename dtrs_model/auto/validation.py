@@ -16,7 +16,7 @@ from dtrs_model.auto.model import DOUBTFUL, NEW_PRODUCT, NEW_STORE, UNPLANNED, A
 from dtrs_model.auto.parts.part import Boosting
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Effort, Progress, on_workers
-from dtrs_model.panel.covariates import ALWAYS_KNOWN, unplanned
+from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 

@@ -10,20 +10,20 @@ import polars as pl
 from dtrs_model.common.arrays import Bools, Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
-from dtrs_model.forecasting.doubts import unusual_prices
-from dtrs_model.forecasting.encoding import Encoding
-from dtrs_model.forecasting.nixtla import NixtlaFrame
+from dtrs_model.features.encoding import Encoding
+from dtrs_model.forecasting.diagnostics import unusual_prices
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.outcomes import KINDS, Outcomes
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.tuning import Tuning
-from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import NO_PROMOTION, SERIES
+from dtrs_model.panel.nixtla import NixtlaFrame
 from dtrs_model.storage.schema import stored
+from dtrs_model.uncertainty.correlation import ErrorCorrelation
 
 CHUNK_ROWS = 50_000
 # A chunk is shared out among the blocks, so it grows with them, up to this many times.

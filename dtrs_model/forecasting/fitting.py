@@ -14,21 +14,21 @@ from dtrs_model.common.errors import DataWarning, InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
-from dtrs_model.forecasting.coding import Known
-from dtrs_model.forecasting.doubts import leaks
-from dtrs_model.forecasting.exposures import Exposures
+from dtrs_model.features.coding import Known
+from dtrs_model.features.exposures import Exposures
+from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.presets.auto import Auto
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.presets.paper import Paper
-from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.training import LARGE_MONTHS, TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.sales import Sales
 from dtrs_model.panel.splits import split_periods
 
 PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}

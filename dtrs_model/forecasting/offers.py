@@ -13,7 +13,7 @@ import polars as pl
 from scipy.optimize import brentq
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
-from dtrs_model.panel.activity import GONE, active_after
+from dtrs_model.features.activity import GONE, active_after
 from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import Grouping, placed
 from dtrs_model.panel.history import History

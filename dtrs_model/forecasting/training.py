@@ -26,15 +26,15 @@ from dtrs_model.common.workers import (
     scratch,
     watched,
 )
-from dtrs_model.forecasting.coding import Coder, Known
-from dtrs_model.forecasting.sales import Sales
+from dtrs_model.features.coding import Coder, Known
+from dtrs_model.features.covariates import Covariates
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.panel import blocks
 from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.covariates import Covariates
 from dtrs_model.panel.history import History
 from dtrs_model.panel.modes import Mode
+from dtrs_model.panel.sales import Sales
 
 Result = TypeVar("Result")
 # A large panel is learnt from this far back. Older rows would have a tenth of the weight.

@@ -7,13 +7,13 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.auto.intervals import ForecastErrors
-from dtrs_model.estimator.contest import trial_table
-from dtrs_model.estimator.fitted import FittedDTRS
 from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.panel.calendar import MONTHS, Calendar
-from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.storage.schema import stored
+from dtrs_model.tensor.contest import trial_table
+from dtrs_model.tensor.fitted import FittedDTRS
+from dtrs_model.uncertainty.correlation import ErrorCorrelation
 
 
 @stored(

@@ -9,16 +9,17 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import DataWarning, InputError
-from dtrs_model.api.common import SPREAD_LEVEL, bound_names, quantile_name
-from dtrs_model.api.models import totals_of
-from dtrs_model.api.panel import YEAR, known_spellings, respelled, spelling_notice
+from dtrs_model.decisions.demand.totals import totals_of
+from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.spelling import known_spellings, respelled, spelling_notice
+from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, quantile_name
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
 from dtrs_pipeline.cli.questions import Answers, answered
-from dtrs_pipeline.readers.prices import price_list, recent_takings
+from dtrs_pipeline.readers.lists.prices import price_list, recent_takings
 from dtrs_pipeline.settings import ForecastSettings, Settings
-from dtrs_pipeline.stages.planning import planned_rows, unplaced_notice, with_promotion
+from dtrs_pipeline.stages.forecasts.planning import planned_rows, unplaced_notice, with_promotion
 
 
 def predict_plans(

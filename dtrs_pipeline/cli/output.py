@@ -6,7 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import replacing
+from dtrs_model.common.files import replacing
 from dtrs_pipeline.cli.display import cell_text, messages, results, show_table, with_dates_as_text
 from dtrs_pipeline.stages.exports import FORMATS, without_formulas, write_table
 

@@ -6,17 +6,19 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import list_rows
-from dtrs_model.api.panel import SERIES, known_spellings, respelled
-from dtrs_model.api.planning import explain, orders
+from dtrs_model.common.tables import list_rows
+from dtrs_model.decisions.demand.explanations import explain
+from dtrs_model.decisions.inventory import orders
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.panel.spelling import known_spellings, respelled
 from dtrs_pipeline.cli.display import cell_text, messages, results, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
 from dtrs_pipeline.cli.questions import Answers, answered, columns_in
-from dtrs_pipeline.readers.stock import STOCK_ROLES, read_stock
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.demand import DEMAND, PLANNED, demand_of
-from dtrs_pipeline.stages.labels import DESCRIPTIONS, with_descriptions
+from dtrs_pipeline.readers.lists.stock import STOCK_ROLES, read_stock
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.labels import DESCRIPTIONS, with_descriptions
+from dtrs_pipeline.stages.forecasts.demand import DEMAND, PLANNED, demand_of
 
 SHOWN_PERIODS = 6
 

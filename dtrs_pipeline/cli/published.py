@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dtrs_model import Forecaster, InputError
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.planning import regular_in
+from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MODEL, OUTPUTS, Manifest, PublishedSet
 

@@ -18,9 +18,9 @@ from dtrs_pipeline.cli.questions import answered, columns_in
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import CRONS, InputSettings, Settings
-from dtrs_pipeline.stages.arrivals import surveyed_months
-from dtrs_pipeline.stages.intake import take_up
-from dtrs_pipeline.stages.mapping import with_held_mapping, with_mapping
+from dtrs_pipeline.stages.data.arrivals import surveyed_months
+from dtrs_pipeline.stages.data.intake import take_up
+from dtrs_pipeline.stages.data.mapping import with_held_mapping, with_mapping
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
 from dtrs_pipeline.workspace.plan import keep_plan
 

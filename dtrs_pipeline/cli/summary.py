@@ -5,24 +5,24 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import value_of
-from dtrs_model.api.panel import Calendar
+from dtrs_model.common.tables import value_of
+from dtrs_model.panel.calendar import Calendar
 from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.report import planner
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.runner.task import read_published
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.competitors import PAGE
-from dtrs_pipeline.stages.demand import DEMAND
-from dtrs_pipeline.stages.labels import sales_in_brief
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
-from dtrs_pipeline.stages.outputs import FORECASTS
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.labels import sales_in_brief
+from dtrs_pipeline.stages.data.splits import new_plan
+from dtrs_pipeline.stages.forecasts.demand import DEMAND
+from dtrs_pipeline.stages.forecasts.outputs import FORECASTS
+from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.model.competitors import PAGE
+from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL
 from dtrs_pipeline.stages.publishing import EXPORTED
-from dtrs_pipeline.stages.reporting import REPORT
-from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS, PUBLISHED
-from dtrs_pipeline.stages.set_aside import SET_ASIDE
-from dtrs_pipeline.stages.splits import new_plan
-from dtrs_pipeline.stages.workbook import WORKBOOK
+from dtrs_pipeline.stages.review.demand import DEMAND_ACCURACY, EXCEPTIONS, PUBLISHED
+from dtrs_pipeline.stages.review.reporting import REPORT
+from dtrs_pipeline.stages.review.workbook import WORKBOOK
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import OUTPUTS
 

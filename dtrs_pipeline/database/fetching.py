@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from pydantic import RootModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.api.common import Progress, behind, ignore_progress
+from dtrs_model.common.workers import Progress, behind, ignore_progress
 from dtrs_pipeline.database.connection import BATCH_ROWS
 from dtrs_pipeline.database.drivers import connect
 from dtrs_pipeline.database.selection import KEY, Selection, file_for

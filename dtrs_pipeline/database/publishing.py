@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import batches
+from dtrs_model.common.tables import batches
 from dtrs_pipeline.database.connection import BATCH_ROWS, Connection, quoted
 from dtrs_pipeline.database.drivers import connect
 from dtrs_pipeline.settings import Settings

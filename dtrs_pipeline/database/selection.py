@@ -14,8 +14,8 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_pipeline.database.connection import Connection, Reading, literal, quoted
-from dtrs_pipeline.readers.tables.grid import SAMPLE_ROWS
-from dtrs_pipeline.readers.tables.sales import SalesTable
+from dtrs_pipeline.readers.files.grid import SAMPLE_ROWS
+from dtrs_pipeline.readers.sources.sales_table import SalesTable
 from dtrs_pipeline.settings import Settings
 
 KEY = "dtrs key"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.api.common import replacing
+from dtrs_model.common.files import replacing
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import refuse_users_files

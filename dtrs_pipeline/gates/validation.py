@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import list_rows, plain_text
+from dtrs_model.common.tables import list_rows, plain_text
 from dtrs_pipeline.gates.contracts import NOT_NULL, TYPES, Contract, blocks
 from dtrs_pipeline.gates.screening import offending_rows
 from dtrs_pipeline.workspace.files import StoredTable, first_rows

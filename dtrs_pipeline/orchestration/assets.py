@@ -8,7 +8,7 @@ from typing import Any
 import dagster as dg
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import MONTHS
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.gates.validation import Breach, GateError
@@ -29,12 +29,12 @@ from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import Stage, StageRun
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.arrivals import Arrivals, end_run
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_months
 from dtrs_pipeline.stages.graph import STAGES
-from dtrs_pipeline.stages.modelling import TUNED_MODEL, TUNING_RESULTS
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL, panel_months
+from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.workspace.folder import Workspace
 
 

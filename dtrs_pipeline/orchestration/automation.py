@@ -10,16 +10,16 @@ import dagster as dg
 from dagster._core.execution.backfill import BulkActionsFilter, BulkActionStatus
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import Calendar, Period
+from dtrs_model.panel.calendar import Calendar, Period
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.orchestration.resource import LAUNCHED, close_dead_run, close_stalled_runs
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.freshness import RefusedInputError, current_records, damaged_file
 from dtrs_pipeline.settings import CRONS, AutomationSettings
-from dtrs_pipeline.stages.arrivals import Arrivals, began
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, READER
-from dtrs_pipeline.stages.panel import panel_months
+from dtrs_pipeline.stages.data.arrivals import Arrivals, began
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, READER
+from dtrs_pipeline.stages.data.panel import panel_months
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace

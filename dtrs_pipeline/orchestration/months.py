@@ -15,7 +15,7 @@ from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import PARTITION_TAG, months_named, range_tags
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.summary import Summary, read_summary
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 
 
 def range_of(context: dg.AssetExecutionContext, names: Names) -> list[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import dagster as dg
 
-from dtrs_model.api.panel import MONTHS
+from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.workspace.folder import Workspace
 

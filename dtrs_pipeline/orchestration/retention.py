@@ -5,7 +5,7 @@ from pathlib import Path
 import dagster as dg
 
 from dtrs_pipeline.orchestration.names import Names
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 
 # So that a long backlog does not hold up one run.
 MOST_AT_ONCE = 50

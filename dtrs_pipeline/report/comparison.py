@@ -2,8 +2,9 @@
 
 import polars as pl
 
-from dtrs_model.api.common import streamed
-from dtrs_model.api.models import Comparison, Sales
+from dtrs_model.common.tables import streamed
+from dtrs_model.evaluation.comparison import Comparison
+from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render
 from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_period

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dtrs_model.api.panel import SERIES, Calendar
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.layout import SERIES
 
 # About this many numbers keep the page quick to open.
 MOST_NUMBERS, USUAL_PARTS = 500_000, 6

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from dtrs_model.api.common import BANDS
-from dtrs_model.api.models import BLUE, INK, draw_outlook, style_dates
+from dtrs_model.decisions.demand.charts import BLUE, INK, draw_outlook, style_dates
+from dtrs_model.uncertainty.levels import BANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.models import BASELINES
-from dtrs_model.api.panel import YEAR, Calendar, Period
+from dtrs_model.evaluation.baselines import BASELINES
+from dtrs_model.panel.calendar import YEAR, Calendar, Period
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render, script

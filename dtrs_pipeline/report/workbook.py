@@ -8,9 +8,9 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.api.common import Progress, watched
-from dtrs_model.api.panel import PERIODS, Calendar
-from dtrs_model.api.planning import adjustments
+from dtrs_model.common.workers import Progress, watched
+from dtrs_model.decisions.demand import adjustments
+from dtrs_model.panel.calendar import PERIODS, Calendar
 from dtrs_pipeline.report.page import render
 from dtrs_pipeline.report.sheets import DAY, TEXT, Book, Column, Sum
 from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY

@@ -9,16 +9,9 @@ from typing import Any, TypeVar
 
 import polars as pl
 
-from dtrs_model.api.common import (
-    Effort,
-    on_workers,
-    own_threads,
-    release_memory,
-    scratch,
-    streamed,
-    value_of,
-    watched,
-)
+from dtrs_model.common.memory import release_memory
+from dtrs_model.common.tables import streamed, value_of
+from dtrs_model.common.workers import Effort, on_workers, own_threads, scratch, watched
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 from dtrs_pipeline.runner.task import Checks, Task

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from dtrs_model.api.panel import Calendar
+from dtrs_model.panel.calendar import Calendar
 
 MOST_TICKS = 4
 

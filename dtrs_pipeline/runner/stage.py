@@ -8,7 +8,9 @@ from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
-from dtrs_model.api.common import DataWarning, on_workers, release_memory, scratch_in
+from dtrs_model.common.errors import DataWarning
+from dtrs_model.common.memory import release_memory
+from dtrs_model.common.workers import on_workers, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration

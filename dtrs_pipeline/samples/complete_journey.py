@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import NO_PROMOTION
+from dtrs_model.panel.layout import NO_PROMOTION
 
 CREDIT = "Data: The Complete Journey, by 84.51°. It follows 2,469 households, so sales are sparse."
 # Fuel is counted in fractions of a gallon, under these departments.

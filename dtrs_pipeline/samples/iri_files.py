@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dtrs_model.api.common import Ints, Progress, ignore_progress, on_threads
-from dtrs_pipeline.readers.iri import format as iri
+from dtrs_model.common.arrays import Ints
+from dtrs_model.common.workers import Progress, ignore_progress, on_threads
+from dtrs_pipeline.readers.sources.iri import format as iri
 from dtrs_pipeline.samples import market
 from dtrs_pipeline.samples.market import Lines, Products, Size, Stores
 

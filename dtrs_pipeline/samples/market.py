@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.api.common import Floats, Ints
-from dtrs_pipeline.readers.iri.format import CATEGORIES, PROMOTIONS, weeks_of
+from dtrs_model.common.arrays import Floats, Ints
+from dtrs_pipeline.readers.sources.iri.format import CATEGORIES, PROMOTIONS, weeks_of
 
 # The peak week of the year and the swing in log sales, where common sense knows them.
 SEASONS = {"beer": (27, 0.3), "soup": (2, 0.45), "coffee": (49, 0.15), "hotdog": (26, 0.35)}

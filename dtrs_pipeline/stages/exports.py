@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import batches, value_of
+from dtrs_model.common.tables import batches, value_of
 from dtrs_pipeline import limits
 from dtrs_pipeline.report.sheets import Book, Column
 from dtrs_pipeline.workspace.parquet import write_parquet

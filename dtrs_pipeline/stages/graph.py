@@ -1,22 +1,22 @@
 """Every stage, in an order in which they can run."""
 
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.demand import DEMAND
-from dtrs_pipeline.stages.effects import ELASTICITIES
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS
-from dtrs_pipeline.stages.labels import LABELS
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
-from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
-from dtrs_pipeline.stages.panel import MONTHLY_PANEL
-from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS
+from dtrs_pipeline.stages.data.labels import LABELS
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
+from dtrs_pipeline.stages.data.splits import SPLIT
+from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
+from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
+from dtrs_pipeline.stages.forecasts.demand import DEMAND
+from dtrs_pipeline.stages.forecasts.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.forecasts.totals import TOTALS
+from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
 from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
-from dtrs_pipeline.stages.reporting import REPORT
-from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS
-from dtrs_pipeline.stages.set_aside import SET_ASIDE
-from dtrs_pipeline.stages.splits import SPLIT
-from dtrs_pipeline.stages.totals import TOTALS
-from dtrs_pipeline.stages.workbook import WORKBOOK
+from dtrs_pipeline.stages.review.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.review.demand import DEMAND_ACCURACY, EXCEPTIONS
+from dtrs_pipeline.stages.review.reporting import REPORT
+from dtrs_pipeline.stages.review.workbook import WORKBOOK
 
 STAGES = (
     RAW_EXTRACTS,

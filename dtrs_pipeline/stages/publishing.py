@@ -9,32 +9,32 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import on_workers
-from dtrs_model.api.panel import Calendar
+from dtrs_model.common.workers import on_workers
+from dtrs_model.panel.calendar import Calendar
 from dtrs_pipeline.database.publishing import publish_tables, published_tables
-from dtrs_pipeline.readers.discovery import side_files
+from dtrs_pipeline.readers.sources.discovery import side_files
 from dtrs_pipeline.release import versions
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.demand import DEMAND, DEMAND_TOTALS, PLANNED
-from dtrs_pipeline.stages.effects import ELASTICITIES
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
+from dtrs_pipeline.stages.data.intake import refuse_unread_lines
+from dtrs_pipeline.stages.data.labels import panel_periods
+from dtrs_pipeline.stages.data.splits import horizon_of
+from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
+from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.exports import fits, write_table
-from dtrs_pipeline.stages.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
-from dtrs_pipeline.stages.intake import refuse_unread_lines
-from dtrs_pipeline.stages.labels import panel_periods
-from dtrs_pipeline.stages.modelling import TEST_EVALUATION, TUNED_MODEL
-from dtrs_pipeline.stages.outputs import FORECASTS, INTERVALS
-from dtrs_pipeline.stages.promotions import PROMOTION_RANKING
-from dtrs_pipeline.stages.reporting import REPORT
-from dtrs_pipeline.stages.review import DEMAND_ACCURACY, EXCEPTIONS
-from dtrs_pipeline.stages.set_aside import SET_ASIDE
-from dtrs_pipeline.stages.splits import horizon_of
-from dtrs_pipeline.stages.totals import TOTALS
-from dtrs_pipeline.stages.workbook import BOOK_ID, WORKBOOK
+from dtrs_pipeline.stages.forecasts.demand import DEMAND, DEMAND_TOTALS, PLANNED
+from dtrs_pipeline.stages.forecasts.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.forecasts.totals import TOTALS
+from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL
+from dtrs_pipeline.stages.review.accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.review.demand import DEMAND_ACCURACY, EXCEPTIONS
+from dtrs_pipeline.stages.review.reporting import REPORT
+from dtrs_pipeline.stages.review.workbook import BOOK_ID, WORKBOOK
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically
 from dtrs_pipeline.workspace.plan import COPY

@@ -16,7 +16,8 @@ import xxhash
 from pydantic import BaseModel, PlainSerializer, PlainValidator, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format, replacing
+from dtrs_model.common.errors import refuse_newer_format
+from dtrs_model.common.files import replacing
 
 # The coarsest step of a file system's clock. A file younger than this could change unseen.
 CLOCK_STEP = 2

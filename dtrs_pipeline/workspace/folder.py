@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dtrs_model import InputError
-from dtrs_model.api.common import refuse_newer_format
+from dtrs_model.common.errors import refuse_newer_format
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
 from dtrs_pipeline.workspace.files import write_atomically

@@ -13,7 +13,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dtrs_model.api.panel import coded, compacted, numbered_ids
+from dtrs_model.panel.modes import compacted, numbered_ids
+from dtrs_model.panel.tally import coded
 
 GROUP_ROWS = 250_000
 # Numbers that repeat. Others gain nothing from a dictionary or from compression.

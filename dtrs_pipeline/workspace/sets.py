@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import Period
+from dtrs_model.panel.calendar import Period
 from dtrs_pipeline.workspace.files import Versioned, file_digest, flush, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files

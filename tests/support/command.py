@@ -16,10 +16,10 @@ from dtrs_pipeline.runner.parts import Part
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages import panel
+from dtrs_pipeline.stages.data import panel
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.mapping import with_mapping
 from dtrs_pipeline.stages.exports import without_formulas
-from dtrs_pipeline.stages.extracts import RAW_EXTRACTS, published_extracts
-from dtrs_pipeline.stages.mapping import with_mapping
 from dtrs_pipeline.workspace.folder import Workspace
 
 QUICK = """

@@ -14,7 +14,7 @@ from dtrs_pipeline.gates import screening, validation
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.runner import summary
 from dtrs_pipeline.runner.stage import StageRun
-from dtrs_pipeline.stages.arrivals import Arrivals, end_run
+from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.graph import STAGES
 
 _expected, _picture = validation._expected, summary.picture

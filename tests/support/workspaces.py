@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import polars as pl
 import pytest
 
-from dtrs_pipeline.stages.arrivals import Arrivals, end_run
+from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support import shortcuts
 from tests.support.command import QUICK, dtrs

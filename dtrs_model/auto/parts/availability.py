@@ -5,16 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.auto.parts.part import Part
-from dtrs_model.auto.set_aside import (
-    BEFORE_LAUNCH,
-    BY_HAND,
-    OUT_OF_STOCK,
-    RETURNS,
-    SPIKE,
-    SetAside,
-)
+from dtrs_model.auto.set_aside import BEFORE_LAUNCH, BY_HAND, OUT_OF_STOCK, RETURNS, SPIKE, SetAside
 from dtrs_model.common.arrays import Floats, Ints, run_starts
-from dtrs_model.panel.activity import chance_active
+from dtrs_model.features.activity import chance_active
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES

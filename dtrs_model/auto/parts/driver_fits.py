@@ -14,13 +14,13 @@ from dtrs_model.auto.regression.hierarchy import Posterior, Tier, posteriors
 from dtrs_model.auto.regression.stretches import Stretches
 from dtrs_model.auto.regression.terms import Regressor
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
+from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
+from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
+from dtrs_model.features.prices import CUT, CUT_BEFORE
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
 from dtrs_model.panel.history import History, Rows
-from dtrs_model.panel.holidays import ANY_HOLIDAY, HOLIDAY
 from dtrs_model.panel.layout import SERIES, Layout
-from dtrs_model.panel.prices import CUT, CUT_BEFORE
 
 PRICE, DIP, HOLIDAYS = "price", "dip after a deal", "holidays"
 TIERS = [(), ("category",), ("product",), SERIES]

@@ -17,8 +17,8 @@ from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.own_seasons import OwnSeasons
 from dtrs_model.auto.parts.part import Fit, Part, only, product_of
 from dtrs_model.common.arrays import Floats, numbered
+from dtrs_model.features.covariates import fully_planned
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.covariates import fully_planned
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES

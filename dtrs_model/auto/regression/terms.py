@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Floats
+from dtrs_model.features.prices import CUT, CUT_BEFORE, REGULAR
 from dtrs_model.panel.history import Rows
-from dtrs_model.panel.prices import CUT, CUT_BEFORE, REGULAR
 from dtrs_model.storage.schema import stored
 
 # Rows that set a number's scale.

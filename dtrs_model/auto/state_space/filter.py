@@ -18,13 +18,7 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import (
-    LANES,
-    any_above,
-    filled4,
-    load4,
-    store,
-)
+from dtrs_model.common.simd import LANES, any_above, filled4, load4, store
 
 # A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
 CONSTANT, LEVEL, SWING, TREND = range(4)

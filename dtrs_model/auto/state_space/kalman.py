@@ -14,16 +14,7 @@ from dtrs_model.auto.state_space.filter import (
 )
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import (
-    LANES,
-    aligned_lanes,
-    filled4,
-    load4,
-    log,
-    root,
-    store,
-    total,
-)
+from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, log, root, store, total
 
 # Series differ in scale. Their scales spread as if each had this many rows of the pooled scale.
 SCALE_ROWS = 6.0

@@ -26,17 +26,8 @@ from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.intervals import (
-    SPREAD_LEVEL,
-    bound_names,
-    normal_reach,
-    normal_score,
-    quantile_name,
-    spread_of,
-)
 from dtrs_model.common.workers import ignore_progress, on_a_worker
-from dtrs_model.estimator.labelled import factor_table, trend_table
-from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.presets.auto_fits import Earlier, fit_blocks
 from dtrs_model.forecasting.presets.model import Model, season_table
@@ -44,11 +35,20 @@ from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
-from dtrs_model.panel.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.modes import Mode
 from dtrs_model.storage.schema import stored
+from dtrs_model.tensor.labelled import factor_table, trend_table
+from dtrs_model.uncertainty.correlation import ErrorCorrelation, RowGroups
+from dtrs_model.uncertainty.levels import (
+    SPREAD_LEVEL,
+    bound_names,
+    normal_reach,
+    normal_score,
+    quantile_name,
+    spread_of,
+)
 
 # However short the horizon, one origin lies this far back.
 EARLY_ORIGIN_MONTHS = 3

@@ -10,12 +10,12 @@ import polars as pl
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.blocks import Blocks
-from dtrs_model.panel.correlation import ErrorCorrelation
 from dtrs_model.panel.history import Rows
+from dtrs_model.uncertainty.correlation import ErrorCorrelation
 
 
 class Model(ABC):

@@ -8,30 +8,30 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.intervals import SPREAD_LEVEL, bound_names, quantile_name, spread_of
 from dtrs_model.common.tables import streamed
 from dtrs_model.common.workers import Effort, Progress
-from dtrs_model.estimator.columns import Columns
-from dtrs_model.estimator.contest import TUNED, Contest
-from dtrs_model.estimator.dtrs import warn_about
-from dtrs_model.estimator.fitted import FittedDTRS
-from dtrs_model.estimator.request import factored
-from dtrs_model.estimator.training import Training
-from dtrs_model.forecasting.encoding import Encoding
+from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.presets.model import Model, season_table
-from dtrs_model.forecasting.sales import Sales
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import YEAR, Calendar
-from dtrs_model.panel.correlation import SUBGROUPS, ErrorCorrelation, RowGroups
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import compacted, numbered_ids
+from dtrs_model.panel.sales import Sales
 from dtrs_model.solver.fit import SolverSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.solver.terms import SUBGROUP
 from dtrs_model.storage.schema import stored
+from dtrs_model.tensor.columns import Columns
+from dtrs_model.tensor.contest import TUNED, Contest
+from dtrs_model.tensor.dtrs import warn_about
+from dtrs_model.tensor.fitted import FittedDTRS
+from dtrs_model.tensor.request import factored
+from dtrs_model.tensor.training import Training
+from dtrs_model.uncertainty.correlation import SUBGROUPS, ErrorCorrelation, RowGroups
+from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, quantile_name, spread_of
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 

@@ -3,12 +3,12 @@
 import re
 import shlex
 
+from dtrs_pipeline.readers.cells.names import OWN_NAME, STRONG, is_named
+from dtrs_pipeline.readers.files.shapes import HEADINGS
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.evidence import evidence
 from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.names import OWN_NAME, STRONG, is_named
 from dtrs_pipeline.readers.roles.sample import Column
-from dtrs_pipeline.readers.tables.shapes import HEADINGS
 
 MOST_NAMES = 100
 SCALED = r"(?i)\b000s?\b|thousands|millions|\btsd\b|\bmio\b"

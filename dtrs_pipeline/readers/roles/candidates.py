@@ -4,16 +4,16 @@ from pathlib import Path
 from typing import NoReturn
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.cells.dates import readings
+from dtrs_pipeline.readers.cells.names import is_named, meanings_in
+from dtrs_pipeline.readers.files.shapes import HEADINGS
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.roles.advice import listed
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.names import is_named, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN
 from dtrs_pipeline.readers.roles.wide import product_columns
-from dtrs_pipeline.readers.tables.dates import readings
-from dtrs_pipeline.readers.tables.shapes import HEADINGS
 
 # The answer to each tells more about those after it.
 ASKED_FIRST = ("date", "product", "store")

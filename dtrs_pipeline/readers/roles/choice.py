@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dtrs_pipeline.readers.roles.evidence import NEVER, evidence
-from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.names import (
+from dtrs_pipeline.readers.cells.names import (
     OWN_NAME,
     STRONG,
     WEAK,
@@ -13,10 +11,12 @@ from dtrs_pipeline.readers.roles.names import (
     name_score,
     words_of,
 )
+from dtrs_pipeline.readers.cells.words import plain
+from dtrs_pipeline.readers.files.shapes import HEADINGS
+from dtrs_pipeline.readers.roles.evidence import NEVER, evidence
+from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.sample import MOSTLY, Column, Sample
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
-from dtrs_pipeline.readers.tables.shapes import HEADINGS
-from dtrs_pipeline.readers.words import plain
 
 # Two columns whose evidence for one of the main roles differs by no more than this are rivals.
 MARGINS = {"product": 0.6, "store": 0.2, "units": 0.05, "on_hand": 0.2, "date": 0.15}

@@ -4,13 +4,13 @@ import re
 from pathlib import Path
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import IN_STOCK
+from dtrs_model.panel.layout import IN_STOCK
+from dtrs_pipeline.readers.cells.names import STRONG, WEAK, meanings_in
+from dtrs_pipeline.readers.cells.numbers import FLAGS, MISSING
+from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.names import STRONG, WEAK, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
-from dtrs_pipeline.readers.tables.numbers import FLAGS, MISSING
-from dtrs_pipeline.readers.words import plain
 
 REGULAR = r"base|regular|reg(?=price)|list|normal|standard|original|full|msrp|rrp|uvp|catalog"
 # What the retailer paid, or a rival asks, is not the shopper's price.

@@ -6,12 +6,12 @@ from datetime import timedelta
 
 import polars as pl
 
+from dtrs_pipeline.readers.cells.names import STRONG, is_named, meanings_in
+from dtrs_pipeline.readers.cells.words import month_named
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.evidence import date_kind, evidence
-from dtrs_pipeline.readers.roles.names import STRONG, is_named, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.roles.wide import date_columns
-from dtrs_pipeline.readers.words import month_named
 
 FISCAL = r"(?i)fisc|financ|\bfy|gesch|exercice|ejercicio|boekjaar"
 # The parts that are of no use beside each.

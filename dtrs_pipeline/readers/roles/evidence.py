@@ -1,6 +1,7 @@
 """How well a column suits a role: its name's score, moved by what its values show."""
 
-from dtrs_pipeline.readers.roles.names import (
+from dtrs_pipeline.readers.cells import fiscal, ids
+from dtrs_pipeline.readers.cells.names import (
     OWN_NAME,
     STRONG,
     WEAK,
@@ -9,9 +10,8 @@ from dtrs_pipeline.readers.roles.names import (
     meanings_in,
     words_of,
 )
+from dtrs_pipeline.readers.cells.words import month_named
 from dtrs_pipeline.readers.roles.sample import MOSTLY, Column
-from dtrs_pipeline.readers.tables import fiscal, ids
-from dtrs_pipeline.readers.words import month_named
 
 NEVER = -10.0
 # More promotions than this in the first rows are coupon codes or counts.

@@ -5,11 +5,10 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.cells.names import STRONG, is_named, is_unknown, meanings_in, words_of
 from dtrs_pipeline.readers.roles.choice import Choice
-from dtrs_pipeline.readers.roles.names import STRONG, is_named, is_unknown, meanings_in, words_of
 from dtrs_pipeline.readers.roles.sample import Column
-from dtrs_pipeline.readers.roles.wanted import FillDown
-from dtrs_pipeline.readers.tables.returns import Telltales
+from dtrs_pipeline.readers.roles.wanted import FillDown, Telltales
 from dtrs_pipeline.settings import DATE_PARTS
 
 # Columns by which sales are split further, so that their lines add up.

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
-from dtrs_model.api.panel import SERIES
+from dtrs_model.panel.layout import SERIES
+from dtrs_pipeline.readers.cells.names import STRONG, meanings_in
+from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.roles import advice
 from dtrs_pipeline.readers.roles.candidates import refuse
 from dtrs_pipeline.readers.roles.choice import Choice
@@ -16,13 +18,11 @@ from dtrs_pipeline.readers.roles.dating import find_date, find_end
 from dtrs_pipeline.readers.roles.evidence import describes_products
 from dtrs_pipeline.readers.roles.lines import find_shape, find_telltales
 from dtrs_pipeline.readers.roles.money import has_cents, why_wide_money
-from dtrs_pipeline.readers.roles.names import STRONG, meanings_in
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.series import find_series
 from dtrs_pipeline.readers.roles.stock import find_stock_figures, find_store_columns
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
 from dtrs_pipeline.readers.roles.wide import measure_of, refuse_odd_dates
-from dtrs_pipeline.readers.words import plain
 
 # In this order. Labels come after, since they must suit what they label.
 FIRST = ("units", "on_hand", "store", "promotion", "product")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from dtrs_pipeline.readers.roles.names import STRONG, is_named, meanings_in
+from dtrs_pipeline.readers.cells.names import STRONG, is_named, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 
 # Prices in yen or rupiah have no cents, but they are round.

@@ -8,11 +8,11 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import folded
-from dtrs_pipeline.readers.roles.names import STRONG, meanings_in, name_score
-from dtrs_pipeline.readers.tables import dates, numbers
-from dtrs_pipeline.readers.tables.totals import NAMES_A_TOTAL
+from dtrs_model.common.tables import as_text
+from dtrs_model.panel.spelling import folded
+from dtrs_pipeline.readers.cells import dates, numbers
+from dtrs_pipeline.readers.cells.names import STRONG, meanings_in, name_score
+from dtrs_pipeline.readers.cells.total_labels import NAMES_A_TOTAL
 from dtrs_pipeline.settings import DecimalMark
 
 # A rule holds for a column if it holds for this share of its cells.

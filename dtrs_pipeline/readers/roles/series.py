@@ -1,12 +1,12 @@
 """The store and the product of sales that have no column named as such."""
 
+from dtrs_pipeline.readers.cells.names import STRONG, is_named, is_unknown, meanings_in
+from dtrs_pipeline.readers.files.shapes import HEADINGS
 from dtrs_pipeline.readers.roles import wide
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.evidence import evidence
-from dtrs_pipeline.readers.roles.names import STRONG, is_named, is_unknown, meanings_in
 from dtrs_pipeline.readers.roles.sample import Column
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN
-from dtrs_pipeline.readers.tables.shapes import HEADINGS
 
 PRODUCT_WORDS = {"product", "sku", "barcode", "model", "description"}
 OTHER_FIGURES = {"conditions", "price", "cost", "promotion"}

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from dtrs_model.api.panel import known_spellings
+from dtrs_model.panel.spelling import known_spellings
+from dtrs_pipeline.readers.cells.names import STRONG, meanings_in, name_score
 from dtrs_pipeline.readers.roles.choice import Choice
-from dtrs_pipeline.readers.roles.names import STRONG, meanings_in, name_score
 
 # Any of their cells may be empty.
 FIGURES = ("available", "committed", "on_order", "lead_days", "pack")

@@ -4,11 +4,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from dtrs_pipeline.readers.roles.names import is_named, meanings_in
+from dtrs_pipeline.readers.cells.fiscal import Kind
+from dtrs_pipeline.readers.cells.names import is_named, meanings_in
+from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.roles.wide import date_columns, is_broken
-from dtrs_pipeline.readers.tables.fiscal import Kind
-from dtrs_pipeline.readers.tables.returns import Telltales
-from dtrs_pipeline.readers.words import plain
 from dtrs_pipeline.settings import Settings
 
 # As columns.product: each column of figures is a product. As columns.units: they are all units.
@@ -24,6 +23,27 @@ class FillDown:
     places: tuple[int, ...] = ()
     order: int | None = None
     blank_order_continues: bool = False
+
+
+@dataclass(frozen=True)
+class Telltales:
+    """The places of the columns that could show a line to be no sale.
+
+    Attributes:
+        amounts: Money of any kind.
+        revenues: Those of `amounts` that are named as the revenue.
+        kinds: Text with few values, of which one may be `Refund`.
+        statuses: Text that may give the status or kind of a line.
+    """
+
+    amounts: tuple[int, ...] = ()
+    revenues: tuple[int, ...] = ()
+    kinds: tuple[int, ...] = ()
+    statuses: tuple[int, ...] = ()
+
+    @property
+    def places(self) -> list[int]:
+        return list(dict.fromkeys([*self.amounts, *self.kinds, *self.statuses]))
 
 
 @dataclass

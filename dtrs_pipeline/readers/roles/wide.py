@@ -9,12 +9,12 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_pipeline.readers.roles.names import WEAK, meanings_in, name_score, words_of
+from dtrs_pipeline.readers.cells import fiscal
+from dtrs_pipeline.readers.cells.dates import readings, without_time
+from dtrs_pipeline.readers.cells.names import WEAK, meanings_in, name_score, words_of
+from dtrs_pipeline.readers.cells.total_labels import TOTAL
+from dtrs_pipeline.readers.cells.words import month_named
 from dtrs_pipeline.readers.roles.sample import Column
-from dtrs_pipeline.readers.tables import fiscal
-from dtrs_pipeline.readers.tables.dates import readings, without_time
-from dtrs_pipeline.readers.tables.totals import TOTAL
-from dtrs_pipeline.readers.words import month_named
 
 _SUMMARY = re.compile(rf"\b(?:{TOTAL}|q[1-4]|h[12]|fy\d*|ytd)\b|^\d{{4}}$|^$", re.IGNORECASE)
 _NO_UNITS = {"revenue", "amount", "price", "cost", "stock", "other_figure"}

@@ -5,7 +5,7 @@ from functools import partial
 
 import polars as pl
 
-from dtrs_model.api.common import as_text
+from dtrs_model.common.tables import as_text
 from dtrs_pipeline.readers.roles.sample import NOTHING
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, UNKNOWN, Roles
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.cells import dates, numbers
 from dtrs_pipeline.readers.questions import Question, UnsureError
-from dtrs_pipeline.readers.tables import dates, numbers
 from dtrs_pipeline.settings import DateOrder, DecimalMark
 
 # Yields ever more evidence, as distinct cells: the whole column, and then that of like files.

@@ -6,11 +6,11 @@ from collections.abc import Collection
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import IN_STOCK, PAID_PRICE
-from dtrs_pipeline.readers.roles.names import meanings_in
+from dtrs_model.common.tables import as_text
+from dtrs_model.panel.layout import IN_STOCK, PAID_PRICE
+from dtrs_pipeline.readers.cells import ids, numbers
+from dtrs_pipeline.readers.cells.names import meanings_in
 from dtrs_pipeline.readers.roles.sample import Sample
-from dtrs_pipeline.readers.tables import ids, numbers
 from dtrs_pipeline.readers.tables.values import Fault
 from dtrs_pipeline.settings import DecimalMark
 

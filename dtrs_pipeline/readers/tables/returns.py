@@ -1,38 +1,17 @@
 """Returns that an export writes with a positive quantity, and lines that may not have been sold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import polars as pl
 
-from dtrs_model.api.common import as_text
-from dtrs_pipeline.readers.roles.names import meanings_in, share_sold
+from dtrs_model.common.tables import as_text
+from dtrs_pipeline.readers.cells.names import meanings_in, share_sold
+from dtrs_pipeline.readers.roles.wanted import Telltales
 
 MINUS = "[-(\u2212\u2013]"
 NEGATIVE = rf"^[^\d]*{MINUS}.*[1-9]|[1-9].*-\s*$"
 # A column with more values is no status, and the rest of them are not looked at.
 MOST_STATUSES = 30
-
-
-@dataclass(frozen=True)
-class Telltales:
-    """The places of the columns that could show a line to be no sale.
-
-    Attributes:
-        amounts: Money of any kind.
-        revenues: Those of `amounts` that are named as the revenue.
-        kinds: Text with few values, of which one may be `Refund`.
-        statuses: Text that may give the status or kind of a line.
-    """
-
-    amounts: tuple[int, ...] = ()
-    revenues: tuple[int, ...] = ()
-    kinds: tuple[int, ...] = ()
-    statuses: tuple[int, ...] = ()
-
-    @property
-    def places(self) -> list[int]:
-        return list(dict.fromkeys([*self.amounts, *self.kinds, *self.statuses]))
 
 
 class Returns:

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from dtrs_pipeline.readers.tables.totals import NAMES_A_TOTAL, ROLLED_UP, is_total_label
+from dtrs_pipeline.readers.cells.total_labels import NAMES_A_TOTAL
+from dtrs_pipeline.readers.tables.totals import ROLLED_UP, is_total_label
 
 SUSPECT = rf"{NAMES_A_TOTAL}|{ROLLED_UP}"
 # A name is a total's if this share of its rows are sums, and so many that it is no accident.

@@ -8,29 +8,25 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import SERIES
+from dtrs_model.common.tables import as_text
+from dtrs_model.panel.layout import SERIES
+from dtrs_pipeline.readers.cells import dates
+from dtrs_pipeline.readers.cells.words import month_named
+from dtrs_pipeline.readers.files.formats import open_grid
+from dtrs_pipeline.readers.files.grid import Cells, Grid
+from dtrs_pipeline.readers.files.shapes import Partitioned, partition_values, with_headings
 from dtrs_pipeline.readers.rejects import CUT_OFF, MOST_REJECTS, refuse, rejected
 from dtrs_pipeline.readers.roles.advice import unused_notes
 from dtrs_pipeline.readers.roles.mapping import choose_roles
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, FillDown, Wanted
 from dtrs_pipeline.readers.roles.wide import measure_of
-from dtrs_pipeline.readers.tables import dates
 from dtrs_pipeline.readers.tables.blanks import BlankIds
+from dtrs_pipeline.readers.tables.continuation import Continuation
 from dtrs_pipeline.readers.tables.covariates import CovariateValues
-from dtrs_pipeline.readers.tables.formats import open_grid
-from dtrs_pipeline.readers.tables.grid import Cells, Grid
 from dtrs_pipeline.readers.tables.returns import Returns
-from dtrs_pipeline.readers.tables.shapes import (
-    Continuation,
-    Partitioned,
-    partition_values,
-    with_headings,
-)
 from dtrs_pipeline.readers.tables.totals import PASSED_OVER, NotData, is_total_label
 from dtrs_pipeline.readers.tables.values import NUMBERS, Fault, Values
-from dtrs_pipeline.readers.words import month_named
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import stamp
 

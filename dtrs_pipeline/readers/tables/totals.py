@@ -5,23 +5,16 @@ import re
 from collections import Counter
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import polars as pl
 
+from dtrs_pipeline.readers.cells.total_labels import NAMES_A_TOTAL, TOTAL
+from dtrs_pipeline.readers.cells.words import plain
+from dtrs_pipeline.readers.files.grid import Cells
 from dtrs_pipeline.readers.rejects import MOST_REJECTS
-from dtrs_pipeline.readers.tables.grid import Cells
-from dtrs_pipeline.readers.words import plain
+from dtrs_pipeline.readers.roles.wanted import Roles
 from dtrs_pipeline.settings import DATE_PARTS
 
-if TYPE_CHECKING:
-    from dtrs_pipeline.readers.roles.wanted import Roles
-
-TOTAL = (
-    r"(?:grand |sub ?-?|eind|sous-)?tota+l(?:e|es|s|t)?(?: g[eé]n[eé]ral| geral| complessivo)?"
-    r"|sum|summe|zwischensumme|gesamt(?:ergebnis|summe)?|ergebnis|overall result|razem|итого"
-)
-NAMES_A_TOTAL = rf"(?i)^\W*(?:{TOTAL})\b|\b(?:{TOTAL})\W*$"
 # What a database writes for the key that a row is summed over.
 ROLLED_UP = r"(?i)^(?:all|alle|tous|toutes|todos|todas|tutti|null)\b"
 _IS_TOTAL = re.compile(rf"\W*(?:{TOTAL})\W*", re.IGNORECASE)
@@ -44,7 +37,7 @@ class NotData:
     """Follows a table: its first and last lines of data, and the `units` of earlier blocks."""
 
     header: list[str]
-    roles: "Roles"
+    roles: Roles
     first_line: int = 0
     last_line: int = 0
     units: float = 0.0

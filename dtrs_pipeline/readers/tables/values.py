@@ -6,17 +6,19 @@ from functools import partial
 
 import polars as pl
 
-from dtrs_model.api.common import as_text
-from dtrs_model.api.panel import MONTHS, NO_PROMOTION, YEAR, next_days, why_next_day
+from dtrs_model.common.tables import as_text
+from dtrs_model.panel.calendar import MONTHS, YEAR
+from dtrs_model.panel.layout import NO_PROMOTION
+from dtrs_model.panel.midnights import next_days, why_next_day
 from dtrs_pipeline import limits
+from dtrs_pipeline.readers.cells import dates, fiscal, ids, numbers
+from dtrs_pipeline.readers.files.grid import Grid
 from dtrs_pipeline.readers.roles.wanted import Roles
-from dtrs_pipeline.readers.tables import dates, fiscal, ids, numbers
 from dtrs_pipeline.readers.tables.conventions import (
     refuse_misleading_dates,
     settle_decimal,
     settle_order,
 )
-from dtrs_pipeline.readers.tables.grid import Grid
 from dtrs_pipeline.settings import DecimalMark, Settings
 
 NUMBERS = ("units", "exposure", "on_hand")

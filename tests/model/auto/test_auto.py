@@ -15,9 +15,9 @@ from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.model import WARM
 from dtrs_model.auto.state_space import series as state_space
 from dtrs_model.common.workers import Effort
-from dtrs_model.forecasting.sales import read_sales
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.panel.history import Rows
+from dtrs_model.panel.sales import read_sales
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError, cluster, score
-from dtrs_model.forecasting import backtest, training
-from dtrs_model.forecasting.planning.demand import Demand
-from dtrs_model.forecasting.planning.explanations import explain
+from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.demand.explanations import explain
+from dtrs_model.evaluation import backtest
+from dtrs_model.forecasting import training
 from dtrs_model.panel import blocks
 from dtrs_model.panel.blocks import Blocks
 from tests.support.cluster import local_workers, other_processes, watch

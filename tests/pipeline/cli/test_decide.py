@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_pipeline.cli import display
-from dtrs_pipeline.readers.prices import recent_takings
+from dtrs_pipeline.readers.lists.prices import recent_takings
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.settings import Settings

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 from dtrs_model import InputError
-from dtrs_pipeline.readers.lists import workbook_id
+from dtrs_pipeline.readers.lists.adjustments import workbook_id
 from dtrs_pipeline.report import sheets
-from dtrs_pipeline.stages import workbook
+from dtrs_pipeline.stages.review import workbook
 from tests.support.command import dtrs
 from tests.support.pipeline import (
     configure,

@@ -16,7 +16,7 @@ from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.partitions import months_named
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.readers.tables.table import Table
-from dtrs_pipeline.stages import panel
+from dtrs_pipeline.stages.data import panel
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.job import built, materialize

@@ -9,7 +9,7 @@ import pytest
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
-from dtrs_pipeline.readers.plan import read_plan
+from dtrs_pipeline.readers.lists.plan import read_plan
 from dtrs_pipeline.settings import Settings
 from tests.support.command import panel_of
 from tests.support.exports import DAYS, MONTHS, SUNDAYS, monthly, said, sales, truth, write

@@ -6,8 +6,9 @@ import polars as pl
 import pytest
 
 from dtrs_model import InputError
-from dtrs_model.api.panel import Frequency, Layout
-from dtrs_pipeline.readers.plan import last_planned, read_plan
+from dtrs_model.panel.frequency import Frequency
+from dtrs_model.panel.layout import Layout
+from dtrs_pipeline.readers.lists.plan import last_planned, read_plan
 from dtrs_pipeline.settings import Settings
 from tests.support.exports import write
 

@@ -11,7 +11,7 @@ import pytest
 import xlsxwriter
 from polars.testing import assert_frame_equal
 
-from dtrs_pipeline.readers.tables import text as text_files
+from dtrs_pipeline.readers.files import text as text_files
 from tests.support.command import QUICK, dtrs, panel_of
 from tests.support.dialects import HEADER, ROWS, Dialect, excel_serial, write_workbook
 

@@ -7,8 +7,8 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
-from dtrs_pipeline.readers.iri import sales
-from dtrs_pipeline.readers.iri.format import week_ending, weeks_of
+from dtrs_pipeline.readers.sources.iri import sales
+from dtrs_pipeline.readers.sources.iri.format import week_ending, weeks_of
 from tests.support.command import dtrs, panel_of
 from tests.support.iri import LINES, STORES, deliver
 

@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from dtrs_pipeline.readers.iri.format import FEATURES
-from dtrs_pipeline.readers.iri.parser import BLANK, FAULTY, RUN, WORD, parse_lines
+from dtrs_pipeline.readers.sources.iri.format import FEATURES
+from dtrs_pipeline.readers.sources.iri.parser import BLANK, FAULTY, RUN, WORD, parse_lines
 
 WIDTHS = (7, 5, 3, 3, 6, 6, 6, 9, 5, 2, 2)
 

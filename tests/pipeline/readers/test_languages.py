@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from dtrs_model import DataWarning
-from dtrs_model.forecasting.sales import read_sales
-from dtrs_pipeline.readers.tables.dates import readings, without_time
+from dtrs_model.panel.sales import read_sales
+from dtrs_pipeline.readers.cells.dates import readings, without_time
 from tests.support.command import panel_of
 from tests.support.exports import DAYS, MONEY, MONTHS, ROWS, monthly, sales, table, truth, write
 

@@ -9,8 +9,8 @@ import pytest
 
 from dtrs_model import InputError
 from dtrs_pipeline import limits
-from dtrs_pipeline.readers.lists import read_stock
-from dtrs_pipeline.readers.tables.workbook import Workbook
+from dtrs_pipeline.readers.files.workbook import Workbook
+from dtrs_pipeline.readers.lists.stock import read_stock
 from dtrs_pipeline.report.sheets import Book, Column
 from dtrs_pipeline.settings import Settings
 
@@ -31,7 +31,8 @@ def book(tmp_path, monkeypatch):
 
 
 def stock_in(path):
-    return read_stock(path, Settings(), []).drop("line").rows()
+    known = {"store": ["all"], "product": [product for product, *_ in LINES]}
+    return read_stock(path, Settings(), known)[0].drop("line", "store").rows()
 
 
 def has_stock(header):

@@ -9,10 +9,10 @@ import pytest
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli import questions
-from dtrs_pipeline.readers.discovery import find_sources
 from dtrs_pipeline.readers.questions import Question, UnsureError
+from dtrs_pipeline.readers.sources.discovery import find_sources
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.mapping import with_mapping
+from dtrs_pipeline.stages.data.mapping import with_mapping
 from tests.support.command import command_offered, dtrs
 from tests.support.exports import DAYS, ROWS, monthly, said, sales, table, truth, write
 

@@ -3,9 +3,9 @@
 import polars as pl
 import pytest
 
-from dtrs_pipeline.readers.roles.names import is_named
-from dtrs_pipeline.readers.tables import formats
-from dtrs_pipeline.readers.tables import sales as sales_table
+from dtrs_pipeline.readers.cells.names import is_named
+from dtrs_pipeline.readers.files import formats
+from dtrs_pipeline.readers.sources import sales_table
 from tests.support.command import command_offered, dtrs, inspected_rows, panel_of
 from tests.support.exports import (
     DAYS,

@@ -5,7 +5,7 @@ from itertools import groupby
 import pytest
 import xlsxwriter
 
-from dtrs_pipeline.readers.tables import text as text_files
+from dtrs_pipeline.readers.files import text as text_files
 from tests.support.command import panel_of
 from tests.support.exports import DAYS, GOODS, MONTHS, monthly, said, sales, truth, write
 

@@ -3,8 +3,8 @@
 import pytest
 
 from dtrs_model import InputError
+from dtrs_pipeline.readers.lists.stock import read_stock
 from dtrs_pipeline.readers.questions import UnsureError
-from dtrs_pipeline.readers.stock import read_stock
 from dtrs_pipeline.settings import Settings
 from tests.support.exports import write
 

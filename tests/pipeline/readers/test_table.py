@@ -4,12 +4,12 @@ import sys
 import polars as pl
 import pytest
 
-from dtrs_pipeline.readers.delivery import Delivery
-from dtrs_pipeline.readers.discovery import find_sources
-from dtrs_pipeline.readers.extracts import parse_sources
-from dtrs_pipeline.readers.panel import Extracts
-from dtrs_pipeline.readers.plan import read_plan
-from dtrs_pipeline.readers.tables import sales as table
+from dtrs_pipeline.readers.lists.plan import read_plan
+from dtrs_pipeline.readers.panel.extracts import Extracts
+from dtrs_pipeline.readers.sources import sales_table as table
+from dtrs_pipeline.readers.sources.delivery import Delivery
+from dtrs_pipeline.readers.sources.discovery import find_sources
+from dtrs_pipeline.readers.sources.extracts import parse_sources
 from dtrs_pipeline.settings import Settings
 from tests.support.command import dtrs, panel_of
 from tests.support.sales import monthly_sales

@@ -8,7 +8,7 @@ import pytest
 
 from dtrs_pipeline.report.planner import planner_report
 from dtrs_pipeline.runner.stage import StageRun
-from dtrs_pipeline.stages import reporting
+from dtrs_pipeline.stages.review import reporting
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import browser_page, needs_browser
 from tests.support.pipeline import configure, run_stages

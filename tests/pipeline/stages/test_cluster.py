@@ -4,14 +4,19 @@ from unittest import mock
 import pytest
 
 from dtrs_model.auto import validation
-from dtrs_model.forecasting import backtest, training
+from dtrs_model.evaluation import backtest
+from dtrs_model.forecasting import training
 from dtrs_model.panel import blocks
-from dtrs_pipeline.readers import extracts, panel
+from dtrs_pipeline.readers.panel import extracts as panel
+from dtrs_pipeline.readers.sources import extracts
 from dtrs_pipeline.runner import parts
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
-from dtrs_pipeline.stages import demand, modelling, outputs, promotions, reporting, workbook
-from dtrs_pipeline.stages import panel as panel_stage
+from dtrs_pipeline.stages.data import panel as panel_stage
+from dtrs_pipeline.stages.decisions import promotions
+from dtrs_pipeline.stages.forecasts import demand, outputs
+from dtrs_pipeline.stages.model import modelling
+from dtrs_pipeline.stages.review import reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import local_workers, other_processes, watch
 from tests.support.command import dtrs

@@ -7,29 +7,22 @@ from datetime import date
 import polars as pl
 import pytest
 
-from dtrs_model.api import models
-from dtrs_model.api.planning import Demand
+from dtrs_model.decisions.demand import adjustments
+from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.evaluation import review
+from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.planning import adjustments, review
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.orchestration.checks import verdicts
-from dtrs_pipeline.readers import batches
+from dtrs_pipeline.readers.panel import batches
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.stage import StageRun
-from dtrs_pipeline.stages import (
-    accuracy,
-    effects,
-    labels,
-    outputs,
-    promotions,
-    publishing,
-    reporting,
-    set_aside,
-    splits,
-    summing,
-    workbook,
-)
+from dtrs_pipeline.stages import publishing
+from dtrs_pipeline.stages.data import labels, splits
+from dtrs_pipeline.stages.decisions import effects, promotions
+from dtrs_pipeline.stages.forecasts import outputs, set_aside, summing
 from dtrs_pipeline.stages.graph import STAGES
+from dtrs_pipeline.stages.review import accuracy, reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.iri import LINES, deliver
 from tests.support.job import built, checks_of, failure_of, materialize
@@ -79,7 +72,7 @@ def poison(work, monkeypatch):
         return fitted
 
     (work / "outputs/forecaster.dtrs").unlink()
-    corrupt(models, "fit", change)(work, monkeypatch)
+    corrupt(fitting, "fit", change)(work, monkeypatch)
 
 
 def predictions(change):
@@ -170,7 +163,7 @@ def share_lost(tuning):
 def worst_paper_trial_chosen(work, monkeypatch):
     settings = work / "dtrs.toml"
     settings.write_text(settings.read_text().replace('"auto"', '"paper"'))
-    corrupt(models, "tune", lambda t: replace(t, chosen=t.table()["rmse"].arg_max()))(
+    corrupt(fitting, "tune", lambda t: replace(t, chosen=t.table()["rmse"].arg_max()))(
         work, monkeypatch
     )
 
@@ -198,7 +191,7 @@ CASES = [
         corrupt(splits, "split_periods", lambda s: [*s[:2], [date(2030, 1, 1)]]),
     ),
     ("tuning_results", "least validation error", worst_paper_trial_chosen),
-    ("tuning_results", "add up to 1", corrupt(models, "tune", share_lost)),
+    ("tuning_results", "add up to 1", corrupt(fitting, "tune", share_lost)),
     (
         "test_evaluation",
         "Every test row",

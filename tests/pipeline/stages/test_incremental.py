@@ -8,8 +8,8 @@ import pytest
 
 from dtrs_model import Forecaster, InputError
 from dtrs_pipeline import release
-from dtrs_pipeline.readers.tables import sales as table
-from dtrs_pipeline.stages import labels
+from dtrs_pipeline.readers.sources import sales_table as table
+from dtrs_pipeline.stages.data import labels
 from dtrs_pipeline.stages.graph import STAGES
 from tests.support.command import dtrs
 from tests.support.job import failure_of, materialize, rebuilt

@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError, score
-from dtrs_model.forecasting import backtest
+from dtrs_model.evaluation import backtest
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel import blocks
 from dtrs_pipeline.gates.validation import GateError

@@ -1,1 +1,0 @@
-"""BPTF and REM, the two methods with which the paper compares DTRS."""

@@ -1,0 +1,1 @@
+"""What a planner does with a fitted forecaster: demand, assortment, inventory and promotions."""

@@ -1,0 +1,1 @@
+"""Which products a store should add."""

@@ -1,0 +1,132 @@
+"""Adjustments applied to demand. Each holds for its own days, and all days sell alike."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from dtrs_model.common.arrays import Bools, Floats, Ints
+from dtrs_model.decisions.demand.adjustments import SELECTORS, Line, each_line
+from dtrs_model.panel.calendar import Calendar
+
+NO_ROWS = np.zeros(0, int)
+
+
+def adjusted(
+    items: pl.DataFrame,
+    own: Floats,
+    copied: Floats,
+    lines: pl.DataFrame,
+    calendar: Calendar,
+    end: date,
+) -> tuple[Floats, set[int]]:
+    """Apply `lines` in turn to the forecasts of `items`, which have ids, labels and a date.
+
+    Args:
+        own: Each item's forecast by the model.
+        copied: The same, but where a `like` line holds, the forecast that it copies.
+        end: The last day of demand. A line that starts later needs only its ids to match.
+
+    Returns:
+        Each item's units, and the numbers of the lines that matched.
+    """
+    applied = list(each_line(lines, calendar, "set", "scale", "stop", "like"))
+    dates, period = np.unique(items["date"].to_numpy(), return_inverse=True)
+    spans = _Spans.of(dates.tolist(), applied, calendar)
+    share = spans.days / spans.days.sum(axis=1, keepdims=True)
+    units = own[:, None] * share[period]
+    live = np.ones(units.shape, bool)
+    index, matched = _Index(items), set()
+    for line in applied:
+        during = spans.within(line)
+        rows = index.rows(line.selection)
+        named = index.rows(line.source) if line.action == "like" else rows
+        if len(named) and (line.first > end or during[period[named]].any()):
+            matched.add(line.number)
+
+        place, span = np.nonzero(during[period[rows]] & live[rows])
+        item = rows[place]
+        if line.action == "stop":
+            units[item, span] = 0
+            live[item, span] = False
+        elif line.action == "like":
+            units[item, span] = copied[item] * share[period[item], span]
+        elif line.action == "scale":
+            units[item, span] *= float(line.value)
+        else:
+            group = np.ravel_multi_index((period[item], span), share.shape)
+            totals = spans.units_set_by(line).ravel()[group]
+            units[item, span] = totals * _shares(group, units[item, span], np.abs(copied[item]))
+    return units.sum(axis=1), matched
+
+
+def _shares(group: Ints, units: Floats, model_units: Floats) -> Floats:
+    """Return each item's share of its `group`: by the model, if earlier lines left that nothing."""
+    size = np.where(np.bincount(group, units)[group] > 0, units, model_units)
+    total = np.bincount(group, size)[group]
+    return size / np.where(total > 0, total, 1)
+
+
+@dataclass(frozen=True)
+class _Spans:
+    """Periods cut wherever a line starts or ends: (periods, spans) `first` days, and their `days`.
+
+    A period with fewer cuts than others ends in spans of no days.
+    """
+
+    first: np.ndarray
+    days: Ints
+
+    @classmethod
+    def of(cls, dates: list[date], lines: list[Line], calendar: Calendar) -> "_Spans":
+        starts, ends = {line.first for line in lines}, {line.last for line in lines}
+        # A week may lie in two months, whose days have different shares of a monthly figure.
+        by_month = any(line.per == "month" for line in lines)
+        bounds = []
+        for days in map(calendar.days_in, dates):
+            cuts = [
+                place
+                for place, day in enumerate(days)
+                if place == 0
+                or day in starts
+                or days[place - 1] in ends
+                or (by_month and day.day == 1)
+            ]
+            bounds.append(np.datetime64(days[0]) + np.array([*cuts, len(days)]))
+        width = max(map(len, bounds))
+        padded = np.array([np.pad(each, (0, width - len(each)), "edge") for each in bounds])
+        return cls(padded[:, :-1], np.diff(padded).astype(int))
+
+    def within(self, line: Line) -> Bools:
+        first, last = np.datetime64(line.first), np.datetime64(line.last)
+        return (first <= self.first) & (self.first <= last) & (self.days > 0)
+
+    def units_set_by(self, line: Line) -> Floats:
+        """Its value is for each month, week or day, or else for all its days if they are fewer."""
+        month = self.first.astype("datetime64[M]")
+        month_days = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
+        period_days = {"month": month_days.astype(int), "week": 7, "day": 1}[str(line.per)]
+        line_days = (line.last - line.first).days + 1
+        return float(line.value) * (self.days / np.minimum(period_days, line_days))
+
+
+class _Index:
+    """The rows of each id and label, so that a line costs no more than the rows that it selects."""
+
+    def __init__(self, items: pl.DataFrame) -> None:
+        self._items = items.select(name for name in SELECTORS if name in items.columns)
+        self._by_columns: dict[tuple[str, ...], dict[tuple[str, ...], Ints]] = {}
+
+    def rows(self, selection: dict[str, str]) -> Ints:
+        names = tuple(selection)
+        if not names:
+            return np.arange(len(self._items))
+        if not set(names) <= set(self._items.columns):
+            return NO_ROWS
+        if names not in self._by_columns:
+            groups = self._items.with_row_index("row").group_by(names).agg("row")
+            ends = groups["row"].list.len().cum_sum().to_list()
+            places = np.split(groups["row"].explode().to_numpy(), ends)
+            self._by_columns[names] = dict(zip(groups[list(names)].rows(), places, strict=False))
+        return self._by_columns[names].get(tuple(selection.values()), NO_ROWS)

@@ -1,0 +1,1 @@
+"""What promotions, prices and plans are worth."""

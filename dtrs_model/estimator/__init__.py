@@ -1,1 +1,0 @@
-"""The published estimator over tables: ids and times are encoded here and solved as arrays."""

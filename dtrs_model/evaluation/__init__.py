@@ -1,0 +1,1 @@
+"""How good forecasts were: backtests, baselines and scores."""

@@ -1,0 +1,98 @@
+"""The paper's four methods on one split of the sales, as in its section 6."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from dtrs_model.common.tables import batches
+from dtrs_model.common.workers import Effort, ignore_progress
+from dtrs_model.forecasting.presets.paper import columns_of, fit_paper, timed, tune_paper
+from dtrs_model.forecasting.search import Competitor, Search
+from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.sales import Sales
+from dtrs_model.solver.covariance import Correlation
+from dtrs_model.tensor.competitors.bptf import BPTF
+from dtrs_model.tensor.competitors.rem import REM
+from dtrs_model.tensor.contest import Fitted
+from dtrs_model.uncertainty.levels import BANDS, bound_names
+
+WORKING: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What each method made of the test.
+
+    Attributes:
+        forecasts: A column for each method, and a row for each test row.
+        choices: Each `method` with the `rank` and `penalty` that it chose.
+        means: By `method`, `category` and `date`, the mean `units` and `forecast` of a row, in
+            the past too. In the test, DTRS also has the means of its rows' bounds.
+    """
+
+    forecasts: pl.DataFrame
+    choices: pl.DataFrame
+    means: pl.DataFrame
+
+
+def compare_methods(
+    methods: Iterable[Competitor],
+    past: Sales,
+    test: pl.DataFrame,
+    search: Search,
+    effort: Effort,
+    tuning: Tuning | None = None,
+) -> Comparison:
+    """Tune each method on as many last periods of `past` as `test` has, and refit it to all.
+
+    A `tuning` of the `paper` preset on those periods spares the search that it has already made.
+    """
+    forecasts, choices, means = {}, [], []
+    for method in methods:
+        fitted = _fit(method, past, test["date"].n_unique(), search, effort, tuning)
+        answers = fitted.predict(timed(test, past.calendar), BANDS if method in WORKING else [])
+        forecasts[method], settings = answers["forecast"], fitted.settings
+        penalty = getattr(settings, "penalty", None)
+        choices.append({"method": method, "rank": settings.rank, "penalty": penalty})
+        sums = [
+            _sums(rows, fitted.predict(timed(rows, past.calendar), []))
+            for rows in batches(past.rows)
+        ]
+        whole = pl.concat([*sums, _sums(test, answers)], how="diagonal")
+        mean = pl.exclude("category", "date", "rows")
+        by_date = whole.group_by("category", "date").agg(
+            pl.when(mean.count() > 0).then(mean.sum() / pl.sum("rows")).round(6)
+        )
+        means.append(by_date.sort("category", "date").with_columns(method=pl.lit(method)))
+    return Comparison(
+        pl.DataFrame(forecasts), pl.DataFrame(choices), pl.concat(means, how="diagonal")
+    )
+
+
+def _fit(
+    method: Competitor,
+    past: Sales,
+    periods: int,
+    search: Search,
+    effort: Effort,
+    tuning: Tuning | None,
+) -> Fitted:
+    if method in WORKING:
+        own = replace(search, correlations=(WORKING[method],))
+        if tuning is None or tuning.preset != "paper" or own != search:
+            tuning = tune_paper(past, periods, own, effort, ignore_progress)
+        return fit_paper(past, tuning, periods, effort)
+    options: dict[str, Any] = {"n_jobs": effort.threads, "seed": effort.seed}
+    model = REM(**options) if method == "rem" else BPTF(**options)
+    rows, columns = timed(past.rows, past.calendar), columns_of(past.layout)
+    model.tune(rows, columns, periods, search.ranks, search.penalties)
+    return model.fit(rows, columns).fitted
+
+
+def _sums(rows: pl.DataFrame, answers: pl.DataFrame) -> pl.DataFrame:
+    bounds = [name for level in BANDS for name in bound_names(level) if name in answers.columns]
+    category = "category" if "category" in rows.columns else pl.lit("all")
+    table = rows.select("date", "units", category=category).hstack(answers["forecast", *bounds])
+    return table.group_by("category", "date").agg(pl.all().sum(), rows=pl.len())

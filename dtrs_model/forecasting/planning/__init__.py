@@ -1,1 +1,0 @@
-"""From forecasts to an order: demand, adjustments, explanations, exceptions and stock."""

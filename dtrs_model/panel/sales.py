@@ -1,0 +1,256 @@
+"""Users' sales and plans, checked and brought to a row for each period."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from dtrs_model.common.errors import DataWarning, InputError
+from dtrs_model.common.tables import (
+    batches,
+    column_names,
+    is_pandas,
+    plain_text,
+    refuse,
+    refuse_blanks,
+    refuse_non_numbers,
+    streamed,
+    text_of,
+    to_lazy,
+    to_polars,
+    value_of,
+)
+from dtrs_model.panel.absent import Absent, with_zeros
+from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
+from dtrs_model.panel.calendar import Calendar, Period, Weekday
+from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
+from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
+from dtrs_model.panel.midnights import next_days, why_next_day
+from dtrs_model.panel.money import MONEY, with_prices
+from dtrs_model.panel.nixtla import NixtlaFrame, in_our_names
+from dtrs_model.panel.plans import redated_notices, tidied
+from dtrs_model.panel.strays import stray_dates
+from dtrs_model.panel.tally import from_frame, tally
+
+
+@dataclass(frozen=True)
+class Sales:
+    """A checked panel, as a query, and the `dates` of the periods that it has rows in.
+
+    `adjust` changes the history once it is filled, so that no zeros replace what it drops.
+    `adjustments` then lists what was done. Sales that are stored lie in files by period, which
+    any worker can read. A `derived` column follows from one id by that expression, so it can be
+    worked out for each member and not for each row. Sales `are_finer` if their lines were summed
+    into the periods, as days are into months.
+    """
+
+    rows: pl.LazyFrame
+    layout: Layout
+    calendar: Calendar
+    dates: list[date]
+    from_pandas: bool = False
+    adjust: Callable[["Sales"], "Sales"] | None = None
+    adjustments: tuple[str, ...] = ()
+    nixtla: NixtlaFrame | None = None
+    is_stored: bool = False
+    derived: Mapping[str, pl.Expr] = field(default_factory=dict)
+    are_finer: bool = False
+    _counted: dict[tuple[str, ...], pl.DataFrame] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+
+    @property
+    def origin(self) -> int:
+        """The number of the last period."""
+        return self.calendar.number(self.dates[-1])
+
+    def during(self, dates: list[date]) -> "Sales":
+        """Keep a run of the periods."""
+        rows = self.rows.filter(pl.col("date").is_between(dates[0], dates[-1]))
+        return replace(self, rows=rows, dates=dates)
+
+    def source_of(self, name: str) -> str:
+        return self.derived[name].meta.root_names()[0] if name in self.derived else name
+
+    def counts(self, *names: str) -> pl.DataFrame:
+        """Return the distinct values of some columns, with their `rows_` and their `last_` date."""
+        if (keys := tuple(dict.fromkeys(map(self.source_of, names)))) not in self._counted:
+            counts = self.rows.group_by(keys).agg(rows_=pl.len(), last_=pl.max("date"))
+            self._counted[keys] = streamed(counts)
+        derived = {name: self.derived[name] for name in names if name in self.derived}
+        return self._counted[keys].with_columns(**derived)
+
+    def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
+        prices = tuple(name for name in self.layout.prices if name in kept)
+        layout = replace(self.layout, prices=prices) if prices else self.layout.without_prices()
+        return replace(self, rows=self.rows.select(layout.columns), layout=layout)
+
+    def filled(self, absent: Absent) -> "Sales":
+        sales = replace(self, adjust=None)
+        if absent != "unobserved":
+            rows = with_zeros(self.rows, self.layout, self.calendar)
+            sales = replace(sales, rows=rows, is_stored=False, derived={})
+        return self.adjust(replace(sales, derived={})) if self.adjust else sales
+
+
+def read_sales(
+    sales: Any,
+    context: Context,
+    period: Period = "month",
+    week_start: Weekday | None = None,
+    drivers: Sequence[str] | None = (),
+) -> Sales:
+    """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`.
+
+    With None for `drivers`, prices and stock are not read either.
+    """
+    if isinstance(sales, Sales):
+        return sales
+    nixtla, sales = NixtlaFrame.of(sales, period), in_our_names(sales)
+    names = column_names(sales)
+    layout = Layout.of(names, context)
+    money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
+    stock = [IN_STOCK] * (layout.has_stock and drivers is not None)
+    needed = replace(layout.without_prices(), has_stock=False).columns
+    lines = with_prices(to_lazy(sales, [*needed, *(drivers or ())], [*money, *stock]), money)
+    lines = _with_stock(lines) if stock else lines
+    layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
+    lines = _typed(lines.select(layout.columns), layout)
+    by_date = streamed(lines.group_by("date").agg(lines=pl.len()))
+    if by_date.is_empty():
+        raise InputError("The sales table has no rows.")
+    refuse_non_numbers(lines, "units")
+    lines, dates = _without_strays(lines, by_date, period)
+    lines = _labelled(lines.cast({"units": pl.Float64}), layout)
+
+    frequency = Frequency.detect(dates)
+    calendar = frequency.calendar(period, week_start)
+    dated = frequency.placing(calendar).dates()
+    rows = lines.with_columns(dated)
+    if finer := frequency.is_finer_than(period):
+        rows = _by_period(lines, layout, frequency, calendar)
+    elif period != "month" and _has_repeats(lines, layout):
+        rows = _by_period(rows, layout, frequency, calendar)
+    layout = Layout.of(rows.collect_schema().names(), context, drivers or ())
+    every = set(dates.to_frame().select(dated)["date"])
+    if not (complete := sorted(every - {frequency.incomplete(calendar)})):
+        raise InputError(f"The sales cover no complete {period}. Add more history.")
+    if doubt := doubt_about(complete, calendar):
+        warnings.warn(doubt, stacklevel=5)
+    read = Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=finer)
+    return read.during(complete)
+
+
+def _without_strays(
+    lines: pl.LazyFrame, by_date: pl.DataFrame, period: Period
+) -> tuple[pl.LazyFrame, pl.Series]:
+    """Return the lines before any stray dates, and their distinct dates."""
+    if not (strays := stray_dates(by_date, period)):
+        return lines, by_date["date"]
+    sound = pl.col("date") < strays[0]
+    dates = by_date.filter(sound)["date"]
+    message = (
+        f"The sales end on {dates.max()!s}, but for {by_date.remove(sound)['lines'].sum():,} stray "
+        f"line(s) dated {', '.join(map(str, strays[:5]))}, which are left out. If those dates are "
+        "right, add the other sales of that time."
+    )
+    warnings.warn(message, DataWarning, stacklevel=6)
+    return lines.filter(sound), dates
+
+
+def read_plan(
+    plan: Any, layout: Layout, calendar: Calendar, known: Mapping[str, Iterable[str]]
+) -> pl.DataFrame:
+    """Return the rows to forecast, in the caller's order, each dated as its period is.
+
+    Its ids are in their `known` spellings. It keeps a `weight` that is a chance.
+    """
+    plan = in_our_names(plan)
+    given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
+    rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
+    dated, period = calendar.dates(), calendar.period
+    if len(off := rows.filter(dated != pl.col("date"))) and "exposure" not in rows.columns:
+        refuse(
+            rows,
+            pl.col("date").n_unique().over(*layout.ids, dated) > 1,
+            f"plan the same offer on several dates of one {period}",
+            f"Forecasts are {calendar.adjective}: give one row per {period}, with its weeks as "
+            "exposure.",
+        )
+    for name in (set(PRICES) & set(column_names(plan))) - set(layout.columns):
+        notices.append(f"The model has no {name}, so the plan's has no effect.")
+    for notice in notices + redated_notices(off["date"], calendar):
+        warnings.warn(notice, stacklevel=4)
+    return rows.with_columns(dated)
+
+
+def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
+    """Keep `in_stock` if it holds shares or flags. A count of units on hand is something else."""
+    kind, share = lines.collect_schema()[IN_STOCK], pl.col(IN_STOCK).cast(pl.Float64).fill_nan(None)
+    if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
+        fault = f"holds {kind}"
+    elif count := value_of(lines, (~share.is_between(0, 1)).sum()):
+        fault = f"has {count:,} value(s) outside 0 to 1"
+    elif value_of(lines, (share.max() == 0) & ~share.has_nulls()):
+        fault = "is 0 on every row"
+    else:
+        return lines.with_columns(share)
+    fix = "Give the share of the period on the shelf, or a flag."
+    warnings.warn(f"The column {IN_STOCK} {fault}, and is not used. {fix}", DataWarning, 6)
+    return lines.drop(IN_STOCK)
+
+
+def _has_repeats(lines: pl.LazyFrame, layout: Layout) -> bool:
+    """Whether lines may share their ids and date, as transactions do."""
+    hashes = pl.struct(layout.keys).hash()
+    return value_of(lines, hashes.n_unique() < pl.len())
+
+
+def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    schema, day = rows.collect_schema(), pl.col("date").dt.date()
+    if not isinstance(schema["date"], pl.Date | pl.Datetime):
+        text = pl.col("date").cast(pl.String)
+        day = iso_dates(text, streamed(rows.select(text).unique())["date"])
+        fix = "Give dates, or text such as 2024-01-31."
+        refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
+    elif reason := why_next_day(rows.select("date")):
+        warnings.warn(reason, DataWarning, stacklevel=6)
+        day = next_days(pl.col("date"))
+    texts = [
+        text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema
+    ]
+    rows = rows.with_columns(*texts, day)
+    for name in filter(schema.__contains__, layout.covariates):
+        number = schema[name].is_numeric() or schema[name] in (pl.Boolean, pl.Null)
+        rows = rows.cast({name: pl.Float64 if number else pl.String})
+    refuse_blanks(rows, layout.keys)
+    if "exposure" in schema:
+        refuse_odd_exposure(rows)
+        rows = rows.cast({"exposure": pl.Float64})
+    return rows
+
+
+def _labelled(lines: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
+    """Give a line without a label the one that its member has elsewhere."""
+    for mode, label in layout.modes.items():
+        if label is not None and value_of(lines, pl.col(label).null_count()):
+            known = streamed(lines.group_by(mode).agg(pl.max(label).fill_null(UNLABELLED)))
+            lines = lines.with_columns(pl.coalesce(label, pl.col(mode).replace_strict(*known)))
+    return lines
+
+
+def _by_period(
+    lines: pl.LazyFrame, layout: Layout, frequency: Frequency, calendar: Calendar
+) -> pl.LazyFrame:
+    regular = None
+    if "promotion" in layout.modes:
+        regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))
+    tallies = pa.concat_tables(
+        tally(from_frame(batch), layout, calendar) for batch in batches(lines)
+    )
+    rows = period_sales(tallies, layout, frequency, calendar, regular)
+    return plain_text(rows.drop("dates_", "lines")).lazy()

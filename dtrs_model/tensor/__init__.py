@@ -1,0 +1,1 @@
+"""The Dynamic Tensor Recommender System as published, for any tensor."""

@@ -1,0 +1,1 @@
+"""The paper's competitors, BPTF and REM."""

@@ -1,0 +1,1 @@
+"""Interval levels, and how the errors of different forecasts go together."""

@@ -1,0 +1,1 @@
+"""What one cell or header says: a word, an id, a date or a number."""

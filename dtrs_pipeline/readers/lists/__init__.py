@@ -1,0 +1,1 @@
+"""The lists beside the sales: plans, stock, adjustments, prices and lookups."""

@@ -1,0 +1,130 @@
+"""A stock list as one line for each item, with the units that are free to sell."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.common.tables import list_rows
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.panel.spelling import respelled
+from dtrs_pipeline.readers.cells.names import STRONG, meanings_in
+from dtrs_pipeline.readers.questions import Question, UnsureError
+from dtrs_pipeline.readers.rejects import refuse
+from dtrs_pipeline.readers.roles.stock import FIGURES
+from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
+from dtrs_pipeline.readers.tables.table import Table
+from dtrs_pipeline.settings import Settings
+
+STOCK_ROLES = (*SERIES, "on_hand", *FIGURES)
+NOT_STOCK = ("have no product", "have no number for on_hand")
+DAYS_IN = {"week": 7, "month": 30}
+
+
+def read_stock(
+    path: Path,
+    settings: Settings,
+    known: Mapping[str, Collection[str]],
+    named: Mapping[str, str] = {},
+    lead_days: float | None = None,
+    add_up: bool = False,
+) -> tuple[pl.DataFrame, list[str]]:
+    """Return the items' first `line`, ids, `on_hand` and `lead_days`, and notes.
+
+    They have `on_order` and `pack` if the list does.
+
+    Args:
+        known: The stores and products of the sales.
+        named: The columns that the user has named for this list, by role.
+        lead_days: For the lines that give none.
+        add_up: Whether an item's lines are added up, though no bin tells them apart.
+    """
+    required = [mode for mode in SERIES if len(known[mode]) > 1]
+    optional = [mode for mode in SERIES if list(known[mode]) != [ONLY_ONE]]
+    wanted = Wanted(settings, [*required, "on_hand"], optional, known=known, named=named)
+    table = Table(path, wanted)
+    lines, notes = _stock_lines(table)
+    for mode in (m for m in SERIES if m not in table.headers() and m != table.roles.across):
+        lines = lines.with_columns(pl.lit(next(iter(known[mode]))).alias(mode))
+    lines, spellings = respelled(lines, known)
+    lines = _with_lead_days(lines, table, lead_days)
+    lines = _free_to_sell(lines, notes)
+    if not add_up:
+        _refuse_repeats(lines, table)
+    items = _by_item(lines)
+    if len(items) < len(lines):
+        notes.append(f"{len(lines):,} lines are added up to {len(items):,} items.")
+    notes = [*table.column_notes, *table.notes, *spellings, *notes]
+    return items, [f"{path.name}: {note}" for note in notes]
+
+
+def _stock_lines(table: Table) -> tuple[pl.DataFrame, list[str]]:
+    """Pass over the lines that are not stock, such as vouchers, unless there are no others."""
+    blocks = list(table.blocks())
+    lines = pl.concat(each.rows.with_columns(line=each.numbers) for each in blocks)
+    rejects = pl.concat(each.rejects for each in blocks)
+    not_stock = pl.col("fault").is_in(NOT_STOCK)
+    refuse(table.path, rejects.remove(not_stock) if len(lines) else rejects)
+    return lines, [
+        f"{len(some):,} line(s) {fault}, and get no order:\n"
+        + "\n".join(f"  line={line}, {text}" for line, text in some["line", "text"][:5].rows())
+        for (fault,), some in rejects.group_by("fault", maintain_order=True)
+    ]
+
+
+def _with_lead_days(lines: pl.DataFrame, table: Table, usual: float | None) -> pl.DataFrame:
+    days = pl.lit(None, pl.Float64)
+    if header := table.covariates.headers.get("lead_days"):
+        unit = next(filter(meanings_in(header).__contains__, DAYS_IN), "")
+        days = pl.col("lead_days") * DAYS_IN.get(unit, 1)
+    lines = lines.with_columns(lead_days=pl.coalesce(days, usual))
+    if lacking := lines["lead_days"].null_count():
+        question = Question("lead_days", "How many days does a delivery take?", {"7": "a week"})
+        raise UnsureError(f"{table.path}: {lacking:,} line(s) have no lead time.", question)
+    return lines
+
+
+def _free_to_sell(lines: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    """A count below zero is an empty shelf. Units that are owed to customers stay owed."""
+    if len(negative := lines.filter(pl.col("on_hand") < 0)):
+        notes.append(
+            f"{len(negative):,} line(s) have a negative count, which is taken as an empty shelf:\n"
+            + list_rows(negative["line", *SERIES, "on_hand"].head(5))
+        )
+    committed = pl.col("committed").abs().fill_null(0) if "committed" in lines.columns else 0
+    free = pl.col("on_hand").clip(0) - committed
+    if "available" in lines.columns:
+        # It may be less, as by damaged goods. If it is more, it counts what is still to come.
+        free = pl.min_horizontal(free, pl.col("available").clip(-committed))
+    return lines.with_columns(on_hand=free)
+
+
+def _refuse_repeats(lines: pl.DataFrame, table: Table) -> None:
+    """Lines that no bin tells apart may be batches, or one count that is given twice."""
+    repeats = lines.filter(lines.select(*SERIES, "^bin$").is_duplicated()).sort(*SERIES, "line")
+    if repeats.is_empty():
+        return
+    problem = f"{table.path}: {len(repeats):,} lines share their item with another:\n" + list_rows(
+        repeats["line", *SERIES, "on_hand"].head(4)
+    )
+    for column in (table.sample.columns[place] for place in table.roles.unused):
+        if column.score("date") >= STRONG and column.is_dates and len(column.distinct) > 1:
+            raise InputError(f"{problem}\nKeep only the counts of the latest {column.name!r}.")
+    choices = {"sum": "add them up, as batches. If they are one count, remove all but one"}
+    raise UnsureError(problem, Question("repeats", "What is to be done with them?", choices))
+
+
+def _by_item(lines: pl.DataFrame) -> pl.DataFrame:
+    on_order = pl.col("on_order")
+    figures = {
+        "on_hand": pl.sum("on_hand"),
+        "lead_days": pl.max("lead_days"),
+        # An item's open orders are often repeated on each of its lines.
+        "on_order": pl.when(on_order.n_unique() == 1)
+        .then(on_order.max())
+        .otherwise(on_order.sum()),
+        "pack": pl.col("pack").replace(0, None).max(),
+    }
+    present = {name: figure for name, figure in figures.items() if name in lines.columns}
+    return lines.group_by(SERIES, maintain_order=True).agg(pl.min("line"), **present)

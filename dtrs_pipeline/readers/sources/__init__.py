@@ -1,0 +1,1 @@
+"""The files that hold sales, each parsed once into tallies."""

@@ -1,0 +1,1 @@
+"""From source files to a checked panel, its labels and its splits."""

@@ -1,0 +1,74 @@
+"""The ranking of promotions."""
+
+from functools import partial
+
+import polars as pl
+
+from dtrs_model.common.tables import plain_text
+from dtrs_model.decisions.promotions.ranking import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.uncertainty.levels import bound_names
+from dtrs_pipeline.runner.parts import Part, in_parts, runs_of, summary_of_file
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.forecasts.planning import regular_in
+from dtrs_pipeline.stages.model.model_file import ModelFile
+from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+
+# For the report: each promotion's `lift`, with its `lower` and `upper` bounds, on average.
+MEAN_LIFTS = "model/mean_lifts.parquet"
+
+
+def rank(task: Task) -> Summary:
+    level, model = task.settings.forecast.levels[-1], tuned_model_file(task)
+    fitted, what_if, runs = model.fitted, None, runs_of(0)
+    if "promotion" in fitted.layout.modes:
+        what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
+        runs = runs_of(len(fitted.offers.shelves), len(what_if.promotions))
+        if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
+            task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
+    sums = in_parts(task, partial(_rank_part, model, what_if, level), runs)
+    # Rounded, because threads add in any order.
+    means = (pl.sum("lift", "lower", "upper") / pl.sum("usual")).round(6)
+    by_promotion = pl.concat(sums).group_by("promotion").agg(means, pl.sum("months"))
+    by_promotion.sort("promotion").write_parquet(task.draft(MEAN_LIFTS))
+    return summary_of_file(task.draft(), promotions=pl.max("rank").fill_null(0))
+
+
+def _rank_part(
+    model: ModelFile, what_if: WhatIf | None, level: float, part: Part, shelves: slice
+) -> pl.DataFrame:
+    bounds, forecast = bound_names(level), pl.col("forecast")
+    if what_if is None:
+        blank = pl.DataFrame(schema=dict.fromkeys(bounds, pl.Float64))
+        rows = PROMOTION_RANKING.suites[0].blank().with_columns(blank)
+    else:
+        rows = rank_promotions(model.fitted, what_if, [level], part.threads, shelves)
+    part.gate(
+        rows,
+        is_in_order=(pl.col("rank") == 1) | (forecast <= forecast.shift()),
+        holds_lift=pl.col("lift").is_between(*bounds).fill_null(True),
+    )
+    part.write(rows)
+    return plain_text(_weighted_lifts(rows, level))
+
+
+def _weighted_lifts(rows: pl.DataFrame, level: float) -> pl.DataFrame:
+    """Sum by promotion. Each store's product counts by its `usual` units, without a promotion."""
+    lower, upper = map(pl.col, bound_names(level))
+    usual = pl.col("forecast") / (1 + pl.col("lift"))
+    ends = {"lift": pl.col("lift"), "lower": lower, "upper": upper}
+    sums = {name: (usual * end).sum() for name, end in ends.items()}
+    # Only the regular promotion is beyond doubt.
+    promoted = rows.filter(usual.is_finite(), lower < upper)
+    return promoted.group_by("promotion").agg(pl.sum("months"), usual=usual.sum(), **sums)
+
+
+PROMOTION_RANKING = Stage(
+    "promotion_ranking",
+    (TUNED_MODEL,),
+    ("promotion_ranking",),
+    "staged/promotion_ranking.parquet",
+    rank,
+    settings=("forecast.levels", "sales.regular_promotion"),
+)

@@ -1,0 +1,1 @@
+"""The tables of forecasts, demand and totals."""

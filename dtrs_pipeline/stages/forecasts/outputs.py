@@ -1,0 +1,199 @@
+"""The forecast and interval tables."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from dtrs_model import InputError
+from dtrs_model.common.tables import plain_text, value_of
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.modes import compacted
+from dtrs_model.panel.plans import with_weights
+from dtrs_model.uncertainty.levels import BANDS, SPREAD_LEVEL, bound_names, quantile_name
+from dtrs_pipeline.runner.parts import (
+    Part,
+    copies,
+    in_parts,
+    runs_of,
+    steps_in_runs,
+    summary_of_file,
+)
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.labels import panel_periods
+from dtrs_pipeline.stages.data.splits import new_plan
+from dtrs_pipeline.stages.forecasts.planning import planned_rows, unplaced_notice, with_promotion
+from dtrs_pipeline.stages.model.model_file import ModelFile
+from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.workspace.files import file_digest
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.plan import keep_plan
+from dtrs_pipeline.workspace.sets import present_set
+
+# The rows behind the forecasts, with their labels and exposure, so that intervals match them.
+# Their answers come along, which spares the intervals and demand a second prediction.
+REQUEST = "model/requested_rows.parquet"
+ANSWERS = "^((lower|upper)_[0-9.]+|forecast|q50|cold_start|failed_test)$"
+
+
+@dataclass(frozen=True)
+class Usual:
+    """Business as usual for some `offers`, in the periods `steps`. The first ahead is 0."""
+
+    steps: range
+    offers: slice
+
+
+def forecast(task: Task) -> Summary:
+    model = tuned_model_file(task)
+    work = partial(_forecast_part, model, task.settings)
+    strays = [each for each in in_parts(task, work, _request(task, model.fitted)) if each.width]
+    if not strays:
+        raise InputError(
+            "Every product is out of season over the whole horizon, so there is nothing to "
+            "forecast. Give a longer --horizon, or a --plan."
+        )
+    for notice in unplaced_notice(pl.concat(strays)):
+        task.notice(notice)
+    expected = (pl.col("forecast") * pl.col("weight")).sum()
+    return summary_of_file(task.draft(), expected_units=expected, cold_rows=pl.sum("cold_start"))
+
+
+def _forecast_part(
+    model: ModelFile, settings: Settings, part: Part, rows: pl.DataFrame | Usual
+) -> pl.DataFrame:
+    """Return the rows that have an unseen subgroup."""
+    fitted, options, keys = model.fitted, settings.forecast, _keys(settings)
+    levels, shares = options.levels, options.quantiles
+    if isinstance(rows, Usual):
+        periods = [fitted.usual_rows(step + 1, rows.offers, coded=True) for step in rows.steps]
+        rows = with_promotion(pl.concat(periods, rechunk=True))
+        # Demand takes its answers from these.
+        levels, shares = sorted({*levels, SPREAD_LEVEL, *BANDS}), sorted({*shares, 0.5})
+    if rows.is_empty():
+        return pl.DataFrame()
+    answers = fitted.predict(rows, levels, part.threads, shares)
+    quantiles = list(map(quantile_name, options.quantiles))
+    table = rows[keys].hstack(
+        answers.select(
+            "forecast", rows["weight"], "cold_start", *quantiles, "^(unusual_price|failed_test)$"
+        )
+    )
+    in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
+    part.gate(table, rows_with_this_key=copies(table, keys), quantiles_in_order=in_order)
+    part.write(table)
+    part.write(rows.with_columns(answers.select(ANSWERS)), REQUEST)
+    strays = plain_text(rows.filter(answers["unseen_group"]))
+    return strays.drop("weight", "^(regular price|price (cut|band)).*$")
+
+
+def bound(task: Task) -> Summary:
+    levels = task.settings.forecast.levels
+    request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
+    ready = all(bound_names(level)[0] in request.collect_schema() for level in levels)
+    work = partial(_bound_part, None if ready else tuned_model_file(task), request, task.settings)
+    in_parts(task, work, runs_of(value_of(request, pl.len())))
+    return summary_of_file(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
+
+
+def _bound_part(
+    model: ModelFile | None, request: pl.LazyFrame, settings: Settings, part: Part, run: slice
+) -> None:
+    """Without a `model`, the `request` has its bounds already."""
+    keys, levels = _keys(settings), settings.forecast.levels
+    names, request = list(map(bound_names, levels)), request[run]
+    if model:
+        wide = (rows := request.collect()).with_columns(
+            model.fitted.predict(rows, levels, part.threads)
+        )
+    else:
+        wide = request.select(*keys, *chain(*names)).collect()
+    # Ids are repeated for each level, and then written, far more quickly as codes.
+    ids = wide[keys].with_columns(compacted(wide[mode]) for mode in settings.modes)
+    lower, upper = (
+        np.column_stack(wide[list(side)].get_columns()).ravel() for side in zip(*names, strict=True)
+    )
+    table = ids[np.arange(len(wide), dtype=np.uint32).repeat(len(levels))].with_columns(
+        level=np.tile(np.array(levels, float), len(wide)), lower=lower, upper=upper
+    )
+    low, high = pl.col("lower"), pl.col("upper")
+    nested = (low <= low.shift()) & (high >= high.shift())
+    part.gate(table, width=high - low, holds_narrower=(pl.col("level") == levels[0]) | nested)
+    part.write(table)
+
+
+def requested_rows(workspace: Workspace) -> pl.DataFrame:
+    return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
+
+
+def plan_files(settings: Settings, plan: Path | None) -> list[str | None]:
+    """Fingerprint a `plan`, with the lookups that label its new members."""
+    paths = [plan, *settings.lookups.values()] if plan else []
+    return [file_digest(path) if path.is_file() else None for path in paths]
+
+
+def _keys(settings: Settings) -> list[str]:
+    return [*settings.modes, "date"]
+
+
+def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]:
+    """Return the rows to forecast, in parts."""
+    if plan := new_plan(task.workspace):
+        rows = fitted.with_price_terms(with_promotion(_planned(task, fitted, plan)))
+        return [rows[run] for run in runs_of(len(rows))]
+    count, horizon = len(fitted.offers), fitted.settings.horizon
+    return [
+        Usual(steps, offers)
+        for steps in steps_in_runs(horizon, count)
+        for offers in (runs_of(count) if len(steps) == 1 else [slice(None)])
+    ]
+
+
+def _planned(task: Task, fitted: FittedForecaster, plan: Path) -> pl.DataFrame:
+    settings = task.settings.updated(input={"plan": plan})
+    rows, notices = planned_rows(task.workspace, settings, fitted)
+    _refuse_expired_plan(task, plan, rows)
+    for notice in notices:
+        task.notice(notice)
+    return with_weights(rows)
+
+
+def _refuse_expired_plan(task: Task, plan: Path, rows: pl.DataFrame) -> None:
+    """Past periods may be asked about, but giving an overtaken plan again is an oversight."""
+    published = present_set(task.workspace)
+    if published and published.manifest.inputs.get(str(plan)) == file_digest(plan):
+        last = rows["date"].top_k(1).item()
+        if published.manifest.origin < last <= max(panel_periods(task.workspace)):
+            raise InputError(
+                f"{plan} ends in {Calendar(task.settings.forecast.period).key(last)}, which the "
+                "sales have now reached. Extend it, or go without a plan."
+            )
+
+
+FORECASTS = Stage(
+    "forecasts",
+    (TUNED_MODEL,),
+    ("forecasts",),
+    "staged/forecasts.parquet",
+    forecast,
+    settings=("forecast.quantiles",),
+    derived=lambda workspace: {"new plan": plan_files(workspace.settings(), new_plan(workspace))},
+    prepare=lambda task: keep_plan(
+        task.workspace, max(panel_periods(task.workspace), default=None)
+    ),
+)
+INTERVALS = Stage(
+    "intervals",
+    (FORECASTS, TUNED_MODEL),
+    ("intervals",),
+    "staged/intervals.parquet",
+    bound,
+    settings=("forecast.levels",),
+)

@@ -1,0 +1,1 @@
+"""Tuning, testing and fitting the model."""

@@ -1,0 +1,114 @@
+"""How much of the modelling a run must do again.
+
+New periods alone keep the tuning and its test, and update the published model. A change to a period
+that one of them saw, or to its settings, makes it again from nothing.
+"""
+
+import re
+from collections.abc import Iterable
+from datetime import date
+from typing import Any
+
+from dtrs_model import Forecaster, score
+from dtrs_model.panel.calendar import Calendar
+from dtrs_pipeline.release import release
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.data.adjustments import history_setting
+from dtrs_pipeline.stages.data.extracts import CALENDAR
+from dtrs_pipeline.stages.data.labels import panel_periods
+from dtrs_pipeline.stages.data.splits import actual_sales, horizon_setting
+from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.sets import MODEL, PublishedSet, present_set
+
+# In a tuning's record, the last period of the panel at the time.
+TUNED_AT = "tuned at"
+# An error is compared with at least this WAPE, since a ratio to next to nothing means nothing.
+LEAST_WAPE = 0.01
+
+Provenance = dict[str, str]
+
+
+def model_settings(workspace: Workspace) -> dict[str, Any]:
+    """Return the settings that decide a fit."""
+    settings = workspace.settings()
+    names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
+    names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
+    names += ["search"] * (settings.forecast.preset == "paper")
+    return settings.values(names) | horizon_setting(workspace) | history_setting(workspace)
+
+
+def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
+    """Fingerprint what a fit to `dates` rests on."""
+    panel, key = panel_periods(task.workspace), Calendar(task.settings.forecast.period).key
+    parts = {"dtrs": release(), "settings": digest(model_settings(task.workspace))}
+    more = {
+        name: value if isinstance(value, str) else digest(value) for name, value in more.items()
+    }
+    return parts | more | {key(day): panel[day] for day in dates}
+
+
+def only_adds_periods(now: Provenance, then: Provenance) -> bool:
+    last = max(filter(_is_period, then), default="")
+    return then == {
+        name: each for name, each in now.items() if not _is_period(name) or name <= last
+    }
+
+
+def reason_to_tune(task: Task, now: Provenance) -> str | None:
+    """Say why the last tuning cannot be kept, if it cannot."""
+    then, rules = dict(task.previous.sources), task.settings.retraining
+    if (tuned_at := then.pop(TUNED_AT, None)) is None or not task.has(task.stage.path):
+        return "there is no tuning to keep"
+    if not only_adds_periods(now, then):
+        period = task.settings.forecast.period
+        return f"its settings, or {period}s that it saw, have changed or been adjusted"
+    dates, calendar = list(panel_periods(task.workspace)), Calendar(task.settings.forecast.period)
+    if (new := sum(calendar.key(day) > tuned_at for day in dates)) >= calendar.span(
+        rules.retune_every
+    ):
+        return (
+            f"{new} new {calendar.period}(s) have come, and retraining.retune_every is "
+            f"{rules.retune_every} month(s)"
+        )
+    published = present_set(task.workspace)
+    if published and published.manifest.model.get("tuning") == task.previous.files[task.stage.path]:
+        return _worsened(task, published, [day for day in dates if day > published.manifest.origin])
+    return None
+
+
+def model_to_update(task: Task, now: Provenance) -> PublishedSet | None:
+    """Return the set whose model the new one can start from.
+
+    It is never the stage's own last model, which a run that was then killed may have written.
+    """
+    published = present_set(task.workspace)
+    if published is None or not only_adds_periods(now, published.manifest.model):
+        return None
+    if not published.has(MODEL):
+        task.notice(f"{published.folder / MODEL} is damaged, so the fit starts afresh.")
+        return None
+    return published
+
+
+def error_over(published: PublishedSet, wape: float | None) -> float:
+    """Return `wape` as a multiple of the published model's on its test."""
+    tested = published.manifest.test.get("wape")
+    return 1.0 if wape is None or tested is None else wape / max(tested, LEAST_WAPE)
+
+
+def _worsened(task: Task, published: PublishedSet, dates: list[date]) -> str | None:
+    # The model is asked about the rows that happened, as it was in its test.
+    if not dates or not published.has(MODEL):
+        return None
+    rows = actual_sales(task, dates[: published.manifest.horizon]).collect()
+    answers = Forecaster.load(published.folder / MODEL).predict(rows)
+    wape = score(answers.select("units", "forecast"))["wape"][0]
+    if (factor := error_over(published, wape)) > task.settings.retraining.retune_error:
+        new = f"new {published.manifest.period}s"
+        return f"the WAPE on the {new} is {wape:.1%}, {factor:.2f} times that of the test"
+    return None
+
+
+def _is_period(name: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}-\d\d(-\d\d)?", name))

@@ -1,0 +1,1 @@
+"""What a planner reads: accuracy, exceptions, the workbook and the report."""

@@ -1,0 +1,190 @@
+"""Demand, plans laid over it, adjustments and explanations, on synthetic sales."""
+
+from datetime import date
+from functools import cache
+
+import polars as pl
+import pytest
+
+from dtrs_model import DataWarning, Forecaster, InputError, Search
+from dtrs_model.decisions.demand.adjustments import read_adjustments
+from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.demand.explanations import explain
+from tests.support.sales import dated_sales, monthly_sales
+
+KEYS, T, P = ["store", "product", "date"], pl.col("t"), pl.col("p")
+JANUARY, FEBRUARY, MARCH = (date(2022, month, 1) for month in (1, 2, 3))
+ITEM = {"store": "s0", "product": "000"}
+
+
+@cache
+def fitted(preset="auto"):
+    return Forecaster(preset, 3, search=Search([2], [1.0], ["ar1"])).fit(monthly_sales(24))
+
+
+def lines(*rows):
+    return pl.concat([pl.DataFrame([row]).cast(pl.String) for row in rows], how="diagonal")
+
+
+def adjusted(*rows):
+    return fitted().demand(levels=[95], adjustments=lines(*rows))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_demand_has_a_row_for_each_item_and_period_and_sums_to_the_totals(preset):
+    demand, totals = fitted(preset).demand(levels=[80]), fitted(preset).totals()
+    assert len(demand) == demand.n_unique(KEYS) == 4 * 6 * 3
+    by_store = demand.group_by("store", "date").agg(pl.sum("forecast")).sort("store", "date")
+    assert by_store["forecast"].to_list() == pytest.approx(
+        totals.filter(grouping="store")["forecast"]
+    )
+    assert (demand["lower_80"] < demand["median"]).all()
+    assert (demand["median"] < demand["upper_80"]).all()
+
+
+@pytest.mark.slow
+def test_bounds_allow_for_not_knowing_the_promotion():
+    later = monthly_sales(27).filter(pl.col("date") >= JANUARY)
+    rows = fitted().demand(levels=[90]).join(later, KEYS)
+    assert 0.8 < rows["units"].is_between(rows["lower_90"], rows["upper_90"]).mean() < 0.99
+
+
+def test_a_plan_changes_the_rows_that_it_names_and_no_others():
+    plan = pl.DataFrame(ITEM | {"promotion": "deal", "date": FEBRUARY})
+    both = fitted().demand(plan).join(fitted().demand(), KEYS, "full", coalesce=True)
+    changed = both.filter((pl.col("forecast") - pl.col("forecast_right")).abs().fill_null(1) > 1e-9)
+    assert changed[KEYS].rows() == [("s0", "000", FEBRUARY)]
+    assert changed["forecast"].item() == pytest.approx(fitted().predict(plan)["forecast"].item())
+
+
+@pytest.mark.slow
+def test_a_week_on_a_deal_adds_to_the_rest_of_its_month():
+    deal = (T + 3 * P) % 9 == 0
+    sales = dated_sales(100 + 100 * deal, "week", 104).with_columns(
+        promotion=pl.when(deal).then(pl.lit("deal")).otherwise(pl.lit("none"))
+    )
+    forecaster = Forecaster(horizon=2).fit(sales)
+    item = {"store": "s0", "product": "p0", "date": date(2023, 2, 1)}
+
+    def units(promotion, weeks):
+        plan = pl.DataFrame(item | {"promotion": promotion, "exposure": weeks})
+        return forecaster.demand(plan).filter(**item)["forecast"].item()
+
+    assert units("none", 1.0) == pytest.approx(400, rel=0.08)
+    assert units("deal", 1.0) == pytest.approx(500, rel=0.08)
+    assert units("deal", 4.0) == pytest.approx(800, rel=0.15)
+
+
+def test_lines_apply_in_order_and_nothing_revives_what_is_stopped():
+    demand = adjusted(
+        {"action": "stop", "product": "002", "first": "2022-02-01"},
+        {"action": "scale", "store": "s1", "value": 3},
+        {
+            "action": "Set",
+            "category": "c0",
+            "first": "2022-02",
+            "last": "2022-02",
+            "value": 90,
+        },
+    )
+    assert demand["model_forecast"].equals(fitted().demand()["forecast"])
+    factor = demand.with_columns(factor=pl.col("forecast") / pl.col("model_forecast"))
+    stopped = demand.filter(pl.col("date") > JANUARY, product="002")
+    assert stopped.select("forecast", "median", "upper_95", "std").to_numpy().max() == 0
+    in_set = factor.filter(pl.col("product").is_in(["000", "004"]), date=FEBRUARY)
+    assert in_set["forecast"].sum() == pytest.approx(90)
+    assert in_set["factor"].max() == pytest.approx(3 * in_set["factor"].min())
+    january = factor.filter(date=JANUARY)
+    assert january["factor"].to_list() == pytest.approx(
+        1 + 2 * (january["store"] == "s1").to_numpy()
+    )
+
+
+def test_a_successor_takes_the_forecast_of_a_product_that_is_stopped():
+    demand = adjusted(
+        {"action": "stop", "product": "001", "first": "2022-02-01"},
+        {"action": "like", "product": "new", "first": "2022-02-01", "value": "001"},
+    )
+    new, old = demand.filter(product="new"), demand.filter(pl.col("date") > JANUARY, product="001")
+    assert new["forecast"].to_list() == pytest.approx(old["model_forecast"])
+    assert new["model_forecast"].sum() == old["forecast"].sum() == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ({"action": "double"}, "no known action"),
+        ({"action": "scale", "value": "much"}, "no value of 0 or more"),
+        ({"action": "set", "value": -1}, "no value of 0 or more"),
+        ({"action": "stop", "value": 0}, "do not take"),
+        ({"action": "like", "value": "001"}, "two different"),
+        ({"action": "stop", "first": "soon"}, "no date as first"),
+        ({"action": "stop", "first": "2022-03-01", "last": "2022-01-01"}, "first after last"),
+        ({"action": "stop", "prodcut": "001"}, "no column 'prodcut'"),
+        ({"action": "stop", "product": "007"}, "match nothing:\n  line=1, action=stop"),
+        ({"action": "stop", "store": "s0", "market": "m1"}, "match nothing"),
+        ({"action": "stop", "last": "2021-06-01"}, "match nothing"),
+        ({"action": "stop", "first": "2202-01-01"}, "match nothing"),
+        ({"action": "like", "store": "new", "value": "s9"}, "match nothing"),
+    ],
+)
+def test_bad_lines_are_explained(line, message):
+    with pytest.raises(InputError, match=message):
+        adjusted(line)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("absent", ["unobserved", "zero"])
+def test_the_history_can_be_ignored_or_handed_on(absent):
+    mean = pl.when((P == 0) & (T >= 50)).then(300).when(P == 0).then(50).otherwise(80)
+    sales = dated_sales(mean, "week", 60).with_columns(
+        product=pl.when((P == 1) & (T == 59)).then(pl.lit("successor")).otherwise("product")
+    )
+    table = lines(
+        {"action": "ignore", "product": "p0", "first": sales["date"][50]},
+        {"action": "like", "product": "successor", "value": "p1"},
+    )
+    forecaster = Forecaster(horizon=4, period="week", absent=absent).fit(sales, adjustments=table)
+    demand = forecaster.demand(levels=[95], adjustments=table)
+    assert demand.filter(product="p0")["forecast"].to_numpy() == pytest.approx(50, rel=0.1)
+    assert demand.filter(product="successor")["upper_95"].to_numpy() == pytest.approx(98, rel=0.15)
+    assert forecaster.set_aside().filter(reason="ignored")["units"].sum() == pytest.approx(
+        9000, 0.05
+    )
+    with pytest.warns(DataWarning, match="change the history"):
+        forecaster.demand(adjustments=lines({"action": "ignore", "product": "p2"}))
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_factors_multiply_out_and_each_is_its_own_effect(preset):
+    model = fitted(preset).fitted
+    given = lines(
+        {"action": "scale", "product": "000", "first": MARCH, "value": 1.5},
+        {"action": "like", "product": "new", "value": "001"},
+    )
+    plan = pl.DataFrame(ITEM | {"promotion": "deal", "date": FEBRUARY, "weight": 1.0})
+    demand = Demand(model, plan, read_adjustments(given, model.calendar, model.spellings, False))
+    table = demand.table([])
+    factors = explain(demand, table)
+    products = factors.group_by(KEYS, maintain_order=True).agg(pl.col("factor").product())
+    assert products["factor"].to_list() == pytest.approx(table["forecast"], rel=1e-12)
+    by_hand = factors.filter(part="adjustments")
+    scaled = (by_hand["product"] == "000") & (by_hand["date"] == MARCH)
+    assert by_hand["factor"].to_list() == pytest.approx(1 + scaled / 2)
+    if preset == "auto":
+        parts = dict(factors.filter(**ITEM, date=FEBRUARY)["part", "factor"].rows())
+        truth = {"baseline": 20, "season": 1.26, "promotion": 2}
+        assert {name: parts[name] for name in truth} == pytest.approx(truth, rel=0.12)
+
+
+@pytest.mark.slow
+def test_stopping_what_is_already_gone_is_no_error_and_a_large_factor_is_queried():
+    forecaster = Forecaster(horizon=3).fit(
+        monthly_sales(24).filter((pl.col("product") != "005") | (pl.col("date") < date(2020, 9, 1)))
+    )
+    assert forecaster.demand(adjustments=lines({"action": "stop", "product": "005"})).equals(
+        forecaster.demand()
+    )
+    with pytest.warns(DataWarning, match="For 20% more, give 1.2"):
+        adjusted({"action": "scale", "value": 20})

@@ -1,0 +1,80 @@
+"""Orders, against distributions that are known."""
+
+from functools import cache
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import poisson
+
+from dtrs_model import Forecaster, InputError
+from dtrs_model.decisions.inventory.orders import orders
+from tests.support.sales import dated_sales
+
+T, P = pl.col("t"), pl.col("p")
+SERIES = ["store", "product"]
+
+
+@cache
+def steady():
+    return Forecaster(period="week", horizon=4).fit(dated_sales(10 * 3**P, "week", 80, stores=30))
+
+
+def order(service=95, review_days=7, **cells):
+    stock = pl.DataFrame({"store": "s0", "product": "p2", "on_hand": 0, "lead_days": 10} | cells)
+    return orders(steady().fitted, steady().demand(), stock, service, review_days)
+
+
+@pytest.mark.slow
+def test_the_level_is_the_quantile_of_demand_over_lead_time_and_review():
+    for service in (80, 99):
+        found = order(service).row(0, named=True)
+        assert found["demand"] == pytest.approx(90 * 17 / 7, rel=0.04)
+        safety = poisson.ppf(service / 100, found["demand"]) - found["demand"]
+        assert found["order_up_to"] - found["demand"] == pytest.approx(safety, rel=0.25)
+
+
+def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
+    level = order()["order_up_to"].item()
+    assert order(on_hand=level - 30, on_order=5, pack=12)["order"].item() == 36
+    assert order(on_hand=level - 24, pack=12)["order"].item() == 24
+    assert order(on_hand=level + 1, pack=12)["order"].item() == 0
+    assert order(product=["p2", "never sold"])["order"].to_list() == [level, None]
+
+
+@pytest.mark.slow
+def test_pieces_are_ordered_whole_beside_a_product_that_sells_by_weight():
+    weighed = pl.when(P < 3).then(pl.col("units") * 0.173).otherwise("units")
+    sales = dated_sales(pl.lit(40), "week", 30, stores=1).with_columns(units=weighed)
+    forecaster = Forecaster(period="week", horizon=2).fit(sales)
+    stock = pl.DataFrame({"store": "s0", "product": ["p0", "p3"], "on_hand": 0.5, "lead_days": 3})
+    cheese, tins = orders(forecaster.fitted, forecaster.demand(), stock, 95, 7)["order"]
+    assert (cheese == round(cheese), tins == round(tins)) == (False, True)
+
+
+@pytest.mark.slow
+def test_errors_that_last_get_more_safety_stock():
+    shape = (30 * 8, 64)
+    drift = np.exp(np.random.default_rng(0).normal(0, 0.1, shape).cumsum(axis=1))
+    sales = dated_sales(pl.lit(pl.Series(300 * drift.ravel())), "week", 64, stores=30, products=8)
+    forecaster = Forecaster(period="week", horizon=4).fit(sales.filter(T < 60))
+    stock = sales.filter(T >= 60).group_by(SERIES).agg(pl.sum("units"), on_hand=0, lead_days=21)
+    found = orders(forecaster.fitted, forecaster.demand(), stock, 90, 7)
+    assert (found["units"] <= found["order_up_to"]).mean() == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"service": 0.95}, "a percentage"),
+        ({"review_days": -1}, "review period"),
+        ({"lead_days": 30}, "(?s)reaches 28 days.*lead_days=30.*--horizon 7"),
+        ({"lead_days": -1}, "negative lead_days"),
+        ({"pack": 0}, "no units in a pack"),
+        ({"on_hand": None}, "no on_hand"),
+        ({"on_hand": [1, 2]}, "share their store, product"),
+    ],
+)
+def test_bad_stock_is_explained(given, message):
+    with pytest.raises(InputError, match=message):
+        order(**given)
