@@ -1,17 +1,7 @@
 """The dtrs pipeline: readers, workspace, quality gates, Dagster assets and command line."""
 
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from dtrs_pipeline.orchestration.graph import build_definitions
-
-__all__ = ["build_definitions"]
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that commands do not wait for Dagster."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from dtrs_pipeline.orchestration.graph import build_definitions
-
-    return build_definitions
+# The exports are listed in __init__.pyi. Each is imported on first use, so that commands do not
+# wait for Dagster.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

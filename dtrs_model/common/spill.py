@@ -1,44 +1,36 @@
-"""Dealing the rows of a large table out to blocks on disk, a batch at a time."""
+"""Partition a table that is too large for memory into blocks of rows, by way of the disk.
+
+The table arrives in batches. `spill` writes each as an Arrow IPC file with one record batch per
+block, and `read_block` then gathers a block from all the files.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from dtrs_model.common.arrays import Ints, by_code
 
+# The columns of a table, by name. All are (rows,).
 Arrays = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True)
-class Spilled:
-    """A file with one batch's columns end to end. In each, block n's rows begin at `starts[n]`."""
-
-    path: Path
-    types: dict[str, np.dtype]
-    starts: Ints
-
-
-def spill(arrays: Arrays, block: Ints, count: int, path: Path) -> Spilled:
-    """Write `arrays` in the order of each row's `block`, of which there are `count`."""
+def spill(arrays: Arrays, block: Ints, count: int, path: Path) -> Path:
+    """Write `arrays` to `path`, and return it. `block` is each row's, of `count` blocks."""
     order, starts = by_code(block, count)
-    with path.open("wb") as file:
-        for values in arrays.values():
-            file.write(values.take(order).data)
-    return Spilled(path, {name: values.dtype for name, values in arrays.items()}, starts)
+    rows = pa.record_batch({name: values.take(order) for name, values in arrays.items()})
+    with pa.ipc.new_file(str(path), rows.schema) as writer:
+        for first, end in pairwise(starts):
+            writer.write_batch(rows.slice(first, end - first))
+    return path
 
 
-def read_block(batches: Sequence[Spilled], number: int) -> Arrays:
-    """Return the rows of one block from all `batches`."""
-    ends = np.cumsum([each.starts[number + 1] - each.starts[number] for each in batches])
-    arrays = {name: np.empty(ends[-1], kind) for name, kind in batches[0].types.items()}
-    for batch, first, end in zip(batches, [0, *ends], ends, strict=False):
-        with batch.path.open("rb", buffering=0) as file:
-            column = 0
-            for values in arrays.values():
-                file.seek(column + batch.starts[number] * values.itemsize)
-                if file.readinto(values[first:end].data) < values[first:end].nbytes:
-                    raise OSError(f"{batch.path} is cut short.")
-                column += batch.starts[-1] * values.itemsize
-    return arrays
+def read_block(paths: Sequence[Path], number: int) -> Arrays:
+    """Return the rows of block `number` from all the files, in the order of their arrival."""
+    pieces = [pa.ipc.open_file(pa.memory_map(str(path))).get_batch(number) for path in paths]
+    return {
+        name: np.concatenate([piece[name].to_numpy(zero_copy_only=False) for piece in pieces])
+        for name in pieces[0].schema.names
+    }

@@ -16,7 +16,7 @@ import polars as pl
 from dtrs_model.common.arrays import spans
 from dtrs_model.common.files import replacing
 from dtrs_model.common.memory import release_memory
-from dtrs_model.common.spill import Spilled, read_block, spill
+from dtrs_model.common.spill import read_block, spill
 from dtrs_model.common.tables import batches, refuse_repeats, streamed, value_of
 from dtrs_model.common.workers import (
     Effort,
@@ -97,8 +97,8 @@ class TrainingData:
         prepare = partial(_prepare_block, coder, spilled, folder)
         prepared = on_workers(prepare, range(len(divided)), self.effort.blocks_at_once)
         found = list(watched(prepared, len(divided), self.progress))
-        for batch in spilled:
-            batch.path.unlink()
+        for path in spilled:
+            path.unlink()
         if None in found:
             refuse_repeats(sales.rows, sales.layout.keys)
         paths = [folder / str(number) for number in range(len(divided))]
@@ -161,8 +161,8 @@ def _sample(holidays: str | None, seed: int, sales: Sales) -> History:
     return Coder.of(sales := replace(sales, rows=rows.lazy()), holidays, None).whole(sales)[1]
 
 
-def _deal(coder: Coder, divided: Blocks, folder: Path, sales: Sales) -> list[Spilled]:
-    spilled: list[Spilled] = []
+def _deal(coder: Coder, divided: Blocks, folder: Path, sales: Sales) -> list[Path]:
+    spilled: list[Path] = []
     for arrays in map(coder.codes, batches(coder.needed(sales))):
         path = folder / f"{sales.dates[0]}-{len(spilled)}"
         spilled.append(spill(arrays, divided.of(arrays), len(divided), path))
@@ -170,7 +170,7 @@ def _deal(coder: Coder, divided: Blocks, folder: Path, sales: Sales) -> list[Spi
 
 
 def _prepare_block(
-    coder: Coder, spilled: list[Spilled], folder: Path, number: int
+    coder: Coder, spilled: list[Path], folder: Path, number: int
 ) -> Covariates | None:
     """Write a block's history to `folder`. Return None if it has repeats."""
     if (found := coder.history(read_block(spilled, number))) is None:
