@@ -219,8 +219,8 @@ def order(
     product: Annotated[str | None, _column("product", "")] = None,
     store: Annotated[str | None, _column("store", "")] = None,
     repeats: Annotated[
-        Literal["sum"] | None,
-        typer.Option(help="Add up an item's lines, though they have no bins."),
+        Literal["sum", "latest"] | None,
+        typer.Option(help="Add up an item's lines, or take that of the latest date."),
     ] = None,
     on_hand: Annotated[str | None, _column("units in stock", "")] = None,
     values: Set = None,

@@ -162,7 +162,7 @@ def _stock(published: Published, path: Path, answers: Answers) -> tuple[pl.DataF
     settings = published.as_now.updated(reading={"sheet": None}).with_values(reading)
     known = {mode: published.forecaster.fitted.mode(mode).members for mode in SERIES}
     days = None if lead_days is None else float(lead_days)
-    return read_stock(path, settings, known, named, days, answers.get("repeats") == "sum")
+    return read_stock(path, settings, known, named, days, answers.get("repeats"))
 
 
 def _listed(rows: pl.DataFrame) -> str:

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model import InputError
 from dtrs_model.common.tables import list_rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.spelling import respelled
-from dtrs_pipeline.readers.cells.names import STRONG, meanings_in
+from dtrs_pipeline.readers.cells.names import is_named, meanings_in
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.rejects import refuse
 from dtrs_pipeline.readers.roles.stock import FIGURES
@@ -28,7 +27,7 @@ def read_stock(
     known: Mapping[str, Collection[str]],
     named: Mapping[str, str] = {},
     lead_days: float | None = None,
-    add_up: bool = False,
+    repeats: str | None = None,
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the items' first `line`, ids, `on_hand` and `lead_days`, and notes.
 
@@ -38,19 +37,22 @@ def read_stock(
         known: The stores and products of the sales.
         named: The columns that the user has named for this list, by role.
         lead_days: For the lines that give none.
-        add_up: Whether an item's lines are added up, though no bin tells them apart.
+        repeats: For an item's lines that no bin tells apart: `sum`, or `latest` by their dates.
     """
     required = [mode for mode in SERIES if len(known[mode]) > 1]
     optional = [mode for mode in SERIES if list(known[mode]) != [ONLY_ONE]]
-    wanted = Wanted(settings, [*required, "on_hand"], optional, known=known, named=named)
+    required += ["on_hand", "date"] if repeats == "latest" else ["on_hand"]
+    wanted = Wanted(settings, required, optional, known=known, named=named)
     table = Table(path, wanted)
     lines, notes = _stock_lines(table)
     for mode in (m for m in SERIES if m not in table.headers() and m != table.roles.across):
         lines = lines.with_columns(pl.lit(next(iter(known[mode]))).alias(mode))
     lines, spellings = respelled(lines, known)
+    if repeats == "latest":
+        lines = lines.filter(pl.col("date") == pl.max("date").over(SERIES))
     lines = _with_lead_days(lines, table, lead_days)
     lines = _free_to_sell(lines, notes)
-    if not add_up:
+    if repeats != "sum":
         _refuse_repeats(lines, table)
     items = _by_item(lines)
     if len(items) < len(lines):
@@ -67,7 +69,7 @@ def _stock_lines(table: Table) -> tuple[pl.DataFrame, list[str]]:
     not_stock = pl.col("fault").is_in(NOT_STOCK)
     refuse(table.path, rejects.remove(not_stock) if len(lines) else rejects)
     return lines, [
-        f"{len(some):,} line(s) {fault}, and get no order:\n"
+        f"{len(some):,} line(s) {fault}, and are left out:\n"
         + "\n".join(f"  line={line}, {text}" for line, text in some["line", "text"][:5].rows())
         for (fault,), some in rejects.group_by("fault", maintain_order=True)
     ]
@@ -97,7 +99,10 @@ def _free_to_sell(lines: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
     if "available" in lines.columns:
         # It may be less, as by damaged goods. If it is more, it counts what is still to come.
         free = pl.min_horizontal(free, pl.col("available").clip(-committed))
-    return lines.with_columns(on_hand=free)
+    lines = lines.with_columns(on_hand=free)
+    if owing := (lines["on_hand"] < 0).sum():
+        notes.append(f"{owing:,} line(s) have more committed than on hand. The order covers that.")
+    return lines
 
 
 def _refuse_repeats(lines: pl.DataFrame, table: Table) -> None:
@@ -108,10 +113,10 @@ def _refuse_repeats(lines: pl.DataFrame, table: Table) -> None:
     problem = f"{table.path}: {len(repeats):,} lines share their item with another:\n" + list_rows(
         repeats["line", *SERIES, "on_hand"].head(4)
     )
-    for column in (table.sample.columns[place] for place in table.roles.unused):
-        if column.score("date") >= STRONG and column.is_dates and len(column.distinct) > 1:
-            raise InputError(f"{problem}\nKeep only the counts of the latest {column.name!r}.")
     choices = {"sum": "add them up, as batches. If they are one count, remove all but one"}
+    for column in (table.sample.columns[place] for place in table.roles.unused):
+        if is_named("date", column.header) and column.is_dates and len(column.distinct) > 1:
+            choices = {"latest": f"keep each item's count of the latest {column.name!r}"} | choices
     raise UnsureError(problem, Question("repeats", "What is to be done with them?", choices))
 
 

@@ -22,7 +22,7 @@ def notes(choice: Choice) -> list[str]:
             found += _doubts(role, chosen[role], free) if role in chosen else []
         if "units" in chosen and re.search(SCALED, chosen["units"].header):
             found.append(f"Warning: {chosen['units'].name!r} is read as it stands, not scaled up.")
-    if not wanted.is_sales and "date" in wanted.required:
+    if "end" in wanted.roles:
         found += [
             f"{each.name!r} has no effect: a plan lists the rows to forecast, and not their units."
             for each in unused(choice)
@@ -35,6 +35,9 @@ def _doubts(role: str, column: Column, free: list[Column]) -> list[str]:
     """Warn of a column that was given or saved against the evidence. Else name its rival."""
     rivals = [each for each in free if each.score(role) >= 2 and evidence(role, each) >= STRONG]
     rivals = [each for each in rivals if role != "units" or not why_money(each)]
+    if role == "product" and len(column.distinct) < len(column.filled):
+        # What never repeats numbers the lines.
+        rivals = [each for each in rivals if len(each.distinct) < len(each.filled)]
     better = max(rivals, key=lambda each: evidence(role, each), default=None)
     fix = f"To change that, give --{role} {shlex.quote(better.name if better else 'COLUMN')}."
     read = f"{column.name!r} is read as the {role}"

@@ -26,6 +26,8 @@ CALLED = {"units": "units sold", "on_hand": "units in stock"}
 def refuse(path: Path, choice: Choice) -> NoReturn:
     """Say what is unclear, and ask about the first role."""
     unclear, given, columns = choice.unclear, choice.given, choice.sample.columns
+    if choice.sample.given.is_empty():
+        raise InputError(f"{path} has a header but no rows. Restore or remove it.")
     lines = []
     if lacking := [given.get(role) or role for role, (reason, _) in unclear.items() if not reason]:
         lines.append(f"{path} lacks the column(s) {', '.join(lacking)}, or names them otherwise.")
@@ -33,6 +35,11 @@ def refuse(path: Path, choice: Choice) -> NoReturn:
         if reason:
             lines.append(f"{path}: it is unclear which column is the {role}: {reason}.")
     lines.append(f"Its header is: {listed([c.name for c in columns if c.header != HEADINGS])}.")
+    for column in (each for each in choice.free() if each.blank == 1):
+        if any(is_named(role, column.header) for role in unclear):
+            lines.append(f"The column {column.name!r} is empty. Fill it in.")
+    if "date" in unclear and any(is_named("year", each.header) for each in columns):
+        lines.append("A year alone is too coarse. Give months, weeks or days.")
     if any(readings(each.header) for each in columns) and not choice.roles.wide:
         lines.append("If that is a line of the table, add a header above it.")
     if not (choice.wanted.is_sales or choice.wanted.is_stock):

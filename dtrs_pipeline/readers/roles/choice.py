@@ -15,7 +15,7 @@ from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.files.shapes import HEADINGS
 from dtrs_pipeline.readers.roles.evidence import NEVER, evidence
 from dtrs_pipeline.readers.roles.money import why_money
-from dtrs_pipeline.readers.roles.sample import MOSTLY, Column, Sample
+from dtrs_pipeline.readers.roles.sample import FIGURE_WORDS, MOSTLY, Column, Sample
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, Roles, Wanted
 
 # Two columns whose evidence for one of the main roles differs by no more than this are rivals.
@@ -51,16 +51,19 @@ class Choice:
     def free(self, *also: str) -> list[Column]:
         """Return the columns without a role, and `also` those of some roles."""
         taken = {each.place for role, each in self.chosen.items() if role not in also}
-        taken |= {*self.roles.wide, *self.roles.covariates.values()}
+        taken |= {*self.roles.wide, *self.roles.covariates.values(), *self.roles.places_by_store}
         return [column for column in self.sample.columns if column.place not in taken]
 
     def is_open(self, role: str) -> bool:
         """Whether evidence may fill `role`: it is not chosen, ignored, or given another name."""
         given = self.given.get(role)
-        if role in self.chosen or role in self.unclear or given == "":
+        if not self._is_unsettled(role) or given == "":
             return False
         # A name that could have been found unaided does not rule out its like in another file.
         return given is None or is_named(role, given) or not self.wanted.is_sales
+
+    def _is_unsettled(self, role: str) -> bool:
+        return role not in self.chosen and role not in self.unclear
 
     def take(self, role: str, columns: list[Column]) -> None:
         """Choose the first of `columns`, which have one name, if they hold the same."""
@@ -74,7 +77,7 @@ class Choice:
             self.chosen[role] = columns[0]
 
     def take_given(self, role: str) -> None:
-        if (name := self.given.get(role)) and name != EVERY_COLUMN and role not in self.chosen:
+        if (name := self.given.get(role)) and name != EVERY_COLUMN and self._is_unsettled(role):
             columns = self.sample.columns
             alike = [each for each in columns if plain(name) and plain(each.name) == plain(name)]
             self.take(role, [each for each in columns if each.name == name] or alike)
@@ -95,6 +98,10 @@ class Choice:
         }
         if matches:
             self.chosen[role] = max(matches, key=lambda c: (round(matches[c]), c.score(role)))
+        elif self.wanted.is_stock and len(self.wanted.known[role]) > 1:
+            numbers = (c for c in self.free() if not meanings_in(c.header) & FIGURE_WORDS)
+            if alike := [c for c in numbers if c.share_among(self.wanted.known[role]) >= MOSTLY]:
+                self.unclear[role] = ("no column of that name has ids of the sales", alike)
 
     def take_own_name(self, role: str) -> None:
         """`Product` may give way to a code, `Units` to figures, and `Market` to its values."""

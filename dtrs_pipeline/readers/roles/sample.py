@@ -20,7 +20,7 @@ MOSTLY = 0.9
 # Of distinct cells, so many are tried as dates. Of columns of numbers, so many are multiplied.
 DATES_TRIED, FIGURES_TRIED = 400, 24
 FIGURE_WORDS = {"revenue", "amount", "price", "cost", "total", "quantity", "sold", "stock"}
-FIGURE_WORDS |= {"other_figure"}
+FIGURE_WORDS |= {"other_figure", "held", "available", "committed", "incoming", "lead", "pack"}
 NOTHING = r"^[\s+=_|-]*$"
 
 

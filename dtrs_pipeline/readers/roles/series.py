@@ -25,6 +25,7 @@ def find_series(choice: Choice) -> None:
         _find_products(choice)
     if storeless:
         _find_place(choice)
+        _ask_about_a_store(choice)
 
 
 def _promote(choice: Choice, label: str, mode: str) -> bool:
@@ -48,6 +49,18 @@ def _find_place(choice: Choice) -> None:
             if needed and not sample.repeats([*keys, column]):
                 choice.chosen["store"] = column
                 return
+
+
+def _ask_about_a_store(choice: Choice) -> None:
+    """`Store or channel ID` says too much to be passed over, and too little to be taken."""
+    hinted = [
+        column
+        for column in choice.free()
+        if "store" in (meanings := meanings_in(column.header)) and meanings & {"id", "code", "name"}
+        if not meanings & {"party", "group", "region"} and len(column.distinct) > 1
+    ]
+    if hinted and choice.is_open("store"):
+        choice.unclear["store"] = ("no name says so clearly", hinted)
 
 
 def _find_products(choice: Choice) -> None:

@@ -1,51 +1,71 @@
 """What only a stock list has: a column for each store, further counts, and bins."""
 
+import re
+from collections.abc import Iterator
+from itertools import islice
+
 import polars as pl
 
 from dtrs_model.panel.spelling import known_spellings
-from dtrs_pipeline.readers.cells.names import STRONG, meanings_in, name_score
+from dtrs_pipeline.readers.cells.names import STRONG, WEAK, meanings_in, name_score
 from dtrs_pipeline.readers.roles.choice import Choice
 
 # Any of their cells may be empty.
-FIGURES = ("available", "committed", "on_order", "lead_days", "pack")
+COUNTS = ("available", "committed", "on_order")
+FIGURES = (*COUNTS, "lead_days", "pack")
+MOST_WORDS = 12
 # A larger pack size is a weight or a volume.
 LARGEST_PACK = 144
 
 
 def find_store_columns(choice: Choice) -> None:
-    """Take the columns that are named after known stores: `Leeds`, or `Current quantity Leeds`."""
+    """Take the stock from a column for each store, unless the list has a column of stores."""
     if "store" in choice.chosen or "on_hand" in choice.wanted.named:
         return
-    readings = [
-        (column, " ".join(name), " ".join(rest))
-        for column in choice.free()
-        if column.figures.count() or len(column.distinct) < 2
-        for words in [column.header.replace("_", " _ ").split()[:12]]
-        for cut in range(len(words))
-        for name, rest in ((words[cut:], words[:cut]), (words[:cut], words[cut:]))
-    ]
-    names = pl.Series([name.replace(" _ ", "_") for _, name, _ in readings], dtype=pl.String)
-    stores = set(choice.wanted.known.get("store", ()))
-    spellings = known_spellings(names := names.str.strip_chars(" ()[]:-_"), stores)
-    best: dict[str, tuple[float, int]] = {}
-    for (column, _, rest), name in zip(readings, names.replace(spellings), strict=True):
-        score = name_score("on_hand", rest) - column.blank if rest else STRONG
-        if name in stores and score >= STRONG and score > best.get(name, (0, 0))[0]:
-            best[name] = (score, column.place)
-    if best:
+    if places := _by_store(choice, "on_hand"):
         choice.chosen.pop("on_hand", None)
-        choice.roles.wide = {place: store for store, (_, place) in best.items()}
+        choice.unclear.pop("store", None)
+        choice.roles.wide = {place: store for store, place in places.items()}
         choice.roles.across = "store"
 
 
+def _by_store(choice: Choice, role: str) -> dict[str, int]:
+    """Return each store's column of `role`, as in `Incoming Leeds`. `Leeds` alone is its stock."""
+    stores = set(choice.wanted.known["store"])
+    splits = [
+        (column, name, rest)
+        for column in choice.free()
+        if column.figures.count() or len(column.distinct) < 2
+        for name, rest in _splits(column.header)
+    ]
+    names = pl.Series([name for _, name, _ in splits], dtype=pl.String)
+    names = names.replace(known_spellings(names, stores))
+    scores: dict[str, list[tuple[float, int]]] = {}
+    for (column, _, rest), name in zip(splits, names, strict=True):
+        score = name_score(role, rest) if rest else STRONG * (role == "on_hand")
+        if name in stores and score >= STRONG:
+            scores.setdefault(name, []).append((score - column.blank, column.place))
+    return {store: max(columns)[1] for store, columns in scores.items()}
+
+
+def _splits(header: str) -> Iterator[tuple[str, str]]:
+    """Yield each start and each end of a `header` that may be a store's name, and the rest."""
+    yield header, ""
+    for gap in islice(re.finditer(r"[\s_:(\[-]+", header), MOST_WORDS):
+        start, end = header[: gap.start()], header[gap.end() :].rstrip(")]")
+        yield start, end
+        yield end, start
+
+
 def find_stock_figures(choice: Choice) -> None:
-    roles = choice.roles
-    # Beside a column for each store, a further count is that of no single one.
-    figures = ["lead_days", "pack"] if roles.wide else list(FIGURES)
+    roles, figures = choice.roles, list(FIGURES)
     if "on_hand" in choice.chosen and "available" in meanings_in(choice.chosen["on_hand"].header):
         # What is committed has been taken off already.
-        figures = [role for role in figures if role != "committed"]
+        figures.remove("committed")
     for role in figures:
+        if roles.wide and role in COUNTS:
+            _take_for_each_store(choice, role)
+            continue
         choice.take_given(role)
         choice.find(role)
         if (column := choice.chosen.pop(role, None)) is None:
@@ -57,3 +77,15 @@ def find_stock_figures(choice: Choice) -> None:
     # Places that are not stores of the sales: the warehouse of a single shop, or its shelves.
     bins += [c for c in choice.free() if meanings_in(c.header) & {"store", "depot"} and c.is_text]
     roles.bins = tuple(dict.fromkeys(column.place for column in bins))
+
+
+def _take_for_each_store(choice: Choice, role: str) -> None:
+    if places := _by_store(choice, role):
+        choice.roles.by_store[role] = places
+        choice.roles.covariates[role] = min(places.values())
+    for column in choice.free() if role != "available" else ():
+        if column.score(role) >= WEAK and column.figures.abs().sum():
+            choice.roles.notes.append(
+                f"Warning: {column.name!r} is not counted, since it names no store of the sales. "
+                "Add the store to its header."
+            )

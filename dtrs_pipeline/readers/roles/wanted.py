@@ -63,6 +63,7 @@ class Roles:
         order_totals: Whether each order has a line without a product that sums its others.
         telltales: The columns that may show a line to be a return, or cancelled.
         covariates: The place of each price, driver and further figure. A line does not need these.
+        by_store: In a stock list with a column for each store, the places of its further counts.
         bins: The columns that tell apart a stock list's lines of one item.
         unused: The columns that hold something, and have no role.
         transactions: Whether other columns show the lines to be single sales, to be summed.
@@ -80,6 +81,7 @@ class Roles:
     order_totals: bool = False
     telltales: Telltales = field(default_factory=Telltales)
     covariates: dict[str, int] = field(default_factory=dict)
+    by_store: dict[str, dict[str, int]] = field(default_factory=dict)
     bins: tuple[int, ...] = ()
     unused: list[int] = field(default_factory=list)
     transactions: bool = False
@@ -89,7 +91,11 @@ class Roles:
     @property
     def needed(self) -> list[int]:
         helpers = (place for place in (self.description, self.fill_down.order) if place is not None)
-        return [*self.places.values(), *self.wide, *self.bins, *helpers]
+        return [*self.places.values(), *self.wide, *self.places_by_store, *self.bins, *helpers]
+
+    @property
+    def places_by_store(self) -> list[int]:
+        return [place for places in self.by_store.values() for place in places.values()]
 
 
 @dataclass(frozen=True)

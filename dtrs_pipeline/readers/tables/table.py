@@ -103,7 +103,7 @@ class Table:
         wide, across = self.roles.wide, self.roles.across
         if wide and (across != "date" or measure_of(self.names[min(wide)])):
             notes.append(
-                f"Each of {len(wide):,} columns such as {self.names[min(wide)]!r} holds the "
+                f"Each of {len(wide):,} column(s) such as {self.names[min(wide)]!r} holds the "
                 f"units of a {across}."
             )
         return notes
@@ -175,7 +175,7 @@ class Table:
         return named.drop(names).with_columns(date=text)
 
     def _lines(self, cells: Cells, mended: pl.DataFrame) -> Lines:
-        raw, wide = self._by_role(mended), bool(self.roles.wide)
+        raw = self._by_role(mended)
         faults: list[Fault] = []
         if cells.cut is not None:
             faults.append((raw["line"] == cells.cut, raw.columns[1], CUT_OFF, "Copy it again."))
@@ -191,8 +191,7 @@ class Table:
         if self.roles.telltales.statuses and "units" in rows.columns and not self.roles.wide:
             rows = rows.with_columns(self.returns.by_status(mended, rows["units"]))
         if self.roles.covariates:
-            own = raw[["line"]].join(mended, "line", maintain_order="left") if wide else mended
-            rows = self.covariates.read(own, rows, faults)
+            rows = self.covariates.read(self._beside(raw, mended), rows, faults)
 
         if rows.is_empty():
             return Lines(rows, cells.rejects, raw["line"])
@@ -228,6 +227,16 @@ class Table:
             rows, numbers = rows.filter(pending), numbers.filter(pending)
         self.not_data.units += float(rows["units"].sum()) if "units" in names else 0
         return Lines(rows, pl.concat(rejects), numbers)
+
+    def _beside(self, raw: pl.DataFrame, cells: pl.DataFrame) -> pl.DataFrame:
+        """Return the `cells` of each of a wide table's `raw` rows, with its own store's counts."""
+        if not self.roles.wide:
+            return cells
+        cells = raw["line", "store"].join(cells, "line", maintain_order="left")
+        for role, places in self.roles.by_store.items():
+            counts = (pl.when(store=store).then(str(place)) for store, place in places.items())
+            cells = cells.with_columns(pl.coalesce(counts).alias(str(self.roles.covariates[role])))
+        return cells
 
     def _judge_wide(self, raw: pl.DataFrame, rows: pl.DataFrame, faults: list[Fault]) -> list[int]:
         """Add the faults that only a wide table can have, and return the line of its total."""

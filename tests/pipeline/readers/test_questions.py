@@ -186,3 +186,8 @@ def test_a_run_saves_the_columns_that_it_was_given(tmp_path):
     )
     printed = dtrs("run", path, *options).stdout
     assert f"{sum(row.units for row in ROWS)} units, 1 store(s)" in printed
+
+
+def test_a_column_that_may_be_the_store_is_asked_about(tmp_path):
+    question = question_about(tmp_path, table("Shop or channel ID,SKU,Date,Qty"))
+    assert (question.setting, question.shown) == ("columns.store", ["Shop or channel ID", ""])

@@ -80,6 +80,11 @@ def test_lead_times_come_from_the_list_or_else_from_the_option(tmp_path):
     [
         ("Site,SKU,Qty|Leeds,GR-10,1", "lead_days", ["7"]),
         ("Site,SKU,Price,zq|Leeds,GR-10,2.5,1|Leeds,GS-22,3,4", "columns.on_hand", ["zq"]),
+        (
+            "Site,SKU,Date,Qty,Lead|Leeds,GR-10,2024-05-02,4,1|Leeds,GR-10,2024-05-01,9,1",
+            "repeats",
+            ["latest", "sum"],
+        ),
         ("SKU,Qty|GR-10,1", "columns.store", []),
         ("Site,SKU,Qty,Lead|Leeds,GR-10,1,2|Leeds,GR-10,4,2", "repeats", ["sum"]),
     ],
@@ -92,7 +97,7 @@ def test_what_a_list_leaves_open_is_asked(tmp_path, text, setting, choices):
 
 def test_the_answers_are_followed_and_a_wrong_name_is_refused(tmp_path):
     text = "SKU,Qty,zq|GR-10,1,5|GR-10,1,6"
-    items, _ = read(tmp_path, text, ONE_STORE, named={"on_hand": "zq"}, add_up=True)
+    items, _ = read(tmp_path, text, ONE_STORE, named={"on_hand": "zq"}, repeats="sum")
     assert items["on_hand"].to_list() == [11]
     with pytest.raises(InputError, match=r"lacks the column\(s\) Stock"):
         read(tmp_path, text, ONE_STORE, named={"on_hand": "Stock"})
@@ -101,7 +106,8 @@ def test_the_answers_are_followed_and_a_wrong_name_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("SKU,Date,Qty|GR-10,2024-05-01,9|GR-10,2024-05-02,4", "counts of the latest 'Date'"),
+        ("SKU,Qty", "a header but no rows"),
+        ("SKU,Qty,Price|,4,2.5|,5,3", "'SKU' is empty"),
         ("SKU,Qty|GR-10,9|GS-22,4,5", "line=3"),
         ("SKU,on_hand|GR-10,many", "line=2, on_hand=many"),
     ],
@@ -109,3 +115,28 @@ def test_the_answers_are_followed_and_a_wrong_name_is_refused(tmp_path):
 def test_a_list_that_cannot_be_right_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, ONE_STORE)
+
+
+def test_of_counts_on_several_dates_the_latest_may_be_taken(tmp_path):
+    text = "SKU,Counted on,Qty|GR-10,14/05/2024,4|GR-10,30/04/2024,9|GS-22,30/04/2024,7"
+    assert read(tmp_path, text, ONE_STORE, repeats="latest")[0]["on_hand"].to_list() == [4, 7]
+
+
+def test_each_store_may_have_its_own_columns_of_incoming_and_committed_units(tmp_path):
+    text = "SKU,Leeds,Incoming Leeds,High St,Reserved (High St),Incoming Hull|GR-10,12,24,30,4,6"
+    items, notes = read(tmp_path, text)
+    assert items["store", "on_hand", "on_order"].rows() == [
+        ("Leeds", 12, 24),
+        ("High St", 26, None),
+    ]
+    assert "'Incoming Hull' is not counted" in notes
+
+
+def test_a_column_of_numbers_that_has_the_ids_of_the_sales_is_offered(tmp_path):
+    known = {"store": ["all"], "product": ["58", "60", "3"]}
+    with pytest.raises(UnsureError) as raised:
+        read(tmp_path, "Brand,Description,Qty|58,Rake,3|60,Spade,3", known)
+    assert (raised.value.question.setting, raised.value.question.shown) == (
+        "columns.product",
+        ["Brand"],
+    )
