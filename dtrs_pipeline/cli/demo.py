@@ -5,7 +5,8 @@ from tempfile import TemporaryDirectory
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import display, messages, show_notice
-from dtrs_pipeline.cli.run import run_pipeline, with_what_lasts
+from dtrs_pipeline.cli.options import with_what_lasts
+from dtrs_pipeline.cli.run import run_pipeline
 from dtrs_pipeline.samples.complete_journey import CREDIT, complete_journey_sales
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES

@@ -12,8 +12,8 @@ from dtrs_model import InputError
 from dtrs_model.panel.layout import PAID_PRICE, Layout
 from dtrs_model.panel.splits import split_periods
 from dtrs_pipeline.cli.display import results, show_notice
+from dtrs_pipeline.cli.options import notice_unused_settings, with_sales
 from dtrs_pipeline.cli.questions import Answers, UnansweredError, answered, columns_in
-from dtrs_pipeline.cli.run import notice_unused_settings, with_sales
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.readers.panel.survey import check_plan
 from dtrs_pipeline.readers.sources.discovery import find_sources
@@ -22,9 +22,9 @@ from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
-from dtrs_pipeline.stages.data.labels import MEMBER_LABELS, sales_in_brief, whole_panel
+from dtrs_pipeline.stages.data.labels import MEMBER_LABELS, sales_in_brief
 from dtrs_pipeline.stages.data.mapping import with_mapping
-from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, panel_months, whole_panel
 from dtrs_pipeline.stages.exports import without_formulas
 from dtrs_pipeline.workspace.folder import Workspace
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from dtrs_model import InputError
-from dtrs_pipeline.cli.startup import spare_pandas, spare_the_collector
+from dtrs_pipeline.cli.startup import spare_the_collector
 
 app = typer.Typer(
     help="Forecast retail sales, with intervals, for every store, product and promotion.",
@@ -155,7 +155,8 @@ def run(
     ] = False,
 ) -> None:
     """Build the panel, tune and test the model, and publish forecasts and a report."""
-    from dtrs_pipeline.cli.run import overrides_for, run_pipeline, sales_in, settings_for
+    from dtrs_pipeline.cli.options import overrides_for, sales_in, settings_for
+    from dtrs_pipeline.cli.run import run_pipeline
 
     with _user_errors():
         inputs = sales_in(data, table, query)
@@ -197,7 +198,6 @@ def explain(
 ) -> None:
     """Show one item's forecast as its baseline times the factors that move it."""
     spare_the_collector()
-    spare_pandas()
     from dtrs_pipeline.cli.plan import explain_item
 
     with _user_errors():
@@ -229,7 +229,6 @@ def order(
 ) -> None:
     """Work out how much of each item to order."""
     spare_the_collector()
-    spare_pandas()
     from dtrs_pipeline.cli.plan import order_stock
 
     with _user_errors():
@@ -295,9 +294,8 @@ def inspect(
 ) -> None:
     """Show how the data is read, without running anything."""
     spare_the_collector()
-    spare_pandas()
     from dtrs_pipeline.cli.inspect import inspect_data
-    from dtrs_pipeline.cli.run import sales_in
+    from dtrs_pipeline.cli.options import sales_in
 
     with _user_errors():
         chosen: dict[str, Any] = {"period": period, "horizon": None} if period else {}

@@ -1,8 +1,6 @@
-"""`dtrs run`: settle the settings, run the job, and sum up."""
+"""`dtrs run`: look the sales over, save the settings, run the job, and sum up."""
 
-import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -12,140 +10,17 @@ from typing import Any
 import typer
 
 from dtrs_model import InputError
-from dtrs_pipeline.addresses import address_of, is_sqlite, is_url, split_password
 from dtrs_pipeline.cli.display import display, show_error, show_notice
 from dtrs_pipeline.cli.questions import answered, columns_in
 from dtrs_pipeline.cli.startup import spare_the_collector
 from dtrs_pipeline.gates.quarantine import quarantine_file
-from dtrs_pipeline.settings import CRONS, InputSettings, Settings
+from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import surveyed_months
 from dtrs_pipeline.stages.data.intake import take_up
-from dtrs_pipeline.stages.data.mapping import with_held_mapping, with_mapping
-from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
+from dtrs_pipeline.stages.data.mapping import with_mapping
+from dtrs_pipeline.stages.data.migrations import with_held_mapping
+from dtrs_pipeline.workspace.folder import MARKER, Workspace
 from dtrs_pipeline.workspace.plan import keep_plan
-
-SALES = ("data", "database", "table", "query")
-
-
-def sales_in(data: str, table: str | None, query: str | None) -> dict[str, Any]:
-    """Turn DATA and its selection into settings of `[input]`."""
-    place = address_of(data) if is_url(data) or table or query else Path(data)
-    if isinstance(place, str):
-        place, password = split_password(place)
-        if password is not None:
-            os.environ["PGPASSWORD"] = password
-            show_notice("The password is used, but not saved. For later runs, set PGPASSWORD.")
-    else:
-        place = place.resolve()
-    is_database = isinstance(place, str) or table or query or is_sqlite(place)
-    where = {"data": None, "database": place} if is_database else {"data": place, "database": None}
-    return where | {"table": table, "query": query}
-
-
-def with_sales(settings: Settings, inputs: dict[str, Any]) -> Settings:
-    """Put `sales_in` into the settings. A database without a selection keeps that of theirs."""
-    keeps = inputs["database"] and not (inputs["table"] or inputs["query"])
-    names = ("data", "database") if keeps else SALES
-    return settings.updated(input={name: inputs[name] for name in names})
-
-
-def settings_for(
-    root: Path,
-    config: Path | None,
-    inputs: dict[str, Any],
-    options: dict[str, Any],
-    formats: str | None = None,
-) -> Settings:
-    """Lay the given options over `config`, or else over the settings of the workspace."""
-    if (root / MARKER).exists():
-        Workspace.open(root)  # This takes out any saved password, which the settings would refuse.
-    settings = Settings()
-    if config is not None:
-        settings = Settings.read(config)
-    else:
-        notice_unused_settings(root / SETTINGS)
-        if (root / SETTINGS).is_file():
-            settings = _kept(root / SETTINGS, inputs, options)
-    settings = with_sales(settings, inputs)
-    if settings.input.database and not (inputs["table"] or inputs["query"]):
-        show_notice(
-            f"The sales are {settings.input.table or settings.input.query}, as in the settings."
-        )
-    given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
-    chosen = {name: value for name, value in options.items() if value is not None}
-    outputs = (
-        {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
-    )
-    settings = settings.updated(input=given, forecast=chosen, outputs=outputs)
-    return with_what_lasts(settings, root, inputs)
-
-
-def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> Settings:
-    """Keep the workspace's plan and file of adjustments, unless `settings` have others.
-
-    Where the command's `inputs` give one as "", it is removed.
-    """
-    saved, own = InputSettings(), settings.input
-    if (root / SETTINGS).is_file():
-        # Damaged settings are for a --config file to replace.
-        with suppress(InputError):
-            saved = Settings.read(root / SETTINGS).input
-    lasting: dict[str, Path | None] = {
-        "adjustments": own.adjustments or saved.adjustments,
-        "carried_plan": None if own.plan else own.carried_plan or saved.any_plan,
-    }
-    if inputs.get("plan") == "":
-        lasting |= {"plan": None, "carried_plan": None}
-    if inputs.get("adjustments") == "":
-        lasting["adjustments"] = None
-    elif lasting["adjustments"] and not own.adjustments:
-        show_notice(
-            f"--adjustments is {saved.adjustments}, as kept in {root / SETTINGS}. To go without "
-            'any adjustments, give it as "".'
-        )
-    return settings.updated(input=lasting)
-
-
-def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
-    """Return the workspace's settings, less those that do not carry over to this command."""
-    settings = Settings.read(path)
-    for name, flag in (("first_month", "--from"), ("last_month", "--to")):
-        if (earlier := getattr(settings.input, name)) and inputs[name] is None:
-            show_notice(f"The last run had {flag} {earlier}. This one goes without.")
-    period, horizon = settings.forecast.period, settings.forecast.horizon
-    if options.get("period") not in (None, period):
-        show_notice(
-            f"The workspace was by {period}, and is built again by {options['period']}. "
-            "What it has published stays under history/."
-        )
-        if horizon and options["horizon"] is None:
-            show_notice(
-                f"The last run had --horizon {horizon}, in {period}s. This one goes without."
-            )
-        cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron
-        settings = settings.updated(forecast={"horizon": None}, automation={"cron": cron})
-    for name in ("preset", "period", "horizon", "drivers", "holidays"):
-        kept = getattr(settings.forecast, name)
-        if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
-            shown = ",".join(kept) if isinstance(kept, list) else kept
-            show_notice(f"--{name} is {shown}, as kept in {path}.")
-    earlier = settings.input.model_dump(include=set(SALES))
-    return settings.updated(input=dict(InputSettings()) | earlier)
-
-
-def notice_unused_settings(used: Path | None = None) -> None:
-    here = Path(SETTINGS)
-    if here.is_file() and not (used and used.resolve() == here.resolve()):
-        show_notice(f"The {SETTINGS} in this folder is not used. For that, give --config {here}.")
-
-
-def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict[str, Any]:
-    """Turn the options that hold for one run alone into settings."""
-    overrides: dict[str, Any] = {"gates": {name: {"action": "warn"} for name in accepted}}
-    if retune:
-        overrides["retraining"] = {"retune_every": 0}
-    settings.updated(**overrides)
-    return overrides
 
 
 def surveyed(

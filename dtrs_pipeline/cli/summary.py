@@ -12,15 +12,17 @@ from dtrs_pipeline.report import planner
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.runner.task import read_published
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
+from dtrs_pipeline.stages.data.horizon import new_plan
 from dtrs_pipeline.stages.data.labels import sales_in_brief
-from dtrs_pipeline.stages.data.splits import new_plan
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
-from dtrs_pipeline.stages.forecasts.outputs import FORECASTS
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS
 from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
+from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.model.competitors import PAGE
-from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL
-from dtrs_pipeline.stages.publishing import EXPORTED
-from dtrs_pipeline.stages.review.demand import DEMAND_ACCURACY, EXCEPTIONS, PUBLISHED
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL
+from dtrs_pipeline.stages.model.testing import TEST_EVALUATION
+from dtrs_pipeline.stages.review.demand_accuracy import DEMAND_ACCURACY, PUBLISHED
+from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
 from dtrs_pipeline.stages.review.reporting import REPORT
 from dtrs_pipeline.stages.review.workbook import WORKBOOK
 from dtrs_pipeline.workspace.folder import Workspace
@@ -49,6 +51,7 @@ def show_summary(workspace: Workspace, root: Path) -> None:
     kind = "planned" if is_planned else "business-as-usual"
     span = _span(forecasts, calendar)
     also, outputs = " and ".join(settings.outputs.formats), root / OUTPUTS
+    tables = [s.name for s in STAGES if s.output == "table" and s not in (DEMAND, FORECASTS)]
     lines = {
         "Sales": sales_in_brief(workspace),
         **_demand(workspace, calendar),
@@ -67,8 +70,7 @@ def show_summary(workspace: Workspace, root: Path) -> None:
         "Workbook": str(outputs / Path(WORKBOOK.path).name),
         "Report": str(outputs / Path(REPORT.path).name),
         "Outputs": ", ".join(str(outputs / Path(s.path).name) for s in (DEMAND, FORECASTS)),
-        "": f"with {', '.join(s.name for s in EXPORTED if s not in (DEMAND, FORECASTS))}"
-        + f"; also as {also}" * bool(also),
+        "": f"with {', '.join(tables)}" + f"; also as {also}" * bool(also),
         **({"Totals": PLAN_TOTALS} if is_planned else {}),
         **({"Comparison": str(root / PAGE)} if settings.evaluation.competitors else {}),
         "Explore": f"dtrs ui --workspace {root}",

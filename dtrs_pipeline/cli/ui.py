@@ -9,7 +9,8 @@ from pathlib import Path
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import messages, show_notice
-from dtrs_pipeline.cli.run import sales_in, surveyed, with_sales, with_what_lasts
+from dtrs_pipeline.cli.options import sales_in, with_sales, with_what_lasts
+from dtrs_pipeline.cli.run import surveyed
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.panel import panel_months
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace

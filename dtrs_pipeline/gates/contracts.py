@@ -11,6 +11,9 @@ from pydantic import BaseModel
 from dtrs_pipeline.settings import GateSettings
 from dtrs_pipeline.shipped import shipped_folder
 
+# An expectation as a suite has it: its `type`, `kwargs` and `meta`, and perhaps a `severity`.
+Rule = dict[str, Any]
+
 NOT_NULL = "expect_column_values_to_not_be_null"
 # The one in C is ten times as fast, but not every build of PyYAML has it.
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -48,7 +51,7 @@ class Contract:
     description: str
     columns: dict[str, Column]
     audits: dict[str, str]
-    expectations: list[dict[str, Any]]
+    expectations: list[Rule]
     may_be_empty: bool = False
     thresholds: dict[str, float] = field(default_factory=dict)
 
@@ -80,14 +83,14 @@ class Contract:
             if "gate" in (meta := rule["meta"]) or blocks(rule) == blocking
         ]
 
-    def rules_for(self, names: list[str]) -> list[dict[str, Any]]:
+    def rules_for(self, names: list[str]) -> list[Rule]:
         """Return the expectations for a table with the columns `names`.
 
         Range rules pass over empty cells, so each column also gets a rule against them.
         """
         absent = {name for name, c in self.columns.items() if c.optional and name not in names}
         filled = [name for name, c in self.columns.items() if not c.nullable] + list(self.audits)
-        implied: list[dict[str, Any]] = [
+        implied: list[Rule] = [
             {
                 "type": NOT_NULL,
                 "kwargs": {"column": name},
@@ -99,7 +102,7 @@ class Contract:
         return [rule for rule in rules if rule["kwargs"].get("column") not in absent]
 
 
-def blocks(rule: dict[str, Any]) -> bool:
+def blocks(rule: Rule) -> bool:
     return rule.get("severity") != "warning"
 
 

@@ -20,7 +20,7 @@ from dtrs_pipeline.settings import CRONS, AutomationSettings
 from dtrs_pipeline.stages.data.arrivals import Arrivals, began
 from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, READER
 from dtrs_pipeline.stages.data.panel import panel_months
-from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
+from dtrs_pipeline.stages.graph import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 

@@ -1,5 +1,6 @@
 """A stage's gates as Dagster checks: `contract` for rules that block, `warnings` for the rest."""
 
+from dataclasses import replace
 from typing import Any
 
 import dagster as dg
@@ -70,3 +71,21 @@ def month_checks(
 
 def _rules(stage: Stage, blocking: bool) -> list[str]:
     return list(dict.fromkeys(rule for each in stage.suites for rule in each.rule_names(blocking)))
+
+
+def with_launchpad_advice(breaches: list[Breach], names: Names) -> list[Breach]:
+    """Add to each breach that the user may accept how that is done in the UI."""
+    return [
+        replace(breach, fix=f"{breach.fix} {_launchpad_advice(breach.gate, names)}")
+        if breach.gate and breach.blocking
+        else breach
+        for breach in breaches
+    ]
+
+
+def _launchpad_advice(gate: str, names: Names) -> str:
+    config = f"{{config: {{gates: {{{gate}: {{action: warn}}}}}}}}"
+    return (
+        f'In the Dagster UI, open the job {names.job}, shift-click "Materialize all", choose any '
+        f"month and paste this: resources: {{{names.resource}: {config}}}"
+    )

@@ -40,10 +40,16 @@ def build_definitions(
         Names(prefix, is_guest=True),
         tuple(dg.AssetDep(key).asset_key for key in keys),
     )
-    return definitions_for(watch, Listener())
+    return _definitions(watch, Listener())
 
 
-def definitions_for(watch: Watch, listener: Listener) -> dg.Definitions:
+def standalone_definitions(root: Path, listener: Listener | None = None) -> dg.Definitions:
+    """Return the definitions of a workspace that has the process and the deployment to itself."""
+    _ignore_unsettled_features()
+    return _definitions(Watch(root, Names()), listener or Listener())
+
+
+def _definitions(watch: Watch, listener: Listener) -> dg.Definitions:
     """Build the graph that the UI, the command line and the tests all run."""
     try:
         settings = Workspace.open(watch.root).settings()
@@ -52,8 +58,7 @@ def definitions_for(watch: Watch, listener: Listener) -> dg.Definitions:
         settings = Settings(automation=AutomationSettings(start=False))
     automation, names = settings.automation, watch.names
     with warnings.catch_warnings():
-        for unsettled in (dg.BetaWarning, dg.PreviewWarning):
-            warnings.filterwarnings("ignore", category=unsettled)
+        _ignore_unsettled_features()
         job = dg.define_asset_job(
             names.job,
             list(names.keys.values()),
@@ -68,3 +73,9 @@ def definitions_for(watch: Watch, listener: Listener) -> dg.Definitions:
             sensors=[extracts_sensor(watch, automation)],
             resources={names.resource: workspace_resource(watch.root, names)},
         )
+
+
+def _ignore_unsettled_features() -> None:
+    """Backfill policies are in beta, and checks by partition in preview. Dagster is pinned."""
+    for category in (dg.BetaWarning, dg.PreviewWarning):
+        warnings.filterwarnings("ignore", category=category)

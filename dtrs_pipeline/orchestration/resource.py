@@ -15,7 +15,7 @@ from dtrs_model import InputError
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import SEEN
-from dtrs_pipeline.stages.data.mapping import with_held_mapping
+from dtrs_pipeline.stages.data.migrations import with_held_mapping
 from dtrs_pipeline.workspace.files import write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 

@@ -7,15 +7,8 @@ from dtrs_pipeline.runner.declaration import Declaration
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, is_intact
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.migrations import recorded_setting
 from dtrs_pipeline.workspace.records import Record, read_record
-
-# What records from before these settings were built with.
-ADDED: dict[str, object] = {
-    "forecast.period": "month",
-    "forecast.quantiles": [],
-    "adjustments": [],
-    "revision of the adjustments": None,
-}
 
 
 class RefusedInputError(Exception):
@@ -27,34 +20,41 @@ class RefusedInputError(Exception):
 
 
 def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict[str, Record]:
-    """Return the records of `stages` and all before them, if they are passing and in step."""
-    settings, records = workspace.settings(), {}
+    """Return the records of `stages` and of all that they are built from, by name.
+
+    Raises:
+        RefusedInputError: If one did not pass, or was built from other inputs or settings.
+    """
+    settings = workspace.settings()
+    records: dict[str, Record] = {}
 
     def visit(stage: Declaration) -> Record:
-        if stage.name not in records:
-            record = records[stage.name] = read_record(workspace, stage.name)
-            if record.objection:
-                raise RefusedInputError(stage.name, record.objection)
-            for source in stage.inputs:
-                if visit(source).version != record.inputs.get(source.name):
-                    reason = f"{source.name} has changed since it was built"
-                    raise RefusedInputError(stage.name, reason)
-            for name, value in stage.settings_used(workspace, settings).items():
-                if _as_set(then := record.settings.get(name, ADDED.get(name, value))) != _as_set(
-                    value
-                ):
-                    reason = f"it was built with {name} = {then}, which is now {value}"
-                    raise RefusedInputError(stage.name, reason)
-        return records[stage.name]
+        if stage.name in records:
+            return records[stage.name]
+        record = read_record(workspace, stage.name)
+        records[stage.name] = record
+        if record.objection:
+            raise RefusedInputError(stage.name, record.objection)
+        for source in stage.inputs:
+            if visit(source).version != record.inputs.get(source.name):
+                raise RefusedInputError(stage.name, f"{source.name} has changed since it was built")
+        for name, now in stage.settings_used(workspace, settings).items():
+            then = recorded_setting(record.settings, name, now)
+            if _without_unset(then) != _without_unset(now):
+                reason = f"it was built with {name} = {then}, which is now {now}"
+                raise RefusedInputError(stage.name, reason)
+        return record
 
     for stage in stages:
         visit(stage)
     return records
 
 
-def _as_set(value: object) -> object:
-    """A setting that a later release added to a section changes nothing while it is unset."""
-    return {k: v for k, v in value.items() if v is not None} if isinstance(value, dict) else value
+def _without_unset(setting: object) -> object:
+    """Drop what is unset in a section of settings, since that changes nothing."""
+    if not isinstance(setting, dict):
+        return setting
+    return {name: value for name, value in setting.items() if value is not None}
 
 
 def require(workspace: Workspace, stages: tuple[Declaration, ...]) -> dict[str, str]:
@@ -72,9 +72,16 @@ def damaged_file(workspace: Workspace, record: Record) -> str | None:
 
 
 def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> Record:
-    """Return all that `stage` would be built from now, as a record without files."""
+    """Return all that `stage` would be built from now, as a record without files.
+
+    Raises:
+        RefusedInputError: If an input, or a stage that it waits for, is not current.
+    """
+    inputs = require(workspace, stage.inputs)
+    if stage.waits_for:
+        current_records(workspace, stage.waits_for)
     return Record(
-        inputs=require(workspace, stage.inputs),
+        inputs=inputs,
         settings=stage.settings_used(workspace, settings),
         outside=digest(release(), stage.suites, stage.outside(settings)),
     )

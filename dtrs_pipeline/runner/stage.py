@@ -4,7 +4,7 @@ import shutil
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dtrs_model import CollapseWarning, ConvergenceWarning, cluster
@@ -25,15 +25,16 @@ UNFINISHED = "its last build did not finish"
 SCRATCH = ".scratch"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stage(Declaration):
-    """A declaration, with the function that drafts and gates its files.
+    """One step of the pipeline. `Declaration` describes its other attributes.
 
-    `prepare` runs each time, before it is known whether there is anything to build.
+    Attributes:
+        build: Makes the stage's table, passes it to `task.gate`, and writes it to `task.draft()`.
+        prepare: Runs each time, before it is known whether there is anything to build.
     """
 
     build: Callable[[Task], Summary]
-    _: KW_ONLY
     prepare: Callable[[Task], None] = lambda task: None
 
 

@@ -8,17 +8,22 @@ from dtrs_pipeline.stages.data.splits import SPLIT
 from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
 from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
-from dtrs_pipeline.stages.forecasts.outputs import FORECASTS, INTERVALS
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS
+from dtrs_pipeline.stages.forecasts.intervals import INTERVALS
 from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.forecasts.totals import TOTALS
-from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL, TUNING_RESULTS
-from dtrs_pipeline.stages.publishing import PUBLISHED_OUTPUTS
-from dtrs_pipeline.stages.review.accuracy import FORECAST_ACCURACY
-from dtrs_pipeline.stages.review.demand import DEMAND_ACCURACY, EXCEPTIONS
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL
+from dtrs_pipeline.stages.model.testing import TEST_EVALUATION
+from dtrs_pipeline.stages.model.tuning import TUNING_RESULTS
+from dtrs_pipeline.stages.publishing import publishing_stage
+from dtrs_pipeline.stages.review.demand_accuracy import DEMAND_ACCURACY
+from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
+from dtrs_pipeline.stages.review.forecast_accuracy import FORECAST_ACCURACY
 from dtrs_pipeline.stages.review.reporting import REPORT
 from dtrs_pipeline.stages.review.workbook import WORKBOOK
 
-STAGES = (
+# A new stage goes into this list, anywhere after its inputs.
+BEFORE_PUBLISHING = (
     RAW_EXTRACTS,
     MONTHLY_PANEL,
     *LABELS,
@@ -39,5 +44,6 @@ STAGES = (
     EXCEPTIONS,
     WORKBOOK,
     REPORT,
-    PUBLISHED_OUTPUTS,
 )
+PUBLISHED_OUTPUTS = publishing_stage(BEFORE_PUBLISHING)
+STAGES = (*BEFORE_PUBLISHING, PUBLISHED_OUTPUTS)

@@ -33,6 +33,9 @@ class TypedLine(BaseModel, frozen=True):
         return self.model_copy(update=dict.fromkeys(names))
 
 
+TypedLines = tuple[TypedLine, ...]
+
+
 class Revision(Versioned, frozen=True):
     """The adjustments in force at one time. Those of the file apply first.
 
@@ -47,12 +50,12 @@ class Revision(Versioned, frozen=True):
     number: int = 0
     file: Path | None = None
     file_numbers: tuple[int, ...] = ()
-    from_file: tuple[TypedLine, ...] = ()
-    from_sheet: tuple[TypedLine, ...] = ()
-    sheets: dict[str, tuple[TypedLine, ...]] = Field(default_factory=dict)
+    from_file: TypedLines = ()
+    from_sheet: TypedLines = ()
+    sheets: dict[str, TypedLines] = Field(default_factory=dict)
 
     @property
-    def lines(self) -> tuple[TypedLine, ...]:
+    def lines(self) -> TypedLines:
         return (*self.from_file, *self.from_sheet)
 
     @property
@@ -88,7 +91,7 @@ def add_revision(workspace: Workspace, revision: Revision) -> None:
         write_atomically(_path(workspace, revision.number), text, durable=True)
 
 
-def less(lines: Iterable[TypedLine], others: Iterable[TypedLine]) -> tuple[TypedLine, ...]:
+def less(lines: Iterable[TypedLine], others: Iterable[TypedLine]) -> TypedLines:
     """Return `lines` in their order, without one for each equal line among `others`."""
     left, kept = Counter(others), []
     for line in lines:

@@ -6,7 +6,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -18,10 +18,11 @@ from dtrs_model import InputError
 from dtrs_model.common.errors import refuse_newer_format
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
+from dtrs_pipeline.workspace import migrations
 from dtrs_pipeline.workspace.files import write_atomically
-from dtrs_pipeline.workspace.passwords import remove_passwords
 
-FORMAT_VERSION = 2
+# The format of the folder's layout that this release writes, and the file that states it.
+LAYOUT_FORMAT = 2
 MARKER = "workspace.json"
 SETTINGS = "dtrs.toml"
 # Folders whose files are themselves the proof of what dtrs wrote, or that Dagster writes.
@@ -44,23 +45,10 @@ class Workspace:
 
     @classmethod
     def open(cls, root: Path) -> "Workspace":
-        cls._format(root)
-        remove_passwords(root / SETTINGS)
+        """Open the workspace at `root`. One that is missing or of a later release is refused."""
+        _layout_format(root)
+        migrations.remove_passwords(root / SETTINGS)
         return cls(root.resolve())
-
-    @staticmethod
-    def _format(root: Path) -> int:
-        marker = root / MARKER
-        if not marker.is_file():
-            raise InputError(
-                f"{root} is not a workspace yet. Make one with `dtrs run` or `dtrs demo`."
-            )
-        try:
-            version = int(json.loads(marker.read_text())["format"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{marker} is damaged. Restore it, or use a new workspace.") from error
-        refuse_newer_format(root, version, FORMAT_VERSION)
-        return version
 
     @classmethod
     def create(cls, root: Path) -> "Workspace":
@@ -72,18 +60,16 @@ class Workspace:
                     "Give --workspace a new folder."
                 )
             try:
-                _mark(root)
+                _write_marker(root)
             except OSError as error:
                 raise InputError(f"Cannot make a workspace at {root}: {error}") from error
         return cls.open(root)
 
     def dagster_home(self) -> Path:
+        """Return the folder of the workspace's own Dagster instance, with its settings in place."""
         home = self / "dagster"
-        path, shipped = home / "dagster.yaml", shipped_folder("dagster_home") / "dagster.yaml"
-        own, defaults = path.read_text("utf-8") if path.exists() else "", shipped.read_text()
-        # An earlier release's defaults are the start of these. An edited file is left alone.
-        if own != defaults and defaults.startswith(f"{own}\n# " if own else ""):
-            write_atomically(path, defaults)
+        defaults = (shipped_folder("dagster_home") / "dagster.yaml").read_text()
+        migrations.upgrade_dagster_yaml(home / "dagster.yaml", defaults)
         # Dagster puts this path into database addresses without quoting it.
         return _plain_link_to(home) if re.search(r"[%?]", str(home)) else home
 
@@ -109,26 +95,12 @@ class Workspace:
         except Timeout:
             raise InputError(f"Another run is using {self.root}. Wait for it to end.") from None
         try:
-            self._upgrade()
+            if _layout_format(self.root) < LAYOUT_FORMAT:
+                migrations.upgrade_layout(self.root)
+                _write_marker(self.root)
             yield
         finally:
             lock.release()
-
-    def _upgrade(self) -> None:
-        if self._format(self.root) == 1:
-            # These two stages wrote straight into outputs/. Once their records no longer claim
-            # those files, they leave them alone until a whole set takes their place.
-            for path in (self / "records/forecasts.json", self / "records/intervals.json"):
-                with suppress(FileNotFoundError, ValueError, KeyError):
-                    files = json.loads(path.read_bytes())["files"].items()
-                    own = {name: each for name, each in files if not name.startswith("outputs/")}
-                    record = {"objection": "it has not been built", "files": own}
-                    write_atomically(path, json.dumps(record))
-            _mark(self.root)
-
-
-def _mark(root: Path) -> None:
-    write_atomically(root / MARKER, json.dumps({"format": FORMAT_VERSION}) + "\n")
 
 
 @cache
@@ -137,3 +109,20 @@ def _plain_link_to(folder: Path) -> Path:
     link.symlink_to(folder, target_is_directory=True)
     atexit.register(shutil.rmtree, link.parent, ignore_errors=True)
     return link
+
+
+def _layout_format(root: Path) -> int:
+    """Return the format of the workspace at `root`, and refuse one of a later release."""
+    marker = root / MARKER
+    if not marker.is_file():
+        raise InputError(f"{root} is not a workspace yet. Make one with `dtrs run` or `dtrs demo`.")
+    try:
+        version = int(json.loads(marker.read_text())["format"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{marker} is damaged. Restore it, or use a new workspace.") from error
+    refuse_newer_format(root, version, LAYOUT_FORMAT)
+    return version
+
+
+def _write_marker(root: Path) -> None:
+    write_atomically(root / MARKER, json.dumps({"format": LAYOUT_FORMAT}) + "\n")

@@ -15,6 +15,7 @@ from dtrs_model import InputError
 from dtrs_model.panel.calendar import Period
 from dtrs_pipeline.workspace.files import Versioned, file_digest, flush, is_intact, move
 from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.migrations import outputs_of_format_1
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
 
 OUTPUTS, HISTORY, MANIFEST = "outputs", "history", "manifest.json"
@@ -26,7 +27,6 @@ WORKBOOK_PROPERTY = "dtrs workbook"
 SWAP = f"{HISTORY}/.swap"
 # Where a set is copied together, and where it waits to enter an outputs/ that cannot be moved.
 COPY, INCOMING = f"{HISTORY}/.copy", f"{HISTORY}/.incoming"
-FORMAT_1_FILES = ("forecasts.parquet", "intervals.parquet")
 
 
 class Manifest(Versioned, frozen=True):
@@ -78,6 +78,11 @@ class PublishedSet:
             return None
         remedy = "Restore it, or delete it to go on without that set."
         return cls(folder, Manifest.read(path, remedy))
+
+    @property
+    def workbook_id(self) -> str:
+        """The revision of the adjustments that its workbook shows, a hyphen, and a unique rest."""
+        return self.manifest.workbook or f"0-{self.manifest.number}"
 
     def has(self, name: str) -> bool:
         """Whether the file `name` is still as it was published."""
@@ -156,8 +161,8 @@ def _members(outputs: Path, recorded: Iterable[str]) -> list[str]:
     """Name the files in `outputs` that dtrs published, its manifest last."""
     if present := PublishedSet.at(outputs):
         recorded = [*recorded, *present.manifest.files]
-    elif all((outputs / name).is_file() for name in FORMAT_1_FILES):
-        recorded = [*recorded, *FORMAT_1_FILES]
+    else:
+        recorded = [*recorded, *outputs_of_format_1(outputs)]
     names = sorted({Path(name).name for name in recorded} - {MANIFEST})
     return [name for name in (*names, MANIFEST) if (outputs / name).is_file()]
 

@@ -1,17 +1,27 @@
-"""Store synthetic samples of today's formats: python -m tests.formats.write NAME."""
+"""Store synthetic samples of today's formats: python -m tests.formats.write NAME.
+
+With the name `given`, it stores only a sample of that folder, which has a format of its own.
+"""
 
 import shutil
 import sys
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
 import polars as pl
+import xlsxwriter
 
 from dtrs_model import DTRS, Columns, Forecaster, Search
 from dtrs_model.panel import blocks
 from dtrs_model.panel.calendar import MONTHS
-from tests.support.pipeline import run_on
+from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.intake import take_up
+from dtrs_pipeline.workspace import adjustments
+from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.plan import keep_plan
+from tests.support.pipeline import configure, run_on
 from tests.support.sales import monthly_sales, priced_sales, tensor_rows
 
 
@@ -25,6 +35,28 @@ def write_workspace(sales, folder):
         for path in (root / "work/dtrs.toml", *root.rglob("*.json")):
             path.write_text(path.read_text().replace(root.as_posix(), ".."))
         shutil.make_archive(folder / "workspace", "zip", root)
+
+
+def write_given():
+    """A file of adjustments, then a line on the workbook's sheet too, and a plan."""
+    with TemporaryDirectory() as scratch:
+        workspace = Workspace.create(Path(scratch))
+        workspace.save_settings(Settings())
+        changes, plan = workspace / "changes.csv", workspace / "plan.csv"
+        changes.write_text("action,product,first,last,value\nscale,001,2021-04,2021-05,1.25\n")
+        plan.write_text("store,product,date,promotion\ns0,000,2021-05,deal\n")
+        configure(workspace.root, input={"adjustments": changes, "plan": plan})
+        keep_plan(workspace, origin=date(2021, 3, 1))
+        take_up(workspace)
+        (workspace / "outputs").mkdir()
+        with xlsxwriter.Workbook(workspace / "outputs/workbook.xlsx") as book:
+            sheet = book.add_worksheet("Adjustments")
+            sheet.write_row(0, 0, ["action", "store", "first", "value", "note"])
+            sheet.write_row(1, 0, ["set", "s0", "2021-04-05", "400", "a fair"])
+        take_up(workspace)
+        for path in (workspace / "given").glob("*.json"):
+            path.write_text(path.read_text().replace(workspace.root.as_posix(), "/srv/shop"))
+        shutil.copytree(workspace / "given", Path(__file__).parent / f"given/{adjustments.FORMAT}")
 
 
 def write_model(model, plan, path):
@@ -69,4 +101,7 @@ def main(name):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    if sys.argv[1:] == ["given"]:
+        write_given()
+    else:
+        main(*sys.argv[1:])

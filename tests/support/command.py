@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from dtrs_pipeline.cli.inspect import LENIENT_GATES
 from dtrs_pipeline.cli.main import app
-from dtrs_pipeline.cli.run import sales_in, with_sales
+from dtrs_pipeline.cli.options import sales_in, with_sales
 from dtrs_pipeline.runner.parts import Part
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import Task

@@ -2,7 +2,7 @@
 
 import dagster as dg
 
-from dtrs_pipeline.orchestration.definitions import build_definitions
+from dtrs_pipeline.orchestration.graph import standalone_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
 from dtrs_pipeline.orchestration.names import MONTHS_ALONE
 from dtrs_pipeline.orchestration.partitions import range_tags
@@ -12,7 +12,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 
 def materialize(root, selection, months=None, settings=None):
     """Do what a click in the UI does: run the selected assets, over a range of months."""
-    definitions = build_definitions(root)
+    definitions = standalone_definitions(root)
     with open_instance(Workspace.open(root)) as instance:
         keys = months or instance.get_dynamic_partitions(MONTHS_ALONE)
         return dg.materialize(

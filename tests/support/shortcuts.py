@@ -10,14 +10,14 @@ import joblib
 from dtrs_model.auto import fitting
 from dtrs_model.auto import validation as trials
 from dtrs_model.forecasting.presets import auto_fits
-from dtrs_pipeline.gates import screening, validation
+from dtrs_pipeline.gates import expectations, screening
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.runner import summary
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.graph import STAGES
 
-_expected, _picture = validation._expected, summary.picture
+_expected, _picture = expectations.offending_rows_by_rule, summary.picture
 _passed, _pictures, _fits = set(), {}, {}
 
 
@@ -44,7 +44,7 @@ def spare_great_expectations(patch):
                 _passed.add(cases[number])
         return found
 
-    patch.setattr(validation, "_expected", expected)
+    patch.setattr(expectations, "offending_rows_by_rule", expected)
 
 
 def fit_each_history_once(patch):

@@ -14,8 +14,9 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.intake import take_up
-from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, panel_periods
-from dtrs_pipeline.stages.data.splits import sales_of
+from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
+from dtrs_pipeline.stages.data.periods import panel_periods
+from dtrs_pipeline.stages.data.sales import sales_of
 from dtrs_pipeline.workspace.adjustments import Revision, read_revision
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
@@ -91,11 +92,12 @@ def _take_up(task: Task) -> None:
 
 
 ADJUSTMENTS = Stage(
-    "adjustments",
-    LABELS,
-    ("adjustments",),
-    f"staged/{FILE}",
-    check_lines,
+    name="adjustments",
+    inputs=LABELS,
+    contracts=("adjustments",),
+    path=f"staged/{FILE}",
+    build=check_lines,
+    output="file",
     derived=lambda workspace: {"revision of the adjustments": read_revision(workspace).number},
     prepare=_take_up,
 )

@@ -172,11 +172,11 @@ def calendar_of(workspace: Workspace) -> Calendar:
 
 
 RAW_EXTRACTS = Stage(
-    "raw_extracts",
-    (),
-    ("raw_extracts", "source_files", "published_files", "periods", "deliveries"),
-    "raw/ledger.parquet",
-    parse_extracts,
+    name="raw_extracts",
+    inputs=(),
+    contracts=("raw_extracts", "source_files", "published_files", "periods", "deliveries"),
+    path="raw/ledger.parquet",
+    build=parse_extracts,
     settings=(
         *("columns", "context", "reading", "iri", "input.first_month", "input.last_month"),
         *("sales.grain", "sales.repeats", "forecast.drivers", "gates.unreadable_share", *CALENDAR),

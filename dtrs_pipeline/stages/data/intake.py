@@ -7,24 +7,21 @@ differs from what it held before. So a workbook that was open during a run can s
 import zipfile
 from pathlib import Path
 
-import polars as pl
-
-import dtrs_model
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import Calendar, Period
+from dtrs_model.panel.calendar import Period
 from dtrs_pipeline.readers.lists.adjustments import read_adjustment_lines, workbook_id
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.migrations import adjustments_of_0_3, is_of_0_3, meanings_of_0_3
 from dtrs_pipeline.workspace.adjustments import (
     Revision,
     TypedLine,
+    TypedLines,
     add_revision,
     less,
     read_revision,
 )
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import ADJUSTMENTS, MODEL, OUTPUTS, WORKBOOK, PublishedSet
-
-Lines = tuple[TypedLine, ...]
+from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK, PublishedSet
 
 
 def take_up(workspace: Workspace, clear: bool = False) -> list[str]:
@@ -50,11 +47,11 @@ def _latest(workspace: Workspace, notices: list[str], clear: bool = False) -> Re
     settings, stored = workspace.settings(), read_revision(workspace)
     book, published = workspace / OUTPUTS / WORKBOOK, PublishedSet.at(workspace / OUTPUTS)
     must_read_sheet = edited_workbook(workspace) is not None
-    if published and not stored.number and published.manifest.workbook is None:
-        stored = _from_earlier_release(published)
+    if published and not stored.number and is_of_0_3(published):
+        stored = adjustments_of_0_3(published)
     elif published and not stored.number:
         # The store was deleted, if this workbook shows a revision of it.
-        must_read_sheet |= not _id_of(published).startswith("0-")
+        must_read_sheet |= not published.workbook_id.startswith("0-")
     if clear:
         stored = Revision(sheets=stored.sheets)
 
@@ -99,17 +96,15 @@ def _with_edits(
 ) -> Revision:
     book, settings = workspace / OUTPUTS / WORKBOOK, workspace.settings()
     # Some programs drop a workbook's properties as they save it.
-    book_id = workbook_id(book) or (_id_of(published) if published else "0")
+    book_id = workbook_id(book) or (published.workbook_id if published else "0")
     before = stored.sheets.get(book_id, _first_lines(workspace, book_id))
     period = published.manifest.period if published else settings.forecast.period
     _, now = _read(book, settings, period, (*stored.lines, *before), before, notices)
     if now == before:
         return stored
-    if published and published.manifest.workbook is None and not workbook_id(book):
-        shown, meant = _shown_and_meant(published)
-        translated = dict(zip(shown, meant, strict=True))
-    else:
-        translated = {}
+    translated: dict[TypedLine, TypedLine] = {}
+    if published and is_of_0_3(published) and not workbook_id(book):
+        translated = meanings_of_0_3(published)
     edits = (tuple(translated.get(line, line) for line in lines) for lines in (before, now))
     from_sheet = _merged(stored, *edits)
     notices.append(f"The edits to the Adjustments sheet of {book} are applied from now on.")
@@ -117,7 +112,7 @@ def _with_edits(
     return stored.model_copy(update={"from_sheet": from_sheet, "sheets": sheets})
 
 
-def _merged(stored: Revision, before: Lines, now: Lines) -> Lines:
+def _merged(stored: Revision, before: TypedLines, now: TypedLines) -> TypedLines:
     """Return the sheet's own lines, after its edit from `before` to `now`."""
     deleted = less(before, now)
     _refuse_edits_of_the_file(stored, less(deleted, stored.from_sheet), now)
@@ -127,7 +122,7 @@ def _merged(stored: Revision, before: Lines, now: Lines) -> Lines:
     return (*kept, *less(stored.from_sheet, (*deleted, *kept)))
 
 
-def _refuse_edits_of_the_file(stored: Revision, deleted: Lines, now: Lines) -> None:
+def _refuse_edits_of_the_file(stored: Revision, deleted: TypedLines, now: TypedLines) -> None:
     """The file would bring such a line back."""
     undated = {line.without("first", "last", "per") for line in deleted}
     missing = less(stored.from_file, now)
@@ -143,10 +138,10 @@ def _read(
     path: Path,
     settings: Settings,
     period: Period,
-    earlier: Lines,
-    written: Lines,
+    earlier: TypedLines,
+    written: TypedLines,
     notices: list[str],
-) -> tuple[tuple[int, ...], Lines]:
+) -> tuple[tuple[int, ...], TypedLines]:
     """Return a table's line numbers and lines.
 
     A `set` without `per` keeps that of its `earlier` self, so that a change of the period does not
@@ -163,49 +158,7 @@ def _read(
     return tuple(rows["line"]), tuple(lines)
 
 
-def _id_of(published: PublishedSet) -> str:
-    return published.manifest.workbook or f"0-{published.manifest.number}"
-
-
-def _first_lines(workspace: Workspace, book_id: str) -> Lines:
+def _first_lines(workspace: Workspace, book_id: str) -> TypedLines:
     """Return the lines with which a workbook was published. Its id starts with their revision."""
     number = book_id.partition("-")[0]
     return read_revision(workspace, int(number)).lines if number.isdecimal() else ()
-
-
-def _from_earlier_release(published: PublishedSet) -> Revision:
-    """Start the store from the lines of a set that was published before there was one."""
-    shown, meant = _shown_and_meant(published)
-    if not shown:
-        return Revision()
-    source = published.manifest.settings["input"].get("adjustments")
-    sheets = {_id_of(published): shown}
-    if source is None or Path(source).parts[-2:] == (OUTPUTS, WORKBOOK):
-        return Revision(from_sheet=meant, sheets=sheets)
-    return Revision(file=Path(source), from_file=meant, sheets=sheets)
-
-
-def _shown_and_meant(published: PublishedSet) -> tuple[Lines, Lines]:
-    """Return such a set's lines as its sheet shows them, and with the days that they stood for.
-
-    Each date was rounded to that of its period, and meant all of that.
-    """
-    if not published.has(ADJUSTMENTS):
-        return (), ()
-    rows = pl.read_parquet(published.folder / ADJUSTMENTS, glob=False)
-    if rows.is_empty():
-        return (), ()
-    rows = rows.with_columns(per=pl.when(action="set").then(pl.lit(published.manifest.period)))
-    calendar = Calendar(published.manifest.period)
-    if published.has(MODEL):
-        # Named only here, since `dtrs inspect` should not wait for the import of Numba.
-        calendar = dtrs_model.Forecaster.load(published.folder / MODEL).fitted.calendar
-    meant = rows.with_columns(
-        first=calendar.first_days(pl.col("first")), last=calendar.last_days(pl.col("last"))
-    )
-    return _typed(rows), _typed(meant)
-
-
-def _typed(rows: pl.DataFrame) -> Lines:
-    texts = rows.select(*TypedLine.model_fields).cast(pl.String)
-    return tuple(TypedLine(**row) for row in texts.iter_rows(named=True))

@@ -1,31 +1,27 @@
-"""The subgroup of every store, product, promotion and period."""
+"""The subgroup of every store, product and promotion: its market, category or promotion group."""
 
-from collections.abc import Iterable
-from datetime import date
 from functools import partial
-from pathlib import Path
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
-from dtrs_model.common.tables import plain_text, streamed, value_of
+from dtrs_model.common.tables import plain_text
 from dtrs_model.panel.calendar import MONTHS
-from dtrs_model.panel.layout import NO_PROMOTION, SERIES, STANDARD_MODES, UNLABELLED
+from dtrs_model.panel.layout import SERIES, STANDARD_MODES, UNLABELLED
 from dtrs_model.panel.modes import compacted
-from dtrs_model.panel.tally import to_frame
 from dtrs_pipeline.readers.panel.continuity import stores_cut_short
 from dtrs_pipeline.readers.sources.descriptions import read_descriptions
 from dtrs_pipeline.release import release
-from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
-from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.data.extracts import calendar_of, published_extracts, source_fingerprints
+from dtrs_pipeline.stages.data.extracts import published_extracts, source_fingerprints
 from dtrs_pipeline.stages.data.losses import earlier_set, first_date_of_note, silent_members
-from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, panel_months
+from dtrs_pipeline.stages.data.panel import (
+    MONTHLY_PANEL,
+    panel_months,
+)
+from dtrs_pipeline.stages.data.periods import PERIOD_LABELS
+from dtrs_pipeline.stages.data.sums import sums_by_period
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
@@ -91,42 +87,6 @@ def _kept_sums(task: Task, keys: list[str], priced: bool) -> pl.DataFrame:
     return sums
 
 
-def sums_by_period(
-    task: Task, keys: list[str], dates: Iterable[date], priced: bool = False
-) -> pl.DataFrame:
-    """Return the `units` by period and `keys`, in the months of some `dates`.
-
-    If `priced`, the `lowest` and `highest` price come too, and the sum and count of their logs.
-    """
-    files = _files(task.workspace, dates)
-    rows = value_of(pl.scan_parquet(files, glob=False), pl.len())
-    runs = [files[run] for run in runs_of(len(files), rows // len(files) // 4)]
-    return pl.concat(in_parts(task, partial(_sums_in, keys, priced), runs))
-
-
-def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl.DataFrame:
-    """Arrow groups by the codes that the files hold, in a third of the time that text takes."""
-    figures = {"units": ("units", "sum")}
-    if priced:
-        figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
-        figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
-    stored = pq.read_schema(files[0]).names
-    present = [name for name in keys if name in stored]
-
-    def read(path: Path) -> pa.Table:
-        with pq.ParquetFile(path, read_dictionary=present) as file:
-            return file.read([*present, "date", "units", *["price"] * priced], use_threads=False)
-
-    rows = pa.concat_tables(map(read, files)).unify_dictionaries()
-    rows = rows.append_column("log", pc.ln(rows["price"])) if priced else rows
-    sums = rows.group_by([*present, "date"], use_threads=False).aggregate(list(figures.values()))
-    found = to_frame(sums).rename({"_".join(how): name for name, how in figures.items()})
-    defaults = dict(zip(keys, (NO_PROMOTION, "all"), strict=False))
-    return found.with_columns(
-        pl.lit(text).alias(name) for name, text in defaults.items() if name not in present
-    )
-
-
 def _price_jumps(sums: pl.DataFrame) -> pl.DataFrame:
     by_period, usual = (
         sums.filter(pl.col("priced") > 0).group_by("product", "date"),
@@ -143,31 +103,6 @@ def _price_jumps(sums: pl.DataFrame) -> pl.DataFrame:
     return plain_text(prices.filter(furthest)).sort("product", "date")
 
 
-def label_periods(task: Task) -> Summary:
-    calendar, panel = calendar_of(task.workspace), whole_panel(task.workspace).group_by("date")
-    if calendar == MONTHS:
-        content = pl.col("date").replace_strict(panel_months(task.workspace), default=None)
-        counts = streamed(panel.agg(rows=pl.len())).with_columns(fingerprint=content)
-    else:
-        # A month's file changes with each new period, so it cannot tell that from a correction.
-        content = pl.struct(pl.exclude("date")).hash().bitwise_xor().cast(pl.String)
-        counts = streamed(panel.agg(rows=pl.len(), fingerprint=content))
-    periods = counts.sort("date").select(
-        "date", calendar.seasons().alias("season"), "rows", "fingerprint"
-    )
-    periods = periods.cast({pl.selectors.integer(): pl.Int64})
-    task.gate(periods)
-    periods.write_parquet(task.draft())
-    return Summary.of(periods, Plot("Rows in the panel", periods.select(axis(calendar), "rows")))
-
-
-def panel_periods(workspace: Workspace) -> dict[date, str]:
-    """Return the fingerprint of each period of the panel, in order."""
-    if workspace.settings().forecast.period == "month":
-        return panel_months(workspace)
-    return dict(read_published(workspace, PERIOD_LABELS)["date", "fingerprint"].iter_rows())
-
-
 def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
     """Put a `description` after the product, if the sales have any."""
     known = pl.read_parquet(workspace / DESCRIPTIONS, glob=False)
@@ -175,17 +110,6 @@ def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
         return rows
     texts = rows["product"].replace_strict(*known, default=None, return_dtype=pl.String)
     return rows.clone().insert_column(rows.columns.index("product") + 1, texts.alias("description"))
-
-
-def whole_panel(workspace: Workspace, dates: Iterable[date] = ()) -> pl.LazyFrame:
-    """Scan the panel, or only the months that hold some `dates`."""
-    return pl.scan_parquet(_files(workspace, dates), glob=False)
-
-
-def _files(workspace: Workspace, dates: Iterable[date]) -> list[Path]:
-    months, wanted = list(panel_months(workspace)), {day.replace(day=1) for day in dates}
-    chosen = [month for month in months if month in wanted] or months
-    return [workspace / panel_file(month) for month in chosen]
 
 
 def sales_in_brief(workspace: Workspace) -> str:
@@ -202,15 +126,21 @@ def sales_in_brief(workspace: Workspace) -> str:
     ) + f" ({read} units with the {extracts.calendar.period}s left out)" * (used != read)
 
 
-def _stage(subject: str) -> Stage:
-    name = f"{subject}_labels"
-    build = label_periods if subject == "month" else partial(label_members, subject)
-    path = f"labels/{subject}.parquet"
-    contracts = (name, *[f"silent_{subject}s"] * (subject in SERIES))
-    contracts += ("product_prices",) * (subject == "product")
-    return Stage(name, (MONTHLY_PANEL,), contracts, path, build, settings=("sales.label_changes",))
+def _stage(mode: str) -> Stage:
+    contracts = [f"{mode}_labels"]
+    if mode in SERIES:
+        contracts.append(f"silent_{mode}s")
+    if mode == "product":
+        contracts.append("product_prices")
+    return Stage(
+        name=f"{mode}_labels",
+        inputs=(MONTHLY_PANEL,),
+        contracts=tuple(contracts),
+        path=f"labels/{mode}.parquet",
+        build=partial(label_members, mode),
+        settings=("sales.label_changes",),
+    )
 
 
 MEMBER_LABELS = {mode: _stage(mode) for mode in STANDARD_MODES}
-PERIOD_LABELS = _stage("month")
 LABELS = (*MEMBER_LABELS.values(), PERIOD_LABELS)

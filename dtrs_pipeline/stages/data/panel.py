@@ -1,7 +1,7 @@
 """From the ledger to the panel, which is stored by month. Only changed months are built."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -11,7 +11,10 @@ import polars as pl
 
 from dtrs_model.common.files import replacing
 from dtrs_model.panel.calendar import MONTHS, Calendar
-from dtrs_model.panel.layout import IN_STOCK, PRICES
+from dtrs_model.panel.layout import (
+    IN_STOCK,
+    PRICES,
+)
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.readers.lists.lookups import read_lookups
 from dtrs_pipeline.readers.panel.batches import Batch
@@ -24,7 +27,11 @@ from dtrs_pipeline.runner.parts import Part, copies, in_parts
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
-from dtrs_pipeline.stages.data.extracts import CALENDAR, RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.extracts import (
+    CALENDAR,
+    RAW_EXTRACTS,
+    published_extracts,
+)
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
@@ -205,11 +212,11 @@ def panel_months(workspace: Workspace) -> dict[date, str]:
 
 
 MONTHLY_PANEL = Stage(
-    "monthly_panel",
-    (RAW_EXTRACTS,),
-    ("monthly_panel", "panel_totals", "panel_volumes"),
-    "panel",
-    build_panel,
+    name="monthly_panel",
+    inputs=(RAW_EXTRACTS,),
+    contracts=("monthly_panel", "panel_totals", "panel_volumes"),
+    path="panel",
+    build=build_panel,
     settings=(
         "sales.grain",
         "sales.regular_promotion",
@@ -221,3 +228,14 @@ MONTHLY_PANEL = Stage(
     outside=lambda settings: [pairs.rows() for pairs in read_lookups(settings)],
     by_month=True,
 )
+
+
+def whole_panel(workspace: Workspace, dates: Iterable[date] = ()) -> pl.LazyFrame:
+    """Scan the panel, or only the months that hold some `dates`."""
+    return pl.scan_parquet(panel_files(workspace, dates), glob=False)
+
+
+def panel_files(workspace: Workspace, dates: Iterable[date]) -> list[Path]:
+    months, wanted = list(panel_months(workspace)), {day.replace(day=1) for day in dates}
+    chosen = [month for month in months if month in wanted] or months
+    return [workspace / panel_file(month) for month in chosen]

@@ -10,7 +10,7 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.model.model_file import ModelFile
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 # For the report: the `lift` that goes with each `value` of each `driver`.
@@ -36,5 +36,10 @@ def _tables(model: ModelFile) -> tuple[pl.DataFrame, pl.DataFrame]:
 
 
 ELASTICITIES = Stage(
-    "elasticities", (TUNED_MODEL,), ("elasticities",), "staged/elasticities.parquet", estimate
+    name="elasticities",
+    inputs=(TUNED_MODEL,),
+    contracts=("elasticities",),
+    path="staged/elasticities.parquet",
+    build=estimate,
+    output="table",
 )

@@ -13,7 +13,7 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.stages.model.model_file import ModelFile
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
 
 # For the report: each promotion's `lift`, with its `lower` and `upper` bounds, on average.
 MEAN_LIFTS = "model/mean_lifts.parquet"
@@ -65,10 +65,11 @@ def _weighted_lifts(rows: pl.DataFrame, level: float) -> pl.DataFrame:
 
 
 PROMOTION_RANKING = Stage(
-    "promotion_ranking",
-    (TUNED_MODEL,),
-    ("promotion_ranking",),
-    "staged/promotion_ranking.parquet",
-    rank,
+    name="promotion_ranking",
+    inputs=(TUNED_MODEL,),
+    contracts=("promotion_ranking",),
+    path="staged/promotion_ranking.parquet",
+    build=rank,
+    output="table",
     settings=("forecast.levels", "sales.regular_promotion"),
 )

@@ -18,12 +18,12 @@ from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS, new_among
-from dtrs_pipeline.stages.data.splits import new_plan
-from dtrs_pipeline.stages.forecasts.outputs import FORECASTS, REQUEST, plan_files
+from dtrs_pipeline.stages.data.horizon import new_plan
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS, REQUEST, plan_files
 from dtrs_pipeline.stages.forecasts.planning import planned_rows, regular_in, with_promotion
 from dtrs_pipeline.stages.forecasts.summing import Summed, at_levels, gated_totals, nested, summed
 from dtrs_pipeline.stages.model.model_file import ModelFile
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.workspace.adjustments import read_revision
 from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.plan import plan_in_force
@@ -128,11 +128,12 @@ def _judge_unmatched(task: Task, demand: Demand) -> None:
 
 
 DEMAND = Stage(
-    "demand",
-    (FORECASTS, TUNED_MODEL, ADJUSTMENTS),
-    ("demand", "totals"),
-    "staged/demand.parquet",
-    sum_up,
+    name="demand",
+    inputs=(FORECASTS, TUNED_MODEL, ADJUSTMENTS),
+    contracts=("demand", "totals"),
+    path="staged/demand.parquet",
+    build=sum_up,
+    output="table",
     settings=("forecast.levels", "sales.regular_promotion"),
     derived=lambda workspace: {"plan": plan_files(workspace.settings(), plan_in_force(workspace))},
 )

@@ -6,7 +6,7 @@ from dtrs_model.decisions.demand.set_aside import set_aside
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 
@@ -18,5 +18,10 @@ def list_set_aside(task: Task) -> Summary:
 
 
 SET_ASIDE = Stage(
-    "set_aside", (TUNED_MODEL,), ("set_aside",), "staged/set_aside.parquet", list_set_aside
+    name="set_aside",
+    inputs=(TUNED_MODEL,),
+    contracts=("set_aside",),
+    path="staged/set_aside.parquet",
+    build=list_set_aside,
+    output="table",
 )

@@ -10,11 +10,11 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.data.extracts import calendar_of
-from dtrs_pipeline.stages.data.splits import new_plan
+from dtrs_pipeline.stages.data.horizon import new_plan
 from dtrs_pipeline.stages.forecasts.demand import DEMAND, DEMAND_TOTALS
-from dtrs_pipeline.stages.forecasts.outputs import FORECASTS, requested_rows
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS, requested_rows
 from dtrs_pipeline.stages.forecasts.summing import gate_totals, gated_totals, summed
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 
@@ -44,10 +44,11 @@ def _of_plan(task: Task, levels: list[float]) -> pl.DataFrame:
 
 
 TOTALS = Stage(
-    "totals",
-    (FORECASTS, TUNED_MODEL, DEMAND),
-    ("totals",),
-    "staged/totals.parquet",
-    add_up,
+    name="totals",
+    inputs=(FORECASTS, TUNED_MODEL, DEMAND),
+    contracts=("totals",),
+    path="staged/totals.parquet",
+    build=add_up,
+    output="table",
     settings=("forecast.levels",),
 )

@@ -15,8 +15,9 @@ from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.data.adjustments import history_setting
 from dtrs_pipeline.stages.data.extracts import CALENDAR
-from dtrs_pipeline.stages.data.labels import panel_periods
-from dtrs_pipeline.stages.data.splits import actual_sales, horizon_setting
+from dtrs_pipeline.stages.data.horizon import horizon_setting
+from dtrs_pipeline.stages.data.periods import panel_periods
+from dtrs_pipeline.stages.data.sales import actual_sales
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MODEL, PublishedSet, present_set

@@ -25,26 +25,28 @@ from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, line_counts, publis
 from dtrs_pipeline.stages.data.labels import (
     LABELS,
     MEMBER_LABELS,
-    panel_periods,
     sales_in_brief,
-    sums_by_period,
     with_descriptions,
 )
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
-from dtrs_pipeline.stages.data.splits import SPLIT, sales_of
+from dtrs_pipeline.stages.data.periods import panel_periods
+from dtrs_pipeline.stages.data.sales import sales_of
+from dtrs_pipeline.stages.data.splits import SPLIT
+from dtrs_pipeline.stages.data.sums import sums_by_period
 from dtrs_pipeline.stages.decisions.effects import DRIVER_EFFECTS, ELASTICITIES
 from dtrs_pipeline.stages.decisions.promotions import MEAN_LIFTS, PROMOTION_RANKING
 from dtrs_pipeline.stages.forecasts.demand import DEMAND, OUTLOOK, PLANNED, demand_of
-from dtrs_pipeline.stages.forecasts.outputs import FORECASTS
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS
 from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.model.model_file import ModelFile
-from dtrs_pipeline.stages.model.modelling import TEST_EVALUATION, TUNED_MODEL, tuned_model_file
-from dtrs_pipeline.stages.review.demand import (
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.stages.model.testing import TEST_EVALUATION
+from dtrs_pipeline.stages.review.demand_accuracy import (
     DEMAND_ACCURACY,
-    EXCEPTIONS,
     scored_demand,
     units_by_item,
 )
+from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
 from dtrs_pipeline.stages.review.workbook import largest_items
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -179,8 +181,8 @@ def _findings_digest(workspace: Workspace) -> dict[str, str]:
 
 
 REPORT = Stage(
-    "report",
-    (
+    name="report",
+    inputs=(
         DEMAND,
         EXCEPTIONS,
         PROMOTION_RANKING,
@@ -191,8 +193,9 @@ REPORT = Stage(
         DEMAND_ACCURACY,
         RAW_EXTRACTS,
     ),
-    ("report",),
-    "staged/report.html",
-    write_report,
+    contracts=("report",),
+    path="staged/report.html",
+    build=write_report,
+    output="file",
     derived=_findings_digest,
 )

@@ -18,15 +18,15 @@ from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS, typed_table
 from dtrs_pipeline.stages.data.extracts import calendar_of
-from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, panel_periods, with_descriptions
+from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, with_descriptions
+from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.forecasts.demand import DEMAND, OUTLOOK
-from dtrs_pipeline.stages.review.demand import (
-    CHANGES,
+from dtrs_pipeline.stages.review.demand_accuracy import (
     DEMAND_ACCURACY,
-    EXCEPTIONS,
     scored_demand,
     units_by_item,
 )
+from dtrs_pipeline.stages.review.exceptions import CHANGES, EXCEPTIONS
 from dtrs_pipeline.workspace.adjustments import read_revision
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
@@ -133,11 +133,12 @@ def _sheets(workspace: Workspace, settings: Settings) -> Sheets:
 
 
 WORKBOOK = Stage(
-    "workbook",
-    (DEMAND, EXCEPTIONS, DEMAND_ACCURACY, ADJUSTMENTS, *LABELS),
-    ("workbook",),
-    "staged/workbook.xlsx",
-    write,
+    name="workbook",
+    inputs=(DEMAND, EXCEPTIONS, DEMAND_ACCURACY, ADJUSTMENTS, *LABELS),
+    contracts=("workbook",),
+    path="staged/workbook.xlsx",
+    build=write,
+    output="file",
     settings=("outputs.formats",),
     derived=ADJUSTMENTS.derived,
 )

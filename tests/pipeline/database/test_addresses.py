@@ -8,7 +8,7 @@ import pytest
 
 from dtrs_model import InputError
 from dtrs_pipeline.addresses import address_of, split_password
-from dtrs_pipeline.cli.run import sales_in, settings_for
+from dtrs_pipeline.cli.options import sales_in, settings_for
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.pipeline import assert_whole, configure, run_stages

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import InputError
 from dtrs_pipeline import build_definitions
-from dtrs_pipeline.cli.run import sales_in
+from dtrs_pipeline.cli.options import sales_in
 from dtrs_pipeline.database import postgresql
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.database.publishing import published_tables

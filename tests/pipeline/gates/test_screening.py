@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dtrs_pipeline.gates.contracts import TYPES, load_contract
+from dtrs_pipeline.gates.expectations import offending_rows_by_rule
 from dtrs_pipeline.gates.screening import offending_rows
-from dtrs_pipeline.gates.validation import _expected
 from dtrs_pipeline.settings import GateSettings
 from dtrs_pipeline.shipped import shipped_folder
 
@@ -81,7 +81,9 @@ def test_the_screening_agrees_with_great_expectations(name, data):
     rules = contract.rules_for(table.columns)
     screened = [offending_rows(table, rule, contract.thresholds) for rule in rules]
     assert any(screened)
-    for rule, ours, theirs in zip(rules, screened, _expected(table, contract, rules), strict=True):
+    for rule, ours, theirs in zip(
+        rules, screened, offending_rows_by_rule(table, contract, rules), strict=True
+    ):
         # None hands the rule to Great Expectations.
         assert ours in (theirs, None), rule
         assert ours is not None or rule["type"].endswith("be_unique")

@@ -10,9 +10,9 @@ from dagster._core.test_utils import create_run_for_test
 
 from dtrs_pipeline.orchestration import automation, resource
 from dtrs_pipeline.orchestration.automation import REASON_TAG, SENSOR
-from dtrs_pipeline.orchestration.definitions import JOB, build_definitions
+from dtrs_pipeline.orchestration.graph import standalone_definitions
 from dtrs_pipeline.orchestration.launch import QUIET, open_instance
-from dtrs_pipeline.orchestration.names import Names
+from dtrs_pipeline.orchestration.names import JOB, Names
 from dtrs_pipeline.orchestration.partitions import months_named
 from dtrs_pipeline.orchestration.retention import prune_runs
 from dtrs_pipeline.readers.tables.table import Table
@@ -37,7 +37,7 @@ def instance(live):
 @pytest.fixture
 def tick(live, instance):
     def evaluate(name):
-        definitions = build_definitions(live)
+        definitions = standalone_definitions(live)
         if name == SENSOR:
             return definitions.resolve_sensor_def(name)(dg.build_sensor_context(instance))
         return definitions.resolve_schedule_def(name)(dg.build_schedule_context(instance))
@@ -47,7 +47,7 @@ def tick(live, instance):
 
 @pytest.fixture
 def launch(live, instance):
-    job = build_definitions(live).resolve_job_def(JOB)
+    job = standalone_definitions(live).resolve_job_def(JOB)
     return lambda request: job.execute_in_process(
         QUIET, instance, tags=request.tags, raise_on_error=False
     )

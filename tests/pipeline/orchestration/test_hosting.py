@@ -1,5 +1,6 @@
 """Workspaces as guests in another's Dagster deployment."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -7,17 +8,19 @@ from pathlib import Path
 
 import dagster as dg
 import pytest
+import yaml
 from dagster._core.test_utils import create_run_for_test
 
 from dtrs_model import InputError
 from dtrs_pipeline import build_definitions
-from dtrs_pipeline.orchestration import definitions
+from dtrs_pipeline.orchestration.graph import standalone_definitions
 from dtrs_pipeline.orchestration.launch import QUIET
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support import host
 from tests.support.browser import browser_page, dagster_dev, needs_browser, wait_until
+from tests.support.job import failure_of
 from tests.support.pipeline import configure, deliver, manifest_of
 from tests.support.sales import month_of_sales
 
@@ -56,7 +59,7 @@ def test_a_merge_leaves_the_host_its_assets_executor_and_names(tmp_path):
         build_definitions(tmp_path, "north east")
 
 
-@pytest.mark.parametrize("build", [build_definitions, definitions.build_definitions])
+@pytest.mark.parametrize("build", [build_definitions, standalone_definitions])
 def test_without_a_prefix_the_hosts_runs_and_months_are_still_its_own(live, data, instance, build):
     configure(live, automation={"quiet_seconds": 0})
     deliver(data, month_of_sales(15))
@@ -75,6 +78,23 @@ def test_without_a_prefix_the_hosts_runs_and_months_are_still_its_own(live, data
         instance, "click", asset_selection=frozenset(selection), status=dg.DagsterRunStatus.STARTED
     )
     assert "under way" in tick().skip_message
+
+
+@pytest.mark.parametrize("prefix", [None, "north"])
+def test_a_gates_advice_can_be_pasted_into_the_hosts_launchpad(live, data, instance, prefix):
+    (data / "2020-01.csv").unlink()
+    names = Names(prefix, is_guest=True)
+    job = build_definitions(live, prefix).resolve_job_def(names.job)
+
+    def run(config):
+        selection = [names.key("raw_extracts")]
+        return job.execute_in_process(
+            QUIET | config, instance, asset_selection=selection, raise_on_error=False
+        )
+
+    failure = failure_of(run({}))
+    assert f"open the job {names.job}," in failure
+    assert run(yaml.safe_load(re.search("paste this: (.*)", failure)[1])).success
 
 
 @needs_browser

@@ -1,10 +1,12 @@
 """Every file under the input is read or named, and every id has one spelling."""
 
+import pickle
 import zipfile
 
 import polars as pl
 import pytest
 
+from dtrs_pipeline.readers.files.archives import ZipPath
 from tests.support.command import dtrs, panel_of
 from tests.support.dialects import ROWS as CELLS
 from tests.support.dialects import Dialect
@@ -58,6 +60,21 @@ def test_a_zip_archive_is_a_folder(tmp_path):
     for damaged in (content, content[:-30]):
         archive.write_bytes(damaged)
         assert "all.zip" in said(archive, status=2)
+
+
+def test_names_in_an_archive_stay_inside_it_and_must_differ(tmp_path):
+    with zipfile.ZipFile(archive := tmp_path / "odd.zip", "w") as packed:
+        packed.writestr("north\\a.csv", "a")
+        packed.writestr("../b.csv", "b")
+    loose, north = sorted(ZipPath(archive).iterdir())
+    (inner,) = north.iterdir()
+    assert [str(path.relative_to(archive)) for path in (loose, inner)] == ["b.csv", "north/a.csv"]
+    # This is how it reaches a cluster's worker.
+    with pickle.loads(pickle.dumps(inner)).open("rb") as file:
+        assert file.read() == b"a"
+    with zipfile.ZipFile(archive, "a") as packed:
+        packed.writestr("./b.csv", "c")
+    assert "holds two files called b.csv" in said(archive, status=2)
 
 
 @pytest.mark.slow

@@ -14,8 +14,8 @@ from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
 from dtrs_pipeline.stages.data import panel as panel_stage
 from dtrs_pipeline.stages.decisions import promotions
-from dtrs_pipeline.stages.forecasts import demand, outputs
-from dtrs_pipeline.stages.model import modelling
+from dtrs_pipeline.stages.forecasts import demand, forecasts, intervals
+from dtrs_pipeline.stages.model import testing
 from dtrs_pipeline.stages.review import reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import local_workers, other_processes, watch
@@ -28,9 +28,9 @@ TASKS = [
     (panel_stage, "_write_months"),
     (validation, "_trial"),
     (training, "_deal"),
-    (modelling, "_test_part"),
-    (outputs, "_forecast_part"),
-    (outputs, "_bound_part"),
+    (testing, "_test_part"),
+    (forecasts, "_forecast_part"),
+    (intervals, "_bound_part"),
     (demand, "_demand_part"),
     (promotions, "_rank_part"),
     (workbook, "_written"),
@@ -43,14 +43,14 @@ VICTIMS = ["_write_months", "_forecast_part"]
 def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monkeypatch):
     monkeypatch.setattr(panel, "BATCH_LINES", 1500)
     monkeypatch.setattr(blocks, "LARGE_ROWS", 500)
-    in_chunks = modelling._in_chunks
+    in_chunks = testing._in_chunks
 
     def in_small_chunks(origin):
         """It runs on a worker too, which has none of this process's patches."""
         with mock.patch.object(backtest, "CHUNK_ROWS", 200):
             return in_chunks(origin)
 
-    monkeypatch.setattr(modelling, "_in_chunks", in_small_chunks)
+    monkeypatch.setattr(testing, "_in_chunks", in_small_chunks)
     monkeypatch.setattr(parts, "PART_ROWS", 300)
     write_extracts(data := tmp_path / "iri", TINY)
     Workspace.create(tmp_path / "threads").root.joinpath("dtrs.toml").touch()

@@ -18,11 +18,11 @@ from dtrs_pipeline.readers.panel import batches
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages import publishing
-from dtrs_pipeline.stages.data import labels, splits
+from dtrs_pipeline.stages.data import periods, splits
 from dtrs_pipeline.stages.decisions import effects, promotions
-from dtrs_pipeline.stages.forecasts import outputs, set_aside, summing
+from dtrs_pipeline.stages.forecasts import intervals, set_aside, summing
 from dtrs_pipeline.stages.graph import STAGES
-from dtrs_pipeline.stages.review import accuracy, reporting, workbook
+from dtrs_pipeline.stages.review import forecast_accuracy, reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.iri import LINES, deliver
 from tests.support.job import built, checks_of, failure_of, materialize
@@ -86,9 +86,11 @@ def crossed_quantiles(work, monkeypatch):
 
 def bounds(change):
     def damage(work, monkeypatch):
-        original = outputs._bound_part
+        original = intervals._bound_part
         monkeypatch.setattr(
-            outputs, "_bound_part", lambda model, rows, *more: original(model, change(rows), *more)
+            intervals,
+            "_bound_part",
+            lambda model, rows, *more: original(model, change(rows), *more),
         )
 
     return damage
@@ -140,7 +142,9 @@ def overlap(spans):
 
 
 def score_the_past(work, monkeypatch):
-    monkeypatch.setattr(accuracy, "_reaches", lambda published, day, calendar: day.month == 1)
+    monkeypatch.setattr(
+        forecast_accuracy, "_reaches", lambda published, day, calendar: day.month == 1
+    )
     shift = pl.col("date").dt.offset_by("-3mo")
     scan = pl.scan_parquet
 
@@ -181,7 +185,7 @@ CASES = [
     (
         "month_labels",
         "value for date",
-        corrupt(labels, "whole_panel", lambda p: p.with_columns(date=pl.lit(None, pl.Date))),
+        corrupt(periods, "whole_panel", lambda p: p.with_columns(date=pl.lit(None, pl.Date))),
     ),
     ("train_split", "disjoint", corrupt(splits, "split_periods", overlap)),
     ("validation_split", "comes before", corrupt(splits, "split_periods", lambda s: s[::-1])),
@@ -302,7 +306,8 @@ def test_a_failed_gate_stops_what_follows(work, monkeypatch, name, rule, damage)
 
     # With the planted bug gone, a click further down is still refused.
     monkeypatch.undo()
-    for later in after(name):
+    waiting = {stage.name for stage in STAGES if BY_NAME[name] in stage.waits_for}
+    for later in after(name) | waiting:
         with pytest.raises(RefusedInputError, match="cannot be used"):
             run_stage(work, later)
     assert published(work) == before

@@ -10,7 +10,7 @@ import pytest
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.stages.data.losses import silent_members
-from dtrs_pipeline.stages.data.mapping import with_held_mapping
+from dtrs_pipeline.stages.data.migrations import with_held_mapping
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.command import dtrs
 from tests.support.exports import DAYS, SUNDAYS, said, sales, write

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from dtrs_pipeline.orchestration import launch
 from dtrs_pipeline.orchestration.automation import SENSOR
-from dtrs_pipeline.orchestration.definitions import build_definitions
+from dtrs_pipeline.orchestration.graph import standalone_definitions
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.workspace.adjustments import read_revision
 from dtrs_pipeline.workspace.folder import Workspace
@@ -79,7 +79,7 @@ class Planner:
         configure(self.root, automation={"quiet_seconds": 0})
 
     def let_the_sensor_look(self):
-        sensor = build_definitions(self.root).resolve_sensor_def(SENSOR)
+        sensor = standalone_definitions(self.root).resolve_sensor_def(SENSOR)
         if isinstance(
             sensor(dg.build_sensor_context(dg.DagsterInstance.ephemeral())), dg.RunRequest
         ):

@@ -6,7 +6,7 @@ import dagster as dg
 import polars as pl
 import pytest
 
-from dtrs_pipeline.orchestration.definitions import build_definitions
+from dtrs_pipeline.orchestration.graph import standalone_definitions
 from tests.support.command import dtrs
 from tests.support.job import materialize
 from tests.support.pipeline import manifest_of, run_on, run_stages, writes, written
@@ -33,7 +33,7 @@ def test_a_workspace_goes_by_week_takes_updates_and_backfills_and_turns_to_days(
     assert forecasts["forecast"].mean() == pytest.approx(160, rel=0.03)
     assert forecasts.select(pl.col("forecast").is_between("q10", "q90").all()).item()
     assert isinstance(
-        build_definitions(work).resolve_schedule_def("weekly_forecast"), dg.ScheduleDefinition
+        standalone_definitions(work).resolve_schedule_def("weekly_forecast"), dg.ScheduleDefinition
     )
 
     SALES.write_csv(tmp_path / "sales.csv")

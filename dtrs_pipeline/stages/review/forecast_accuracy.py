@@ -2,7 +2,6 @@
 
 from datetime import date
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -15,15 +14,17 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, read_published
 from dtrs_pipeline.stages.data.extracts import calendar_of
-from dtrs_pipeline.stages.data.labels import LABELS, panel_periods
-from dtrs_pipeline.stages.data.splits import actual_sales
-from dtrs_pipeline.stages.forecasts import outputs
+from dtrs_pipeline.stages.data.labels import LABELS
+from dtrs_pipeline.stages.data.periods import panel_periods
+from dtrs_pipeline.stages.data.sales import actual_sales
+from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS
+from dtrs_pipeline.stages.forecasts.intervals import INTERVALS
 from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.migrations import scores_with_period
 from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
 SCORES = "accuracy.parquet"
-FORECASTS, INTERVALS = (Path(stage.path).name for stage in (outputs.FORECASTS, outputs.INTERVALS))
 
 
 def score_earlier_forecasts(task: Task) -> Summary:
@@ -35,8 +36,7 @@ def score_earlier_forecasts(task: Task) -> Summary:
         scored = pl.read_parquet(sets[-1].folder / SCORES, glob=False)
     elif task.has(task.stage.path):
         scored = read_published(task.workspace, task.stage)
-    if "period" not in scored.columns:
-        scored = scored.with_columns(period=pl.lit("month"))
+    scored = scores_with_period(scored)
     # Scores outlive their set. While it is kept, and by the present periods, they follow
     # corrections of the sales.
     sets = [each for each in sets if is_by(each, calendar)]
@@ -64,7 +64,7 @@ def score_earlier_forecasts(task: Task) -> Summary:
 
 def latest_scores(table: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     """Keep the last forecast of each period of `calendar` that had sales."""
-    own = table.filter(period=calendar.period) if "period" in table.columns else table
+    own = table.filter(period=calendar.period)
     return own.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
 
 
@@ -84,7 +84,7 @@ def _ahead(published: PublishedSet, day: date, calendar: Calendar) -> int:
 
 
 def _is_whole(task: Task, published: PublishedSet) -> bool:
-    whole = published.has(FORECASTS) and published.has(INTERVALS)
+    whole = published.has(FORECASTS.file_name) and published.has(INTERVALS.file_name)
     notice = f"The forecasts in {published.folder} have been changed, and are not scored."
     if not whole and notice not in task.notices:
         task.notice(notice)
@@ -96,7 +96,7 @@ def _scores(
 ) -> dict[str, Any] | None:
     forecasts, intervals = (
         pl.scan_parquet(published.folder / name, glob=False).filter(date=day)
-        for name in (FORECASTS, INTERVALS)
+        for name in (FORECASTS.file_name, INTERVALS.file_name)
     )
     keys = [name for name in forecasts.collect_schema() if name in sales.columns]
     actual = sales.lazy().group_by(keys).agg(pl.sum("units"))
@@ -123,10 +123,11 @@ def _scores(
 
 
 FORECAST_ACCURACY = Stage(
-    "forecast_accuracy",
-    LABELS,
-    ("forecast_accuracy",),
-    f"staged/{SCORES}",
-    score_earlier_forecasts,
+    name="forecast_accuracy",
+    inputs=LABELS,
+    contracts=("forecast_accuracy",),
+    path=f"staged/{SCORES}",
+    build=score_earlier_forecasts,
+    output="file",
     settings=("sales.absent",),
 )

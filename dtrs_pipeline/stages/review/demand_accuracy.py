@@ -1,4 +1,4 @@
-"""How published demand has turned out, and the items that need a planner's look."""
+"""The table `demand_accuracy`: how published demand has turned out, item by item."""
 
 from datetime import date
 from functools import partial
@@ -14,20 +14,18 @@ from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.runner.parts import Part, copies, in_parts, runs_of, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.data.extracts import calendar_of
-from dtrs_pipeline.stages.data.labels import LABELS, panel_periods, whole_panel, with_descriptions
+from dtrs_pipeline.stages.data.labels import LABELS
+from dtrs_pipeline.stages.data.panel import whole_panel
+from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
-from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
-from dtrs_pipeline.stages.model.modelling import TEST_DEMAND, TEST_EVALUATION
-from dtrs_pipeline.stages.review.accuracy import is_by
+from dtrs_pipeline.stages.model.testing import TEST_DEMAND, TEST_EVALUATION
+from dtrs_pipeline.stages.review.forecast_accuracy import is_by
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import PublishedSet, published_sets
 
 SCORED, PUBLISHED_DEMAND = "demand_accuracy.parquet", Path(DEMAND.path).name
-# Each item's demand in this run and the last, over the periods that both have.
-CHANGES = "model/changes.parquet"
 PUBLISHED, BACKTEST = "published", "backtest"
 # About how many rows of sales are read to score an item in one period.
 ROWS_TO_AN_ITEM = 4
@@ -82,7 +80,7 @@ def scored_demand(workspace: Workspace) -> pl.LazyFrame:
     return pl.scan_parquet(workspace / DEMAND_ACCURACY.path, glob=False)
 
 
-def _sets_with_demand(workspace: Workspace, calendar: Calendar) -> list[PublishedSet]:
+def sets_with_demand(workspace: Workspace, calendar: Calendar) -> list[PublishedSet]:
     sets = published_sets(workspace)
     return [each for each in sets if is_by(each, calendar) and each.has(PUBLISHED_DEMAND)]
 
@@ -94,7 +92,7 @@ def _as_published(
 
     Each set carries on what was scored before it, so that none of it is lost with an old set.
     """
-    sets, found, scored = _sets_with_demand(workspace, calendar), [], []
+    sets, found, scored = sets_with_demand(workspace, calendar), [], []
     if sets and sets[-1].has(SCORED):
         carried = pl.scan_parquet(sets[-1].folder / SCORED, glob=False).filter(basis=PUBLISHED)
         scored = streamed(carried.select("date").unique())["date"].to_list()
@@ -107,58 +105,11 @@ def _as_published(
     return [each.select(_COLUMNS) for each in found]
 
 
-def list_exceptions(task: Task) -> Summary:
-    workspace, calendar = task.workspace, calendar_of(task.workspace)
-    demand, origin = (
-        pl.scan_parquet(workspace / DEMAND.path, glob=False),
-        max(panel_periods(workspace)),
-    )
-    # The last run is that of the period before, however often this one's is adjusted.
-    earlier = [s for s in _sets_with_demand(workspace, calendar) if s.manifest.origin < origin]
-    then = (
-        pl.scan_parquet(earlier[-1].folder / PUBLISHED_DEMAND, glob=False)
-        if earlier
-        else demand.head(0)
-    )
-    (changes := _changes(demand, then)).write_parquet(task.draft(CHANGES))
-    failed = demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))
-    table = review.exceptions(
-        changes,
-        scored_demand(workspace),
-        read_published(workspace, SET_ASIDE),
-        streamed(failed.group_by(SERIES).agg(pl.sum("forecast"))),
-        calendar,
-        origin,
-    )
-    task.gate(table, in_order=(pl.col("units") <= pl.col("units").shift()).fill_null(True))
-    write_parquet(table, task.draft())
-    return Summary.of(
-        with_descriptions(workspace, table),
-        **dict(table["reason"].value_counts().sort("reason").rows()),
-    )
-
-
-def _changes(now: pl.LazyFrame, then: pl.LazyFrame) -> pl.DataFrame:
-    first, last = (streamed(each.select("date").unique())["date"] for each in (now, then))
-    shared = pl.col("date").is_in(first.implode()) & pl.col("date").is_in(last.implode())
-    sums = (
-        streamed(each.filter(shared).group_by(SERIES).agg(pl.sum("forecast").round(6).alias(name)))
-        for name, each in (("forecast", now), ("last_run", then))
-    )
-    return next(sums).join(next(sums), SERIES, "full", coalesce=True).fill_null(0).sort(SERIES)
-
-
 DEMAND_ACCURACY = Stage(
-    "demand_accuracy",
-    (TEST_EVALUATION, *LABELS),
-    ("demand_accuracy",),
-    f"staged/{SCORED}",
-    score_demand,
-)
-EXCEPTIONS = Stage(
-    "exceptions",
-    (DEMAND, DEMAND_ACCURACY, SET_ASIDE),
-    ("exceptions",),
-    "staged/exceptions.parquet",
-    list_exceptions,
+    name="demand_accuracy",
+    inputs=(TEST_EVALUATION, *LABELS),
+    contracts=("demand_accuracy",),
+    path=f"staged/{SCORED}",
+    build=score_demand,
+    output="file",
 )

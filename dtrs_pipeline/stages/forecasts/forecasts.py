@@ -1,20 +1,18 @@
-"""The forecast and interval tables."""
+"""The table `forecasts`: the rows of a new plan, or else every offer of business as usual."""
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.tables import plain_text, value_of
+from dtrs_model.common.tables import plain_text
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import Calendar
-from dtrs_model.panel.modes import compacted
 from dtrs_model.panel.plans import with_weights
-from dtrs_model.uncertainty.levels import BANDS, SPREAD_LEVEL, bound_names, quantile_name
+from dtrs_model.uncertainty.levels import BANDS, SPREAD_LEVEL, quantile_name
 from dtrs_pipeline.runner.parts import (
     Part,
     copies,
@@ -27,11 +25,11 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.labels import panel_periods
-from dtrs_pipeline.stages.data.splits import new_plan
+from dtrs_pipeline.stages.data.horizon import new_plan
+from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.forecasts.planning import planned_rows, unplaced_notice, with_promotion
 from dtrs_pipeline.stages.model.model_file import ModelFile
-from dtrs_pipeline.stages.model.modelling import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.plan import keep_plan
@@ -70,7 +68,7 @@ def _forecast_part(
     model: ModelFile, settings: Settings, part: Part, rows: pl.DataFrame | Usual
 ) -> pl.DataFrame:
     """Return the rows that have an unseen subgroup."""
-    fitted, options, keys = model.fitted, settings.forecast, _keys(settings)
+    fitted, options, keys = model.fitted, settings.forecast, key_columns(settings)
     levels, shares = options.levels, options.quantiles
     if isinstance(rows, Usual):
         periods = [fitted.usual_rows(step + 1, rows.offers, coded=True) for step in rows.steps]
@@ -94,41 +92,6 @@ def _forecast_part(
     return strays.drop("weight", "^(regular price|price (cut|band)).*$")
 
 
-def bound(task: Task) -> Summary:
-    levels = task.settings.forecast.levels
-    request = pl.scan_parquet(task.workspace / REQUEST, glob=False)
-    ready = all(bound_names(level)[0] in request.collect_schema() for level in levels)
-    work = partial(_bound_part, None if ready else tuned_model_file(task), request, task.settings)
-    in_parts(task, work, runs_of(value_of(request, pl.len())))
-    return summary_of_file(task.draft(), levels=pl.lit(", ".join(f"{n:g}" for n in levels)))
-
-
-def _bound_part(
-    model: ModelFile | None, request: pl.LazyFrame, settings: Settings, part: Part, run: slice
-) -> None:
-    """Without a `model`, the `request` has its bounds already."""
-    keys, levels = _keys(settings), settings.forecast.levels
-    names, request = list(map(bound_names, levels)), request[run]
-    if model:
-        wide = (rows := request.collect()).with_columns(
-            model.fitted.predict(rows, levels, part.threads)
-        )
-    else:
-        wide = request.select(*keys, *chain(*names)).collect()
-    # Ids are repeated for each level, and then written, far more quickly as codes.
-    ids = wide[keys].with_columns(compacted(wide[mode]) for mode in settings.modes)
-    lower, upper = (
-        np.column_stack(wide[list(side)].get_columns()).ravel() for side in zip(*names, strict=True)
-    )
-    table = ids[np.arange(len(wide), dtype=np.uint32).repeat(len(levels))].with_columns(
-        level=np.tile(np.array(levels, float), len(wide)), lower=lower, upper=upper
-    )
-    low, high = pl.col("lower"), pl.col("upper")
-    nested = (low <= low.shift()) & (high >= high.shift())
-    part.gate(table, width=high - low, holds_narrower=(pl.col("level") == levels[0]) | nested)
-    part.write(table)
-
-
 def requested_rows(workspace: Workspace) -> pl.DataFrame:
     return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
 
@@ -139,7 +102,7 @@ def plan_files(settings: Settings, plan: Path | None) -> list[str | None]:
     return [file_digest(path) if path.is_file() else None for path in paths]
 
 
-def _keys(settings: Settings) -> list[str]:
+def key_columns(settings: Settings) -> list[str]:
     return [*settings.modes, "date"]
 
 
@@ -178,22 +141,15 @@ def _refuse_expired_plan(task: Task, plan: Path, rows: pl.DataFrame) -> None:
 
 
 FORECASTS = Stage(
-    "forecasts",
-    (TUNED_MODEL,),
-    ("forecasts",),
-    "staged/forecasts.parquet",
-    forecast,
+    name="forecasts",
+    inputs=(TUNED_MODEL,),
+    contracts=("forecasts",),
+    path="staged/forecasts.parquet",
+    build=forecast,
+    output="table",
     settings=("forecast.quantiles",),
     derived=lambda workspace: {"new plan": plan_files(workspace.settings(), new_plan(workspace))},
     prepare=lambda task: keep_plan(
         task.workspace, max(panel_periods(task.workspace), default=None)
     ),
-)
-INTERVALS = Stage(
-    "intervals",
-    (FORECASTS, TUNED_MODEL),
-    ("intervals",),
-    "staged/intervals.parquet",
-    bound,
-    settings=("forecast.levels",),
 )

@@ -1,0 +1,57 @@
+"""The stored panel as the library's `Sales`, for the stages that fit or score a model."""
+
+from dataclasses import replace
+from datetime import date
+
+import polars as pl
+
+from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.sales import Sales
+from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
+from dtrs_pipeline.runner.freshness import require
+from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.stages.data.extracts import published_extracts
+from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
+from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, whole_panel
+from dtrs_pipeline.stages.data.periods import panel_periods
+
+
+def layout_of(task: Task) -> Layout:
+    """Return the columns of the panel that the preset uses."""
+    settings, names = task.settings, whole_panel(task.workspace).collect_schema().names()
+    if settings.forecast.preset == "paper":
+        return replace(Layout.of(names, settings.context_modes).without_prices(), has_stock=False)
+    own = [*IRI_DRIVERS] * published_extracts(task.workspace).is_iri * ("promotion" in names)
+    drivers = dict.fromkeys([*own, *settings.drivers])
+    return Layout.of([*names, *own], settings.context_modes, drivers)
+
+
+def sales_of(task: Task, dates: list[date]) -> Sales:
+    """Return a run of the panel's periods, under their gated labels."""
+    require(task.workspace, (MONTHLY_PANEL, *LABELS))
+    files = dict.fromkeys(task.workspace / panel_file(day) for day in dates)
+    panel = pl.scan_parquet(list(files), glob=False)
+    layout, derived = layout_of(task), dict[str, pl.Expr]()
+    if set(IRI_DRIVERS) <= set(layout.drivers) - set(panel.collect_schema()):
+        derived |= IRI_DRIVERS
+    for mode, stage in MEMBER_LABELS.items():
+        if label := layout.modes.get(mode):
+            derived[label] = pl.col(mode).replace_strict(*read_published(task.workspace, stage))
+    coverage = published_extracts(task.workspace).coverage
+    sales = Sales(
+        panel.with_columns(**derived).select(layout.columns),
+        layout,
+        coverage.calendar,
+        dates,
+        is_stored=True,
+        derived=derived,
+        are_finer=coverage.frequency.is_finer_than(coverage.calendar.period),
+    )
+    return sales.during(dates)
+
+
+def actual_sales(task: Task, dates: list[date]) -> pl.LazyFrame:
+    """Return the rows that happened in a run of periods, with zeros if missing rows mean that."""
+    absent = task.settings.sales.absent
+    known = dates if absent == "unobserved" else list(panel_periods(task.workspace))
+    return sales_of(task, known).filled(absent).during(dates).rows

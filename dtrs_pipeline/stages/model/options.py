@@ -1,0 +1,45 @@
+"""The pipeline's settings, in the form in which the library takes them."""
+
+from datetime import date
+
+from dtrs_model import Forecaster, Search
+from dtrs_model.forecasting import fitting
+from dtrs_model.forecasting.settings import ForecasterSettings
+from dtrs_model.panel.calendar import WEEKDAYS, Calendar
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.data.extracts import calendar_of
+from dtrs_pipeline.stages.data.horizon import horizon_of
+from dtrs_pipeline.stages.data.sales import layout_of
+
+
+def forecaster_settings(task: Task, horizon: int | None = None) -> ForecasterSettings:
+    """Return the library's settings for this run. `horizon` overrides the run's own."""
+    settings = task.settings
+    options = settings.forecast
+    week_start = None
+    if options.period == "week":
+        week_start = WEEKDAYS[calendar_of(task.workspace).week_start]
+    holidays = options.holidays if options.preset == "auto" else None
+    forecaster = Forecaster(
+        options.preset,
+        horizon or horizon_of(task.workspace),
+        period=options.period,
+        week_start=week_start,
+        drivers=layout_of(task).drivers,
+        holidays=holidays or None,
+        cleaning=options.cleaning,
+        absent=settings.sales.absent,
+        context=settings.context_modes,
+        search=Search(**dict(settings.search)),
+        seed=options.seed,
+    )
+    return forecaster.settings
+
+
+def resources_of(task: Task) -> fitting.Resources:
+    options = task.settings.forecast
+    return fitting.Resources(options.n_jobs, options.memory_gb, task.listener.progress)
+
+
+def period_key(task: Task, day: date) -> str:
+    return Calendar(task.settings.forecast.period).key(day)

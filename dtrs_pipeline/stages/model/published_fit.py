@@ -1,0 +1,97 @@
+"""The published fit: the model of the whole history, from which every forecast is made."""
+
+from dataclasses import replace
+from functools import partial
+
+import polars as pl
+
+from dtrs_model import Forecaster
+from dtrs_model.common.workers import on_a_worker
+from dtrs_model.forecasting import fitting
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.outcomes import Outcomes
+from dtrs_model.panel.sales import Sales
+from dtrs_model.panel.splits import SPLITS
+from dtrs_model.storage.archive import save_state, summarise_file
+from dtrs_pipeline.runner.plots import Plot
+from dtrs_pipeline.runner.stage import Stage
+from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.stages.data.adjustments import training_sales
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS
+from dtrs_pipeline.stages.data.splits import SPLIT, dates_of
+from dtrs_pipeline.stages.model import retraining
+from dtrs_pipeline.stages.model.model_file import ModelFile
+from dtrs_pipeline.stages.model.options import forecaster_settings, period_key, resources_of
+from dtrs_pipeline.stages.model.retraining import model_settings, provenance
+from dtrs_pipeline.stages.model.testing import TEST_EVALUATION, TEST_FORECASTS, TEST_MODEL
+from dtrs_pipeline.stages.model.tuning import (
+    TUNING_RESULTS,
+    load_tuning,
+    tuning_digest,
+)
+from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.workspace.sets import MODEL, PublishedSet
+
+
+def refit(task: Task) -> Summary:
+    dates = [day for span in dates_of(task, *SPLITS) for day in span]
+    now, sales = provenance(task, dates, tuning=tuning_digest(task)), training_sales(task, dates)
+    how, fitted = _published_fit(task, sales, retraining.model_to_update(task, now))
+    # The model takes its test along, so that whatever it answers later is flagged too.
+    tested = pl.scan_parquet(task.workspace / TEST_FORECASTS, glob=False)
+    outcomes = on_a_worker(partial(Outcomes.of_backtest, tested)).after(fitted.tuning.outcomes)
+    save_state(task.draft(), "Forecaster", replace(fitted, outcomes=outcomes))
+    steps = pl.DataFrame({"objective": fitted.model.objective_history}).with_row_index("iteration")
+    del fitted
+    task.gate(outcomes.table(), "forecast_kinds")
+    task.record.sources.update(now)
+    parameters = on_a_worker(partial(summarise_file, task.draft()))
+    task.gate(parameters)
+    plot = Plot("Convergence of the factors", steps)
+    return Summary.of(parameters, plot, how=how, numbers=parameters["values"].sum())
+
+
+def _published_fit(
+    task: Task, sales: Sales, start: PublishedSet | None
+) -> tuple[str, FittedForecaster]:
+    """Return the model of all `sales`, from the best start that there is, and say which."""
+    settings, resources = forecaster_settings(task), resources_of(task)
+    sales, period = sales.filled(settings.absent), settings.period
+    if start:
+        earlier, origin = (
+            Forecaster.load(start.folder / MODEL).fitted,
+            start.manifest.origin,
+        )
+        if origin == sales.dates[-1]:
+            return f"The published model, which has seen all {period}s.", earlier
+        how = f"Updated from the published model of {period_key(task, origin)}."
+        return how, fitting.update(earlier, sales, resources)
+    if TEST_MODEL in read_record(task.workspace, TEST_EVALUATION.name).files:
+        tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
+        how = "Continued from the test's model."
+        return how, fitting.update(tested, sales, resources)
+    return f"Fitted to all {period}s.", fitting.fit(sales, settings, resources, load_tuning(task))
+
+
+def tuned_model(task: Task) -> FittedForecaster:
+    return tuned_model_file(task).fitted
+
+
+def tuned_model_file(task: Task) -> ModelFile:
+    return ModelFile(task.workspace / TUNED_MODEL.path)
+
+
+# It waits for the test, so that nothing is published from settings whose test failed its gate.
+TUNED_MODEL = Stage(
+    name="tuned_model",
+    inputs=(TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values()),
+    contracts=("tuned_model", "forecast_kinds"),
+    path="model/forecaster.dtrs",
+    build=refit,
+    output="file",
+    # It does so through its inputs anyway. But Dagster does not follow a change through a hundred
+    # partitions or more, and with this edge it still shows when the model is behind the sales.
+    waits_for=(RAW_EXTRACTS,),
+    derived=model_settings,
+)
