@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from dtrs_pipeline.readers.cells.names import STRONG, WEAK, is_named, meanings_in
+from dtrs_pipeline.readers.cells.names import STRONG, is_named, meanings_in
 from dtrs_pipeline.readers.cells.words import month_named
 from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.evidence import date_kind, evidence
@@ -21,7 +21,7 @@ _NEEDLESS = {"month": ("week", "period"), "week": ("period", "day"), "period": (
 def find_end(choice: Choice) -> None:
     """Find a deal's last day. Without another date beside it, `Week ending` is the date itself."""
     others = (each for each in choice.sample.columns if each.score("end") < STRONG)
-    if any(each.is_dates or evidence("date", each) >= WEAK for each in others):
+    if any(each.is_dates or evidence("date", each) > 0 for each in others):
         choice.find("end")
     if "end" in choice.chosen and choice.is_open("date"):
         starts = [c for c in choice.free() if "start" in meanings_in(c.header) and c.reads_as_dates]
