@@ -1,23 +1,44 @@
-"""The self-tuning forecaster of sales: users' tables in, and tables of their kind out."""
+"""`Forecaster`, the one class that a user needs: their tables in, and tables of their kind out.
 
-import warnings
+It does no arithmetic. Each method reads what it is given, makes one call into `forecasting`,
+`decisions` or `evaluation`, and converts the answer.
+"""
+
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import polars as pl
 
-from dtrs_model.common.errors import DataWarning, InputError, refuse_unless_whole
+from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.common.parameters import Parameters
-from dtrs_model.common.tables import is_pandas, plain_text, with_results
+from dtrs_model.common.tables import (
+    DataFrame,
+    DataFrameOrQuery,
+    Frame,
+    Table,
+    is_pandas,
+    plain_text,
+    with_results,
+)
+from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, own_threads
 from dtrs_model.decisions.assortment.recommendations import read_prices, recommend
 from dtrs_model.decisions.demand.adjustments import for_the_forecast
 from dtrs_model.decisions.demand.charts import plot_outlook
 from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.demand.explanations import explain, refuse_no_forecast
 from dtrs_model.decisions.demand.history import for_the_history, with_history_adjusted
 from dtrs_model.decisions.demand.set_aside import set_aside
 from dtrs_model.decisions.demand.totals import totals_over
+from dtrs_model.decisions.inventory.orders import (
+    DEFAULT_SERVICE,
+    check_policy,
+    order_notices,
+    orders,
+)
+from dtrs_model.decisions.inventory.stock import read_stock, with_orders
+from dtrs_model.decisions.items import named_item
 from dtrs_model.decisions.promotions import effects
 from dtrs_model.decisions.promotions.plans import side_by_side
 from dtrs_model.decisions.promotions.ranking import WhatIf, rank_promotions
@@ -39,6 +60,7 @@ from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.uncertainty.levels import check_levels, check_quantiles
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -50,6 +72,10 @@ class Forecaster(Parameters):
     sales are summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is
     read in batches. A frame of `unique_id`, `ds` and `y` is answered under those names.
 
+    Tables may be pandas or Polars. An answer is of the kind of the method's plan or stock, and
+    else of the kind of the sales. Bad input raises `InputError`, and input that may mislead the
+    model gives a warning.
+
     Args:
         preset: `auto`, or `paper` for the method exactly as published.
         horizon: The periods to forecast, and to hold out for tuning. By default a year of months,
@@ -60,11 +86,24 @@ class Forecaster(Parameters):
         holidays: The region whose holidays count, such as `US` or `DE-BW`.
         cleaning: Whether `auto` infers stock-outs, closures, launches and spikes: see `set_aside`.
         absent: Whether a missing row is `unobserved`, or `zero` while its series is active.
-        context: Further modes: id column to label column or None.
+        context: Further modes, such as a channel: each id column, with its label column or None.
         search: The candidates that tuning tries for `paper`.
         n_jobs: Threads, or -1 for every core. The result does not depend on it.
         seed: Seeds the starting factors.
         memory_gb: For the blocks of a large panel that are fitted at once. It changes no result.
+
+    Raises:
+        InputError: If a setting is unknown or out of range.
+
+    Example:
+        >>> from dtrs_model import Forecaster
+        >>> from dtrs_model.datasets import synthetic_sales
+        >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+        >>> demand = forecaster.demand()
+        >>> demand.select("store", "product", "date").row(0)
+        ('north', 'beans', datetime.date(2025, 1, 1))
+        >>> len(demand)  # 16 items in each of 3 months
+        48
     """
 
     def __init__(
@@ -86,313 +125,951 @@ class Forecaster(Parameters):
     ) -> None:
         self._default_horizon = horizon is None
         if horizon is None:
+            # The settings will refuse an unknown period.
             horizon = Calendar(period).default_horizon if period in PERIODS else 1
-        how = (dict(context or {}), search or Search(), seed, period, week_start)
-        named = tuple(dict.fromkeys([drivers] if isinstance(drivers, str) else drivers or ()))
+        if isinstance(drivers, str):
+            drivers = [drivers]
         if holidays is not None:
             region_of(holidays)
-        self.settings = ForecasterSettings(preset, horizon, absent, *how, named, holidays, cleaning)
+        self.settings = ForecasterSettings(
+            preset=preset,
+            horizon=horizon,
+            absent=absent,
+            context=dict(context or {}),
+            search=search or Search(),
+            seed=seed,
+            period=period,
+            week_start=week_start,
+            drivers=tuple(dict.fromkeys(drivers or ())),
+            holidays=holidays,
+            cleaning=cleaning,
+        )
         if memory_gb is not None and not memory_gb >= BLOCK_GB:
             raise InputError(f"memory_gb is {memory_gb!r}; one block needs {BLOCK_GB}.")
-        self.n_jobs, self.memory_gb = n_jobs, memory_gb
+        self.n_jobs = n_jobs
+        self.memory_gb = memory_gb
         self._fitted: FittedForecaster | None = None
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        # A horizon that was left open follows a change of the period.
-        return super().get_params() | ({"horizon": None} if self._default_horizon else {})
+    # Fitting
+
+    def fit(
+        self,
+        sales: DataFrameOrQuery,
+        tuning: Tuning | None = None,
+        *,
+        adjustments: DataFrame | None = None,
+    ) -> Self:
+        """Fit afresh to all of `sales`, tuning first unless given the result of `tune`.
+
+        Args:
+            sales: The history, in the columns that the class describes.
+            tuning: The result of `tune`, to spare that work.
+            adjustments: As in `demand`. Only those that change the history apply here: `ignore`,
+                and `like` for something that has already sold.
+
+        Returns:
+            This forecaster, fitted.
+
+        Raises:
+            InputError: If the sales lack a column, repeat a row or are too short, or if `tuning`
+                is for another preset or period.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> Forecaster(horizon=3).fit(synthetic_sales())
+            Forecaster(horizon=3)
+        """
+        history = self._history(sales, adjustments)
+        self._fitted = fitting.fit(history, self.settings, self._resources(), tuning)
+        return self
 
     def tune(
         self,
-        sales: Any,
+        sales: DataFrameOrQuery,
         periods: int | None = None,
         progress: Progress = ignore_progress,
-        *,
-        months: int | None = None,
     ) -> Tuning:
-        """Choose settings on the last `periods` or `months` of `sales`: by default, the horizon."""
-        if periods and months:
-            raise InputError("Give periods or months, not both.")
-        periods = periods or Calendar(self.settings.period).span(months or 0)
-        return fitting.tune(self._filled(sales), self.settings, self._resources(progress), periods)
+        """Choose settings by their errors on the last periods of `sales`.
 
-    def fit(self, sales: Any, tuning: Tuning | None = None, *, adjustments: Any = None) -> Self:
-        """Fit afresh to all of `sales`, tuning first unless given the result of `tune`.
+        `fit` does this by itself. Call it to tune once and fit many times. The forecaster is left
+        as it was.
 
-        Of the `adjustments`, those that change the history apply here, and the rest in `demand`.
+        Args:
+            sales: As in `fit`.
+            periods: How many to hold out. By default the horizon, and at most half of the history.
+            progress: Called now and then with the steps done and the steps in all.
+
+        Returns:
+            What was tried and chosen, to pass to `fit` or `backtest`.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> sales = synthetic_sales()
+            >>> tuning = Forecaster(horizon=3).tune(sales)
+            >>> forecaster = Forecaster(horizon=3).fit(sales, tuning)
+            >>> forecaster.tuning is tuning
+            True
         """
-        filled = self._filled(sales, adjustments)
-        self._fitted = fitting.fit(filled, self.settings, self._resources(), tuning)
+        return fitting.tune(self._history(sales), self.settings, self._resources(progress), periods)
+
+    def update(self, sales: DataFrameOrQuery, *, adjustments: DataFrame | None = None) -> Self:
+        """Refit to a history that has grown, starting from this fit.
+
+        This is several times quicker than `fit`, and keeps the tuning. After a correction of
+        earlier periods, use `fit`.
+
+        Args:
+            sales: The whole history, with its new periods.
+            adjustments: As in `fit`.
+
+        Returns:
+            This forecaster, refitted.
+
+        Raises:
+            InputError: If the sales have other columns than before, or end earlier. The new
+                periods alone are refused too, since the model would forget its seasons.
+
+        Example:
+            >>> from datetime import date
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> sales = synthetic_sales()
+            >>> until_november = sales.filter(pl.col("date") < date(2024, 12, 1))
+            >>> forecaster = Forecaster(horizon=3).fit(until_november)
+            >>> print(forecaster.demand()["date"].min())
+            2024-12-01
+            >>> print(forecaster.update(sales).demand()["date"].min())
+            2025-01-01
+        """
+        earlier = self.fitted
+        self._fitted = fitting.update(earlier, self._history(sales, adjustments), self._resources())
         return self
 
-    def update(self, sales: Any, *, adjustments: Any = None) -> Self:
-        """Refit to `sales`, the whole history with its new periods, starting from this fit.
-
-        This is several times quicker than `fit`, and keeps the tuning. The new periods alone are
-        refused, since the model would forget its seasons.
-        """
-        self._fitted = fitting.update(
-            self.fitted, self._filled(sales, adjustments), self._resources()
-        )
-        return self
-
+    @overload
     def backtest(
         self,
-        sales: Any,
+        sales: Frame,
+        origins: int = ...,
+        step: int | None = ...,
+        levels: Iterable[float] = ...,
+        tuning: Tuning | None = ...,
+        quantiles: Iterable[float] = ...,
+    ) -> pl.DataFrame: ...
+    @overload
+    def backtest(
+        self,
+        sales: "pd.DataFrame",
+        origins: int = ...,
+        step: int | None = ...,
+        levels: Iterable[float] = ...,
+        tuning: Tuning | None = ...,
+        quantiles: Iterable[float] = ...,
+    ) -> "pd.DataFrame": ...
+    def backtest(
+        self,
+        sales: DataFrameOrQuery,
         origins: int = 1,
         step: int | None = None,
         levels: Iterable[float] = (),
         tuning: Tuning | None = None,
         quantiles: Iterable[float] = (),
-    ) -> Any:
+    ) -> DataFrame:
         """Forecast the past from rolling origins, each time from the sales before it alone.
 
-        The last origin leaves `horizon` periods, and the others lie `step` periods apart: by
-        default, the horizon. Each is tuned afresh unless `tuning` is given. This forecaster
-        itself is left as it was.
+        Each forecast is told the promotions, prices and drivers that then ran. The forecaster need
+        not be fitted, and is left as it was.
+
+        Args:
+            sales: As in `fit`.
+            origins: How many forecasts to make. The last one ends with the sales.
+            step: The periods from one origin to the next. By default, the horizon.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+            tuning: One that saw nothing after the first origin. By default each is tuned afresh.
+            quantiles: Probabilities, such as `[0.1, 0.9]`.
 
         Returns:
-            The rows that happened, with their `origin` (the last period seen), forecasts, bounds,
-            `forecast_kind`, and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
-        """
-        settings, asked = self.settings, (check_levels(levels), check_quantiles(quantiles))
-        read = self._read(sales)
-        seen = backtest.cuts(read, settings.horizon, origins, step or settings.horizon, tuning)
-        replayed = backtest.replay(read, settings, self._resources(), seen, tuning, *asked)
-        result = pl.concat(replayed)
-        result = read.nixtla.restored(result) if read.nixtla else result
-        return result.to_pandas() if read.from_pandas else result
+            The rows that followed each `origin`, which is the last period seen. Beside their
+            `units` they have the results of `predict`, their `forecast_kind`, such as `new
+            products`, and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
 
+        Raises:
+            InputError: If the origins do not fit into the history, or `tuning` saw later periods.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> rows = Forecaster(horizon=3).backtest(synthetic_sales(), levels=[80])
+            >>> print(rows["origin"][0], rows["date"].min(), rows["date"].max())
+            2024-09-01 2024-10-01 2024-12-01
+            >>> ((rows["forecast"] - rows["units"]).abs() / rows["units"]).mean() < 0.2
+            True
+        """
+        settings = self.settings
+        levels = check_levels(levels)
+        quantiles = check_quantiles(quantiles)
+        panel = self._read_sales(sales)
+        lengths = backtest.cuts(panel, settings.horizon, origins, step or settings.horizon, tuning)
+        rows = pl.concat(
+            backtest.replay(panel, settings, self._resources(), lengths, tuning, levels, quantiles)
+        )
+        if panel.nixtla:
+            rows = panel.nixtla.restored(rows)
+        return rows.to_pandas() if panel.from_pandas else rows
+
+    # Forecasts
+
+    @overload
     def predict(
-        self, plan: Any = None, levels: Iterable[float] = (), quantiles: Iterable[float] = ()
-    ) -> Any:
-        """Return `plan` with `forecast`, bounds, quantiles, the flags of `DTRS`, and `weight`.
+        self, plan: None = ..., levels: Iterable[float] = ..., quantiles: Iterable[float] = ...
+    ) -> DataFrame: ...
+    @overload
+    def predict(
+        self, plan: Table, levels: Iterable[float] = ..., quantiles: Iterable[float] = ...
+    ) -> Table: ...
+    def predict(
+        self,
+        plan: DataFrame | None = None,
+        levels: Iterable[float] = (),
+        quantiles: Iterable[float] = (),
+    ) -> DataFrame:
+        """Forecast each row of a plan, given that it happens.
 
-        A plan has the columns of the sales without `units`. It may name new stores, products
-        and promotions, which are forecast from their labels. A row without its price or a driver
-        gets what is usual for it. Without a plan the rows are those of `offers`.
+        For one figure for each item and period, whichever promotion runs, see `demand`.
 
-        `forecast` is the mean of units sold given that the row happens, and `weight` is the
-        chance that it does: 1 for a planned row, unless the plan has weights of its own. If a kind
-        of forecast failed its test, there is a warning, and `failed_test` marks its rows.
+        Args:
+            plan: Rows with the columns of the sales, without `units`. They may name new stores,
+                products and promotions, which are forecast from their labels. A row without its
+                price or a driver gets what is usual for it. By default, the rows of `offers()`.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+            quantiles: Probabilities, such as `[0.1, 0.9]`.
+
+        Returns:
+            The plan in its own order, with further columns. `forecast` is the mean of units sold,
+            beside `lower_80`, `upper_80`, `q10` and so on. `weight` is the chance that the row
+            happens: 1 for a planned row, unless the plan has weights. `cold_start` marks a row
+            without history, and `unseen_group` one whose label is new too. A plan with prices
+            gets `unusual_price`. If a kind of forecast failed its test, there is a warning, and
+            `failed_test` marks its rows.
+
+        Raises:
+            InputError: If the plan lacks an id or a date, or a level or quantile is out of range.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> plan = pl.DataFrame(
+            ...     {
+            ...         "store": "north",
+            ...         "product": "soup",
+            ...         "date": ["2025-01-01", "2025-02-01"],
+            ...         "promotion": ["deal", "none"],
+            ...         "price": [1.6, 2.0],
+            ...     }
+            ... )
+            >>> rows = forecaster.predict(plan, levels=[80], quantiles=[0.5])
+            >>> rows.columns[5:9]
+            ['forecast', 'lower_80', 'upper_80', 'q50']
+            >>> on_deal, regular = rows["forecast"]
+            >>> on_deal > regular
+            True
         """
-        asked = (check_levels(levels), check_quantiles(quantiles))
-        rows = self._plan(table := self.offers() if plan is None else plan)
+        levels = check_levels(levels)
+        quantiles = check_quantiles(quantiles)
+        table = self.offers() if plan is None else plan
+        rows = with_weights(self._read_plan(table))
         with own_threads(self.n_jobs) as threads:
-            results = self.fitted.predict(rows, asked[0], threads, asked[1])
+            results = self.fitted.predict(rows, levels, threads, quantiles)
         results = results.with_columns(rows["weight"])
         if not is_nixtla(table):
             return with_results(table, results)
         if plan is None:
-            return self._like(rows.drop("weight").hstack(results))
+            return self._for_user(rows.drop("weight").hstack(results))
         return with_results(table, as_models(results))
 
+    @overload
     def demand(
-        self, plan: Any = None, levels: Iterable[float] = (), adjustments: Any = None
-    ) -> Any:
-        """Return one `forecast` for each store, product and period, over all promotions.
+        self, plan: None = ..., levels: Iterable[float] = ..., adjustments: DataFrame | None = ...
+    ) -> DataFrame: ...
+    @overload
+    def demand(
+        self, plan: Table, levels: Iterable[float] = ..., adjustments: DataFrame | None = ...
+    ) -> Table: ...
+    def demand(
+        self,
+        plan: DataFrame | None = None,
+        levels: Iterable[float] = (),
+        adjustments: DataFrame | None = None,
+    ) -> DataFrame:
+        """Forecast each store, product and period once, over all promotions.
 
-        A `plan` changes the rows that it names, and the rest go on as usual. Unlike `predict`,
-        this allows for the chance that a planned item sells nothing, unless the plan has weights.
-        `model_forecast` is the forecast before `adjustments`. `median`, the bounds, `std` and
-        `revenue` follow them.
+        Unlike `predict`, this allows for the chance that a planned item sells nothing, unless the
+        plan has weights.
+
+        Args:
+            plan: Rows as in `predict`. They replace those that they name, and the rest go on as
+                usual. A plan that reaches past the horizon extends it.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+            adjustments: A planner's changes, applied in their order. Each has an `action`: `set`,
+                `scale`, `stop`, `like` or `ignore`. It may have a `value`, select by `store`,
+                `product`, `market` and `category`, and hold from `first` to `last`.
+
+        Returns:
+            A row for each `store`, `product` and `date`. `forecast` is the mean, and
+            `model_forecast` the mean before adjustments. The `median`, `lower_80`, `upper_80` and
+            so on, `std` and, with prices, `revenue` all follow the adjustments.
+
+        Raises:
+            InputError: If an adjustment is faulty or matches nothing, or nothing is on sale.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> advertised = pl.DataFrame({"action": "scale", "product": "soup", "value": 1.2})
+            >>> demand = forecaster.demand(adjustments=advertised)
+            >>> soup = demand.filter(product="soup")
+            >>> round(soup["forecast"].sum() / soup["model_forecast"].sum(), 2)
+            1.2
         """
-        fitted, rows = self.fitted, None if plan is None else self._as_given(plan)
-        lines = for_the_forecast(adjustments, fitted)
         with own_threads(self.n_jobs) as threads:
-            demand = Demand(fitted, rows, lines, None, threads)
+            demand = self._demand(plan, adjustments, threads)
             table = demand.table(check_levels(levels))
-        if len(unmatched := demand.unmatched()):
-            raise InputError(demand.about_unmatched(unmatched))
-        return self._like(table, plan)
+        demand.refuse_unmatched()
+        return self._for_user(table, like=plan)
 
-    def offers(self, ahead: int | None = None) -> Any:
-        """Return the recently active offers, with their `weight`, in each period of the horizon.
+    @overload
+    def totals(self, plan: None = ..., levels: Iterable[float] = ...) -> DataFrame: ...
+    @overload
+    def totals(self, plan: Table, levels: Iterable[float] = ...) -> Table: ...
+    def totals(self, plan: DataFrame | None = None, levels: Iterable[float] = ()) -> DataFrame:
+        """Forecast each period's units in all, and by market, category, store and product.
 
-        `ahead` picks one period instead: 1 for the first after the history.
+        Forecasts are summed from the bottom up, so every grouping adds up to the same. Bounds do
+        not add up: they allow for the correlation of errors that was found in tuning.
+
+        Args:
+            plan: The rows to add up, as in `predict`. By default, the rows of `offers()`.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+
+        Returns:
+            A row for each `grouping`, `key` and `date`, with `forecast`, and `lower_80`,
+            `upper_80` and so on. If a kind of forecast failed its test, `from_failed_test` is the
+            part of the total that rests on it.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> totals = forecaster.totals(levels=[80])
+            >>> totals.columns
+            ['grouping', 'key', 'date', 'forecast', 'lower_80', 'upper_80']
+            >>> totals.filter(grouping="category")["key"].unique().sort().to_list()
+            ['drinks', 'pantry']
+        """
+        rows = None if plan is None else with_weights(self._read_plan(plan))
+        with own_threads(self.n_jobs) as threads:
+            table = totals_over(self.fitted, rows, check_levels(levels), threads)
+        return self._for_user(table, like=plan)
+
+    def offers(self, ahead: int | None = None) -> DataFrame:
+        """List business as usual: the offers that sold lately, in each period of the horizon.
+
+        An offer is a product in a store under one promotion. These rows make a good start for a
+        plan.
+
+        Args:
+            ahead: Keep to one period: 1 is the first after the history.
+
+        Returns:
+            `store`, `product`, any `promotion` and context modes, `date`, and the `weight`: the
+            chance that the row happens.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> soup = forecaster.offers(ahead=1).filter(store="north", product="soup")
+            >>> soup.sort("weight", descending=True)["promotion"].to_list()
+            ['none', 'deal']
         """
         if ahead is not None and ahead < 1:
             raise InputError(f"ahead is {ahead!r}; use a whole number of periods from 1.")
         steps = [ahead] if ahead else range(1, self.settings.horizon + 1)
-        return self._like(pl.concat(map(self.fitted.usual_rows, steps)))
+        return self._for_user(pl.concat(map(self.fitted.usual_rows, steps)))
 
-    def totals(self, plan: Any = None, levels: Iterable[float] = ()) -> Any:
-        """Return each period's expected units in all, and by market, category, store and product.
+    @overload
+    def explain(
+        self,
+        store: str | int | None = ...,
+        product: str | int | None = ...,
+        plan: None = ...,
+        adjustments: DataFrame | None = ...,
+    ) -> DataFrame: ...
+    @overload
+    def explain(
+        self,
+        store: str | int | None = ...,
+        product: str | int | None = ...,
+        plan: Table = ...,
+        adjustments: DataFrame | None = ...,
+    ) -> Table: ...
+    def explain(
+        self,
+        store: str | int | None = None,
+        product: str | int | None = None,
+        plan: DataFrame | None = None,
+        adjustments: DataFrame | None = None,
+    ) -> DataFrame:
+        """Show one item's `demand` as a baseline times the factors that move it.
 
-        The columns are `grouping`, `key`, `date`, `forecast` and bounds. Every grouping adds up to
-        the same. Bounds allow for the way in which errors went together on validation.
+        This is the table of `dtrs explain`. A promotion, price or driver that is not planned has
+        its usual effect.
+
+        Args:
+            store: The store's id, in any case and spacing. Not needed if the sales have just one.
+            product: The product's id, likewise.
+            plan: As in `demand`.
+            adjustments: As in `demand`.
+
+        Returns:
+            A row for each `store`, `product`, `date` and `part`, with its `factor`. The `baseline`
+            comes first, and is in units. The other parts, such as `season`, `promotion`, `price`,
+            `chance of being on sale` and `adjustments`, are multipliers. The product of a period's
+            factors is its demand.
+
+        Raises:
+            InputError: If an id is unknown, or the item is neither on sale nor planned.
+
+        Example:
+            >>> from datetime import date
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> january = forecaster.explain("north", "soup").filter(date=date(2025, 1, 1))
+            >>> january["part"].to_list()[:2]
+            ['baseline', 'season']
+            >>> demand = forecaster.demand().filter(store="north", product="soup")
+            >>> abs(january["factor"].product() - demand["forecast"][0]) < 1e-6
+            True
         """
-        rows = None if plan is None else self._plan(plan)
+        item, notices = named_item(self.fitted, store, product, "Give {}=.")
+        for notice in notices:
+            warn(notice)
         with own_threads(self.n_jobs) as threads:
-            return self._like(totals_over(self.fitted, rows, check_levels(levels), threads), plan)
+            demand = self._demand(plan, adjustments, threads)
+            forecasts = demand.of_items(item)
+            demand.refuse_unmatched()
+            refuse_no_forecast(self.fitted, item, forecasts)
+            factors = explain(demand, forecasts)
+        for failure in self.fitted.failures_in(forecasts):
+            warn(failure)
+        return self._for_user(factors, like=plan)
 
-    def compare(self, plan: Any, other: Any, *, regular: str | None = None) -> Any:
-        """Return two plans' forecasts for each store, product and period, and their `difference`.
+    def plot(
+        self,
+        sales: DataFrameOrQuery | None = None,
+        plan: DataFrame | None = None,
+        levels: Iterable[float] = (50, 95),
+        ax: "Axes | None" = None,
+        **selection: str | int,
+    ) -> "Axes":
+        """Draw past sales, and the forecast with its bands, summed over an item or a group.
 
-        With prices, `revenue` is compared too. A row without a price counts at its regular one.
-        With exposure, a product that one plan only promotes spends the other plan's further weeks
-        without a promotion. `regular` names that, as in `promotion_ranking`.
+        Args:
+            sales: The history to draw. The forecaster does not keep it.
+            plan: The rows to add up, as in `totals`.
+            levels: The coverage of each band, in percent.
+            ax: The Matplotlib axes to draw on. By default, those of a new figure.
+            **selection: Any ids and labels, as in `store="north", category="drinks"`. By default,
+                all sales.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: If nothing is forecast for the selection.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> sales = synthetic_sales()
+            >>> forecaster = Forecaster(horizon=3).fit(sales)
+            >>> axes = forecaster.plot(sales, store="north", category="drinks")
+            >>> axes.get_title()
+            'store north, category drinks'
         """
-        plans = [self._plan(plan), self._plan(other)]
+        history = None if sales is None else self._read_sales(sales).rows
+        rows = None if plan is None else with_weights(self._read_plan(plan))
+        levels = check_levels(levels)
         with own_threads(self.n_jobs) as threads:
-            return self._like(side_by_side(self.fitted, plans, regular, threads), plan)
+            return plot_outlook(self.fitted, history, rows, levels, selection, ax, threads)
+
+    # Decisions
+
+    def order(
+        self,
+        stock: Table,
+        service: float | None = None,
+        review_days: float = 7,
+        *,
+        plan: DataFrame | None = None,
+        adjustments: DataFrame | None = None,
+    ) -> Table:
+        """Work out how much of each item to order, as `dtrs order` does.
+
+        Today's order must last until the next one arrives: for the lead time plus the review
+        period. The order-up-to level is the `service` quantile of demand over those days.
+
+        Args:
+            stock: A row for each item, as counted when the sales end. It has `store` and `product`,
+                either of which is not needed if the sales have just one. `lead_days` is the time
+                that a delivery takes. `on_hand` is the units that are free to sell: below zero,
+                they are owed to customers, and the order makes up for them. It may have
+                `on_order`, for units that come before this order does, and the units in a `pack`.
+            service: The chance, in percent, of not running out before the next delivery. It lies
+                from 50 to under 100, and is 95 by default.
+            review_days: The days from this order to the next.
+            plan: As in `demand`.
+            adjustments: As in `demand`.
+
+        Returns:
+            The stock in its own order, with ids spelt as in the sales, and three further columns.
+            `demand` is the units expected over those days, and `order_up_to` is the level. `order`
+            is the level less `on_hand` and `on_order`, rounded up to whole packs. All three are
+            empty for an item that has no forecast and has never sold, and a warning names it.
+
+        Raises:
+            InputError: If a figure is missing or faulty, an item stands twice, no item has a
+                forecast, or the horizon is shorter than a lead time plus the review period.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> stock = pl.DataFrame(
+            ...     {
+            ...         "store": "north",
+            ...         "product": ["soup", "rice"],
+            ...         "on_hand": [10, 500],
+            ...         "lead_days": 7,
+            ...         "pack": 50,
+            ...     }
+            ... )
+            >>> forecaster.order(stock, service=95).select("product", "order").rows()
+            [('soup', 100.0), ('rice', 0.0)]
+        """
+        service = DEFAULT_SERVICE if service is None else service
+        check_policy(service, review_days)
+        items = read_stock(stock, self.fitted)
+        with own_threads(self.n_jobs) as threads:
+            demand = self._demand(plan, adjustments, threads)
+            forecasts = demand.of_items(items)
+        demand.refuse_unmatched()
+        table = orders(self.fitted, forecasts, items, service, review_days)
+        for notice in order_notices(table, forecasts):
+            warn(notice)
+        return with_orders(stock, table)
+
+    def recommend(
+        self,
+        store: str | int,
+        top: int | None = 10,
+        *,
+        prices: DataFrameOrQuery | None = None,
+        regular: str | None = None,
+    ) -> DataFrame:
+        """Rank the products that are on sale elsewhere, and that a store has not had in 3 years.
+
+        Nothing is taken off for what a new product would draw from the store's others.
+
+        Args:
+            store: The store's id.
+            top: How many products to list, or None for all.
+            prices: To rank by revenue: a table of `product` and `price`, or sales that have
+                `revenue` beside their `units`.
+            regular: The promotion that means none, as in `promotion_ranking`.
+
+        Returns:
+            `rank`, `store`, `product` and any `category`. `forecast` is the units that it would
+            sell in the next three months without a promotion, which allows for the `chance` of a
+            sale in a period. `stores` counts those that sold it in the last year. With `prices`
+            there are `price` and `revenue`, and products without a price come last.
+
+        Raises:
+            InputError: If the sales have no such store.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.recommend("west").select("rank", "product", "stores").rows()
+            [(1, 'cola', 2), (2, 'rice', 2)]
+        """
+        if top is not None:
+            refuse_unless_whole("top", top, 1)
+        price_list = None if prices is None else read_prices(prices)
+        with own_threads(self.n_jobs) as threads:
+            ranked = recommend(self.fitted, str(store), price_list, regular, threads)[:top]
+        for failure in self.fitted.failures_in(ranked):
+            warn(failure)
+        return self._for_user(ranked)
 
     def promotion_ranking(
         self,
-        store: Any = None,
-        product: Any = None,
+        store: str | int | None = None,
+        product: str | int | None = None,
         levels: Iterable[float] = (95,),
         *,
         regular: str | None = None,
         exposure: float | None = None,
-    ) -> Any:
+    ) -> DataFrame:
         """Rank the promotions for each active product of each store, in the first period ahead.
 
         A lift is an association in past sales, not the effect of a choice: promotions were not
         run at random, and what they take from other products and later weeks is not counted.
 
         Args:
-            store, product: Keep to one of either.
+            store: Keep to this store.
+            product: Keep to this product.
+            levels: The coverages of the bounds on the lift, in percent.
             regular: The promotion that means none. By default `none`, or else the longest-running.
             exposure: The weeks that each runs. By default, those of a usual promotion.
 
         Returns:
-            The `rank`, the `forecast` units, their `lift` over no promotion and bounds on that,
-            and the history behind it: the `months` with a sale under this promotion in the last
-            three years, and the `product_months` in all stores.
+            A row for each `store`, `product` and `promotion`, with its `date`, `rank` and
+            `forecast`. `lift` is the gain over no promotion, where 0.5 is half as much again, and
+            `lower_95` and `upper_95` bound it. `months` counts those with a sale under this
+            promotion in the last three years, and `product_months` sums that over all stores.
+            `basis` says whose sales the lift rests on.
+
+        Raises:
+            InputError: If the sales had no `promotion` column, or no such store or product.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> ranking = forecaster.promotion_ranking("north", "soup")
+            >>> ranking.select("rank", "promotion").rows()
+            [(1, 'deal'), (2, 'none')]
         """
         what_if = WhatIf.of(self.fitted, regular, exposure)
-        only = {"store": store, "product": product}
+        levels = check_levels(levels)
         with own_threads(self.n_jobs) as threads:
-            ranked = rank_promotions(self.fitted, what_if, check_levels(levels), threads, **only)
-            return self._like(plain_text(ranked))
+            ranked = rank_promotions(
+                self.fitted, what_if, levels, threads, store=store, product=product
+            )
+        return self._for_user(plain_text(ranked))
 
-    def recommend(
-        self, store: Any, top: int | None = 10, *, prices: Any = None, regular: str | None = None
-    ) -> Any:
-        """Return the `top` products that `store` has not had in three years, or with None, all.
+    def compare(self, plan: Table, other: DataFrame, *, regular: str | None = None) -> Table:
+        """Set the forecasts of two plans side by side.
 
-        `forecast` is the units that it would sell in the next three months without a promotion.
-        That allows for the `chance` of a sale in a period. `stores` carry the product now.
+        A row that a plan leaves out sells nothing, and one without a price earns what is usual for
+        it. With exposure, a product that one plan only promotes spends the other plan's further
+        weeks without a promotion.
 
-        With `prices`, products are ranked by `revenue`. Give a table of `product` and `price`,
-        or sales that have `revenue` beside their `units`.
+        Args:
+            plan: Rows as in `predict`.
+            other: The plan to set against it.
+            regular: The promotion that means none, as in `promotion_ranking`.
+
+        Returns:
+            A row for each `store`, `product` and `date`, with `forecast`, `other_forecast`, and
+            their `difference`: the other less the first. Promotions are named in `promotion` and
+            `other_promotion`. With prices there are `revenue`, `other_revenue` and
+            `revenue_difference`.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> item = {"store": "north", "product": "soup", "date": "2025-01-01"}
+            >>> usual = pl.DataFrame(item | {"promotion": "none", "price": 2.0})
+            >>> deal = pl.DataFrame(item | {"promotion": "deal", "price": 1.6})
+            >>> forecaster.compare(usual, deal)["difference"].item() > 0
+            True
         """
-        if top is not None:
-            refuse_unless_whole("top", top, 1)
-        known = None if prices is None else read_prices(prices)
+        plans = [with_weights(self._read_plan(table)) for table in (plan, other)]
         with own_threads(self.n_jobs) as threads:
-            ranked = recommend(self.fitted, store, known, regular, threads)[:top]
-        for failure in self.fitted.failures_in(ranked):
-            warnings.warn(failure, DataWarning, stacklevel=2)
-        return self._like(ranked)
+            table = side_by_side(self.fitted, plans, regular, threads)
+        return self._for_user(table, like=plan)
 
-    def elasticities(self) -> Any:
-        """Return the price `elasticity` of all sales, each category and each product.
+    # What the model has learnt
+
+    def elasticities(self) -> DataFrame:
+        """Return the price elasticity of all sales, each category and each product.
 
         At -2, a price that is 10% lower goes with 0.9 ** -2 times the units. That is an association
-        in past sales. `price_changes` and `basis` say what it rests on.
+        in past sales, whose prices were not set at random.
+
+        Returns:
+            A row for each `grouping` and `key`, with its `elasticity`, `lower_95` and `upper_95`.
+            `price_changes` counts the moves of 2% or more, and `basis` says how much is borrowed
+            from other products. A product also has its `lowest_price` and `highest_price`.
+
+        Raises:
+            InputError: If the model has no prices, as under the `paper` preset.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> overall = forecaster.elasticities().filter(grouping="all")
+            >>> round(overall["elasticity"].item())  # the synthetic sales were made with -2
+            -2
         """
         if self.fitted.covariates.prices is None:
             raise InputError("The model has no prices. Fit auto to sales with price or revenue.")
-        return self._like(effects.elasticities(self.fitted))
+        return self._for_user(effects.elasticities(self.fitted))
 
-    def effects(self) -> Any:
-        """Return the `lift` that goes with a price cut, each driver and each holiday."""
-        return self._like(effects.driver_effects(self.fitted))
+    def effects(self) -> DataFrame:
+        """Return the lift that goes with a price cut, each driver and each holiday.
 
-    def set_aside(self) -> Any:
-        """Return each run of a series' periods that was not taken as demand, and the `reason`.
+        Returns:
+            A row for each `driver` and `value`. `lift` is for a typical product, and 0.2 is a fifth
+            more units. Prices and drivers have `lower_95` and `upper_95`, and holidays have none.
 
-        `units` were sold from `first` to `last`, where `demand` is estimated. The shortfall is
-        `lost_sales`.
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> price = forecaster.effects().filter(driver="price")
+            >>> price["value"].item(), round(price["lift"].item(), 1)
+            ('10% off', 0.2)
         """
-        return self._like(set_aside(self.fitted))
+        return self._for_user(effects.driver_effects(self.fitted))
 
-    def plot(
-        self,
-        sales: Any = None,
-        plan: Any = None,
-        levels: Iterable[float] = (50, 95),
-        ax: "Axes | None" = None,
-        **selection: Any,
-    ) -> "Axes":
-        """Draw past `sales`, and the forecast with its bands, summed over a series or group.
+    def set_aside(self) -> DataFrame:
+        """List the periods whose sales were not taken as demand, such as stock-outs and spikes.
 
-        Choose it by any ids and labels, as in `store="s1", category="soup"`.
+        Returns:
+            A row for each run of a `store` and `product`, from `first` to `last`, with its
+            `reason`. `units` were sold where `demand` is estimated, and the shortfall is
+            `lost_sales`. The largest gaps come first.
+
+        Example:
+            >>> from datetime import date
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> sold_out = pl.when(store="north", product="soup", date=date(2023, 6, 1))
+            >>> sales = synthetic_sales().with_columns(units=sold_out.then(0).otherwise("units"))
+            >>> forecaster = Forecaster(horizon=3).fit(sales)
+            >>> forecaster.set_aside().select("store", "product", "first", "reason").row(0)
+            ('north', 'soup', datetime.date(2023, 6, 1), 'likely out of stock')
         """
-        past = None if sales is None else self._read(sales).rows
-        rows, wanted = None if plan is None else self._plan(plan), check_levels(levels)
-        with own_threads(self.n_jobs) as threads:
-            return plot_outlook(self.fitted, past, rows, wanted, selection, ax, threads)
+        return self._for_user(set_aside(self.fitted))
 
-    def factors(self) -> Any:
-        """Return each member's individual factors, and its subgroup's, in equation (2)."""
-        return self._like(self.fitted.model.factors(self.fitted))
+    def seasons(self) -> DataFrame:
+        """Return each category's seasonal pattern.
 
-    def trends(self) -> Any:
-        """Return the trend that multiplies each of the `factors`, by date through the horizon."""
+        Returns:
+            A row for each `category` and `month_of_year`, with its `season`: a multiplier for
+            `auto`, and units for `paper`. By day, `paper` has the `day_of_week` instead.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> drinks = forecaster.seasons().filter(category="drinks")
+            >>> [round(drinks["season"][month - 1], 1) for month in (1, 7)]
+            [0.7, 1.3]
+        """
+        return self._for_user(self.fitted.model.seasons(self.fitted, self.fitted.origin))
+
+    def factors(self) -> DataFrame:
+        """Return the tensor's latent factors: p and q in the paper's equation (2).
+
+        For `auto` they describe only its `factors` submodel, on a log scale.
+
+        Returns:
+            A row for each `mode` and `member`, with its `subgroup`, its individual `factor_1`,
+            `factor_2` and so on, and the `subgroup_factor`. A large panel has them by `block`.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.factors().filter(mode="store").select("member", "subgroup").rows()
+            [('north', 'town'), ('south', 'town'), ('west', 'country')]
+        """
+        return self._for_user(self.fitted.model.factors(self.fitted))
+
+    def trends(self) -> DataFrame:
+        """Return the functions of time that multiply the `factors`: h and g in equation (2).
+
+        Returns:
+            A row for each `date` of the history and the horizon, with `trend_1`, `trend_2` and so
+            on, and the `subgroup_trend`. A large panel has them by `block`.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> trends = forecaster.trends()
+            >>> print(trends["date"].min(), trends["date"].max())
+            2022-01-01 2025-03-01
+        """
         last = self.fitted.origin + self.settings.horizon
-        return self._like(self.fitted.model.trends(self.fitted, last))
-
-    def seasons(self) -> Any:
-        """Return each category's `season`: a multiplier for `auto`, and units for `paper`."""
-        return self._like(self.fitted.model.seasons(self.fitted, self.fitted.origin))
+        return self._for_user(self.fitted.model.trends(self.fitted, last))
 
     @property
     def tuning(self) -> Tuning:
-        """What tuning tried and chose. Its `table()` lists the trials."""
+        """What tuning tried and chose.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.tuning.table().columns
+            ['path', 'share', 'rmse', 'mae', 'chosen']
+        """
         return self.fitted.tuning
 
     @property
     def objective_history(self) -> tuple[float, ...]:
-        """Equation (3) along the final run of MBI: for `auto`, the run that fitted its factors."""
+        """The paper's objective, equation (3), at each step of the solver's final run.
+
+        For `auto`, that is the run which fitted its factors.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.objective_history[-1] <= forecaster.objective_history[0]
+            True
+        """
         return self.fitted.model.objective_history
 
+    @property
+    def fitted(self) -> FittedForecaster:
+        """The insides of the fit, which may change between releases.
+
+        Raises:
+            InputError: Before `fit` or `load`, as does every method that needs the fit.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> Forecaster().fitted
+            Traceback (most recent call last):
+                ...
+            dtrs_model.common.errors.InputError: This Forecaster is not fitted yet. Call fit first.
+        """
+        if self._fitted is None:
+            raise InputError("This Forecaster is not fitted yet. Call fit first.")
+        return self._fitted
+
+    # Settings and files
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments that would make this forecaster anew, unfitted.
+
+        Args:
+            deep: Not used. scikit-learn passes it.
+
+        Returns:
+            Each argument of the class by name. A horizon that was left open stays None, so that it
+            follows a change of the period.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> Forecaster(period="week").get_params()["period"]
+            'week'
+        """
+        return super().get_params() | ({"horizon": None} if self._default_horizon else {})
+
     def save(self, path: str | Path) -> None:
+        """Write the fitted forecaster to a file: a zip of JSON and NumPy arrays.
+
+        Args:
+            path: The file. One that exists is replaced.
+
+        Example:
+            >>> from pathlib import Path
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.save("model.dtrs")
+            >>> Path("model.dtrs").is_file()
+            True
+        """
         save_state(path, "Forecaster", self.fitted)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read a forecaster that `save` or `dtrs run` wrote. This runs no code from the file.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The forecaster, fitted and with its settings.
+
+        Raises:
+            InputError: If the file is damaged, holds something else, or has a newer format.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> forecaster.save("model.dtrs")
+            >>> Forecaster.load("model.dtrs").demand().equals(forecaster.demand())
+            True
+        """
         fitted = load_state(path, "Forecaster", FittedForecaster)
-        forecaster = cls(horizon=1)
-        forecaster.settings, forecaster._fitted = fitted.settings, fitted
+        forecaster = cls(horizon=fitted.settings.horizon, period=fitted.settings.period)
+        forecaster.settings = fitted.settings
+        forecaster._fitted = fitted
         return forecaster
+
+    # Tables on their way in and out
 
     def _resources(self, progress: Progress = ignore_progress) -> fitting.Resources:
         return fitting.Resources(self.n_jobs, self.memory_gb, progress)
 
-    def _like(self, table: pl.DataFrame, given: Any = None) -> Any:
-        """Return the kind of table that was `given`, or else that the sales were."""
-        pandas = self.fitted.from_pandas if given is None else is_pandas(given)
-        if self.fitted.nixtla and (given is None or is_nixtla(given)):
-            table = self.fitted.nixtla.restored(table)
-        return table.to_pandas() if pandas else table
+    @property
+    def _uses_covariates(self) -> bool:
+        return fitting.PRESETS[self.settings.preset].uses_covariates
 
-    def _plan(self, plan: Any) -> pl.DataFrame:
-        return with_weights(self._as_given(plan))
-
-    def _as_given(self, plan: Any) -> pl.DataFrame:
-        fitted = self.fitted
-        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
-        for doubt in (*plan_doubts(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
-            warnings.warn(doubt, DataWarning, stacklevel=4)
-        return rows
-
-    def _read(self, sales: Any) -> Sales:
+    def _read_sales(self, sales: DataFrameOrQuery) -> Sales:
         settings = self.settings
-        drivers = settings.drivers if fitting.PRESETS[settings.preset].uses_covariates else None
+        drivers = settings.drivers if self._uses_covariates else None
         return read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
 
-    def _filled(self, sales: Any, adjustments: Any = None) -> Sales:
-        read = self._read(sales)
+    def _history(self, sales: DataFrameOrQuery, adjustments: DataFrame | None = None) -> Sales:
+        """Return the sales to learn from: with any zeros filled in, and then adjusted."""
+        panel = self._read_sales(sales)
         if adjustments is not None:
-            by_stock = fitting.PRESETS[self.settings.preset].uses_covariates
-            read = with_history_adjusted(read, for_the_history(adjustments, read), by_stock)
-        return read.filled(self.settings.absent)
+            lines = for_the_history(adjustments, panel)
+            panel = with_history_adjusted(panel, lines, self._uses_covariates)
+        return panel.filled(self.settings.absent)
 
-    @property
-    def fitted(self) -> FittedForecaster:
-        """The insides of the fit, which may change between releases."""
-        if self._fitted is None:
-            raise InputError("This Forecaster is not fitted yet. Call fit first.")
-        return self._fitted
+    def _read_plan(self, plan: DataFrame) -> pl.DataFrame:
+        fitted = self.fitted
+        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
+        for notice in (*plan_doubts(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
+            warn(notice)
+        return rows
+
+    def _demand(
+        self, plan: DataFrame | None, adjustments: DataFrame | None, threads: int
+    ) -> Demand:
+        rows = None if plan is None else self._read_plan(plan)
+        lines = for_the_forecast(adjustments, self.fitted)
+        return Demand(self.fitted, rows, lines, threads=threads)
+
+    def _for_user(self, table: pl.DataFrame, like: DataFrame | None = None) -> Any:
+        """Return `table` in the kind and the column names of `like`, or else of the sales."""
+        fitted = self.fitted
+        if fitted.nixtla and (like is None or is_nixtla(like)):
+            table = fitted.nixtla.restored(table)
+        wants_pandas = fitted.from_pandas if like is None else is_pandas(like)
+        return table.to_pandas() if wants_pandas else table

@@ -4,15 +4,23 @@ Training tables are read as lazy queries, a batch at a time, so that text ids ar
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 import polars as pl
 
 from dtrs_model.common.errors import InputError
 
-# A pandas or a Polars data frame. Methods return the kind that they were given.
-Table = TypeVar("Table")
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A pandas or a Polars data frame. It is a `Union` since `|` would have to import pandas.
+DataFrame: TypeAlias = Union[pl.DataFrame, "pd.DataFrame"]
+# Either of those, where the result is of the kind that was given.
+Table = TypeVar("Table", bound=DataFrame)
+# Either of those or a Polars query, where the order of the rows does not matter.
+DataFrameOrQuery: TypeAlias = DataFrame | pl.LazyFrame
+# A Polars data frame or query, as the library has them inside.
 Frame = pl.DataFrame | pl.LazyFrame
 
 BATCH_ROWS = 500_000
@@ -63,7 +71,7 @@ def with_results(table: Table, results: pl.DataFrame) -> Table:
     """Add columns to the caller's table, keeping its kind, row order and index."""
     if isinstance(table, pl.DataFrame):
         return table.with_columns(results)  # type: ignore[return-value]
-    return table.assign(**{c.name: c.to_numpy() for c in results})  # type: ignore[attr-defined]
+    return table.assign(**{c.name: c.to_numpy() for c in results})
 
 
 def streamed(query: pl.LazyFrame) -> pl.DataFrame:

@@ -1,6 +1,5 @@
 """From checked sales to a fitted forecaster: tuning, fitting afresh, and updating."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,9 +9,10 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
-from dtrs_model.common.errors import DataWarning, InputError
+from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
+from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
 from dtrs_model.features.coding import Known
 from dtrs_model.features.exposures import Exposures
@@ -82,7 +82,7 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
     """Refit from an `earlier` fit, whose codes, blocks and factors are kept."""
     calendar, settings = earlier.calendar, earlier.settings
     if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
-        warnings.warn(f"The model was fitted without {new[0]}. To use it, call fit.", stacklevel=3)
+        warn(f"The model was fitted without {new[0]}. To use it, call fit.", UserWarning)
         sales = sales.without_prices(earlier.layout.prices)
     optional = {name: getattr(earlier.layout, name) for name in ("has_stock", "has_paid_price")}
     if replace(sales.layout, **optional) != earlier.layout:
@@ -134,7 +134,7 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
     found = data.map(partial(_offers_in, layout, settings.horizon))
     doubts, exposures, offers, records = map(list, zip(*found, strict=True))
     for leak in max(doubts, key=len):
-        warnings.warn(leak, DataWarning, stacklevel=4)
+        warn(leak)
     whole = len(found) == 1
     return FittedForecaster(
         layout=layout,

@@ -9,7 +9,10 @@ from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.common.tables import streamed
 from dtrs_model.storage.schema import stored
 
-KINDS = ("known items", "new pairings", "new stores", "new products")
+KNOWN_ITEMS = "known items"
+# A known product in a known store that has not sold it.
+NEW_PAIRINGS = "new pairings"
+KINDS = (KNOWN_ITEMS, NEW_PAIRINGS, "new stores", "new products")
 # A kind fails if its total is off by this factor. One that is new also fails if it misses by more
 # than was sold and than a unit a row. Known slow sellers do that, however well they are forecast.
 FACTOR = 2.0

@@ -1,6 +1,5 @@
 """Members and subgroups of a mode, as integer codes."""
 
-import warnings
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
@@ -11,6 +10,7 @@ import polars as pl
 from dtrs_model.common.arrays import Ints, code_type, distinct, gather
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, list_rows, streamed
+from dtrs_model.common.warn import warn
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.spelling import known_spellings, spelling_notice
 from dtrs_model.storage.schema import stored
@@ -63,7 +63,7 @@ class Mode:
     def code_of(self, member: object) -> int:
         text = str(member)
         if changes := known_spellings(pl.Series([text]), self.members):
-            warnings.warn(spelling_notice(self.name, changes), stacklevel=2)
+            warn(spelling_notice(self.name, changes), UserWarning)
         if (text := changes.get(text, text)) not in self.members:
             like = get_close_matches(text, self.members, n=1)
             hint = (

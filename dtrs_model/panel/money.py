@@ -1,10 +1,9 @@
 """The price of each line of a user's table, from whichever columns of money it has."""
 
-import warnings
-
 import polars as pl
 
 from dtrs_model.common.tables import value_of
+from dtrs_model.common.warn import warn
 from dtrs_model.panel.layout import PAID_PRICE, PRICES
 
 MONEY = (*PRICES, "revenue", PAID_PRICE)
@@ -39,4 +38,4 @@ def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=7)
+    warn(message, UserWarning)

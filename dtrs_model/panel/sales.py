@@ -1,6 +1,5 @@
 """Users' sales and plans, checked and brought to a row for each period."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -9,7 +8,7 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from dtrs_model.common.errors import DataWarning, InputError
+from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import (
     batches,
     column_names,
@@ -24,6 +23,7 @@ from dtrs_model.common.tables import (
     to_polars,
     value_of,
 )
+from dtrs_model.common.warn import warn
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
@@ -140,7 +140,7 @@ def read_sales(
     if not (complete := sorted(every - {frequency.incomplete(calendar)})):
         raise InputError(f"The sales cover no complete {period}. Add more history.")
     if doubt := doubt_about(complete, calendar):
-        warnings.warn(doubt, stacklevel=5)
+        warn(doubt, UserWarning)
     read = Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=finer)
     return read.during(complete)
 
@@ -158,7 +158,7 @@ def _without_strays(
         f"line(s) dated {', '.join(map(str, strays[:5]))}, which are left out. If those dates are "
         "right, add the other sales of that time."
     )
-    warnings.warn(message, DataWarning, stacklevel=6)
+    warn(message)
     return lines.filter(sound), dates
 
 
@@ -184,7 +184,7 @@ def read_plan(
     for name in (set(PRICES) & set(column_names(plan))) - set(layout.columns):
         notices.append(f"The model has no {name}, so the plan's has no effect.")
     for notice in notices + redated_notices(off["date"], calendar):
-        warnings.warn(notice, stacklevel=4)
+        warn(notice, UserWarning)
     return rows.with_columns(dated)
 
 
@@ -200,7 +200,7 @@ def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
     else:
         return lines.with_columns(share)
     fix = "Give the share of the period on the shelf, or a flag."
-    warnings.warn(f"The column {IN_STOCK} {fault}, and is not used. {fix}", DataWarning, 6)
+    warn(f"The column {IN_STOCK} {fault}, and is not used. {fix}")
     return lines.drop(IN_STOCK)
 
 
@@ -218,7 +218,7 @@ def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
         fix = "Give dates, or text such as 2024-01-31."
         refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
     elif reason := why_next_day(rows.select("date")):
-        warnings.warn(reason, DataWarning, stacklevel=6)
+        warn(reason)
         day = next_days(pl.col("date"))
     texts = [
         text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema

@@ -121,7 +121,7 @@ class ErrorCorrelation:
             sum(over_time, np.zeros((3, len(SPREAD_BANDS) + 1))),
         )
 
-    def lasting(self, spreads: Floats) -> Floats:
+    def serial_correlation(self, spreads: Floats) -> Floats:
         """Return how a series' errors correlate between periods, by their standard deviation."""
         if self.over_time is None:
             return np.full(len(spreads), PRIOR_LASTING)

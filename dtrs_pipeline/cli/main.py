@@ -182,7 +182,7 @@ def predict(
     output: Output = None,
 ) -> None:
     """Forecast a plan with the published model, or compare two plans."""
-    from dtrs_pipeline.cli.decide import predict_plans
+    from dtrs_pipeline.cli.predict import predict_plans
 
     with _user_errors():
         plans = [plan, other] if other else [plan]
@@ -198,7 +198,7 @@ def explain(
 ) -> None:
     """Show one item's forecast as its baseline times the factors that move it."""
     spare_the_collector()
-    from dtrs_pipeline.cli.plan import explain_item
+    from dtrs_pipeline.cli.explain import explain_item
 
     with _user_errors():
         explain_item(workspace, store, product, output)
@@ -229,7 +229,7 @@ def order(
 ) -> None:
     """Work out how much of each item to order."""
     spare_the_collector()
-    from dtrs_pipeline.cli.plan import order_stock
+    from dtrs_pipeline.cli.order import order_stock
 
     with _user_errors():
         answers = _answers(values, product=product, store=store, on_hand=on_hand)
@@ -253,7 +253,7 @@ def recommend(
     output: Output = None,
 ) -> None:
     """List the products that a store does not carry yet, and would sell most of."""
-    from dtrs_pipeline.cli.decide import recommend_products
+    from dtrs_pipeline.cli.recommend import recommend_products
 
     with _user_errors():
         recommend_products(workspace, store, top, by, prices, output)

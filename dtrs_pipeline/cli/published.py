@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import polars as pl
+
 from dtrs_model import Forecaster, InputError
+from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.labels import DESCRIPTIONS, with_descriptions
+from dtrs_pipeline.stages.forecasts.demand import DEMAND
 from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MODEL, OUTPUTS, Manifest, PublishedSet
@@ -49,6 +54,19 @@ class Published:
     @property
     def regular(self) -> str | None:
         return regular_in(self.forecaster.fitted, self.settings)
+
+    def demand_of(self, items: pl.DataFrame) -> pl.DataFrame:
+        """Return the published demand of some stores' products."""
+        rows = pl.scan_parquet(self.file(DEMAND.path), glob=False)
+        # The scan can apply this filter as it reads, which it cannot do with the join.
+        rows = rows.filter(pl.col(mode).is_in(items[mode].unique().implode()) for mode in SERIES)
+        return rows.collect().join(items, SERIES, "semi", maintain_order="left")
+
+    def described(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Add each product's `description`, if the sales have them."""
+        if (self.workspace / DESCRIPTIONS).is_file():
+            return with_descriptions(self.workspace, rows)
+        return rows
 
     def file(self, name: str) -> Path:
         """Return the path of one of the set's files, if it is as it was published."""

@@ -1,6 +1,5 @@
 """A planner's adjustments, read and checked."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -8,8 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_model.common.errors import DataWarning, InputError
+from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, column_names, list_rows, to_polars
+from dtrs_model.common.warn import warn
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period
 from dtrs_model.panel.layout import SERIES
@@ -148,7 +148,7 @@ def read_adjustments(
     if not finer_sales:
         lines = lines.with_columns(_to_whole_periods(calendar))
     for notice in notices:
-        warnings.warn(notice, DataWarning, stacklevel=3)
+        warn(notice)
     return lines
 
 
@@ -210,7 +210,7 @@ def for_the_forecast(table: Any, fitted: FittedForecaster) -> pl.DataFrame:
     past = in_history(fitted.spellings, calendar.last_day(calendar.date(fitted.origin)))
     if len(unseen := lines.filter(past, ~identity(calendar).is_in(fitted.adjustments))):
         fix = "Give them to fit too, as fit(sales, adjustments=...)."
-        warnings.warn(described(unseen, "change the history", fix), DataWarning, stacklevel=3)
+        warn(described(unseen, "change the history", fix))
     return lines.remove(past)
 
 

@@ -18,6 +18,7 @@ from dtrs_model.decisions.demand.likes import with_copies
 from dtrs_model.decisions.demand.overlay import KEYS, Filter, cells_of, laid_over, last_ahead
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.layout import SERIES
 from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, spread_of
 
 # A lone row that is this likely to happen gives demand its own bounds.
@@ -26,6 +27,10 @@ CERTAIN = 0.95
 ALIKE = 0.5
 # An adjustment may wait this long for the forecast to reach it. A later date is taken as a slip.
 WAITING_MONTHS = 2 * YEAR
+NO_DEMAND = pl.DataFrame(
+    schema=dict.fromkeys(SERIES, pl.String)
+    | {"date": pl.Date, "forecast": pl.Float64, "std": pl.Float64}
+)
 _FLAGS = "^(cold_start|failed_test)$"
 _RESULTS = "^(forecast|q50|(lower|upper)_[0-9.]+)$"
 
@@ -52,13 +57,13 @@ class Demand:
         return last_ahead(self.fitted, self.plan)
 
     def batches(
-        self, levels: list[float], steps: range | None = None
+        self, levels: list[float], steps: range | None = None, kept: Filter | None = None
     ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """Yield the demand of a few periods, and the adjusted rows behind it, for their totals."""
         # Plans and adjustments may bring in new members, which have no codes.
-        coded = self.plan is None and self.lines.is_empty()
+        coded = self.plan is None and self.lines.is_empty() and kept is None
         answer = partial(self._answered, levels=sorted({*levels, SPREAD_LEVEL}))
-        for rows in self.answered_rows(answer, steps=steps, coded=coded):
+        for rows in self.answered_rows(answer, kept or (lambda rows: rows), steps, coded):
             yield self._summed(rows, levels)
 
     def answered_rows(
@@ -82,6 +87,23 @@ class Demand:
         if not (parts := [demand for demand, _ in self.batches(levels)]):
             raise InputError("Nothing is on sale within the horizon. Give a longer one, or a plan.")
         return pl.concat(parts)
+
+    def of_items(self, items: pl.DataFrame) -> pl.DataFrame:
+        """Return the rows of `table` for some stores' products. There may be none."""
+
+        def of_these(rows: pl.DataFrame) -> pl.DataFrame:
+            return rows.join(items, SERIES, "semi", maintain_order="left")
+
+        # An adjustment may copy another item, or share a total out, so then all must be forecast.
+        kept = of_these if self.lines.is_empty() else None
+        parts = [of_these(table) for table, _ in self.batches([], kept=kept)]
+        return pl.concat(parts or [NO_DEMAND])
+
+    def refuse_unmatched(self) -> None:
+        """Raise if an adjustment did nothing. Call it once every batch is done."""
+        unmatched = self.unmatched()
+        if len(unmatched):
+            raise InputError(self.about_unmatched(unmatched))
 
     def unmatched(self) -> pl.DataFrame:
         """Return the lines that did nothing, once every batch is done."""

@@ -4,12 +4,29 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import sum_by
+from dtrs_model.common.errors import InputError
 from dtrs_model.decisions.demand.adjustments import each_line
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.demand.overlay import KEYS, cells_of
+from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES
 
 ON_SALE, ADJUSTMENTS = "chance of being on sale", "adjustments"
+
+
+def refuse_no_forecast(
+    fitted: FittedForecaster, item: pl.DataFrame, forecasts: pl.DataFrame
+) -> None:
+    """If an `item` has no `forecasts`, say why: an id is unknown, or it is not on sale there."""
+    if len(forecasts):
+        return
+    store, product = item.select(SERIES).row(0)
+    fitted.mode("store").code_of(store)
+    fitted.mode("product").code_of(product)
+    raise InputError(
+        f"Store {store} has no forecast of {product}: it has not sold there lately, or is out of "
+        "season. To forecast it, put it in a plan."
+    )
 
 
 def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:

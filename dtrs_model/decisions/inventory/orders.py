@@ -1,18 +1,42 @@
-"""Order-up-to levels, from the distribution of demand over the lead time and review period."""
+"""Orders under a periodic-review, order-up-to policy: the (R, S) system of the textbooks.
+
+See Silver, Pyke and Thomas, *Inventory and Production Management in Supply Chains*. An order that
+is placed today must last until the next one arrives: for the lead time L plus the review period R.
+With D the demand over this protection interval, and a the cycle service level,
+
+    S     = the a-quantile of D
+    order = max(S - on_hand - on_order, 0), rounded up to whole packs.
+
+Period t has a forecast m[t] with standard deviation s[t], and the share w[t] of its days lies in
+the interval. One item's errors in any two periods have the correlation rho. So
+
+    E[D]   = sum(w m)
+    Var[D] = (1 - rho) sum(w s^2) + rho sum(w s)^2.
+
+D is taken as negative binomial for a product that sells by the piece, and as gamma otherwise.
+"""
+
+from collections.abc import Iterator
+from numbers import Real
 
 import numpy as np
 import polars as pl
-from scipy.special import betainc, gammaincinv
 
-from dtrs_model.common.arrays import Floats, sum_by
+from dtrs_model.common.arrays import Bools, Floats, sum_by
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import list_rows, refuse, refuse_blanks, refuse_repeats
+from dtrs_model.common.tables import list_rows
+from dtrs_model.decisions.inventory.stock import check_stock
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.outcomes import KINDS
+from dtrs_model.forecasting.outcomes import KNOWN_ITEMS
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.uncertainty.correlation import ErrorCorrelation
+from dtrs_model.uncertainty.quantiles import count_quantile, gamma_quantile
 
-NEEDED, OPTIONAL = ("on_hand", "lead_days"), ("on_order", "pack")
+DEFAULT_SERVICE = 95.0
+# A slow seller's bounds are whole numbers, often both 0, which hides how much its count varies.
+# So a count gets at least a Poisson's variance, up to this much. The cap leaves a faster seller
+# to its own bounds, which may be narrower than a Poisson's. Set by judgement.
+POISSON_FLOOR_UP_TO = 2
 
 
 def orders(
@@ -22,109 +46,140 @@ def orders(
     service: float,
     review_days: float,
 ) -> pl.DataFrame:
-    """Add `demand`, `order_up_to` and `order` to `stock`, as counted when the sales end.
+    """Add `demand` (E[D]), `order_up_to` (S) and `order` to `stock`.
 
-    `demand` has every period of the items in `stock`. One that the model has never met gets nulls.
-    `service` is the chance, in percent, that stock lasts until the next order arrives.
+    An item that has never sold and has no forecast gets nulls.
+
+    Args:
+        fitted: The forecaster that made `demand`.
+        demand: The `forecast` and `std` of every period, for the items in `stock` at least.
+        stock: As it was counted when the sales end.
+        service: The chance, in percent, that stock lasts until the next order arrives.
+        review_days: The days from this order to the next.
     """
     check_policy(service, review_days)
-    _check(stock)
-    days = stock["lead_days"].to_numpy() + review_days
+    check_stock(stock)
     rows = (
         stock[list(SERIES)].with_row_index("item").join(demand, SERIES, maintain_order="left_right")
     )
-    item, share = rows["item"].to_numpy().astype(int), _covered(fitted, stock, rows, days)
-    units, spread = (rows[name].to_numpy().clip(0) for name in ("forecast", "std"))
-    in_pieces = fitted.sells_by_the_piece(stock)
-    # Whole bounds hide how much a slow seller's count varies.
-    spread = np.maximum(spread, in_pieces[item] * np.sqrt(np.minimum(units, 2)))
+    by_piece = fitted.sells_by_the_piece(stock)
+    mean, variance = _demand_moments(fitted, stock, rows, review_days, by_piece)
 
-    def total(values: Floats) -> Floats:
-        return sum_by(item, share * values, len(stock))
-
-    mean, typical = total(units), total(spread) / np.maximum(total(np.ones(len(rows))), 1e-9)
-    lasting = ErrorCorrelation.pooled([fitted.model.error_correlation(False)]).lasting(typical)
-    variance = (1 - lasting) * total(spread**2) + lasting * total(spread) ** 2
     level = np.zeros(len(stock))
-    for chosen, quantile in ((in_pieces, _count_quantile), (~in_pieces, _gamma_quantile)):
-        chosen = chosen & (mean > 0)
-        level[chosen] = quantile(np.maximum(mean[chosen], 1e-9), variance[chosen], service / 100)
+    for items, quantile in ((by_piece, count_quantile), (~by_piece, gamma_quantile)):
+        selling = items & (mean > 0)
+        level[selling] = quantile(np.maximum(mean[selling], 1e-9), variance[selling], service / 100)
 
-    given = {name: pl.col(name) if name in stock.columns else pl.lit(None) for name in OPTIONAL}
-    short = (pl.col("order_up_to") - pl.col("on_hand") - given["on_order"].fill_null(0)).clip(0)
-    pack = pl.coalesce(given["pack"], pl.when(pl.Series(in_pieces)).then(1))
-    known = np.isin(np.arange(len(stock)), item) | (fitted.kinds(stock) == KINDS[0]).to_numpy()
-    found = {"demand": mean, "order_up_to": level}
+    has_forecast = np.isin(np.arange(len(stock)), rows["item"].to_numpy())
+    # An item that has sold, and is no longer forecast, has a demand of zero.
+    is_known = has_forecast | (fitted.kinds(stock) == KNOWN_ITEMS).to_numpy()
     table = stock.with_columns(
-        pl.Series(name, np.where(known, each, np.nan), nan_to_null=True)
-        for name, each in found.items()
+        demand=pl.Series(np.where(is_known, mean, np.nan), nan_to_null=True),
+        order_up_to=pl.Series(np.where(is_known, level, np.nan), nan_to_null=True),
     )
-    return table.with_columns(order=pl.coalesce((short / pack).round(9).ceil() * pack, short))
-
-
-def days_reached(fitted: FittedForecaster, periods: int) -> Floats:
-    """Return the days from the end of the sales to the start of each period ahead, and the end."""
-    calendar = fitted.calendar
-    lengths = (len(calendar.days_in(calendar.date(fitted.origin + n + 1))) for n in range(periods))
-    return np.cumsum([0.0, *lengths])
-
-
-def _covered(
-    fitted: FittedForecaster, stock: pl.DataFrame, rows: pl.DataFrame, days: Floats
-) -> Floats:
-    """Return the share of each row's period that lies within its item's `days`."""
-    ahead = rows.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy()
-    ends = days_reached(fitted, max(ahead.max(initial=0), fitted.settings.horizon))
-    if len(far := stock.filter(days > ends[-1])):
-        enough = int(days.max() / fitted.calendar.days) + 2
-        raise InputError(
-            f"The forecast reaches {ends[-1]:g} days, but {len(far):,} item(s) need up to "
-            f"{days.max():g} for their lead time and the review period:\n{list_rows(far.head(3))}\n"
-            f"Correct them, or run again with --horizon {enough}."
-        )
-    return np.clip(
-        (days[rows["item"].to_numpy()] - ends[ahead - 1]) / np.diff(ends)[ahead - 1], 0, 1
-    )
+    if table["order_up_to"].count() == 0:
+        raise InputError(_about_unknown_items(table))
+    return table.with_columns(order=_order_quantity(stock, by_piece))
 
 
 def check_policy(service: float, review_days: float) -> None:
+    """Refuse a service level or a review period that makes no sense."""
+    for name, value in {"service": service, "review_days": review_days}.items():
+        if not isinstance(value, Real):
+            raise InputError(f"{name} is {value!r}; give one number.")
     if not 50 <= service < 100:
         raise InputError(f"The service level is {service:g}; use a percentage from 50 to 99.9.")
     if not 0 <= review_days < np.inf:
         raise InputError(f"The review period is {review_days:g}; use days, from 0.")
 
 
-def _check(stock: pl.DataFrame) -> None:
-    refuse_blanks(stock, [*SERIES, *NEEDED])
-    refuse_repeats(stock, SERIES)
-    for name in filter(stock.columns.__contains__, ("lead_days", "on_order")):
-        refuse(stock, pl.col(name) < 0, f"have a negative {name}", "Give 0 or more.")
-    if "pack" in stock.columns:
-        refuse(stock, pl.col("pack") <= 0, "have no units in a pack", "Give 1 or more, or none.")
-
-
-def _gamma_quantile(mean: Floats, variance: Floats, share: float) -> Floats:
-    scale = np.maximum(variance / mean, 1e-9 * mean)
-    return gammaincinv(mean / scale, share) * scale
-
-
-def _count_quantile(mean: Floats, variance: Floats, share: float) -> Floats:
-    """Return the count whose negative binomial probability is nearest to `share`.
-
-    Always rounding up would give slow sellers far more service than was asked for.
-    """
-    chance = mean / np.maximum(variance, 1.001 * mean)
-    size = mean * chance / (1 - chance)
-
-    def below(count: Floats) -> Floats:
-        return np.where(count < 0, -np.inf, betainc(size, np.maximum(count, 0) + 1, chance))
-
-    low, high = np.full(len(mean), -1.0), np.ceil(mean + np.sqrt(mean / chance / (1 - share)))
-    while np.any(high - low > 1):
-        middle = np.ceil((low + high) / 2)
-        enough = below(middle) >= share
-        low, high = (
-            np.where(enough, low, np.minimum(middle, high - 1)),
-            np.where(enough, middle, high),
+def order_notices(table: pl.DataFrame, demand: pl.DataFrame) -> Iterator[str]:
+    """Name the orders in `table` that need a second look. `demand` is that of its items alone."""
+    unknown = table.filter(pl.col("order").is_null())
+    if len(unknown):
+        yield f"{_about_unknown_items(unknown)} Their orders are left empty."
+    idle = table.filter(demand=0).join(demand, SERIES, "anti", maintain_order="left")
+    if len(idle):
+        yield (
+            f"{len(idle):,} item(s) seem gone or out of season, and need no order beyond any "
+            f"units that are owed:\n{_listed(idle)}"
         )
-    return np.where(share - below(low) < below(high) - share, low, high)
+    if "failed_test" in demand.columns and demand["failed_test"].any():
+        count = demand.filter("failed_test").n_unique(SERIES)
+        yield f"{count:,} item(s) have a kind of forecast that failed its test. Check their orders."
+
+
+def days_reached(fitted: FittedForecaster, periods: int) -> Floats:
+    """Return (periods + 1,) days from the end of the sales: 0, and then to each period's end."""
+    calendar = fitted.calendar
+    dates = (calendar.date(fitted.origin + ahead) for ahead in range(1, periods + 1))
+    return np.cumsum([0.0, *(len(calendar.days_in(day)) for day in dates)])
+
+
+def _demand_moments(
+    fitted: FittedForecaster,
+    stock: pl.DataFrame,
+    rows: pl.DataFrame,
+    review_days: float,
+    by_piece: Bools,
+) -> tuple[Floats, Floats]:
+    """Return (items,) E[D] and Var[D], from `rows` of demand that each name their `item`."""
+    item = rows["item"].to_numpy().astype(int)
+    share = _share_in_interval(fitted, stock, rows, stock["lead_days"].to_numpy() + review_days)
+    units = rows["forecast"].to_numpy().clip(0)
+    least_std = by_piece[item] * np.sqrt(np.minimum(units, POISSON_FLOOR_UP_TO))
+    std = np.maximum(rows["std"].to_numpy().clip(0), least_std)
+
+    def over_interval(values: Floats) -> Floats:
+        return sum_by(item, share * values, len(stock))
+
+    mean_std = over_interval(std) / np.maximum(over_interval(np.ones(len(rows))), 1e-9)
+    # Orders may well be made without a plan, so take the errors of forecasts that had none.
+    correlation = ErrorCorrelation.pooled([fitted.model.error_correlation(planned=False)])
+    rho = correlation.serial_correlation(mean_std)
+    variance = (1 - rho) * over_interval(std**2) + rho * over_interval(std) ** 2
+    return over_interval(units), variance
+
+
+def _share_in_interval(
+    fitted: FittedForecaster, stock: pl.DataFrame, rows: pl.DataFrame, days: Floats
+) -> Floats:
+    """Return (rows,) the share of each row's period that lies within its item's `days`."""
+    ahead = rows.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy()
+    ends = days_reached(fitted, max(ahead.max(initial=0), fitted.settings.horizon))
+    beyond = stock.filter(days > ends[-1])
+    if len(beyond):
+        enough = int(days.max() / fitted.calendar.days) + 2
+        raise InputError(
+            f"The forecast reaches {ends[-1]:g} days, but {len(beyond):,} item(s) need up to "
+            f"{days.max():g} for their lead time and the review period:\n"
+            f"{list_rows(beyond.head(3))}\n"
+            f"Correct them, or forecast further: horizon={enough}, or dtrs run --horizon {enough}."
+        )
+    days_into_period = days[rows["item"].to_numpy()] - ends[ahead - 1]
+    return np.clip(days_into_period / np.diff(ends)[ahead - 1], 0, 1)
+
+
+def _order_quantity(stock: pl.DataFrame, by_piece: Bools) -> pl.Expr:
+    """Raise the inventory position to `order_up_to`, in whole packs, or else whole pieces."""
+    on_order = pl.col("on_order").fill_null(0) if "on_order" in stock.columns else 0
+    shortfall = (pl.col("order_up_to") - pl.col("on_hand") - on_order).clip(0)
+    pack: pl.Expr = pl.when(pl.Series(by_piece)).then(1)
+    if "pack" in stock.columns:
+        pack = pl.coalesce("pack", pack)
+    # Rounded first, or an error in the last bit would cost a further pack.
+    packs = (shortfall / pack).round(9).ceil()
+    return pl.coalesce(packs * pack, shortfall)
+
+
+def _about_unknown_items(rows: pl.DataFrame) -> str:
+    return (
+        f"{len(rows):,} line(s) have no forecast, since that store has not sold that product:\n"
+        f"{_listed(rows)}\nCompare their ids with the sales, zeros in front included, or give "
+        "them a like adjustment."
+    )
+
+
+def _listed(rows: pl.DataFrame) -> str:
+    """List the first few items, with their `line` if they come from a file."""
+    return list_rows(rows.select("^line$", *SERIES).head(5))

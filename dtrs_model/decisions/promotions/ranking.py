@@ -54,7 +54,7 @@ def rank_promotions(
     levels: list[float],
     threads: int,
     some: slice = slice(None),
-    **only: str | None,
+    **only: str | int | None,
 ) -> pl.DataFrame:
     """Rank for the first period ahead, on `some` of the offers' shelves. Ids are coded."""
     every, record = fitted.offers.shelves, fitted.track_record

@@ -3,12 +3,12 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from scipy.stats import poisson
 
-from dtrs_model import Forecaster, InputError
-from dtrs_model.decisions.inventory.orders import orders
+from dtrs_model import DataWarning, Forecaster, InputError
 from tests.support.sales import dated_sales
 
 T, P = pl.col("t"), pl.col("p")
@@ -20,9 +20,9 @@ def steady():
     return Forecaster(period="week", horizon=4).fit(dated_sales(10 * 3**P, "week", 80, stores=30))
 
 
-def order(service=95, review_days=7, **cells):
+def order(service=None, review_days=7, **cells):
     stock = pl.DataFrame({"store": "s0", "product": "p2", "on_hand": 0, "lead_days": 10} | cells)
-    return orders(steady().fitted, steady().demand(), stock, service, review_days)
+    return steady().order(stock, service, review_days)
 
 
 @pytest.mark.slow
@@ -39,7 +39,46 @@ def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
     assert order(on_hand=level - 30, on_order=5, pack=12)["order"].item() == 36
     assert order(on_hand=level - 24, pack=12)["order"].item() == 24
     assert order(on_hand=level + 1, pack=12)["order"].item() == 0
-    assert order(product=["p2", "never sold"])["order"].to_list() == [level, None]
+    assert order(service=95)["order"].item() == level
+
+
+def test_units_that_are_owed_are_ordered_too():
+    assert order(on_hand=-8)["order"].item() == order(on_hand=0)["order"].item() + 8
+
+
+def test_a_line_without_a_forecast_is_named_and_gets_no_order():
+    with pytest.warns(DataWarning, match="(?s)1 line.* no forecast.*product=never sold"):
+        found = order(product=["p2", "never sold"])
+    assert found["order"].to_list() == [order()["order_up_to"].item(), None]
+
+
+def test_pandas_stock_keeps_its_index_and_columns_and_gets_the_ids_of_the_sales():
+    cells = {"store": ["S1", "s0"], "product": "p2", "on_hand": 0, "lead_days": 10, "bin": "A"}
+    stock = pd.DataFrame(cells | {"pack": [12, None]}, index=[7, 3])
+    with pytest.warns(DataWarning, match="'S1' as 's1'"):
+        found = steady().order(stock)
+    assert list(found) == [*stock, "demand", "order_up_to", "order"]
+    assert found["store"].to_dict() == {7: "s1", 3: "s0"}
+    assert found["order"][7] % 12 == 0
+    assert found["order"][3] == order()["order"].item()
+
+
+def test_adjustments_move_the_order():
+    stock = pl.DataFrame({"store": "s0", "product": "p2", "on_hand": 0, "lead_days": 10})
+    doubled = pl.DataFrame({"action": "scale", "product": "p2", "value": 2})
+    found = steady().order(stock, adjustments=doubled)
+    assert found["demand"].item() == pytest.approx(2 * order()["demand"].item())
+    with pytest.raises(InputError, match="match nothing"):
+        steady().order(stock, adjustments=doubled.with_columns(product=pl.lit("p9")))
+
+
+def test_the_store_is_needed_where_there_are_several():
+    with pytest.raises(InputError, match=r"30 stores, such as s0. Give the stock a column store"):
+        steady().order(pl.DataFrame({"product": "p2", "on_hand": 0, "lead_days": 10}))
+    with pytest.raises(InputError, match=r"30 stores, such as s0. Give store="):
+        steady().explain(product="p2")
+    with pytest.raises(InputError, match=r"no product 'p22'. Did you mean p2"):
+        steady().explain("s0", "p22")
 
 
 @pytest.mark.slow
@@ -47,8 +86,8 @@ def test_pieces_are_ordered_whole_beside_a_product_that_sells_by_weight():
     weighed = pl.when(P < 3).then(pl.col("units") * 0.173).otherwise("units")
     sales = dated_sales(pl.lit(40), "week", 30, stores=1).with_columns(units=weighed)
     forecaster = Forecaster(period="week", horizon=2).fit(sales)
-    stock = pl.DataFrame({"store": "s0", "product": ["p0", "p3"], "on_hand": 0.5, "lead_days": 3})
-    cheese, tins = orders(forecaster.fitted, forecaster.demand(), stock, 95, 7)["order"]
+    stock = pl.DataFrame({"product": ["p0", "p3"], "on_hand": 0.5, "lead_days": 3})
+    cheese, tins = forecaster.order(stock)["order"]
     assert (cheese == round(cheese), tins == round(tins)) == (False, True)
 
 
@@ -59,7 +98,7 @@ def test_errors_that_last_get_more_safety_stock():
     sales = dated_sales(pl.lit(pl.Series(300 * drift.ravel())), "week", 64, stores=30, products=8)
     forecaster = Forecaster(period="week", horizon=4).fit(sales.filter(T < 60))
     stock = sales.filter(T >= 60).group_by(SERIES).agg(pl.sum("units"), on_hand=0, lead_days=21)
-    found = orders(forecaster.fitted, forecaster.demand(), stock, 90, 7)
+    found = forecaster.order(stock, 90)
     assert (found["units"] <= found["order_up_to"]).mean() == pytest.approx(0.9, abs=0.05)
 
 
@@ -71,6 +110,11 @@ def test_errors_that_last_get_more_safety_stock():
         ({"lead_days": 30}, "(?s)reaches 28 days.*lead_days=30.*--horizon 7"),
         ({"lead_days": -1}, "negative lead_days"),
         ({"pack": 0}, "no units in a pack"),
+        ({"service": "95"}, "give one number"),
+        ({"product": "never sold"}, "no forecast"),
+        ({"on_hand": "12"}, "'on_hand' holds String"),
+        ({"on_hand": float("nan")}, "no on_hand"),
+        ({"on_order": float("inf")}, "no finite on_order"),
         ({"on_hand": None}, "no on_hand"),
         ({"on_hand": [1, 2]}, "share their store, product"),
     ],

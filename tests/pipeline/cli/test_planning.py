@@ -8,8 +8,9 @@ from datetime import date, datetime
 import openpyxl
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
-from dtrs_model import InputError
+from dtrs_model import Forecaster, InputError
 from dtrs_pipeline.readers.lists.adjustments import workbook_id
 from dtrs_pipeline.report import sheets
 from dtrs_pipeline.stages.review import workbook
@@ -90,6 +91,18 @@ def test_a_cycle_with_adjustments_from_the_workbooks_own_sheet(live, data):
     assert f"WAPE {wape[0]:.1%} by item" in printed
     assert f"without adjustments {wape[1]:.1%}" in printed
     assert table(live, "exceptions").row(0)[:3] == ("s0", "000", "sold below its range")
+
+
+def test_the_library_explains_and_orders_as_the_commands_do(live):
+    forecaster = Forecaster.load(live / "outputs/forecaster.dtrs")
+    printed = answer("explain", "--store", "s1", "--product", "002", "--workspace", live)
+    assert_frame_equal(forecaster.explain("s1", "002").cast({"date": pl.String}), printed)
+
+    cells = {"store": ["s1", "s0"], "product": ["002", "005"], "on_hand": [3, 40], "lead_days": 9}
+    stock = pl.DataFrame(cells | {"on_order": [5, None], "pack": [6, None]})
+    stock.write_csv(path := live.with_name("stock.csv"))
+    printed = answer("order", path, "--service", 90, "--review-days", 14, "--workspace", live)
+    assert_frame_equal(forecaster.order(stock, 90, 14), printed, check_dtypes=False)
 
 
 def test_only_lines_that_change_the_history_bring_a_refit_and_bad_ones_stop_the_run(live):
