@@ -24,7 +24,7 @@ from dtrs_model.panel.layout import STANDARD_MODES, Layout
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Objective, Problem
-from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, replaced
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, with_term
 from dtrs_model.tensor.training import Training
 from tests.support.sales import planted_tensor
 
@@ -94,7 +94,7 @@ def cyclic_als(problem: Problem, settings: SolverSettings, threads: int) -> Cour
                 step = equations.solve(
                     block, settings.penalty * min(0.01 * 3 ** len(course), 1)
                 ).step
-                terms = replaced(terms, which, terms[which].moved(block, step).balanced())
+                terms = with_term(terms, which, terms[which].moved(block, step).balanced())
             fits[which] = peer.predict(terms, which)
         variance = np.mean((target - fits[0] - fits[1]) ** 2)
         peer.precision = 1 / variance

@@ -15,7 +15,12 @@ import polars as pl
 
 from benchmarks.panels import show
 from dtrs_model import DTRS, Simulation, Spline, simulate
-from dtrs_model.solver.covariance import CORRELATIONS, Slots, WorkingCovariance, estimate_covariance
+from dtrs_model.solver.covariance import (
+    CORRELATIONS,
+    Whitening,
+    WorkingCovariance,
+    estimate_covariance,
+)
 from dtrs_model.solver.objective import Objective
 from dtrs_model.solver.sandwich import phi_and_psi, sandwich_covariance
 from dtrs_model.solver.shards import Shard
@@ -55,13 +60,13 @@ def coefficient_errors(design: Simulation, seed: int) -> list[dict]:
     problem = replace(training.problem, cells=replace(cells, target=cells.target - left))
 
     def estimate(objective: Objective) -> tuple[tuple[Term, Term], np.ndarray]:
-        pulls = [objective.normal_equations(true, t).gradients[-1] for t in (INDIVIDUAL, SUBGROUP)]
-        error = np.linalg.solve(phi_and_psi(objective, true)[1], np.concatenate(pulls))
+        scores = [objective.normal_equations(true, t).scores[-1] for t in (INDIVIDUAL, SUBGROUP)]
+        error = np.linalg.solve(phi_and_psi(objective, true)[1], np.concatenate(scores))
         steps = zip(true, np.split(error, [true[0].coefficients.size]), strict=True)
         return tuple(t.moved(-1, step.reshape(t.coefficients.shape)) for t, step in steps), error
 
     plain, results = Objective(problem, WorkingCovariance()), []
-    residuals = plain.error_sums(estimate(plain)[0])
+    residuals = plain.residual_sums(estimate(plain)[0])
     for working in CORRELATIONS:
         objective = Objective(problem, estimate_covariance(residuals, working, 0))
         terms, errors = estimate(objective)
@@ -74,8 +79,10 @@ def coefficient_errors(design: Simulation, seed: int) -> list[dict]:
     return results
 
 
-def _residuals(slots: Slots, trends: np.ndarray, shard: Shard, factors: np.ndarray) -> np.ndarray:
-    return shard.residuals(slots, factors, trends)
+def _residuals(
+    whitening: Whitening, trends: np.ndarray, shard: Shard, factors: np.ndarray
+) -> np.ndarray:
+    return shard.residuals(whitening, factors, trends)
 
 
 def coefficient_table(designs: list[Simulation], replications: int) -> pl.DataFrame:

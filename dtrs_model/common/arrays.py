@@ -1,4 +1,8 @@
-"""Array types, and sorting and grouping by integer codes in little more memory than the result."""
+"""Array types, and sorting and grouping by integer codes in little more memory than the result.
+
+A *code* is a small integer that stands for a label, such as a store. A *key* combines a row's codes
+into one integer, as the digits of a mixed-radix number. Arrays are (rows,) unless noted.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,10 +17,18 @@ Floats = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Ints = np.ndarray[Any, np.dtype[np.integer[Any]]]
 Bools = np.ndarray[Any, np.dtype[np.bool_]]
 
+# Floors that keep a denominator from being zero, and change no other value. `TINY` can still be
+# squared without underflow.
+TINY = 1e-150
+SMALLEST = 1e-300
+
 # Temporaries of this many rows stay in the processor's cache.
 CHUNK_ROWS = 65_536
 # Past this many rows, a compiled loop is worth its loading. It gives the same bits.
-LONG = 4 * CHUNK_ROWS
+COMPILED_ROWS = 4 * CHUNK_ROWS
+# A table over all possible keys is the quickest way to find the distinct ones. It may have this
+# many entries for each row, so that its memory stays near that of the rows.
+MAX_KEYS_PER_ROW = 4
 
 
 def spans(count: int, size: int = CHUNK_ROWS) -> list[slice]:
@@ -26,22 +38,24 @@ def spans(count: int, size: int = CHUNK_ROWS) -> list[slice]:
 
 def code_type(count: int) -> type[np.signedinteger[Any]]:
     """Return the narrowest type for `count` codes, with room for one more and for -1."""
-    return np.int8 if count < 2**7 - 1 else np.int16 if count < 2**15 - 1 else np.int32
+    if count < 2**7 - 1:
+        return np.int8
+    return np.int16 if count < 2**15 - 1 else np.int32
 
 
 def gather(values: np.ndarray, places: Ints, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return values[places] as `dtype`, without a wide copy of either."""
     result = np.empty(len(places), dtype or values.dtype)
-    if len(places) > LONG:
+    if len(places) > COMPILED_ROWS:
         _loops().take(values, places, result)
     else:
         result[:] = values.take(places)
     return result
 
 
-def located(known: Ints, keys: Ints) -> Ints:
-    """Return the place of each of `keys` among the sorted `known`, or -1. `keys` are used up."""
-    _loops().locate(known, keys)
+def located(sorted_keys: Ints, keys: Ints) -> Ints:
+    """Return the place of each of `keys` among `sorted_keys`, or -1. It overwrites `keys`."""
+    _loops().locate(sorted_keys, keys)
     return keys
 
 
@@ -54,23 +68,27 @@ def keys_in_range(codes: Sequence[Ints], sizes: Sequence[int]) -> Ints:
 
 
 def sum_by(group: Ints, values: np.ndarray | None = None, count: int = 0) -> Floats:
-    """Like `np.bincount`, without its wide copies of both arrays."""
+    """Sum `values`, or count rows, by `group`. The result has at least `count` groups.
+
+    It is `np.bincount` without its wide copies of both arrays.
+    """
     count = max(int(group.max(initial=-1)) + 1, count)
-    if len(group) <= LONG:
+    if len(group) <= COMPILED_ROWS:
         return np.bincount(group, values, count).astype(float, copy=False)
     if group.min() < 0:
         raise ValueError("A group is negative.")
     values = np.broadcast_to(1.0, len(group)) if values is None else values
-    _loops().add_by(sums := np.zeros(count), group, values)
+    sums = np.zeros(count)
+    _loops().add_by(sums, group, values)
     return sums
 
 
 def stacked(arrays: Sequence[np.ndarray], blank: float) -> np.ndarray:
     """Stack arrays that differ in the length of their last axis, filling up with `blank`."""
-    shape = (len(arrays), *arrays[0].shape[:-1], max(each.shape[-1] for each in arrays))
+    shape = (len(arrays), *arrays[0].shape[:-1], max(array.shape[-1] for array in arrays))
     result = np.full(shape, blank, arrays[0].dtype)
-    for row, each in zip(result, arrays, strict=True):
-        row[..., : each.shape[-1]] = each
+    for row, array in zip(result, arrays, strict=True):
+        row[..., : array.shape[-1]] = array
     return result
 
 
@@ -85,67 +103,77 @@ def combine(codes: Sequence[Ints], sizes: Sequence[int], rows: slice = slice(Non
 
 def lexical_order(codes: Sequence[Ints]) -> Ints:
     """Return the stable order that sorts rows by `codes`, the first varying slowest."""
-    count, sizes = len(codes[0]), [int(code.max(initial=0)) + 1 for code in codes]
+    count = len(codes[0])
+    sizes = [int(code.max(initial=0)) + 1 for code in codes]
+    row_bits = count.bit_length()
     if math.prod(sizes) >= 2**63:
         return np.lexsort(codes[::-1])
-    if math.prod(sizes) << (bits := count.bit_length()) >= 2**63:
+    if math.prod(sizes) << row_bits >= 2**63:
         return np.argsort(combine(codes, sizes), kind="stable")
     # With the row number as a last digit, a plain sort does the work of a far slower argsort.
     keys: Ints = np.empty(count, dtype=np.int64)
     for rows in spans(count):
-        keys[rows] = combine(codes, sizes, rows) << bits | np.arange(rows.start, rows.stop)
+        keys[rows] = combine(codes, sizes, rows) << row_bits | np.arange(rows.start, rows.stop)
     keys = _sorted(keys)
-    keys &= (1 << bits) - 1
+    keys &= (1 << row_bits) - 1
     return keys
 
 
 def by_code(code: Ints, count: int) -> tuple[Ints, Ints]:
-    """Return the stable order of rows by a `code` below 65,536, and where each run starts."""
+    """Sort rows by a `code` below `count`, which is at most 65,536.
+
+    Returns:
+        The stable order, and (count + 1,) where each code's run starts in it.
+    """
+    # NumPy sorts integers of up to 16 bits by radix, in linear time.
     order = np.argsort(code.astype(np.uint8 if count <= 2**8 else np.uint16), kind="stable")
     return order, np.append(0, np.bincount(code, minlength=count).cumsum())
 
 
 def run_starts(codes: Sequence[Ints]) -> Ints:
     """Return the rows at which any of `codes` changes, and the first."""
-    opens = np.zeros(len(codes[0]), dtype=bool)
-    opens[:1] = True
+    is_start = np.zeros(len(codes[0]), dtype=bool)
+    is_start[:1] = True
     for code in codes:
-        opens[1:] |= code[1:] != code[:-1]
-    return np.flatnonzero(opens)
+        is_start[1:] |= code[1:] != code[:-1]
+    return np.flatnonzero(is_start)
 
 
 def distinct(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     """Return the sorted distinct keys of `codes`, and each row's place among them."""
-    count, grid = len(codes[0]), math.prod(sizes)
-    chunks, compiled = spans(count), count > LONG
+    count = len(codes[0])
+    possible_keys = math.prod(sizes)
+    chunks = spans(count)
+    compiled = count > COMPILED_ROWS
 
     def keys_of(rows: slice) -> Ints:
         if not compiled:
             return combine(codes, sizes, rows)
         return keys_in_range([code[rows] for code in codes], sizes)
 
-    # A table over all keys is the quickest way, but must not outgrow the rows.
-    if grid > max(4 * count, CHUNK_ROWS):
+    # With too many possible keys for a table: sort, and then search.
+    if possible_keys > max(MAX_KEYS_PER_ROW * count, CHUNK_ROWS):
         keys = _unique(np.concatenate([_unique(keys_of(rows)) for rows in chunks]))
         place = np.empty(count, code_type(len(keys)))
         for rows in chunks:
-            own = keys_of(rows)
-            place[rows] = located(keys, own) if compiled else keys.searchsorted(own)
+            row_keys = keys_of(rows)
+            place[rows] = located(keys, row_keys) if compiled else keys.searchsorted(row_keys)
         return keys, place
-    present = np.zeros(grid, dtype=bool)
-    whole = codes[0]
+
+    row_keys = codes[0]
     if len(codes) > 1:
-        whole = np.empty(count, np.int32 if grid < 2**31 else np.int64)
+        row_keys = np.empty(count, np.int32 if possible_keys < 2**31 else np.int64)
         for rows in chunks:
-            whole[rows] = keys_of(rows)
+            row_keys[rows] = keys_of(rows)
+    present = np.zeros(possible_keys, dtype=bool)
     if compiled:
-        _loops().mark(present, whole)
+        _loops().mark(present, row_keys)
     else:
-        present[whole] = True
+        present[row_keys] = True
     keys = np.flatnonzero(present)
-    table = np.zeros(grid, code_type(len(keys)))
-    table[keys] = np.arange(len(keys))
-    return keys, gather(table, whole)
+    place_of_key = np.zeros(possible_keys, code_type(len(keys)))
+    place_of_key[keys] = np.arange(len(keys))
+    return keys, gather(place_of_key, row_keys)
 
 
 def numbered(values: Ints) -> tuple[Ints, Ints]:
@@ -157,7 +185,8 @@ def numbered(values: Ints) -> tuple[Ints, Ints]:
 
 def determines(first: Ints, second: Ints) -> bool:
     """Whether rows that share their code `first` always share their code `second`."""
-    mapping, chunks = np.empty(int(first.max(initial=0)) + 1, second.dtype), spans(len(first))
+    mapping = np.empty(int(first.max(initial=0)) + 1, second.dtype)
+    chunks = spans(len(first))
     for rows in chunks:
         mapping.put(first[rows], second[rows])
     return all(np.array_equal(mapping.take(first[rows]), second[rows]) for rows in chunks)
@@ -169,9 +198,11 @@ def _sorted(keys: Ints) -> Ints:
 
 
 def _unique(keys: Ints) -> Ints:
+    """Like `np.unique`. Repeats that are adjacent go first, which leaves less to sort."""
     keys = _sorted(keys[run_starts([keys])])
     return keys[run_starts([keys])]
 
 
 def _loops() -> Any:
+    """Import the compiled loops on first use, so that short arrays never wait for Numba."""
     return import_module("dtrs_model.common.loops")

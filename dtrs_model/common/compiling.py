@@ -40,12 +40,12 @@ def source_digest(root: Path, module: str) -> str:
     # A module outside any package has the whole of `root` as its project.
     package = module.partition(".")[0] if "." in module else ""
     digests: dict[str, bytes] = {}
-    due = [module]
-    while due:
-        name = due.pop()
+    to_read = [module]
+    while to_read:
+        name = to_read.pop()
         if name not in digests and name.startswith(("dtrs_", package)):
             digests[name], imports = _read_module(root, name)
-            due += imports
+            to_read += imports
     return hashlib.sha256(b"".join(digests.values())).hexdigest()
 
 
@@ -91,6 +91,8 @@ class _InTemporaryFolder(caching.UserWideCacheLocator):
 
 
 class _CacheImpl(caching.CompileResultCacheImpl):
+    """Tries Numba's usual folders, and then the temporary one."""
+
     def __init__(self, function: Any) -> None:
         self._locator_classes = [*self._locator_classes, _InTemporaryFolder]
         super().__init__(function)
@@ -128,6 +130,8 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
 
 class _Cache(caching.FunctionCache):
+    """A kernel's cache, which is stale once its module, or any that it imports, has changed."""
+
     _impl_class = _CacheImpl
 
     def __init__(self, function: Any) -> None:

@@ -4,21 +4,28 @@ import numpy as np
 
 from dtrs_model.common.compiling import kernel
 
+# A galloping search multiplies its step by this. More reaches a far key sooner, and leaves a longer
+# range to bisect.
+GALLOP_FACTOR = 4
+
 
 @kernel
 def add_by(sums: np.ndarray, group: np.ndarray, values: np.ndarray) -> None:
+    """Add the (rows,) `values` to the (groups,) `sums` of their (rows,) `group`."""
     for row in range(len(group)):
         sums[np.uint64(group[row])] += values[row]
 
 
 @kernel
 def take(values: np.ndarray, places: np.ndarray, result: np.ndarray) -> None:
+    """Write values[places] into `result`, which is (rows,) as `places` is."""
     for row in range(len(places)):
         result[row] = values[places[row]]
 
 
 @kernel
 def mark(present: np.ndarray, keys: np.ndarray) -> None:
+    """Set present[keys] to True."""
     for row in range(len(keys)):
         present[keys[row]] = True
 
@@ -27,37 +34,50 @@ def mark(present: np.ndarray, keys: np.ndarray) -> None:
 def add_digit(keys: np.ndarray, code: np.ndarray, size: int) -> None:
     """Append `code` to mixed-radix `keys`. A key is -1 once any of its codes is out of range."""
     for row in range(len(keys)):
-        key, digit = keys[row], np.int64(code[row])
+        key = keys[row]
+        digit = np.int64(code[row])
         keys[row] = key * size + digit if (key >= 0) & (digit >= 0) & (digit < size) else -1
 
 
 @kernel
-def locate(known: np.ndarray, keys: np.ndarray) -> None:
-    """Replace each key by its place among the sorted `known`, or by -1.
+def locate(sorted_keys: np.ndarray, keys: np.ndarray) -> None:
+    """Replace each of the (rows,) `keys` by its place among `sorted_keys`, or by -1.
 
-    It gallops from the last find, since rows come nearly in order.
+    Rows come nearly in order, so each search begins at the place of the last.
     """
-    at, count = 0, len(known)
+    count = len(sorted_keys)
+    at = 0
     for row in range(len(keys)):
         key = keys[row]
+        # The usual case is the same place or the next. Adding the condition spares a branch.
         if at + 1 < count:
-            at += known[at + 1] <= key
-        if key >= 0 and (at == count or known[at] != key):
-            at = _gallop(known, key, at)
-        keys[row] = at if at < count and known[at] == key else -1
+            at += sorted_keys[at + 1] <= key
+        if key >= 0 and (at == count or sorted_keys[at] != key):
+            at = _galloping_search(sorted_keys, key, at)
+        keys[row] = at if at < count and sorted_keys[at] == key else -1
 
 
 @kernel
-def _gallop(known: np.ndarray, key: int, at: int) -> int:
-    low, high, step, count = at, at, 1, len(known)
-    if at < count and known[at] < key:
-        low, high = at + 1, at + 1
-        while high < count and known[high] < key:
-            low, high, step = high + 1, min(high + step, count), 4 * step
+def _galloping_search(sorted_keys: np.ndarray, key: int, at: int) -> int:
+    """Find the first place with `key` or more: take growing steps from `at`, and then bisect."""
+    count = len(sorted_keys)
+    low = high = at
+    step = 1
+    if at < count and sorted_keys[at] < key:
+        low = high = at + 1
+        while high < count and sorted_keys[high] < key:
+            low = high + 1
+            high = min(high + step, count)
+            step *= GALLOP_FACTOR
     else:
-        while low > 0 and known[low - 1] >= key:
-            high, low, step = low - 1, max(low - step, 0), 4 * step
+        while low > 0 and sorted_keys[low - 1] >= key:
+            high = low - 1
+            low = max(low - step, 0)
+            step *= GALLOP_FACTOR
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if known[middle] < key else (low, middle)
+        if sorted_keys[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
     return low

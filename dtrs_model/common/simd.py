@@ -21,12 +21,21 @@ from dtrs_model.common.compiling import kernel
 # Callers leave out an intrinsic's first parameter, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
 
-WIDTH, LANES = 16, 4
+# The doubles in a wide vector and in a narrow one. An AVX2 register holds four.
+WIDTH = 16
+LANES = 4
+# The doubles in a cache line, and the bytes in each.
+_LINE = 8
+_BYTES = 8
+_MANTISSA_BITS = 52
 _INDEX = ir.IntType(32)
+# The bits of sqrt(1/2).
 _ROOT_OF_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
 class _Simd(types.Type):
+    """Numba's type for a vector of `width` doubles."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"Simd{width}")
@@ -44,16 +53,16 @@ def aligned_zeros(*shape: int) -> Floats:
     NumPy asks for huge pages, which Numba's allocator does not.
     """
     size = math.prod(shape) * WIDTH
-    spare = np.zeros(size + 8)
-    skip = -spare.ctypes.data // 8 % 8
+    spare = np.zeros(size + _LINE)
+    skip = -spare.ctypes.data // _BYTES % _LINE
     return spare[skip : skip + size].reshape(*shape, WIDTH)
 
 
 @kernel
 def aligned_strip(rows: int) -> Floats:
     """Return an unset (rows, WIDTH) table that starts on a cache line."""
-    spare = np.empty(rows * WIDTH + 8)
-    skip = (8 - np.int64(spare.ctypes.data) // 8 % 8) % 8
+    spare = np.empty(rows * WIDTH + _LINE)
+    skip = (_LINE - np.int64(spare.ctypes.data) // _BYTES % _LINE) % _LINE
     return spare[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
 
 
@@ -64,11 +73,13 @@ def aligned_lanes(rows: int) -> Floats:
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    """Point to the row args[1] of the table args[0]."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [args[1]])
 
 
-def _sources(width: int) -> tuple[Any, Any]:
+def _constructors(width: int) -> tuple[Any, Any]:
+    """Define `load` and `filled` for one width. Other operations take it from their arguments."""
     vector = ir.VectorType(ir.DoubleType(), width)
 
     @intrinsic
@@ -94,8 +105,8 @@ def _sources(width: int) -> tuple[Any, Any]:
     return load, filled
 
 
-load, filled = _sources(WIDTH)
-load4, filled4 = _sources(LANES)
+load, filled = _constructors(WIDTH)
+load4, filled4 = _constructors(LANES)
 
 
 @intrinsic
@@ -115,7 +126,8 @@ def total(typing: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums = args[0]
-        while half := sums.type.count // 2:
+        while sums.type.count > 1:
+            half = sums.type.count // 2
             mask = ir.VectorType(_INDEX, half)
             low = builder.shuffle_vector(sums, sums, mask(list(range(half))))
             high = builder.shuffle_vector(sums, sums, mask(list(range(half, 2 * half))))
@@ -127,6 +139,8 @@ def total(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def any_above(typing: Any, vector: Any, other: Any) -> Any:
+    """Whether any element of `vector` is above its counterpart in `other`."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(vector.width))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
@@ -136,8 +150,11 @@ def any_above(typing: Any, vector: Any, other: Any) -> Any:
 
 @intrinsic
 def root(typing: Any, vector: Any) -> Any:
+    """Return the square root of each element."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = ir.FunctionType(args[0].type, [args[0].type]), f"llvm.sqrt.v{vector.width}f64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{vector.width}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
     return vector(vector), generate
@@ -145,15 +162,25 @@ def root(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def log(typing: Any, vector: Any) -> Any:
-    """The logarithm of positive, finite numbers: of a power of two, and by a series the rest."""
+    """Return the logarithm of each element, which must be positive and finite.
+
+    Write x = 2^power * rest, with rest between sqrt(1/2) and sqrt(2). Then
+
+        log(x) = power log(2) + 2 (z + z^3 / 3 + ... + z^19 / 19),   z = (rest - 1) / (rest + 1)
+
+    Since |z| < 0.172, further terms are below rounding error.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reals, whole = args[0].type, ir.VectorType(ir.IntType(64), vector.width)
-        bits, places, one = builder.bitcast(args[0], whole), whole(52), reals(1.0)
-        power = builder.ashr(builder.sub(bits, whole(_ROOT_OF_HALF)), places)
-        rest = builder.bitcast(builder.sub(bits, builder.shl(power, places)), reals)
-        z = builder.fdiv(builder.fsub(rest, one), builder.fadd(rest, one))
-        square, series = builder.fmul(z, z), reals(2 / 19)
+        reals = args[0].type
+        integers = ir.VectorType(ir.IntType(64), vector.width)
+        bits = builder.bitcast(args[0], integers)
+        shift = integers(_MANTISSA_BITS)
+        power = builder.ashr(builder.sub(bits, integers(_ROOT_OF_HALF)), shift)
+        rest = builder.bitcast(builder.sub(bits, builder.shl(power, shift)), reals)
+        z = builder.fdiv(builder.fsub(rest, reals(1.0)), builder.fadd(rest, reals(1.0)))
+        square = builder.fmul(z, z)
+        series = reals(2 / 19)
         for odd in range(17, 0, -2):
             series = builder.fadd(builder.fmul(series, square), reals(2 / odd))
         power = builder.sitofp(builder.trunc(power, ir.VectorType(_INDEX, vector.width)), reals)
@@ -163,6 +190,8 @@ def log(typing: Any, vector: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
+    """Have a Python operator on two vectors compile to an LLVM instruction."""
+
     @extending.type_callable(operation)
     def result_type(context: Any) -> Any:
         return lambda left, right: left if isinstance(left, _Simd) and left == right else None

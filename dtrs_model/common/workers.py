@@ -27,22 +27,25 @@ Result = TypeVar("Result")
 # Called with the steps done and the steps in all.
 Progress = Callable[[int, int], None]
 
-CONNECT_SECONDS, WORKER_SECONDS = 15, 60
+# How long to wait for a scheduler, and then for its first worker, which may still be starting.
+CONNECT_SECONDS = 15
+WORKER_SECONDS = 60
 # What the fit of one block of products takes at most.
 BLOCK_GB = 0.75
-# Tasks that are under way or waiting, for each thread.
-QUEUED = 4
+# Tasks that are under way or waiting, for each thread. Enough that no thread idles, and few enough
+# that their results do not fill the memory.
+TASKS_PER_THREAD = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
-# What `own_threads` keeps, by its number of threads, while no call is using it.
-_idle: ContextVar[dict[int, Parallel]] = ContextVar("idle_parallel")
+# The pool of `own_threads`, under its number of threads, while no call is using it.
+_idle_pools: ContextVar[dict[int, Parallel]] = ContextVar("idle_parallel")
 _client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How a fit goes about its work. Only the seed can change a result."""
+    """The seed, the threads and the memory that a fit is given. Only the seed changes a result."""
 
     seed: int = 0
     threads: int = 1
@@ -50,51 +53,68 @@ class Effort:
 
     @property
     def blocks_at_once(self) -> int:
+        """How many blocks of products can be fitted together, within the threads and memory."""
         room = self.threads if self.memory_gb is None else int(self.memory_gb / BLOCK_GB)
         return max(min(self.threads, room), 1)
 
 
 @contextmanager
 def own_threads(n_jobs: int) -> Iterator[int]:
-    """Yield the number of threads for `n_jobs`, with BLAS held to one.
+    """Keep a pool for `on_threads`, hold BLAS to one thread, and yield the number for `n_jobs`.
 
     BLAS threads would fight ours for the cores, and their sums depend on their number. Ours are
-    kept meanwhile, since starting them takes as long as a small pass of the solver.
+    kept between calls, since starting them takes as long as a small pass of the solver.
     """
     if n_jobs == 0:
         raise InputError("n_jobs is 0; use a number of threads, or -1 for every core.")
     threads = effective_n_jobs(n_jobs)
     with (
         _libraries(len(sys.modules)).limit(limits=1, user_api="blas"),
-        parallel_on(ThreadPoolExecutor(threads), QUEUED * threads) as parallel,
-        _holding(_idle, {threads: parallel}),
+        parallel_on(ThreadPoolExecutor(threads), TASKS_PER_THREAD * threads) as parallel,
+        _holding(_idle_pools, {threads: parallel}),
     ):
         yield threads
 
 
 @lru_cache(maxsize=1)
-def _libraries(modules: int) -> ThreadpoolController:
-    """The search for them is slow, and only an import can bring a new one."""
+def _libraries(module_count: int) -> ThreadpoolController:
+    """Find the loaded BLAS libraries. That is slow, so it is done again only after an import."""
     return ThreadpoolController()
 
 
 @contextmanager
 def cluster(address: str, folder: str | Path) -> Iterator[None]:
-    """Run tuning, the fits of blocks and the solver's passes on the Dask scheduler at `address`.
+    """Within a `with` block, run tuning, the fits of blocks and the solver's passes on Dask.
 
-    Workers read their shards from `folder`, which they must see under the same path.
+    Results are the same to the bit as on threads. It needs the `dask` extra, and the same release
+    of dtrs on every worker.
+
+    Args:
+        address: That of the Dask scheduler, such as `tcp://scheduler:8786`.
+        folder: Where the workers read their data. Each must see it under the same path. What is
+            written there is removed at the end of the block.
+
+    Raises:
+        InputError: If Dask is not installed, no scheduler answers, it has no workers, or a worker
+            has another release or cannot see `folder`.
+
+    Example:
+        >>> from dtrs_model import DTRS, cluster, simulate
+        >>> data = simulate()
+        >>> with cluster("tcp://scheduler:8786", "/mnt/shared"):  # doctest: +SKIP
+        ...     model = DTRS().fit(data.train, data.columns)
     """
     with (
         connected(address),
-        TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as own,
+        TemporaryDirectory(prefix="shards-", dir=Path(folder).resolve()) as subfolder,
     ):
-        sight = _client.get().run(Path(own).is_dir, on_error="ignore")
-        if blind := [worker for worker, sees in sight.items() if not sees]:
+        sees_folder = _client.get().run(Path(subfolder).is_dir, on_error="ignore")
+        if blind := [worker for worker, sees in sees_folder.items() if not sees]:
             raise InputError(
                 f"{len(blind)} Dask worker(s), such as {blind[0]}, cannot see {folder}. "
                 "Mount it on every worker under the same path."
             )
-        with _holding(_shared_folder, Path(own)):
+        with _holding(_shared_folder, Path(subfolder)):
             yield
 
 
@@ -136,18 +156,19 @@ def _release_probe() -> Callable[[], str]:
 
 
 def _refuse_other_releases(releases: dict[str, str]) -> None:
-    """`releases` has that of each worker, by its address."""
-    own = installed_release()
-    if others := [worker for worker, release in releases.items() if release != own]:
+    """Raise unless the release of each worker, given by its address, is that of this process."""
+    local_release = installed_release()
+    if others := [worker for worker, release in releases.items() if release != local_release]:
         raise InputError(
             f"{len(others)} Dask worker(s) have another release of dtrs: {others[0]} has "
-            f"{releases[others[0]]}, and this process has {own}. Install the same release on every "
-            "worker, and restart them."
+            f"{releases[others[0]]}, and this process has {local_release}. Install the same "
+            "release on every worker, and restart them."
         )
 
 
 @contextmanager
 def _holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Set a context variable for the length of a `with` block."""
     token = variable.set(value)
     try:
         yield
@@ -178,33 +199,40 @@ def on_threads(
         threads = effective_n_jobs(threads)
     if threads == 1 or len(items) < 2:
         return map(task, items)
-    return _on_kept_threads(task, items, threads)
+    return _on_pool(task, items, threads)
 
 
-def _on_kept_threads(
+def _on_pool(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterator[Result]:
-    idle = _idle.get({})
+    idle = _idle_pools.get({})
     # A Parallel serves one call at a time, so a call within another starts threads of its own.
-    if (kept := idle.pop(threads, None)) is None:
-        yield from ahead(task, items, threads, QUEUED * threads)
+    pool = idle.pop(threads, None)
+    if pool is None:
+        yield from ahead(task, items, threads, TASKS_PER_THREAD * threads)
         return
-    yield from in_order(kept, task, items)
+    yield from in_order(pool, task, items)
     # Not after an error or an early stop: joblib would hand its leftover tasks to the next call.
-    idle[threads] = kept
+    idle[threads] = pool
 
 
 def ahead(
     task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
 ) -> Iterator[Result]:
-    """Yield `task` of each item, in order, while `depth` are under way: by default, `threads`."""
+    """Yield `task` of each item, in order, from threads that work ahead of the caller.
+
+    At most `depth` items are under way or waiting: by default, as many as `threads`.
+    """
     with parallel_on(ThreadPoolExecutor(threads), depth or threads) as parallel:
         yield from in_order(parallel, task, items)
 
 
 @contextmanager
 def behind(task: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
-    """Yield a function that has `task` done on an item, in order, while the next is being made."""
+    """Yield a function that hands an item to `task` on another thread, such as a writer's.
+
+    The caller can make the next item meanwhile. Handing that over waits for the last to be done.
+    """
     pending: list[Future[object]] = []
 
     def hand_over(item: Item) -> None:
@@ -214,15 +242,16 @@ def behind(task: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
 
     with ThreadPoolExecutor(1) as pool:
         yield hand_over
-        for each in pending:
-            each.result()
+        for future in pending:
+            future.result()
 
 
 def on_workers(
     task: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> Iterable[Result]:
     """Like `on_threads`, but on the cluster if there is one."""
-    if (client := _client.get()) is None:
+    client = _client.get()
+    if client is None:
         return on_threads(task, items, threads)
     return _on_cluster(client, task, items)
 
@@ -232,12 +261,14 @@ def _on_cluster(
 ) -> Iterator[Result]:
     from distributed import get_worker
 
-    own, probe = installed_release(), _release_probe()
+    local_release = installed_release()
+    probe = _release_probe()
 
     def on_worker(item: Item) -> tuple[str, str, Any]:
         """Each task names its worker's release, since a worker may join or restart at any time."""
-        worker, release = get_worker().address, probe()
-        if release != own:
+        worker = get_worker().address
+        release = probe()
+        if release != local_release:
             return worker, release, None
         _prepare_worker()
         return worker, release, task(item)
@@ -245,7 +276,7 @@ def _on_cluster(
     # While all workers restart there are none, and the tasks wait for them.
     threads = max(sum(client.nthreads().values()), 1)
     with (
-        parallel_on(client.get_executor(pure=False), QUEUED * threads) as parallel,
+        parallel_on(client.get_executor(pure=False), TASKS_PER_THREAD * threads) as parallel,
         # So that an early stop cancels the waiting tasks, before the executor waits for them.
         closing(in_order(parallel, on_worker, items)) as answers,
     ):
@@ -267,6 +298,7 @@ def _prepare_worker() -> None:
 
 
 def watched(results: Iterable[Result], count: int, progress: Progress) -> Iterator[Result]:
+    """Yield the `count` results, and report each to `progress`."""
     for done, result in enumerate(results, start=1):
         progress(done, count)
         yield result

@@ -15,7 +15,7 @@ from dtrs_model.panel.sales import Sales
 from dtrs_model.solver.covariance import Correlation
 from dtrs_model.tensor.competitors.bptf import BPTF
 from dtrs_model.tensor.competitors.rem import REM
-from dtrs_model.tensor.contest import Fitted
+from dtrs_model.tensor.grid_search import FittedTensor
 from dtrs_model.uncertainty.levels import BANDS, bound_names
 
 WORKING: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
@@ -78,7 +78,7 @@ def _fit(
     search: Search,
     effort: Effort,
     tuning: Tuning | None,
-) -> Fitted:
+) -> FittedTensor:
     if method in WORKING:
         own = replace(search, correlations=(WORKING[method],))
         if tuning is None or tuning.preset != "paper" or own != search:

@@ -1,5 +1,6 @@
 """The settings that tuning tries."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,18 +15,33 @@ Competitor = Literal["dtrs_in", "dtrs_ar", "bptf", "rem"]
 @stored("search", "ranks", "penalties", "correlations")
 @dataclass(frozen=True)
 class Search:
-    """The candidates of the `paper` preset.
+    """The candidates among which the `paper` preset chooses, by their RMSE on validation.
 
-    Every rank and penalty is tried under the first correlation, and the other correlations at
-    the best of those.
+    Every rank and penalty is tried under the first correlation, and then the other correlations at
+    the best of those. The defaults are a coarse grid, since each candidate costs a fit.
+
+    Args:
+        ranks: The numbers r of individual components.
+        penalties: The ridge penalties lambda.
+        correlations: The working correlations, of `independence`, `exchangeable` and `ar1`.
+
+    Raises:
+        InputError: If any of the three is empty.
+
+    Example:
+        >>> from dtrs_model import Forecaster, Search
+        >>> search = Search(ranks=[2, 4], penalties=[1.0, 10.0], correlations=["ar1"])
+        >>> Forecaster("paper", search=search).get_params()["search"]
+        Search(ranks=(2, 4), penalties=(1.0, 10.0), correlations=('ar1',))
     """
 
-    ranks: tuple[int, ...] = (2, 4, 8)
-    penalties: tuple[float, ...] = (1.0, 10.0, 29.0)
-    correlations: tuple[Correlation, ...] = CORRELATIONS
+    ranks: Sequence[int] = (2, 4, 8)
+    penalties: Sequence[float] = (1.0, 10.0, 29.0)
+    correlations: Sequence[Correlation] = CORRELATIONS
 
     def __post_init__(self) -> None:
         for name in ("ranks", "penalties", "correlations"):
-            object.__setattr__(self, name, tuple(dict.fromkeys(getattr(self, name))))
-            if not getattr(self, name):
+            without_repeats = tuple(dict.fromkeys(getattr(self, name)))
+            object.__setattr__(self, name, without_repeats)
+            if not without_repeats:
                 raise InputError(f"The search has no {name}. List at least one.")

@@ -11,8 +11,8 @@ from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.storage.schema import stored
-from dtrs_model.tensor.contest import trial_table
 from dtrs_model.tensor.fitted import FittedDTRS
+from dtrs_model.tensor.grid_search import candidate_table
 from dtrs_model.uncertainty.correlation import ErrorCorrelation
 
 
@@ -95,7 +95,7 @@ class Tuning:
             >>> table.filter("chosen")["path"].to_list()
             ['blend']
         """
-        return trial_table(self.trials, self.chosen)
+        return candidate_table(self.trials, self.chosen)
 
     def save(self, path: str | Path) -> None:
         """Write the tuning to a file, in the format of a model file.

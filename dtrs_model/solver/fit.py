@@ -11,13 +11,17 @@ from dtrs_model.solver.covariance import (
     WorkingCovariance,
     estimate_covariance,
 )
+from dtrs_model.solver.local_minima import escape_local_minima
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective, Problem
-from dtrs_model.solver.quasi_newton import settled
-from dtrs_model.solver.repair import repaired
+from dtrs_model.solver.quasi_newton import lbfgs
 from dtrs_model.solver.start import start_terms
-from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms
 from dtrs_model.storage.schema import stored
+
+# The individual term has collapsed if no component can reach this share of the residuals' standard
+# deviation. MBI stops before a shrinking component is exactly zero.
+COLLAPSE_SHARE = 1e-3
 
 
 @stored("solver_settings", "rank", "penalty", "correlation", "max_iter", "tol", "seed")
@@ -55,7 +59,16 @@ class SolverSettings:
 )
 @dataclass(frozen=True)
 class Solution:
-    """Fitted parameters. `history` and `converged` describe the final run of MBI."""
+    """The result of a fit.
+
+    Attributes:
+        terms: The parameters: (P, alpha) and (q, beta).
+        covariance: The working covariance of the final run of MBI.
+        history: Equation (3) before that run and after each of its iterations.
+        converged: Whether that run ended on its stopping rule.
+        collapsed: Whether the penalty shrank the whole individual term to zero.
+        mean_squared_error: On the training rows: the last term of equation (11).
+    """
 
     terms: Terms
     covariance: WorkingCovariance
@@ -68,36 +81,59 @@ class Solution:
 def solve(
     problem: Problem,
     settings: SolverSettings,
-    n_jobs: int = 1,
+    threads: int = 1,
     start: Terms | None = None,
-    repair: bool = True,
+    refine_start: bool = True,
 ) -> Solution:
-    """Minimise equation (3), from the terms of a like fit or else from the data.
+    """Minimise equation (3).
 
     A new working covariance is a new objective, so it is estimated between runs of MBI and never
-    inside one: first from the start's residuals, as independence, then from the pilot's. The final
-    run takes the paper's steps alone. `repair` brings the start near a minimum, and out of a
-    poor one. That is worth its time where the fit is to converge.
+    inside one: first from the start's residuals, and then from the pilot run's. The final run takes
+    the paper's steps alone.
+
+    Args:
+        problem: The data and the spline bases.
+        settings: The rank, the penalty and the rest.
+        threads: How many to use. The result does not depend on it.
+        start: The terms of a similar fit. By default the start is taken from the data.
+        refine_start: Whether to bring the start near a minimum by L-BFGS and, unless it was given,
+            out of a poor local one. That is worth its time where the fit is to converge.
     """
-    plain = Objective(problem, WorkingCovariance(), n_jobs)
-    terms = start or start_terms(plain, settings.rank, settings.penalty, settings.seed)
-    if repair and start is None:
-        terms = repaired(plain, terms, settings.penalty, settings.seed)
-    elif repair:
-        terms = settled(plain, terms, settings.penalty)[0]
-    rule = (settings.penalty, settings.max_iter, settings.tol)
-    pilot = Objective(problem, _covariance(plain, terms, "independence"), n_jobs)
-    terms = descend(pilot, terms, *rule, leaps=True).point
-    covariance = _covariance(plain, terms, settings.correlation)
-    descent = descend(Objective(problem, covariance, n_jobs), terms, *rule)
+    penalty = settings.penalty
+    least_squares = Objective(problem, WorkingCovariance(), threads)
+
+    def objective_at(terms: Terms, correlation: Correlation) -> Objective:
+        sums = least_squares.residual_sums(terms)
+        covariance = estimate_covariance(sums, correlation, problem.min_variance)
+        return Objective(problem, covariance, threads)
+
+    terms = start or start_terms(least_squares, settings.rank, penalty, settings.seed)
+    if refine_start and start is None:
+        terms = escape_local_minima(least_squares, terms, penalty, settings.seed)
+    elif refine_start:
+        terms, _ = lbfgs(least_squares, terms, penalty)
+
+    pilot = objective_at(terms, "independence")
+    terms = descend(pilot, terms, penalty, settings.max_iter, settings.tol, extrapolate=True).point
+
+    final = objective_at(terms, settings.correlation)
+    descent = descend(final, terms, penalty, settings.max_iter, settings.tol)
 
     terms = (descent.point[INDIVIDUAL].ordered(), descent.point[SUBGROUP])
-    error = plain.error_sums(terms).squares / problem.cells.rows
-    trends = problem.bases[INDIVIDUAL] @ terms[INDIVIDUAL].coefficients
-    reach = np.prod([np.abs(b).max(axis=0) for b in (trends, *terms[INDIVIDUAL].factors)], axis=0)
-    collapsed = bool(reach.max() <= 1e-3 * np.sqrt(error))
-    return Solution(terms, covariance, descent.history, descent.converged, collapsed, error)
+    mean_squared_error = least_squares.residual_sums(terms).squares / problem.cells.rows
+    largest = _largest_component(terms[INDIVIDUAL], problem)
+    return Solution(
+        terms=terms,
+        covariance=final.covariance,
+        history=descent.history,
+        converged=descent.converged,
+        collapsed=bool(largest <= COLLAPSE_SHARE * np.sqrt(mean_squared_error)),
+        mean_squared_error=mean_squared_error,
+    )
 
 
-def _covariance(plain: Objective, terms: Terms, correlation: Correlation) -> WorkingCovariance:
-    return estimate_covariance(plain.error_sums(terms), correlation, plain.problem.least_variance)
+def _largest_component(individual: Term, problem: Problem) -> float:
+    """Return the largest |h_j(t) p1_j ... pd_j| over components, times and possible cells."""
+    trends = problem.bases[INDIVIDUAL] @ individual.coefficients
+    peaks = [np.abs(block).max(axis=0) for block in (trends, *individual.factors)]
+    return float(np.prod(peaks, axis=0).max())

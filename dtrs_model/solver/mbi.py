@@ -1,21 +1,42 @@
-"""Maximum block improvement (paper, section 3.3)."""
+"""Maximum block improvement, or MBI: the algorithm of section 3.3.
+
+An iteration solves for every block of the individual term (P^1, ..., P^d, alpha), and accepts only
+the one that lowers the objective most. It then does the same for the subgroup term.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dtrs_model.solver.objective import NormalEquations, Objective
-from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms, replaced
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms, with_term
 
-LEAP_EVERY = 3
+# The floor of the denominator in equation (8). It ends an exact fit, where only rounding is left.
+MIN_OBJECTIVE = 1e-6
+# Iterations between extrapolations. An iteration moves only two blocks, so it takes a few to show
+# a direction.
+EXTRAPOLATE_EVERY = 3
+# An extrapolation goes on by a share of the way that was made since the last. The share grows
+# slowly after a success and falls fast after a failure, since a failure wastes a pass.
+FIRST_STEP_SIZE = 0.5
+MAX_STEP_SIZE = 1.0
+STEP_GROWTH = 1.3
+STEP_DECAY = 0.5
 
-
+# All the parameters of a model: `Terms` for DTRS, and its own kind for REM.
 Point = TypeVar("Point")
 
 
 @dataclass(frozen=True)
 class Move(Generic[Point]):
-    """Where the best block's step leads, its `gain`, and the objective `before` and `after`."""
+    """The update of the best block.
+
+    Attributes:
+        point: The parameters after it.
+        before: The objective before it.
+        gain: The fall in the objective from the block's step alone.
+        after: The objective at `point`. Rescaling may have taken off more than `gain`.
+    """
 
     point: Point
     before: float
@@ -38,20 +59,25 @@ def iterate(
     max_iter: int,
     tol: float,
 ) -> Descent[Point]:
-    """Accept the best individual block and then the best subgroup block, until none gains `tol`.
+    """Repeat steps 2 and 3 of the algorithm, until the stopping rule of step 4 holds.
 
-    `best_move` is given the point, which of the two to move, and the history so far. The subgroup
-    candidates are computed after the individual step. Taking both steps from the same point could
-    raise the objective.
+    The rule is that no block has an improvement of `tol`, where
+
+        J = 1 - L(after the block's step) / L(before)                                  (8)
+
+    `best_move` is given the point, `INDIVIDUAL` or `SUBGROUP`, and the history so far. The subgroup
+    candidates are computed after the individual step, since taking both steps from the same point
+    could raise the objective.
     """
     history: list[float] = []
     for _ in range(max_iter):
         improvement = 0.0
         for which in (INDIVIDUAL, SUBGROUP):
             move = best_move(point, which, history)
-            point, history = move.point, history or [move.before]
-            # Equation (8). The floor ends a fit that is exact, where only rounding is left.
-            improvement = max(improvement, move.gain / max(move.before, 1e-6))
+            point = move.point
+            if not history:
+                history.append(move.before)
+            improvement = max(improvement, move.gain / max(move.before, MIN_OBJECTIVE))
         history.append(move.after)
         if improvement < tol:
             return Descent(point, tuple(history), converged=True)
@@ -64,34 +90,47 @@ def descend(
     penalty: float,
     max_iter: int,
     tol: float,
-    leaps: bool = False,
+    extrapolate: bool = False,
 ) -> Descent[Terms]:
-    """Run MBI on the two terms of DTRS.
+    """Run MBI on equation (3), from `terms`.
 
-    Single blocks zigzag along a narrow valley. With `leaps`, which the paper does not have, every
-    few iterations all blocks go on in their recent direction, if that lowers the objective.
+    Steps of single blocks zigzag along a narrow valley. With `extrapolate`, which the paper does
+    not have, every few iterations all blocks go on in their recent direction, if that lowers the
+    objective.
     """
-    anchor, stride = terms, 0.5
+    anchor = terms
+    step_size = FIRST_STEP_SIZE
 
-    def cost(point: Terms) -> float:
-        return penalty * sum(term.squared_norm for term in point)
+    def ridge_penalty(terms: Terms) -> float:
+        return penalty * sum(term.squared_norm for term in terms)
+
+    def try_extrapolation(terms: Terms, to_beat: float) -> tuple[Terms, NormalEquations]:
+        """Return the better of `terms` and their extrapolation, with its individual equations."""
+        nonlocal anchor, step_size
+        further = (
+            terms[INDIVIDUAL].extrapolated(anchor[INDIVIDUAL], step_size),
+            terms[SUBGROUP].extrapolated(anchor[SUBGROUP], step_size),
+        )
+        anchor = terms
+        # The pass that judges it also serves the next step, so only a failure costs a pass.
+        equations = objective.normal_equations(further, INDIVIDUAL)
+        if equations.loss + ridge_penalty(further) < to_beat:
+            step_size = min(STEP_GROWTH * step_size, MAX_STEP_SIZE)
+            return further, equations
+        step_size *= STEP_DECAY
+        return terms, objective.normal_equations(terms, INDIVIDUAL)
 
     def best_move(terms: Terms, which: int, history: list[float]) -> Move[Terms]:
-        nonlocal anchor, stride
-        ready: NormalEquations | None = None
-        if leaps and which == INDIVIDUAL and history and (len(history) - 1) % LEAP_EVERY == 0:
-            leap = (terms[0].beyond(anchor[0], stride), terms[1].beyond(anchor[1], stride))
-            # The pass that judges a leap also serves the next step, so only a failure costs one.
-            anchor, ready = terms, objective.normal_equations(leap, INDIVIDUAL)
-            if ready.loss + cost(leap) < history[-1]:
-                terms, stride = leap, min(1.3 * stride, 1)
-            else:
-                ready, stride = None, stride / 2
-        equations = ready or objective.normal_equations(terms, which)
-        value = equations.loss + cost(terms)
+        iterations = len(history) - 1
+        if extrapolate and which == INDIVIDUAL and history and iterations % EXTRAPOLATE_EVERY == 0:
+            terms, equations = try_extrapolation(terms, history[-1])
+        else:
+            equations = objective.normal_equations(terms, which)
+        before = equations.loss + ridge_penalty(terms)
         best = max(equations.candidates(penalty), key=lambda candidate: candidate.gain)
-        moved = replaced(terms, which, terms[which].moved(best.block, best.step))
-        terms = replaced(terms, which, moved[which].balanced())
-        return Move(terms, value, best.gain, value + (cost(terms) - cost(moved) - best.gain))
+        stepped = with_term(terms, which, terms[which].moved(best.block, best.step))
+        balanced = with_term(terms, which, stepped[which].balanced())
+        change = ridge_penalty(balanced) - ridge_penalty(stepped) - best.gain
+        return Move(balanced, before, best.gain, before + change)
 
     return iterate(terms, best_move, max_iter, tol)

@@ -1,75 +1,106 @@
-"""A starting point taken from the data.
+"""A starting point taken from the data. The paper leaves its theta_0 open.
 
-From random factors, block updates often end far above the least error, and call that converged.
-So the individual factors start from the spectrum of what the subgroups leave. All-zero factors are
-a local minimum under the ridge too, so cyclic sweeps follow under a penalty that begins tiny and
-grows.
+From random factors, block updates often stop far above the least error. So the subgroup term is
+fitted first, and the individual term starts from a spectral estimate of what that leaves. Under
+the ridge, all-zero factors are a local minimum too. Cyclic sweeps therefore follow, under a penalty
+that begins small and grows.
+
+Throughout, `objective` has independent errors of unit variance.
 """
 
 import numpy as np
 
-from dtrs_model.common.arrays import distinct, gather, sum_by
+from dtrs_model.common.arrays import SMALLEST, distinct, gather, sum_by
 from dtrs_model.solver.cells import Cells
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective, Problem
-from dtrs_model.solver.spectral import from_spectrum
-from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, random_term, replaced
+from dtrs_model.solver.spectral import spectral_term
+from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, random_term, with_term
 
-PENALTY_SHARES = (0.01, 0.1)
+# The share of the penalty in each of the first sweeps. A finer path would be safer from collapse,
+# but each sweep costs d + 1 passes.
+PENALTY_PATH = (0.01, 0.1)
 
 
 def start_terms(objective: Objective, rank: int, penalty: float, seed: int) -> Terms:
-    """Return a start for `objective`, which has independent errors of unit variance."""
-    problem, random = objective.problem, np.random.default_rng(seed)
+    """Return a start with `rank` individual components."""
+    problem = objective.problem
+    random = np.random.default_rng(seed)
     # Subgroups go first, and keep what they can explain: new members have nothing else.
-    shared = _subgroups_alone(objective, penalty, random)
-    own = random_term(problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL], rank, random)
+    subgroup = _fit_subgroups_alone(objective, penalty, random)
+    individual = random_term(problem.sizes[INDIVIDUAL], problem.bases[INDIVIDUAL], rank, random)
     if len(problem.groups) > 1:
-        own = from_spectrum(objective, (own, shared), rank, random)
-    terms = (own, shared)
-    for share in PENALTY_SHARES:
+        individual = spectral_term(objective, (individual, subgroup), rank, random)
+    terms = (individual, subgroup)
+    for share in PENALTY_PATH:
         terms = sweep(objective, terms, INDIVIDUAL, share * penalty)
     return terms
 
 
 def sweep(
-    objective: Objective, terms: Terms, which: int, penalty: float, more_loss: float = 0.0
+    objective: Objective, terms: Terms, which: int, penalty: float, extra_loss: float = 0.0
 ) -> Terms:
-    """Solve each block of the term `which`. Its coefficients go last, unless they are zero."""
-    modes = len(terms[which].factors)
-    for block in np.roll(range(modes + 1), int(not terms[which].coefficients.any())).tolist():
+    """Minimise over each block of the term `which` in turn: one cycle of block coordinate descent.
+
+    Each step takes the error variance to be (loss + `extra_loss`) / rows, by scaling the penalty.
+    """
+    modes = list(range(len(terms[which].factors)))
+    coefficients = len(modes)
+    # With trends of zero, the factors' regressions would have a design of zeros.
+    order = [*modes, coefficients] if terms[which].coefficients.any() else [coefficients, *modes]
+    for block in order:
         equations = objective.normal_equations(terms, which, block)
-        variance = (equations.loss + more_loss) / objective.problem.cells.rows
+        variance = (equations.loss + extra_loss) / objective.problem.cells.rows
         step = equations.solve(block, penalty * variance).step
-        terms = replaced(terms, which, terms[which].moved(block, step).balanced())
+        terms = with_term(terms, which, terms[which].moved(block, step).balanced())
     return terms
 
 
-def _subgroups_alone(objective: Objective, penalty: float, random: np.random.Generator) -> Term:
-    """Fit the subgroup term to the rows' means by subgroups and period, which is all it sees."""
+def _fit_subgroups_alone(objective: Objective, penalty: float, random: np.random.Generator) -> Term:
+    """Fit the subgroup term with no individual term.
+
+    It depends on the rows only through their weighted means by subgroups and period. So it is
+    fitted to a far smaller problem, in which each subgroup is a member and each mean a row.
+    """
     problem = objective.problem
-    means, within = zip(*(_means(problem, cells) for cells in problem.cells.parts()), strict=True)
-    sizes, basis = problem.sizes[SUBGROUP], problem.bases[SUBGROUP]
-    few = Problem(Cells.joined(means), tuple(map(np.arange, sizes)), problem.ticks, (basis, basis))
-    terms = (term := random_term(sizes, basis, 1, random), term)
-    plain = Objective(few, WorkingCovariance(), objective.threads)
-    penalty *= few.cells.rows / problem.cells.rows
-    for share in (*PENALTY_SHARES, 1):
-        terms = sweep(plain, terms, SUBGROUP, share * penalty, sum(within))
+    sizes = problem.sizes[SUBGROUP]
+    basis = problem.bases[SUBGROUP]
+    by_part = [_subgroup_means(problem, cells) for cells in problem.cells.parts()]
+    means = Cells.concatenate(cells for cells, _ in by_part)
+    within_squares = sum(squares for _, squares in by_part)
+    reduced = Problem(means, tuple(map(np.arange, sizes)), problem.ticks, (basis, basis))
+    reduced_objective = Objective(reduced, WorkingCovariance(), objective.threads)
+
+    # Its trends are zero, so in the individual term's place it adds nothing.
+    term = random_term(sizes, basis, 1, random)
+    terms = (term, term)
+    # A sweep divides the loss by the number of means, where the variance needs that of the rows.
+    penalty *= means.rows / problem.cells.rows
+    for share in (*PENALTY_PATH, 1):
+        terms = sweep(reduced_objective, terms, SUBGROUP, share * penalty, within_squares)
     return terms[SUBGROUP]
 
 
-def _means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
-    """Return the means as weighted rows, and the squares about them."""
-    sizes, periods = problem.sizes[SUBGROUP], len(problem.ticks)
-    codes = [gather(group, own) for group, own in zip(problem.groups, cells.members.T, strict=True)]
-    groups, of_cell = distinct(codes, sizes)
-    of_row = of_cell.repeat(np.diff(cells.starts))
-    points, point = distinct([of_row, cells.period], [len(groups), periods])
-    weighted = cells.weight * cells.target
-    weight, total = sum_by(point, cells.weight), sum_by(point, weighted)
-    mean = total / np.maximum(weight, 1e-300)
-    starts = points.searchsorted(np.arange(len(groups) + 1) * periods)
-    members = np.column_stack(np.unravel_index(groups, sizes))
-    found = Cells(starts, members, points % periods, mean, weight.astype(np.float32))
-    return found, max(float(weighted @ cells.target - total @ mean), 0)
+def _subgroup_means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
+    """Return the means by subgroups and period as weighted rows, and the squares about them."""
+    sizes = problem.sizes[SUBGROUP]
+    periods = len(problem.ticks)
+    modes = zip(problem.groups, cells.members.T, strict=True)
+    subgroups = [gather(group_of, members) for group_of, members in modes]
+    combinations, combination_of_cell = distinct(subgroups, sizes)
+    combination_of_row = combination_of_cell.repeat(np.diff(cells.starts))
+    # A key is combination * periods + period.
+    keys, key_of_row = distinct([combination_of_row, cells.period], [len(combinations), periods])
+
+    weighted_target = cells.weight * cells.target
+    weight = sum_by(key_of_row, cells.weight)
+    total = sum_by(key_of_row, weighted_target)
+    mean = total / np.maximum(weight, SMALLEST)
+    means = Cells(
+        starts=keys.searchsorted(np.arange(len(combinations) + 1) * periods),
+        members=np.column_stack(np.unravel_index(combinations, sizes)),
+        period=keys % periods,
+        target=mean,
+        weight=weight.astype(np.float32),
+    )
+    return means, max(float(weighted_target @ cells.target - total @ mean), 0)

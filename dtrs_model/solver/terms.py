@@ -1,8 +1,11 @@
-"""The two terms of the paper's equation (2), which have one form.
+"""The two terms of equation (2), which have one form.
+
+    yhat(t) = sum_j h_j(t) p1_j ... pd_j  +  g(t) q1 ... qd
+              the individual term            the subgroup term
 
 Each is a sum of components, and a component is a trend times one factor from every mode. The
-individual term has r components, a factor per member, and trends h_j. The subgroup term has one
-component, a factor per subgroup, and the trend g.
+individual term has r components, and factors for each member. The subgroup term has one component,
+and a factor for each subgroup.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,12 @@ import numpy as np
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.storage.schema import stored
 
-INDIVIDUAL, SUBGROUP = 0, 1
+# The places of the two terms in `Terms`. An argument named `which` is one of these.
+INDIVIDUAL = 0
+SUBGROUP = 1
+# Sales share a sign, so the first random component starts around 1 with this standard deviation,
+# which leaves hardly any of its factors negative.
+FIRST_COMPONENT_SD = 0.3
 
 
 @stored("term", "factors", "coefficients")
@@ -23,7 +31,7 @@ class Term:
     """The parameters of one term.
 
     Attributes:
-        factors: Per mode, (members or subgroups, rank): P^k or q^(k).
+        factors: For each mode, (members or subgroups, rank): P^k or q^(k).
         coefficients: (basis size, rank): alpha or beta.
     """
 
@@ -41,6 +49,7 @@ class Term:
 
     @property
     def squared_norm(self) -> float:
+        """The sum of squares that lambda multiplies in equation (3)."""
         return sum(float(np.vdot(block, block)) for block in self.blocks)
 
     def loadings(self, index: Ints) -> Floats:
@@ -51,26 +60,26 @@ class Term:
         return product
 
     def moved(self, block: int, step: Floats) -> "Term":
+        """Return the term with `step` added to one block."""
         blocks = list(self.blocks)
         blocks[block] = blocks[block] + step
         return from_blocks(blocks)
 
-    def beyond(self, earlier: "Term", stride: float) -> "Term":
-        """Go on by `stride` times the way from `earlier`."""
+    def extrapolated(self, earlier: "Term", step_size: float) -> "Term":
+        """Return self + step_size * (self - earlier), balanced."""
         pairs = zip(self.blocks, earlier.blocks, strict=True)
-        return from_blocks([now + stride * (now - then) for now, then in pairs]).balanced()
+        return from_blocks([now + step_size * (now - then) for now, then in pairs]).balanced()
 
     def balanced(self) -> "Term":
-        """Return the term with the same predictions and the least ridge penalty.
+        """Rescale the blocks to the least ridge penalty, without changing any prediction.
 
-        Each component's norm is spread evenly over the blocks. Block updates reach this only
-        slowly, by trading scale back and forth.
+        Block updates alone reach this only slowly, by trading scale back and forth.
         """
         scales = balancing_scales(self.blocks)
         return from_blocks([b * scale for b, scale in zip(self.blocks, scales, strict=True)])
 
     def ordered(self) -> "Term":
-        """Sort components by the first row of the first mode, descending (paper, section 4)."""
+        """Sort components by the first row of the first mode, descending (after Proposition 1)."""
         order = np.argsort(-self.factors[0][0], kind="stable")
         return from_blocks([np.ascontiguousarray(block[:, order]) for block in self.blocks])
 
@@ -79,13 +88,19 @@ Terms = tuple[Term, Term]
 
 
 def from_blocks(blocks: list[Floats]) -> Term:
+    """Return the term that has these `Term.blocks`."""
     return Term(tuple(blocks[:-1]), blocks[-1])
 
 
+def with_term(terms: Terms, which: int, term: Term) -> Terms:
+    """Return `terms` with `term` in the place `which`."""
+    return (term, terms[SUBGROUP]) if which == INDIVIDUAL else (terms[INDIVIDUAL], term)
+
+
 def random_factors(members: int, rank: int, random: np.random.Generator) -> Floats:
+    """Return (members, rank) standard normal factors, but with the first column around 1."""
     factors = random.normal(size=(members, rank))
-    # Sales share a sign, so the leading component starts near a common level.
-    factors[:, 0] = 1 + 0.3 * factors[:, 0]
+    factors[:, 0] = 1 + FIRST_COMPONENT_SD * factors[:, 0]
     return factors
 
 
@@ -96,33 +111,44 @@ def random_term(sizes: list[int], basis: Floats, rank: int, random: np.random.Ge
 
 
 def balancing_scales(blocks: Sequence[Floats]) -> Floats:
-    """Return (blocks, r) multipliers that give a component the same norm in every block."""
+    """Return (blocks, r) multipliers that give a component the same norm in every block.
+
+    That norm is the geometric mean of its norms. For a fixed product, equal norms have the least
+    sum of squares. A component that is zero in some block is left as it is.
+    """
     norms = np.array([np.linalg.norm(block, axis=0) for block in blocks])
-    safe = np.where(norms.min(axis=0) > 0, norms, 1)
-    return np.exp(np.log(safe).mean(axis=0)) / safe
+    norms = np.where(norms.min(axis=0) > 0, norms, 1)
+    return np.exp(np.log(norms).mean(axis=0)) / norms
 
 
 def product_variance(
-    means: list[Floats], unknown: dict[int, tuple[Floats | Bools, Floats]]
+    means: list[Floats], covariances: dict[int, tuple[Floats | Bools, Floats]]
 ) -> Floats:
-    """Return the variance of sum_j x1_j ... xd_j, for independent vectors with (rows, r) `means`.
+    """Return the (rows,) variance of sum_j x1_j ... xn_j, for independent random vectors x.
 
-    `unknown` gives the covariance of some, by their place: a (rows,) multiple of an (r, r) matrix.
+    It is the sum of m' C m over all non-empty subsets of the vectors. C is the elementwise product
+    of the subset's covariances, and m that of the other vectors' means.
+
+    Args:
+        means: For each vector, its (rows, r) means.
+        covariances: For those that are uncertain, by their place in `means`: a (rows,) multiplier
+            and the (r, r) matrix that it multiplies.
     """
-    variance, present = np.zeros(len(means[0])), [n for n in unknown if unknown[n][0].any()]
-    for chosen in (c for size in range(len(present)) for c in combinations(present, size + 1)):
-        multiples, matrices = zip(*(unknown[n] for n in chosen), strict=True)
-        rest = [mean for n, mean in enumerate(means) if n not in chosen]
-        known = np.prod([np.ones_like(means[0]), *rest], axis=0)
-        square = np.einsum("ij,ij->i", known @ np.prod(matrices, axis=0), known)
-        variance += np.prod(multiples, axis=0) * square
+    uncertain = [n for n, (multiplier, _) in covariances.items() if multiplier.any()]
+    variance = np.zeros(len(means[0]))
+    for size in range(1, len(uncertain) + 1):
+        for subset in combinations(uncertain, size):
+            multipliers, matrices = zip(*(covariances[n] for n in subset), strict=True)
+            other_means = [mean for n, mean in enumerate(means) if n not in subset]
+            m = np.prod([np.ones_like(means[0]), *other_means], axis=0)
+            quadratic_form = np.einsum("ij,ij->i", m @ np.prod(matrices, axis=0), m)
+            variance += np.prod(multipliers, axis=0) * quadratic_form
     return variance
 
 
-def design_rows(functions: Floats, loadings: Floats) -> Floats:
-    """Multiply (n, size) by (n, r) into (n, size * r), the order of flattened coefficients."""
-    return (functions[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+def design_rows(basis: Floats, loadings: Floats) -> Floats:
+    """Return rows of the design matrix of one term's flattened coefficients: the paper's w.
 
-
-def replaced(terms: Terms, which: int, term: Term) -> Terms:
-    return (term, terms[SUBGROUP]) if which == INDIVIDUAL else (terms[INDIVIDUAL], term)
+    A row is the Kronecker product of B(t) and u. Shapes: (n, size) and (n, r) give (n, size * r).
+    """
+    return (basis[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)

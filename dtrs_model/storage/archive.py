@@ -1,4 +1,8 @@
-"""The model file: a zip of `model.json` and NumPy arrays. Nothing in it is pickled."""
+"""The model file: a zip of `model.json` and NumPy arrays. Nothing in it is pickled.
+
+The JSON has the `format` version, the `kind` of model and its `state`. In that, a dataclass stands
+as an object with the key "$kind", and an array as {"$array": its name in the zip}.
+"""
 
 import json
 import zipfile
@@ -45,30 +49,31 @@ def save_state(path: str | Path, kind: str, state: Any) -> None:
 
 def load_state(path: str | Path, kind: str, state_type: type[State]) -> State:
     """Read what `save_state` wrote, in this format or an earlier one."""
-    with _explained(path):
+    with _as_input_error(path):
         manifest = _read(path)
         if manifest["kind"] != kind:
             raise InputError(f"{path} holds a {manifest['kind']}, not a {kind}. Load it as one.")
-        state = _built(migrated(manifest["state"], kind, manifest["format"]))
+        state = _build(migrated(manifest["state"], kind, manifest["format"]))
         if not isinstance(state, state_type):
             raise TypeError(f"it holds no {kind}")
         return state
 
 
-def _built(value: Any) -> Any:
+def _build(value: Any) -> Any:
+    """Turn plain data into the dataclasses that it names, checking the type of each field."""
     if isinstance(value, list):
-        return list(map(_built, value))
+        return list(map(_build, value))
     if not isinstance(value, dict):
         return value
     if KIND not in value:
-        return {key: _built(inner) for key, inner in value.items()}
+        return {key: _build(inner) for key, inner in value.items()}
     record = BY_KIND[value[KIND]]
-    given = {field: _built(value[key]) for key, field in record.fields.items()}
-    return _checker(record.holder).validate_python([given])[0]
+    arguments = {field: _build(value[key]) for key, field in record.fields.items()}
+    return _validator(record.holder).validate_python([arguments])[0]
 
 
 @cache
-def _checker(holder: Any) -> TypeAdapter[Any]:
+def _validator(holder: Any) -> TypeAdapter[Any]:
     # Pydantic takes a configuration for a container of dataclasses, but not for a bare one.
     return TypeAdapter(list[holder], config=ConfigDict(arbitrary_types_allowed=True))
 
@@ -88,18 +93,16 @@ def summarise_file(path: str | Path) -> pl.DataFrame:
             for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
                 yield from walk(f"{name}.{key}".lstrip("."), inner, blanks)
         elif np.asarray(value).dtype.kind == "f":
-            yield (
-                name,
-                np.size(value),
-                int(np.sum(np.isinf(value) if blanks else ~np.isfinite(value))),
-            )
+            faulty = np.isinf(value) if blanks else ~np.isfinite(value)
+            yield name, np.size(value), int(np.sum(faulty))
 
-    with _explained(path):
+    with _as_input_error(path):
         rows = list(walk("", _read(path)["state"]))
     return pl.DataFrame(rows, schema=["parameter", "values", "not_finite"], orient="row")
 
 
 def _read(path: str | Path) -> dict[str, Any]:
+    """Return the JSON as plain data, with its arrays in their places."""
     with zipfile.ZipFile(path) as archive:
 
         def decode(value: dict[str, Any]) -> Any:
@@ -114,7 +117,7 @@ def _read(path: str | Path) -> dict[str, Any]:
 
 
 @contextmanager
-def _explained(path: str | Path) -> Iterator[None]:
+def _as_input_error(path: str | Path) -> Iterator[None]:
     try:
         yield
     except InputError:

@@ -1,7 +1,8 @@
 """Earlier formats of the model file, brought to the present one as plain data.
 
 Formats 1 to 3 mirrored the classes of their day. Each lacks some keys of the next, which are
-filled in as empty.
+filled in as empty. Their records had no "$kind", so each function below from `_dtrs` on takes one
+of them and returns it in format 4. Strings here are keys in files, and never change with the code.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ Data = dict[str, Any]
 
 
 def migrated(state: Data, kind: str, version: int) -> Data:
+    """Bring the `state` of a `kind` of model from format `version` to the present one."""
     if version <= 3:
         state = {"DTRS": _dtrs, "Tuning": _tuning, "Forecaster": _forecaster}[kind](state)
     if version <= 4 and kind == "Forecaster":
@@ -23,8 +25,9 @@ def migrated(state: Data, kind: str, version: int) -> Data:
 
 
 def _format_6(old: Data) -> Data:
-    """Only sales that were summed, or came with an exposure of their own, have one."""
-    prices, record = old["covariates"]["prices"], old["record"]
+    """Add the keys of format 6. `finer_sales` is inferred, since summed sales have an exposure."""
+    prices = old["covariates"]["prices"]
+    record = old["record"]
     return old | {
         "first_period": None,
         "finer_sales": old["layout"]["has_exposure"],
@@ -35,30 +38,35 @@ def _format_6(old: Data) -> Data:
     }
 
 
-def _as(kind: str, old: Data, /, **changed: Any) -> Data:
+def _record(kind: str, old: Data, /, **changed: Any) -> Data:
+    """Mark `old` as a record of this `kind`, with some keys `changed` or added."""
     return {KIND: kind} | old | changed
 
 
-def _all(kind: str, old: list[Data]) -> list[Data]:
-    return [_as(kind, each) for each in old]
+def _records(kind: str, old: list[Data]) -> list[Data]:
+    return [_record(kind, each) for each in old]
 
 
-def _any(convert: Callable[[Data], Data] | str, old: Data | None) -> Data | None:
-    return old and (_as(convert, old) if isinstance(convert, str) else convert(old))
+def _optional(convert: Callable[[Data], Data] | str, old: Data | None) -> Data | None:
+    """Convert a record that may be absent. A string for `convert` is the kind to mark it as."""
+    if not old:
+        return old
+    return _record(convert, old) if isinstance(convert, str) else convert(old)
 
 
 def _dtrs(old: Data) -> Data:
-    timeline, solution = old["timeline"], old["solution"]
-    covariance = _as("working_covariance", solution["covariance"])
-    return _as(
+    timeline = old["timeline"]
+    solution = old["solution"]
+    covariance = _record("working_covariance", solution["covariance"])
+    return _record(
         "dtrs",
         old,
-        columns=_as("columns", old["columns"]),
-        settings=_as("solver_settings", old["settings"]),
-        modes=_all("mode", old["modes"]),
-        timeline=_as("timeline", timeline, spline=_as("spline", timeline["spline"])),
-        solution=_as(
-            "solution", solution, terms=_all("term", solution["terms"]), covariance=covariance
+        columns=_record("columns", old["columns"]),
+        settings=_record("solver_settings", old["settings"]),
+        modes=_records("mode", old["modes"]),
+        timeline=_record("timeline", timeline, spline=_record("spline", timeline["spline"])),
+        solution=_record(
+            "solution", solution, terms=_records("term", solution["terms"]), covariance=covariance
         ),
         reaches=old.get("reaches"),
     )
@@ -69,55 +77,65 @@ def _dtrs_of_sales(old: Data) -> Data:
 
 
 def _tuning(old: Data) -> Data:
-    return _as(
+    return _record(
         "tuning",
         old,
         calendar=_months(),
         last_period=old["last_month"],
-        errors=_any("forecast_errors", old["misses"]),
-        fit=_any(_dtrs_of_sales, old["fit"]),
-        correlation=_any(_correlation, old.get("links")),
+        errors=_optional("forecast_errors", old["misses"]),
+        fit=_optional(_dtrs_of_sales, old["fit"]),
+        correlation=_optional(_correlation, old.get("links")),
         unplanned_correlation=None,
         outcomes=None,
     )
 
 
 def _correlation(old: Data) -> Data:
-    return _as("error_correlation", old, over_time=None)
+    return _record("error_correlation", old, over_time=None)
 
 
 def _months() -> Data:
-    return _as("calendar", {"period": "month", "week_start": 0, "dated_on": 0})
+    return _record("calendar", {"period": "month", "week_start": 0, "dated_on": 0})
 
 
 def _forecaster(old: Data) -> Data:
-    settings, tuning, offers = old["settings"], _tuning(old["tuning"]), old["offers"]
-    search = _as("search", settings["search"])
-    none = dict.fromkeys(("prices", "holidays"))
+    settings = old["settings"]
+    tuning = _tuning(old["tuning"])
+    offers = old["offers"]
+    search = _record("search", settings["search"])
+    no_covariates = dict.fromkeys(("prices", "holidays"))
     unset: Data = {"period": "month", "week_start": None, "drivers": [], "holidays": None}
     if settings["preset"] == "auto":
         model = _auto(old["model"])
     else:
-        model = _as(
+        model = _record(
             "paper", {}, fit=_dtrs_of_sales(old["model"]), correlation=tuning["correlation"]
         )
     if exposures := old["exposures"]:
-        usual = [[_as("grouping", grouping), means] for grouping, means in exposures["usual"]]
-        exposures = _as("exposures", exposures, usual=usual)
+        usual = [[_record("grouping", grouping), means] for grouping, means in exposures["usual"]]
+        exposures = _record("exposures", exposures, usual=usual)
     if record := old.get("record"):
-        record = _as("track_record", record, offers=_as("grouping", record["offers"]), density=None)
-    return _as(
+        record = _record(
+            "track_record", record, offers=_record("grouping", record["offers"]), density=None
+        )
+    return _record(
         "forecaster",
         old,
-        settings=_as("settings", settings, search=search, cleaning=True, **unset),
-        covariates=_as("covariates", none, levels={}, price_columns=[], by_promotion={}),
-        layout=_as("layout", old["layout"], prices=[], drivers=[], has_stock=False),
+        settings=_record("settings", settings, search=search, cleaning=True, **unset),
+        covariates=_record(
+            "covariates", no_covariates, levels={}, price_columns=[], by_promotion={}
+        ),
+        layout=_record("layout", old["layout"], prices=[], drivers=[], has_stock=False),
         calendar=_months(),
-        modes=_all("mode", old["modes"]),
+        modes=_records("mode", old["modes"]),
         tuning=tuning,
         model=model,
-        offers=_as(
-            "offers", offers, offers=_as("grouping", offers["offers"]), by_weekday=None, active=None
+        offers=_record(
+            "offers",
+            offers,
+            offers=_record("grouping", offers["offers"]),
+            by_weekday=None,
+            active=None,
         ),
         exposures=exposures,
         record=record,
@@ -130,17 +148,17 @@ def _auto(old: Data) -> Data:
     model = old["model"]
     launches = model["launches"]
     parts = [
-        _as("rate", {}, rate=model["rate"]),
-        _as("exposure", {}),
+        _record("rate", {}, rate=model["rate"]),
+        _record("exposure", {}),
         _effects("offer", model["offer_levels"], needs_history=False),
         _effects("store and product", model["member_levels"]),
-        _as("launches", launches, first=launches["month"]),
-        _any("responses", model.get("responses")),
+        _record("launches", launches, first=launches["month"]),
+        _optional("responses", model.get("responses")),
         *map(_dynamic_effect, model["shared"]),
     ]
     plain = {"by_price": None, "launch": 1.0}
     cold_starts = [
-        _as("cold_start", each, effects=list(map(_effect, each["levels"])), **plain)
+        _record("cold_start", each, effects=list(map(_effect, each["levels"])), **plain)
         for each in model["stand_ins"]
     ]
     inner = {
@@ -149,20 +167,20 @@ def _auto(old: Data) -> Data:
         "cold_starts": cold_starts,
         "set_aside": None,
         "young": None,
-        "seen": {mode: _as("grouping", each) for mode, each in model["seen"].items()},
+        "seen": {mode: _record("grouping", each) for mode, each in model["seen"].items()},
     }
-    return _as(
+    return _record(
         "auto",
         old,
-        model=_as("auto_model", inner),
+        model=_record("auto_model", inner),
         calibrations=[
             # New stores and products came last, and all their scores reached a quarter further.
-            _as("calibration", each, caution=[0.0, 0.25 * (kind > 1)])
+            _record("calibration", each, caution=[0.0, 0.25 if kind > 1 else 0.0])
             for kind, each in enumerate(old["calibrations"])
         ],
         support=None,
-        errors=_any("forecast_errors", old.get("misses")),
-        correlation=_any(_correlation, old.get("links")),
+        errors=_optional("forecast_errors", old.get("misses")),
+        correlation=_optional(_correlation, old.get("links")),
         unplanned_correlation=None,
     )
 
@@ -170,21 +188,25 @@ def _auto(old: Data) -> Data:
 def _submodel(old: Data) -> list[Data]:
     parts = list(map(_dynamic_effect, old["layers"]))
     if factors := old["factors"]:
-        terms, objectives = _all("term", factors["terms"]), factors.get("objectives", [])
-        parts.append(_as("factors", factors, terms=terms, objectives=objectives))
+        terms = _records("term", factors["terms"])
+        objectives = factors.get("objectives", [])
+        parts.append(_record("factors", factors, terms=terms, objectives=objectives))
         parts.append(_effects("series beside the factors", old["levels"]))
     return [*parts, _dynamic_effect(old["local"])]
 
 
 def _effects(name: str, old: list[Data], needs_history: bool = True) -> Data:
     effects = list(map(_effect, old))
-    return _as("effects", {}, name=name, effects=effects, needs_history=needs_history)
+    return _record("effects", {}, name=name, effects=effects, needs_history=needs_history)
 
 
 def _effect(old: Data) -> Data:
-    return _as("effect", old, grouping=_as("grouping", old["grouping"]), variance=old.get("doubt"))
+    return _record(
+        "effect", old, grouping=_record("grouping", old["grouping"]), variance=old.get("doubt")
+    )
 
 
 def _dynamic_effect(old: Data) -> Data:
-    grouping, dynamics = _as("grouping", old["grouping"]), _as("dynamics", old["dynamics"])
-    return _as("dynamic_effect", old, grouping=grouping, dynamics=dynamics, cycles={})
+    grouping = _record("grouping", old["grouping"])
+    dynamics = _record("dynamics", old["dynamics"])
+    return _record("dynamic_effect", old, grouping=grouping, dynamics=dynamics, cycles={})

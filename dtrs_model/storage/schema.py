@@ -9,12 +9,13 @@ from typing import Any, TypeVar
 
 # Raise this, and add a migration, when a record gains or loses a key or a key changes its meaning.
 FORMAT_VERSION = 6
+# The key under which a record in a file names its kind.
 KIND = "$kind"
 Class = TypeVar("Class", bound=type)
 
 
 @dataclass(frozen=True)
-class Record:
+class RecordType:
     """A `kind` of record, the dataclass that holds it, and that class's field for each key."""
 
     kind: str
@@ -22,15 +23,21 @@ class Record:
     fields: dict[str, str]
 
 
-BY_KIND: dict[str, Record] = {}
-BY_CLASS: dict[type, Record] = {}
+BY_KIND: dict[str, RecordType] = {}
+BY_CLASS: dict[type, RecordType] = {}
 
 
 def stored(kind: str, *keys: str, **renamed: str) -> Callable[[Class], Class]:
-    """Store a dataclass as `kind`. `keys` are fields of the same name; `renamed` is key=field."""
+    """Register a dataclass, so that model files can hold it.
+
+    Args:
+        kind: Its name in the files.
+        *keys: The fields that have the same name there.
+        **renamed: The others, each as key="field".
+    """
 
     def register(holder: Any) -> Any:
-        record = Record(kind, holder, {key: key for key in keys} | renamed)
+        record = RecordType(kind, holder, {key: key for key in keys} | renamed)
         if sorted(record.fields.values()) != sorted(field.name for field in fields(holder)):
             raise TypeError(f"The record {kind!r} must have a key for each field of {holder}.")
         BY_KIND[kind] = BY_CLASS[holder] = record

@@ -11,6 +11,8 @@ import polars as pl
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.parameters import Parameters
 from dtrs_model.common.tables import (
+    DataFrame,
+    DataFrameOrQuery,
     Table,
     is_pandas,
     refuse_non_numbers,
@@ -22,11 +24,10 @@ from dtrs_model.common.tables import (
 from dtrs_model.common.workers import own_threads
 from dtrs_model.solver.splines import Spline
 from dtrs_model.tensor.columns import Columns
-from dtrs_model.tensor.contest import Contest, Fit
+from dtrs_model.tensor.grid_search import Fit, GridSearch
+from dtrs_model.tensor.timeline import TimeRange
 from dtrs_model.tensor.training import Training
 from dtrs_model.uncertainty.levels import check_levels
-
-TimeRange = tuple[Any, Any] | None
 
 
 class Estimator(Parameters, ABC, Generic[Fit]):
@@ -37,15 +38,36 @@ class Estimator(Parameters, ABC, Generic[Fit]):
     spline = Spline()
     _fitted: Fit | None = None
 
-    def fit(self, train: Any, columns: Columns, time_range: TimeRange = None) -> Self:
-        """Fit afresh to a pandas or Polars table with one row per cell and time.
+    def fit(
+        self, train: DataFrameOrQuery, columns: Columns, time_range: TimeRange | None = None
+    ) -> Self:
+        """Fit the model afresh.
 
-        A Polars `LazyFrame` is read in batches, and only its codes are held. Past some millions of
-        rows, those too stay on disk.
+        Args:
+            train: A pandas or Polars table, with at most one row for each cell and time. A Polars
+                `LazyFrame` is read in batches, and only its codes are held. Past some millions of
+                rows, those too stay on disk.
+            columns: The roles of its columns.
+            time_range: The first and last time that [0, 1] stands for in the splines of `DTRS`.
+                The paper's spans history and horizon. The default is the training times, past
+                which the trends continue.
 
-        `time_range` is the first and last time that [0, 1] stands for in the splines of `DTRS`.
-        The paper's spans history and horizon. The default is the training times, past which the
-        trends continue.
+        Returns:
+            The model itself.
+
+        Raises:
+            InputError: If a column is missing or has blanks, two rows share a cell and a time, a
+                member has two subgroups, or `time_range` leaves out a training time.
+
+        Warns:
+            ConvergenceWarning: If the solver reached `max_iter`.
+            CollapseWarning: If the penalty shrank all individual factors of `DTRS` to zero.
+
+        Example:
+            >>> from dtrs_model import DTRS, Simulation, simulate
+            >>> data = simulate(Simulation(users=20, items=20))
+            >>> DTRS(penalty=1.0).fit(data.train, data.columns, time_range=(0, 1))
+            DTRS(penalty=1.0)
         """
         with own_threads(self.n_jobs) as threads:
             self._fitted = self._fit(_read(train, columns), columns, time_range, threads)
@@ -54,39 +76,81 @@ class Estimator(Parameters, ABC, Generic[Fit]):
 
     def tune(
         self,
-        train: Any,
+        train: DataFrameOrQuery,
         columns: Columns,
         held_out: int,
         ranks: Iterable[int] = (),
         penalties: Iterable[float] = (),
-        time_range: TimeRange = None,
-    ) -> Any:
-        """Take the rank and penalty with the least RMSE on the last `held_out` training times.
+        time_range: TimeRange | None = None,
+    ) -> DataFrame:
+        """Choose the rank and penalty with the least RMSE on the last training times.
 
-        Without candidates, a setting stays as it is. `fit` then uses the choice.
+        The choice becomes the model's settings. Call `fit` afterwards to use it.
+
+        Args:
+            train: The table, as in `fit`.
+            columns: The roles of its columns.
+            held_out: How many of the last distinct times to validate on.
+            ranks: The ranks to try. With none, the rank stays as it is.
+            penalties: The penalties to try, likewise. `BPTF` has none, and ignores them.
+            time_range: As in `fit`.
 
         Returns:
-            The trials, as a table.
+            A row for each candidate, with its settings, its validation `rmse`, and whether it was
+            `chosen`. One is `dropped` if a rough fit left it far behind the best. The table is
+            pandas if `train` is, and else Polars.
+
+        Raises:
+            InputError: If `held_out` leaves no time on one side, or as in `fit`.
+
+        Example:
+            >>> from dtrs_model import DTRS, Simulation, simulate
+            >>> data = simulate(Simulation(users=20, items=20))
+            >>> model = DTRS(penalty=1.0)
+            >>> candidates = model.tune(data.train, data.columns, held_out=2, ranks=[1, 3])
+            >>> candidates.select("rank", "chosen").rows()
+            [(1, False), (3, True)]
         """
         earlier, later = split_times(_read(train, columns), columns, held_out)
         refuse_non_numbers(later, columns.target)
+        penalties = list(penalties)
         with own_threads(self.n_jobs) as threads:
             training = Training.encode(earlier, columns, self.spline, time_range)
-            contest = Contest(
+            search = GridSearch(
                 lambda settings, start: self._solve(training, settings, threads, start), later
             )
-            grid = list(penalties)
             for rank in list(ranks) or [self.settings.rank]:
-                contest.walk(replace(self.settings, rank=rank), grid)
-        self.settings = contest.winner.settings
-        table = contest.table()
+                search.try_penalties(replace(self.settings, rank=rank), penalties)
+        self.settings = search.best.settings
+        table = search.table()
         return table.to_pandas() if is_pandas(train) else table
 
     def predict(self, rows: Table, levels: Iterable[float] = ()) -> Table:
-        """Return `rows` with `forecast`, and `lower_<level>` and `upper_<level>` for each level.
+        """Forecast rows at any times, for known or new members.
 
-        Two flags come too. `cold_start`: some member is new, so only its subgroup can speak.
-        `unseen_group`: some subgroup is new as well, and the mean of its mode stands in.
+        Args:
+            rows: A pandas or Polars table with the ids, the time and any time subgroup. A new
+                member also needs its subgroup's label.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+
+        Returns:
+            `rows` with `forecast`, with `lower_80`, `upper_80` and so on, and with two flags.
+            `cold_start` marks a row with a new member, which has no factors of its own.
+            `unseen_group` marks one with a new subgroup, for which its mode's mean stands in.
+
+        Raises:
+            InputError: If the model is not fitted, an id or time is missing, or a level is no
+                percentage.
+
+        Example:
+            >>> from dtrs_model import DTRS, Simulation, simulate
+            >>> data = simulate(Simulation(users=20, items=20, new_items=0.25))
+            >>> model = DTRS(penalty=1.0).fit(data.train, data.columns)
+            >>> forecasts = model.predict(data.test, levels=[95])
+            >>> forecasts.columns[-5:]
+            ['forecast', 'lower_95', 'upper_95', 'cold_start', 'unseen_group']
+            >>> forecasts.filter("cold_start")["item"].n_unique()
+            5
         """
         columns = self.fitted.columns
         required = [*columns.keys, *filter(None, [columns.time_group])]
@@ -94,23 +158,37 @@ class Estimator(Parameters, ABC, Generic[Fit]):
             table = to_polars(rows, required, columns.labels)
             return with_results(rows, self.fitted.predict(table, check_levels(levels)))
 
+    @property
+    def fitted(self) -> Fit:
+        """The insides of the fit, which may change between releases.
+
+        Raises:
+            InputError: If the model is not fitted.
+
+        Example:
+            >>> from dtrs_model import DTRS, Simulation, simulate
+            >>> data = simulate(Simulation(users=20, items=20))
+            >>> model = DTRS(penalty=1.0).fit(data.train, data.columns)
+            >>> [mode.name for mode in model.fitted.modes]
+            ['user', 'context', 'item']
+        """
+        if self._fitted is None:
+            raise InputError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted
+
     @abstractmethod
     def _solve(self, training: Training, settings: Any, threads: int, start: Fit | None) -> Fit:
-        """Fit for forecasts alone, from a `start` on the same rows if there is one."""
+        """Fit for point forecasts alone, from a `start` on the same rows if there is one."""
 
-    def _fit(self, rows: pl.LazyFrame, columns: Columns, span: TimeRange, threads: int) -> Fit:
-        training = Training.encode(rows, columns, self.spline, span)
+    def _fit(
+        self, rows: pl.LazyFrame, columns: Columns, time_range: TimeRange | None, threads: int
+    ) -> Fit:
+        """Fit for point forecasts and intervals."""
+        training = Training.encode(rows, columns, self.spline, time_range)
         return self._solve(training, self.settings, threads, None)
 
     def _warn(self) -> None:
         """Warn of anything amiss in the fit."""
-
-    @property
-    def fitted(self) -> Fit:
-        """The insides of the fit, which may change between releases."""
-        if self._fitted is None:
-            raise InputError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._fitted
 
 
 def split_times(
@@ -127,5 +205,5 @@ def split_times(
     return rows.filter(~later), streamed(rows.filter(later))
 
 
-def _read(train: Any, columns: Columns) -> pl.LazyFrame:
+def _read(train: DataFrameOrQuery, columns: Columns) -> pl.LazyFrame:
     return to_lazy(train, [*columns.keys, *columns.labels, columns.target])

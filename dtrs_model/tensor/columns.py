@@ -10,14 +10,23 @@ from dtrs_model.storage.schema import stored
 @stored("columns", "modes", "time", "time_group", "target")
 @dataclass(frozen=True)
 class Columns:
-    """Which columns hold the modes, the time and the target.
+    """Which columns of a table hold the modes, the time and the target.
 
-    Attributes:
-        modes: Each mode's id column, mapped to its subgroup label column, or to None for a mode
-            with a single subgroup.
-        time: Numbers or dates, at any spacing.
-        time_group: The label of each time's subgroup, such as its month of the year.
-        target: The value to forecast.
+    Args:
+        modes: Each mode's id column, mapped to the column that labels its subgroups, or to None
+            for a mode with a single subgroup.
+        time: The column of times: numbers or dates, at any spacing.
+        time_group: The column that labels each time's subgroup, such as its month of the year.
+        target: The column of values to forecast.
+
+    Raises:
+        InputError: If there is no mode, or the modes, time and target share a column.
+
+    Example:
+        >>> from dtrs_model import Columns
+        >>> columns = Columns({"store": "market", "promotion": None}, time_group="month")
+        >>> columns.time, columns.target
+        ('date', 'units')
     """
 
     modes: Mapping[str, str | None]
@@ -35,9 +44,22 @@ class Columns:
 
     @property
     def keys(self) -> list[str]:
-        """The columns that identify a row."""
+        """The columns that identify a row: the ids of the modes, and the time.
+
+        Example:
+            >>> from dtrs_model import Columns
+            >>> Columns({"store": "market", "promotion": None}).keys
+            ['store', 'promotion', 'date']
+        """
         return [*self.modes, self.time]
 
     @property
     def labels(self) -> list[str]:
+        """The columns that label subgroups, of the modes and of the time.
+
+        Example:
+            >>> from dtrs_model import Columns
+            >>> Columns({"store": "market", "promotion": None}, time_group="month").labels
+            ['market', 'month']
+        """
         return [name for name in (*self.modes.values(), self.time_group) if name is not None]

@@ -1,8 +1,7 @@
-"""Rows to predict, as codes, and the table that answers them."""
+"""The rows to predict, as codes, and the table of their forecasts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -15,12 +14,22 @@ from dtrs_model.tensor.columns import Columns
 from dtrs_model.tensor.timeline import Timeline
 from dtrs_model.uncertainty.levels import bound_names, normal_reach
 
+# Rows are predicted this many at a time, which bounds the memory of their dense design matrix.
 CHUNK_ROWS = 16_384
 
 
 @dataclass(frozen=True)
 class Request:
-    """`members` and `groups` are (rows, factored modes), and `UNSEEN` where training had none."""
+    """The rows to predict. A code is `UNSEEN` for a member or subgroup that training did not have.
+
+    Attributes:
+        members: (rows, factored modes) the codes of the row's members.
+        groups: (rows, factored modes) the codes of their subgroups.
+        times: (rows,) its time, as a number.
+        time_group: (rows,) the code of that time's subgroup.
+        cold_start: (rows,) whether any member is new.
+        unseen_group: (rows,) whether any subgroup is new, that of the time too.
+    """
 
     members: Ints
     groups: Ints
@@ -34,34 +43,50 @@ class Request:
         cls, rows: pl.DataFrame, columns: Columns, modes: tuple[Mode, ...], timeline: Timeline
     ) -> "Request":
         refuse_blanks(rows, columns.keys)
-        codes = {mode.name: mode.encode(rows) for mode in modes}
-        times, time_group, unseen_time = timeline.encode(rows, columns)
-        members, groups = (
-            np.column_stack([codes[mode.name][side] for mode in factored(modes)]) for side in (0, 1)
+        members = {}
+        groups = {}
+        for mode in modes:
+            members[mode.name], groups[mode.name] = mode.encode(rows)
+        times, time_group, unseen_time_group = timeline.encode(rows, columns)
+        factored = [mode.name for mode in factored_modes(modes)]
+        return cls(
+            members=np.column_stack([members[name] for name in factored]),
+            groups=np.column_stack([groups[name] for name in factored]),
+            times=times,
+            time_group=time_group,
+            cold_start=_any_unseen(members),
+            unseen_group=_any_unseen(groups) | unseen_time_group,
         )
-        new = np.array(list(codes.values())) == UNSEEN
-        flags = (new[:, 0].any(0), new[:, 1].any(0) | unseen_time)
-        return cls(members, groups, times, time_group, *flags)
 
     def chunks(self) -> list[slice]:
         return spans(len(self.times), CHUNK_ROWS) if len(self.times) else []
 
-    def answer(
+    def forecast_table(
         self,
         forecast: Floats,
-        spread: Floats | float,
+        sd: Floats | float,
         levels: list[float],
-        reach: Callable[[float], Floats | float] = normal_reach,
+        critical_value: Callable[[float], Floats | float] = normal_reach,
     ) -> pl.DataFrame:
-        """Return the forecasts with their flags, and bounds by equation (10)."""
-        results: dict[str, Any] = {"forecast": forecast}
+        """Return the (rows,) `forecast` with its flags, and an interval for each level.
+
+        The interval is forecast +- critical_value(level) * sd, equation (10).
+        """
+        table: dict[str, np.ndarray] = {"forecast": forecast}
         for level in levels:
-            margin, (lower, upper) = reach(level) * spread, bound_names(level)
-            results |= {lower: forecast - margin, upper: forecast + margin}
-        flags = {"cold_start": self.cold_start, "unseen_group": self.unseen_group}
-        return pl.DataFrame(results | flags)
+            margin = critical_value(level) * sd
+            lower, upper = bound_names(level)
+            table[lower] = forecast - margin
+            table[upper] = forecast + margin
+        table["cold_start"] = self.cold_start
+        table["unseen_group"] = self.unseen_group
+        return pl.DataFrame(table)
 
 
-def factored(modes: tuple[Mode, ...]) -> list[Mode]:
-    """Leave out modes with a single member, which would add only a scale to penalise."""
+def factored_modes(modes: tuple[Mode, ...]) -> list[Mode]:
+    """Return the modes that get factors. One with a single member would add only a scale."""
     return [mode for mode in modes if len(mode.members) > 1] or [modes[0]]
+
+
+def _any_unseen(codes: dict[str, Ints]) -> Bools:
+    return np.logical_or.reduce([code == UNSEEN for code in codes.values()])

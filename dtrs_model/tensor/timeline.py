@@ -1,7 +1,7 @@
 """Times as the model sees them: scaled to [0, 1], in subgroups, and expanded in a spline basis."""
 
 from dataclasses import dataclass
-from typing import Any
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -15,11 +15,25 @@ from dtrs_model.solver.splines import Spline, by_time_group
 from dtrs_model.storage.schema import stored
 from dtrs_model.tensor.columns import Columns
 
+# The first and last time that the splines' [0, 1] stands for.
+TimeRange = tuple[float, float] | tuple[date, date]
+
+MICROSECONDS_PER_DAY = 86_400e6
+
 
 @stored("timeline", "dated", "origin", "span", "spline", "knots", "groups")
 @dataclass(frozen=True)
 class Timeline:
-    """Scaled time is (time - origin) / span, with dates counted in days."""
+    """The map from any time to the spline bases. The paper's t is (time - origin) / span.
+
+    Attributes:
+        dated: Whether times are dates, which are counted in days since 1970.
+        origin: The time at which t is 0.
+        span: The time from there until t is 1.
+        spline: The spline space.
+        knots: (knots,) the interior knots, in t.
+        groups: The labels of the time subgroups.
+    """
 
     dated: bool
     origin: float
@@ -29,12 +43,15 @@ class Timeline:
     groups: tuple[str, ...]
 
     def bases(self, times: Floats, group: Ints) -> tuple[Floats, Floats]:
-        """Return the bases of h and g, a row for each time.
+        """Return the bases of h and g, at (rows,) `times` with (rows,) subgroups.
+
+        Their shapes are (rows, size) and (rows, subgroups * size).
 
         In a time subgroup that training never saw, g is the mean of all the g_e.
         """
         basis = self.spline.evaluate((times - self.origin) / self.span, self.knots)
         count = len(self.groups)
+        # `UNSEEN` picks the last row.
         membership = np.vstack([np.eye(count), np.full(count, 1 / count)])[group]
         return basis, by_time_group(basis, membership)
 
@@ -48,8 +65,16 @@ class Timeline:
 
 
 @dataclass(frozen=True)
-class Periods:
-    """The distinct training times in order, the subgroup of each, and their numbers of `rows`."""
+class TrainingTimes:
+    """The distinct times of a training table. A time's index among them is its period.
+
+    Attributes:
+        dated: Whether they are dates.
+        times: (periods,) the times as numbers, in ascending order.
+        groups: The labels of the time subgroups.
+        group_of: (periods,) the subgroup of each time.
+        rows: (periods,) how many rows each has.
+    """
 
     dated: bool
     times: Floats
@@ -58,32 +83,37 @@ class Periods:
     rows: Ints
 
     @classmethod
-    def learn(cls, rows: pl.LazyFrame, columns: Columns) -> "Periods":
-        time, dated = columns.time, rows.collect_schema()[columns.time].is_temporal()
+    def learn(cls, rows: pl.LazyFrame, columns: Columns) -> "TrainingTimes":
+        time = columns.time
+        dated = rows.collect_schema()[time].is_temporal()
         if not dated:
             refuse_non_numbers(rows, time)
         labelled = rows.select(time, label_=columns.time_group or pl.lit("all"))
         pairs = streamed(labelled.group_by(time, "label_").len("rows_")).sort(time, "label_")
         refuse_second_labels(pairs.drop("rows_"), time, columns.time_group)
         labels = as_text(pairs["label_"])
-        times, groups = as_numbers(pairs[time], dated), tuple(labels.unique().sort())
+        times = as_numbers(pairs[time], dated)
+        groups = tuple(labels.unique().sort())
         return cls(dated, times, groups, encode(labels, groups), pairs["rows_"].to_numpy())
 
     def encode(self, times: pl.Series) -> Ints:
-        """Return the period of each of some training times."""
+        """Return the (rows,) period of each of some training times."""
         places = np.searchsorted(self.times, as_numbers(times, self.dated))
         return places.astype(code_type(len(self.times)))
 
-    def timeline(self, spline: Spline, cell_count: int, span: tuple[Any, Any] | None) -> Timeline:
+    def timeline(self, spline: Spline, cell_count: int, time_range: TimeRange | None) -> Timeline:
+        """Scale `time_range`, or else the training times, to [0, 1], and place the knots."""
         first, last = self.times[0], self.times[-1]
-        if span is not None:
-            start, end = as_numbers(pl.Series("time_range", span, strict=False), self.dated)
+        if time_range is not None:
+            start, end = as_numbers(pl.Series("time_range", time_range, strict=False), self.dated)
             if start > first or end < last:
-                raise InputError(f"time_range {span} leaves out some training times. Widen it.")
+                raise InputError(
+                    f"time_range {time_range} leaves out some training times. Widen it."
+                )
             first, last = start, end
-        width = float(last - first) or 1.0
-        knots = spline.place_knots((self.times - first) / width, 1.0 * self.rows, cell_count)
-        return Timeline(self.dated, float(first), width, spline, knots, self.groups)
+        span = float(last - first) or 1.0
+        knots = spline.place_knots((self.times - first) / span, self.rows.astype(float), cell_count)
+        return Timeline(self.dated, float(first), span, spline, knots, self.groups)
 
 
 def as_numbers(times: pl.Series, dated: bool) -> Floats:
@@ -93,4 +123,4 @@ def as_numbers(times: pl.Series, dated: bool) -> Floats:
         return times.cast(pl.Float64).to_numpy()
     if not isinstance(times.dtype, pl.Date | pl.Datetime):
         raise InputError(f"{times.name!r} holds {times.dtype}, but the model's time is dates.")
-    return times.dt.epoch("us").to_numpy() / 86_400e6
+    return times.dt.epoch("us").to_numpy() / MICROSECONDS_PER_DAY

@@ -12,7 +12,7 @@ CODES = st.builds(
         np.random.default_rng(seed).integers(0, 4, (3, count)) * spread
     ),
     st.integers(0, 99),
-    st.sampled_from([1, 50, arrays.LONG + 5]),
+    st.sampled_from([1, 50, arrays.COMPILED_ROWS + 5]),
     st.sampled_from([1, 100, 2**18, 2**25]),
 )
 

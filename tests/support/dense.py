@@ -44,8 +44,12 @@ class Dense:
     def sigma(self, span):
         ticks = self.problem.ticks[self.problem.cells.period[span]]
         gaps, rho = np.abs(ticks[:, None] - ticks), self.covariance.rho
-        own = np.diag(1 / self.problem.cells.weight[span].astype(float))
-        by_kind = {"independence": own, "exchangeable": (1 - rho) * own + rho, "ar1": rho**gaps}
+        variances = np.diag(1 / self.problem.cells.weight[span].astype(float))
+        by_kind = {
+            "independence": variances,
+            "exchangeable": (1 - rho) * variances + rho,
+            "ar1": rho**gaps,
+        }
         return self.covariance.variance * by_kind[self.covariance.correlation]
 
     def predict(self, terms):
@@ -72,14 +76,14 @@ class Dense:
     def minimiser(self, terms, which, block, penalty):
         design, offset = self.design(terms, which, block)
         gram = design.T @ self.precision @ design + penalty * np.eye(design.shape[1])
-        pull = design.T @ self.precision @ (self.problem.cells.target - offset)
-        return np.linalg.solve(gram, pull).reshape(terms[which].blocks[block].shape)
+        score = design.T @ self.precision @ (self.problem.cells.target - offset)
+        return np.linalg.solve(gram, score).reshape(terms[which].blocks[block].shape)
 
     def sandwich(self, terms, penalty):
         last = len(terms[0].factors)
         design = np.hstack([self.design(terms, which, last)[0] for which in (0, 1)])
-        pulls = self.precision @ (self.problem.cells.target - self.predict(terms))
-        scores = np.array([design[span].T @ pulls[span] for span in self.spans])
+        weighted = self.precision @ (self.problem.cells.target - self.predict(terms))
+        scores = np.array([design[span].T @ weighted[span] for span in self.spans])
         psi = design.T @ self.precision @ design
         bread = np.linalg.inv(psi + penalty * np.eye(len(psi)))
         return bread @ scores.T @ scores @ bread

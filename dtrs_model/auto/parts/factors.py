@@ -130,7 +130,7 @@ def _solved(history: History, layout: Layout, expected: Floats, effort: Effort) 
     basis = np.hstack([lasting, DETAIL * np.eye(len(months))])
     problem = Problem(cells, tuple(groups), months, (basis, basis))
     settings = SolverSettings(RANK, PENALTY, max_iter=50, tol=1e-3, seed=effort.seed)
-    solution = solve(problem, settings, effort.threads, repair=False)
+    solution = solve(problem, settings, effort.threads, refine_start=False)
     own, shared = (
         Term(term.factors, term.coefficients[: lasting.shape[1]]) for term in solution.terms
     )

@@ -39,7 +39,7 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.modes import Mode
 from dtrs_model.storage.schema import stored
-from dtrs_model.tensor.labelled import factor_table, trend_table
+from dtrs_model.tensor.parameter_tables import factor_table, trend_table
 from dtrs_model.uncertainty.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.uncertainty.levels import (
     SPREAD_LEVEL,

@@ -25,10 +25,10 @@ from dtrs_model.solver.splines import Spline
 from dtrs_model.solver.terms import SUBGROUP
 from dtrs_model.storage.schema import stored
 from dtrs_model.tensor.columns import Columns
-from dtrs_model.tensor.contest import TUNED, Contest
 from dtrs_model.tensor.dtrs import warn_about
 from dtrs_model.tensor.fitted import FittedDTRS
-from dtrs_model.tensor.request import factored
+from dtrs_model.tensor.grid_search import TUNED, GridSearch
+from dtrs_model.tensor.request import factored_modes
 from dtrs_model.tensor.training import Training
 from dtrs_model.uncertainty.correlation import SUBGROUPS, ErrorCorrelation, RowGroups
 from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, quantile_name, spread_of
@@ -39,9 +39,13 @@ Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 @stored("paper", "correlation", fit="dtrs")
 @dataclass(frozen=True)
 class Paper(Model):
+    """`DTRS` on the modes store, product and promotion, with the season as its time subgroup."""
+
     dtrs: FittedDTRS
     correlation: ErrorCorrelation | None
-    uses_exposure, uses_covariates, never_negative = False, False, False
+    uses_exposure = False
+    uses_covariates = False
+    never_negative = False
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int) -> Tuning:
@@ -49,9 +53,8 @@ class Paper(Model):
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Paper":
-        return cls(
-            fit_paper(data.sales, tuning, data.settings.horizon, data.effort), tuning.correlation
-        )
+        dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.effort)
+        return cls(dtrs, tuning.correlation)
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Paper":
         dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.effort, self.dtrs)
@@ -64,22 +67,26 @@ class Paper(Model):
         levels: list[float],
         quantiles: Sequence[float],
     ) -> pl.DataFrame:
-        """Errors are normal, so each quantile is a bound of some interval."""
-        sides = {share: 100 * abs(2 * share - 1) for share in quantiles}
-        answers = self.dtrs.predict(timed(plan, encoding.calendar), [*levels, *sides.values()])
-        own = {quantile_name(s): bound_names(level)[s > 0.5] for s, level in sides.items()}
-        bounds = (name for level in levels for name in bound_names(level))
-        return answers.select("forecast", *bounds, **own).hstack(
-            answers["cold_start", "unseen_group"]
-        )
+        """Errors are normal, so the quantile at p is a bound of the interval at |2p - 1|."""
+        level_of = {share: 100 * abs(2 * share - 1) for share in quantiles}
+        forecasts = self.dtrs.predict(timed(plan, encoding.calendar), [*levels, *level_of.values()])
+        bounds = [name for level in levels for name in bound_names(level)]
+        quantile_columns = {}
+        for share, level in level_of.items():
+            lower, upper = bound_names(level)
+            quantile_columns[quantile_name(share)] = upper if share > 0.5 else lower
+        flags = forecasts["cold_start", "unseen_group"]
+        return forecasts.select("forecast", *bounds, **quantile_columns).hstack(flags)
 
     def against(
         self, plan: pl.DataFrame, rows: Rows, other: Ints
     ) -> tuple[Floats, Callable[[float], Floats]]:
-        answers = self.dtrs.predict(timed(plan, rows.calendar), [SPREAD_LEVEL])
-        error = spread_of(*(answers[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
-        forecast, error = answers["forecast"].to_numpy(), error * (other != np.arange(len(plan)))
-        return forecast, lambda score: forecast + score * error
+        """A contrast has the row's own standard error, and none where a row meets itself."""
+        forecasts = self.dtrs.predict(timed(plan, rows.calendar), [SPREAD_LEVEL])
+        forecast = forecasts["forecast"].to_numpy()
+        sd = spread_of(*(forecasts[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+        standard_error = np.where(other == np.arange(len(plan)), 0, sd)
+        return forecast, lambda z: forecast + z * standard_error
 
     def factors(self, encoding: Encoding) -> pl.DataFrame:
         return self.dtrs.factors()
@@ -92,13 +99,14 @@ class Paper(Model):
         """The subgroup term in each coming season, for an average store and promotion."""
         calendar = encoding.calendar
         dates = timed(encoding.dates(origin + 1, origin + calendar.span(YEAR)), calendar)
-        firsts = dates.unique("season_", keep="first").sort("season_")
-        size = np.ones(len(encoding.mode("product").groups))
-        subgroups = self.dtrs.solution.terms[SUBGROUP].factors
-        for mode, q in zip(factored(self.dtrs.modes), subgroups, strict=True):
-            size *= q[:, 0] if mode.name == "product" else q[mode.group_of].mean()
-        shape = self.dtrs.trends(firsts)["subgroup_trend"].to_numpy()
-        return season_table(encoding, calendar.season_name, np.outer(size, shape))
+        first_of_each_season = dates.unique("season_", keep="first").sort("season_")
+        g = self.dtrs.trends(first_of_each_season)["subgroup_trend"].to_numpy()
+        # Each category's q, times the mean q of the other modes.
+        loadings = np.ones(len(encoding.mode("product").groups))
+        subgroup_factors = self.dtrs.solution.terms[SUBGROUP].factors
+        for mode, q in zip(factored_modes(self.dtrs.modes), subgroup_factors, strict=True):
+            loadings *= q[:, 0] if mode.name == "product" else q[mode.group_of].mean()
+        return season_table(encoding, calendar.season_name, np.outer(loadings, g))
 
     @property
     def objective_history(self) -> tuple[float, ...]:
@@ -109,29 +117,36 @@ def tune_paper(
     sales: Sales, held_out: int, search: Search, effort: Effort, progress: Progress
 ) -> Tuning:
     """Choose the rank, penalty and correlation with the least RMSE on the last periods."""
-    train, validation = sales.during(sales.dates[:-held_out]), sales.during(sales.dates[-held_out:])
-    last, (first, *others) = sales.origin, search.correlations
-    training, total = (
-        _training(train, last),
-        len(search.ranks) * len(search.penalties) + len(others),
-    )
-    contest: Contest[FittedDTRS] = Contest(
+    training = _training(sales.during(sales.dates[:-held_out]), sales.origin)
+    validation = _compact_rows(sales.during(sales.dates[-held_out:]))
+    first_correlation, *other_correlations = search.correlations
+    total = len(search.ranks) * len(search.penalties) + len(other_correlations)
+    grid: GridSearch[FittedDTRS] = GridSearch(
         lambda settings, start: training.fit(settings, effort.threads, start),
-        _coded(validation),
+        validation,
         lambda done: progress(done, total),
     )
     for rank in search.ranks:
-        contest.walk(SolverSettings(rank, correlation=first, seed=effort.seed), search.penalties)
-    leader = contest.winner
-    for correlation in others:
-        contest.attempt(replace(leader.settings, correlation=correlation), leader)
-    found = (None, contest.winner, _correlation(contest.winner, contest.rows, sales.calendar))
-    return Tuning("paper", tuple(contest.trials), contest.chosen, sales.calendar, last, *found)
+        settings = SolverSettings(rank, correlation=first_correlation, seed=effort.seed)
+        grid.try_penalties(settings, search.penalties)
+    best_so_far = grid.best
+    for correlation in other_correlations:
+        grid.try_settings(replace(best_so_far.settings, correlation=correlation), best_so_far)
+    return Tuning(
+        "paper",
+        tuple(grid.candidates),
+        grid.chosen,
+        sales.calendar,
+        sales.origin,
+        fit=grid.best,
+        correlation=_error_correlation(grid.best, validation, sales.calendar),
+    )
 
 
 def fit_paper(
     sales: Sales, tuning: Tuning, horizon: int, effort: Effort, start: FittedDTRS | None = None
 ) -> FittedDTRS:
+    """Fit all the sales with the settings that tuning chose, from `start` or else from its fit."""
     settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=effort.seed)
     training = _training(sales, sales.origin + horizon)
     fitted = training.fit(settings, effort.threads, start or tuning.fit)
@@ -140,36 +155,38 @@ def fit_paper(
 
 
 def columns_of(layout: Layout) -> Columns:
-    """The roles in rows that are `timed`."""
+    """Return the roles of the columns in rows that went through `timed`."""
     return Columns(layout.modes, time="period_", time_group="season_")
 
 
 def timed(rows: Frame, calendar: Calendar) -> Frame:
+    """Add the model's time, the number of the period, and its time subgroup, the season."""
     return rows.with_columns(period_=calendar.numbers(), season_=calendar.seasons())
 
 
-def _coded(sales: Sales) -> pl.DataFrame:
-    """Return `timed` rows, with their text as codes in a quarter of the memory."""
+def _compact_rows(sales: Sales) -> pl.DataFrame:
+    """Collect the rows with their time columns, and with text as codes to save memory."""
     names = dict.fromkeys([*sales.layout.ids, *sales.layout.labels])
-    codes = {name: compacted(sales.counts(name)[name]).dtype for name in names}
-    rows = sales.rows.select(*(pl.col(n).cast(kind) for n, kind in codes.items()), "date", "units")
-    return streamed(timed(rows, sales.calendar))
+    as_codes = [pl.col(name).cast(compacted(sales.counts(name)[name]).dtype) for name in names]
+    return streamed(timed(sales.rows.select(*as_codes, "date", "units"), sales.calendar))
 
 
-def _correlation(fitted: FittedDTRS, rows: pl.DataFrame, calendar: Calendar) -> ErrorCorrelation:
-    answers = fitted.predict(rows, [])
-    names = {name: name for name in (*SUBGROUPS, *SUBGROUPS.values()) if name in rows.columns}
-    codes = {
-        n: numbered_ids(compacted(rows[c]))[1] for n, c in (names | {"period": "period_"}).items()
-    }
-    groups = RowGroups(codes, answers["cold_start"].to_numpy())
-    spreads = np.full(len(rows), np.sqrt(fitted.solution.mean_squared_error))
-    errors = (rows["units"] - answers["forecast"]).to_numpy()
-    return ErrorCorrelation.of(groups, errors, spreads, calendar)
+def _error_correlation(
+    fitted: FittedDTRS, rows: pl.DataFrame, calendar: Calendar
+) -> ErrorCorrelation:
+    """Estimate how the errors of different validation `rows` go together, for bounds on totals."""
+    forecasts = fitted.predict(rows, [])
+    columns = {name: name for name in (*SUBGROUPS, *SUBGROUPS.values()) if name in rows.columns}
+    columns["period"] = "period_"
+    codes = {name: numbered_ids(compacted(rows[column]))[1] for name, column in columns.items()}
+    groups = RowGroups(codes, forecasts["cold_start"].to_numpy())
+    sd = np.full(len(rows), np.sqrt(fitted.solution.mean_squared_error))
+    errors = (rows["units"] - forecasts["forecast"]).to_numpy()
+    return ErrorCorrelation.of(groups, errors, sd, calendar)
 
 
-def _training(sales: Sales, last: int) -> Training:
-    span = (sales.calendar.number(sales.dates[0]), last)
-    return Training.encode(
-        timed(sales.rows, sales.calendar), columns_of(sales.layout), Spline(), span
-    )
+def _training(sales: Sales, last_period: int) -> Training:
+    """Encode the sales, with the splines' [0, 1] from their first period to `last_period`."""
+    time_range = (sales.calendar.number(sales.dates[0]), last_period)
+    rows = timed(sales.rows, sales.calendar)
+    return Training.encode(rows, columns_of(sales.layout), Spline(), time_range)

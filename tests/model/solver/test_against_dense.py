@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dtrs_model.solver import pooling, quasi_newton, shards
+from dtrs_model.solver import exchangeable, quasi_newton, shards
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.mbi import descend
 from dtrs_model.solver.objective import Objective
@@ -59,27 +59,27 @@ def test_exchangeable_errors_with_more_splines_than_a_vector_and_cells_than_a_ti
 ):
     monkeypatch.setattr(shards, "SHARD_ROWS", 10**6)
     problem, terms = random_problem(4, rank=rank, knots=np.linspace(0.05, 0.8, 15))
-    assert len(problem.cells) > pooling.TILE
+    assert len(problem.cells) > exchangeable.TILE
     assert_blocks_match(problem, terms, COVARIANCES["exchangeable"])
 
 
 @every_covariance
-def test_the_gradients_of_all_blocks_in_one_pass(covariance):
+def test_the_scores_of_all_blocks_in_one_pass(covariance):
     problem, terms = random_problem(3, rank=17)
     dense = Dense(problem, covariance)
     objective, errors = Objective(problem, covariance), problem.cells.target - dense.predict(terms)
-    loss, gradients = objective.gradients(terms)
+    loss, scores = objective.scores(terms)
     assert loss == pytest.approx(dense.objective(terms, 0))
-    for (which, block), found in zip(np.ndindex(2, 4), gradients, strict=True):
+    for (which, block), found in zip(np.ndindex(2, 4), scores, strict=True):
         expected = dense.design(terms, which, block)[0].T @ dense.precision @ errors
         np.testing.assert_allclose(objective.precision * found.ravel(), expected, atol=1e-6)
 
 
-def test_settling_ends_where_no_block_has_anything_to_gain(monkeypatch):
-    monkeypatch.setattr(quasi_newton, "LEAST_GAIN", 1e-9)
-    monkeypatch.setattr(quasi_newton, "MOST_RUNS", 200)
+def test_lbfgs_ends_where_no_block_has_anything_to_gain(monkeypatch):
+    monkeypatch.setattr(quasi_newton, "STOPPING_GAIN", 1e-9)
+    monkeypatch.setattr(quasi_newton, "MAX_RUNS", 200)
     problem, terms = random_problem(3)
-    terms, loss = quasi_newton.settled(Objective(problem, WorkingCovariance()), terms, 0.05)
+    terms, loss = quasi_newton.lbfgs(Objective(problem, WorkingCovariance()), terms, 0.05)
     dense = Dense(problem, WorkingCovariance("independence", loss / problem.cells.rows))
     assert dense.objective(terms, 0) == pytest.approx(problem.cells.rows)
     for which, block in np.ndindex(2, 4):
@@ -146,13 +146,15 @@ def test_threads_change_no_bit(covariance):
 
 
 @every_covariance
-def test_leaps_never_raise_the_objective_and_save_iterations(covariance):
+def test_extrapolation_never_raises_the_objective_and_saves_iterations(covariance):
     problem, terms = random_problem(3)
     objective = Objective(problem, covariance)
-    plain, leaping = (descend(objective, terms, 0.05, 5000, 1e-6, leaps) for leaps in (False, True))
-    assert np.all(np.diff(leaping.history) <= 1e-9)
-    assert leaping.history[-1] == pytest.approx(
-        Dense(problem, covariance).objective(leaping.point, 0.05)
+    plain, extrapolated = (
+        descend(objective, terms, 0.05, 5000, 1e-6, flag) for flag in (False, True)
     )
-    assert leaping.converged
-    assert len(leaping.history) < len(plain.history)
+    assert np.all(np.diff(extrapolated.history) <= 1e-9)
+    assert extrapolated.history[-1] == pytest.approx(
+        Dense(problem, covariance).objective(extrapolated.point, 0.05)
+    )
+    assert extrapolated.converged
+    assert len(extrapolated.history) < len(plain.history)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dtrs_model.solver.cells import sort_into_cells
-from dtrs_model.solver.covariance import ErrorSums, clock_ticks, estimate_covariance
+from dtrs_model.solver.covariance import ResidualSums, clock_ticks, estimate_covariance
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,9 @@ def test_moments_recover_the_covariance_through_gaps(kind, rho):
     errors = random.multivariate_normal(np.zeros(20), 4 * correlation, 6000)
     cell, period = np.nonzero(random.random(errors.shape) < 0.3)
     cells = sort_into_cells([cell], period, errors[cell, period])
-    found = estimate_covariance(ErrorSums.of(cells.starts, cells.period, cells.target, 20), kind, 0)
+    found = estimate_covariance(
+        ResidualSums.of(cells.starts, cells.period, cells.target, 20), kind, 0
+    )
     assert found.variance == pytest.approx(4, rel=0.05)
     assert found.rho == pytest.approx(rho, abs=0.03)
 
@@ -38,7 +40,9 @@ def test_cells_keep_their_rows_when_neighbours_are_ordered_by_length(monkeypatch
     found = np.column_stack([cells.members.repeat(lengths, axis=0), cells.period]) @ [1e4, 1e2, 1]
     assert found.tolist() == cells.target.tolist()
     assert sorted(found) == sorted(rows @ [1e4, 1e2, 1])
-    assert all((np.diff(own) > 0).all() for own in np.split(cells.period, cells.starts[1:-1]))
+    assert all(
+        (np.diff(periods) > 0).all() for periods in np.split(cells.period, cells.starts[1:-1])
+    )
     assert all((np.diff(lengths[n : n + 7]) >= 0).all() for n in range(0, len(cells), 7))
 
 

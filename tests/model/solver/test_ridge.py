@@ -10,13 +10,13 @@ def test_each_member_gets_its_own_dense_solution(members, rank):
     designs = random.normal(size=(members, rank + 2, rank))
     designs[0] = 0  # A member without rows.
     grams = designs.swapaxes(1, 2) @ designs
-    gradients, factors = random.normal(size=(2, members, rank))
-    slopes = gradients - 0.3 * factors
-    expected = np.linalg.solve(grams + 0.3 * np.eye(rank), slopes[..., None])[..., 0]
+    scores, factors = random.normal(size=(2, members, rank))
+    penalised = scores - 0.3 * factors
+    expected = np.linalg.solve(grams + 0.3 * np.eye(rank), penalised[..., None])[..., 0]
     i, j = np.tril_indices(rank)
-    steps, gain = ridge_steps(grams[:, i, j], gradients, factors, 0.3)
+    steps, gain = ridge_steps(grams[:, i, j], scores, factors, 0.3)
     np.testing.assert_allclose(steps, expected, rtol=1e-7, atol=1e-9)
-    assert gain == pytest.approx(np.vdot(expected, slopes))
+    assert gain == pytest.approx(np.vdot(expected, penalised))
 
 
 @pytest.mark.parametrize(("count", "size"), [(1, 1), (35, 14)])

@@ -36,13 +36,14 @@ def test_the_walk_settles_on_its_joint_normal():
         np.random.default_rng(0),
         gibbs.Prior(np.ones(2), np.array([[2, 0.5], [0.5, 1]])),
     )
-    grams, pulls = np.array([n * np.eye(2) for n in (1, 0, 3)]), random.normal(size=(3, 2))
+    grams, information = np.array([n * np.eye(2) for n in (1, 0, 3)]), random.normal(size=(3, 2))
     steps = np.eye(3) - np.eye(3, k=-1)
     covariance = np.linalg.inv(block_diag(*grams) + np.kron(steps.T @ steps, prior.precision))
-    mean = covariance @ (pulls.ravel() + np.kron([1, 0, 0], prior.precision @ prior.mean))
+    mean = covariance @ (information.ravel() + np.kron([1, 0, 0], prior.precision @ prior.mean))
     walk = np.zeros((3, 2))
     chain = [
-        (walk := gibbs.draw_walk(walk, prior, grams, pulls, random)).ravel() for _ in range(5000)
+        (walk := gibbs.draw_walk(walk, prior, grams, information, random)).ravel()
+        for _ in range(5000)
     ]
     assert np.mean(chain, axis=0) == pytest.approx(mean, abs=0.06)
     assert np.cov(np.transpose(chain)) == pytest.approx(covariance, abs=0.06)
@@ -51,7 +52,7 @@ def test_the_walk_settles_on_its_joint_normal():
 def test_a_new_item_in_the_future_has_the_moments_of_the_model():
     model, random = BPTF(rank=3, draws=10).fit(tensor_rows(), COLUMNS), np.random.default_rng(0)
     fitted, values = model.fitted, []
-    assert fitted.scale * np.sqrt(fitted.draws[-1].noise) == pytest.approx(0.3, rel=0.05)
+    assert fitted.scale * np.sqrt(fitted.draws[-1].noise_variance) == pytest.approx(0.3, rel=0.05)
     for draw in fitted.draws:
         _, items, walk = draw.priors
         item = random.multivariate_normal(items.mean, np.linalg.inv(items.precision), 20_000)
@@ -59,7 +60,7 @@ def test_a_new_item_in_the_future_has_the_moments_of_the_model():
             draw.factors[2][-1], 3 * np.linalg.inv(walk.precision), 20_000
         )
         values.append(
-            (item * time) @ draw.factors[0][0] + random.normal(0, draw.noise**0.5, 20_000)
+            (item * time) @ draw.factors[0][0] + random.normal(0, draw.noise_variance**0.5, 20_000)
         )
     plan = pl.DataFrame({"user": 0, "item": 99, "t": 1 + 3 / 15, "season": 0})
     row = model.predict(plan, levels=[68.27]).row(0, named=True)
