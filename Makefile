@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := complete-journey,dask,dev,postgres
+EXTRAS := complete-journey,dask,dev,docs,postgres
 
 PYTEST_OPTIONS := --numprocesses 2 --dist worksteal
 FAST_TESTS := tests/model tests/pipeline/readers tests/pipeline/gates
@@ -8,7 +8,7 @@ FAST_TESTS := tests/model tests/pipeline/readers tests/pipeline/gates
 # Without bytecode, each of the many processes that tests start would compile dtrs anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup dev demo ui test test-fast test-lowest lint pins
+.PHONY: setup dev demo ui test test-fast test-lowest lint docs docs-examples pins
 
 # The pins are constraints, so that only what is asked for is installed. uv takes seconds, and pip
 # is the fallback where only it knows the package index.
@@ -57,7 +57,15 @@ lint: dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: dev
+	$(BIN)/mkdocs build --strict
+
+# Writes the output and the pictures of the manual's examples anew.
+docs-examples: dev
+	$(BIN)/python -m tests.support.manual
+
 # Run after a change to the dependencies in pyproject.toml.
 pins:
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--extra dev --extra complete-journey --extra dask --extra postgres pyproject.toml -o requirements.txt
+		--extra dev --extra complete-journey --extra dask --extra docs --extra postgres \
+		pyproject.toml -o requirements.txt

@@ -1,1 +1,4 @@
-"""The `auto` preset: the tensor model with the additions that real sales need. See docs/auto.md."""
+"""The `auto` preset: the tensor model with the additions that real sales need.
+
+See docs/model/auto.md.
+"""
