@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from dtrs_model.common.workers import on_threads
-from dtrs_model.solver.objective import NormalEquations, Problem, weighted_grams
+from dtrs_model.solver.objective import NormalEquations, Problem, coefficients_gram
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Terms
 
 compiled = njit(nogil=True, cache=True, fastmath=True)
@@ -101,10 +101,9 @@ class RowByRow:
             sums[:, j, i] = sums[:, i, j]
             grams.append(np.ascontiguousarray(sums[:, i, j]))
             gradients.append(sums[:, -1] - np.einsum("nij,nj->ni", sums[:, :-1], current))
-        gram = np.empty((basis.shape[1], term.rank) * 2)
-        gram[:, i, :, j] = gram[:, j, :, i] = weighted_grams(basis, grams.pop(), basis)
+        gram = coefficients_gram(basis, grams.pop(), term.rank)
         gradient = (basis.T @ gradients.pop()).ravel()
-        systems = (*grams, gram.reshape(len(gradient), -1)), (*gradients, gradient)
+        systems = (*grams, gram), (*gradients, gradient)
         return NormalEquations(term, np.nan, self.precision, *systems)
 
     def _vectors(self, terms: Terms, which: int) -> np.ndarray:

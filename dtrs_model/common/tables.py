@@ -23,7 +23,10 @@ DataFrameOrQuery: TypeAlias = DataFrame | pl.LazyFrame
 # A Polars data frame or query, as the library has them inside.
 Frame = pl.DataFrame | pl.LazyFrame
 
+# The rows of a query that are held at once. It trades memory against the cost of each batch.
 BATCH_ROWS = 500_000
+# How many faulty rows an error message shows.
+EXAMPLE_ROWS = 3
 
 
 def is_pandas(table: Any) -> bool:
@@ -75,10 +78,12 @@ def with_results(table: Table, results: pl.DataFrame) -> Table:
 
 
 def streamed(query: pl.LazyFrame) -> pl.DataFrame:
+    """Run a query without holding all of its input."""
     return query.collect(engine="streaming")
 
 
 def value_of(rows: Frame, summary: pl.Expr) -> Any:
+    """Return the single value of a `summary`, such as a count or a maximum."""
     return streamed(rows.lazy().select(summary)).item()
 
 
@@ -90,10 +95,12 @@ def to_arrays(
     rows: pl.LazyFrame, convert: Callable[[pl.DataFrame], Mapping[str, np.ndarray]]
 ) -> dict[str, np.ndarray]:
     """Convert `rows` a batch at a time, straight into whole arrays."""
-    count, done = value_of(rows, pl.len()), 0
+    count = value_of(rows, pl.len())
+    done = 0
     arrays: dict[str, np.ndarray] = {}
     for batch in batches(rows):
-        first, done = done, done + len(batch)
+        first = done
+        done += len(batch)
         if done > count:
             break
         for name, values in convert(batch).items():
@@ -116,6 +123,7 @@ def text_of(name: str, dtype: pl.DataType) -> pl.Expr:
 
 
 def as_text(column: pl.Series) -> pl.Series:
+    """Return ids or labels as text, as `text_of` reads them."""
     if column.dtype == pl.String:
         return column
     return column.to_frame("id").select(text_of("id", column.dtype))["id"].alias(column.name)
@@ -129,20 +137,21 @@ def plain_text(table: pl.DataFrame) -> pl.DataFrame:
 def refuse(rows: Frame, faulty: pl.Expr, fault: str, fix: str) -> None:
     """Raise if any row is `faulty`, with the count and the first few."""
     if count := value_of(rows, faulty.sum()):
-        examples = streamed(rows.lazy().with_row_index("row #").filter(faulty).head(3))
+        examples = streamed(rows.lazy().with_row_index("row #").filter(faulty).head(EXAMPLE_ROWS))
         raise InputError(f"{count:,} row(s) {fault}:\n{list_rows(examples)}\n{fix}")
 
 
 def refuse_blanks(rows: Frame, names: Iterable[str]) -> None:
     for name in names:
-        blank = (
-            pl.col(name).fill_nan(None) if rows.collect_schema()[name].is_float() else pl.col(name)
-        )
-        refuse(rows, blank.is_null(), f"have no {name}", "Fill it in or drop the rows.")
+        column = pl.col(name)
+        if rows.collect_schema()[name].is_float():
+            column = column.fill_nan(None)
+        refuse(rows, column.is_null(), f"have no {name}", "Fill it in or drop the rows.")
 
 
 def refuse_non_numbers(rows: Frame, name: str) -> None:
-    if not (dtype := rows.collect_schema()[name]).is_numeric():
+    dtype = rows.collect_schema()[name]
+    if not dtype.is_numeric():
         raise InputError(f"The column {name!r} holds {dtype}. Convert it to numbers.")
     faulty = ~pl.col(name).cast(pl.Float64).is_finite().fill_null(False)
     refuse(rows, faulty, f"have no finite {name}", "Fill it in or drop the rows.")
@@ -162,4 +171,5 @@ def list_rows(rows: pl.DataFrame) -> str:
 
 
 def _short(value: Any) -> Any:
+    """Round a float to four decimals, unless it is so small that little would be left of it."""
     return round(value, 4) if isinstance(value, float) and abs(value) > 1e-3 else value

@@ -128,14 +128,14 @@ def _direction(path: list[_Iterate], first_scale: float) -> Floats:
         # Any other pair would leave the matrix not positive definite.
         if curvature > 0:
             h0_y = earlier.preconditioned - later.preconditioned
-            alpha = s @ q / curvature
+            alpha: Floats = s @ q / curvature
             q -= alpha * y
             h0_q -= alpha * h0_y
             if not pairs:
                 gamma = float(curvature / (y @ h0_y))
             pairs.append((s, y / curvature, alpha))
 
-    direction: Floats = gamma * h0_q
+    direction = gamma * h0_q
     for s, rho_y, alpha in reversed(pairs):
         direction += (alpha - rho_y @ direction) * s
     return direction
