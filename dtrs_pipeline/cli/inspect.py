@@ -19,9 +19,9 @@ from dtrs_pipeline.readers.panel.survey import check_plan
 from dtrs_pipeline.readers.sources.discovery import find_sources
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import StageRun
-from dtrs_pipeline.runner.task import read_published
+from dtrs_pipeline.runner.task import table_of
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of
 from dtrs_pipeline.stages.data.labels import MEMBER_LABELS, sales_in_brief
 from dtrs_pipeline.stages.data.mapping import with_mapping
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, panel_months, whole_panel
@@ -66,7 +66,7 @@ def inspect_data(
             for notice in notices:
                 show_notice(notice)
         settings = workspace.settings()
-        coverage = published_extracts(workspace).coverage
+        coverage = extracts_of(workspace).coverage
         check_plan(settings, find_sources(settings), coverage)
         (_print_rows if print_rows else _describe)(workspace)
         try:
@@ -95,7 +95,7 @@ def _read(
         data = settings.input.database or settings.input.data
         raise InputError(f"A run on {data} would stop here.\n{error}") from None
     if not may_be_short:
-        coverage = published_extracts(workspace).coverage
+        coverage = extracts_of(workspace).coverage
         coverage.ask_for_a_shorter_period(len(coverage.dates))
 
 
@@ -106,7 +106,7 @@ def _print_rows(workspace: Workspace) -> None:
 
 
 def _describe(workspace: Workspace) -> None:
-    extracts, panel = published_extracts(workspace), whole_panel(workspace)
+    extracts, panel = extracts_of(workspace), whole_panel(workspace)
     sources, names = find_sources(extracts.settings), panel.collect_schema().names()
     layout, origins = Layout.of(names, extracts.settings.context_modes), sources[0].columns()
     lines, count = extracts.ledger["lines"].sum(), panel.select(pl.len()).collect().item()
@@ -118,7 +118,7 @@ def _describe(workspace: Workspace) -> None:
         origin = origins.get(name) or DERIVED.get(name, "a lookup")
         values = pl.Series(dtype=pl.String)
         if name in MEMBER_LABELS:
-            values = read_published(workspace, MEMBER_LABELS[name])[name]
+            values = table_of(workspace, MEMBER_LABELS[name])[name]
         elif name in (*layout.ids, *layout.labels):
             values = panel.select(pl.col(name).unique().drop_nulls().sort()).collect().to_series()
         detail = f"{len(values):,}: {', '.join(values.head(3))}" if len(values) else ""

@@ -45,8 +45,8 @@ First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="Fi
 Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
 
 
-def _column(role: str, none: str) -> Any:
-    return typer.Option(metavar="COL", help=f"The column of the {role}.{none}")
+def _column(role: str, more_help: str) -> Any:
+    return typer.Option(metavar="COL", help=f"The column of the {role}.{more_help}")
 
 
 DateColumn = Annotated[str | None, _column("date", "")]
@@ -160,15 +160,20 @@ def run(
 
     with _user_errors():
         inputs = sales_in(data, table, query)
+        # An empty text, which removes the plan or the adjustments, must not become a path.
         inputs |= {"plan": plan and Path(plan), "first_month": first, "last_month": last}
         inputs |= {"adjustments": adjustments and Path(adjustments)}
         options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
         options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
         settings = settings_for(workspace, config, inputs, options, formats)
-        own = config is None or config.resolve().parent == workspace.resolve()
-        overrides = overrides_for(settings, accept or [], retune)
-        answers = _answers(values, date=date, units=units, product=product, store=store)
-        run_pipeline(workspace, settings, own, overrides, adjustments == "", answers)
+        run_pipeline(
+            workspace,
+            settings,
+            keep_comments=config is None or config.resolve().parent == workspace.resolve(),
+            overrides=overrides_for(settings, accept or [], retune),
+            clear_adjustments=adjustments == "",
+            answers=_answers(values, date=date, units=units, product=product, store=store),
+        )
 
 
 @app.command()
@@ -322,19 +327,22 @@ def sample_iri(
 def _answers(values: list[str] | None, **columns: str | None) -> dict[str, str]:
     """Return the `values` of --set and the named `columns`, by their settings' dotted names."""
     answers = {}
-    for each in values or ():
-        name, equals, value = each.partition("=")
+    for assignment in values or ():
+        name, equals, value = assignment.partition("=")
         if not equals or "." not in name:
             raise InputError("Give --set as SECTION.NAME=VALUE, such as reading.decimal=,")
         answers[name.strip()] = value
-    return answers | {f"columns.{role}": n for role, n in columns.items() if n is not None}
+    for role, column in columns.items():
+        if column is not None:
+            answers[f"columns.{role}"] = column
+    return answers
 
 
 def _lists(levels: str | None, quantiles: str | None, drivers: str | None = None) -> dict[str, Any]:
     """Return the settings that were given as lists. An empty text asks for none."""
     given = {"levels": levels or None, "quantiles": quantiles, "drivers": drivers}
     return {
-        name: [each.strip() for each in text.split(",") if text]
+        name: [item.strip() for item in text.split(",")] if text else []
         for name, text in given.items()
         if text is not None
     }

@@ -11,6 +11,7 @@ from dtrs_pipeline.cli.display import show_notice
 from dtrs_pipeline.settings import CRONS, InputSettings, Settings
 from dtrs_pipeline.workspace.folder import MARKER, SETTINGS, Workspace
 
+# The settings of `[input]` that say where the sales are.
 SALES = ("data", "database", "table", "query")
 
 
@@ -31,8 +32,8 @@ def sales_in(data: str, table: str | None, query: str | None) -> dict[str, Any]:
 
 def with_sales(settings: Settings, inputs: dict[str, Any]) -> Settings:
     """Put `sales_in` into the settings. A database without a selection keeps that of theirs."""
-    keeps = inputs["database"] and not (inputs["table"] or inputs["query"])
-    names = ("data", "database") if keeps else SALES
+    keeps_selection = inputs["database"] and not (inputs["table"] or inputs["query"])
+    names = ("data", "database") if keeps_selection else SALES
     return settings.updated(input={name: inputs[name] for name in names})
 
 
@@ -43,7 +44,14 @@ def settings_for(
     options: dict[str, Any],
     formats: str | None = None,
 ) -> Settings:
-    """Lay the given options over `config`, or else over the settings of the workspace."""
+    """Lay a command's options over `config`, or else over the settings of the workspace.
+
+    Args:
+        root: The workspace, which need not exist yet.
+        inputs: The options that belong to `[input]`. Those that were not given are None.
+        options: Likewise, those of `[forecast]`.
+        formats: The text of --formats.
+    """
     if (root / MARKER).exists():
         Workspace.open(root)  # This takes out any saved password, which the settings would refuse.
     settings = Settings()
@@ -52,18 +60,24 @@ def settings_for(
     else:
         notice_unused_settings(root / SETTINGS)
         if (root / SETTINGS).is_file():
-            settings = _kept(root / SETTINGS, inputs, options)
+            settings = _carried_over(root / SETTINGS, inputs, options)
     settings = with_sales(settings, inputs)
     if settings.input.database and not (inputs["table"] or inputs["query"]):
         show_notice(
             f"The sales are {settings.input.table or settings.input.query}, as in the settings."
         )
-    given = {k: v.resolve() if isinstance(v, Path) else v for k, v in inputs.items() if v}
-    chosen = {name: value for name, value in options.items() if value is not None}
-    outputs = (
-        {} if formats is None else {"formats": [f for f in formats.split(",") if f != "parquet"]}
-    )
-    settings = settings.updated(input=given, forecast=chosen, outputs=outputs)
+
+    given_inputs = {
+        name: value.resolve() if isinstance(value, Path) else value
+        for name, value in inputs.items()
+        if value
+    }
+    given_options = {name: value for name, value in options.items() if value is not None}
+    outputs = {}
+    if formats is not None:
+        # Parquet is always written.
+        outputs["formats"] = [name for name in formats.split(",") if name != "parquet"]
+    settings = settings.updated(input=given_inputs, forecast=given_options, outputs=outputs)
     return with_what_lasts(settings, root, inputs)
 
 
@@ -72,20 +86,21 @@ def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> S
 
     Where the command's `inputs` give one as "", it is removed.
     """
-    saved, own = InputSettings(), settings.input
+    given = settings.input
+    saved = InputSettings()
     if (root / SETTINGS).is_file():
         # Damaged settings are for a --config file to replace.
         with suppress(InputError):
             saved = Settings.read(root / SETTINGS).input
     lasting: dict[str, Path | None] = {
-        "adjustments": own.adjustments or saved.adjustments,
-        "carried_plan": None if own.plan else own.carried_plan or saved.any_plan,
+        "adjustments": given.adjustments or saved.adjustments,
+        "carried_plan": None if given.plan else given.carried_plan or saved.any_plan,
     }
     if inputs.get("plan") == "":
         lasting |= {"plan": None, "carried_plan": None}
     if inputs.get("adjustments") == "":
         lasting["adjustments"] = None
-    elif lasting["adjustments"] and not own.adjustments:
+    elif lasting["adjustments"] and not given.adjustments:
         show_notice(
             f"--adjustments is {saved.adjustments}, as kept in {root / SETTINGS}. To go without "
             'any adjustments, give it as "".'
@@ -93,34 +108,40 @@ def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> S
     return settings.updated(input=lasting)
 
 
-def _kept(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
+def _carried_over(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
     """Return the workspace's settings, less those that do not carry over to this command."""
     settings = Settings.read(path)
     for name, flag in (("first_month", "--from"), ("last_month", "--to")):
-        if (earlier := getattr(settings.input, name)) and inputs[name] is None:
-            show_notice(f"The last run had {flag} {earlier}. This one goes without.")
-    period, horizon = settings.forecast.period, settings.forecast.horizon
-    if options.get("period") not in (None, period):
-        show_notice(
-            f"The workspace was by {period}, and is built again by {options['period']}. "
-            "What it has published stays under history/."
-        )
-        if horizon and options["horizon"] is None:
-            show_notice(
-                f"The last run had --horizon {horizon}, in {period}s. This one goes without."
-            )
-        cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron
-        settings = settings.updated(forecast={"horizon": None}, automation={"cron": cron})
+        month = getattr(settings.input, name)
+        if month and inputs[name] is None:
+            show_notice(f"The last run had {flag} {month}. This one goes without.")
+    if options.get("period") not in (None, settings.forecast.period):
+        settings = _for_another_period(settings, options)
     for name in ("preset", "period", "horizon", "drivers", "holidays"):
         kept = getattr(settings.forecast, name)
         if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
             shown = ",".join(kept) if isinstance(kept, list) else kept
             show_notice(f"--{name} is {shown}, as kept in {path}.")
-    earlier = settings.input.model_dump(include=set(SALES))
-    return settings.updated(input=dict(InputSettings()) | earlier)
+    sales = settings.input.model_dump(include=set(SALES))
+    return settings.updated(input=dict(InputSettings()) | sales)
+
+
+def _for_another_period(settings: Settings, options: dict[str, Any]) -> Settings:
+    """Drop the horizon and the usual schedule, which belong to the period so far."""
+    period = settings.forecast.period
+    horizon = settings.forecast.horizon
+    show_notice(
+        f"The workspace was by {period}, and is built again by {options['period']}. "
+        "What it has published stays under history/."
+    )
+    if horizon and options["horizon"] is None:
+        show_notice(f"The last run had --horizon {horizon}, in {period}s. This one goes without.")
+    cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron
+    return settings.updated(forecast={"horizon": None}, automation={"cron": cron})
 
 
 def notice_unused_settings(used: Path | None = None) -> None:
+    """Say so if the present folder has a dtrs.toml that is not the one `used`."""
     here = Path(SETTINGS)
     if here.is_file() and not (used and used.resolve() == here.resolve()):
         show_notice(f"The {SETTINGS} in this folder is not used. For that, give --config {here}.")
@@ -131,5 +152,5 @@ def overrides_for(settings: Settings, accepted: list[str], retune: bool) -> dict
     overrides: dict[str, Any] = {"gates": {name: {"action": "warn"} for name in accepted}}
     if retune:
         overrides["retraining"] = {"retune_every": 0}
-    settings.updated(**overrides)
+    settings.updated(**overrides)  # This refuses a gate that does not exist.
     return overrides

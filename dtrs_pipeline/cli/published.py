@@ -12,7 +12,7 @@ from dtrs_pipeline.stages.data.labels import DESCRIPTIONS, with_descriptions
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
 from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import MODEL, OUTPUTS, Manifest, PublishedSet
+from dtrs_pipeline.workspace.sets import MODEL_FILE, OUTPUTS, Manifest, PublishedSet
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Published:
         workspace = Workspace.open(root)
         if (found := PublishedSet.at(workspace / OUTPUTS)) is None:
             raise InputError(f"{root} has no published model yet. Use `dtrs run` first.")
-        if not found.has(MODEL):
-            path = root / OUTPUTS / MODEL
+        if not found.has(MODEL_FILE):
+            path = root / OUTPUTS / MODEL_FILE
             raise InputError(f"{path} has changed or gone. `dtrs run` publishes it again.")
         settings = Settings().updated(**found.manifest.settings)
-        return cls(workspace, found.manifest, settings, Forecaster.load(found.folder / MODEL))
+        return cls(workspace, found.manifest, settings, Forecaster.load(found.folder / MODEL_FILE))
 
     @property
     def as_now(self) -> Settings:

@@ -28,8 +28,9 @@ def surveyed(
 ) -> tuple[Settings, list[date]]:
     """Return the settings with the columns of the sales, and their months. Nothing is made yet."""
     if (root / MARKER).exists():
-        with (earlier := Workspace.open(root)).exclusive(wait=False):
-            settings = with_held_mapping(earlier, settings, show_notice)
+        workspace = Workspace.open(root)
+        with workspace.exclusive(wait=False):
+            settings = with_held_mapping(workspace, settings, show_notice)
     settings = with_mapping(settings.with_values(answers), columns_in(answers))
     return settings, surveyed_months(Workspace(root.resolve()), settings)
 
@@ -42,6 +43,15 @@ def run_pipeline(
     clear_adjustments: bool = False,
     answers: Mapping[str, str] = {},
 ) -> None:
+    """Run the job in the workspace at `root`, which is made if need be, and print its summary.
+
+    Args:
+        settings: They are saved as the workspace's own.
+        keep_comments: Whether the comments in its dtrs.toml stay.
+        overrides: Settings for this run alone.
+        clear_adjustments: Whether to drop all adjustments so far.
+        answers: Settings by their dotted names, which settle how the sales are read.
+    """
     spare_the_collector()
     settings, _ = answered(partial(surveyed, root, settings), answers)
     workspace = Workspace.create(root)

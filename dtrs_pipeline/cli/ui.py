@@ -61,6 +61,7 @@ def prepare(
 
 
 def serve(workspace: Workspace, port: int) -> None:
+    """Hand this process over to `dagster dev`, which serves the workspace until Ctrl-C."""
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:
@@ -74,12 +75,8 @@ def serve(workspace: Workspace, port: int) -> None:
         "PYTHONWARNINGS": "ignore:Function `dev_command`",
     }
     command = [sys.executable, "-m", "dagster", "dev", "--host", HOST, "--port", str(port)]
-    command += [
-        "--module-name",
-        "dtrs_pipeline.orchestration.definitions",
-        "--log-level",
-        "warning",
-    ]
+    command += ["--module-name", "dtrs_pipeline.orchestration.definitions"]
+    command += ["--log-level", "warning"]
     messages.print(f"Starting the Dagster UI at http://{HOST}:{port}/runs . Press Ctrl-C to stop.")
     os.chdir(workspace.root)
     if sys.platform == "win32":

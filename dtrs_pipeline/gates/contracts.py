@@ -26,7 +26,7 @@ TYPES = {
 }
 
 
-class Column(BaseModel, frozen=True, extra="forbid"):
+class ColumnSpec(BaseModel, frozen=True, extra="forbid"):
     """An `optional` column may be absent, and a `nullable` one may have empty cells.
 
     `sources` are what it is made from: `asset.column`, or words for what lies outside the graph.
@@ -41,15 +41,19 @@ class Column(BaseModel, frozen=True, extra="forbid"):
 
 @dataclass(frozen=True)
 class Contract:
-    """A suite. `audits` are the columns that a stage works out for its rules, and never stores.
+    """A file of `data_contracts/`.
 
-    A rule with `meta.gate` takes its action from that entry of `[gates]`, and any rule may use the
-    entry's threshold as a `$PARAMETER`.
+    Attributes:
+        audits: The columns that a stage works out for the rules and never stores, described.
+        expectations: The rules. One with `meta.gate` takes its action from that entry of
+            `[gates]`, and any may use such an entry's threshold as a `$PARAMETER`.
+        may_be_empty: Whether a table without rows passes.
+        thresholds: The value of each `$PARAMETER`, once the contract is put `under` the settings.
     """
 
     name: str
     description: str
-    columns: dict[str, Column]
+    columns: dict[str, ColumnSpec]
     audits: dict[str, str]
     expectations: list[Rule]
     may_be_empty: bool = False
@@ -57,12 +61,14 @@ class Contract:
 
     @property
     def gates(self) -> list[str]:
+        """The entries of `[gates]` that bear on it."""
         return [rule["meta"]["gate"] for rule in self.expectations if "gate" in rule["meta"]]
 
     def blank(self) -> pl.DataFrame:
         """Return a table of the required columns, without rows."""
-        required = {name: c for name, c in self.columns.items() if not c.optional}
-        return pl.DataFrame(schema={name: TYPES[c.type] for name, c in required.items()})
+        columns = self.columns.items()
+        schema = {name: TYPES[column.type] for name, column in columns if not column.optional}
+        return pl.DataFrame(schema=schema)
 
     def under(self, settings: GateSettings) -> "Contract":
         """Return the contract with the user's actions and thresholds."""
@@ -77,19 +83,23 @@ class Contract:
 
     def rule_names(self, blocking: bool) -> list[str]:
         """List the rules that can block, or those that can warn. A user's gate can do either."""
-        return [
-            meta["rule"] + (f" (as set by gates.{meta['gate']})" if "gate" in meta else "")
-            for rule in self.expectations
-            if "gate" in (meta := rule["meta"]) or blocks(rule) == blocking
-        ]
+        names = []
+        for rule in self.expectations:
+            meta = rule["meta"]
+            if "gate" in meta:
+                names.append(f"{meta['rule']} (as set by gates.{meta['gate']})")
+            elif blocks(rule) == blocking:
+                names.append(meta["rule"])
+        return names
 
     def rules_for(self, names: list[str]) -> list[Rule]:
         """Return the expectations for a table with the columns `names`.
 
         Range rules pass over empty cells, so each column also gets a rule against them.
         """
-        absent = {name for name, c in self.columns.items() if c.optional and name not in names}
-        filled = [name for name, c in self.columns.items() if not c.nullable] + list(self.audits)
+        columns = self.columns.items()
+        absent = {name for name, column in columns if column.optional and name not in names}
+        filled = [name for name, column in columns if not column.nullable] + list(self.audits)
         implied: list[Rule] = [
             {
                 "type": NOT_NULL,
@@ -108,9 +118,15 @@ def blocks(rule: Rule) -> bool:
 
 @cache
 def load_contract(name: str) -> Contract:
+    """Read `data_contracts/NAME.yaml`."""
     path = shipped_folder("data_contracts") / f"{name}.yaml"
     suite = yaml.load(path.read_text(encoding="utf-8"), _SAFE_LOADER)
     meta = suite["meta"]
-    columns = {name: Column(**column) for name, column in meta["columns"].items()}
-    rules = (meta.get("audits", {}), suite["expectations"], meta.get("may_be_empty", False))
-    return Contract(name, meta["description"], columns, *rules)
+    return Contract(
+        name=name,
+        description=meta["description"],
+        columns={column: ColumnSpec(**spec) for column, spec in meta["columns"].items()},
+        audits=meta.get("audits", {}),
+        expectations=suite["expectations"],
+        may_be_empty=meta.get("may_be_empty", False),
+    )

@@ -30,7 +30,8 @@ def write_quarantine(
     path = workspace / quarantine_file(stage)
     if path.exists() and not _is_quarantine(path):
         refuse_users_files([path])
-    if parts := [part for part in parts if len(part)]:
+    parts = [part for part in parts if len(part)]
+    if parts:
         rows = pl.concat(parts, how="diagonal_relaxed")
         with replacing(path) as draft:
             rows.select("reason", "outcome", pl.exclude("reason", "outcome")).write_parquet(draft)
@@ -39,6 +40,7 @@ def write_quarantine(
 
 
 def _is_quarantine(path: Path) -> bool:
+    """No record names a quarantine, so it is told from a user's file by its first columns."""
     try:
         names = pl.scan_parquet(path, glob=False).collect_schema().names()
     except pl.exceptions.PolarsError:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import dagster as dg
@@ -34,7 +33,7 @@ from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import Stage, StageRun
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
-from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_months
 from dtrs_pipeline.stages.graph import PUBLISHED_OUTPUTS
 from dtrs_pipeline.workspace.folder import Workspace
@@ -43,6 +42,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 def stage_asset(
     stage: Stage, names: Names, upstream: Sequence[dg.AssetKey], listener: Listener
 ) -> dg.AssetsDefinition:
+    """Return the asset that runs `stage`. A stage without inputs follows the host's `upstream`."""
     contract = stage.suites[0]
     parents = [names.key(parent.name) for parent in (*stage.inputs, *stage.waits_for)]
 
@@ -52,7 +52,7 @@ def stage_asset(
         key=names.key(stage.name),
         description=stage.description or contract.description,
         # One group, because the UI folds each of several away and hides the lineage.
-        group_name=names("forecasting"),
+        group_name=names.prefixed("forecasting"),
         deps=parents or upstream,
         partitions_def=names.by_month if stage.by_month else None,
         backfill_policy=dg.BackfillPolicy.single_run() if stage.by_month else None,
@@ -65,11 +65,8 @@ def stage_asset(
     )
     def asset(context: dg.AssetExecutionContext) -> Iterator[Any]:
         workspace: Workspace = getattr(context.resources, names.resource)
-        # The job also takes up the months that are new.
-        months = (
-            None if context.job_name == names.job else _months_to_build(context, workspace, names)
-        )
-        task = StageRun(stage, workspace, listener, months if stage.by_month else None)
+        months = _months_to_build(context, workspace, names) if stage.by_month else None
+        task = StageRun(stage, workspace, listener, months)
         try:
             if stage.by_month and not _is_selected(context, names, RAW_EXTRACTS):
                 yield from _take_up_files(context, workspace, names, listener)
@@ -110,19 +107,26 @@ def _take_up_files(
 def _months_to_build(
     context: dg.AssetExecutionContext, workspace: Workspace, names: Names
 ) -> list[str] | None:
-    """A backfill keeps to its range. A run over all months also takes up new ones."""
-    keys, built = range_of(context, names), set(map(MONTHS.key, panel_months(workspace)))
-    return None if not keys or (built and built <= set(keys)) else keys
+    """Return a backfill's range, or None for all months.
+
+    The job, and a range of all the months that are built, also take up those that are new.
+    """
+    if context.job_name == names.job:
+        return None
+    in_range = range_of(context, names)
+    built = set(map(MONTHS.key, panel_months(workspace)))
+    covers_all = bool(built) and built <= set(in_range)
+    return None if covers_all or not in_range else in_range
 
 
 def _run(context: dg.AssetExecutionContext, task: StageRun, names: Names) -> Summary:
-    workspace, last = task.workspace, PUBLISHED_OUTPUTS
+    """Run a stage. The first and the last also mark the start and the end of the whole run."""
+    workspace = task.workspace
     # A run that stops short of publishing leaves the files to the sensor.
-    publishes = _is_selected(context, names, last)
+    publishes = _is_selected(context, names, PUBLISHED_OUTPUTS)
     if task.stage is RAW_EXTRACTS:
         with suppress(InputError, OSError):
-            saved = replace(workspace, overrides={}).settings()
-            Arrivals.of(workspace, saved).begin(workspace, publishes)
+            Arrivals.of(workspace, workspace.saved_settings()).begin(workspace, publishes)
     try:
         summary = task.run()
     except Exception:
@@ -134,11 +138,17 @@ def _run(context: dg.AssetExecutionContext, task: StageRun, names: Names) -> Sum
         for notice in task.notices:
             context.log.warning(notice)
     if task.stage is RAW_EXTRACTS:
-        months = map(MONTHS.key, published_extracts(workspace).months)
-        # In a run that also builds the host's assets, the range may be of its partitions.
-        partitions = Partitions(context.instance, workspace, names)
-        partitions.register([*months, *set(months_named(context.run.tags)) & set(partitions.known)])
-    elif task.stage is last:
+        _register_months(context, workspace, names)
+    elif task.stage is PUBLISHED_OUTPUTS:
         end_run(workspace)
         prune_runs(context.instance, names, task.settings.automation.keep_runs)
     return summary
+
+
+def _register_months(context: dg.AssetExecutionContext, workspace: Workspace, names: Names) -> None:
+    """Make the months of the sales the partitions, with those that this run was started for."""
+    partitions = Partitions(context.instance, workspace, names)
+    of_the_sales = map(MONTHS.key, extracts_of(workspace).months)
+    # In a run that also builds the host's assets, the range may be of its partitions.
+    of_this_run = set(months_named(context.run.tags)) & set(partitions.registered)
+    partitions.register([*of_the_sales, *of_this_run])

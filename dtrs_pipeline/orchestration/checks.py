@@ -13,37 +13,39 @@ from dtrs_pipeline.orchestration.metadata import describe_breaches
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.runner.stage import Stage
 
+# Each check, and whether it blocks.
 CHECKS = {"contract": True, "warnings": False}
 
 
 def check_specs(stage: Stage, names: Names) -> list[dg.AssetCheckSpec]:
+    """Declare those of the checks for which the stage has any rule."""
     return [
         dg.AssetCheckSpec(
             name,
             asset=names.key(stage.name),
             blocking=blocking,
-            description="\n".join(f"- {rule}" for rule in rules),
+            description="\n".join(f"- {rule}" for rule in _rules(stage, blocking)),
             partitions_def=names.by_month if stage.by_month else None,
         )
         for name, blocking in CHECKS.items()
-        if (rules := _rules(stage, blocking))
+        if _rules(stage, blocking)
     ]
 
 
 def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
     """Return the result of each of the stage's checks, as arguments for Dagster's classes."""
-    found = {}
+    by_check = {}
     for name, blocking in CHECKS.items():
         if _rules(stage, blocking):
             broken = pooled([breach for breach in breaches if breach.blocking == blocking])
-            found[name] = {
+            by_check[name] = {
                 "check_name": name,
                 "passed": not broken,
                 "severity": dg.AssetCheckSeverity.ERROR if blocking else dg.AssetCheckSeverity.WARN,
                 "description": "\n".join(map(str, broken)) or None,
                 "metadata": {"broken rules": describe_breaches(broken)} if broken else {},
             }
-    return found
+    return by_check
 
 
 def month_checks(
@@ -70,7 +72,8 @@ def month_checks(
 
 
 def _rules(stage: Stage, blocking: bool) -> list[str]:
-    return list(dict.fromkeys(rule for each in stage.suites for rule in each.rule_names(blocking)))
+    rules = [rule for contract in stage.suites for rule in contract.rule_names(blocking)]
+    return list(dict.fromkeys(rules))
 
 
 def with_launchpad_advice(breaches: list[Breach], names: Names) -> list[Breach]:

@@ -9,7 +9,11 @@ import dagster as dg
 
 from dtrs_model import InputError
 from dtrs_pipeline.orchestration.assets import stage_asset
-from dtrs_pipeline.orchestration.automation import Watch, extracts_sensor, forecast_schedule
+from dtrs_pipeline.orchestration.automation import (
+    WatchedWorkspace,
+    extracts_sensor,
+    forecast_schedule,
+)
 from dtrs_pipeline.orchestration.names import Names
 from dtrs_pipeline.orchestration.resource import workspace_resource
 from dtrs_pipeline.runner.listener import Listener
@@ -27,36 +31,37 @@ def build_definitions(
         workspace: The folder that `dtrs run` has made.
         prefix: Leads every asset key and name, so that workspaces can share a deployment.
         upstream: The host's assets that the sales come from, or their keys.
+
+    Returns:
+        Definitions that leave the host its own executor, resources and partitions.
+
+    Example:
+        >>> import dagster as dg
+        >>> north = build_definitions("north", prefix="north", upstream=["warehouse_sales"])
+        >>> defs = dg.Definitions.merge(dg.Definitions(), north)
+        >>> defs.resolve_job_def("north_forecast_sales").name
+        'north_forecast_sales'
     """
-    one = str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition
-    sources: Any = [upstream] if isinstance(upstream, one) else upstream
-    keys = [
-        key
-        for each in sources
-        for key in (sorted(each.keys) if isinstance(each, dg.AssetsDefinition) else [each])
-    ]
-    watch = Watch(
-        Path(workspace).resolve(),
-        Names(prefix, is_guest=True),
-        tuple(dg.AssetDep(key).asset_key for key in keys),
-    )
+    names = Names(prefix, is_guest=True)
+    watch = WatchedWorkspace(Path(workspace).resolve(), names, _asset_keys(upstream))
     return _definitions(watch, Listener())
 
 
 def standalone_definitions(root: Path, listener: Listener | None = None) -> dg.Definitions:
     """Return the definitions of a workspace that has the process and the deployment to itself."""
     _ignore_unsettled_features()
-    return _definitions(Watch(root, Names()), listener or Listener())
+    return _definitions(WatchedWorkspace(root, Names()), listener or Listener())
 
 
-def _definitions(watch: Watch, listener: Listener) -> dg.Definitions:
+def _definitions(watch: WatchedWorkspace, listener: Listener) -> dg.Definitions:
     """Build the graph that the UI, the command line and the tests all run."""
     try:
         settings = Workspace.open(watch.root).settings()
     except InputError:
         # The graph must load for a run or a tick to report what is wrong.
         settings = Settings(automation=AutomationSettings(start=False))
-    automation, names = settings.automation, watch.names
+    automation = settings.automation
+    names = watch.names
     with warnings.catch_warnings():
         _ignore_unsettled_features()
         job = dg.define_asset_job(
@@ -79,3 +84,16 @@ def _ignore_unsettled_features() -> None:
     """Backfill policies are in beta, and checks by partition in preview. Dagster is pinned."""
     for category in (dg.BetaWarning, dg.PreviewWarning):
         warnings.filterwarnings("ignore", category=category)
+
+
+def _asset_keys(assets: Any) -> tuple[dg.AssetKey, ...]:
+    """Return the keys of one asset or of several, in any form that Dagster takes."""
+    if isinstance(assets, str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition):
+        assets = [assets]
+    keys = []
+    for asset in assets:
+        if isinstance(asset, dg.AssetsDefinition):
+            keys += sorted(asset.keys)
+        else:
+            keys.append(dg.AssetDep(asset).asset_key)
+    return tuple(keys)

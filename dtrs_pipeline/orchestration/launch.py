@@ -28,6 +28,7 @@ def run_job(workspace: Workspace, listener: Listener) -> dg.ExecuteInProcessResu
 
 
 def offer_months(workspace: Workspace, months: list[date]) -> None:
+    """Give the workspace's instance `months` as partitions, so that the UI can start a run."""
     with open_instance(workspace) as instance:
         Partitions(instance, workspace, Names()).offer(months)
 

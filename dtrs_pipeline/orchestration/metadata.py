@@ -14,33 +14,28 @@ def column_schema(contract: Contract, table: pl.DataFrame | None = None) -> dg.T
     """Describe a contract's columns, or exactly those of a `table` that passed it."""
     columns = []
     for name in contract.columns if table is None else table.columns:
-        if known := contract.columns.get(name):
-            limits = dg.TableColumnConstraints(nullable=known.nullable)
-            columns.append(dg.TableColumn(name, known.type, known.description, limits))
+        if spec := contract.columns.get(name):
+            constraints = dg.TableColumnConstraints(nullable=spec.nullable)
+            columns.append(dg.TableColumn(name, spec.type, spec.description, constraints))
         elif table is not None:
-            columns.append(
-                dg.TableColumn(name, "number" if table[name].dtype.is_numeric() else "text")
-            )
+            kind = "number" if table[name].dtype.is_numeric() else "text"
+            columns.append(dg.TableColumn(name, kind))
     return dg.TableSchema(columns)
 
 
 def column_lineage(contract: Contract, assets: dict[str, dg.AssetKey]) -> dict[str, Any]:
     """Give each column's sources in Dagster's own form, and as a table, which its UI can show."""
-    sources = {name: column.sources for name, column in contract.columns.items()}
-    within = {
-        name: [
-            dg.TableColumnDep(assets[asset], column)
-            for asset, _, column in (source.partition(".") for source in each)
-            if asset in assets
-        ]
-        for name, each in sources.items()
-    }
-    lines = (f"| {name} | {_cell(', '.join(each))} |" for name, each in sources.items())
+    lines = ["| column | made from |", "| --- | --- |"]
+    dependencies: dict[str, list[dg.TableColumnDep]] = {}
+    for name, spec in contract.columns.items():
+        lines.append(f"| {name} | {_cell(', '.join(spec.sources))} |")
+        for source in spec.sources:
+            asset, _, column = source.partition(".")
+            if asset in assets:
+                dependencies.setdefault(name, []).append(dg.TableColumnDep(assets[asset], column))
     return {
-        "column lineage": dg.MetadataValue.md(
-            "\n".join(["| column | made from |", "| --- | --- |", *lines])
-        ),
-        "dagster/column_lineage": dg.TableColumnLineage({n: d for n, d in within.items() if d}),
+        "column lineage": dg.MetadataValue.md("\n".join(lines)),
+        "dagster/column_lineage": dg.TableColumnLineage(dependencies),
     }
 
 

@@ -20,14 +20,12 @@ from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 
 def range_of(context: dg.AssetExecutionContext, names: Names) -> list[str]:
     """Return the months that the run was started for. The command and the automation name none."""
-    known, named = (
-        context.instance.get_dynamic_partitions(names.months),
-        months_named(context.run.tags),
-    )
+    months = context.instance.get_dynamic_partitions(names.months)
+    ends = months_named(context.run.tags)
     # In a run that also builds the host's assets, the range may be of its partitions.
-    if not named or not set(named) <= set(known):
+    if not ends or not set(ends) <= set(months):
         return []
-    return list(known[known.index(named[0]) : known.index(named[-1]) + 1])
+    return list(months[months.index(ends[0]) : months.index(ends[-1]) + 1])
 
 
 def label_run(context: dg.AssetExecutionContext, months: list[str]) -> None:
@@ -53,37 +51,45 @@ def months_not_green(
     context: dg.AssetExecutionContext, names: Names, months: list[str]
 ) -> set[str]:
     """Return those of `months` that the UI shows as missing or failed."""
-    found = (
-        context.instance.get_status_by_partition(context.asset_key, months, names.by_month) or {}
-    )
-    return {month for month in months if found.get(month) != dg.AssetPartitionStatus.MATERIALIZED}
+    instance = context.instance
+    status = instance.get_status_by_partition(context.asset_key, months, names.by_month) or {}
+    return {month for month in months if status.get(month) != dg.AssetPartitionStatus.MATERIALIZED}
 
 
 def month_metadata(summary: Summary, month: str, rebuilt: bool) -> dict[str, Any]:
+    """Return what the UI shows about one month of the panel."""
     part = summary.by_month[month]
-    preview = dg.MetadataValue.md(markdown_table(part.preview))
-    own = {"dagster/partition_row_count": part.rows, "preview": preview}
-    return part.facts | own | {"rebuilt": rebuilt}
+    return part.facts | {
+        "dagster/partition_row_count": part.rows,
+        "preview": dg.MetadataValue.md(markdown_table(part.preview)),
+        "rebuilt": rebuilt,
+    }
 
 
 def after_a_failure(
     context: dg.AssetExecutionContext, task: StageRun, names: Names
 ) -> Iterator[Any]:
     """Have the months that broke a rule turn red, and those that are as published stay green."""
-    key, in_range = names.key(MONTHLY_PANEL.name), range_of(context, names)
-    by_month = task.breaches_by_month.items()
-    failed = [month for month, breaches in by_month if any(each.blocking for each in breaches)]
+    in_range = set(range_of(context, names))
+    failed = [
+        month
+        for month, breaches in task.breaches_by_month.items()
+        if any(breach.blocking for breach in breaches)
+    ]
     label_run(context, failed)
-    claim_months(context, names, set(failed) - set(in_range))
+    claim_months(context, names, set(failed) - in_range)
 
     # A backfill goes by its months, and would count as a success if none of them failed.
-    if not (context.job_name == names.job or set(failed) & set(in_range)):
+    if context.job_name != names.job and in_range.isdisjoint(failed):
         return
-    if summary := read_summary(task.workspace, MONTHLY_PANEL.name):
-        for month in sorted(set(in_range) & set(summary.by_month) - {*failed, *task.built_months}):
-            yield dg.AssetMaterialization(
-                key, metadata=month_metadata(summary, month, False), partition=month
-            )
-            if task.stage is not MONTHLY_PANEL:
-                warnings = summary.by_month[month].warnings
-                yield from month_checks(context.instance, key, MONTHLY_PANEL, month, warnings)
+    summary = read_summary(task.workspace, MONTHLY_PANEL.name)
+    if summary is None:
+        return
+    key = names.key(MONTHLY_PANEL.name)
+    untouched = set(summary.by_month) - {*failed, *task.built_months}
+    for month in sorted(in_range & untouched):
+        metadata = month_metadata(summary, month, rebuilt=False)
+        yield dg.AssetMaterialization(key, metadata=metadata, partition=month)
+        if task.stage is not MONTHLY_PANEL:
+            warnings = summary.by_month[month].warnings
+            yield from month_checks(context.instance, key, MONTHLY_PANEL, month, warnings)

@@ -15,7 +15,13 @@ MONTHS_ALONE = "months"
 
 @dataclass(frozen=True)
 class Names:
-    """With the `prefix` north, the asset forecasts is north/forecasts, and the job north_..."""
+    """The names of a workspace's assets, job, resource and partitions.
+
+    Attributes:
+        prefix: With `north`, the asset `forecasts` is `north/forecasts`, and the job is
+            `north_forecast_sales`.
+        is_guest: Whether the definitions are merged into a host project.
+    """
 
     prefix: str | None = None
     is_guest: bool = False
@@ -26,7 +32,7 @@ class Names:
                 f"prefix is {self.prefix!r}. Use a letter, and then letters, digits or underscores."
             )
 
-    def __call__(self, name: str) -> str:
+    def prefixed(self, name: str) -> str:
         return f"{self.prefix}_{name}" if self.prefix else name
 
     def key(self, stage: str) -> dg.AssetKey:
@@ -34,20 +40,22 @@ class Names:
 
     @property
     def keys(self) -> dict[str, dg.AssetKey]:
+        """The asset key of every stage, by the stage's name."""
         return {stage.name: self.key(stage.name) for stage in STAGES}
 
     @property
     def job(self) -> str:
-        return self(JOB)
+        return self.prefixed(JOB)
 
     @property
     def resource(self) -> str:
         """A host may well have a `workspace` and `months` of its own."""
-        return self("workspace") if self.prefix or not self.is_guest else "dtrs_workspace"
+        return self.prefixed("workspace") if self.prefix or not self.is_guest else "dtrs_workspace"
 
     @property
     def months(self) -> str:
-        return self("dtrs_months") if self.is_guest else MONTHS_ALONE
+        """The name of the panel's partitions."""
+        return self.prefixed("dtrs_months") if self.is_guest else MONTHS_ALONE
 
     @property
     def by_month(self) -> dg.DynamicPartitionsDefinition:

@@ -17,23 +17,27 @@ RANGE_TAGS = ("dagster/asset_partition_range_start", "dagster/asset_partition_ra
 
 @dataclass(frozen=True)
 class Partitions:
+    """A workspace's months, as a Dagster instance has them."""
+
     instance: dg.DagsterInstance
     workspace: Workspace
     names: Names
 
     @property
-    def known(self) -> list[str]:
+    def registered(self) -> list[str]:
         return list(self.instance.get_dynamic_partitions(self.names.months))
 
     def register(self, keys: Iterable[str]) -> None:
         """Make the months `keys` the partitions."""
-        keys, known = sorted(set(keys)), self.known
+        keys = sorted(set(keys))
+        registered = self.registered
         # A range follows the order of insertion, so keys go again from the first out of place.
         in_place = 0
-        while in_place < min(len(keys), len(known)) and keys[in_place] == known[in_place]:
+        while in_place < min(len(keys), len(registered)) and keys[in_place] == registered[in_place]:
             in_place += 1
-        for key in known[in_place:] if self._are_ours else ():
-            self.instance.delete_dynamic_partition(self.names.months, key)
+        if self._are_ours:
+            for key in registered[in_place:]:
+                self.instance.delete_dynamic_partition(self.names.months, key)
         self.instance.add_dynamic_partitions(self.names.months, keys[in_place:])
 
     def offer(self, months: Iterable[date]) -> None:
@@ -42,10 +46,10 @@ class Partitions:
         None is deleted, since a month that failed its check is in no panel. The UI starts no run
         without a partition, so the present month stands in until a run has found the real ones.
         """
-        known = self.known
-        if missing := set(map(MONTHS.key, months)) - set(known):
-            self.register([*known, *missing])
-        elif not known:
+        registered = self.registered
+        if missing := set(map(MONTHS.key, months)) - set(registered):
+            self.register([*registered, *missing])
+        elif not registered:
             self.register([MONTHS.key(date.today())])
 
     @property

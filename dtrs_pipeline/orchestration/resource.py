@@ -27,6 +27,8 @@ STARTING_SECONDS = 120
 
 
 def workspace_resource(root: Path, names: Names) -> dg.ResourceDefinition:
+    """Return the resource through which a run's assets get the workspace, locked and migrated."""
+
     @dg.resource(
         config_schema=_fields(Settings),
         description=f"The workspace {root}. Settings given here override dtrs.toml for one run.",
@@ -54,7 +56,8 @@ def workspace_resource(root: Path, names: Names) -> dg.ResourceDefinition:
 
 
 def run_config(overrides: dict[str, Any]) -> dict[str, Any]:
-    return {"resources": {"workspace": {"config": overrides}}}
+    """Return the configuration that gives a run these settings, outside any host project."""
+    return {"resources": {Names().resource: {"config": overrides}}}
 
 
 def close_dead_run(
@@ -67,6 +70,7 @@ def close_dead_run(
     if not (workspace / RUNNING).exists():
         return
     with workspace.exclusive(wait=False):
+        # The run may have ended before the lock was free.
         if not (workspace / RUNNING).exists():
             return
         run = instance.get_run_by_id((workspace / RUNNING).read_text())

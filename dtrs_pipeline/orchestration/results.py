@@ -24,28 +24,30 @@ from dtrs_pipeline.runner.summary import Summary
 def passed_results(
     context: dg.AssetExecutionContext, task: StageRun, summary: Summary, names: Names
 ) -> Iterator[Any]:
-    stage, metadata = task.stage, asset_metadata(task, summary, names)
-    in_range, beyond = [], []
+    """Yield the materializations of a stage that has passed, and the results of its checks."""
+    stage = task.stage
+    metadata = asset_metadata(task, summary, names)
+    in_range: list[str] = []
+    beyond_range: list[str] = []
     if stage.by_month:
         in_range = [month for month in range_of(context, names) if month in summary.by_month]
         # A month that is as it was may have failed since, or have been built on another instance.
-        unshown = months_not_green(context, names, list(summary.by_month))
-        beyond = sorted({*task.built_months, *unshown} - set(in_range))
-        claim_months(context, names, beyond)
+        not_green = months_not_green(context, names, list(summary.by_month))
+        beyond_range = sorted({*task.built_months, *not_green} - set(in_range))
+        claim_months(context, names, beyond_range)
     if in_range:
         # Each month has its own.
         del metadata["rebuilt"], metadata["preview"]
     for month in in_range:
-        context.add_asset_metadata(
-            month_metadata(summary, month, month in task.built_months), partition_key=month
-        )
-    for month in beyond:
-        own = month_metadata(summary, month, month in task.built_months)
-        shared = {name: value for name, value in metadata.items() if name not in own}
-        yield dg.AssetMaterialization(context.asset_key, metadata=own | shared, partition=month)
+        monthly = month_metadata(summary, month, month in task.built_months)
+        context.add_asset_metadata(monthly, partition_key=month)
+    for month in beyond_range:
+        monthly = month_metadata(summary, month, month in task.built_months)
+        shared = {name: value for name, value in metadata.items() if name not in monthly}
+        yield dg.AssetMaterialization(context.asset_key, metadata=monthly | shared, partition=month)
     yield dg.MaterializeResult(metadata=metadata, data_version=dg.DataVersion(task.record.version))
 
-    months = {*in_range, *beyond, *task.breaches_by_month}
+    months = {*in_range, *beyond_range, *task.breaches_by_month}
     checked = {f"rows checked against {name}": rows for name, rows in summary.rows_checked.items()}
     overall = verdicts(stage, summary.warnings).values()
     yield from _checks(
@@ -102,13 +104,14 @@ def _checks(
 
 
 def asset_metadata(task: StageRun, summary: Summary, names: Names) -> dict[str, Any]:
+    """Return what the UI shows about a stage's table."""
     contract = load_contract(summary.contract or task.stage.contracts[0])
     return {
         "dagster/column_schema": column_schema(contract, summary.preview),
         "dagster/row_count": summary.rows,
         "path": dg.MetadataValue.path(task.workspace / task.stage.path),
         "rebuilt": not task.reused,
-        "preview": _preview(summary),
+        "preview": dg.MetadataValue.md(markdown_table(summary.preview)),
         **summary.facts,
         **{title: dg.MetadataValue.md(image) for title, image in summary.pictures.items()},
         **column_lineage(contract, names.keys),
@@ -116,10 +119,7 @@ def asset_metadata(task: StageRun, summary: Summary, names: Names) -> dict[str, 
     }
 
 
-def _preview(summary: Summary) -> dg.MetadataValue:
-    return dg.MetadataValue.md(markdown_table(summary.preview))
-
-
 def quarantine_metadata(task: StageRun) -> dict[str, Any]:
+    """Point to the rows that the stage found fault with, if there are any."""
     path = task.workspace / quarantine_file(task.stage.name)
     return {"quarantine": dg.MetadataValue.path(path)} if path.exists() else {}

@@ -21,9 +21,11 @@ def prune_runs(instance: dg.DagsterInstance, names: Names, keep: int) -> None:
     panel = names.key(MONTHLY_PANEL.name)
     for month in instance.get_dynamic_partitions(names.months):
         wanted = dg.AssetRecordsFilter(panel, asset_partitions=[month])
-        needed |= {each.run_id for each in instance.fetch_materializations(wanted, 1).records}
-    old = [run for run in instance.get_runs(ours)[keep:] if run.is_finished]
-    for run in [run for run in old if run.run_id not in needed][-MOST_AT_ONCE:]:
+        needed |= {event.run_id for event in instance.fetch_materializations(wanted, 1).records}
+    # Dagster lists the latest first.
+    older = instance.get_runs(ours)[keep:]
+    unneeded = [run for run in older if run.is_finished and run.run_id not in needed]
+    for run in unneeded[-MOST_AT_ONCE:]:
         instance.delete_run(run.run_id)
         # With SQLite, Dagster empties the run's own file but leaves it at its size.
         if shard := getattr(instance.event_log_storage, "path_for_shard", None):

@@ -11,13 +11,17 @@ import polars as pl
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
-NOTHING, MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
+NOTHING = "\N{EN DASH}"
+MINUS = "\N{MINUS SIGN}"
 
 
 def render(template: str, **values: Any) -> str:
     """Fill a template. Tables reach it as lists of rows."""
-    rows = {n: v.to_dicts() if isinstance(v, pl.DataFrame) else v for n, v in values.items()}
-    return _environment().get_template(template).render(rows)
+    context = {
+        name: value.to_dicts() if isinstance(value, pl.DataFrame) else value
+        for name, value in values.items()
+    }
+    return _environment().get_template(template).render(context)
 
 
 def script(name: str) -> dict[str, str]:
@@ -35,6 +39,7 @@ def units(value: float | None) -> str:
 
 
 def percent(share: float | None, sign: str = "") -> str:
+    """Write a share in whole percent. With the `sign` "+", a rise shows one too."""
     if share is None:
         return NOTHING
     return "0%" if abs(share) < 0.005 else f"{share:{sign},.0%}".replace("-", MINUS)
@@ -59,7 +64,7 @@ def _environment() -> Environment:
         undefined=StrictUndefined,
         lstrip_blocks=True,
     )
-    environment.filters |= {each.__name__: each for each in (units, percent, when, short)}
+    environment.filters |= {"units": units, "percent": percent, "when": when, "short": short}
     environment.filters["whole"] = "{:,.0f}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -13,8 +13,9 @@ from dtrs_model.uncertainty.levels import BANDS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# In inches. The small size can be read on a phone.
-WIDE, SMALL = (10.0, 3.2), (4.6, 2.4)
+# Width and height in inches. The small size can be read on a phone.
+WIDE = (10.0, 3.2)
+SMALL = (4.6, 2.4)
 # In the order of the `.line-N` keys in the templates.
 COLOURS = (BLUE, "#c2570c", "#6e7781", "#2c8a4b", "#8250df")
 # Fixed ids and no date, so that equal charts give equal bytes.
@@ -22,6 +23,7 @@ STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dtrs", "font.size": 10, "axes.
 
 
 def outlook(history: pl.DataFrame, totals: pl.DataFrame, size: tuple[float, float] = SMALL) -> str:
+    """Draw the sales so far, and the forecast `totals` with their bands."""
     return _picture(lambda axes: draw_outlook(axes, history, totals, BANDS), size)
 
 
@@ -32,8 +34,8 @@ def lines(table: pl.DataFrame, as_percent: bool = False, targets: tuple[float, .
         for number, column in enumerate(table.drop("date")):
             colour = COLOURS[number % len(COLOURS)]
             axes.plot(table["date"], column.to_numpy(), ".-", color=colour, markersize=4)
-            for target in targets[number : number + 1]:
-                axes.axhline(target, color=colour, linestyle=":", linewidth=1)
+            if number < len(targets):
+                axes.axhline(targets[number], color=colour, linestyle=":", linewidth=1)
         style_dates(axes)
         if as_percent:
             axes.yaxis.set_major_formatter("{x:.0%}")
@@ -57,12 +59,12 @@ def _picture(draw: Callable[["Axes"], None], size: tuple[float, float]) -> str:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    (width, height), image = size, io.BytesIO()
+    width, height = size
+    image = io.BytesIO()
     with rc_context(STYLE):  # type: ignore[arg-type]
         # Fixed margins, because a layout engine would draw everything twice.
-        axes = (figure := Figure(size)).add_axes(
-            (0.55 / width, 0.3 / height, 1 - 0.9 / width, 1 - 0.4 / height)
-        )
+        figure = Figure(size)
+        axes = figure.add_axes((0.55 / width, 0.3 / height, 1 - 0.9 / width, 1 - 0.4 / height))
         draw(axes)
         figure.savefig(
             image, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])

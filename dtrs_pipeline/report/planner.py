@@ -12,12 +12,21 @@ from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.report import pictures
 from dtrs_pipeline.report.page import render, script
 
-HISTORY_MONTHS, NEW_MONTHS = 3 * YEAR, YEAR
+# The history that the report draws on, and how long a product counts as new.
+HISTORY_MONTHS = 3 * YEAR
+NEW_MONTHS = YEAR
 # A chart shows at most this many periods of history.
 MOST_POINTS = 160
-MOST_CHARTS, MOST_CATEGORIES, MOST_PRODUCTS, MOST_NOTES = 36, 300, 10, 30
-# A smaller change, as a share, is no news.
+# The length of each list. They were set by judgement, for a page that one can read through.
+MOST_CHARTS = 36
+MOST_CATEGORIES = 300
+MOST_ELASTICITIES = 30
+MOST_PRODUCTS = 10
+MOST_EFFECTS = 12
+MOST_NOTES = 30
+# A smaller change in a product's sales, or a smaller lift of a driver, is no news. Both are shares.
 LEAST_MOVE = 0.02
+LEAST_EFFECT = 0.03
 TITLES = {
     "model": "This forecast",
     "mean_12": "The 12-month mean",
@@ -27,7 +36,7 @@ TITLES = {
     "bptf": "BPTF",
     "rem": "REM",
 }
-MOST_EFFECTS, LEAST_EFFECT = 12, 0.03
+# What the seasonal naive forecast is called, where the periods are not months.
 LAST_SEASON = {"week": "The same week last year", "day": "The same day of the last week"}
 
 
@@ -36,14 +45,18 @@ class Evidence:
     """All that the report shows.
 
     Attributes:
+        planned: Whether a plan lies over demand.
         uses_exposure: Whether the preset heeds how long an offer runs.
         dates: The periods in the last `HISTORY_MONTHS` of the sales.
         history: Their `units` by `product` and `date`.
         products: The `category` of every product that has sold or is planned, and its `first_sale`
             in `dates`, if any.
-        demand_errors: The errors of demand as it was published, in all and by period.
+        demand_errors: The errors of demand as it was published, in one row.
+        demand_errors_by_period: The same for each period.
         adjusted: The units that adjustments added to the forecast.
-        exceptions, lookup, items: The first exceptions, the lookup's data, and all items' number.
+        exceptions: The items that need a look, the largest first.
+        lookup: What `lookup_data` returns.
+        items: How many items there are, in the lookup or not.
         totals: With 50% and 95% bounds.
         scores: The errors on the test.
         lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
@@ -64,7 +77,8 @@ class Evidence:
     products: pl.DataFrame
     totals: pl.DataFrame
     scores: pl.DataFrame
-    demand_errors: tuple[pl.DataFrame, pl.DataFrame]
+    demand_errors: pl.DataFrame
+    demand_errors_by_period: pl.DataFrame
     adjusted: float
     exceptions: pl.DataFrame
     lookup: dict[str, Any]
@@ -81,13 +95,17 @@ class Evidence:
 
 
 def planner_report(evidence: Evidence) -> str:
-    ahead, calendar = evidence.totals.filter(grouping="all"), evidence.calendar
+    """Write the page. Each helper below returns the template's values for one of its sections."""
+    calendar = evidence.calendar
+    ahead = evidence.totals.filter(grouping="all")
     history = evidence.history.join(evidence.products, on="product")
     sold = _charted(history)
     window = _Window.of(evidence.dates, ahead["date"].to_list(), calendar)
     by_product = window.changes(evidence.totals, history, "product").join(
         evidence.products, left_on="key", right_on="product", how="left", maintain_order="left"
     )
+    overall = window.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all")
+    naive_title = LAST_SEASON.get(calendar.period, TITLES["seasonal_naive"])
     return render(
         "report.html",
         planned=evidence.planned,
@@ -98,15 +116,12 @@ def planner_report(evidence: Evidence) -> str:
         years_known=len(evidence.dates) / calendar.span(YEAR),
         origin=evidence.dates[-1],
         window=window,
-        titles=TITLES
-        | {"seasonal_naive": LAST_SEASON.get(calendar.period, TITLES["seasonal_naive"])},
+        titles=TITLES | {"seasonal_naive": naive_title},
         ahead=ahead,
-        overall=window.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all").row(
-            0, named=True
-        ),
+        overall=overall.row(0, named=True),
         wide=pictures.outlook(sold, ahead, pictures.WIDE),
         narrow=pictures.outlook(sold, ahead),
-        **_trust(evidence),
+        **_accuracy(evidence),
         **_categories(evidence, history, window),
         **_lifts(evidence),
         **_drivers(evidence, by_product),
@@ -122,9 +137,7 @@ def planner_report(evidence: Evidence) -> str:
         sales=evidence.sales,
         warnings=evidence.warnings[:MOST_NOTES],
         notices=evidence.notices[:MOST_NOTES],
-        more_notes=sum(
-            max(len(each) - MOST_NOTES, 0) for each in (evidence.warnings, evidence.notices)
-        ),
+        more_notes=sum(len(notes[MOST_NOTES:]) for notes in (evidence.warnings, evidence.notices)),
     )
 
 
@@ -149,17 +162,19 @@ class _Window:
     def of(cls, history: list[date], ahead: list[date], calendar: Calendar) -> "_Window":
         dates = [day for day in ahead if day < calendar.date_of(ahead[0], calendar.year_before)]
         earlier = [calendar.date_of(day, -calendar.year_before) for day in dates]
-        known = set(earlier) <= set(history)
-        return cls(dates, earlier if known else history[-len(dates) :], known)
+        if set(earlier) <= set(history):
+            return cls(dates, earlier, is_year_on_year=True)
+        return cls(dates, history[-len(dates) :], is_year_on_year=False)
 
     def changes(self, totals: pl.DataFrame, history: pl.DataFrame, grouping: str) -> pl.DataFrame:
         """Return each key's `forecast`, its units `before`, and the `change`, largest first."""
         rows = totals.filter(pl.col("date").is_in(self.dates), grouping=grouping)
         first = pl.col("date", "forecast", "lower_95", "upper_95").first().name.prefix("first_")
         now = rows.group_by("key").agg(pl.sum("forecast").round(6), first)
-        stretch = len(self.dates) / len(self.before)
+        # A history that is shorter than the forecast is scaled up to its length.
+        scale = len(self.dates) / len(self.before)
         past = history.filter(pl.col("date").is_in(self.before))
-        then = past.group_by(key=grouping).agg(before=pl.sum("units") * stretch)
+        then = past.group_by(key=grouping).agg(before=pl.sum("units") * scale)
         both = now.join(then, on="key", how="left").with_columns(pl.col("before").fill_null(0))
         gain = pl.col("forecast") - pl.col("before")
         both = both.with_columns(
@@ -172,30 +187,32 @@ def _charted(history: pl.DataFrame) -> pl.DataFrame:
     return history.group_by("date").agg(pl.sum("units")).sort("date").tail(MOST_POINTS)
 
 
-def _trust(evidence: Evidence) -> dict[str, Any]:
-    scores, methods = evidence.scores, ["model", *BASELINES]
+def _accuracy(evidence: Evidence) -> dict[str, Any]:
+    scores = evidence.scores
+    methods = ["model", *BASELINES]
     overall = scores.filter(pl.col("method").is_in(methods), grouping="all")
     # Without a year before the test, the seasonal rule is the mean.
     if overall["mae"][-1] == overall["mae"][-2]:
-        overall, methods = overall[:-1], methods[:-1]
+        overall = overall[:-1]
+        methods = methods[:-1]
     model, *baselines = overall.to_dicts()
-    own = scores.filter(grouping=evidence.calendar.period, method="model")
-    coverage = own.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
+    periods = scores.filter(grouping=evidence.calendar.period, method="model")
+    coverage = periods.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
     levels = [name.removeprefix("coverage_") for name in coverage.columns]
     errors = by_period(scores, evidence.calendar.period, "wape", methods)
     covered = coverage.insert_column(0, errors["date"])
     return {
         "model": model,
-        "rival": min(baselines, key=lambda each: each["mae"]),
+        "rival": min(baselines, key=lambda baseline: baseline["mae"]),
         "methods": overall,
         "tested": errors["date"].to_list(),
-        "total_error": own["bias"].abs().mean() if model["rows"] > len(own) else None,
+        "total_error": periods["bias"].abs().mean() if model["rows"] > len(periods) else None,
         "levels": levels,
         "cold": scores.filter(grouping="history", key="cold", method="model"),
         "error_picture": pictures.lines(errors, True) if errors["model"].count() > 1 else None,
         "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
-        "record": evidence.demand_errors[0].row(0, named=True),
-        "earlier": evidence.demand_errors[1],
+        "record": evidence.demand_errors.row(0, named=True),
+        "earlier": evidence.demand_errors_by_period,
     }
 
 
@@ -204,15 +221,11 @@ def _categories(evidence: Evidence, history: pl.DataFrame, window: _Window) -> d
     table = window.changes(evidence.totals, history, "category")
     table = table.join(errors, on="key", how="left", maintain_order="left")
     ahead = evidence.totals.filter(grouping="category")
-    charts = [
-        row
-        | {
-            "picture": pictures.outlook(
-                _charted(history.filter(category=row["key"])), ahead.filter(key=row["key"])
-            )
-        }
-        for row in table.head(MOST_CHARTS if len(table) > 1 else 0).to_dicts()
-    ]
+    # A single category would only repeat the overall chart.
+    charts = table.head(MOST_CHARTS).to_dicts() if len(table) > 1 else []
+    for chart in charts:
+        sold = _charted(history.filter(category=chart["key"]))
+        chart["picture"] = pictures.outlook(sold, ahead.filter(key=chart["key"]))
     return {
         "categories": table.head(MOST_CATEGORIES),
         "category_count": len(table),
@@ -223,7 +236,8 @@ def _categories(evidence: Evidence, history: pl.DataFrame, window: _Window) -> d
 def _lifts(evidence: Evidence) -> dict[str, Any]:
     """Place each lift and its range on one scale, in percent of the width."""
     lifts = evidence.lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
-    least, most = pl.min("lower").clip(upper_bound=0), pl.max("upper").clip(lower_bound=0.01)
+    least = pl.min("lower").clip(upper_bound=0)
+    most = pl.max("upper").clip(lower_bound=0.01)
     ends = {"zero": pl.lit(0), **{name: pl.col(name) for name in ("lower", "lift", "upper")}}
     places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
     return {
@@ -234,7 +248,8 @@ def _lifts(evidence: Evidence) -> dict[str, Any]:
 
 def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
     """Keep each driver's largest effects, and the elasticities of the best-selling products."""
-    size, table = pl.col("lift").abs(), evidence.elasticities
+    table = evidence.elasticities
+    size = pl.col("lift").abs()
     largest = size.rank("ordinal", descending=True).over("driver") <= MOST_EFFECTS
     clear = pl.col("lower_95").is_not_null() | (size >= LEAST_EFFECT)
     by_product = products.select("key").join(
@@ -243,7 +258,7 @@ def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
     return {
         "effects": evidence.effects.filter(largest, clear),
         "drivers": evidence.effects["driver"].unique(maintain_order=True).reverse().to_list(),
-        "elasticities": table.remove(grouping="product").head(MOST_CATEGORIES // 10),
+        "elasticities": table.remove(grouping="product").head(MOST_ELASTICITIES),
         "product_elasticities": by_product.head(MOST_PRODUCTS),
     }
 
@@ -263,12 +278,13 @@ def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
     since = evidence.dates[-1 - min(evidence.calendar.span(NEW_MONTHS), len(evidence.dates) // 3)]
     is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
     moved = pl.col("change").abs().fill_null(1) >= LEAST_MOVE
-    new, known = changes.filter(is_new), changes.filter(~is_new, moved).sort("gain", "key")
+    new = changes.filter(is_new)
+    movers = changes.filter(~is_new, moved).sort("gain", "key")
     return {
         "new": new.head(MOST_PRODUCTS),
         "new_count": len(new),
         "new_since": evidence.calendar.date_of(since, 1),
         "new_units": new["forecast"].sum(),
-        "rising": known.filter(pl.col("gain") > 0).reverse().head(MOST_PRODUCTS),
-        "falling": known.filter(pl.col("gain") < 0).head(MOST_PRODUCTS),
+        "rising": movers.filter(pl.col("gain") > 0).reverse().head(MOST_PRODUCTS),
+        "falling": movers.filter(pl.col("gain") < 0).head(MOST_PRODUCTS),
     }

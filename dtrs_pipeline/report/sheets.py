@@ -1,5 +1,6 @@
 """Tables as Excel sheets, written a row at a time. Users' text never becomes a formula."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -7,12 +8,15 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
+# Excel's limit, less the header.
 SHEET_ROWS = 2**20 - 1
-TEXT, DAY = "@", "yyyy-mm-dd"
+# Excel's formats for text and for a date.
+TEXT = "@"
+DAY = "yyyy-mm-dd"
 
 
 @dataclass(frozen=True)
-class Column:
+class SheetColumn:
     """`form` is an Excel number format. `choices` are offered in a list."""
 
     title: str
@@ -30,7 +34,7 @@ class Sum:
 
 
 class Book:
-    """`written` has the name and rows of each sheet."""
+    """An xlsx file that is being written. `written` has the name and the rows of each sheet."""
 
     def __init__(self, path: Path, properties: Mapping[str, str] = {}) -> None:
         from xlsxwriter import Workbook
@@ -38,7 +42,8 @@ class Book:
         options = {"constant_memory": True, "tmpdir": path.parent, "nan_inf_to_errors": True}
         # A sheet of more than 2 GB needs it. Smaller files come out the same.
         options["use_zip64"] = True
-        self.book, self.written = Workbook(path, options), dict[str, int]()
+        self.book = Workbook(path, options)
+        self.written: dict[str, int] = {}
         # A fixed date, so that equal tables give equal bytes.
         self.book.set_properties({"created": datetime(2000, 1, 1)})
         for name, text in properties.items():
@@ -52,7 +57,11 @@ class Book:
         self.book.close()
 
     def add(
-        self, title: str, columns: Sequence[Column], rows: Iterable[Sequence[Any]], frozen: int = 0
+        self,
+        title: str,
+        columns: Sequence[SheetColumn],
+        rows: Iterable[Sequence[Any]],
+        frozen: int = 0,
     ) -> None:
         """Write `rows` on as many sheets as it takes. The first `frozen` columns stay in view."""
         from xlsxwriter.utility import xl_range
@@ -61,11 +70,12 @@ class Book:
         styles = [self.style(num_format=column.form) for column in columns]
         text, day = (self.style(num_format=form, align="left") for form in (TEXT, DAY))
         for number, row in enumerate(rows):
-            page, line = divmod(number, SHEET_ROWS)
-            if page and not line:
+            page, place = divmod(number, SHEET_ROWS)
+            if page > 0 and place == 0:
                 sheet.autofilter(0, 0, SHEET_ROWS, len(columns) - 1)
                 sheet = self._sheet(f"{title} {page + 1}", columns, frozen)
-            self.written[sheet.name] = line = line + 1
+            line = place + 1  # Line 0 is the header.
+            self.written[sheet.name] = line
             for at, value in enumerate(row):
                 if isinstance(value, str):
                     sheet.write_string(line, at, value, text)
@@ -79,20 +89,25 @@ class Book:
         sheet.autofilter(0, 0, self.written[sheet.name], len(columns) - 1)
 
     def add_text(self, title: str, paragraphs: Sequence[tuple[str, str]]) -> None:
+        """Write a sheet of prose: each of `paragraphs` is a heading and its text."""
         sheet = self.book.add_worksheet(title)
         sheet.set_column(0, 0, 24, self.style(bold=True, valign="top", text_wrap=True))
         sheet.set_column(1, 1, 110, self.style(valign="top", text_wrap=True))
         for line, cells in enumerate(paragraphs):
+            # The text wraps, so the row gets 15 points of height for each 105 letters.
             sheet.set_row(line, 15 * (len(cells[1]) // 105 + 1) + 4)
             for at, cell in enumerate(cells):
                 sheet.write_string(line, at, cell)
         self.written[title] = len(paragraphs)
 
-    def _sheet(self, name: str, columns: Sequence[Column], frozen: int) -> Any:
-        sheet, self.written[name] = self.book.add_worksheet(name), 0
+    def _sheet(self, name: str, columns: Sequence[SheetColumn], frozen: int) -> Any:
+        """Start a sheet, with its header."""
+        sheet = self.book.add_worksheet(name)
+        self.written[name] = 0
         sheet.freeze_panes(1, frozen)
         heading = partial(self.style, bold=True, text_wrap=True, valign="top", bg_color="#DDE7F3")
-        sheet.set_row(0, 15 * max(-(-len(each.title) // (each.width - 2)) for each in columns) + 3)
+        header_lines = max(math.ceil(len(column.title) / (column.width - 2)) for column in columns)
+        sheet.set_row(0, 15 * header_lines + 3)
         for at, column in enumerate(columns):
             # Empty cells have the format too, so that an id which is typed in keeps its zeros.
             sheet.set_column(at, at, column.width, self.style(num_format=column.form))

@@ -1,10 +1,9 @@
 """The planner's workbook: exceptions, demand, totals, accuracy, adjustments, and a guide."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
@@ -12,13 +11,17 @@ from dtrs_model.common.workers import Progress, watched
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.panel.calendar import PERIODS, Calendar
 from dtrs_pipeline.report.page import render
-from dtrs_pipeline.report.sheets import DAY, TEXT, Book, Column, Sum
+from dtrs_pipeline.report.sheets import DAY, TEXT, Book, SheetColumn, Sum
 from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
 
-# Slow sellers keep a decimal, so that they do not all look like zero.
-UNITS, WHOLE = "[>=100]#,##0;#,##0.0", "#,##0"
-SHARE, SIGNED = "0%", "+0%;-0%;0%"
+# Excel's number formats. Slow sellers keep a decimal, so that they do not all look like zero.
+UNITS = "[>=100]#,##0;#,##0.0"
+WHOLE = "#,##0"
+SHARE = "0%"
+SIGNED = "+0%;-0%;0%"
+# The columns of an adjustment that hold dates.
 ENDS = ("first", "last")
+# The columns that name an item, with their widths.
 NAMES = {"store": 14, "product": 16, "description": 32, "market": 14, "category": 18}
 
 
@@ -28,8 +31,10 @@ class Sheets:
 
     Attributes:
         items: Each store's product, with its labels and the figures that are not by period.
-        ahead, recent: Its demand and its last sales, with a column for each date.
-        left_out, others: How many further items there are, and their demand.
+        ahead: Its demand, with a column for each date.
+        recent: Its last sales, likewise.
+        left_out: How many further items there are.
+        others: Their demand.
         accuracy: The errors of demand in each period.
         adjustments: The lines as they were typed.
     """
@@ -48,14 +53,9 @@ class Sheets:
 
 
 def write_workbook(path: Path, book_id: str, sheets: Sheets, progress: Progress) -> pl.DataFrame:
-    """Return each `sheet` and its `rows`."""
+    """Write the workbook, and return each `sheet` with its number of `rows`."""
     with Book(path, {WORKBOOK_PROPERTY: book_id}) as book:
-        own = [
-            Column("reason", TEXT, 26),
-            Column("units at stake", f"{WHOLE}_W", 16),
-            Column("detail", TEXT, 75),
-        ]
-        book.add("Exceptions", [*_names(sheets.exceptions), *own], sheets.exceptions.iter_rows())
+        _add_exceptions(book, sheets.exceptions)
         _add_demand(book, sheets, progress)
         _add_totals(book, sheets)
         _add_accuracy(book, sheets.accuracy)
@@ -64,11 +64,24 @@ def write_workbook(path: Path, book_id: str, sheets: Sheets, progress: Progress)
     return pl.DataFrame({"sheet": list(book.written), "rows": list(book.written.values())})
 
 
+def _add_exceptions(book: Book, exceptions: pl.DataFrame) -> None:
+    columns = [
+        *_names(exceptions),
+        SheetColumn("reason", TEXT, 26),
+        SheetColumn("units at stake", f"{WHOLE}_W", 16),
+        SheetColumn("detail", TEXT, 75),
+    ]
+    book.add("Exceptions", columns, exceptions.iter_rows())
+
+
 def _add_adjustments(book: Book, lines: pl.DataFrame) -> None:
     choices = {"action": adjustments.ACTIONS, "per": PERIODS}
     columns = [
-        Column(
-            name, DAY if name in ENDS else TEXT, 50 if name == "note" else 14, choices.get(name, ())
+        SheetColumn(
+            name,
+            form=DAY if name in ENDS else TEXT,
+            width=50 if name == "note" else 14,
+            choices=choices.get(name, ()),
         )
         for name in lines.columns
     ]
@@ -81,8 +94,10 @@ def _add_adjustments(book: Book, lines: pl.DataFrame) -> None:
     book.add("Adjustments", columns, ([*map(cell, lines.columns, row)] for row in lines.rows()))
 
 
-def _names(table: pl.DataFrame) -> list[Column]:
-    return [Column(name, TEXT, width) for name, width in NAMES.items() if name in table.columns]
+def _names(table: pl.DataFrame) -> list[SheetColumn]:
+    return [
+        SheetColumn(name, TEXT, width) for name, width in NAMES.items() if name in table.columns
+    ]
 
 
 def _key(calendar: Calendar, day: str) -> str:
@@ -90,85 +105,78 @@ def _key(calendar: Calendar, day: str) -> str:
 
 
 def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
-    items, calendar, names = sheets.items, sheets.calendar, _names(sheets.items)
-    ahead = [Column(_key(calendar, day), UNITS, 12) for day in sheets.ahead.columns]
-    recent = [Column(f"sold {_key(calendar, day)}", WHOLE, 17) for day in sheets.recent.columns]
-    ranges = {"lower_95": f"low {ahead[0].title}", "upper_95": f"high {ahead[0].title}"}
+    items = sheets.items
+    calendar = sheets.calendar
+    names = _names(items)
+    ahead = [SheetColumn(_key(calendar, day), UNITS, 12) for day in sheets.ahead.columns]
+    bounds = [SheetColumn(f"{end} {ahead[0].title}", UNITS, 17) for end in ("low", "high")]
+    recent = [
+        SheetColumn(f"sold {_key(calendar, day)}", WHOLE, 17) for day in sheets.recent.columns
+    ]
     further = {
-        "last_year": Column("sold a year before", WHOLE, 12),
-        "last_run": Column("last run's forecast", UNITS, 12),
-        "this_run": Column("this run's, same periods", UNITS, 13),
-        "model_forecast": Column("total before adjustments", UNITS, 14),
-        "wape": Column("error", SHARE, 9),
-        "naive_wape": Column("error of seasonal naive", SHARE, 12),
-        "bias": Column("bias", SIGNED, 9),
+        "last_year": SheetColumn("sold a year before", WHOLE, 12),
+        "last_run": SheetColumn("last run's forecast", UNITS, 12),
+        "this_run": SheetColumn("this run's, same periods", UNITS, 13),
+        "model_forecast": SheetColumn("total before adjustments", UNITS, 14),
+        "wape": SheetColumn("error", SHARE, 9),
+        "naive_wape": SheetColumn("error of seasonal naive", SHARE, 12),
+        "bias": SheetColumn("bias", SIGNED, 9),
     }
     further = {name: column for name, column in further.items() if name in items.columns}
-    parts = (
-        items[[c.title for c in names]],
+    columns = [*names, SheetColumn("total", UNITS, 11), *ahead, *bounds, *recent, *further.values()]
+
+    # Side by side, these have the cells of all columns but the total.
+    tables = (
+        items[[column.title for column in names]],
         sheets.ahead,
-        items[list(ranges)],
+        items["lower_95", "upper_95"],
         sheets.recent,
         items[list(further)],
     )
-
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for ids, units, *rest in zip(
-            *(part.iter_rows() for part in parts if part.width), strict=True
-        ):
-            yield (
-                *ids,
-                Sum(len(units), sum(units)),
-                *units,
-                *(cell for each in rest for cell in each),
-            )
-
-    columns = [
-        *names,
-        Column("total", UNITS, 11),
-        *ahead,
-        *(Column(t, UNITS, 17) for t in ranges.values()),
-    ]
-    frozen = 2 + ("description" in items.columns)
-    lines = watched(rows(), len(items), progress)
-    book.add("Demand", [*columns, *recent, *further.values()], lines, frozen)
+    side_by_side = zip(*(table.iter_rows() for table in tables if table.width), strict=True)
+    rows = (
+        (*ids, Sum(len(units), sum(units)), *units, *chain(*rest))
+        for ids, units, *rest in side_by_side
+    )
+    frozen = 3 if "description" in items.columns else 2
+    book.add("Demand", columns, watched(rows, len(items), progress), frozen)
 
 
 def _add_totals(book: Book, sheets: Sheets) -> None:
-    totals = sheets.totals
     # A label that all share would only repeat the overall total.
-    totals = totals.filter(
-        (pl.col("grouping") == "all") | (pl.n_unique("key").over("grouping") > 1)
-    )
-    days = totals["date"].unique().sort()
-    wide = totals.pivot(
-        "date", on_columns=days, index=["grouping", "key"], values="forecast"
-    ).fill_null(0)
-    first = totals.filter(date=days[0]).select("grouping", "key", "lower_95", "upper_95")
-    wide = wide.join(first, ["grouping", "key"], "left", maintain_order="left")
-    keys = list(map(sheets.calendar.key, days))
-    titles = ("total", *keys, f"low {keys[0]}", f"high {keys[0]}")
+    says_more = (pl.col("grouping") == "all") | (pl.n_unique("key").over("grouping") > 1)
+    totals = sheets.totals.filter(says_more)
+    dates = totals["date"].unique().sort()
+    wide = totals.pivot("date", on_columns=dates, index=["grouping", "key"], values="forecast")
+    first = totals.filter(date=dates[0]).select("grouping", "key", "lower_95", "upper_95")
+    wide = wide.fill_null(0).join(first, ["grouping", "key"], "left", maintain_order="left")
+
+    periods = list(map(sheets.calendar.key, dates))
+    titles = ("total", *periods, f"low {periods[0]}", f"high {periods[0]}")
     columns = [
-        Column("grouping", TEXT, 12),
-        Column("key", TEXT, 24),
-        *(Column(t, WHOLE, max(len(t) + 2, 12)) for t in titles),
+        SheetColumn("grouping", TEXT, 12),
+        SheetColumn("key", TEXT, 24),
+        *(SheetColumn(title, WHOLE, max(len(title) + 2, 12)) for title in titles),
     ]
-    rows = ((*row[:2], Sum(len(days), sum(row[2:-2])), *row[2:]) for row in wide.iter_rows())
-    book.add("Totals", columns, rows, 2)
+    rows = (
+        (grouping, key, Sum(len(units), sum(units)), *units, low, high)
+        for grouping, key, *units, low, high in wide.iter_rows()
+    )
+    book.add("Totals", columns, rows, frozen=2)
 
 
 def _add_accuracy(book: Book, accuracy: pl.DataFrame) -> None:
     columns = {
-        "date": Column("period", DAY, 12),
-        "origin": Column("made after", DAY, 12),
-        "basis": Column("basis", TEXT, 12),
-        "forecast": Column("forecast", WHOLE, 12),
-        "units": Column("sold", WHOLE, 12),
-        "bias": Column("bias", SIGNED, 9),
-        "wape": Column("error", "0.0%", 9),
-        "model_wape": Column("error before adjustments", "0.0%", 14),
-        "naive_wape": Column("error of seasonal naive", "0.0%", 12),
-        "coverage_95": Column("inside their range", SHARE, 12),
+        "date": SheetColumn("period", DAY, 12),
+        "origin": SheetColumn("made after", DAY, 12),
+        "basis": SheetColumn("basis", TEXT, 12),
+        "forecast": SheetColumn("forecast", WHOLE, 12),
+        "units": SheetColumn("sold", WHOLE, 12),
+        "bias": SheetColumn("bias", SIGNED, 9),
+        "wape": SheetColumn("error", "0.0%", 9),
+        "model_wape": SheetColumn("error before adjustments", "0.0%", 14),
+        "naive_wape": SheetColumn("error of seasonal naive", "0.0%", 12),
+        "coverage_95": SheetColumn("inside their range", SHARE, 12),
     }
     book.add("Accuracy", list(columns.values()), accuracy[list(columns)].iter_rows())
 
@@ -183,5 +191,5 @@ def _guide(sheets: Sheets, names: list[str]) -> list[tuple[str, str]]:
         left_out=sheets.left_out,
         others=sheets.others,
     )
-    paragraphs = (each.strip().partition("\n") for each in text.split("\n\n") if each.strip())
+    paragraphs = (block.strip().partition("\n") for block in text.split("\n\n") if block.strip())
     return [(title, " ".join(body.split())) for title, _, body in paragraphs]

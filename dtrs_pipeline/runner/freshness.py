@@ -8,27 +8,30 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.workspace.files import digest, is_intact
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.migrations import recorded_setting
-from dtrs_pipeline.workspace.records import Record, read_record
+from dtrs_pipeline.workspace.records import StageRecord, read_record
 
 
 class RefusedInputError(Exception):
-    """A stage's input has no passing record for its present content."""
+    """A stage's input has no passing record for its present content.
+
+    `cause` is the message without its advice.
+    """
 
     def __init__(self, stage: str, reason: str) -> None:
         self.cause = f"{stage} cannot be used: {reason}."
         super().__init__(f"{self.cause} Materialize it and what follows, or use `dtrs run`.")
 
 
-def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict[str, Record]:
+def current_records(workspace: Workspace, stages: Iterable[Declaration]) -> dict[str, StageRecord]:
     """Return the records of `stages` and of all that they are built from, by name.
 
     Raises:
         RefusedInputError: If one did not pass, or was built from other inputs or settings.
     """
     settings = workspace.settings()
-    records: dict[str, Record] = {}
+    records: dict[str, StageRecord] = {}
 
-    def visit(stage: Declaration) -> Record:
+    def visit(stage: Declaration) -> StageRecord:
         if stage.name in records:
             return records[stage.name]
         record = read_record(workspace, stage.name)
@@ -66,12 +69,15 @@ def require(workspace: Workspace, stages: tuple[Declaration, ...]) -> dict[str, 
     return {stage.name: records[stage.name].version for stage in stages}
 
 
-def damaged_file(workspace: Workspace, record: Record) -> str | None:
-    files = record.files.items()
-    return next((name for name, sound in files if not is_intact(workspace / name, sound)), None)
+def damaged_file(workspace: Workspace, record: StageRecord) -> str | None:
+    """Name a file of `record` that has changed or gone, if there is one."""
+    for name, expected in record.files.items():
+        if not is_intact(workspace / name, expected):
+            return name
+    return None
 
 
-def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> Record:
+def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> StageRecord:
     """Return all that `stage` would be built from now, as a record without files.
 
     Raises:
@@ -80,7 +86,7 @@ def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> Recor
     inputs = require(workspace, stage.inputs)
     if stage.waits_for:
         current_records(workspace, stage.waits_for)
-    return Record(
+    return StageRecord(
         inputs=inputs,
         settings=stage.settings_used(workspace, settings),
         outside=digest(release(), stage.suites, stage.outside(settings)),

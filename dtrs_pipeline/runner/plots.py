@@ -11,6 +11,10 @@ import polars as pl
 from dtrs_model.panel.calendar import Calendar
 
 MOST_TICKS = 4
+# A line of this many points or more has no markers, which would run together.
+MOST_MARKERS = 200
+# The share of the space between two labels that their bars fill.
+BARS_WIDTH = 0.8
 
 
 @dataclass(frozen=True)
@@ -33,27 +37,25 @@ def picture(plot: Plot) -> str:
     from matplotlib.ticker import MaxNLocator
 
     figure = Figure(figsize=(6.4, 2.9), dpi=90, layout="constrained")
-    axes, (x, *columns) = figure.subplots(), plot.table.get_columns()
-    for number, column in enumerate(columns):
-        known = column.is_not_null()
-        if plot.kind == "bars":
-            width = 0.8 / len(columns)
-            places = np.arange(len(x)) + (number + 0.5) * width - 0.4
-            axes.bar(places, column.to_numpy(), width, label=column.name)
-        else:
-            axes.plot(
-                x.filter(known),
-                column.filter(known),
-                marker="." * (len(x) < 200),
-                label=column.name,
-            )
+    axes = figure.subplots()
+    x, *columns = plot.table.get_columns()
     if plot.kind == "bars":
+        for number, column in enumerate(columns):
+            width = BARS_WIDTH / len(columns)
+            places = np.arange(len(x)) + (number + 0.5) * width - BARS_WIDTH / 2
+            axes.bar(places, column.to_numpy(), width, label=column.name)
         axes.set_xticks(range(len(x)), x.to_list())
     else:
+        marker = "." if len(x) < MOST_MARKERS else ""
+        for column in columns:
+            filled = column.is_not_null()
+            axes.plot(x.filter(filled), column.filter(filled), marker=marker, label=column.name)
         axes.xaxis.set_major_locator(MaxNLocator(MOST_TICKS, integer=not x.dtype.is_float()))
     axes.set(title=plot.title, xlabel=x.name)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
-    figure.savefig(image := io.BytesIO(), format="png")
+
+    image = io.BytesIO()
+    figure.savefig(image, format="png")
     encoded = base64.b64encode(image.getvalue()).decode()
     return f"![{plot.title}](data:image/png;base64,{encoded})"

@@ -19,7 +19,7 @@ from dtrs_pipeline.runner.summary import Summary, read_summary, write_summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
 from dtrs_pipeline.workspace.ownership import keep_changed, refuse_users_files
-from dtrs_pipeline.workspace.records import Record, read_record, write_record
+from dtrs_pipeline.workspace.records import StageRecord, read_record, write_record
 
 UNFINISHED = "its last build did not finish"
 SCRATCH = ".scratch"
@@ -45,6 +45,12 @@ class StageRun(Task):
     stage: Stage
 
     def run(self) -> Summary:
+        """Bring the stage up to date, and return its summary.
+
+        Raises:
+            RefusedInputError: If an input is not current.
+            GateError: If the stage's table breaks a blocking rule. Nothing is then published.
+        """
         name = self.stage.name
         self.listener.started(name)
         try:
@@ -55,26 +61,34 @@ class StageRun(Task):
             raise
         for warning in summary.warnings:
             self.notice(str(warning))
-        (self.listener.reused if self.reused else self.listener.finished)(name, summary.rows)
+        if self.reused:
+            self.listener.reused(name, summary.rows)
+        else:
+            self.listener.finished(name, summary.rows)
         return summary
 
     def _reuse_or_build(self) -> Summary:
         self.settings = self.workspace.settings()
         self.stage.prepare(self)
-        self.previous = previous = read_record(self.workspace, self.stage.name)
+        self.previous = read_record(self.workspace, self.stage.name)
         self.record = basis(self.workspace, self.stage, self.settings)
-        same = previous.model_copy(update={"files": {}, "sources": {}}) == self.record
-        intact = same and not damaged_file(self.workspace, previous)
-        if intact and (summary := read_summary(self.workspace, self.stage.name)):
-            self.record, self.reused = previous, True
-            for notice in summary.notices:
-                self.notice(notice)
-            return summary
-        return self._build_and_publish()
+        summary = read_summary(self.workspace, self.stage.name) if self._is_current() else None
+        if summary is None:
+            return self._build_and_publish()
+        self.record = self.previous
+        self.reused = True
+        for notice in summary.notices:
+            self.notice(notice)
+        return summary
+
+    def _is_current(self) -> bool:
+        """Whether the last build passed, rests on what a new one would, and is undamaged."""
+        last_basis = self.previous.model_copy(update={"files": {}, "sources": {}})
+        return last_basis == self.record and not damaged_file(self.workspace, self.previous)
 
     def _build_and_publish(self) -> Summary:
         # Withdrawn first, so that however this attempt ends, the old files cannot pass as current.
-        self._object(UNFINISHED)
+        self._withdraw(UNFINISHED)
         shutil.rmtree(self._drafts, ignore_errors=True)
         try:
             try:
@@ -83,7 +97,7 @@ class StageRun(Task):
                 write_quarantine(self.workspace, self.stage.name, self.breaches, self.set_aside)
             self._publish(summary)
         except GateError as error:
-            self._object(f'it broke the rule "{error.breaches[0].rule}"')
+            self._withdraw(f'it broke the rule "{error.breaches[0].rule}"')
             raise
         finally:
             shutil.rmtree(self._drafts, ignore_errors=True)
@@ -91,15 +105,16 @@ class StageRun(Task):
         return summary
 
     def _build(self) -> Summary:
+        """Have the stage draft its files, and fingerprint them."""
         with warnings.catch_warnings(record=True) as raised, self._workers():
             summary = self.stage.build(self)
-            drafts, threads = self._drafted(), self.settings.forecast.n_jobs
-            digests = on_workers(file_digest, list(drafts.values()), threads)
+            drafts = self._drafted()
+            digests = on_workers(file_digest, list(drafts.values()), self.settings.forecast.n_jobs)
             self.record.files.update(zip(drafts, digests, strict=True))
         shutil.rmtree(self._drafts / SCRATCH)
-        for each in raised:
-            if issubclass(each.category, CollapseWarning | ConvergenceWarning | DataWarning):
-                self.notice(str(each.message))
+        for warning in raised:
+            if issubclass(warning.category, CollapseWarning | ConvergenceWarning | DataWarning):
+                self.notice(str(warning.message))
         if not self.rows_checked:
             raise RuntimeError(f"{self.stage.name} would publish without passing a gate.")
         return replace(
@@ -110,8 +125,10 @@ class StageRun(Task):
         )
 
     def _workers(self) -> AbstractContextManager[None]:
+        """Give the stage a scratch folder, and the cluster if one is set."""
         # Among the drafts, whatever a killed run leaves is cleared by the next.
-        (folder := self._drafts / SCRATCH).mkdir(parents=True)
+        folder = self._drafts / SCRATCH
+        folder.mkdir(parents=True)
         address = self.settings.cluster.address
         return scratch_in(folder) if address is None else cluster(address, folder)
 
@@ -123,25 +140,31 @@ class StageRun(Task):
         return {path.relative_to(self._drafts).as_posix(): path for path in paths}
 
     def _publish(self, summary: Summary) -> None:
-        workspace, files, before = self.workspace, self.record.files, self.previous.files
+        """Move the drafts into place, and write the record last."""
+        workspace = self.workspace
+        new_files = self.record.files
+        old_files = self.previous.files
         drafts = self._drafted()
-        due = [name for name in drafts if not is_intact(workspace / name, files[name])]
+        to_move = [name for name in drafts if not is_intact(workspace / name, new_files[name])]
         # Where the record of an earlier build is lost, there is no telling whose a file is.
-        if before or not read_summary(workspace, self.stage.name):
-            refuse_users_files(workspace / name for name in due if name not in before)
-        for name in (*due, *set(before) - set(files)):
+        record_is_lost = not old_files and read_summary(workspace, self.stage.name) is not None
+        if not record_is_lost:
+            refuse_users_files(workspace / name for name in to_move if name not in old_files)
+
+        for name in (*to_move, *set(old_files) - set(new_files)):
             if self.has(name):
                 (workspace / name).unlink()
             elif name in drafts and (workspace / name).exists():
                 self.notice(keep_changed(workspace, name))
         write_summary(workspace, self.stage.name, summary)
-        if due:
+        if to_move:
             # Recorded ahead, so that the files of a run that is killed here are known as ours.
-            self._object(UNFINISHED, self.record)
-        for name in due:
+            self._withdraw(UNFINISHED, self.record)
+        for name in to_move:
             move(drafts[name], workspace / name)
         write_record(workspace, self.stage.name, self.record)
 
-    def _object(self, reason: str, record: Record | None = None) -> None:
+    def _withdraw(self, reason: str, record: StageRecord | None = None) -> None:
+        """Write `record`, by default the last one, with a `reason` not to use its files."""
         withdrawn = (record or self.previous).model_copy(update={"objection": reason})
         write_record(self.workspace, self.stage.name, withdrawn)

@@ -16,11 +16,18 @@ PREVIEW_ROWS = 15
 
 @dataclass(frozen=True)
 class Summary:
-    """A stage's `facts` in general, and `by_month` for each partition.
+    """What the terminal and Dagster show of a stage's table.
 
     Attributes:
+        rows: How many rows it has.
+        preview: The first of them.
+        facts: Figures about it, by their titles.
+        by_month: A summary of each partition, by its key.
         contract: The table's contract, where it is not the stage's usual one.
-        notices, warnings, rows_checked: Filled in by the task.
+        pictures: Plots as Markdown, by their titles.
+        notices: What the stage told the user. The runner fills in this and the next two.
+        warnings: The rules that it broke without being stopped.
+        rows_checked: How many rows were held to each contract.
     """
 
     rows: int
@@ -35,6 +42,7 @@ class Summary:
 
     @classmethod
     def of(cls, table: pl.DataFrame, *plots: Plot, **facts: Any) -> "Summary":
+        """Summarise `table`, with any `plots` and `facts`."""
         pictures = {plot.title: picture(plot) for plot in plots}
         return cls(len(table), first_rows(table, PREVIEW_ROWS), facts, pictures=pictures)
 
@@ -43,6 +51,7 @@ _JSON = TypeAdapter(Summary)
 
 
 def read_summary(workspace: Workspace, stage: str) -> Summary | None:
+    """Return the summary of a stage's last build, unless it is missing or damaged."""
     try:
         return _JSON.validate_json((workspace / f"records/summaries/{stage}.json").read_bytes())
     except (FileNotFoundError, ValidationError):

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from dtrs_pipeline.gates.acceptance import with_acceptances
+from dtrs_pipeline.gates.acceptance import apply_acceptances
 from dtrs_pipeline.gates.contracts import load_contract
 from dtrs_pipeline.gates.validation import Breach, GateError, validate
 from dtrs_pipeline.runner.declaration import Declaration
@@ -15,17 +15,21 @@ from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.settings import GateSettings, Settings
 from dtrs_pipeline.workspace.files import is_intact
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.records import Record
+from dtrs_pipeline.workspace.records import StageRecord
 
 # The offending rows that are kept of each rule, for each month or chunk of a table.
 MOST_OFFENDERS = 10_000
 
 
 @dataclass
-class Checks:
-    """Runs contracts, by default `contract`, and counts the `rows` of each. It can go to a worker.
+class Checker:
+    """Holds tables to contracts. Unlike a task, it can go to a worker.
 
-    If `screened`, Great Expectations sees only the tables that `screening` cannot pass.
+    Attributes:
+        contract: The contract to use where none is named.
+        screened: Whether Great Expectations sees only the tables that fail the screening.
+        quick: Whether the screening has the last word too, wherever it knows the rules.
+        rows: How many rows have been held to each contract.
     """
 
     contract: str
@@ -34,7 +38,7 @@ class Checks:
     quick: bool
     rows: Counter[str] = field(default_factory=Counter)
 
-    def __call__(
+    def check(
         self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any
     ) -> list[Breach]:
         """Return the rules that `table`, with its contract's audit columns, breaks."""
@@ -48,7 +52,10 @@ class Checks:
 
 @dataclass
 class Task:
-    """One execution of a stage. It writes its files as drafts.
+    """One execution of a stage.
+
+    Most stages need only `workspace`, `settings`, `gate`, `draft` and `notice`. One that can keep
+    some files of its last build uses `has` and `keep` too.
 
     Attributes:
         months: For a stage that is built by month, the YYYY-MM keys to build; None for all.
@@ -67,8 +74,8 @@ class Task:
     months: list[str] | None = None
     quick_gates: bool = False
     settings: Settings = field(init=False)
-    previous: Record = field(init=False)
-    record: Record = field(default_factory=Record)
+    previous: StageRecord = field(init=False)
+    record: StageRecord = field(default_factory=StageRecord)
     notices: list[str] = field(default_factory=list)
     breaches: list[Breach] = field(default_factory=list)
     breaches_by_month: dict[str, list[Breach]] = field(default_factory=dict)
@@ -76,6 +83,19 @@ class Task:
     rows_checked: Counter[str] = field(default_factory=Counter)
     built_months: list[str] = field(default_factory=list)
     reused: bool = False
+
+    def gate(self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any) -> None:
+        """Hold `table` to a contract. A stage that never does so cannot publish.
+
+        Args:
+            contract: One of the stage's contracts, by default the first.
+            **audits: An expression for each of the contract's `audits`: the columns that its rules
+                need, and that are not stored.
+
+        Raises:
+            GateError: If a blocking rule is broken. Other breaches become warnings.
+        """
+        self.judge(self.check(table, contract, **audits))
 
     def draft(self, name: str | None = None) -> Path:
         """Return where to write the workspace file `name`, by default the stage's own."""
@@ -88,21 +108,24 @@ class Task:
         return is_intact(self.workspace / name, self.previous.files.get(name))
 
     def keep(self, name: str) -> None:
+        """Carry the file `name` of the last build over into this one."""
         self.record.files[name] = self.previous.files[name]
 
-    def checks(self, screened: bool = False) -> Checks:
-        return Checks(self.stage.contracts[0], self.settings.gates, screened, self.quick_gates)
+    def checker(self, screened: bool = False) -> Checker:
+        return Checker(self.stage.contracts[0], self.settings.gates, screened, self.quick_gates)
 
     def check(
         self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any
     ) -> list[Breach]:
-        checks = self.checks()
-        return self.noted(checks(table, contract, **audits), checks.rows)
+        """Return the rules that `table` breaks, for the stage to `judge` later."""
+        checker = self.checker()
+        breaches = checker.check(table, contract, **audits)
+        self.rows_checked.update(checker.rows)
+        return self.with_acceptances(breaches)
 
-    def noted(self, breaches: list[Breach], rows: Counter[str]) -> list[Breach]:
-        """Count the `rows` that were checked, and set apart the `breaches` that were accepted."""
-        self.rows_checked.update(rows)
-        return [part for each in breaches for part in with_acceptances(self.workspace, each)]
+    def with_acceptances(self, breaches: list[Breach]) -> list[Breach]:
+        """Turn the rows of `breaches` that the user has accepted into warnings."""
+        return [part for breach in breaches for part in apply_acceptances(self.workspace, breach)]
 
     def judge(self, breaches: list[Breach]) -> None:
         """Take note of `breaches`, and raise if any of them blocks."""
@@ -111,10 +134,8 @@ class Task:
         if blocking := [breach for breach in breaches if breach.blocking]:
             raise GateError(blocking)
 
-    def gate(self, table: pl.DataFrame, contract: str | None = None, /, **audits: Any) -> None:
-        self.judge(self.check(table, contract, **audits))
-
     def notice(self, message: str) -> None:
+        """Tell the user something, now and whenever this build is reused."""
         self.notices.append(message)
         self.listener.notice(message)
 
@@ -123,5 +144,11 @@ class Task:
         return self.workspace / ".drafts"
 
 
-def read_published(workspace: Workspace, stage: Declaration) -> pl.DataFrame:
+def table_of(workspace: Workspace, stage: Declaration) -> pl.DataFrame:
+    """Read the table that `stage` last built. A stage may read those of its `inputs`."""
     return pl.read_parquet(workspace / stage.path, glob=False)
+
+
+def scan_table_of(workspace: Workspace, stage: Declaration) -> pl.LazyFrame:
+    """Like `table_of`, for a table that may be too large to hold."""
+    return pl.scan_parquet(workspace / stage.path, glob=False)

@@ -1,1 +1,6 @@
-"""Data to try the pipeline on."""
+"""Data to try the pipeline on. Start with `market`, or with `cli.demo`, which uses all three.
+
+market             A synthetic retail market, simulated week by week.
+iri_files          That market, written in the layout of IRI's extracts.
+complete_journey   Real grocery sales, from an optional package.
+"""

@@ -12,6 +12,7 @@ from dtrs_model.panel.layout import NO_PROMOTION
 CREDIT = "Data: The Complete Journey, by 84.51°. It follows 2,469 households, so sales are sparse."
 # Fuel is counted in fractions of a gallon, under these departments.
 NOT_GOODS = ("FUEL", "MISCELLANEOUS")
+# A product that was bought less often, in all stores together, is left out.
 LEAST_PURCHASES = 50
 # The data's weeks end on Sundays. Week 1 is this day alone, and is left out.
 FIRST_SUNDAY = date(2017, 1, 1)
@@ -36,7 +37,8 @@ def monthly_rows(
     purchases: pl.LazyFrame, placements: pl.LazyFrame, products: pl.LazyFrame
 ) -> pl.DataFrame:
     """Join the package's three tables. Exposure is the weeks that each promotion really ran."""
-    shelf, in_year = ["store_id", "product_id"], pl.col("week") > 1
+    shelf = ["store_id", "product_id"]
+    in_year = pl.col("week") > 1
     month = (pl.lit(FIRST_SUNDAY) + pl.duration(weeks=pl.col("week") - 1)).dt.month_start()
     goods = products.filter(~pl.col("department").is_in(NOT_GOODS))
     weekly = (

@@ -9,7 +9,7 @@ from dtrs_model.common.arrays import Ints
 from dtrs_model.common.workers import Progress, ignore_progress, on_threads
 from dtrs_pipeline.readers.sources.iri import format as iri
 from dtrs_pipeline.samples import market
-from dtrs_pipeline.samples.market import Lines, Products, Size, Stores
+from dtrs_pipeline.samples.market import Products, Size, Stores, WeeklySales
 
 # Names with commas, slashes, spaces and full stops come first, so that a small sample has them.
 MARKETS = (
@@ -46,10 +46,14 @@ def write_extracts(
 
 
 def _write_category(root: Path, size: Size, stores: Stores, seed: int, number: int) -> int:
-    category, products = iri.CATEGORIES[number], market.draw_products(size, number, seed)
-    years, written = market.simulate(size, stores, products, number, seed), 0
+    """Write every year of the category `number`, and return its lines of sales."""
+    category = iri.CATEGORIES[number]
+    products = market.draw_products(size, number, seed)
+    years = market.simulate(size, stores, products, number, seed)
+    written = 0
     for year, lines in zip(size.years, years, strict=True):
-        folder, weeks = _folder(root, year, category), iri.weeks_of(year)
+        weeks = iri.weeks_of(year)
+        folder = _folder(root, year, category)
         folder.mkdir(parents=True)
         span = f"{weeks[0]}_{weeks[-1]}"
         for grocery, outlet in enumerate(("drug", "groc")):
@@ -71,10 +75,13 @@ def _folder(root: Path, year: int, category: str) -> Path:
     return root / f"Year{year - 2000}" / ("paptowls" if category == "paptowl" else category)
 
 
-def _sales_text(lines: Lines, rows: Ints, stores: Stores, products: Products) -> bytes:
-    product, units = lines.product[rows], lines.units[rows]
-    feature, display, cut = np.unravel_index(lines.promotion[rows], (5, 3, 2))
-    cents = np.minimum(units * (products.cents[product] * (10 - 2 * cut) // 10), 9_999_999)
+def _sales_text(lines: WeeklySales, rows: Ints, stores: Stores, products: Products) -> bytes:
+    """Return a sales file of fixed-width lines. It is built as a (rows, width) array of bytes."""
+    product = lines.product[rows]
+    units = lines.units[rows]
+    feature, display, cut = np.unravel_index(lines.promotion[rows], market.PROMOTION_SHAPE)
+    price = products.cents[product] * (10 - 2 * cut) // 10  # A price cut is a fifth.
+    cents = np.minimum(units * price, 9_999_999)
     numbers = {
         "IRI_KEY": stores.key[lines.store[rows]],
         "WEEK": lines.week[rows],
@@ -98,6 +105,7 @@ def _sales_text(lines: Lines, rows: Ints, stores: Stores, products: Products) ->
 
 
 def _right_align(text: Ints, values: Ints, start: int, end: int) -> None:
+    """Write `values` into the columns of `text` from `start` up to `end`, a digit at a time."""
     rest = values.astype(np.uint32)
     for column in range(end - 1, start - 1, -1):
         shown = (rest > 0) | (column == end - 1)
@@ -106,9 +114,11 @@ def _right_align(text: Ints, values: Ints, start: int, end: int) -> None:
 
 
 def _stores_text(stores: Stores, weeks: range, category: int) -> bytes:
+    """Return the list of the stores that were open in `weeks`, as a category's folder has it."""
     rows = [iri.STORES_HEADER]
     for n in np.argsort(stores.key):
-        opened, closed, chain = stores.opened[n], stores.closed[n], f"Chain{stores.chain[n] + 1}"
+        opened, closed = stores.opened[n], stores.closed[n]
+        chain = f"Chain{stores.chain[n] + 1}"
         if opened > weeks[-1] or closed < weeks[0]:
             continue
         spans = [(opened, closed, "NONE" if n % 17 == 3 else chain)]
@@ -118,10 +128,10 @@ def _stores_text(stores: Stores, weeks: range, category: int) -> bytes:
             spans = [(opened, sold, f"Chain{100 + stores.chain[n]}"), (sold + 1, closed, chain)]
         for turn, (start, end, owner) in enumerate(spans):
             # Copies in different category folders disagree on turnover.
-            turnover = (
-                f"{6 * stores.scale[n] * (1 + 0.1 * turn + 0.01 * (category % 3)):.{4 + n % 4}g}"
-            )
-            outlet, name = "GR" if stores.grocery[n] else "DR", MARKETS[stores.market[n]]
+            millions = 6 * stores.scale[n] * (1 + 0.1 * turn + 0.01 * (category % 3))
+            turnover = f"{millions:.{4 + n % 4}g}"
+            outlet = "GR" if stores.grocery[n] else "DR"
+            name = MARKETS[stores.market[n]]
             identity = f"{stores.key[n]:>7} {outlet} {turnover[:8]:>8} {name:<24}"
             rows.append(f"{identity} {start:>4} {end:>4} {owner:<8}")
     return "".join(f"{row}\r\n" for row in rows).encode()

@@ -2,7 +2,8 @@
 
 Its sales owe nothing to the DTRS equation. They are overdispersed counts around a rate that
 multiplies store size, product appeal, local taste, season, life cycle, random drift, the lift of
-each chain's promotions, and a dip in the week after one.
+each chain's promotions, and a dip in the week after one. Its numbers are made up to look plausible,
+and none is fitted to real sales.
 """
 
 from collections.abc import Iterator
@@ -13,9 +14,12 @@ import numpy as np
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_pipeline.readers.sources.iri.format import CATEGORIES, PROMOTIONS, weeks_of
 
-# The peak week of the year and the swing in log sales, where common sense knows them.
+# The peak week of the year and the amplitude in log sales, where common sense knows them.
 SEASONS = {"beer": (27, 0.3), "soup": (2, 0.45), "coffee": (49, 0.15), "hotdog": (26, 0.35)}
+# The closing week of a store that stays open.
 NEVER = 9998
+# `PROMOTIONS` runs through five kinds of advertisement, three of display, and a price cut or none.
+PROMOTION_SHAPE = (5, 3, 2)
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Products:
 
 
 @dataclass(frozen=True)
-class Lines:
+class WeeklySales:
     """Weekly sales, as arrays by line. `promotion` indexes `PROMOTIONS`."""
 
     store: Ints
@@ -85,9 +89,12 @@ def all_weeks(size: Size) -> range:
 
 
 def draw_stores(size: Size, seed: int) -> Stores:
-    random, count, weeks = np.random.default_rng([seed, 0]), size.stores, all_weeks(size)
+    """Draw the stores. About an eighth open during the history, and as many close."""
+    random = np.random.default_rng([seed, 0])
+    count = size.stores
+    weeks = all_weeks(size)
     grocery = (np.arange(count) < size.grocery_share * count).astype(int)
-    turnover = random.permutation(count) / count
+    lot = random.permutation(count) / count
     middle = random.integers(weeks.start + 13, weeks.stop - 13, count)
     return Stores(
         key=random.choice(np.arange(200_000, 1_500_000), count, replace=False),
@@ -95,20 +102,22 @@ def draw_stores(size: Size, seed: int) -> Stores:
         market=random.permutation(count) % size.markets,
         chain=2 * random.integers(0, 2 + count // 100, count) + grocery,
         scale=random.lognormal(0, 0.45, count) * np.where(grocery, 3, 1),
-        opened=np.where(turnover < 0.12, middle, random.integers(435, weeks.start, count)),
-        closed=np.where(turnover > 0.87, middle, NEVER),
+        opened=np.where(lot < 0.12, middle, random.integers(435, weeks.start, count)),
+        closed=np.where(lot > 0.87, middle, NEVER),
     )
 
 
 def draw_products(size: Size, category: int, seed: int) -> Products:
-    random, weeks = np.random.default_rng([seed, 1, category]), all_weeks(size)
+    """Draw one category's products. About half are launched during the history."""
+    random = np.random.default_rng([seed, 1, category])
+    weeks = all_weeks(size)
     # Early categories are the larger ones, and the shares add up to the exact count.
     bounds = np.round(size.products * np.linspace(0, 1, size.categories + 1) ** 0.8).astype(int)
     number = np.arange(bounds[category], bounds[category + 1])
     count = len(number)
-    own_label = random.random(count) < 0.12
-    vendor = np.where(own_label, 99_998, random.choice(random.integers(1000, 90_000, 9), count))
-    upc = np.column_stack([88 * own_label, 1 + 3 * own_label, vendor, 100 + number])
+    private_label = random.random(count) < 0.12
+    vendor = np.where(private_label, 99_998, random.choice(random.integers(1000, 90_000, 9), count))
+    upc = np.column_stack([88 * private_label, 1 + 3 * private_label, vendor, 100 + number])
     # Reused barcodes differ in their generation alone.
     reused = np.arange(1, count, 25)
     upc[reused] = upc[reused - 1] + (0, 1, 0, 0)
@@ -127,17 +136,19 @@ def draw_products(size: Size, category: int, seed: int) -> Products:
 
 def log_lifts(category: int, seed: int) -> Floats:
     """Return the true log lift of each promotion, for a product whose `response` is 1."""
-    feature, display, cut = np.unravel_index(np.arange(len(PROMOTIONS)), (5, 3, 2))
+    feature, display, cut = np.unravel_index(np.arange(len(PROMOTIONS)), PROMOTION_SHAPE)
     ads, stands, prices = np.random.default_rng([seed, 2, category]).uniform(0.7, 1.3, 3)
-    by_feature, by_display = np.array([0, 0.1, 0.25, 0.4, 0.55]), np.array([0, 0.25, 0.45])
+    by_feature = np.array([0, 0.1, 0.25, 0.4, 0.55])
+    by_display = np.array([0, 0.25, 0.45])
     return ads * by_feature[feature] + stands * by_display[display] + prices * 0.35 * cut
 
 
 def simulate(
     size: Size, stores: Stores, products: Products, category: int, seed: int
-) -> Iterator[Lines]:
+) -> Iterator[WeeklySales]:
     """Yield a category's sales, a year at a time."""
     random = np.random.default_rng([seed, 3, category])
+    # The chance that a store carries a product. Later arrays run over the pairs that are carried.
     reach = size.range_share * np.outer(stores.scale**0.3, products.appeal**0.5)
     store, product = np.nonzero(random.random(reach.shape) < reach)
     regional = random.lognormal(0, 0.3, (size.markets, len(products.appeal)))
@@ -145,17 +156,21 @@ def simulate(
     base = size.volume * stores.scale[store] * products.appeal[product] * taste
     first = np.maximum(stores.opened[store], products.launched[product])
     last = np.minimum(stores.closed[store], products.delisted[product])
-    peak, swing = SEASONS.get(CATEGORIES[category], (random.uniform(0, 52), random.uniform(0, 0.2)))
-    swings = swing * random.uniform(0.5, 1.5, len(products.appeal))
+    peak, amplitude = SEASONS.get(
+        CATEGORIES[category], (random.uniform(0, 52), random.uniform(0, 0.2))
+    )
+    amplitudes = amplitude * random.uniform(0.5, 1.5, len(products.appeal))
     lifts = log_lifts(category, seed)
 
-    fashion, local = np.zeros(len(swings)), np.zeros(len(store))
+    # Two AR(1) drifts in log sales: of each product everywhere, and of each product in a store.
+    fashion = np.zeros(len(amplitudes))
+    local = np.zeros(len(store))
     promotion = np.zeros(len(store), dtype=int)
     for year in size.years:
         lines = []
         for week in weeks_of(year):
             fashion = 0.995 * fashion + random.normal(0, 0.025, len(fashion))
-            season = swings * np.cos(2 * np.pi * (week - weeks_of(year).start - peak) / 52.18)
+            season = amplitudes * np.cos(2 * np.pi * (week - weeks_of(year).start - peak) / 52.18)
             ramp = np.clip((week - products.launched + 2) / 10, 0, 1)
             fade = np.clip((products.delisted - week + 2) / 16, 0, 1)
             reporting = random.random(size.stores) > 0.004
@@ -163,16 +178,18 @@ def simulate(
             at, item = store[live], product[live]
 
             local[live] = 0.98 * local[live] + random.normal(0, 0.04, len(live))
-            dip = np.where(promotion[live] % 2, 0.9, 1.0)
+            had_price_cut = promotion[live] % 2 == 1
+            dip = np.where(had_price_cut, 0.9, 1.0)
             promotion[live] = _promotions(random, stores.chain[at], item, products.appeal)
             effect = lifts[promotion[live]] * products.response[item] + local[live]
             rate = (
                 base[live] * dip * (ramp * fade * np.exp(fashion + season))[item] * np.exp(effect)
             )
+            # A Poisson count with a gamma rate is negative binomial.
             units = np.minimum(random.poisson(rate * random.gamma(12, 1 / 12, len(live))), 9999)
             columns = (at, np.full(len(live), week), item, promotion[live], units)
             lines.append(np.stack(columns)[:, units > 0])
-        yield Lines(*np.hstack(lines))
+        yield WeeklySales(*np.hstack(lines))
 
 
 def _promotions(random: np.random.Generator, chain: Ints, product: Ints, appeal: Floats) -> Ints:

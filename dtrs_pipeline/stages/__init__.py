@@ -32,12 +32,12 @@ To add an output table, such as `best_sellers`, take three steps.
 
     from dtrs_pipeline.runner.stage import Stage
     from dtrs_pipeline.runner.summary import Summary
-    from dtrs_pipeline.runner.task import Task, read_published
+    from dtrs_pipeline.runner.task import Task, table_of
     from dtrs_pipeline.stages.forecasts.demand import DEMAND
     from dtrs_pipeline.workspace.parquet import write_parquet
 
     def list_best_sellers(task: Task) -> Summary:
-        demand = read_published(task.workspace, DEMAND)
+        demand = table_of(task.workspace, DEMAND)
         sums = demand.group_by("product").agg(pl.sum("forecast"))
         table = sums.sort("forecast", "product", descending=True).head(10)
         task.gate(table)

@@ -7,7 +7,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.common.tables import batches, value_of
 from dtrs_pipeline import limits
-from dtrs_pipeline.report.sheets import Book, Column
+from dtrs_pipeline.report.sheets import Book, SheetColumn
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 FORMATS = ("csv", "xlsx", "parquet")
@@ -32,14 +32,16 @@ def write_table(rows: pl.LazyFrame, path: Path, format_: str, title: str) -> Non
 
 
 def fits(rows: pl.LazyFrame, format_: str) -> bool:
+    """Whether the table is within the limit of its format. Only xlsx has one."""
     return format_ != "xlsx" or value_of(rows, pl.len()) <= limits.XLSX_ROWS
 
 
 def without_formulas(rows: pl.LazyFrame) -> pl.LazyFrame:
+    """Put an apostrophe before each text that a spreadsheet would take for a formula."""
     return rows.with_columns(pl.col(pl.String).str.replace(FORMULA, "'${1}"))
 
 
 def _write_workbook(rows: pl.LazyFrame, path: Path, title: str) -> None:
-    columns = [Column(name) for name in rows.collect_schema().names()]
+    columns = [SheetColumn(name) for name in rows.collect_schema().names()]
     with Book(path) as book:
         book.add(title, columns, (row for batch in batches(rows) for row in batch.iter_rows()))

@@ -17,7 +17,7 @@ from dtrs_pipeline.readers.sources.discovery import side_files
 from dtrs_pipeline.release import versions
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.extracts import ACCOUNTS, RAW_EXTRACTS, line_counts
 from dtrs_pipeline.stages.data.horizon import horizon_of
@@ -33,7 +33,7 @@ from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
 from dtrs_pipeline.stages.review.workbook import BOOK_ID, WORKBOOK
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically
-from dtrs_pipeline.workspace.plan import COPY
+from dtrs_pipeline.workspace.plan import PLAN_COPY
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
@@ -160,9 +160,9 @@ def _manifest(task: Task, files: dict[str, str]) -> Manifest:
     inputs = dict(accounts["source", "fingerprint"].iter_rows())
     for side_file in side_files(task.settings):
         # A plan whose file is gone is read from the workspace's copy.
-        path = side_file if side_file.is_file() else workspace / COPY
+        path = side_file if side_file.is_file() else workspace / PLAN_COPY
         inputs[str(path)] = file_digest(path)
-    test_errors = read_published(workspace, TEST_EVALUATION).select(pl.selectors.float())
+    test_errors = table_of(workspace, TEST_EVALUATION).select(pl.selectors.float())
     return Manifest(
         number=max(sets.next_number(workspace), _last_number(task) + 1),
         published=datetime.now(UTC).replace(microsecond=0),

@@ -30,6 +30,7 @@ class TypedLine(BaseModel, frozen=True):
     per: str | None = None
 
     def without(self, *names: str) -> "TypedLine":
+        """Return the line with these fields empty."""
         return self.model_copy(update=dict.fromkeys(names))
 
 
@@ -67,8 +68,12 @@ class Revision(Versioned, frozen=True):
     @property
     def sources(self) -> str:
         """Say where the lines can be corrected."""
-        sheet = ["The workbook's Adjustments sheet"] * bool(self.from_sheet)
-        return " or ".join([*sheet, *[str(self.file)] * bool(self.from_file)])
+        places = []
+        if self.from_sheet:
+            places.append("The workbook's Adjustments sheet")
+        if self.from_file:
+            places.append(str(self.file))
+        return " or ".join(places)
 
 
 def read_revision(workspace: Workspace, number: int | None = None) -> Revision:
@@ -77,7 +82,8 @@ def read_revision(workspace: Workspace, number: int | None = None) -> Revision:
         paths = (workspace / GIVEN).glob("adjustments_*.json")
         numbers = (path.stem.removeprefix("adjustments_") for path in paths)
         number = max(map(int, filter(str.isdecimal, numbers)), default=0)
-    if not (path := _path(workspace, number)).exists():
+    path = _path(workspace, number)
+    if not path.exists():
         return Revision()
     return Revision.read(path, "Restore it, or delete it to go back to the adjustments before it.")
 
@@ -91,12 +97,14 @@ def add_revision(workspace: Workspace, revision: Revision) -> None:
         write_atomically(_path(workspace, revision.number), text, durable=True)
 
 
-def less(lines: Iterable[TypedLine], others: Iterable[TypedLine]) -> TypedLines:
+def difference(lines: Iterable[TypedLine], others: Iterable[TypedLine]) -> TypedLines:
     """Return `lines` in their order, without one for each equal line among `others`."""
-    left, kept = Counter(others), []
+    to_remove = Counter(others)
+    kept = []
     for line in lines:
-        left[line] -= 1
-        if left[line] < 0:
+        if to_remove[line] > 0:
+            to_remove[line] -= 1
+        else:
             kept.append(line)
     return tuple(kept)
 

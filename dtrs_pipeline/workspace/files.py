@@ -40,7 +40,8 @@ class Versioned(BaseModel, frozen=True):
     @classmethod
     def read(cls, path: Path, remedy: str) -> Self:
         """Refuse a newer format than the class's own, and a damaged file with its `remedy`."""
-        text, newest = path.read_bytes(), cls.model_fields["format"].default
+        text = path.read_bytes()
+        newest = cls.model_fields["format"].default
         try:
             refuse_newer_format(path, Versioned.model_validate_json(text).format, newest)
             return cls.model_validate_json(text)
@@ -60,30 +61,37 @@ def stamp(path: Path) -> str:
 
 
 def seconds_untouched(path: Path) -> float:
-    # Copying tools set the date of modification as they please, but not that of the last change.
-    status, now = path.stat(), time.time()
+    """Return how long ago a file or folder was last changed."""
+    status = path.stat()
+    now = time.time()
     if WINDOWS and path.is_file():
         try:
             path.open("rb").close()
         except PermissionError:
             return 0  # A copy holds its file until it is whole.
-    return now - max(status.st_ctime, status.st_mtime if status.st_mtime <= now else 0)
+    # Copying tools set the date of modification as they please, but not that of the last change.
+    modified = status.st_mtime if status.st_mtime <= now else 0
+    return now - max(status.st_ctime, modified)
 
 
 def file_digest(path: Path) -> str:
     """Fingerprint a file. It guards against accidents, not forgery, so a fast hash will do."""
-    if WINDOWS or seconds_untouched(path) < CLOCK_STEP:
-        return _file_digest.__wrapped__(path, "")
-    return _file_digest(path, stamp(path))
+    stamp_may_miss_a_write = WINDOWS or seconds_untouched(path) < CLOCK_STEP
+    return _hash_file(path) if stamp_may_miss_a_write else _hash_file_once(path, stamp(path))
 
 
-@lru_cache(maxsize=8192)
-def _file_digest(path: Path, stamp: str) -> str:
+def _hash_file(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
+@lru_cache(maxsize=8192)
+def _hash_file_once(path: Path, stamp: str) -> str:
+    return _hash_file(path)
+
+
 def is_intact(path: Path, expected: str | None) -> bool:
+    """Whether there is a file at `path` with the `expected` digest."""
     return path.is_file() and file_digest(path) == expected
 
 
@@ -94,7 +102,10 @@ def digest(*values: Any) -> str:
 
 
 def write_atomically(path: Path, text: str, durable: bool = False) -> None:
-    """What is `durable` cannot be made again, and so is on the disk before it takes its place."""
+    """Write a text file whole or not at all.
+
+    A `durable` one cannot be made again, and so is on the disk before it takes its place.
+    """
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
         if durable:

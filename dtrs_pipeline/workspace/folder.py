@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -74,13 +74,19 @@ class Workspace:
         return _plain_link_to(home) if re.search(r"[%?]", str(home)) else home
 
     def settings(self) -> Settings:
+        """Read `dtrs.toml`, with the overrides. For a database, `input.data` is the local copy."""
         settings = Settings.read(self / SETTINGS, self.overrides)
         if settings.input.database is None:
             return settings
         name = re.sub(r"\W+", "_", settings.input.table or "query")
         return settings.updated(input={"data": (self / FETCHED / name).resolve()})
 
+    def saved_settings(self) -> Settings:
+        """Return the settings without the overrides, which hold for one run only."""
+        return replace(self, overrides={}).settings()
+
     def save_settings(self, settings: Settings, keep_comments: bool = False) -> None:
+        """Write `dtrs.toml`, with the comments of the present file if they are to be kept."""
         path = self / SETTINGS
         settings = settings.updated(input={"data": None} if settings.input.database else {})
         previous = path.read_text(encoding="utf-8-sig") if keep_comments and path.exists() else ""
@@ -105,6 +111,7 @@ class Workspace:
 
 @cache
 def _plain_link_to(folder: Path) -> Path:
+    """Return a link to `folder` from a temporary place, which lasts as long as this process."""
     link = Path(tempfile.mkdtemp(prefix="dtrs-")) / folder.name
     link.symlink_to(folder, target_is_directory=True)
     atexit.register(shutil.rmtree, link.parent, ignore_errors=True)

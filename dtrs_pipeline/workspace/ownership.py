@@ -45,11 +45,13 @@ def keep_changed(workspace: Workspace, name: str) -> str:
 
 def delete_parses(cache: Path, keep: Container[str]) -> None:
     """Delete the parsed source files under `cache`, but for the fingerprints in `keep`."""
+    parse_or_its_draft = re.compile(rf"{_PARSE_FILE}|\.{_PARSE_FILE}\.{_FINGERPRINT}")
     for folder in cache.iterdir():
         if re.fullmatch(_FINGERPRINT, folder.name) and folder.name not in keep and folder.is_dir():
             for path in folder.iterdir():
-                if re.fullmatch(rf"{_PARSE_FILE}|\.{_PARSE_FILE}\.{_FINGERPRINT}", path.name):
+                if parse_or_its_draft.fullmatch(path.name):
                     path.unlink()
+            # It stays if someone has put a file there.
             with suppress(OSError):
                 folder.rmdir()
 
@@ -57,7 +59,7 @@ def delete_parses(cache: Path, keep: Container[str]) -> None:
 def own_files_around(folder: Path) -> Callable[[Path], bool]:
     """Return a test for the files and folders of the workspace that `folder` is, or lies in."""
     real = folder.resolve()
-    root = next((each for each in (real, *real.parents) if (each / MARKER).is_file()), None)
+    root = next((path for path in (real, *real.parents) if (path / MARKER).is_file()), None)
     if root is None:
         return lambda path: False
     stages = [path.stem for path in (root / "records").glob("*.json")]

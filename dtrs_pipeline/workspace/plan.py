@@ -1,6 +1,5 @@
 """The workspace's copy of the plan, which stays in force though its file be moved or deleted."""
 
-from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -15,7 +14,8 @@ from dtrs_pipeline.workspace.files import (
 from dtrs_pipeline.workspace.folder import GIVEN, Workspace
 
 FORMAT = 1
-RECORD, COPY = f"{GIVEN}/plan_kept.json", f"{GIVEN}/plan_kept"
+PLAN_RECORD = f"{GIVEN}/plan_kept.json"
+PLAN_COPY = f"{GIVEN}/plan_kept"
 
 
 class KeptPlan(Versioned, frozen=True):
@@ -28,9 +28,9 @@ class KeptPlan(Versioned, frozen=True):
 
 
 def kept_plan(workspace: Workspace) -> KeptPlan:
-    if not (path := workspace / RECORD).exists():
-        return KeptPlan()
-    return KeptPlan.read(path, "Restore it, or delete it.")
+    """Return what is known of the copy. Every field is empty if there is none."""
+    path = workspace / PLAN_RECORD
+    return KeptPlan.read(path, "Restore it, or delete it.") if path.exists() else KeptPlan()
 
 
 def plan_in_force(workspace: Workspace) -> Path | None:
@@ -39,8 +39,8 @@ def plan_in_force(workspace: Workspace) -> Path | None:
     if path is None or path.is_file():
         return path
     kept = kept_plan(workspace)
-    if kept.source == path and is_intact(workspace / COPY, kept.digest):
-        return workspace / COPY
+    if kept.source == path and is_intact(workspace / PLAN_COPY, kept.digest):
+        return workspace / PLAN_COPY
     raise InputError(f'There is no file {path}. Restore it, or go without a plan with --plan "".')
 
 
@@ -51,12 +51,15 @@ def keep_plan(workspace: Workspace, origin: date | None = None, anew: bool = Fal
         origin: The last period of the sales, to be noted if the plan has none yet.
         anew: Whether it was just given, so that it counts as new though it has not changed.
     """
-    inputs, kept = replace(workspace, overrides={}).settings().input, kept_plan(workspace)
-    if (path := inputs.any_plan) is None or not path.is_file():
+    path = workspace.saved_settings().input.any_plan
+    kept = kept_plan(workspace)
+    if path is None or not path.is_file():
         return
     content = file_digest(path)
-    if not is_intact(workspace / COPY, content):
-        copy_atomically(path, workspace / COPY)
-    earlier = None if anew or content != kept.digest else kept.origin
-    if (now := KeptPlan(source=path, digest=content, origin=earlier or origin)) != kept:
-        write_atomically(workspace / RECORD, now.model_dump_json(indent=1), durable=True)
+    if not is_intact(workspace / PLAN_COPY, content):
+        copy_atomically(path, workspace / PLAN_COPY)
+    if kept.origin and content == kept.digest and not anew:
+        origin = kept.origin
+    now = KeptPlan(source=path, digest=content, origin=origin)
+    if now != kept:
+        write_atomically(workspace / PLAN_RECORD, now.model_dump_json(indent=1), durable=True)

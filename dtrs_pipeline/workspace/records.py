@@ -12,7 +12,7 @@ from dtrs_pipeline.workspace.files import digest, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 
 
-class Record(BaseModel, frozen=True):
+class StageRecord(BaseModel, frozen=True):
     """What a stage last published.
 
     Attributes:
@@ -33,17 +33,19 @@ class Record(BaseModel, frozen=True):
 
     @property
     def version(self) -> str:
+        """A digest of its files, by which later stages see that they have changed."""
         return digest(self.files)
 
 
-def read_record(workspace: Workspace, stage: str) -> Record:
+def read_record(workspace: Workspace, stage: str) -> StageRecord:
+    """Return a stage's record. One that is missing or damaged says so in its `objection`."""
     try:
-        return Record.model_validate_json((workspace / f"records/{stage}.json").read_bytes())
+        return StageRecord.model_validate_json((workspace / f"records/{stage}.json").read_bytes())
     except FileNotFoundError:
-        return Record(objection="it has not been built")
+        return StageRecord(objection="it has not been built")
     except ValidationError:
-        return Record(objection="its record is damaged")
+        return StageRecord(objection="its record is damaged")
 
 
-def write_record(workspace: Workspace, stage: str, record: Record) -> None:
+def write_record(workspace: Workspace, stage: str, record: StageRecord) -> None:
     write_atomically(workspace / f"records/{stage}.json", record.model_dump_json(indent=1))

@@ -1,4 +1,9 @@
-"""Published sets: `outputs/` is the present one, and `history/` holds those before it."""
+"""Published sets: `outputs/` is the present one, and `history/` holds those before it.
+
+A new set takes its place in one of two ways. If `outputs/` holds nothing but the last set, the two
+folders are exchanged. Otherwise it stays where it is, and its files are replaced, the manifest
+last. A run may be killed at any step, so whoever comes next first calls `_settle`.
+"""
 
 import ctypes
 import re
@@ -18,15 +23,22 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.migrations import outputs_of_format_1
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
 
-OUTPUTS, HISTORY, MANIFEST = "outputs", "history", "manifest.json"
-WORKBOOK, ADJUSTMENTS, MODEL = "workbook.xlsx", "adjustments.parquet", "forecaster.dtrs"
+OUTPUTS = "outputs"
+HISTORY = "history"
+# Files of a set that later runs and commands read.
+MANIFEST = "manifest.json"
+WORKBOOK_FILE = "workbook.xlsx"
+ADJUSTMENTS_FILE = "adjustments.parquet"
+MODEL_FILE = "forecaster.dtrs"
 MANIFEST_FORMAT = 1
 # The custom property that holds a workbook's id.
 WORKBOOK_PROPERTY = "dtrs workbook"
 # Where a set waits to be exchanged with outputs/, and where the old set then finds itself.
 SWAP = f"{HISTORY}/.swap"
-# Where a set is copied together, and where it waits to enter an outputs/ that cannot be moved.
-COPY, INCOMING = f"{HISTORY}/.copy", f"{HISTORY}/.incoming"
+# Where a set is copied together.
+ASSEMBLY = f"{HISTORY}/.copy"
+# Where a whole set waits to enter an outputs/ that cannot be moved.
+INCOMING = f"{HISTORY}/.incoming"
 
 
 class Manifest(Versioned, frozen=True):
@@ -93,26 +105,31 @@ def published_sets(workspace: Workspace) -> list[PublishedSet]:
     """Return the sets that are kept, the present one last. The caller holds the lock."""
     _settle(workspace)
     folders = [*_archived(workspace), workspace / OUTPUTS]
-    found = filter(None, map(PublishedSet.at, folders))
+    sets = filter(None, map(PublishedSet.at, folders))
     # Someone who rolls back by copying a set into outputs/ leaves it in both places.
-    return list({each.manifest.number: each for each in found}.values())
+    by_number = {published.manifest.number: published for published in sets}
+    return list(by_number.values())
 
 
 def present_set(workspace: Workspace) -> PublishedSet | None:
     """Return the set in outputs/ or, if that is gone, the last before it."""
     if (workspace / INCOMING).exists():
         _settle(workspace)
-    earlier = [] if (present := PublishedSet.at(workspace / OUTPUTS)) else published_sets(workspace)
-    return earlier[-1] if earlier else present
+    if present := PublishedSet.at(workspace / OUTPUTS):
+        return present
+    earlier = published_sets(workspace)
+    return earlier[-1] if earlier else None
 
 
 def next_number(workspace: Workspace) -> int:
-    return 1 + max((each.manifest.number for each in published_sets(workspace)), default=0)
+    numbers = [published.manifest.number for published in published_sets(workspace)]
+    return max(numbers, default=0) + 1
 
 
 def copy_into(folder: Path, path: Path) -> Path:
     """Return a copy of `path` in `folder`, once it is on the disk."""
-    flush(copy := shutil.copyfile(path, folder / path.name))
+    copy = shutil.copyfile(path, folder / path.name)
+    flush(copy)
     return copy
 
 
@@ -122,11 +139,12 @@ def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = (
     `recorded` names the files that were last published, in case their manifest is gone.
     """
     _settle(workspace)
-    outputs, history = workspace / OUTPUTS, workspace / HISTORY
+    outputs = workspace / OUTPUTS
     if outputs.is_symlink() and not outputs.exists():
         raise InputError(f"{outputs} is a link to {outputs.readlink()}, which is not there.")
-    present, members = PublishedSet.at(outputs), _members(outputs, recorded)
-    refuse_users_files(outputs / each.name for each in folder.iterdir() if each.name not in members)
+    present = PublishedSet.at(outputs)
+    members = _members(outputs, recorded)
+    refuse_users_files(outputs / path.name for path in folder.iterdir() if path.name not in members)
     listed = set(members) & set(present.manifest.files if present else ())
     place = _place_for(workspace, outputs)
     notices = [
@@ -139,9 +157,11 @@ def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = (
     if not outputs.exists():
         folder.rename(outputs)
     else:
-        history.mkdir(exist_ok=True)
-        replace = _exchange_folders if _can_move(workspace, members) else _replace_files
-        replace(workspace, folder, members)
+        (workspace / HISTORY).mkdir(exist_ok=True)
+        if _can_move(workspace, members):
+            _exchange_folders(workspace, folder)
+        else:
+            _replace_files(workspace, folder, members)
     flush(workspace.root)
     return notices
 
@@ -171,12 +191,13 @@ def _can_move(workspace: Workspace, members: list[str]) -> bool:
     """Whether outputs/ is wholly ours: no link or mount, and without a file of anyone else's."""
     outputs = workspace / OUTPUTS
     disks = {path.stat().st_dev for path in (workspace.root, outputs, workspace / HISTORY)}
-    own = bool(members) and {path.name for path in outputs.iterdir()} == set(members)
-    return own and len(disks) == 1 and not (outputs.is_symlink() or outputs.is_mount())
+    holds_only_a_set = bool(members) and {path.name for path in outputs.iterdir()} == set(members)
+    return holds_only_a_set and len(disks) == 1 and not (outputs.is_symlink() or outputs.is_mount())
 
 
-def _exchange_folders(workspace: Workspace, folder: Path, members: list[str]) -> None:
-    outputs, swap = workspace / OUTPUTS, folder.rename(workspace / SWAP)
+def _exchange_folders(workspace: Workspace, folder: Path) -> None:
+    outputs = workspace / OUTPUTS
+    swap = folder.rename(workspace / SWAP)
     if not _exchange(swap, outputs):
         _archive(workspace, outputs)
         swap.rename(outputs)
@@ -184,18 +205,20 @@ def _exchange_folders(workspace: Workspace, folder: Path, members: list[str]) ->
 
 
 def _replace_files(workspace: Workspace, folder: Path, members: list[str]) -> None:
-    """Leave the folder where it is. Once the new set is `INCOMING`, any run finishes the job."""
-    outputs, copy = workspace / OUTPUTS, workspace / COPY
-    kept = (_digests(each, members) for each in _archived(workspace))
-    if members and _digests(outputs, members) not in kept:
-        _copy_files([outputs / name for name in members], copy)
-        _archive(workspace, copy)
-    _copy_files(list(folder.iterdir()), copy)
+    """Leave outputs/ where it is. Once the new set is `INCOMING`, any run finishes the job."""
+    outputs = workspace / OUTPUTS
+    assembly = workspace / ASSEMBLY
+    # A run that was cut off may have archived the old set already.
+    archived = (_digests(earlier, members) for earlier in _archived(workspace))
+    if members and _digests(outputs, members) not in archived:
+        _copy_files([outputs / name for name in members], assembly)
+        _archive(workspace, assembly)
+    _copy_files(list(folder.iterdir()), assembly)
     for name in members:
         if not (folder / name).exists():
             (outputs / name).unlink()
     shutil.rmtree(folder)
-    copy.rename(workspace / INCOMING)
+    assembly.rename(workspace / INCOMING)
     _settle(workspace)
 
 
@@ -211,6 +234,7 @@ def _copy_files(paths: list[Path], folder: Path) -> None:
 
 
 def _archived(workspace: Workspace) -> list[Path]:
+    """Return the folders of earlier sets, in the order of their numbers."""
     folders = (workspace / HISTORY).glob("[0-9]*")
     sets = [folder for folder in folders if re.fullmatch(SET_NAME, folder.name)]
     return sorted(sets, key=lambda folder: (len(folder.name.split("_")[0]), folder.name))
@@ -218,24 +242,29 @@ def _archived(workspace: Workspace) -> list[Path]:
 
 def _settle(workspace: Workspace, exchanged: bool = False) -> None:
     """Finish putting a set in place, or undo the start of an exchange that never took place."""
-    if (swap := workspace / SWAP).exists():
-        if exchanged or _number(swap) < _number(workspace / OUTPUTS):
+    outputs = workspace / OUTPUTS
+    swap = workspace / SWAP
+    if swap.exists():
+        if exchanged or _number(swap) < _number(outputs):
             _archive(workspace, swap)
         else:
             shutil.rmtree(swap)
-    if (incoming := workspace / INCOMING).exists() and (workspace / OUTPUTS).exists():
+
+    incoming = workspace / INCOMING
+    if incoming.exists() and outputs.exists():
         # The run that was cut off kept a copy of the workbook. One that differs has new edits.
-        if (incoming / WORKBOOK).exists() and (workspace / OUTPUTS / WORKBOOK).exists():
-            kept = [_digests(folder, [WORKBOOK]) for folder in _archived(workspace)]
-            if kept and _digests(workspace / OUTPUTS, [WORKBOOK]) not in kept:
-                (incoming / WORKBOOK).unlink()
+        if (incoming / WORKBOOK_FILE).exists() and (outputs / WORKBOOK_FILE).exists():
+            archived = [_digests(folder, [WORKBOOK_FILE]) for folder in _archived(workspace)]
+            if archived and _digests(outputs, [WORKBOOK_FILE]) not in archived:
+                (incoming / WORKBOOK_FILE).unlink()
         for path in sorted(incoming.iterdir(), key=lambda path: path.name == MANIFEST):
-            move(path, workspace / OUTPUTS / path.name)
+            move(path, outputs / path.name)
         incoming.rmdir()
 
 
 def _number(folder: Path) -> int:
-    return found.manifest.number if (found := PublishedSet.at(folder)) else 0
+    published = PublishedSet.at(folder)
+    return published.manifest.number if published else 0
 
 
 def _archive(workspace: Workspace, folder: Path) -> None:
@@ -243,15 +272,20 @@ def _archive(workspace: Workspace, folder: Path) -> None:
 
 
 def _place_for(workspace: Workspace, folder: Path) -> Path:
-    found = PublishedSet.at(folder)
-    name = f"{found.manifest.number:04}_{found.manifest.origin:%Y-%m}" if found else "0000"
-    while (place := workspace / HISTORY / name).exists():
+    """Return a free place in history/ for the set in `folder`, named by its number and origin."""
+    name = "0000"
+    if published := PublishedSet.at(folder):
+        name = f"{published.manifest.number:04}_{published.manifest.origin:%Y-%m}"
+    while (workspace / HISTORY / name).exists():
         name += "_again"
-    return place
+    return workspace / HISTORY / name
 
 
 def _exchange(one: Path, other: Path) -> bool:
     """Swap two folders in one step, if the system and its file system can."""
-    here, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    at_fdcwd = -100  # These two are Linux's own constants.
+    rename_exchange = 2
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    return rename is not None and rename(here, bytes(one), here, bytes(other), exchange) == 0
+    if rename is None:
+        return False
+    return rename(at_fdcwd, bytes(one), at_fdcwd, bytes(other), rename_exchange) == 0

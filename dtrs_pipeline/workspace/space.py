@@ -7,7 +7,8 @@ from dtrs_pipeline.workspace.folder import Workspace
 
 def lack_of_space(workspace: Workspace, needed: float, purpose: str) -> str | None:
     """Say what is wrong, if fewer bytes are free than are `needed`."""
-    if (free := shutil.disk_usage(workspace.root).free) >= needed:
+    free = shutil.disk_usage(workspace.root).free
+    if free >= needed:
         return None
     return (
         f"{purpose} may need {needed / 1e9:,.1f} GB of disk, and {workspace.root} has "

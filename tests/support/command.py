@@ -12,12 +12,12 @@ from typer.testing import CliRunner
 from dtrs_pipeline.cli.inspect import LENIENT_GATES
 from dtrs_pipeline.cli.main import app
 from dtrs_pipeline.cli.options import sales_in, with_sales
-from dtrs_pipeline.runner.parts import Part
+from dtrs_pipeline.runner.parts import TablePart
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data import panel
-from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, published_extracts
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of
 from dtrs_pipeline.stages.data.mapping import with_mapping
 from dtrs_pipeline.stages.exports import without_formulas
 from dtrs_pipeline.workspace.folder import Workspace
@@ -63,13 +63,15 @@ def panel_of(data, *arguments):
         workspace = Workspace.create(Path(folder))
         workspace.save_settings(with_mapping(with_sales(settings, sales_in(str(data), None, None))))
         (task := StageRun(RAW_EXTRACTS, workspace, quick_gates=True)).run()
-        extracts = published_extracts(workspace)
+        extracts = extracts_of(workspace)
         (batch,) = extracts.batches(extracts.months)
         rows, repeats, _ = batch.rows()
     gate = Task(panel.MONTHLY_PANEL, workspace, quick_gates=True)
     gate.settings = task.settings
     rows = rows.cast({pl.selectors.enum(): pl.String})
-    gate.judge(panel._check_rows(Part(gate.checks(), 1, None, 0), rows, repeats, batch.calendar))
+    gate.judge(
+        panel._check_rows(TablePart(gate.checker(), 1, None, 0), rows, repeats, batch.calendar)
+    )
     return _as_text(without_formulas(rows.lazy()).collect().write_csv())
 
 

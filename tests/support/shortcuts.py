@@ -2,7 +2,6 @@
 
 import pickle
 from contextlib import suppress
-from dataclasses import replace
 from types import SimpleNamespace
 
 import joblib
@@ -91,7 +90,7 @@ def run_without_dagster(patch):
     """Have `dtrs run` go through the stages by itself, which spares four seconds of events."""
 
     def run_job(workspace, listener):
-        Arrivals.of(workspace, replace(workspace, overrides={}).settings()).begin(workspace)
+        Arrivals.of(workspace, workspace.saved_settings()).begin(workspace)
         # The listener has heard of any error.
         with suppress(Exception):
             for stage in STAGES:

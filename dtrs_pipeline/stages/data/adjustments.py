@@ -11,7 +11,7 @@ from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.intake import take_up
 from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
@@ -20,8 +20,7 @@ from dtrs_pipeline.stages.data.sales import sales_of
 from dtrs_pipeline.workspace.adjustments import Revision, read_revision
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
-from dtrs_pipeline.workspace.sets import ADJUSTMENTS as FILE
-from dtrs_pipeline.workspace.sets import present_set
+from dtrs_pipeline.workspace.sets import ADJUSTMENTS_FILE, present_set
 
 
 def check_lines(task: Task) -> Summary:
@@ -36,15 +35,16 @@ def check_lines(task: Task) -> Summary:
 
 
 def _checked(task: Task, revision: Revision) -> pl.DataFrame:
+    """Read the typed lines against the panel's ids and calendar, and mark those `in_history`."""
     if not revision.lines:
         return adjustments.NO_LINES.with_columns(in_history=False)
-    labels = (read_published(task.workspace, MEMBER_LABELS[mode]) for mode in SERIES)
-    known = {column.name: column.unique() for table in labels for column in table}
+    labels = (table_of(task.workspace, MEMBER_LABELS[mode]) for mode in SERIES)
+    names = {column.name: column.unique() for table in labels for column in table}
     sales = sales_of(task, list(panel_periods(task.workspace)))
     typed = typed_table(revision).with_columns(line=pl.Series(revision.line_numbers))
-    lines = adjustments.read_adjustments(typed, sales.calendar, known, sales.are_finer)
+    lines = adjustments.read_adjustments(typed, sales.calendar, names, sales.are_finer)
     last_day = sales.calendar.last_day(sales.dates[-1])
-    lines = lines.with_columns(in_history=adjustments.in_history(known, last_day))
+    lines = lines.with_columns(in_history=adjustments.in_history(names, last_day))
     history.refuse_unmatched_history(sales, new_among(task, lines.filter("in_history")))
     return lines
 
@@ -59,11 +59,13 @@ def history_lines(workspace: Workspace) -> pl.DataFrame:
     """Return the checked lines that change the history. A fit depends on these alone."""
     if not (workspace / ADJUSTMENTS.path).is_file():
         return adjustments.NO_LINES
-    return read_published(workspace, ADJUSTMENTS).filter("in_history")
+    return table_of(workspace, ADJUSTMENTS).filter("in_history")
 
 
 def history_setting(workspace: Workspace) -> dict[str, list[str]]:
-    if (lines := history_lines(workspace)).is_empty():
+    """Describe the `history_lines` as a setting, so that a change of them makes a fit stale."""
+    lines = history_lines(workspace)
+    if lines.is_empty():
         return {"adjustments": []}
     identities = lines.select(adjustments.identity(calendar_of(workspace)))
     return {"adjustments": identities.to_series().to_list()}
@@ -72,14 +74,15 @@ def history_setting(workspace: Workspace) -> dict[str, list[str]]:
 def new_among(task: Task, lines: pl.DataFrame) -> pl.DataFrame:
     """Keep the `lines` that were not published before. The others may have run their course."""
     published = present_set(task.workspace)
-    if lines.is_empty() or not (published and published.has(FILE)):
+    if lines.is_empty() or not (published and published.has(ADJUSTMENTS_FILE)):
         return lines
     identity = adjustments.identity(calendar_of(task.workspace))
-    earlier = pl.read_parquet(published.folder / FILE, glob=False).select(identity)
+    earlier = pl.read_parquet(published.folder / ADJUSTMENTS_FILE, glob=False).select(identity)
     return lines.remove(identity.is_in(earlier.to_series().implode()))
 
 
 def training_sales(task: Task, dates: list[date]) -> Sales:
+    """Return the sales of `dates`, as the planner's adjustments have corrected them."""
     by_stock = PRESETS[task.settings.forecast.preset].uses_covariates
     lines = history_lines(task.workspace)
     return history.with_history_adjusted(sales_of(task, dates), lines, by_stock)
@@ -95,7 +98,7 @@ ADJUSTMENTS = Stage(
     name="adjustments",
     inputs=LABELS,
     contracts=("adjustments",),
-    path=f"staged/{FILE}",
+    path=f"staged/{ADJUSTMENTS_FILE}",
     build=check_lines,
     output="file",
     derived=lambda workspace: {"revision of the adjustments": read_revision(workspace).number},

@@ -19,7 +19,7 @@ from dtrs_pipeline.readers.sources.discovery import (
     source_name,
     unfinished_copies,
 )
-from dtrs_pipeline.runner.task import read_published
+from dtrs_pipeline.runner.task import table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.data.intake import edited_workbook
@@ -27,10 +27,11 @@ from dtrs_pipeline.stages.data.panel import panel_months
 from dtrs_pipeline.workspace.files import is_intact, seconds_untouched, stamp, write_atomically
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.records import read_record
-from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK
+from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK_FILE
 
-# The stamps with which the last run to reach its end began, and those of a run that has not.
-SEEN, BEGUN = "records/seen.json", "records/begun.json"
+# The stamps with which a run began: the last to reach its end, and one that has not yet.
+SEEN = "records/seen.json"
+BEGUN = "records/begun.json"
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,9 @@ class Arrivals:
             then = {}
         files = _sales_files(settings)
         # Each run writes the workbook anew, so that counts only while it has someone's edits.
-        book = (workspace / OUTPUTS / WORKBOOK).resolve()
-        if (own := settings.input.adjustments) and own != book:
-            files.append(own)
+        book = (workspace / OUTPUTS / WORKBOOK_FILE).resolve()
+        if settings.input.adjustments and settings.input.adjustments != book:
+            files.append(settings.input.adjustments)
         if edited_workbook(workspace):
             files.append(book)
         else:
@@ -82,16 +83,18 @@ class Arrivals:
 
 
 def _sales_files(settings: Settings) -> list[Path]:
-    if (database := settings.input.database) is None:
+    """Return the files on disk that hold the sales. A database server has none."""
+    database = settings.input.database
+    if database is None:
         return [on_disk(path) for source in find_sources(settings) for path in source.files()]
     if isinstance(database, str):
         return []
     # SQLite may hold its latest rows in a log, which a mere reader leaves empty.
     log = database.with_name(f"{database.name}-wal")
-    return [database, *[log] * (log.is_file() and log.stat().st_size > 0)]
+    return [database, log] if log.is_file() and log.stat().st_size > 0 else [database]
 
 
-def began(workspace: Workspace) -> float | None:
+def last_run_start(workspace: Workspace) -> float | None:
     """Return when the last run began, if it reached its end."""
     return (workspace / SEEN).stat().st_mtime if (workspace / SEEN).exists() else None
 
@@ -106,11 +109,16 @@ def surveyed_months(workspace: Workspace, settings: Settings) -> list[date]:
     """Return the months of the sales, and raise what can be told from their dates alone."""
     if settings.input.database:
         return list(panel_months(workspace))
-    changed, dates = set(Arrivals.of(workspace, settings).changed), _dates_read(workspace, settings)
+    changed = set(Arrivals.of(workspace, settings).changed)
+    dates_read = _dates_read(workspace, settings)
     sources = find_sources(settings)
-    steady = [s for s in sources if changed.isdisjoint(str(on_disk(p)) for p in s.files())]
-    known = {n: dates[n] for n in (source_name(s.path, settings) for s in steady) if n in dates}
-    return list(survey(settings, sources, known).months)
+    still_valid = {}
+    for source in sources:
+        name = source_name(source.path, settings)
+        is_unchanged = changed.isdisjoint(str(on_disk(path)) for path in source.files())
+        if is_unchanged and name in dates_read:
+            still_valid[name] = dates_read[name]
+    return list(survey(settings, sources, still_valid).months)
 
 
 def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series]:
@@ -120,4 +128,4 @@ def _dates_read(workspace: Workspace, settings: Settings) -> dict[str, pl.Series
     intact = is_intact(workspace / RAW_EXTRACTS.path, record.files.get(RAW_EXTRACTS.path))
     if record.objection or not (alike and intact):
         return {}
-    return dates_by_source(read_published(workspace, RAW_EXTRACTS))
+    return dates_by_source(table_of(workspace, RAW_EXTRACTS))

@@ -19,24 +19,32 @@ def new_plan(workspace: Workspace) -> Path | None:
 
     Once later sales have come, one that has not changed is carried over, and changes only demand.
     """
-    if workspace.settings().input.plan is None or (path := plan_in_force(workspace)) is None:
+    if workspace.settings().input.plan is None:
+        return None
+    path = plan_in_force(workspace)
+    if path is None:
         return None
     kept = kept_plan(workspace)
-    if "plan" in workspace.overrides.get("input", {}) or kept.digest != file_digest(path):
+    is_for_this_run = "plan" in workspace.overrides.get("input", {})
+    if is_for_this_run or kept.digest != file_digest(path):
         return path
-    return None if kept.origin and kept.origin < max(panel_periods(workspace)) else path
+    later_sales_have_come = kept.origin and kept.origin < max(panel_periods(workspace))
+    return None if later_sales_have_come else path
 
 
 def horizon_of(workspace: Workspace) -> int:
-    """Return the horizon that is set, or else how far a new plan reaches past the panel."""
+    """Return the horizon that is set, or else how far a new plan reaches, or else the default."""
     settings = workspace.settings()
-    if settings.forecast.horizon or (plan := new_plan(workspace)) is None:
-        return settings.forecast.horizon or Calendar(settings.forecast.period).default_horizon
-    last = _last_planned(
-        file_digest(plan), settings.updated(input={"plan": plan}).model_dump_json()
-    )
-    number = calendar_of(workspace).number
-    return max(number(last) - number(max(panel_periods(workspace))), 1)
+    if settings.forecast.horizon:
+        return settings.forecast.horizon
+    plan = new_plan(workspace)
+    if plan is None:
+        return Calendar(settings.forecast.period).default_horizon
+    with_plan = settings.updated(input={"plan": plan})
+    last = _last_planned(file_digest(plan), with_plan.model_dump_json())
+    calendar = calendar_of(workspace)
+    origin = max(panel_periods(workspace))
+    return max(calendar.number(last) - calendar.number(origin), 1)
 
 
 @lru_cache(maxsize=1)

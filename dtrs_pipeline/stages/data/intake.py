@@ -17,35 +17,39 @@ from dtrs_pipeline.workspace.adjustments import (
     TypedLine,
     TypedLines,
     add_revision,
-    less,
+    difference,
     read_revision,
 )
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK, PublishedSet
+from dtrs_pipeline.workspace.sets import OUTPUTS, WORKBOOK_FILE, PublishedSet
 
 
 def take_up(workspace: Workspace, clear: bool = False) -> list[str]:
     """Store what is new, and return notices. With `clear`, the lines so far are dropped first."""
     notices: list[str] = []
-    add_revision(workspace, _latest(workspace, notices, clear))
+    add_revision(workspace, _as_typed_now(workspace, notices, clear))
     return notices
 
 
 def refuse_unread_lines(workspace: Workspace) -> None:
     """Raise if a workbook is about to be replaced while it has lines that are not in the store."""
-    if _latest(workspace, []).lines != read_revision(workspace).lines:
+    if _as_typed_now(workspace, []).lines != read_revision(workspace).lines:
         raise InputError("The adjustments were edited during the run. Run again to apply them.")
 
 
 def edited_workbook(workspace: Workspace) -> Path | None:
     """Return the published workbook, if someone has saved it since."""
-    path, published = workspace / OUTPUTS / WORKBOOK, PublishedSet.at(workspace / OUTPUTS)
-    return path if path.is_file() and not (published and published.has(WORKBOOK)) else None
+    path = workspace / OUTPUTS / WORKBOOK_FILE
+    published = PublishedSet.at(workspace / OUTPUTS)
+    return path if path.is_file() and not (published and published.has(WORKBOOK_FILE)) else None
 
 
-def _latest(workspace: Workspace, notices: list[str], clear: bool = False) -> Revision:
-    settings, stored = workspace.settings(), read_revision(workspace)
-    book, published = workspace / OUTPUTS / WORKBOOK, PublishedSet.at(workspace / OUTPUTS)
+def _as_typed_now(workspace: Workspace, notices: list[str], clear: bool = False) -> Revision:
+    """Return the stored adjustments with all that has been typed since. Add to the `notices`."""
+    settings = workspace.settings()
+    stored = read_revision(workspace)
+    book = workspace / OUTPUTS / WORKBOOK_FILE
+    published = PublishedSet.at(workspace / OUTPUTS)
     must_read_sheet = edited_workbook(workspace) is not None
     if published and not stored.number and is_of_0_3(published):
         stored = adjustments_of_0_3(published)
@@ -70,6 +74,7 @@ def _latest(workspace: Workspace, notices: list[str], clear: bool = False) -> Re
 def _with_file(
     workspace: Workspace, stored: Revision, path: Path | None, notices: list[str]
 ) -> Revision:
+    """Put the lines of the user's file at `path` in place of the stored ones from a file."""
     if path is None:
         return Revision(from_sheet=stored.from_sheet, sheets=stored.sheets)
     if not path.is_file():
@@ -78,15 +83,16 @@ def _with_file(
             'them with --adjustments "".'
         )
     # A workbook that was saved under another name stands for the lines that it began with.
-    copied = _first_lines(workspace, book_id) if (book_id := workbook_id(path)) else ()
+    book_id = workbook_id(path)
+    copied = _first_lines(workspace, book_id) if book_id else ()
     settings = workspace.settings()
     numbers, lines = _read(path, settings, settings.forecast.period, stored.lines, copied, notices)
-    superseded = (*lines, *copied) if path != stored.file else less(lines, stored.from_file)
+    superseded = (*lines, *copied) if path != stored.file else difference(lines, stored.from_file)
     return Revision(
         file=path,
         file_numbers=numbers,
         from_file=lines,
-        from_sheet=less(stored.from_sheet, superseded),
+        from_sheet=difference(stored.from_sheet, superseded),
         sheets=stored.sheets,
     )
 
@@ -94,7 +100,9 @@ def _with_file(
 def _with_edits(
     workspace: Workspace, stored: Revision, published: PublishedSet | None, notices: list[str]
 ) -> Revision:
-    book, settings = workspace / OUTPUTS / WORKBOOK, workspace.settings()
+    """Apply the changes that the workbook's sheet has had since it was last read."""
+    book = workspace / OUTPUTS / WORKBOOK_FILE
+    settings = workspace.settings()
     # Some programs drop a workbook's properties as they save it.
     book_id = workbook_id(book) or (published.workbook_id if published else "0")
     before = stored.sheets.get(book_id, _first_lines(workspace, book_id))
@@ -114,18 +122,18 @@ def _with_edits(
 
 def _merged(stored: Revision, before: TypedLines, now: TypedLines) -> TypedLines:
     """Return the sheet's own lines, after its edit from `before` to `now`."""
-    deleted = less(before, now)
-    _refuse_edits_of_the_file(stored, less(deleted, stored.from_sheet), now)
+    deleted = difference(before, now)
+    _refuse_edits_of_the_file(stored, difference(deleted, stored.from_sheet), now)
     # An old workbook may show lines that have been removed since, and lack some that were added.
-    removed_since = less(less(before, deleted), stored.lines)
-    kept = less(now, (*removed_since, *stored.from_file))
-    return (*kept, *less(stored.from_sheet, (*deleted, *kept)))
+    removed_since = difference(difference(before, deleted), stored.lines)
+    kept = difference(now, (*removed_since, *stored.from_file))
+    return (*kept, *difference(stored.from_sheet, (*deleted, *kept)))
 
 
 def _refuse_edits_of_the_file(stored: Revision, deleted: TypedLines, now: TypedLines) -> None:
-    """The file would bring such a line back."""
+    """Raise if a line of the user's file was deleted on the sheet, since it would come back."""
     undated = {line.without("first", "last", "per") for line in deleted}
-    missing = less(stored.from_file, now)
+    missing = difference(stored.from_file, now)
     if count := sum(line.without("first", "last", "per") in undated for line in missing):
         raise InputError(
             f"{count:,} line(s) of {stored.file} have been changed or deleted on the workbook's "
@@ -151,7 +159,8 @@ def _read(
     rows = read_adjustment_lines(path, settings, notices, values)
     per_of = {line.without("per", "note"): line.per for line in earlier}
     lines = []
-    for line in (TypedLine(**row) for row in rows.drop("line").iter_rows(named=True)):
+    for row in rows.drop("line").iter_rows(named=True):
+        line = TypedLine(**row)
         if line.action == "set" and line.per is None:
             line = line.model_copy(update={"per": per_of.get(line.without("note"), period)})
         lines.append(line)

@@ -13,8 +13,8 @@ from dtrs_pipeline.readers.sources.descriptions import read_descriptions
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.data.extracts import published_extracts, source_fingerprints
+from dtrs_pipeline.runner.task import Task, table_of
+from dtrs_pipeline.stages.data.extracts import extracts_of, source_fingerprints
 from dtrs_pipeline.stages.data.losses import earlier_set, first_date_of_note, silent_members
 from dtrs_pipeline.stages.data.panel import (
     MONTHLY_PANEL,
@@ -27,103 +27,134 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 DESCRIPTIONS = "labels/descriptions.parquet"
+# Of a product's periods, those with the furthest prices are enough to show. A large panel has
+# millions.
+FURTHEST_PRICES = 3
 
 
 def label_members(mode: str, task: Task) -> Summary:
+    """Label each member of `mode`. Also gate those that fell silent, and products' prices."""
     label = STANDARD_MODES[mode]
     published = earlier_set(task, source_fingerprints(task.workspace))
-    extracts = published_extracts(task.workspace)
-    calendar = extracts.calendar.at_least_weekly(last := extracts.coverage.dates[-1])
-    # The periods that cannot show who fell silent are lumped together.
-    start = first_date_of_note(last, published, calendar)
+    extracts = extracts_of(task.workspace)
+    last = extracts.coverage.dates[-1]
+    calendar = extracts.calendar.at_least_weekly(last)
     priced = mode == "product" and "price" in extracts.layout.prices
     by_period = _kept_sums(task, [mode, label], priced)
-    dates = [calendar.dates().clip(lower_bound=start)] * (mode in SERIES)
-    groups = by_period.group_by(mode, label, *dates).agg(pl.sum("units"), last=pl.max("date"))
-    sums = plain_text(groups)
-    seen = sums.group_by(mode, label).agg(date=pl.max("last"))
-    # An empty label is no conflict: the member takes the one that it has elsewhere.
-    known = pl.col(label).is_not_null()
-    pairs = seen.filter(known | ~known.any().over(mode)).sort(mode, "date", label)
-    changed = pl.col(mode).is_duplicated()
-    members, relabelled = pairs[mode].n_unique(), pl.lit(0.0)
-    if extracts.latest_label_wins:
-        movers = pairs.filter(changed)[mode].unique()
-        relabelled = pl.col(mode).is_in(movers.implode()) * (len(movers) / members)
-        pairs = pairs.unique(mode, keep="last", maintain_order=True)
-    if not pairs[label].count():
-        task.notice(f"No row has a {label}. If it comes from a lookup, compare the ids there.")
-    labels = pairs.select(mode, pl.col(label).fill_null(UNLABELLED))
-    blank = pl.col(label) == UNLABELLED
-    shares = {"share_relabelled": relabelled, "share_unlabelled": blank * blank.mean()}
-    task.gate(labels, labels=pl.len().over(mode), **shares)
+
+    keys = [pl.col(mode), pl.col(label)]
+    if mode in SERIES:
+        # The periods that cannot show who fell silent are lumped together.
+        keys.append(
+            calendar.dates().clip(lower_bound=first_date_of_note(last, published, calendar))
+        )
+    sums = plain_text(by_period.group_by(keys).agg(pl.sum("units"), last=pl.max("date")))
+    labels = _gated_labels(task, mode, sums, extracts.latest_label_wins)
     if mode in SERIES:
         sales = sums.group_by(mode, "date").agg(pl.sum("units").round(6), pl.max("last"))
         cut_short = stores_cut_short(extracts) if mode == "store" else {}
         task.gate(silent_members(mode, sales, calendar, published, cut_short), f"silent_{mode}s")
     if priced:
         task.gate(_price_jumps(by_period), "product_prices")
+
     if mode == "product":
         read_descriptions(task.settings, labels[mode]).write_parquet(task.draft(DESCRIPTIONS))
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
 
 
+def _gated_labels(task: Task, mode: str, sums: pl.DataFrame, latest_wins: bool) -> pl.DataFrame:
+    """Return each member with its one label. `sums` has the `last` date of each such pair."""
+    label = STANDARD_MODES[mode]
+    pairs = sums.group_by(mode, label).agg(date=pl.max("last"))
+    # An empty label is no conflict: the member takes the one that it has elsewhere.
+    has_label = pl.col(label).is_not_null()
+    pairs = pairs.filter(has_label | ~has_label.any().over(mode)).sort(mode, "date", label)
+
+    # Each of the two shares stands on the rows that it counts, and is 0 on the others.
+    share_relabelled = pl.lit(0.0)
+    if latest_wins:
+        relabelled = pairs.filter(pl.col(mode).is_duplicated())[mode].unique()
+        share = len(relabelled) / pairs[mode].n_unique()
+        share_relabelled = pl.col(mode).is_in(relabelled.implode()) * share
+        pairs = pairs.unique(mode, keep="last", maintain_order=True)
+    if not pairs[label].count():
+        task.notice(f"No row has a {label}. If it comes from a lookup, compare the ids there.")
+    labels = pairs.select(mode, pl.col(label).fill_null(UNLABELLED))
+    is_unlabelled = pl.col(label) == UNLABELLED
+    task.gate(
+        labels,
+        labels=pl.len().over(mode),
+        share_relabelled=share_relabelled,
+        share_unlabelled=is_unlabelled * is_unlabelled.mean(),
+    )
+    return labels
+
+
 def _kept_sums(task: Task, keys: list[str], priced: bool) -> pl.DataFrame:
     """Return `sums_by_period`, reading only the months that have changed since the last build."""
-    name, rules = f"labels/{keys[0]}_sums.parquet", (release(), keys, priced)
-    months = {month: digest(rules, each) for month, each in panel_months(task.workspace).items()}
-    task.record.sources.update({MONTHS.key(month): each for month, each in months.items()})
+    name = f"labels/{keys[0]}_sums.parquet"
+    rules = (release(), keys, priced)
+    months = panel_months(task.workspace)
+    now = {MONTHS.key(month): digest(rules, content) for month, content in months.items()}
     then = task.previous.sources if task.has(name) else {}
-    kept, found = [m for m, each in months.items() if then.get(MONTHS.key(m)) == each], []
-    if kept:
+    task.record.sources.update(now)
+    unchanged = [month for month in months if then.get(MONTHS.key(month)) == now[MONTHS.key(month)]]
+
+    parts = []
+    if unchanged:
         earlier = pl.read_parquet(task.workspace / name, glob=False)
-        found.append(earlier.filter(MONTHS.dates().is_in(kept)))
-    if changed := months.keys() - kept:
-        found.append(sums_by_period(task, keys, changed, priced))
-    sums = pl.concat(found)
+        parts.append(earlier.filter(MONTHS.dates().is_in(unchanged)))
+    if changed := months.keys() - unchanged:
+        parts.append(sums_by_period(task, keys, changed, priced))
+    sums = pl.concat(parts)
     sums = sums.with_columns(map(compacted, sums[keys])).sort("date", *keys)
     write_parquet(sums, task.draft(name))
     return sums
 
 
 def _price_jumps(sums: pl.DataFrame) -> pl.DataFrame:
-    by_period, usual = (
-        sums.filter(pl.col("priced") > 0).group_by("product", "date"),
-        pl.col("usual"),
-    )
-    prices = by_period.agg(
-        pl.min("lowest"), pl.max("highest"), usual=pl.sum("logs") / pl.sum("priced")
-    )
+    """Return the periods in which each product's price is furthest from its `usual` one.
+
+    The usual price is the median of the periods' geometric means. With it,
+    price_jump = max(usual / lowest, highest / usual).
+    """
+    by_period = sums.filter(pl.col("priced") > 0).group_by("product", "date")
+    mean_log = pl.sum("logs") / pl.sum("priced")
+    prices = by_period.agg(pl.min("lowest"), pl.max("highest"), usual=mean_log)
+    usual = pl.col("usual")
     prices = prices.with_columns(usual.median().exp().over("product").round_sig_figs(6))
     jump = pl.max_horizontal(usual / pl.col("lowest"), pl.col("highest") / usual)
     prices = prices.with_columns(price_jump=jump)
-    # A product's furthest periods are enough to show, and a large panel has millions.
-    furthest = pl.col("price_jump").rank("dense", descending=True).over("product") <= 3
-    return plain_text(prices.filter(furthest)).sort("product", "date")
+    rank = pl.col("price_jump").rank("dense", descending=True).over("product")
+    return plain_text(prices.filter(rank <= FURTHEST_PRICES)).sort("product", "date")
 
 
 def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:
     """Put a `description` after the product, if the sales have any."""
-    known = pl.read_parquet(workspace / DESCRIPTIONS, glob=False)
-    if known.is_empty():
+    descriptions = pl.read_parquet(workspace / DESCRIPTIONS, glob=False)
+    if descriptions.is_empty():
         return rows
-    texts = rows["product"].replace_strict(*known, default=None, return_dtype=pl.String)
+    texts = rows["product"].replace_strict(*descriptions, default=None, return_dtype=pl.String)
     return rows.clone().insert_column(rows.columns.index("product") + 1, texts.alias("description"))
 
 
 def sales_in_brief(workspace: Workspace) -> str:
     """Give the figures by which a person can check the panel against its source."""
-    extracts = published_extracts(workspace)
-    dates, key = extracts.coverage.dates, extracts.calendar.key
-    stores, products = (len(read_published(workspace, MEMBER_LABELS[mode])) for mode in SERIES)
+    extracts = extracts_of(workspace)
+    calendar = extracts.calendar
+    dates = extracts.coverage.dates
+    stores, products = (len(table_of(workspace, MEMBER_LABELS[mode])) for mode in SERIES)
     used, read = (
-        f"{round(each['units'].sum(), 3):,.15g}" for each in (extracts.totals, extracts.ledger)
+        f"{round(table['units'].sum(), 3):,.15g}" for table in (extracts.totals, extracts.ledger)
     )
-    return (
+    text = (
         f"{used} units, {stores:,} store(s), {products:,} product(s), "
-        f"{key(dates[0])} to {key(dates[-1])}"
-    ) + f" ({read} units with the {extracts.calendar.period}s left out)" * (used != read)
+        f"{calendar.key(dates[0])} to {calendar.key(dates[-1])}"
+    )
+    if used != read:
+        text += f" ({read} units with the {calendar.period}s left out)"
+    return text
 
 
 def _stage(mode: str) -> Stage:

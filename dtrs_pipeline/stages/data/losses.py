@@ -9,14 +9,18 @@ import polars as pl
 from dtrs_model.panel.calendar import Calendar
 from dtrs_pipeline.readers.panel.coverage import Coverage, is_chosen
 from dtrs_pipeline.readers.sources.discovery import NOT_CHOSEN, Found
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.workspace.sets import PublishedSet, present_set
 
-TOTALS = "totals.parquet"
+TOTALS_FILE = "totals.parquet"
 # A file has been replaced if other files now have the very same lines on this share of its dates.
 REPLACED = 0.9
-# A member is missed if it sold in each of so many periods, and fell silent in so many last months.
-LEAST_STEADY, STEADY_PERIODS, SILENT_MONTHS = 3, 6, 3
+# A member is missed if it sold in each of its last STEADY_PERIODS, and fell silent within the last
+# SILENT_MONTHS. At the start of the history, LEAST_STEADY periods will do. Fewer periods would
+# warn of slow sellers, and more would overlook new ones. These were set by judgement.
+STEADY_PERIODS = 6
+LEAST_STEADY = 3
+SILENT_MONTHS = 3
 
 
 def continues(task: Task, files: Iterable[str], data: str | None, before: Iterable[str]) -> bool:
@@ -33,50 +37,50 @@ def earlier_set(task: Task, fingerprints: Iterable[str]) -> PublishedSet | None:
 
 
 def published_files(
-    task: Task, published: PublishedSet, found: Found, accounts: pl.DataFrame, ledger: pl.DataFrame
+    task: Task, published: PublishedSet, files: Found, accounts: pl.DataFrame, ledger: pl.DataFrame
 ) -> pl.DataFrame:
     """List the sources of the `published` set, and whether each has `vanished` with its sales."""
-    present = {*accounts["source"], *(n for n, why in found.unread.items() if why == NOT_CHOSEN)}
+    not_chosen = {name for name, reason in files.unread.items() if reason == NOT_CHOSEN}
+    present = not_chosen.union(accounts["source"])
     # The manifest names the plan and lookups by their whole path.
-    inputs = {n: each for n, each in published.manifest.inputs.items() if not Path(n).is_absolute()}
+    inputs = published.manifest.inputs
+    sources = [name for name in inputs if not Path(name).is_absolute()]
     gone = {
         name
-        for name, fingerprint in inputs.items()
-        if name not in present and fingerprint not in accounts["fingerprint"]
+        for name in sources
+        if name not in present and inputs[name] not in accounts["fingerprint"]
     }
     if gone and task.has(task.stage.path):
-        gone &= _still_missed(task, read_published(task.workspace, task.stage), ledger)
-    files = pl.DataFrame({"source": list(inputs), "vanished": [name in gone for name in inputs]})
+        gone &= _still_missed(task, table_of(task.workspace, task.stage), ledger)
+    table = pl.DataFrame({"source": sources, "vanished": [name in gone for name in sources]})
     # With the set's number, accepting one loss does not accept the next of the same name.
-    return files.with_columns(set=pl.lit(published.manifest.number, pl.Int64))
+    return table.with_columns(set=pl.lit(published.manifest.number, pl.Int64))
 
 
 def _still_missed(task: Task, before: pl.DataFrame, now: pl.DataFrame) -> set[str]:
     """Return the files of the last ledger whose lines in the chosen months are not found again."""
-    wanted = pl.col("date").is_in(
-        [d for d in before["date"].unique() if is_chosen(d, task.settings)]
-    )
-    figures = pl.sum("lines"), pl.sum("units").round(3)
-    then, again = (ledger.group_by("date").agg(figures) for ledger in (before, now))
-    same = then.join(again, on=["date", "lines", "units"])["date"]
-    shares = (
-        before.filter(wanted).group_by("source").agg(pl.col("date").is_in(same.implode()).mean())
-    )
-    return set(shares.filter(pl.col("date") < REPLACED)["source"])
+    figures = [pl.sum("lines"), pl.sum("units").round(3)]
+    totals_before = before.group_by("date").agg(figures)
+    totals_now = now.group_by("date").agg(figures)
+    same_dates = totals_before.join(totals_now, on=["date", "lines", "units"])["date"]
+    chosen_dates = [day for day in before["date"].unique() if is_chosen(day, task.settings)]
+    by_source = before.filter(pl.col("date").is_in(chosen_dates)).group_by("source")
+    shares = by_source.agg(share=pl.col("date").is_in(same_dates.implode()).mean())
+    return set(shares.filter(pl.col("share") < REPLACED)["source"])
 
 
 def periods_lost(task: Task, published: PublishedSet | None, sales: Coverage) -> list[pl.DataFrame]:
     """Return, as a gap, the last periods that the published set had and the sales now lack."""
-    calendar, last = sales.calendar, sales.dates[-1]
-    if (
-        not published
-        or published.manifest.period != calendar.period
-        or task.settings.input.last_month
-    ):
+    calendar = sales.calendar
+    if not published or published.manifest.period != calendar.period:
         return []
-    origin, weeks = published.manifest.origin, calendar.at_least_weekly(last)
+    if task.settings.input.last_month:
+        return []
+    last = sales.dates[-1]
+    origin = published.manifest.origin
+    at_least_weekly = calendar.at_least_weekly(last)
+    missing = at_least_weekly.number(origin) - at_least_weekly.number(last)
     gap = {"source": "the published set", "previous": last, "date": calendar.date_of(origin, 1)}
-    missing = weeks.number(origin) - weeks.number(last)
     return [pl.DataFrame(gap | {"missing": missing})] if missing > 0 else []
 
 
@@ -108,38 +112,43 @@ def silent_members(
         set forecast, and that is gone from all periods, has no last sale.
     """
     dates = sales["date"].unique().sort()
-    since = _silent_since(dates[-1], published, calendar)
     # Counted in periods that have sales, so that one which all lack breaks no one's run.
-    place, last = pl.col("date").rank("dense"), pl.col("place").max().over(mode)
+    place = pl.col("date").rank("dense")
     sold = sales.with_columns(place=place, all_units=pl.sum("units").over("date"))
     # A large return is no silence.
     sold = sold.filter(pl.col("units") != 0)
-    before = sold.filter(last < len(dates), pl.col("place") > last - STEADY_PERIODS)
     share = (pl.sum("units") / pl.sum("all_units")).clip(0, 1)
-    runs = before.group_by(mode).agg(
+
+    last_place = pl.col("place").max().over(mode)
+    ending = sold.filter(last_place < len(dates), pl.col("place") > last_place - STEADY_PERIODS)
+    stopped = ending.group_by(mode).agg(
         last_sale=pl.max("last"),
         share=share,
         steady=pl.len() >= pl.max("place").clip(LEAST_STEADY, STEADY_PERIODS),
     )
     # One that was selling a year ago, and missed this period then too, is out of season.
     year_ago = calendar.date_of(dates[-1], -calendar.year_before)
-    seasons = sold.group_by(mode).agg(
-        off=(pl.min("date") < year_ago) & pl.col("date").ne(year_ago).all()
-    )
-    silent = runs.join(seasons, on=mode).filter(
-        "steady", ~pl.col("off"), pl.col("last_sale") >= since
-    )
+    out_of_season = (pl.min("date") < year_ago) & pl.col("date").ne(year_ago).all()
+    stopped = stopped.join(sold.group_by(mode).agg(out_of_season=out_of_season), on=mode)
+    is_recent = pl.col("last_sale") >= _silent_since(dates[-1], published, calendar)
+    silent = stopped.filter("steady", ~pl.col("out_of_season"), is_recent)
+
     last_day = pl.col(mode).replace_strict(cut_short, default=None, return_dtype=pl.Date)
     lately = sold.filter(pl.col(mode).is_in(list(cut_short))).group_by(mode).agg(share=share)
     parts = [silent.select(mode, "last_sale", "share"), lately.with_columns(last_sale=last_day)]
-    if published and published.manifest.origin <= dates[-1] and published.has(TOTALS):
-        totals = pl.scan_parquet(published.folder / TOTALS, glob=False).filter(grouping=mode)
-        shares = totals.group_by(pl.col("key").alias(mode)).agg(share=pl.sum("forecast")).collect()
-        shares = shares.with_columns((pl.col("share") / pl.sum("share")).fill_nan(0).clip(0, 1))
-        # A plan's new members never had sales.
-        if not published.manifest.has_plan:
-            parts.append(shares.join(sales, on=mode, how="anti"))
+
+    # A plan's new members never had sales, so a set with a plan cannot tell who is gone.
+    compares = published and not published.manifest.has_plan and published.has(TOTALS_FILE)
+    if published and compares and published.manifest.origin <= dates[-1]:
+        parts.append(_forecast_shares(published, mode).join(sales, on=mode, how="anti"))
     table = pl.concat(parts, how="diagonal").rename({mode: "id"})
-    return table.with_columns(pl.col("share").round(4)).sort(
-        "share", "id", descending=[True, False]
-    )
+    table = table.with_columns(pl.col("share").round(4))
+    return table.sort("share", "id", descending=[True, False])
+
+
+def _forecast_shares(published: PublishedSet, mode: str) -> pl.DataFrame:
+    """Return each member's `share` of the units that a set forecast."""
+    totals = pl.scan_parquet(published.folder / TOTALS_FILE, glob=False).filter(grouping=mode)
+    units = totals.group_by(pl.col("key").alias(mode)).agg(pl.sum("forecast")).collect()
+    share = (pl.col("forecast") / pl.sum("forecast")).fill_nan(0).clip(0, 1)
+    return units.select(mode, share=share)

@@ -19,20 +19,19 @@ def with_mapping(settings: Settings, asked_for: Collection[str] = ()) -> Setting
             like in a later file, but these must be there.
     """
     if settings.input.database:
-        found = column_mapping(settings)
+        recognised = column_mapping(settings)
     else:
-        found = find_sources(settings)[0].mapping()
-    taken = {*map(plain, found.values())}
+        recognised = find_sources(settings)[0].mapping()
+    taken = {*map(plain, recognised.values())}
     for role in asked_for:
         name = settings.columns[role]
-        if is_named(role, name) and plain(name) not in {*taken, plain(found.get(role, role))}:
-            raise InputError(
-                f"The sales have no column {name!r}"
-                + (f", but {found[role]!r} suits the {role}." if role in found else ".")
-                + " Correct the option, or leave it out."
-            )
-    guessed = found.keys() - settings.columns.keys()
+        if is_named(role, name) and plain(name) not in {*taken, plain(recognised.get(role, role))}:
+            problem = f"The sales have no column {name!r}"
+            if role in recognised:
+                problem += f", but {recognised[role]!r} suits the {role}"
+            raise InputError(f"{problem}. Correct the option, or leave it out.")
+    guessed = recognised.keys() - settings.columns.keys()
     if guessed & {*STANDARD_MODES.values()} and settings.sales.label_changes is None:
         # Nobody asked for that label, so a member that has two must not stop the run.
         settings = settings.updated(sales={"label_changes": "latest"})
-    return settings.updated(columns=found)
+    return settings.updated(columns=recognised)

@@ -28,7 +28,13 @@ from dtrs_pipeline.workspace.adjustments import (
 from dtrs_pipeline.workspace.files import write_atomically
 from dtrs_pipeline.workspace.folder import SETTINGS, Workspace
 from dtrs_pipeline.workspace.records import read_record
-from dtrs_pipeline.workspace.sets import ADJUSTMENTS, MODEL, OUTPUTS, WORKBOOK, PublishedSet
+from dtrs_pipeline.workspace.sets import (
+    ADJUSTMENTS_FILE,
+    MODEL_FILE,
+    OUTPUTS,
+    WORKBOOK_FILE,
+    PublishedSet,
+)
 
 # The columns that `with_held_mapping` found a workspace of dtrs 0.2 to be built with.
 HELD_COLUMNS = "records/columns.json"
@@ -106,7 +112,7 @@ def adjustments_of_0_3(published: PublishedSet) -> Revision:
         return Revision()
     source = published.manifest.settings["input"].get("adjustments")
     sheets = {published.workbook_id: shown}
-    if source is None or Path(source).parts[-2:] == (OUTPUTS, WORKBOOK):
+    if source is None or Path(source).parts[-2:] == (OUTPUTS, WORKBOOK_FILE):
         return Revision(from_sheet=meant, sheets=sheets)
     return Revision(file=Path(source), from_file=meant, sheets=sheets)
 
@@ -122,18 +128,18 @@ def _shown_and_meant(published: PublishedSet) -> tuple[TypedLines, TypedLines]:
 
     In dtrs 0.3 a date stood for the whole of its period. Now it stands for its own day.
     """
-    if not published.has(ADJUSTMENTS):
+    if not published.has(ADJUSTMENTS_FILE):
         return (), ()
-    shown = pl.read_parquet(published.folder / ADJUSTMENTS, glob=False)
+    shown = pl.read_parquet(published.folder / ADJUSTMENTS_FILE, glob=False)
     if shown.is_empty():
         return (), ()
     period = published.manifest.period
     shown = shown.with_columns(per=pl.when(action="set").then(pl.lit(period)))
     calendar = Calendar(period)
-    if published.has(MODEL):
+    if published.has(MODEL_FILE):
         # The model knows the day on which weeks start. It is named only here, since
         # `dtrs inspect` should not wait for the import of Numba.
-        calendar = dtrs_model.Forecaster.load(published.folder / MODEL).fitted.calendar
+        calendar = dtrs_model.Forecaster.load(published.folder / MODEL_FILE).fitted.calendar
     meant = shown.with_columns(
         first=calendar.first_days(pl.col("first")), last=calendar.last_days(pl.col("last"))
     )

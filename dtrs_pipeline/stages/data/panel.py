@@ -1,6 +1,5 @@
 """From the ledger to the panel, which is stored by month. Only changed months are built."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
@@ -23,56 +22,65 @@ from dtrs_pipeline.readers.panel.extracts import Extracts
 from dtrs_pipeline.readers.panel.offenders import with_repeated_lines
 from dtrs_pipeline.readers.panel.repeats import summed_notices
 from dtrs_pipeline.release import release
-from dtrs_pipeline.runner.parts import Part, copies, in_parts
+from dtrs_pipeline.runner.parts import TablePart, in_parts, key_counts
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import MOST_OFFENDERS, Task
 from dtrs_pipeline.stages.data.extracts import (
     CALENDAR,
     RAW_EXTRACTS,
-    published_extracts,
+    extracts_of,
 )
 from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.records import read_record
 
-SUMMED, FILES = "lines summed as transactions", "source files"
+# The titles of two facts about each month.
+SUMMED = "lines summed as transactions"
+FILES = "source files"
+# How many of a month's source files, and of the months that are still to be built, are named.
 MOST_FILES = 20
+MOST_MONTHS = 6
 
 
 def build_panel(task: Task) -> Summary:
-    extracts = published_extracts(task.workspace)
-    earlier = read_summary(task.workspace, task.stage.name)
-    known = earlier.by_month if earlier else {}
+    """Build the months whose sources have changed, and keep the others."""
+    extracts = extracts_of(task.workspace)
+    last_summary = read_summary(task.workspace, task.stage.name)
+    earlier = last_summary.by_month if last_summary else {}
     rules = digest(release(), task.stage.suites)
-    sources = {month: digest(rules, each) for month, each in extracts.fingerprints().items()}
-    by_month, stale = {}, []
+    sources = {month: digest(rules, lines) for month, lines in extracts.fingerprints().items()}
+    by_month = {}
+    stale = []
     for month in extracts.months:
-        name, key = panel_file(month), MONTHS.key(month)
-        if task.previous.sources.get(name) == sources[month] and key in known and task.has(name):
+        name = panel_file(month)
+        key = MONTHS.key(month)
+        if task.previous.sources.get(name) == sources[month] and key in earlier and task.has(name):
             task.keep(name)
-            by_month[key] = known[key]
+            by_month[key] = earlier[key]
         else:
             stale.append(month)
 
-    due = [month for month in stale if task.months is None or MONTHS.key(month) in task.months]
-    by_month |= _build_months(task, extracts, due, known)
+    to_build = [month for month in stale if task.months is None or MONTHS.key(month) in task.months]
+    by_month |= _build_months(task, extracts, to_build, earlier)
     present = [month for month in extracts.months if MONTHS.key(month) in by_month]
     task.record.sources.update({panel_file(month): sources[month] for month in present})
 
     # A corrected month changes how its neighbours look, so all are compared anew.
     volumes = changes(extracts).filter(MONTHS.dates().is_in(present))
     for breach in task.check(volumes, "panel_volumes"):
-        _note(task, breach, present)
-    task.judge([breach for each in task.breaches_by_month.values() for breach in each])
+        _charge_to_months(task, breach, present)
+    task.judge([breach for breaches in task.breaches_by_month.values() for breach in breaches])
     files = _source_files(extracts)
     for key, part in by_month.items():
         warnings = [breach.shortened() for breach in task.breaches_by_month.get(key, [])]
         by_month[key] = replace(part, warnings=warnings, facts=part.facts | {FILES: files[key]})
 
-    if missing := [MONTHS.key(month) for month in stale if month not in due]:
-        objection = f"{len(missing):,} month(s) are still to be built: {', '.join(missing[:6])}"
+    # A backfill of some months publishes them, but no later stage may use the panel yet.
+    if missing := [MONTHS.key(month) for month in stale if month not in to_build]:
+        named = ", ".join(missing[:MOST_MONTHS])
+        objection = f"{len(missing):,} month(s) are still to be built: {named}"
         task.record = task.record.model_copy(update={"objection": objection})
     for notice in summed_notices(sum(part.facts.get(SUMMED, 0) for part in by_month.values())):
         task.notice(notice)
@@ -83,15 +91,17 @@ def build_panel(task: Task) -> Summary:
 def _source_files(extracts: Extracts) -> dict[str, str]:
     """List by month the files that have its lines."""
     by_month = extracts.dated.group_by(MONTHS.dates(pl.col("period")))
-    return {
-        MONTHS.key(month): ", ".join(names[:MOST_FILES])
-        + f" and {len(names) - MOST_FILES:,} more" * (len(names) > MOST_FILES)
-        for month, names in by_month.agg(pl.col("source").unique().sort()).iter_rows()
-    }
+    listings = {}
+    for month, names in by_month.agg(pl.col("source").unique().sort()).iter_rows():
+        listing = ", ".join(names[:MOST_FILES])
+        if len(names) > MOST_FILES:
+            listing += f" and {len(names) - MOST_FILES:,} more"
+        listings[MONTHS.key(month)] = listing
+    return listings
 
 
 @dataclass(frozen=True)
-class _Built:
+class _BuiltBatch:
     """A batch's `totals` by period, and what its gate found in the months that have changed."""
 
     months: list[date]
@@ -101,83 +111,102 @@ class _Built:
 
 
 def _build_months(
-    task: Task, extracts: Extracts, months: list[date], known: dict[str, Summary]
+    task: Task, extracts: Extracts, months: list[date], earlier: dict[str, Summary]
 ) -> dict[str, Summary]:
-    """Draft and check `months`. All are checked, so that one run shows every bad month."""
+    """Draft and check `months`. All are checked, so that one run shows every bad month.
+
+    Returns:
+        Each month's summary. One that comes out as it was keeps its `earlier` one.
+    """
     if not months:
         return {}
-    intact = (m for m in months if MONTHS.key(m) in known and task.has(panel_file(m)))
-    passed = {month: task.previous.files.get(panel_file(month)) for month in intact}
-    write = partial(_write_months, task.draft(f"{MONTHLY_PANEL.path}/month").parent, passed)
-    found = in_parts(task, write, extracts.batches(months))
-    totals, by_month = pl.concat(built.totals for built in found), dict[str, Summary]()
-    for built in found:
-        task.built_months += built.changed
-        task.breaches_by_month |= {key: [] for key in built.changed}
-        by_month |= built.changed
+    passed = {
+        month: task.previous.files[panel_file(month)]
+        for month in months
+        if MONTHS.key(month) in earlier and task.has(panel_file(month))
+    }
+    folder = task.draft(panel_file(months[0])).parent
+    batches = in_parts(task, partial(_write_months, folder, passed), extracts.batches(months))
+
+    by_month: dict[str, Summary] = {}
+    for batch in batches:
+        task.built_months += batch.changed
+        task.breaches_by_month |= {key: [] for key in batch.changed}
+        by_month |= batch.changed
+    totals = pl.concat(batch.totals for batch in batches)
     for month, summed in totals.group_by(MONTHS.dates()).agg(pl.sum("summed")).sort("date").rows():
         key = MONTHS.key(month)
-        by_month[key] = by_month.get(key) or known[key]
+        by_month[key] = by_month.get(key) or earlier[key]
         by_month[key].facts[SUMMED] = summed
+
     for breach in _reconcile(task, extracts, months, totals):
-        _note(task, breach, months)
-    for built in found:
-        for breach in task.noted(built.breaches, Counter()):
+        _charge_to_months(task, breach, months)
+    for batch in batches:
+        for breach in task.with_acceptances(batch.breaches):
             if "rows_with_this_key" in breach.rows.columns:
                 breach = replace(breach, rows=with_repeated_lines(extracts, breach.rows))
-            _note(task, breach, built.months)
+            _charge_to_months(task, breach, batch.months)
     return by_month
 
 
-def _write_months(folder: Path, passed: dict[date, str | None], part: Part, batch: Batch) -> _Built:
+def _write_months(
+    folder: Path, passed: dict[date, str], part: TablePart, batch: Batch
+) -> _BuiltBatch:
     """Write a file for each month of `batch`, and check those whose bytes have not `passed`."""
-    (rows, repeats, lines), files = batch.rows(), []
-    for month, own in _by_month(rows):
-        with replacing(path := folder / Path(panel_file(month)).name) as draft:
-            write_parquet(own, draft)
+    rows, repeats, lines = batch.rows()
+    to_check = []
+    for month, month_rows in _by_month(rows):
+        path = folder / Path(panel_file(month)).name
+        with replacing(path) as draft:
+            write_parquet(month_rows, draft)
         # A source of many months changes as a whole, but most of them come out the same.
         if len(repeats) or month not in passed or passed[month] != file_digest(path):
-            files.append(path)
+            to_check.append(path)
     units = rows.group_by("date").agg(
         panel_units=pl.sum("units"), scale=pl.col("units").abs().sum()
     )
     totals = lines.rename({"lines": "panel_lines"}).join(units, on="date")
-    if not files:
-        return _Built(batch.months, totals, {}, [])
+    if not to_check:
+        return _BuiltBatch(batch.months, totals, changed={}, breaches=[])
     # The gate reads the very files that will be published.
-    rows = pl.read_parquet(files, glob=False)
+    rows = pl.read_parquet(to_check, glob=False)
     changed = {
-        MONTHS.key(m): Summary.of(own, units=own["units"].sum()) for m, own in _by_month(rows)
+        MONTHS.key(month): Summary.of(month_rows, units=month_rows["units"].sum())
+        for month, month_rows in _by_month(rows)
     }
-    return _Built(batch.months, totals, changed, _check_rows(part, rows, repeats, batch.calendar))
+    breaches = _check_rows(part, rows, repeats, batch.calendar)
+    return _BuiltBatch(batch.months, totals, changed, breaches)
 
 
 def _by_month(rows: pl.DataFrame) -> Iterator[tuple[date, pl.DataFrame]]:
     """Cut rows that are sorted by date, without copying them."""
-    first, runs = 0, rows["date"].rle().struct.unnest()
-    by_month = runs.group_by(MONTHS.dates(pl.col("value")), maintain_order=True).agg(pl.sum("len"))
-    for month, count in by_month.iter_rows():
+    dates = rows["date"].rle().struct.unnest()
+    counts = dates.group_by(MONTHS.dates(pl.col("value")), maintain_order=True).agg(pl.sum("len"))
+    first = 0
+    for month, count in counts.iter_rows():
         yield month, rows.slice(first, count)
         first += count
 
 
 def _check_rows(
-    part: Part, rows: pl.DataFrame, repeats: pl.DataFrame, calendar: Calendar
+    part: TablePart, rows: pl.DataFrame, repeats: pl.DataFrame, calendar: Calendar
 ) -> list[Breach]:
+    """Check the panel's `rows`. `repeats` has the keys that stood more than once in the sources."""
     keys = repeats.drop("copies").columns
-    count = copies(rows, keys)
+    count = key_counts(rows, keys)
     if len(repeats):
         summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
         count = pl.max_horizontal(count, summed)
     # A context mode may have the name of a price.
     ids = {name: f"{name}_id" for name in (*PRICES, IN_STOCK) if name in keys}
     rows = rows.with_columns(rows_with_this_key=count).rename(ids)
-    return part.checks(rows, dates_its_period=pl.col("date") == calendar.dates())
+    return part.checker.check(rows, dates_its_period=pl.col("date") == calendar.dates())
 
 
 def _reconcile(
     task: Task, extracts: Extracts, months: list[date], panel: pl.DataFrame
 ) -> list[Breach]:
+    """Check that each period of the `panel` has the lines and units of the sources."""
     sources = extracts.totals.filter(MONTHS.dates().is_in(months))
     sources = sources.select("date", source_lines="lines", source_units="units")
     totals = sources.join(panel, on="date", how="left", maintain_order="left").with_columns(
@@ -187,7 +216,7 @@ def _reconcile(
     return task.check(totals.drop("scale", "summed"), "panel_totals")
 
 
-def _note(task: Task, breach: Breach, months: list[date]) -> None:
+def _charge_to_months(task: Task, breach: Breach, months: list[date]) -> None:
     """Charge a breach to the months of its rows, or to all `months` if it is about the table."""
     parts = dict.fromkeys(months, breach)
     if breach.count and breach.count == len(breach.rows):
@@ -202,6 +231,7 @@ def _note(task: Task, breach: Breach, months: list[date]) -> None:
 
 
 def panel_file(month: date) -> str:
+    """Name the workspace file that holds the month of a date."""
     return f"{MONTHLY_PANEL.path}/{MONTHS.key(month)}.parquet"
 
 
@@ -236,6 +266,8 @@ def whole_panel(workspace: Workspace, dates: Iterable[date] = ()) -> pl.LazyFram
 
 
 def panel_files(workspace: Workspace, dates: Iterable[date]) -> list[Path]:
-    months, wanted = list(panel_months(workspace)), {day.replace(day=1) for day in dates}
+    """Return the files of the months that hold some `dates`, or all files if none does."""
+    months = list(panel_months(workspace))
+    wanted = {day.replace(day=1) for day in dates}
     chosen = [month for month in months if month in wanted] or months
     return [workspace / panel_file(month) for month in chosen]

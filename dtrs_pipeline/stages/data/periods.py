@@ -9,21 +9,22 @@ from dtrs_model.panel.calendar import MONTHS
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_months, whole_panel
 from dtrs_pipeline.workspace.folder import Workspace
 
 
 def label_periods(task: Task) -> Summary:
-    calendar, panel = calendar_of(task.workspace), whole_panel(task.workspace).group_by("date")
+    calendar = calendar_of(task.workspace)
+    by_date = whole_panel(task.workspace).group_by("date")
     if calendar == MONTHS:
         content = pl.col("date").replace_strict(panel_months(task.workspace), default=None)
-        counts = streamed(panel.agg(rows=pl.len())).with_columns(fingerprint=content)
+        counts = streamed(by_date.agg(rows=pl.len())).with_columns(fingerprint=content)
     else:
         # A month's file changes with each new period, so it cannot tell that from a correction.
         content = pl.struct(pl.exclude("date")).hash().bitwise_xor().cast(pl.String)
-        counts = streamed(panel.agg(rows=pl.len(), fingerprint=content))
+        counts = streamed(by_date.agg(rows=pl.len(), fingerprint=content))
     periods = counts.sort("date").select(
         "date", calendar.seasons().alias("season"), "rows", "fingerprint"
     )
@@ -37,7 +38,7 @@ def panel_periods(workspace: Workspace) -> dict[date, str]:
     """Return the fingerprint of each period of the panel, in order."""
     if workspace.settings().forecast.period == "month":
         return panel_months(workspace)
-    return dict(read_published(workspace, PERIOD_LABELS)["date", "fingerprint"].iter_rows())
+    return dict(table_of(workspace, PERIOD_LABELS)["date", "fingerprint"].iter_rows())
 
 
 # It lists weeks and days too. Its name is part of every workspace, and so stays.

@@ -9,8 +9,8 @@ from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.runner.freshness import require
-from dtrs_pipeline.runner.task import Task, read_published
-from dtrs_pipeline.stages.data.extracts import published_extracts
+from dtrs_pipeline.runner.task import Task, table_of
+from dtrs_pipeline.stages.data.extracts import extracts_of
 from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, whole_panel
 from dtrs_pipeline.stages.data.periods import panel_periods
@@ -18,26 +18,30 @@ from dtrs_pipeline.stages.data.periods import panel_periods
 
 def layout_of(task: Task) -> Layout:
     """Return the columns of the panel that the preset uses."""
-    settings, names = task.settings, whole_panel(task.workspace).collect_schema().names()
+    settings = task.settings
+    names = whole_panel(task.workspace).collect_schema().names()
     if settings.forecast.preset == "paper":
         return replace(Layout.of(names, settings.context_modes).without_prices(), has_stock=False)
-    own = [*IRI_DRIVERS] * published_extracts(task.workspace).is_iri * ("promotion" in names)
-    drivers = dict.fromkeys([*own, *settings.drivers])
-    return Layout.of([*names, *own], settings.context_modes, drivers)
+    # IRI's drivers are not stored, but told from the name of the promotion.
+    has_iri_promotions = extracts_of(task.workspace).is_iri and "promotion" in names
+    implied = list(IRI_DRIVERS) if has_iri_promotions else []
+    drivers = dict.fromkeys([*implied, *settings.drivers])
+    return Layout.of([*names, *implied], settings.context_modes, drivers)
 
 
 def sales_of(task: Task, dates: list[date]) -> Sales:
-    """Return a run of the panel's periods, under their gated labels."""
+    """Return a span of the panel's periods, under their gated labels."""
     require(task.workspace, (MONTHLY_PANEL, *LABELS))
     files = dict.fromkeys(task.workspace / panel_file(day) for day in dates)
     panel = pl.scan_parquet(list(files), glob=False)
-    layout, derived = layout_of(task), dict[str, pl.Expr]()
+    layout = layout_of(task)
+    derived: dict[str, pl.Expr] = {}
     if set(IRI_DRIVERS) <= set(layout.drivers) - set(panel.collect_schema()):
         derived |= IRI_DRIVERS
     for mode, stage in MEMBER_LABELS.items():
         if label := layout.modes.get(mode):
-            derived[label] = pl.col(mode).replace_strict(*read_published(task.workspace, stage))
-    coverage = published_extracts(task.workspace).coverage
+            derived[label] = pl.col(mode).replace_strict(*table_of(task.workspace, stage))
+    coverage = extracts_of(task.workspace).coverage
     sales = Sales(
         panel.with_columns(**derived).select(layout.columns),
         layout,
@@ -51,7 +55,8 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
 
 
 def actual_sales(task: Task, dates: list[date]) -> pl.LazyFrame:
-    """Return the rows that happened in a run of periods, with zeros if missing rows mean that."""
+    """Return the rows that happened in a span of periods, with zeros if missing rows mean that."""
     absent = task.settings.sales.absent
-    known = dates if absent == "unobserved" else list(panel_periods(task.workspace))
-    return sales_of(task, known).filled(absent).during(dates).rows
+    # Whether a missing row is a zero depends on what the item sold in the other periods.
+    needed = dates if absent == "unobserved" else list(panel_periods(task.workspace))
+    return sales_of(task, needed).filled(absent).during(dates).rows

@@ -11,7 +11,7 @@ from dtrs_pipeline import limits
 from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.horizon import horizon_of, horizon_setting, new_plan
 from dtrs_pipeline.stages.data.labels import LABELS
@@ -25,12 +25,15 @@ PURPOSES = {
 
 
 def cut_split(name: str, task: Task) -> Summary:
-    periods, horizon = read_published(task.workspace, PERIOD_LABELS), horizon_of(task.workspace)
-    calendar, rows = calendar_of(task.workspace), periods["rows"][-1] * horizon
+    """Divide the panel's periods, and draft those of the split `name`."""
+    periods = table_of(task.workspace, PERIOD_LABELS)
+    horizon = horizon_of(task.workspace)
+    calendar = calendar_of(task.workspace)
     period = calendar.period
-    if rows > limits.FORECAST_ROWS and not new_plan(task.workspace):
+    forecast_rows = periods["rows"][-1] * horizon
+    if forecast_rows > limits.FORECAST_ROWS and not new_plan(task.workspace):
         raise InputError(
-            f"{horizon} {period}s ahead come to some {rows:,} forecasts, and the limit is "
+            f"{horizon} {period}s ahead come to some {forecast_rows:,} forecasts, and the limit is "
             f"{limits.FORECAST_ROWS:,}. Give a shorter --horizon, or a --plan."
         )
     spans = split_periods(periods["date"], period, horizon)
@@ -47,17 +50,17 @@ def cut_split(name: str, task: Task) -> Summary:
         splits_with_this_period=pl.len().over("date"),
         in_time_order=(pl.col("date") > pl.col("date").cum_max().shift()).fill_null(True),
     )
-    own = splits.filter(pl.col("split") == name)
-    own.write_parquet(task.draft())
-    span = f"{calendar.key(own['date'][0])} to {calendar.key(own['date'][-1])}"
-    return Summary.of(own, **{f"{period}s": span}, panel_rows=own["rows"].sum())
+    split = splits.filter(split=name)
+    split.write_parquet(task.draft())
+    span = f"{calendar.key(split['date'][0])} to {calendar.key(split['date'][-1])}"
+    return Summary.of(split, **{f"{period}s": span}, panel_rows=split["rows"].sum())
 
 
 def dates_of(task: Task, *splits: str) -> list[list[date]]:
     """Return the periods of the first splits, which must follow on from each other."""
-    spans = [read_published(task.workspace, SPLIT[name])["date"].to_list() for name in splits]
+    spans = [table_of(task.workspace, SPLIT[name])["date"].to_list() for name in splits]
     dates = [day for span in spans for day in span]
-    if dates != read_published(task.workspace, PERIOD_LABELS)["date"].to_list()[: len(dates)]:
+    if dates != table_of(task.workspace, PERIOD_LABELS)["date"].to_list()[: len(dates)]:
         raise RefusedInputError("train_split", "the splits were cut with different horizons")
     return spans
 

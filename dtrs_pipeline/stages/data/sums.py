@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from dtrs_model.common.tables import value_of
 from dtrs_model.panel.layout import NO_PROMOTION
 from dtrs_model.panel.tally import to_frame
-from dtrs_pipeline.runner.parts import Part, in_parts, runs_of
+from dtrs_pipeline.runner.parts import TablePart, in_parts, part_slices
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.data.panel import panel_files
 
@@ -27,28 +27,33 @@ def sums_by_period(
     """
     files = panel_files(task.workspace, dates)
     rows = value_of(pl.scan_parquet(files, glob=False), pl.len())
-    runs = [files[run] for run in runs_of(len(files), rows // len(files) // 4)]
-    return pl.concat(in_parts(task, partial(_sums_in, keys, priced), runs))
+    # Only a few columns are read, so a part can have four times the usual rows.
+    batches = [files[part] for part in part_slices(len(files), rows // len(files) // 4)]
+    return pl.concat(in_parts(task, partial(_sums_in, keys, priced), batches))
 
 
-def _sums_in(keys: list[str], priced: bool, part: Part, files: list[Path]) -> pl.DataFrame:
+def _sums_in(keys: list[str], priced: bool, part: TablePart, files: list[Path]) -> pl.DataFrame:
     """Arrow groups by the codes that the files hold, in a third of the time that text takes."""
-    figures = {"units": ("units", "sum")}
-    if priced:
-        figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
-        figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
     stored = pq.read_schema(files[0]).names
     present = [name for name in keys if name in stored]
+    columns = [*present, "date", "units"]
+    figures = {"units": ("units", "sum")}
+    if priced:
+        columns.append("price")
+        figures |= {"lowest": ("price", "min"), "highest": ("price", "max")}
+        figures |= {"logs": ("log", "sum"), "priced": ("log", "count")}
 
     def read(path: Path) -> pa.Table:
         with pq.ParquetFile(path, read_dictionary=present) as file:
-            return file.read([*present, "date", "units", *["price"] * priced], use_threads=False)
+            return file.read(columns, use_threads=False)
 
     rows = pa.concat_tables(map(read, files)).unify_dictionaries()
-    rows = rows.append_column("log", pc.ln(rows["price"])) if priced else rows
-    sums = rows.group_by([*present, "date"], use_threads=False).aggregate(list(figures.values()))
-    found = to_frame(sums).rename({"_".join(how): name for name, how in figures.items()})
+    if priced:
+        rows = rows.append_column("log", pc.ln(rows["price"]))
+    grouped = rows.group_by([*present, "date"], use_threads=False).aggregate(list(figures.values()))
+    sums = to_frame(grouped).rename({"_".join(how): name for name, how in figures.items()})
+    # The keys are a mode and perhaps its label. A panel may lack the promotion, or any label.
     defaults = dict(zip(keys, (NO_PROMOTION, "all"), strict=False))
-    return found.with_columns(
+    return sums.with_columns(
         pl.lit(text).alias(name) for name, text in defaults.items() if name not in present
     )

@@ -17,7 +17,7 @@ from dtrs_pipeline.workspace.parquet import write_parquet
 DRIVER_EFFECTS = "model/driver_effects.parquet"
 
 
-def estimate(task: Task) -> Summary:
+def estimate_effects(task: Task) -> Summary:
     table, effects = on_a_worker(partial(_tables, tuned_model_file(task)))
     task.gate(
         table,
@@ -40,6 +40,6 @@ ELASTICITIES = Stage(
     inputs=(TUNED_MODEL,),
     contracts=("elasticities",),
     path="staged/elasticities.parquet",
-    build=estimate,
+    build=estimate_effects,
     output="table",
 )

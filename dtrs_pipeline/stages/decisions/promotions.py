@@ -7,7 +7,7 @@ import polars as pl
 from dtrs_model.common.tables import plain_text
 from dtrs_model.decisions.promotions.ranking import MOST_PROMOTIONS, WhatIf, rank_promotions
 from dtrs_model.uncertainty.levels import bound_names
-from dtrs_pipeline.runner.parts import Part, in_parts, runs_of, summary_of_file
+from dtrs_pipeline.runner.parts import TablePart, in_parts, part_slices, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task
@@ -19,15 +19,21 @@ from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_fi
 MEAN_LIFTS = "model/mean_lifts.parquet"
 
 
-def rank(task: Task) -> Summary:
-    level, model = task.settings.forecast.levels[-1], tuned_model_file(task)
-    fitted, what_if, runs = model.fitted, None, runs_of(0)
+def build_ranking(task: Task) -> Summary:
+    level = task.settings.forecast.levels[-1]
+    model = tuned_model_file(task)
+    fitted = model.fitted
+    # Sales without promotions get an empty table, from one empty part.
+    what_if = None
+    shelves = part_slices(0)
     if "promotion" in fitted.layout.modes:
         what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
-        runs = runs_of(len(fitted.offers.shelves), len(what_if.promotions))
-        if (count := int((fitted.promotion_months() > 0).sum()) - 1) > MOST_PROMOTIONS:
+        shelves = part_slices(len(fitted.offers.shelves), len(what_if.promotions))
+        count = int((fitted.promotion_months() > 0).sum()) - 1
+        if count > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
-    sums = in_parts(task, partial(_rank_part, model, what_if, level), runs)
+    sums = in_parts(task, partial(_rank_part, model, what_if, level), shelves)
+
     # Rounded, because threads add in any order.
     means = (pl.sum("lift", "lower", "upper") / pl.sum("usual")).round(6)
     by_promotion = pl.concat(sums).group_by("promotion").agg(means, pl.sum("months"))
@@ -36,9 +42,11 @@ def rank(task: Task) -> Summary:
 
 
 def _rank_part(
-    model: ModelFile, what_if: WhatIf | None, level: float, part: Part, shelves: slice
+    model: ModelFile, what_if: WhatIf | None, level: float, part: TablePart, shelves: slice
 ) -> pl.DataFrame:
-    bounds, forecast = bound_names(level), pl.col("forecast")
+    """Draft the ranking of some `shelves`, and return their `_weighted_lifts`."""
+    bounds = bound_names(level)
+    forecast = pl.col("forecast")
     if what_if is None:
         blank = pl.DataFrame(schema=dict.fromkeys(bounds, pl.Float64))
         rows = PROMOTION_RANKING.suites[0].blank().with_columns(blank)
@@ -69,7 +77,7 @@ PROMOTION_RANKING = Stage(
     inputs=(TUNED_MODEL,),
     contracts=("promotion_ranking",),
     path="staged/promotion_ranking.parquet",
-    build=rank,
+    build=build_ranking,
     output="table",
     settings=("forecast.levels", "sales.regular_promotion"),
 )

@@ -12,10 +12,10 @@ from dtrs_model.decisions.demand.overlay import KEYS
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.uncertainty.levels import BANDS, bound_names
 from dtrs_pipeline.readers.lists.plan import last_planned
-from dtrs_pipeline.runner.parts import Part, copies, in_parts, steps_in_runs, summary_of_file
+from dtrs_pipeline.runner.parts import TablePart, in_parts, key_counts, part_steps, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS, new_among
 from dtrs_pipeline.stages.data.horizon import new_plan
@@ -37,36 +37,49 @@ OUTLOOK = "model/demand_outlook.parquet"
 NO_PLAN = pl.DataFrame(schema=dict.fromkeys(KEYS, pl.String) | {"date": pl.Date})
 
 
-def sum_up(task: Task) -> Summary:
-    model, levels = tuned_model_file(task), task.settings.forecast.levels
+def build_demand(task: Task) -> Summary:
+    """Draft demand, some periods at a time, and the totals of it that later stages show."""
+    settings = task.settings
+    model = tuned_model_file(task)
     plan = _planned(task, model.fitted)
-    write_parquet(plan.cast({pl.Null: pl.String}), planned := task.draft(PLANNED))
+    plan_file = task.draft(PLANNED)
+    write_parquet(plan.cast({pl.Null: pl.String}), plan_file)
     # Business as usual has been predicted already, unless a plan took its place.
     request = None if len(plan) or new_plan(task.workspace) else task.workspace / REQUEST
-    lines = read_published(task.workspace, ADJUSTMENTS)
-    demand = demand_of(model.fitted, planned, lines, task.settings)
-    work = partial(_demand_part, model, planned, lines, request, task.settings)
-    found = in_parts(task, work, steps_in_runs(demand.periods, len(model.fitted.offers)))
-    parts = [each for some, _ in found for each in some]
-    totals = gated_totals(task, parts, _with_bands(task.settings))
-    demand.matched.update(*(matched for _, matched in found))
+    lines = table_of(task.workspace, ADJUSTMENTS)
+    demand = demand_of(model.fitted, plan_file, lines, settings)
+
+    work = partial(_demand_part, model, plan_file, lines, request, settings)
+    sums = []
+    for part_sums, matched in in_parts(
+        task, work, part_steps(demand.periods, len(model.fitted.offers))
+    ):
+        sums += part_sums
+        demand.matched.update(matched)
+    totals = gated_totals(task, sums, _with_bands(settings))
     _judge_unmatched(task, demand)
-    write_parquet(at_levels(totals, levels), task.draft(DEMAND_TOTALS))
+
+    write_parquet(at_levels(totals, settings.forecast.levels), task.draft(DEMAND_TOTALS))
     at_levels(totals, BANDS).write_parquet(task.draft(OUTLOOK))
-    units = {"units": pl.sum("forecast"), "before_adjustments": pl.sum("model_forecast")}
-    return summary_of_file(task.draft(), **{name: each.round(3) for name, each in units.items()})
+    return summary_of_file(
+        task.draft(),
+        units=pl.sum("forecast").round(3),
+        before_adjustments=pl.sum("model_forecast").round(3),
+    )
 
 
 def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
     """Return the rows of the plan in force that are still ahead."""
-    if (path := plan_in_force(task.workspace)) is None:
+    path = plan_in_force(task.workspace)
+    if path is None:
         return NO_PLAN
-    settings, calendar = task.settings.updated(input={"plan": path}), fitted.calendar
+    settings = task.settings.updated(input={"plan": path})
     # The forecasts have said all about a new plan.
     is_carried = new_plan(task.workspace) is None
     name = task.settings.input.any_plan
     try:
-        if calendar.number(last := last_planned(settings)) <= fitted.origin:
+        last = last_planned(settings)
+        if fitted.calendar.number(last) <= fitted.origin:
             task.notice(f'The plan {name} ended on {last}. To remove it, give --plan "".')
             return NO_PLAN
         rows, notices = planned_rows(task.workspace, settings, fitted, ahead_only=True)
@@ -85,25 +98,31 @@ def _demand_part(
     lines: pl.DataFrame,
     request: Path | None,
     settings: Settings,
-    part: Part,
+    part: TablePart,
     steps: range,
 ) -> tuple[list[Summed], set[int]]:
     """Return the totals of some periods, and the adjustments that met a row in them."""
-    demand, found = demand_of(model.fitted, planned, lines, settings, part.threads), []
+    demand = demand_of(model.fitted, planned, lines, settings, part.threads)
     if request:
         demand.predicted = pl.scan_parquet(request, glob=False)
     # The 95% bounds are always there, since the workbook and the exceptions use them.
-    own = sorted({*settings.forecast.levels, BANDS[-1]})
-    every, sound = _with_bands(settings), nested(own) & pl.col("std").is_finite()
-    for table, rows in demand.batches(every, steps):
-        table = table.drop(name for level in set(every) - set(own) for name in bound_names(level))
-        part.gate(table, rows_with_this_key=copies(table, KEYS), holds_forecast=sound)
+    table_levels = sorted({*settings.forecast.levels, BANDS[-1]})
+    all_levels = _with_bands(settings)
+    unwanted = [
+        name for level in set(all_levels) - set(table_levels) for name in bound_names(level)
+    ]
+    is_sound = nested(table_levels) & pl.col("std").is_finite()
+    sums = []
+    for table, rows in demand.batches(all_levels, steps):
+        table = table.drop(unwanted)
+        part.gate(table, rows_with_this_key=key_counts(table, KEYS), holds_forecast=is_sound)
         part.write(table)
-        found.append(summed(model.fitted, rows, every))
-    return found, demand.matched
+        sums.append(summed(model.fitted, rows, all_levels))
+    return sums, demand.matched
 
 
 def _with_bands(settings: Settings) -> list[float]:
+    """Return the user's levels together with those that the report draws."""
     return sorted({*settings.forecast.levels, *BANDS})
 
 
@@ -114,16 +133,21 @@ def demand_of(
     settings: Settings,
     threads: int = 1,
 ) -> Demand:
-    plan, regular = pl.read_parquet(planned, glob=False), regular_in(fitted, settings)
+    """Set up demand under the plan in the file `planned`, and the checked adjustment `lines`."""
+    plan = pl.read_parquet(planned, glob=False)
+    regular = regular_in(fitted, settings)
     return Demand(fitted, plan if len(plan) else None, lines.remove("in_history"), regular, threads)
 
 
 def _judge_unmatched(task: Task, demand: Demand) -> None:
-    if len(new := new_among(task, idle := demand.unmatched())):
+    """A new adjustment that meets no row is a mistake. An old one has merely run its course."""
+    unmatched = demand.unmatched()
+    new = new_among(task, unmatched)
+    if len(new):
         raise InputError(f"{read_revision(task.workspace).sources}: {demand.about_unmatched(new)}")
-    if len(idle):
+    if len(unmatched):
         task.notice(
-            adjustments.described(idle, "no longer change anything", "They can be deleted.")
+            adjustments.described(unmatched, "no longer change anything", "They can be deleted.")
         )
 
 
@@ -132,7 +156,7 @@ DEMAND = Stage(
     inputs=(FORECASTS, TUNED_MODEL, ADJUSTMENTS),
     contracts=("demand", "totals"),
     path="staged/demand.parquet",
-    build=sum_up,
+    build=build_demand,
     output="table",
     settings=("forecast.levels", "sales.regular_promotion"),
     derived=lambda workspace: {"plan": plan_files(workspace.settings(), plan_in_force(workspace))},

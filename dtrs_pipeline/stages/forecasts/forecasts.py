@@ -14,11 +14,11 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.plans import with_weights
 from dtrs_model.uncertainty.levels import BANDS, SPREAD_LEVEL, quantile_name
 from dtrs_pipeline.runner.parts import (
-    Part,
-    copies,
+    TablePart,
     in_parts,
-    runs_of,
-    steps_in_runs,
+    key_counts,
+    part_slices,
+    part_steps,
     summary_of_file,
 )
 from dtrs_pipeline.runner.stage import Stage
@@ -42,7 +42,7 @@ ANSWERS = "^((lower|upper)_[0-9.]+|forecast|q50|cold_start|failed_test)$"
 
 
 @dataclass(frozen=True)
-class Usual:
+class UsualOffers:
     """Business as usual for some `offers`, in the periods `steps`. The first ahead is 0."""
 
     steps: range
@@ -52,47 +52,55 @@ class Usual:
 def forecast(task: Task) -> Summary:
     model = tuned_model_file(task)
     work = partial(_forecast_part, model, task.settings)
-    strays = [each for each in in_parts(task, work, _request(task, model.fitted)) if each.width]
-    if not strays:
+    results = in_parts(task, work, _request(task, model.fitted))
+    unplaced = [rows for rows in results if rows is not None]
+    if not unplaced:
         raise InputError(
             "Every product is out of season over the whole horizon, so there is nothing to "
             "forecast. Give a longer --horizon, or a --plan."
         )
-    for notice in unplaced_notice(pl.concat(strays)):
+    for notice in unplaced_notice(pl.concat(unplaced)):
         task.notice(notice)
     expected = (pl.col("forecast") * pl.col("weight")).sum()
     return summary_of_file(task.draft(), expected_units=expected, cold_rows=pl.sum("cold_start"))
 
 
 def _forecast_part(
-    model: ModelFile, settings: Settings, part: Part, rows: pl.DataFrame | Usual
-) -> pl.DataFrame:
-    """Return the rows that have an unseen subgroup."""
-    fitted, options, keys = model.fitted, settings.forecast, key_columns(settings)
-    levels, shares = options.levels, options.quantiles
-    if isinstance(rows, Usual):
+    model: ModelFile, settings: Settings, part: TablePart, rows: pl.DataFrame | UsualOffers
+) -> pl.DataFrame | None:
+    """Draft the forecasts of `rows`.
+
+    Returns:
+        Those of them that have an unseen subgroup, or None if there was nothing to forecast.
+    """
+    fitted = model.fitted
+    levels = settings.forecast.levels
+    probabilities = settings.forecast.quantiles
+    if isinstance(rows, UsualOffers):
         periods = [fitted.usual_rows(step + 1, rows.offers, coded=True) for step in rows.steps]
         rows = with_promotion(pl.concat(periods, rechunk=True))
         # Demand takes its answers from these.
-        levels, shares = sorted({*levels, SPREAD_LEVEL, *BANDS}), sorted({*shares, 0.5})
+        levels = sorted({*levels, SPREAD_LEVEL, *BANDS})
+        probabilities = sorted({*probabilities, 0.5})
     if rows.is_empty():
-        return pl.DataFrame()
-    answers = fitted.predict(rows, levels, part.threads, shares)
-    quantiles = list(map(quantile_name, options.quantiles))
-    table = rows[keys].hstack(
-        answers.select(
-            "forecast", rows["weight"], "cold_start", *quantiles, "^(unusual_price|failed_test)$"
-        )
-    )
+        return None
+    answers = fitted.predict(rows, levels, part.threads, probabilities)
+
+    keys = key_columns(settings)
+    quantiles = list(map(quantile_name, settings.forecast.quantiles))
+    flags = "^(unusual_price|failed_test)$"
+    figures = answers.select("forecast", rows["weight"], "cold_start", *quantiles, flags)
+    table = rows[keys].hstack(figures)
     in_order = pl.all_horizontal(True, *(pl.col(a) <= pl.col(b) for a, b in pairwise(quantiles)))
-    part.gate(table, rows_with_this_key=copies(table, keys), quantiles_in_order=in_order)
+    part.gate(table, rows_with_this_key=key_counts(table, keys), quantiles_in_order=in_order)
     part.write(table)
     part.write(rows.with_columns(answers.select(ANSWERS)), REQUEST)
-    strays = plain_text(rows.filter(answers["unseen_group"]))
-    return strays.drop("weight", "^(regular price|price (cut|band)).*$")
+    unplaced = plain_text(rows.filter(answers["unseen_group"]))
+    return unplaced.drop("weight", "^(regular price|price (cut|band)).*$")
 
 
 def requested_rows(workspace: Workspace) -> pl.DataFrame:
+    """Return the rows behind the forecasts, without their answers."""
     return pl.read_parquet(workspace / REQUEST, glob=False).drop(ANSWERS)
 
 
@@ -103,19 +111,22 @@ def plan_files(settings: Settings, plan: Path | None) -> list[str | None]:
 
 
 def key_columns(settings: Settings) -> list[str]:
+    """Name the columns that tell one row of the forecasts from another."""
     return [*settings.modes, "date"]
 
 
-def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | Usual]:
+def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | UsualOffers]:
     """Return the rows to forecast, in parts."""
     if plan := new_plan(task.workspace):
         rows = fitted.with_price_terms(with_promotion(_planned(task, fitted, plan)))
-        return [rows[run] for run in runs_of(len(rows))]
-    count, horizon = len(fitted.offers), fitted.settings.horizon
+        return [rows[part] for part in part_slices(len(rows))]
+    count = len(fitted.offers)
+    horizon = fitted.settings.horizon
+    # Where one period fills a part, its offers are cut up too.
     return [
-        Usual(steps, offers)
-        for steps in steps_in_runs(horizon, count)
-        for offers in (runs_of(count) if len(steps) == 1 else [slice(None)])
+        UsualOffers(steps, offers)
+        for steps in part_steps(horizon, count)
+        for offers in (part_slices(count) if len(steps) == 1 else [slice(None)])
     ]
 
 

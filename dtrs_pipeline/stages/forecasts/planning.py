@@ -10,7 +10,7 @@ from dtrs_model.panel.layout import NO_PROMOTION, PRICES, SERIES, Layout
 from dtrs_pipeline.readers.lists.plan import read_plan
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.extracts import published_extracts
+from dtrs_pipeline.stages.data.extracts import extracts_of
 from dtrs_pipeline.workspace.folder import Workspace
 
 # What a calendar writes in place of a store. The reader gives `all` for an empty cell.
@@ -23,7 +23,7 @@ def planned_rows(
     workspace: Workspace, settings: Settings, fitted: FittedForecaster, ahead_only: bool = False
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the rows of `input.plan` by the model's periods, and notices."""
-    sales, calendar = published_extracts(workspace).coverage.frequency, fitted.calendar
+    sales, calendar = extracts_of(workspace).coverage.frequency, fitted.calendar
     rows, grain, notices = read_plan(settings, fitted.layout, sales, calendar, fitted.spellings)
     period = calendar.period
     if ahead_only:
@@ -78,7 +78,7 @@ def planned_rows(
                 f"The plan has {len(new):,} {mode.name}(s) without sales, which are forecast as "
                 f"new: {', '.join(new.head(5))}{', ...' * (len(new) > 5)}"
             )
-    if published_extracts(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
+    if extracts_of(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
         rows = rows.with_columns(**IRI_DRIVERS)
     return rows, [*notices, *_covariate_notices(fitted, settings, rows)]
 

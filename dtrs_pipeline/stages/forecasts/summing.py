@@ -21,15 +21,17 @@ def summed(fitted: FittedForecaster, rows: pl.DataFrame, levels: list[float]) ->
 
 
 def gated_totals(task: Task, parts: list[Summed], levels: list[float]) -> pl.DataFrame:
+    """Join the totals of all periods, and gate them."""
     if not parts:
         raise InputError("Nothing is on sale or planned within the horizon. Give a longer one.")
     totals, sums = zip(*parts, strict=True)
-    gate_totals(task, table := in_order(totals), pl.concat(sums), levels)
+    table = in_order(totals)
+    gate_totals(task, table, pl.concat(sums), levels)
     return table
 
 
 def gate_totals(task: Task, totals: pl.DataFrame, sums: pl.DataFrame, levels: list[float]) -> None:
-    """`sums` has each `date` with the sum of the forecasts behind the totals."""
+    """Check that each grouping adds up to the `sums`: each `date` with the forecasts behind it."""
     whole = pl.col("date").replace_strict(*sums, default=0.0)
     added = pl.sum("forecast").over("grouping", "date")
     task.gate(
@@ -42,6 +44,7 @@ def gate_totals(task: Task, totals: pl.DataFrame, sums: pl.DataFrame, levels: li
 
 
 def at_levels(totals: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+    """Keep only the bounds of these `levels`."""
     bounds = (name for level in levels for name in bound_names(level))
     return totals.select("grouping", "key", "date", "forecast", *bounds, "^from_failed_test$")
 

@@ -8,7 +8,7 @@ from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task
+from dtrs_pipeline.runner.task import Task, scan_table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.horizon import new_plan
 from dtrs_pipeline.stages.forecasts.demand import DEMAND, DEMAND_TOTALS
@@ -18,7 +18,7 @@ from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 
-def add_up(task: Task) -> Summary:
+def build_totals(task: Task) -> Summary:
     levels = task.settings.forecast.levels
     totals = _of_plan(task, levels) if new_plan(task.workspace) else _of_demand(task, levels)
     write_parquet(totals, task.draft())
@@ -31,13 +31,14 @@ def add_up(task: Task) -> Summary:
 
 def _of_demand(task: Task, levels: list[float]) -> pl.DataFrame:
     totals = pl.read_parquet(task.workspace / DEMAND_TOTALS, glob=False)
-    demand = pl.scan_parquet(task.workspace / DEMAND.path, glob=False)
+    demand = scan_table_of(task.workspace, DEMAND)
     gate_totals(task, totals, streamed(demand.group_by("date").agg(pl.sum("forecast"))), levels)
     return totals
 
 
 def _of_plan(task: Task, levels: list[float]) -> pl.DataFrame:
-    fitted, rows = tuned_model(task), requested_rows(task.workspace)
+    fitted = tuned_model(task)
+    rows = requested_rows(task.workspace)
     with own_threads(task.settings.forecast.n_jobs) as threads:
         answers = fitted.predict(rows, sorted({*levels, SPREAD_LEVEL}), threads)
         return gated_totals(task, [summed(fitted, rows.hstack(answers), levels)], levels)
@@ -48,7 +49,7 @@ TOTALS = Stage(
     inputs=(FORECASTS, TUNED_MODEL, DEMAND),
     contracts=("totals",),
     path="staged/totals.parquet",
-    build=add_up,
+    build=build_totals,
     output="table",
     settings=("forecast.levels",),
 )

@@ -13,10 +13,12 @@ from dtrs_pipeline.report.comparison import comparison_page
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
-COMPARISON = PAGE, MEANS = "evaluation/comparison.html", "evaluation/category_means.parquet"
+COMPARISON_PAGE = "evaluation/comparison.html"
+CATEGORY_MEANS = "evaluation/category_means.parquet"
 
 
 def competitor_settings(workspace: Workspace) -> dict[str, Any]:
+    """Return the settings that the competitors use. Without competitors, there are none."""
     settings = workspace.settings()
     return settings.values(["evaluation", "search"] if settings.evaluation.competitors else [])
 
@@ -39,5 +41,7 @@ def run_competitors(task: Task, sales: Sales, rows: pl.DataFrame, tuning: Tuning
 def draft_comparison(
     task: Task, sales: Sales, comparison: Comparison, scores: pl.DataFrame
 ) -> None:
-    comparison.means.write_parquet(task.draft(MEANS))
-    task.draft(PAGE).write_text(comparison_page(sales, comparison, scores), encoding="utf-8")
+    comparison.means.write_parquet(task.draft(CATEGORY_MEANS))
+    task.draft(COMPARISON_PAGE).write_text(
+        comparison_page(sales, comparison, scores), encoding="utf-8"
+    )

@@ -10,8 +10,11 @@ from dtrs_pipeline.workspace.files import stamp
 
 
 class ModelFile:
+    """The model at `path`, as `fitted`. On a worker, it is read from the file when first used."""
+
     def __init__(self, path: Path, fitted: FittedForecaster | None = None) -> None:
-        self.path, self.fitted = path, fitted or _read(path, stamp(path))
+        self.path = path
+        self.fitted = fitted or _read(path, stamp(path))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Unread, (self.path, stamp(self.path))
@@ -21,7 +24,8 @@ class _Unread:
     """What arrives on a worker. Dask's scheduler unpickles tasks too, and must not read models."""
 
     def __init__(self, path: Path, stamp: str) -> None:
-        self.path, self.stamp = path, stamp
+        self.path = path
+        self.stamp = stamp
 
     @property
     def fitted(self) -> FittedForecaster:

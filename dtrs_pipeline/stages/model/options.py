@@ -37,9 +37,11 @@ def forecaster_settings(task: Task, horizon: int | None = None) -> ForecasterSet
 
 
 def resources_of(task: Task) -> fitting.Resources:
+    """Return the threads and memory that a fit may use, and where it reports its progress."""
     options = task.settings.forecast
     return fitting.Resources(options.n_jobs, options.memory_gb, task.listener.progress)
 
 
 def period_key(task: Task, day: date) -> str:
+    """Write the period of `day` as users see it, such as 2024-03 for a month."""
     return Calendar(task.settings.forecast.period).key(day)

@@ -31,54 +31,58 @@ from dtrs_pipeline.stages.model.tuning import (
     tuning_digest,
 )
 from dtrs_pipeline.workspace.records import read_record
-from dtrs_pipeline.workspace.sets import MODEL, PublishedSet
+from dtrs_pipeline.workspace.sets import MODEL_FILE, PublishedSet
 
 
 def refit(task: Task) -> Summary:
+    """Fit or update the model on all three splits, and gate its parameters."""
     dates = [day for span in dates_of(task, *SPLITS) for day in span]
-    now, sales = provenance(task, dates, tuning=tuning_digest(task)), training_sales(task, dates)
+    now = provenance(task, dates, tuning=tuning_digest(task))
+    sales = training_sales(task, dates)
     how, fitted = _published_fit(task, sales, retraining.model_to_update(task, now))
     # The model takes its test along, so that whatever it answers later is flagged too.
     tested = pl.scan_parquet(task.workspace / TEST_FORECASTS, glob=False)
     outcomes = on_a_worker(partial(Outcomes.of_backtest, tested)).after(fitted.tuning.outcomes)
     save_state(task.draft(), "Forecaster", replace(fitted, outcomes=outcomes))
-    steps = pl.DataFrame({"objective": fitted.model.objective_history}).with_row_index("iteration")
-    del fitted
-    task.gate(outcomes.table(), "forecast_kinds")
     task.record.sources.update(now)
+    objective = pl.DataFrame({"objective": fitted.model.objective_history})
+    # The gate reads the file, and a large model should not be in memory twice.
+    del fitted
+
+    task.gate(outcomes.table(), "forecast_kinds")
     parameters = on_a_worker(partial(summarise_file, task.draft()))
     task.gate(parameters)
-    plot = Plot("Convergence of the factors", steps)
+    plot = Plot("Convergence of the factors", objective.with_row_index("iteration"))
     return Summary.of(parameters, plot, how=how, numbers=parameters["values"].sum())
 
 
 def _published_fit(
     task: Task, sales: Sales, start: PublishedSet | None
 ) -> tuple[str, FittedForecaster]:
-    """Return the model of all `sales`, from the best start that there is, and say which."""
-    settings, resources = forecaster_settings(task), resources_of(task)
-    sales, period = sales.filled(settings.absent), settings.period
+    """Fit all `sales` from the best start that there is. Return which that was, and the model."""
+    settings = forecaster_settings(task)
+    resources = resources_of(task)
+    sales = sales.filled(settings.absent)
     if start:
-        earlier, origin = (
-            Forecaster.load(start.folder / MODEL).fitted,
-            start.manifest.origin,
-        )
-        if origin == sales.dates[-1]:
-            return f"The published model, which has seen all {period}s.", earlier
-        how = f"Updated from the published model of {period_key(task, origin)}."
+        earlier = Forecaster.load(start.folder / MODEL_FILE).fitted
+        if start.manifest.origin == sales.dates[-1]:
+            return f"The published model, which has seen all {settings.period}s.", earlier
+        how = f"Updated from the published model of {period_key(task, start.manifest.origin)}."
         return how, fitting.update(earlier, sales, resources)
     if TEST_MODEL in read_record(task.workspace, TEST_EVALUATION.name).files:
         tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
-        how = "Continued from the test's model."
-        return how, fitting.update(tested, sales, resources)
-    return f"Fitted to all {period}s.", fitting.fit(sales, settings, resources, load_tuning(task))
+        return "Continued from the test's model.", fitting.update(tested, sales, resources)
+    how = f"Fitted to all {settings.period}s."
+    return how, fitting.fit(sales, settings, resources, load_tuning(task))
 
 
 def tuned_model(task: Task) -> FittedForecaster:
+    """Load the model, for a stage that has `TUNED_MODEL` among its inputs."""
     return tuned_model_file(task).fitted
 
 
 def tuned_model_file(task: Task) -> ModelFile:
+    """Like `tuned_model`, for work that goes to a worker."""
     return ModelFile(task.workspace / TUNED_MODEL.path)
 
 

@@ -20,13 +20,14 @@ from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.data.sales import actual_sales
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
-from dtrs_pipeline.workspace.sets import MODEL, PublishedSet, present_set
+from dtrs_pipeline.workspace.sets import MODEL_FILE, PublishedSet, present_set
 
 # In a tuning's record, the last period of the panel at the time.
 TUNED_AT = "tuned at"
 # An error is compared with at least this WAPE, since a ratio to next to nothing means nothing.
 LEAST_WAPE = 0.01
 
+# What a fit rests on: fingerprints of the code, of the settings, and of each period by its key.
 Provenance = dict[str, str]
 
 
@@ -35,42 +36,45 @@ def model_settings(workspace: Workspace) -> dict[str, Any]:
     settings = workspace.settings()
     names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
     names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
-    names += ["search"] * (settings.forecast.preset == "paper")
+    if settings.forecast.preset == "paper":
+        names.append("search")
     return settings.values(names) | horizon_setting(workspace) | history_setting(workspace)
 
 
 def provenance(task: Task, dates: Iterable[date], **more: Any) -> Provenance:
-    """Fingerprint what a fit to `dates` rests on."""
-    panel, key = panel_periods(task.workspace), Calendar(task.settings.forecast.period).key
-    parts = {"dtrs": release(), "settings": digest(model_settings(task.workspace))}
-    more = {
-        name: value if isinstance(value, str) else digest(value) for name, value in more.items()
-    }
-    return parts | more | {key(day): panel[day] for day in dates}
+    """Fingerprint what a fit to `dates` rests on, with any `more` that the stage names."""
+    fingerprints = {"dtrs": release(), "settings": digest(model_settings(task.workspace))}
+    for name, value in more.items():
+        fingerprints[name] = value if isinstance(value, str) else digest(value)
+    periods = panel_periods(task.workspace)
+    calendar = Calendar(task.settings.forecast.period)
+    return fingerprints | {calendar.key(day): periods[day] for day in dates}
 
 
 def only_adds_periods(now: Provenance, then: Provenance) -> bool:
+    """Whether `now` is the same as `then`, but for any later periods."""
     last = max(filter(_is_period, then), default="")
-    return then == {
-        name: each for name, each in now.items() if not _is_period(name) or name <= last
-    }
+    added = {name for name in now if _is_period(name) and name > last}
+    return then == {name: now[name] for name in now.keys() - added}
 
 
 def reason_to_tune(task: Task, now: Provenance) -> str | None:
     """Say why the last tuning cannot be kept, if it cannot."""
-    then, rules = dict(task.previous.sources), task.settings.retraining
-    if (tuned_at := then.pop(TUNED_AT, None)) is None or not task.has(task.stage.path):
+    then = dict(task.previous.sources)
+    tuned_at = then.pop(TUNED_AT, None)
+    if tuned_at is None or not task.has(task.stage.path):
         return "there is no tuning to keep"
+    calendar = Calendar(task.settings.forecast.period)
     if not only_adds_periods(now, then):
-        period = task.settings.forecast.period
-        return f"its settings, or {period}s that it saw, have changed or been adjusted"
-    dates, calendar = list(panel_periods(task.workspace)), Calendar(task.settings.forecast.period)
-    if (new := sum(calendar.key(day) > tuned_at for day in dates)) >= calendar.span(
-        rules.retune_every
-    ):
+        return f"its settings, or {calendar.period}s that it saw, have changed or been adjusted"
+
+    dates = list(panel_periods(task.workspace))
+    new_periods = sum(calendar.key(day) > tuned_at for day in dates)
+    retune_every = task.settings.retraining.retune_every
+    if new_periods >= calendar.span(retune_every):
         return (
-            f"{new} new {calendar.period}(s) have come, and retraining.retune_every is "
-            f"{rules.retune_every} month(s)"
+            f"{new_periods} new {calendar.period}(s) have come, and retraining.retune_every is "
+            f"{retune_every} month(s)"
         )
     published = present_set(task.workspace)
     if published and published.manifest.model.get("tuning") == task.previous.files[task.stage.path]:
@@ -86,8 +90,8 @@ def model_to_update(task: Task, now: Provenance) -> PublishedSet | None:
     published = present_set(task.workspace)
     if published is None or not only_adds_periods(now, published.manifest.model):
         return None
-    if not published.has(MODEL):
-        task.notice(f"{published.folder / MODEL} is damaged, so the fit starts afresh.")
+    if not published.has(MODEL_FILE):
+        task.notice(f"{published.folder / MODEL_FILE} is damaged, so the fit starts afresh.")
         return None
     return published
 
@@ -99,13 +103,15 @@ def error_over(published: PublishedSet, wape: float | None) -> float:
 
 
 def _worsened(task: Task, published: PublishedSet, dates: list[date]) -> str | None:
+    """Say so if the published model errs far more on the new `dates` than it did on its test."""
     # The model is asked about the rows that happened, as it was in its test.
-    if not dates or not published.has(MODEL):
+    if not dates or not published.has(MODEL_FILE):
         return None
     rows = actual_sales(task, dates[: published.manifest.horizon]).collect()
-    answers = Forecaster.load(published.folder / MODEL).predict(rows)
+    answers = Forecaster.load(published.folder / MODEL_FILE).predict(rows)
     wape = score(answers.select("units", "forecast"))["wape"][0]
-    if (factor := error_over(published, wape)) > task.settings.retraining.retune_error:
+    factor = error_over(published, wape)
+    if factor > task.settings.retraining.retune_error:
         new = f"new {published.manifest.period}s"
         return f"the WAPE on the {new} is {wape:.1%}, {factor:.2f} times that of the test"
     return None

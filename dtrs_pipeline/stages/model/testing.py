@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import date
 from functools import partial
-from pathlib import Path
 
 import polars as pl
 
@@ -17,17 +16,18 @@ from dtrs_model.panel.sales import Sales
 from dtrs_model.panel.splits import SPLITS
 from dtrs_model.storage.archive import save_state
 from dtrs_model.uncertainty.levels import SPREAD_LEVEL
-from dtrs_pipeline.runner.parts import Part, in_parts, steps_in_runs
+from dtrs_pipeline.runner.parts import TablePart, in_parts, part_steps
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.adjustments import training_sales
 from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.data.splits import SPLIT, dates_of
 from dtrs_pipeline.stages.model import retraining
 from dtrs_pipeline.stages.model.competitors import (
-    COMPARISON,
+    CATEGORY_MEANS,
+    COMPARISON_PAGE,
     competitor_settings,
     draft_comparison,
     run_competitors,
@@ -47,64 +47,83 @@ TEST_MODEL = "model/tested.dtrs"
 
 
 def evaluate(task: Task) -> Summary:
+    """Score the model and the baselines on the test, or keep the last test if that still holds."""
     train, validation, test = dates_of(task, *SPLITS)
-    dates, levels = train + validation + test, task.settings.forecast.levels
-    rivals, period = competitor_settings(task.workspace), task.settings.forecast.period
-    now = provenance(task, dates, tuning=tuning_digest(task), levels=levels, **rivals)
-    files, then = (
-        [task.stage.path, TEST_FORECASTS, TEST_DEMAND, *COMPARISON * bool(rivals)],
-        task.previous.sources,
-    )
-    if retraining.only_adds_periods(now, then) and all(map(task.has, files)):
-        scores, unscored = read_published(task.workspace, task.stage), 0
-        for name in files + [TEST_MODEL] * task.has(TEST_MODEL):
+    dates = train + validation + test
+    options = task.settings.forecast
+    competitors = competitor_settings(task.workspace)
+    now = provenance(task, dates, tuning=tuning_digest(task), levels=options.levels, **competitors)
+    files = [task.stage.path, TEST_FORECASTS, TEST_DEMAND]
+    if competitors:
+        files += [COMPARISON_PAGE, CATEGORY_MEANS]
+
+    if retraining.only_adds_periods(now, task.previous.sources) and all(map(task.has, files)):
+        scores = table_of(task.workspace, task.stage)
+        unscored = 0
+        for name in filter(task.has, [*files, TEST_MODEL]):
             task.keep(name)
     else:
         scores, unscored = _draft_test(task, training_sales(task, dates), len(test))
         write_parquet(scores, task.draft())
     # Also when the test is kept, so that a correction of any period so far brings a new one.
     task.record.sources.update(now)
-    overall = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
-    span = _span_of(scores, period)
+
+    # The first row has the model's overall scores.
+    is_baseline = (pl.col("grouping") == "all") & pl.col("method").is_in(BASELINES)
+    model_mae_above = pl.first("mae") - pl.col("mae")
     task.gate(
         scores,
-        published_test=_other_test_periods(task, now, span),
+        published_test=_other_test_periods(task, now, tested_span(scores, options.period)),
         rows_not_scored=unscored,
-        model_mae_above_this=pl.when(overall).then(pl.first("mae") - pl.col("mae")).otherwise(0),
+        model_mae_above_this=pl.when(is_baseline).then(model_mae_above).otherwise(0),
         **_against_published(task, scores["wape"][0], dates[-1]),
     )
+    return _summary(scores, options.period)
+
+
+def _summary(scores: pl.DataFrame, period: str) -> Summary:
     by_period = scores.filter(grouping=period).rename({"key": period})
     errors = Plot("Test error (MAE)", by_period.pivot("method", index=period, values="mae"))
-    covered = by_period.filter(method="model").select(period, "^coverage_.*$")
+    covered = Plot("Share inside", by_period.filter(method="model").select(period, "^coverage_.*$"))
+    span = tested_span(scores, period)
     # Dagster joins the figures of one name in a plot, and errors on other periods do not compare.
     figures = scores.select(pl.selectors.float().name.suffix(f", {span}")).row(0, named=True)
-    plots = errors, Plot("Share inside", covered)
-    return Summary.of(scores, *plots, **{f"{period}s": span}, **figures)
+    return Summary.of(scores, errors, covered, **{f"{period}s": span}, **figures)
 
 
 def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, int]:
-    """Forecast the last `periods` from those before. Return the scores, and the rows without."""
-    settings, tuning = forecaster_settings(task, periods), load_tuning(task)
+    """Forecast the last `periods` from those before.
+
+    Returns:
+        The scores, and how many rows got no finite forecast.
+    """
+    settings = forecaster_settings(task, periods)
+    levels = task.settings.forecast.levels
+    tuning = load_tuning(task)
     origin = Origin.of(sales, settings, len(sales.dates) - periods)
-    fitted, levels = origin.fit(settings, resources_of(task), tuning), task.settings.forecast.levels
-    save_state(path := task.draft(TEST_MODEL), "Forecaster", fitted)
-    model, comparison = ModelFile(path, fitted), None
-    in_parts(task, partial(_test_demand_part, model), steps_in_runs(periods, len(fitted.offers)))
-    origin, tests = on_a_worker(partial(_in_chunks, origin))
-    chunks: Sequence[pl.Expr | pl.DataFrame] = tests
+    fitted = origin.fit(settings, resources_of(task), tuning)
+    # Workers read the model from this file.
+    path = task.draft(TEST_MODEL)
+    save_state(path, "Forecaster", fitted)
+    model = ModelFile(path, fitted)
+    in_parts(task, partial(_test_demand_part, model), part_steps(periods, len(fitted.offers)))
+
+    origin, filters = on_a_worker(partial(_in_chunks, origin))
+    chunks: Sequence[pl.Expr | pl.DataFrame] = filters
+    comparison = None
     if task.settings.evaluation.competitors:
-        rows = pl.concat(origin.answered(fitted, each, levels, 1) for each in tests)
+        rows = pl.concat(origin.answered(fitted, chunk, levels, 1) for chunk in filters)
         comparison = run_competitors(task, sales, rows, tuning)
         chunks = [rows.hstack(comparison.forecasts)]
-    sums, unscored = zip(
-        *in_parts(task, partial(_test_part, model, origin, levels), chunks), strict=True
-    )
+    results = in_parts(task, partial(_test_part, model, origin, levels), chunks)
+    # Only the model of a large panel is worth continuing from.
     if not fitted.model.blocks:
         path.unlink()
-    scores = scores_of(list(sums))
+
+    scores = scores_of([sums for sums, _ in results])
     if comparison:
         draft_comparison(task, sales, comparison, scores)
-    return scores, sum(unscored)
+    return scores, sum(unscored for _, unscored in results)
 
 
 def _in_chunks(origin: Origin) -> tuple[Origin, list[pl.Expr]]:
@@ -113,7 +132,11 @@ def _in_chunks(origin: Origin) -> tuple[Origin, list[pl.Expr]]:
 
 
 def _test_part(
-    model: ModelFile, origin: Origin, levels: list[float], part: Part, rows: pl.Expr | pl.DataFrame
+    model: ModelFile,
+    origin: Origin,
+    levels: list[float],
+    part: TablePart,
+    rows: pl.Expr | pl.DataFrame,
 ) -> tuple[pl.DataFrame, int]:
     """Score a chunk of the test, or `rows` that have their forecasts already."""
     if isinstance(rows, pl.Expr):
@@ -123,16 +146,19 @@ def _test_part(
     return error_sums(rows, origin.past.calendar.period), unscored
 
 
-def _test_demand_part(model: ModelFile, part: Part, steps: range) -> None:
-    fitted, types = model.fitted, dict.fromkeys(review.FORECASTS, pl.Float64)
-    # Everything may be out of season.
-    blank = pl.DataFrame(schema={"store": pl.String, "product": pl.String, "date": pl.Date} | types)
+def _test_demand_part(model: ModelFile, part: TablePart, steps: range) -> None:
+    """Draft the demand of some test periods."""
+    fitted = model.fitted
+    keys = {"store": pl.String, "product": pl.String, "date": pl.Date}
+    # Everything may be out of season, and there are then no batches.
+    blank = pl.DataFrame(schema=keys | dict.fromkeys(review.FORECASTS, pl.Float64))
     batches = Demand(fitted, threads=part.threads).batches([SPREAD_LEVEL], steps)
-    table = pl.concat([blank, *(each.select(blank.columns) for each, _ in batches)])
+    table = pl.concat([blank, *(demand.select(blank.columns) for demand, _ in batches)])
     part.write(table.with_columns(origin=fitted.calendar.date(fitted.origin)), TEST_DEMAND)
 
 
-def _span_of(scores: pl.DataFrame, period: str) -> str:
+def tested_span(scores: pl.DataFrame, period: str) -> str:
+    """Name the first and the last period that were tested."""
     keys = scores.filter(grouping=period)["key"]
     return f"{keys[0]} to {keys[-1]}"
 
@@ -142,28 +168,30 @@ def _other_test_periods(task: Task, now: retraining.Provenance, span: str) -> pl
 
     A difference in error would then be put down to the settings.
     """
-    published, name = present_set(task.workspace), Path(task.stage.path).name
-    if (
-        published
-        and published.has(name)
-        and published.manifest.model["settings"] != now["settings"]
-    ):
-        scores = pl.read_parquet(published.folder / name, glob=False)
-        if (other := _span_of(scores, published.manifest.period)) != span:
-            return pl.when(pl.row_index() == 0).then(pl.lit(other)).otherwise(pl.lit(""))
-    return pl.lit("")
+    published = present_set(task.workspace)
+    if published is None or not published.has(task.stage.file_name):
+        return pl.lit("")
+    if published.manifest.model["settings"] == now["settings"]:
+        return pl.lit("")
+    scores = pl.read_parquet(published.folder / task.stage.file_name, glob=False)
+    published_span = tested_span(scores, published.manifest.period)
+    if published_span == span:
+        return pl.lit("")
+    return pl.when(pl.row_index() == 0).then(pl.lit(published_span)).otherwise(pl.lit(""))
 
 
 def _against_published(task: Task, wape: float | None, origin: date) -> dict[str, pl.Expr]:
-    """Return the two audits of error against the published model. Only one of them applies."""
+    """Return the two audits of error against the published model. At most one of them applies."""
     audits = dict.fromkeys(("wape_over_published", "wape_over_other_model"), pl.lit(0.0))
     published = present_set(task.workspace)
     # Errors by week and by month do not compare.
-    alike = published and published.manifest.period == task.settings.forecast.period
-    if published and alike and _has_the_same_sales(task, published.manifest):
-        like = _is_like(task, published.manifest, origin)
-        factor = retraining.error_over(published, wape) * (pl.int_range(pl.len()) == 0)
-        audits["wape_over_published" if like else "wape_over_other_model"] = factor
+    if published is None or published.manifest.period != task.settings.forecast.period:
+        return audits
+    if _has_the_same_sales(task, published.manifest):
+        is_alike = _asks_the_same(task, published.manifest, origin)
+        factor = retraining.error_over(published, wape)
+        on_the_first_row = pl.when(pl.row_index() == 0).then(factor).otherwise(0.0)
+        audits["wape_over_published" if is_alike else "wape_over_other_model"] = on_the_first_row
     return audits
 
 
@@ -173,9 +201,10 @@ def _has_the_same_sales(task: Task, manifest: Manifest) -> bool:
     return bool(shared) or manifest.settings["input"]["data"] == str(task.settings.input.data)
 
 
-def _is_like(task: Task, manifest: Manifest, origin: date) -> bool:
+def _asks_the_same(task: Task, manifest: Manifest, origin: date) -> bool:
     """Whether the errors compare. Another preset, horizon or range is a choice, not an accident."""
-    then, now = manifest.settings, task.settings
+    then = manifest.settings
+    now = task.settings
     return (
         (origin >= manifest.origin or now.input.last_month is None)
         and now.forecast.horizon == then["forecast"]["horizon"]

@@ -7,7 +7,7 @@ from dtrs_model.evaluation import review
 from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, scan_table_of, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.labels import with_descriptions
 from dtrs_pipeline.stages.data.periods import panel_periods
@@ -15,8 +15,6 @@ from dtrs_pipeline.stages.forecasts.demand import DEMAND
 from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.review.demand_accuracy import (
     DEMAND_ACCURACY,
-    PUBLISHED_DEMAND,
-    scored_demand,
     sets_with_demand,
 )
 from dtrs_pipeline.workspace.parquet import write_parquet
@@ -26,44 +24,46 @@ CHANGES = "model/changes.parquet"
 
 
 def list_exceptions(task: Task) -> Summary:
-    workspace, calendar = task.workspace, calendar_of(task.workspace)
-    demand, origin = (
-        pl.scan_parquet(workspace / DEMAND.path, glob=False),
-        max(panel_periods(workspace)),
-    )
+    workspace = task.workspace
+    calendar = calendar_of(workspace)
+    origin = max(panel_periods(workspace))
+    demand = scan_table_of(workspace, DEMAND)
     # The last run is that of the period before, however often this one's is adjusted.
-    earlier = [s for s in sets_with_demand(workspace, calendar) if s.manifest.origin < origin]
-    then = (
-        pl.scan_parquet(earlier[-1].folder / PUBLISHED_DEMAND, glob=False)
-        if earlier
-        else demand.head(0)
-    )
-    (changes := _changes(demand, then)).write_parquet(task.draft(CHANGES))
+    sets = sets_with_demand(workspace, calendar)
+    earlier = [published for published in sets if published.manifest.origin < origin]
+    last_demand = demand.head(0)
+    if earlier:
+        last_demand = pl.scan_parquet(earlier[-1].folder / DEMAND.file_name, glob=False)
+    changes = _changes(demand, last_demand)
+    changes.write_parquet(task.draft(CHANGES))
+
+    # The column is there only if some kind of forecast has failed its test.
     failed = demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))
     table = review.exceptions(
         changes,
-        scored_demand(workspace),
-        read_published(workspace, SET_ASIDE),
+        scan_table_of(workspace, DEMAND_ACCURACY),
+        table_of(workspace, SET_ASIDE),
         streamed(failed.group_by(SERIES).agg(pl.sum("forecast"))),
         calendar,
         origin,
     )
     task.gate(table, in_order=(pl.col("units") <= pl.col("units").shift()).fill_null(True))
     write_parquet(table, task.draft())
-    return Summary.of(
-        with_descriptions(workspace, table),
-        **dict(table["reason"].value_counts().sort("reason").rows()),
-    )
+    by_reason = dict(table["reason"].value_counts().sort("reason").rows())
+    return Summary.of(with_descriptions(workspace, table), **by_reason)
 
 
 def _changes(now: pl.LazyFrame, then: pl.LazyFrame) -> pl.DataFrame:
-    first, last = (streamed(each.select("date").unique())["date"] for each in (now, then))
-    shared = pl.col("date").is_in(first.implode()) & pl.col("date").is_in(last.implode())
-    sums = (
-        streamed(each.filter(shared).group_by(SERIES).agg(pl.sum("forecast").round(6).alias(name)))
-        for name, each in (("forecast", now), ("last_run", then))
-    )
-    return next(sums).join(next(sums), SERIES, "full", coalesce=True).fill_null(0).sort(SERIES)
+    """Return each item's `forecast` and that of the `last_run`, over the periods of both."""
+
+    def has_date(demand: pl.LazyFrame) -> pl.Expr:
+        return pl.col("date").is_in(streamed(demand.select("date").unique())["date"].implode())
+
+    shared = has_date(now) & has_date(then)
+    units = pl.sum("forecast").round(6)
+    this_run = streamed(now.filter(shared).group_by(SERIES).agg(forecast=units))
+    last_run = streamed(then.filter(shared).group_by(SERIES).agg(last_run=units))
+    return this_run.join(last_run, SERIES, "full", coalesce=True).fill_null(0).sort(SERIES)
 
 
 EXCEPTIONS = Stage(

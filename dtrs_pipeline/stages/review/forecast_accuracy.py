@@ -1,4 +1,4 @@
-"""Published forecasts, scored against the sales that followed them."""
+"""The table `forecast_accuracy`: each published set, scored against the sales that followed it."""
 
 from datetime import date
 from itertools import groupby
@@ -12,7 +12,7 @@ from dtrs_model.uncertainty.levels import bound_names
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.labels import LABELS
 from dtrs_pipeline.stages.data.periods import panel_periods
@@ -28,47 +28,65 @@ SCORES = "accuracy.parquet"
 
 
 def score_earlier_forecasts(task: Task) -> Summary:
-    sets, absent = published_sets(task.workspace), task.settings.sales.absent
-    actuals = {day: digest(each, absent) for day, each in panel_periods(task.workspace).items()}
+    """Carry on the scores so far, and add those of new and corrected periods."""
     calendar = calendar_of(task.workspace)
-    scored = blank = task.stage.suites[0].blank()
-    if sets and sets[-1].has(SCORES):
-        scored = pl.read_parquet(sets[-1].folder / SCORES, glob=False)
-    elif task.has(task.stage.path):
-        scored = read_published(task.workspace, task.stage)
-    scored = scores_with_period(scored)
+    absent = task.settings.sales.absent
+    periods = panel_periods(task.workspace)
+    actuals = {day: digest(fingerprint, absent) for day, fingerprint in periods.items()}
+    sets = published_sets(task.workspace)
+    scored = _scores_so_far(task, sets)
+
     # Scores outlive their set. While it is kept, and by the present periods, they follow
     # corrections of the sales.
-    sets = [each for each in sets if is_by(each, calendar)]
-    kept = pl.col("set").is_in([each.manifest.number for each in sets])
-    scored = scored.filter(~kept | pl.col("actuals").is_in(list(actuals.values())))
+    sets = [published for published in sets if is_by(published, calendar)]
+    set_is_kept = pl.col("set").is_in([published.manifest.number for published in sets])
+    scored = scored.filter(~set_is_kept | pl.col("actuals").is_in(list(actuals.values())))
 
-    done, fresh = set(scored["set", "date"].iter_rows()), []
-    pairs = ((day, each) for day in actuals for each in sets if _reaches(each, day, calendar))
-    due = [(d, s) for d, s in pairs if (s.manifest.number, d) not in done and _is_whole(task, s)]
-    for _, group in groupby(due, lambda pair: MONTHS.number(pair[0])):
-        month = list(group)
-        sales = actual_sales(task, sorted({day for day, _ in month})).collect()
-        found = ((day, _scores(s, day, sales.filter(date=day), calendar)) for day, s in month)
-        fresh += [pl.DataFrame(row | {"actuals": actuals[day]}) for day, row in found if row]
-    table = pl.concat([blank, scored, *fresh], how="diagonal_relaxed").sort("date", "set")
+    done = set(scored["set", "date"].iter_rows())
+    to_score = [
+        (day, published)
+        for day in actuals
+        for published in sets
+        if _reaches(published, day, calendar)
+        and (published.manifest.number, day) not in done
+        and _is_whole(task, published)
+    ]
+    parts = [task.stage.suites[0].blank(), scored]
+    # The panel is read a month at a time.
+    for _, group in groupby(to_score, lambda pair: MONTHS.number(pair[0])):
+        pairs = list(group)
+        sales = actual_sales(task, sorted({day for day, _ in pairs})).collect()
+        for day, published in pairs:
+            if row := _scores(published, day, sales.filter(date=day), calendar):
+                parts.append(pl.DataFrame(row | {"actuals": actuals[day]}))
+    table = pl.concat(parts, how="diagonal_relaxed").sort("date", "set")
     task.gate(table, scores_of_this_period=pl.len().over("set", "date"))
     write_parquet(table, task.draft())
+    return _summary(table, calendar)
 
-    latest = latest_scores(table, calendar).tail(calendar.span(2 * YEAR))
+
+def _scores_so_far(task: Task, sets: list[PublishedSet]) -> pl.DataFrame:
+    """Return the table of the last set or, failing that, of this stage's last build."""
+    if sets and sets[-1].has(SCORES):
+        return scores_with_period(pl.read_parquet(sets[-1].folder / SCORES, glob=False))
+    if task.has(task.stage.path):
+        return scores_with_period(table_of(task.workspace, task.stage))
+    return scores_with_period(task.stage.suites[0].blank())
+
+
+def _summary(table: pl.DataFrame, calendar: Calendar) -> Summary:
+    """Plot the error of the last forecast before each period that had sales, for two years."""
+    latest = table.filter(period=calendar.period).drop_nulls("wape")
+    latest = latest.unique("date", keep="last", maintain_order=True).tail(calendar.span(2 * YEAR))
+    if latest.is_empty():
+        return Summary.of(table.reverse())
     errors = latest.select(axis(calendar), WAPE="wape", bias="bias")
-    plots = [Plot(f"Error of the last forecast before each {calendar.period}", errors)]
-    facts = latest.select("wape", "bias").row(-1, named=True) if len(latest) else {}
-    return Summary.of(table.reverse(), *plots * bool(len(latest)), **facts)
-
-
-def latest_scores(table: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
-    """Keep the last forecast of each period of `calendar` that had sales."""
-    own = table.filter(period=calendar.period)
-    return own.drop_nulls("wape").unique("date", keep="last", maintain_order=True)
+    plot = Plot(f"Error of the last forecast before each {calendar.period}", errors)
+    return Summary.of(table.reverse(), plot, **latest.select("wape", "bias").row(-1, named=True))
 
 
 def is_by(published: PublishedSet, calendar: Calendar) -> bool:
+    """Whether a set has the periods of `calendar`. Its weeks must start on the same day too."""
     origin = published.manifest.origin
     return published.manifest.period == calendar.period and calendar.date_of(origin) == origin
 
@@ -94,6 +112,7 @@ def _is_whole(task: Task, published: PublishedSet) -> bool:
 def _scores(
     published: PublishedSet, day: date, sales: pl.DataFrame, calendar: Calendar
 ) -> dict[str, Any] | None:
+    """Score a set's forecasts of one period against its `sales`, if they have any row in common."""
     forecasts, intervals = (
         pl.scan_parquet(published.folder / name, glob=False).filter(date=day)
         for name in (FORECASTS.file_name, INTERVALS.file_name)
@@ -106,6 +125,9 @@ def _scores(
     figures = score(rows.select("units", "forecast")).select("rows", "wape", "bias")
     bands = intervals.join(actual, on=keys).group_by("level")
     inside = bands.agg(pl.col("units").is_between("lower", "upper").mean()).sort("level").collect()
+    coverage = {
+        bound_names(level)[0].replace("lower", "coverage"): share for level, share in inside.rows()
+    }
     expected = forecasts.select("forecast", "weight").collect()
     return {
         "set": published.manifest.number,
@@ -116,9 +138,7 @@ def _scores(
         **figures.row(0, named=True),
         "expected_units": expected["forecast"].dot(expected["weight"]),
         "actual_units": sales["units"].sum(),
-        **{
-            bound_names(n)[0].replace("lower", "coverage"): share for n, share in inside.iter_rows()
-        },
+        **coverage,
     }
 
 

@@ -18,10 +18,10 @@ from dtrs_pipeline.report.lookup import lookup_data, room_for
 from dtrs_pipeline.report.planner import HISTORY_MONTHS, Evidence, planner_report
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, scan_table_of, table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, line_counts, published_extracts
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of, line_counts
 from dtrs_pipeline.stages.data.labels import (
     LABELS,
     MEMBER_LABELS,
@@ -43,7 +43,6 @@ from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_fi
 from dtrs_pipeline.stages.model.testing import TEST_EVALUATION
 from dtrs_pipeline.stages.review.demand_accuracy import (
     DEMAND_ACCURACY,
-    scored_demand,
     units_by_item,
 )
 from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
@@ -64,6 +63,7 @@ WATCHED = (
     ADJUSTMENTS,
     DEMAND,
 )
+# The item lookup shows at most this many periods of sales.
 LOOKUP_PERIODS = 60
 # Escaped text has no "<", so these can only be tags. A picture's address is its data.
 OUTSIDE = re.compile(r'<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
@@ -84,17 +84,19 @@ def write_report(task: Task) -> Summary:
 def _evidence(task: Task) -> Evidence:
     workspace = task.workspace
     plan = pl.scan_parquet(workspace / PLANNED, glob=False)
-    extracts = published_extracts(workspace)
+    extracts = extracts_of(workspace)
     calendar = extracts.calendar
     dates = list(panel_periods(workspace))[-calendar.span(HISTORY_MONTHS) :]
-    history, sales = _units(task, dates), sales_of(task, dates).rows
+    history = _units(task, dates)
+    sales = sales_of(task, dates).rows
     products = _products(task, history, dates)
     if "category" in plan.collect_schema():
         given = streamed(plan.group_by("product").agg(pl.max("category")))
         products = pl.concat([products, given.join(products, "product", "anti")], how="diagonal")
-    model, scored = tuned_model_file(task), scored_demand(workspace)
+    model = tuned_model_file(task)
+    scored = scan_table_of(workspace, DEMAND_ACCURACY)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
-    items = largest_items(pl.scan_parquet(workspace / DEMAND.path, glob=False))
+    items = largest_items(scan_table_of(workspace, DEMAND))
     warnings, notices = _findings(workspace)
     ahead = totals["date"].unique().sort().to_list()
     return Evidence(
@@ -107,19 +109,17 @@ def _evidence(task: Task) -> Evidence:
         history=history,
         products=products,
         totals=totals,
-        scores=read_published(workspace, TEST_EVALUATION),
-        demand_errors=(
-            review.accuracy(scored),
-            review.accuracy(scored, ["date", "origin", "basis"]),
-        ),
+        scores=table_of(workspace, TEST_EVALUATION),
+        demand_errors=review.accuracy(scored),
+        demand_errors_by_period=review.accuracy(scored, ["date", "origin", "basis"]),
         adjusted=float((items["forecast"] - items["model_forecast"]).sum()),
-        exceptions=with_descriptions(workspace, read_published(workspace, EXCEPTIONS)),
+        exceptions=with_descriptions(workspace, table_of(workspace, EXCEPTIONS)),
         lookup=_lookup(task, model, items, dates, ahead),
         items=len(items),
         lifts=pl.read_parquet(workspace / MEAN_LIFTS, glob=False),
-        elasticities=read_published(workspace, ELASTICITIES),
+        elasticities=table_of(workspace, ELASTICITIES),
         effects=pl.read_parquet(workspace / DRIVER_EFFECTS, glob=False),
-        set_aside=read_published(workspace, SET_ASIDE),
+        set_aside=table_of(workspace, SET_ASIDE),
         failures=model.fitted.failures,
         lines=line_counts(workspace),
         sales=sales_in_brief(workspace),
@@ -129,9 +129,10 @@ def _evidence(task: Task) -> Evidence:
 
 
 def _lookup(
-    task: Task, model: ModelFile, items: pl.DataFrame, known: list[date], ahead: list[date]
+    task: Task, model: ModelFile, items: pl.DataFrame, past: list[date], ahead: list[date]
 ) -> dict[str, Any]:
-    past = known[-LOOKUP_PERIODS:]
+    """Return the data of the item lookup, for as many of the first `items` as fit."""
+    past = past[-LOOKUP_PERIODS:]
     ahead = ahead[: max(model.fitted.calendar.default_horizon, LOOKUP_PERIODS // 2)]
     items = with_descriptions(task.workspace, items.head(room_for(len(past), len(ahead))))
     return on_a_worker(
@@ -147,12 +148,12 @@ def _explained(
     past: list[date],
     ahead: list[date],
 ) -> dict[str, Any]:
-    every = pl.scan_parquet(workspace / DEMAND.path, glob=False).filter(pl.col("date") <= ahead[-1])
-    rows = streamed(every.join(items.lazy(), SERIES, "semi"))
-    lines = read_published(workspace, ADJUSTMENTS)
+    demand = scan_table_of(workspace, DEMAND).filter(pl.col("date") <= ahead[-1])
+    rows = streamed(demand.join(items.lazy(), SERIES, "semi"))
+    lines = table_of(workspace, ADJUSTMENTS)
     factors = explain(demand_of(model.fitted, workspace / PLANNED, lines, settings), rows)
     sold = units_by_item(workspace, past, items)
-    return lookup_data(items, sold, rows, factors, (past, ahead), model.fitted.calendar)
+    return lookup_data(items, sold, rows, factors, past, ahead, model.fitted.calendar)
 
 
 def _units(task: Task, dates: list[date]) -> pl.DataFrame:
@@ -161,17 +162,20 @@ def _units(task: Task, dates: list[date]) -> pl.DataFrame:
 
 
 def _products(task: Task, history: pl.DataFrame, dates: list[date]) -> pl.DataFrame:
-    labels = read_published(task.workspace, MEMBER_LABELS["product"])
+    """Return each product's category, and its `first_sale` in `dates`."""
+    labels = table_of(task.workspace, MEMBER_LABELS["product"])
     firsts = history.group_by("product").agg(first_sale=pl.min("date"))
     # One that is known, but has no row in these periods, sold before them.
-    known = labels.join(firsts, on="product", how="left")
-    return known.with_columns(pl.col("first_sale").fill_null(dates[0]))
+    products = labels.join(firsts, on="product", how="left")
+    return products.with_columns(pl.col("first_sale").fill_null(dates[0]))
 
 
 def _findings(workspace: Workspace) -> tuple[list[Breach], list[str]]:
+    """Return the warnings and the notices of the `WATCHED` stages."""
     summaries = list(filter(None, (read_summary(workspace, stage.name) for stage in WATCHED)))
     warnings = [warning for summary in summaries for warning in summary.warnings]
-    return warnings, list(dict.fromkeys(note for each in summaries for note in each.notices))
+    notices = [notice for summary in summaries for notice in summary.notices]
+    return warnings, list(dict.fromkeys(notices))
 
 
 def _findings_digest(workspace: Workspace) -> dict[str, str]:

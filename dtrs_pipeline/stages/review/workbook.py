@@ -14,7 +14,7 @@ from dtrs_pipeline import limits
 from dtrs_pipeline.report.workbook import Sheets, write_workbook
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
-from dtrs_pipeline.runner.task import Task, read_published
+from dtrs_pipeline.runner.task import Task, scan_table_of, table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS, typed_table
 from dtrs_pipeline.stages.data.extracts import calendar_of
@@ -23,7 +23,6 @@ from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.forecasts.demand import DEMAND, OUTLOOK
 from dtrs_pipeline.stages.review.demand_accuracy import (
     DEMAND_ACCURACY,
-    scored_demand,
     units_by_item,
 )
 from dtrs_pipeline.stages.review.exceptions import CHANGES, EXCEPTIONS
@@ -31,14 +30,17 @@ from dtrs_pipeline.workspace.adjustments import read_revision
 from dtrs_pipeline.workspace.files import digest
 from dtrs_pipeline.workspace.folder import Workspace
 
+# The periods of sales that stand beside each item's demand.
 RECENT_PERIODS = 4
 # A larger workbook takes long to write and to open, so it is cut short unless xlsx is asked for.
 USUAL_CELLS = 500_000
+# About how many cells an item has besides those of its demand.
 FURTHER_COLUMNS = 20
+# Under this key the stage's record has the workbook's id.
 BOOK_ID = "id"
 
 
-def write(task: Task) -> Summary:
+def build_workbook(task: Task) -> Summary:
     # A worker cannot reach the listener.
     progress = ignore_progress if task.settings.cluster.address else task.listener.progress
     # It names the revision that the sheet shows, and tells this workbook from any other.
@@ -51,9 +53,9 @@ def write(task: Task) -> Summary:
             f"The workbook has the largest {len(sheets.items):,} items, and demand.parquet "
             f"{sheets.left_out:,} more. --formats xlsx raises its limit to {limits.XLSX_ROWS:,}."
         )
-    total = sheets.totals.filter(grouping="all")["forecast"].sum()
+    total = float(sheets.totals.filter(grouping="all")["forecast"].sum())
     shown = float(sheets.ahead.sum_horizontal().sum()) + sheets.others
-    task.gate(written, gap_to_totals=(shown - float(total)) / (abs(float(total)) + 1))
+    task.gate(written, gap_to_totals=(shown - total) / (abs(total) + 1))
     return Summary.of(written, items=len(sheets.items))
 
 
@@ -74,62 +76,68 @@ def largest_items(demand: pl.LazyFrame) -> pl.DataFrame:
 def _sheets(workspace: Workspace, settings: Settings) -> Sheets:
     calendar = calendar_of(workspace)
     totals = pl.read_parquet(workspace / OUTLOOK, glob=False)
-    dates, known = totals["date"].unique().sort().to_list(), list(panel_periods(workspace))
-    demand = pl.scan_parquet(workspace / DEMAND.path, glob=False)
-    every, most = largest_items(demand), USUAL_CELLS // (len(dates) + FURTHER_COLUMNS)
-    most = limits.XLSX_ROWS if "xlsx" in settings.outputs.formats else most
-    items = every.head(most).sort(SERIES)
+    ahead = totals["date"].unique().sort().to_list()
+    past = list(panel_periods(workspace))
+    demand = scan_table_of(workspace, DEMAND)
+    scored = scan_table_of(workspace, DEMAND_ACCURACY)
+
+    all_items = largest_items(demand)
+    most_items = USUAL_CELLS // (len(ahead) + FURTHER_COLUMNS)
+    if "xlsx" in settings.outputs.formats:
+        most_items = limits.XLSX_ROWS
+    if len(all_items) > most_items:
+        totals = totals.filter(pl.col("grouping").is_in(["all", "market", "category"]))
+    items = all_items.head(most_items).sort(SERIES)
     rows = streamed(demand.join(items.lazy(), SERIES, "semi"))
 
-    def across(table: pl.DataFrame, values: str, days: list[date]) -> pl.DataFrame:
-        """Return a row for each of `items`, with a column for each of `days`."""
-        wide = table.pivot("date", on_columns=pl.Series(days), index=SERIES, values=values)
-        return (
-            items[list(SERIES)]
-            .join(wide, SERIES, "left", maintain_order="left")
-            .drop(SERIES)
-            .fill_null(0)
-        )
+    recent = past[-RECENT_PERIODS:]
+    year_before = [calendar.date_of(day, -calendar.year_before) for day in ahead]
+    if not set(year_before) <= set(past):
+        year_before = []
+    sold = units_by_item(workspace, recent + year_before, items)
+    if year_before:
+        last_year = _by_date(items, sold, "units", year_before).sum_horizontal()
+        items = items.with_columns(last_year=last_year)
+    first_bounds = rows.filter(date=ahead[0]).select(*SERIES, "lower_95", "upper_95")
+    items = items.join(first_bounds, SERIES, "left", maintain_order="left")
+    items = _with_details(workspace, items, scored)
 
-    recent = known[-RECENT_PERIODS:]
-    before = [calendar.date_of(day, -calendar.year_before) for day in dates]
-    before = before if set(before) <= set(known) else []
-    sold, scored = (
-        units_by_item(workspace, recent + before, items),
-        scored_demand(workspace),
-    )
-    details = [
-        rows.filter(date=dates[0]).select(*SERIES, "lower_95", "upper_95"),
-        pl.read_parquet(workspace / CHANGES, glob=False).rename({"forecast": "this_run"}),
-        review.accuracy(scored.join(items.lazy(), SERIES, "semi"), SERIES).select(
-            *SERIES, "wape", "naive_wape", "bias"
-        ),
-    ]
-    if before:
-        items = items.with_columns(last_year=across(sold, "units", before).sum_horizontal())
-    for table in (details[0], *filter(len, details[1:])):
-        items = items.join(table, SERIES, "left", maintain_order="left")
-    for mode in SERIES:
-        if (labels := read_published(workspace, MEMBER_LABELS[mode]))[
-            STANDARD_MODES[mode]
-        ].n_unique() > 1:
-            items = items.join(labels, mode, "left", maintain_order="left")
-    exceptions = read_published(workspace, EXCEPTIONS)
     return Sheets(
         calendar=calendar,
-        origin=known[-1],
-        exceptions=with_descriptions(workspace, exceptions.head(most)),
+        origin=past[-1],
+        exceptions=with_descriptions(workspace, table_of(workspace, EXCEPTIONS).head(most_items)),
         items=with_descriptions(workspace, items),
-        ahead=across(rows, "forecast", dates),
-        recent=across(sold, "units", recent),
-        left_out=len(every) - len(items),
-        others=float(every["forecast"][most:].sum()),
-        totals=totals.filter(
-            pl.col("grouping").is_in(["all", "market", "category"]) | (len(every) <= most)
-        ),
+        ahead=_by_date(items, rows, "forecast", ahead),
+        recent=_by_date(items, sold, "units", recent),
+        left_out=len(all_items) - len(items),
+        others=float(all_items["forecast"][most_items:].sum()),
+        totals=totals,
         accuracy=review.accuracy(scored, ["date", "origin", "basis"]),
         adjustments=typed_table(read_revision(workspace)),
     )
+
+
+def _by_date(
+    items: pl.DataFrame, table: pl.DataFrame, values: str, dates: list[date]
+) -> pl.DataFrame:
+    """Lay out the `values` of `table` with a row for each of `items` and a column for each date."""
+    wide = table.pivot("date", on_columns=pl.Series(dates), index=SERIES, values=values)
+    in_order = items.select(SERIES).join(wide, SERIES, "left", maintain_order="left")
+    return in_order.drop(SERIES).fill_null(0)
+
+
+def _with_details(workspace: Workspace, items: pl.DataFrame, scored: pl.LazyFrame) -> pl.DataFrame:
+    """Add the last run's forecast, the errors and the labels, wherever they say anything."""
+    changes = pl.read_parquet(workspace / CHANGES, glob=False).rename({"forecast": "this_run"})
+    errors = review.accuracy(scored.join(items.lazy(), SERIES, "semi"), SERIES)
+    for details in (changes, errors.select(*SERIES, "wape", "naive_wape", "bias")):
+        if len(details):
+            items = items.join(details, SERIES, "left", maintain_order="left")
+    for mode in SERIES:
+        labels = table_of(workspace, MEMBER_LABELS[mode])
+        if labels[STANDARD_MODES[mode]].n_unique() > 1:
+            items = items.join(labels, mode, "left", maintain_order="left")
+    return items
 
 
 WORKBOOK = Stage(
@@ -137,7 +145,7 @@ WORKBOOK = Stage(
     inputs=(DEMAND, EXCEPTIONS, DEMAND_ACCURACY, ADJUSTMENTS, *LABELS),
     contracts=("workbook",),
     path="staged/workbook.xlsx",
-    build=write,
+    build=build_workbook,
     output="file",
     settings=("outputs.formats",),
     derived=ADJUSTMENTS.derived,

@@ -11,11 +11,11 @@ from dtrs_model import InputError
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.files.workbook import Workbook
 from dtrs_pipeline.readers.lists.stock import read_stock
-from dtrs_pipeline.report.sheets import Book, Column
+from dtrs_pipeline.report.sheets import Book, SheetColumn
 from dtrs_pipeline.settings import Settings
 
 OFFICE = shutil.which("soffice")
-STOCK = [Column(name) for name in ("product", "on_hand", "lead_days")]
+STOCK = [SheetColumn(name) for name in ("product", "on_hand", "lead_days")]
 LINES = [("007", 4, 2), ("tea", 0, 9)]
 LIMIT = 40_000
 
@@ -25,7 +25,9 @@ def book(tmp_path, monkeypatch):
     """A short list of stock, after a sheet that is past the limit."""
     monkeypatch.setattr(limits, "WORKBOOK_BYTES", LIMIT)
     with Book(path := tmp_path / "book.xlsx") as written:
-        written.add("History", [Column("week"), Column("sold")], ((n, n / 7) for n in range(900)))
+        written.add(
+            "History", [SheetColumn("week"), SheetColumn("sold")], ((n, n / 7) for n in range(900))
+        )
         written.add("Stock", STOCK, LINES)
     return path
 
@@ -92,7 +94,7 @@ def test_the_sheet_that_is_read_keeps_all_its_rows(book):
     lines = [(f"p{n}", n, 1) for n in range(limits.TITLE_LINES + 20)]
     with Book(book) as written:
         written.add("Stock", STOCK, lines)
-        written.add("History", [Column("sold")], ([n / 7] for n in range(900)))
+        written.add("History", [SheetColumn("sold")], ([n / 7] for n in range(900)))
     assert stock_in(book) == lines
     assert Workbook(book, None, has_stock).notes == [
         "Of the workbook's sheets, only Stock is read, and not History."
