@@ -128,7 +128,7 @@ def _direction(path: list[_Iterate], first_scale: float) -> Floats:
         # Any other pair would leave the matrix not positive definite.
         if curvature > 0:
             h0_y = earlier.preconditioned - later.preconditioned
-            alpha: Floats = s @ q / curvature
+            alpha = s @ q / curvature
             q -= alpha * y
             h0_q -= alpha * h0_y
             if not pairs:
@@ -136,8 +136,8 @@ def _direction(path: list[_Iterate], first_scale: float) -> Floats:
             pairs.append((s, y / curvature, alpha))
 
     direction = gamma * h0_q
-    for s, rho_y, alpha in reversed(pairs):
-        direction += (alpha - rho_y @ direction) * s
+    for s_i, rho_y_i, alpha_i in reversed(pairs):
+        direction += (alpha_i - rho_y_i @ direction) * s_i
     return direction
 
 
