@@ -209,14 +209,14 @@ def _on_pool(
     # A Parallel serves one call at a time, so a call within another starts threads of its own.
     pool = idle.pop(threads, None)
     if pool is None:
-        yield from ahead(task, items, threads, TASKS_PER_THREAD * threads)
+        yield from map_in_order(task, items, threads, TASKS_PER_THREAD * threads)
         return
     yield from in_order(pool, task, items)
     # Not after an error or an early stop: joblib would hand its leftover tasks to the next call.
     idle[threads] = pool
 
 
-def ahead(
+def map_in_order(
     task: Callable[[Item], Result], items: Iterable[Item], threads: int, depth: int = 0
 ) -> Iterator[Result]:
     """Yield `task` of each item, in order, from threads that work ahead of the caller.
@@ -228,7 +228,7 @@ def ahead(
 
 
 @contextmanager
-def behind(task: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
+def in_background(task: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
     """Yield a function that hands an item to `task` on another thread, such as a writer's.
 
     The caller can make the next item meanwhile. Handing that over waits for the last to be done.

@@ -16,7 +16,7 @@ NEIGHBOURS = 2048
 
 
 @dataclass(frozen=True)
-class Cells:
+class ObservedCells:
     """The observed cells, the paper's Omega. Their rows are in time order within each.
 
     Attributes:
@@ -53,16 +53,16 @@ class Cells:
         return bool(repeats.any())
 
     @classmethod
-    def concatenate(cls, parts: Iterable["Cells"]) -> "Cells":
+    def concatenate(cls, parts: Iterable["ObservedCells"]) -> "ObservedCells":
         arrays = ((np.diff(p.starts), p.members, p.period, p.target, p.weight) for p in parts)
         lengths, members, period, target, weight = map(np.concatenate, zip(*arrays, strict=True))
         return cls(np.append(0, lengths.cumsum()), members, period, target, weight)
 
-    def parts(self) -> Iterator["Cells"]:
+    def parts(self) -> Iterator["ObservedCells"]:
         """Yield the cells in pieces that fit in memory, as `CellFiles` does: here, all at once."""
         yield self
 
-    def whole(self) -> "Cells":
+    def whole(self) -> "ObservedCells":
         """Return all the cells in memory, as `CellFiles` does."""
         return self
 
@@ -70,10 +70,10 @@ class Cells:
 class CellFiles:
     """Cells of equal weight that are too many for memory. Each of `parts` is kept in a file.
 
-    It stands in for `Cells`, with the same `rows`, `sum_of_squares` and `has_repeats`.
+    It stands in for `ObservedCells`, with the same `rows`, `sum_of_squares` and `has_repeats`.
     """
 
-    def __init__(self, parts: Iterable[Cells]) -> None:
+    def __init__(self, parts: Iterable[ObservedCells]) -> None:
         self._folder = scratch()
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._cell_count = 0
@@ -93,16 +93,16 @@ class CellFiles:
     def __len__(self) -> int:
         return self._cell_count
 
-    def parts(self) -> Iterator[Cells]:
+    def parts(self) -> Iterator[ObservedCells]:
         """Read the files one at a time."""
         for number in range(self._file_count):
             with np.load(self._folder / f"{number}.npz") as file:
                 starts, members, period, target = file.values()
-            yield Cells(starts, members, period, target, _equal_weights(len(target)))
+            yield ObservedCells(starts, members, period, target, _equal_weights(len(target)))
 
-    def whole(self) -> Cells:
+    def whole(self) -> ObservedCells:
         """Read all the files into memory."""
-        return replace(Cells.concatenate(self.parts()), weight=_equal_weights(self.rows))
+        return replace(ObservedCells.concatenate(self.parts()), weight=_equal_weights(self.rows))
 
 
 def _equal_weights(rows: int) -> Floats:
@@ -112,7 +112,7 @@ def _equal_weights(rows: int) -> Floats:
 
 def sort_into_cells(
     members: Sequence[Ints], period: Ints, target: Floats, weight: Floats | None = None
-) -> Cells:
+) -> ObservedCells:
     """Sort rows into cells. All arrays are (rows,), and `members` has one for each mode.
 
     The largest mode varies slowest, so a run of cells touches few of its members and a shard's
@@ -138,7 +138,7 @@ def sort_into_cells(
         weight = _equal_weights(len(row_order))
     else:
         weight = gather(weight, row_order, np.float32)
-    return Cells(
+    return ObservedCells(
         starts=starts,
         members=np.column_stack([codes[first_rows].astype(np.int32) for codes in members]),
         period=gather(period, row_order, np.int32),

@@ -15,7 +15,7 @@ import numpy as np
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.simd import WIDTH
 from dtrs_model.solver import exchangeable, kernels
-from dtrs_model.solver.cells import CellFiles, Cells
+from dtrs_model.solver.cells import CellFiles, ObservedCells
 from dtrs_model.solver.covariance import ResidualSums, Whitening, WorkingCovariance
 from dtrs_model.solver.kernels import EVERY_BLOCK, LINEAR, by_subgroup
 from dtrs_model.solver.ridge import ridge_steps, with_ridge
@@ -45,7 +45,7 @@ class Problem:
         bases: For each term, the (periods, size) basis of its trends: B(t) and A(t).
     """
 
-    cells: Cells | CellFiles
+    cells: ObservedCells | CellFiles
     groups: tuple[Ints, ...]
     ticks: Ints
     bases: tuple[Floats, Floats]

@@ -19,7 +19,7 @@ from dtrs_model.common.arrays import Floats, Ints, distinct, gather, spans
 from dtrs_model.common.simd import WIDTH, aligned_zeros
 from dtrs_model.common.workers import on_threads, on_workers, scratch, shared_folder
 from dtrs_model.solver import kernels
-from dtrs_model.solver.cells import CellFiles, Cells
+from dtrs_model.solver.cells import CellFiles, ObservedCells
 from dtrs_model.solver.covariance import Whitening
 
 Result = TypeVar("Result")
@@ -135,7 +135,9 @@ class Shards:
         previous: (slots,) likewise.
     """
 
-    def __init__(self, cells: Cells | CellFiles, offsets: Ints, periods: int, ar1: bool) -> None:
+    def __init__(
+        self, cells: ObservedCells | CellFiles, offsets: Ints, periods: int, ar1: bool
+    ) -> None:
         if ar1:
             keys_by_part = [_period_pairs(part, periods)[0] for part in cells.parts()]
             slot_keys = np.unique(np.concatenate(keys_by_part))
@@ -145,7 +147,7 @@ class Shards:
 
         self.members: list[Ints] = []
         self._shards: list[Shard | Path] = []
-        in_memory = isinstance(cells, Cells)
+        in_memory = isinstance(cells, ObservedCells)
         folder = None
         for part in cells.parts():
             slot = part.period
@@ -179,7 +181,7 @@ def _run(task: Callable[[Shard, Floats], Result], work: tuple[Shard | Path, Floa
     return task(Shard.load(shard) if isinstance(shard, Path) else shard, factors)
 
 
-def _period_pairs(cells: Cells, periods: int) -> tuple[Ints, Ints]:
+def _period_pairs(cells: ObservedCells, periods: int) -> tuple[Ints, Ints]:
     """Return the distinct keys period * periods + previous, and each row's place among them."""
     previous = np.roll(cells.period, 1)
     first_rows = cells.starts[:-1]
@@ -187,7 +189,7 @@ def _period_pairs(cells: Cells, periods: int) -> tuple[Ints, Ints]:
     return distinct([cells.period, previous], [periods, periods])
 
 
-def _cuts(cells: Cells, slots: int, allow_small: bool) -> Ints:
+def _cuts(cells: ObservedCells, slots: int, allow_small: bool) -> Ints:
     """Return the (shards + 1,) cells that bound shards of about equal rows."""
     rows = cells.rows
     count = max(rows // SHARD_ROWS, 1)
@@ -199,7 +201,9 @@ def _cuts(cells: Cells, slots: int, allow_small: bool) -> Ints:
     return np.unique(np.searchsorted(cells.starts, np.linspace(0, rows, count + 1)))
 
 
-def _split(cells: Cells, cuts: Ints, slot: Ints, offsets: Ints) -> Iterator[tuple[Ints, Shard]]:
+def _split(
+    cells: ObservedCells, cuts: Ints, slot: Ints, offsets: Ints
+) -> Iterator[tuple[Ints, Shard]]:
     """Yield the members and the shard between each two `cuts`."""
     # Equal weights are a broadcast in `cells`. The kernels need a real array, so shards share one.
     has_equal_weights = cells.weight.strides[0] == 0

@@ -11,7 +11,7 @@ Throughout, `objective` has independent errors of unit variance.
 import numpy as np
 
 from dtrs_model.common.arrays import SMALLEST, distinct, gather, sum_by
-from dtrs_model.solver.cells import Cells
+from dtrs_model.solver.cells import ObservedCells
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.objective import Objective, Problem
 from dtrs_model.solver.spectral import spectral_term
@@ -66,7 +66,7 @@ def _fit_subgroups_alone(objective: Objective, penalty: float, random: np.random
     sizes = problem.sizes[SUBGROUP]
     basis = problem.bases[SUBGROUP]
     by_part = [_subgroup_means(problem, cells) for cells in problem.cells.parts()]
-    means = Cells.concatenate(cells for cells, _ in by_part)
+    means = ObservedCells.concatenate(cells for cells, _ in by_part)
     within_squares = sum(squares for _, squares in by_part)
     reduced = Problem(means, tuple(map(np.arange, sizes)), problem.ticks, (basis, basis))
     reduced_objective = Objective(reduced, WorkingCovariance(), objective.threads)
@@ -81,7 +81,7 @@ def _fit_subgroups_alone(objective: Objective, penalty: float, random: np.random
     return terms[SUBGROUP]
 
 
-def _subgroup_means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
+def _subgroup_means(problem: Problem, cells: ObservedCells) -> tuple[ObservedCells, float]:
     """Return the means by subgroups and period as weighted rows, and the squares about them."""
     sizes = problem.sizes[SUBGROUP]
     periods = len(problem.ticks)
@@ -96,7 +96,7 @@ def _subgroup_means(problem: Problem, cells: Cells) -> tuple[Cells, float]:
     weight = sum_by(key_of_row, cells.weight)
     total = sum_by(key_of_row, weighted_target)
     mean = total / np.maximum(weight, SMALLEST)
-    means = Cells(
+    means = ObservedCells(
         starts=keys.searchsorted(np.arange(len(combinations) + 1) * periods),
         members=np.column_stack(np.unravel_index(combinations, sizes)),
         period=keys % periods,

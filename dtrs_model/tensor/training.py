@@ -22,7 +22,7 @@ from dtrs_model.common.tables import (
 from dtrs_model.common.workers import scratch
 from dtrs_model.panel import blocks
 from dtrs_model.panel.modes import Mode, encode
-from dtrs_model.solver.cells import CellFiles, Cells, sort_into_cells
+from dtrs_model.solver.cells import CellFiles, ObservedCells, sort_into_cells
 from dtrs_model.solver.covariance import WorkingCovariance, clock_ticks
 from dtrs_model.solver.fit import SolverSettings, solve
 from dtrs_model.solver.objective import Objective, Problem
@@ -69,7 +69,7 @@ class Training:
             return members | {columns.time: period, columns.target: target}
 
         needed = rows.select(*columns.keys, columns.target)
-        cells: Cells | CellFiles
+        cells: ObservedCells | CellFiles
         if periods.rows.sum() > blocks.LARGE_ROWS:
             largest = max(factored_modes(modes), key=lambda mode: len(mode.members))
             cells = CellFiles(_cells_by_block(needed, to_codes, largest))
@@ -139,7 +139,7 @@ class Training:
         return terms
 
 
-def _to_cells(arrays: Arrays) -> Cells:
+def _to_cells(arrays: Arrays) -> ObservedCells:
     """Sort coded rows, whose columns are each mode's members, the period and the target."""
     *members, period, target = arrays.values()
     return sort_into_cells(members, period, target)
@@ -147,7 +147,7 @@ def _to_cells(arrays: Arrays) -> Cells:
 
 def _cells_by_block(
     rows: pl.LazyFrame, to_codes: Callable[[pl.DataFrame], Arrays], mode: Mode
-) -> Iterator[Cells]:
+) -> Iterator[ObservedCells]:
     """Yield the cells in blocks of about `BLOCK_ROWS` rows, each a run of `mode`'s members."""
     counts = streamed(rows.group_by(mode.name).agg(rows_=pl.len()))
     member_rows = sum_by(mode.encode(counts)[0], counts["rows_"].to_numpy())

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from pydantic import RootModel, ValidationError
 
 from dtrs_model import InputError
-from dtrs_model.common.workers import Progress, behind, ignore_progress
+from dtrs_model.common.workers import Progress, ignore_progress, in_background
 from dtrs_pipeline.database.connection import BATCH_ROWS
 from dtrs_pipeline.database.drivers import connect
 from dtrs_pipeline.database.selection import KEY, Selection, file_for
@@ -119,7 +119,7 @@ def _write(
             writers[name].write_table(table)
         tell(done := done + len(rows))
 
-    with ExitStack() as files, behind(write) as hand_over:
+    with ExitStack() as files, in_background(write) as hand_over:
         for rows in _gathered(batches):
             hand_over(rows)
 

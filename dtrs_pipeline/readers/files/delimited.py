@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.workers import ahead
+from dtrs_model.common.workers import map_in_order
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.files.grid import (
     BLOCK_CELLS,
@@ -86,7 +86,7 @@ class Delimited(Grid):
                 regular = self._regular(chunk, counts := ())
             return chunk, regular
 
-        for chunk, regular in ahead(split, self._below_header(), threads=3):
+        for chunk, regular in map_in_order(split, self._below_header(), threads=3):
             cut = self._cut_line(chunk)
             for cells in [regular] if regular else self._irregular(chunk, needed):
                 yield replace(cells, cut=cut)

@@ -11,7 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from dtrs_model import InputError
-from dtrs_model.common.workers import ahead
+from dtrs_model.common.workers import map_in_order
 from dtrs_model.panel.calendar import MONTHS, Calendar
 from dtrs_model.panel.layout import IN_STOCK, NO_PROMOTION, SERIES, Layout
 from dtrs_model.panel.tally import from_frame, tally
@@ -62,7 +62,7 @@ class SalesTable(Source):
         table = self.open()
         self._refuse_lone_series(table)
         summed = partial(self._summed, calendar, transactions=table.roles.transactions)
-        yield from ahead(summed, self._sales(table), threads=2)
+        yield from map_in_order(summed, self._sales(table), threads=2)
 
     def _sales(self, table: Table) -> Iterator[_Sales]:
         """Yield the table's lines without subtotals, and with long periods cut into weeks."""
