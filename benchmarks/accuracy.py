@@ -18,7 +18,7 @@ from benchmarks import peers
 from benchmarks.panels import CACHE, Case, find_cases, show
 from dtrs_model import Forecaster, score
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
-from dtrs_model.auto.parts.part import only
+from dtrs_model.auto.parts.part import parts_of_type
 from dtrs_model.evaluation.baselines import Baselines
 
 PEERS = ("mean_12", "mean_3", "seasonal_naive", "auto_ets", "lightgbm")
@@ -38,7 +38,7 @@ def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray
     fitted = forecaster.fitted
     rows, model, shares = fitted.encode(plan), fitted.model.model, fitted.model.shares
     by_submodel, local = model.forecasts(rows)[0], model.local.name
-    shared = [part.name for part in only(DynamicEffect, model.parts)]
+    shared = [part.name for part in parts_of_type(DynamicEffect, model.parts)]
 
     def alone(submodel: str, *without: str) -> np.ndarray:
         return model.forecasts(rows, without)[0][:, list(model.submodels).index(submodel)]

@@ -1,17 +1,22 @@
 """Score `auto` on real sales at their own period, by quantile loss.
 
-    python -m benchmarks.holdouts FOLDER [CASE ...] [--without PART] [--new-pairs] [--last]
-                                  [--peer COMMAND]
+    python -m benchmarks.holdouts FOLDER [CASE ...] [--without PART] [--set NAME=VALUE]
+                                  [--new-pairs] [--last] [--peer COMMAND]
 
 FOLDER has a Parquet file for each case, and cases.csv with the columns case, period, first,
 horizon, windows, drivers and holidays. From the date `first`, that many windows of `horizon`
 periods are hidden in turn.
+
+`--without` fits without a part of the model, and `--set` changes one of its constants, which are in
+dtrs_model/auto/settings. Both may be repeated:
+
+    python -m benchmarks.holdouts FOLDER --without "launch curve" --set factors.rank=12
 """
 
 import argparse
+import ast
 import shlex
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,14 +25,17 @@ import polars as pl
 
 from benchmarks.panels import show
 from dtrs_model import Forecaster
-from dtrs_model.auto.fitting import SUBMODELS
-from dtrs_model.forecasting.presets import auto
+from dtrs_model.auto.fitting import OPTIONAL
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.uncertainty.levels import quantile_name
 
 DECILES = [tenths / 10 for tenths in range(1, 10)]
+# With --new-pairs, this share of the series is cut from the history.
 NEW_SHARE = 0.15
+# What --without can leave out beside the model's own parts.
+INPUTS = ("holidays", "cleaning")
 
 
 def read_cases(folder: Path, names: list[str]) -> list[dict]:
@@ -67,23 +75,35 @@ def measures(rows: pl.DataFrame) -> dict[str, float]:
     ).row(0, named=True)
 
 
-def measure(case: dict, given: argparse.Namespace) -> dict:
-    if given.without in ("holidays", "drivers"):
-        case = case | {"holidays": None, "drivers": case["drivers"] * (given.without != "drivers")}
+def varied_settings(without: list[str], changes: list[str]) -> AutoSettings:
+    """Return the model's settings `without` some parts, and with `changes` such as a.b=1."""
+    settings = AutoSettings(without=tuple(name for name in without if name not in INPUTS))
+    for change in changes:
+        path, _, value = change.partition("=")
+        settings = settings.changed(path, ast.literal_eval(value))
+    return settings
+
+
+def measure(case: dict, settings: AutoSettings, given: argparse.Namespace) -> dict:
+    if "holidays" in given.without:
+        case = case | {"holidays": None}
+    if "drivers" in given.without:
+        # The trees must not see them either.
+        case = case | {"holidays": None, "drivers": []}
     sales = read_sales(given.folder, case)
-    began, found = time.perf_counter(), []
+    began = time.perf_counter()
+    scores = []
     for history, hidden in list(windows(sales, case))[-given.last :]:
         if given.new_pairs:
             pairs = history[SERIES].unique().sort(SERIES).sample(fraction=NEW_SHARE, seed=0)
-            history, hidden = (
-                history.join(pairs, SERIES, "anti"),
-                hidden.join(pairs, SERIES, "semi"),
-            )
+            history = history.join(pairs, SERIES, "anti")
+            hidden = hidden.join(pairs, SERIES, "semi")
             for mode in SERIES:
                 hidden = hidden.join(history, mode, "semi")
-        forecaster = forecaster_for(case, given.without != "cleaning").fit(history)
-        found.append(measures(forecaster.predict(hidden, quantiles=DECILES)))
-    means = pl.DataFrame(found).mean().row(0, named=True)
+        forecaster = forecaster_for(case, cleaning="cleaning" not in given.without)
+        forecaster._auto_settings = settings
+        scores.append(measures(forecaster.fit(history).predict(hidden, quantiles=DECILES)))
+    means = pl.DataFrame(scores).mean().row(0, named=True)
     return {"case": case["case"], **means, "seconds": time.perf_counter() - began}
 
 
@@ -91,18 +111,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
-    parser.add_argument(
-        "--without", choices=["factors", "products", "trees", "holidays", "drivers", "cleaning"]
-    )
+    parser.add_argument("--without", action="append", default=[], choices=[*OPTIONAL, *INPUTS])
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     parser.add_argument("--new-pairs", action="store_true", help="score series cut from history")
     parser.add_argument("--last", action="store_true", help="only each case's last window")
     parser.add_argument("--peer", help="a command that forecasts the same windows, to be timed")
     given = parser.parse_args()
-    if given.without == "trees":
-        auto.ROWS_FOR_TREES = sys.maxsize
-    elif given.without in SUBMODELS:
-        del SUBMODELS[given.without]
-    table = pl.DataFrame(measure(case, given) for case in read_cases(given.folder, given.names))
+    try:
+        settings = varied_settings(given.without, given.set)
+    except (ValueError, SyntaxError) as error:
+        parser.error(f"--set takes NAME=VALUE, such as factors.rank=12. {error}")
+    cases = read_cases(given.folder, given.names)
+    table = pl.DataFrame([measure(case, settings, given) for case in cases])
     show("Hidden periods", table.with_columns(pl.col("wql", "bias", "cover_80") * 100))
     if given.peer:
         began, ours = time.perf_counter(), table["seconds"].sum()

@@ -18,7 +18,7 @@ import polars as pl
 from benchmarks.panels import show
 from benchmarks.sample import panel, seconds
 from dtrs_model import Forecaster
-from dtrs_model.auto.regression import stretches
+from dtrs_model.auto.regression import windows
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.filter import STATES
 from dtrs_model.common.compiling import kernel
@@ -37,10 +37,10 @@ def _multiply_adds(steps: int, size: float) -> float:
     return total(a + b + c)
 
 
-def _smoothing(starts: Any, period: Any, *more: Any) -> tuple[int, int]:
+def _smoothing(series: Any, recency: Any, decay: Any, priors: Any, *more: Any) -> tuple[int, int]:
     """A group of priors takes 14 for each state, 8 for each of 24 runs of seasons, and 90 more."""
-    priors = more[6]
-    return len(period), len(period) * len(priors) * (14 * STATES + 8 * 24 + 90)
+    points = len(recency)
+    return points, points * len(priors) * (14 * STATES + 8 * 24 + 90)
 
 
 def _solver(starts: Any, slot: Any, index: Any, *more: Any) -> tuple[int, int]:
@@ -57,15 +57,20 @@ def _regression(starts: Any, group: Any, bucket: Any, design: Any, *more: Any) -
 LOOPS = {
     "Kalman smoothing": (kalman, "_smooth", _smoothing),
     "The solver's sums": (kernels, "block_sums", _solver),
-    "The price regression": (stretches, "_accumulate", _regression),
+    "The price regression": (windows, "_accumulate", _regression),
 }
+
+
+def _bytes_in(value: Any) -> int:
+    if isinstance(value, tuple):
+        return sum(map(_bytes_in, value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
 
 
 def timed(loop: Callable[..., Any], count: Callable[..., Any], sums: np.ndarray) -> Any:
     def call(*arguments: Any) -> Any:
         began, result = time.perf_counter(), loop(*arguments)
-        size = sum(each.nbytes for each in arguments if isinstance(each, np.ndarray))
-        sums[:] += [time.perf_counter() - began, *count(*arguments), size]
+        sums[:] += [time.perf_counter() - began, *count(*arguments), _bytes_in(arguments)]
         return result
 
     return call

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, overload
 
 import polars as pl
 
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.common.parameters import Parameters
 from dtrs_model.common.tables import (
@@ -105,6 +106,9 @@ class Forecaster(Parameters):
         >>> len(demand)  # 16 items in each of 3 months
         48
     """
+
+    # Benchmarks and tests replace these, to vary a constant of `auto` or leave a part out.
+    _auto_settings = AutoSettings()
 
     def __init__(
         self,
@@ -1033,7 +1037,7 @@ class Forecaster(Parameters):
     # Tables on their way in and out
 
     def _resources(self, progress: Progress = ignore_progress) -> fitting.Resources:
-        return fitting.Resources(self.n_jobs, self.memory_gb, progress)
+        return fitting.Resources(self.n_jobs, self.memory_gb, progress, self._auto_settings)
 
     @property
     def _uses_covariates(self) -> bool:

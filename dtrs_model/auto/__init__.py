@@ -1,4 +1,100 @@
-"""The `auto` preset: the tensor model with the additions that real sales need.
+"""The `auto` preset: the tensor model, with the additions that real sales need.
 
-See docs/model/auto.md.
+This is the map of the code. docs/model/auto.md describes the model for its users.
+
+The forecast
+------------
+A *row* is one product in one store, under one promotion, in one period. A *series* is a store's
+product. A row's forecast is its mean units, and is a product of *parts*::
+
+    shared = exposure * drivers * series season * baseline * promotions * shared dynamics
+
+    forecast = chance of being on sale * (
+          share[factors]  * shared * tensor factors   * local correction
+        + share[products] * shared * product dynamics * local correction
+        + share[plain]    * shared                    * local correction
+        + share[trees]    * boosted trees
+    )
+
+Each line of the sum is a *submodel*. A new store or product is a *cold start*: it keeps the parts
+that need no history, and takes its size from its peers. `AutoModel.forecasts` in model.py
+multiplies the parts, and `Auto.predict` in forecasting/presets/auto.py blends the submodels.
+
+The fit
+-------
+`fit_model` in fitting.py runs these steps. Some clean the history. The others fit the ratio of the
+units to what the steps before them expect, and multiply that expectation by what they find::
+
+     1  outliers          cleaning/outliers.py      drop mistyped figures and large returns
+     2  stock-outs        cleaning/stock_outs.py    scale up or drop what `in_stock` reports
+     3  drivers           parts/driver_fits.py      regress on prices, drivers and holidays
+     4  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
+     5  peaks             cleaning/peaks.py         keep yearly peaks as a season, and cut spikes
+     6  baseline          parts/baseline.py         a rate, static effects, and a launch curve
+     7  promotions        parts/promotions.py       their effects by product, store and series
+     8  shared dynamics   parts/dynamic_fits.py     trend and season: overall, by category, by store
+     9  the submodels     parts/factors.py          the DTRS tensor term
+                          parts/dynamic_fits.py     trend and season of each product
+                          parts/dynamic_fits.py     the local correction: those of each series
+                          parts/trees.py            LightGBM on smoothed levels
+    10  cold starts       cold_starts.py            the size of a newcomer's peers
+    11  availability      parts/availability.py     the chance that a series that stopped comes back
+
+A large panel gets one such model for each block of products (blocks.py).
+
+The interval
+------------
+Tuning runs that whole fit at a few past origins, and forecasts what followed (validation.py). Those
+forecasts decide the shares (blend.py). The blend's errors then give every quantile (intervals.py)::
+
+    quantile(p) = (sqrt(forecast) + size * shape(p)) ** 2
+
+The size comes from a regression on the row's volume, its periods ahead and its series' past errors.
+The shape is the observed distribution of error / size. Last, a quantile is held near the most that
+its series has ever sold (support.py).
+
+What the steps share
+--------------------
+::
+
+    settings/      every constant of the fit, with its reason
+    weights.py     how much a row counts
+    shrinkage.py   credibility, and how the other kinds of shrinkage differ from it
+    log_scale.py   the shifted logarithm in which ratios are modelled
+    points.py      sales summed by group and period
+    state_space/   the Kalman filter behind every "trend and season"
+    regression/    the regression behind the drivers
+    boosting/      the features of the trees
+
+An inline literal of 1e-6 or less is a numerical guard, as against a division by zero.
+
+Adding a part
+-------------
+Write the part and its step in a new file of parts/. This one learns a lift for December::
+
+    @stored("december", "lift")  # Its name and its fields in a model file.
+    @dataclass(frozen=True)
+    class December(Part):
+        lift: float
+
+        name = "December"
+        needs_history = False  # A new store or product gets it too.
+        shown_as = "December"  # Its heading in an explanation.
+
+        def ratio(self, rows: Rows) -> Floats:
+            return np.where(is_december(rows), self.lift, 1.0)
+
+    def is_december(rows: Rows) -> Bools:
+        return np.round(rows.calendar.in_months(rows.period)) % 12 == 11
+
+    def fit_december(fit: Fit) -> Fit:
+        chosen = is_december(fit.history)
+        sold = fit.history.units[chosen].sum()
+        expected = fit.expected[chosen].sum()
+        return fit.times(December(float((sold + 1) / (expected + 1))))
+
+Then list `"december": fit_december` in `SHARED_STEPS` of fitting.py, just before "shared dynamics".
+Forecasts, intervals, explanations and model files now include it. To see what it earns, compare a
+run of benchmarks/holdouts.py with one that has `--without december`. If the part has constants,
+give them a dataclass in settings/ and a field in `AutoSettings`, and read them from `fit.settings`.
 """

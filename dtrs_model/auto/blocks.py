@@ -9,7 +9,7 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from dtrs_model.auto.model import AutoModel
+from dtrs_model.auto.model import AutoModel, Prediction
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints, by_code
 from dtrs_model.panel.blocks import Blocks
@@ -21,62 +21,74 @@ from dtrs_model.storage.schema import stored
 @stored("block_models", "blocks", "models")
 @dataclass(frozen=True)
 class BlockModels:
-    """It answers as an `AutoModel` does. Each of `models` knows its products by their places."""
+    """It has the methods of an `AutoModel`, and passes each row to the model of its block.
+
+    Each of `models` codes its products by their places within its block.
+    """
 
     blocks: Blocks
     models: tuple[AutoModel, ...]
 
-    def outlook(self, rows: Rows) -> tuple[np.ndarray, ...]:
-        return self._each(rows, lambda model, which, own: model.outlook(own))
+    def predict(self, rows: Rows) -> Prediction:
+        return Prediction(*self._gathered(rows, lambda model, _, some: model.predict(some)))
 
     def contrast(self, rows: Rows, other: Ints) -> tuple[np.ndarray, ...]:
-        """A row and its `other` are of one product."""
-        return self._each(
-            rows, lambda model, which, own: model.contrast(own, which.searchsorted(other[which]))
-        )
+        """A row and its `other` must be of one product, and so of one block."""
+
+        def in_block(model: AutoModel, places: Ints, some: Rows) -> tuple[Floats, Floats]:
+            return model.contrast(some, places.searchsorted(other[places]))
+
+        return self._gathered(rows, in_block)
 
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
-        found = [
-            (which, model.explain(own, self.blocks.within(regular[which]), shares))
-            for model, which, own in self._divided(rows)
+        by_block = [
+            (places, model.explain(some, self.blocks.within(regular[places]), shares))
+            for model, places, some in self._by_block(rows)
         ]
-        fullest = sorted((steps for _, steps in found), key=len, reverse=True)
-        steps, so_far = dict[str, Floats](), np.empty(len(rows))
-        for name in dict.fromkeys(name for each in fullest for name in each):
-            # A block without this factor stays as it was.
-            steps[name] = so_far = so_far.copy()
-            for which, own_steps in found:
-                so_far[which] = own_steps.get(name, so_far[which])
-        return steps
+        # The block with the most factors sets their order.
+        fullest_first = sorted((steps for _, steps in by_block), key=len, reverse=True)
+        headings = dict.fromkeys(heading for steps in fullest_first for heading in steps)
+        joined: dict[str, Floats] = {}
+        forecast = np.empty(len(rows))
+        for heading in headings:
+            forecast = forecast.copy()
+            for places, steps in by_block:
+                # A block without this factor stays as it was.
+                if heading in steps:
+                    forecast[places] = steps[heading]
+            joined[heading] = forecast
+        return joined
 
     def seasons(self, category_of: Ints) -> Floats:
         seasons = np.ones((category_of.max() + 1, YEAR))
         for number, model in enumerate(self.models):
-            own = model.seasons(category_of[self.blocks.products(number)])
-            chosen = np.flatnonzero(self.blocks.of_category[: len(own)] == number)
-            seasons[chosen] = own[chosen]
+            of_block = model.seasons(category_of[self.blocks.products(number)])
+            categories = np.flatnonzero(self.blocks.of_category[: len(of_block)] == number)
+            seasons[categories] = of_block[categories]
         return seasons
 
     @property
     def set_aside(self) -> SetAside | None:
-        records = (
-            replace(record, product=self.blocks.products(number)[record.product])
-            for number, model in enumerate(self.models)
-            if (record := model.set_aside)
-        )
+        records = []
+        for number, model in enumerate(self.models):
+            if model.set_aside:
+                product = self.blocks.products(number)[model.set_aside.product]
+                records.append(replace(model.set_aside, product=product))
         return SetAside.joined(tuple(records))
 
-    def _each(
+    def _gathered(
         self, rows: Rows, answer: Callable[[AutoModel, Ints, Rows], tuple[np.ndarray, ...]]
     ) -> tuple[np.ndarray, ...]:
-        divided = list(self._divided(rows)) or [(self.models[0], np.zeros(0, int), rows)]
-        places = np.empty(len(rows), np.intp)
-        places[np.concatenate([which for _, which, _ in divided])] = np.arange(len(rows))
-        answers = zip(*starmap(answer, divided), strict=True)
-        return tuple(np.concatenate(each).take(places, axis=0) for each in answers)
+        """Get each block's `answer`, a tuple of arrays by row, and join them in the rows' order."""
+        # With no rows, any model gives arrays of the right shapes.
+        by_block = list(self._by_block(rows)) or [(self.models[0], np.zeros(0, int), rows)]
+        in_answers = np.empty(len(rows), np.intp)
+        in_answers[np.concatenate([places for _, places, _ in by_block])] = np.arange(len(rows))
+        answers = zip(*starmap(answer, by_block), strict=True)
+        return tuple(np.concatenate(arrays).take(in_answers, axis=0) for arrays in answers)
 
-    def _divided(self, rows: Rows) -> Iterator[tuple[AutoModel, Ints, Rows]]:
-        """Yield each model that some of `rows` belong to, their places, and those rows."""
+    def _by_block(self, rows: Rows) -> Iterator[tuple[AutoModel, Ints, Rows]]:
+        """Yield each model that some of `rows` belong to, their places, and them in its codes."""
         order, starts = by_code(self.blocks.of(rows.codes), len(self.models))
         ordered = self.blocks.within(rows[order])
         for model, (first, end) in zip(self.models, pairwise(starts), strict=True):

@@ -5,11 +5,15 @@ stores sell it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from dtrs_model.auto.parts.effects import Effect, EffectFit, effect_ratio, spread_between
-from dtrs_model.auto.weights import effective_count
+from dtrs_model.auto.parts.effects import Backfitter, Effect, effect_ratio
+from dtrs_model.auto.settings import AutoSettings
+from dtrs_model.auto.settings.newcomers import ColdStartSettings
+from dtrs_model.auto.shrinkage import between_variance, credibility
+from dtrs_model.auto.weights import effective_sample_size
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.features.prices import BAND_WIDTH, PRICE_BAND
 from dtrs_model.panel.calendar import YEAR
@@ -18,45 +22,44 @@ from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_model.storage.schema import stored
 
-# By what is new, the groupings that are still known. The label of the last new mode is known too.
-PEERS = {
+# For each thing that can be new, the groupings whose effects still apply. So does the effect of a
+# label: a new product's category, or a new store's market.
+PEER_GROUPINGS = {
     ("product",): [("store",), ("store", "category")],
     ("store",): [("category",), ("product",), ("market", "product")],
     ("store", "product"): [("market",), ("market", "category")],
 }
-# The prior spread of the slope of log size on log price, and how far a price counts from the usual.
-SLOPE_SPREAD, FURTHEST = 1.0, 1.0
-# Labels differ by at least this share of the variance within them, whatever a few of them show.
-LEAST_BETWEEN = 0.1
-# What is first seen this long after the history starts was launched in it.
-SETTLED_MONTHS = 3
-# One year's launches differ from another's by this much on a log scale, however many they are.
-COHORTS = 0.2
-HALF_LIFE_MONTHS = 4
-SAMPLE_ROWS = 500_000
+# A log price counts as at most this far from the usual, so the slope is not carried to extremes.
+LARGEST_PRICE_GAP = 1.0
 
 
 @stored("price_slope", "labels", "usual", "slope")
 @dataclass(frozen=True)
 class PriceSlope:
-    """Size goes as price to the power `slope`, against the `usual` log price of each label."""
+    """ratio = exp(slope * (log price - usual)), with the `usual` log price of the row's label."""
 
     labels: Grouping
     usual: Floats
     slope: float
 
     def ratio(self, rows: Rows) -> Floats:
-        band, label = rows.covariates[PRICE_BAND], self.labels.find(rows.codes)
-        apart = np.clip(BAND_WIDTH * band - self.usual[label], -FURTHEST, FURTHEST)
-        return np.exp(self.slope * apart * ((band != UNSEEN) & (label != UNSEEN)))
+        band = rows.covariates[PRICE_BAND]
+        label = self.labels.find(rows.codes)
+        gap = np.clip(BAND_WIDTH * band - self.usual[label], -LARGEST_PRICE_GAP, LARGEST_PRICE_GAP)
+        has_both = (band != UNSEEN) & (label != UNSEEN)
+        return np.exp(self.slope * gap * has_both)
 
 
 @stored("cold_start", "new", "rate", "effects", "by_price", "launch")
 @dataclass(frozen=True)
 class ColdStart:
-    """Effects without the modes in `new`. They multiply the season and promotion effects.
+    """ratio = launch * rate * effects * by_price, in place of every part that needs a history.
 
-    `launch` is how the history's launches sold in their first year, against like peers.
+    Attributes:
+        new: The modes in which a row is new: its store, its product, or both.
+        rate: The peers' mean rate of sale.
+        effects: Those of the `PEER_GROUPINGS`, and of the label.
+        launch: How the history's launches sold in their first year, against like peers.
     """
 
     new: tuple[str, ...]
@@ -70,101 +73,156 @@ class ColdStart:
         return ratio * self.by_price.ratio(rows) if self.by_price else ratio
 
 
-def fit_cold_start(new: tuple[str, ...], history: History, shared: Floats) -> ColdStart:
-    """Fit to `history`, in whose rows exposure, season and promotion alone would give `shared`."""
-    recent, mode = history.within(YEAR), new[-1]
-    peers, plain = history[recent], shared[recent]
-    if not peers.units.any():
-        return ColdStart(new, 0.0, ())
-    # Each peer has an effect of its own meanwhile, so that its size is not taken for a store's.
-    fit = EffectFit(peers, [(mode,), *PEERS[new]])
-    expected = float(peers.units.sum() / plain.sum()) * plain
-    for rough in (True, False, False):
-        expected = fit.sweep(expected, rough)
-    (_, member), effects = fit.groupings[0], fit.effects[1:]
-    weight = peers.recency(HALF_LIFE_MONTHS)
-    due = sum_by(member, weight * plain * peers.each(lambda rows: effect_ratio(effects, rows)))
-    sold, row = sum_by(member, weight * peers.units), np.empty(len(due), int)
-    row[member] = np.arange(len(member))
-    members = peers[row]
-    labels, label = Grouping.of(members.codes, list({STANDARD_MODES[mode]} & set(peers.codes)))
-    by_price = None
-    if mode == "product" and PRICE_BAND in members.covariates:
-        by_price = _price_slope(members, labels, label, sold, due)
-        due = due * by_price.ratio(members)
-    rate, ratios = _label_rates(label, sold, due)
-    found = ColdStart(new, rate, (*effects, Effect(labels, np.log(ratios))), by_price)
-    due = due * rate * ratios[label]
-    scatter = float(np.sum((sold - due) ** 2) / (due @ due))
-    return replace(found, launch=_launch(found, history, shared, scatter))
+def fit_cold_start(
+    new: tuple[str, ...], history: History, common: Floats, auto_settings: AutoSettings
+) -> ColdStart:
+    """Fit the forecast of rows that are `new` in some modes, to the last year of `history`.
 
-
-def _launch(cold_start: ColdStart, history: History, shared: Floats, scatter: float) -> float:
-    """Return how launches differed from the rest, as far as that is clear of two standard errors.
-
-    `scatter` is the variance of one peer's sales over its forecast.
+    `common` is, for each row of `history`, the product of the parts that need no history.
     """
-    calendar, member = history.calendar, history.codes[cold_start.new[-1]]
+    settings = auto_settings.cold_starts
+    mode = new[-1]
+    in_last_year = history.within(YEAR)
+    recent = history[in_last_year]
+    recent_common = common[in_last_year]
+    if not recent.units.any():
+        return ColdStart(new, 0.0, ())
+
+    # Each peer has an effect of its own meanwhile, so that its size is not taken for a store's.
+    backfitter = Backfitter(recent, [(mode,), *PEER_GROUPINGS[new]], auto_settings)
+    by_row = float(recent.units.sum() / recent_common.sum()) * recent_common
+    for rough in (True, False, False):
+        by_row = backfitter.sweep(by_row, rough)
+    _, peer = backfitter.groupings[0]
+    effects = backfitter.effects[1:]
+
+    # From here on, arrays are by peer. Its size is what it sold, over what was expected without it.
+    recency = recent.recency(settings.half_life_months)
+    sold = sum_by(peer, recency * recent.units)
+    expected = sum_by(peer, recency * recent_common * recent.each(partial(effect_ratio, effects)))
+    last_row = np.empty(len(sold), int)
+    last_row[peer] = np.arange(len(peer))
+    peers = recent[last_row]
+    labels, label = Grouping.of(peers.codes, list({STANDARD_MODES[mode]} & set(peers.codes)))
+
+    by_price = None
+    if mode == "product" and PRICE_BAND in peers.covariates:
+        by_price = _fit_price_slope(peers, labels, label, sold, expected, settings)
+        expected = expected * by_price.ratio(peers)
+    rate, label_ratios = _label_rates(label, sold, expected, settings)
+    cold_start = ColdStart(new, rate, (*effects, Effect(labels, np.log(label_ratios))), by_price)
+
+    expected = expected * rate * label_ratios[label]
+    peer_variance = float(np.sum((sold - expected) ** 2) / (expected @ expected))
+    launch = _launch_ratio(cold_start, history, common, peer_variance, settings)
+    return replace(cold_start, launch=launch)
+
+
+def _launch_ratio(
+    cold_start: ColdStart,
+    history: History,
+    common: Floats,
+    peer_variance: float,
+    settings: ColdStartSettings,
+) -> float:
+    """Estimate the ratio of newcomers' sales in their first year to their `cold_start` forecast.
+
+    With d the log of that ratio over past launches, s its standard error and c the
+    `settings.clear_errors`, return exp(d * max(0, 1 - (c s / d)**2)). That is exactly 1 unless d
+    is significant, and near the raw ratio where the evidence is strong.
+
+    `peer_variance` is the variance of one peer's sales over its forecast.
+    """
+    calendar = history.calendar
+    member = history.codes[cold_start.new[-1]]
     first = np.full(int(member.max()) + 1, history.origin, history.period.dtype)
     np.minimum.at(first, member, history.period)
-    late = first >= history.period.min() + calendar.span(SETTLED_MONTHS)
-    young = np.flatnonzero(history.period < gather(late * (first + calendar.span(YEAR)), member))
+    was_launched = first >= history.period.min() + calendar.span(settings.launch_after_months)
+    first_year_end = np.where(was_launched, first + calendar.span(YEAR), 0)
+    young = np.flatnonzero(history.period < gather(first_year_end, member))
     if not len(young):
         return 1.0
-    young = young[:: len(young) // SAMPLE_ROWS + 1]
-    due = sum_by(member[young], shared[young] * cold_start.ratio(history[young]))
-    effect = np.log(history.units[young].sum() / due.sum() + 1e-3)
-    error = (scatter + COHORTS**2) / effective_count(due) + COHORTS**2
-    return float(np.exp(effect * (1 - 4 * error / max(effect**2, 4 * error))))
+    young = young[:: len(young) // settings.sample_rows + 1]
+
+    forecast = sum_by(member[young], common[young] * cold_start.ratio(history[young]))
+    effect = np.log(history.units[young].sum() / forecast.sum() + settings.lowest_ratio)
+    cohort_variance = settings.cohort_sd**2
+    variance = (peer_variance + cohort_variance) / effective_sample_size(forecast) + cohort_variance
+    threshold = settings.clear_errors**2 * variance
+    return float(np.exp(effect * (1 - threshold / max(effect**2, threshold))))
 
 
-def _price_slope(
-    members: Rows, labels: Grouping, label: Ints, sold: Floats, due: Floats
+def _fit_price_slope(
+    peers: Rows,
+    labels: Grouping,
+    label: Ints,
+    sold: Floats,
+    expected: Floats,
+    settings: ColdStartSettings,
 ) -> PriceSlope:
-    """Regress log size on log price within labels, and shrink the slope by its standard error."""
-    price = BAND_WIDTH * members.covariates[PRICE_BAND]
-    weight = due * (members.planned(PRICE_BAND) & (sold > 0)) + 1e-12 * due
-    usual, level = (
-        sum_by(label, weight * each) / sum_by(label, weight)
-        for each in (price, _log_size(sold, due))
-    )
-    x = np.clip(price - usual[label], -FURTHEST, FURTHEST)
-    y = _log_size(sold, due) - level[label]
-    spread, freedom = (
-        np.average(x**2, weights=weight),
-        max(effective_count(weight) - len(labels), 0),
-    )
-    noise = np.average(y**2, weights=weight) / SLOPE_SPREAD**2 + 1e-9
-    slope = freedom * np.average(x * y, weights=weight) / (freedom * spread + noise)
-    return PriceSlope(labels, usual, float(slope))
+    """Regress the peers' log size y on their log price x, within labels, under a normal prior.
 
+        slope = n * mean(x y) / (n * mean(x**2) + mean(y**2) / prior variance)
 
-def _log_size(sold: Floats, due: Floats) -> Floats:
-    return np.log(sold / due + 0.05 * sold.sum() / due.sum())
-
-
-def _label_rates(label: Ints, sold: Floats, due: Floats) -> tuple[float, Floats]:
-    """Return the overall rate and each label's ratio to it, by Buhlmann's credibility.
-
-    The rate is such that forecasting each peer from all the others gives their true total.
+    Here n is the degrees of freedom, and x and y are centred on their label's mean.
     """
-    sums = [sum_by(label, each) for each in (sold, due, due**2)]
-    size = _log_size(sold, due)
-    count, mean = sums[1] ** 2 / sums[2], sum_by(label, due * size) / sums[1]
-    squares = sum_by(label, due * (size - mean[label]) ** 2) / sums[1]
-    within = (count @ squares + 0.1) / (np.sum(count - 1) + 1)
-    between = spread_between((mean - np.average(mean, weights=count)) ** 2, within / count)
-    prior = within / (between + LEAST_BETWEEN * within)
-    overall = float(sold.sum() / due.sum())
+    log_price = BAND_WIDTH * peers.covariates[PRICE_BAND]
+    log_size = _log_size(sold, expected, settings)
+    is_usable = peers.planned(PRICE_BAND) & (sold > 0)
+    weight = expected * is_usable + 1e-12 * expected
+    usual_price = sum_by(label, weight * log_price) / sum_by(label, weight)
+    usual_size = sum_by(label, weight * log_size) / sum_by(label, weight)
+    x = np.clip(log_price - usual_price[label], -LARGEST_PRICE_GAP, LARGEST_PRICE_GAP)
+    y = log_size - usual_size[label]
 
-    def rates(sold: Floats, due: Floats, squares: Floats) -> Floats:
-        count = due**2 / (squares + 1e-30)
-        own = np.maximum(sold / (due + 1e-30) / overall, 1e-3)
-        return overall * own ** (count / (count + prior))
+    n = max(effective_sample_size(weight) - len(labels), 0)
+    ridge = np.average(y**2, weights=weight) / settings.price_slope_sd**2 + 1e-9
+    slope = n * np.average(x * y, weights=weight) / (n * np.average(x**2, weights=weight) + ridge)
+    return PriceSlope(labels, usual_price, float(slope))
 
-    if len(sold) < 3:
+
+def _log_size(sold: Floats, expected: Floats, settings: ColdStartSettings) -> Floats:
+    return np.log(sold / expected + settings.size_offset * sold.sum() / expected.sum())
+
+
+def _label_rates(
+    label: Ints, sold: Floats, expected: Floats, settings: ColdStartSettings
+) -> tuple[float, Floats]:
+    """Return the overall rate, and each label's ratio to it by Buhlmann's credibility.
+
+    For a label of n peers, on the log scale:
+
+        ratio = (its rate / the overall rate) ** Z,     Z = n / (n + within / between)
+
+    where `within` and `between` are the variances of log size within and between labels. The
+    overall rate is then scaled, so that forecasting each peer from the others gives their total.
+    """
+    label_sold = sum_by(label, sold)
+    label_expected = sum_by(label, expected)
+    label_squares = sum_by(label, expected**2)
+    count = label_expected**2 / label_squares
+
+    log_size = _log_size(sold, expected, settings)
+    mean = sum_by(label, expected * log_size) / label_expected
+    variance = sum_by(label, expected * (log_size - mean[label]) ** 2) / label_expected
+    within = (count @ variance + settings.prior_within) / (np.sum(count - 1) + 1)
+    between = between_variance((mean - np.average(mean, weights=count)) ** 2, within / count)
+    prior_peers = within / (between + settings.least_between * within)
+    overall = float(sold.sum() / expected.sum())
+
+    def shrunken_rates(sold: Floats, expected: Floats, squares: Floats) -> Floats:
+        peers = expected**2 / (squares + 1e-30)
+        raw_ratio = np.maximum(sold / (expected + 1e-30) / overall, settings.lowest_ratio)
+        return overall * raw_ratio ** credibility(peers, prior_peers)
+
+    if len(sold) < settings.least_peers:
         return overall, np.ones(len(count))
-    others = [np.maximum(a[label] - b, 0) for a, b in zip(sums, (sold, due, due**2), strict=True)]
-    alone = np.bincount(label)[label] == 1
-    left_out = np.where(alone, overall, rates(*others))
-    return overall * float(sold.sum() / (due @ left_out)), rates(*sums) / overall
+    from_others = shrunken_rates(
+        np.maximum(label_sold[label] - sold, 0),
+        np.maximum(label_expected[label] - expected, 0),
+        np.maximum(label_squares[label] - expected**2, 0),
+    )
+    is_alone = np.bincount(label)[label] == 1
+    from_others = np.where(is_alone, overall, from_others)
+    rate = overall * float(sold.sum() / (expected @ from_others))
+    return rate, shrunken_rates(label_sold, label_expected, label_squares) / overall

@@ -1,223 +1,270 @@
 """Quantiles and prediction intervals, from the errors of forecasts made at earlier origins.
 
-Errors are taken between square roots, where small and large sellers compare. A regression gives
-their size by volume, periods ahead and the series' own past errors. Quantiles of what is left, by
-volume, give their shape. Each kind of cold start is calibrated on its own.
+Errors are taken between square roots, where those of small and large sellers compare:
+
+    sqrt(units) - sqrt(forecast) = size * shape
+    log size = b0 + b1 volume + b2 volume**2 + b3 log(periods ahead) + b4 log(usual error)
+
+Volume is the log of the forecast, and the usual error is the series' own, from its local
+correction. A gamma regression of the absolute errors gives b. The shape has no assumed
+distribution: its quantiles are those observed, in a few bands of volume. So
+
+    quantile(p) = max(sqrt(forecast) + size * shape quantile(p), 0) ** 2
+
+Each kind of row (`model.WARM` and so on) is calibrated apart. Probabilities are passed around as
+normal scores: 1.96 stands for 0.975.
 """
 
 from dataclasses import dataclass, fields, replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, YOUNG
+from dtrs_model.auto.settings.validation import IntervalSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.storage.schema import stored
 from dtrs_model.uncertainty.levels import normal_reach, normal_score
 
-# Quantiles are kept at these normal scores.
+# The shape's quantiles are kept at these normal scores, and interpolated between them.
 SCORES = np.linspace(-5, 5, 201)
-VOLUME_BANDS, BAND_ROWS = 6, 400
-# With fewer errors than this, a kind borrows the calibration of one that knows less.
-LEAST_ROWS = 100
-# All rows of a new store or product miss together. Intervals that held only on average would fail
-# a whole batch of launches too often, so past the deciles theirs reach further into the tails.
-LAUNCH_CAUTION = (1.2816, 0.6)
-# The regression's prior: on 1, volume, volume squared, log periods ahead and log usual error.
-PRIOR, PRIOR_ROWS = np.array([0, 0, 0, 0.2, 0.5]), np.array([0, 5, 20, 50, 20])
+# Added before the logarithm, for a series that has had no error at all.
+USUAL_ERROR_FLOOR = 1e-3
+# Places among the regression's features.
+_CONSTANT, _VOLUME, _AHEAD = 0, 1, 3
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """Forecasts with what is known about their accuracy beforehand."""
+class PointForecasts:
+    """Forecasts, with what is known beforehand about their accuracy. Each array is by row."""
 
     forecast: Floats
     ahead: Ints
     usual_error: Floats
     kind: Ints
 
+    def __len__(self) -> int:
+        return len(self.forecast)
+
+    def __getitem__(self, which: Bools | Ints | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
 
 @stored("forecast_errors", "forecast", "ahead", "usual_error", "kind", "units")
 @dataclass(frozen=True)
-class ForecastErrors(Outlook):
+class ForecastErrors(PointForecasts):
     """Out-of-sample forecasts, and the `units` that were then sold."""
 
     units: Floats
 
-    def __len__(self) -> int:
-        return len(self.units)
-
-    def __getitem__(self, which: Bools | Ints) -> "ForecastErrors":
-        return ForecastErrors(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    @staticmethod
-    def pooled(parts: list["ForecastErrors"]) -> "ForecastErrors":
-        names = [field.name for field in fields(ForecastErrors)]
-        return ForecastErrors(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        )
+    @classmethod
+    def pooled(cls, samples: list["ForecastErrors"]) -> "ForecastErrors":
+        columns = ([getattr(sample, field.name) for sample in samples] for field in fields(cls))
+        return cls(*map(np.concatenate, columns))
 
 
 @stored(
     "calibration",
-    "floor",
-    "middle",
-    "spread",
-    "limits",
-    "coefficients",
-    "centres",
-    "quantiles",
-    "caution",
+    *("coefficients", "centres", "quantiles"),
+    floor="forecast_floor",
+    middle="volume_mean",
+    spread="volume_sd",
+    limits="volume_limits",
+    caution="tail_widening",
 )
 @dataclass(frozen=True)
 class Calibration:
-    """Errors of one kind of row. `quantiles` is (bands, scores), at the volumes `centres`.
+    """The distribution of the errors of one kind of row.
 
-    Volume is log(forecast + floor), standardised, and held within the range that was seen.
-    Past the normal score `caution[0]`, scores reach further by the share `caution[1]`.
+    Volume is log(forecast + `forecast_floor`), held within `volume_limits` and standardised.
+
+    Attributes:
+        coefficients: The b of an error's size.
+        centres: (bands,) the median volume of each band.
+        quantiles: (bands, `SCORES`) those of the shape.
+        tail_widening: A normal score, and the share by which any excess over it grows.
     """
 
-    floor: float
-    middle: float
-    spread: float
-    limits: tuple[float, float]
+    forecast_floor: float
+    volume_mean: float
+    volume_sd: float
+    volume_limits: tuple[float, float]
     coefficients: Floats
     centres: Floats
     quantiles: Floats
-    caution: tuple[float, float] = (0.0, 0.0)
+    tail_widening: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def fit(cls, past: ForecastErrors) -> "Calibration":
-        floor = 0.01 * float(np.median(past.forecast)) + 1e-9
+    def fit(cls, past: ForecastErrors, settings: IntervalSettings) -> "Calibration":
+        floor = settings.volume_floor * float(np.median(past.forecast)) + 1e-9
         volume = np.log(past.forecast + floor)
-        low, high = np.quantile(volume, [0.002, 0.998]).tolist()
-        scales = (floor, float(volume.mean()), float(volume.std()) + 0.1, (low, high))
-        blank = cls(*scales, PRIOR, np.zeros(1), np.zeros((1, len(SCORES))))
+        low, high = np.quantile(volume, settings.volume_quantiles).tolist()
+        unfitted = cls(
+            forecast_floor=floor,
+            volume_mean=float(volume.mean()),
+            volume_sd=float(volume.std()) + settings.volume_sd_floor,
+            volume_limits=(low, high),
+            coefficients=np.empty(0),
+            centres=np.empty(0),
+            quantiles=np.empty(0),
+        )
+        features = np.column_stack(unfitted._features(past))
         errors = np.sqrt(np.maximum(past.units, 0)) - np.sqrt(past.forecast)
-        features = np.column_stack(blank._features(past))
-        coefficients = _fit_sizes(features, np.abs(errors))
+        coefficients = _gamma_regression(features, np.abs(errors), settings)
         errors /= np.exp(features @ coefficients)
-        count = int(np.clip(len(errors) // BAND_ROWS, 1, VOLUME_BANDS))
+
+        count = int(np.clip(len(errors) // settings.band_rows, 1, settings.most_bands))
         bands = np.array_split(np.argsort(volume, kind="stable"), count)
         return replace(
-            blank,
+            unfitted,
             coefficients=coefficients,
-            centres=np.array([np.median(features[band, 1]) for band in bands]),
-            quantiles=np.array([_quantiles(errors[band]) for band in bands]),
+            centres=np.array([np.median(features[band, _VOLUME]) for band in bands]),
+            quantiles=np.array([_shape_quantiles(errors[band], settings) for band in bands]),
         )
 
-    def at(self, outlook: Outlook, scores: Floats) -> Floats:
+    def quantiles_at(self, forecasts: PointForecasts, scores: Floats) -> Floats:
         """Return the (scores, rows) quantiles of units at some normal `scores`."""
-        _, volume, *_ = features = self._features(outlook)
+        features = self._features(forecasts)
+        # Feature by feature, so that a row's rounding does not depend on its place.
         size = np.exp(reduce(np.add, map(np.multiply, features, self.coefficients)))
-        by_band = [[np.interp(score, SCORES, each) for each in self.quantiles] for score in scores]
-        return _quantiles_of(outlook.forecast, size, volume, self.centres, np.array(by_band))
+        shapes = np.array([[np.interp(z, SCORES, band) for band in self.quantiles] for z in scores])
+        return _to_units(forecasts.forecast, size, features[_VOLUME], self.centres, shapes)
 
-    def _features(self, outlook: Outlook) -> list[Floats]:
-        volume = np.clip(np.log(outlook.forecast + self.floor), *self.limits)
-        volume = (volume - self.middle) / self.spread
-        logs = np.log(outlook.ahead), np.log(outlook.usual_error + 1e-3)
-        return [np.ones(len(volume)), volume, volume**2, *(each.astype(float) for each in logs)]
+    def widened(self, scores: Floats) -> Floats:
+        """Return the scores at which to read the quantiles, after the `tail_widening`."""
+        edge, widening = self.tail_widening
+        return scores + widening * (scores - np.clip(scores, -edge, edge))
 
-
-@kernel
-def _quantiles_of(
-    forecast: Floats, size: Floats, volume: Floats, centres: Floats, by_band: Floats
-) -> Floats:
-    """Interpolate the (scores, bands) errors at each row's `volume`, and turn them into units."""
-    result = np.empty((len(by_band), len(forecast)))
-    for row in range(len(forecast)):
-        passed = 0
-        for band in range(len(centres)):
-            passed += centres[band] <= volume[row]
-        low, high = max(passed - 1, 0), min(passed, len(centres) - 1)
-        way = (volume[row] - centres[low]) / (centres[high] - centres[low]) if high > low else 0.0
-        root = np.sqrt(forecast[row])
-        for n in range(len(by_band)):
-            error = by_band[n, low] + way * (by_band[n, high] - by_band[n, low])
-            result[n, row] = np.maximum(root + size[row] * error, 0.0) ** 2
-    return result
+    def _features(self, forecasts: PointForecasts) -> list[Floats]:
+        volume = np.clip(np.log(forecasts.forecast + self.forecast_floor), *self.volume_limits)
+        volume = (volume - self.volume_mean) / self.volume_sd
+        return [
+            np.ones(len(volume)),
+            volume,
+            volume**2,
+            np.log(forecasts.ahead).astype(float),
+            np.log(forecasts.usual_error + USUAL_ERROR_FLOOR).astype(float),
+        ]
 
 
-def calibrate(past: ForecastErrors) -> tuple[Calibration, ...]:
+def calibrate(past: ForecastErrors, settings: IntervalSettings) -> tuple[Calibration, ...]:
     """Return a calibration for each kind of row, in the order of their numbers."""
-    by_kind = [past[past.kind == kind] for kind in range(YOUNG + 1)]
-    warm = Calibration.fit(by_kind[WARM] if len(by_kind[WARM]) else past)
-    # This serves young series, and cold starts, where there are next to none to learn from.
-    guess = replace(warm, quantiles=3 * warm.quantiles)
-    found, fallback = {WARM: warm}, guess
-    for kind in (NEW_PRODUCT, NEW_STORE, NEW_PAIRING):
-        if len(by_kind[kind]) >= LEAST_ROWS:
-            fallback = Calibration.fit(by_kind[kind])
-        found[kind] = fallback if kind == NEW_PAIRING else replace(fallback, caution=LAUNCH_CAUTION)
-    found[YOUNG] = Calibration.fit(by_kind[YOUNG]) if len(by_kind[YOUNG]) >= LEAST_ROWS else guess
-    found[UNPLANNED] = Calibration.fit(by_kind[UNPLANNED]) if len(by_kind[UNPLANNED]) else warm
-    return tuple(found[kind] for kind in sorted(found))
+
+    def fit_or(fallback: Calibration, kind: int, least_rows: int) -> Calibration:
+        errors = past[past.kind == kind]
+        return Calibration.fit(errors, settings) if len(errors) >= least_rows else fallback
+
+    is_warm = past.kind == WARM
+    warm = Calibration.fit(past[is_warm] if is_warm.any() else past, settings)
+    guess = replace(warm, quantiles=settings.fallback_width * warm.quantiles)
+    new_product = fit_or(guess, NEW_PRODUCT, settings.least_rows)
+    new_store = fit_or(new_product, NEW_STORE, settings.least_rows)
+    by_kind = {
+        WARM: warm,
+        NEW_PAIRING: fit_or(new_store, NEW_PAIRING, settings.least_rows),
+        NEW_STORE: replace(new_store, tail_widening=settings.cold_tail_widening),
+        NEW_PRODUCT: replace(new_product, tail_widening=settings.cold_tail_widening),
+        UNPLANNED: fit_or(warm, UNPLANNED, least_rows=1),
+        YOUNG: fit_or(guess, YOUNG, settings.least_rows),
+    }
+    return tuple(by_kind[kind] for kind in sorted(by_kind))
 
 
 def quantiles_at(
     calibrations: tuple[Calibration, ...],
-    outlook: Outlook,
+    forecasts: PointForecasts,
     scores: list[float],
     on_sale: Floats | None = None,
 ) -> Floats:
     """Return the (scores, rows) quantiles of units at some normal `scores`.
 
-    A row follows its `outlook` with the chance `on_sale`, and else sells nothing.
+    With the chance `on_sale`, a row sells as its forecast and its kind's calibration say. Else it
+    sells nothing.
     """
-    result = np.zeros((len(scores), len(outlook.kind)))
-    kinds = np.where(outlook.kind < len(calibrations), outlook.kind, WARM)
+    # A kind without a calibration, as in an old model file, counts as warm.
+    kinds = np.where(forecasts.kind < len(calibrations), forecasts.kind, WARM)
+    # Rows of one kind and one whole percentage are a case, and are worked out together.
     percents = np.full(len(kinds), 100) if on_sale is None else np.rint(100 * on_sale).astype(int)
     cases = 101 * kinds + percents
     counts = np.bincount(cases)
-    # The commonest case answers for all rows, which is quicker than picking out its own.
-    for n, case in enumerate(np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]):
-        (kind, percent), which = (
-            divmod(case, 101),
-            np.flatnonzero(cases == case) if n else slice(None),
-        )
-        own = Outlook(*(getattr(outlook, field.name)[which] for field in fields(Outlook)))
-        plain, further = calibrations[kind].caution
-        wanted = scores + further * (scores - np.clip(scores, -plain, plain))
+    commonest_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+
+    result = np.zeros((len(scores), len(forecasts)))
+    for case in commonest_first:
+        # The commonest case is first given to all rows, which is quicker than picking out its own.
+        rows = slice(None) if case == commonest_first[0] else np.flatnonzero(cases == case)
+        kind, percent = divmod(case, 101)
+        case_scores = calibrations[kind].widened(np.array(scores))
         if percent < 100:
-            wanted = -ndtri(np.minimum(ndtr(-wanted) * 100 / (percent + 1e-9), 1))
-        found = calibrations[kind].at(own, wanted)
-        found[~np.isfinite(wanted)] = 0
-        result[:, which] = found
+            # P(above a quantile) = P(on sale) * P(above it | on sale). Where the last would have
+            # to reach 1, the score is -inf and the quantile zero.
+            case_scores = -ndtri(np.minimum(ndtr(-case_scores) * 100 / (percent + 1e-9), 1))
+        quantiles = calibrations[kind].quantiles_at(forecasts[rows], case_scores)
+        quantiles[~np.isfinite(case_scores)] = 0
+        result[:, rows] = quantiles
     return result
 
 
-def bounds(calibrations: tuple[Calibration, ...], outlook: Outlook, level: float) -> Floats:
-    """Return the (2, rows) bounds of an interval."""
-    reach = normal_reach(level)
-    return around(quantiles_at(calibrations, outlook, [-reach, reach]), outlook.forecast)
+def bounds(
+    calibrations: tuple[Calibration, ...], forecasts: PointForecasts, level: float
+) -> Floats:
+    """Return the (2, rows) bounds of the central interval that covers `level` percent."""
+    score = normal_reach(level)
+    return including(forecasts.forecast, quantiles_at(calibrations, forecasts, [-score, score]))
 
 
-def around(ends: Floats, forecast: Floats) -> Floats:
-    """Widen the (2, rows) quantiles at the `ends` of an interval until they hold the forecast."""
+def including(forecast: Floats, ends: Floats) -> Floats:
+    """Widen the (2, rows) `ends` of intervals until they hold the `forecast`, which is a mean."""
     return np.array([np.minimum(ends[0], forecast), np.maximum(ends[1], forecast)])
 
 
-def _fit_sizes(features: Floats, sizes: Floats) -> Floats:
-    """Regress absolute errors on a log scale (a gamma model), with errors never shrinking ahead."""
-    sizes = sizes + 1e-9 + 1e-3 * sizes.mean()
-    coefficients = PRIOR.copy()
-    coefficients[0] = np.log(np.mean(sizes / np.exp(features @ PRIOR)))
-    gram = features.T @ features + np.diag(PRIOR_ROWS)
-    for _ in range(25):
-        excess = np.minimum(sizes / np.exp(features @ coefficients), 20) - 1
-        pull = features.T @ excess - PRIOR_ROWS * (coefficients - PRIOR)
-        coefficients += 0.7 * np.linalg.solve(gram, pull)
-    coefficients[3] = max(coefficients[3], 0)
+def _gamma_regression(features: Floats, sizes: Floats, settings: IntervalSettings) -> Floats:
+    """Fit E[size] = exp(features @ b) by Fisher scoring, under a normal prior. Return b."""
+    prior_mean = np.array(settings.prior_mean)
+    prior_rows = np.array(settings.prior_rows)
+    sizes = sizes + 1e-9 + settings.size_floor * sizes.mean()
+    coefficients = prior_mean.copy()
+    coefficients[_CONSTANT] = np.log(np.mean(sizes / np.exp(features @ prior_mean)))
+    information = features.T @ features + np.diag(prior_rows)
+    for _ in range(settings.iterations):
+        ratios = np.minimum(sizes / np.exp(features @ coefficients), settings.largest_ratio)
+        gradient = features.T @ (ratios - 1) - prior_rows * (coefficients - prior_mean)
+        coefficients += settings.step_size * np.linalg.solve(information, gradient)
+    # Errors never shrink further ahead, whatever a few origins show.
+    coefficients[_AHEAD] = max(coefficients[_AHEAD], 0)
     return coefficients
 
 
-def _quantiles(errors: Floats) -> Floats:
-    """Return quantiles at `SCORES`. Past what the sample can show, tails go on in proportion."""
-    reach = max(normal_score(1 - 1 / (len(errors) + 1)), 0.5)
-    seen = np.quantile(errors, ndtr(np.clip(SCORES, -reach, reach)), method="weibull")
+def _shape_quantiles(errors: Floats, settings: IntervalSettings) -> Floats:
+    """Return quantiles at `SCORES`. Past the sample's range, tails are linear in the score."""
+    last_score = max(normal_score(1 - 1 / (len(errors) + 1)), settings.least_observed_score)
+    within_sample = np.clip(SCORES, -last_score, last_score)
+    observed = np.quantile(errors, ndtr(within_sample), method="weibull")
     # A handful of errors may all lie on one side, and says little about the other.
-    pace = np.maximum(np.abs(seen), np.abs(errors).mean()) / reach
-    return seen + pace * (SCORES - np.clip(SCORES, -reach, reach))
+    slope = np.maximum(np.abs(observed), np.abs(errors).mean()) / last_score
+    return observed + slope * (SCORES - within_sample)
+
+
+@kernel
+def _to_units(
+    forecast: Floats, size: Floats, volume: Floats, centres: Floats, shapes: Floats
+) -> Floats:
+    """Interpolate the (scores, bands) `shapes` at each row's `volume`, and turn them into units."""
+    result = np.empty((len(shapes), len(forecast)))
+    for row in range(len(forecast)):
+        bands_below = 0
+        for band in range(len(centres)):
+            bands_below += centres[band] <= volume[row]
+        low = max(bands_below - 1, 0)
+        high = min(bands_below, len(centres) - 1)
+        fraction = 0.0
+        if high > low:
+            fraction = (volume[row] - centres[low]) / (centres[high] - centres[low])
+        root = np.sqrt(forecast[row])
+        for score in range(len(shapes)):
+            shape = shapes[score, low] + fraction * (shapes[score, high] - shapes[score, low])
+            result[score, row] = np.maximum(root + size[row] * shape, 0.0) ** 2
+    return result

@@ -1,44 +1,72 @@
-"""The `auto` model, and how it forecasts.
+"""The fitted `auto` model, and how each of its submodels forecasts a row.
 
-    units = the shared parts x the parts of a submodel
+    forecast = the shared parts * the submodel's parts
 
-Three submodels explain what the shared parts leave, and each ends in its own local correction.
-Their forecasts are blended in shares chosen on validation.
+`forecasting/presets/auto.py` blends the submodels, and adds the intervals.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dtrs_model.auto.cold_starts import ColdStart
-from dtrs_model.auto.parts.baseline import MEMBERS, effects_named
+from dtrs_model.auto.parts.baseline import STORE_AND_PRODUCT, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
-from dtrs_model.auto.parts.part import SEASON, Part, only, product_of
+from dtrs_model.auto.parts.part import SEASON, Part, parts_of_type, product_of
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.features.covariates import fully_planned
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
-from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
 
-# The kinds of row, from the best known to the least. A new promotion counts as a new pairing.
-WARM, NEW_PAIRING, NEW_STORE, NEW_PRODUCT = range(4)
-# A warm row whose price or drivers are not given has errors of its own.
-UNPLANNED = 4
-# So has one of a series with only a few periods.
-YOUNG = 5
-# One that may no longer be on sale has those of a warm row, or sells nothing.
-DOUBTFUL = 6
+# The submodel that has nothing but its local correction.
+PLAIN = "plain"
+
+# The kinds of row, whose errors are calibrated apart. Model files hold these numbers.
+WARM = 0  # of a series with a history
+NEW_PAIRING = 1  # of a known store and a known product, or of a new promotion
+NEW_STORE = 2
+NEW_PRODUCT = 3  # in a known store or a new one
+UNPLANNED = 4  # warm, but without its price or a driver
+YOUNG = 5  # of a series with only a few periods
+# Only in validation: a row that may be off sale, whose error is kept out of every calibration.
+MAYBE_OFF_SALE = 6
+
+
+class Prediction(NamedTuple):
+    """What the model says of some rows.
+
+    Attributes:
+        by_submodel: (rows, submodels) forecasts of mean units. They include the chance `on_sale`.
+        kind: `WARM`, `NEW_PAIRING` and so on.
+        on_sale: The chance that the row's series is still on sale.
+        usual_error: The series' usual one-step error, on the log scale.
+    """
+
+    by_submodel: Floats
+    kind: Ints
+    on_sale: Floats
+    usual_error: Floats
 
 
 @stored("auto_model", "parts", "submodels", "cold_starts", "seen", "set_aside", "young")
 @dataclass(frozen=True)
 class AutoModel:
-    """The `parts` that all `submodels` share, and the members of each mode that were `seen`."""
+    """What `fitting.fit_model` learns.
+
+    Attributes:
+        parts: Those that all submodels share.
+        submodels: The further parts of each, by its name.
+        cold_starts: One for a new product, one for a new store, and one for both.
+        seen: The members of each mode that had a row.
+        set_aside: What was not taken as demand.
+        young: The series that had only a few periods.
+    """
 
     parts: tuple[Part, ...]
     submodels: dict[str, tuple[Part, ...]]
@@ -48,119 +76,145 @@ class AutoModel:
     young: Grouping | None
 
     @property
-    def every_part(self) -> tuple[Part, ...]:
+    def all_parts(self) -> tuple[Part, ...]:
         return self.parts + tuple(part for parts in self.submodels.values() for part in parts)
 
     @property
     def factors(self) -> Factors:
-        return only(Factors, self.every_part)[0]
+        return parts_of_type(Factors, self.all_parts)[0]
 
     @property
     def local(self) -> DynamicEffect:
-        """The local correction of the submodel that has nothing else."""
-        return only(DynamicEffect, self.submodels["plain"])[-1]
+        """The local correction of the plain submodel."""
+        return parts_of_type(DynamicEffect, self.submodels[PLAIN])[-1]
+
+    def predict(self, rows: Rows) -> Prediction:
+        by_submodel, kind = self.forecasts(rows)
+        on_sale = product_of((part for part in self.parts if part.is_availability), rows)
+        return Prediction(by_submodel, kind, on_sale, self.local.error_of(rows))
 
     def common(self, rows: Rows) -> Floats:
-        """Return the part of a forecast that a store or product without history has too."""
+        """Return the product of the parts that need no history, which a cold start has too."""
         return product_of((part for part in self.parts if not part.needs_history), rows)
 
-    def on_sale(self, rows: Rows) -> Floats:
-        """Return the chance that each row's series is on sale. Forecasts include it."""
-        return product_of((part for part in self.parts if part.applies_to_all), rows)
-
-    def usual_error(self, rows: Rows) -> Floats:
-        return self.local.error_of(rows)
-
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
-        """Return the (rows, submodels) forecasts, and what is known of each row.
+        """Return the (rows, submodels) forecasts, and each row's kind.
 
-        The parts that `without` names are left out.
+        The parts that `without` names are left out, and the rest stay as they were fitted.
         """
 
-        def product(parts: tuple[Part, ...], *needs_history: bool) -> Floats:
-            kept = (p for p in parts if p.name not in without and p.needs_history in needs_history)
-            return product_of(kept, rows)
+        def product(parts: Iterable[Part]) -> Floats:
+            return product_of((part for part in parts if part.name not in without), rows)
 
-        common = product(self.parts, False)
-        shared = common * product(self.parts, True)
-        overall = product(tuple(part for part in self.parts if part.applies_to_all), True)
+        common = product(part for part in self.parts if not part.needs_history)
+        shared = common * product(part for part in self.parts if part.needs_history)
+        on_sale = product(part for part in self.parts if part.is_availability)
 
-        def own(parts: tuple[Part, ...]) -> Floats:
-            alone = [part.name for part in parts if part.stands_alone]
-            if any(name in without for name in alone):
+        def forecast_with(parts: tuple[Part, ...]) -> Floats:
+            standing_alone = [part.name for part in parts if part.stands_alone]
+            if not standing_alone:
+                return product(parts) * shared
+            if any(name in without for name in standing_alone):
                 return np.full(len(rows), np.nan)
-            return product(parts, False, True) * (overall if alone else shared)
+            return product(parts) * on_sale
 
-        forecasts = np.column_stack(list(map(own, self.submodels.values())))
-        # A submodel may have no view on a row.
-        plain = forecasts[:, [list(self.submodels).index("plain")]]
-        forecasts = np.where(np.isnan(forecasts), plain, forecasts)
+        by_name = {name: forecast_with(parts) for name, parts in self.submodels.items()}
+        forecasts = np.column_stack(list(by_name.values()))
+        # Where a submodel has no forecast, the plain one stands in.
+        forecasts = np.where(np.isnan(forecasts), by_name[PLAIN][:, None], forecasts)
 
-        new = {mode: members.find(rows.codes) == UNSEEN for mode, members in self.seen.items()}
-        kind = np.where(np.logical_or.reduce(list(new.values())), NEW_PAIRING, WARM)
-        kind[self.local.grouping.find(rows.codes) == UNSEEN] = NEW_PAIRING
+        is_new = {mode: members.find(rows.codes) == UNSEEN for mode, members in self.seen.items()}
         for cold_start in self.cold_starts:
-            which = np.logical_and(*(new[mode] == (mode in cold_start.new) for mode in SERIES))
-            if which.any():
-                forecasts[which] = (common[which] * cold_start.ratio(rows[which]))[:, None]
-                kind[which] = NEW_PRODUCT if "product" in cold_start.new else NEW_STORE
-        if self.young is not None:
-            kind[(kind == WARM) & (self.young.find(rows.codes) != UNSEEN)] = YOUNG
-        kind[(kind == WARM) & ~fully_planned(rows)] = UNPLANNED
-        return forecasts, kind
+            applies = is_new["store"] == ("store" in cold_start.new)
+            applies &= is_new["product"] == ("product" in cold_start.new)
+            if applies.any():
+                forecasts[applies] = (common[applies] * cold_start.ratio(rows[applies]))[:, None]
+        return forecasts, self._kinds(rows, is_new)
 
-    def outlook(self, rows: Rows) -> tuple[Floats, Ints, Floats, Floats]:
-        """Return the `forecasts` and their kinds, the chance `on_sale`, and the `usual_error`."""
-        return *self.forecasts(rows), self.on_sale(rows), self.usual_error(rows)
+    def _kinds(self, rows: Rows, is_new: dict[str, Bools]) -> Ints:
+        """Return each row's kind: the first of these that applies."""
+        is_new_series = self.local.grouping.find(rows.codes) == UNSEEN
+        is_young = np.zeros(len(rows), bool)
+        if self.young is not None:
+            is_young = self.young.find(rows.codes) != UNSEEN
+        conditions = {
+            NEW_PRODUCT: is_new["product"],
+            NEW_STORE: is_new["store"],
+            NEW_PAIRING: np.logical_or.reduce([is_new_series, *is_new.values()]),
+            YOUNG: is_young,
+            UNPLANNED: ~fully_planned(rows),
+        }
+        return np.select(list(conditions.values()), list(conditions), WARM)
 
     def contrast(self, rows: Rows, other: Ints) -> tuple[Floats, Floats]:
-        """Return the `forecasts`, and the variance of each row's log ratio to row `other`."""
+        """Return the `forecasts`, and the variance of each row's log ratio to the row `other`."""
         variance = np.zeros(len(rows))
         for part in self.parts:
             variance += part.variance_between(rows, other)
-        return self.forecasts(rows)[0], variance
+        forecasts, _ = self.forecasts(rows)
+        return forecasts, variance
 
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
         """Return the blended forecast as each factor comes in, from a baseline to the whole.
 
         `regular` is `rows` without their promotions.
         """
-        shown = {part.name: part for part in self.every_part if part.shown_as}
-        ordered = sorted(shown.values(), key=lambda part: (part.applies_to_all, part.stands_alone))
-        later = [part.name for part in ordered if part.shown_as != SEASON]
 
         def blend(model: AutoModel, rows: Rows, without: Collection[str]) -> Floats:
-            return model.forecasts(rows, without)[0] @ shares
+            forecasts, _ = model.forecasts(rows, without)
+            return forecasts @ shares
 
-        def flat(parts: tuple[Part, ...]) -> tuple[Part, ...]:
+        shown = {part.name: part for part in self.all_parts if part.shown_as}
+        # The trees come in after the drivers, and the chance of being on sale last.
+        in_order = sorted(
+            shown.values(), key=lambda part: (part.is_availability, part.stands_alone)
+        )
+        later = [part.name for part in in_order if part.shown_as != SEASON]
+
+        steps = {
+            "baseline": blend(self._without_seasons(), regular, without=shown),
+            SEASON: blend(self, regular, without=later),
+        }
+        if "promotion" in rows.codes:
+            steps["promotion"] = blend(self, rows, without=later)
+        for count, name in enumerate(later, 1):
+            # A driver's column may itself be called "season".
+            heading = f"{name} driver" if name in steps else str(shown[name].shown_as)
+            steps[heading] = blend(self, rows, without=later[count:])
+        return steps
+
+    def _without_seasons(self) -> "AutoModel":
+        def flattened(parts: tuple[Part, ...]) -> tuple[Part, ...]:
             return tuple(part.without_seasons() for part in parts)
 
-        submodels = {name: flat(parts) for name, parts in self.submodels.items()}
-        level = replace(self, parts=flat(self.parts), submodels=submodels)
-        steps = {"baseline": blend(level, regular, shown), SEASON: blend(self, regular, later)}
-        if "promotion" in rows.codes:
-            steps["promotion"] = blend(self, rows, later)
-        for done, name in enumerate(later, 1):
-            title = f"{name} driver" if name in steps else str(shown[name].shown_as)
-            steps[title] = blend(self, rows, later[done:])
-        return steps
+        submodels = {name: flattened(parts) for name, parts in self.submodels.items()}
+        return replace(self, parts=flattened(self.parts), submodels=submodels)
 
     def seasons(self, category_of: Ints) -> Floats:
         """Return the (categories, 12) multipliers of January to December, each with a mean of 1.
 
-        A category's season lies in several dynamic effects, so it is averaged over its series.
+        A category's season lies in several dynamic effects, so it is averaged over its series, each
+        by its size. `category_of` gives each product's category.
         """
-        codes, members = self.local.grouping.codes(), effects_named(MEMBERS, self.parts)
-        codes["category"] = category = category_of[codes["product"]]
-        known = [effect for effect in members if "market" not in effect.grouping.names]
-        size, seasons = np.exp(sum(each.log_ratio[each.grouping.find(codes)] for each in known)), []
-        moving = [*only(DynamicEffect, self.parts), self.local]
-        groups = [(effect, effect.grouping.find(codes)) for effect in moving]
+        codes = self.local.grouping.codes()
+        codes["category"] = category_of[codes["product"]]
+        log_size = sum(
+            effect.log_ratio[effect.grouping.find(codes)]
+            for effect in effects_named(STORE_AND_PRODUCT, self.parts)
+            # The series' markets are not at hand here.
+            if "market" not in effect.grouping.names
+        )
+        size = np.exp(log_size)
+        effects = [*parts_of_type(DynamicEffect, self.parts), self.local]
+        groups = [(effect, effect.grouping.find(codes)) for effect in effects]
+        by_month = []
         for month in range(YEAR):
-            ratios = np.prod([effect.season(group, month) for effect, group in groups], axis=0)
-            seasons.append(np.bincount(category, size * ratios, category_of.max() + 1) + 1e-150)
-        return np.transpose(seasons / np.mean(seasons, axis=0))
+            ratio = np.prod([effect.season(group, month) for effect, group in groups], axis=0)
+            totals = np.bincount(codes["category"], size * ratio, category_of.max() + 1)
+            by_month.append(totals + 1e-150)
+        return np.transpose(by_month / np.mean(by_month, axis=0))
 
 
 def is_cold(kind: Ints) -> Bools:
-    return (kind > WARM) & (kind < UNPLANNED)
+    """Tell which rows are a new pairing, or of a new store or product."""
+    return (kind >= NEW_PAIRING) & (kind <= NEW_PRODUCT)

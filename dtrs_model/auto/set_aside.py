@@ -4,12 +4,22 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dtrs_model.auto.points import Points
+from dtrs_model.auto.points import SalesPoints
 from dtrs_model.common.arrays import Floats, Ints, run_starts
 from dtrs_model.panel.history import History
-from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
 
+# Model files hold these numbers, so a new reason goes at the end.
+KEPT = 0
+OUT_OF_STOCK = 1
+LIKELY_OUT_OF_STOCK = 2
+CLOSED = 3
+BEFORE_LAUNCH = 4
+NO_SALES_SINCE = 5
+SPIKE = 6
+BY_HAND = 7
+RETURNS = 8
+# What the user reads for each.
 REASONS = (
     "",
     "out of stock",
@@ -21,15 +31,18 @@ REASONS = (
     "ignored",
     "returns",
 )
-KEPT, OUT_OF_STOCK, LIKELY_OUT, CLOSED, BEFORE_LAUNCH, SILENT, SPIKE, BY_HAND, RETURNS = range(
-    len(REASONS)
-)
 
 
 @stored("set_aside", "store", "product", "first", "last", "reason", "units", "demand")
 @dataclass(frozen=True)
 class SetAside:
-    """Runs of a series' periods, with the `units` that sold and the `demand` that is estimated."""
+    """Runs of a series' periods that were set aside for one reason. Each array is by run.
+
+    Attributes:
+        first, last: The run's first and last period.
+        units: What sold in it.
+        demand: What would usually have sold.
+    """
 
     store: Ints
     product: Ints
@@ -43,24 +56,38 @@ class SetAside:
     def of(
         cls,
         history: History,
-        points: Points,
+        points: SalesPoints,
         reason: Ints,
         demand: Floats,
         net_units: Floats | None = None,
     ) -> "SetAside":
-        """Gather the points of series that have a `reason`, with their `net_units` if given."""
-        at = np.flatnonzero(reason)
-        group = points.starts.searchsorted(at, "right")
-        runs = run_starts([group, reason[at], at - np.arange(len(at))])
-        first, last = at[runs], at[np.append(runs, len(at))[1:] - 1]
-        store, product = (history.codes[mode][points.first_rows(first)] for mode in SERIES)
-        sold = points.units if net_units is None else net_units
-        units, due = (np.add.reduceat(each[at], runs) for each in (sold, demand))
-        periods = points.period[first], points.period[last]
-        return cls(store, product, periods[0], periods[1], reason[first], units, due)
+        """Gather into runs the `points` whose `reason` is not `KEPT`.
+
+        `demand` is by point. So are `net_units`, which are recorded in place of the points' units.
+        """
+        flagged = np.flatnonzero(reason)
+        series = points.starts.searchsorted(flagged, "right")
+        # This stays the same as long as the flagged points are neighbours.
+        points_skipped = flagged - np.arange(len(flagged))
+        runs = run_starts([series, reason[flagged], points_skipped])
+        first = flagged[runs]
+        last = flagged[np.append(runs, len(flagged))[1:] - 1]
+        first_rows = points.first_rows(first)
+        units = points.units if net_units is None else net_units
+        return cls(
+            store=history.codes["store"][first_rows],
+            product=history.codes["product"][first_rows],
+            first=points.period[first],
+            last=points.period[last],
+            reason=reason[first],
+            units=np.add.reduceat(units[flagged], runs),
+            demand=np.add.reduceat(demand[flagged], runs),
+        )
 
     @classmethod
-    def joined(cls, parts: tuple["SetAside", ...]) -> "SetAside | None":
-        if not parts:
+    def joined(cls, records: tuple["SetAside", ...]) -> "SetAside | None":
+        """Put `records` end to end. Return None if there are none."""
+        if not records:
             return None
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        columns = ([getattr(record, field.name) for record in records] for field in fields(cls))
+        return cls(*map(np.concatenate, columns))

@@ -4,20 +4,23 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats
 
-# A row counts by its expected rate to this power: the variance grows as mean**1.4 (Tweedie).
-VOLUME_POWER = 0.6
 
+def precision(expected: Floats, exposure: Floats, volume_power: float) -> Floats:
+    """Return the inverse variance of each row's units / `expected`, up to a common factor.
 
-def precision(expected: Floats, exposure: Floats) -> Floats:
-    """Return the relative precision of units / `expected`."""
-    # In single precision this is several times as fast as a power.
-    values = expected / exposure
+        precision = exposure * (expected / exposure) ** volume_power
+
+    This holds if the variance of sales grows as mean ** (2 - volume_power), as in a Tweedie model.
+    """
+    rate = expected / exposure
+    # In place, and through logarithms: in single precision that is faster than a power.
     with np.errstate(divide="ignore"):
-        np.log(values, out=values)
-    values *= VOLUME_POWER
-    return np.multiply(np.exp(values, out=values), exposure, out=values)
+        np.log(rate, out=rate)
+    rate *= volume_power
+    np.exp(rate, out=rate)
+    return np.multiply(rate, exposure, out=rate)
 
 
-def effective_count(weights: Floats) -> float:
-    """Return how many equal weights would give a mean that is as certain."""
+def effective_sample_size(weights: Floats) -> float:
+    """Return sum(w)**2 / sum(w**2): how many equal weights give as certain a mean (Kish)."""
     return float(weights.sum() ** 2 / (weights @ weights))

@@ -1,35 +1,62 @@
-"""The chance that an item which has fallen silent is still on sale."""
+"""The general odds that an item which has stopped selling is still on sale.
+
+They are a prior, and owe nothing to how the history's other items fared. Two estimates start from
+them and add that evidence, each for its own way in which sales can stop:
+
+    auto/parts/availability.py  The rows go on, but are zeros. It learns how long such runs last
+                                (Kaplan-Meier), and its chance is part of the `forecast`.
+    forecasting/offers.py       The rows stop. It counts how often offers with a like record ran
+                                again, and its chance is the row's `weight`.
+
+The first needs each run's length and whether it ended. The second cannot know those, since a
+missing row may be a promotion that did not run, so it works with frequencies instead.
+"""
 
 import numpy as np
 from scipy.special import betaln
 
 from dtrs_model.common.arrays import Bools, Floats
 
-# Sales break off in this share of months. Of those breaks, this share is for good, and the rest
-# last so many months on average.
-BREAKS, FOR_GOOD, BREAK_MONTHS = 0.03, 0.1, 1.2
-# With a lower chance, an item is neither ranked nor recommended.
+# Sales break off in this share of months. Of those breaks, a share is for good, and the rest last
+# so many months on average. Set by judgement: together they leave a steady seller about one chance
+# in ten after five months without a sale.
+BREAK_CHANCE = 0.03
+FOR_GOOD_SHARE = 0.1
+MEAN_BREAK_MONTHS = 1.2
+# With a lower chance, an item is neither ranked nor recommended, since it has very likely ended.
 GONE = 0.1
+# Half a period with a sale and half a period without: Jeffreys' prior for the chance of a sale.
+_PRIOR_PERIODS = 0.5
 
 
 def chance_active(months: Floats, by_chance: Floats | float = 0.0) -> Floats:
-    """Weigh the causes of so many `months` without a sale: chance, a passing break, or an end.
+    """Return the chance that an item is on sale after so many `months` without a sale.
 
-    `by_chance` is the probability of that silence at the item's own rate.
+    Bayes' rule weighs three causes: chance, a passing break, and an end. `by_chance` is the
+    probability of so long a gap at the item's own rate of sale.
     """
-    passing = BREAKS * (1 - FOR_GOOD) * np.exp(-months / BREAK_MONTHS)
-    active = (1 - BREAKS) * by_chance + passing
-    return np.where(months > 0, active / (active + BREAKS * FOR_GOOD), 1)
+    no_break = (1 - BREAK_CHANCE) * by_chance
+    passing_break = BREAK_CHANCE * (1 - FOR_GOOD_SHARE) * np.exp(-months / MEAN_BREAK_MONTHS)
+    ended = BREAK_CHANCE * FOR_GOOD_SHARE
+    active = no_break + passing_break
+    return np.where(months > 0, active / (active + ended), 1)
 
 
 def active_after(sold: Bools, size: Floats, per_month: float) -> Floats:
-    """Return each item's chance from (periods back, items) flags of a sale, the latest first.
+    """Return each item's `chance_active`, from (periods back, items) flags of a sale.
 
-    Its own rate is the share of periods with a sale up to its last, and is known only so well.
-    The larger the `size` of its sales, the less likely is a gap that it has not yet shown.
+    An item's chance of a sale in a period has a Beta(a, b) posterior, from the periods with and
+    without one between its first sale and its last. So n periods since then without a sale have
+
+        by_chance = B(a, b + n) / B(a, b)
+
+    The larger the `size` of its sales, the less prior weight has a gap that it has not yet shown.
     """
-    silence, sales = sold.argmax(axis=0), sold.sum(axis=0) + 0.5
-    gaps = len(sold) - sold[::-1].argmax(axis=0) - silence - sold.sum(axis=0)
-    gaps = gaps + 0.5 / np.maximum(size, 1)
-    by_chance = np.exp(betaln(sales, gaps + silence) - betaln(sales, gaps))
-    return chance_active(silence / per_month, by_chance)
+    idle = sold.argmax(axis=0)
+    before_first_sale = sold[::-1].argmax(axis=0)
+    sales = sold.sum(axis=0)
+    gaps = len(sold) - before_first_sale - idle - sales
+    a = sales + _PRIOR_PERIODS
+    b = gaps + _PRIOR_PERIODS / np.maximum(size, 1)
+    by_chance = np.exp(betaln(a, b + idle) - betaln(a, b))
+    return chance_active(idle / per_month, by_chance)

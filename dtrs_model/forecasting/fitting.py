@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
@@ -40,24 +41,31 @@ SEASON_MONTHS = 24
 
 @dataclass(frozen=True)
 class Resources:
-    """What a fit may use of the machine, and who watches it. None of it changes a result."""
+    """What a fit is given beside its settings. None of it is saved with the model.
+
+    The threads, the memory and who watches change no result. `auto_settings` do, and only
+    benchmarks and tests vary them.
+    """
 
     n_jobs: int = -1
     memory_gb: float | None = None
     progress: Progress = ignore_progress
+    auto_settings: AutoSettings = AutoSettings()
 
     @contextmanager
-    def effort(self, settings: ForecasterSettings) -> Iterator[Effort]:
+    def training_data(self, sales: Sales, settings: ForecasterSettings) -> Iterator[TrainingData]:
         with own_threads(self.n_jobs) as threads:
-            yield Effort(settings.seed, threads, self.memory_gb)
+            effort = Effort(settings.seed, threads, self.memory_gb)
+            yield TrainingData(
+                sales, settings, effort, progress=self.progress, auto_settings=self.auto_settings
+            )
 
 
 def tune(
     sales: Sales, settings: ForecasterSettings, resources: Resources, periods: int | None = None
 ) -> Tuning:
     _, held_out = split_periods(sales.dates, settings.period, periods or settings.horizon, 1)
-    with resources.effort(settings) as effort:
-        data = TrainingData(sales, settings, effort, progress=resources.progress)
+    with resources.training_data(sales, settings) as data:
         return PRESETS[settings.preset].tune(data, len(held_out))
 
 
@@ -71,8 +79,7 @@ def fit(
         raise InputError(
             f"The tuning is by {tuning.calendar.period}, not by {settings.period}. Tune again."
         )
-    with resources.effort(settings) as effort:
-        data = TrainingData(sales, settings, effort, progress=resources.progress)
+    with resources.training_data(sales, settings) as data:
         fitted = _around(PRESETS[settings.preset].fit(data, tuning), data, tuning)
     release_memory()
     return fitted
@@ -104,9 +111,10 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
     _refuse_lost_history(earlier, sales)
     periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
     recent = sales.during(sales.dates[-max(periods, calendar.span(LARGE_MONTHS)) :])
-    with resources.effort(settings) as effort:
-        known = (Known.of(earlier), earlier.model.blocks)
-        data = TrainingData(sales, settings, effort, recent, *known, resources.progress)
+    with resources.training_data(sales, settings) as data:
+        data = replace(
+            data, recent=recent, known=Known.of(earlier), known_blocks=earlier.model.blocks
+        )
         fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
     return replace(fitted, outcomes=earlier.outcomes)
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import spans
 from dtrs_model.common.files import replacing
 from dtrs_model.common.memory import release_memory
@@ -70,6 +71,7 @@ class TrainingData:
     known: Known | None = None
     known_blocks: Blocks | None = None
     progress: Progress = ignore_progress
+    auto_settings: AutoSettings = AutoSettings()
 
     @cached_property
     def is_large(self) -> bool:

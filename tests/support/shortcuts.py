@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import joblib
 
 from dtrs_model.auto import fitting
-from dtrs_model.auto import validation as trials
+from dtrs_model.auto import validation as folds
 from dtrs_model.forecasting.presets import auto_fits
 from dtrs_pipeline.gates import expectations, screening
 from dtrs_pipeline.report import pictures
@@ -48,7 +48,7 @@ def spare_great_expectations(patch):
 
 def fit_each_history_once(patch):
     """Most tests of the pipeline start from the same sales. Those of the model fit afresh."""
-    patch.setattr(trials, "fit_model", _fit_model)
+    patch.setattr(folds, "fit_model", _fit_model)
     patch.setattr(auto_fits, "fit_model", _fit_model)
 
 

@@ -1,116 +1,165 @@
-"""What was known of series at past origins: their levels, their groups', and a year before.
+"""What was known of series at past origins: their levels, their groups', and the year before.
 
-Seasons and holiday effects that were fitted to the whole history would look past the origin, and
-trees that are given them learn to trust them too far.
+The model's own seasons are not among them. Those were fitted to the whole history, and so would
+leak the future into the trees' training rows.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dtrs_model.auto.boosting.smoothing import (
-    LAST,
-    LASTING,
-    LEVEL,
+    LATEST,
     LONG,
+    LONGEST,
+    MEDIUM,
     RECENT,
     SHORT,
     WEEK,
-    Periods,
+    smooth_up_to,
 )
+from dtrs_model.auto.points import Points, group_by_period
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.panel.grouping import Grouping, distinct_groupings
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
 
-GROUPS = [SERIES, ("product",), ("store", "category"), ("category",), ("store",)]
+GROUPINGS = [SERIES, ("product",), ("store", "category"), ("category",), ("store",)]
+# This share of the mean size is added to each series', so that one that never sold has a size.
+SIZE_FLOOR = 0.03
+# Added to last year's ratios before they are divided by each other, since one may be zero.
+RATIO_OFFSET = 0.1
+# Last year's level at the origin is taken over so many months, to average out their noise.
+ORIGIN_MONTHS = 3
 
 
-@stored("known", "level", "state", "recent", "ahead")
+@stored("known", "level", "recent", "ahead", state="past")
 @dataclass(frozen=True)
-class Known:
+class OriginFeatures:
     """Some series, each at an origin.
 
     Attributes:
-        level: Its sales without any offer.
-        state: (series, k) features of its past and its groups'.
-        recent: (series, numbers, 2) the usual and the last value of its log lift, and of each
+        level: (series,) its smoothed sales without any offer.
+        past: (series, features) of its past and its groups'.
+        recent: (series, numbers, 2) the usual and the latest value of its log lift, and of each
             covariate that is a number.
-        ahead: (series, steps, k) features of periods ahead, the first being the weekday's ratio.
+        ahead: (series, steps, features) of the periods ahead. The first is the weekday's ratio.
     """
 
     level: Floats
-    state: Floats
+    past: Floats
     recent: Floats
     ahead: Floats
+
+    # In a model file, NaN here means "not known", and is no fault.
     has_blanks = True
 
-    def at(self, series: Ints, step: Ints | int) -> "Known":
+    def at(self, series: Ints, step: Ints | int) -> "OriginFeatures":
         """Pick some series, each with one of its steps."""
         ahead = self.ahead[series, step, None]
-        return Known(self.level[series], self.state[series], self.recent[series], ahead)
+        return OriginFeatures(self.level[series], self.past[series], self.recent[series], ahead)
 
 
-class Past:
-    """A `history` in which offers multiplied sales by `lift`."""
+class FeatureMaker:
+    """Makes the `OriginFeatures` of a `history`, in which offers multiplied sales by `lift`.
+
+    Attributes:
+        size: (series,) mean units for each unit of exposure, without any offer.
+        base: (rows,) that size times the exposure.
+    """
 
     def __init__(self, history: History, lift: Floats) -> None:
-        self.history, self.lift = history, lift
+        self.history = history
+        self.lift = lift
         self.series, series = Grouping.of(history.codes, SERIES)
+        self.series_of_row = series
+        self._first_rows = np.unique(series, return_index=True)[1]
         self.size = sum_by(series, history.units) / sum_by(series, history.exposure * lift)
-        self.size += 0.03 * self.size.mean() + 1e-9
-        self.plain = self.size[series] * history.exposure
-        self.place, self.first = series, np.unique(series, return_index=True)[1]
+        self.size += SIZE_FLOOR * self.size.mean() + 1e-9
+        self.base = self.size[series] * history.exposure
 
-    def known(self, series: Ints, origin: Ints, steps: Ints) -> Known:
+    def features(self, series: Ints, origin: Ints, steps: Ints) -> OriginFeatures:
         """Describe `series` at their `origin`, and the periods that are (series, k) `steps` on."""
-        history, state, ahead = self.history, [], []
+        history = self.history
+        by_day = history.calendar.season_length == WEEK
         targets = origin[:, None] + steps
-        for number, (_, group) in enumerate(distinct_groupings(history.codes, GROUPS)):
-            periods, at = Periods(history, group), group[self.first[series]]
-            sums = periods.sums(history.units, self.plain * self.lift)
-            now = periods.smoothed(sums, at, origin)
-            state += now.over_level(LAST, RECENT, LASTING)
-            if history.calendar.season_length == WEEK:
-                ahead.append(np.take_along_axis(now.weekdays, targets % WEEK, axis=1))
-            elif not number:
-                ahead.append(np.ones(targets.shape))
-            ahead += self._year_before(periods, sums, at[:, None], origin[:, None], targets)
-            if not number:
-                level = self.size[series] * now.level
-                state += [*now.over_level(SHORT, LONG), *now.traits.T]
-                # On holidays, a store is often as it is on Sundays.
-                state += [now.weekdays[:, -1]] * (history.calendar.season_length == WEEK)
-                recent = list(self._recent(periods, at, origin))
-        past, future = _halved(np.column_stack(state)), _halved(np.stack(ahead, axis=-1))
-        return Known(level.astype(np.float32), past, np.stack(recent, axis=1), future)
+        past = []
+        ahead: list[Floats] = [] if by_day else [np.ones(targets.shape)]
+        for grouping, group_of_row in distinct_groupings(history.codes, GROUPINGS):
+            points, point_of_row = group_by_period(history, group_of_row)
+            group = group_of_row[self._first_rows[series]]
+            units = sum_by(point_of_row, history.units)
+            expected = sum_by(point_of_row, self.base * self.lift)
+            smoothed = smooth_up_to(points, units, expected, group, origin, history.calendar)
+            past += smoothed.over_level(LATEST, RECENT, LONGEST)
+            if by_day:
+                ahead.append(np.take_along_axis(smoothed.weekdays, targets % WEEK, axis=1))
+            ahead += self._year_before(points, units, expected, group, origin, targets)
 
-    def _recent(self, periods: Periods, at: Ints, origin: Ints) -> Iterator[Floats]:
-        numbers = [each for each in self.history.covariates.values() if each.dtype.kind == "f"]
+            if grouping.names == SERIES:
+                level = self.size[series] * smoothed.level
+                recent = self._recent_offers(points, point_of_row, group, origin)
+                past += [*smoothed.over_level(SHORT, LONG), *smoothed.statistics.T]
+                if by_day:
+                    # On holidays, a store is often as it is on Sundays.
+                    past.append(smoothed.weekdays[:, -1])
+        return OriginFeatures(
+            level=level.astype(np.float32),
+            past=_half_precision(np.column_stack(past)),
+            recent=recent,
+            ahead=_half_precision(np.stack(ahead, axis=-1)),
+        )
+
+    def _recent_offers(
+        self, points: Points, point_of_row: Ints, series: Ints, origin: Ints
+    ) -> Floats:
+        """Return `OriginFeatures.recent`."""
+        history = self.history
+        numbers = [values for values in history.covariates.values() if values.dtype.kind == "f"]
+        rows = sum_by(point_of_row)
+        means = []
         for values in (np.log(self.lift), *numbers):
-            sums = periods.sums(np.nan_to_num(values), np.ones(len(values)))
-            yield periods.smoothed(sums, at, origin).ratios[:, [LEVEL, LAST]]
+            totals = sum_by(point_of_row, np.nan_to_num(values))
+            smoothed = smooth_up_to(points, totals, rows, series, origin, history.calendar)
+            means.append(smoothed.ratios[:, [MEDIUM, LATEST]])
+        return np.stack(means, axis=1)
 
     def _year_before(
-        self, periods: Periods, sums: list[Floats], at: Ints, origin: Ints, targets: Ints
+        self,
+        points: Points,
+        units: Floats,
+        expected: Floats,
+        group: Ints,
+        origin: Ints,
+        targets: Ints,
     ) -> list[Floats]:
-        """Return how the like of each target stood out, and how sales moved from origin to it."""
+        """Return two features of each target as it was a year before, if the history is so long.
+
+        They are how it stood out from the months around it, and how those stood to the origin.
+        """
         calendar = self.history.calendar
-        if periods.span <= (year := calendar.year_before):
+        year = calendar.year_before
+        if np.ptp(points.period) < year:
             return []
-        sold, due = (np.append(0, each.cumsum()) for each in sums)
+        group = group[:, None]
+        origin = origin[:, None]
+        running_units = np.append(0, units.cumsum())
+        running_expected = np.append(0, expected.cumsum())
 
-        def ratio(first: Ints, last: Ints) -> Floats:
-            a, b = periods.up_to(at, first - 1), periods.up_to(at, np.minimum(last, origin))
-            return (sold[b] - sold[a]) / np.where(b > a, due[b] - due[a], np.nan) + 0.1
+        def ratio(first_period: Ints, last_period: Ints) -> Floats:
+            first = points.first_after(group, first_period - 1)
+            end = points.first_after(group, np.minimum(last_period, origin))
+            total = np.where(end > first, running_expected[end] - running_expected[first], np.nan)
+            return (running_units[end] - running_units[first]) / total + RATIO_OFFSET
 
-        like, month = targets - year, calendar.span(1)
-        near = ratio(like - month, like + month)
-        return [ratio(like, like) / near, near / ratio(origin - year - 3 * month, origin - year)]
+        month = calendar.span(1)
+        then = targets - year
+        around_then = ratio(then - month, then + month)
+        at_origin = ratio(origin - year - ORIGIN_MONTHS * month, origin - year)
+        return [ratio(then, then) / around_then, around_then / at_origin]
 
 
-def _halved(features: Floats) -> Floats:
-    """Half precision is plenty for a split, and a model keeps these for every series."""
+def _half_precision(features: Floats) -> Floats:
+    """That is plenty for a split, and a model keeps these for every series."""
     return np.minimum(features, np.finfo(np.float16).max).astype(np.float16)

@@ -1,75 +1,78 @@
-"""Exponential smoothing of groups' sales, as it stood in any past period."""
+"""Exponential smoothing of groups' sales, as it stood at any past origin.
+
+With d the decay of a half-life, and k the number of points back from the origin:
+
+    smoothed ratio = sum(d**k * units) / sum(d**k * expected)
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats, Ints, distinct, sum_by
+from dtrs_model.auto.points import Points
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.panel.history import History
+from dtrs_model.panel.calendar import Calendar
 
-# In months, and shorter for shorter periods.
+# In months (graded). They span about one period to a year, and the trees choose among them.
 HALF_LIVES = (0.8, 1.4, 2.2, 3.5, 6, 12)
-LAST, SHORT, RECENT, LEVEL, LONG, LASTING = range(len(HALF_LIVES))
-WEEK, TRAITS = 7, 6
+LATEST, SHORT, RECENT, MEDIUM, LONG, LONGEST = range(len(HALF_LIVES))
+# A level is mostly the MEDIUM ratio. A little of the LONGEST, and a floor, leave a series that has
+# stopped something for the trees to multiply, should it return.
+MEDIUM_SHARE, LONGEST_SHARE, LEVEL_FLOOR = 0.97, 0.03, 0.01
+WEEK = 7
+_STATISTICS = 6
 
 
 @dataclass(frozen=True)
-class State:
-    """Groups at some origins, with NaN for one that had no period by then.
+class Smoothed:
+    """Some groups, each at an origin. One that had no point by then has NaN throughout.
 
     Attributes:
-        ratios: (groups, half-lives) smoothed ratios.
-        traits: (groups, 6) the recent and the lasting share of zeros, the size of errors, the
-            periods seen, and those since the last and since the last sale.
+        ratios: (groups, half-lives) the smoothed ratios.
+        statistics: (groups, 6) the recent and the long-run share of zeros, the mean relative error,
+            the points so far, and the periods since the last point and since the last sale.
         weekdays: (groups, 7) each day of the week's ratio to the level.
     """
 
     ratios: Floats
-    traits: Floats
+    statistics: Floats
     weekdays: Floats
 
     @property
     def level(self) -> Floats:
-        return _level(self.ratios[:, LEVEL], self.ratios[:, LASTING])
+        return _level(self.ratios[:, MEDIUM], self.ratios[:, LONGEST])
 
     def over_level(self, *half_lives: int) -> list[Floats]:
-        return [self.ratios[:, each] / self.level for each in half_lives]
+        return [self.ratios[:, half_life] / self.level for half_life in half_lives]
 
 
-class Periods:
-    """The periods in which each group has rows in `history`. One group's period is a *point*."""
-
-    def __init__(self, history: History, group: Ints) -> None:
-        self.first, self.span = int(history.period.min()), int(np.ptp(history.period)) + 1
-        sizes = [int(group.max()) + 1, self.span]
-        self.keys, self.point = distinct([group, history.period - self.first], sizes)
-        self.fading = 0.5 ** (1 / history.calendar.graded(HALF_LIVES))
-
-    def sums(self, *values: Floats) -> list[Floats]:
-        return [sum_by(self.point, each) for each in values]
-
-    def up_to(self, group: Ints, period: Ints) -> Ints:
-        """Count the points before each `group`, and its own up to `period`."""
-        offset = np.clip(period - self.first, -1, self.span - 1)
-        return np.searchsorted(self.keys, group.astype(np.int64) * self.span + offset, "right")
-
-    def smoothed(self, sums: list[Floats], group: Ints, origin: Ints) -> State:
-        """Smooth the ratio of two `sums` by point, from each group's periods up to `origin`."""
-        point = self.up_to(group, origin) - 1
-        seen = np.flatnonzero((point >= 0) & (self.keys[point] // self.span == group))
-        places = seen[np.argsort(point[seen], kind="stable")]
-        found = np.full((len(group), len(HALF_LIVES) + TRAITS + WEEK), np.nan, np.float32)
-        series, period = np.divmod(self.keys, self.span)
-        asked = (places, point[places], origin[places].astype(np.int64))
-        _smooth(series, period + self.first, *sums, self.fading, *asked, found)
-        return State(*np.split(found, [len(HALF_LIVES), -WEEK], axis=1))
+def smooth_up_to(
+    points: Points, units: Floats, expected: Floats, group: Ints, origin: Ints, calendar: Calendar
+) -> Smoothed:
+    """Smooth the `points`' ratio of `units` to `expected`, for each `group` up to its `origin`."""
+    last_point = points.first_after(group, origin) - 1
+    answerable = np.flatnonzero(last_point >= points.starts[group])
+    # One pass over the points answers all queries, in the order of their last points.
+    queries = answerable[np.argsort(last_point[answerable], kind="stable")]
+    results = np.full((len(group), len(HALF_LIVES) + _STATISTICS + WEEK), np.nan, np.float32)
+    _smooth(
+        points.group,
+        points.period.astype(np.int64),
+        units,
+        expected,
+        0.5 ** (1 / calendar.graded(HALF_LIVES)),
+        queries,
+        last_point[queries],
+        origin[queries].astype(np.int64),
+        results,
+    )
+    return Smoothed(*np.split(results, [len(HALF_LIVES), -WEEK], axis=1))
 
 
 @kernel
-def _level(usual: Floats, lasting: Floats) -> Floats:
-    """A series that has stopped keeps a little of its lasting level, to which it may return."""
-    return 0.97 * usual + 0.03 * lasting + 0.01
+def _level(medium: Floats, longest: Floats) -> Floats:
+    return MEDIUM_SHARE * medium + LONGEST_SHARE * longest + LEVEL_FLOOR
 
 
 @kernel
@@ -78,40 +81,63 @@ def _smooth(
     period: Ints,
     units: Floats,
     expected: Floats,
-    fading: Floats,
-    places: Ints,
-    points: Ints,
+    decay: Floats,
+    result_rows: Ints,
+    last_points: Ints,
     origins: Ints,
-    found: Floats,
+    results: Floats,
 ) -> None:
-    count, query = len(fading), 0
-    sold, due, rows, zeros = np.zeros((4, count))
-    by_day, due_by_day = np.zeros((2, WEEK))
-    error, seen, last_sale, level, kept = 0.0, 0, 0, 1.0, fading[LONG] ** WEEK
+    """Fill in `results`. `result_rows`, `last_points` and `origins` are by query."""
+    half_lives = len(decay)
+    weekly_decay = decay[LONG] ** WEEK
+    # Decayed sums, by half-life and by day of the week.
+    sums = np.zeros((4, half_lives))
+    unit_sums, expected_sums, point_counts, zero_counts = sums
+    weekday_sums = np.zeros((2, WEEK))
+    weekday_units, weekday_expected = weekday_sums
+    error_sum = 0.0
+    points_seen = 0
+    last_sale = 0
+    level = 1.0
+    query = 0
     for point in range(len(group)):
-        y, day = units[point], period[point] % WEEK
+        sold = units[point]
         if point == 0 or group[point] != group[point - 1]:
-            sold[:], due[:], rows[:], zeros[:], by_day[:], due_by_day[:] = 0, 0, 0, 0, 0, 0
-            error, seen, last_sale, level = 0.0, 0, period[point] - 1, y / expected[point]
-        mean = level * expected[point]
-        error = fading[LONG] * error + abs(y - mean) / (abs(y) + abs(mean) + 1e-9)
-        for n in range(count):
-            sold[n], due[n] = fading[n] * sold[n] + y, fading[n] * due[n] + expected[point]
-            rows[n], zeros[n] = fading[n] * rows[n] + 1, fading[n] * zeros[n] + (y <= 0)
-        level = _level(sold[LEVEL] / due[LEVEL], sold[LASTING] / due[LASTING])
-        by_day[day] = kept * by_day[day] + y
-        due_by_day[day] = kept * due_by_day[day] + level * expected[point]
-        seen, last_sale = seen + 1, period[point] if y > 0 else last_sale
-        while query < len(points) and points[query] == point:
-            own = found[places[query]]
-            for n in range(count):
-                own[n] = sold[n] / due[n]
-            own[count], own[count + 1] = zeros[RECENT] / rows[RECENT], zeros[-1] / rows[-1]
-            own[count + 2], own[count + 3] = error / rows[LONG], seen
-            own[count + 4], own[count + 5] = (
-                origins[query] - period[point],
-                origins[query] - last_sale,
-            )
+            sums[:] = 0
+            weekday_sums[:] = 0
+            error_sum = 0.0
+            points_seen = 0
+            last_sale = period[point] - 1
+            level = sold / expected[point]
+
+        forecast = level * expected[point]
+        relative_error = abs(sold - forecast) / (abs(sold) + abs(forecast) + 1e-9)
+        error_sum = decay[LONG] * error_sum + relative_error
+        for n in range(half_lives):
+            unit_sums[n] = decay[n] * unit_sums[n] + sold
+            expected_sums[n] = decay[n] * expected_sums[n] + expected[point]
+            point_counts[n] = decay[n] * point_counts[n] + 1
+            zero_counts[n] = decay[n] * zero_counts[n] + (sold <= 0)
+        level = _level(
+            unit_sums[MEDIUM] / expected_sums[MEDIUM], unit_sums[LONGEST] / expected_sums[LONGEST]
+        )
+        day = period[point] % WEEK
+        weekday_units[day] = weekly_decay * weekday_units[day] + sold
+        weekday_expected[day] = weekly_decay * weekday_expected[day] + level * expected[point]
+        points_seen += 1
+        if sold > 0:
+            last_sale = period[point]
+
+        while query < len(last_points) and last_points[query] == point:
+            result = results[result_rows[query]]
+            for n in range(half_lives):
+                result[n] = unit_sums[n] / expected_sums[n]
+            result[half_lives] = zero_counts[RECENT] / point_counts[RECENT]
+            result[half_lives + 1] = zero_counts[LONGEST] / point_counts[LONGEST]
+            result[half_lives + 2] = error_sum / point_counts[LONG]
+            result[half_lives + 3] = points_seen
+            result[half_lives + 4] = origins[query] - period[point]
+            result[half_lives + 5] = origins[query] - last_sale
             for n in range(WEEK):
-                own[count + TRAITS + n] = by_day[n] / due_by_day[n]
+                result[half_lives + _STATISTICS + n] = weekday_units[n] / weekday_expected[n]
             query += 1

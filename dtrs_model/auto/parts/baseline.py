@@ -1,22 +1,35 @@
-"""The baseline: a rate, times exposure, times the effects of the store, product and offer."""
+"""The baseline, which does not move with time except for a launch.
+
+baseline = rate * exposure * effects of the store and product * launch * effects of the offer
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtrs_model.auto.parts.effects import EXPOSURE, Effect, EffectFit, Effects
+from dtrs_model.auto.parts.effects import EXPOSURE, Backfitter, Effect, Effects
 from dtrs_model.auto.parts.launches import Launches
-from dtrs_model.auto.parts.part import Fit, Part, only
+from dtrs_model.auto.parts.part import Fit, Part, parts_of_type
+from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.panel.grouping import Grouping
-from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
 
-OFFER, MEMBERS = "offer", "store and product"
-ROUGH_SWEEPS, FINE_SWEEPS = 2, 3
-BY_MEMBER = [("category",), ("market",), ("store",), ("product",), ("store", "category"), SERIES]
+# The names of the two `Effects` parts.
+OFFER = "offer"
+STORE_AND_PRODUCT = "store and product"
+# The groupings of the latter. Coarse ones come first, so that fine ones are shrunk toward them.
+MEMBER_GROUPINGS = [
+    ("category",),
+    ("market",),
+    ("store",),
+    ("product",),
+    ("store", "category"),
+    SERIES,
+]
 
 
 @stored("rate", "rate")
@@ -25,7 +38,10 @@ class Rate(Part):
     """The overall units for each unit of exposure."""
 
     rate: float
-    name, needs_history, turn = "rate", True, 2
+
+    name = "rate"
+    needs_history = True
+    order = 2
 
     def ratio(self, rows: Rows) -> Floats:
         return np.full(len(rows), self.rate)
@@ -34,68 +50,96 @@ class Rate(Part):
 @stored("exposure")
 @dataclass(frozen=True)
 class Exposure(Part):
-    name, needs_history, turn = "exposure", False, 2
+    """How long a row's offer runs."""
+
+    name = "exposure"
+    needs_history = False
+    order = 2
 
     def ratio(self, rows: Rows) -> Floats:
         return rows.exposure
 
 
 def fit_baseline(fit: Fit) -> Fit:
+    """Add the rate, the exposure, the static effects and the launch curve."""
     history = fit.history
     rate = float(history.units.sum(dtype=float) / fit.expected.sum(dtype=float))
-    groupings = [(), *by_offer(fit.layout), *BY_MEMBER]
-    effects, launches, expected = _backfit(history, groupings, rate * fit.expected)
-    offer = Effects(OFFER, tuple(e for e in effects if e.grouping.names not in BY_MEMBER), False)
-    members = Effects(MEMBERS, tuple(e for e in effects if e.grouping.names in BY_MEMBER), True)
-    fit = fit.with_parts(expected, Rate(rate), Exposure(), members, launches, offer)
-    return replace(fit, series_effects=series_effects(fit, Grouping.of(history.codes, SERIES)[0]))
+    effects, launches, expected = _backfit(fit, rate * fit.expected)
+    of_members = tuple(effect for effect in effects if effect.grouping.names in MEMBER_GROUPINGS)
+    of_offer = tuple(effect for effect in effects if effect.grouping.names not in MEMBER_GROUPINGS)
+    fit = fit.with_parts(
+        Rate(rate),
+        Exposure(),
+        Effects(STORE_AND_PRODUCT, of_members, needs_history=True),
+        *launches,
+        Effects(OFFER, of_offer, needs_history=False),
+        expected=expected,
+    )
+    series, _ = Grouping.of(history.codes, SERIES)
+    return replace(fit, series_effects=series_log_ratios(fit, series))
 
 
-def by_offer(layout: Layout) -> list[tuple[str, ...]]:
+def offer_groupings(layout: Layout) -> list[tuple[str, ...]]:
     """Return the broad groupings by promotion, further modes and exposure."""
-    offers = [mode for mode in layout.modes if mode not in SERIES]
-    labels = [label for mode in offers if (label := layout.modes[mode])]
-    return [*((name,) for name in (*labels, *offers, EXPOSURE)), *((m, EXPOSURE) for m in offers)]
+    modes = [mode for mode in layout.modes if mode not in SERIES]
+    labels = [label for mode in modes if (label := layout.modes[mode])]
+    alone: list[tuple[str, ...]] = [(name,) for name in (*labels, *modes, EXPOSURE)]
+    return alone + [(mode, EXPOSURE) for mode in modes]
 
 
 def effects_named(name: str, parts: tuple[Part, ...]) -> tuple[Effect, ...]:
-    return next((part.effects for part in only(Effects, parts) if part.name == name), ())
+    """Return the effects of the `Effects` part with this `name`, if there is one."""
+    return next((part.effects for part in parts_of_type(Effects, parts) if part.name == name), ())
 
 
-def own_effect(fit: Fit) -> list[Effect]:
-    """Pick out the series' own effect. There is none where a store or product is the series."""
-    return [each for each in effects_named(MEMBERS, fit.parts) if each.grouping.names == SERIES]
+def series_effect(fit: Fit) -> Effect | None:
+    """Return the baseline's effect by series. With one store or one product, it has none."""
+    effects = effects_named(STORE_AND_PRODUCT, fit.parts)
+    return next((effect for effect in effects if effect.grouping.names == SERIES), None)
 
 
-def series_effects(fit: Fit, series: Grouping) -> Floats:
-    if not (own := own_effect(fit)):
+def series_log_ratios(fit: Fit, series: Grouping) -> Floats:
+    """Return the `series_effect` of each of `series`, or zeros."""
+    effect = series_effect(fit)
+    if effect is None:
         return np.zeros(len(series))
-    return own[0].log_ratio[own[0].grouping.find(series.codes())]
+    return effect.log_ratio[effect.grouping.find(series.codes())]
 
 
-def _backfit(
-    history: History, groupings: list[tuple[str, ...]], expected: Floats
-) -> tuple[tuple[Effect, ...], Launches, Floats]:
-    """Backfit beside an effect for each category's period, so that no other takes in a season."""
-    effects = EffectFit(history, groupings)
+def _backfit(fit: Fit, expected: Floats) -> tuple[tuple[Effect, ...], list[Launches], Floats]:
+    """Return the static effects, the launch curve if it is used, and the units then expected.
+
+    Each category's period has an effect meanwhile, which is then dropped. Without it, a product
+    that sold only in summer would take the season for its size.
+    """
+    history = fit.history
+    settings = fit.settings.effects
+    groupings = [(), *offer_groupings(fit.layout), *MEMBER_GROUPINGS]
+    backfitter = Backfitter(history, groupings, fit.settings)
     codes = history.codes | {"period": history.period - history.period.min()}
     _, period = Grouping.of(codes, [name for name in ("category", "period") if name in codes])
     del codes
-    timely: Floats = np.ones(1, dtype=np.float32)
-    for sweep in range(ROUGH_SWEEPS + FINE_SWEEPS):
-        if sweep == ROUGH_SWEEPS:
-            launches = Launches.learn(history, expected * timely)
-            expected *= history.each(launches.ratio)
-        expected *= timely
-        expected = effects.sweep(expected, rough=sweep < ROUGH_SWEEPS)
-        expected /= timely
-        timely = gather(_period_ratios(effects, period, expected), period, np.float32)
-    return effects.effects, launches, expected
+
+    launches = []
+    period_ratio: Floats = np.ones(1, dtype=np.float32)
+    for sweep in range(settings.rough_sweeps + settings.fine_sweeps):
+        if sweep == settings.rough_sweeps and fit.settings.uses("launch curve"):
+            launches = [Launches.learn(history, expected * period_ratio, fit.settings.launches)]
+            expected *= history.each(launches[0].ratio)
+        expected *= period_ratio
+        expected = backfitter.sweep(expected, rough=sweep < settings.rough_sweeps)
+        expected /= period_ratio
+        period_ratio = gather(_period_ratios(backfitter, period, expected), period, np.float32)
+    return backfitter.effects, launches, expected
 
 
-def _period_ratios(effects: EffectFit, period: Ints, expected: Floats) -> Floats:
-    weight = precision(expected, effects.history.exposure)
-    sold, due = sum_by(period, weight * effects.history.units / expected), sum_by(period, weight)
-    prior = 3 * due.sum() / len(period)
-    effect = np.log((sold + prior) / (due + prior))
-    return np.exp(effect - np.average(effect, weights=sum_by(period, weight * effects.recency)))
+def _period_ratios(backfitter: Backfitter, period: Ints, expected: Floats) -> Floats:
+    """Return each period's mean of units / `expected`, scaled to a recent geometric mean of 1."""
+    history = backfitter.history
+    weight = precision(expected, history.exposure, backfitter.volume_power)
+    total = sum_by(period, weight * history.units / expected)
+    total_weight = sum_by(period, weight)
+    prior_weight = backfitter.settings.period_prior_rows * total_weight.sum() / len(period)
+    log_ratio = np.log(shrunken_mean(total, total_weight, 1, prior_weight))
+    recent_weight = sum_by(period, weight * backfitter.recency)
+    return np.exp(log_ratio - np.average(log_ratio, weights=recent_weight))

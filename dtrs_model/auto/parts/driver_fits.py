@@ -1,4 +1,7 @@
-"""Fitting the effects of prices, drivers and holidays, before any level is learnt."""
+"""Fitting the effects of prices, drivers and holidays.
+
+They come before any level is learnt, so that levels are those of sales without them.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,8 +14,10 @@ from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.regression.events import fit_events
 from dtrs_model.auto.regression.hierarchy import Posterior, Tier, posteriors
-from dtrs_model.auto.regression.stretches import Stretches
-from dtrs_model.auto.regression.terms import Regressor
+from dtrs_model.auto.regression.regressors import Regressor
+from dtrs_model.auto.regression.windows import Windows, WindowSums
+from dtrs_model.auto.settings.drivers import DriverSettings, EventSettings
+from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
 from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
@@ -22,183 +27,235 @@ from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
-PRICE, DIP, HOLIDAYS = "price", "dip after a deal", "holidays"
-TIERS = [(), ("category",), ("product",), SERIES]
-EVENT_GROUPS = [(), ("category",), ("store",), ("product",), SERIES]
-# A text with more levels than this is taken as rare events, and not as flags that go together.
-MOST_FLAGS = 8
-# With more numbers than this in their Gram matrices, series share their product's coefficients.
-MOST_NUMBERS = 5_000_000
-# The first passes only bring the coefficients near, so a sample of the rows will do.
-PASSES, SAMPLED_PASSES, ROUNDS = 4, 2, 3
-# The prior spread of a group around its parent, and of a promotion's name, beside a driver's.
-DEVIATION, NAME_SPREAD = 0.07, 0.3
-USUAL_MONTHS, PRIOR_ROWS = 6, 2.0
+# The names of the parts. Any other driver's is that of its column.
+PRICE_PARTS = {CUT: "price", CUT_BEFORE: "dip after a deal"}
+HOLIDAYS = "holidays"
+# Groupings from coarse to fine. The empty one has all sales in one group.
+SLOPE_TIERS = [(), ("category",), ("product",), SERIES]
+EVENT_GROUPINGS = [(), ("category",), ("store",), ("product",), SERIES]
+MONTH_GROUPINGS = [(), ("category",)]
 
 
 def fit_drivers(fit: Fit) -> Fit:
-    history = fit.history
-    if not history.covariates:
+    """Add a part for the price, for the dip after a deal, for each driver, and for holidays."""
+    if not fit.history.covariates:
         return fit
-    stretches, parts = Stretches(history), []
-    # The price comes last, so that its usual effect takes in how deals go with displays.
-    names = [*fit.layout.drivers, *(n for n in (CUT_BEFORE, CUT) if n in history.covariates)]
-    regressors = [Regressor.of(history, name) for name in names]
-    events = {r.covariate: [r.covariate] for r in regressors if r.levels > MOST_FLAGS}
-    seasons = _with_seasons(stretches, history.exposure)
-    if regressors := [each for each in regressors if each.covariate not in events]:
-        parts += _slopes(stretches, regressors, seasons)
+    parts = _with_usual_effects(_fit_effects(fit), fit)
+    for part in parts:
+        fit = fit.times(part)
+    return fit
 
+
+def _fit_effects(fit: Fit) -> list[Driver]:
+    """Fit all slopes together, and then the events to what those leave."""
+    history = fit.history
+    settings = fit.settings.drivers
+    windows = Windows(history, settings.windows, fit.settings.weighting.volume_power)
+    offset = _with_rough_seasons(windows, history.exposure, settings.events)
+
+    # The price comes last, so that its usual effect takes in how deals go with displays.
+    prices = [name for name in (CUT_BEFORE, CUT) if name in history.covariates]
+    regressors = []
+    # For each part that is of events, its covariates from coarse to fine.
+    events = {}
     if HOLIDAY in history.covariates:
-        events = {HOLIDAYS: [n for n in (ANY_HOLIDAY, HOLIDAY) if n in history.covariates]} | events
-    offset = seasons
-    if events:
-        offset = _with_parts(history, fit.expected, parts) * (seasons / history.exposure)
+        events[HOLIDAYS] = [name for name in (ANY_HOLIDAY, HOLIDAY) if name in history.covariates]
+    for name in (*fit.layout.drivers, *prices):
+        regressor = Regressor.of(history, name, settings.regressors)
+        if regressor.levels > settings.most_flags:
+            events[name] = [name]
+        else:
+            regressors.append(regressor)
+
+    parts = _fit_slopes(windows, regressors, offset, settings) if regressors else []
+    if not events:
+        return parts
+    expected = fit.expected
+    for part in parts:
+        expected = expected * history.each(part.ratio)
+    offset = expected * (offset / history.exposure)
+    del expected
     for name, covariates in events.items():
         effects = {}
         for covariate in covariates:
-            codes = history.covariates[covariate]
-            found, offset = fit_events(stretches, offset, codes, EVENT_GROUPS)
-            effects[covariate] = tuple(Effect(*each) for each in found)
-        parts.insert(0, Events(name, covariates[-1], (), effects))
-    del stretches, offset, seasons
-    parts = _with_usual(history.last(YEAR), fit.layout, parts)
-    return fit.with_parts(_with_parts(history, fit.expected, parts), *parts)
-
-
-def _with_parts(history: History, expected: Floats, parts: list[Driver]) -> Floats:
-    for part in parts:
-        expected = expected * history.each(part.ratio)
-    return expected
-
-
-def _with_seasons(stretches: Stretches, offset: Floats) -> Floats:
-    """Allow roughly for the seasons within a stretch. The dynamic effects learn them in full."""
-    calendar, (periods, period) = stretches.history.calendar, numbered(stretches.history.period)
-    if week := calendar.cycles(periods).get("day_of_week"):
-        return fit_events(stretches, offset, gather(week.position + 1, period), EVENT_GROUPS)[1]
-    if len(periods) < calendar.span(2 * YEAR):
-        return offset
-    month = gather(np.round(calendar.in_months(periods)).astype(int) % YEAR + 1, period, np.int8)
-    return fit_events(stretches, offset, month, TIERS[:2])[1]
-
-
-def _slopes(stretches: Stretches, regressors: list[Regressor], offset: Floats) -> list[Driver]:
-    history = stretches.history
-    promotions = np.zeros(0, int)
-    if "promotion" in history.codes:
-        promotions = np.argsort(-sum_by(history.codes["promotion"]), kind="stable")[1:MOST_FLAGS]
-    by_exposure = bool(np.ptp(history.exposure))
-
-    def design(rows: Rows) -> Floats:
-        """Promotions and exposure have effects too, for which no driver must get the credit."""
-        columns = [regressor.columns(rows) for regressor in regressors]
-        columns += [rows.codes["promotion"] == each for each in promotions]
-        columns += [np.log(rows.exposure)] if by_exposure else []
-        return np.ascontiguousarray(np.vstack(columns, dtype=np.float32))
-
-    spreads = [spread for regressor in regressors for spread in regressor.spreads]
-    prior = np.array(spreads + [NAME_SPREAD] * (len(promotions) + by_exposure)) ** 2
-    groupings = distinct_groupings(stretches.first.codes, TIERS)
-    groupings = [
-        (g, at)
-        for g, at in groupings
-        if g.names != SERIES or len(g) * len(prior) ** 2 <= MOST_NUMBERS
-    ]
-    found = _regress(stretches, design, offset, groupings, prior)
-
-    parts: list[Driver] = []
-    for regressor, end in zip(
-        regressors, np.cumsum([len(r.spreads) for r in regressors]), strict=True
-    ):
-        own = slice(end - len(regressor.spreads), end)
-        tiers = tuple(
-            Coefficients(
-                grouping,
-                each.mean[:, own].astype(np.float32),
-                None
-                if grouping.names == SERIES
-                else each.covariance[:, own, own].astype(np.float32),
-                each.variance[own],
-            )
-            for (grouping, _), each in zip(groupings, found, strict=True)
-        )
-        name = {CUT: PRICE, CUT_BEFORE: DIP}.get(regressor.covariate, regressor.covariate)
-        parts.append(Slopes(name, regressor.covariate, (), regressor, tiers))
+            event = history.covariates[covariate]
+            fitted, offset = fit_events(windows, offset, event, EVENT_GROUPINGS, settings.events)
+            effects[covariate] = tuple(Effect(cells, log_ratio) for cells, log_ratio in fitted)
+        parts.insert(0, Events(name, covariates[-1], usual=(), effects=effects))
     return parts
 
 
+def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSettings) -> Floats:
+    """Multiply `offset` by the days of the week, or else the months, so that no driver gets theirs.
+
+    These are not kept. The dynamic effects learn the seasons in full.
+    """
+    calendar = windows.history.calendar
+    periods, period = numbered(windows.history.period)
+    week = calendar.cycles(periods).get("day_of_week")
+    # They count from 1, since event 0 is none.
+    if week:
+        weekday = gather(week.position + 1, period)
+        _, offset = fit_events(windows, offset, weekday, EVENT_GROUPINGS, settings)
+    elif len(periods) >= calendar.span(2 * YEAR):
+        months = np.round(calendar.in_months(periods)).astype(int) % YEAR
+        month = gather(months + 1, period, np.int8)
+        _, offset = fit_events(windows, offset, month, MONTH_GROUPINGS, settings)
+    return offset
+
+
+def _fit_slopes(
+    windows: Windows, regressors: list[Regressor], offset: Floats, settings: DriverSettings
+) -> list[Driver]:
+    """Run one regression on all `regressors`, and return a part for each."""
+    history = windows.history
+    # Promotions and exposure have effects too, for which no driver must get the credit. So they
+    # enter as controls. The commonest promotion is the reference.
+    promotions = np.zeros(0, int)
+    if "promotion" in history.codes:
+        commonest_first = np.argsort(-sum_by(history.codes["promotion"]), kind="stable")
+        promotions = commonest_first[1 : settings.most_flags]
+    exposure_varies = bool(np.ptp(history.exposure))
+
+    def design(rows: Rows) -> Floats:
+        columns = [regressor.columns(rows) for regressor in regressors]
+        columns += [rows.codes["promotion"] == promotion for promotion in promotions]
+        if exposure_varies:
+            columns.append(np.log(rows.exposure))
+        return np.ascontiguousarray(np.vstack(columns, dtype=np.float32))
+
+    sds = [regressor.prior_sds(settings.regressors) for regressor in regressors]
+    controls = len(promotions) + exposure_varies
+    prior_variance = np.concatenate([*sds, np.full(controls, settings.control_sd)]) ** 2
+    most_series = settings.most_gram_entries // len(prior_variance) ** 2
+    groupings = [
+        (grouping, group)
+        for grouping, group in distinct_groupings(windows.first_rows.codes, SLOPE_TIERS)
+        if grouping.names != SERIES or len(grouping) <= most_series
+    ]
+    results = _regress(windows, design, offset, groupings, prior_variance, settings)
+
+    parts: list[Driver] = []
+    edges = np.cumsum([0, *map(len, sds)])
+    for regressor, (first, end) in zip(regressors, pairwise(edges), strict=True):
+        tiers = tuple(
+            _coefficients(grouping, posterior, slice(first, end))
+            for (grouping, _), posterior in zip(groupings, results, strict=True)
+        )
+        name = PRICE_PARTS.get(regressor.covariate, regressor.covariate)
+        parts.append(Slopes(name, regressor.covariate, usual=(), regressor=regressor, tiers=tiers))
+    return parts
+
+
+def _coefficients(grouping: Grouping, posterior: Posterior, columns: slice) -> Coefficients:
+    """Cut one regressor's `columns` out of a tier's `posterior`."""
+    covariance = None
+    if grouping.names != SERIES:
+        covariance = posterior.covariance[:, columns, columns].astype(np.float32)
+    mean = posterior.mean[:, columns].astype(np.float32)
+    return Coefficients(grouping, mean, covariance, posterior.variance[columns])
+
+
 def _regress(
-    stretches: Stretches,
+    windows: Windows,
     design: Callable[[Rows], Floats],
     offset: Floats,
     groupings: list[tuple[Grouping, Ints]],
-    prior: Floats,
+    prior_variance: Floats,
+    settings: DriverSettings,
 ) -> list[Posterior]:
-    tiers = [Tier(np.zeros(1, int), prior)]
-    for (_, above), (grouping, group) in pairwise(groupings):
+    """Return the posterior of each of `groupings`, by iteratively reweighted least squares."""
+    tiers = [Tier(np.zeros(1, int), prior_variance)]
+    for (_, parent_of_window), (grouping, group_of_window) in pairwise(groupings):
         parent = np.zeros(len(grouping), int)
-        parent[group] = above
-        tiers.append(Tier(parent, DEVIATION**2 * prior))
+        parent[group_of_window] = parent_of_window
+        tiers.append(Tier(parent, settings.deviation_share**2 * prior_variance))
     leaves, leaf = groupings[-1]
-    variances = [tier.guess for tier in tiers]
-    coefficients: Floats = np.zeros((len(leaves), len(prior)))
-    for number in range(PASSES):
-        rough, sampled = number == 0, number < SAMPLED_PASSES
-        sums = stretches.sums(design, offset, leaf, coefficients, rough, sampled)
-        information = np.einsum("gii->i", sums.gram)
-        varied = information > 1e-9 * information.max()
-        alone, together = (
-            np.median(sums.squares[:, varied] / information[varied], axis=1) + 1e-9
-            if varied.any()
-            else (1.0, 1.0)
-        )
+    variances = [tier.prior_variance for tier in tiers]
+    coefficients: Floats = np.zeros((len(leaves), len(prior_variance)))
+
+    for number in range(settings.passes):
+        sampled = number < settings.sampled_passes
+        sums = windows.normal_equations(design, offset, leaf, coefficients, number == 0, sampled)
         # A product's stores share their deals and their luck, so their evidence does not add up.
-        together = max(alone, together)
-        noise = alone if leaves.names == SERIES else together
-        tiers[-1] = replace(tiers[-1], trust=noise / together)
-        pull = sums.score + np.einsum("gij,gj->gi", sums.gram, coefficients)
-        for _ in range(ROUNDS):
-            found = posteriors(tiers, variances, sums.gram / noise, pull / noise)
-            variances = [prior, *(each.variance for each in found[1:])]
-        coefficients = found[-1].mean
-    return found
+        by_window, by_cluster = _dispersions(sums)
+        noise = by_window if leaves.names == SERIES else by_cluster
+        tiers[-1] = replace(tiers[-1], evidence_weight=noise / by_cluster)
+        score_at_zero = sums.score + np.einsum("gij,gj->gi", sums.gram, coefficients)
+        for _ in range(settings.variance_updates):
+            results = posteriors(
+                tiers, variances, sums.gram / noise, score_at_zero / noise, settings.prior_groups
+            )
+            # The root is a single group, which says nothing of a variance.
+            variances = [prior_variance, *(result.variance for result in results[1:])]
+        coefficients = results[-1].mean
+    return results
 
 
-def _with_usual(recent: History, layout: Layout, parts: list[Driver]) -> list[Driver]:
-    """Average each part's ratio, weighted by those before it, so that all multiply to a mean."""
-    offers = [mode for mode in layout.ids if mode not in SERIES]
-    groupings = distinct_groupings(recent.codes, [offers, ["product", *offers], layout.ids])
-    weight, blank, found = recent.recency(USUAL_MONTHS), unplanned(recent), []
+def _dispersions(sums: WindowSums) -> tuple[float, float]:
+    """Estimate the noise as squared scores over their information: by window, and by cluster."""
+    information = np.einsum("gii->i", sums.gram)
+    varies = information > 1e-9 * information.max()
+    if not varies.any():
+        return 1.0, 1.0
+    by_column = sums.squared_scores[:, varies] / information[varies]
+    by_window, by_cluster = np.median(by_column, axis=1) + 1e-9
+    return by_window, max(by_window, by_cluster)
+
+
+def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
+    """Give each part its mean ratio over the last year, for rows that lack its covariate.
+
+    Each mean is weighted by the ratios of the parts before it. So the product of the means is the
+    mean of the product, even where deals and displays go together.
+    """
+    settings = fit.settings.drivers
+    recent = fit.history.last(YEAR)
+    blank = unplanned(recent)
+    groupings = _usual_groupings(recent, fit.layout)
+    weight = recent.recency(settings.usual_half_life_months)
+    completed = []
     for part in parts:
-        if isinstance(part, Slopes) and "promotion" in offers:
-            part = replace(part, by_promotion=_by_promotion(part, recent, blank))
+        if isinstance(part, Slopes) and "promotion" in fit.layout.ids:
+            part = replace(part, by_promotion=_columns_by_promotion(part, recent, blank))
         if part.covariate not in ALWAYS_KNOWN:
             ratio = recent.each(part.ratio) / blank.each(part.ratio)
-            given = weight * recent.planned(part.covariate)
-            part = part.with_usual(_means(groupings, ratio, given))
+            weight_if_given = weight * recent.planned(part.covariate)
+            usual = _nested_means(groupings, ratio, weight_if_given, settings.usual_prior_rows)
+            part = replace(part, usual=usual)
             weight = weight * ratio
-        found.append(part)
-    return found
+        completed.append(part)
+    return completed
 
 
-def _by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
-    """Return each promotion's mean columns, and zeros for an unseen one."""
+def _usual_groupings(rows: Rows, layout: Layout) -> list[tuple[Grouping, Ints]]:
+    """Group by the promotion and any further modes, then also by product, then also by store."""
+    modes = [mode for mode in layout.ids if mode not in SERIES]
+    return distinct_groupings(rows.codes, [modes, ["product", *modes], layout.ids])
+
+
+def _columns_by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
+    """Return the (promotions, k) mean of the covariate's x, with zeros for an unseen one."""
     given = recent.planned(part.covariate)
-    rows, blank = recent[given], blank[given]
-    columns = part.regressor.columns(rows) - part.regressor.columns(blank)
-    promotion, count = rows.codes["promotion"], int(recent.codes["promotion"].max()) + 2
-    sums = np.column_stack([sum_by(promotion, each, count) for each in columns])
+    rows = recent[given]
+    columns = part.regressor.columns(rows) - part.regressor.columns(blank[given])
+    promotion = rows.codes["promotion"]
+    count = int(recent.codes["promotion"].max()) + 2
+    sums = np.column_stack([sum_by(promotion, column, count) for column in columns])
     return sums / np.maximum(sum_by(promotion, count=count), 1)[:, None]
 
 
-def _means(groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats) -> GroupMeans:
-    usual, coarser = [], np.ones(len(ratio), np.float32)
+def _nested_means(
+    groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats, prior_rows: float
+) -> GroupMeans:
+    """Average `ratio` by each grouping, shrunk toward the one before, and the first toward 1."""
+    result = []
+    coarser_mean = np.ones(len(ratio), np.float32)
     for grouping, group in groupings:
-        prior = sum_by(group, coarser) / sum_by(group)
-        means = (sum_by(group, weight * ratio) + PRIOR_ROWS * prior) / (
-            sum_by(group, weight) + PRIOR_ROWS
+        prior = sum_by(group, coarser_mean) / sum_by(group)
+        mean = shrunken_mean(
+            sum_by(group, weight * ratio), sum_by(group, weight), prior, prior_rows
         )
-        usual.append((grouping, means.astype(np.float32)))
-        coarser = gather(means, group, np.float32)
-    return tuple(usual)
+        result.append((grouping, mean.astype(np.float32)))
+        coarser_mean = gather(mean, group, np.float32)
+    return tuple(result)

@@ -1,7 +1,10 @@
 """Dynamic effects. Each follows a group's ratio of actual to expected sales through time.
 
-The same model serves all sales as one group, each category, store or product, and, as the local
-correction, each store's product.
+Suppose that the parts so far expect 1,000 units a month, and a store has been selling 1,200. A
+structural time series model (`state_space/dynamics.py`) of that ratio says how much will last.
+
+The same model serves all sales as one group, each category, store or product, and each series. The
+last is called the *local correction*. `dynamic_fits.py` fits them.
 """
 
 from dataclasses import dataclass, replace
@@ -10,10 +13,10 @@ from typing import Self
 
 import numpy as np
 
+from dtrs_model.auto.log_scale import from_log_scale
 from dtrs_model.auto.parts.part import Part
-from dtrs_model.auto.parts.scale import expand
 from dtrs_model.auto.state_space.dynamics import Dynamics
-from dtrs_model.auto.state_space.filter import DRIFTING
+from dtrs_model.auto.state_space.filter import FIRST_SEASON
 from dtrs_model.common.arrays import Floats, Ints, numbered
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
@@ -23,14 +26,20 @@ from dtrs_model.storage.schema import stored
 
 @stored(
     "dynamic_effect",
-    *("grouping", "dynamics", "offset", "origin", "states", "error", "weekdays", "cycles"),
+    *("grouping", "dynamics", "offset", "origin", "states", "error", "cycles"),
+    weekdays="trading_days",
 )
 @dataclass(frozen=True)
 class DynamicEffect(Part):
-    """Each group's (groups, 16) `states` at the period `origin`, and its usual one-step `error`.
+    """For a row h periods after `origin`:
+
+        ratio = from_log_scale(sum(weight * decay**h * state) + trading days + cycles)
 
     Attributes:
-        weekdays: By month, the (groups, 7) effect of an extra Monday to Sunday.
+        offset: That of the log scale.
+        states: (groups, states) the filter's mean at `origin`.
+        error: (groups,) the usual absolute one-step error, on the log scale.
+        trading_days: By month, the (groups, 7) effect of an extra Monday to Sunday.
         cycles: By week or day, the (groups, positions) effects of some of the calendar's cycles.
     """
 
@@ -40,62 +49,75 @@ class DynamicEffect(Part):
     origin: int
     states: Floats
     error: Floats
-    weekdays: Floats | None
+    trading_days: Floats | None
     cycles: dict[str, Floats]
-    needs_history, turn, by_series = False, 0, True
+
+    needs_history = False
+    by_series = True
+    order = 0
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return f"trend and season of {' and '.join(self.grouping.names) or 'all sales'}"
 
     def ratio(self, rows: Rows) -> Floats:
-        """Return the multiplier of future `rows`; 1 for an unseen group."""
-        group, ahead = self.grouping.find(rows.codes), np.maximum(rows.period - self.origin, 0)
-        calendar, (periods, period) = rows.calendar, numbered(rows.period)
-        decay = self.dynamics.decay(int(ahead.max(initial=0)), calendar)
-        months, weights = calendar.months_of_year(periods)
-        when = (ahead.astype(np.intp), period.astype(np.intp), DRIFTING + months, weights)
-        value = _carried(self.states, decay, group, *when)
-        if self.weekdays is not None:
-            extra = calendar.extra_weekdays(periods).take(period, axis=0)
-            value += np.einsum("ij,ij->i", self.weekdays.take(group, axis=0), extra)
+        """Return the multiplier of future `rows`, which is 1 for an unseen group."""
+        calendar = rows.calendar
+        group = self.grouping.find(rows.codes)
+        ahead = np.maximum(rows.period - self.origin, 0)
+        periods, period = numbered(rows.period)
+        months, month_weights = calendar.months_of_year(periods)
+        value = _extrapolate(
+            self.states,
+            self.dynamics.decay(int(ahead.max(initial=0)), calendar),
+            group,
+            ahead.astype(np.intp),
+            period.astype(np.intp),
+            FIRST_SEASON + months,
+            month_weights,
+        )
+        if self.trading_days is not None:
+            extra_days = calendar.extra_weekdays(periods).take(period, axis=0)
+            value += np.einsum("ij,ij->i", self.trading_days.take(group, axis=0), extra_days)
         cycles = calendar.cycles(periods)
         for name, effects in self.cycles.items():
             value += effects[group, cycles[name].position[period]]
-        return np.where(group == UNSEEN, 1.0, expand(value, self.offset))
+        return np.where(group == UNSEEN, 1.0, from_log_scale(value, self.offset))
 
     def without_seasons(self) -> Self:
-        states = self.states * (np.arange(self.states.shape[1]) < DRIFTING)
-        return replace(self, states=states, weekdays=None, cycles={})
+        not_seasonal = np.arange(self.states.shape[1]) < FIRST_SEASON
+        return replace(self, states=self.states * not_seasonal, trading_days=None, cycles={})
 
     def season(self, group: Ints, month_of_year: int) -> Floats:
         """Return what the season alone multiplies each `group` by. January is 0."""
-        return expand(self.states[group, DRIFTING + month_of_year], self.offset)
+        return from_log_scale(self.states[group, FIRST_SEASON + month_of_year], self.offset)
 
     @cached_property
-    def typical_error(self) -> float:
+    def median_error(self) -> float:
         return float(np.median(self.error))
 
     def error_of(self, rows: Rows) -> Floats:
-        return pick(self.error, self.grouping.find(rows.codes), self.typical_error)
+        """Return the `error` of each row's group, or the median one for an unseen group."""
+        return pick(self.error, self.grouping.find(rows.codes), self.median_error)
 
 
 @kernel
-def _carried(
+def _extrapolate(
     states: Floats,
     decay: Floats,
-    group: Ints,
-    ahead: Ints,
-    period: Ints,
+    groups: Ints,
+    aheads: Ints,
+    periods: Ints,
     seasons: Ints,
     weights: Floats,
 ) -> Floats:
-    """Sum what is left of each row's states, with its period's (periods, k) `seasons`."""
-    value = np.zeros(len(group))
-    for row in range(len(group)):
-        own, gap, at = group[row], ahead[row], period[row]
-        for state in range(DRIFTING):
-            value[row] += states[own, state] * decay[gap, state]
+    """Sum what is left of each row's states. `seasons` and their `weights` are (periods, k)."""
+    value = np.zeros(len(groups))
+    for row in range(len(groups)):
+        group, ahead, period = groups[row], aheads[row], periods[row]
+        for state in range(FIRST_SEASON):
+            value[row] += states[group, state] * decay[ahead, state]
         for n in range(seasons.shape[1]):
-            value[row] += states[own, seasons[at, n]] * decay[gap, DRIFTING] * weights[at, n]
+            season = states[group, seasons[period, n]]
+            value[row] += season * decay[ahead, FIRST_SEASON] * weights[period, n]
     return value

@@ -5,292 +5,388 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dtrs_model.auto.log_scale import from_log_scale, to_log_scale
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
-from dtrs_model.auto.parts.effects import HALF_LIFE_MONTHS
-from dtrs_model.auto.parts.pairings import Pairings, late_effect
+from dtrs_model.auto.parts.pairings import Pairings, late_pairing_effect
 from dtrs_model.auto.parts.part import Fit
-from dtrs_model.auto.parts.scale import GROUP_OFFSET, SERIES_OFFSET, compress, expand
+from dtrs_model.auto.points import group_by_period
+from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.cycles import fit_cycle
-from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, surprises
+from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, innovations
 from dtrs_model.auto.state_space.filter import CONSTANT
-from dtrs_model.auto.state_space.kalman import SCALE_ROWS
 from dtrs_model.auto.state_space.series import Series, Span
-from dtrs_model.auto.state_space.trading_days import fit_weekdays
+from dtrs_model.auto.state_space.trading_days import fit_trading_days
 from dtrs_model.auto.weights import precision
-from dtrs_model.common.arrays import Bools, Floats, Ints, distinct, gather, sum_by
-from dtrs_model.common.workers import Effort, on_threads
+from dtrs_model.common.arrays import Bools, Floats, Ints, gather, sum_by
+from dtrs_model.common.workers import on_threads
 from dtrs_model.panel.grouping import Grouping, distinct_groupings
-from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES
 
-# Surprises beyond this many of a series' usual errors count as outliers or jumps.
-SURPRISE_LIMIT = 2.0
-# The share of one that is a jump: if sales come back, if no later period tells, and once they have
-# stayed away for so many months (fewer for weeks and days).
-JUMP_SHARES, LASTING_MONTHS = (0.05, 0.1, 0.9), 3
-# A series borrows this many periods of the pooled gap between its mean and its typical value.
-GAP_ROWS = 12.0
-# With this share of zeros, a series' errors are too skewed for that gap, and its total sets it.
-ZERO_SHARE = 0.3
+# Groupings, by their columns. The empty one has all sales in one group.
+SHARED_GROUPINGS = [(), ("category",), ("store",)]
+BY_PRODUCT = ("product",)
 # Trading days come from when people shop and stores take deliveries, not from the product.
-BY_WEEKDAY = [(), ("store",)]
-SHARED, PRODUCT = [(), ("category",), ("store",)], ("product",)
+WITH_TRADING_DAYS = [(), ("store",)]
+# A normal variable's standard deviation is sqrt(pi / 2) times its mean absolute deviation.
+SD_PER_MEAN_DEVIATION = 1.25
 
 
-@dataclass(frozen=True)
-class Hyperparameters:
-    """How a grouping's series move, and their (series, 7) effects of an extra weekday.
-
-    Attributes:
-        limits: Each series' limit on squared surprises.
-        scale: The pooled mean square of those.
-    """
-
-    dynamics: Dynamics
-    weekdays: Floats | None
-    limits: Floats
-    scale: float
-
-
-class DynamicFit:
-    """A grouping's rows gathered by period, ready to be fitted against any expected sales.
-
-    A *point* is one period of one series. Points are filtered a block of series at a time. The
-    first fit estimates the hyperparameters. Later ones keep them, since they would find much the
-    same.
-    """
-
-    def __init__(
-        self, history: History, grouping: Grouping, group: Ints, effort: Effort, local: bool = False
-    ) -> None:
-        self.history, self.grouping, self.effort, self.local = history, grouping, effort, local
-        # Shorter periods are noisier, and more often near zero.
-        self.offset = (
-            SERIES_OFFSET if self.local else GROUP_OFFSET
-        ) * history.calendar.per_month**0.35
-        self.span = span = Span(history.calendar, int(history.period.min()), history.origin)
-        self.last = len(span) - 1
-        self.hyperparameters: Hyperparameters | None = None
-        points, self.point = distinct(
-            [group, history.period - span.first], [len(grouping), len(span)]
-        )
-        self.starts = np.searchsorted(points, np.arange(len(grouping) + 1) * len(span))
-        self.period = (points % len(span)).astype(np.int32)
-        half_life = HALF_LIFE_MONTHS * history.calendar.per_month
-        self.recency = np.flip(0.5 ** (np.arange(len(span)) / half_life)).copy()
-
-        volume = sum_by(group, history.units * history.recency(HALF_LIFE_MONTHS))
-        self.seen = np.add.reduceat(self._recency(self.period), self.starts[:-1])
-        self.importance = np.sqrt(volume / self.seen)
-        self.importance += 1e-6 * self.importance.mean()
-        zeros = sum_by(group, (history.units <= 0) * history.recency(HALF_LIFE_MONTHS))
-        self.intermittency = np.minimum(zeros / (self.seen + GAP_ROWS) / ZERO_SHARE, 1)
-        # A steady seller that joins late has usually sold for only part of its first period.
-        opening = self.period[self.starts[:-1]]
-        steady = np.diff(self.starts) >= 0.8 * (len(span) - opening)
-        self.launches = self.starts[:-1][steady & (opening > 0)]
-
-    def fit(self, expected: Floats, own: Floats | None = None) -> tuple[DynamicEffect, Floats]:
-        """Return the effect, and its multiplier of each row of the history.
-
-        Args:
-            own: For the local correction, each series' static log effect. The filter takes it back
-                in, so that the series is judged against its peers and not its own past mean.
-        """
-        own = np.zeros(len(self.grouping)) if own is None else own
-        effect, smoothed, shift = self._smoothed(expected, own, np.ones(len(own), bool))
-        for block in smoothed.blocks():
-            part = smoothed[block]
-            part.value[:] = expand(part.value + part.spread(shift[block]), self.offset)
-        return effect, gather(smoothed.value, self.point, np.float32)
-
-    def effect(self, expected: Floats, own: Floats) -> DynamicEffect:
-        """Return the effect alone, for which only intermittent series need their past."""
-        return self._smoothed(expected, own, self.intermittency > 0)[0]
-
-    def _smoothed(
-        self, expected: Floats, own: Floats, backward: Bools
-    ) -> tuple[DynamicEffect, Series, Floats]:
-        """Return the effect, the past of the `backward` series, and what to add to each's."""
-        observed = self._observe(expected, own)
-        series, cycles = self._without_cycles(observed)
-        known = self.hyperparameters = self.hyperparameters or self._estimated(series)
-        dynamics, limits, scale = known.dynamics, known.limits, known.scale
-        series = self._widened(self._without_weekdays(series, known.weekdays), dynamics)
-        shock, decay = np.exp(dynamics.shock), dynamics.decay(len(self.span), self.span.calendar)
-        variants, past = dynamics.variants(), observed.value
-        lasting = self.span.calendar.graded([LASTING_MONTHS])[0]
-        shares = np.interp(np.arange(lasting + 1), [0, 1, lasting], JUMP_SHARES)
-
-        def smooth(block: slice) -> tuple[Floats, ...]:
-            part = series[block]
-            noise, recency = part.noise + shock, self._recency(part.period)
-            rows = (part.arrays(shock), recency)
-            pulls, errors, states = kalman.smooth(
-                *rows, decay, *variants, limits[block], shares, scale, backward[block]
-            )
-            weight = recency / part.noise
-            sold = part.totals(weight * np.exp(past[series.rows(block)] / bend))
-            # A group's shocks are real, and are taken out of the past before finer ones see it.
-            # What the local correction leaves is noise.
-            past[series.rows(block)] -= (noise if self.local else part.noise) * pulls
-            passing = np.clip(errors * np.sqrt(noise if self.local else shock), -3, 3)
-            excess = bend * np.expm1(passing / bend) - passing
-            states *= decay[self.last - part.period[part.starts[1:] - 1]]
-            short = sold / part.totals(weight * np.exp(past[series.rows(block)] / bend))
-            sizes = part.totals(recency * np.abs(passing))
-            return states, part.totals(recency * excess), sizes, bend * np.log(short)
-
-        bend = 1 + self.offset
-        states, excess, sizes, shortfall = self._by_blocks(smooth, series)
-        # How far each series' mean lies above its typical value on the compressed scale.
-        gap = bend * np.log1p(self._pooled(excess, GAP_ROWS) / bend)
-        if self.local:
-            gap += self.intermittency * (shortfall - gap)
-        states[:, CONSTANT] += gap - own
-        error = self._pooled(sizes, SCALE_ROWS).astype(np.float32)
-        parts = (
-            self.offset,
-            self.span.last,
-            states.astype(np.float32),
-            error,
-            known.weekdays,
-            cycles,
-        )
-        return DynamicEffect(self.grouping, dynamics, *parts), observed, self.local * gap - own
-
-    def _observe(self, expected: Floats, own: Floats) -> Series:
-        weight = precision(expected, self.history.exposure)
-        total = sum_by(self.point, weight)
-        weight *= self.history.units
-        weight /= expected
-        series = Series(self.span, self.starts, self.period, sum_by(self.point, weight), total)
-        typical = np.average(series.totals(total) / series.lengths, weights=self.importance)
-        for block in series.blocks():
-            part = series[block]
-            ratio = part.value / part.noise
-            part.value[:] = compress(ratio, self.offset) + part.spread(own[block])
-            part.noise[:] = typical / part.noise
-        return series
-
-    def _without_cycles(self, series: Series) -> tuple[Series, dict[str, Floats]]:
-        """Return the series less their fine seasons, and those.
-
-        Among many, a store's product has too much noise to show more than its days of the week.
-        """
-        found = {}
-        for name, cycle in self.span.calendar.cycles(self.span.numbers).items():
-            if self.local and len(self.grouping) > 1 and name != "day_of_week":
-                continue
-            if (effects := fit_cycle(series, cycle, self.recency, self.importance)).any():
-                group = series.spread(np.arange(len(effects), dtype=np.int32))
-                value = series.value - effects[group, cycle.position[self.period]]
-                series, found[name] = replace(series, value=value), effects
-        return series, found
-
-    def _estimated(self, series: Series) -> Hyperparameters:
-        centre, seed = Dynamics() if self.local else Dynamics(constant=4.0), self.effort.seed
-        dynamics, weekdays = fit_dynamics(series, self.importance, centre, seed), None
-        if self.grouping.names in BY_WEEKDAY and self.span.calendar.has_trading_days:
-            weekdays = fit_weekdays(series, dynamics, self.importance)
-            series = self._without_weekdays(series, weekdays)
-            dynamics = fit_dynamics(series, self.importance, centre, seed)
-        scales = self._scales(self._widened(series, dynamics), dynamics)
-        return Hyperparameters(dynamics, weekdays, *scales)
-
-    def _without_weekdays(self, series: Series, weekdays: Floats | None) -> Series:
-        if weekdays is None:
-            return series
-        extra = self.span.calendar.extra_weekdays(self.span.numbers)[self.period]
-        effect = np.einsum("ij,ij->i", series.spread(weekdays), extra)
-        return replace(series, value=series.value - effect)
-
-    def _widened(self, series: Series, dynamics: Dynamics) -> Series:
-        """Raise the noise of the `launches`."""
-        noise = series.noise.copy()
-        noise[self.launches] += 10 * (noise[self.launches] + np.exp(dynamics.shock))
-        return replace(series, noise=noise)
-
-    def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
-        """Return each series' limit on squared surprises, and their pooled mean square."""
-
-        def measure(block: slice) -> tuple[Floats, Floats]:
-            part = series[block]
-            errors, variances = surprises(part, dynamics)
-            sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
-            return part.totals(sizes), part.totals(self._recency(part.period) * sizes**2)
-
-        (sizes, squares), lengths = self._by_blocks(measure, series), series.lengths
-        pooled = self.importance @ sizes / (self.importance @ lengths)
-        usual = 1.25 * (sizes + SCALE_ROWS * pooled) / (lengths + SCALE_ROWS)
-        scale = np.average(np.log(squares / self.seen), weights=self.importance * self.seen)
-        return (SURPRISE_LIMIT * usual) ** 2, float(np.exp(scale))
-
-    def _by_blocks(
-        self, task: Callable[[slice], tuple[Floats, ...]], series: Series
-    ) -> list[Floats]:
-        results = on_threads(task, series.blocks(), self.effort.threads)
-        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
-
-    def _recency(self, period: Ints) -> Floats:
-        return gather(self.recency, period)
-
-    def _pooled(self, totals: Floats, rows: float) -> Floats:
-        """Turn `totals` by recency into means, each borrowing `rows` rows of the mean over all."""
-        overall = self.importance @ totals / (self.importance @ self.seen)
-        return (totals + rows * overall) / (self.seen + rows)
-
-
-def fit_shared(fit: Fit) -> Fit:
-    """Fit all sales, then each category, then each store."""
-    for each in _coarse_fits(fit):
-        if each.grouping.names in SHARED:
-            fit = _with_effect(fit, each)
+def fit_shared_dynamics(fit: Fit) -> Fit:
+    """Add a dynamic effect for all sales, then for each category, then for each store."""
+    for fitter in _group_fitters(fit):
+        if fitter.grouping.names in SHARED_GROUPINGS:
+            fit = _with_effect(fit, fitter)
     return fit
 
 
-def fit_products(fit: Fit) -> Fit:
-    own = [each for each in _coarse_fits(fit) if each.grouping.names == PRODUCT]
-    return _with_effect(fit, own[0]) if own else fit
+def fit_product_dynamics(fit: Fit) -> Fit:
+    """Add a dynamic effect for each product."""
+    for fitter in _group_fitters(fit):
+        if fitter.grouping.names == BY_PRODUCT:
+            fit = _with_effect(fit, fitter)
+    return fit
 
 
-def fit_local(fit: Fit) -> Fit:
-    """Fit the local correction, which is each series' dynamic effect, and what new ones get.
+def fit_local_correction(fit: Fit) -> Fit:
+    """Add a dynamic effect for each series, and `Pairings` for the series that have none.
 
-    It ends a submodel, so `expected` is not brought up to date.
+    This ends a submodel, so `expected` is not brought up to date.
     """
-    own = fit.series_effects
-    assert own is not None
-    local, late = (
-        _local_fit(fit).effect(fit.expected, own),
-        late_effect(fit.history, fit.expected, own),
-    )
-    return fit.with_parts(fit.expected, local, Pairings.learn(local, own, late))
+    assert fit.series_effects is not None
+    local = _local_fitter(fit).effect(fit.expected, fit.series_effects)
+    if not fit.settings.uses("pairings"):
+        return fit.with_parts(local)
+    settings = fit.settings.pairings
+    late_effect = late_pairing_effect(fit.history, fit.expected, fit.series_effects, settings)
+    return fit.with_parts(local, Pairings.learn(local, fit.series_effects, late_effect, settings))
 
 
 def locally_corrected(fit: Fit) -> Floats:
     """Return the units that each row would expect after the local correction."""
-    return fit.expected * _local_fit(fit).fit(fit.expected, fit.series_effects)[1]
+    _, ratio = _local_fitter(fit).effect_and_past(fit.expected, fit.series_effects)
+    return fit.expected * ratio
 
 
-def _local_fit(fit: Fit) -> DynamicFit:
-    if SERIES not in fit.scratch:
-        series = Grouping.of(fit.history.codes, SERIES)
-        fit.scratch[SERIES] = DynamicFit(fit.history, *series, fit.effort, local=True)
-    return fit.scratch[SERIES]
+@dataclass(frozen=True)
+class Hyperparameters:
+    """What is estimated once for a grouping.
+
+    Attributes:
+        trading_days: (groups, 7) the effects of an extra Monday to Sunday, if it has those.
+        outlier_limits: (groups,) the largest squared standardised innovation that is no outlier.
+        scale: The pooled mean of squared standardised innovations.
+    """
+
+    dynamics: Dynamics
+    trading_days: Floats | None
+    outlier_limits: Floats
+    scale: float
 
 
-def _coarse_fits(fit: Fit) -> list[DynamicFit]:
-    if PRODUCT not in fit.scratch:
-        fit.scratch[PRODUCT] = [
-            DynamicFit(fit.history, grouping, group, fit.effort)
-            for grouping, group in distinct_groupings(fit.history.codes, [*SHARED, PRODUCT])
-            if len(grouping) < len(_local_fit(fit).grouping)
+class DynamicFitter:
+    """One grouping's rows gathered by period, ready to be fitted against any expected units.
+
+    Its first fit estimates the hyperparameters. Later ones keep them, since they were seen to find
+    much the same.
+
+    Attributes:
+        is_local: Whether this is the local correction, whose groups are single series.
+        recency: (periods,) the weight of each period of the span.
+        recent_points: (groups,) the sum of those weights over each group's points.
+        importance: (groups,) how much each counts in what is pooled: the root of its mean sales.
+        intermittency: (groups,) from 0 for a group without zeros, to 1 for one with many.
+        openings: The first points of steady sellers that joined late.
+    """
+
+    def __init__(self, fit: Fit, grouping: Grouping, group: Ints, is_local: bool = False) -> None:
+        history = fit.history
+        self.history = history
+        self.grouping = grouping
+        self.is_local = is_local
+        self.settings = settings = fit.settings.dynamics
+        self.weighting = fit.settings.weighting
+        self.seed = fit.seed
+        self.threads = fit.threads
+        self.hyperparameters: Hyperparameters | None = None
+
+        per_month = history.calendar.per_month
+        monthly_offset = settings.series_offset if is_local else settings.group_offset
+        self.offset = monthly_offset * per_month**settings.offset_growth
+
+        self.span = Span(history.calendar, int(history.period.min()), history.origin)
+        points, self.point_of_row = group_by_period(history, group)
+        self.points = replace(points, period=(points.period - self.span.first).astype(np.int32))
+
+        half_life = self.weighting.half_life_months
+        self.recency = np.flip(0.5 ** (np.arange(len(self.span)) / (half_life * per_month))).copy()
+        self.recent_points = self.points.totals(self._recency_at(self.points.period))
+
+        recent_units = sum_by(group, history.units * history.recency(half_life))
+        self.importance = np.sqrt(recent_units / self.recent_points)
+        self.importance += 1e-6 * self.importance.mean()
+
+        recent_zeros = sum_by(group, (history.units <= 0) * history.recency(half_life))
+        zero_share = recent_zeros / (self.recent_points + settings.bias_prior_points)
+        self.intermittency = np.minimum(zero_share / settings.intermittent_zero_share, 1)
+
+        first_points = self.points.starts[:-1]
+        first_period = self.points.period[first_points]
+        is_steady = self.points.lengths >= settings.steady_share * (len(self.span) - first_period)
+        self.openings = first_points[is_steady & (first_period > 0)]
+
+    def effect_and_past(
+        self, expected: Floats, static: Floats | None = None
+    ) -> tuple[DynamicEffect, Floats]:
+        """Return the effect, and its smoothed multiplier of each row of the history.
+
+        Args:
+            expected: (rows,) the units that the parts so far expect.
+            static: For the local correction, each series' static log effect, which is within
+                `expected`. The filter estimates it anew, so that a series' level reverts toward
+                its peers' and not toward its own past mean.
+        """
+        groups = len(self.grouping)
+        static = np.zeros(groups) if static is None else static
+        effect, smoothed, shift = self._fit(expected, static, backward=np.ones(groups, bool))
+        for block in smoothed.blocks(self.settings.block_points):
+            some = smoothed[block]
+            some.value[:] = from_log_scale(some.value + some.repeat(shift[block]), self.offset)
+        return effect, gather(smoothed.value, self.point_of_row, np.float32)
+
+    def effect(self, expected: Floats, static: Floats) -> DynamicEffect:
+        """Return the effect alone. That is quicker, as only intermittent series need smoothing."""
+        effect, _, _ = self._fit(expected, static, backward=self.intermittency > 0)
+        return effect
+
+    def _fit(
+        self, expected: Floats, static: Floats, backward: Bools
+    ) -> tuple[DynamicEffect, Series, Floats]:
+        """Filter every group, and smooth those marked `backward`.
+
+        Returns:
+            The effect, the smoothed series, and what to add to each to make it relative to
+            `expected`.
+        """
+        observed = self._observed(expected, static)
+        series, cycles = self._without_cycles(observed)
+        if self.hyperparameters is None:
+            self.hyperparameters = self._estimate(series)
+        estimates = self.hyperparameters
+        series = self._without_trading_days(series, estimates.trading_days)
+        series = self._with_noisy_openings(series, estimates.dynamics)
+        states, bias_sums, error_sums, shortfall = self._smooth(
+            series, observed.value, estimates, backward
+        )
+
+        # The filter gives a typical value on the log scale, and the mean lies above that. As in
+        # Duan's smearing estimate, the correction comes from the errors themselves.
+        log_unit = 1 + self.offset
+        bias = self._pooled_means(bias_sums, self.settings.bias_prior_points)
+        correction = log_unit * np.log1p(bias / log_unit)
+        if self.is_local:
+            correction += self.intermittency * (shortfall - correction)
+        states[:, CONSTANT] += correction - static
+
+        error = self._pooled_means(error_sums, self.settings.likelihood.scale_prior_points)
+        effect = DynamicEffect(
+            grouping=self.grouping,
+            dynamics=estimates.dynamics,
+            offset=self.offset,
+            origin=self.span.last,
+            states=states.astype(np.float32),
+            error=error.astype(np.float32),
+            trading_days=estimates.trading_days,
+            cycles=cycles,
+        )
+        # A shared effect's smoothed past keeps its shocks, and so needs no correction.
+        return effect, observed, correction - static if self.is_local else -static
+
+    def _smooth(
+        self, series: Series, past: Floats, estimates: Hyperparameters, backward: Bools
+    ) -> list[Floats]:
+        """Run the Kalman smoother on `series`, and take the noise out of `past` in place.
+
+        Returns:
+            By group: its states at the origin; the sums by recency of the bias that its errors
+            cause, and of their sizes; and how far its smoothed past falls short of its sales.
+        """
+        settings = self.settings
+        dynamics = estimates.dynamics
+        shock = np.exp(dynamics.shock)
+        decay = dynamics.decay(len(self.span), self.span.calendar)
+        priors = np.array([dynamics.varied(variant).covariance() for variant in settings.variants])
+        log_odds = np.array([variant.log_odds for variant in settings.variants])
+        jump_shares = self._jump_shares()
+        log_unit = 1 + self.offset
+
+        def smooth_block(block: slice) -> tuple[Floats, ...]:
+            some = series[block]
+            some_past = past[series.points_in(block)]
+            recency = self._recency_at(some.period)
+            smoothing_errors, standardised, states = kalman.smooth(
+                some.filter_input(shock),
+                recency=recency,
+                decay=decay,
+                priors=priors,
+                log_odds=log_odds,
+                outlier_limits=estimates.outlier_limits[block],
+                jump_shares=jump_shares,
+                persistence=settings.level_shifts.persistence,
+                scale=estimates.scale,
+                scale_prior_points=settings.likelihood.scale_prior_points,
+                backward=backward[block],
+            )
+            idle_periods = len(self.span) - 1 - some.period[some.starts[1:] - 1]
+            states *= decay[idle_periods]
+
+            # A group's shocks are real, so they stay in its effect, and finer groups do not see
+            # them again. A single series' shocks are as good as noise.
+            noise = some.noise + shock if self.is_local else some.noise
+            weight = recency / some.noise
+            actual_total = some.totals(weight * np.exp(some_past / log_unit))
+            some_past -= noise * smoothing_errors
+            smoothed_total = some.totals(weight * np.exp(some_past / log_unit))
+            shortfall = log_unit * np.log(actual_total / smoothed_total)
+
+            errors = standardised * np.sqrt(noise if self.is_local else shock)
+            errors = np.clip(errors, -settings.largest_error, settings.largest_error)
+            bias = log_unit * np.expm1(errors / log_unit) - errors
+            bias_sums = some.totals(recency * bias)
+            error_sums = some.totals(recency * np.abs(errors))
+            return states, bias_sums, error_sums, shortfall
+
+        return self._by_blocks(smooth_block, series)
+
+    def _jump_shares(self) -> Floats:
+        """Return the share of an outlier that is a shift, by how many values have stayed away."""
+        shifts = self.settings.level_shifts
+        lasting = self.span.calendar.graded([shifts.lasting_months])[0]
+        shares = [shifts.share_if_back, shifts.share_if_last, shifts.share_if_lasting]
+        return np.interp(np.arange(lasting + 1), [0, 1, lasting], shares)
+
+    def _observed(self, expected: Floats, static: Floats) -> Series:
+        """Return each point's mean of units / `expected` on the log scale, plus `static`."""
+        by_row = precision(expected, self.history.exposure, self.weighting.volume_power)
+        weights = sum_by(self.point_of_row, by_row)
+        by_row *= self.history.units
+        by_row /= expected
+        weighted_ratios = sum_by(self.point_of_row, by_row)
+        typical_weight = np.average(self.points.means(weights), weights=self.importance)
+
+        # To spare memory, the two sums are turned into values and noise in place.
+        series = Series(self.points.starts, self.points.period, weighted_ratios, weights, self.span)
+        for block in series.blocks(self.settings.block_points):
+            points = series.points_in(block)
+            value = to_log_scale(weighted_ratios[points] / weights[points], self.offset)
+            series.value[points] = value + series[block].repeat(static[block])
+            series.noise[points] = typical_weight / weights[points]
+        return series
+
+    def _without_cycles(self, series: Series) -> tuple[Series, dict[str, Floats]]:
+        """Return the series less their seasons that are finer than a month, and those seasons."""
+        settings = self.settings
+        # One series among many is too noisy to show more than its days of the week.
+        weekdays_only = self.is_local and len(self.grouping) > 1
+        cycles = {}
+        for name, cycle in self.span.calendar.cycles(self.span.numbers).items():
+            if weekdays_only and name != "day_of_week":
+                continue
+            effects = fit_cycle(
+                series, cycle, self.recency, self.importance, settings.cycles, settings.block_points
+            )
+            if effects.any():
+                cycles[name] = effects
+                by_point = effects[series.group, cycle.position[series.period]]
+                series = replace(series, value=series.value - by_point)
+        return series, cycles
+
+    def _estimate(self, series: Series) -> Hyperparameters:
+        likelihood = self.settings.likelihood
+        prior = Dynamics() if self.is_local else Dynamics(constant=self.settings.group_constant)
+        dynamics = fit_dynamics(series, self.importance, prior, likelihood, self.seed)
+        trading_days = None
+        if self.grouping.names in WITH_TRADING_DAYS and self.span.calendar.has_trading_days:
+            trading_days = fit_trading_days(
+                series,
+                dynamics,
+                self.importance,
+                self.settings.trading_days,
+                likelihood.scale_prior_points,
+            )
+            series = self._without_trading_days(series, trading_days)
+            dynamics = fit_dynamics(series, self.importance, prior, likelihood, self.seed)
+        outlier_limits, scale = self._scales(self._with_noisy_openings(series, dynamics), dynamics)
+        return Hyperparameters(dynamics, trading_days, outlier_limits, scale)
+
+    def _without_trading_days(self, series: Series, effects: Floats | None) -> Series:
+        if effects is None:
+            return series
+        extra_days = self.span.calendar.extra_weekdays(self.span.numbers)[series.period]
+        by_point = np.einsum("ij,ij->i", series.repeat(effects), extra_days)
+        return replace(series, value=series.value - by_point)
+
+    def _with_noisy_openings(self, series: Series, dynamics: Dynamics) -> Series:
+        """Let the `openings` count for little, since they are seldom whole periods."""
+        noise = series.noise.copy()
+        variance = noise[self.openings] + np.exp(dynamics.shock)
+        noise[self.openings] += self.settings.opening_noise * variance
+        return replace(series, noise=noise)
+
+    def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
+        """Return the `outlier_limits` and the `scale` of `Hyperparameters`."""
+
+        def sum_block(block: slice) -> tuple[Floats, Floats]:
+            some = series[block]
+            errors, variances = innovations(some, dynamics)
+            sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
+            return some.totals(sizes), some.totals(self._recency_at(some.period) * sizes**2)
+
+        sizes, squares = self._by_blocks(sum_block, series)
+        # From absolute errors, which the outliers themselves inflate less than squared ones.
+        pooled_size = self.importance @ sizes / (self.importance @ series.lengths)
+        prior = self.settings.likelihood.scale_prior_points
+        sd = SD_PER_MEAN_DEVIATION * (sizes + prior * pooled_size) / (series.lengths + prior)
+        log_scale = np.average(
+            np.log(squares / self.recent_points), weights=self.importance * self.recent_points
+        )
+        return (self.settings.level_shifts.outlier_sds * sd) ** 2, float(np.exp(log_scale))
+
+    def _by_blocks(
+        self, task: Callable[[slice], tuple[Floats, ...]], series: Series
+    ) -> list[Floats]:
+        """Run `task` on each block of `series`, and join each of its results over the blocks."""
+        results = on_threads(task, series.blocks(self.settings.block_points), self.threads)
+        return [np.concatenate(by_block) for by_block in zip(*results, strict=True)]
+
+    def _recency_at(self, period: Ints) -> Floats:
+        return gather(self.recency, period)
+
+    def _pooled_means(self, sums: Floats, prior_points: float) -> Floats:
+        """Turn each group's `sums` by recency into means, shrunk toward the mean of all groups."""
+        overall = self.importance @ sums / (self.importance @ self.recent_points)
+        return shrunken_mean(sums, self.recent_points, overall, prior_points)
+
+
+def _local_fitter(fit: Fit) -> DynamicFitter:
+    if "local fitter" not in fit.cache:
+        series, group = Grouping.of(fit.history.codes, SERIES)
+        fit.cache["local fitter"] = DynamicFitter(fit, series, group, is_local=True)
+    return fit.cache["local fitter"]
+
+
+def _group_fitters(fit: Fit) -> list[DynamicFitter]:
+    """Return a fitter for each grouping that is coarser than the series, and unlike the others."""
+    if "group fitters" not in fit.cache:
+        groupings = distinct_groupings(fit.history.codes, [*SHARED_GROUPINGS, BY_PRODUCT])
+        fit.cache["group fitters"] = [
+            DynamicFitter(fit, grouping, group)
+            for grouping, group in groupings
+            if len(grouping) < len(_local_fitter(fit).grouping)
         ]
-    return fit.scratch[PRODUCT]
+    return fit.cache["group fitters"]
 
 
-def _with_effect(fit: Fit, dynamic: DynamicFit) -> Fit:
-    effect, ratio = dynamic.fit(fit.expected)
-    return fit.with_parts(np.multiply(fit.expected, ratio, out=ratio), effect)
+def _with_effect(fit: Fit, fitter: DynamicFitter) -> Fit:
+    effect, ratio = fitter.effect_and_past(fit.expected)
+    return fit.with_parts(effect, expected=np.multiply(fit.expected, ratio, out=ratio))

@@ -5,66 +5,84 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.auto.parts.part import Part
+from dtrs_model.auto.settings.newcomers import LaunchSettings
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.storage.schema import stored
 
-# Bands of months since the first sale. From the last on, a product is established.
-AGES = [1, 2, 3, 6]
-MONTHS_COMPARED = 9
-LEAST_LAUNCHES = 5
+# The edges of the bands of age, in months since the first sale. They are narrow at first, where
+# sales change fastest. From the last on, a product is established.
+AGE_EDGES = [1, 2, 3, 6]
+# The first period of a product whose launch was not seen.
 LONG_AGO = 0
+# For normal data, a median's standard error is pi / 2 mean absolute deviations over sqrt(n).
+MEDIAN_ERROR = 1.57
 
 
 @stored("launches", "first", "curve")
 @dataclass(frozen=True)
 class Launches(Part):
-    """Each product's `first` period, with a last entry for unknown ones, and the ratio by age."""
+    """ratio = curve[band of the product's age].
+
+    Attributes:
+        first: Each product's first period with a sale, and a last entry for unseen products.
+        curve: (bands,) the ratio to established sales, which ends in 1.
+    """
 
     first: Ints
     curve: Floats
-    name, needs_history, turn, by_series = "launch", True, 4, True
+
+    name = "launch"
+    needs_history = True
+    by_series = True
+    order = 4
 
     @classmethod
-    def learn(cls, history: History, expected: Floats) -> "Launches":
-        """Compare each age with the next within products, so that their sizes cancel."""
-        product, sold = history.codes["product"], history.units > 0
-        first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
-        np.minimum.at(first, product[sold], history.period[sold].astype(first.dtype))
-        # What sold from the start of the history was launched before it.
+    def learn(cls, history: History, expected: Floats, settings: LaunchSettings) -> "Launches":
+        """Compare each band of age with the next within products, so that their sizes cancel."""
         calendar = history.calendar
-        first[(first < history.period.min() + calendar.span(1)) | (first > history.origin)] = (
-            LONG_AGO
-        )
+        product = history.codes["product"]
+        has_sale = history.units > 0
+        first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
+        np.minimum.at(first, product[has_sale], history.period[has_sale].astype(first.dtype))
+        sold_from_the_start = first < history.period.min() + calendar.span(1)
+        never_sold = first > history.origin
+        first[sold_from_the_start | never_sold] = LONG_AGO
 
         age = history.period - first[product]
-        young = (age >= 0) & (age < calendar.span(MONTHS_COMPARED))
-        shape = (len(first), len(AGES) + 1)
-        point = np.ravel_multi_index((product[young], _band(age[young], calendar)), shape)
-        units, due = (
-            np.bincount(point, values[young], np.prod(shape)).reshape(shape)
-            for values in (history.units, expected)
-        )
-        steps = np.zeros(len(AGES) + 1)
-        for band in range(len(AGES)):
-            both = (units[:, band : band + 2] > 0).all(axis=1)
-            ratios = units[both, band : band + 2] / due[both, band : band + 2]
-            steps[band] = _clear_median(np.log(ratios[:, 0] / ratios[:, 1]))
-        return cls(first, np.exp(steps[::-1].cumsum()[::-1]))
+        young = (age >= 0) & (age < calendar.span(settings.compared_months))
+        shape = (len(first), len(AGE_EDGES) + 1)
+        cell = np.ravel_multi_index((product[young], _age_band(age[young], calendar)), shape)
+        sold = np.bincount(cell, history.units[young], np.prod(shape)).reshape(shape)
+        forecast = np.bincount(cell, expected[young], np.prod(shape)).reshape(shape)
+
+        log_ratio_to_next = np.zeros(len(AGE_EDGES) + 1)
+        for band in range(len(AGE_EDGES)):
+            pair = slice(band, band + 2)
+            sold_in_both = (sold[:, pair] > 0).all(axis=1)
+            younger, older = (sold[sold_in_both, pair] / forecast[sold_in_both, pair]).T
+            log_ratio_to_next[band] = _significant_median(np.log(younger / older), settings)
+        return cls(first, np.exp(log_ratio_to_next[::-1].cumsum()[::-1]))
 
     def ratio(self, rows: Rows) -> Floats:
         first = self.first[np.minimum(rows.codes["product"], len(self.first) - 1)]
-        return self.curve[_band(rows.period - first, rows.calendar)]
+        return self.curve[_age_band(rows.period - first, rows.calendar)]
 
 
-def _band(age: Ints, calendar: Calendar) -> Ints:
-    return np.digitize(age, list(map(calendar.span, AGES)))
+def _age_band(age: Ints, calendar: Calendar) -> Ints:
+    return np.digitize(age, [calendar.span(months) for months in AGE_EDGES])
 
 
-def _clear_median(values: Floats) -> float:
-    """Return the median, shrunk to nothing as it comes within two standard errors of zero."""
-    if len(values) < LEAST_LAUNCHES or (median := float(np.median(values))) == 0:
+def _significant_median(values: Floats, settings: LaunchSettings) -> float:
+    """Return d * max(0, 1 - (c s / d)**2), for the median d and its standard error s.
+
+    So it is 0 unless d lies more than c = `settings.clear_errors` standard errors from 0.
+    """
+    if len(values) < settings.least_launches:
         return 0.0
-    error = 1.57 * np.mean(np.abs(values - median)) / np.sqrt(len(values))
-    return median * max(1 - float(2 * error / median) ** 2, 0)
+    median = float(np.median(values))
+    if median == 0:
+        return 0.0
+    error = MEDIAN_ERROR * np.mean(np.abs(values - median)) / np.sqrt(len(values))
+    return median * max(1 - float(settings.clear_errors * error / median) ** 2, 0)

@@ -1,4 +1,4 @@
-"""What every part of the model can do, and what it is fitted to."""
+"""What a part of the model is, and what a step of the fit works on."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -8,36 +8,40 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from dtrs_model.auto.set_aside import SetAside
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import Effort
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import Layout
 
+# The heading under which an explanation shows all seasons.
 SEASON = "season"
 
 
 class Part(ABC):
-    """A multiplier of forecasts.
+    """A multiplier of forecasts. A subclass must give `name`, `needs_history` and `ratio`.
 
     Attributes:
         name: What it stands for. No two parts of a forecast share one.
-        needs_history: Whether a new store or product goes without it.
+        needs_history: Whether it says something of a particular store or product, or of their
+            size. A cold start goes without such parts, and takes its size from its peers.
+        shown_as: Its heading in an explanation. With None, it counts toward the baseline.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
-        applies_to_all: Whether it multiplies even such a forecast.
-        by_series: Whether it is the same for all offers of a series in a period.
-        shown_as: The factor that it counts under in an explanation. None is the baseline.
-        turn: Parts multiply in this order, so that rounding does not follow the order of the fit.
+        is_availability: Whether it is the chance of being on sale. That multiplies even a forecast
+            that stands alone, and gives the quantiles a mass at zero.
+        order: Parts multiply in this order, so that rounding does not depend on the order of the
+            fit. A new part can keep the default.
     """
 
     name: str
     needs_history: bool
-    stands_alone: ClassVar[bool] = False
-    applies_to_all: ClassVar[bool] = False
-    turn: ClassVar[int] = 9
     shown_as: str | None = None
+    stands_alone: ClassVar[bool] = False
+    is_availability: ClassVar[bool] = False
+    order: ClassVar[int] = 9
 
     @property
     def by_series(self) -> bool:
+        """Whether all offers of a series in a period have one ratio, which then saves time."""
         return False
 
     @abstractmethod
@@ -45,67 +49,70 @@ class Part(ABC):
         """Return what each of `rows` is multiplied by."""
 
     def without_seasons(self) -> Self:
+        """Return this part less any season within it, for the baseline of an explanation."""
         return self
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats | float:
-        """Return the variance of the log of each row's ratio over that of row `other`."""
+        """Return the posterior variance of log(ratio[i] / ratio[other[i]]), for a lift's bounds."""
         return 0.0
 
 
-Kind = TypeVar("Kind", bound=Part)
+SomePart = TypeVar("SomePart", bound=Part)
 
 
 def product_of(parts: Iterable[Part], rows: Rows) -> Floats:
+    """Multiply the ratios that `parts` give to each of `rows`."""
     ratio = np.ones(len(rows))
-    for part in sorted(parts, key=lambda part: part.turn):
+    for part in sorted(parts, key=lambda part: part.order):
         if part.by_series and rows.series_runs:
-            first, lengths = rows.series_runs
-            ratio *= part.ratio(first).repeat(lengths)
+            first_rows, lengths = rows.series_runs
+            ratio *= part.ratio(first_rows).repeat(lengths)
         else:
             ratio *= part.ratio(rows)
     return ratio
 
 
-def only(kind: type[Kind], parts: Iterable[Part]) -> list[Kind]:
+def parts_of_type(kind: type[SomePart], parts: Iterable[Part]) -> list[SomePart]:
     return [part for part in parts if isinstance(part, kind)]
 
 
 @dataclass(frozen=True)
-class Boosting:
-    """Trees are wanted for a `horizon`, from a sample of at most so many `rows`."""
-
-    horizon: int
-    rows: int = 150_000
-
-
-@dataclass(frozen=True)
 class Fit:
-    """A fit under way: its `parts` so far, and the units that they expect in each row of `history`.
+    """A fit under way. Each step takes one, and returns one with its own work added.
 
     Attributes:
-        series_effects: Each series' own static log effect, which is within `expected`.
-        cleaning: Whether to infer what is not demand. What was found is `set_aside`.
-        earlier: The parts of the model that is being updated. A step may keep its own.
-        scratch: Groupings of `history` that several steps need.
+        history: The sales to learn from, less what has been `set_aside`.
+        expected: (rows,) the units that the `parts` so far expect in each row of `history`. It
+            starts as the exposure, and is on the scale of the units only after the baseline.
+        tree_horizon: How many periods ahead the boosted trees forecast, if there are any.
+        earlier_parts: In an update, the parts of the earlier model. A step may reuse its own.
+        series_effects: (series,) the static log effect of each, which is within `expected`.
+        cache: What several steps need and is costly to make from `history`.
     """
 
     history: History
     layout: Layout
-    effort: Effort
+    settings: AutoSettings
     expected: Floats
-    earlier: tuple[Part, ...] = ()
-    trees: Boosting | None = None
-    cleaning: bool = True
+    seed: int
+    threads: int
+    tree_horizon: int | None = None
+    earlier_parts: tuple[Part, ...] = ()
     parts: tuple[Part, ...] = ()
     set_aside: tuple[SetAside, ...] = ()
     series_effects: Floats | None = None
-    scratch: dict[Any, Any] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
 
-    def with_parts(self, expected: Floats, *parts: Part) -> "Fit":
-        """Go on with `parts`, each in the place of any that has its name."""
-        named = {part.name: part for part in (*self.parts, *parts)}
-        return replace(self, expected=expected, parts=tuple(named.values()))
+    def times(self, part: Part) -> "Fit":
+        """Add `part`, and multiply the expected units by it."""
+        return self.with_parts(part, expected=self.expected * self.history.each(part.ratio))
+
+    def with_parts(self, *parts: Part, expected: Floats | None = None) -> "Fit":
+        """Add `parts`, each in place of any of its name, with the units that are now `expected`."""
+        by_name = {part.name: part for part in (*self.parts, *parts)}
+        expected = self.expected if expected is None else expected
+        return replace(self, expected=expected, parts=tuple(by_name.values()))
 
 
-# Fits parts to what the steps before it leave. It must not change the arrays that it is given.
+# A step must not change the arrays that it is given, since the submodels share them.
 Step = Callable[[Fit], Fit]

@@ -1,4 +1,6 @@
-"""Boosted trees on what is left by a series' smoothed level and its offer's lift.
+"""Boosted trees: a whole forecast, made another way than by the other submodels.
+
+    forecast = smoothed level * exposure * the offer's lift * weekday * trees(features)
 
 They learn from forecasts at past origins how far a level lasts, and where effects bend or go
 together. LightGBM fits them to a bounded sample, and they are saved as its text.
@@ -10,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from dtrs_model.auto.boosting.features import Known, Past
+from dtrs_model.auto.boosting.features import FeatureMaker, OriginFeatures
 from dtrs_model.auto.parts.baseline import OFFER
 from dtrs_model.auto.parts.drivers import Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
-from dtrs_model.auto.parts.own_seasons import OwnSeasons
-from dtrs_model.auto.parts.part import Fit, Part, only, product_of
-from dtrs_model.common.arrays import Floats, numbered
+from dtrs_model.auto.parts.part import Fit, Part, parts_of_type, product_of
+from dtrs_model.auto.parts.series_seasons import SeriesSeasons
+from dtrs_model.auto.settings.submodels import TreeSettings
+from dtrs_model.common.arrays import Floats, Ints, numbered
 from dtrs_model.features.covariates import fully_planned
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -24,78 +27,77 @@ from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
 
-# On average, a row of the history is drawn with at most this many origins.
-MOST_ORIGINS = 8
-FITTED_MONTHS, HALF_LIFE_MONTHS = 4 * YEAR, YEAR
-# A row counts by its expected units to this power, of which the sample's draw gives a part.
-VOLUME_POWER, DRAW_POWER = 0.7, 0.4
-ROUNDS = 130
-OPTIONS = {
-    "objective": "tweedie",
-    "tweedie_variance_power": 2 - VOLUME_POWER,
-    "learning_rate": 0.06,
-    "num_leaves": 31,
-    "min_data_in_leaf": 100,
-    "feature_fraction": 0.3,
-    "lambda_l2": 10.0,
-    "cat_smooth": 50,
-    "max_bin": 63,
-    # They are fitted beside the other submodels. More threads would also stall on a busy machine.
-    "num_threads": 1,
-    "force_col_wise": True,
-    "verbose": -1,
-}
+# A weekday's ratio is shrunk toward 1, so that a day without sales leaves something to multiply.
+WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
+# The trees see a row's position in cycles shorter than this. A date of the year is too fine.
+LONGEST_CYCLE = 50
 
 
-@stored("trees", "text", "offers", "ids", "series", "known", "origin")
+@stored("trees", "text", "ids", "series", "origin", offers="lifts", known="at_origin")
 @dataclass(frozen=True)
 class Trees(Part):
     """A whole forecast, or NaN for a new series, a row past the horizon or one not fully planned.
 
     Attributes:
-        offers: The parts that give a row's lift.
+        text: LightGBM's model.
+        lifts: The parts whose product is the lift of a row's offer.
         ids: The codes that the trees may split on.
-        known: Each of `series` at `origin`, with a step for each period of the horizon.
+        at_origin: Each of `series` at `origin`, with a step for each period of the horizon.
     """
 
     text: str
-    offers: tuple[Part, ...]
+    lifts: tuple[Part, ...]
     ids: tuple[str, ...]
     series: Grouping
-    known: Known
+    at_origin: OriginFeatures
     origin: int
-    name, needs_history, stands_alone = "boosted trees", True, True
+
+    name = "boosted trees"
     shown_as = "recent patterns"
+    needs_history = True
+    stands_alone = True
 
     def ratio(self, rows: Rows) -> Floats:
-        series, step = self.series.find(rows.codes), rows.period - self.origin - 1
-        seen = fully_planned(rows) & (series != UNSEEN)
-        seen &= (step >= 0) & (step < self.known.ahead.shape[1])
+        series = self.series.find(rows.codes)
+        step = rows.period - self.origin - 1
+        in_horizon = (step >= 0) & (step < self.at_origin.ahead.shape[1])
+        covered = fully_planned(rows) & (series != UNSEEN) & in_horizon
         forecast = np.full(len(rows), np.nan)
-        if seen.any():
-            known = self.known.at(series[seen], step[seen])
-            offset, features = self.features(rows[seen], step[seen], known)
-            forecast[seen] = offset * self._booster.predict(features, num_threads=1)
+        if covered.any():
+            at_origin = self.at_origin.at(series[covered], step[covered])
+            offset, features = self.inputs(rows[covered], step[covered], at_origin)
+            forecast[covered] = offset * self._booster.predict(features, num_threads=1)
         return forecast
 
-    def features(self, rows: Rows, step: np.ndarray, known: Known) -> tuple[Floats, Floats]:
-        """Return the forecast that the trees multiply, and the features, the `ids` first."""
-        calendar, (periods, period) = rows.calendar, numbered(rows.period)
-        lifts = [np.log(part.ratio(rows)) for part in self.offers]
-        lift = sum(lifts, np.zeros(len(rows)))
-        weekday = 0.2 + 0.8 * np.nan_to_num(known.ahead[:, 0, 0].astype(float), nan=1)
-        offset = known.level * rows.exposure * np.exp(lift) * weekday
-        numbers = [lift, *(each for each in rows.covariates.values() if each.dtype.kind == "f")]
-        cycles = (cycle for cycle in calendar.cycles(periods).values() if cycle.size < 50)
+    def inputs(self, rows: Rows, step: Ints, at_origin: OriginFeatures) -> tuple[Floats, Floats]:
+        """Return the forecast that the trees multiply, and the (rows, features), `ids` first."""
+        calendar = rows.calendar
+        periods, period = numbered(rows.period)
+        log_lifts = [np.log(part.ratio(rows)) for part in self.lifts]
+        log_lift = sum(log_lifts, np.zeros(len(rows)))
+        weekday = np.nan_to_num(at_origin.ahead[:, 0, 0].astype(float), nan=1)
+        weekday = WEEKDAY_FLOOR + WEEKDAY_SHARE * weekday
+        offset = at_origin.level * rows.exposure * np.exp(log_lift) * weekday
+
+        covariates = rows.covariates.values()
+        numbers = [log_lift, *(values for values in covariates if values.dtype.kind == "f")]
+        cycles = calendar.cycles(periods).values()
         columns = [
             *(rows.codes[name] for name in self.ids),
-            *(*rows.covariates.values(), *lifts, lift, known.recent[:, 0], np.log(offset), step),
+            *covariates,
+            *log_lifts,
+            log_lift,
+            at_origin.recent[:, 0],
+            np.log(offset),
+            step,
             calendar.in_months(periods)[period] % YEAR,
-            *(cycle.position[period] for cycle in cycles),
-            *(each[:, None] - known.recent[:, n] for n, each in enumerate(numbers)),
-            *(known.state, known.ahead[:, 0]),
+            *(cycle.position[period] for cycle in cycles if cycle.size < LONGEST_CYCLE),
+            # How each number differs from its usual and its latest value.
+            *(values[:, None] - at_origin.recent[:, n] for n, values in enumerate(numbers)),
+            at_origin.past,
+            at_origin.ahead[:, 0],
         ]
-        return offset, np.column_stack([each.astype(np.float32) for each in columns])
+        return offset, np.column_stack([column.astype(np.float32) for column in columns])
 
     @cached_property
     def _booster(self) -> Any:
@@ -105,58 +107,101 @@ class Trees(Part):
 
 
 def fit_trees(fit: Fit) -> Fit:
+    """Add the trees. Each training row is a past row, forecast from a random distance before it."""
     import lightgbm  # Slow to import, and monthly sales without prices have no use for it.
 
-    assert fit.trees is not None
-    history, random = fit.history.last(FITTED_MONTHS), np.random.default_rng(fit.effort.seed)
-    offers, horizon = _offers(fit), min(fit.trees.horizon, history.calendar.year_before)
-    past = Past(history, history.each(partial(product_of, offers)))
-    every, steps = np.arange(len(past.series)), np.arange(1, horizon + 1)[None]
-    present = past.known(every, np.full(len(every), history.origin), steps)
-    for seasons in only(OwnSeasons, fit.parts):
-        present.level[seasons.series.find(past.series.codes()) != UNSEEN] = np.nan
-    ids = tuple(name for name in (*fit.layout.ids, "category") if name in history.codes)
-    trees = Trees("", offers, ids, past.series, present, history.origin)
+    assert fit.tree_horizon is not None
+    settings = fit.settings.trees
+    history = fit.history.last(settings.fitted_months)
+    horizon = min(fit.tree_horizon, history.calendar.year_before)
+    lifts = _lifts(fit)
+    maker = FeatureMaker(history, history.each(partial(product_of, lifts)))
+    trees = _untrained(fit, maker, lifts, horizon)
 
-    count, favour = min(fit.trees.rows, MOST_ORIGINS * len(history)), past.plain**DRAW_POWER
-    chances = np.cumsum(history.recency(HALF_LIFE_MONTHS) * favour, dtype=float)
-    drawn = chances[:-1].searchsorted(
-        (np.arange(count) + random.random(count)) * chances[-1] / count
-    )
-    rows, ahead = history[drawn], random.integers(1, horizon + 1, count)
-    known = past.known(past.place[drawn], rows.period - ahead, ahead[:, None])
-    offset, features = trees.features(rows, ahead - 1, known)
-    seen = ~np.isnan(offset)
-    if not rows.units[seen].any():
-        return fit.with_parts(
-            fit.expected, replace(trees, known=replace(present, ahead=present.ahead[:, :0]))
-        )
-    weight = (offset**VOLUME_POWER / favour[drawn])[seen]
+    random = np.random.default_rng(fit.seed)
+    count = min(settings.sample_rows, settings.most_origins * len(history))
+    volume_odds = maker.base**settings.sampling_power
+    odds = history.recency(settings.half_life_months) * volume_odds
+    drawn = _stratified_sample(odds, count, random)
+    rows = history[drawn]
+    ahead = random.integers(1, horizon + 1, count)
+    at_origin = maker.features(maker.series_of_row[drawn], rows.period - ahead, ahead[:, None])
+    offset, features = trees.inputs(rows, ahead - 1, at_origin)
+
+    had_begun = ~np.isnan(offset)
+    if not rows.units[had_begun].any():
+        # There is nothing to learn from. With no steps, the trees cover no row.
+        no_steps = replace(trees.at_origin, ahead=trees.at_origin.ahead[:, :0])
+        return fit.with_parts(replace(trees, at_origin=no_steps))
+    weight = (offset**settings.volume_power / volume_odds[drawn])[had_begun]
     sample = lightgbm.Dataset(
-        features[seen],
-        (rows.units / offset)[seen],
+        features[had_begun],
+        (rows.units / offset)[had_begun],
         weight=weight / weight.mean(),
-        categorical_feature=list(range(len(ids))),
+        categorical_feature=list(range(len(trees.ids))),
     )
-    booster = lightgbm.train(OPTIONS | {"seed": fit.effort.seed % 2**31}, sample, ROUNDS)
-    return fit.with_parts(fit.expected, replace(trees, text=booster.model_to_string()))
+    booster = lightgbm.train(_lightgbm_options(settings, fit.seed), sample, settings.rounds)
+    return fit.with_parts(replace(trees, text=booster.model_to_string()))
 
 
-def _offers(fit: Fit) -> tuple[Part, ...]:
-    """A series' own effects would tell the trees too much about the rows that they learn from."""
-    slopes = [
-        replace(part, usual=(), tiers=tuple(t for t in part.tiers if t.grouping.names != SERIES))
-        for part in only(Slopes, fit.parts)
-    ]
-    named = [part for part in fit.parts if part.name == OFFER and fit.layout.ids != list(SERIES)]
+def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: int) -> Trees:
+    """Return the part with all but its `text`: every series' features at the last period."""
+    origin = maker.history.origin
+    count = len(maker.series)
+    steps = np.arange(1, horizon + 1)[None]
+    at_origin = maker.features(np.arange(count), np.full(count, origin), steps)
+    # The trees know nothing of a series' own season, so such series are left to the others.
+    for seasons in parts_of_type(SeriesSeasons, fit.parts):
+        at_origin.level[seasons.series.find(maker.series.codes()) != UNSEEN] = np.nan
+    ids = tuple(name for name in (*fit.layout.ids, "category") if name in maker.history.codes)
+    return Trees("", lifts, ids, maker.series, at_origin, origin)
+
+
+def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Draw `count` rows in proportion to their `odds`: one from each equal slice of the total."""
+    running = np.cumsum(odds, dtype=float)
+    marks = (np.arange(count) + random.random(count)) * running[-1] / count
+    return running[:-1].searchsorted(marks)
+
+
+def _lightgbm_options(settings: TreeSettings, seed: int) -> dict[str, Any]:
+    return {
+        "objective": "tweedie",
+        "tweedie_variance_power": 2 - settings.volume_power,
+        "learning_rate": settings.learning_rate,
+        "num_leaves": settings.num_leaves,
+        "min_data_in_leaf": settings.min_data_in_leaf,
+        "feature_fraction": settings.feature_fraction,
+        "lambda_l2": settings.lambda_l2,
+        "cat_smooth": settings.cat_smooth,
+        "max_bin": settings.max_bin,
+        # They are fitted beside the other submodels. More threads would stall on a busy machine.
+        "num_threads": 1,
+        "force_col_wise": True,
+        "verbose": -1,
+        "seed": seed % 2**31,
+    }
+
+
+def _lifts(fit: Fit) -> tuple[Part, ...]:
+    """Return the parts that give an offer's lift.
+
+    Slopes and events lose their effects by series, which have fitted the very rows that the trees
+    learn from.
+    """
+    lifts: list[Part] = []
+    for slopes in parts_of_type(Slopes, fit.parts):
+        tiers = tuple(tier for tier in slopes.tiers if tier.grouping.names != SERIES)
+        lifts.append(replace(slopes, usual=(), tiers=tiers))
+    if fit.layout.ids != list(SERIES):
+        lifts += [part for part in fit.parts if part.name == OFFER]
     # By week, a holiday's effect is small beside the noise that it has taken in.
-    events = [
-        replace(part, usual=(), effects={n: _shared(each) for n, each in part.effects.items()})
-        for part in only(Events, fit.parts)
-        if fit.history.calendar.period == "day"
-    ]
-    return (*slopes, *named, *events)
+    if fit.history.calendar.period == "day":
+        for events in parts_of_type(Events, fit.parts):
+            shared = {name: _not_by_series(effects) for name, effects in events.effects.items()}
+            lifts.append(replace(events, usual=(), effects=shared))
+    return tuple(lifts)
 
 
-def _shared(effects: tuple[Effect, ...]) -> tuple[Effect, ...]:
-    return tuple(each for each in effects if not set(SERIES) <= set(each.grouping.names))
+def _not_by_series(effects: tuple[Effect, ...]) -> tuple[Effect, ...]:
+    return tuple(effect for effect in effects if not set(SERIES) <= set(effect.grouping.names))

@@ -1,39 +1,43 @@
-"""Coefficients that are shared down a hierarchy, and shrunk by their evidence.
+"""A hierarchical linear model: coefficients that are shared down a tree of groups.
 
-Each group's coefficients are its parent's plus a normal deviation. Evidence is passed up the tree
-and estimates down, which is exact, and the deviations' variances are found by empirical Bayes.
+    b[group] = b[its parent] + deviation,     deviation ~ Normal(0, diag(variance of its tier))
+
+Only the leaves have data. Their evidence is passed up the tree and the estimates down, which gives
+the exact posterior in time linear in the groups. The variances are found by empirical Bayes.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.solver.kernels import by_subgroup
 from dtrs_model.solver.ridge import inverses
 
-# Each variance borrows this many groups from its first guess.
-PRIOR_GROUPS = 0.5
-
 
 @dataclass(frozen=True)
 class Tier:
-    """One tier of groups.
+    """One tier of groups, such as all products.
 
     Attributes:
         parent: (groups,) each one's place in the tier above.
-        guess: (k,) the variances of their deviations, before any evidence.
-        trust: What the evidence that they pass up is worth. Below 1 where their errors go together.
+        prior_variance: (k,) the variances of their deviations, before any evidence.
+        evidence_weight: What the evidence that they pass up is worth. It is below 1 where their
+            errors are correlated.
     """
 
     parent: Ints
-    guess: Floats
-    trust: float = 1.0
+    prior_variance: Floats
+    evidence_weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """A tier's (groups, k) coefficients, their covariances, and its next `variance`."""
+    """A tier's (groups, k) coefficients and (groups, k, k) covariances.
+
+    `variance` is the (k,) next estimate of the variance of its deviations.
+    """
 
     mean: Floats
     covariance: Floats
@@ -41,29 +45,45 @@ class Posterior:
 
 
 def posteriors(
-    tiers: list[Tier], variances: list[Floats], gram: Floats, pull: Floats
+    tiers: list[Tier], variances: list[Floats], gram: Floats, score: Floats, prior_groups: float
 ) -> list[Posterior]:
-    """Solve for every tier, the root first. The last has the log likelihood b'pull - b'gram b/2."""
-    size, evidence = pull.shape[1], []
-    for tier, variance in zip(tiers[::-1], variances[::-1], strict=True):
-        own = inverses(gram + np.diag(1 / variance))
-        gain = own @ gram
-        step = np.einsum("gij,gj->gi", own, pull)
-        evidence.append((own, gain, step))
-        gram = by_subgroup((gain / variance[:, None]).reshape(len(own), -1), tier.parent)
-        gram = tier.trust * gram.reshape(-1, size, size)
-        pull = tier.trust * by_subgroup(step / variance, tier.parent)
+    """Solve for every tier, at the given `variances`. The root comes first in each list.
 
-    found, above = [], Posterior(np.zeros((1, size)), np.zeros((1, size, size)), np.zeros(size))
-    for tier, variance, (own, gain, step) in zip(tiers, variances, evidence[::-1], strict=True):
-        mean, covariance = above.mean[tier.parent], above.covariance[tier.parent]
-        deviation, kept = step - np.einsum("gij,gj->gi", gain, mean), np.eye(size) - gain
-        doubt = np.einsum("gii->gi", own) + np.einsum("gij,gij->gi", gain @ covariance, gain)
-        # MacKay's update: the squared deviations, over how many of them the data determine.
-        determined = np.maximum(1 - doubt / variance, 0).sum(axis=0)
-        spread = ((deviation**2).sum(axis=0) + PRIOR_GROUPS * tier.guess) / (
-            determined + PRIOR_GROUPS
-        )
-        above = Posterior(mean + deviation, own + kept @ covariance @ kept.swapaxes(1, 2), spread)
-        found.append(above)
-    return found
+    Args:
+        gram, score: (leaves, k, k) and (leaves, k). A leaf has the log likelihood
+            b' score - b' gram b / 2.
+        prior_groups: How many groups a tier's `prior_variance` counts as.
+    """
+    k = score.shape[1]
+
+    # Upward. If its parent's b were known, a group's deviation would have the covariance C and
+    # the mean C score - C gram b. Integrating it out leaves a likelihood of b in the same form.
+    conditionals = []
+    for tier, variance in zip(tiers[::-1], variances[::-1], strict=True):
+        conditional = inverses(gram + np.diag(1 / variance))
+        gain = conditional @ gram
+        intercept = np.einsum("gij,gj->gi", conditional, score)
+        conditionals.append((conditional, gain, intercept))
+        gram = by_subgroup((gain / variance[:, None]).reshape(len(gain), -1), tier.parent)
+        gram = tier.evidence_weight * gram.reshape(-1, k, k)
+        score = tier.evidence_weight * by_subgroup(intercept / variance, tier.parent)
+
+    # Downward, from a parent of the root that is exactly zero.
+    results = [Posterior(np.zeros((1, k)), np.zeros((1, k, k)), np.zeros(k))]
+    for tier, variance in zip(tiers, variances, strict=True):
+        conditional, gain, intercept = conditionals.pop()
+        parent_mean = results[-1].mean[tier.parent]
+        parent_covariance = results[-1].covariance[tier.parent]
+        deviation = intercept - np.einsum("gij,gj->gi", gain, parent_mean)
+        inherited = np.eye(k) - gain
+        covariance = conditional + inherited @ parent_covariance @ inherited.swapaxes(1, 2)
+
+        # MacKay's update (Bayesian Interpolation, 1992): the sum of squared deviations, over the
+        # number of them that the data determine.
+        from_parent = np.einsum("gij,gij->gi", gain @ parent_covariance, gain)
+        deviation_variance = np.einsum("gii->gi", conditional) + from_parent
+        determined = np.maximum(1 - deviation_variance / variance, 0).sum(axis=0)
+        squares = (deviation**2).sum(axis=0)
+        next_variance = shrunken_mean(squares, determined, tier.prior_variance, prior_groups)
+        results.append(Posterior(parent_mean + deviation, covariance, next_variance))
+    return results[1:]

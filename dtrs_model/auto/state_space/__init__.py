@@ -1,1 +1,9 @@
-"""Many series through time at once: a Kalman filter, its sizes, and calendar regressions."""
+"""The structural time series model behind the dynamic effects, for many series at once.
+
+series.py        The series, as the filter takes them.
+dynamics.py      The model's equation and variances, and their estimation.
+kalman.py        Innovations, likelihoods and smoothing.
+filter.py        The Kalman filter of one series, which those three call.
+cycles.py        Seasons finer than a month, which are taken out before filtering.
+trading_days.py  The effect of a month's fifth Friday, say, which is taken out too.
+"""

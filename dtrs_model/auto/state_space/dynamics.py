@@ -1,166 +1,234 @@
-"""How a level moves: the sizes of its trend, season and swings, found by likelihood."""
+"""How a series moves, and the estimation of that from many series together.
 
-from dataclasses import dataclass, fields, replace
+The model is a structural time series (Harvey, Forecasting, Structural Time Series Models and the
+Kalman Filter, 1989), in which every component is stationary:
+
+    z[t] = constant + level[t] + trend[t] + ar[t] + season[t] + shock[t] + noise[t]
+
+    level   an AR(1) process that reverts very slowly, and so is nearly a random walk
+    trend   a damped trend
+    ar      an AR(1) process that reverts quickly, and absorbs short runs
+    season  one state for each month of the year. A week or day weighs the nearest months.
+    shock   lasts one period, like noise, but does not shrink with the volume of sales
+    noise   has a known relative variance, which is smaller where more is sold
+"""
+
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
+from dtrs_model.auto.settings.dynamics import LikelihoodSettings, Variant
 from dtrs_model.auto.state_space import kalman
-from dtrs_model.auto.state_space.filter import CONSTANT, DRIFTING, LEVEL, STATES, SWING, TREND
-from dtrs_model.auto.state_space.kalman import SCALE_ROWS
+from dtrs_model.auto.state_space.filter import AR, CONSTANT, FIRST_SEASON, LEVEL, STATES, TREND
 from dtrs_model.auto.state_space.series import Series
 from dtrs_model.common.arrays import Floats
 from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.storage.schema import stored
 
-# Monthly decay of the level, and of a trend's slope.
-LEVEL_DECAY, SLOPE_DECAY = 0.998, 0.97
-# The likelihood is taken on a sample of series with about this many rows by month. Shorter
-# periods say less each, and get more.
-SAMPLE_ROWS, SAMPLE_GROWTH = 6000, 0.25
+# What is left of the level after a month. Its half-life is 29 years: it lasts, but is stationary.
+LEVEL_DECAY = 0.998
+# What is left of a trend's slope. It halves in two years, so a trend goes on but cannot run away.
+SLOPE_DECAY = 0.97
+# A smooth season is mostly one wave a year, and partly two. These are their shares of its variance.
+YEARLY_WAVE, HALF_YEARLY_WAVE = 0.7, 0.3
 
-_ANGLES = 2 * np.pi / YEAR * (np.arange(YEAR)[:, None] - np.arange(YEAR))
-_SMOOTH_SEASON = 0.7 * np.cos(_ANGLES) + 0.3 * np.cos(2 * _ANGLES)
-_ROUGH_SEASON = np.eye(YEAR) - 1 / YEAR
-# Two states that share their shocks but decay apart differ by a damped trend.
-_RATES = np.array([LEVEL_DECAY, SLOPE_DECAY])
-_TREND = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(_RATES, _RATES))
-# The (states, states, 6) covariances of a unit of each size.
-_SHAPES = np.zeros((STATES, STATES, 6))
-_SHAPES[[CONSTANT, LEVEL, SWING], [CONSTANT, LEVEL, SWING], [0, 1, 2]] = 1
-_SHAPES[[[LEVEL], [TREND]], [LEVEL, TREND], 3] = _TREND / _TREND.sum()
-_SHAPES[DRIFTING:, DRIFTING:, 4:] = np.dstack([_ROUGH_SEASON, _SMOOTH_SEASON])
+# In a vector of parameters, which follows the fields of `Dynamics`, the states' variances come
+# first. Then come the shock, and the two rates of fading.
+_COMPONENTS = 6
+_SHOCK = 6
+_FADINGS = slice(7, 9)
 # The step of the likelihood's finite differences.
 _STEP = 1e-5
+# The pooled scale is the fixed point of an equation, and is found in so many rounds.
+_SCALE_ROUNDS = 6
 
 
 @stored(
     "dynamics",
-    "constant",
-    "level",
-    "swing",
-    "trend",
-    "rough_season",
-    "smooth_season",
-    "shock",
-    "swing_fading",
-    "season_fading",
+    *("constant", "level", "trend", "rough_season", "smooth_season", "shock", "season_fading"),
+    swing="ar",
+    swing_fading="ar_fading",
 )
 @dataclass(frozen=True)
 class Dynamics:
-    """Log variances relative to a typical row's noise, and the log odds that two parts fade.
+    """The model's parameters.
 
-    A `shock` lasts one period, like noise, but does not shrink with volume. The defaults are the
-    centre of the prior, which decides what a short history cannot.
+    The defaults are the mean of their prior, which decides what a short history cannot. They were
+    set by judgement: sales mostly drift, and have a modest season that hardly changes.
+
+    Attributes:
+        constant, level, ar, trend, shock: The log of each one's variance over typical noise's.
+        rough_season, smooth_season: The same for a season whose months are unrelated, and for one
+            of two sine waves. The season is their sum.
+        ar_fading, season_fading: The logit of the share of each that is lost in a month.
     """
 
     constant: float = 1.0
     level: float = 1.5
-    swing: float = -1.0
+    ar: float = -1.0
     trend: float = 3.0
     rough_season: float = -1.0
     smooth_season: float = -1.0
     shock: float = -1.0
-    swing_fading: float = -0.5
+    ar_fading: float = -0.5
     season_fading: float = -5.5
 
     @property
-    def numbers(self) -> Floats:
-        return np.array([getattr(self, each.name) for each in fields(self)])
+    def parameters(self) -> Floats:
+        return np.array(astuple(self))
 
-    def at_pace(self, calendar: Calendar) -> "Dynamics":
-        """Move a prior's centre from months to shorter periods, where noise is larger beside it."""
-        less = 0.5 * np.log(calendar.per_month)
-        sizes = ("constant", "level", "trend", "rough_season", "smooth_season")
-        smaller = {name: getattr(self, name) - less for name in sizes}
-        return replace(self, **smaller, swing_fading=self.swing_fading + 2 * less)
+    def for_calendar(self, calendar: Calendar) -> "Dynamics":
+        """Adapt a prior mean from months to shorter periods.
+
+        Those are noisier, so the lasting components are smaller beside the noise, and a short run
+        is over sooner.
+        """
+        shift = 0.5 * np.log(calendar.per_month)
+        lasting = ("constant", "level", "trend", "rough_season", "smooth_season")
+        smaller = {name: getattr(self, name) - shift for name in lasting}
+        return replace(self, **smaller, ar_fading=self.ar_fading + 2 * shift)
+
+    def varied(self, variant: Variant) -> "Dynamics":
+        return replace(
+            self,
+            level=self.level + variant.drift,
+            trend=self.trend + variant.drift,
+            rough_season=self.rough_season + variant.season,
+            smooth_season=self.smooth_season + variant.season,
+        )
 
     def covariance(self) -> Floats:
         """Return the stationary (states, states) covariance."""
-        return _covariances(self.numbers[None])[0]
+        return _covariances(self.parameters[None])[0]
 
     def decay(self, periods: int, calendar: Calendar) -> Floats:
-        """Return (periods + 1, states): what is left of each state after each gap."""
-        return _decays(self.numbers[None], periods, calendar)[0]
-
-    def variants(self) -> tuple[Floats, Floats]:
-        """Return covariances and log odds for steadier, livelier, more and less seasonal series."""
-        shifts = [(0, 0), (2.5, 0), (-2.5, 0), (5, 0), (0, 2), (0, -2)]
-        variants = [
-            replace(
-                self,
-                level=self.level + moves,
-                trend=self.trend + moves,
-                rough_season=self.rough_season + season,
-                smooth_season=self.smooth_season + season,
-            )
-            for moves, season in shifts
-        ]
-        odds = np.array([0, *[-1.5] * (len(shifts) - 1)])
-        return np.array([variant.covariance() for variant in variants]), odds
+        """Return (periods + 1, states): what is left of each state after 0 to `periods` periods."""
+        return _decays(self.parameters[None], periods, calendar)[0]
 
 
-_PRIOR_WIDTH = np.array([2, 2, 2, 2, 2, 2, 2, 0.7, 1])
+def innovations(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
+    """Return each point's one-step error under `dynamics`, and its variance."""
+    decay = dynamics.decay(len(series.span), series.span.calendar)
+    filter_input = series.filter_input(np.exp(dynamics.shock))
+    return kalman.innovations(filter_input, decay, dynamics.covariance())
 
 
-def _covariances(points: Floats) -> Floats:
-    """Each of `points` holds the `Dynamics.numbers`: six sizes, the shock, and two fadings."""
-    return (np.exp(points[:, :6]) @ _SHAPES.reshape(-1, 6).T).reshape(-1, STATES, STATES)
+def fit_dynamics(
+    series: Series,
+    importance: Floats,
+    prior_mean: Dynamics,
+    settings: LikelihoodSettings,
+    seed: int,
+) -> Dynamics:
+    """Find the most probable `Dynamics` of all `series`, under a normal prior.
 
+    Each series counts by its `importance`. Its variances are known only up to a factor, which is
+    integrated out as in `kalman.smooth`. With n its points, s the pooled scale and k that scale's
+    weight in points:
 
-def _decays(points: Floats, periods: int, calendar: Calendar) -> Floats:
-    rates = np.tile([1, LEVEL_DECAY, 0, SLOPE_DECAY, 0], (len(points), 1))
-    rates[:, [SWING, DRIFTING]] = 1 / (1 + np.exp(points[:, 7:]))
-    months = np.arange(periods + 1) / calendar.per_month
-    left = rates[:, None] ** months[:, None]
-    return left.take(np.minimum(np.arange(STATES), DRIFTING), axis=2)
-
-
-def surprises(series: Series, dynamics: Dynamics) -> tuple[Floats, Floats]:
-    """Return each row's one-step error and its variance."""
-    rows, span = series.arrays(np.exp(dynamics.shock)), series.span
-    return kalman.surprises(rows, dynamics.decay(len(span), span.calendar), dynamics.covariance())
-
-
-def fit_dynamics(series: Series, importance: Floats, centre: Dynamics, seed: int) -> Dynamics:
-    """Maximise the posterior of one-step errors, each series counting by its `importance`."""
+        deviance = sum(log F) + n log s + (n + k) * log(1 + sum(v**2 / F) / (k s))
+    """
     calendar = series.span.calendar
-    wanted = SAMPLE_ROWS * calendar.per_month**SAMPLE_GROWTH
+    sample, weight = _sample(series, importance, settings, seed)
+    filter_input = sample.filter_input(0.0)
+    n = sample.lengths
+    k = settings.scale_prior_points
+    start = prior_mean.for_calendar(calendar).parameters
+    prior_sd = np.array(
+        [*[settings.variance_sd] * (_COMPONENTS + 1), settings.ar_sd, settings.season_sd]
+    )
+
+    def minus_log_posterior(candidates: Floats) -> Floats:
+        """Take (candidates, parameters), since the filter runs several at once."""
+        squares, logs = kalman.deviance_terms(
+            filter_input,
+            np.exp(candidates[:, _SHOCK]),
+            _decays(candidates, len(sample.span), calendar),
+            _covariances(candidates),
+        )
+        squares = squares + 1e-12
+        per_point = (weight / (weight @ n))[:, None]
+        scale = squares @ per_point
+        for _ in range(_SCALE_ROUNDS):
+            scale = (squares * (n + k) / (squares / scale + k)) @ per_point
+        deviance = logs + n * np.log(scale) + (n + k) * np.log1p(squares / scale / k)
+        penalty = np.sum(((candidates - start) / prior_sd) ** 2, axis=1)
+        return (deviance @ weight + penalty) / 2
+
+    def value_and_gradient(parameters: Floats) -> tuple[float, Floats]:
+        # The first row has no step, and each of the others has one in a single parameter.
+        steps = _STEP * np.eye(len(parameters) + 1, len(parameters), -1)
+        values = minus_log_posterior(parameters + steps)
+        return values[0], (values[1:] - values[0]) / _STEP
+
+    result = minimize(
+        value_and_gradient,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.column_stack([start - settings.search_range, start + settings.search_range]),
+        options={"maxiter": settings.iterations, "ftol": settings.tolerance},
+    )
+    return Dynamics(*result.x.tolist())
+
+
+def _sample(
+    series: Series, importance: Floats, settings: LikelihoodSettings, seed: int
+) -> tuple[Series, Floats]:
+    """Draw series in proportion to their `importance`. Return them, and a weight for each."""
+    wanted = settings.sample_points * series.span.calendar.per_month**settings.sample_growth
     chance = np.minimum(importance * wanted / (importance @ series.lengths), 1)
     chosen = np.random.default_rng(seed).random(len(chance)) < chance
     chosen[np.argmax(chance)] = True
-    rows, lengths = np.repeat(chosen, series.lengths), series.lengths[chosen]
-    starts = np.append(0, lengths.cumsum())
+    points = series.repeat(chosen)
+    starts = np.append(0, series.lengths[chosen].cumsum())
     sample = Series(
-        series.span, starts, series.period[rows], series.value[rows], series.noise[rows]
+        starts, series.period[points], series.value[points], series.noise[points], series.span
     )
     weight = importance[chosen] / chance[chosen]
+    # So that the weights add up to the effective sample size, and the prior has its true say.
     weight *= weight.sum() / (weight @ weight)
-    start = centre.at_pace(calendar).numbers
+    return sample, weight
 
-    given = sample.arrays(0.0)
 
-    def cost(points: Floats) -> Floats:
-        """Take several points at once, as the filter does."""
-        decays = _decays(points, len(sample.span), calendar)
-        squares, logs = kalman.misfits(given, np.exp(points[:, 6]), decays, _covariances(points))
-        squares = squares + 1e-12
-        # Each series has a scale of its own, integrated out around a pooled one.
-        shares = (weight / (weight @ lengths))[:, None]
-        scale = squares @ shares
-        for _ in range(6):
-            scale = (squares * (lengths + SCALE_ROWS) / (squares / scale + SCALE_ROWS)) @ shares
-        misfit = (lengths + SCALE_ROWS) * np.log1p(squares / scale / SCALE_ROWS)
-        deviance = (logs + lengths * np.log(scale) + misfit) @ weight
-        return (deviance + np.sum(((points - start) / _PRIOR_WIDTH) ** 2, axis=1)) / 2
+def _unit_covariances() -> Floats:
+    """Return (states, states, components): the states' covariance per unit of each variance."""
+    constant, level, ar, trend, rough_season, smooth_season = range(_COMPONENTS)
+    covariances = np.zeros((STATES, STATES, _COMPONENTS))
+    covariances[CONSTANT, CONSTANT, constant] = 1
+    covariances[LEVEL, LEVEL, level] = 1
+    covariances[AR, AR, ar] = 1
 
-    def cost_and_slope(point: Floats) -> tuple[float, Floats]:
-        here, *beside = cost(point + _STEP * np.eye(len(point) + 1, len(point), -1))
-        return here, (np.array(beside) - here) / _STEP
+    # Two states that get opposite disturbances, and decay at different rates, add up to a damped
+    # trend. Written so, it keeps the transition matrix diagonal.
+    rates = np.array([LEVEL_DECAY, SLOPE_DECAY])
+    pair = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(rates, rates))
+    covariances[[[LEVEL], [TREND]], [LEVEL, TREND], trend] = pair / pair.sum()
 
-    bounds = np.column_stack([start - 7, start + 7])
-    options = {"maxiter": 15, "ftol": 1e-5}
-    best = minimize(
-        cost_and_slope, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    ).x
-    return Dynamics(*best.tolist())
+    months = covariances[FIRST_SEASON:, FIRST_SEASON:]
+    angle = 2 * np.pi / YEAR * (np.arange(YEAR)[:, None] - np.arange(YEAR))
+    months[..., rough_season] = np.eye(YEAR) - 1 / YEAR
+    months[..., smooth_season] = YEARLY_WAVE * np.cos(angle) + HALF_YEARLY_WAVE * np.cos(2 * angle)
+    return covariances
+
+
+_UNIT_COVARIANCES = _unit_covariances().reshape(-1, _COMPONENTS)
+
+
+def _covariances(candidates: Floats) -> Floats:
+    """Turn (candidates, parameters) into (candidates, states, states) stationary covariances."""
+    variances = np.exp(candidates[:, :_COMPONENTS])
+    return (variances @ _UNIT_COVARIANCES.T).reshape(-1, STATES, STATES)
+
+
+def _decays(candidates: Floats, periods: int, calendar: Calendar) -> Floats:
+    """Turn (candidates, parameters) into (candidates, periods + 1, states) powers of the decay."""
+    monthly = np.ones((len(candidates), FIRST_SEASON + 1))
+    monthly[:, LEVEL] = LEVEL_DECAY
+    monthly[:, TREND] = SLOPE_DECAY
+    monthly[:, [AR, FIRST_SEASON]] = 1 / (1 + np.exp(candidates[:, _FADINGS]))
+    months = np.arange(periods + 1) / calendar.per_month
+    powers = monthly[:, None] ** months[:, None]
+    # All seasons decay as the first does.
+    return powers.take(np.minimum(np.arange(STATES), FIRST_SEASON), axis=2)

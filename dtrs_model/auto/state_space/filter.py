@@ -1,15 +1,24 @@
-"""The Kalman filter of one series, in time linear in its rows.
+"""The Kalman filter of one series, in time linear in its points.
 
-A series is the sum of the first `DRIFTING` states, its season, and noise. The season is the state
-of its month of the year or, for weeks and days, a weighted sum of the nearest months' states.
-Each state decays by a fixed rate per period toward a stationary covariance `prior`. So the filter
-keeps only `learnt`, the prior less the present covariance, and a gap of any length is one step.
+In the notation of Durbin and Koopman (Time Series Analysis by State Space Methods, chapter 4), with
+a the states' mean and P their covariance, each value y takes these steps:
 
-It runs under four priors at once, in the lanes of a SIMD vector. They share each row's
-bookkeeping, and only a triangle of the covariance is needed.
+    v = y - Z a                   the innovation
+    M = P Z'                      its covariance with the states
+    F = Z M + H                   its variance, with H that of the noise
+    a <- T (a + M v / F)
+    P <- T (P - M M' / F) T' + Q
 
-`design` is each period's (periods, states) weights, and `seasons` its (periods, k) seasonal states.
-`decay` is (gaps, states): what is left of each state after a gap.
+T is diagonal, and Q is such that the states have the stationary covariance `prior`. So the filter
+keeps D = prior - P in place of P, and Q drops out:
+
+    D <- T (D + M M' / F) T'
+
+A gap of any length is then one step, with a power of T. `dynamics.py` says what the states mean.
+
+The filter runs under four priors at once, in the lanes of a SIMD vector. So its tables are
+(entries, LANES), with matrices flattened. tests/model/auto/test_kalman.py has the same model as a
+plain Gaussian process.
 """
 
 from typing import Any
@@ -20,20 +29,27 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import LANES, any_above, filled4, load4, store
 
-# A constant, a slow level, a passing swing, the other half of a damped trend, and twelve months.
-CONSTANT, LEVEL, SWING, TREND = range(4)
-DRIFTING, STATES = 4, 16
-# A value has stayed away if it is at least this share of a surprise off, on the same side.
-STAYING = 0.5
+# The states: these four, which are part of every value, and then one for each month of the year.
+CONSTANT, LEVEL, AR, TREND = range(4)
+FIRST_SEASON = 4
+STATES = 16
 
-# The rows of the filter's table, after the lower triangle of `learnt`.
-MEAN, _DRIFT, _LAST_OUTLIER = (STATES * (STATES + n) for n in range(3))
-_STREAK, WORK = _LAST_OUTLIER + 1, _LAST_OUTLIER + 2
-_PLACES = np.fromfunction(
+# The table `state` starts with D, of which only the lower triangle is kept. Then come these.
+MEAN = STATES * STATES
+# For each state, the sum of its prior covariances with the four that are not seasonal.
+_PRIOR_SUM = MEAN + STATES
+# The last point that was an outlier, and how many in a row have been.
+_LAST_OUTLIER = _PRIOR_SUM + STATES
+_OUTLIER_RUN = _LAST_OUTLIER + 1
+STATE_SIZE = _OUTLIER_RUN + 1
+# Where D[i, j] lies in that table.
+_IN_TRIANGLE = np.fromfunction(
     lambda i, j: STATES * np.maximum(i, j) + np.minimum(i, j), (STATES, STATES), dtype=np.intp
 )
-# What it finds for each value, after its covariance with the states.
-SURPRISE, VARIANCE, INVERSE, FOUND = range(STATES, STATES + 4)
+
+# The table `steps` has, for each point, M and then v, F and 1 / F.
+INNOVATION, VARIANCE, PRECISION = range(STATES, STATES + 3)
+STEP_SIZE = STATES + 3
 
 
 @kernel
@@ -46,113 +62,154 @@ def filter_series(
     shock: Floats,
     decay: Floats,
     prior: Floats,
-    limit: float,
-    shares: Floats,
-    work: Floats,
-    found: Floats,
+    outlier_limit: float,
+    jump_shares: Floats,
+    persistence: float,
+    state: Floats,
+    steps: Floats,
 ) -> None:
-    """Filter one series. `work` is left with its last state, and `found` with each value's rows."""
+    """Filter one series, leaving its last mean in `state` and each point's results in `steps`.
+
+    Args:
+        period, value, noise: (points,) the series. H is `noise` plus `shock`.
+        design: (periods, states) Z.
+        seasons: (periods, k) the seasonal states that have a weight in Z.
+        decay: (gaps, states) the diagonal of T to the power of each gap.
+        prior: (states, states) the stationary covariance.
+        outlier_limit, jump_shares, persistence: See `_allow_for_outliers`.
+    """
     for i in range(STATES):
         for j in range(i // 4 * 4 + 4):
-            store(work, i * STATES + j, filled4(0.0))
+            store(state, i * STATES + j, filled4(0.0))
         a, b, c, d = _four(prior, i * STATES, filled4(1.0))
-        store(work, MEAN + i, filled4(0.0))
-        store(work, _DRIFT + i, a + b + c + d)
-        store(found, i, a + b + c + d)
-    store(work, _LAST_OUTLIER, filled4(-2.0))
-    for row in range(len(period)):
-        # The row before has left the covariance with the drifting states. Add the season's.
-        at, step = np.uint64(period[row]), row * FOUND
-        surprise, variance = filled4(value[row]), filled4(noise[row]) + load4(shock, 0)
+        store(state, MEAN + i, filled4(0.0))
+        store(state, _PRIOR_SUM + i, a + b + c + d)
+        store(steps, i, a + b + c + d)
+    store(state, _LAST_OUTLIER, filled4(-2.0))
+
+    for point in range(len(period)):
+        # Find v, M and F. The step before has left the part of M that is not seasonal.
+        now = np.uint64(period[point])
+        step = point * STEP_SIZE
+        innovation = filled4(value[point])
+        variance = filled4(noise[point]) + load4(shock, 0)
         for n in range(seasons.shape[1]):
-            season = np.uint64(seasons[at, n])
-            share, first = filled4(design[at, season]), np.intp(season) * STATES
-            surprise -= load4(work, MEAN + np.intp(season)) * share
+            season = np.uint64(seasons[now, n])
+            weight = filled4(design[now, season])
+            prior_row = np.intp(season) * STATES
+            innovation -= load4(state, MEAN + np.intp(season)) * weight
             for i in range(STATES):
-                own = load4(prior, first + i) - load4(work, _PLACES[season, i])
-                store(found, step + i, load4(found, step + i) + own * share)
+                covariance = load4(prior, prior_row + i) - load4(state, _IN_TRIANGLE[season, i])
+                store(steps, step + i, load4(steps, step + i) + covariance * weight)
         for n in range(seasons.shape[1]):
-            season = np.uint64(seasons[at, n])
-            variance += load4(found, step + np.intp(season)) * filled4(design[at, season])
-        for i in range(DRIFTING):
-            surprise -= load4(work, MEAN + i)
-            variance += load4(found, step + i)
+            season = np.uint64(seasons[now, n])
+            variance += load4(steps, step + np.intp(season)) * filled4(design[now, season])
+        for i in range(FIRST_SEASON):
+            innovation -= load4(state, MEAN + i)
+            variance += load4(steps, step + i)
 
-        store(found, step + SURPRISE, surprise)
-        store(found, step + VARIANCE, variance)
-        if any_above(surprise * surprise, variance * filled4(limit)):
-            _allow_for_outliers(row, period, value, design, limit, shares, work, found)
-        inverse = filled4(1.0) / load4(found, step + VARIANCE)
-        store(found, step + INVERSE, inverse)
+        store(steps, step + INNOVATION, innovation)
+        store(steps, step + VARIANCE, variance)
+        if any_above(innovation * innovation, variance * filled4(outlier_limit)):
+            _allow_for_outliers(
+                point, period, value, design, outlier_limit, jump_shares, persistence, state, steps
+            )
+        precision = filled4(1.0) / load4(steps, step + VARIANCE)
+        store(steps, step + PRECISION, precision)
 
-        # Learn, and decay to the next row: four columns at a time, the drifting states' first.
-        kept = STATES * (period[min(row + 1, len(period) - 1)] - period[row])
-        a, b, c, d = _four(found, step, inverse)
-        fading, pull = _four(decay, kept, filled4(1.0)), surprise * inverse
+        # Update the mean and the first four columns of D, and carry them to the next point.
+        # Here a to d are four entries of M / F, and e to h four entries of a row of D.
+        decay_row = STATES * (period[min(point + 1, len(period) - 1)] - period[point])
+        a, b, c, d = _four(steps, step, precision)
+        column_decay = _four(decay, decay_row, filled4(1.0))
+        scaled_innovation = innovation * precision
         for i in range(STATES):
-            own, moved, n = load4(decay, kept + i), load4(found, step + i), i * STATES
-            store(work, MEAN + i, (load4(work, MEAN + i) + moved * pull) * own)
-            e = (load4(work, n) + moved * a) * fading[0] * own
-            f = (load4(work, n + 1) + moved * b) * fading[1] * own
-            g = (load4(work, n + 2) + moved * c) * fading[2] * own
-            h = (load4(work, n + 3) + moved * d) * fading[3] * own
-            _store_four(work, n, e, f, g, h)
-            store(found, step + FOUND + i, load4(work, _DRIFT + i) - ((e + f) + (g + h)))
-        # All seasons decay alike.
-        own = load4(decay, kept + DRIFTING) * load4(decay, kept + DRIFTING)
-        for j in range(DRIFTING, STATES, 4):
-            a, b, c, d = _four(found, step + j, inverse * own)
+            row_decay = load4(decay, decay_row + i)
+            m = load4(steps, step + i)
+            entry = i * STATES
+            store(state, MEAN + i, (load4(state, MEAN + i) + m * scaled_innovation) * row_decay)
+            e = (load4(state, entry) + m * a) * column_decay[0] * row_decay
+            f = (load4(state, entry + 1) + m * b) * column_decay[1] * row_decay
+            g = (load4(state, entry + 2) + m * c) * column_decay[2] * row_decay
+            h = (load4(state, entry + 3) + m * d) * column_decay[3] * row_decay
+            _store_four(state, entry, e, f, g, h)
+            store(steps, step + STEP_SIZE + i, load4(state, _PRIOR_SUM + i) - ((e + f) + (g + h)))
+
+        # The same for the seasonal columns, four at a time. All seasons decay alike.
+        season_decay = load4(decay, decay_row + FIRST_SEASON)
+        squared_decay = season_decay * season_decay
+        for j in range(FIRST_SEASON, STATES, 4):
+            a, b, c, d = _four(steps, step + j, precision * squared_decay)
             for i in range(j, STATES):
-                moved, n = load4(found, step + i), i * STATES + j
-                e, f, g, h = _four(work, n, own)
-                _store_four(work, n, e + moved * a, f + moved * b, g + moved * c, h + moved * d)
+                m = load4(steps, step + i)
+                entry = i * STATES + j
+                e, f, g, h = _four(state, entry, squared_decay)
+                _store_four(state, entry, e + m * a, f + m * b, g + m * c, h + m * d)
 
 
 @kernel
-def _four(table: Floats, row: int, times: Any) -> tuple[Any, Any, Any, Any]:
-    a, b = load4(table, row) * times, load4(table, row + 1) * times
-    return a, b, load4(table, row + 2) * times, load4(table, row + 3) * times
+def _four(table: Floats, first: int, factor: Any) -> tuple[Any, Any, Any, Any]:
+    """Load four entries of `table`, each times `factor`."""
+    return (
+        load4(table, first) * factor,
+        load4(table, first + 1) * factor,
+        load4(table, first + 2) * factor,
+        load4(table, first + 3) * factor,
+    )
 
 
 @kernel
-def _store_four(table: Floats, row: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    store(table, row, a)
-    store(table, row + 1, b)
-    store(table, row + 2, c)
-    store(table, row + 3, d)
+def _store_four(table: Floats, first: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(table, first, a)
+    store(table, first + 1, b)
+    store(table, first + 2, c)
+    store(table, first + 3, d)
 
 
 @kernel
 def _allow_for_outliers(
-    row: int,
+    point: int,
     period: Ints,
     value: Floats,
     design: Floats,
-    limit: float,
-    shares: Floats,
-    work: Floats,
-    found: Floats,
+    outlier_limit: float,
+    jump_shares: Floats,
+    persistence: float,
+    state: Floats,
+    steps: Floats,
 ) -> None:
-    """Widen the variance of a large surprise, and give the level its share as a jump."""
-    step = row * FOUND
+    """Where v**2 / F passes `outlier_limit`, raise F until it does not.
+
+    The added variance is partly noise, which the states ignore, and partly a jump in the level,
+    which they follow. Later values tell which: one that is off by at least `persistence` times v
+    has stayed away. `jump_shares[n]` is the jump's share after n values in a row have, counting
+    this one, and `jump_shares[0]` its share if they come back.
+    """
+    step = point * STEP_SIZE
     for lane in range(LANES):
-        surprise = found[step + SURPRISE, lane]
-        excess = surprise**2 / limit - found[step + VARIANCE, lane]
-        if excess <= 0:
+        innovation = steps[step + INNOVATION, lane]
+        extra_variance = innovation**2 / outlier_limit - steps[step + VARIANCE, lane]
+        if extra_variance <= 0:
             continue
-        follows = work[_LAST_OUTLIER, lane] == row - 1
-        again = follows and surprise * found[step - FOUND + SURPRISE, lane] > 0
-        stayed, later = int(work[_STREAK, lane]) + 1 if again else 1, row + 1
-        work[_LAST_OUTLIER, lane], work[_STREAK, lane] = row, stayed
-        while stayed < len(shares) - 1 and later < len(period):
-            away = value[later]
+        stayed_away = 1
+        follows_outlier = state[_LAST_OUTLIER, lane] == point - 1
+        if follows_outlier and innovation * steps[step - STEP_SIZE + INNOVATION, lane] > 0:
+            stayed_away += int(state[_OUTLIER_RUN, lane])
+        state[_LAST_OUTLIER, lane] = point
+        state[_OUTLIER_RUN, lane] = stayed_away
+
+        later = point + 1
+        while stayed_away < len(jump_shares) - 1 and later < len(period):
+            later_error = value[later]
             for i in range(STATES):
-                away -= work[MEAN + i, lane] * design[np.uint64(period[later]), i]
-            if away / surprise < STAYING:
-                stayed = 0
+                later_error -= state[MEAN + i, lane] * design[np.uint64(period[later]), i]
+            if later_error / innovation < persistence:
+                stayed_away = 0
                 break
-            stayed, later = stayed + 1, later + 1
-        jump = excess * shares[min(stayed, len(shares) - 1)]
-        found[step + VARIANCE, lane] += excess
-        found[step + LEVEL, lane] += jump
-        work[LEVEL * STATES + LEVEL, lane] -= jump
+            stayed_away += 1
+            later += 1
+
+        jump_variance = extra_variance * jump_shares[min(stayed_away, len(jump_shares) - 1)]
+        steps[step + VARIANCE, lane] += extra_variance
+        steps[step + LEVEL, lane] += jump_variance
+        state[LEVEL * STATES + LEVEL, lane] -= jump_variance

@@ -1,178 +1,226 @@
-"""One-step errors, likelihoods and smoothing for many series. `filter` has the model."""
+"""Innovations, likelihoods and smoothing for many series. `filter.py` has the notation."""
 
 import numpy as np
 
 from dtrs_model.auto.state_space.filter import (
-    FOUND,
-    INVERSE,
+    INNOVATION,
     MEAN,
+    PRECISION,
+    STATE_SIZE,
     STATES,
-    SURPRISE,
+    STEP_SIZE,
     VARIANCE,
-    WORK,
     filter_series,
 )
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, log, root, store, total
 
-# Series differ in scale. Their scales spread as if each had this many rows of the pooled scale.
-SCALE_ROWS = 6.0
+# The series' starts; their points' periods, values and noise; and the periods' design and seasons.
+FilterInput = tuple[Ints, Ints, Floats, Floats, Floats, Ints]
 
 
-# Each series' start, and the rows' periods, values and noise, with `design` and `seasons`.
-Rows = tuple[Ints, Ints, Floats, Floats, Floats, Ints]
+def innovations(series: FilterInput, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
+    """Return each point's innovation v, which is its one-step error, and its variance F."""
+    return _innovations(series, _in_lanes(decay[None])[0], _in_lanes(prior[None])[0])
 
 
-def surprises(rows: Rows, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """Return each row's one-step error and its variance."""
-    return _surprises(rows, _in_lanes(decay[None])[0], _in_lanes(prior[None])[0])
+def deviance_terms(series: FilterInput, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
+    """Filter under several models, each with one of the `shocks`, `decays` and `priors`.
 
-
-def misfits(rows: Rows, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
-    """Filter under each of `priors`, with its decay, and its shock added to the noise.
-
-    Return (2, priors, series): the sums of squared standardised errors, and of log variances.
+    Returns:
+        (2, models, series) sums of v**2 / F and of log F. Together they are the Gaussian deviance,
+        which is -2 times the log likelihood, less a constant.
     """
-    lanes = map(_in_lanes, (shocks, decays, priors))
-    sums = _misfits(rows, *lanes).reshape(len(rows[0]) - 1, 2, -1)
-    return sums[..., : len(priors)].transpose(1, 2, 0)
+    sums = _deviance_terms(series, _in_lanes(shocks), _in_lanes(decays), _in_lanes(priors))
+    by_model = sums.reshape(len(sums), 2, -1)[..., : len(priors)]
+    return by_model.transpose(1, 2, 0)
 
 
 def smooth(
-    rows: Rows,
+    series: FilterInput,
+    *,
     recency: Floats,
     decay: Floats,
     priors: Floats,
-    odds: Floats,
-    limits: Floats,
-    shares: Floats,
+    log_odds: Floats,
+    outlier_limits: Floats,
+    jump_shares: Floats,
+    persistence: float,
     scale: float,
+    scale_prior_points: float,
     backward: Bools,
 ) -> tuple[Floats, Floats, Floats]:
-    """Smooth each series under every one of `priors`, and average by how well each foresaw it.
+    """Smooth each series under several `priors`, and average by their posterior probabilities.
 
-    `odds` are the priors' log odds, and `scale` the pooled mean square of standardised errors.
-    A series' squared surprise may reach `limits` variances. A larger one is an outlier, or a jump
-    in the level. `shares` has the share that is a jump: first if the values come back, and then by
-    how many in a row have stayed away. Only the series marked `backward` are smoothed. The others
-    are just filtered, and their noise is left at zero.
+    A series' variances are known only up to a factor. That is integrated out, under a prior worth
+    k = `scale_prior_points` points at the pooled `scale` s. With r the `recency` of each point:
+
+        deviance = sum(r log F) + (k + sum(r)) * log(1 + sum(r v**2 / F) / (k s))
+        probability is proportional to exp(log_odds - deviance / 2)
+
+    Args:
+        outlier_limits: (series,) with `jump_shares` and `persistence`, as in `filter_series`.
+        backward: (series,) which to smooth. The others are only filtered, which is quicker.
 
     Returns:
-        Per row, the smoothed noise over its variance, and the standardised one-step error; and
-        per series, the states at its last period.
+        (points,) the smoothing errors u, such that H * u is the smoothed noise. They are 0 in
+            series that are only filtered.
+        (points,) the standardised innovations v / sqrt(F).
+        (series, states) the states' mean at each series' last point.
     """
-    lanes = _in_lanes(decay[None])[0], _in_lanes(priors)
-    return _smooth(rows, recency, *lanes, odds, limits, shares, scale, backward)
+    return _smooth(
+        series,
+        recency,
+        _in_lanes(decay[None])[0],
+        _in_lanes(priors),
+        log_odds,
+        outlier_limits,
+        jump_shares,
+        persistence,
+        scale,
+        scale_prior_points,
+        backward,
+    )
 
 
-def _in_lanes(values: Floats) -> Floats:
-    """Turn (n, ...) into (groups, values, LANES). The last fills up any spare lanes."""
-    filled = np.minimum(np.arange(-(-len(values) // LANES) * LANES), len(values) - 1)
-    groups = values[filled].reshape(len(filled) // LANES, LANES, -1)
-    return np.ascontiguousarray(groups.swapaxes(1, 2))
+def _in_lanes(by_model: Floats) -> Floats:
+    """Turn (models, ...) into (batches, entries, LANES). The last model fills any spare lanes."""
+    batches = -(-len(by_model) // LANES)
+    model = np.minimum(np.arange(batches * LANES), len(by_model) - 1)
+    return np.ascontiguousarray(by_model[model].reshape(batches, LANES, -1).swapaxes(1, 2))
 
 
 @kernel
-def _surprises(rows: Rows, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    starts, period, value, noise, design, seasons = rows
-    work, found = aligned_lanes(WORK), aligned_lanes((len(design) + 1) * FOUND)
-    errors, variances = np.empty(len(period)), np.empty(len(period))
-    shock, shares = np.zeros((1, LANES)), np.zeros(1)
-    for series in range(len(starts) - 1):
-        a, b = starts[series], starts[series + 1]
-        own = period[a:b], value[a:b], noise[a:b], design, seasons
-        filter_series(*own, shock, decay, prior, np.inf, shares, work, found)
-        for row in range(b - a):
-            errors[a + row] = found[row * FOUND + SURPRISE, 0]
-            variances[a + row] = found[row * FOUND + VARIANCE, 0]
+def _innovations(series: FilterInput, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
+    starts, period, value, noise, design, seasons = series
+    state = aligned_lanes(STATE_SIZE)
+    steps = aligned_lanes((len(design) + 1) * STEP_SIZE)
+    no_shock = np.zeros((1, LANES))
+    no_outliers = (np.inf, np.zeros(1), 0.0)
+    errors = np.empty(len(period))
+    variances = np.empty(len(period))
+    for number in range(len(starts) - 1):
+        first, end = starts[number], starts[number + 1]
+        one_series = period[first:end], value[first:end], noise[first:end], design, seasons
+        filter_series(*one_series, no_shock, decay, prior, *no_outliers, state, steps)
+        for point in range(end - first):
+            errors[first + point] = steps[point * STEP_SIZE + INNOVATION, 0]
+            variances[first + point] = steps[point * STEP_SIZE + VARIANCE, 0]
     return errors, variances
 
 
 @kernel
-def _misfits(rows: Rows, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
-    starts, period, value, noise, design, seasons = rows
-    work, found = aligned_lanes(WORK), aligned_lanes((len(design) + 1) * FOUND)
-    sums, ones = np.empty((len(starts) - 1, 2, len(priors), LANES)), np.ones(len(design))
-    for series in range(len(starts) - 1):
-        a, b = starts[series], starts[series + 1]
-        own = period[a:b], value[a:b], noise[a:b], design, seasons
-        for n in range(len(priors)):
-            filter_series(*own, shocks[n], decays[n], priors[n], np.inf, ones, work, found)
-            _sum_misfits(found, ones[: b - a], sums[series], n)
+def _deviance_terms(series: FilterInput, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
+    starts, period, value, noise, design, seasons = series
+    state = aligned_lanes(STATE_SIZE)
+    steps = aligned_lanes((len(design) + 1) * STEP_SIZE)
+    no_outliers = (np.inf, np.zeros(1), 0.0)
+    equal_weights = np.ones(len(design))
+    sums = np.empty((len(starts) - 1, 2, len(priors), LANES))
+    for number in range(len(starts) - 1):
+        first, end = starts[number], starts[number + 1]
+        one_series = period[first:end], value[first:end], noise[first:end], design, seasons
+        for batch in range(len(priors)):
+            models = shocks[batch], decays[batch], priors[batch]
+            filter_series(*one_series, *models, *no_outliers, state, steps)
+            _sum_deviance_terms(steps, equal_weights[: end - first], sums[number], batch)
     return sums
 
 
 @kernel
-def _sum_misfits(found: Floats, weight: Floats, sums: Floats, group: int) -> None:
-    """Put the weighted squares, and log variances, into the (2, groups, LANES) `sums`."""
-    squares, logs = filled4(0.0), filled4(0.0)
-    for row in range(len(weight)):
-        step, counts = row * FOUND, filled4(weight[row])
-        surprise = load4(found, step + SURPRISE)
-        squares += counts * surprise * surprise * load4(found, step + INVERSE)
-        logs += counts * log(load4(found, step + VARIANCE))
-    store(sums, group, squares)
-    store(sums, sums.shape[1] + group, logs)
+def _sum_deviance_terms(steps: Floats, weights: Floats, sums: Floats, batch: int) -> None:
+    """Put the weighted sums of v**2 / F and of log F into the (2, batches, LANES) `sums`."""
+    squares = filled4(0.0)
+    logs = filled4(0.0)
+    for point in range(len(weights)):
+        step = point * STEP_SIZE
+        weight = filled4(weights[point])
+        innovation = load4(steps, step + INNOVATION)
+        squares += weight * innovation * innovation * load4(steps, step + PRECISION)
+        logs += weight * log(load4(steps, step + VARIANCE))
+    store(sums, batch, squares)
+    store(sums, sums.shape[1] + batch, logs)
 
 
 @kernel
 def _smooth(
-    rows: Rows,
+    series: FilterInput,
     recency: Floats,
     decay: Floats,
     priors: Floats,
-    odds: Floats,
-    limits: Floats,
-    shares: Floats,
+    log_odds: Floats,
+    outlier_limits: Floats,
+    jump_shares: Floats,
+    persistence: float,
     scale: float,
+    scale_prior_points: float,
     backward: Bools,
 ) -> tuple[Floats, Floats, Floats]:
-    starts, period, value, noise, design, seasons = rows
-    groups, shock, later = len(priors), np.zeros((1, LANES)), aligned_lanes(STATES)
-    work = aligned_lanes(groups * WORK).reshape(groups, WORK, LANES)
-    found = aligned_lanes(groups * (len(design) + 1) * FOUND).reshape(groups, -1, LANES)
-    pulls, errors = np.zeros(len(period)), np.zeros(len(period))
-    states, sums = np.zeros((len(starts) - 1, STATES)), np.empty((2, groups, LANES))
-    chances = np.zeros(groups * LANES)
-    for series in range(len(starts) - 1):
-        a, b = starts[series], starts[series + 1]
-        own = period[a:b], value[a:b], noise[a:b], design, seasons
-        for n in range(groups):
-            filter_series(*own, shock, decay, priors[n], limits[series], shares, work[n], found[n])
-            _sum_misfits(found[n], recency[a:b], sums, n)
-        count, best = SCALE_ROWS + recency[a:b].sum(), -np.inf
-        for prior in range(len(odds)):
-            n, lane = divmod(prior, LANES)
-            misfit = sums[1, n, lane] + count * np.log1p(sums[0, n, lane] / scale / SCALE_ROWS)
-            chances[prior] = odds[prior] - misfit / 2
-            best = max(best, chances[prior])
-        for prior in range(len(odds)):
-            chances[prior] = np.exp(chances[prior] - best)
+    starts, period, value, noise, design, seasons = series
+    batches = len(priors)
+    no_shock = np.zeros((1, LANES))
+    state = aligned_lanes(batches * STATE_SIZE).reshape(batches, STATE_SIZE, LANES)
+    all_steps = aligned_lanes(batches * (len(design) + 1) * STEP_SIZE).reshape(batches, -1, LANES)
+    sums = np.empty((2, batches, LANES))
+    odds = np.zeros(batches * LANES)
+    # Durbin and Koopman's r: what the later innovations say about the present states.
+    later = aligned_lanes(STATES)
 
-        for n in range(groups):
-            chance, steps = load4(chances, n) / filled4(chances.sum()), found[n]
+    smoothing_errors = np.zeros(len(period))
+    standardised = np.zeros(len(period))
+    last_states = np.zeros((len(starts) - 1, STATES))
+    for number in range(len(starts) - 1):
+        first, end = starts[number], starts[number + 1]
+        one_series = period[first:end], value[first:end], noise[first:end], design, seasons
+        outliers = outlier_limits[number], jump_shares, persistence
+        for batch in range(batches):
+            steps = all_steps[batch]
+            filter_series(
+                *one_series, no_shock, decay, priors[batch], *outliers, state[batch], steps
+            )
+            _sum_deviance_terms(steps, recency[first:end], sums, batch)
+
+        # The posterior odds of each prior, against the best.
+        count = scale_prior_points + recency[first:end].sum()
+        best = -np.inf
+        for prior in range(len(log_odds)):
+            batch, lane = divmod(prior, LANES)
+            squares, logs = sums[0, batch, lane], sums[1, batch, lane]
+            deviance = logs + count * np.log1p(squares / scale / scale_prior_points)
+            odds[prior] = log_odds[prior] - deviance / 2
+            best = max(best, odds[prior])
+        for prior in range(len(log_odds)):
+            odds[prior] = np.exp(odds[prior] - best)
+
+        for batch in range(batches):
+            probability = load4(odds, batch) / filled4(odds.sum())
+            steps = all_steps[batch]
             for i in range(STATES):
-                states[series, i] += total(chance * load4(work, n * WORK + MEAN + i))
+                mean = load4(state, batch * STATE_SIZE + MEAN + i)
+                last_states[number, i] += total(probability * mean)
                 store(later, i, filled4(0.0))
-            for at in range(a, b):
-                step = (at - a) * FOUND
-                surprise, inverse = load4(steps, step + SURPRISE), load4(steps, step + INVERSE)
-                errors[at] += total(chance * surprise * root(inverse))
-            if not backward[series]:
+            for point in range(first, end):
+                step = (point - first) * STEP_SIZE
+                innovation = load4(steps, step + INNOVATION)
+                precision = load4(steps, step + PRECISION)
+                standardised[point] += total(probability * innovation * root(precision))
+            if not backward[number]:
                 continue
-            for at in range(b - 1, a - 1, -1):
-                step, now = (at - a) * FOUND, np.uint64(period[at])
-                kept = STATES * (period[at] - period[max(at - 1, a)])
-                surprise, inverse = load4(steps, step + SURPRISE), load4(steps, step + INVERSE)
-                # Two sums, since one would wait on itself.
-                pull, rest = surprise, filled4(0.0)
+            # The disturbance smoother: u = (v - M' r) / F, and then r <- T' (r + Z' u).
+            for point in range(end - 1, first - 1, -1):
+                step = (point - first) * STEP_SIZE
+                now = np.uint64(period[point])
+                decay_row = STATES * (period[point] - period[max(point - 1, first)])
+                # Two running sums, so that the processor can work on both at once.
+                even = load4(steps, step + INNOVATION)
+                odd = filled4(0.0)
                 for i in range(0, STATES, 2):
-                    pull -= load4(steps, step + i) * load4(later, i)
-                    rest += load4(steps, step + i + 1) * load4(later, i + 1)
-                pull = (pull - rest) * inverse
-                pulls[at] += total(chance * pull)
+                    even -= load4(steps, step + i) * load4(later, i)
+                    odd += load4(steps, step + i + 1) * load4(later, i + 1)
+                error = (even - odd) * load4(steps, step + PRECISION)
+                smoothing_errors[point] += total(probability * error)
                 for i in range(STATES):
-                    moved = load4(later, i) + pull * filled4(design[now, i])
-                    store(later, i, moved * load4(decay, kept + i))
-    return pulls, errors, states
+                    updated = load4(later, i) + error * filled4(design[now, i])
+                    store(later, i, updated * load4(decay, decay_row + i))
+    return smoothing_errors, standardised, last_states

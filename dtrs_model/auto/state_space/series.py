@@ -6,12 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtrs_model.auto.state_space.filter import DRIFTING
-from dtrs_model.auto.state_space.kalman import Rows
+from dtrs_model.auto.points import Points
+from dtrs_model.auto.state_space.filter import FIRST_SEASON
+from dtrs_model.auto.state_space.kalman import FilterInput
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.calendar import Calendar
-
-BLOCK_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -31,51 +30,41 @@ class Span:
 
     @cached_property
     def design(self) -> tuple[Floats, Ints]:
-        """The filter's `design` and `seasons`."""
+        """The filter's (periods, states) `design`, and the seasonal states of each period."""
         months, _ = self.calendar.months_of_year(self.numbers)
-        weights = [np.ones((len(self), DRIFTING)), self.calendar.year_basis(self.numbers)]
-        return np.hstack(weights), DRIFTING + months
+        always_observed = np.ones((len(self), FIRST_SEASON))
+        design = np.hstack([always_observed, self.calendar.year_basis(self.numbers)])
+        return design, FIRST_SEASON + months
 
 
 @dataclass(frozen=True)
-class Series:
-    """Series end to end, by their `period` in `span`.
+class Series(Points):
+    """Points with a `value` to filter. Their `period` counts from the start of `span`.
 
-    `noise` is each row's relative variance, without the shock.
+    `noise` is each value's variance, relative to a typical one's and without the shock.
     """
 
-    span: Span
-    starts: Ints
-    period: Ints
     value: Floats
     noise: Floats
+    span: Span
 
-    @property
-    def lengths(self) -> Ints:
-        return np.diff(self.starts)
-
-    def blocks(self) -> list[slice]:
-        """Divide the series into runs of about `BLOCK_ROWS` rows."""
-        marks = np.append(np.arange(0, len(self.period), BLOCK_ROWS), len(self.period))
+    def blocks(self, points: int) -> list[slice]:
+        """Divide the series into blocks of about so many `points`."""
+        marks = np.append(np.arange(0, len(self.period), points), len(self.period))
         return [slice(*ends) for ends in pairwise(np.unique(self.starts.searchsorted(marks)))]
 
-    def rows(self, block: slice) -> slice:
+    def points_in(self, block: slice) -> slice:
         return slice(self.starts[block.start], self.starts[block.stop])
 
     def __getitem__(self, block: slice) -> "Series":
-        rows, starts = self.rows(block), self.starts[block.start : block.stop + 1]
+        """Return a `block` of the series. Its values and noise are views, and not copies."""
+        points = self.points_in(block)
+        starts = self.starts[block.start : block.stop + 1] - points.start
         return Series(
-            self.span, starts - starts[0], self.period[rows], self.value[rows], self.noise[rows]
+            starts, self.period[points], self.value[points], self.noise[points], self.span
         )
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each row its series' value."""
-        return np.repeat(values, self.lengths, axis=0)
-
-    def totals(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self.starts[:-1])
-
-    def arrays(self, shock: float) -> Rows:
-        """Return the rows as the filter takes them."""
+    def filter_input(self, shock: float) -> FilterInput:
+        """Return the arrays for the filter, with the variance `shock` added to the noise."""
         design, seasons = self.span.design
         return self.starts, self.period, self.value, self.noise + shock, design, seasons

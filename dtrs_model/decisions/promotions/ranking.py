@@ -57,7 +57,7 @@ def rank_promotions(
     **only: str | int | None,
 ) -> pl.DataFrame:
     """Rank for the first period ahead, on `some` of the offers' shelves. Ids are coded."""
-    every, record = fitted.offers.shelves, fitted.track_record
+    every, record = fitted.offers.current_items, fitted.track_record
     shelves = replace(every, keys=every.keys[some]).codes()
     for name, member in only.items():
         if member is not None:

@@ -1,35 +1,37 @@
-"""Tuning, fitting and forecasting with the `auto` preset."""
+"""Tuning, fitting and forecasting with the `auto` preset. Its map is `auto/__init__.py`."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import polars as pl
 
+from dtrs_model.auto.blend import blended, choose_shares
 from dtrs_model.auto.blocks import BlockModels
-from dtrs_model.auto.fitting import MONTHS_KEPT, SUBMODELS, TREES
+from dtrs_model.auto.fitting import MONTHS_KEPT, TREES, submodel_names
 from dtrs_model.auto.intervals import (
     Calibration,
     ForecastErrors,
-    Outlook,
-    around,
+    PointForecasts,
     bounds,
     calibrate,
+    including,
     quantiles_at,
 )
-from dtrs_model.auto.model import AutoModel, is_cold
+from dtrs_model.auto.model import WARM, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
-from dtrs_model.auto.parts.factors import Factors, safe_basis
-from dtrs_model.auto.parts.part import Boosting
+from dtrs_model.auto.parts.factors import Factors, trend_basis
 from dtrs_model.auto.set_aside import SetAside
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import Trial, choose_shares, kept_errors, run_trials
+from dtrs_model.auto.validation import Fold, calibration_errors, run_folds
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import ignore_progress, on_a_worker
+from dtrs_model.common.workers import on_a_worker
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
-from dtrs_model.forecasting.presets.auto_fits import Earlier, fit_blocks
+from dtrs_model.forecasting.presets.auto_fits import EarlierModel, fit_blocks
 from dtrs_model.forecasting.presets.model import Model, season_table
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
@@ -50,26 +52,25 @@ from dtrs_model.uncertainty.levels import (
     spread_of,
 )
 
-# However short the horizon, one origin lies this far back.
-EARLY_ORIGIN_MONTHS = 3
-# Trees need this many rows. In a large panel, what they keep of each series is too much.
-ROWS_FOR_TREES = 10_000
-
 
 @stored(
     "auto",
-    "model",
-    "origin",
-    "shares",
-    "calibrations",
-    "errors",
-    "correlation",
-    "support",
+    *("model", "origin", "shares", "calibrations", "errors", "correlation", "support"),
     "unplanned_correlation",
 )
 @dataclass(frozen=True)
 class Auto(Model):
-    """The submodels' `shares`, and the `errors` behind the `calibrations`. Old files lack some."""
+    """The model, with what validation taught. What may be None is missing from old model files.
+
+    Attributes:
+        origin: The last period that it saw.
+        shares: Each submodel's share of the forecast.
+        calibrations: The distribution of errors, for each kind of row.
+        errors: The sample behind those, to which an update adds.
+        correlation: How the errors of different rows go together, for the bounds of totals.
+        support: The range to which each series' quantiles are held.
+        unplanned_correlation: That of rows without their prices and drivers, if there are any.
+    """
 
     model: AutoModel | BlockModels
     origin: int
@@ -79,90 +80,92 @@ class Auto(Model):
     correlation: ErrorCorrelation | None
     support: Support | None
     unplanned_correlation: ErrorCorrelation | None
-    uses_exposure, uses_covariates, never_negative = True, True, True
+
+    uses_exposure = True
+    uses_covariates = True
+    never_negative = True
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int) -> Tuning:
-        """Blend on forecasts from the start and the middle of the last `held_out` periods.
-
-        Where history allows, earlier origins keep one odd stretch from deciding alone.
-        """
-        history, effort = data.sample, data.effort
-        periods, early = history.periods, (2 * held_out, history.calendar.span(EARLY_ORIGIN_MONTHS))
-        backs = {held_out, (held_out + 1) // 2}
-        backs |= {back for back in early if 2 * back <= len(periods) and back > held_out}
-        origins = [int(periods[-1 - back]) for back in sorted(backs)]
-        trees = (
-            Boosting(data.settings.horizon) if _suits_trees(history) and not data.is_large else None
-        )
-        trials = run_trials(
+        """Choose the shares, and gather errors, on forecasts of the last `held_out` periods."""
+        settings = _settings_of(data)
+        history = data.sample
+        # In a large panel, what the trees keep of each series would take too much room.
+        with_trees = not data.is_large and _suits_trees(history, settings)
+        folds = run_folds(
             history,
             data.sales.layout,
-            origins,
-            data.settings.horizon,
-            effort,
-            data.progress,
-            trees,
-            data.settings.cleaning,
+            settings,
+            _tuning_origins(history, held_out, settings),
+            horizon=data.settings.horizon,
+            with_trees=with_trees,
+            seed=data.effort.seed,
+            threads=data.effort.threads,
+            progress=data.progress,
         )
+        names = submodel_names(settings, with_trees)
         return on_a_worker(
-            partial(_tuning_from, trials, history.calendar, history.origin, effort.seed)
+            partial(
+                _tuning, folds, names, settings, history.calendar, history.origin, data.effort.seed
+            )
         )
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
         """Fit at the tuned shares. Periods that tuning has not seen add to the calibration."""
         assert tuning.errors is not None
-        sales, effort = data.sales, data.effort
-        shares, errors = np.array([trial["share"] for trial in tuning.trials[:-1]]), tuning.errors
-        horizon, trials = data.settings.horizon, []
-        # The trees come last, and are not fitted for nothing.
-        wanted = any(trial["path"] == TREES and trial["share"] for trial in tuning.trials)
-        trees = Boosting(horizon) if wanted else None
-        shares = shares[: len(SUBMODELS) - (not trees)]
-        if sales.origin > tuning.last_period and len(sales.dates) > 1:
-            periods = (history := data.sample.last(MONTHS_KEPT)).periods
-            fresh = min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1)
-            origins = [int(periods[-1 - back]) for back in sorted({fresh, (fresh + 1) // 2})]
-            trials = run_trials(
-                history,
-                sales.layout,
-                origins,
-                horizon,
-                effort,
-                ignore_progress,
-                trees,
-                data.settings.cleaning,
-            )
-            errors = ForecastErrors.pooled([errors, kept_errors(trials, shares, effort.seed)])
-            del history
-        calibrations = calibrate(errors)
-        planned, blind = _correlations(trials, shares, calibrations)
-        del trials
-        model, support, _ = fit_blocks(data, trees)
-        planned = ErrorCorrelation.pooled([tuning.correlation, planned])
+        settings = _settings_of(data)
+        # Trees that got no share are not fitted. They come last, so theirs is simply cut off.
+        with_trees = any(row["path"] == TREES and row["share"] for row in tuning.trials)
+        submodels = len(submodel_names(settings, with_trees))
+        shares = np.array([row["share"] for row in tuning.trials[:-1]])[:submodels]
+
+        errors = tuning.errors
+        folds = _folds_since(tuning, data, settings, with_trees)
+        if folds:
+            kept_rows = settings.validation.kept_rows
+            new_errors = calibration_errors(folds, shares, kept_rows, data.effort.seed)
+            errors = ForecastErrors.pooled([errors, new_errors])
+        calibrations = calibrate(errors, settings.intervals)
+        correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
+        del folds
         if tuning.unplanned_correlation:
-            blind = ErrorCorrelation.pooled([tuning.unplanned_correlation, blind])
-        spread = (calibrations, errors, planned, support, blind)
-        return cls(model, sales.origin, shares, *spread)
+            unplanned_correlation = ErrorCorrelation.pooled(
+                [tuning.unplanned_correlation, unplanned_correlation]
+            )
+
+        refit = fit_blocks(data, settings, with_trees)
+        return cls(
+            model=refit.model,
+            origin=data.sales.origin,
+            shares=shares,
+            calibrations=calibrations,
+            errors=errors,
+            correlation=ErrorCorrelation.pooled([tuning.correlation, correlation]),
+            support=refit.support,
+            unplanned_correlation=unplanned_correlation,
+        )
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
         """Refit around this fit's factors. Its errors on the new periods join the calibration."""
-        sales, errors = data.sales, self.errors or tuning.errors
+        settings = _settings_of(data)
+        errors = self.errors or tuning.errors
         assert errors is not None
-        trees = Boosting(data.settings.horizon) if TREES in self._models[0].submodels else None
-        model, support, new = fit_blocks(data, trees, Earlier(self.model, self.origin, self.shares))
-        if new is not None:
-            # However large a period is, it is only its share of a year's evidence.
-            periods = sales.origin - self.origin
-            step = -(-sales.calendar.span(YEAR) * len(new) // (len(errors) * periods))
-            errors = ForecastErrors.pooled([errors, new[np.arange(0, len(new), step)]])
+        with_trees = TREES in self._models[0].submodels
+        earlier = EarlierModel(self.model, self.origin, self.shares)
+        model, support, new_errors = fit_blocks(data, settings, with_trees, earlier)
+        if new_errors is not None:
+            # However many rows the new periods have, they count as their share of a year.
+            new_periods = data.sales.origin - self.origin
+            year = data.sales.calendar.span(YEAR)
+            step = math.ceil(year * len(new_errors) / (len(errors) * new_periods))
+            errors = ForecastErrors.pooled([errors, new_errors[::step]])
         return replace(
             self,
             model=model,
-            origin=sales.origin,
+            origin=data.sales.origin,
             support=support,
-            calibrations=calibrate(errors),
+            calibrations=calibrate(errors, settings.intervals),
             errors=errors,
         )
 
@@ -174,23 +177,40 @@ class Auto(Model):
         quantiles: Sequence[float],
     ) -> pl.DataFrame:
         rows = encoding.encode(plan)
-        by_submodel, kind, chance, usual_error = self.model.outlook(rows)
-        forecast = self._blend(by_submodel)
-        results, ahead = {"forecast": forecast}, np.maximum(rows.period - self.origin, 1)
+        prediction = self.model.predict(rows)
+        forecast = blended(prediction.by_submodel, self.shares)
+        columns = {"forecast": forecast}
+
+        # Both ends of each interval, and then the quantiles.
         scores = [sign * normal_reach(level) for level in levels for sign in (-1, 1)]
-        if scores := [*scores, *map(normal_score, quantiles)]:
-            outlook = Outlook(forecast / chance, ahead, usual_error, kind)
-            found = quantiles_at(self.calibrations, outlook, scores, chance)
-            if self.support is not None:
-                found = self.support.hold(found, np.array(scores), rows, outlook)
-            for n, level in enumerate(levels):
-                ends = around(found[2 * n : 2 * n + 2], forecast)
-                results |= zip(bound_names(level), ends, strict=True)
-            results |= zip(map(quantile_name, quantiles), found[2 * len(levels) :], strict=True)
-        unseen = np.zeros(len(rows), dtype=bool)
+        scores += [normal_score(quantile) for quantile in quantiles]
+        if scores:
+            values = self._quantiles(rows, prediction, forecast, scores)
+            for number, level in enumerate(levels):
+                ends = including(forecast, values[2 * number : 2 * number + 2])
+                columns |= zip(bound_names(level), ends, strict=True)
+            columns |= zip(map(quantile_name, quantiles), values[2 * len(levels) :], strict=True)
+
+        unseen_group = np.zeros(len(rows), dtype=bool)
         for label in encoding.layout.labels:
-            unseen |= rows.codes[label] == UNSEEN
-        return pl.DataFrame(results | {"cold_start": is_cold(kind), "unseen_group": unseen})
+            unseen_group |= rows.codes[label] == UNSEEN
+        flags = {"cold_start": is_cold(prediction.kind), "unseen_group": unseen_group}
+        return pl.DataFrame(columns | flags)
+
+    def _quantiles(
+        self, rows: Rows, prediction: Prediction, forecast: Floats, scores: list[float]
+    ) -> Floats:
+        """Return the (scores, rows) quantiles of units at some normal `scores`."""
+        if_on_sale = PointForecasts(
+            forecast=forecast / prediction.on_sale,
+            ahead=np.maximum(rows.period - self.origin, 1),
+            usual_error=prediction.usual_error,
+            kind=prediction.kind,
+        )
+        values = quantiles_at(self.calibrations, if_on_sale, scores, prediction.on_sale)
+        if self.support is None:
+            return values
+        return self.support.clip(values, np.array(scores), rows, if_on_sale)
 
     def against(
         self, plan: pl.DataFrame, rows: Rows, other: Ints
@@ -198,15 +218,11 @@ class Auto(Model):
         """The factors have no standard errors, so the submodels' disagreement is taken for them."""
         by_submodel, variance = self.model.contrast(rows, other)
         logs = np.log(by_submodel + 1e-300)
-        ratios = logs - logs.take(other, axis=0)
-        apart = (ratios - (ratios @ self.shares)[:, None]) ** 2 @ self.shares
-        error = np.sqrt(variance + apart)
-        forecast = self._blend(by_submodel)
-        return forecast, lambda score: forecast * np.exp(score * error)
-
-    def _blend(self, by_submodel: Floats) -> Floats:
-        """Column by column, so that a row's bits do not depend on its place."""
-        return reduce(np.add, map(np.multiply, by_submodel.T, self.shares))
+        log_ratios = logs - logs.take(other, axis=0)
+        disagreement = (log_ratios - (log_ratios @ self.shares)[:, None]) ** 2 @ self.shares
+        standard_error = np.sqrt(variance + disagreement)
+        forecast = blended(by_submodel, self.shares)
+        return forecast, lambda score: forecast * np.exp(score * standard_error)
 
     def explain(
         self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
@@ -215,10 +231,12 @@ class Auto(Model):
 
     @property
     def counts(self) -> bool:
-        return self.support is None or self.support.counts
+        return self.support is None or self.support.are_counts
 
     def error_correlation(self, planned: bool) -> ErrorCorrelation | None:
-        return (not planned and self.unplanned_correlation) or self.correlation
+        if not planned and self.unplanned_correlation:
+            return self.unplanned_correlation
+        return self.correlation
 
     @property
     def blocks(self) -> Blocks | None:
@@ -230,36 +248,36 @@ class Auto(Model):
 
     @property
     def drivers(self) -> list[list[Driver]]:
-        return [[part for part in each.parts if isinstance(part, Driver)] for each in self._models]
+        return [[p for p in model.parts if isinstance(p, Driver)] for model in self._models]
 
     @property
     def set_aside(self) -> SetAside | None:
         return self.model.set_aside
 
     def factors(self, encoding: Encoding) -> pl.DataFrame:
-        def mode(name: str, number: int) -> Mode:
-            whole = encoding.mode(name)
-            return (
-                whole.only(self.blocks.products(number))
-                if self.blocks and name == "product"
-                else whole
-            )
+        def mode(name: str, block: int) -> Mode:
+            if self.blocks and name == "product":
+                return encoding.mode(name).only(self.blocks.products(block))
+            return encoding.mode(name)
 
-        return self._by_block(
-            factor_table([mode(name, number) for name, _ in each.factors.names], each.factors.terms)
-            for number, each in enumerate(self._models)
-        )
+        def table(block: int, factors: Factors) -> pl.DataFrame:
+            return factor_table([mode(name, block) for name, _ in factors.names], factors.terms)
+
+        return self._stacked(table(n, model.factors) for n, model in enumerate(self._models))
 
     def trends(self, encoding: Encoding, last: int) -> pl.DataFrame:
+        calendar = encoding.calendar
+
         def table(factors: Factors) -> pl.DataFrame:
-            first = (calendar := encoding.calendar).number(MONTHS.date(factors.first))
-            basis = safe_basis(calendar, np.arange(first, last + 1), factors.first, factors.origin)
+            first = calendar.number(MONTHS.date(factors.first))
+            basis = trend_basis(calendar, np.arange(first, last + 1), factors.first, factors.origin)
             return encoding.dates(first, last).hstack(trend_table((basis, basis), factors.terms))
 
-        return self._by_block(table(each.factors) for each in self._models)
+        return self._stacked(table(model.factors) for model in self._models)
 
-    def _by_block(self, tables: Iterable[pl.DataFrame]) -> pl.DataFrame:
-        numbered = pl.concat(table.with_columns(block=n) for n, table in enumerate(tables))
+    def _stacked(self, by_block: Iterable[pl.DataFrame]) -> pl.DataFrame:
+        """Put the blocks' tables end to end, with a column `block` if the model has blocks."""
+        numbered = pl.concat(table.with_columns(block=n) for n, table in enumerate(by_block))
         return numbered if self.blocks else numbered.drop("block")
 
     def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
@@ -271,49 +289,110 @@ class Auto(Model):
         return self._models[0].factors.objectives
 
 
-def _tuning_from(trials: list[Trial], calendar: Calendar, origin: int, seed: int) -> Tuning:
-    shares = choose_shares(trials)
-
-    def outcome(name: str, share: float, mix: Floats) -> dict[str, str | float]:
-        blend = ForecastErrors.pooled([trial.blended(mix) for trial in trials])
-        errors = blend.forecast - blend.units
-        scores = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.mean(np.abs(errors))}
-        return {"path": name, "share": float(share), **{k: float(v) for k, v in scores.items()}}
-
-    alone = map(outcome, SUBMODELS, shares, np.eye(len(shares)))
-    table = (*alone, outcome("blend", shares.sum(), shares))
-    errors = kept_errors(trials, shares, seed)
-    planned, blind = _correlations(trials, shares, calibrate(errors))
-    real = ForecastErrors.pooled([trial.blended(shares) for trial in trials])
-    outcomes = Outcomes.of(real.kind * is_cold(real.kind), real.units, real.forecast)
-    found = (errors, None, planned, blind, outcomes)
-    return Tuning("auto", table, len(shares), calendar, origin, *found)
+def _settings_of(data: TrainingData) -> AutoSettings:
+    settings = data.auto_settings
+    return settings if data.settings.cleaning else settings.without_cleaning()
 
 
-def _suits_trees(history: History) -> bool:
-    """They need something to go on beyond a month's level."""
-    return len(history) >= ROWS_FOR_TREES and (
-        history.calendar != MONTHS or bool(history.covariates)
+def _suits_trees(history: History, settings: AutoSettings) -> bool:
+    """They need enough rows, and something to go on beyond a month's level."""
+    has_features = history.calendar != MONTHS or bool(history.covariates)
+    return settings.uses(TREES) and has_features and len(history) >= settings.trees.least_rows
+
+
+def _tuning_origins(history: History, held_out: int, settings: AutoSettings) -> list[int]:
+    """Return origins at the start and the middle of the last `held_out` periods, latest first.
+
+    Where history allows, earlier ones keep one odd spell from deciding alone.
+    """
+    periods = history.periods
+    periods_back = {held_out, (held_out + 1) // 2}
+    for back in (2 * held_out, history.calendar.span(settings.validation.early_origin_months)):
+        if held_out < back <= len(periods) / 2:
+            periods_back.add(back)
+    return [int(periods[-1 - back]) for back in sorted(periods_back)]
+
+
+def _folds_since(
+    tuning: Tuning, data: TrainingData, settings: AutoSettings, with_trees: bool
+) -> list[Fold]:
+    """Validate on the periods that `tuning` has not seen, from their start and their middle."""
+    if data.sales.origin <= tuning.last_period or len(data.sales.dates) <= 1:
+        return []
+    history = data.sample.last(MONTHS_KEPT)
+    periods = history.periods
+    horizon = data.settings.horizon
+    unseen = min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1)
+    return run_folds(
+        history,
+        data.sales.layout,
+        settings,
+        [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2})],
+        horizon=horizon,
+        with_trees=with_trees,
+        seed=data.effort.seed,
+        threads=data.effort.threads,
+    )
+
+
+def _tuning(
+    folds: list[Fold],
+    submodels: list[str],
+    settings: AutoSettings,
+    calendar: Calendar,
+    origin: int,
+    seed: int,
+) -> Tuning:
+    """Choose the shares on the `folds`, and score each of the `submodels` and their blend."""
+    forecasts = np.vstack([fold.by_submodel for fold in folds])
+    units = np.concatenate([fold.unblended.units for fold in folds])
+    shares = choose_shares(forecasts, units, TREES in submodels, settings.blend)
+
+    def errors_at(shares: Floats) -> ForecastErrors:
+        return ForecastErrors.pooled([fold.errors(shares) for fold in folds])
+
+    def scored(name: str, share: float, errors: ForecastErrors) -> dict[str, str | float]:
+        error = errors.forecast - errors.units
+        rmse = float(np.sqrt(np.mean(error**2)))
+        mae = float(np.mean(np.abs(error)))
+        return {"path": name, "share": float(share), "rmse": rmse, "mae": mae}
+
+    blend = errors_at(shares)
+    alone = map(errors_at, np.eye(len(shares)))
+    table = (*map(scored, submodels, shares, alone), scored("blend", shares.sum(), blend))
+
+    errors = calibration_errors(folds, shares, settings.validation.kept_rows, seed)
+    calibrations = calibrate(errors, settings.intervals)
+    correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
+    cold_kind_or_warm = np.where(is_cold(blend.kind), blend.kind, WARM)
+    return Tuning(
+        "auto",
+        table,
+        len(table) - 1,
+        calendar,
+        origin,
+        errors=errors,
+        correlation=correlation,
+        unplanned_correlation=unplanned_correlation,
+        outcomes=Outcomes.of(cold_kind_or_warm, blend.units, blend.forecast),
     )
 
 
 def _correlations(
-    trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]
+    folds: list[Fold], shares: Floats, calibrations: tuple[Calibration, ...]
 ) -> tuple[ErrorCorrelation, ErrorCorrelation | None]:
-    """Deals run in many stores at once, so errors go together more where they are not known."""
-    blind = [trial.unplanned for trial in trials if trial.unplanned]
-    planned = _correlation(trials, shares, calibrations)
-    return planned, _correlation(blind, shares, calibrations) if blind else None
+    """Return the correlation of errors with the prices and drivers, and that without them.
 
+    Deals run in many stores at once, so errors go together more where they are not known.
+    """
 
-def _correlation(
-    trials: list[Trial], shares: Floats, calibrations: tuple[Calibration, ...]
-) -> ErrorCorrelation:
-    parts: list[ErrorCorrelation | None] = []
-    for trial in trials:
-        blend = trial.blended(shares)
-        groups = RowGroups(trial.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
+    def of_fold(fold: Fold) -> ErrorCorrelation | None:
+        blend = fold.errors(shares)
+        groups = RowGroups(fold.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
         spreads = spread_of(*bounds(calibrations, blend, SPREAD_LEVEL))
         errors = blend.units - blend.forecast
-        parts.append(ErrorCorrelation.of(groups, errors, spreads, trial.rows.calendar))
-    return ErrorCorrelation.pooled(parts)
+        return ErrorCorrelation.of(groups, errors, spreads, fold.rows.calendar)
+
+    planned = ErrorCorrelation.pooled([of_fold(fold) for fold in folds])
+    unplanned = [of_fold(fold.unplanned) for fold in folds if fold.unplanned]
+    return planned, ErrorCorrelation.pooled(unplanned) if unplanned else None

@@ -1,6 +1,7 @@
 """The fit of `auto` to each block of the training data, on threads or a cluster."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,10 @@ from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import AutoModel
-from dtrs_model.auto.parts.part import Boosting
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import KEPT_ROWS, bounded, kept_errors, trial_of
+from dtrs_model.auto.validation import Fold, calibration_errors, sample_by_kind
 from dtrs_model.common.arrays import Floats
-from dtrs_model.common.workers import Effort
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.panel.blocks import Blocks
 from dtrs_model.panel.history import History
@@ -21,7 +21,7 @@ from dtrs_model.panel.layout import Layout
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierModel:
     """The `model` that is being updated, its last period, and its submodels' `shares`.
 
     If the products have been `divided_anew`, it is the whole model, and no block starts from it.
@@ -33,59 +33,100 @@ class Earlier:
     divided_anew: bool = False
 
 
+class Refit(NamedTuple):
+    """A fitted `model`, its `support`, and in an update the earlier model's `new_errors`."""
+
+    model: AutoModel | BlockModels
+    support: Support
+    new_errors: ForecastErrors | None
+
+
 def fit_blocks(
-    data: TrainingData, trees: Boosting | None, earlier: Earlier | None = None
-) -> tuple[AutoModel | BlockModels, Support, ForecastErrors | None]:
-    """Return the model, its support, and the errors of an `earlier` one on the new periods."""
-    blocks, effort = data.coded.blocks, data.effort
-    own = Effort(effort.seed) if blocks and len(blocks) > 1 else effort
-    task = _BlockFit(data.sales.layout, own, trees, data.settings.cleaning, blocks)
-    found = data.map(task, _by_block(earlier, blocks))
+    data: TrainingData,
+    settings: AutoSettings,
+    with_trees: bool,
+    earlier: EarlierModel | None = None,
+) -> Refit:
+    """Fit a model to each block of `data`, or one to the whole if it has no blocks."""
+    blocks = data.coded.blocks
+    seed = data.effort.seed
+    task = _BlockTask(
+        layout=data.sales.layout,
+        settings=settings,
+        seed=seed,
+        # Several blocks keep the threads busy by themselves.
+        threads=1 if blocks and len(blocks) > 1 else data.effort.threads,
+        tree_horizon=data.settings.horizon if with_trees else None,
+        blocks=blocks,
+    )
+    results = data.map(task, _earlier_by_block(earlier, blocks))
     if blocks is None:
-        return found[0]
-    models, supports, errors = zip(*found, strict=True)
-    new = [each for each in errors if each is not None]
-    pooled = bounded(new, effort.seed) if new else None
-    return BlockModels(blocks, models), Support.joined(list(supports)), pooled
+        return results[0]
+    models, supports, errors = zip(*results, strict=True)
+    samples = [sample for sample in errors if sample is not None]
+    new_errors = None
+    if samples:
+        pooled = ForecastErrors.pooled(samples)
+        new_errors = sample_by_kind(pooled, settings.validation.kept_rows, seed)
+    return Refit(BlockModels(blocks, models), Support.joined(list(supports)), new_errors)
 
 
-def _by_block(earlier: Earlier | None, blocks: Blocks | None) -> list[Earlier]:
-    if earlier is None or blocks is None:
-        return [earlier] if earlier else []
+def _earlier_by_block(earlier: EarlierModel | None, blocks: Blocks | None) -> list[EarlierModel]:
+    """Give each block its own earlier model, if every product is still in the same block."""
+    if earlier is None:
+        return []
+    if blocks is None:
+        return [earlier]
     model = earlier.model
     if isinstance(model, BlockModels) and len(blocks) == len(model.models):
-        known = model.blocks.block
-        if np.all(blocks.block[: len(known)] == known):
-            return [replace(earlier, model=each) for each in model.models]
+        old_block = model.blocks.block
+        if np.all(blocks.block[: len(old_block)] == old_block):
+            return [replace(earlier, model=of_block) for of_block in model.models]
     return [replace(earlier, divided_anew=True)] * len(blocks)
 
 
 @dataclass(frozen=True)
-class _BlockFit:
+class _BlockTask:
+    """The fit of one block, with all that a worker must be sent for it."""
+
     layout: Layout
-    effort: Effort
-    trees: Boosting | None
-    cleaning: bool
+    settings: AutoSettings
+    seed: int
+    threads: int
+    tree_horizon: int | None
     blocks: Blocks | None
 
-    def __call__(
-        self, history: History, earlier: Earlier | None
-    ) -> tuple[AutoModel, Support, ForecastErrors | None]:
-        support, errors, start = Support.learn(history.last(MONTHS_KEPT)), None, None
-        own = self.blocks.within(history) if self.blocks else history
-        if earlier:
-            errors = self._errors(earlier, history if earlier.divided_anew else own)
-            start = None if earlier.divided_anew else earlier.model
-        assert not isinstance(start, BlockModels)
-        model = fit_model(own, self.layout, self.effort, start, self.trees, self.cleaning)[0]
-        return model, support, errors
+    def __call__(self, history: History, earlier: EarlierModel | None) -> Refit:
+        support = Support.learn(history.last(MONTHS_KEPT))
+        in_block_codes = self.blocks.within(history) if self.blocks else history
+        new_errors = None
+        start = None
+        if earlier and earlier.divided_anew:
+            new_errors = self._new_errors(earlier, history)
+        elif earlier:
+            new_errors = self._new_errors(earlier, in_block_codes)
+            assert isinstance(earlier.model, AutoModel)
+            start = earlier.model
+        result = fit_model(
+            in_block_codes,
+            self.layout,
+            self.settings,
+            seed=self.seed,
+            threads=self.threads,
+            tree_horizon=self.tree_horizon,
+            earlier=start,
+        )
+        return Refit(result.model, support, new_errors)
 
-    def _errors(self, earlier: Earlier, history: History) -> ForecastErrors | None:
+    def _new_errors(self, earlier: EarlierModel, history: History) -> ForecastErrors | None:
+        """Return the errors of the `earlier` model on the periods that it had not seen."""
         is_new = history.period > earlier.origin
-        new = np.flatnonzero(is_new & ~outlying_rows(history) if self.cleaning else is_new)
-        if not len(new):
+        rows = np.flatnonzero(is_new & ~outlying_rows(history, self.settings))
+        if not len(rows):
             return None
-        # Only a sample of all blocks' errors is kept.
-        new = new[:: len(new) // KEPT_ROWS + 1] if self.blocks else new
-        trial = trial_of(earlier.model, history[new], earlier.origin)
-        return kept_errors([trial], earlier.shares, self.effort.seed)
+        kept_rows = self.settings.validation.kept_rows
+        if self.blocks:
+            # Only a sample of all blocks' errors is kept, so more need not be forecast.
+            rows = rows[:: len(rows) // kept_rows + 1]
+        fold = Fold.of(earlier.model, history[rows], earlier.origin)
+        return calibration_errors([fold], earlier.shares, kept_rows, self.seed)

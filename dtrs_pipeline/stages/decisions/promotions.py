@@ -28,7 +28,7 @@ def build_ranking(task: Task) -> Summary:
     shelves = part_slices(0)
     if "promotion" in fitted.layout.modes:
         what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
-        shelves = part_slices(len(fitted.offers.shelves), len(what_if.promotions))
+        shelves = part_slices(len(fitted.offers.current_items), len(what_if.promotions))
         count = int((fitted.promotion_months() > 0).sum()) - 1
         if count > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")

@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
-from dtrs_model.auto import validation
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.model import WARM
-from dtrs_model.auto.state_space import series as state_space
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.workers import Effort
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.sales import read_sales
+from tests.support.forecasters import forecaster_with
 from tests.support.sales import monthly_sales
 
 T, S, P = pl.col("t"), pl.col("s"), pl.col("p")
@@ -38,9 +38,9 @@ def simulate(mean, months=48, stores=8, products=12, **columns):
     return rows.with_columns(units=np.random.default_rng(0).poisson(rows["mean"].to_numpy()))
 
 
-def forecast(sales, horizon=12, **options):
+def forecast(sales, horizon=12, auto_settings=AutoSettings()):
     future = T.max() - horizon < T
-    model = Forecaster(horizon=horizon, **options).fit(sales.filter(~future))
+    model = forecaster_with(auto_settings, horizon=horizon).fit(sales.filter(~future))
     return model.predict(sales.filter(future), [95])
 
 
@@ -113,7 +113,7 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     data = TrainingData(past, Forecaster().settings, Effort())
     history, modes = data.sample, data.coded.modes
     rows = sales.filter(unsold, T == 23)
-    by_submodel, _ = fit_model(history, past.layout, Effort())[0].forecasts(
+    by_submodel, _ = fit_model(history, past.layout, AutoSettings()).model.forecasts(
         Rows.encode(rows, modes, past.calendar)
     )
     errors = {
@@ -209,31 +209,33 @@ def test_any_small_panel_gives_finite_ordered_forecasts(rows, absent):
         None,
         sales.with_columns(pl.col("product").replace("p", "new"), date=date(2023, 1, 1)),
     ):
-        found = model.predict(plan, [50, 95])
-        ladder = found.select(
+        predicted = model.predict(plan, [50, 95])
+        ladder = predicted.select(
             pl.lit(0), "lower_95", "lower_50", "forecast", "upper_50", "upper_95"
         ).to_numpy()
-        assert len(found)
+        assert len(predicted)
         assert np.isfinite(ladder).all()
         assert np.all(np.diff(ladder) >= 0)
-        assert found["weight"].is_between(0, 1).all()
+        assert predicted["weight"].is_between(0, 1).all()
 
 
 @pytest.mark.slow
-def test_blocks_of_series_change_nothing(monkeypatch):
+def test_blocks_of_series_change_nothing():
     sales = monthly_sales(18)
     whole = Forecaster(horizon=3).fit(sales).predict(levels=[80])
-    monkeypatch.setattr(state_space, "BLOCK_ROWS", 25)
-    assert_frame_equal(Forecaster(horizon=3).fit(sales).predict(levels=[80]), whole)
+    in_blocks = forecaster_with(AutoSettings().changed("dynamics.block_points", 25), horizon=3)
+    assert_frame_equal(in_blocks.fit(sales).predict(levels=[80]), whole)
 
 
 @pytest.mark.slow
-def test_tuning_on_a_sample_of_products_still_calibrates(monkeypatch):
-    monkeypatch.setattr(validation, "TRIAL_ROWS", 4000)
+def test_tuning_on_a_sample_of_products_still_calibrates():
+    sampling = AutoSettings().changed("validation.history_rows", 4000)
     sales = simulate(20 * (1 + S) * (1 + P % 5), 36, products=60)
     # 14 products hold 4,000 rows, and the three origins forecast 6, 6 and 3 months of them.
-    assert np.sum(Forecaster(horizon=6).tune(sales).errors.kind == WARM) == 14 * 8 * 15
-    rows = forecast(sales, 6)
+    assert (
+        np.sum(forecaster_with(sampling, horizon=6).tune(sales).errors.kind == WARM) == 14 * 8 * 15
+    )
+    rows = forecast(sales, 6, sampling)
     covered = rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean()
     assert covered == pytest.approx(0.95, abs=0.03)
 
@@ -247,7 +249,7 @@ def test_codes_at_the_edge_of_their_type(products):
     assert error(rows) < 0.08
 
 
-def test_a_part_can_be_left_out():
+def test_a_fitted_part_can_be_left_out_of_a_forecast():
     sales = monthly_sales(24)
     forecaster = Forecaster(horizon=3).fit(sales)
     plan = pl.concat([usual := forecaster.offers(1), usual.with_columns(product=pl.lit("new"))])

@@ -65,9 +65,9 @@ def expected(forecaster, product):
 def test_plain_futures_are_forecast_and_lie_within_their_intervals(period):
     rows = fitted(period).predict(levels=[95])
     for name, (*_, right, within) in ENDINGS.items():
-        own = rows.filter(product=name)
-        assert own["forecast"].mean() == pytest.approx(right, rel=within), name
-        assert ((own["lower_95"] < right) & (right < own["upper_95"])).all(), name
+        item = rows.filter(product=name)
+        assert item["forecast"].mean() == pytest.approx(right, rel=within), name
+        assert ((item["lower_95"] < right) & (right < item["upper_95"])).all(), name
 
 
 @pytest.mark.parametrize("period", LENGTHS)

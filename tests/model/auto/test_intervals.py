@@ -3,6 +3,7 @@ import pytest
 
 from dtrs_model.auto.intervals import ForecastErrors, bounds, calibrate
 from dtrs_model.auto.model import NEW_PRODUCT, WARM
+from dtrs_model.auto.settings.validation import IntervalSettings
 
 
 def past_errors(seed, count=40_000):
@@ -18,7 +19,7 @@ def past_errors(seed, count=40_000):
 @pytest.mark.parametrize("level", [50, 80, 95])
 def test_fresh_rows_are_covered_at_every_horizon_volume_and_kind(level):
     rows = past_errors(1)
-    lower, upper = bounds(calibrate(past_errors(0)), rows, level)
+    lower, upper = bounds(calibrate(past_errors(0), IntervalSettings()), rows, level)
     inside, warm = (lower <= rows.units) & (rows.units <= upper), rows.kind == WARM
     parts = (rows.ahead <= 2, rows.ahead >= 11, rows.forecast < 5, rows.forecast > 50)
     assert level / 100 < inside[~warm].mean() < level / 100 + 0.13
@@ -28,7 +29,8 @@ def test_fresh_rows_are_covered_at_every_horizon_volume_and_kind(level):
 
 @pytest.mark.parametrize("count", [1, 3, 50, 5000])
 def test_intervals_are_nested_around_the_forecast_from_any_sample(count):
-    rows, calibrations = past_errors(1, 500), calibrate(past_errors(0, count))
+    rows = past_errors(1, 500)
+    calibrations = calibrate(past_errors(0, count), IntervalSettings())
     bands = [bounds(calibrations, rows, level) for level in (1, 50, 95, 99.99)]
     ladder = [
         0 * rows.forecast,

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from dtrs_model.auto.settings.dynamics import LikelihoodSettings
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics
 from dtrs_model.auto.state_space.series import Series, Span
 from dtrs_model.panel.calendar import Calendar
 
-DYNAMICS = Dynamics(level=0.3, trend=1.0, swing=0.2, rough_season=0.1, season_fading=-3.0)
+DYNAMICS = Dynamics(level=0.3, trend=1.0, ar=0.2, rough_season=0.1, season_fading=-3.0)
 PRIOR = DYNAMICS.covariance()
 TIMES = np.array([3, 4, 5, 9, 10, 15, 16, 17, 28, 29, 40], dtype=np.int32)
 BY_MONTH = Span(Calendar("month"), 24240, 24320)
@@ -31,13 +32,22 @@ def covariance(span, first, second, prior=PRIOR, dynamics=DYNAMICS):
 
 def smooth(values, noise, priors=(PRIOR,), limit=np.inf, times=TIMES, span=BY_MONTH):
     """Smooth two copies of a series, and return the second, which must owe nothing to the first."""
-    count, rows = len(times), (np.tile(array, 2) for array in (times, values, noise))
-    arrays = Series(span, np.arange(3) * count, *rows).arrays(0.0)
-    shares = np.array([0.05, 0.1, 0.5, 0.9])
-    options = (np.array(priors), np.zeros(len(priors)), np.full(2, limit), shares, 1.0)
-    decay = DYNAMICS.decay(80, span.calendar)
-    pulls, _, states = kalman.smooth(arrays, np.ones(2 * count), decay, *options, np.ones(2, bool))
-    return values - noise * pulls[count:], states[1]
+    count = len(times)
+    twice = (np.tile(array, 2) for array in (times, values, noise))
+    smoothing_errors, _, states = kalman.smooth(
+        Series(np.arange(3) * count, *twice, span).filter_input(0.0),
+        recency=np.ones(2 * count),
+        decay=DYNAMICS.decay(80, span.calendar),
+        priors=np.array(priors),
+        log_odds=np.zeros(len(priors)),
+        outlier_limits=np.full(2, limit),
+        jump_shares=np.array([0.05, 0.1, 0.5, 0.9]),
+        persistence=0.5,
+        scale=1.0,
+        scale_prior_points=6.0,
+        backward=np.ones(2, bool),
+    )
+    return values - noise * smoothing_errors[count:], states[1]
 
 
 @pytest.fixture
@@ -61,8 +71,8 @@ def test_smoothing_and_forecasts_equal_kriging(rows, span):
 @pytest.mark.parametrize("span", SPANS, ids=lambda span: span.calendar.period)
 def test_one_step_errors_give_the_gaussian_likelihood(rows, span):
     values, noise = rows
-    arrays = Series(span, np.array([0, 11]), TIMES, values, noise).arrays(0.0)
-    errors, variances = kalman.surprises(arrays, DYNAMICS.decay(80, span.calendar), PRIOR)
+    arrays = Series(np.array([0, 11]), TIMES, values, noise, span).filter_input(0.0)
+    errors, variances = kalman.innovations(arrays, DYNAMICS.decay(80, span.calendar), PRIOR)
     expected = multivariate_normal.logpdf(
         values, cov=covariance(span, TIMES, TIMES) + np.diag(noise)
     )
@@ -74,9 +84,9 @@ def test_one_step_errors_give_the_gaussian_likelihood(rows, span):
 @pytest.mark.parametrize("span", SPANS, ids=lambda span: span.calendar.period)
 def test_each_lane_has_the_likelihood_of_its_own_dynamics(rows, span):
     values, noise = rows
-    tried = [Dynamics(level=n, shock=-n, swing_fading=n / 2, season_fading=-n) for n in range(6)]
-    squares, logs = kalman.misfits(
-        Series(span, np.array([0, 11]), TIMES, values, noise).arrays(0.0),
+    tried = [Dynamics(level=n, shock=-n, ar_fading=n / 2, season_fading=-n) for n in range(6)]
+    squares, logs = kalman.deviance_terms(
+        Series(np.array([0, 11]), TIMES, values, noise, span).filter_input(0.0),
         np.exp([each.shock for each in tried]),
         np.array([each.decay(80, span.calendar) for each in tried]),
         np.array([each.covariance() for each in tried]),
@@ -93,8 +103,8 @@ def test_priors_are_averaged_by_their_evidence(rows):
     priors, evidence = [size * PRIOR for size in (1, 0.3, 0.1, 2, 0.5, 0.7)], []
     for prior in priors:
         total = covariance(BY_MONTH, TIMES, TIMES, prior) + np.diag(noise)
-        misfit = (11 + 6) * np.log1p(values @ np.linalg.solve(total, values) / 6)
-        evidence.append(np.exp(-(np.linalg.slogdet(total)[1] + misfit) / 2))
+        squares_term = (11 + 6) * np.log1p(values @ np.linalg.solve(total, values) / 6)
+        evidence.append(np.exp(-(np.linalg.slogdet(total)[1] + squares_term) / 2))
     expected = np.average([smooth(values, noise, [p])[1] for p in priors], axis=0, weights=evidence)
     np.testing.assert_allclose(smooth(values, noise, priors)[1], expected)
 
@@ -116,8 +126,8 @@ def test_the_likelihood_finds_the_size_of_the_season(season):
     ) * np.eye(48)
     values = np.random.default_rng(0).multivariate_normal(np.zeros(48), total, 100)
     series = Series(
-        BY_MONTH, np.arange(101) * 48, np.tile(months, 100), values.ravel(), np.ones(4800)
+        np.arange(101) * 48, np.tile(months, 100), values.ravel(), np.ones(4800), BY_MONTH
     )
-    found = fit_dynamics(series, np.ones(100), Dynamics(), seed=0)
-    share = [np.exp(d.rough_season) / (1 + np.exp(d.shock)) for d in (found, truth)]
+    fitted = fit_dynamics(series, np.ones(100), Dynamics(), LikelihoodSettings(), seed=0)
+    share = [np.exp(d.rough_season) / (1 + np.exp(d.shock)) for d in (fitted, truth)]
     assert share[0] == pytest.approx(share[1], rel=0.3, abs=0.05)

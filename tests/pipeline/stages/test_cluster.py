@@ -26,7 +26,7 @@ TINY = replace(SIZES["small"], years=range(2008, 2010), stores=6, categories=2, 
 TASKS = [
     (extracts, "_parsed"),
     (panel_stage, "_write_months"),
-    (validation, "_trial"),
+    (validation, "_run_fold"),
     (training, "_deal"),
     (testing, "_test_part"),
     (forecasts, "_forecast_part"),

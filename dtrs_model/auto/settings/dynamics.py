@@ -1,0 +1,135 @@
+"""The constants of the dynamic effects: `parts/dynamic_fits.py` and `state_space/`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Variant:
+    """Dynamics beside the estimated ones, for series that differ from most.
+
+    Attributes:
+        drift: Added to the log variances of the level and the trend.
+        season: Added to those of the season.
+        log_odds: Its prior log odds against the estimated dynamics.
+    """
+
+    drift: float = 0.0
+    season: float = 0.0
+    log_odds: float = -1.5
+
+
+@dataclass(frozen=True)
+class LikelihoodSettings:
+    """How the variances of the structural model are estimated."""
+
+    # Series differ in scale. Each one's borrows this many points from the pooled scale, so that a
+    # short series is not taken to be quiet by chance.
+    scale_prior_points: float = 6.0
+    # The prior standard deviation of each log variance. It is wide: a factor of 7 either way.
+    variance_sd: float = 2.0
+    # Those of the logits of fading are narrower, so that the AR(1) term cannot turn into a second
+    # level, nor the season into noise.
+    ar_sd: float = 0.7
+    season_sd: float = 1.0
+    # Nine parameters need only a sample, of about this many monthly points. Weeks and days each
+    # say less, so their sample grows as the periods in a month to the power `sample_growth`.
+    sample_points: int = 6000
+    sample_growth: float = 0.25
+    # The search stays this near the prior mean, where the filter's arithmetic is safe.
+    search_range: float = 7.0
+    # It stops early, since each step filters the sample ten times.
+    iterations: int = 15
+    tolerance: float = 1e-5
+
+
+@dataclass(frozen=True)
+class LevelShiftSettings:
+    """How the filter tells an outlier, to be ignored, from a shift in level, to be followed."""
+
+    # An innovation beyond this many of its series' standard deviations is one or the other. A lower
+    # limit resists spikes better, but also clips a true peak that has been seen only twice.
+    outlier_sds: float = 2.0
+    # The share of it that is taken as a shift: little if sales come back, hardly more while no
+    # later period tells, and most once they have stayed away for `lasting_months` (graded).
+    share_if_back: float = 0.05
+    share_if_last: float = 0.1
+    share_if_lasting: float = 0.9
+    lasting_months: float = 3
+    # A later value has stayed away if it is off by this share of the innovation: at a half, it is
+    # nearer the new level than the old.
+    persistence: float = 0.5
+
+
+@dataclass(frozen=True)
+class CycleSettings:
+    """The day of the week, the time of the month, and dates of the year."""
+
+    # A series needs this many values beyond the first at each position, or its noise is unknown.
+    least_repeats: int = 6
+    # The variance of a series' effects borrows this many positions from that of all series: as
+    # many as a week has, so that its own weekdays decide half.
+    prior_positions: int = 7
+    # An effect this many standard errors from zero escapes shrinkage, as a closure on Christmas Day
+    # should. The bar is high because a year has 365 positions that might pass it by chance.
+    clear_errors: float = 4
+    # It must also have come twice. Older values count less, so two have an effective count under 2.
+    recurring_count: float = 1.5
+    # The rounds in which the variance of the effects is found.
+    iterations: int = 8
+
+
+@dataclass(frozen=True)
+class TradingDaySettings:
+    """Candidates for the prior standard deviation of the effect of a month's extra day.
+
+    The smallest stands for no effect. For scale, a day is 3% of a month, and the day of a weekly
+    delivery is 23%.
+    """
+
+    # Of all working days together, against the weekend.
+    workday_sds: tuple[float, ...] = (1e-6, 0.004, 0.012)
+    # Of each day apart.
+    day_sds: tuple[float, ...] = (1e-6, 0.005, 0.015, 0.04, 0.1)
+
+
+@dataclass(frozen=True)
+class DynamicSettings:
+    """The shared dynamic effects, and the local correction."""
+
+    # The offset of `log_scale.py`, by month. A larger one makes a zero less extreme, but the scale
+    # less like a logarithm. Totals of groups are seldom near zero, and single series often are.
+    group_offset: float = 0.1
+    series_offset: float = 0.3
+    # Weeks and days are near zero more often, so it grows as the periods in a month to this power.
+    offset_growth: float = 0.35
+    # A shared effect's constant should follow its data, so its prior log variance is this large.
+    group_constant: float = 4.0
+    # The estimated dynamics, then livelier, steadier, far livelier, more and less seasonal ones.
+    # More variants would fit odd series better, and each four of them cost another pass.
+    variants: tuple[Variant, ...] = (
+        Variant(log_odds=0.0),
+        Variant(drift=2.5),
+        Variant(drift=-2.5),
+        Variant(drift=5.0),
+        Variant(season=2.0),
+        Variant(season=-2.0),
+    )
+    # The correction from a series' typical value to its mean borrows this many points from that of
+    # all series. It rests on squared errors, and so is noisy.
+    bias_prior_points: float = 12.0
+    # For that correction and the usual error, one error counts as at most this, on the log scale.
+    largest_error: float = 3.0
+    # That correction left series of mostly zeros up to a third too low. So a series is matched to
+    # its recent total instead: partly with fewer zeros than this share, and wholly with more.
+    intermittent_zero_share: float = 0.3
+    # A series that joins late, and then sells in this share of periods, has usually sold for only
+    # part of its first. That point's variance is raised by `opening_noise` times itself.
+    steady_share: float = 0.8
+    opening_noise: float = 10.0
+    # Series are filtered in blocks of about this many points, to bound memory and feed threads.
+    block_points: int = 100_000
+
+    likelihood: LikelihoodSettings = LikelihoodSettings()
+    level_shifts: LevelShiftSettings = LevelShiftSettings()
+    cycles: CycleSettings = CycleSettings()
+    trading_days: TradingDaySettings = TradingDaySettings()

@@ -1,0 +1,65 @@
+"""The constants for what is new: launches, new pairings and cold starts."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class LaunchSettings:
+    """The launch curve: `parts/launches.py`."""
+
+    # A product's established sales are judged up to this age. A longer time would be less noisy,
+    # but would take the product's later trend for part of its launch.
+    compared_months: int = 9
+    # With fewer launches, their scatter says too little about the error of their median.
+    least_launches: int = 5
+    # A step of the curve counts only beyond this many standard errors: the usual 5% test.
+    clear_errors: float = 2
+
+
+@dataclass(frozen=True)
+class PairingSettings:
+    """A known product in a known store that has not sold it: `parts/pairings.py`."""
+
+    # A product's mean over its stores is shrunk as if this many more had shown no effect. It is
+    # small, since a product that rises or falls mostly does so everywhere.
+    prior_stores: float = 0.5
+    # Only so much of that mean, on the log scale, is shrunk. More is hardly one store's doing.
+    largest_store_effect: float = 0.3
+    # A pairing is late if it began this long after both its store and its product. Sooner, it may
+    # be a slow seller that was there all along.
+    late_months: int = 3
+    # Late pairings differ widely, so it takes this many for half their effect to be believed.
+    prior_pairings: float = 10.0
+    # Added to their ratio, so that its logarithm is finite if they sold nothing.
+    ratio_offset: float = 0.01
+
+
+@dataclass(frozen=True)
+class ColdStartSettings:
+    """New stores and products: `cold_starts.py`."""
+
+    # Short, since a newcomer should sell as its peers do now, and many peers average out noise.
+    half_life_months: float = 4
+    # The prior standard deviation of the slope of log size on log price. At a slope of -1, cheap
+    # and dear products have the same revenue.
+    price_slope_sd: float = 1.0
+    # This share of the mean size is added before a logarithm, so that a flop is no outlier.
+    size_offset: float = 0.05
+    # One more case at this variance is added within labels, where single peers show none.
+    prior_within: float = 0.1
+    # Labels differ by at least this share of the variance within them, whatever a few of them show.
+    least_between: float = 0.1
+    # With fewer peers, leaving one out leaves nothing to compare, so labels are ignored.
+    least_peers: int = 3
+    # Keeps a label, or a history's launches, that sold nothing from a forecast of exactly zero.
+    lowest_ratio: float = 1e-3
+    # What is first seen this long after the history starts was launched in it. Sooner, it may be a
+    # slow seller that was there all along.
+    launch_after_months: int = 3
+    # One year's launches differ from the next's by this much on the log scale, however many they
+    # are. So no number of past launches makes a small effect certain.
+    cohort_sd: float = 0.2
+    # Their effect counts only beyond this many standard errors: the usual 5% test.
+    clear_errors: float = 2
+    # It is one number, so a sample of this many rows will do.
+    sample_rows: int = 500_000
