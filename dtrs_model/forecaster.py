@@ -42,11 +42,11 @@ from dtrs_model.decisions.inventory.stock import read_stock, with_orders
 from dtrs_model.decisions.items import named_item
 from dtrs_model.decisions.promotions import effects
 from dtrs_model.decisions.promotions.plans import side_by_side
-from dtrs_model.decisions.promotions.ranking import WhatIf, rank_promotions
+from dtrs_model.decisions.promotions.ranking import PromotionScenarios, rank_promotions
 from dtrs_model.evaluation import backtest
 from dtrs_model.features.holidays import region_of
 from dtrs_model.forecasting import fitting
-from dtrs_model.forecasting.diagnostics import plan_doubts
+from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
@@ -315,7 +315,9 @@ class Forecaster(Parameters):
         levels = check_levels(levels)
         quantiles = check_quantiles(quantiles)
         panel = self._read_sales(sales)
-        lengths = backtest.cuts(panel, settings.horizon, origins, step or settings.horizon, tuning)
+        lengths = backtest.history_lengths(
+            panel, settings.horizon, origins, step or settings.horizon, tuning
+        )
         rows = pl.concat(
             backtest.replay(panel, settings, self._resources(), lengths, tuning, levels, quantiles)
         )
@@ -764,11 +766,11 @@ class Forecaster(Parameters):
             >>> ranking.select("rank", "promotion").rows()
             [(1, 'deal'), (2, 'none')]
         """
-        what_if = WhatIf.of(self.fitted, regular, exposure)
+        scenarios = PromotionScenarios.of(self.fitted, regular, exposure)
         levels = check_levels(levels)
         with own_threads(self.n_jobs) as threads:
             ranked = rank_promotions(
-                self.fitted, what_if, levels, threads, store=store, product=product
+                self.fitted, scenarios, levels, threads, store=store, product=product
             )
         return self._for_user(plain_text(ranked))
 
@@ -1059,7 +1061,7 @@ class Forecaster(Parameters):
     def _read_plan(self, plan: DataFrame) -> pl.DataFrame:
         fitted = self.fitted
         rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
-        for notice in (*plan_doubts(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
+        for notice in (*plan_notices(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
             warn(notice)
         return rows
 

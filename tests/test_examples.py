@@ -61,3 +61,8 @@ def test_the_example_prints_what_it_says(name, tmp_path, monkeypatch):
     report = []
     outcome = doctest.DocTestRunner(verbose=False).run(EXAMPLES[name], out=report.append)
     assert not outcome.failed, "".join(report)
+
+
+def test_everything_public_has_an_example():
+    assert len(EXAMPLES) > len(dtrs_model.__all__)
+    assert [name for name, test in EXAMPLES.items() if not test.examples] == []

@@ -17,22 +17,28 @@ from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.sales import Sales
 
+# The later rows that are held and forecast at a time. It bounds memory, and changes no result.
 CHUNK_ROWS = 450_000
 
 
-def cuts(sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None) -> list[int]:
+def history_lengths(
+    sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None
+) -> list[int]:
     """Return how many periods each origin sees, the earliest first."""
-    dates, calendar = sales.dates, sales.calendar
+    dates = sales.dates
+    calendar = sales.calendar
     seen = sorted(len(dates) - horizon - n * step for n in range(origins))
     if not seen or seen[-1] > len(dates) - horizon or seen[0] < 2:
         raise InputError(
             f"{origins} origin(s) with a horizon of {horizon} do not fit into {len(dates)} "
             f"{calendar.period}s. Use fewer origins, a smaller step or a shorter horizon."
         )
-    if tuning and (last := tuning.calendar.date(tuning.last_period)) > dates[seen[0] - 1]:
+    first_origin = dates[seen[0] - 1]
+    tuned_until = tuning.calendar.date(tuning.last_period) if tuning else first_origin
+    if tuned_until > first_origin:
         raise InputError(
-            f"The tuning saw sales up to {calendar.key(last)}, past the origin "
-            f"{calendar.key(dates[seen[0] - 1])}. Tune on the {calendar.period}s up to that, or "
+            f"The tuning saw sales up to {calendar.key(tuned_until)}, past the origin "
+            f"{calendar.key(first_origin)}. Tune on the {calendar.period}s up to that, or "
             "give no tuning."
         )
     return seen
@@ -50,7 +56,10 @@ class Origin:
     def of(
         cls, sales: Sales, settings: ForecasterSettings, seen: int, filled: Sales | None = None
     ) -> "Origin":
-        """Several origins may share all `sales` as `filled`."""
+        """Cut `sales` after `seen` periods. Several origins may share all of them as `filled`.
+
+        The past is filled with zeros by itself, since later rows tell which items stayed active.
+        """
         past = sales.during(sales.dates[:seen]).filled(settings.absent)
         filled = filled or sales.filled(settings.absent)
         later = filled.during(sales.dates[seen : seen + settings.horizon])
@@ -59,10 +68,11 @@ class Origin:
     def fit(
         self, settings: ForecasterSettings, resources: fitting.Resources, tuning: Tuning | None
     ) -> FittedForecaster:
+        """Fit to the past. No kind of forecast is marked as failed, since this is its test."""
         return replace(fitting.fit(self.past, settings, resources, tuning), outcomes=None)
 
     def chunks(self) -> list[pl.Expr]:
-        """Return the test for each chunk of whole series, since a series' prices go together."""
+        """Return a filter for each chunk of whole items, since an item's prices go together."""
         if value_of(self.later.rows, pl.len()) <= CHUNK_ROWS:
             return [pl.lit(True)]
         # A stored panel is in the order of its stores, so a run of them is the quicker to read.
@@ -95,14 +105,15 @@ def replay(
     sales: Sales,
     settings: ForecasterSettings,
     resources: fitting.Resources,
-    seen: list[int],
+    lengths: list[int],
     tuning: Tuning | None,
     levels: list[float],
     quantiles: Sequence[float] = (),
 ) -> Iterator[pl.DataFrame]:
     """Yield in chunks the rows that followed each origin, with their forecasts."""
     filled = sales.filled(settings.absent)
-    for origin in (Origin.of(sales, settings, at, filled) for at in seen):
+    for length in lengths:
+        origin = Origin.of(sales, settings, length, filled)
         fitted = origin.fit(settings, resources, tuning)
         for chunk in origin.chunks():
             with own_threads(resources.n_jobs) as threads:

@@ -1,4 +1,8 @@
-"""The simple forecasts that a model has to beat."""
+"""The simple forecasts that a model has to beat. Both are a rate times the row's exposure.
+
+- `mean_12`: the offer's mean rate, units / exposure, over the last twelve months.
+- `seasonal_naive`: its rate when that season last came, a year ago or by day a week ago.
+"""
 
 from dataclasses import dataclass, field
 from datetime import date
@@ -11,58 +15,60 @@ from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
 from dtrs_model.panel.layout import SERIES, Layout
 
 BASELINES = ("mean_12", "seasonal_naive")
+# Rates are summed as whole multiples of 1 / this, about twelve decimal places.
 RESOLUTION = 2.0**40
-EVERY = pl.lit(True)
+ALL_ROWS = pl.lit(True)
 
 
 @dataclass(frozen=True)
 class Baselines:
-    """Those of `sales`. Means of products and groups are kept, for further rows."""
+    """The baselines that follow `sales`. Means of groups are kept, for further rows."""
 
     sales: Frame
     layout: Layout
     calendar: Calendar = MONTHS
-    _kept: dict[int, list[pl.DataFrame]] = field(default_factory=dict)
+    _group_means: dict[int, list[pl.DataFrame]] = field(default_factory=dict)
 
-    def recent_mean(self, rows: pl.DataFrame, months: int, chosen: pl.Expr = EVERY) -> pl.Series:
+    def recent_mean(self, rows: pl.DataFrame, months: int, chosen: pl.Expr = ALL_ROWS) -> pl.Series:
         """Forecast `rows` by each offer's mean rate over the last `months`.
 
         An offer without such rows takes the mean of its store's product, of its product, of its
         store's category, of its category, or of everything: the first that there is. Only the
         `chosen` sales are of these rows' series.
         """
-        layout, recent = self.layout, self._last(self.calendar.span(months)).filter(chosen)
-        rates = _joined(rows, _means(recent, layout.ids, layout))
+        layout = self.layout
+        recent = self._last(self.calendar.span(months)).filter(chosen)
+        rates = _rates_of(rows, _means(recent, layout.ids, layout))
         for sales in (recent, self.sales.lazy().filter(chosen)):
-            if len(lacking := rates.is_null().arg_true()):
+            lacking = rates.is_null().arg_true()
+            if len(lacking):
                 wanted = rows[list(SERIES)][lacking].unique().lazy()
                 means = _means(sales.join(wanted, SERIES, "semi"), list(SERIES), layout)
-                rates = rates.scatter(lacking, _joined(rows[lacking], means))
+                rates = rates.scatter(lacking, _rates_of(rows[lacking], means))
         if rates.has_nulls():
             for means in self.keep_group_means(months):
                 lacking = rates.is_null().arg_true()
-                rates = rates.scatter(lacking, _joined(rows[lacking], means))
+                rates = rates.scatter(lacking, _rates_of(rows[lacking], means))
         return rows.select(rates * _exposure(layout)).to_series()
 
     def keep_group_means(self, months: int) -> list[pl.DataFrame]:
         """Return the means over the last `months` that an unknown series falls back on."""
-        if months not in self._kept:
+        if months not in self._group_means:
             category = list(filter(None, [self.layout.modes["product"]]))
             recent = self._last(self.calendar.span(months))
             groupings = [["product"], ["store", *category], category, []]
-            self._kept[months] = [_means(recent, keys, self.layout) for keys in groupings]
-        return self._kept[months]
+            self._group_means[months] = [_means(recent, keys, self.layout) for keys in groupings]
+        return self._group_means[months]
 
-    def added(self, rows: pl.DataFrame, chosen: pl.Expr = EVERY) -> pl.DataFrame:
+    def added(self, rows: pl.DataFrame, chosen: pl.Expr = ALL_ROWS) -> pl.DataFrame:
         """Add `mean_12`, and `seasonal_naive`: the offer's rate when that season last came."""
-        calendar, layout = self.calendar, self.layout
+        calendar = self.calendar
+        layout = self.layout
         season = calendar.numbers() % calendar.season_length
         last = self._last(calendar.season_length).filter(chosen)
         means = _means(last.with_columns(season_=season), [*layout.ids, "season_"], layout)
-        rates, mean = (
-            _joined(rows.with_columns(season_=season), means),
-            self.recent_mean(rows, YEAR, chosen),
-        )
+        rates = _rates_of(rows.with_columns(season_=season), means)
+        mean = self.recent_mean(rows, YEAR, chosen)
         return rows.with_columns(
             mean_12=mean, seasonal_naive=pl.coalesce(_exposure(layout) * rates, mean)
         )
@@ -76,12 +82,16 @@ class Baselines:
 
 
 def _means(sales: Frame, keys: list[str], layout: Layout) -> pl.DataFrame:
-    rows, rate = sales.lazy(), _rate(layout).alias("rate_")
+    """Return the `keys` of each group, and lastly its mean `rate_`."""
+    rows = sales.lazy()
+    rate = _rate(layout).alias("rate_")
     return streamed(rows.group_by(keys).agg(rate) if keys else rows.select(rate))
 
 
-def _joined(rows: pl.DataFrame, means: pl.DataFrame) -> pl.Series:
-    if not (keys := means.columns[:-1]):
+def _rates_of(rows: pl.DataFrame, means: pl.DataFrame) -> pl.Series:
+    """Look up each row's rate among `_means`. It is null where there is none."""
+    keys = means.columns[:-1]
+    if not keys:
         return pl.repeat(means.item(), len(rows), dtype=pl.Float64, eager=True)
     return rows[keys].join(means, keys, "left", maintain_order="left")["rate_"]
 

@@ -18,7 +18,8 @@ from dtrs_model.tensor.competitors.rem import REM
 from dtrs_model.tensor.grid_search import FittedTensor
 from dtrs_model.uncertainty.levels import BANDS, bound_names
 
-WORKING: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
+# The working correlation of each of the two methods that are DTRS.
+WORKING_CORRELATIONS: dict[str, Correlation] = {"dtrs_in": "independence", "dtrs_ar": "ar1"}
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,25 @@ def compare_methods(
 
     A `tuning` of the `paper` preset on those periods spares the search that it has already made.
     """
-    forecasts, choices, means = {}, [], []
+    forecasts = {}
+    choices = []
+    means = []
     for method in methods:
         fitted = _fit(method, past, test["date"].n_unique(), search, effort, tuning)
-        answers = fitted.predict(timed(test, past.calendar), BANDS if method in WORKING else [])
-        forecasts[method], settings = answers["forecast"], fitted.settings
-        penalty = getattr(settings, "penalty", None)
-        choices.append({"method": method, "rank": settings.rank, "penalty": penalty})
+        answers = fitted.predict(
+            timed(test, past.calendar), BANDS if method in WORKING_CORRELATIONS else []
+        )
+        forecasts[method] = answers["forecast"]
+        penalty = getattr(fitted.settings, "penalty", None)
+        choices.append({"method": method, "rank": fitted.settings.rank, "penalty": penalty})
         sums = [
             _sums(rows, fitted.predict(timed(rows, past.calendar), []))
             for rows in batches(past.rows)
         ]
         whole = pl.concat([*sums, _sums(test, answers)], how="diagonal")
-        mean = pl.exclude("category", "date", "rows")
+        figures = pl.exclude("category", "date", "rows")
         by_date = whole.group_by("category", "date").agg(
-            pl.when(mean.count() > 0).then(mean.sum() / pl.sum("rows")).round(6)
+            pl.when(figures.count() > 0).then(figures.sum() / pl.sum("rows")).round(6)
         )
         means.append(by_date.sort("category", "date").with_columns(method=pl.lit(method)))
     return Comparison(
@@ -79,14 +84,15 @@ def _fit(
     effort: Effort,
     tuning: Tuning | None,
 ) -> FittedTensor:
-    if method in WORKING:
-        own = replace(search, correlations=(WORKING[method],))
-        if tuning is None or tuning.preset != "paper" or own != search:
-            tuning = tune_paper(past, periods, own, effort, ignore_progress)
+    if method in WORKING_CORRELATIONS:
+        narrowed = replace(search, correlations=(WORKING_CORRELATIONS[method],))
+        if tuning is None or tuning.preset != "paper" or narrowed != search:
+            tuning = tune_paper(past, periods, narrowed, effort, ignore_progress)
         return fit_paper(past, tuning, periods, effort)
     options: dict[str, Any] = {"n_jobs": effort.threads, "seed": effort.seed}
     model = REM(**options) if method == "rem" else BPTF(**options)
-    rows, columns = timed(past.rows, past.calendar), columns_of(past.layout)
+    rows = timed(past.rows, past.calendar)
+    columns = columns_of(past.layout)
     model.tune(rows, columns, periods, search.ranks, search.penalties)
     return model.fit(rows, columns).fitted
 

@@ -1,5 +1,6 @@
 """Demand as it was forecast, against what then sold, and the items that need a look."""
 
+import math
 from collections.abc import Sequence
 from datetime import date
 
@@ -11,18 +12,26 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import SERIES
 
 FORECASTS = ("forecast", "model_forecast", "lower_95", "upper_95")
-# A change or a bias is news from this share of the units on, and from so many of them.
-LARGE, LEAST_UNITS = 0.25, 3
+# The limits below keep the list of exceptions short enough to read. They change no forecast, and
+# were set by judgement.
+# A change or a bias counts from this share of the units on, and from so many of them.
+LARGE_SHARE = 0.25
+LEAST_UNITS = 3
 # A bias lasts if the forecast was off on one side in this many periods, and in this share of all.
-LASTING_PERIODS, LASTING_SHARE = 4, 0.85
+# By chance, four errors in a row have one sign one time in eight.
+LASTING_PERIODS = 4
+LASTING_SHARE = 0.85
+# The units of periods that were set aside count half after this long.
 HALF_LIFE_MONTHS = 3
-_UNITS, _FORECAST = pl.col("units"), pl.col("forecast")
+_UNITS = pl.col("units")
+_FORECAST = pl.col("forecast")
 
 
 def like_period(day: date, origin: date, first: date, calendar: Calendar) -> date:
     """Return the period whose sales seasonal naive takes, or `origin` if that is before `first`."""
-    season, ahead = calendar.season_length, calendar.number(day) - calendar.number(origin)
-    like = calendar.date_of(day, -ahead // season * season)
+    season = calendar.season_length
+    ahead = calendar.number(day) - calendar.number(origin)
+    like = calendar.date_of(day, -math.ceil(ahead / season) * season)
     return like if like >= first else origin
 
 
@@ -44,14 +53,25 @@ def against_sales(
 def accuracy(rows: Frame, by: Sequence[str] = ()) -> pl.DataFrame:
     """Sum up what `against_sales` gave. `model_wape` is the error before adjustments."""
     sold = pl.when(_UNITS.abs().sum() > 0).then(_UNITS.abs().sum())
-    names = {"wape": "forecast", "model_wape": "model_forecast", "naive_wape": "seasonal_naive"}
-    figures = {name: (pl.col(own) - _UNITS).abs().sum() / sold for name, own in names.items()}
-    figures |= {"bias": (_FORECAST - _UNITS).sum() / sold}
-    figures |= {"naive_bias": (pl.col("seasonal_naive") - _UNITS).sum() / sold}
-    figures |= {"coverage_95": _UNITS.is_between("lower_95", "upper_95").mean()}
-    figures = {"units": _UNITS.sum(), "forecast": _FORECAST.sum()} | figures
+
+    def wape(forecast: str) -> pl.Expr:
+        return (pl.col(forecast) - _UNITS).abs().sum() / sold
+
+    def bias(forecast: str) -> pl.Expr:
+        return (pl.col(forecast) - _UNITS).sum() / sold
+
+    figures = {
+        "units": _UNITS.sum(),
+        "forecast": _FORECAST.sum(),
+        "wape": wape("forecast"),
+        "model_wape": wape("model_forecast"),
+        "naive_wape": wape("seasonal_naive"),
+        "bias": bias("forecast"),
+        "naive_bias": bias("seasonal_naive"),
+        "coverage_95": _UNITS.is_between("lower_95", "upper_95").mean(),
+    }
     # Rounded, because threads add in any order.
-    figures = {name: each.round(6) for name, each in figures.items()}
+    figures = {name: figure.round(6) for name, figure in figures.items()}
     rows = rows.lazy()
     return streamed(rows.group_by(by).agg(**figures).sort(by) if by else rows.select(**figures))
 
@@ -69,12 +89,16 @@ def exceptions(
     Args:
         changes: Each item's `forecast` and its `last_run`, over the periods that both have.
         scored: As `against_sales` gives it.
+        set_aside: The runs of periods that were not taken as demand.
         unreliable: The `forecast` of items whose kind failed its test.
+        calendar: That of the dates.
+        origin: The last period of the sales.
     """
     scored = scored.lazy()
-    found = [
+    last_period = streamed(scored.filter(date=pl.lit(value_of(scored, pl.max("date")))))
+    by_reason = [
         _changed(changes),
-        _outside(streamed(scored.filter(date=pl.lit(value_of(scored, pl.max("date"))))), calendar),
+        _outside(last_period, calendar),
         _biased(scored, calendar),
         _set_aside(set_aside, calendar, origin),
         _listed(
@@ -84,7 +108,7 @@ def exceptions(
             pl.lit("Forecasts of this kind were far off in their test"),
         ),
     ]
-    return pl.concat(found).sort(-_UNITS, *SERIES, "reason")
+    return pl.concat(by_reason).sort(-_UNITS, *SERIES, "reason")
 
 
 def _listed(rows: pl.DataFrame, reason: pl.Expr, units: pl.Expr, detail: pl.Expr) -> pl.DataFrame:
@@ -96,11 +120,12 @@ def _whole(name: str) -> pl.Expr:
 
 
 def _is_large(gap: pl.Expr, size: pl.Expr) -> pl.Expr:
-    """Chance alone moves a count by about its square root."""
-    return gap.abs() >= pl.max_horizontal(LARGE * size, LEAST_UNITS, 2 * size.abs().sqrt())
+    """A Poisson count's standard deviation is its square root, so within two of those is chance."""
+    return gap.abs() >= pl.max_horizontal(LARGE_SHARE * size, LEAST_UNITS, 2 * size.abs().sqrt())
 
 
 def _changed(changes: pl.DataFrame) -> pl.DataFrame:
+    """List the items whose demand has moved far since the last run."""
     gap = _FORECAST - pl.col("last_run")
     detail = pl.format(
         "Now {} units, against {} in the last run", *map(_whole, ("forecast", "last_run"))
@@ -110,8 +135,10 @@ def _changed(changes: pl.DataFrame) -> pl.DataFrame:
 
 
 def _outside(last: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
+    """List the items whose sales in the `last` period lay outside their 95% interval."""
     day, made = (pl.col(name).dt.to_string(calendar.key_format) for name in ("date", "origin"))
-    gap, above = _UNITS - _FORECAST, pl.col("upper_95") < _UNITS
+    gap = _UNITS - _FORECAST
+    above = pl.col("upper_95") < _UNITS
     outside = last.filter(above | (pl.col("lower_95") > _UNITS), gap.abs() >= LEAST_UNITS)
     side = pl.when(above).then(pl.lit("above")).otherwise(pl.lit("below"))
     figures = map(_whole, ("units", "forecast", "lower_95", "upper_95"))
@@ -124,7 +151,7 @@ def _outside(last: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
 
 
 def _biased(scored: pl.LazyFrame, calendar: Calendar) -> pl.DataFrame:
-    """Only the errors of separate forecasts show that a bias lasts."""
+    """List the items with a lasting bias. Only the errors of separate forecasts can show one."""
     gap = _FORECAST - _UNITS
     if value_of(scored, pl.n_unique("origin")) < LASTING_PERIODS:
         scored = scored.clear()
@@ -150,12 +177,12 @@ def _biased(scored: pl.LazyFrame, calendar: Calendar) -> pl.DataFrame:
 def _set_aside(runs: pl.DataFrame, calendar: Calendar, origin: date) -> pl.DataFrame:
     """The older a run, the less it bears on the forecast, and the fewer units are at stake."""
     age = (calendar.number(origin) - calendar.numbers(pl.col("last"))) / calendar.per_month
-    recent = 0.5 ** (age / HALF_LIFE_MONTHS)
+    recency = 0.5 ** (age / HALF_LIFE_MONTHS)
     gap = (pl.col("demand") - _UNITS).abs()
     items = runs.group_by(*SERIES, "reason").agg(
         pl.sum("units", "demand").round(6),
         pl.max("first", "last").dt.to_string(calendar.key_format),
-        stake=(gap * recent).sum(),
+        stake=(gap * recency).sum(),
         times=pl.len(),
     )
     first, last = pl.col("first"), pl.col("last")

@@ -18,23 +18,27 @@ from dtrs_model.panel.sales import Sales
 
 
 @dataclass(frozen=True)
-class Known:
+class EarlierCodes:
     """What coding keeps of the model that is being updated. It is small enough to send."""
 
     modes: tuple[Mode, ...]
     covariates: Covariates
 
     @classmethod
-    def of(cls, encoding: Encoding) -> "Known":
+    def of(cls, encoding: Encoding) -> "EarlierCodes":
+        """Take them from a fit."""
         return cls(encoding.modes, encoding.covariates.to_keep())
 
 
 @dataclass(frozen=True)
 class Coder:
-    """Codes any rows of some sales, whose `first` period all blocks share.
+    """Codes any rows of some sales, so that separate batches and blocks get the same codes.
 
     Attributes:
         by_member: For each driver that follows from a mode, that mode and each member's value.
+        holidays: The region whose holidays count.
+        first: The number of the sales' first period.
+        earlier: The covariates of the model that is being updated.
     """
 
     layout: Layout
@@ -47,14 +51,15 @@ class Coder:
     earlier: Covariates | None
 
     @classmethod
-    def of(cls, sales: Sales, holidays: str | None, known: Known | None) -> "Coder":
-        layout, earlier = sales.layout, known.covariates if known else None
+    def of(cls, sales: Sales, holidays: str | None, codes: EarlierCodes | None) -> "Coder":
+        """Learn the members and the drivers' levels of `sales`, after any earlier `codes`."""
+        layout = sales.layout
         members = [sales.counts(*filter(None, pair)).lazy() for pair in layout.modes.items()]
-        modes = tuple(
-            map(Mode.extended, known.modes, members)
-            if known
-            else map(Mode.learn, members, layout.modes, layout.modes.values())
-        )
+        if codes:
+            modes = tuple(map(Mode.extended, codes.modes, members))
+        else:
+            modes = tuple(map(Mode.learn, members, layout.modes, layout.modes.values()))
+        earlier = codes.covariates if codes else None
         covariates = Covariates.of(sales.rows, sales.counts, layout, earlier)
         by_member = {}
         for name in set(layout.drivers) & set(sales.derived):
@@ -69,6 +74,7 @@ class Coder:
         return sales.rows.drop({*self.layout.labels, *self.by_member} - set(self.layout.ids))
 
     def codes(self, batch: pl.DataFrame) -> Arrays:
+        """Return a batch of the `needed` rows as an array for each column."""
         return coded_columns(batch, self.layout, self.modes, self.calendar, self.covariates.given)
 
     def history(self, arrays: Arrays) -> tuple[Covariates, History] | None:
@@ -82,7 +88,9 @@ class Coder:
         return self.covariates.learnt(history, self.holidays, self.first, self.earlier)
 
     def whole(self, sales: Sales) -> tuple[Covariates, History]:
-        if (found := self.history(to_arrays(self.needed(sales), self.codes))) is None:
+        """Return the `history` of all `sales`, and refuse them if they have repeats."""
+        result = self.history(to_arrays(self.needed(sales), self.codes))
+        if result is None:
             refuse_repeats(sales.rows, sales.layout.keys)
-        assert found is not None
-        return found
+        assert result is not None
+        return result

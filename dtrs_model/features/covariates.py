@@ -1,4 +1,7 @@
-"""What is known ahead about a row, as arrays: its prices, drivers and holidays."""
+"""What is known ahead about a row, as arrays: its prices, drivers and holidays.
+
+A number is a float, and NaN where none is given. A text is the code of its level, or `UNSEEN`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -18,6 +21,7 @@ from dtrs_model.panel.modes import encode
 from dtrs_model.panel.tally import NOTHING
 from dtrs_model.storage.schema import stored
 
+# A text with more values than this is more likely an id or a note than a driver. Set by judgement.
 MOST_LEVELS = 1000
 PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE, PRICE_BAND)
 # A plan cannot leave these out: they follow from the date, or from the last price.
@@ -31,6 +35,9 @@ class Covariates:
 
     Attributes:
         levels: Each text driver's values, the commonest first, and None for a number.
+        price_columns: Which of `price` and `base_price` the sales have.
+        prices: What a plan's prices are set against.
+        holidays: Where they fall, in the history and far beyond.
         by_promotion: For a driver that follows from the promotion, its value under each.
     """
 
@@ -53,65 +60,67 @@ class Covariates:
 
         `counts` gives a column's values, with the number of their `rows_`.
         """
-        known, levels = earlier.levels if earlier else {}, {}
+        kept = earlier.levels if earlier else {}
+        levels = {}
         for name in layout.drivers:
-            is_text = known[name] is not None if name in known else _is_text(sales, name)
-            levels[name] = _levels(counts(name), name, known.get(name) or ()) if is_text else None
+            is_text = kept[name] is not None if name in kept else _is_text(sales, name)
+            levels[name] = _levels(counts(name), name, kept.get(name) or ()) if is_text else None
         return cls(levels, layout.prices)
 
     def given(self, table: pl.DataFrame) -> dict[str, np.ndarray]:
         """Return the columns that `table` has. Prices are logarithms, and NaN unless positive."""
-        found = {}
-        for name in filter(table.columns.__contains__, (*self.price_columns, *self.levels)):
-            if (levels := self.levels.get(name)) is not None:
-                found[name] = _codes(table[name], levels)
-                continue
-            if table[name].dtype == pl.String and table[name].count():
-                raise InputError(
-                    f"{name} holds text, such as {table[name].drop_nulls()[0]!r}, but the model "
-                    "knows it as a number. Convert it to numbers."
-                )
-            numbers = table[name].cast(pl.Float64)
-            values = (numbers.log() if name in PRICES else numbers).cast(pl.Float32).to_numpy()
-            found[name] = np.where(np.isfinite(values), values, np.float32(np.nan))
-        return found
+        names = [name for name in (*self.price_columns, *self.levels) if name in table.columns]
+        arrays = {}
+        for name in names:
+            levels = self.levels.get(name)
+            arrays[name] = _numbers(table[name]) if levels is None else _codes(table[name], levels)
+        return arrays
 
     def learnt(
         self, history: History, region: str | None, first: int, earlier: "Covariates | None"
     ) -> tuple["Covariates", History]:
-        """Add the prices and holidays of a `history` with what is `given`, and complete it."""
-        prices, holidays, calendar = None, None, history.calendar
-        found = {name: history.covariates[name] for name in self.levels}
+        """Learn the prices and holidays of a `history` that has the `given` columns.
+
+        Returns:
+            These covariates with what was learnt, and the history with all of its own.
+        """
+        arrays = {name: history.covariates[name] for name in self.levels}
+        prices = None
         if "price" in history.covariates:
             prices, terms = Prices.learn(history, earlier.prices if earlier else None)
-            found |= terms
+            arrays |= terms
+        holidays = None
         if region:
-            span = first, history.origin + calendar.longest_horizon
-            known = earlier.holidays.names if earlier and earlier.holidays else ()
-            holidays = Holidays.of(region, calendar, *span, known)
-            found |= holidays.codes(history.period, calendar)
-        known_by = _by_promotion(history, list(self.levels))
-        return replace(self, prices=prices, holidays=holidays, by_promotion=known_by), replace(
-            history, covariates=found
-        )
+            calendar = history.calendar
+            last = history.origin + calendar.longest_horizon
+            kept_names = earlier.holidays.names if earlier and earlier.holidays else ()
+            holidays = Holidays.of(region, calendar, first, last, kept_names)
+            arrays |= holidays.codes(history.period, calendar)
+        by_promotion = _by_promotion(history, list(self.levels))
+        covariates = replace(self, prices=prices, holidays=holidays, by_promotion=by_promotion)
+        return covariates, replace(history, covariates=arrays)
 
     def to_keep(self) -> "Covariates":
         """Drop what `learnt` does not ask of an earlier model, since each block is sent a copy."""
-        none = Grouping(SERIES, (0, 0), np.zeros(0, int))
-        kept = self.prices and replace(self.prices, series=none, last=np.zeros(0), paid_share=())
-        return replace(self, prices=kept)
+        if self.prices is None:
+            return self
+        no_series = Grouping(SERIES, (0, 0), np.zeros(0, int))
+        prices = replace(self.prices, series=no_series, last=np.zeros(0), paid_share=())
+        return replace(self, prices=prices)
 
     @classmethod
     def joined(cls, parts: list["Covariates"]) -> "Covariates":
         """Join what was `learnt` of separate products."""
-        prices, by_promotion = [part.prices for part in parts if part.prices], {}
+        # A driver follows from the promotion only if it does so alike in every part.
+        by_promotion = {}
         for name in parts[0].by_promotion:
             if all(name in part.by_promotion for part in parts):
                 blank = np.nan if parts[0].levels[name] is None else UNSEEN
                 values = stacked([part.by_promotion[name] for part in parts], blank)
-                known = np.fmax.reduce(values)
-                if np.all((values == known) | (values == blank) | np.isnan(values)):
-                    by_promotion[name] = known
+                common = np.fmax.reduce(values)
+                if np.all((values == common) | (values == blank) | np.isnan(values)):
+                    by_promotion[name] = common
+        prices = [part.prices for part in parts if part.prices]
         joined = Prices.joined(prices) if prices else None
         return replace(parts[0], prices=joined, by_promotion=by_promotion)
 
@@ -120,26 +129,29 @@ class Covariates:
         if self.prices is None:
             return {}
         if CUT in plan.columns:
+            # `Encoding.with_price_terms` has worked them out, before the plan was cut into parts.
             return {name: plan[name].to_numpy() for name in PRICE_TERMS}
-        given, blank = self.given(plan), np.full(len(rows), np.nan, np.float32)
+        given = self.given(plan)
         if not len(rows) or not set(self.price_columns) & set(given):
             return self.prices.usual_terms(rows)
+        blank = np.full(len(rows), np.nan, np.float32)
         prices = {name: given.get(name, blank) for name in PRICES}
         series = plan.select(pl.struct(SERIES).rank("dense").cast(pl.Int64)).to_series().to_numpy()
         return self.prices.terms(replace(rows, covariates=prices), series)
 
     def complete(self, rows: Rows, plan: pl.DataFrame) -> Rows:
         """Give `rows` the covariates of their `plan`, and blanks for those that it lacks."""
-        given, found = self.given(plan), self.price_terms(plan, rows)
+        given = self.given(plan)
+        arrays = self.price_terms(plan, rows)
         for name, levels in self.levels.items():
             blank = np.float32(np.nan) if levels is None else code_type(len(levels))(UNSEEN)
-            found[name] = given.get(name, np.full(len(rows), blank))
+            arrays[name] = given.get(name, np.full(len(rows), blank))
         for name, values in self.by_promotion.items():
             if name not in given:
-                found[name] = values[np.minimum(rows.codes["promotion"], len(values) - 1)]
+                arrays[name] = values[np.minimum(rows.codes["promotion"], len(values) - 1)]
         if self.holidays:
-            found |= self.holidays.codes(rows.period, rows.calendar)
-        return replace(rows, covariates=found)
+            arrays |= self.holidays.codes(rows.period, rows.calendar)
+        return replace(rows, covariates=arrays)
 
 
 def unplanned(rows: Rows) -> Rows:
@@ -166,30 +178,46 @@ def _is_text(sales: pl.LazyFrame, name: str) -> bool:
     return value_of(sales, (column.min() == column.max()) & column.has_nulls()) is True
 
 
+def _numbers(column: pl.Series) -> np.ndarray:
+    if column.dtype == pl.String and column.count():
+        raise InputError(
+            f"{column.name} holds text, such as {column.drop_nulls()[0]!r}, but the model knows it "
+            "as a number. Convert it to numbers."
+        )
+    numbers = column.cast(pl.Float64)
+    values = (numbers.log() if column.name in PRICES else numbers).cast(pl.Float32).to_numpy()
+    return np.where(np.isfinite(values), values, np.float32(np.nan))
+
+
 def _codes(column: pl.Series, levels: tuple[str, ...]) -> Ints:
     """Case does not count. `no`, `0` and an empty cell are alike, unless the sales had several."""
     texts = as_text(column).fill_null("")
     codes = encode(texts, levels)
-    if (new := codes == UNSEEN).any():
-        known = {level.lower(): code for code, level in enumerate(levels)}
-        none = next((code for level, code in known.items() if level in NOTHING), UNSEEN)
-        others = texts.filter(new).str.to_lowercase()
-        codes[new] = others.replace_strict(dict.fromkeys(NOTHING, none) | known, default=UNSEEN)
+    is_new = codes == UNSEEN
+    if is_new.any():
+        code_of = {level.lower(): code for code, level in enumerate(levels)}
+        nothing = next((code for level, code in code_of.items() if level in NOTHING), UNSEEN)
+        code_of = dict.fromkeys(NOTHING, nothing) | code_of
+        others = texts.filter(is_new).str.to_lowercase()
+        codes[is_new] = others.replace_strict(code_of, default=UNSEEN)
     return codes
 
 
 def _by_promotion(history: History, drivers: list[str]) -> dict[str, np.ndarray]:
-    found = {}
+    """Return the drivers that follow from the promotion. A last, blank value is for new ones."""
+    arrays = {}
     for name in drivers if "promotion" in history.codes else ():
-        values, promotion = history.covariates[name], history.codes["promotion"]
+        values = history.covariates[name]
+        promotion = history.codes["promotion"]
         if determines(promotion, values):
             blank = np.nan if values.dtype.kind == "f" else UNSEEN
-            found[name] = np.full(int(promotion.max()) + 2, blank, values.dtype)
-            found[name][promotion] = values
-    return found
+            arrays[name] = np.full(int(promotion.max()) + 2, blank, values.dtype)
+            arrays[name][promotion] = values
+    return arrays
 
 
-def _levels(values: pl.DataFrame, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
+def _levels(values: pl.DataFrame, name: str, kept: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the `kept` levels, and then the others, the commonest first. Case does not count."""
     text = text_of(name, values.schema[name]).fill_null("")
     counts = values.group_by(level=text).agg(len=pl.sum("rows_"))
     if len(counts) > MOST_LEVELS:
@@ -199,6 +227,6 @@ def _levels(values: pl.DataFrame, name: str, known: tuple[str, ...]) -> tuple[st
         )
     ordered = counts.sort("len", "level", descending=[True, False])["level"]
     spellings: dict[str, str] = {}
-    for level in (*known, *ordered):
+    for level in (*kept, *ordered):
         spellings.setdefault(level.lower(), level)
     return tuple(spellings.values())

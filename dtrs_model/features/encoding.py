@@ -16,6 +16,16 @@ from dtrs_model.panel.modes import Mode
 
 @dataclass(frozen=True)
 class Encoding:
+    """All that it takes to give a plan's rows the codes and covariates of the sales.
+
+    Attributes:
+        layout: The columns of the sales.
+        calendar: Their periods.
+        modes: The members of each id column, in the layout's order.
+        exposures: The usual weeks of each offer, if the sales have exposure.
+        covariates: How prices, drivers and holidays are coded.
+    """
+
     layout: Layout
     calendar: Calendar
     modes: tuple[Mode, ...]
@@ -38,6 +48,7 @@ class Encoding:
         return plan.with_columns(**self.covariates.price_terms(plan, rows))
 
     def mode(self, name: str) -> Mode:
+        """Return the mode of an id column, such as `store`."""
         return self.modes[self.layout.ids.index(name)]
 
     @property
@@ -52,14 +63,16 @@ class Encoding:
         return {mode.label: mode.labels_of(rows[mode.name], rows) for mode in modes if mode.label}
 
     def named(self, codes: dict[str, Ints], coded: bool = False) -> pl.DataFrame:
-        """Return the ids of known members, from their codes."""
-        return pl.DataFrame([(m.coded_ids if coded else m.ids)[codes[m.name]] for m in self.modes])
+        """Return the ids of known members from their codes: as text, or `coded` as an `Enum`."""
+        ids = (mode.coded_ids if coded else mode.ids for mode in self.modes)
+        return pl.DataFrame([members[codes[members.name]] for members in ids])
 
     def coded(self, codes: dict[str, Ints], period: int, exposure: float) -> Rows:
         """Return known members as rows of one period."""
         labels = {m.label: m.group_of[codes[m.name]] for m in self.modes if m.label}
         count = len(codes["store"])
-        periods, exposures = np.full(count, period), np.full(count, exposure, np.float32)
+        periods = np.full(count, period)
+        exposures = np.full(count, exposure, np.float32)
         rows = Rows(self.calendar, codes | labels, periods, exposures)
         return self.covariates.complete(rows, pl.DataFrame())
 

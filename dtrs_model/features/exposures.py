@@ -1,4 +1,10 @@
-"""The exposure to assume for rows that state none."""
+"""The exposure to assume for rows that state none: the weeks of the period that an offer runs.
+
+    exposure = the offer's usual exposure in an average period * this period's relative length
+
+A month's length depends on how the sales are reported. With a report each Sunday it is the count
+of its Sundays, four or five, and with daily sales the count of its trading days.
+"""
 
 import statistics
 from dataclasses import dataclass
@@ -15,15 +21,19 @@ from dtrs_model.storage.schema import stored
 
 # Sets of weekdays whose count may be a month's length: none (all months alike), each day alone,
 # and weeks of seven, six and five days.
-CLOCKS = [(), *((day,) for day in range(7)), *(tuple(range(days)) for days in (7, 6, 5))]
+WEEKDAY_SETS = [(), *((day,) for day in range(7)), *(tuple(range(days)) for days in (7, 6, 5))]
+# Two of each month, and recent enough to show how long promotions now run.
+LEARNT_MONTHS = 2 * YEAR
 
 
 @stored("exposures", "weekdays", "usual")
 @dataclass(frozen=True)
 class Exposures:
-    """An offer's usual exposure in an average period, which months of five weeks then stretch.
+    """Offers' usual exposures.
 
-    `usual` holds means from coarse to fine; the finest that knows a row is used.
+    Attributes:
+        weekdays: Those whose count is a month's length. Monday is 0.
+        usual: Mean exposures in an average period: overall, by promotion and context, and by offer.
     """
 
     weekdays: tuple[int, ...]
@@ -31,30 +41,20 @@ class Exposures:
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "Exposures":
+        """Learn from the last `LEARNT_MONTHS` of a history."""
         # An export may start in the middle of its first period.
-        calendar, before = history.calendar, min(history.period.min(), history.origin - 1)
-        recent = history[history.within(2 * YEAR) & (history.period > before)]
+        first = min(history.period.min(), history.origin - 1)
+        recent = history[history.within(LEARNT_MONTHS) & (history.period > first)]
         periods, period = numbered(recent.period)
-        # A product's promotions together fill its period. A single row has any length.
-        shelves = run_starts([*(recent.codes[name] for name in SERIES), period])
-        weeks = pl.DataFrame(
-            {"period": period[shelves], "weeks": np.add.reduceat(recent.exposure, shelves)}
-        )
-        typical = np.log(weeks.group_by("period").median().sort("period")["weeks"].to_numpy())
-
-        def misfit(weekdays: tuple[int, ...]) -> float:
-            gaps = typical - np.log(calendar.lengths(periods, weekdays))
-            return np.abs(gaps - np.median(gaps)).mean().round(6)
-
-        weekdays = min(CLOCKS, key=misfit)
-        exposure = recent.exposure / calendar.lengths(periods, weekdays)[period]
+        weekdays = _counted_weekdays(recent, periods, period)
+        exposure = recent.exposure / history.calendar.lengths(periods, weekdays)[period]
 
         usual: list[tuple[Grouping, Floats]] = []
         coarser = exposure
         for names in ([], [mode for mode in layout.ids if mode not in SERIES], layout.ids):
             grouping, group = Grouping.of(recent.codes, names)
             rows = np.bincount(group)
-            # Each mean borrows one row from the coarser one.
+            # Each mean is shrunk toward the coarser one, which counts as one further row.
             means = (np.bincount(group, exposure) + np.bincount(group, coarser) / rows) / (rows + 1)
             usual.append((grouping, means.astype(np.float32)))
             coarser = means[group]
@@ -67,6 +67,7 @@ class Exposures:
         return cls(statistics.mode(part.weekdays for part in parts), usual)
 
     def of(self, rows: Rows) -> Floats:
+        """Return each row's exposure, by the finest of the `usual` means that knows it."""
         exposure = finest_mean(self.usual, rows.codes)
         periods, period = numbered(rows.period)
         return exposure * rows.calendar.lengths(periods, self.weekdays)[period]
@@ -74,5 +75,24 @@ class Exposures:
     def of_promotions(self, promotions: Ints) -> Floats:
         """Return the usual exposure of each of `promotions`, in an average period."""
         grouping, means = self.usual[1]
-        own, count = grouping.codes()["promotion"], int(promotions.max()) + 1
-        return (sum_by(own, means, count) / np.maximum(sum_by(own, count=count), 1))[promotions]
+        promotion = grouping.codes()["promotion"]
+        count = int(promotions.max()) + 1
+        contexts = np.maximum(sum_by(promotion, count=count), 1)
+        return (sum_by(promotion, means, count) / contexts)[promotions]
+
+
+def _counted_weekdays(history: History, periods: Ints, period: Ints) -> tuple[int, ...]:
+    """Return the set of weekdays whose counts best follow the typical item's weeks by period."""
+    # An item's promotions together fill its period. A single row has any length.
+    starts = run_starts([*(history.codes[name] for name in SERIES), period])
+    items = pl.DataFrame(
+        {"period": period[starts], "weeks": np.add.reduceat(history.exposure, starts)}
+    )
+    typical = np.log(items.group_by("period").median().sort("period")["weeks"].to_numpy())
+
+    def mean_absolute_deviation(weekdays: tuple[int, ...]) -> float:
+        log_ratios = typical - np.log(history.calendar.lengths(periods, weekdays))
+        # Rounded, so that the simplest set wins a tie.
+        return np.abs(log_ratios - np.median(log_ratios)).mean().round(6)
+
+    return min(WEEKDAY_SETS, key=mean_absolute_deviation)

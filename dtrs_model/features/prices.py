@@ -1,7 +1,18 @@
 """Prices as the model takes them: the regular price, the cut from it, and the cut before.
 
-All are logarithms. Where no `base_price` is given, the regular price is what shoppers would
-remember: it rises with the price at once, and follows it down only slowly.
+All are logarithms. With p[t] an item's price and r[t] its regular price, a row's terms are
+
+    regular price    = r[t] - reference       where the reference is the product's mean r
+    price cut        = p[t] - r[t]            below 0 on a deal
+    price cut before = p[t - 1] - r[t - 1]    for the dip after a deal, as shoppers use up stock.
+
+r is `base_price` where that is given. Otherwise it is what shoppers would remember, which
+marketing calls a reference price. It rises with the price at once, and follows it down slowly:
+
+    r[t] = max(p[t], p[t] + (r[t - 1] - p[t]) d),
+
+where the decay d halves the gap in `MEMORY_MONTHS`. So a short cut is a deal, and a lasting one
+becomes the new regular price.
 """
 
 from dataclasses import dataclass
@@ -33,16 +44,27 @@ from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import PAID_PRICE, SERIES
 from dtrs_model.storage.schema import stored
 
-# The regular price is taken against the product's own, and the cut against the regular price.
-REGULAR, CUT, CUT_BEFORE = "regular price", "price cut", "price cut before"
-# The product's regular price as a code, in steps of this size. It tells how a new one will sell.
-PRICE_BAND, BAND_WIDTH = "price band", 0.15
+REGULAR = "regular price"
+CUT = "price cut"
+CUT_BEFORE = "price cut before"
+# The product's regular price as a code. It tells how a new one will sell.
+PRICE_BAND = "price band"
+
+# The constants below were set by judgement.
+# In log price, about 16%: narrow enough to tell cheap from dear, and wide enough to hold peers.
+BAND_WIDTH = 0.15
+# The band of a price of 1. Codes run from 0 to 127, for prices from 0.01 to over a million.
+BAND_OF_ONE = 32
+# Long enough that a deal of some weeks stays a deal, and short enough to follow a new list price.
 MEMORY_MONTHS = 3
+# A smaller move is rounding, or the mix of lines behind a mean price. It counts as no change.
 LEAST_CHANGE = 0.02
-# A price this many times its series' usual one, or that part of it, is a fault in the data.
-IMPLAUSIBLE = 8.0
-# A price is unusual this far outside its product's range, and is held within the second.
-UNUSUAL, FURTHEST = 1.25, 2.0
+# A price this many times its item's median, or that part of it, is a fault: cents, or a case price.
+IMPLAUSIBLE_FACTOR = 8.0
+# A planned price gets a warning this far outside its product's range.
+UNUSUAL_FACTOR = 1.25
+# It is held within this factor of that range, since its effect is all extrapolation by then.
+FURTHEST_FACTOR = 2.0
 # No deal doubles a price, so a base price that far below the price is a fault too.
 HIGHEST_MARKUP = 2.0
 # What was paid lies within these shares of the price. If not, the revenue is that of other lines.
@@ -60,7 +82,9 @@ class Prices:
         reference: Each product's regular price, with NaN for those without, and for unseen ones.
         range: (2, products) the lowest and highest price of each.
         changes: How often each one's price moved from one row to the next, in all stores.
-        last: (series, 2) the regular price of each of `series` and its cut, at `origin`.
+        series: The items of the history.
+        last: (series, 2) the regular price of each and its cut, at `origin`.
+        origin: The number of the history's last period.
         paid_share: What a unit earned in the last year, as a share of its regular price.
     """
 
@@ -79,38 +103,36 @@ class Prices:
     ) -> tuple["Prices", dict[str, Floats]]:
         """Return the prices, and their terms in `history`. `earlier` references are kept."""
         starts = np.append(run_starts([history.codes[mode] for mode in SERIES]), len(history))
-        price, product = history.covariates["price"], history.codes["product"]
-        _drop_implausible(starts, price)
-        if (base := history.covariates.get("base_price")) is not None:
-            _drop_implausible(starts, base)
-            _drop_low_bases(starts, price, base)
-        if "promotion" not in history.codes:
-            _carry_over(starts, price, history.units)
+        price = history.covariates["price"]
+        product = history.codes["product"]
+        _mend_prices(history, starts)
         last = np.full((len(starts) - 1, 2), np.nan, np.float32)
         regular, cut, before = _terms(history, starts, last, int(history.period.min()) - 1)
         # A period without a sale often has no price. That must not tell the model what it sold.
         cut[np.isnan(cut) & (history.units <= 0) & ~np.isnan(regular)] = 0
+        # An item with no row in the last period had no deal then.
         last[history.period[starts[1:] - 1] < history.origin, 1] = 0
 
-        count, weight = int(product.max()) + 2, history.recency(YEAR) * ~np.isnan(regular)
-        with np.errstate(invalid="ignore"):
-            sums = sum_by(product, weight * np.nan_to_num(regular), count)
-            reference = (sums / sum_by(product, weight, count)).astype(np.float32)
-        if earlier:
-            kept = np.flatnonzero(~np.isnan(earlier.reference[: count - 1]))
-            reference[kept] = earlier.reference[kept]
-        ends = np.full((2, count), np.nan, np.float32)
-        for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
+        # One more place than there are products, which stands for unseen ones.
+        count = int(product.max()) + 2
+        reference = _references(history, regular, count, earlier)
+        ranges = np.full((2, count), np.nan, np.float32)
+        for end, extreme in zip(ranges, (np.fmin, np.fmax), strict=True):
             extreme.at(end, product[starts[:-1]], extreme.reduceat(price, starts[:-1]))
-        moved = np.abs(np.diff(price, prepend=np.float32(np.nan))) > LEAST_CHANGE
-        moved[starts[:-1]] = False
-        changes = sum_by(product[moved], count=count).astype(int)
-        series, _ = Grouping.of({m: history.codes[m][starts[:-1]] for m in SERIES}, SERIES)
+        has_moved = np.abs(np.diff(price, prepend=np.float32(np.nan))) > LEAST_CHANGE
+        has_moved[starts[:-1]] = False
+        changes = sum_by(product[has_moved], count=count).astype(int)
+        series, _ = Grouping.of({mode: history.codes[mode][starts[:-1]] for mode in SERIES}, SERIES)
         paid_share = _paid_shares(history, regular)
+
         regular -= gather(reference, product)
-        terms = {REGULAR: np.nan_to_num(regular, copy=False), CUT: cut, CUT_BEFORE: before}
-        terms[PRICE_BAND] = gather(_band(reference), product)
-        return cls(reference, ends, changes, series, last, history.origin, paid_share), terms
+        terms = {
+            REGULAR: np.nan_to_num(regular, copy=False),
+            CUT: cut,
+            CUT_BEFORE: before,
+            PRICE_BAND: gather(_band(reference), product),
+        }
+        return cls(reference, ranges, changes, series, last, history.origin, paid_share), terms
 
     @classmethod
     def joined(cls, parts: list["Prices"]) -> "Prices":
@@ -127,36 +149,48 @@ class Prices:
         )
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
-        """Go on from the history through a plan. `series` tells its new ones apart as well."""
+        """Return the terms of a plan's `rows`, going on from where the history ended.
+
+        `series` numbers the rows' items. Unlike their codes, it tells new ones apart.
+        """
         order = lexical_order([series, rows.period - rows.period.min()])
-        plan, starts = rows[order], np.append(run_starts([series[order]]), len(rows))
-        low, high = self._of_products(self.range, plan) + np.log([[1 / FURTHEST], [FURTHEST]])
+        plan = rows[order]
+        starts = np.append(run_starts([series[order]]), len(rows))
+        margins = np.log([[1 / FURTHEST_FACTOR], [FURTHEST_FACTOR]])
+        low, high = self._of_products(self.range, plan) + margins
         for values in (plan.covariates[name] for name in ("price", "base_price")):
             values[:] = np.where(np.isnan(values), np.nan, np.fmin(np.fmax(values, low), high))
-        known = self.series.find(plan[starts[:-1]].codes)
-        last = np.where(known[:, None] == UNSEEN, np.float32(np.nan), self.last[known])
+
+        place = self.series.find(plan[starts[:-1]].codes)
+        is_new = place == UNSEEN
         reference = self._of_products(self.reference, plan)
-        last[known == UNSEEN, 0] = reference[starts[:-1]][known == UNSEEN]
+        # A new item starts at its product's regular price.
+        last = np.where(is_new[:, None], np.float32(np.nan), self.last[place])
+        last[is_new, 0] = reference[starts[:-1]][is_new]
         regular, cut, before = _terms(plan, starts, last, self.origin)
-        found = {REGULAR: np.nan_to_num(regular - reference), CUT: cut, CUT_BEFORE: before}
-        found[PRICE_BAND] = _band(np.where(np.isnan(reference), regular, reference))
-        places = np.argsort(order)
-        return {name: values[places] for name, values in found.items()}
+        terms = {
+            REGULAR: np.nan_to_num(regular - reference),
+            CUT: cut,
+            CUT_BEFORE: before,
+            PRICE_BAND: _band(np.where(np.isnan(reference), regular, reference)),
+        }
+        unsorted = np.argsort(order)
+        return {name: values[unsorted] for name, values in terms.items()}
 
     def usual_terms(self, rows: Rows) -> dict[str, Floats]:
         """Return the terms of rows without prices: the last regular price, and no known cut."""
-        known, blank = self.series.find(rows.codes), np.full(len(rows), np.nan, np.float32)
+        place = self.series.find(rows.codes)
+        blank = np.full(len(rows), np.nan, np.float32)
         reference = self._of_products(self.reference, rows)
-        regular = np.nan_to_num(pick(self.last[:, 0], known, blank) - reference)
-        before = np.where(
-            rows.period == self.origin + 1, pick(self.last[:, 1], known, blank), blank
-        )
+        regular = np.nan_to_num(pick(self.last[:, 0], place, blank) - reference)
+        last_cut = pick(self.last[:, 1], place, blank)
+        before = np.where(rows.period == self.origin + 1, last_cut, blank)
         return {REGULAR: regular, CUT: blank, CUT_BEFORE: before, PRICE_BAND: _band(reference)}
 
     def unusual(self, rows: Rows, price: Floats) -> Bools:
         """Tell which log prices lie far outside those that their product has had."""
         low, high = self._of_products(self.range, rows)
-        return np.fmax(low - price, price - high) > np.log(UNUSUAL)
+        return np.fmax(low - price, price - high) > np.log(UNUSUAL_FACTOR)
 
     def regular_price(self, rows: Rows) -> Floats:
         """Return the last regular price of each row's series, or else that of its product."""
@@ -172,6 +206,32 @@ class Prices:
         return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
 
 
+def _mend_prices(history: History, starts: Ints) -> None:
+    """Blank faulty prices, and fill the gaps of periods without a sale, in place."""
+    price = history.covariates["price"]
+    _drop_implausible(starts, price)
+    if "base_price" in history.covariates:
+        base = history.covariates["base_price"]
+        _drop_implausible(starts, base)
+        _drop_low_bases(starts, price, base)
+    # Among promotions, the row before may be that of a deal.
+    if "promotion" not in history.codes:
+        _carry_over(starts, price, history.units)
+
+
+def _references(history: History, regular: Floats, count: int, earlier: Prices | None) -> Floats:
+    """Return (count,) each product's mean regular price, with weights that halve in a year."""
+    product = history.codes["product"]
+    weight = history.recency(YEAR) * ~np.isnan(regular)
+    with np.errstate(invalid="ignore"):
+        sums = sum_by(product, weight * np.nan_to_num(regular), count)
+        reference = (sums / sum_by(product, weight, count)).astype(np.float32)
+    if earlier:
+        kept = np.flatnonzero(~np.isnan(earlier.reference[: count - 1]))
+        reference[kept] = earlier.reference[kept]
+    return reference
+
+
 def _drop_low_bases(starts: Ints, price: Floats, base: Floats) -> None:
     """Blank each base price that is far below its price, unless the price is the odd one."""
     suspects = np.flatnonzero(price - base > np.log(HIGHEST_MARKUP))
@@ -183,50 +243,56 @@ def _drop_low_bases(starts: Ints, price: Floats, base: Floats) -> None:
 
 
 def _paid_shares(history: History, regular: Floats) -> GroupMeans:
-    """Return revenue over what the same units would earn at their `regular` log price."""
+    """Return revenue over what the same units would earn at their `regular` log price.
+
+    There is a mean by promotion, then by product too, and then by store too. With n its rows, each
+    is shrunk toward the one before: (n mean + PRIOR_ROWS coarser) / (n + PRIOR_ROWS).
+    """
     price = history.covariates["price"]
-    known = history.within(YEAR) & (history.units > 0) & np.isfinite(price - regular)
-    if not known.any():
+    used = history.within(YEAR) & (history.units > 0) & np.isfinite(price - regular)
+    if not used.any():
         return ()
-    units, price = history.units[known], price[known]
-    share = np.exp(price - regular[known])
+    units = history.units[used]
+    share = np.exp(price[used] - regular[used])
     if PAID_PRICE in history.covariates:
-        of_price = history.covariates[PAID_PRICE][known] / np.exp(price)
+        of_price = history.covariates[PAID_PRICE][used] / np.exp(price[used])
         share *= np.where((PAID_RANGE[0] < of_price) & (of_price < PAID_RANGE[1]), of_price, 1)
 
-    offer = ["promotion"] * ("promotion" in history.codes)
-    codes = {name: history.codes[name][known] for name in (*SERIES, *offer)}
-    levels, coarser = [], share
-    for names in (offer, ["product", *offer], [*SERIES, *offer]):
+    promotion = ["promotion"] if "promotion" in history.codes else []
+    codes = {name: history.codes[name][used] for name in (*SERIES, *promotion)}
+    levels = []
+    coarser = share
+    for names in (promotion, ["product", *promotion], [*SERIES, *promotion]):
         grouping, group = Grouping.of(codes, names)
-        own, prior = (
-            sum_by(group, units * each) / sum_by(group, units) for each in (share, coarser)
-        )
+        mean = sum_by(group, units * share) / sum_by(group, units)
+        prior = sum_by(group, units * coarser) / sum_by(group, units)
         rows = sum_by(group)
-        means = ((rows * own + PRIOR_ROWS * prior) / (rows + PRIOR_ROWS)).astype(np.float32)
-        levels.append((grouping, means))
-        coarser = gather(means, group)
+        shrunk = ((rows * mean + PRIOR_ROWS * prior) / (rows + PRIOR_ROWS)).astype(np.float32)
+        levels.append((grouping, shrunk))
+        coarser = gather(shrunk, group)
     return tuple(levels)
 
 
 def _band(price: Floats) -> np.ndarray:
-    band = np.clip(np.rint(price / BAND_WIDTH) + 32, 0, 127)
+    """Return the `PRICE_BAND` of each log price."""
+    band = np.clip(np.rint(price / BAND_WIDTH) + BAND_OF_ONE, 0, 127)
     return np.nan_to_num(band, nan=UNSEEN).astype(np.int8)
 
 
 def _terms(rows: Rows, starts: Ints, last: Floats, origin: int) -> Floats:
     price = rows.covariates["price"]
     base = rows.covariates.get("base_price", np.empty(0, np.float32))
-    fading = 0.5 ** (1 / (MEMORY_MONTHS * rows.calendar.per_month))
-    return _follow(starts, rows.period, price, base, last, origin, fading)
+    decay = 0.5 ** (1 / (MEMORY_MONTHS * rows.calendar.per_month))
+    return _follow_prices(starts, rows.period, price, base, last, origin, decay)
 
 
 @kernel
 def _drop_implausible(starts: Ints, price: Floats) -> None:
+    """Blank each price that is far from its item's median."""
     for series in range(len(starts) - 1):
-        own = price[starts[series] : starts[series + 1]]
-        if np.nanmax(own) - np.nanmin(own) > np.log(IMPLAUSIBLE):
-            own[np.abs(own - np.nanmedian(own)) > np.log(IMPLAUSIBLE)] = np.nan
+        prices = price[starts[series] : starts[series + 1]]
+        if np.nanmax(prices) - np.nanmin(prices) > np.log(IMPLAUSIBLE_FACTOR):
+            prices[np.abs(prices - np.nanmedian(prices)) > np.log(IMPLAUSIBLE_FACTOR)] = np.nan
 
 
 @kernel
@@ -239,33 +305,49 @@ def _carry_over(starts: Ints, price: Floats, units: Floats) -> None:
 
 
 @kernel
-def _follow(
+def _follow_prices(
     starts: Ints,
     period: Ints,
     price: Floats,
     base: Floats,
     last: Floats,
     origin: int,
-    fading: float,
+    decay: float,
 ) -> Floats:
-    """Return the (3, rows) terms. `last` comes as it was at `origin`, and leaves as at the end."""
+    """Run the module's recursion through each item, whose rows lie between two of `starts`.
+
+    `last` is each item's regular price and cut. It comes as they were at `origin`, and is left as
+    they are at the end. `base` is empty if there are no base prices.
+
+    Returns:
+        (3, rows) r, the cut, and the cut before: NaN unless the period before had a row.
+    """
     terms = np.empty((3, len(period)), np.float32)
     for series in range(len(starts) - 1):
-        regular, cut, then, row = last[series, 0], last[series, 1], origin, starts[series]
-        while row < starts[series + 1]:
+        regular = last[series, 0]
+        last_cut = last[series, 1]
+        last_period = origin
+        first = starts[series]
+        while first < starts[series + 1]:
             # Under several promotions in one period, the highest price is nearest the regular one.
-            end, highest, lowest = row, np.nan, np.nan
-            while end < starts[series + 1] and period[end] == period[row]:
-                highest, lowest = np.fmax(highest, price[end]), np.fmin(lowest, price[end])
+            highest = lowest = np.nan
+            end = first
+            while end < starts[series + 1] and period[end] == period[first]:
+                highest = np.fmax(highest, price[end])
+                lowest = np.fmin(lowest, price[end])
                 end += 1
-            gap = period[row] - then
+            gap = period[first] - last_period
             if not np.isnan(highest):
-                regular = np.fmax(highest, highest + (regular - highest) * fading ** max(gap, 1))
-            for at in range(row, end):
-                if len(base) and not np.isnan(base[at]):
-                    regular = base[at]
-                terms[0, at], terms[1, at] = regular, price[at] - regular
-                terms[2, at] = cut if gap == 1 else np.nan
-            cut, then, row = lowest - regular, period[row], end
-        last[series, 0], last[series, 1] = regular, cut
+                regular = np.fmax(highest, highest + (regular - highest) * decay ** max(gap, 1))
+            for row in range(first, end):
+                if len(base) and not np.isnan(base[row]):
+                    regular = base[row]
+                terms[0, row] = regular
+                terms[1, row] = price[row] - regular
+                terms[2, row] = last_cut if gap == 1 else np.nan
+            last_cut = lowest - regular
+            last_period = period[first]
+            first = end
+        last[series, 0] = regular
+        last[series, 1] = last_cut
     return terms

@@ -13,7 +13,14 @@ from dtrs_model.common.workers import on_threads
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.diagnostics import unusual_prices
 from dtrs_model.forecasting.offers import Offers
-from dtrs_model.forecasting.outcomes import KINDS, Outcomes
+from dtrs_model.forecasting.outcomes import (
+    KINDS,
+    KNOWN_ITEMS,
+    NEW_PAIRINGS,
+    NEW_PRODUCTS,
+    NEW_STORES,
+    Outcomes,
+)
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.track_record import TrackRecord
@@ -25,6 +32,8 @@ from dtrs_model.panel.nixtla import NixtlaFrame
 from dtrs_model.storage.schema import stored
 from dtrs_model.uncertainty.correlation import ErrorCorrelation
 
+# The rows that a thread forecasts at a time. It trades the cost of each call against memory, and
+# changes no result.
 CHUNK_ROWS = 50_000
 # A chunk is shared out among the blocks, so it grows with them, up to this many times.
 MOST_CHUNKS = 20
@@ -38,10 +47,18 @@ MOST_CHUNKS = 20
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
-    """What a model file holds.
+    """A fitted model, and all else that forecasts and decisions need. A model file holds this.
 
     Attributes:
-        record: None in files before format 3.
+        settings: What the user chose.
+        tuning: What tuning chose.
+        model: The preset's model.
+        offers: Business as usual.
+        from_pandas: Whether the sales were a pandas frame, as answers then are.
+        record: The months in which each offer sold. None in files before format 3.
+        outcomes: How each kind of forecast did in its test, if there was one.
+        adjustments: The `identity` of each adjustment that changed the history.
+        nixtla: How the sales were written, if they had `unique_id`, `ds` and `y`.
         first_period: The number of the sales' first period. None in files before format 6.
         finer_sales: Whether the sales were summed into their periods, as days are into months.
     """
@@ -71,12 +88,13 @@ class FittedForecaster(Encoding):
     def predict(
         self, plan: pl.DataFrame, levels: list[float], threads: int, quantiles: Sequence[float] = ()
     ) -> pl.DataFrame:
-        """Return the results alone, for a plan that has been read."""
+        """Return each row's `forecast`, bounds, quantiles and flags, without the plan's columns."""
         plan = self.with_price_terms(plan)
         chunks = [plan[chunk] for chunk in spans(len(plan), self.chunk_rows)]
         predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
         results = pl.concat(on_threads(predict, chunks, threads))
-        if (unusual := unusual_prices(self, plan)) is not None:
+        unusual = unusual_prices(self, plan)
+        if unusual is not None:
             results = results.with_columns(unusual_price=unusual)
         if self.failures:
             results = results.with_columns(failed_test=self.kinds(plan).is_in(list(self.failures)))
@@ -88,9 +106,10 @@ class FittedForecaster(Encoding):
         return self.outcomes.failures() if self.outcomes else {}
 
     def failures_in(self, plan: pl.DataFrame) -> list[str]:
-        """Warn of the rows of `plan` whose kind failed."""
-        kinds = self.kinds(plan).to_frame().group_by("kind").len() if self.failures else None
-        counts = {} if kinds is None else dict(kinds.iter_rows())
+        """Return a warning for each kind of row in `plan` that failed its test."""
+        if not self.failures:
+            return []
+        counts = dict(self.kinds(plan).value_counts().iter_rows())
         return [
             f"Warning: {text} Do not rely on the {counts[kind]:,} such row(s) here."
             for kind, text in self.failures.items()
@@ -100,12 +119,18 @@ class FittedForecaster(Encoding):
     def kinds(self, plan: pl.DataFrame) -> pl.Series:
         """Tell which of `KINDS` each row is."""
         codes = {name: self.mode(name).encode(plan)[0] for name in SERIES}
-        new = [codes["product"] == UNSEEN, codes["store"] == UNSEEN]
-        new.append(self._pairings.find(codes) == UNSEEN)
-        return pl.Series("kind", KINDS)[np.select(new, [3, 2, 1], 0)]
+        # The first test that holds decides.
+        tests = {
+            NEW_PRODUCTS: codes["product"] == UNSEEN,
+            NEW_STORES: codes["store"] == UNSEEN,
+            NEW_PAIRINGS: self._items.find(codes) == UNSEEN,
+        }
+        places = [KINDS.index(kind) for kind in tests]
+        kind = np.select(list(tests.values()), places, KINDS.index(KNOWN_ITEMS))
+        return pl.Series("kind", KINDS)[kind]
 
     @cached_property
-    def _pairings(self) -> Grouping:
+    def _items(self) -> Grouping:
         return Grouping.of(self.track_record.offers.codes(), SERIES)[0]
 
     def prices_of(self, plan: pl.DataFrame) -> pl.Series:
@@ -126,13 +151,14 @@ class FittedForecaster(Encoding):
 
     def sells_by_the_piece(self, rows: pl.DataFrame) -> Bools:
         """Tell whether each row's product sells in whole units. A new one does as most do."""
-        found = np.full(len(rows), self.model.counts)
-        if self.record and (fractional := self.record.fractional) is not None:
-            product = self.mode("product").encode(rows)[0]
-            known = (product != UNSEEN) & (product < len(fractional))
-            found[:] = fractional.mean() < 0.5
-            found[known] = ~fractional[product[known]]
-        return found
+        fractional = self.record.fractional if self.record else None
+        if fractional is None:
+            return np.full(len(rows), self.model.counts)
+        product = self.mode("product").encode(rows)[0]
+        is_seen = (product != UNSEEN) & (product < len(fractional))
+        by_piece = np.full(len(rows), fractional.mean() < 0.5)
+        by_piece[is_seen] = ~fractional[product[is_seen]]
+        return by_piece
 
     def usual_rows(
         self, ahead: int, some: slice = slice(None), coded: bool = False
@@ -154,14 +180,19 @@ class FittedForecaster(Encoding):
         rows = Rows.encode(plan, self.modes, self.calendar)
         return plan.with_columns(exposure=self.exposures.of(rows))
 
-    def shares(self, plan: pl.DataFrame) -> dict[tuple[str, ...], float]:
-        """Return how far rows' errors correlate by each thing that they have in common."""
-        needed = {*self.layout.prices[:1], *self.layout.drivers}
-        planned = needed - set(self.covariates.by_promotion) <= set(plan.columns)
-        return ErrorCorrelation.pooled([self.model.error_correlation(planned)]).shares()
+    def correlation_components(self, plan: pl.DataFrame) -> dict[tuple[str, ...], float]:
+        """Return how far rows' errors correlate, by each thing that they may have in common.
+
+        That depends on whether `plan` gives the price and all drivers: a deal that nobody has
+        announced is missed in every store at once.
+        """
+        needed = {*self.layout.prices[:1], *self.layout.drivers} - set(self.covariates.by_promotion)
+        correlation = self.model.error_correlation(planned=needed <= set(plan.columns))
+        return ErrorCorrelation.pooled([correlation]).components()
 
     @property
     def track_record(self) -> TrackRecord:
+        """The `record`, for callers that cannot do without one."""
         if self.record is None:
             raise InputError(
                 "This model is from a dtrs that kept no record of what each store sold. Fit it "
@@ -171,7 +202,8 @@ class FittedForecaster(Encoding):
 
     def promotion_months(self) -> Ints:
         """Return each promotion's months with a sale, summed over stores and products."""
-        record, count = self.track_record, len(self.mode("promotion").members)
+        record = self.track_record
+        count = len(self.mode("promotion").members)
         return np.bincount(record.offers.codes()["promotion"], record.months, count).astype(int)
 
     def regular_promotion(self, name: str | None) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import polars as pl
 
@@ -15,7 +15,7 @@ from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
-from dtrs_model.features.coding import Known
+from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -33,7 +33,8 @@ from dtrs_model.panel.sales import Sales
 from dtrs_model.panel.splits import split_periods
 
 PRESETS: dict[Preset, type[Model]] = {"auto": Auto, "paper": Paper}
-# An update looks back over about this many rows, and at least as far as a large panel is learnt.
+# An update looks back over about this many rows, so that its cost does not grow with the history.
+# It still goes back at least as far as a large panel is learnt.
 UPDATE_ROWS = 2_000_000
 # The history that it takes to learn the seasons: each of them twice.
 SEASON_MONTHS = 24
@@ -54,6 +55,7 @@ class Resources:
 
     @contextmanager
     def training_data(self, sales: Sales, settings: ForecasterSettings) -> Iterator[TrainingData]:
+        """Yield the data for one fit, and hold its threads meanwhile."""
         with own_threads(self.n_jobs) as threads:
             effort = Effort(settings.seed, threads, self.memory_gb)
             yield TrainingData(
@@ -64,6 +66,7 @@ class Resources:
 def tune(
     sales: Sales, settings: ForecasterSettings, resources: Resources, periods: int | None = None
 ) -> Tuning:
+    """Have the preset choose its settings on the last `periods`: by default, the horizon."""
     _, held_out = split_periods(sales.dates, settings.period, periods or settings.horizon, 1)
     with resources.training_data(sales, settings) as data:
         return PRESETS[settings.preset].tune(data, len(held_out))
@@ -72,6 +75,7 @@ def tune(
 def fit(
     sales: Sales, settings: ForecasterSettings, resources: Resources, tuning: Tuning | None
 ) -> FittedForecaster:
+    """Fit afresh to all of `sales`, tuning first if there is no `tuning`."""
     tuning = tuning or tune(sales, settings, resources)
     if tuning.preset != settings.preset:
         raise InputError(f"The tuning is for {tuning.preset}, not {settings.preset}. Tune again.")
@@ -80,17 +84,35 @@ def fit(
             f"The tuning is by {tuning.calendar.period}, not by {settings.period}. Tune again."
         )
     with resources.training_data(sales, settings) as data:
-        fitted = _around(PRESETS[settings.preset].fit(data, tuning), data, tuning)
+        fitted = _forecaster_of(PRESETS[settings.preset].fit(data, tuning), data, tuning)
     release_memory()
     return fitted
 
 
 def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> FittedForecaster:
     """Refit from an `earlier` fit, whose codes, blocks and factors are kept."""
-    calendar, settings = earlier.calendar, earlier.settings
-    if new := sorted(set(sales.layout.prices) - set(earlier.layout.prices)):
-        warn(f"The model was fitted without {new[0]}. To use it, call fit.", UserWarning)
+    new_prices = sorted(set(sales.layout.prices) - set(earlier.layout.prices))
+    if new_prices:
+        warn(f"The model was fitted without {new_prices[0]}. To use it, call fit.", UserWarning)
         sales = sales.without_prices(earlier.layout.prices)
+    _refuse_other_sales(earlier, sales)
+    _refuse_lost_history(earlier, sales)
+    periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
+    periods = max(periods, sales.calendar.span(LARGE_MONTHS))
+    with resources.training_data(sales, earlier.settings) as data:
+        data = replace(
+            data,
+            recent=sales.during(sales.dates[-periods:]),
+            earlier_codes=EarlierCodes.of(earlier),
+            earlier_blocks=earlier.model.blocks,
+        )
+        fitted = _forecaster_of(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
+    return replace(fitted, outcomes=earlier.outcomes)
+
+
+def _refuse_other_sales(earlier: FittedForecaster, sales: Sales) -> None:
+    """Refuse sales that do not continue the `earlier` ones: in columns, calendar and time."""
+    calendar = earlier.calendar
     optional = {name: getattr(earlier.layout, name) for name in ("has_stock", "has_paid_price")}
     if replace(sales.layout, **optional) != earlier.layout:
         raise InputError(
@@ -108,15 +130,6 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
             f"{calendar.key(calendar.date(earlier.origin))}. Add the later {calendar.period}s, or "
             "use fit."
         )
-    _refuse_lost_history(earlier, sales)
-    periods = len(sales.dates) * UPDATE_ROWS // value_of(sales.rows, pl.len())
-    recent = sales.during(sales.dates[-max(periods, calendar.span(LARGE_MONTHS)) :])
-    with resources.training_data(sales, settings) as data:
-        data = replace(
-            data, recent=recent, known=Known.of(earlier), known_blocks=earlier.model.blocks
-        )
-        fitted = _around(earlier.model.updated(data, earlier.tuning), data, earlier.tuning)
-    return replace(fitted, outcomes=earlier.outcomes)
 
 
 def _refuse_lost_history(earlier: FittedForecaster, sales: Sales) -> None:
@@ -136,27 +149,26 @@ def _refuse_lost_history(earlier: FittedForecaster, sales: Sales) -> None:
         )
 
 
-def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
-    """Add what is the same under every preset."""
-    sales, settings, layout = data.sales, data.settings, data.sales.layout
-    found = data.map(partial(_offers_in, layout, settings.horizon))
-    doubts, exposures, offers, records = map(list, zip(*found, strict=True))
-    for leak in max(doubts, key=len):
+def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
+    """Add to a preset's `model` what is the same under every preset."""
+    sales = data.sales
+    summaries = data.map(partial(_summarise, sales.layout, data.settings.horizon))
+    summary = summaries[0] if len(summaries) == 1 else _joined(summaries)
+    for leak in summary.leaks:
         warn(leak)
-    whole = len(found) == 1
     return FittedForecaster(
-        layout=layout,
+        layout=sales.layout,
         calendar=sales.calendar,
         modes=data.coded.modes,
-        exposures=exposures[0] if whole or not layout.has_exposure else Exposures.joined(exposures),
+        exposures=summary.exposures,
         covariates=data.coded.covariates,
-        settings=settings,
+        settings=data.settings,
         tuning=tuning,
         model=model,
-        offers=offers[0] if whole else Offers.joined(offers),
+        offers=summary.offers,
         from_pandas=sales.from_pandas,
         nixtla=sales.nixtla,
-        record=records[0] if whole else TrackRecord.joined(records),
+        record=summary.record,
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,
         first_period=sales.calendar.number(sales.dates[0]),
@@ -164,11 +176,30 @@ def _around(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaste
     )
 
 
-def _offers_in(layout: Layout, horizon: int, history: History, _: None) -> tuple[Any, ...]:
+class _HistorySummary(NamedTuple):
+    """What is learnt from a block's history without any model."""
+
+    leaks: list[str]
+    exposures: Exposures | None
+    offers: Offers
+    record: TrackRecord
+
+
+def _summarise(layout: Layout, horizon: int, history: History, _: None) -> _HistorySummary:
     history = history.last(MONTHS_KEPT)
-    return (
+    return _HistorySummary(
         list(leaks(history, layout.drivers)),
         Exposures.learn(history, layout) if layout.has_exposure else None,
         Offers.learn(history, layout, horizon),
         TrackRecord.learn(history, layout),
+    )
+
+
+def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
+    exposures = [block.exposures for block in blocks if block.exposures]
+    return _HistorySummary(
+        max((block.leaks for block in blocks), key=len),
+        Exposures.joined(exposures) if exposures else None,
+        Offers.joined([block.offers for block in blocks]),
+        TrackRecord.joined([block.record for block in blocks]),
     )

@@ -35,15 +35,21 @@ class ForecasterSettings:
     cleaning: bool = True
 
     def __post_init__(self) -> None:
-        choices = {"preset": get_args(Preset), "absent": get_args(Absent), "period": PERIODS}
-        for name, known in (choices | {"week_start": (None, *WEEKDAYS)}).items():
-            if getattr(self, name) not in known:
-                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {known}.")
+        choices = {
+            "preset": get_args(Preset),
+            "absent": get_args(Absent),
+            "period": PERIODS,
+            "week_start": (None, *WEEKDAYS),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(f"{name} is {getattr(self, name)!r}; use one of {allowed}.")
         if self.week_start and self.period != "week":
             raise InputError(f'week_start is for period="week", not {self.period!r}. Leave it out.')
         refuse_unless_whole("horizon", self.horizon, 1)
         refuse_unless_whole("seed", self.seed, 0)
-        if self.horizon > (most := Calendar(self.period).longest_horizon):
+        most = Calendar(self.period).longest_horizon
+        if self.horizon > most:
             raise InputError(f"horizon is {self.horizon}; the limit is {most:,} {self.period}s.")
         check_drivers(self.drivers, self.context)
         if self.preset == "paper" and (self.drivers or self.holidays):

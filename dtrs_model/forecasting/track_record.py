@@ -14,17 +14,22 @@ from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
 
+# Each season three times. It must stay under 64, since a record is the bits of one integer.
 RECORD_MONTHS = 3 * YEAR
 
 
 @stored("track_record", "offers", "sold", "density", "fractional")
 @dataclass(frozen=True)
 class TrackRecord:
-    """The `offers` of the last three years. Bit n of `sold` is a sale n months before the last.
+    """What sold when, in the last three years.
 
-    For weeks and days, `density` is each product's share of periods with a sale, in the months
-    in which a store sold it. `fractional` tells which products sell in parts of a unit, as by
-    weight. Files before format 6 lack that.
+    Attributes:
+        offers: Those that had a row.
+        sold: (offers,) bit n says that the offer sold n months before the last.
+        density: (products,) for weeks and days, the share of periods with a sale, within the
+            months in which a store sold the product.
+        fractional: (products,) whether each sells in parts of a unit, as by weight. Files before
+            format 6 lack it.
     """
 
     offers: Grouping
@@ -34,25 +39,30 @@ class TrackRecord:
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "TrackRecord":
-        recent, calendar = history.last(RECORD_MONTHS), history.calendar
-        offers, offer = Grouping.of(recent.codes, layout.ids)
-        back, sale = calendar.months_in(recent.origin - recent.period), recent.units > 0
-        sold, density = _bits(offer, len(offers), back, sale), None
-        if calendar.per_month > 1:
-            pairs, pair = Grouping.of(recent.codes, SERIES)
-            months = np.bitwise_count(_bits(pair, len(pairs), back, sale))
-            periods = sum_by(pairs.codes()["product"], months) * calendar.per_month
-            density = np.minimum(sum_by(recent.codes["product"], sale) / (periods + 1e-9), 1)
+        """Take the record from a history's last `RECORD_MONTHS`."""
+        recent = history.last(RECORD_MONTHS)
+        calendar = history.calendar
         product = recent.codes["product"]
-        fractions = sum_by(product, recent.units != np.rint(recent.units))
-        return cls(offers, sold, density, fractions > (1 - WHOLE_SHARE) * sum_by(product))
+        months_back = calendar.months_in(recent.origin - recent.period)
+        has_sale = recent.units > 0
+        offers, offer = Grouping.of(recent.codes, layout.ids)
+        sold = _bits(offer, len(offers), months_back, has_sale)
+
+        density = None
+        if calendar.per_month > 1:
+            items, item = Grouping.of(recent.codes, SERIES)
+            months = np.bitwise_count(_bits(item, len(items), months_back, has_sale))
+            periods = sum_by(items.codes()["product"], months) * calendar.per_month
+            density = np.minimum(sum_by(product, has_sale) / (periods + 1e-9), 1)
+        fractional_rows = sum_by(product, recent.units != np.rint(recent.units))
+        return cls(offers, sold, density, fractional_rows > (1 - WHOLE_SHARE) * sum_by(product))
 
     @classmethod
     def joined(cls, parts: list["TrackRecord"]) -> "TrackRecord":
         """Join those of separate products."""
         offers, group = Grouping.joined([part.offers for part in parts])
-        known = [part.density for part in parts if part.density is not None]
-        density = stacked(known, 0).max(axis=0) if known else None
+        densities = [part.density for part in parts if part.density is not None]
+        density = stacked(densities, 0).max(axis=0) if densities else None
         flags = [part.fractional for part in parts if part.fractional is not None]
         fractional = np.any(stacked(flags, False), axis=0)
         return cls(offers, placed(group, [part.sold for part in parts]), density, fractional)
@@ -71,6 +81,7 @@ class TrackRecord:
 
 @kernel
 def _bits(group: Ints, count: int, bit: Ints, is_set: Bools) -> Ints:
+    """Return (count,) an integer for each group, with the `bit` of each row that `is_set`."""
     bits = np.zeros(count, np.int64)
     for row in range(len(group)):
         bits[group[row]] |= np.int64(is_set[row]) << bit[row]

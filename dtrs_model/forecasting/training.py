@@ -1,4 +1,8 @@
-"""The sales to learn from, as codes: in memory or, if there are many, on disk by block."""
+"""The sales to learn from, as codes: in memory or, if there are many, on disk by block.
+
+A large panel is read once. Each batch of its rows is coded, and spilled to a file by block. Then
+each block gathers its rows from those files, sorts them, and is written as one history.
+"""
 
 import pickle
 import shutil
@@ -27,7 +31,7 @@ from dtrs_model.common.workers import (
     scratch,
     watched,
 )
-from dtrs_model.features.coding import Coder, Known
+from dtrs_model.features.coding import Coder, EarlierCodes
 from dtrs_model.features.covariates import Covariates
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.panel import blocks
@@ -40,18 +44,19 @@ from dtrs_model.panel.sales import Sales
 Result = TypeVar("Result")
 # A large panel is learnt from this far back. Older rows would have a tenth of the weight.
 LARGE_MONTHS = 5 * YEAR
-# It is tuned on this share of a block's rows.
+# It is tuned on a sample with this share of a block's rows, since tuning fits several times. That
+# trades time against the evidence for the blend and the intervals.
 SAMPLE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Coded:
-    """The history of each of `blocks`, or without any the whole one. Codes are those of `modes`."""
+class CodedSales:
+    """The `histories` of the `blocks`, or without any the whole one. Codes are those of `modes`."""
 
     modes: tuple[Mode, ...]
     covariates: Covariates
     blocks: Blocks | None
-    held: Sequence[History | Path]
+    histories: Sequence[History | Path]
 
 
 @dataclass(frozen=True)
@@ -59,58 +64,68 @@ class TrainingData:
     """The sales to learn from, and how.
 
     Attributes:
-        recent: The part of `sales` that is coded, for a model that works on codes.
-        known: The codes of the model that is being updated, which stay valid.
-        known_blocks: That model's blocks, which are kept as long as they suit.
+        recent: In an update, the part of `sales` that is coded.
+        earlier_codes: Those of the model that is being updated, which stay valid.
+        earlier_blocks: That model's blocks, which are kept as long as they suit.
     """
 
     sales: Sales
     settings: ForecasterSettings
     effort: Effort
     recent: Sales | None = None
-    known: Known | None = None
-    known_blocks: Blocks | None = None
+    earlier_codes: EarlierCodes | None = None
+    earlier_blocks: Blocks | None = None
     progress: Progress = ignore_progress
     auto_settings: AutoSettings = AutoSettings()
 
     @cached_property
     def is_large(self) -> bool:
+        """Whether the sales are fitted in blocks. Once they have been, they always are."""
         rows = value_of((self.recent or self.sales).rows, pl.len())
-        return self.known_blocks is not None or rows > blocks.LARGE_ROWS
+        return self.earlier_blocks is not None or rows > blocks.LARGE_ROWS
 
     @cached_property
-    def coded(self) -> Coded:
-        holidays = self.settings.holidays
-        if not self.is_large:
-            coder = Coder.of(sales := self.recent or self.sales, holidays, self.known)
-            covariates, history = coder.whole(sales)
-            return Coded(coder.modes, covariates, None, [history])
-        sales, folder = self._window, scratch()
+    def coded(self) -> CodedSales:
+        """The sales as arrays, which are made on first use."""
+        if self.is_large:
+            return self._coded_in_blocks()
+        sales = self.recent or self.sales
+        coder = Coder.of(sales, self.settings.holidays, self.earlier_codes)
+        covariates, history = coder.whole(sales)
+        return CodedSales(coder.modes, covariates, None, [history])
+
+    def _coded_in_blocks(self) -> CodedSales:
+        sales = self._window
+        folder = scratch()
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        plan = partial(_coder_and_blocks, holidays, self.known, self.known_blocks)
-        ((coder, divided, rows),) = self._reading(plan, [sales])
+        divide = partial(_divide, self.settings.holidays, self.earlier_codes, self.earlier_blocks)
+        ((coder, division, row_count),) = self._reading(divide, [sales])
+
+        # Stored sales are read by the workers, each taking about a block's worth of periods.
         runs = [sales.dates]
         if sales.is_stored:
-            periods = max(len(sales.dates) * blocks.BLOCK_ROWS // rows, 1)
+            periods = max(len(sales.dates) * blocks.BLOCK_ROWS // row_count, 1)
             runs = [sales.dates[run] for run in spans(len(sales.dates), periods)]
-        deal = partial(_deal, coder, divided, folder)
-        dealt = self._reading(deal, list(map(sales.during, runs)))
-        spilled = list(chain(*watched(dealt, len(runs), self.progress)))
+        spill_run = partial(_spill_by_block, coder, division, folder)
+        files_by_run = self._reading(spill_run, list(map(sales.during, runs)))
+        spilled = list(chain(*watched(files_by_run, len(runs), self.progress)))
+
         prepare = partial(_prepare_block, coder, spilled, folder)
-        prepared = on_workers(prepare, range(len(divided)), self.effort.blocks_at_once)
-        found = list(watched(prepared, len(divided), self.progress))
+        prepared = on_workers(prepare, range(len(division)), self.effort.blocks_at_once)
+        by_block = list(watched(prepared, len(division), self.progress))
         for path in spilled:
             path.unlink()
-        if None in found:
+        if None in by_block:
             refuse_repeats(sales.rows, sales.layout.keys)
-        paths = [folder / str(number) for number in range(len(divided))]
-        return Coded(coder.modes, Covariates.joined(list(filter(None, found))), divided, paths)
+        covariates = Covariates.joined(list(filter(None, by_block)))
+        paths = [folder / str(number) for number in range(len(division))]
+        return CodedSales(coder.modes, covariates, division, paths)
 
     @property
     def sample(self) -> History:
         """The history or, of a large panel, that of some products drawn at random."""
         if not self.is_large:
-            return _loaded(self.coded.held[0])
+            return _loaded(self.coded.histories[0])
         draw = partial(_sample, self.settings.holidays, self.effort.seed)
         return next(iter(self._reading(draw, [self._window])))
 
@@ -118,8 +133,9 @@ class TrainingData:
         self, task: Callable[[History, Any], Result], given: Sequence[Any] = ()
     ) -> list[Result]:
         """Run `task` on each block's history, with what is `given` for that block or else None."""
-        held, run = self.coded.held, partial(_run, task)
-        work = list(zip(held, given or [None] * len(held), strict=True))
+        histories = self.coded.histories
+        work = list(zip(histories, given or [None] * len(histories), strict=True))
+        run = partial(_run, task)
         if not self.is_large:
             return list(map(run, work))
         results = on_workers(run, work, self.effort.blocks_at_once)
@@ -127,6 +143,7 @@ class TrainingData:
 
     @cached_property
     def _window(self) -> Sales:
+        """The part of a large panel that is learnt from. Tuning needs three horizons of it."""
         sales = self.recent or self.sales
         periods = max(sales.calendar.span(LARGE_MONTHS), 3 * self.settings.horizon)
         return sales.during(sales.dates[-periods:])
@@ -138,19 +155,22 @@ class TrainingData:
         return map(task, parts)
 
 
-def _coder_and_blocks(
-    holidays: str | None, known: Known | None, kept: Blocks | None, sales: Sales
+def _divide(
+    holidays: str | None, codes: EarlierCodes | None, earlier: Blocks | None, sales: Sales
 ) -> tuple[Coder, Blocks, int]:
-    """Return those, and the count of rows."""
-    coder, sizes = Coder.of(sales, holidays, known), sales.counts("product")
+    """Return the coder of `sales`, their blocks, and their number of rows."""
+    coder = Coder.of(sales, holidays, codes)
     products = coder.modes[1]
-    rows, current = np.zeros(len(products.members), int), np.zeros(len(products.members), bool)
-    code = products.encode(sizes)[0]
-    rows[code], current[code] = sizes["rows_"], sizes["last_"] == sales.dates[-1]
-    kept = kept and kept.extended(products.group_of)
-    if not (kept and kept.suits(rows, current)):
-        kept = Blocks.divide(products.group_of, rows, current)
-    return coder, kept, int(rows.sum())
+    sizes = sales.counts("product")
+    product = products.encode(sizes)[0]
+    rows = np.zeros(len(products.members), int)
+    rows[product] = sizes["rows_"]
+    is_current = np.zeros(len(products.members), bool)
+    is_current[product] = sizes["last_"] == sales.dates[-1]
+    division = earlier and earlier.extended(products.group_of)
+    if not (division and division.suits(rows, is_current)):
+        division = Blocks.divide(products.group_of, rows, is_current)
+    return coder, division, int(rows.sum())
 
 
 def _sample(holidays: str | None, seed: int, sales: Sales) -> History:
@@ -160,37 +180,42 @@ def _sample(holidays: str | None, seed: int, sales: Sales) -> History:
     # One of them must reach the last period.
     chosen = sizes["product"][:count].append(sizes.filter(last_=sales.dates[-1])["product"][:1])
     rows = streamed(sales.rows.filter(pl.col("product").is_in(chosen.implode())))
-    return Coder.of(sales := replace(sales, rows=rows.lazy()), holidays, None).whole(sales)[1]
+    sample = replace(sales, rows=rows.lazy())
+    _, history = Coder.of(sample, holidays, None).whole(sample)
+    return history
 
 
-def _deal(coder: Coder, divided: Blocks, folder: Path, sales: Sales) -> list[Path]:
+def _spill_by_block(coder: Coder, division: Blocks, folder: Path, sales: Sales) -> list[Path]:
     spilled: list[Path] = []
     for arrays in map(coder.codes, batches(coder.needed(sales))):
         path = folder / f"{sales.dates[0]}-{len(spilled)}"
-        spilled.append(spill(arrays, divided.of(arrays), len(divided), path))
+        spilled.append(spill(arrays, division.of(arrays), len(division), path))
     return spilled
 
 
 def _prepare_block(
     coder: Coder, spilled: list[Path], folder: Path, number: int
 ) -> Covariates | None:
-    """Write a block's history to `folder`. Return None if it has repeats."""
-    if (found := coder.history(read_block(spilled, number))) is None:
+    """Write a block's history to `folder`. Return its covariates, or None if it has repeats."""
+    result = coder.history(read_block(spilled, number))
+    if result is None:
         return None
+    covariates, history = result
     with replacing(folder / str(number)) as draft, draft.open("wb") as file:
-        pickle.dump(found[1], file, pickle.HIGHEST_PROTOCOL)
-    return found[0]
+        pickle.dump(history, file, pickle.HIGHEST_PROTOCOL)
+    return covariates
 
 
-def _loaded(held: History | Path) -> History:
-    if isinstance(held, History):
-        return held
-    with held.open("rb") as file:
+def _loaded(history: History | Path) -> History:
+    if isinstance(history, History):
+        return history
+    with history.open("rb") as file:
         return pickle.load(file)
 
 
 def _run(task: Callable[[History, Any], Result], work: tuple[History | Path, Any]) -> Result:
-    result = task(_loaded(work[0]), work[1])
-    if isinstance(work[0], Path):
+    history, given = work
+    result = task(_loaded(history), given)
+    if isinstance(history, Path):
         release_memory()
     return result

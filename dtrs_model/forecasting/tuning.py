@@ -19,7 +19,6 @@ from dtrs_model.uncertainty.correlation import ErrorCorrelation
 @stored(
     "tuning",
     "preset",
-    "trials",
     "chosen",
     "calendar",
     "last_period",
@@ -28,6 +27,7 @@ from dtrs_model.uncertainty.correlation import ErrorCorrelation
     "correlation",
     "unplanned_correlation",
     "outcomes",
+    trials="candidates",
 )
 @dataclass(frozen=True)
 class Tuning:
@@ -38,7 +38,7 @@ class Tuning:
 
     Attributes:
         preset: `auto` or `paper`.
-        trials: The rows of `table`.
+        candidates: The rows of `table`.
         chosen: The place of the chosen one among them.
         calendar: That of the sales.
         last_period: The number, in `calendar`, of the last period that tuning saw.
@@ -57,7 +57,7 @@ class Tuning:
     """
 
     preset: str
-    trials: tuple[dict[str, Any], ...]
+    candidates: tuple[dict[str, Any], ...]
     chosen: int
     calendar: Calendar
     last_period: int
@@ -77,7 +77,7 @@ class Tuning:
             >>> Forecaster(horizon=3).tune(synthetic_sales()).choice["path"]
             'blend'
         """
-        return self.trials[self.chosen]
+        return self.candidates[self.chosen]
 
     def table(self) -> pl.DataFrame:
         """List the candidates with their errors on the validation periods.
@@ -95,7 +95,7 @@ class Tuning:
             >>> table.filter("chosen")["path"].to_list()
             ['blend']
         """
-        return candidate_table(self.trials, self.chosen)
+        return candidate_table(self.candidates, self.chosen)
 
     def save(self, path: str | Path) -> None:
         """Write the tuning to a file, in the format of a model file.

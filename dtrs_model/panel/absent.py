@@ -10,7 +10,8 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import Layout
 
 Absent = Literal["unobserved", "zero"]
-# A series with a row this recently is still active.
+# An item with a row this recently is still active. Longer would give zeros to delisted items, and
+# shorter would deny them to slow sellers. Set by judgement.
 ACTIVE_MONTHS = 3
 
 
@@ -20,30 +21,29 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.La
     It is active from its first row to its last, or to the end if its last is recent. Periods in
     which the store reported nothing stay unobserved. New rows carry the regular promotion.
     """
-    shelf = [mode for mode in layout.ids if mode != "promotion"]
-    labels = [label for mode in shelf if (label := layout.modes[mode])]
+    labels = [label for mode in layout.item_ids if (label := layout.modes[mode])]
     ends = {"first_": calendar.numbers().min(), "last_": calendar.numbers().max()}
-    spans = streamed(sales.group_by(shelf).agg(pl.col(labels).first(), **ends))
+    spans = streamed(sales.group_by(layout.item_ids).agg(pl.col(labels).first(), **ends))
     start, end = spans.select(pl.min("first_"), pl.max("last_")).row(0)
     active = pl.col("last_") > end - calendar.span(ACTIVE_MONTHS)
     spans = spans.with_columns(last_=pl.when(active).then(end).otherwise("last_"))
     # A year at a time, so that the joins stay small and only the result is kept, as codes.
     zeros = pl.concat(
-        _zeros(sales.filter(pl.col("date").dt.year() == year), spans, shelf, layout, calendar)
+        _zeros(sales.filter(pl.col("date").dt.year() == year), spans, layout, calendar)
         for year in range(calendar.date(start).year, calendar.date(end).year + 1)
     ).lazy()
-    usual = sales
+    regular_sales = sales
     if "promotion" in layout.modes:
         names = list(filter(None, ["promotion", layout.modes["promotion"]]))
         counts = streamed(sales.group_by(names).agg(lines=pl.len()))
         regular = counts.filter(promotion=regular_promotion(counts)).row(0, named=True)
         zeros = zeros.with_columns(pl.lit(regular[name]).alias(name) for name in names)
-        usual = sales.filter(promotion=regular["promotion"])
+        regular_sales = sales.filter(promotion=regular["promotion"])
     schema = sales.collect_schema()
     unknown = (name for name in layout.details if name not in layout.drivers)
     zeros = zeros.with_columns(pl.lit(None).alias(name) for name in unknown)
     if layout.drivers:
-        zeros = _with_drivers(zeros, usual, layout.drivers)
+        zeros = _with_drivers(zeros, regular_sales, layout.drivers)
     return pl.concat([sales, zeros.select(schema.names()).cast(schema)])
 
 
@@ -51,37 +51,42 @@ def _with_drivers(
     zeros: pl.LazyFrame, sales: pl.LazyFrame, drivers: tuple[str, ...]
 ) -> pl.LazyFrame:
     """Give new rows what is typical of their store that period. Blanks would give them away."""
-    schema, keys = sales.collect_schema(), ["store", "date"]
+    schema = sales.collect_schema()
+    keys = ["store", "date"]
     typical = [
         pl.col(name).median() if schema[name].is_numeric() else pl.col(name).mode().sort().first()
         for name in drivers
     ]
     by_store = streamed(sales.group_by(keys).agg(typical)).cast({"store": pl.Categorical})
-    every = (
+    # Where a store has no regular row in a period, take what is typical of all.
+    elsewhere = (
         zeros.select(keys)
         .unique()
         .join(by_store.lazy(), keys, "anti")
         .join(by_store.select(typical).lazy(), how="cross")
     )
     return zeros.join(
-        pl.concat([by_store.lazy(), every]).collect().lazy(), keys, maintain_order="left"
+        pl.concat([by_store.lazy(), elsewhere]).collect().lazy(), keys, maintain_order="left"
     )
 
 
 def _zeros(
-    sales: pl.LazyFrame, spans: pl.DataFrame, shelf: list[str], layout: Layout, calendar: Calendar
+    sales: pl.LazyFrame, spans: pl.DataFrame, layout: Layout, calendar: Calendar
 ) -> pl.DataFrame:
+    """Return the missing rows of items within their `spans`, in the periods of `sales`."""
+    keys = [*layout.item_ids, "date"]
     reported = sales.select("store", "date").unique()
     if layout.has_exposure:
-        by_shelf = sales.group_by(*shelf, "date").agg(pl.sum("exposure"))
-        reported = by_shelf.group_by("store", "date").agg(pl.max("exposure"))
+        # A store's period is as long as that of its longest-running item.
+        by_item = sales.group_by(keys).agg(pl.sum("exposure"))
+        reported = by_item.group_by("store", "date").agg(pl.max("exposure"))
     return streamed(
         spans.lazy()
         .join(reported, on="store")
         .filter(calendar.numbers().is_between("first_", "last_"))
-        .join(sales, on=[*shelf, "date"], how="anti")
+        .join(sales, on=keys, how="anti")
         .drop("first_", "last_")
         .with_columns(units=0.0)
-        .sort(*shelf, "date")
+        .sort(keys)
         .cast({pl.String: pl.Categorical})
     )

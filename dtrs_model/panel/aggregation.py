@@ -1,4 +1,4 @@
-"""Tallies to the panel's rows, with each row's exposure."""
+"""From tallies to the panel's rows, each with its exposure: the weeks that its offer ran."""
 
 import numpy as np
 import polars as pl
@@ -20,8 +20,10 @@ from dtrs_model.panel.tally import (
     with_means,
 )
 
+# No month touches more weeks than this, so a larger exposure is in some other unit.
 MOST_EXPOSURE = 6
-# With this many lines on a typical date, a date without any means the store did not report.
+# With this many lines on a typical date, a date without any means that the store did not report.
+# In a quieter store it may just be a day without a sale. Set by judgement.
 BUSY_STORE_LINES = 10
 
 
@@ -47,11 +49,8 @@ def period_sales(
     slow seller sold would give away its volume, so they are not its exposure: a product is on
     offer whenever its store reported, and dates without a line go to the `regular` promotion.
     """
-    rows, finer = (
-        merged(tallies, layout, latest_label_wins),
-        frequency.is_finer_than(calendar.period),
-    )
-    if finer and "exposure" not in rows.column_names:
+    rows = merged(tallies, layout, latest_label_wins)
+    if frequency.is_finer_than(calendar.period) and "exposure" not in rows.column_names:
         exposure = _exposure(rows, layout, frequency, calendar, regular)
         rows = rows.append_column("exposure", [exposure])
     dates = 1 if frequency.grain == "monthly" else pl.col("days").bitwise_count_ones()
@@ -59,6 +58,7 @@ def period_sales(
 
 
 def refuse_odd_exposure(rows: Frame) -> None:
+    """Raise unless every exposure is a number of weeks that a period can have."""
     refuse_non_numbers(rows, "exposure")
     refuse(
         rows,
@@ -87,31 +87,36 @@ def period_plan(
 def _exposure(
     rows: pa.Table, layout: Layout, frequency: Frequency, calendar: Calendar, regular: str | None
 ) -> Floats:
+    """Return each row's weeks: the dates on which its offer ran, over the dates in a week.
+
+    A promoted row ran on the dates of its lines. A regular one ran on all other dates on which
+    its store was open, and at least on those of its own lines.
+    """
     period, days = day_numbers(rows)
     ids = {name: rows[name].combine_chunks().indices.to_numpy() for name in order(layout)}
-    own = np.bitwise_count(rows["days"].to_numpy()).astype(np.int32)
+    day_bits = rows["days"].to_numpy()
+    dates_sold = np.bitwise_count(day_bits).astype(np.int32)
 
-    stores = run_starts([period, ids["store"]])
-    seen = np.bitwise_count(np.bitwise_or.reduceat(rows["days"].to_numpy(), stores)).astype(
-        np.int32
-    )
-    busy = np.add.reduceat(rows["lines"].to_numpy(), stores) >= BUSY_STORE_LINES * seen
-    periods, place = np.unique(days[period[stores]], return_inverse=True)
-    due = [
-        sum(frequency.first <= day <= frequency.last for day in frequency.due(calendar, each))
-        for each in periods.tolist()
+    store_starts = run_starts([period, ids["store"]])
+    reported = np.bitwise_count(np.bitwise_or.reduceat(day_bits, store_starts)).astype(np.int32)
+    lines = np.add.reduceat(rows["lines"].to_numpy(), store_starts)
+    periods, place = np.unique(days[period[store_starts]], return_inverse=True)
+    expected = [
+        sum(frequency.first <= day <= frequency.last for day in frequency.days_in(calendar, dated))
+        for dated in periods.tolist()
     ]
-    dates = _spread(np.where(busy, seen, np.array(due)[place]), stores, len(rows))
+    dates_open = np.where(lines >= BUSY_STORE_LINES * reported, reported, np.array(expected)[place])
+    dates = _repeated(dates_open, store_starts, len(rows))
 
     if "promotion" in ids:
         names = rows["promotion"].combine_chunks().dictionary
-        promoted = ids.pop("promotion") != pc.index(names, regular).as_py()
-        shelves = run_starts([period, *ids.values()])
-        elsewhere = _spread(np.add.reduceat(own * promoted, shelves), shelves, len(rows))
-        dates = (dates - elsewhere) * ~promoted
-    return np.maximum(dates, own) / len(frequency.weekdays)
+        is_promoted = ids.pop("promotion") != pc.index(names, regular).as_py()
+        item_starts = run_starts([period, *ids.values()])
+        promoted_dates = np.add.reduceat(np.where(is_promoted, dates_sold, 0), item_starts)
+        dates = np.where(is_promoted, 0, dates - _repeated(promoted_dates, item_starts, len(rows)))
+    return np.maximum(dates, dates_sold) / len(frequency.weekdays)
 
 
-def _spread(values: Ints, starts: Ints, count: int) -> Ints:
+def _repeated(values: Ints, starts: Ints, count: int) -> Ints:
     """Give each of `count` rows the value of its run."""
     return np.repeat(values, np.diff(starts, append=count))

@@ -13,10 +13,17 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
-# A panel with more rows than the first is cut into blocks of about the second.
-LARGE_ROWS, BLOCK_ROWS = 6_000_000, 2_000_000
+# A panel with more rows than this is cut into blocks. Products borrow only from their own block, so
+# a panel stays whole as long as a small machine can fit it.
+LARGE_ROWS = 6_000_000
+# The rows of a block. Larger ones have more to borrow from, and smaller ones need less memory:
+# `BLOCK_GB` is what the fit of this many takes.
+BLOCK_ROWS = 2_000_000
+# The next two, as shares of that, trade even sizes against whole categories. Set by judgement.
 # A block that is this full ends with its category. One that is less full takes in the next.
-FULL_ENOUGH, OVERFULL = 0.7, 1.25
+FULL_ENOUGH = 0.7
+# A block may grow to this size to finish a category.
+OVERFULL = 1.25
 SomeRows = TypeVar("SomeRows", bound=Rows)
 
 
@@ -38,25 +45,32 @@ class Blocks:
 
         Every block gets a product that is `current`, so that all end in the same period.
         """
-        sizes, block = sum_by(category, rows), np.zeros(len(category), np.int32)
-        # The equal parts of a large category.
-        parts = sizes / np.maximum(np.ceil(sizes / (OVERFULL * BLOCK_ROWS)), 1)
-        number, filled, is_current, before = 0, 0, False, UNSEEN
+        sizes = sum_by(category, rows)
+        # A category that is too large for one block is cut into equal parts.
+        parts = np.maximum(np.ceil(sizes / (OVERFULL * BLOCK_ROWS)), 1)
+        limit_within = np.where(parts > 1, sizes / parts, OVERFULL * BLOCK_ROWS)
+        block = np.zeros(len(category), np.int32)
+        number = 0
+        filled = 0
+        has_current = False
+        last_category = UNSEEN
         for product in np.argsort(category, kind="stable").tolist():
-            own = category[product]
-            if own == before:
-                ends = filled >= (parts[own] if parts[own] < sizes[own] else OVERFULL * BLOCK_ROWS)
-            else:
-                ends = filled >= FULL_ENOUGH * BLOCK_ROWS
-            if ends and is_current:
-                number, filled, is_current = number + 1, 0, False
-            block[product], filled, before = number, filled + rows[product], own
-            is_current |= current[product]
-        if number and not (is_current and filled >= (OVERFULL - 1) * BLOCK_ROWS):
+            goes_on = category[product] == last_category
+            limit = limit_within[last_category] if goes_on else FULL_ENOUGH * BLOCK_ROWS
+            if filled >= limit and has_current:
+                number += 1
+                filled = 0
+                has_current = False
+            block[product] = number
+            filled += rows[product]
+            has_current |= current[product]
+            last_category = category[product]
+        # A last block that is small, or has nothing current, joins the one before.
+        if number and not (has_current and filled >= (OVERFULL - 1) * BLOCK_ROWS):
             block = np.minimum(block, number - 1)
-        shares = np.zeros((len(sizes), block.max() + 1))
-        np.add.at(shares, (category, block), rows)
-        return cls(block, _places(block), shares.argmax(axis=1))
+        category_rows = np.zeros((len(sizes), block.max() + 1))
+        np.add.at(category_rows, (category, block), rows)
+        return cls(block, _places(block), category_rows.argmax(axis=1))
 
     def extended(self, category: Ints) -> "Blocks":
         """Add the products at the end of `category`, each to the block of its category."""
@@ -71,9 +85,11 @@ class Blocks:
 
     def of(self, codes: dict[str, Ints]) -> Ints:
         """Return each row's block."""
-        block = gather(self.block, product := codes["product"])
-        if (new := product == UNSEEN).any():
+        block = gather(self.block, codes["product"])
+        new = codes["product"] == UNSEEN
+        if new.any():
             category = codes["category"][new] if "category" in codes else UNSEEN
+            # An unseen category, whose code is -1, goes to block 0.
             block[new] = np.append(self.of_category, 0)[category]
         return block
 
@@ -83,10 +99,12 @@ class Blocks:
         return replace(rows, codes=rows.codes | {"product": gather(places, rows.codes["product"])})
 
     def products(self, number: int) -> Ints:
+        """Return the codes of one block's products."""
         return np.flatnonzero(self.block == number)
 
 
 def _places(block: Ints) -> Ints:
+    """Number the products within each block, in the order of their codes."""
     counts = np.bincount(block)
     places = np.empty(len(block), code_type(int(counts.max())))
     firsts = (counts.cumsum() - counts).repeat(counts)

@@ -19,18 +19,26 @@ WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 YEAR = 12
 
 _DAYS = {"month": 365.25 / YEAR, "week": 7, "day": 1}
+# A year of months, a quarter of weeks, and four weeks of days: the usual spans of a plan.
 _HORIZONS = {"month": YEAR, "week": 13, "day": 28}
 _MEAN_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 # NumPy and Polars count from 1970. Here day 0 is a Monday long ago, and month 0 a January.
-_DAY_1970, _MONTH_1970 = dt.date(1970, 1, 1).toordinal() - 1, 1970 * YEAR
-# The Catmull-Rom spline: powers of the way from one knot to the next, to four knots' weights.
+_DAY_1970 = dt.date(1970, 1, 1).toordinal() - 1
+_MONTH_1970 = 1970 * YEAR
+# The Catmull-Rom spline: from powers of the fraction between two knots, to four knots' weights.
 _SPLINE = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 _DATE = pl.col("date")
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """Some periods' `position` among `size`, and the `window` of periods that evens them out."""
+    """A short season, such as the day of the week.
+
+    Attributes:
+        position: Each period's place in it.
+        size: The number of places.
+        window: The length, in periods, of a moving average that evens the season out.
+    """
 
     position: Ints
     size: int
@@ -57,11 +65,13 @@ class Calendar:
         return (day.toordinal() - 1 - self.week_start) // self._length
 
     def numbers(self, days: pl.Expr = _DATE) -> pl.Expr:
+        """Like `number`, for a column of days."""
         if self.period == "month":
             return days.dt.year() * YEAR + days.dt.month().cast(pl.Int32) - 1
         return (days.cast(pl.Int32) + _DAY_1970 - self.week_start) // self._length
 
     def date(self, number: int) -> dt.date:
+        """Return the date of the period with this number."""
         return self._starts(np.array(number)).item() + dt.timedelta(self._offset)
 
     def date_of(self, day: dt.date, later: int = 0) -> dt.date:
@@ -80,6 +90,7 @@ class Calendar:
         return self.dates(days) - dt.timedelta(self._offset)
 
     def last_days(self, days: pl.Expr) -> pl.Expr:
+        """Return the last day of the period that holds each of `days`."""
         if self.period == "month":
             return days.dt.month_end()
         return self.first_days(days) + dt.timedelta(self._length - 1)
@@ -102,6 +113,7 @@ class Calendar:
 
     @property
     def key_format(self) -> str:
+        """The `strftime` format of `key`."""
         return "%Y-%m" if self.period == "month" else "%Y-%m-%d"
 
     def key(self, day: dt.date) -> str:
@@ -110,6 +122,7 @@ class Calendar:
 
     @property
     def adjective(self) -> str:
+        """`monthly`, `weekly` or `daily`."""
         return "daily" if self.period == "day" else f"{self.period}ly"
 
     @property
@@ -119,6 +132,7 @@ class Calendar:
 
     @property
     def per_month(self) -> float:
+        """The periods in an average month."""
         return _DAYS["month"] / self.days
 
     def span(self, months: float) -> int:
@@ -132,11 +146,16 @@ class Calendar:
         return (np.arange(periods.max(initial=0) + 1) / self.per_month).astype(np.int16)[periods]
 
     def graded(self, months: Sequence[float]) -> Floats:
-        """Stretch band edges from one period to a year, so that short times too are told apart."""
+        """Turn band edges from months into periods, as m^(log(periods in a year) / log(12)).
+
+        One month becomes one period, and twelve months a year. So the bands of weeks and days tell
+        short times apart too, as they would not if each edge kept its length.
+        """
         return np.array(months) ** (np.log(self.span(YEAR)) / np.log(YEAR))
 
     @property
     def default_horizon(self) -> int:
+        """The periods to forecast, unless the user says."""
         return _HORIZONS[self.period]
 
     @property
@@ -155,7 +174,7 @@ class Calendar:
         return self.span(YEAR) // self.season_length * self.season_length
 
     def like_periods(self) -> Ints:
-        """Return (cycles, 6) distances to a period's likes: by date, weekday and season."""
+        """Return (cycles, 6) lags to three like periods each way: by date, weekday and season."""
         lengths = [_DAYS["month"] * YEAR / self.days, self.year_before, self.season_length]
         return np.unique(np.rint(np.outer(lengths, [-3, -2, -1, 1, 2, 3])).astype(int), axis=0)
 
@@ -179,6 +198,7 @@ class Calendar:
 
     @property
     def season_name(self) -> str:
+        """What `seasons` counts."""
         return "day_of_week" if self.period == "day" else "month_of_year"
 
     def seasons(self, dates: pl.Expr = _DATE) -> pl.Expr:
@@ -191,9 +211,10 @@ class Calendar:
             return numbers
         middle = self._starts(numbers) + self._length // 2
         month = middle.astype("datetime64[M]")
-        first, end = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]")
-        way = ((middle - first).astype(int) + 0.5) / (end - first).astype(int)
-        return month.astype(int) + _MONTH_1970 + way - 0.5
+        first = month.astype("datetime64[D]")
+        end = (month + 1).astype("datetime64[D]")
+        fraction = ((middle - first).astype(int) + 0.5) / (end - first).astype(int)
+        return month.astype(int) + _MONTH_1970 + fraction - 0.5
 
     def months_of_year(self, numbers: Ints) -> tuple[Ints, Floats]:
         """Return (periods, k) months of the year, and their weights in each period's season.
@@ -203,13 +224,14 @@ class Calendar:
         """
         if self.period == "month":
             return numbers[:, None] % YEAR, np.ones((len(numbers), 1))
-        month, way = np.divmod(self.in_months(numbers), 1)
+        month, fraction = np.divmod(self.in_months(numbers), 1)
         around = (month.astype(int)[:, None] + np.arange(-1, 3)) % YEAR
-        return around, way[:, None] ** np.arange(4) @ _SPLINE
+        return around, fraction[:, None] ** np.arange(4) @ _SPLINE
 
     def year_basis(self, numbers: Ints) -> Floats:
         """Return `months_of_year` as (periods, 12) weights."""
-        basis, (months, weights) = np.zeros((len(numbers), YEAR)), self.months_of_year(numbers)
+        months, weights = self.months_of_year(numbers)
+        basis = np.zeros((len(numbers), YEAR))
         np.put_along_axis(basis, months, weights, axis=1)
         return basis
 
@@ -258,16 +280,20 @@ class Calendar:
 
     @property
     def _length(self) -> int:
+        """The days in a week or a day."""
         return 7 if self.period == "week" else 1
 
     @property
     def _offset(self) -> int:
+        """The days from a period's start to its date."""
         return (self.dated_on - self.week_start) % 7
 
     def _starts(self, numbers: Ints) -> np.ndarray:
+        """Return the first day of each period, as `datetime64`."""
         if self.period == "month":
             return (numbers - _MONTH_1970).astype("datetime64[M]").astype("datetime64[D]")
         return (numbers * self._length + self.week_start - _DAY_1970).astype("datetime64[D]")
 
 
-MONTHS, DAYS = Calendar("month"), Calendar("day")
+MONTHS = Calendar("month")
+DAYS = Calendar("day")

@@ -14,8 +14,12 @@ from dtrs_model.panel.calendar import PERIODS, WEEKDAYS, YEAR, Calendar, Period,
 
 Grain = Literal["daily", "weekly", "monthly"]
 PERIOD_OF: dict[Grain, Period] = {"daily": "day", "weekly": "week", "monthly": "month"}
-# A weekday with under this share of the commonest one's dates is not a trading day.
+# A weekday with under this share of the commonest one's dates is not a trading day, so that a few
+# open Sundays before Christmas do not make a week of seven days. Set by judgement.
 RARE_WEEKDAY = 0.2
+# Typical gaps between dates, from which sales are weekly or monthly: a little under 7 and 28.
+WEEKLY_GAP_DAYS = 5
+MONTHLY_GAP_DAYS = 25
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,7 @@ class Frequency:
         """Tell the grain, unless given, from the typical gap between distinct dates."""
         days = dates.unique().sort()
         if grain is None:
-            gap = median_low(days.diff().dt.total_days().drop_nulls().to_list() or [31])
-            grain = "monthly" if gap >= 25 else "weekly" if gap >= 5 else "daily"
+            grain = _grain_of(days)
         counts = Counter(days.dt.weekday() - 1)
         ((commonest, most),) = counts.most_common(1)
         usual = [day for day in range(7) if counts[day] >= RARE_WEEKDAY * most]
@@ -42,26 +45,32 @@ class Frequency:
 
     def of_plan(self, dates: pl.Series, period: Period = "month") -> "Frequency":
         """Return a plan's own frequency where its `dates` show one, and else that of the sales."""
-        days, own = dates.unique(), Frequency.detect(dates)
-        weekdays, day = set(days.dt.weekday() - 1), days.dt.day()
+        days = dates.unique()
+        planned = Frequency.detect(dates)
+        weekdays = set(days.dt.weekday() - 1)
         if period == "week" and len(weekdays) == 1:
             return Frequency.detect(dates, "weekly")
-        if own.grain == "daily" and self.grain != "daily":
-            return own if len(own.weekdays) >= 5 else replace(own, weekdays=tuple(range(7)))
-        if self.grain == "monthly" or (own.grain == "weekly" and len(weekdays) == 1):
-            return own
-        if own.grain == "monthly":
+        if planned.grain == "daily" and self.grain != "daily":
+            # A few planned days say nothing of the days on which the stores are open.
+            shows_week = len(planned.weekdays) >= 5
+            return planned if shows_week else replace(planned, weekdays=tuple(range(7)))
+        if self.grain == "monthly" or (planned.grain == "weekly" and len(weekdays) == 1):
+            return planned
+        if planned.grain == "monthly":
             # Dates a month apart may stand for months, or for lone days or weeks.
+            day = days.dt.day()
             on_edges = ((day == 1) | (days == days.dt.month_end())).all()
             lone = weekdays <= set(self.weekdays) and (self.grain == "weekly" or len(days) == 1)
             if on_edges or (day.n_unique() == 1 and not lone):
-                return own
+                return planned
         return self
 
     def is_finer_than(self, period: Period) -> bool:
+        """Whether several lines make up one `period`, as days do a month."""
         return PERIODS.index(PERIOD_OF[self.grain]) > PERIODS.index(period)
 
     def is_coarser_than(self, period: Period) -> bool:
+        """Whether a line covers several of `period`."""
         return PERIODS.index(PERIOD_OF[self.grain]) < PERIODS.index(period)
 
     def calendar(self, period: Period, week_start: Weekday | None = None) -> Calendar:
@@ -89,16 +98,24 @@ class Frequency:
             return replace(calendar, week_start=(calendar.dated_on - 3) % 7)
         return calendar
 
-    def due(self, calendar: Calendar, period: date) -> list[date]:
-        """Return the days of a `period` on which lines are due."""
+    def days_in(self, calendar: Calendar, period: date) -> list[date]:
+        """Return the days of a `period` on which lines are expected."""
         return [day for day in calendar.days_in(period) if day.weekday() in self.weekdays]
 
     def incomplete(self, calendar: Calendar) -> date | None:
-        """Return the last period, if more lines are due in it. Only finer sales can show this."""
+        """Return the last period, if it should have more lines. Only finer sales can show this."""
         if not self.is_finer_than(calendar.period):
             return None
         period = calendar.date_of(self.last)
-        return period if any(day > self.last for day in self.due(calendar, period)) else None
+        return period if any(day > self.last for day in self.days_in(calendar, period)) else None
+
+
+def _grain_of(days: pl.Series) -> Grain:
+    """Judge sorted, distinct days by their median gap. A single one is taken for a month."""
+    gaps = days.diff().dt.total_days().drop_nulls().to_list()
+    if not gaps or median_low(gaps) >= MONTHLY_GAP_DAYS:
+        return "monthly"
+    return "weekly" if median_low(gaps) >= WEEKLY_GAP_DAYS else "daily"
 
 
 def iso_dates(text: pl.Expr, distinct: pl.Series) -> pl.Expr:
@@ -113,9 +130,10 @@ def iso_dates(text: pl.Expr, distinct: pl.Series) -> pl.Expr:
     return text.replace_strict(distinct, parsed, default=None, return_dtype=pl.Date)
 
 
-def doubt_about(dates: list[date], calendar: Calendar) -> str | None:
+def gap_notice(dates: list[date], calendar: Calendar) -> str | None:
     """Say why the sorted `dates` of periods do not look like a history of them, if they do not."""
-    gaps, period = [b - a for a, b in pairwise(map(calendar.number, dates))], calendar.period
+    gaps = [later - earlier for earlier, later in pairwise(map(calendar.number, dates))]
+    period = calendar.period
     if len(gaps) >= 3 and min(gaps) > 1:
         return (
             f"The sales have {len(dates):,} {period}s, all at least {min(gaps)} apart. Each would "

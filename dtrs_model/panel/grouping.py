@@ -1,4 +1,7 @@
-"""Rows grouped by some of their codes, and the way to find those groups again later."""
+"""Rows grouped by some of their codes, and the way to find those groups again later.
+
+A combination of codes is one integer key, whose digits they are: store * products + product.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,6 +24,7 @@ from dtrs_model.common.arrays import (
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
 
+# The code of a member or group that training did not have. As an index, it is the last place.
 UNSEEN = -1
 
 
@@ -48,7 +52,8 @@ class Grouping:
     @classmethod
     def joined(cls, parts: Sequence["Grouping"]) -> tuple["Grouping", Ints]:
         """Return the groups of all `parts`, and where each of theirs stands, part after part."""
-        names, sizes = parts[0].names, tuple(map(max, zip(*(p.sizes for p in parts), strict=True)))
+        names = parts[0].names
+        sizes = tuple(map(max, zip(*(part.sizes for part in parts), strict=True)))
         keys = [combine(list(p.codes().values()), sizes) if names else p.keys for p in parts]
         distinct_keys, group = np.unique(np.concatenate(keys), return_inverse=True)
         return cls(names, sizes, distinct_keys), group
@@ -61,7 +66,8 @@ class Grouping:
     @cached_property
     def _places(self) -> Ints | None:
         """The group of every possible key, where those are few, and lastly of none."""
-        if (count := math.prod(self.sizes)) > CHUNK_ROWS:
+        count = math.prod(self.sizes)
+        if count > CHUNK_ROWS:
             return None
         places = np.full(count + 1, UNSEEN)
         places[self.keys] = np.arange(len(self))
@@ -80,17 +86,21 @@ def distinct_groupings(
     for names in groupings:
         if all(name in codes for name in names):
             grouping, group = Grouping.of(codes, names)
-            if not any(len(g) == len(grouping) and determines(at, group) for g, at in kept):
+            is_repeat = any(
+                len(earlier) == len(grouping) and determines(earlier_group, group)
+                for earlier, earlier_group in kept
+            )
+            if not is_repeat:
                 kept.append((grouping, group))
     return kept
 
 
 def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats:
     """Return each row's group value, and `otherwise` where the group is `UNSEEN`."""
-    found = values.take(group, axis=0)
+    picked = values.take(group, axis=0)
     if group.min(initial=0) == UNSEEN:
-        return np.where(group == UNSEEN, otherwise, found)
-    return found.astype(np.result_type(otherwise, found), copy=False)
+        return np.where(group == UNSEEN, otherwise, picked)
+    return picked.astype(np.result_type(otherwise, picked), copy=False)
 
 
 # Groupings from coarse to fine, each with a mean for each of its groups.
@@ -99,25 +109,27 @@ GroupMeans = tuple[tuple[Grouping, Floats], ...]
 
 def finest_mean(levels: GroupMeans, codes: Mapping[str, Ints]) -> Floats:
     """Return each row's mean by the finest grouping that knows it, or else 1."""
-    found: Floats = np.ones(len(codes["store"]))
+    mean: Floats = np.ones(len(codes["store"]))
     for grouping, means in levels:
-        found = pick(means, grouping.find(codes), found)
-    return found
+        mean = pick(means, grouping.find(codes), mean)
+    return mean
 
 
 def joined_means(parts: Sequence[GroupMeans]) -> GroupMeans:
     """Join those of separate products. What they have in common is averaged."""
     levels = []
     for level in zip(*filter(None, parts), strict=True):
-        grouping, group = Grouping.joined([each for each, _ in level])
-        means = sum_by(group, np.concatenate([each for _, each in level])) / sum_by(group)
+        groupings, means_by_part = zip(*level, strict=True)
+        grouping, group = Grouping.joined(groupings)
+        means = sum_by(group, np.concatenate(means_by_part)) / sum_by(group)
         levels.append((grouping, means.astype(np.float32)))
     return tuple(levels)
 
 
 def placed(group: Ints, parts: Sequence[np.ndarray]) -> np.ndarray:
     """Order the values of groupings that had no group in common, as `Grouping.joined` says."""
-    result = np.empty_like(values := np.concatenate(parts))
+    values = np.concatenate(parts)
+    result = np.empty_like(values)
     result[group] = values
     return result
 

@@ -42,9 +42,9 @@ class Rows:
         return len(self.period)
 
     def __getitem__(self, which: Bools | Ints | slice) -> Self:
-        if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
-            return self
         if isinstance(which, np.ndarray) and which.dtype == bool:
+            if which.all():
+                return self
             # Or else each array would search the mask again.
             which = np.flatnonzero(which)
 
@@ -52,20 +52,26 @@ class Rows:
             return values[which] if isinstance(which, slice) else values.take(which)
 
         arrays: dict[str, Any] = {
-            n: chosen(each) for n, each in vars(self).items() if isinstance(each, np.ndarray)
+            name: chosen(value)
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray)
         }
         for name in ("codes", "covariates"):
-            arrays[name] = {n: chosen(each) for n, each in getattr(self, name).items()}
+            arrays[name] = {key: chosen(values) for key, values in getattr(self, name).items()}
         return replace(self, **arrays)
 
     @cached_property
     def series_runs(self) -> tuple[Self, Ints] | None:
-        """The first row of each run of one series and period, and the runs' lengths, if long."""
+        """The first row of each run of one item and period, and the runs' lengths.
+
+        What depends on those alone is then worked out once for a run. None if that would not
+        spare half of the rows.
+        """
         names = [name for mode in SERIES for name in (mode, STANDARD_MODES[mode])]
         first = run_starts([self.period, *(self.codes[n] for n in names if n in self.codes)])
-        return (
-            (self[first], np.diff(first, append=len(self))) if 2 * len(first) < len(self) else None
-        )
+        if 2 * len(first) >= len(self):
+            return None
+        return self[first], np.diff(first, append=len(self))
 
     def planned(self, name: str) -> Bools:
         """Tell which rows have the covariate `name`."""
@@ -81,6 +87,7 @@ class Rows:
 
     @classmethod
     def encode(cls, table: pl.DataFrame, modes: tuple[Mode, ...], calendar: Calendar) -> "Rows":
+        """Code the ids and dates of `table`. Its exposure is 1 unless given."""
         codes = {}
         for mode in modes:
             codes[mode.name], group = mode.encode(table)
@@ -116,11 +123,13 @@ class History(Rows):
         return self.period > self.origin - self.calendar.span(months)
 
     def last(self, months: int) -> Self:
+        """Keep the rows of the last `months`."""
         return self[self.within(months)]
 
     def recency(self, months: float) -> Floats:
         """Return weights that halve every so many `months` into the past."""
-        ages, half_life = self.origin - self.period, months * self.calendar.per_month
+        ages = self.origin - self.period
+        half_life = months * self.calendar.per_month
         return gather(0.5 ** (np.arange(ages.max() + 1) / half_life), ages, np.float32)
 
 
@@ -131,12 +140,13 @@ def coded_columns(
     calendar: Calendar,
     covariates: Callable[[pl.DataFrame], dict[str, np.ndarray]],
 ) -> dict[str, np.ndarray]:
+    """Return a batch of sales as an array for each column, for `history_of` to sort."""
     rows = Rows.encode(batch, modes, calendar)
     units = batch["units"].cast(pl.Float32).to_numpy()
-    own = {"date": rows.period, "exposure": rows.exposure, "units": units}
+    arrays = {"date": rows.period, "exposure": rows.exposure, "units": units}
     for name in filter(layout.details.__contains__, (IN_STOCK, PAID_PRICE)):
-        own[name] = batch[name].cast(pl.Float32).to_numpy()
-    return rows.codes | own | covariates(batch)
+        arrays[name] = batch[name].cast(pl.Float32).to_numpy()
+    return rows.codes | arrays | covariates(batch)
 
 
 def history_of(arrays: dict[str, np.ndarray], layout: Layout, calendar: Calendar) -> History:

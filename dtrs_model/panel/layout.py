@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 from dtrs_model.common.errors import InputError
 from dtrs_model.storage.schema import stored
 
+# Each id column, with the label column that names its subgroups.
 STANDARD_MODES = {"store": "market", "product": "category", "promotion": "promotion_group"}
 REQUIRED = ("store", "product", "date", "units")
+# What names an item, and so one series of sales.
 SERIES = ("store", "product")
 PRICES = ("price", "base_price")
 # Revenue over units. Where lines are summed, `price` is a plain mean, as a plan would give it.
 PAID_PRICE = "paid_price"
 IN_STOCK = "in_stock"
-# In its place, this marks a row that an adjustment says not to learn from.
+# As a value of `in_stock`, this marks a row that an adjustment says not to learn from.
 IGNORED = -1.0
 # The names of what is worked out from the sales: columns, and the model's own covariates.
 NO_DRIVERS = (
@@ -24,6 +26,7 @@ NO_DRIVERS = (
 NO_PROMOTION = "none"
 UNLABELLED = "unlabelled"
 
+# Further id columns, each with its label column or None.
 Context = Mapping[str, str | None]
 
 
@@ -52,16 +55,28 @@ class Layout:
         }
         free = set(names) - taken - {*context, *context.values()}
         prices = tuple(name for name in PRICES if name in free)
-        own = tuple(name for name in drivers if name in free and name not in PRICES)
-        paid = {PAID_PRICE, "price"} <= free
-        return cls(modes | dict(context), "exposure" in names, prices, own, IN_STOCK in free, paid)
+        return cls(
+            modes=modes | dict(context),
+            has_exposure="exposure" in names,
+            prices=prices,
+            drivers=tuple(name for name in drivers if name in free and name not in PRICES),
+            has_stock=IN_STOCK in free,
+            has_paid_price={PAID_PRICE, "price"} <= free,
+        )
 
     @property
     def ids(self) -> list[str]:
+        """The id columns: store, product, any promotion, and any context."""
         return list(self.modes)
 
     @property
+    def item_ids(self) -> list[str]:
+        """The ids but for the promotion: what several offers of one item have in common."""
+        return [name for name in self.modes if name != "promotion"]
+
+    @property
     def labels(self) -> list[str]:
+        """The label columns, such as `category`."""
         return [label for label in self.modes.values() if label is not None]
 
     @property
@@ -77,14 +92,17 @@ class Layout:
     @property
     def details(self) -> list[str]:
         """The covariates, and what is known only afterwards. Lines may lack them."""
-        return [*self.covariates, *[IN_STOCK] * self.has_stock, *[PAID_PRICE] * self.has_paid_price]
+        afterwards = {IN_STOCK: self.has_stock, PAID_PRICE: self.has_paid_price}
+        return [*self.covariates, *(name for name, present in afterwards.items() if present)]
 
     def without_prices(self) -> "Layout":
+        """Return the same layout with no columns of money."""
         return replace(self, prices=(), has_paid_price=False)
 
     @property
     def columns(self) -> list[str]:
-        exposure = ["exposure"] * self.has_exposure
+        """All of them, in the order of a checked panel."""
+        exposure = ["exposure"] if self.has_exposure else []
         return [*self.keys, "units", *exposure, *self.labels, *self.details]
 
 

@@ -17,6 +17,7 @@ def why_next_day(times: pl.LazyFrame) -> str | None:
     """
     if getattr(times.collect_schema().dtypes()[0], "time_zone", None) != "UTC":
         return None
+    # From nanoseconds to minutes.
     of_day = pl.first().drop_nulls().dt.time().cast(pl.Int64) / 60e9
     distinct = streamed(times.select(of_day).unique()).to_series()
     minutes = sorted(minute or MINUTES_A_DAY for minute in distinct.head(3))

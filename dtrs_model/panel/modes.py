@@ -19,7 +19,15 @@ from dtrs_model.storage.schema import stored
 @stored("mode", "name", "label", "members", "groups", "group_of")
 @dataclass(frozen=True)
 class Mode:
-    """The members seen in training, and the subgroup of each. `learn` sorts them as text."""
+    """One id column, such as `product`. A member's code is its place in `members`.
+
+    Attributes:
+        name: That of the id column.
+        label: That of the column of its subgroups, such as `category`, if there is one.
+        members: The ids seen in training.
+        groups: The subgroups. Without a label there is one, `all`.
+        group_of: (members,) the code of each one's subgroup.
+    """
 
     name: str
     label: str | None
@@ -29,8 +37,9 @@ class Mode:
 
     @classmethod
     def learn(cls, rows: pl.LazyFrame, name: str, label: str | None) -> "Mode":
-        distinct = streamed(rows.select(member=name, group=label or pl.lit("all")).unique())
-        pairs = pl.DataFrame(map(as_text, distinct)).sort("member", "group")
+        """Find the members and subgroups of `rows`, and sort both as text."""
+        pairs = streamed(rows.select(member=name, group=label or pl.lit("all")).unique())
+        pairs = pl.DataFrame(map(as_text, pairs)).sort("member", "group")
         refuse_second_labels(pairs.rename({"member": name}), name, label)
         groups = tuple(pairs["group"].unique().sort())
         return cls(name, label, tuple(pairs["member"]), groups, encode(pairs["group"], groups))
@@ -48,11 +57,13 @@ class Mode:
         return Mode(self.name, self.label, tuple(labels), groups, group_of)
 
     def only(self, codes: Ints) -> "Mode":
+        """Keep the members with these codes, which are numbered anew."""
         members = tuple(self.members[code] for code in codes)
         return Mode(self.name, self.label, members, self.groups, self.group_of[codes])
 
     @cached_property
     def ids(self) -> pl.Series:
+        """`members` as a column."""
         return pl.Series(self.name, self.members)
 
     @cached_property
@@ -61,10 +72,12 @@ class Mode:
         return self.ids.cast(pl.Enum(self.ids))
 
     def code_of(self, member: object) -> int:
+        """Return the code of an id that a user gave, or raise with a hint at the right one."""
         text = str(member)
         if changes := known_spellings(pl.Series([text]), self.members):
             warn(spelling_notice(self.name, changes), UserWarning)
-        if (text := changes.get(text, text)) not in self.members:
+        text = changes.get(text, text)
+        if text not in self.members:
             like = get_close_matches(text, self.members, n=1)
             hint = (
                 f"Did you mean {like[0]}?" if like else f"One that they have is {self.members[0]}."
@@ -97,13 +110,13 @@ class Mode:
         return member, group
 
 
-def encode(values: pl.Series, known: tuple[str, ...] | pl.Enum) -> Ints:
-    """Return each value's position in `known`, or `UNSEEN`."""
-    known = known if isinstance(known, pl.Enum) else pl.Enum(known)
-    values = values if values.dtype == known else as_text(values).cast(known, strict=False)
+def encode(values: pl.Series, names: tuple[str, ...] | pl.Enum) -> Ints:
+    """Return each value's position in `names`, or `UNSEEN`."""
+    enum = names if isinstance(names, pl.Enum) else pl.Enum(names)
+    values = values if values.dtype == enum else as_text(values).cast(enum, strict=False)
     codes = values.to_physical()
     codes = codes.cast(pl.Int32).fill_null(UNSEEN) if codes.has_nulls() else codes
-    return codes.to_numpy().astype(code_type(len(known.categories)))
+    return codes.to_numpy().astype(code_type(len(enum.categories)))
 
 
 def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
@@ -111,9 +124,11 @@ def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
     if not isinstance(values.dtype, pl.Enum):
         names = values.unique().sort()
         return names, encode(values, pl.Enum(names))
-    every = values.dtype.categories.alias(values.name)
-    used, place = distinct([values.to_physical().to_numpy()], [len(every)])
-    if (names := every[used]).is_sorted():
+    # An `Enum` has codes already, which are quicker to number than text.
+    categories = values.dtype.categories.alias(values.name)
+    used, place = distinct([values.to_physical().to_numpy()], [len(categories)])
+    names = categories[used]
+    if names.is_sorted():
         return names, place
     names, rank = numbered_ids(names)
     return names, gather(rank, place)
@@ -122,7 +137,8 @@ def numbered_ids(values: pl.Series) -> tuple[pl.Series, Ints]:
 def compacted(values: pl.Series) -> pl.Series:
     """Return `values` as an `Enum` of just those, sorted."""
     if values.dtype != pl.Enum or values.has_nulls():
-        return (text := as_text(values)).cast(pl.Enum(text.drop_nulls().unique().sort()))
+        text = as_text(values)
+        return text.cast(pl.Enum(text.drop_nulls().unique().sort()))
     names, place = numbered_ids(values)
     return names.cast(pl.Enum(names)).gather(place)
 

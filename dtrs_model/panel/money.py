@@ -10,32 +10,41 @@ MONEY = (*PRICES, "revenue", PAID_PRICE)
 
 
 def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
-    """Work out `price` where it is missing, and drop the columns of `money` that are no numbers."""
-    schema, price = lines.collect_schema(), []
-    for name in filter(schema.__contains__, money):
-        if not schema[name].is_numeric():
-            _warn(
-                f"The column {name} holds {schema[name]}, and is not used. Convert it to numbers."
-            )
-            lines = lines.drop(name)
-        elif name in PRICES and (count := value_of(lines, (pl.col(name) <= 0).sum())):
-            _warn(f"{count:,} row(s) have a {name} of zero or less, which counts as none given.")
-    present = [name for name in money if name in lines.collect_schema()]
+    """Work out `price` where it is missing, and drop the columns of `money` that are no numbers.
+
+    It is `price`, or else revenue / units. Sales with neither column take `base_price`.
+    """
+    lines = _without_text(lines, money)
+    schema = lines.collect_schema()
+    present = [name for name in money if name in schema]
+    sources = []
     if "price" in present:
-        price.append(pl.col("price"))
+        sources.append(pl.col("price"))
     if "revenue" in present and schema["units"].is_numeric():
-        price.append(pl.col("revenue") / pl.col("units"))
-    if not price and "base_price" in present:
-        price.append(pl.col("base_price"))
-    if not price or "price" not in money:
+        sources.append(pl.col("revenue") / pl.col("units"))
+    if not sources and "base_price" in present:
+        sources.append(pl.col("base_price"))
+    if not sources or "price" not in money:
         return lines.drop(present)
-    sound = [pl.when(each.cast(pl.Float64).is_finite(), each > 0).then(each) for each in price]
-    columns = {"price": pl.coalesce(sound)}
-    if len(price) > 1:
-        # The price may be that on the shelf, and the revenue net of discounts at the till.
-        columns[PAID_PRICE] = sound[1]
+    prices = [
+        pl.when(price.cast(pl.Float64).is_finite(), price > 0).then(price) for price in sources
+    ]
+    columns = {"price": pl.coalesce(prices)}
+    if len(prices) > 1:
+        # The price may be the listed one, and the revenue net of discounts at the till.
+        columns[PAID_PRICE] = prices[1]
     return lines.with_columns(**columns)
 
 
-def _warn(message: str) -> None:
-    warn(message, UserWarning)
+def _without_text(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
+    """Drop the columns of `money` that are no numbers. Warn of those, and of free goods."""
+    schema = lines.collect_schema()
+    for name in (name for name in money if name in schema):
+        if not schema[name].is_numeric():
+            fault = f"The column {name} holds {schema[name]}, and is not used."
+            warn(f"{fault} Convert it to numbers.", UserWarning)
+            lines = lines.drop(name)
+        elif name in PRICES and (count := value_of(lines, (pl.col(name) <= 0).sum())):
+            fault = f"{count:,} row(s) have a {name} of zero or less"
+            warn(f"{fault}, which counts as none given.", UserWarning)
+    return lines

@@ -22,6 +22,7 @@ NO_FORECASTS = (
 
 
 def is_nixtla(table: Any) -> bool:
+    """Whether `table` has `unique_id` and `ds` in the place of `product` and `date`."""
     if not (is_pandas(table) or isinstance(table, pl.DataFrame | pl.LazyFrame)):
         return False
     names = set(column_names(table))
@@ -43,8 +44,9 @@ def in_our_names(table: Any) -> Any:
 
 
 def _our_bound(name: Any) -> Any:
-    found = re.fullmatch(r"forecast-(lo|hi)-([\d.]+)", str(name))
-    return f"{'lower' if found[1] == 'lo' else 'upper'}_{found[2]}" if found else name
+    """Rename `forecast-lo-80` to `lower_80`. Other names stay."""
+    match = re.fullmatch(r"forecast-(lo|hi)-([\d.]+)", str(name))
+    return f"{'lower' if match[1] == 'lo' else 'upper'}_{match[2]}" if match else name
 
 
 def as_models(results: pl.DataFrame) -> pl.DataFrame:
@@ -62,7 +64,11 @@ class NixtlaFrame:
     """How the sales were written, so that the results join with them.
 
     Attributes:
+        has_store: Whether they had a `store` column too.
+        whole_ids: Whether `unique_id` held integers.
         time_unit: That of `ds`, or None if it held dates, or "text".
+        time_zone: That of `ds`.
+        month_ends: Whether months were dated by their last day.
     """
 
     has_store: bool
@@ -73,6 +79,7 @@ class NixtlaFrame:
 
     @classmethod
     def of(cls, sales: Any, period: str) -> "NixtlaFrame | None":
+        """Note how `sales` are written, or return None if they have the standard columns."""
         if not is_nixtla(sales):
             return None
         rows = to_lazy(sales, list(OURS))
@@ -84,11 +91,11 @@ class NixtlaFrame:
             day = next_days(pl.col("ds"))
         ends = day is not None and value_of(rows, (day == day.dt.month_end()).all())
         return cls(
-            "store" in column_names(sales),
-            ids.is_integer(),
-            getattr(times, "time_unit", "text" if day is None else None),
-            getattr(times, "time_zone", None),
-            period == "month" and ends,
+            has_store="store" in column_names(sales),
+            whole_ids=ids.is_integer(),
+            time_unit=getattr(times, "time_unit", "text" if day is None else None),
+            time_zone=getattr(times, "time_zone", None),
+            month_ends=period == "month" and ends,
         )
 
     def restored(self, table: pl.DataFrame) -> pl.DataFrame:

@@ -11,13 +11,13 @@ NO_CHANCES = "The column weight is not used: a row's weight is its chance, from 
 
 
 def tidied(
-    rows: pl.DataFrame, known: Mapping[str, Iterable[str]]
+    rows: pl.DataFrame, spellings: Mapping[str, Iterable[str]]
 ) -> tuple[pl.DataFrame, list[str]]:
-    """Return the rows in their `known` spellings, and notices.
+    """Return the rows in the sales' `spellings`, and notices.
 
     A `weight` stays only if it is a chance. A column of that name may be kilograms.
     """
-    rows, notices = respelled(rows, known)
+    rows, notices = respelled(rows, spellings)
     if "weight" not in rows.columns:
         return rows, notices
     weights = rows["weight"]
@@ -35,7 +35,8 @@ def redated_notices(days: pl.Series, calendar: Calendar) -> list[str]:
     """Say in which week some planned `days` land. That is not plain from the day, as a month is."""
     if calendar.period != "week":
         return []
-    if not len(off := days.filter(days.dt.weekday() - 1 != calendar.dated_on)):
+    off = days.filter(days.dt.weekday() - 1 != calendar.dated_on)
+    if off.is_empty():
         return []
     first, *_, last = calendar.days_in(off[0])
     return [

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import (
+    DataFrame,
+    DataFrameOrQuery,
     batches,
     column_names,
     is_pandas,
@@ -27,7 +28,7 @@ from dtrs_model.common.warn import warn
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
-from dtrs_model.panel.frequency import Frequency, doubt_about, iso_dates
+from dtrs_model.panel.frequency import Frequency, gap_notice, iso_dates
 from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
 from dtrs_model.panel.midnights import next_days, why_next_day
 from dtrs_model.panel.money import MONEY, with_prices
@@ -39,13 +40,21 @@ from dtrs_model.panel.tally import from_frame, tally
 
 @dataclass(frozen=True)
 class Sales:
-    """A checked panel, as a query, and the `dates` of the periods that it has rows in.
+    """A checked panel, with a row for each offer and period.
 
-    `adjust` changes the history once it is filled, so that no zeros replace what it drops.
-    `adjustments` then lists what was done. Sales that are stored lie in files by period, which
-    any worker can read. A `derived` column follows from one id by that expression, so it can be
-    worked out for each member and not for each row. Sales `are_finer` if their lines were summed
-    into the periods, as days are into months.
+    Attributes:
+        rows: A query, so that a large panel is never held as a table.
+        layout: Its columns.
+        calendar: Its periods.
+        dates: Those of the periods that have rows, in order.
+        from_pandas: Whether the user gave a pandas frame.
+        adjust: Changes the history once it is `filled`, so that no zeros replace what it drops.
+        adjustments: What `adjust` has done.
+        nixtla: How the user's table was written, if it had `unique_id`, `ds` and `y`.
+        is_stored: Whether the rows lie in files by period, which any worker can read.
+        derived: The columns that follow from one id, each with its expression. They can be worked
+            out for each member, and not for each row.
+        are_finer: Whether the user's lines were summed into the periods, as days are into months.
     """
 
     rows: pl.LazyFrame
@@ -74,22 +83,26 @@ class Sales:
         return replace(self, rows=rows, dates=dates)
 
     def source_of(self, name: str) -> str:
+        """Return the id column from which a `derived` one follows. Any other is its own."""
         return self.derived[name].meta.root_names()[0] if name in self.derived else name
 
     def counts(self, *names: str) -> pl.DataFrame:
         """Return the distinct values of some columns, with their `rows_` and their `last_` date."""
-        if (keys := tuple(dict.fromkeys(map(self.source_of, names)))) not in self._counted:
+        keys = tuple(dict.fromkeys(map(self.source_of, names)))
+        if keys not in self._counted:
             counts = self.rows.group_by(keys).agg(rows_=pl.len(), last_=pl.max("date"))
             self._counted[keys] = streamed(counts)
         derived = {name: self.derived[name] for name in names if name in self.derived}
         return self._counted[keys].with_columns(**derived)
 
     def without_prices(self, kept: tuple[str, ...] = ()) -> "Sales":
+        """Drop the columns of prices, but for those `kept`."""
         prices = tuple(name for name in self.layout.prices if name in kept)
         layout = replace(self.layout, prices=prices) if prices else self.layout.without_prices()
         return replace(self, rows=self.rows.select(layout.columns), layout=layout)
 
     def filled(self, absent: Absent) -> "Sales":
+        """Add the zeros that `absent` calls for, and then apply any adjustments."""
         sales = replace(self, adjust=None)
         if absent != "unobserved":
             rows = with_zeros(self.rows, self.layout, self.calendar)
@@ -98,7 +111,7 @@ class Sales:
 
 
 def read_sales(
-    sales: Any,
+    sales: DataFrameOrQuery | Sales,
     context: Context,
     period: Period = "month",
     week_start: Weekday | None = None,
@@ -110,16 +123,8 @@ def read_sales(
     """
     if isinstance(sales, Sales):
         return sales
-    nixtla, sales = NixtlaFrame.of(sales, period), in_our_names(sales)
-    names = column_names(sales)
-    layout = Layout.of(names, context)
-    money = [] if drivers is None else [n for n in MONEY if n not in {*context, *context.values()}]
-    stock = [IN_STOCK] * (layout.has_stock and drivers is not None)
-    needed = replace(layout.without_prices(), has_stock=False).columns
-    lines = with_prices(to_lazy(sales, [*needed, *(drivers or ())], [*money, *stock]), money)
-    lines = _with_stock(lines) if stock else lines
-    layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
-    lines = _typed(lines.select(layout.columns), layout)
+    nixtla = NixtlaFrame.of(sales, period)
+    lines, layout = _standard_lines(in_our_names(sales), context, drivers)
     by_date = streamed(lines.group_by("date").agg(lines=pl.len()))
     if by_date.is_empty():
         raise InputError("The sales table has no rows.")
@@ -130,26 +135,51 @@ def read_sales(
     frequency = Frequency.detect(dates)
     calendar = frequency.calendar(period, week_start)
     dated = frequency.placing(calendar).dates()
+    are_finer = frequency.is_finer_than(period)
     rows = lines.with_columns(dated)
-    if finer := frequency.is_finer_than(period):
+    if are_finer:
         rows = _by_period(lines, layout, frequency, calendar)
     elif period != "month" and _has_repeats(lines, layout):
         rows = _by_period(rows, layout, frequency, calendar)
+    # Summing may have added exposure and the paid price.
     layout = Layout.of(rows.collect_schema().names(), context, drivers or ())
-    every = set(dates.to_frame().select(dated)["date"])
-    if not (complete := sorted(every - {frequency.incomplete(calendar)})):
+
+    periods = set(dates.to_frame().select(dated)["date"])
+    complete = sorted(periods - {frequency.incomplete(calendar)})
+    if not complete:
         raise InputError(f"The sales cover no complete {period}. Add more history.")
-    if doubt := doubt_about(complete, calendar):
-        warn(doubt, UserWarning)
-    read = Sales(rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=finer)
-    return read.during(complete)
+    if notice := gap_notice(complete, calendar):
+        warn(notice, UserWarning)
+    panel = Sales(
+        rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=are_finer
+    )
+    return panel.during(complete)
+
+
+def _standard_lines(
+    table: DataFrameOrQuery, context: Context, drivers: Sequence[str] | None
+) -> tuple[pl.LazyFrame, Layout]:
+    """Return the columns that the model will use, in their types, and their layout."""
+    layout = Layout.of(column_names(table), context)
+    required = replace(layout.without_prices(), has_stock=False).columns
+    if drivers is None:
+        lines = to_lazy(table, required)
+    else:
+        money = [name for name in MONEY if name not in {*context, *context.values()}]
+        stock = [IN_STOCK] if layout.has_stock else []
+        lines = with_prices(to_lazy(table, [*required, *drivers], [*money, *stock]), money)
+        if layout.has_stock:
+            lines = _with_stock(lines)
+    layout = Layout.of(lines.collect_schema().names(), context, drivers or ())
+    return _typed(lines.select(layout.columns), layout), layout
 
 
 def _without_strays(
     lines: pl.LazyFrame, by_date: pl.DataFrame, period: Period
 ) -> tuple[pl.LazyFrame, pl.Series]:
     """Return the lines before any stray dates, and their distinct dates."""
-    if not (strays := stray_dates(by_date, period)):
+    strays = stray_dates(by_date, period)
+    if not strays:
         return lines, by_date["date"]
     sound = pl.col("date") < strays[0]
     dates = by_date.filter(sound)["date"]
@@ -163,17 +193,19 @@ def _without_strays(
 
 
 def read_plan(
-    plan: Any, layout: Layout, calendar: Calendar, known: Mapping[str, Iterable[str]]
+    plan: DataFrame, layout: Layout, calendar: Calendar, spellings: Mapping[str, Iterable[str]]
 ) -> pl.DataFrame:
     """Return the rows to forecast, in the caller's order, each dated as its period is.
 
-    Its ids are in their `known` spellings. It keeps a `weight` that is a chance.
+    Its ids are in the sales' `spellings`. It keeps a `weight` that is a chance.
     """
     plan = in_our_names(plan)
     given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
-    rows, notices = tidied(_typed(given.lazy(), layout).collect(), known)
-    dated, period = calendar.dates(), calendar.period
-    if len(off := rows.filter(dated != pl.col("date"))) and "exposure" not in rows.columns:
+    rows, notices = tidied(_typed(given.lazy(), layout).collect(), spellings)
+    dated = calendar.dates()
+    period = calendar.period
+    off = rows.filter(dated != pl.col("date"))
+    if len(off) and "exposure" not in rows.columns:
         refuse(
             rows,
             pl.col("date").n_unique().over(*layout.ids, dated) > 1,
@@ -190,7 +222,8 @@ def read_plan(
 
 def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
     """Keep `in_stock` if it holds shares or flags. A count of units on hand is something else."""
-    kind, share = lines.collect_schema()[IN_STOCK], pl.col(IN_STOCK).cast(pl.Float64).fill_nan(None)
+    kind = lines.collect_schema()[IN_STOCK]
+    share = pl.col(IN_STOCK).cast(pl.Float64).fill_nan(None)
     if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
         fault = f"holds {kind}"
     elif count := value_of(lines, (~share.is_between(0, 1)).sum()):
@@ -199,7 +232,7 @@ def _with_stock(lines: pl.LazyFrame) -> pl.LazyFrame:
         fault = "is 0 on every row"
     else:
         return lines.with_columns(share)
-    fix = "Give the share of the period on the shelf, or a flag."
+    fix = "Give the share of the period that it was in stock, or a flag."
     warn(f"The column {IN_STOCK} {fault}, and is not used. {fix}")
     return lines.drop(IN_STOCK)
 
@@ -211,7 +244,9 @@ def _has_repeats(lines: pl.LazyFrame, layout: Layout) -> bool:
 
 
 def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
-    schema, day = rows.collect_schema(), pl.col("date").dt.date()
+    """Check the keys and exposure, and convert ids to text, dates to days, numbers to floats."""
+    schema = rows.collect_schema()
+    day = pl.col("date").dt.date()
     if not isinstance(schema["date"], pl.Date | pl.Datetime):
         text = pl.col("date").cast(pl.String)
         day = iso_dates(text, streamed(rows.select(text).unique())["date"])
@@ -238,14 +273,15 @@ def _labelled(lines: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Give a line without a label the one that its member has elsewhere."""
     for mode, label in layout.modes.items():
         if label is not None and value_of(lines, pl.col(label).null_count()):
-            known = streamed(lines.group_by(mode).agg(pl.max(label).fill_null(UNLABELLED)))
-            lines = lines.with_columns(pl.coalesce(label, pl.col(mode).replace_strict(*known)))
+            labels = streamed(lines.group_by(mode).agg(pl.max(label).fill_null(UNLABELLED)))
+            lines = lines.with_columns(pl.coalesce(label, pl.col(mode).replace_strict(*labels)))
     return lines
 
 
 def _by_period(
     lines: pl.LazyFrame, layout: Layout, frequency: Frequency, calendar: Calendar
 ) -> pl.LazyFrame:
+    """Sum `lines` into a row for each offer and period, a batch at a time."""
     regular = None
     if "promotion" in layout.modes:
         regular = regular_promotion(streamed(lines.group_by("promotion").agg(lines=pl.len())))

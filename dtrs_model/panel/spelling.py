@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import polars as pl
 
+# The spellings that a notice lists, so that it stays a line or two.
 MOST_SHOWN = 5
 
 
@@ -15,15 +16,16 @@ def folded(names: pl.Series) -> pl.Series:
 
 def known_spellings(names: pl.Series, known: Iterable[str]) -> dict[str, str]:
     """Map each of `names` that is not `known`, but is spelt like just one that is, to that one."""
-    theirs = pl.Series("known", list(known), pl.String).unique()
+    ids = pl.Series("known", list(known), pl.String).unique()
     distinct = names.unique().drop_nulls().sort()
-    if (new := distinct.filter(~distinct.is_in(theirs.implode()))).is_empty():
+    new = distinct.filter(~distinct.is_in(ids.implode()))
+    if new.is_empty():
         return {}
-    table = theirs.to_frame().with_columns(key=folded(theirs)).filter(pl.col("key").is_unique())
-    found = pl.DataFrame({"name": new, "key": folded(new)}).join(
+    table = ids.to_frame().with_columns(key=folded(ids)).filter(pl.col("key").is_unique())
+    matches = pl.DataFrame({"name": new, "key": folded(new)}).join(
         table, "key", maintain_order="left"
     )
-    return dict(found["name", "known"].iter_rows())
+    return dict(matches["name", "known"].iter_rows())
 
 
 def respelled(
@@ -39,8 +41,10 @@ def respelled(
 
 
 def spelling_notice(column: str, changes: Mapping[str, str]) -> str:
+    """Tell the user which values were respelt."""
     shown = [f"{old!r} as {new!r}" for old, new in list(changes.items())[:MOST_SHOWN]]
-    shown += ["..."] * (len(changes) > MOST_SHOWN)
+    if len(changes) > MOST_SHOWN:
+        shown.append("...")
     return (
         f"{len(changes):,} value(s) of {column} differ from a known one only in case, spacing or a "
         f"full stop, and are read as that: {', '.join(shown)}"

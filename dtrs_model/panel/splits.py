@@ -1,4 +1,4 @@
-"""Splits by time."""
+"""Periods split by time: the earliest to train on, and the last held out."""
 
 from collections.abc import Iterable
 from datetime import date
@@ -24,4 +24,7 @@ def split_periods(
             "needed, so that some can be held out. Add more history."
         )
     end = len(ordered) - held_out * size
-    return [ordered[:end], *(ordered[at : at + size] for at in range(end, len(ordered), size))]
+    return [
+        ordered[:end],
+        *(ordered[start : start + size] for start in range(end, len(ordered), size)),
+    ]

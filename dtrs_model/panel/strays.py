@@ -12,6 +12,7 @@ import polars as pl
 from dtrs_model.panel.calendar import Calendar, Period
 from dtrs_model.panel.frequency import PERIOD_OF, Frequency
 
+# These limits were set by judgement, to err toward keeping real sales.
 # Lines are compared with the median of so many dates before them.
 USUAL_DATES = 12
 # A gap counts if it is the longest yet, and at least this long.
@@ -26,16 +27,16 @@ MOST_STRAYS = 5
 def stray_dates(lines: pl.DataFrame, period: Period) -> list[date]:
     """Return the last dates, if their few lines cannot be the sales of that time.
 
+    After thirty months of 500 lines each, one line that is dated half a year later is a stray.
+
     Args:
         lines: Each distinct `date` with the number of its `lines`.
         period: That of the forecasts. Within one, a thin last date does no harm.
-
-    Example:
-        After thirty months of 500 lines each, one line that is dated half a year later is a stray.
     """
     calendar = Calendar(PERIOD_OF[Frequency.detect(lines["date"]).grain])
     periods = lines.group_by(number=calendar.numbers()).agg(pl.sum("lines"), "date").sort("number")
-    numbers, counts = periods["number"].to_list(), periods["lines"].to_list()
+    numbers = periods["number"].to_list()
+    counts = periods["lines"].to_list()
     count_of = dict(zip(numbers, counts, strict=True))
     for end in range(max(len(numbers) - MOST_STRAYS, 3), len(numbers)):
         usual = median(counts[max(end - USUAL_DATES, 0) : end])

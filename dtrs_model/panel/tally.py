@@ -25,6 +25,7 @@ from dtrs_model.common.arrays import (
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.layout import PAID_PRICE, Layout
 
+# The code of an empty cell.
 EMPTY = -1
 # Of several texts in one period, any other is kept before these.
 NOTHING = ("", "-", "0", "false", "n", "no", "none", "normal", "regular")
@@ -40,14 +41,17 @@ def coded(codes: Ints, names: pa.Array | Sequence[str]) -> pa.Array:
 
 def codes_of(column: pa.ChunkedArray) -> tuple[Ints, pa.Array]:
     """Return a dictionary column's codes and names, with the names distinct and sorted."""
-    every = pa.chunked_array([chunk.dictionary for chunk in column.chunks], pa.string())
-    names = every.unique().drop_null().sort()
-    places = pc.index_in(every, names).fill_null(EMPTY).to_numpy().astype(code_type(len(names)))
-    parts, first = [np.empty(0, places.dtype)], 0
+    # Each chunk has a dictionary of its own. `places` puts all their entries among `names`.
+    entries = pa.chunked_array([chunk.dictionary for chunk in column.chunks], pa.string())
+    names = entries.unique().drop_null().sort()
+    places = pc.index_in(entries, names).fill_null(EMPTY).to_numpy().astype(code_type(len(names)))
+    parts = [np.empty(0, places.dtype)]
+    first = 0
     for chunk in column.chunks:
-        own, first = places[first : first + len(chunk.dictionary)], first + len(chunk.dictionary)
+        recoded = places[first : first + len(chunk.dictionary)]
+        first += len(chunk.dictionary)
         indices = chunk.indices.fill_null(EMPTY) if chunk.null_count else chunk.indices
-        parts.append(np.append(own, own.dtype.type(EMPTY)).take(indices.to_numpy()))
+        parts.append(np.append(recoded, recoded.dtype.type(EMPTY)).take(indices.to_numpy()))
     return np.concatenate(parts), names
 
 
@@ -88,6 +92,7 @@ def tally(lines: pa.Table, layout: Layout, calendar: Calendar) -> pa.Table:
 
 
 def count_of(covariate: str) -> str:
+    """Name the column that counts the lines behind a covariate's sum."""
     return f"lines with {covariate}"
 
 
@@ -98,21 +103,23 @@ def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
     for name in layout.details:
         if count_of(name) not in lines.column_names and name in _numbers(lines):
             values = lines[name].cast(pa.float64()).to_numpy()
-            known = np.isfinite(values) & ((values > 0) | (name not in layout.prices))
-            lines = lines.drop_columns(name).append_column(name, [np.where(known, values, 0)])
-            lines = lines.append_column(count_of(name), [known.astype(np.int32)])
+            is_given = np.isfinite(values) & ((values > 0) | (name not in layout.prices))
+            lines = lines.drop_columns(name).append_column(name, [np.where(is_given, values, 0)])
+            lines = lines.append_column(count_of(name), [is_given.astype(np.int32)])
     return lines
 
 
 def _with_revenue(lines: pa.Table) -> pa.Table:
+    """Put each line's revenue in `paid_price`, beside its units, unless that has been done."""
     if count_of("price") in lines.column_names:
         return lines
-    own = [PAID_PRICE] * (PAID_PRICE in lines.column_names)
-    price = pc.coalesce(*(lines[name].cast(pa.float64()) for name in (*own, "price"))).to_numpy()
+    paid = [PAID_PRICE] if PAID_PRICE in lines.column_names else []
+    price = pc.coalesce(*(lines[name].cast(pa.float64()) for name in (*paid, "price"))).to_numpy()
     units = lines["units"].to_numpy()
-    known = np.isfinite(price) & (price > 0) & (units > 0)
-    units = np.where(known, units, 0.0)
-    lines = lines.drop_columns(own).append_column(PAID_PRICE, [np.where(known, price, 0) * units])
+    is_given = np.isfinite(price) & (price > 0) & (units > 0)
+    units = np.where(is_given, units, 0.0)
+    revenue = np.where(is_given, price, 0) * units
+    lines = lines.drop_columns(paid).append_column(PAID_PRICE, [revenue])
     return lines.append_column(count_of(PAID_PRICE), [units])
 
 
@@ -143,7 +150,9 @@ def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -
     So that no offer parts into two rows, a member's latest label of the period fills its empty
     ones, and with `latest_label_wins` replaces the others too.
     """
-    present, codes, names = tallies.column_names, {}, {}
+    present = tallies.column_names
+    codes = {}
+    names = {}
     for name in filter(present.__contains__, (*layout.ids, *layout.labels)):
         codes[name], names[name] = codes_of(tallies[name])
     day, days = day_numbers(tallies)
@@ -156,11 +165,12 @@ def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -
                 latest_label_wins | (codes[label] == EMPTY), latest, codes[label]
             )
             keys.append(codes[label] - EMPTY)
+
     rows = lexical_order(keys)
     ordered = [key.take(rows) for key in keys]
     starts = run_starts(ordered)
-    single = len(starts) == len(rows)
-    first = rows if single else rows.take(starts)
+    nothing_merges = len(starts) == len(rows)
+    first = rows if nothing_merges else rows.take(starts)
     columns = {name: coded(codes[name].take(first), names[name]) for name in codes}
     columns["date"] = pa.array(days).take(day.take(first))
     numbers = [name for name in present if count_of(name) in present]
@@ -169,27 +179,36 @@ def merged(tallies: pa.Table, layout: Layout, latest_label_wins: bool = False) -
         # A file may lack the prices that others have.
         values = tallies[name].fill_null(0).to_numpy().take(rows)
         columns[name] = (
-            values if single else sums[name].reduceat(values, starts, dtype=values.dtype)
+            values if nothing_merges else sums[name].reduceat(values, starts, dtype=values.dtype)
         )
     for name in (name for name in layout.drivers if name in present and name not in numbers):
-        code, texts = codes_of(tallies[name])
-        counts = np.array([*(text.lower() not in NOTHING for text in texts.to_pylist()), False])
-        rank = np.maximum.reduceat((code + len(texts) * counts[code]).take(rows), starts)
-        columns[name] = coded(np.where(rank < len(texts), rank, rank - len(texts)), texts)
+        columns[name] = _telling_texts(tallies[name], rows, starts)
     return pa.table(columns)
+
+
+def _telling_texts(column: pa.ChunkedArray, rows: Ints, starts: Ints) -> pa.Array:
+    """Return one text for each run of `rows`: the last in the alphabet that is not `NOTHING`."""
+    code, texts = codes_of(column)
+    # The last place is for `EMPTY`.
+    tells = np.array([*(text.lower() not in NOTHING for text in texts.to_pylist()), False])
+    priority = code + len(texts) * tells[code]
+    best = np.maximum.reduceat(priority.take(rows), starts)
+    return coded(np.where(best < len(texts), best, best - len(texts)), texts)
 
 
 def _latest_labels(period: Ints, member: Ints, label: Ints, days: Ints) -> Ints:
     """Return for each row the label that its member had last in that period, or `EMPTY`."""
     keys, group = distinct([period, member], [int(period.max()) + 1, int(member.max()) + 1])
-    count, last_day = int(label.max()) + 1, np.frexp(days)[1].astype(np.int64)
+    count = int(label.max()) + 1
+    # The highest bit of `days`. With the label as a lower digit, one maximum finds both.
+    last_day = np.frexp(days)[1].astype(np.int64)
     best = np.full(len(keys), EMPTY)
     np.maximum.at(best, group, np.where(label == EMPTY, EMPTY, last_day * count + label))
     return np.where(best == EMPTY, EMPTY, best % count)[group]
 
 
 def order(layout: Layout) -> list[str]:
-    """Return the ids as tallies are sorted: promotion last, so that a shelf's rows are a run."""
+    """Return the ids as tallies are sorted: promotion last, so that an item's rows are a run."""
     return sorted(layout.ids, key=lambda name: name == "promotion")
 
 
@@ -201,7 +220,8 @@ def with_label(table: pa.Table, pairs: pl.DataFrame) -> pa.Table:
     listed = pc.index_in(members, pa.array(pairs[mode].to_list(), pa.string()))
     codes = listed.fill_null(EMPTY).to_numpy().take(member)
     if label in table.column_names:
-        own, own_names = codes_of(table[label])
-        codes = np.where(codes == EMPTY, own, codes + len(own_names))
-        table, names = table.drop_columns(label), pa.concat_arrays([own_names, names])
+        old_codes, old_names = codes_of(table[label])
+        codes = np.where(codes == EMPTY, old_codes, codes + len(old_names))
+        names = pa.concat_arrays([old_names, names])
+        table = table.drop_columns(label)
     return table.append_column(label, coded(codes, names))

@@ -1,15 +1,26 @@
-"""How the errors of different rows in one period go together.
+"""How forecast errors correlate: between the rows of a period, and between an item's periods.
 
-Two rows' errors correlate by the sum of the shares of everything that they have in common: the
-period itself, a category, a market, a store, a product, or a store's product. Cold starts of one
-store or product have a further share, since they all rest on one guess.
+**Between rows** this is a variance-components model. Rows i and j have errors e, and claimed
+standard deviations s. Let a[k](i, j) be 1 if they have k in common, and else 0, where k is the
+period itself, a category, a market, a store, a product or an item. Cold starts of one store or
+product have one more thing in common, since they all rest on one guess. Then
 
-One series' errors in different periods go together too, the more so the more it sells.
+    E[e[i] e[j]] = s[i] s[j] r[i, j],   r[i, j] = sum over k of c[k] a[k](i, j).
+
+The components c are fitted to all pairs of validation errors by least squares, shrunk toward a
+prior and kept from being negative. No pair is ever formed, since over any group of rows
+
+    sum over i != j of x[i] x[j] = sum(x)^2 - sum(x^2).
+
+**Between periods**, any two of an item's errors have one correlation rho. It is higher for an item
+that sells more, whose errors are less noise and more a wrong level. So it is estimated in bands
+of the standard deviation.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,8 +33,15 @@ from dtrs_model.panel.layout import SERIES, STANDARD_MODES
 from dtrs_model.storage.schema import stored
 
 COLD = "cold"
-# What rows can have in common, and its share where validation had no such pairs of rows.
-PRIOR_SHARES = {
+SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
+Names = tuple[str, ...]
+
+# All constants here were set by judgement. `python -m benchmarks.decisions totals` and
+# `python -m benchmarks.orders` measure the coverage and the service that result.
+
+# What rows can have in common, and its component where validation had no such pairs. The narrower
+# the group, the more its rows share. Model files hold sums in this order.
+PRIOR_COMPONENTS = {
     (): 0.02,
     ("category",): 0.03,
     ("market",): 0.02,
@@ -33,62 +51,82 @@ PRIOR_SHARES = {
     ("store", COLD): 0.3,
     ("product", COLD): 0.3,
 }
+# The prior weighs as much as this many pairs of typical rows, so a few dozen rows outweigh it.
 PRIOR_PAIRS = 20
-# Errors of one series are compared over this many months: fewer for weeks and days.
-LASTING_MONTHS = 3
-# They are sorted by their standard deviations, and each band borrows series from all of them.
-SPREAD_BANDS, PRIOR_SERIES, PRIOR_LASTING = 2.0 ** np.arange(0, 12, 2), 50, 0.3
-# However many series there are, they show only a few stretches of time. The prior keeps this share.
-DOUBT = 0.2
-SUBGROUPS = {mode: STANDARD_MODES[mode] for mode in SERIES}
-Names = tuple[str, ...]
+
+# An item's errors are compared over the first so many months ahead, since orders cover about that.
+# For weeks and days it is a shorter time: see `Calendar.graded`.
+SERIAL_MONTHS = 3
+# The edges of the bands, in units: 1, 4, 16 and so on to 1,024.
+STD_BANDS = 2.0 ** np.arange(0, 12, 2)
+# A band is shrunk toward all bands, and those toward the prior, by the weight of this many items.
+PRIOR_ITEMS = 50
+PRIOR_SERIAL_CORRELATION = 0.3
+# However many items there are, they show only a few spans of time. The prior keeps this weight.
+LEAST_PRIOR_WEIGHT = 0.2
+# So that no one item decides, standardised errors are clipped to this size. Their divisor gains
+# this share of the median standard deviation, since a slow seller's may be 0.
+LARGEST_STANDARDISED_ERROR = 4
+STD_FLOOR_SHARE = 0.1
 
 
 class RowGroups:
     """Rows to be summed, by their `codes`: `period`, `store`, `product`, and their labels."""
 
     def __init__(self, codes: dict[str, Ints], cold: Bools) -> None:
-        self.codes, self.cold = codes, cold
+        self.codes = codes
+        self.cold = cold
         self._cells: dict[frozenset[str], tuple[Ints, Ints]] = {}
 
     def cells(self, names: Names) -> tuple[Ints, Ints]:
         """Group by period and `names`. Return each row's cell, and a row of each cell."""
-        if (key := self._needed(names)) not in self._cells:
-            grouping, cell = Grouping.of(self.codes, ["period", *sorted(key)])
-            cell, member = cell.astype(np.intp), np.empty(len(grouping), np.intp)
-            member[cell] = np.arange(len(cell))
-            self._cells[key] = cell, member
+        key = self._needed(names)
+        if key not in self._cells:
+            cells, cell = Grouping.of(self.codes, ["period", *sorted(key)])
+            cell = cell.astype(np.intp)
+            row_of_cell = np.empty(len(cells), np.intp)
+            row_of_cell[cell] = np.arange(len(cell))
+            self._cells[key] = cell, row_of_cell
         return self._cells[key]
 
     def pair_sums(self, values: Floats) -> Callable[[Names, Names], Floats]:
-        """Return f(common, by): by cell, the sum of `values`' products over pairs with `common`."""
+        """Return a function of `common` and `by`, which gives a sum for each of `cells(by)`.
+
+        It sums values[i] * values[j] over the cell's rows i != j that have `common` in common.
+        """
 
         @cache
-        def within(names: frozenset[str], cold: bool) -> Floats:
-            cell, own = self.cells(tuple(names))[0], values * self.cold if cold else values
-            return sum_by(cell, own) ** 2 - sum_by(cell, own**2)
+        def within_cells(names: frozenset[str], only_cold: bool) -> Floats:
+            cell, _ = self.cells(tuple(names))
+            x = values * self.cold if only_cold else values
+            return sum_by(cell, x) ** 2 - sum_by(cell, x**2)
 
         def sums(common: Names, by: Names) -> Floats:
-            member, total = self.cells(common + by)[1], self.cells(by)[0]
-            return sum_by(total[member], within(self._needed(common + by), COLD in common))
+            coarse_cell, _ = self.cells(by)
+            _, row_of_fine_cell = self.cells(common + by)
+            fine_sums = within_cells(self._needed(common + by), COLD in common)
+            return sum_by(coarse_cell[row_of_fine_cell], fine_sums)
 
         return sums
 
     def _needed(self, names: Names) -> frozenset[str]:
-        """Leave out the labels that follow from a member."""
-        return frozenset({*names} - {SUBGROUPS.get(name) for name in names} & set(self.codes))
+        """Leave out the names without codes, and the labels that follow from a member."""
+        implied = {SUBGROUPS.get(name) for name in names}
+        return frozenset(name for name in names if name in self.codes and name not in implied)
 
 
 @stored("error_correlation", "products", "overlaps", "over_time")
 @dataclass(frozen=True)
 class ErrorCorrelation:
-    """The normal equations of the shares. Those of separate forecasts add up.
+    """The sums from which the correlations follow. Those of separate forecasts add up.
+
+    The first two are the normal equations of the components: overlaps @ c = products.
 
     Attributes:
-        products: (shares,) the sum of e e' over the pairs of rows that have each thing in common.
-        overlaps: (shares, shares) the sum of s s' over those with both, for standard deviations s.
-        over_time: (3, bands) sums over series of standardised errors: the mean product of two
-            periods', the mean square, and 1.
+        products: (components,) the sum of e[i] e[j] over the pairs that have each in common.
+        overlaps: (components, components) the sum of s[i] s[j] over the pairs that have both.
+        over_time: (3, bands) sums over items, of standardised errors: the mean product of two
+            periods', the mean square, and 1. The oldest files lack it.
     """
 
     products: Floats
@@ -97,61 +135,85 @@ class ErrorCorrelation:
 
     @classmethod
     def of(
-        cls, groups: RowGroups, errors: Floats, spreads: Floats, calendar: Calendar = MONTHS
-    ) -> "ErrorCorrelation":
+        cls, groups: RowGroups, errors: Floats, stds: Floats, calendar: Calendar = MONTHS
+    ) -> Self:
         """Learn from out-of-sample `errors`, and the standard deviations claimed for them."""
-        over_time = _over_time(groups, errors, spreads, calendar)
-        unit = np.sqrt(np.mean(spreads**2)) or np.inf
-        errors, spreads = errors / unit, spreads / unit
-        unions = [[tuple(sorted({*a, *b})) for a in PRIOR_SHARES] for b in PRIOR_SHARES]
-        distinct = {union for row in unions for union in row}
-        of_spreads, of_errors = map(groups.pair_sums, (spreads, errors))
-        sums = {union: of_spreads(union, ()).sum() for union in distinct}
-        products = [of_errors(common, ()).sum() for common in PRIOR_SHARES]
-        overlaps = np.array([[sums[union] for union in row] for row in unions])
-        return cls(np.array(products), overlaps, over_time)
+        # In units of the typical row, so that `PRIOR_PAIRS` means the same in any panel.
+        scale = np.sqrt(np.mean(stds**2)) or np.inf
+        error_pairs = groups.pair_sums(errors / scale)
+        std_pairs = groups.pair_sums(stds / scale)
+
+        @cache
+        def overlap(common: frozenset[str]) -> float:
+            return std_pairs(tuple(sorted(common)), ()).sum()
+
+        products = [error_pairs(common, ()).sum() for common in PRIOR_COMPONENTS]
+        overlaps = [[overlap(frozenset(a + b)) for a in PRIOR_COMPONENTS] for b in PRIOR_COMPONENTS]
+        over_time = _serial_sums(groups, errors, stds, calendar)
+        return cls(np.array(products), np.array(overlaps), over_time)
 
     @classmethod
-    def pooled(cls, parts: list["ErrorCorrelation | None"]) -> "ErrorCorrelation":
-        count, known = len(PRIOR_SHARES), [part for part in parts if part]
-        over_time = [part.over_time for part in known if part.over_time is not None]
+    def pooled(cls, parts: list["ErrorCorrelation | None"]) -> Self:
+        """Add up the evidence of `parts`. With none, the priors are all that is left."""
+        count = len(PRIOR_COMPONENTS)
+        present = [part for part in parts if part]
+        over_time = [part.over_time for part in present if part.over_time is not None]
         return cls(
-            sum((part.products for part in known), np.zeros(count)),
-            sum((part.overlaps for part in known), np.zeros((count, count))),
-            sum(over_time, np.zeros((3, len(SPREAD_BANDS) + 1))),
+            sum((part.products for part in present), np.zeros(count)),
+            sum((part.overlaps for part in present), np.zeros((count, count))),
+            sum(over_time, np.zeros((3, len(STD_BANDS) + 1))),
         )
 
-    def serial_correlation(self, spreads: Floats) -> Floats:
-        """Return how a series' errors correlate between periods, by their standard deviation."""
-        if self.over_time is None:
-            return np.full(len(spreads), PRIOR_LASTING)
-        products, squares, series = self.over_time
+    def components(self) -> dict[Names, float]:
+        """Return the c >= 0 that best solves (overlaps + w I) c = products + w prior.
 
-        def shrunken(a: Floats, b: Floats, count: Floats, prior: Floats | float) -> Floats:
-            return (count * a / (b + 1e-30) + PRIOR_SERIES * prior) / (count + PRIOR_SERIES)
-
-        overall = shrunken(products.sum(), squares.sum(), series.sum(), PRIOR_LASTING)
-        by_band = np.clip(shrunken(products, squares, series, overall), 0, 1)
-        return (by_band + DOUBT * (PRIOR_LASTING - by_band))[np.digitize(spreads, SPREAD_BANDS)]
-
-    def shares(self) -> dict[tuple[str, ...], float]:
-        """Return the least-squares shares, none of them negative."""
-        prior = np.array(list(PRIOR_SHARES.values()))
+        With L L' the matrix on the left and b the right side, that is the non-negative least
+        squares solution of L' c = L^-1 b.
+        """
+        prior = np.array(list(PRIOR_COMPONENTS.values()))
+        # The second term keeps the matrix positive definite despite rounding, in a large panel.
         weight = PRIOR_PAIRS + 1e-12 * self.overlaps.max()
-        root = np.linalg.cholesky(self.overlaps + weight * np.eye(len(prior)))
-        target = solve_triangular(root, self.products + weight * prior, lower=True)
-        return dict(zip(PRIOR_SHARES, nnls(root.T, target)[0].tolist(), strict=True))
+        cholesky = np.linalg.cholesky(self.overlaps + weight * np.eye(len(prior)))
+        target = solve_triangular(cholesky, self.products + weight * prior, lower=True)
+        solution, _ = nnls(cholesky.T, target)
+        return dict(zip(PRIOR_COMPONENTS, solution.tolist(), strict=True))
+
+    def serial_correlation(self, stds: Floats) -> Floats:
+        """Return rho for items whose errors have these standard deviations.
+
+        A band's estimate is mean(z[t] z[u]) / mean(z[t]^2), for standardised errors z and t != u.
+        """
+        if self.over_time is None:
+            return np.full(len(stds), PRIOR_SERIAL_CORRELATION)
+
+        def shrunk(sums: Floats, prior: Floats | float) -> Floats:
+            products, squares, items = sums
+            evidence = items * products / (squares + 1e-30)
+            return (evidence + PRIOR_ITEMS * prior) / (items + PRIOR_ITEMS)
+
+        overall = shrunk(self.over_time.sum(axis=1), PRIOR_SERIAL_CORRELATION)
+        by_band = np.clip(shrunk(self.over_time, overall), 0, 1)
+        by_band = by_band + LEAST_PRIOR_WEIGHT * (PRIOR_SERIAL_CORRELATION - by_band)
+        return by_band[np.digitize(stds, STD_BANDS)]
 
 
-def _over_time(groups: RowGroups, errors: Floats, spreads: Floats, calendar: Calendar) -> Floats:
-    (cell, member), period = groups.cells(SERIES), groups.codes["period"]
-    spread = np.sqrt(sum_by(cell, spreads**2))
-    # No one outlier decides.
-    score = np.clip(sum_by(cell, errors) / (spread + 0.1 * np.median(spread) + 1e-30), -4, 4)
-    near = (period - period.min())[member] < calendar.graded([LASTING_MONTHS])[0]
-    series = Grouping.of({mode: groups.codes[mode][member] for mode in SERIES}, SERIES)[1]
-    count, total, squares, size = (sum_by(series, near * v) for v in (1.0, score, score**2, spread))
-    several, count = count > 1, np.maximum(count, 2)
-    band = np.digitize(size / count, SPREAD_BANDS)
-    sums = ((total**2 - squares) / count / (count - 1), squares / count, 1.0)
-    return np.array([sum_by(band, several * each, len(SPREAD_BANDS) + 1) for each in sums])
+def _serial_sums(groups: RowGroups, errors: Floats, stds: Floats, calendar: Calendar) -> Floats:
+    """Return `ErrorCorrelation.over_time`, from the items that have errors in several periods."""
+    cell, row_of_cell = groups.cells(SERIES)
+    std = np.sqrt(sum_by(cell, stds**2))
+    z = sum_by(cell, errors) / (std + STD_FLOOR_SHARE * np.median(std) + 1e-30)
+    z = np.clip(z, -LARGEST_STANDARDISED_ERROR, LARGEST_STANDARDISED_ERROR)
+    period = groups.codes["period"]
+    is_near = (period - period.min())[row_of_cell] < calendar.graded([SERIAL_MONTHS])[0]
+    _, item = Grouping.of({mode: groups.codes[mode][row_of_cell] for mode in SERIES}, SERIES)
+
+    def by_item(values: Floats | float) -> Floats:
+        return sum_by(item, is_near * values)
+
+    has_pairs = by_item(1.0) > 1
+    periods = np.maximum(by_item(1.0), 2)
+    mean_product = (by_item(z) ** 2 - by_item(z**2)) / periods / (periods - 1)
+    mean_square = by_item(z**2) / periods
+    band = np.digitize(by_item(std) / periods, STD_BANDS)
+    terms = (mean_product, mean_square, 1.0)
+    return np.array([sum_by(band, has_pairs * term, len(STD_BANDS) + 1) for term in terms])

@@ -4,18 +4,32 @@ Both distributions are fitted by the method of moments. All arrays have one shap
 """
 
 import numpy as np
-from scipy.special import betainc, gammaincinv
+from scipy.special import betainc, gammaincinv, ndtri
 
 from dtrs_model.common.arrays import Floats
 
 # A negative binomial needs a variance above its mean. At this ratio it is all but a Poisson.
 LEAST_DISPERSION = 1.001
+# The cube root of a gamma is near normal only while its standard deviation is under about twice
+# its mean. That is this value of c.
+MOST_CUBE_ROOT_VARIANCE = 0.5
 
 
 def gamma_quantile(mean: Floats, variance: Floats, probability: float) -> Floats:
     """Return the quantile of the gamma with scale = variance / mean and shape = mean / scale."""
     scale = np.maximum(variance / mean, 1e-9 * mean)
     return gammaincinv(mean / scale, probability) * scale
+
+
+def approximate_gamma_quantile(mean: Floats, variance: Floats, probability: Floats) -> Floats:
+    """Return a gamma's quantile in closed form, as for every row of a large table.
+
+    Wilson and Hilferty (1931): with c = variance / (9 mean^2) and z the normal quantile, it is
+    mean (1 - c + z sqrt(c))^3.
+    """
+    z = ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
+    c = np.minimum(variance / (9 * mean**2 + 1e-30), MOST_CUBE_ROOT_VARIANCE)
+    return mean * np.maximum(1 - c + z * np.sqrt(c), 0) ** 3
 
 
 def count_quantile(mean: Floats, variance: Floats, probability: float) -> Floats:

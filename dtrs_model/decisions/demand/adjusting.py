@@ -1,4 +1,8 @@
-"""Adjustments applied to demand. Each holds for its own days, and all days sell alike."""
+"""Adjustments applied to demand.
+
+A line holds from one day to another, which may lie within a period. So periods are cut into spans
+wherever a line starts or ends. All days of a period sell alike, and a span gets its share of them.
+"""
 
 from dataclasses import dataclass
 from datetime import date
@@ -15,17 +19,20 @@ NO_ROWS = np.zeros(0, int)
 
 def adjusted(
     items: pl.DataFrame,
-    own: Floats,
-    copied: Floats,
+    model_units: Floats,
+    with_likes: Floats,
     lines: pl.DataFrame,
     calendar: Calendar,
     end: date,
 ) -> tuple[Floats, set[int]]:
-    """Apply `lines` in turn to the forecasts of `items`, which have ids, labels and a date.
+    """Apply `lines` in turn to the forecasts of `items`.
 
     Args:
-        own: Each item's forecast by the model.
-        copied: The same, but where a `like` line holds, the forecast that it copies.
+        items: A row for each item and period, with its ids, labels and date.
+        model_units: Each one's forecast by the model.
+        with_likes: The same, but where a `like` line holds, the forecast that it copies.
+        lines: The adjustments.
+        calendar: That of the dates.
         end: The last day of demand. A line that starts later needs only its ids to match.
 
     Returns:
@@ -35,29 +42,34 @@ def adjusted(
     dates, period = np.unique(items["date"].to_numpy(), return_inverse=True)
     spans = _Spans.of(dates.tolist(), applied, calendar)
     share = spans.days / spans.days.sum(axis=1, keepdims=True)
-    units = own[:, None] * share[period]
-    live = np.ones(units.shape, bool)
-    index, matched = _Index(items), set()
+    # (items, spans)
+    units = model_units[:, None] * share[period]
+    # Nothing revives what a line has stopped.
+    is_stopped = np.zeros(units.shape, bool)
+    index = _RowIndex(items)
+    matched = set()
     for line in applied:
         during = spans.within(line)
         rows = index.rows(line.selection)
-        named = index.rows(line.source) if line.action == "like" else rows
-        if len(named) and (line.first > end or during[period[named]].any()):
+        # The target of a `like` may be new, so it is the source that must exist.
+        required = index.rows(line.source) if line.action == "like" else rows
+        if len(required) and (line.first > end or during[period[required]].any()):
             matched.add(line.number)
 
-        place, span = np.nonzero(during[period[rows]] & live[rows])
+        place, span = np.nonzero(during[period[rows]] & ~is_stopped[rows])
         item = rows[place]
         if line.action == "stop":
             units[item, span] = 0
-            live[item, span] = False
+            is_stopped[item, span] = True
         elif line.action == "like":
-            units[item, span] = copied[item] * share[period[item], span]
+            units[item, span] = with_likes[item] * share[period[item], span]
         elif line.action == "scale":
             units[item, span] *= float(line.value)
         else:
+            # `set` shares a total out among the items of each period and span.
             group = np.ravel_multi_index((period[item], span), share.shape)
             totals = spans.units_set_by(line).ravel()[group]
-            units[item, span] = totals * _shares(group, units[item, span], np.abs(copied[item]))
+            units[item, span] = totals * _shares(group, units[item, span], np.abs(with_likes[item]))
     return units.sum(axis=1), matched
 
 
@@ -80,7 +92,8 @@ class _Spans:
 
     @classmethod
     def of(cls, dates: list[date], lines: list[Line], calendar: Calendar) -> "_Spans":
-        starts, ends = {line.first for line in lines}, {line.last for line in lines}
+        starts = {line.first for line in lines}
+        ends = {line.last for line in lines}
         # A week may lie in two months, whose days have different shares of a monthly figure.
         by_month = any(line.per == "month" for line in lines)
         bounds = []
@@ -95,15 +108,19 @@ class _Spans:
             ]
             bounds.append(np.datetime64(days[0]) + np.array([*cuts, len(days)]))
         width = max(map(len, bounds))
-        padded = np.array([np.pad(each, (0, width - len(each)), "edge") for each in bounds])
+        padded = np.array([np.pad(edges, (0, width - len(edges)), "edge") for edges in bounds])
         return cls(padded[:, :-1], np.diff(padded).astype(int))
 
     def within(self, line: Line) -> Bools:
+        """Tell which (periods, spans) lie within a line's days."""
         first, last = np.datetime64(line.first), np.datetime64(line.last)
         return (first <= self.first) & (self.first <= last) & (self.days > 0)
 
     def units_set_by(self, line: Line) -> Floats:
-        """Its value is for each month, week or day, or else for all its days if they are fewer."""
+        """Return (periods, spans) the units that a `set` line gives each.
+
+        Its value is for each month, week or day, or else for all its days if they are fewer.
+        """
         month = self.first.astype("datetime64[M]")
         month_days = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
         period_days = {"month": month_days.astype(int), "week": 7, "day": 1}[str(line.per)]
@@ -111,7 +128,7 @@ class _Spans:
         return float(line.value) * (self.days / np.minimum(period_days, line_days))
 
 
-class _Index:
+class _RowIndex:
     """The rows of each id and label, so that a line costs no more than the rows that it selects."""
 
     def __init__(self, items: pl.DataFrame) -> None:
@@ -119,6 +136,7 @@ class _Index:
         self._by_columns: dict[tuple[str, ...], dict[tuple[str, ...], Ints]] = {}
 
     def rows(self, selection: dict[str, str]) -> Ints:
+        """Return the places of the rows that have these ids and labels."""
         names = tuple(selection)
         if not names:
             return np.arange(len(self._items))

@@ -1,14 +1,17 @@
-"""A planner's adjustments, read and checked."""
+"""A planner's adjustments, read and checked. Each is one line of a table.
+
+`set`, `scale` and `stop` change the forecast, and `ignore` the history. `like` changes the history
+if its product or store has already sold, and else the forecast.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 import polars as pl
 
 from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import as_text, column_names, list_rows, to_polars
+from dtrs_model.common.tables import DataFrame, as_text, column_names, list_rows, to_polars
 from dtrs_model.common.warn import warn
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period
@@ -19,10 +22,14 @@ ACTIONS = ("set", "scale", "stop", "like", "ignore")
 SELECTORS = ("store", "product", "market", "category")
 COLUMNS = ("action", *SELECTORS, "first", "last", "value", "note", "per")
 SCHEMA = {"line": pl.Int64} | {n: pl.Date if n in ("first", "last") else pl.String for n in COLUMNS}
-# A larger factor may have been meant as a percentage.
+# A factor of this size gets a warning: 5 or 20 is more likely meant as a percentage than as a
+# multiple of the forecast. Set by judgement.
 LARGE_FACTOR = 5
 NO_LINES = pl.DataFrame(schema=SCHEMA)
-_ACTION, _VALUE, _PER = pl.col("action"), pl.col("value"), pl.col("per")
+_ACTION = pl.col("action")
+_VALUE = pl.col("value")
+_PER = pl.col("per")
+_NUMBER = _VALUE.cast(pl.Float64, strict=False)
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,8 @@ class Line:
 
     Attributes:
         selection: The ids and labels that it gives.
-        first, last: Its own days.
+        first: Its first day.
+        last: Its last day.
         periods: The dates of the periods that hold those two.
         per: For `set`, the length of time that its value is for.
     """
@@ -66,13 +74,14 @@ class Line:
         return pl.col("date").is_between(*self.periods)
 
     def selects(self, columns: Iterable[str], selection: dict[str, str] | None = None) -> pl.Expr:
-        """Select the rows of its own or another `selection`. None has a label that all lack."""
+        """Select the rows of this or another `selection`. A label not in `columns` selects none."""
         cells = (selection or self.selection).items()
         tests = (pl.col(n).eq_missing(v) if n in columns else False for n, v in cells)
         return pl.all_horizontal(pl.col("date").is_not_null(), *tests)
 
 
 def each_line(lines: pl.DataFrame, calendar: Calendar, *actions: str) -> Iterator[Line]:
+    """Yield the lines that have one of `actions`, in their order."""
     for row in lines.filter(_ACTION.is_in(actions)).iter_rows(named=True):
         first, last = row["first"], row["last"]
         yield Line(
@@ -91,9 +100,9 @@ def each_line(lines: pl.DataFrame, calendar: Calendar, *actions: str) -> Iterato
 
 
 def read_adjustments(
-    table: Any, calendar: Calendar, known: Mapping[str, Iterable[str]], finer_sales: bool
+    table: DataFrame, calendar: Calendar, spellings: Mapping[str, Iterable[str]], finer_sales: bool
 ) -> pl.DataFrame:
-    """Return checked lines in `SCHEMA`, with their first and last days, and ids as `known`.
+    """Return checked lines in `SCHEMA`, with their first and last days, and ids respelt.
 
     A month such as `2024-01` stands for all its days. So does a period's own date, if the sales
     have one line for a whole period under that date, which `finer_sales` do not.
@@ -105,12 +114,25 @@ def read_adjustments(
     lines = pl.concat(
         [pl.DataFrame(schema=dict.fromkeys(SCHEMA, pl.String)), pl.DataFrame(cells)], how="diagonal"
     )
-    days = {name: _day(name) for name in ("first", "last")}
-    number, timed = _VALUE.cast(pl.Float64, strict=False), _ACTION.is_in(["set", "scale"])
     lines = lines.with_columns(
         pl.col("action", "per").str.to_lowercase(),
         pl.col("line").cast(pl.Int64).fill_null(pl.row_index() + 1),
     )
+    _refuse_faults(lines)
+    default_per = pl.when(_ACTION == "set").then(pl.lit(calendar.period))
+    lines = lines.with_columns(_PER.fill_null(default_per), first=_day("first"), last=_day("last"))
+    lines, notices = respelled(lines, spellings)
+    notices += _likely_mistakes(lines, calendar, finer_sales)
+    if not finer_sales:
+        lines = lines.with_columns(_to_whole_periods(calendar))
+    for notice in notices:
+        warn(notice)
+    return lines
+
+
+def _refuse_faults(lines: pl.DataFrame) -> None:
+    """Raise at the first kind of fault that any of `lines` has. Their cells are still text."""
+    days = {name: _day(name) for name in ("first", "last")}
     faults = [
         (~_ACTION.is_in(ACTIONS).fill_null(False), "no known action", f"Use {', '.join(ACTIONS)}."),
         *(
@@ -119,7 +141,8 @@ def read_adjustments(
         ),
         (days["first"] > days["last"], "first after last", "Swap them."),
         (
-            timed & ~(number.is_finite() & (number >= 0)).fill_null(False),
+            _ACTION.is_in(["set", "scale"])
+            & ~(_NUMBER.is_finite() & (_NUMBER >= 0)).fill_null(False),
             "no value of 0 or more",
             "Give set the units of each period, and scale a factor such as 1.2.",
         ),
@@ -141,15 +164,6 @@ def read_adjustments(
     ]
     for faulty, fault, fix in faults:
         refuse_lines(lines.filter(faulty), f"have {fault}", fix)
-    default_per = pl.when(_ACTION == "set").then(pl.lit(calendar.period))
-    lines = lines.with_columns(_PER.fill_null(default_per), **days)
-    lines, notices = respelled(lines, known)
-    notices += _doubts(lines, calendar, finer_sales)
-    if not finer_sales:
-        lines = lines.with_columns(_to_whole_periods(calendar))
-    for notice in notices:
-        warn(notice)
-    return lines
 
 
 def _day(name: str) -> pl.Expr:
@@ -160,14 +174,16 @@ def _day(name: str) -> pl.Expr:
 
 
 def _to_whole_periods(calendar: Calendar) -> Iterator[pl.Expr]:
+    """Widen a `first` or `last` that is a period's date to that end of the period."""
     for name, end in (("first", calendar.first_days), ("last", calendar.last_days)):
         day = pl.col(name)
         yield pl.when(day == calendar.dates(day)).then(end(day)).otherwise(day).alias(name)
 
 
-def _doubts(lines: pl.DataFrame, calendar: Calendar, finer_sales: bool) -> Iterator[str]:
-    factor, period = _VALUE.cast(pl.Float64, strict=False), calendar.period
-    if len(large := lines.filter(_ACTION == "scale", factor >= LARGE_FACTOR)):
+def _likely_mistakes(lines: pl.DataFrame, calendar: Calendar, finer_sales: bool) -> Iterator[str]:
+    """Name the lines that are valid, but may not mean what the planner thinks."""
+    period = calendar.period
+    if len(large := lines.filter(_ACTION == "scale", _NUMBER >= LARGE_FACTOR)):
         yield described(large, "multiply by a large factor", "For 20% more, give 1.2.")
     if len(other := lines.filter(period != _PER)):
         yield described(other, f"are not per {period}", "Their units are spread over their days.")
@@ -181,37 +197,40 @@ def _doubts(lines: pl.DataFrame, calendar: Calendar, finer_sales: bool) -> Itera
 
 
 def refuse_lines(lines: pl.DataFrame, fault: str, fix: str) -> None:
+    """Raise if there are any `lines`."""
     if len(lines):
         raise InputError(described(lines, fault, fix))
 
 
 def described(lines: pl.DataFrame, fault: str, fix: str) -> str:
-    rows = (each.select(c for c in each if c.count()) for each in lines.head(5).iter_slices(1))
-    listed = "\n".join(list_rows(row.drop("note", "in_history", strict=False)) for row in rows)
+    """Say that `lines` have a `fault`, and list the first few without their empty cells."""
+    rows = lines.drop("note", "in_history", strict=False).head(5).iter_slices(1)
+    listed = "\n".join(list_rows(row.select(cell for cell in row if cell.count())) for row in rows)
     return f"{len(lines):,} adjustment(s) {fault}:\n{listed}\n{fix}"
 
 
-def in_history(known: Mapping[str, Iterable[str]], last: date) -> pl.Expr:
+def in_history(spellings: Mapping[str, Iterable[str]], last: date) -> pl.Expr:
     """Tell which lines change the history, whose last day is `last`.
 
     A `like` for what has not sold yet, or from a later period on, only copies a forecast.
     """
-    sold = pl.coalesce(pl.col(mode).is_in(list(known[mode])) for mode in reversed(SERIES))
+    sold = pl.coalesce(pl.col(mode).is_in(list(spellings[mode])) for mode in reversed(SERIES))
     begun = (pl.col("first") <= last).fill_null(True)
     return (_ACTION == "ignore") | ((_ACTION == "like") & sold & begun)
 
 
-def for_the_forecast(table: Any, fitted: FittedForecaster) -> pl.DataFrame:
+def for_the_forecast(table: DataFrame | None, fitted: FittedForecaster) -> pl.DataFrame:
     """Read the lines that change demand, and warn of others that the fit has not seen."""
     if table is None:
         return NO_LINES
     calendar = fitted.calendar
     lines = read_adjustments(table, calendar, fitted.spellings, fitted.finer_sales)
-    past = in_history(fitted.spellings, calendar.last_day(calendar.date(fitted.origin)))
-    if len(unseen := lines.filter(past, ~identity(calendar).is_in(fitted.adjustments))):
+    changes_history = in_history(fitted.spellings, calendar.last_day(calendar.date(fitted.origin)))
+    unseen = lines.filter(changes_history, ~identity(calendar).is_in(fitted.adjustments))
+    if len(unseen):
         fix = "Give them to fit too, as fit(sales, adjustments=...)."
         warn(described(unseen, "change the history", fix))
-    return lines.remove(past)
+    return lines.remove(changes_history)
 
 
 def identity(calendar: Calendar) -> pl.Expr:

@@ -15,7 +15,11 @@ from dtrs_model.uncertainty.levels import bound_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INK, BLUE = "#30363d", "#1f66b3"
+INK = "#30363d"
+BLUE = "#1f66b3"
+# As many dates as fit along an axis without touching.
+LABELS_PER_INCH = 1.1
+MONTH_DAYS = 30.4
 
 
 def plot_outlook(
@@ -52,12 +56,12 @@ def _selected(
     fitted: FittedForecaster, selection: dict[str, str], rows: pl.LazyFrame
 ) -> pl.LazyFrame:
     """Keep the rows whose ids or labels have the values of `selection`."""
-    owners = {label: mode for mode, label in fitted.layout.modes.items()}
+    mode_of_label = {label: mode for mode, label in fitted.layout.modes.items()}
     for name, value in selection.items():
         if name in fitted.layout.ids:
             rows = rows.filter(pl.col(name) == value)
-        elif name in owners:
-            mode = fitted.mode(owners[name])
+        elif name in mode_of_label:
+            mode = fitted.mode(mode_of_label[name])
             pairs = streamed(
                 rows.select(pl.selectors.by_name(mode.name, name, require_all=False)).unique()
             )
@@ -65,8 +69,8 @@ def _selected(
             wanted = members.filter(mode.labels_of(members, pairs) == value)
             rows = rows.filter(pl.col(mode.name).is_in(wanted.implode()))
         else:
-            known = ", ".join([*fitted.layout.ids, *fitted.layout.labels])
-            raise InputError(f"The sales have no {name}. Choose by {known}.")
+            choices = ", ".join([*fitted.layout.ids, *fitted.layout.labels])
+            raise InputError(f"The sales have no {name}. Choose by {choices}.")
     return rows
 
 
@@ -79,6 +83,7 @@ def draw_outlook(
     axes.plot(totals["date"], totals["forecast"], ".-", color=BLUE, markersize=4, label="Forecast")
     for level in levels if len(totals) else []:
         ends = (totals["date"], *totals[list(bound_names(level))])
+        # The wider the band, the paler.
         style = {"color": BLUE, "alpha": 0.42 - 0.28 * level / 100, "label": f"{level:g}% range"}
         if len(totals) > 1:
             axes.fill_between(*ends, linewidth=0, **style)  # type: ignore[arg-type]
@@ -93,18 +98,20 @@ def style_dates(axes: "Axes") -> None:
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
     # The limits are in days. A single date would else stand in the middle of four years.
-    if (days := axes.dataLim.width) == 0:
+    days = axes.dataLim.width
+    if days == 0:
         axes.set_xlim(axes.dataLim.x0 - 20, axes.dataLim.x0 + 20)
     inches = axes.bbox.width / axes.figure.dpi
-    if (months := days / 30.4 / (1.1 * inches)) > 6:
-        axes.xaxis.set_major_locator(YearLocator(int(months / 18) + 1))
+    months_per_label = days / MONTH_DAYS / (LABELS_PER_INCH * inches)
+    if months_per_label > 6:
+        axes.xaxis.set_major_locator(YearLocator(int(months_per_label / 18) + 1))
         axes.xaxis.set_major_formatter(DateFormatter("%Y"))
-    elif 0 < months < 0.5 and _shortest_step(axes) < 28:
-        step = next(step for step in (1, 2, 7, 14, 28) if not step < 30.4 * months)
+    elif 0 < months_per_label < 0.5 and _shortest_step(axes) < 28:
+        step = next(step for step in (1, 2, 7, 14, 28) if step >= MONTH_DAYS * months_per_label)
         axes.xaxis.set_major_locator(DayLocator(interval=step))
         axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
     else:
-        step = next(step for step in (1, 2, 3, 6) if not step < months)
+        step = next(step for step in (1, 2, 3, 6) if not step < months_per_label)
         axes.xaxis.set_major_locator(MonthLocator(range(1, 13, step)))
         axes.xaxis.set_major_formatter(DateFormatter("%b %Y"))
     low, high = min(axes.dataLim.y0, 0), max(axes.dataLim.y1, 0)

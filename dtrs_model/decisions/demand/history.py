@@ -4,11 +4,10 @@ from dataclasses import replace
 from datetime import date
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import polars as pl
 
-from dtrs_model.common.tables import streamed
+from dtrs_model.common.tables import DataFrame, streamed
 from dtrs_model.decisions.demand.adjustments import (
     Line,
     each_line,
@@ -22,19 +21,20 @@ from dtrs_model.panel.layout import IGNORED, IN_STOCK, SERIES
 from dtrs_model.panel.sales import Sales
 
 
-def for_the_history(table: Any, sales: Sales) -> pl.DataFrame:
+def for_the_history(table: DataFrame, sales: Sales) -> pl.DataFrame:
     """Read the lines that change `sales`."""
-    known = {mode: streamed(sales.rows.select(mode).unique())[mode] for mode in SERIES}
-    lines = read_adjustments(table, sales.calendar, known, sales.are_finer)
-    lines = lines.filter(in_history(known, sales.calendar.last_day(sales.dates[-1])))
+    members = {mode: streamed(sales.rows.select(mode).unique())[mode] for mode in SERIES}
+    lines = read_adjustments(table, sales.calendar, members, sales.are_finer)
+    lines = lines.filter(in_history(members, sales.calendar.last_day(sales.dates[-1])))
     refuse_unmatched_history(sales, lines)
     return lines
 
 
 def with_history_adjusted(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> Sales:
-    """Apply `lines` when the sales are filled. A model that heeds stock is told `by_stock`.
+    """Return `sales` that will apply `lines` once they are filled.
 
-    For that one, ignored rows stay, so that their items do not seem to have fallen silent.
+    With `by_stock`, for a model that reads `in_stock`, ignored rows are marked there instead of
+    dropped. Their items then do not seem to have stopped selling.
     """
     if lines.is_empty():
         return sales
@@ -42,6 +42,7 @@ def with_history_adjusted(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> 
 
 
 def refuse_unmatched_history(sales: Sales, lines: pl.DataFrame) -> None:
+    """Refuse the lines that select none of the sales, or all of them."""
     columns = sales.layout.columns
     tests = {
         str(line.number): line.selects(columns, line.source)
@@ -51,14 +52,15 @@ def refuse_unmatched_history(sales: Sales, lines: pl.DataFrame) -> None:
     }
     if not tests:
         return
-    found = streamed(sales.rows.select(test.mean().alias(n) for n, test in tests.items())).row(0)
-    share = pl.Series(found, dtype=pl.Float64)
+    shares = sales.rows.select(test.mean().alias(number) for number, test in tests.items())
+    share = pl.Series(streamed(shares).row(0), dtype=pl.Float64)
     refuse_lines(lines.filter(share == 0), "match no sales", "Correct their ids and dates.")
     refuse_lines(lines.filter(share == 1), "select all of the sales", "Give ids or dates.")
 
 
 def _adjusted_history(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> Sales:
-    rows, layout = sales.rows, sales.layout
+    rows = sales.rows
+    layout = sales.layout
     applied = each_line(lines, sales.calendar, "like", "ignore")
     for action, run in groupby(applied, lambda line: line.action):
         if action == "like":
@@ -75,12 +77,13 @@ def _adjusted_history(sales: Sales, lines: pl.DataFrame, by_stock: bool) -> Sale
     return replace(sales, rows=rows, layout=layout, adjustments=identities)
 
 
-def _spliced(line: Line, own: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
-    """Give the selection the other's rows up to `first`, or else up to its own first sale."""
-    selected = line.selects(own.columns)
-    cut = line.periods[0]
-    if cut == date.min:
-        cut = own.filter(selected, pl.col("units") > 0).select(pl.min("date")).item() or date.max
-    before = pl.col("date") < cut
-    copies = other.filter(line.selects(other.columns, line.source), before)
-    return pl.concat([own.remove(selected, before), renamed(line, copies, own)])
+def _spliced(line: Line, target: pl.DataFrame, source: pl.DataFrame) -> pl.DataFrame:
+    """Give the target the source's rows before the line's `first`, or else its own first sale."""
+    selected = line.selects(target.columns)
+    start = line.periods[0]
+    if start == date.min:
+        first_sale = target.filter(selected, pl.col("units") > 0).select(pl.min("date")).item()
+        start = first_sale or date.max
+    is_before = pl.col("date") < start
+    copies = source.filter(line.selects(source.columns, line.source), is_before)
+    return pl.concat([target.remove(selected, is_before), renamed(line, copies, target)])

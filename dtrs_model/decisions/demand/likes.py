@@ -1,4 +1,9 @@
-"""`like` lines: a product or store takes the rows of another."""
+"""`like` lines: a product or store, the target, takes the rows of another, the source.
+
+A row then has two weights. `model_weight` counts it toward the model's own forecast, and `weight`
+toward the forecast with the copies. A copy has only the second, and a row that it replaces only
+the first.
+"""
 
 from collections.abc import Callable, Iterable
 from itertools import groupby
@@ -8,12 +13,12 @@ import polars as pl
 
 from dtrs_model.common.tables import streamed
 from dtrs_model.decisions.demand.adjustments import Line, each_line
-from dtrs_model.decisions.demand.overlay import KEYS, Filter, merged
+from dtrs_model.decisions.demand.overlay import KEYS, RowFunction, merged
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES, STANDARD_MODES
 
-Rows = TypeVar("Rows", pl.DataFrame, pl.LazyFrame)
-# Takes a line, its member's rows and those of what that is like. Returns the member's new rows.
+SomeFrame = TypeVar("SomeFrame", pl.DataFrame, pl.LazyFrame)
+# Takes a line, its target's rows and its source's. Returns the target's new rows.
 Step = Callable[[Line, pl.DataFrame, pl.DataFrame], pl.DataFrame]
 # In a copy, the store and product whose forecast it has.
 SOURCE = {mode: f"source_{mode}" for mode in SERIES}
@@ -21,29 +26,31 @@ SOURCE = {mode: f"source_{mode}" for mode in SERIES}
 TARGET = {mode: f"target_{mode}" for mode in SERIES}
 
 
-def line_by_line(rows: Rows, lines: Iterable[Line], step: Step) -> Rows:
+def line_by_line(rows: SomeFrame, lines: Iterable[Line], step: Step) -> SomeFrame:
     """Apply `step` for each line in turn. Each sees only the rows of its two members."""
     for mode, group in groupby(lines, lambda line: line.mode):
         run = list(group)
         members = {member for line in run for member in (line.member, line.value)}
         involved = pl.col(mode).is_in(sorted(members))
-        held = streamed(rows.lazy().filter(involved))
-        parts = {part[mode][0]: part for part in held.partition_by(mode)}
+        involved_rows = streamed(rows.lazy().filter(involved))
+        by_member = {part[mode][0]: part for part in involved_rows.partition_by(mode)}
         for line in run:
-            own, other = (parts.get(member, held.clear()) for member in (line.member, line.value))
-            parts[line.member] = step(line, own, other)
-        changed = pl.concat(parts.values(), rechunk=True)
+            target, source = (
+                by_member.get(member, involved_rows.clear()) for member in (line.member, line.value)
+            )
+            by_member[line.member] = step(line, target, source)
+        changed = pl.concat(by_member.values(), rechunk=True)
         changed_rows = changed.lazy() if isinstance(rows, pl.LazyFrame) else changed
         rows = pl.concat([rows.remove(involved), changed_rows])
     return rows
 
 
-def renamed(line: Line, copies: pl.DataFrame, own: pl.DataFrame) -> pl.DataFrame:
-    """Give `copies` the id of the line's member, and the label that its `own` rows have, if any."""
+def renamed(line: Line, copies: pl.DataFrame, target: pl.DataFrame) -> pl.DataFrame:
+    """Give `copies` the id of the line's target, and the label of the `target` rows, if any."""
     label = STANDARD_MODES[line.mode]
     names = {line.mode: line.member}
-    if label in own.columns and own[label].count():
-        names[label] = str(own[label].max())
+    if label in target.columns and target[label].count():
+        names[label] = str(target[label].max())
     return copies.with_columns(pl.lit(name).alias(column) for column, name in names.items())
 
 
@@ -53,40 +60,46 @@ def with_copies(
     lines: pl.DataFrame,
     plan: pl.DataFrame | None,
     regular: str | None,
-    answer: Filter,
+    forecast: RowFunction,
 ) -> pl.DataFrame:
-    """Add the rows that `like` lines copy. Those that they replace keep only their `own_weight`.
+    """Add the rows that `like` lines copy. Those that they replace keep only their `model_weight`.
 
     Args:
-        rows: Whole periods of demand, as `answer` gave them.
-        plan: Where it names the line's member, that is forecast as the other would be under it.
+        fitted: The forecaster.
+        rows: Whole periods of demand, as `forecast` gave them.
+        lines: The adjustments.
+        plan: Where it names a target, that is forecast as the source would be under those rows.
+        regular: The promotion that means none.
+        forecast: Answers further rows as it did `rows`.
     """
-    rows = rows.with_columns(own_weight=pl.col("weight"))
+    rows = rows.with_columns(model_weight=pl.col("weight"))
     likes = list(each_line(lines, fitted.calendar, "like"))
     if not likes:
         return rows
     rows = rows.with_columns(pl.col(mode).alias(name) for mode, name in SOURCE.items())
-    rows = line_by_line(rows, likes, _with_forecast_of_other)
+    rows = line_by_line(rows, likes, _with_forecast_of_source)
     if plan is not None:
-        rows = _under_own_plan(fitted, rows, plan, regular, answer)
+        rows = _under_targets_plan(fitted, rows, plan, regular, forecast)
     return rows.with_columns(**fitted.labels(rows)).drop(SOURCE.values())
 
 
-def _with_forecast_of_other(line: Line, own: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
-    copies = other.filter(line.selects(other.columns, line.source), line.during)
-    copies = renamed(line, copies, own).with_columns(own_weight=0.0)
-    if own.is_empty():
+def _with_forecast_of_source(
+    line: Line, target: pl.DataFrame, source: pl.DataFrame
+) -> pl.DataFrame:
+    copies = source.filter(line.selects(source.columns, line.source), line.during)
+    copies = renamed(line, copies, target).with_columns(model_weight=0.0)
+    if target.is_empty():
         return copies
     replaced = pl.struct(KEYS).is_in(copies[KEYS].to_struct().implode())
-    return pl.concat([own.with_columns(pl.col("weight") * ~replaced), copies])
+    return pl.concat([target.with_columns(pl.col("weight") * ~replaced), copies])
 
 
-def _under_own_plan(
+def _under_targets_plan(
     fitted: FittedForecaster,
     rows: pl.DataFrame,
     plan: pl.DataFrame,
     regular: str | None,
-    answer: Filter,
+    forecast: RowFunction,
 ) -> pl.DataFrame:
     """Replace the copies in planned periods by the source's forecast under the target's plan."""
     is_copy = pl.any_horizontal(pl.col(mode) != pl.col(name) for mode, name in SOURCE.items())
@@ -99,6 +112,7 @@ def _under_own_plan(
     )
     if links.is_empty():
         return rows
+    # The source's ids take the target's place, which moves aside to the `TARGET` columns.
     as_source = TARGET | {name: mode for mode, name in SOURCE.items()}
     pairs = links.drop(labels)
     planned = plan.join(pairs, KEYS, maintain_order="left").rename(as_source)
@@ -106,13 +120,13 @@ def _under_own_plan(
     usual = pl.concat(map(fitted.usual_rows, ahead))
     usual = usual.join(pairs.rename(as_source), KEYS, maintain_order="left")
 
-    _, *tables = merged(fitted, usual, planned, regular, apart=list(TARGET.values()))
-    answers = pl.concat(
-        answer(table).with_columns(table[name].alias(mode) for mode, name in TARGET.items())
+    _, *tables = merged(fitted, usual, planned, regular, further_keys=list(TARGET.values()))
+    replanned = pl.concat(
+        forecast(table).with_columns(table[name].alias(mode) for mode, name in TARGET.items())
         for table in tables
         if len(table)
     )
-    answers = answers.drop(labels).join(links, KEYS, maintain_order="left")
-    answers = answers.with_columns(own_weight=0.0).select(rows.columns)
+    replanned = replanned.drop(labels).join(links, KEYS, maintain_order="left")
+    replanned = replanned.with_columns(model_weight=0.0).select(rows.columns)
     is_planned = pl.struct(KEYS).is_in(links[KEYS].to_struct().implode())
-    return pl.concat([rows.remove(is_copy & is_planned), answers])
+    return pl.concat([rows.remove(is_copy & is_planned), replanned])

@@ -1,4 +1,4 @@
-"""A plan laid over business as usual."""
+"""A plan laid over business as usual: it replaces the rows that it names, and the rest go on."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -13,56 +13,79 @@ from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.modes import numbered_ids
 from dtrs_model.panel.plans import with_weights
 
+# What names a cell of demand: an item in a period.
 KEYS = [*SERIES, "date"]
+# Periods are gathered until they have this many rows. It trades calls against memory.
 BATCH_ROWS = 500_000
-# A plan that leaves less than this share of a period open has covered it.
-LEAST_REST = 0.02
-Filter = Callable[[pl.DataFrame], pl.DataFrame]
+# A plan that leaves less than this share of a period open has covered it. The rest is more likely
+# a rounding of its weeks than a gap. Set by judgement.
+LEAST_OPEN_SHARE = 0.02
+# An item's usual weeks may exceed the calendar's by this factor, which leaves room for five weekly
+# reports in an average month of 4.35 weeks.
+MOST_WEEKS_RATIO = 1.15
+RowFunction = Callable[[pl.DataFrame], pl.DataFrame]
 
 
-def last_ahead(fitted: FittedForecaster, plan: pl.DataFrame | None) -> int:
+def all_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """Keep every row."""
+    return rows
+
+
+def periods_reached(fitted: FittedForecaster, plan: pl.DataFrame | None) -> int:
     """Return how many periods demand reaches: the horizon, or further with the plan."""
-    planned = None if plan is None else plan.select(fitted.calendar.numbers().max()).item()
-    return max(fitted.settings.horizon, (planned or 0) - fitted.origin)
+    last_planned = None if plan is None else plan.select(fitted.calendar.numbers().max()).item()
+    return max(fitted.settings.horizon, (last_planned or 0) - fitted.origin)
 
 
 def cells_of(rows: pl.DataFrame) -> tuple[Ints, Ints]:
-    """Number the rows' periods, stores and products in that order, and return a row of each too."""
+    """Number the cells by period, store and product. Return each row's, and a row of each."""
     codes = {mode: numbered_ids(rows[mode])[1] for mode in SERIES}
-    codes["date"] = (days := rows["date"].to_physical().to_numpy()) - days.min()
-    grouping, cell = Grouping.of(codes, ["date", *SERIES])
-    member = np.empty(len(grouping), np.intp)
-    member[cell] = np.arange(len(cell))
-    return cell, member
+    days = rows["date"].to_physical().to_numpy()
+    codes["date"] = days - days.min()
+    cells, cell = Grouping.of(codes, ["date", *SERIES])
+    row_of_cell = np.empty(len(cells), np.intp)
+    row_of_cell[cell] = np.arange(len(cell))
+    return cell, row_of_cell
 
 
 def laid_over(
     fitted: FittedForecaster,
     plan: pl.DataFrame | None,
     regular: str | None,
-    kept: Filter = lambda rows: rows,
+    keep: RowFunction = all_rows,
     steps: range | None = None,
     coded: bool = False,
 ) -> Iterator[list[pl.DataFrame]]:
-    """Yield the `kept` rows of a few whole periods at a time: usual ones, and any planned ones.
+    """Yield the rows to forecast, a few whole periods at a time, as `merged` gives them.
 
-    They stay apart, since only the planned ones have prices and drivers. `steps` are the
-    periods to yield, with 0 for the first ahead. The plan has its price terms.
+    Usual and planned rows stay in separate tables, since only the latter have prices and drivers.
+
+    Args:
+        fitted: Gives business as usual.
+        plan: With its price terms.
+        regular: The promotion that means none.
+        keep: Chooses among the rows.
+        steps: The periods to yield, with 0 for the first ahead. By default, all.
+        coded: Whether usual rows have their ids as an `Enum`.
     """
-    steps, periods = steps or range(last_ahead(fitted, plan)), []
+    steps = steps or range(periods_reached(fitted, plan))
     if plan is not None:
-        plan = kept(plan)
+        plan = keep(plan)
+    periods = []
     for ahead in range(steps.start + 1, steps.stop + 1):
-        periods.append(kept(fitted.usual_rows(ahead, coded=coded)))
+        periods.append(keep(fitted.usual_rows(ahead, coded=coded)))
         if ahead < steps.stop and sum(map(len, periods)) < BATCH_ROWS:
             continue
-        tables = [usual := pl.concat(periods, rechunk=True)]
+        usual = pl.concat(periods, rechunk=True)
+        tables = [usual]
         if plan is not None:
-            step = fitted.calendar.numbers() - fitted.origin
-            planned = plan.filter(step.is_between(ahead - len(periods) + 1, ahead))
-            tables = merged(fitted, usual, planned, regular) if len(planned) else tables
+            periods_ahead = fitted.calendar.numbers() - fitted.origin
+            planned = plan.filter(periods_ahead.is_between(ahead - len(periods) + 1, ahead))
+            if len(planned):
+                tables = merged(fitted, usual, planned, regular)
         periods.clear()
-        if tables := [each for each in tables if len(each)]:
+        tables = [table for table in tables if len(table)]
+        if tables:
             yield tables
 
 
@@ -71,78 +94,83 @@ def merged(
     usual: pl.DataFrame,
     planned: pl.DataFrame,
     regular: str | None,
-    apart: Sequence[str] = (),
+    further_keys: Sequence[str] = (),
 ) -> list[pl.DataFrame]:
-    """The plan replaces the rows that it names. The rest of such a period goes on as usual.
+    """Put `planned` rows in the place of the `usual` ones of their items and periods.
 
-    A plan without weights of its own gets the chance that each of its items sells at all.
-    `apart` names further columns that tell rows apart.
+    With exposure, usual offers fill the weeks that the plan leaves open. Without, they stay only
+    if offers usually run side by side. A plan without weights gets the chance that each of its
+    items sells at all.
 
     Returns:
         The usual rows that the plan does not touch, and then tables of the others.
     """
-    keys = [*fitted.layout.keys, *apart]
-    shelf = [name for name in keys if name != "promotion"]
-    untouched, named = (
-        usual.join(planned, shelf, how, maintain_order="left") for how in ("anti", "semi")
-    )
-    has_weights = "weight" in planned.columns
+    keys = [*fitted.layout.keys, *further_keys]
+    cell_keys = [name for name in keys if name != "promotion"]
+    untouched = usual.join(planned, cell_keys, "anti", maintain_order="left")
+    replaced = usual.join(planned, cell_keys, "semi", maintain_order="left")
     tables = [with_weights(planned)]
     beside = []
     if fitted.has_exposure:
-        tables = [fitted.with_exposure(tables[0])]
-        tables.append(_rest_of_period(fitted, named, tables[0], regular, keys))
-    elif "promotion" in fitted.layout.modes and _overlap(fitted):
-        beside = [named.join(planned, keys, "anti", maintain_order="left")]
-    if not has_weights:
-        chances = planned_chances(fitted, named, tables, shelf)
-        tables = [
-            table.with_columns(
-                pl.col("weight")
-                * table[shelf].join(chances, shelf, maintain_order="left")["chance"]
-            )
-            for table in tables
-        ]
+        with_weeks = fitted.with_exposure(tables[0])
+        tables = [with_weeks, _rest_of_period(fitted, replaced, with_weeks, regular, keys)]
+    elif "promotion" in fitted.layout.modes and _offers_run_side_by_side(fitted):
+        beside = [replaced.join(planned, keys, "anti", maintain_order="left")]
+    if "weight" not in planned.columns:
+        chances = planned_chances(fitted, replaced, tables, cell_keys)
+        tables = [_weighted_by(chances, table, cell_keys) for table in tables]
     return [untouched, *tables, *beside]
+
+
+def _weighted_by(chances: pl.DataFrame, rows: pl.DataFrame, cell_keys: list[str]) -> pl.DataFrame:
+    chance = rows[cell_keys].join(chances, cell_keys, maintain_order="left")["chance"]
+    return rows.with_columns(pl.col("weight") * chance)
 
 
 def _rest_of_period(
     fitted: FittedForecaster,
-    named: pl.DataFrame,
+    usual: pl.DataFrame,
     planned: pl.DataFrame,
     regular: str | None,
     keys: list[str],
 ) -> pl.DataFrame:
-    """Fit the usual rows of the `named` shelves into the weeks that the plan leaves open."""
-    shelf = [name for name in keys if name != "promotion"]
-    none = pl.lit(True)
+    """Shorten the `usual` rows of planned cells, so that they fill the weeks that are left open."""
+    cell_keys = [name for name in keys if name != "promotion"]
+    is_regular = pl.lit(True)
     if "promotion" in fitted.layout.modes:
-        none = (
-            pl.col("promotion") == fitted.mode("promotion").ids[fitted.regular_promotion(regular)]
-        )
-    weeks = (pl.col("exposure") * pl.col("weight")).sum()
+        regular = fitted.mode("promotion").ids[fitted.regular_promotion(regular)]
+        is_regular = pl.col("promotion") == regular
+    expected_weeks = (pl.col("exposure") * pl.col("weight")).sum()
+    chance_of_sale = pl.sum("weight").clip(1e-9, 1)
+    usual_weeks = pl.min_horizontal(
+        expected_weeks / chance_of_sale, MOST_WEEKS_RATIO * pl.first("calendar_weeks_")
+    )
+    by_cell = planned.group_by(cell_keys).agg(
+        planned_weeks_=expected_weeks, plans_regular_=is_regular.any()
+    )
+    is_unplanned = ~pl.struct(keys).is_in(planned[keys].to_struct().implode())
     # A plan that lists no promotion for some weeks has said which promotions there are.
-    covered = planned.group_by(shelf).agg(covered_=weeks, whole_=none.any())
-    period = pl.min_horizontal(weeks / pl.sum("weight").clip(1e-9, 1), 1.15 * pl.first("weeks_"))
-    named = fitted.with_exposure(named).with_columns(weeks_=fitted.calendar.weeks())
-    named = named.join(covered, shelf, maintain_order="left")
-    is_other = ~pl.struct(keys).is_in(planned[keys].to_struct().implode())
+    may_fill = is_regular | (is_unplanned & ~pl.col("plans_regular_"))
     rest = (
-        named.with_columns(rest_=period.over(shelf) - pl.col("covered_"))
-        .filter(
-            pl.col("rest_") > LEAST_REST * pl.col("weeks_"), none | (is_other & ~pl.col("whole_"))
-        )
-        .with_columns(pl.col("weight") / pl.sum("weight").over(shelf).clip(1e-9, 1))
-        .with_columns(pl.col("exposure") * pl.col("rest_") / weeks.over(shelf))
+        fitted.with_exposure(usual)
+        .with_columns(calendar_weeks_=fitted.calendar.weeks())
+        .join(by_cell, cell_keys, maintain_order="left")
+        .with_columns(open_weeks_=usual_weeks.over(cell_keys) - pl.col("planned_weeks_"))
+        .filter(pl.col("open_weeks_") > LEAST_OPEN_SHARE * pl.col("calendar_weeks_"), may_fill)
+        .with_columns(pl.col("weight") / pl.sum("weight").over(cell_keys).clip(1e-9, 1))
+        .with_columns(pl.col("exposure") * pl.col("open_weeks_") / expected_weeks.over(cell_keys))
     )
     return rest.filter(pl.col("weight") > 0).drop("^.*_$")
 
 
-def _overlap(fitted: FittedForecaster) -> bool:
-    """Whether a promoted row usually stands beside the regular one, and not in its place."""
-    usual = fitted.usual_rows(1).group_by([n for n in fitted.layout.ids if n != "promotion"])
-    chances = usual.agg(every=pl.sum("weight"), main=pl.max("weight"))
-    beyond_one, beside_main = chances.select(
-        (pl.col("every") - 1).clip(0).sum(), rest=(pl.col("every") - pl.col("main")).sum()
-    ).row(0)
+def _offers_run_side_by_side(fitted: FittedForecaster) -> bool:
+    """Whether a promoted row usually stands beside the regular one, and not in its place.
+
+    If offers take each other's place, an item's weights sum to at most 1. If they run side by side,
+    the weight of all but the main offer lies beyond 1. This asks which is nearer the truth.
+    """
+    items = fitted.usual_rows(1).group_by(fitted.layout.item_ids)
+    weights = items.agg(total=pl.sum("weight"), main=pl.max("weight"))
+    beyond_one = (weights["total"] - 1).clip(0).sum()
+    beside_main = (weights["total"] - weights["main"]).sum()
     return bool(beyond_one > beside_main / 2)

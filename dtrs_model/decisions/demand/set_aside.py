@@ -17,10 +17,12 @@ COLUMNS = {
 
 def set_aside(fitted: FittedForecaster) -> pl.DataFrame:
     """Return a row for each run of periods, those furthest from their `demand` first."""
-    if (record := fitted.model.set_aside) is None:
+    record = fitted.model.set_aside
+    if record is None:
         return pl.DataFrame(schema=COLUMNS)
     start = int(record.first.min(initial=fitted.origin))
     dates = fitted.dates(start, fitted.origin)["date"]
+    # A period that a planner chose to ignore, or one of returns, is no sale that was missed.
     were_lost = ~np.isin(record.reason, (BY_HAND, RETURNS))
     table = pl.DataFrame(
         {

@@ -1,4 +1,13 @@
-"""What prices, drivers and holidays go with in past sales. These are associations."""
+"""What prices, drivers and holidays go with in past sales. These are associations.
+
+The model's effects are on log units, so an effect e is a lift of exp(e) - 1. Within the cuts that
+were seen, and at a product's usual regular price, that of a price is
+
+    e(c) = b1 c + b2 min(c, 0) + b3 min(c, 0)^2,   where c = log(price / regular price).
+
+This bends, so the elasticity is taken over a cut of 10%: e(c) / c = b1 + b2 + b3 c at c = log(0.9).
+Bounds are normal, from the coefficients' posterior covariance.
+"""
 
 from collections.abc import Iterator
 
@@ -14,93 +23,122 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import Rows
 from dtrs_model.uncertainty.levels import normal_reach
 
-# An elasticity is taken between the regular price and this share of it, and a dip after this one.
-PRICE_SHARE, DEAL_SHARE = 0.9, 0.8
-# An estimate counts as a group's own if its sales removed this share of the doubt about it.
-OWN_SHARE = 0.5
-BOUNDS = {"lower_95": -normal_reach(95), "upper_95": normal_reach(95)}
-EFFECTS = {"driver": pl.String, "value": pl.String} | dict.fromkeys(
-    ["effect", "variance"], pl.Float64
-)
+# The prices at which effects are reported, as shares of the regular one: a small cut, and a
+# typical deal for the dip that follows it. They change no forecast.
+PRICE_SHARE = 0.9
+DEAL_SHARE = 0.8
+# An estimate rests on a group's own prices if they leave less than this share of the variance that
+# it would have without them. At a half, they tell more than all that is borrowed.
+MOST_VARIANCE_LEFT = 0.5
+Z_SCORES = {"lower_95": -normal_reach(95), "upper_95": normal_reach(95)}
+_EFFECT_SCHEMA = {
+    "driver": pl.String,
+    "value": pl.String,
+    "effect": pl.Float64,
+    "variance": pl.Float64,
+}
 
 
 def elasticities(fitted: FittedForecaster) -> pl.DataFrame:
     """Return the price elasticity of all sales, each category and each product."""
-    prices, mode = fitted.covariates.prices, fitted.mode("product")
-    slopes = [part for each in fitted.model.drivers for part in each if part.covariate == CUT]
+    prices = fitted.covariates.prices
     assert prices is not None
-    columns, products = np.array([[1, 1, np.log(PRICE_SHARE)]]), np.arange(len(mode.members))
-    # A product that ended before an update's window has no prices of its own.
-    own = np.minimum(products, len(prices.changes) - 1)
-    changes, (lowest, highest) = prices.changes[own], np.exp(prices.range[:, own])
-
-    blocks = fitted.model.blocks
-    block, place = (blocks.block, blocks.place) if blocks else (0 * products, products)
+    mode = fitted.mode("product")
+    products = np.arange(len(mode.members))
+    # A product that ended before an update's window has no prices. The last place stands for it.
+    place = np.minimum(products, len(prices.changes) - 1)
+    changes = prices.changes[place]
+    lowest, highest = (
+        pl.Series(values, dtype=pl.Float64, nan_to_null=True).round_sig_figs(6)
+        for values in np.exp(prices.range[:, place])
+    )
 
     def table(grouping: str, keys: tuple[str, ...], group: Ints, **codes: Ints) -> pl.DataFrame:
-        count, unknown = len(keys), np.full(len(keys), UNSEEN)
-        known = dict.fromkeys(("store", "product", "category"), unknown) | codes
-        each, finest = columns.repeat(count, axis=0), ("category", "product")[: len(codes)]
-        mean, variance, borrowed = np.zeros((3, count))
-        for number, price in enumerate(slopes):
-            assert isinstance(price, Slopes)
-            # A block speaks for a group by its share of the group's products.
-            share = sum_by(group, block == number, count) / np.maximum(
-                sum_by(group, count=count), 1
-            )
-            share = share if blocks else np.ones(count)
-            local = known | ({"product": place} if "product" in codes else {})
-            mean += share * np.einsum("ij,ij->i", each, price.coefficients(local))
-            variance += share**2 * price.variance(each, local, finest)
-            borrowed += share**2 * price.variance(each, local | {grouping: unknown}, finest)
-        moves = sum_by(group, changes, count).astype(np.int64)
-        own = (moves > 0) & ((variance < OWN_SHARE * borrowed) | (not codes))
+        mean, variance, prior_variance = _posterior(fitted, grouping, group, len(keys), codes)
+        group_changes = sum_by(group, changes, len(keys)).astype(np.int64)
+        # All sales together have nothing to borrow from.
+        is_own = (variance < MOST_VARIANCE_LEFT * prior_variance) | (grouping == "all")
+        basis = np.where(is_own, "its own prices", "partly borrowed")
         return pl.DataFrame({"key": keys, "elasticity": mean}).select(
             pl.lit(grouping).alias("grouping"),
             pl.all(),
-            **{name: mean + score * np.sqrt(variance) for name, score in BOUNDS.items()},
-            price_changes=moves,
-            basis=np.where(
-                own, "its own prices", np.where(moves > 0, "partly borrowed", "borrowed")
-            ),
+            **{name: mean + z * np.sqrt(variance) for name, z in Z_SCORES.items()},
+            price_changes=group_changes,
+            basis=np.where(group_changes > 0, basis, "borrowed"),
         )
 
-    parts = [table("all", ("all",), 0 * products)]
+    tables = [table("all", ("all",), np.zeros_like(products))]
     if mode.label:
-        parts.append(
-            table("category", mode.groups, mode.group_of, category=np.arange(len(mode.groups)))
-        )
+        categories = np.arange(len(mode.groups))
+        tables.append(table("category", mode.groups, mode.group_of, category=categories))
     by_product = table("product", mode.members, products, category=mode.group_of, product=products)
-    seen = {"lowest_price": lowest, "highest_price": highest}
-    ends = (
-        pl.Series(n, v, pl.Float64, nan_to_null=True).round_sig_figs(6) for n, v in seen.items()
-    )
-    return pl.concat([*parts, by_product.with_columns(ends)], how="diagonal")
+    tables.append(by_product.with_columns(lowest_price=lowest, highest_price=highest))
+    return pl.concat(tables, how="diagonal")
+
+
+def _posterior(
+    fitted: FittedForecaster, grouping: str, group: Ints, count: int, codes: dict[str, Ints]
+) -> tuple[Floats, Floats, Floats]:
+    """Return (count,) each group's elasticity, its variance, and that of an unseen such group.
+
+    Args:
+        fitted: A forecaster with prices.
+        grouping: `all`, `category` or `product`.
+        group: (products,) the group of each.
+        count: The number of groups.
+        codes: Each group's `category` and `product`, as far as it has one.
+    """
+    slopes = [part for block in fitted.model.drivers for part in block if part.covariate == CUT]
+    blocks = fitted.model.blocks
+    unseen = np.full(count, UNSEEN)
+    tiers = tuple(codes)
+    codes = dict.fromkeys(("store", "product", "category"), unseen) | codes
+    if blocks and grouping == "product":
+        codes["product"] = blocks.place
+    contrast = np.array([[1, 1, np.log(PRICE_SHARE)]]).repeat(count, axis=0)
+    mean, variance, prior_variance = np.zeros((3, count))
+    for number, slope in enumerate(slopes):
+        assert isinstance(slope, Slopes)
+        share = np.ones(count)
+        if blocks:
+            # A block speaks for a group by its share of the group's products.
+            sizes = np.maximum(sum_by(group, count=count), 1)
+            share = sum_by(group, blocks.block == number, count) / sizes
+        mean += share * np.einsum("ij,ij->i", contrast, slope.coefficients(codes))
+        variance += share**2 * slope.variance(contrast, codes, tiers)
+        prior_variance += share**2 * slope.variance(contrast, codes | {grouping: unseen}, tiers)
+    return mean, variance, prior_variance
 
 
 def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
     """Return the `lift` that each `value` of each `driver` goes with, for a typical product."""
-    found: list[tuple[str | float | None, ...]] = []
+    effects: list[tuple[str | float | None, ...]] = []
     for part in (part for block in fitted.model.drivers for part in block):
         if isinstance(part, Events):
-            found += [(part.name, *each, None) for each in _event_effects(fitted, part)]
+            for value, effect in _event_effects(fitted, part):
+                effects.append((part.name, value, effect, None))
         elif isinstance(part, Slopes):
-            root = part.tiers[0]
-            assert root.covariance is not None
-            for value, columns in _contrasts(fitted, part):
-                variance = columns @ root.covariance[0] @ columns
-                found.append((part.name, value, float(columns @ root.mean[0]), float(variance)))
-    by_value = pl.DataFrame(found, EFFECTS, orient="row").group_by(
-        "driver", "value", maintain_order=True
+            overall = part.tiers[0]
+            assert overall.covariance is not None
+            for value, contrast in _contrasts(fitted, part):
+                effect = float(contrast @ overall.mean[0])
+                variance = float(contrast @ overall.covariance[0] @ contrast)
+                effects.append((part.name, value, effect, variance))
+    # A large panel has an independent estimate from each block.
+    means = (
+        pl.DataFrame(effects, _EFFECT_SCHEMA, orient="row")
+        .group_by("driver", "value", maintain_order=True)
+        .agg(pl.mean("effect"), error=(pl.mean("variance") / pl.len()).sqrt())
     )
-    means = by_value.agg(pl.mean("effect"), error=(pl.mean("variance") / pl.len()).sqrt())
-    ends = {"lift": pl.col("effect")}
-    ends |= {name: pl.col("effect") + score * pl.col("error") for name, score in BOUNDS.items()}
-    return means.select("driver", "value", **{name: end.exp() - 1 for name, end in ends.items()})
+    logs = {"lift": pl.col("effect")}
+    logs |= {name: pl.col("effect") + z * pl.col("error") for name, z in Z_SCORES.items()}
+    return means.select("driver", "value", **{name: log.exp() - 1 for name, log in logs.items()})
 
 
 def _contrasts(fitted: FittedForecaster, part: Slopes) -> Iterator[tuple[str, Floats]]:
-    regressor, levels = part.regressor, fitted.covariates.levels.get(part.covariate)
+    """Yield the changes of a driver to report, each as text and as a row of its regressors."""
+    regressor = part.regressor
+    levels = fitted.covariates.levels.get(part.covariate)
     if part.covariate == CUT:
         cut = np.log(PRICE_SHARE)
         yield f"{1 - PRICE_SHARE:.0%} off", np.array([cut, cut, cut**2])
@@ -108,17 +146,20 @@ def _contrasts(fitted: FittedForecaster, part: Slopes) -> Iterator[tuple[str, Fl
         period = fitted.calendar.period
         yield f"the {period} after {1 - DEAL_SHARE:.0%} off", np.log([DEAL_SHARE])
     elif levels:
-        for level, columns in zip(levels[1:], np.eye(regressor.levels), strict=False):
-            yield f"{level or 'empty'} against {levels[0] or 'empty'}", columns
+        for level, contrast in zip(levels[1:], np.eye(regressor.levels), strict=False):
+            yield f"{level or 'empty'} against {levels[0] or 'empty'}", contrast
     elif regressor.limits == (0, 1):
         yield "1 against 0", np.ones(1)
     else:
+        # A round step that is small beside the driver's scale.
         step = 10 ** np.floor(np.log10(regressor.scale / 2))
         yield f"{step:g} more", np.array([step / regressor.scale])
 
 
 def _event_effects(fitted: FittedForecaster, part: Events) -> Iterator[tuple[str, float]]:
-    holidays, calendar = fitted.covariates.holidays, fitted.calendar
+    """Yield each event's name and its effect on log units. Code 0 is no event."""
+    holidays = fitted.covariates.holidays
+    calendar = fitted.calendar
     levels = fitted.covariates.levels.get(part.covariate) or ()
     if holidays and part.covariate == HOLIDAY:
         levels = holidays.levels(calendar)
@@ -127,6 +168,6 @@ def _event_effects(fitted: FittedForecaster, part: Events) -> Iterator[tuple[str
         part.covariate: codes,
         ANY_HOLIDAY: (codes - 1) % len(calendar.around_holidays) + 1,
     }
-    unknown = dict.fromkeys(("store", "product", "category"), np.full(len(codes), UNSEEN))
-    rows = Rows(calendar, unknown, codes, np.ones(len(codes)), covariates=covariates)
+    unseen = dict.fromkeys(("store", "product", "category"), np.full(len(codes), UNSEEN))
+    rows = Rows(calendar, unseen, codes, np.ones(len(codes)), covariates=covariates)
     return zip(levels[1:], part.effect(rows)[1:].tolist(), strict=True)

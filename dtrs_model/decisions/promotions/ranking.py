@@ -1,7 +1,16 @@
-"""Every promotion tried on every active product of every store, against no promotion."""
+"""Every promotion tried on every active item, against no promotion.
+
+With f the forecast under a promotion, and f0 that under none over the same weeks,
+
+    lift = f / f0 - 1.
+
+Its bounds move f by z standard errors of that contrast, which the model gives. They cover the
+error of estimation alone, and not the noise of a period's sales.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -14,96 +23,110 @@ from dtrs_model.panel.aggregation import MOST_EXPOSURE
 from dtrs_model.panel.grouping import Grouping, pick
 from dtrs_model.uncertainty.levels import bound_names, normal_reach
 
-# Sales that name each campaign anew would else make the table endless.
+# Only those that ran most are tried. Sales that name each campaign anew would else make the table
+# endless, and a planner chooses among a few. Set by judgement.
 MOST_PROMOTIONS = 50
-# By whether the store's product, or else the product anywhere, has sold under the promotion.
+# By whether the item, or else the product anywhere, has sold under the promotion.
 _BASES = [f"association in {where}" for where in ("this store", "other stores", "other products")]
 BASES = pl.Series(_BASES, dtype=pl.Enum(_BASES))
 
 
 @dataclass(frozen=True)
-class WhatIf:
-    """The `promotions` to try, the regular one first, and the weeks that each runs."""
+class PromotionScenarios:
+    """The codes of the `promotions` to try, the regular one first, and the weeks that each runs."""
 
     promotions: Ints
     exposure: float | None
 
     @classmethod
-    def of(cls, fitted: FittedForecaster, regular: str | None, exposure: float | None) -> "WhatIf":
-        """Take the promotions that ran most in the track record, and their usual exposure."""
+    def of(cls, fitted: FittedForecaster, regular: str | None, exposure: float | None) -> Self:
+        """Take the promotions that ran most in the track record, and by default their exposure."""
         if "promotion" not in fitted.layout.modes:
             raise InputError("The sales had no promotion column. Add one, and fit again.")
         if exposure is not None and not 0 < exposure <= MOST_EXPOSURE:
             raise InputError(f"exposure is {exposure!r}; use weeks above 0, up to {MOST_EXPOSURE}.")
-        none, months = fitted.regular_promotion(regular), fitted.promotion_months()
-        others = [n for n in np.argsort(-months, kind="stable") if n != none and months[n]]
-        promotions = np.array([none, *others[:MOST_PROMOTIONS]])
+        regular_code = fitted.regular_promotion(regular)
+        months = fitted.promotion_months()
+        most_first = np.argsort(-months, kind="stable")
+        others = [code for code in most_first if code != regular_code and months[code]]
+        promotions = np.array([regular_code, *others[:MOST_PROMOTIONS]])
         if fitted.exposures is None or not fitted.has_exposure:
             return cls(promotions, None)
         if exposure is None:
-            tried = promotions[1:] if others else promotions
-            usual = fitted.exposures.of_promotions(tried)
-            middle = np.quantile(usual, 0.5, weights=months[tried] + 1e-9, method="inverted_cdf")
-            exposure = float(np.round(middle) or middle)
+            deals = promotions[1:] if others else promotions
+            weeks = fitted.exposures.of_promotions(deals)
+            median = np.quantile(weeks, 0.5, weights=months[deals] + 1e-9, method="inverted_cdf")
+            # Whole weeks, unless that would be none.
+            exposure = float(np.round(median) or median)
         return cls(promotions, float(exposure))
 
 
 def rank_promotions(
     fitted: FittedForecaster,
-    what_if: WhatIf,
+    scenarios: PromotionScenarios,
     levels: list[float],
     threads: int,
     some: slice = slice(None),
     **only: str | int | None,
 ) -> pl.DataFrame:
-    """Rank for the first period ahead, on `some` of the offers' shelves. Ids are coded."""
-    every, record = fitted.offers.current_items, fitted.track_record
-    shelves = replace(every, keys=every.keys[some]).codes()
-    for name, member in only.items():
+    """Rank for the first period ahead, on `some` of the active items. Ids come as an `Enum`.
+
+    `only` keeps to one member of a mode, as in `store="north"`.
+    """
+    active = fitted.offers.current_items
+    items = replace(active, keys=active.keys[some]).codes()
+    for mode, member in only.items():
         if member is not None:
-            wanted = shelves[name] == fitted.mode(name).code_of(member)
-            shelves = {each: codes[wanted] for each, codes in shelves.items()}
+            is_wanted = items[mode] == fitted.mode(mode).code_of(member)
+            items = {name: codes[is_wanted] for name, codes in items.items()}
+    record = fitted.track_record
     history = {"months": (record.offers, record.months), "product_months": record.product_months}
-    chunks = spans(len(shelves["store"]), max(fitted.chunk_rows // len(what_if.promotions), 1))
-    parts = [{name: codes[chunk] for name, codes in shelves.items()} for chunk in chunks]
-    rank = partial(_ranked, fitted, what_if, levels, history)
+    chunks = spans(len(items["store"]), max(fitted.chunk_rows // len(scenarios.promotions), 1))
+    parts = [{name: codes[chunk] for name, codes in items.items()} for chunk in chunks]
+    rank = partial(_ranked, fitted, scenarios, levels, history)
     return pl.concat(on_threads(rank, parts, threads), rechunk=True)
 
 
 def _ranked(
     fitted: FittedForecaster,
-    what_if: WhatIf,
+    scenarios: PromotionScenarios,
     levels: list[float],
     history: dict[str, tuple[Grouping, np.ndarray]],
-    shelves: dict[str, Ints],
+    items: dict[str, Ints],
 ) -> pl.DataFrame:
-    count = len(what_if.promotions)
-    codes = {name: each.repeat(count) for name, each in shelves.items()}
-    codes["promotion"] = np.tile(what_if.promotions, len(shelves["store"]))
-    period, regular = fitted.origin + 1, np.arange(len(codes["store"])) // count * count
+    """Rank for some `items`. Each gets a run of rows, one for each promotion."""
+    per_item = len(scenarios.promotions)
+    codes = {name: members.repeat(per_item) for name, members in items.items()}
+    codes["promotion"] = np.tile(scenarios.promotions, len(items["store"]))
+    # Each run starts with the regular promotion.
+    regular_row = np.arange(len(codes["store"])) // per_item * per_item
+    period = fitted.origin + 1
     plan = fitted.named(codes, coded=True).with_columns(date=fitted.calendar.date(period))
-    if what_if.exposure:
-        plan = plan.with_columns(exposure=what_if.exposure)
+    if scenarios.exposure:
+        plan = plan.with_columns(exposure=scenarios.exposure)
 
-    rows = fitted.coded(codes, period, what_if.exposure or 1.0)
-    forecast, moved = fitted.model.against(plan, rows, regular)
-    baseline = np.where(forecast[regular] > 0, forecast[regular], np.nan)
+    rows = fitted.coded(codes, period, scenarios.exposure or 1.0)
+    forecast, moved_by = fitted.model.against(plan, rows, regular_row)
+    baseline = np.where(forecast[regular_row] > 0, forecast[regular_row], np.nan)
     lifts: dict[str, Floats] = {"lift": forecast / baseline - 1}
     for level in levels:
-        for name, sign in zip(bound_names(level), (-1, 1), strict=True):
-            lifts[name] = moved(sign * normal_reach(level)) / baseline - 1
+        lower, upper = bound_names(level)
+        lifts[lower] = moved_by(-normal_reach(level)) / baseline - 1
+        lifts[upper] = moved_by(normal_reach(level)) / baseline - 1
 
-    counts = {n: pick(v, g.find(codes), 0).astype(np.int64) for n, (g, v) in history.items()}
+    counts = {
+        name: pick(months, grouping.find(codes), 0).astype(np.int64)
+        for name, (grouping, months) in history.items()
+    }
     basis = (counts["months"] == 0).astype(int) + (counts["product_months"] == 0)
-    order = np.argsort(-forecast.reshape(-1, count), axis=1, kind="stable").ravel() + regular
     # A context mode may have the name of one of these columns.
-    taken = {*lifts, *counts, "rank", "basis"} & set(plan.columns)
-    table = plan.rename({name: f"{name}_id" for name in taken}).with_columns(
+    clashes = {*lifts, *counts, "rank", "basis"} & set(plan.columns)
+    table = plan.rename({name: f"{name}_id" for name in clashes}).with_columns(
         forecast=forecast,
         **{name: pl.Series(values, nan_to_null=True) for name, values in lifts.items()},
         **counts,
         basis=BASES[basis],
     )
-    return table[order].insert_column(
-        plan.width, pl.Series("rank", np.arange(len(plan)) % count + 1)
-    )
+    best_first = np.argsort(-forecast.reshape(-1, per_item), axis=1, kind="stable").ravel()
+    rank = pl.Series("rank", np.arange(len(plan)) % per_item + 1)
+    return table[regular_row + best_first].insert_column(plan.width, rank)

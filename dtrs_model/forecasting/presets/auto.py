@@ -116,9 +116,9 @@ class Auto(Model):
         assert tuning.errors is not None
         settings = _settings_of(data)
         # Trees that got no share are not fitted. They come last, so theirs is simply cut off.
-        with_trees = any(row["path"] == TREES and row["share"] for row in tuning.trials)
+        with_trees = any(row["path"] == TREES and row["share"] for row in tuning.candidates)
         submodels = len(submodel_names(settings, with_trees))
-        shares = np.array([row["share"] for row in tuning.trials[:-1]])[:submodels]
+        shares = np.array([row["share"] for row in tuning.candidates[:-1]])[:submodels]
 
         errors = tuning.errors
         folds = _folds_since(tuning, data, settings, with_trees)

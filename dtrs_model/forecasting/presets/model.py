@@ -40,7 +40,8 @@ class Model(ABC):
 
     @classmethod
     @abstractmethod
-    def fit(cls, data: TrainingData, tuning: Tuning) -> Self: ...
+    def fit(cls, data: TrainingData, tuning: Tuning) -> Self:
+        """Fit to all periods, with the settings that `tune` chose."""
 
     @abstractmethod
     def updated(self, data: TrainingData, tuning: Tuning) -> Self:
@@ -62,16 +63,18 @@ class Model(ABC):
     ) -> tuple[Floats, Callable[[float], Floats]]:
         """Forecast `plan`, coded as `rows`, to set each row against that at the place `other`.
 
-        The function moves the forecasts by a number of standard errors of that contrast.
+        Returns:
+            The forecasts, and a function of z that moves them by z standard errors of their
+            contrasts with the other rows.
         """
 
     def explain(
         self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
     ) -> dict[str, Floats]:
         """Return the forecast as each named factor comes in. `regular` has no promotions."""
-        tables = {"baseline": regular, "promotion": plan}
         return {
-            n: self.predict(encoding, t, [], ())["forecast"].to_numpy() for n, t in tables.items()
+            part: self.predict(encoding, rows, [], ())["forecast"].to_numpy()
+            for part, rows in {"baseline": regular, "promotion": plan}.items()
         }
 
     @property
@@ -113,7 +116,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def objective_history(self) -> tuple[float, ...]:
-        """Equation (3) along the final run of MBI."""
+        """Equation (3) along the solver's final run."""
 
 
 def season_table(encoding: Encoding, name: str, seasons: Floats) -> pl.DataFrame:

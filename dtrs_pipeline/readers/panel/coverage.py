@@ -9,7 +9,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.panel.calendar import MONTHS, Calendar, Period, Weekday
-from dtrs_model.panel.frequency import Frequency, doubt_about
+from dtrs_model.panel.frequency import Frequency, gap_notice
 from dtrs_model.panel.splits import SPLITS
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.questions import Question, UnsureError
@@ -113,8 +113,8 @@ class Coverage:
                 f"the limit is {limits.SPAN_YEARS} years. Correct the dates, or give --from "
                 "and --to."
             )
-        if doubt := doubt_about(dates, calendar):
-            raise InputError(doubt)
+        if notice := gap_notice(dates, calendar):
+            raise InputError(notice)
         return dates
 
     @cached_property

@@ -5,7 +5,11 @@ from functools import partial
 import polars as pl
 
 from dtrs_model.common.tables import plain_text
-from dtrs_model.decisions.promotions.ranking import MOST_PROMOTIONS, WhatIf, rank_promotions
+from dtrs_model.decisions.promotions.ranking import (
+    MOST_PROMOTIONS,
+    PromotionScenarios,
+    rank_promotions,
+)
 from dtrs_model.uncertainty.levels import bound_names
 from dtrs_pipeline.runner.parts import TablePart, in_parts, part_slices, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
@@ -24,15 +28,15 @@ def build_ranking(task: Task) -> Summary:
     model = tuned_model_file(task)
     fitted = model.fitted
     # Sales without promotions get an empty table, from one empty part.
-    what_if = None
+    scenarios = None
     shelves = part_slices(0)
     if "promotion" in fitted.layout.modes:
-        what_if = WhatIf.of(fitted, regular_in(fitted, task.settings), None)
-        shelves = part_slices(len(fitted.offers.current_items), len(what_if.promotions))
+        scenarios = PromotionScenarios.of(fitted, regular_in(fitted, task.settings), None)
+        shelves = part_slices(len(fitted.offers.current_items), len(scenarios.promotions))
         count = int((fitted.promotion_months() > 0).sum()) - 1
         if count > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
-    sums = in_parts(task, partial(_rank_part, model, what_if, level), shelves)
+    sums = in_parts(task, partial(_rank_part, model, scenarios, level), shelves)
 
     # Rounded, because threads add in any order.
     means = (pl.sum("lift", "lower", "upper") / pl.sum("usual")).round(6)
@@ -42,16 +46,20 @@ def build_ranking(task: Task) -> Summary:
 
 
 def _rank_part(
-    model: ModelFile, what_if: WhatIf | None, level: float, part: TablePart, shelves: slice
+    model: ModelFile,
+    scenarios: PromotionScenarios | None,
+    level: float,
+    part: TablePart,
+    shelves: slice,
 ) -> pl.DataFrame:
     """Draft the ranking of some `shelves`, and return their `_weighted_lifts`."""
     bounds = bound_names(level)
     forecast = pl.col("forecast")
-    if what_if is None:
+    if scenarios is None:
         blank = pl.DataFrame(schema=dict.fromkeys(bounds, pl.Float64))
         rows = PROMOTION_RANKING.suites[0].blank().with_columns(blank)
     else:
-        rows = rank_promotions(model.fitted, what_if, [level], part.threads, shelves)
+        rows = rank_promotions(model.fitted, scenarios, [level], part.threads, shelves)
     part.gate(
         rows,
         is_in_order=(pl.col("rank") == 1) | (forecast <= forecast.shift()),

@@ -4,7 +4,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import list_rows
-from dtrs_model.forecasting.diagnostics import plan_doubts
+from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import NO_PROMOTION, PRICES, SERIES, Layout
 from dtrs_pipeline.readers.lists.plan import read_plan
@@ -162,7 +162,7 @@ def _at_discounted_prices(
 def _covariate_notices(
     fitted: FittedForecaster, settings: Settings, rows: pl.DataFrame
 ) -> list[str]:
-    known, notices = fitted.layout.covariates, list(plan_doubts(fitted, rows, fitted.origin))
+    known, notices = fitted.layout.covariates, list(plan_notices(fitted, rows, fitted.origin))
     given = Layout.of(rows.columns, settings.context_modes, settings.drivers).covariates
     if unused := [name for name in given if name not in known]:
         notices.append(f"The model has no {' or '.join(unused)}, so the plan's has no effect.")

@@ -70,7 +70,7 @@ def _gate_trials(task: Task, tuning: Tuning, how: str) -> Summary:
     trials = tuning.table()
     if "share" in trials.columns:
         task.gate(trials, sum_of_shares=pl.col("share").filter(~pl.col("chosen")).sum())
-        shares = {f"{trial['path']} share": trial["share"] for trial in tuning.trials[:-1]}
+        shares = {f"{trial['path']} share": trial["share"] for trial in tuning.candidates[:-1]}
         plot = Plot("Validation error", trials.select("path", RMSE="rmse", MAE="mae"), "bars")
         return Summary.of(trials, plot, how=how, **shares, rmse=tuning.choice["rmse"])
     task.gate(

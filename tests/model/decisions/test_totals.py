@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, Search
-from dtrs_model.uncertainty.correlation import COLD, PRIOR_SHARES, ErrorCorrelation, RowGroups
+from dtrs_model.uncertainty.correlation import COLD, PRIOR_COMPONENTS, ErrorCorrelation, RowGroups
 from tests.support.sales import monthly_sales
 
 PAST = pl.col("date") < date(2022, 7, 1)
@@ -42,7 +42,7 @@ def in_common(groups, names):
     return np.all(same, axis=0) * (np.outer(groups.cold, groups.cold) if COLD in names else 1)
 
 
-@pytest.mark.parametrize("common", PRIOR_SHARES)
+@pytest.mark.parametrize("common", PRIOR_COMPONENTS)
 def test_sums_over_pairs_equal_the_dense_ones(common):
     groups, values = random_rows(months=2), np.random.default_rng(1).random(240)
     pairs = in_common(groups, (*common, "market")) * (np.outer(values, values) - np.diag(values**2))
@@ -50,15 +50,15 @@ def test_sums_over_pairs_equal_the_dense_ones(common):
     assert groups.pair_sums(values)(common, ("market",)) == pytest.approx(expected)
 
 
-def test_the_shares_of_simulated_errors_are_recovered():
-    true = dict.fromkeys(PRIOR_SHARES, 0.0) | {("category",): 0.2, ("store",): 0.1}
+def test_the_components_of_simulated_errors_are_recovered():
+    true = dict.fromkeys(PRIOR_COMPONENTS, 0.0) | {("category",): 0.2, ("store",): 0.1}
     true["product", COLD] = 0.5
     one, random = random_rows(), np.random.default_rng(0)
     correlation = sum(share * in_common(one, common) for common, share in true.items())
     np.fill_diagonal(correlation, 1)
     spreads = np.tile(random.uniform(1, 3, 120), 1500)
     errors = random.multivariate_normal(np.zeros(120), correlation, 1500).ravel() * spreads
-    assert ErrorCorrelation.of(random_rows(1500), errors, spreads).shares() == pytest.approx(
+    assert ErrorCorrelation.of(random_rows(1500), errors, spreads).components() == pytest.approx(
         true, abs=0.025
     )
 

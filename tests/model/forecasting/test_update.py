@@ -38,7 +38,7 @@ def test_an_update_learns_the_new_months_about_as_well_as_a_fit(preset, tmp_path
     assert wape(updated) < 1.15 * wape(copy(old).fit(LATER, old.tuning))
     assert not updated.predict(HIDDEN)["cold_start"].any()
     assert updated.predict()["date"].min() == date(2022, 7, 1)
-    assert updated.tuning.trials == old.tuning.trials
+    assert updated.tuning.candidates == old.tuning.candidates
     assert np.all(np.diff(updated.objective_history) <= 1e-9)
     assert updated.objective_history
 

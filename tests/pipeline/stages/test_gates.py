@@ -161,7 +161,9 @@ def truncate(path):
 
 
 def share_lost(tuning):
-    return replace(tuning, trials=(tuning.trials[0] | {"share": 2.0}, *tuning.trials[1:]))
+    return replace(
+        tuning, candidates=(tuning.candidates[0] | {"share": 2.0}, *tuning.candidates[1:])
+    )
 
 
 def worst_paper_trial_chosen(work, monkeypatch):
