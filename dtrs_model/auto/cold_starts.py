@@ -99,7 +99,9 @@ def fit_cold_start(
     # From here on, arrays are by peer. Its size is what it sold, over what was expected without it.
     recency = recent.recency(settings.half_life_months)
     sold = sum_by(peer, recency * recent.units)
-    expected = sum_by(peer, recency * recent_common * recent.each(partial(effect_ratio, effects)))
+    expected = sum_by(
+        peer, recency * recent_common * recent.map_chunks(partial(effect_ratio, effects))
+    )
     last_row = np.empty(len(sold), int)
     last_row[peer] = np.arange(len(peer))
     peers = recent[last_row]

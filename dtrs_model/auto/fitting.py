@@ -124,7 +124,7 @@ def fit_model(
     submodels = _fit_submodels(fit)
 
     needing_history = [part for part in fit.parts if part.needs_history]
-    common = fit.expected / fit.history.each(partial(product_of, needing_history))
+    common = fit.expected / fit.history.map_chunks(partial(product_of, needing_history))
     cold_starts = tuple(
         fit_cold_start(new, fit.history, common, settings) for new in PEER_GROUPINGS
     )

@@ -27,7 +27,7 @@ from dtrs_model.auto.settings.validation import IntervalSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
 from dtrs_model.storage.schema import stored
-from dtrs_model.uncertainty.levels import normal_reach, normal_score
+from dtrs_model.uncertainty.levels import normal_score, z_value
 
 # The shape's quantiles are kept at these normal scores, and interpolated between them.
 SCORES = np.linspace(-5, 5, 201)
@@ -212,7 +212,7 @@ def bounds(
     calibrations: tuple[Calibration, ...], forecasts: PointForecasts, level: float
 ) -> Floats:
     """Return the (2, rows) bounds of the central interval that covers `level` percent."""
-    score = normal_reach(level)
+    score = z_value(level)
     return including(forecasts.forecast, quantiles_at(calibrations, forecasts, [-score, score]))
 
 

@@ -12,9 +12,9 @@ Users reach all this through `Forecaster`. Start with `fitting.py`.
    `outcomes.py` notes which kinds of forecast did badly.
 4. `fitting.fit` has the preset fit all periods. `presets/model.py` says what a preset must do.
    `presets/auto.py` does it with `auto/`, and `presets/paper.py` with `tensor/`.
-5. `fitting.py` then adds what both presets share: from `offers.py`, the offers that are likely to
-   run, and from `track_record.py`, the months in which each sold. `diagnostics.py` warns of drivers
-   that give away the answer.
+5. `fitting.py` then adds what both presets share: from `offers.py` and `offer_records.py`, the
+   offers that are likely to run, and from `track_record.py`, the months in which each sold.
+   `diagnostics.py` warns of drivers that give away the answer.
 6. The result is the `FittedForecaster` of `fitted.py`, which is all that a model file holds.
 
 `fitting.update` repeats steps 2, 4 and 5, from an earlier fit's codes and factors.

@@ -78,7 +78,7 @@ class Rows:
         values = self.covariates[name]
         return ~np.isnan(values) if values.dtype.kind == "f" else values != UNSEEN
 
-    def each(self, function: Callable[[Self], Floats]) -> Floats:
+    def map_chunks(self, function: Callable[[Self], Floats]) -> Floats:
         """Return a function of the rows in single precision, working a chunk at a time."""
         result = np.empty(len(self), dtype=np.float32)
         for chunk in spans(len(self)):

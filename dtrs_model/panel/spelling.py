@@ -29,12 +29,12 @@ def known_spellings(names: pl.Series, known: Iterable[str]) -> dict[str, str]:
 
 
 def respelled(
-    rows: pl.DataFrame, known: Mapping[str, Iterable[str]]
+    rows: pl.DataFrame, spellings: Mapping[str, Iterable[str]]
 ) -> tuple[pl.DataFrame, list[str]]:
-    """Give the columns of `rows` their `known` spellings. Return notices too."""
+    """Give the columns of `rows` the sales' `spellings`. Return notices too."""
     notices = []
-    for name in filter(rows.columns.__contains__, known):
-        if changes := known_spellings(rows[name], known[name]):
+    for name in (name for name in spellings if name in rows.columns):
+        if changes := known_spellings(rows[name], spellings[name]):
             rows = rows.with_columns(pl.col(name).replace(changes))
             notices.append(spelling_notice(name, changes))
     return rows, notices

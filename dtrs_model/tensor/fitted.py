@@ -24,7 +24,7 @@ from dtrs_model.tensor.columns import Columns
 from dtrs_model.tensor.parameter_tables import factor_table, trend_table
 from dtrs_model.tensor.request import Request, factored_modes
 from dtrs_model.tensor.timeline import Timeline
-from dtrs_model.uncertainty.levels import normal_reach
+from dtrs_model.uncertainty.levels import z_value
 
 # The normal critical values z at which calibration keeps an empirical one. They reach a coverage of
 # 99.99%, in steps fine enough to interpolate between. Model files depend on this grid.
@@ -114,7 +114,7 @@ class FittedDTRS:
 
     def _critical_value(self, request: Request, level: float) -> Floats | float:
         """Return the half-width of an interval in standard deviations: one number, or (rows,)."""
-        z = normal_reach(level)
+        z = z_value(level)
         if self.critical_values is None:
             return z
         for_known, for_new = (np.interp(z, Z_GRID, values) for values in self.critical_values)

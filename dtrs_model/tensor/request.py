@@ -12,7 +12,7 @@ from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.tensor.columns import Columns
 from dtrs_model.tensor.timeline import Timeline
-from dtrs_model.uncertainty.levels import bound_names, normal_reach
+from dtrs_model.uncertainty.levels import bound_names, z_value
 
 # Rows are predicted this many at a time, which bounds the memory of their dense design matrix.
 CHUNK_ROWS = 16_384
@@ -66,7 +66,7 @@ class Request:
         forecast: Floats,
         sd: Floats | float,
         levels: list[float],
-        critical_value: Callable[[float], Floats | float] = normal_reach,
+        critical_value: Callable[[float], Floats | float] = z_value,
     ) -> pl.DataFrame:
         """Return the (rows,) `forecast` with its flags, and an interval for each level.
 

@@ -8,7 +8,7 @@ from dtrs_model.common.errors import InputError
 
 # The interval whose width stands for a forecast's standard deviation. A wide one takes in the
 # heavy tails, which decide the variance.
-SPREAD_LEVEL = 95.0
+STD_LEVEL = 95.0
 # The intervals that charts show.
 BANDS = [50.0, 95.0]
 
@@ -38,14 +38,14 @@ def normal_score(probability: float) -> float:
     return float(ndtri(probability))
 
 
-def normal_reach(level: float) -> float:
+def z_value(level: float) -> float:
     """Return z, the half-width of a normal interval in standard deviations: 1.96 for 95."""
     return normal_score(0.5 + level / 200)
 
 
-def spread_of(lower: Floats, upper: Floats) -> Floats:
-    """Return (upper - lower) / 2z: the standard deviation behind bounds at `SPREAD_LEVEL`."""
-    return (upper - lower) / (2 * normal_reach(SPREAD_LEVEL))
+def std_from_bounds(lower: Floats, upper: Floats) -> Floats:
+    """Return (upper - lower) / 2z: the standard deviation behind bounds at `STD_LEVEL`."""
+    return (upper - lower) / (2 * z_value(STD_LEVEL))
 
 
 def bound_names(level: float) -> tuple[str, str]:

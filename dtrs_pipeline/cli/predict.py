@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.decisions.demand.totals import totals_of
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, quantile_name
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name
 from dtrs_pipeline.cli.display import messages, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
@@ -58,7 +58,7 @@ def _predict(
 ) -> None:
     fitted = published.forecaster.fitted
     levels = options.levels
-    rows = published.forecaster.predict(plan, [*levels, SPREAD_LEVEL], options.quantiles)
+    rows = published.forecaster.predict(plan, [*levels, STD_LEVEL], options.quantiles)
     for notice in unplaced_notice(rows.filter("unseen_group")[plan.columns]):
         show_notice(notice)
     columns = (

@@ -125,7 +125,7 @@ def _backfit(fit: Fit, expected: Floats) -> tuple[tuple[Effect, ...], list[Launc
     for sweep in range(settings.rough_sweeps + settings.fine_sweeps):
         if sweep == settings.rough_sweeps and fit.settings.uses("launch curve"):
             launches = [Launches.learn(history, expected * period_ratio, fit.settings.launches)]
-            expected *= history.each(launches[0].ratio)
+            expected *= history.map_chunks(launches[0].ratio)
         expected *= period_ratio
         expected = backfitter.sweep(expected, rough=sweep < settings.rough_sweeps)
         expected /= period_ratio

@@ -72,7 +72,7 @@ def _fit_effects(fit: Fit) -> list[Driver]:
         return parts
     expected = fit.expected
     for part in parts:
-        expected = expected * history.each(part.ratio)
+        expected = expected * history.map_chunks(part.ratio)
     offset = expected * (offset / history.exposure)
     del expected
     for name, covariates in events.items():
@@ -219,7 +219,7 @@ def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
         if isinstance(part, Slopes) and "promotion" in fit.layout.ids:
             part = replace(part, by_promotion=_columns_by_promotion(part, recent, blank))
         if part.covariate not in ALWAYS_KNOWN:
-            ratio = recent.each(part.ratio) / blank.each(part.ratio)
+            ratio = recent.map_chunks(part.ratio) / blank.map_chunks(part.ratio)
             weight_if_given = weight * recent.planned(part.covariate)
             usual = _nested_means(groupings, ratio, weight_if_given, settings.usual_prior_rows)
             part = replace(part, usual=usual)

@@ -106,11 +106,13 @@ def fit_factors(fit: Fit) -> Fit:
         expected = expected[is_recent]
     del is_recent
     old_effect = series_effect(fit)
-    expected = expected / history.each(partial(effect_ratio, [old_effect] if old_effect else []))
+    expected = expected / history.map_chunks(
+        partial(effect_ratio, [old_effect] if old_effect else [])
+    )
 
     earlier = parts_of_type(Factors, fit.earlier_parts)
     factors = earlier[0] if earlier else _solve(fit, history, expected)
-    expected *= history.each(factors.ratio)
+    expected *= history.map_chunks(factors.ratio)
 
     backfitter = Backfitter(history, [SERIES], fit.settings)
     expected = backfitter.sweep(expected, rough=True)

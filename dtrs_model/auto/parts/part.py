@@ -105,7 +105,7 @@ class Fit:
 
     def times(self, part: Part) -> "Fit":
         """Add `part`, and multiply the expected units by it."""
-        return self.with_parts(part, expected=self.expected * self.history.each(part.ratio))
+        return self.with_parts(part, expected=self.expected * self.history.map_chunks(part.ratio))
 
     def with_parts(self, *parts: Part, expected: Floats | None = None) -> "Fit":
         """Add `parts`, each in place of any of its name, with the units that are now `expected`."""

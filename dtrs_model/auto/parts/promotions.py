@@ -108,7 +108,7 @@ def fit_promotions(fit: Fit) -> Fit:
     if fit.settings.uses("responses") and promotions >= fit.settings.effects.least_promotions:
         responses = Responses.learn(history, broad_effects, pilot, fit.settings.weighting)
         if responses:
-            ratio = history.each(responses.ratio)
+            ratio = history.map_chunks(responses.ratio)
             pilot *= ratio
             fit = fit.with_parts(responses, expected=np.multiply(fit.expected, ratio, out=ratio))
 

@@ -115,7 +115,7 @@ def fit_trees(fit: Fit) -> Fit:
     history = fit.history.last(settings.fitted_months)
     horizon = min(fit.tree_horizon, history.calendar.year_before)
     lifts = _lifts(fit)
-    maker = FeatureMaker(history, history.each(partial(product_of, lifts)))
+    maker = FeatureMaker(history, history.map_chunks(partial(product_of, lifts)))
     trees = _untrained(fit, maker, lifts, horizon)
 
     random = np.random.default_rng(fit.seed)

@@ -30,7 +30,7 @@ from dtrs_model.decisions.demand.overlay import (
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.layout import SERIES
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names
 
 # An adjustment may start this long after the forecast ends, and wait for it. A later date is more
 # likely a mistyped year than a plan. Set by judgement.
@@ -99,7 +99,7 @@ class Demand:
         """Yield the demand of a few periods, and the adjusted rows behind it, for their totals."""
         # Coded ids are quicker, but cannot hold new members, or be joined with a user's text.
         coded = self.plan is None and self.lines.is_empty() and keep is all_rows
-        forecast = partial(self._forecast, levels=sorted({*levels, SPREAD_LEVEL}))
+        forecast = partial(self._forecast, levels=sorted({*levels, STD_LEVEL}))
         for rows in self.forecast_rows(forecast, keep, steps, coded):
             yield self._by_item(rows, levels)
 

@@ -16,7 +16,7 @@ import polars as pl
 from scipy.special import ndtri
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, spread_of
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, std_from_bounds
 from dtrs_model.uncertainty.quantiles import approximate_gamma_quantile
 
 # A cell whose only row is this likely to run takes that row's bounds, which are calibrated on past
@@ -38,7 +38,7 @@ def demand_distribution(
     """Return each cell's `median`, bounds and `std`.
 
     Args:
-        rows: With `weight`, `forecast`, `q50`, and bounds at `levels` and at `SPREAD_LEVEL`.
+        rows: With `weight`, `forecast`, `q50`, and bounds at `levels` and at `STD_LEVEL`.
         cell: (rows,) the cell of each.
         row_of_cell: (cells,) one row of each.
         mean: (cells,) the demand, m.
@@ -71,7 +71,7 @@ def demand_distribution(
 
 def _variance_if_sold(rows: pl.DataFrame, cell: Ints, weight: Floats) -> Floats:
     """Return (cells,) V, from the rows' weights v."""
-    std = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+    std = std_from_bounds(*(rows[name].to_numpy() for name in bound_names(STD_LEVEL)))
     correlated = OFFER_CORRELATION * sum_by(cell, weight * std) ** 2
     independent = (1 - OFFER_CORRELATION) * sum_by(cell, weight * std**2)
     return correlated + independent + _variance_between_offers(rows, cell, weight)

@@ -26,7 +26,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES, UNLABELLED
 from dtrs_model.panel.modes import numbered_ids
 from dtrs_model.uncertainty.correlation import SUBGROUPS, RowGroups
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, normal_reach, spread_of
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, std_from_bounds, z_value
 
 GROUPINGS = ("all", "market", "category", "store", "product")
 # Of t. B is estimated from a handful of separate periods, so its tails are heavier than a normal's.
@@ -51,7 +51,7 @@ def totals_over(
     totals = []
     for table in tables:
         rows = keep(table.lazy()).collect()
-        rows = rows.hstack(fitted.predict(rows, [SPREAD_LEVEL], threads))
+        rows = rows.hstack(fitted.predict(rows, [STD_LEVEL], threads))
         totals.append(totals_of(fitted, rows, levels, groupings))
     return in_order(totals)
 
@@ -62,7 +62,7 @@ def totals_of(
     levels: list[float],
     groupings: Iterable[str] = GROUPINGS,
 ) -> pl.DataFrame:
-    """Sum whole periods of `rows`, which are as `predict` gives them at `SPREAD_LEVEL`."""
+    """Sum whole periods of `rows`, which are as `predict` gives them at `STD_LEVEL`."""
     names, groups = _row_groups(fitted, rows)
     weight = rows["weight"].to_numpy()
     expected = _exactly_addable(rows["forecast"].to_numpy() * weight, groups)
@@ -129,7 +129,7 @@ def _row_uncertainty(rows: pl.DataFrame, groups: RowGroups) -> tuple[Floats, Flo
     """Return (rows,) each one's term of A, and its u."""
     forecast = rows["forecast"].to_numpy()
     weight = rows["weight"].to_numpy()
-    std = spread_of(*(rows[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+    std = std_from_bounds(*(rows[name].to_numpy() for name in bound_names(STD_LEVEL)))
     item, _ = groups.cells(SERIES)
     chance = np.clip(sum_by(item, weight), 1e-12, 1)[item]
     variance = weight * std**2 + weight * (1 - weight) * forecast**2
@@ -146,7 +146,7 @@ def _bounds(
     evenly, so by the delta method the bounds are (sqrt(T) -+ half-width / (2 sqrt(T)))^2.
     """
     t = stdtrit(DEGREES_OF_FREEDOM, 0.5 + level / 200)
-    half_width = np.sqrt(normal_reach(level) ** 2 * variance + t**2 * covariance)
+    half_width = np.sqrt(z_value(level) ** 2 * variance + t**2 * covariance)
     if not never_negative:
         return total - half_width, total + half_width
     least_total = LEAST_TOTAL_PER_STD * np.sqrt(variance + covariance)

@@ -21,7 +21,7 @@ from dtrs_model.features.prices import CUT, CUT_BEFORE
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import Rows
-from dtrs_model.uncertainty.levels import normal_reach
+from dtrs_model.uncertainty.levels import z_value
 
 # The prices at which effects are reported, as shares of the regular one: a small cut, and a
 # typical deal for the dip that follows it. They change no forecast.
@@ -30,7 +30,7 @@ DEAL_SHARE = 0.8
 # An estimate rests on a group's own prices if they leave less than this share of the variance that
 # it would have without them. At a half, they tell more than all that is borrowed.
 MOST_VARIANCE_LEFT = 0.5
-Z_SCORES = {"lower_95": -normal_reach(95), "upper_95": normal_reach(95)}
+Z_SCORES = {"lower_95": -z_value(95), "upper_95": z_value(95)}
 _EFFECT_SCHEMA = {
     "driver": pl.String,
     "value": pl.String,

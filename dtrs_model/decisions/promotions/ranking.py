@@ -4,8 +4,8 @@ With f the forecast under a promotion, and f0 that under none over the same week
 
     lift = f / f0 - 1.
 
-Its bounds move f by z standard errors of that contrast, which the model gives. They cover the
-error of estimation alone, and not the noise of a period's sales.
+Its bounds move f by z standard errors of that contrast, which the model gives. For `auto` they
+cover the error of estimation alone, and not the noise of a period's sales.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.aggregation import MOST_EXPOSURE
 from dtrs_model.panel.grouping import Grouping, pick
-from dtrs_model.uncertainty.levels import bound_names, normal_reach
+from dtrs_model.uncertainty.levels import bound_names, z_value
 
 # Only those that ran most are tried. Sales that name each campaign anew would else make the table
 # endless, and a planner chooses among a few. Set by judgement.
@@ -111,8 +111,8 @@ def _ranked(
     lifts: dict[str, Floats] = {"lift": forecast / baseline - 1}
     for level in levels:
         lower, upper = bound_names(level)
-        lifts[lower] = moved_by(-normal_reach(level)) / baseline - 1
-        lifts[upper] = moved_by(normal_reach(level)) / baseline - 1
+        lifts[lower] = moved_by(-z_value(level)) / baseline - 1
+        lifts[upper] = moved_by(z_value(level)) / baseline - 1
 
     counts = {
         name: pick(months, grouping.find(codes), 0).astype(np.int64)

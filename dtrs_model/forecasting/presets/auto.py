@@ -44,12 +44,12 @@ from dtrs_model.storage.schema import stored
 from dtrs_model.tensor.parameter_tables import factor_table, trend_table
 from dtrs_model.uncertainty.correlation import ErrorCorrelation, RowGroups
 from dtrs_model.uncertainty.levels import (
-    SPREAD_LEVEL,
+    STD_LEVEL,
     bound_names,
-    normal_reach,
     normal_score,
     quantile_name,
-    spread_of,
+    std_from_bounds,
+    z_value,
 )
 
 
@@ -182,7 +182,7 @@ class Auto(Model):
         columns = {"forecast": forecast}
 
         # Both ends of each interval, and then the quantiles.
-        scores = [sign * normal_reach(level) for level in levels for sign in (-1, 1)]
+        scores = [sign * z_value(level) for level in levels for sign in (-1, 1)]
         scores += [normal_score(quantile) for quantile in quantiles]
         if scores:
             values = self._quantiles(rows, prediction, forecast, scores)
@@ -389,7 +389,7 @@ def _correlations(
     def of_fold(fold: Fold) -> ErrorCorrelation | None:
         blend = fold.errors(shares)
         groups = RowGroups(fold.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
-        spreads = spread_of(*bounds(calibrations, blend, SPREAD_LEVEL))
+        spreads = std_from_bounds(*bounds(calibrations, blend, STD_LEVEL))
         errors = blend.units - blend.forecast
         return ErrorCorrelation.of(groups, errors, spreads, fold.rows.calendar)
 

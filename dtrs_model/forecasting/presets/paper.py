@@ -31,7 +31,7 @@ from dtrs_model.tensor.grid_search import TUNED, GridSearch
 from dtrs_model.tensor.request import factored_modes
 from dtrs_model.tensor.training import Training
 from dtrs_model.uncertainty.correlation import SUBGROUPS, ErrorCorrelation, RowGroups
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names, quantile_name, spread_of
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name, std_from_bounds
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 
@@ -82,9 +82,9 @@ class Paper(Model):
         self, plan: pl.DataFrame, rows: Rows, other: Ints
     ) -> tuple[Floats, Callable[[float], Floats]]:
         """A contrast has the row's own standard error, and none where a row meets itself."""
-        forecasts = self.dtrs.predict(timed(plan, rows.calendar), [SPREAD_LEVEL])
+        forecasts = self.dtrs.predict(timed(plan, rows.calendar), [STD_LEVEL])
         forecast = forecasts["forecast"].to_numpy()
-        sd = spread_of(*(forecasts[name].to_numpy() for name in bound_names(SPREAD_LEVEL)))
+        sd = std_from_bounds(*(forecasts[name].to_numpy() for name in bound_names(STD_LEVEL)))
         standard_error = np.where(other == np.arange(len(plan)), 0, sd)
         return forecast, lambda z: forecast + z * standard_error
 

@@ -12,7 +12,7 @@ from dtrs_model.common.tables import plain_text
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.plans import with_weights
-from dtrs_model.uncertainty.levels import BANDS, SPREAD_LEVEL, quantile_name
+from dtrs_model.uncertainty.levels import BANDS, STD_LEVEL, quantile_name
 from dtrs_pipeline.runner.parts import (
     TablePart,
     in_parts,
@@ -80,7 +80,7 @@ def _forecast_part(
         periods = [fitted.usual_rows(step + 1, rows.offers, coded=True) for step in rows.steps]
         rows = with_promotion(pl.concat(periods, rechunk=True))
         # Demand takes its answers from these.
-        levels = sorted({*levels, SPREAD_LEVEL, *BANDS})
+        levels = sorted({*levels, STD_LEVEL, *BANDS})
         probabilities = sorted({*probabilities, 0.5})
     if rows.is_empty():
         return None

@@ -4,7 +4,7 @@ import polars as pl
 
 from dtrs_model.common.tables import streamed
 from dtrs_model.common.workers import own_threads
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL, bound_names
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -40,7 +40,7 @@ def _of_plan(task: Task, levels: list[float]) -> pl.DataFrame:
     fitted = tuned_model(task)
     rows = requested_rows(task.workspace)
     with own_threads(task.settings.forecast.n_jobs) as threads:
-        answers = fitted.predict(rows, sorted({*levels, SPREAD_LEVEL}), threads)
+        answers = fitted.predict(rows, sorted({*levels, STD_LEVEL}), threads)
         return gated_totals(task, [summed(fitted, rows.hstack(answers), levels)], levels)
 
 

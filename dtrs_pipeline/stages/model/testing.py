@@ -15,7 +15,7 @@ from dtrs_model.evaluation.scores import error_sums, scores_of
 from dtrs_model.panel.sales import Sales
 from dtrs_model.panel.splits import SPLITS
 from dtrs_model.storage.archive import save_state
-from dtrs_model.uncertainty.levels import SPREAD_LEVEL
+from dtrs_model.uncertainty.levels import STD_LEVEL
 from dtrs_pipeline.runner.parts import TablePart, in_parts, part_steps
 from dtrs_pipeline.runner.plots import Plot
 from dtrs_pipeline.runner.stage import Stage
@@ -152,7 +152,7 @@ def _test_demand_part(model: ModelFile, part: TablePart, steps: range) -> None:
     keys = {"store": pl.String, "product": pl.String, "date": pl.Date}
     # Everything may be out of season, and there are then no batches.
     blank = pl.DataFrame(schema=keys | dict.fromkeys(review.FORECASTS, pl.Float64))
-    batches = Demand(fitted, threads=part.threads).batches([SPREAD_LEVEL], steps)
+    batches = Demand(fitted, threads=part.threads).batches([STD_LEVEL], steps)
     table = pl.concat([blank, *(demand.select(blank.columns) for demand, _ in batches)])
     part.write(table.with_columns(origin=fitted.calendar.date(fitted.origin)), TEST_DEMAND)
 
