@@ -19,7 +19,7 @@ from benchmarks.panels import show
 from benchmarks.row_by_row import RowByRow
 from benchmarks.sample import panel, parser_with_scale, seconds
 from dtrs_model import Columns, Spline
-from dtrs_model.common.workers import own_threads
+from dtrs_model.common.workers import thread_pool
 from dtrs_model.panel.layout import STANDARD_MODES, Layout
 from dtrs_model.solver.covariance import WorkingCovariance
 from dtrs_model.solver.fit import SolverSettings, solve
@@ -167,7 +167,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--panel", type=Path, action="append", default=[])
     arguments = parser.parse_args()
-    with own_threads(arguments.threads) as threads:
+    with thread_pool(arguments.threads) as threads:
         if arguments.only != "fit":
             problem = problem_at(arguments.scale)
             print(f"{problem.cells.rows:,} synthetic rows in {len(problem.cells):,} cells")

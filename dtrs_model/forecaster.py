@@ -23,7 +23,7 @@ from dtrs_model.common.tables import (
     with_results,
 )
 from dtrs_model.common.warn import warn
-from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, own_threads
+from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, thread_pool
 from dtrs_model.decisions.assortment.recommendations import read_prices, recommend
 from dtrs_model.decisions.demand.adjustments import for_the_forecast
 from dtrs_model.decisions.demand.charts import plot_outlook
@@ -388,7 +388,7 @@ class Forecaster(Parameters):
         quantiles = check_quantiles(quantiles)
         table = self.offers() if plan is None else plan
         rows = with_weights(self._read_plan(table))
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             results = self.fitted.predict(rows, levels, threads, quantiles)
         results = results.with_columns(rows["weight"])
         if not is_nixtla(table):
@@ -443,7 +443,7 @@ class Forecaster(Parameters):
             >>> round(soup["forecast"].sum() / soup["model_forecast"].sum(), 2)
             1.2
         """
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             demand = self._demand(plan, adjustments, threads)
             table = demand.table(check_levels(levels))
         demand.refuse_unmatched()
@@ -479,7 +479,7 @@ class Forecaster(Parameters):
             ['drinks', 'pantry']
         """
         rows = None if plan is None else with_weights(self._read_plan(plan))
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             table = totals_over(self.fitted, rows, check_levels(levels), threads)
         return self._for_user(table, like=plan)
 
@@ -567,7 +567,7 @@ class Forecaster(Parameters):
         item, notices = named_item(self.fitted, store, product, "Give {}=.")
         for notice in notices:
             warn(notice)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             demand = self._demand(plan, adjustments, threads)
             forecasts = demand.of_items(item)
             demand.refuse_unmatched()
@@ -613,7 +613,7 @@ class Forecaster(Parameters):
         history = None if sales is None else self._read_sales(sales).rows
         rows = None if plan is None else with_weights(self._read_plan(plan))
         levels = check_levels(levels)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             return plot_outlook(self.fitted, history, rows, levels, selection, ax, threads)
 
     # Decisions
@@ -674,7 +674,7 @@ class Forecaster(Parameters):
         service = DEFAULT_SERVICE if service is None else service
         check_policy(service, review_days)
         items = read_stock(stock, self.fitted)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             demand = self._demand(plan, adjustments, threads)
             forecasts = demand.of_items(items)
         demand.refuse_unmatched()
@@ -721,7 +721,7 @@ class Forecaster(Parameters):
         if top is not None:
             refuse_unless_whole("top", top, 1)
         price_list = None if prices is None else read_prices(prices)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             ranked = recommend(self.fitted, str(store), price_list, regular, threads)[:top]
         for failure in self.fitted.failures_in(ranked):
             warn(failure)
@@ -768,7 +768,7 @@ class Forecaster(Parameters):
         """
         scenarios = PromotionScenarios.of(self.fitted, regular, exposure)
         levels = check_levels(levels)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             ranked = rank_promotions(
                 self.fitted, scenarios, levels, threads, store=store, product=product
             )
@@ -804,7 +804,7 @@ class Forecaster(Parameters):
             True
         """
         plans = [with_weights(self._read_plan(table)) for table in (plan, other)]
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             table = side_by_side(self.fitted, plans, regular, threads)
         return self._for_user(table, like=plan)
 

@@ -26,7 +26,7 @@ from pydantic import (
 )
 
 from dtrs_model import InputError, Search
-from dtrs_model.common.errors import MOST_RANK, refuse_newer_format
+from dtrs_model.common.errors import MAX_RANK, refuse_newer_format
 from dtrs_model.common.workers import BLOCK_GB
 from dtrs_model.features.holidays import region_of
 from dtrs_model.forecasting.search import Competitor
@@ -208,9 +208,7 @@ class ForecastSettings(Section):
 
 
 class SearchSettings(Section):
-    ranks: Annotated[list[Annotated[int, Field(ge=1, le=MOST_RANK)]], NOT_EMPTY] = list(
-        Search.ranks
-    )
+    ranks: Annotated[list[Annotated[int, Field(ge=1, le=MAX_RANK)]], NOT_EMPTY] = list(Search.ranks)
     penalties: Annotated[list[NonNegativeFloat], NOT_EMPTY] = list(Search.penalties)
     correlations: Annotated[list[Correlation], NOT_EMPTY] = list(Search.correlations)
 

@@ -3,7 +3,7 @@
 from numbers import Integral
 
 # Far above real use, so that a mistyped rank is refused at once.
-MOST_RANK = 100
+MAX_RANK = 100
 
 
 class InputError(ValueError):

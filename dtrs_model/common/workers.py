@@ -38,13 +38,13 @@ TASKS_PER_THREAD = 4
 
 _scratch_folder: ContextVar[Path | None] = ContextVar("scratch_folder", default=None)
 _shared_folder: ContextVar[Path | None] = ContextVar("shared_folder", default=None)
-# The pool of `own_threads`, under its number of threads, while no call is using it.
+# The pool of `thread_pool`, under its number of threads, while no call is using it.
 _idle_pools: ContextVar[dict[int, Parallel]] = ContextVar("idle_parallel")
 _client: ContextVar[Any] = ContextVar("dask_client", default=None)
 
 
 @dataclass(frozen=True)
-class Effort:
+class Runtime:
     """The seed, the threads and the memory that a fit is given. Only the seed changes a result."""
 
     seed: int = 0
@@ -59,7 +59,7 @@ class Effort:
 
 
 @contextmanager
-def own_threads(n_jobs: int) -> Iterator[int]:
+def thread_pool(n_jobs: int) -> Iterator[int]:
     """Keep a pool for `on_threads`, hold BLAS to one thread, and yield the number for `n_jobs`.
 
     BLAS threads would fight ours for the cores, and their sums depend on their number. Ours are
@@ -297,7 +297,7 @@ def _prepare_worker() -> None:
     threadpool_limits(limits=1, user_api="blas")
 
 
-def watched(results: Iterable[Result], count: int, progress: Progress) -> Iterator[Result]:
+def with_progress(results: Iterable[Result], count: int, progress: Progress) -> Iterator[Result]:
     """Yield the `count` results, and report each to `progress`."""
     for done, result in enumerate(results, start=1):
         progress(done, count)

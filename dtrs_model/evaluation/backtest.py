@@ -7,7 +7,7 @@ import polars as pl
 
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import streamed, value_of
-from dtrs_model.common.workers import own_threads
+from dtrs_model.common.workers import thread_pool
 from dtrs_model.evaluation.baselines import Baselines
 from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -116,6 +116,6 @@ def replay(
         origin = Origin.of(sales, settings, length, filled)
         fitted = origin.fit(settings, resources, tuning)
         for chunk in origin.chunks():
-            with own_threads(resources.n_jobs) as threads:
+            with thread_pool(resources.n_jobs) as threads:
                 rows = origin.answered(fitted, chunk, levels, threads, quantiles)
             yield rows

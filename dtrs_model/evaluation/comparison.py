@@ -7,8 +7,13 @@ from typing import Any
 import polars as pl
 
 from dtrs_model.common.tables import batches
-from dtrs_model.common.workers import Effort, ignore_progress
-from dtrs_model.forecasting.presets.paper import columns_of, fit_paper, timed, tune_paper
+from dtrs_model.common.workers import Runtime, ignore_progress
+from dtrs_model.forecasting.presets.paper import (
+    columns_of,
+    fit_paper,
+    tune_paper,
+    with_time_columns,
+)
 from dtrs_model.forecasting.search import Competitor, Search
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.sales import Sales
@@ -43,7 +48,7 @@ def compare_methods(
     past: Sales,
     test: pl.DataFrame,
     search: Search,
-    effort: Effort,
+    runtime: Runtime,
     tuning: Tuning | None = None,
 ) -> Comparison:
     """Tune each method on as many last periods of `past` as `test` has, and refit it to all.
@@ -54,15 +59,15 @@ def compare_methods(
     choices = []
     means = []
     for method in methods:
-        fitted = _fit(method, past, test["date"].n_unique(), search, effort, tuning)
+        fitted = _fit(method, past, test["date"].n_unique(), search, runtime, tuning)
         answers = fitted.predict(
-            timed(test, past.calendar), BANDS if method in WORKING_CORRELATIONS else []
+            with_time_columns(test, past.calendar), BANDS if method in WORKING_CORRELATIONS else []
         )
         forecasts[method] = answers["forecast"]
         penalty = getattr(fitted.settings, "penalty", None)
         choices.append({"method": method, "rank": fitted.settings.rank, "penalty": penalty})
         sums = [
-            _sums(rows, fitted.predict(timed(rows, past.calendar), []))
+            _sums(rows, fitted.predict(with_time_columns(rows, past.calendar), []))
             for rows in batches(past.rows)
         ]
         whole = pl.concat([*sums, _sums(test, answers)], how="diagonal")
@@ -81,17 +86,17 @@ def _fit(
     past: Sales,
     periods: int,
     search: Search,
-    effort: Effort,
+    runtime: Runtime,
     tuning: Tuning | None,
 ) -> FittedTensor:
     if method in WORKING_CORRELATIONS:
         narrowed = replace(search, correlations=(WORKING_CORRELATIONS[method],))
         if tuning is None or tuning.preset != "paper" or narrowed != search:
-            tuning = tune_paper(past, periods, narrowed, effort, ignore_progress)
-        return fit_paper(past, tuning, periods, effort)
-    options: dict[str, Any] = {"n_jobs": effort.threads, "seed": effort.seed}
+            tuning = tune_paper(past, periods, narrowed, runtime, ignore_progress)
+        return fit_paper(past, tuning, periods, runtime)
+    options: dict[str, Any] = {"n_jobs": runtime.threads, "seed": runtime.seed}
     model = REM(**options) if method == "rem" else BPTF(**options)
-    rows = timed(past.rows, past.calendar)
+    rows = with_time_columns(past.rows, past.calendar)
     columns = columns_of(past.layout)
     model.tune(rows, columns, periods, search.ranks, search.penalties)
     return model.fit(rows, columns).fitted

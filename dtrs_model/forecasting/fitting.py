@@ -14,7 +14,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.warn import warn
-from dtrs_model.common.workers import Effort, Progress, ignore_progress, own_threads
+from dtrs_model.common.workers import Progress, Runtime, ignore_progress, thread_pool
 from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.diagnostics import leaks
@@ -56,10 +56,10 @@ class Resources:
     @contextmanager
     def training_data(self, sales: Sales, settings: ForecasterSettings) -> Iterator[TrainingData]:
         """Yield the data for one fit, and hold its threads meanwhile."""
-        with own_threads(self.n_jobs) as threads:
-            effort = Effort(settings.seed, threads, self.memory_gb)
+        with thread_pool(self.n_jobs) as threads:
+            runtime = Runtime(settings.seed, threads, self.memory_gb)
             yield TrainingData(
-                sales, settings, effort, progress=self.progress, auto_settings=self.auto_settings
+                sales, settings, runtime, progress=self.progress, auto_settings=self.auto_settings
             )
 
 

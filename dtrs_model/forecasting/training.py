@@ -24,12 +24,12 @@ from dtrs_model.common.memory import release_memory
 from dtrs_model.common.spill import read_block, spill
 from dtrs_model.common.tables import batches, refuse_repeats, streamed, value_of
 from dtrs_model.common.workers import (
-    Effort,
     Progress,
+    Runtime,
     ignore_progress,
     on_workers,
     scratch,
-    watched,
+    with_progress,
 )
 from dtrs_model.features.coding import Coder, EarlierCodes
 from dtrs_model.features.covariates import Covariates
@@ -71,7 +71,7 @@ class TrainingData:
 
     sales: Sales
     settings: ForecasterSettings
-    effort: Effort
+    runtime: Runtime
     recent: Sales | None = None
     earlier_codes: EarlierCodes | None = None
     earlier_blocks: Blocks | None = None
@@ -108,11 +108,11 @@ class TrainingData:
             runs = [sales.dates[run] for run in spans(len(sales.dates), periods)]
         spill_run = partial(_spill_by_block, coder, division, folder)
         files_by_run = self._reading(spill_run, list(map(sales.during, runs)))
-        spilled = list(chain(*watched(files_by_run, len(runs), self.progress)))
+        spilled = list(chain(*with_progress(files_by_run, len(runs), self.progress)))
 
         prepare = partial(_prepare_block, coder, spilled, folder)
-        prepared = on_workers(prepare, range(len(division)), self.effort.blocks_at_once)
-        by_block = list(watched(prepared, len(division), self.progress))
+        prepared = on_workers(prepare, range(len(division)), self.runtime.blocks_at_once)
+        by_block = list(with_progress(prepared, len(division), self.progress))
         for path in spilled:
             path.unlink()
         if None in by_block:
@@ -126,7 +126,7 @@ class TrainingData:
         """The history or, of a large panel, that of some products drawn at random."""
         if not self.is_large:
             return _loaded(self.coded.histories[0])
-        draw = partial(_sample, self.settings.holidays, self.effort.seed)
+        draw = partial(_sample, self.settings.holidays, self.runtime.seed)
         return next(iter(self._reading(draw, [self._window])))
 
     def map(
@@ -138,8 +138,8 @@ class TrainingData:
         run = partial(_run, task)
         if not self.is_large:
             return list(map(run, work))
-        results = on_workers(run, work, self.effort.blocks_at_once)
-        return list(watched(results, len(work), self.progress))
+        results = on_workers(run, work, self.runtime.blocks_at_once)
+        return list(with_progress(results, len(work), self.progress))
 
     @cached_property
     def _window(self) -> Sales:
@@ -151,7 +151,7 @@ class TrainingData:
     def _reading(self, task: Callable[[Sales], Result], parts: list[Sales]) -> Iterable[Result]:
         """Workers can read stored sales for themselves. Any others would have to be sent."""
         if self.sales.is_stored:
-            return on_workers(task, parts, self.effort.blocks_at_once)
+            return on_workers(task, parts, self.runtime.blocks_at_once)
         return map(task, parts)
 
 

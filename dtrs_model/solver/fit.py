@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtrs_model.common.errors import MOST_RANK, InputError
+from dtrs_model.common.errors import MAX_RANK, InputError
 from dtrs_model.solver.covariance import (
     CORRELATIONS,
     Correlation,
@@ -40,8 +40,8 @@ class SolverSettings:
         whole = (int, np.integer)
         rules = {
             "rank": (
-                isinstance(self.rank, whole) and 1 <= self.rank <= MOST_RANK,
-                f"a whole number from 1 to {MOST_RANK}",
+                isinstance(self.rank, whole) and 1 <= self.rank <= MAX_RANK,
+                f"a whole number from 1 to {MAX_RANK}",
             ),
             "penalty": (0 <= self.penalty < np.inf, "a finite number from 0"),
             "correlation": (self.correlation in CORRELATIONS, f"one of {CORRELATIONS}"),

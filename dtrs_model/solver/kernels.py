@@ -202,7 +202,7 @@ def scatter_add(by_member: Floats, members: Ints, shard_sums: Floats) -> None:
 
 
 @kernel
-def by_subgroup(by_member: Floats, group: Ints) -> Floats:
+def sum_by_subgroup(by_member: Floats, group: Ints) -> Floats:
     """Sum (members, k) rows by their (members,) `group`, giving (subgroups, k)."""
     sums = np.zeros((group.max() + 1, by_member.shape[1]))
     for member in range(len(group)):

@@ -17,7 +17,7 @@ from dtrs_model.common.simd import WIDTH
 from dtrs_model.solver import exchangeable, kernels
 from dtrs_model.solver.cells import CellFiles, ObservedCells
 from dtrs_model.solver.covariance import ResidualSums, Whitening, WorkingCovariance
-from dtrs_model.solver.kernels import EVERY_BLOCK, LINEAR, by_subgroup
+from dtrs_model.solver.kernels import EVERY_BLOCK, LINEAR, sum_by_subgroup
 from dtrs_model.solver.ridge import ridge_steps, with_ridge
 from dtrs_model.solver.shards import Shard, Shards
 from dtrs_model.solver.terms import INDIVIDUAL, SUBGROUP, Term, Terms, design_rows
@@ -164,7 +164,7 @@ class Objective:
         rank = terms[which].rank
         loss, by_mode, by_slot, correction = self.sums(terms, which, block)
         if which == SUBGROUP:
-            by_mode = list(map(by_subgroup, by_mode, self.problem.groups))
+            by_mode = list(map(sum_by_subgroup, by_mode, self.problem.groups))
 
         coefficient_score = (basis.T @ by_slot[:, :rank]).ravel()
         coefficient_gram: Floats = np.empty((0, 0))
@@ -185,7 +185,7 @@ class Objective:
         """
         loss, by_mode, by_slot, _ = self.sums(terms, None)
         p_scores = [sums[:, :-1] for sums in by_mode]
-        q_scores = map(by_subgroup, (sums[:, -1:] for sums in by_mode), self.problem.groups)
+        q_scores = map(sum_by_subgroup, (sums[:, -1:] for sums in by_mode), self.problem.groups)
         alpha_score = self.bases[INDIVIDUAL].T @ by_slot[:, :-1]
         beta_score = self.bases[SUBGROUP].T @ by_slot[:, -1:]
         return loss * self.precision, [*p_scores, alpha_score, *q_scores, beta_score]

@@ -21,7 +21,7 @@ from dtrs_model.common.tables import (
     to_polars,
     with_results,
 )
-from dtrs_model.common.workers import own_threads
+from dtrs_model.common.workers import thread_pool
 from dtrs_model.solver.splines import Spline
 from dtrs_model.tensor.columns import Columns
 from dtrs_model.tensor.grid_search import Fit, GridSearch
@@ -69,7 +69,7 @@ class Estimator(Parameters, ABC, Generic[Fit]):
             >>> DTRS(penalty=1.0).fit(data.train, data.columns, time_range=(0, 1))
             DTRS(penalty=1.0)
         """
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             self._fitted = self._fit(_read(train, columns), columns, time_range, threads)
         self._warn()
         return self
@@ -114,7 +114,7 @@ class Estimator(Parameters, ABC, Generic[Fit]):
         earlier, later = split_times(_read(train, columns), columns, held_out)
         refuse_non_numbers(later, columns.target)
         penalties = list(penalties)
-        with own_threads(self.n_jobs) as threads:
+        with thread_pool(self.n_jobs) as threads:
             training = Training.encode(earlier, columns, self.spline, time_range)
             search = GridSearch(
                 lambda settings, start: self._solve(training, settings, threads, start), later
@@ -154,7 +154,7 @@ class Estimator(Parameters, ABC, Generic[Fit]):
         """
         columns = self.fitted.columns
         required = [*columns.keys, *filter(None, [columns.time_group])]
-        with own_threads(self.n_jobs):
+        with thread_pool(self.n_jobs):
             table = to_polars(rows, required, columns.labels)
             return with_results(rows, self.fitted.predict(table, check_levels(levels)))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from dtrs_model.common.workers import Progress, watched
+from dtrs_model.common.workers import Progress, with_progress
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.panel.calendar import PERIODS, Calendar
 from dtrs_pipeline.report.page import render
@@ -139,7 +139,7 @@ def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
         for ids, units, *rest in side_by_side
     )
     frozen = 3 if "description" in items.columns else 2
-    book.add("Demand", columns, watched(rows, len(items), progress), frozen)
+    book.add("Demand", columns, with_progress(rows, len(items), progress), frozen)
 
 
 def _add_totals(book: Book, sheets: Sheets) -> None:

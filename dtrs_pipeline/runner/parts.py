@@ -15,7 +15,7 @@ import polars as pl
 
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import streamed, value_of
-from dtrs_model.common.workers import Effort, on_workers, own_threads, scratch, watched
+from dtrs_model.common.workers import Runtime, on_workers, scratch, thread_pool, with_progress
 from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.summary import PREVIEW_ROWS, Summary
 from dtrs_pipeline.runner.task import Checker, Task
@@ -70,17 +70,17 @@ def in_parts(
     results = []
     breaches = []
     writers: dict[str | None, PartsWriter] = {}
-    with own_threads(options.n_jobs) as threads, ExitStack() as open_files:
+    with thread_pool(options.n_jobs) as threads, ExitStack() as open_files:
         threads_per_part = threads if len(items) == 1 else 1
         # Great Expectations judges the first part, and any later one that fails the screening.
         jobs = [
             (TablePart(task.checker(screened=number > 0), threads_per_part, folder, number), item)
             for number, item in enumerate(items)
         ]
-        at_once = Effort(threads=threads, memory_gb=options.memory_gb).blocks_at_once
+        at_once = Runtime(threads=threads, memory_gb=options.memory_gb).blocks_at_once
         do_job = partial(_do_job, work)
         finished = on_workers(do_job, jobs, at_once) if len(jobs) > 1 else map(do_job, jobs)
-        for part, result in watched(finished, len(items), task.listener.progress):
+        for part, result in with_progress(finished, len(items), task.listener.progress):
             results.append(result)
             task.rows_checked.update(part.checker.rows)
             breaches += task.with_acceptances(part.breaches)

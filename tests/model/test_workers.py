@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import DTRS, Columns, InputError, cluster
 from dtrs_model.common import release
-from dtrs_model.common.workers import on_threads, on_workers, own_threads, scratch_in
+from dtrs_model.common.workers import on_threads, on_workers, scratch_in, thread_pool
 from dtrs_model.panel import blocks
 from dtrs_model.solver import shards
 from tests.support.cluster import local_workers, other_processes, watch
@@ -93,7 +93,7 @@ def test_one_parallel_serves_every_pass_of_a_fit(monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_an_error_or_an_early_stop_leaves_nothing_to_the_next_call():
-    with own_threads(2):
+    with thread_pool(2):
         with pytest.raises(ZeroDivisionError):
             list(on_threads(lambda n: 1 / n, range(99), threads=2))
         assert next(on_threads(abs, range(-99, 0), threads=2)) == 99
@@ -104,7 +104,7 @@ def test_kept_threads_serve_many_passes_and_tasks_that_use_threads_themselves():
     def nested(n):
         return threading.current_thread(), sum(on_threads(abs, range(-n, 0), threads=2))
 
-    with own_threads(2):
+    with thread_pool(2):
         passes = [list(on_threads(nested, range(9), threads=2)) for _ in range(5)]
     used = {thread for found in passes for thread, _ in found}
     assert [total for _, total in passes[-1]] == [n * (n + 1) // 2 for n in range(9)]

@@ -170,10 +170,10 @@ def _solve(fit: Fit, history: History, expected: Floats) -> Factors:
         seed=fit.seed,
     )
     solution = solve(problem, solver_settings, fit.threads, refine_start=False)
-    individual, by_subgroup = (
+    individual, sum_by_subgroup = (
         Term(term.factors, term.coefficients[: kept_basis.shape[1]]) for term in solution.terms
     )
-    return Factors(names, (individual, by_subgroup), first, origin, solution.history)
+    return Factors(names, (individual, sum_by_subgroup), first, origin, solution.history)
 
 
 def _by_month(

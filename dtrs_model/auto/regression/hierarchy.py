@@ -12,7 +12,7 @@ import numpy as np
 
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.solver.kernels import by_subgroup
+from dtrs_model.solver.kernels import sum_by_subgroup
 from dtrs_model.solver.ridge import inverses
 
 
@@ -64,9 +64,9 @@ def posteriors(
         gain = conditional @ gram
         intercept = np.einsum("gij,gj->gi", conditional, score)
         conditionals.append((conditional, gain, intercept))
-        gram = by_subgroup((gain / variance[:, None]).reshape(len(gain), -1), tier.parent)
+        gram = sum_by_subgroup((gain / variance[:, None]).reshape(len(gain), -1), tier.parent)
         gram = tier.evidence_weight * gram.reshape(-1, k, k)
-        score = tier.evidence_weight * by_subgroup(intercept / variance, tier.parent)
+        score = tier.evidence_weight * sum_by_subgroup(intercept / variance, tier.parent)
 
     # Downward, from a parent of the root that is exactly zero.
     results = [Posterior(np.zeros((1, k)), np.zeros((1, k, k)), np.zeros(k))]

@@ -99,14 +99,14 @@ class Auto(Model):
             _tuning_origins(history, held_out, settings),
             horizon=data.settings.horizon,
             with_trees=with_trees,
-            seed=data.effort.seed,
-            threads=data.effort.threads,
+            seed=data.runtime.seed,
+            threads=data.runtime.threads,
             progress=data.progress,
         )
         names = submodel_names(settings, with_trees)
         return on_a_worker(
             partial(
-                _tuning, folds, names, settings, history.calendar, history.origin, data.effort.seed
+                _tuning, folds, names, settings, history.calendar, history.origin, data.runtime.seed
             )
         )
 
@@ -124,7 +124,7 @@ class Auto(Model):
         folds = _folds_since(tuning, data, settings, with_trees)
         if folds:
             kept_rows = settings.validation.kept_rows
-            new_errors = calibration_errors(folds, shares, kept_rows, data.effort.seed)
+            new_errors = calibration_errors(folds, shares, kept_rows, data.runtime.seed)
             errors = ForecastErrors.pooled([errors, new_errors])
         calibrations = calibrate(errors, settings.intervals)
         correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
@@ -330,8 +330,8 @@ def _folds_since(
         [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2})],
         horizon=horizon,
         with_trees=with_trees,
-        seed=data.effort.seed,
-        threads=data.effort.threads,
+        seed=data.runtime.seed,
+        threads=data.runtime.threads,
     )
 
 

@@ -49,13 +49,13 @@ def fit_blocks(
 ) -> Refit:
     """Fit a model to each block of `data`, or one to the whole if it has no blocks."""
     blocks = data.coded.blocks
-    seed = data.effort.seed
+    seed = data.runtime.seed
     task = _BlockTask(
         layout=data.sales.layout,
         settings=settings,
         seed=seed,
         # Several blocks keep the threads busy by themselves.
-        threads=1 if blocks and len(blocks) > 1 else data.effort.threads,
+        threads=1 if blocks and len(blocks) > 1 else data.runtime.threads,
         tree_horizon=data.settings.horizon if with_trees else None,
         blocks=blocks,
     )

@@ -9,7 +9,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.tables import streamed
-from dtrs_model.common.workers import Effort, Progress
+from dtrs_model.common.workers import Progress, Runtime
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.presets.model import Model, season_table
 from dtrs_model.forecasting.search import Search
@@ -49,15 +49,15 @@ class Paper(Model):
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int) -> Tuning:
-        return tune_paper(data.sales, held_out, data.settings.search, data.effort, data.progress)
+        return tune_paper(data.sales, held_out, data.settings.search, data.runtime, data.progress)
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Paper":
-        dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.effort)
+        dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.runtime)
         return cls(dtrs, tuning.correlation)
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Paper":
-        dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.effort, self.dtrs)
+        dtrs = fit_paper(data.sales, tuning, data.settings.horizon, data.runtime, self.dtrs)
         return replace(self, dtrs=dtrs)
 
     def predict(
@@ -69,7 +69,9 @@ class Paper(Model):
     ) -> pl.DataFrame:
         """Errors are normal, so the quantile at p is a bound of the interval at |2p - 1|."""
         level_of = {share: 100 * abs(2 * share - 1) for share in quantiles}
-        forecasts = self.dtrs.predict(timed(plan, encoding.calendar), [*levels, *level_of.values()])
+        forecasts = self.dtrs.predict(
+            with_time_columns(plan, encoding.calendar), [*levels, *level_of.values()]
+        )
         bounds = [name for level in levels for name in bound_names(level)]
         quantile_columns = {}
         for share, level in level_of.items():
@@ -82,7 +84,7 @@ class Paper(Model):
         self, plan: pl.DataFrame, rows: Rows, other: Ints
     ) -> tuple[Floats, Callable[[float], Floats]]:
         """A contrast has the row's own standard error, and none where a row meets itself."""
-        forecasts = self.dtrs.predict(timed(plan, rows.calendar), [STD_LEVEL])
+        forecasts = self.dtrs.predict(with_time_columns(plan, rows.calendar), [STD_LEVEL])
         forecast = forecasts["forecast"].to_numpy()
         sd = std_from_bounds(*(forecasts[name].to_numpy() for name in bound_names(STD_LEVEL)))
         standard_error = np.where(other == np.arange(len(plan)), 0, sd)
@@ -93,12 +95,14 @@ class Paper(Model):
 
     def trends(self, encoding: Encoding, last: int) -> pl.DataFrame:
         dates = encoding.dates(int(self.dtrs.timeline.origin), last)
-        return dates.hstack(self.dtrs.trends(timed(dates, encoding.calendar)))
+        return dates.hstack(self.dtrs.trends(with_time_columns(dates, encoding.calendar)))
 
     def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
         """The subgroup term in each coming season, for an average store and promotion."""
         calendar = encoding.calendar
-        dates = timed(encoding.dates(origin + 1, origin + calendar.span(YEAR)), calendar)
+        dates = with_time_columns(
+            encoding.dates(origin + 1, origin + calendar.span(YEAR)), calendar
+        )
         first_of_each_season = dates.unique("season_", keep="first").sort("season_")
         g = self.dtrs.trends(first_of_each_season)["subgroup_trend"].to_numpy()
         # Each category's q, times the mean q of the other modes.
@@ -114,7 +118,7 @@ class Paper(Model):
 
 
 def tune_paper(
-    sales: Sales, held_out: int, search: Search, effort: Effort, progress: Progress
+    sales: Sales, held_out: int, search: Search, runtime: Runtime, progress: Progress
 ) -> Tuning:
     """Choose the rank, penalty and correlation with the least RMSE on the last periods."""
     training = _training(sales.during(sales.dates[:-held_out]), sales.origin)
@@ -122,12 +126,12 @@ def tune_paper(
     first_correlation, *other_correlations = search.correlations
     total = len(search.ranks) * len(search.penalties) + len(other_correlations)
     grid: GridSearch[FittedDTRS] = GridSearch(
-        lambda settings, start: training.fit(settings, effort.threads, start),
+        lambda settings, start: training.fit(settings, runtime.threads, start),
         validation,
         lambda done: progress(done, total),
     )
     for rank in search.ranks:
-        settings = SolverSettings(rank, correlation=first_correlation, seed=effort.seed)
+        settings = SolverSettings(rank, correlation=first_correlation, seed=runtime.seed)
         grid.try_penalties(settings, search.penalties)
     best_so_far = grid.best
     for correlation in other_correlations:
@@ -144,22 +148,22 @@ def tune_paper(
 
 
 def fit_paper(
-    sales: Sales, tuning: Tuning, horizon: int, effort: Effort, start: FittedDTRS | None = None
+    sales: Sales, tuning: Tuning, horizon: int, runtime: Runtime, start: FittedDTRS | None = None
 ) -> FittedDTRS:
     """Fit all the sales with the settings that tuning chose, from `start` or else from its fit."""
-    settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=effort.seed)
+    settings = SolverSettings(**{name: tuning.choice[name] for name in TUNED}, seed=runtime.seed)
     training = _training(sales, sales.origin + horizon)
-    fitted = training.fit(settings, effort.threads, start or tuning.fit)
+    fitted = training.fit(settings, runtime.threads, start or tuning.fit)
     warn_about(fitted.solution, settings)
-    return training.with_sandwich(fitted, effort.threads)
+    return training.with_sandwich(fitted, runtime.threads)
 
 
 def columns_of(layout: Layout) -> Columns:
-    """Return the roles of the columns in rows that went through `timed`."""
+    """Return the roles of the columns in rows that went through `with_time_columns`."""
     return Columns(layout.modes, time="period_", time_group="season_")
 
 
-def timed(rows: Frame, calendar: Calendar) -> Frame:
+def with_time_columns(rows: Frame, calendar: Calendar) -> Frame:
     """Add the model's time, the number of the period, and its time subgroup, the season."""
     return rows.with_columns(period_=calendar.numbers(), season_=calendar.seasons())
 
@@ -168,7 +172,9 @@ def _compact_rows(sales: Sales) -> pl.DataFrame:
     """Collect the rows with their time columns, and with text as codes to save memory."""
     names = dict.fromkeys([*sales.layout.ids, *sales.layout.labels])
     as_codes = [pl.col(name).cast(compacted(sales.counts(name)[name]).dtype) for name in names]
-    return streamed(timed(sales.rows.select(*as_codes, "date", "units"), sales.calendar))
+    return streamed(
+        with_time_columns(sales.rows.select(*as_codes, "date", "units"), sales.calendar)
+    )
 
 
 def _error_correlation(
@@ -188,5 +194,5 @@ def _error_correlation(
 def _training(sales: Sales, last_period: int) -> Training:
     """Encode the sales, with the splines' [0, 1] from their first period to `last_period`."""
     time_range = (sales.calendar.number(sales.dates[0]), last_period)
-    rows = timed(sales.rows, sales.calendar)
+    rows = with_time_columns(sales.rows, sales.calendar)
     return Training.encode(rows, columns_of(sales.layout), Spline(), time_range)

@@ -16,7 +16,7 @@ from dtrs_model.common.warn import warn
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.modes import Mode
 from dtrs_model.solver.fit import SolverSettings
-from dtrs_model.solver.kernels import by_subgroup
+from dtrs_model.solver.kernels import sum_by_subgroup
 from dtrs_model.solver.mbi import Move, iterate
 from dtrs_model.solver.ridge import ridge_steps
 from dtrs_model.solver.terms import SUBGROUP, balancing_scales
@@ -48,7 +48,7 @@ class NestedFactors:
 
         For a subgroup of n members, that is q = sum(factors) / (n + 1).
         """
-        q = by_subgroup(factors, group_of) / (np.bincount(group_of)[:, None] + 1)
+        q = sum_by_subgroup(factors, group_of) / (np.bincount(group_of)[:, None] + 1)
         return cls(factors - q[group_of], q, group_of)
 
     @cached_property
@@ -210,8 +210,8 @@ def _best_move(
     for mode, grams, scores in zip(nested, equations.grams, equations.scores, strict=True):
         if which == SUBGROUP:
             block = mode.q
-            grams = by_subgroup(grams, mode.group_of)
-            scores = by_subgroup(scores, mode.group_of)
+            grams = sum_by_subgroup(grams, mode.group_of)
+            scores = sum_by_subgroup(scores, mode.group_of)
         else:
             block = mode.p
         step, gain = ridge_steps(grams, scores, block, penalty)

@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.common.workers import connected, on_workers, watched
+from dtrs_model.common.workers import connected, on_workers, with_progress
 from dtrs_model.panel.calendar import MONTHS, Calendar
 from dtrs_pipeline.database.fetching import fetch
 from dtrs_pipeline.readers.files.archives import size_of
@@ -52,7 +52,7 @@ def parse_extracts(task: Task) -> Summary:
         task.notice(notice)
     _warn_of_a_full_disk(task, files.sources, cache)
     parsing = parse_sources(files.sources, cache, task.settings)
-    parses = list(watched(parsing, len(files.sources), task.listener.progress))
+    parses = list(with_progress(parsing, len(files.sources), task.listener.progress))
     delivery = Delivery(parses, task.settings)
     for notice in delivery.notices():
         task.notice(notice)

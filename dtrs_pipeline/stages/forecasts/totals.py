@@ -3,7 +3,7 @@
 import polars as pl
 
 from dtrs_model.common.tables import streamed
-from dtrs_model.common.workers import own_threads
+from dtrs_model.common.workers import thread_pool
 from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names
 from dtrs_pipeline.runner.plots import Plot, axis
 from dtrs_pipeline.runner.stage import Stage
@@ -39,7 +39,7 @@ def _of_demand(task: Task, levels: list[float]) -> pl.DataFrame:
 def _of_plan(task: Task, levels: list[float]) -> pl.DataFrame:
     fitted = tuned_model(task)
     rows = requested_rows(task.workspace)
-    with own_threads(task.settings.forecast.n_jobs) as threads:
+    with thread_pool(task.settings.forecast.n_jobs) as threads:
         answers = fitted.predict(rows, sorted({*levels, STD_LEVEL}), threads)
         return gated_totals(task, [summed(fitted, rows.hstack(answers), levels)], levels)
 

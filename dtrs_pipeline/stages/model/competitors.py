@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from dtrs_model import Search
-from dtrs_model.common.workers import Effort, own_threads
+from dtrs_model.common.workers import Runtime, thread_pool
 from dtrs_model.evaluation.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.sales import Sales
@@ -27,13 +27,13 @@ def run_competitors(task: Task, sales: Sales, rows: pl.DataFrame, tuning: Tuning
     """Have each competitor forecast the test `rows`."""
     settings = task.settings
     past = sales.during([day for day in sales.dates if day <= rows["origin"][0]])
-    with own_threads(settings.forecast.n_jobs) as threads:
+    with thread_pool(settings.forecast.n_jobs) as threads:
         return compare_methods(
             settings.evaluation.competitors,
             past.filled(settings.sales.absent),
             rows[sales.layout.columns],
             Search(**dict(settings.search)),
-            Effort(settings.forecast.seed, threads),
+            Runtime(settings.forecast.seed, threads),
             tuning,
         )
 

@@ -13,7 +13,7 @@ from dtrs_model import Forecaster
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.model import WARM
 from dtrs_model.auto.settings import AutoSettings
-from dtrs_model.common.workers import Effort
+from dtrs_model.common.workers import Runtime
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.sales import read_sales
@@ -110,7 +110,7 @@ def test_the_factors_forecast_a_new_pairing_from_like_stores():
     sales = simulate(100 * (0.6 * taste).exp(), 24, stores=20, products=20)
     unsold = (7 * S + P) % 11 == 0
     past = read_sales(sales.filter(~unsold, T < 23), {})
-    data = TrainingData(past, Forecaster().settings, Effort())
+    data = TrainingData(past, Forecaster().settings, Runtime())
     history, modes = data.sample, data.coded.modes
     rows = sales.filter(unsold, T == 23)
     by_submodel, _ = fit_model(history, past.layout, AutoSettings()).model.forecasts(
