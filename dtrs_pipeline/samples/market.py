@@ -175,19 +175,21 @@ def simulate(
             fade = np.clip((products.delisted - week + 2) / 16, 0, 1)
             reporting = random.random(size.stores) > 0.004
             live = np.flatnonzero((first <= week) & (week <= last) & reporting[store])
-            at, item = store[live], product[live]
+            live_store = store[live]
+            live_product = product[live]
 
             local[live] = 0.98 * local[live] + random.normal(0, 0.04, len(live))
             had_price_cut = promotion[live] % 2 == 1
             dip = np.where(had_price_cut, 0.9, 1.0)
-            promotion[live] = _promotions(random, stores.chain[at], item, products.appeal)
-            effect = lifts[promotion[live]] * products.response[item] + local[live]
-            rate = (
-                base[live] * dip * (ramp * fade * np.exp(fashion + season))[item] * np.exp(effect)
+            promotion[live] = _promotions(
+                random, stores.chain[live_store], live_product, products.appeal
             )
+            effect = lifts[promotion[live]] * products.response[live_product] + local[live]
+            by_product = ramp * fade * np.exp(fashion + season)
+            rate = base[live] * dip * by_product[live_product] * np.exp(effect)
             # A Poisson count with a gamma rate is negative binomial.
             units = np.minimum(random.poisson(rate * random.gamma(12, 1 / 12, len(live))), 9999)
-            columns = (at, np.full(len(live), week), item, promotion[live], units)
+            columns = (live_store, np.full(len(live), week), live_product, promotion[live], units)
             lines.append(np.stack(columns)[:, units > 0])
         yield WeeklySales(*np.hstack(lines))
 

@@ -26,7 +26,12 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.losses import continues, earlier_set, periods_lost, published_files
+from dtrs_pipeline.stages.data.losses import (
+    are_the_same_sales,
+    earlier_set,
+    periods_lost,
+    published_files,
+)
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.ownership import delete_parses
 from dtrs_pipeline.workspace.plan import keep_plan
@@ -128,7 +133,8 @@ def _accounts_before(task: Task, accounts: pl.DataFrame) -> pl.DataFrame | None:
         return None
     before = pl.read_parquet(task.workspace / ACCOUNTS, glob=False)
     data = task.previous.sources.get("data")
-    return before if continues(task, accounts["fingerprint"], data, before["fingerprint"]) else None
+    same = are_the_same_sales(task, accounts["fingerprint"], data, before["fingerprint"])
+    return before if same else None
 
 
 def _lines_read_before(task: Task, accounts: pl.DataFrame) -> pl.Expr:

@@ -23,17 +23,22 @@ LEAST_STEADY = 3
 SILENT_MONTHS = 3
 
 
-def continues(task: Task, files: Iterable[str], data: str | None, before: Iterable[str]) -> bool:
-    """Whether these are the same sales as before: under the same path, or with a file in common."""
-    return data == str(task.settings.input.data) or not set(before).isdisjoint(files)
+def are_the_same_sales(
+    task: Task, fingerprints: Iterable[str], data_then: str | None, fingerprints_then: Iterable[str]
+) -> bool:
+    """Whether the sales are those of an earlier run: under its path, or with a file in common."""
+    has_the_same_path = data_then == str(task.settings.input.data)
+    return has_the_same_path or not set(fingerprints_then).isdisjoint(fingerprints)
 
 
 def earlier_set(task: Task, fingerprints: Iterable[str]) -> PublishedSet | None:
     """Return the published set, if it was made from these sales."""
-    if (published := present_set(task.workspace)) is None:
+    published = present_set(task.workspace)
+    if published is None:
         return None
-    data, inputs = published.manifest.settings["input"]["data"], published.manifest.inputs
-    return published if continues(task, fingerprints, data, inputs.values()) else None
+    data = published.manifest.settings["input"]["data"]
+    files = published.manifest.inputs.values()
+    return published if are_the_same_sales(task, fingerprints, data, files) else None
 
 
 def published_files(
