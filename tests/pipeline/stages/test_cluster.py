@@ -27,7 +27,7 @@ TASKS = [
     (extracts, "_parsed"),
     (panel_stage, "_write_months"),
     (validation, "_run_fold"),
-    (training, "_deal"),
+    (training, "_spill_by_block"),
     (testing, "_test_part"),
     (forecasts, "_forecast_part"),
     (intervals, "_bound_part"),
