@@ -11,6 +11,5 @@ Start with `graph.py`, which builds a workspace's definitions.
     launch        The job in this process, for `dtrs run`.
     retention     Deleting old runs.
 
-The work itself is in `stages`, and `runner` decides what needs doing. No other package imports
-Dagster.
+The work itself is in `stages`, and `runner` decides what needs doing. Neither imports Dagster.
 """
