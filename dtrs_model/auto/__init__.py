@@ -40,7 +40,8 @@ units to what the steps before them expect, and multiply that expectation by wha
     10  cold starts       cold_starts.py            the size of a newcomer's peers
     11  availability      parts/availability.py     the chance that a series that stopped comes back
 
-A large panel gets one such model for each block of products (blocks.py).
+A large panel gets one such model for each block of products (blocks.py). Which rows are
+forecast when there is no plan is decided outside the model, in forecasting/offers.py.
 
 The interval
 ------------

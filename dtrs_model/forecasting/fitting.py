@@ -10,6 +10,7 @@ import polars as pl
 
 from dtrs_model.auto.fitting import MONTHS_KEPT
 from dtrs_model.auto.settings import AutoSettings
+from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.memory import release_memory
 from dtrs_model.common.tables import value_of
@@ -152,7 +153,9 @@ def _refuse_lost_history(earlier: FittedForecaster, sales: Sales) -> None:
 def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
     """Add to a preset's `model` what is the same under every preset."""
     sales = data.sales
-    summaries = data.map(partial(_summarise, sales.layout, data.settings.horizon))
+    summaries = data.map(
+        partial(_summarise, sales.layout, data.settings.horizon, data.auto_settings.offers)
+    )
     summary = summaries[0] if len(summaries) == 1 else _joined(summaries)
     for leak in summary.leaks:
         warn(leak)
@@ -185,12 +188,14 @@ class _HistorySummary(NamedTuple):
     record: TrackRecord
 
 
-def _summarise(layout: Layout, horizon: int, history: History, _: None) -> _HistorySummary:
+def _summarise(
+    layout: Layout, horizon: int, offer_settings: OfferSettings, history: History, _: None
+) -> _HistorySummary:
     history = history.last(MONTHS_KEPT)
     return _HistorySummary(
         list(leaks(history, layout.drivers)),
         Exposures.learn(history, layout) if layout.has_exposure else None,
-        Offers.learn(history, layout, horizon),
+        Offers.learn(history, layout, horizon, offer_settings),
         TrackRecord.learn(history, layout),
     )
 

@@ -17,6 +17,7 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
+from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.shrinkage import credibility, shrunken_mean
 from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
 from dtrs_model.features.activity import GONE
@@ -24,7 +25,6 @@ from dtrs_model.forecasting.offer_records import (
     CLASSES,
     STEADY_CLASS,
     TRAIT_SIZES,
-    OfferSettings,
     RecentOffers,
     Traits,
     items_of,
@@ -73,12 +73,9 @@ class Offers:
 
     @classmethod
     def learn(
-        cls,
-        history: History,
-        layout: Layout,
-        horizon: int,
-        settings: OfferSettings = OfferSettings(),
+        cls, history: History, layout: Layout, horizon: int, settings: OfferSettings
     ) -> "Offers":
+        """Learn the chances of the `horizon` periods after `history`, from its own past origins."""
         recent = RecentOffers(history, layout, horizon, settings)
         past = _count_outcomes(recent, horizon)
         chance = _shrunken_chances(past, settings.prior_offers)

@@ -84,6 +84,7 @@ class Availability(Part):
         # Runs that are still going on are the censored cases of the Kaplan-Meier estimate.
         ongoing_lengths = length * is_inferred[ongoing]
         ended_lengths = (runs.last - runs.first + 1)[is_inferred & ~no_sale_since]
+        # Room for every length from 0 to the whole history's, and one beyond.
         size = int(np.ptp(history.period)) + 3
         ended = np.bincount(ended_lengths, minlength=size)
         censored = np.bincount(ongoing_lengths, minlength=size)

@@ -9,8 +9,8 @@ They are not options for users. They are here so that a benchmark can vary one, 
 A model file does not hold the settings. So a constant that *forecasting* reads is not among them:
 it stands at the top of its part's module, and changing it changes what saved models forecast.
 
-The comment on each constant says what it trades off. Unless it tells of a result, the value was set
-by judgement, and not by a search.
+The comment on a constant, here or there, says what it trades off. Unless it tells of a result, take
+the value as set by judgement: no search for it is on record.
 
 A length in months that is marked *graded* is shorter for weeks and days (`Calendar.graded`). One
 month becomes one period, a year stays a year, and 5 months become 13 weeks or 46 days.
@@ -31,6 +31,7 @@ from dtrs_model.auto.settings.drivers import DriverSettings
 from dtrs_model.auto.settings.dynamics import DynamicSettings
 from dtrs_model.auto.settings.effects import EffectSettings, SeriesSeasonSettings, Weighting
 from dtrs_model.auto.settings.newcomers import ColdStartSettings, LaunchSettings, PairingSettings
+from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.settings.submodels import FactorSettings, TreeSettings
 from dtrs_model.auto.settings.validation import BlendSettings, IntervalSettings, ValidationSettings
 
@@ -60,6 +61,7 @@ class AutoSettings:
     validation: ValidationSettings = ValidationSettings()
     blend: BlendSettings = BlendSettings()
     intervals: IntervalSettings = IntervalSettings()
+    offers: OfferSettings = OfferSettings()
 
     def uses(self, name: str) -> bool:
         return name not in self.without

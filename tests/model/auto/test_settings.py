@@ -20,7 +20,7 @@ from tests.support.sales import monthly_sales
 
 SOURCE = "".join(
     path.read_text()
-    for folder in ("auto", "forecasting/presets")
+    for folder in ("auto", "forecasting")
     for path in (Path(auto.__file__).parents[1] / folder).rglob("*.py")
 )
 

@@ -5,9 +5,11 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.panel.absent import with_zeros
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
+from tests.support.forecasters import forecaster_with
 from tests.support.sales import monthly_sales
 
 CUT = pl.col("date") < date(2022, 7, 1)
@@ -39,6 +41,15 @@ def test_weights_fall_with_the_rate_of_delisting():
     assert abs(error) < 0.08
     typical = rows.group_by("date").agg(pl.col("weight").quantile(0.75)).sort("date")["weight"]
     assert (typical[0], typical[5]) == pytest.approx((0.96, 0.96**6), abs=0.04)
+
+
+@pytest.mark.slow
+def test_offers_below_the_least_chance_are_left_out():
+    sales = monthly_sales(18)
+    usual = Forecaster(horizon=1).fit(sales)
+    strict = forecaster_with(AutoSettings().changed("offers.least_chance", 0.5), horizon=1)
+    assert usual.offers()["weight"].min() < 0.4
+    assert strict.fit(sales, usual.tuning).offers()["weight"].min() >= 0.5
 
 
 def test_months_of_five_weeks_sell_more():
@@ -77,5 +88,5 @@ def test_zeros_fill_only_an_active_series_in_a_reporting_store():
     lines.append(("s", "recent", "deal", date(2020, 7, 1), 1.0))
     sales = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
     zeros = with_zeros(sales.lazy(), Layout.of(sales.columns, {}), MONTHS).filter(units=0).collect()
-    found = zeros.select("product", "promotion", pl.col("date").dt.month()).rows()
-    assert found == [("gone", "none", 3), ("recent", "none", 9)]
+    filled = zeros.select("product", "promotion", pl.col("date").dt.month()).rows()
+    assert filled == [("gone", "none", 3), ("recent", "none", 9)]

@@ -1,0 +1,36 @@
+"""The constants of `forecasting/offers.py`, which serves the `paper` preset too."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class OfferSettings:
+    """Which offers run without a plan, and the chance of each."""
+
+    # An offer's record is of a year, so that one which runs once a year is in it.
+    record_months: int = 12
+    # Origins lie up to `extra_months` further back than the horizon, so that its last period is
+    # seen from several. But none is older than `oldest_origin_months`, since ranges change.
+    extra_months: int = 6
+    oldest_origin_months: int = 18
+    # About so many origins are used. More would mostly count the same offers again.
+    origins: int = 6
+    # A class borrows this many offers from its parent class, since many classes are thin. A store's
+    # weekday borrows as many rows.
+    prior_offers: float = 20
+    # Offers with a lower chance are left out. They would be many rows for few units.
+    least_chance: float = 0.02
+    # Odds are raised by at most this factor, to stand in for offers that have never run. Where rows
+    # are all but certain, no factor would be enough.
+    largest_odds_factor: float = 5.0
+    # Products with this share of the units do not end in one period in the usual course of things.
+    range_change_share: float = 0.1
+    # A gap must last this long to be an off-season or an end, and not a passing break.
+    off_season_months: int = 3
+    # A seasonal product has at least this many months that sold in both of the last two years, for
+    # each that sold in only one.
+    seasonal_overlap: float = 2
+    # With this many rows on one day of the week, and none on another, a store is closed on that.
+    closed_rows: int = 8
+    # An item with a row in each of so many last periods is taken to have one in every period.
+    steady_periods: int = 12
