@@ -635,9 +635,9 @@ class Forecaster(Parameters):
         Args:
             stock: A row for each item, as counted when the sales end. It has `store` and `product`,
                 either of which is not needed if the sales have just one. `lead_days` is the time
-                that a delivery takes. `on_hand` is the units that are free to sell: below zero,
-                they are owed to customers, and the order makes up for them. It may have
-                `on_order`, for units that come before this order does, and the units in a `pack`.
+                that a delivery takes. `on_hand` is the units that are free to sell, and below zero
+                means none. It may have `on_order`, for units that come before this order does,
+                `backorders`, for units that are owed to customers, and the units in a `pack`.
             service: The chance, in percent, of not running out before the next delivery. It lies
                 from 50 to under 100, and is 95 by default.
             review_days: The days from this order to the next.
@@ -647,8 +647,9 @@ class Forecaster(Parameters):
         Returns:
             The stock in its own order, with ids spelt as in the sales, and three further columns.
             `demand` is the units expected over those days, and `order_up_to` is the level. `order`
-            is the level less `on_hand` and `on_order`, rounded up to whole packs. All three are
-            empty for an item that has no forecast and has never sold, and a warning names it.
+            is the level less `on_hand` and `on_order`, plus `backorders`, rounded up to whole
+            packs. All three are empty for an item that has no forecast and has never sold, and a
+            warning names it.
 
         Raises:
             InputError: If a figure is missing or faulty, an item stands twice, no item has a

@@ -5,7 +5,7 @@ is placed today must last until the next one arrives: for the lead time L plus t
 With D the demand over this protection interval, and a the cycle service level,
 
     S     = the a-quantile of D
-    order = max(S - on_hand - on_order, 0), rounded up to whole packs.
+    order = max(S - (on_hand + on_order - backorders), 0), rounded up to whole packs.
 
 Period t has a forecast m[t] with standard deviation s[t], and the share w[t] of its days lies in
 the interval. One item's errors in any two periods have the correlation rho. So
@@ -95,6 +95,12 @@ def check_policy(service: float, review_days: float) -> None:
 
 def order_notices(table: pl.DataFrame, demand: pl.DataFrame) -> Iterator[str]:
     """Name the orders in `table` that need a second look. `demand` is that of its items alone."""
+    negative = table.filter(pl.col("on_hand") < 0)
+    if len(negative):
+        yield (
+            f"{len(negative):,} item(s) have a negative on_hand, which is taken as an empty shelf:"
+            f"\n{_listed(negative)}\nGive units that are owed to customers as backorders."
+        )
     unknown = table.filter(pl.col("order").is_null())
     if len(unknown):
         yield f"{_about_unknown_items(unknown)} Their orders are left empty."
@@ -102,7 +108,7 @@ def order_notices(table: pl.DataFrame, demand: pl.DataFrame) -> Iterator[str]:
     if len(idle):
         yield (
             f"{len(idle):,} item(s) seem gone or out of season, and need no order beyond any "
-            f"units that are owed:\n{_listed(idle)}"
+            f"backorders:\n{_listed(idle)}"
         )
     if "failed_test" in demand.columns and demand["failed_test"].any():
         count = demand.filter("failed_test").n_unique(SERIES)
@@ -162,8 +168,11 @@ def _share_in_interval(
 
 def _order_quantity(stock: pl.DataFrame, by_piece: Bools) -> pl.Expr:
     """Raise the inventory position to `order_up_to`, in whole packs, or else whole pieces."""
-    on_order = pl.col("on_order").fill_null(0) if "on_order" in stock.columns else 0
-    shortfall = (pl.col("order_up_to") - pl.col("on_hand") - on_order).clip(0)
+    on_order, backorders = (
+        pl.col(name).fill_null(0) if name in stock.columns else 0
+        for name in ("on_order", "backorders")
+    )
+    shortfall = (pl.col("order_up_to") - pl.col("on_hand").clip(0) - on_order + backorders).clip(0)
     pack: pl.Expr = pl.when(pl.Series(by_piece)).then(1)
     if "pack" in stock.columns:
         pack = pl.coalesce("pack", pack)

@@ -1,7 +1,7 @@
 """A user's table of stock, read and checked.
 
-A row is an item, with its `on_hand` and `lead_days`, and perhaps its `on_order` and `pack`.
-`on_hand` is net stock: below zero, it counts the units that are owed to customers.
+A row is an item, with its `on_hand` and `lead_days`, and perhaps its `on_order`, `backorders` and
+`pack`. A count below zero is a fault of the books, and is taken as an empty shelf.
 """
 
 import polars as pl
@@ -24,7 +24,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import SERIES
 
 REQUIRED = ("on_hand", "lead_days")
-OPTIONAL = ("on_order", "pack")
+OPTIONAL = ("on_order", "backorders", "pack")
 
 
 def read_stock(table: DataFrame, fitted: FittedForecaster) -> pl.DataFrame:
@@ -57,7 +57,7 @@ def check_stock(stock: pl.DataFrame) -> None:
     for name in figures:
         if stock[name].count():
             refuse_non_numbers(stock.with_columns(pl.col(name).fill_null(strategy="zero")), name)
-    for name in ("lead_days", "on_order"):
+    for name in ("lead_days", "on_order", "backorders"):
         if name in figures:
             refuse(stock, pl.col(name) < 0, f"have a negative {name}", "Give 0 or more.")
     if "pack" in figures:

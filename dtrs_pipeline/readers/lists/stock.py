@@ -31,7 +31,8 @@ def read_stock(
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the items' first `line`, ids, `on_hand` and `lead_days`, and notes.
 
-    They have `on_order` and `pack` if the list does.
+    They have `on_order` and `pack` if the list does, and `backorders` if more is committed than is
+    on hand.
 
     Args:
         known: The stores and products of the sales.
@@ -57,6 +58,9 @@ def read_stock(
     items = _by_item(lines)
     if len(items) < len(lines):
         notes.append(f"{len(lines):,} lines are added up to {len(items):,} items.")
+    if (items["on_hand"] < 0).any():
+        net = pl.col("on_hand")
+        items = items.with_columns(on_hand=net.clip(0), backorders=(-net).clip(0))
     notes = [*table.column_notes, *table.notes, *spellings, *notes]
     return items, [f"{path.name}: {note}" for note in notes]
 
@@ -99,10 +103,7 @@ def _free_to_sell(lines: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
     if "available" in lines.columns:
         # It may be less, as by damaged goods. If it is more, it counts what is still to come.
         free = pl.min_horizontal(free, pl.col("available").clip(-committed))
-    lines = lines.with_columns(on_hand=free)
-    if owing := (lines["on_hand"] < 0).sum():
-        notes.append(f"{owing:,} line(s) have more committed than on hand. The order covers that.")
-    return lines
+    return lines.with_columns(on_hand=free)
 
 
 def _refuse_repeats(lines: pl.DataFrame, table: Table) -> None:

@@ -43,7 +43,10 @@ def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
 
 
 def test_units_that_are_owed_are_ordered_too():
-    assert order(on_hand=-8)["order"].item() == order(on_hand=0)["order"].item() + 8
+    empty = order(on_hand=0)["order"].item()
+    assert order(backorders=8)["order"].item() == empty + 8
+    with pytest.warns(DataWarning, match="empty shelf"):
+        assert order(on_hand=-8)["order"].item() == empty
 
 
 def test_a_line_without_a_forecast_is_named_and_gets_no_order():

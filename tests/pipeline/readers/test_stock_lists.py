@@ -56,7 +56,7 @@ def test_lines_that_are_not_stock_and_negative_counts_are_named(tmp_path):
 
 def test_units_that_are_owed_stay_owed(tmp_path):
     items, _ = read(tmp_path, "SKU,On hand,Reserved,Available|GR-10,2,9,-7", ONE_STORE)
-    assert items["on_hand"].to_list() == [-7]
+    assert items["on_hand", "backorders"].rows() == [(0, 7)]
 
 
 def test_a_single_shop_adds_up_its_places_and_counts_an_open_order_once(tmp_path):
