@@ -32,6 +32,7 @@ def test_the_factors_multiply_to_demand_under_a_plan_and_adjustments():
     ].values
     assert factors.prod() == pytest.approx(forecast)
     assert factors["adjustments"] == pytest.approx(forecast / unadjusted)
+    assert forecast < 0.9 * unadjusted
 
 
 def test_a_frame_of_unique_ids_needs_no_store():
