@@ -1,7 +1,8 @@
 """`Forecaster`, the one class that a user needs: their tables in, and tables of their kind out.
 
 It does no arithmetic. Each method reads what it is given, makes one call into `forecasting`,
-`decisions` or `evaluation`, and converts the answer.
+`decisions` or `evaluation`, and converts the answer. For the formulas of a forecast and its
+interval under the default preset, start at `auto/__init__.py`.
 """
 
 from collections.abc import Iterable
@@ -545,9 +546,9 @@ class Forecaster(Parameters):
 
         Returns:
             A row for each `store`, `product`, `date` and `part`, with its `factor`. The `baseline`
-            comes first, and is in units. The other parts, such as `season`, `promotion`, `price`,
-            `chance of being on sale` and `adjustments`, are multipliers. The product of a period's
-            factors is its demand.
+            comes first, is in units, and includes any trend. The other parts, such as `season`,
+            `promotion`, `price`, `chance of being on sale` and `adjustments`, are multipliers. The
+            product of a period's factors is its demand.
 
         Raises:
             InputError: If an id is unknown, or the item is neither on sale nor planned.

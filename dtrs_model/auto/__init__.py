@@ -5,7 +5,8 @@ This is the map of the code. docs/model/auto.md describes the model for its user
 The forecast
 ------------
 A *row* is one product in one store, under one promotion, in one period. A *series* is a store's
-product. A row's forecast is its mean units, and is a product of *parts*::
+product, which users know as an *item*. A row's forecast is its mean units, given that its promotion
+runs, and is a product of *parts*::
 
     shared = exposure * drivers * series season * baseline * promotions * shared dynamics
 
@@ -16,9 +17,15 @@ product. A row's forecast is its mean units, and is a product of *parts*::
         + share[trees]    * boosted trees
     )
 
-Each line of the sum is a *submodel*. A new store or product is a *cold start*: it keeps the parts
-that need no history, and takes its size from its peers. `AutoModel.forecasts` in model.py
+Each line of the sum is a *submodel*. The trees are left out of small and of very large panels, and
+of monthly sales without covariates. A new store or product is a *cold start*: it keeps the shared
+parts that need no history, and takes its size from its peers. `AutoModel.forecasts` in model.py
 multiplies the parts, and `Auto.predict` in forecasting/presets/auto.py blends the submodels.
+
+`Forecaster.predict` returns those rows. `Forecaster.demand` sums an item's rows in a period, each
+weighted by the chance that it runs (decisions/demand/demand.py)::
+
+    demand = sum(weight * forecast)
 
 The fit
 -------
@@ -36,6 +43,7 @@ units to what the steps before them expect, and multiply that expectation by wha
      9  the submodels     parts/factors.py          the DTRS tensor term
                           parts/dynamic_fits.py     trend and season of each product
                           parts/dynamic_fits.py     the local correction: those of each series
+                          parts/pairings.py         in its place, for a series that has never sold
                           parts/trees.py            LightGBM on smoothed levels
     10  cold starts       cold_starts.py            the size of a newcomer's peers
     11  availability      parts/availability.py     the chance that a series that stopped comes back
@@ -48,11 +56,17 @@ The interval
 Tuning runs that whole fit at a few past origins, and forecasts what followed (validation.py). Those
 forecasts decide the shares (blend.py). The blend's errors then give every quantile (intervals.py)::
 
-    quantile(p) = (sqrt(forecast) + size * shape(p)) ** 2
+    error       = sqrt(units) - sqrt(forecast)
+    quantile(p) = max(sqrt(forecast) + size * shape(p), 0) ** 2
 
-The size comes from a regression on the row's volume, its periods ahead and its series' past errors.
-The shape is the observed distribution of error / size. Last, a quantile is held near the most that
-its series has ever sold (support.py).
+The size is the expected absolute error. It comes from a regression on the row's volume, its periods
+ahead and its series' past errors. shape(p) is the empirical quantile of error / size. A quantile is
+then held near the most that its series has ever sold (support.py). The 80% interval runs from
+quantile(0.1) to quantile(0.9), and is widened if it would not hold the forecast.
+
+That is a row's interval. An item's demand has the same one only if it has a single row, which is
+nearly sure to run. Otherwise its bounds are those of a gamma with a mass at zero, whose variance
+comes from the rows' 95% intervals (decisions/demand/distribution.py).
 
 What the steps share
 --------------------
@@ -71,7 +85,9 @@ An inline literal of 1e-6 or less is a numerical guard, as against a division by
 
 Adding a part
 -------------
-Write the part and its step in a new file of parts/. This one learns a lift for December::
+Write the part and its step in a new file of parts/. `Part` and `Fit` are in parts/part.py, `Rows`
+in panel/history.py, `stored` in storage/schema.py, and the array types in common/arrays.py. This
+one learns a lift for December::
 
     @stored("december", "lift")  # Its name and its fields in a model file.
     @dataclass(frozen=True)
@@ -86,6 +102,7 @@ Write the part and its step in a new file of parts/. This one learns a lift for 
             return np.where(is_december(rows), self.lift, 1.0)
 
     def is_december(rows: Rows) -> Bools:
+        # January is 0. A week or a day goes to the month of its middle.
         return np.round(rows.calendar.in_months(rows.period)) % 12 == 11
 
     def fit_december(fit: Fit) -> Fit:

@@ -27,9 +27,12 @@ def choose_shares(
 
         |E s|**2 + penalty * |s - prior shares|**2
 
-    E holds the errors of the (rows, submodels) `forecasts`, each row's over its Poisson standard
-    deviation, and scaled so that the best submodel's column has length 1. If the model `has_trees`,
-    they are the last column.
+    E holds the Pearson residuals of the (rows, submodels) `forecasts`, as for Poisson sales:
+
+        E = (forecast - units) / sqrt(the row's mean forecast + variance_floor * mean |units|)
+
+    It is scaled so that the best submodel's column has length 1. If the model `has_trees`, they are
+    the last column.
     """
     count = forecasts.shape[1]
     variance = forecasts.mean(axis=1) + settings.variance_floor * np.abs(units).mean() + 1e-12

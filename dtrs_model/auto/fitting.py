@@ -51,7 +51,8 @@ SHARED_STEPS: dict[str, Step] = {
     "promotions": fit_promotions,
     "shared dynamics": fit_shared_dynamics,
 }
-# Each submodel goes on from there with steps of its own. The trees must stay last.
+# Each submodel goes on from there with steps of its own. This is the order of their columns and
+# shares. The trees must stay last, since a fit without them drops the last share.
 TREES = "trees"
 SUBMODELS: dict[str, list[Step]] = {
     "factors": [fit_factors, fit_local_correction],
@@ -165,7 +166,7 @@ def _fit_submodels(shared: Fit) -> dict[str, tuple[Part, ...]]:
         return parts
 
     names = submodel_names(shared.settings, with_trees=shared.tree_horizon is not None)
-    # The factors come last, since they free the cache that the others share. The trees share
+    # The factors are fitted last, since they free the cache that the others share. The trees share
     # nothing, and so run beside them.
     tasks = [[name for name in reversed(names) if name != TREES]]
     if TREES in names:

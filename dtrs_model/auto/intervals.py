@@ -5,9 +5,10 @@ Errors are taken between square roots, where those of small and large sellers co
     sqrt(units) - sqrt(forecast) = size * shape
     log size = b0 + b1 volume + b2 volume**2 + b3 log(periods ahead) + b4 log(usual error)
 
-Volume is the log of the forecast, and the usual error is the series' own, from its local
-correction. A gamma regression of the absolute errors gives b. The shape has no assumed
-distribution: its quantiles are those observed, in a few bands of volume. So
+Volume is the standardised log of the forecast, and the usual error is the series' own, from its
+local correction. A gamma regression of the absolute errors gives b, so the size is the expected
+absolute error, and the shape is the standardised error. That has no assumed distribution: its
+quantiles are those observed in a few bands of volume, and are interpolated between the bands. So
 
     quantile(p) = max(sqrt(forecast) + size * shape quantile(p), 0) ** 2
 
@@ -151,7 +152,12 @@ class Calibration:
 
 
 def calibrate(past: ForecastErrors, settings: IntervalSettings) -> tuple[Calibration, ...]:
-    """Return a calibration for each kind of row, in the order of their numbers."""
+    """Return a calibration for each kind of row, in the order of their numbers.
+
+    A kind with too few errors borrows. New pairings do so from new stores, those from new products,
+    and unplanned rows from warm ones. New products and young series get the warm rows' calibration,
+    with its shape times `fallback_width`.
+    """
 
     def fit_or(fallback: Calibration, kind: int, least_rows: int) -> Calibration:
         errors = past[past.kind == kind]
@@ -182,7 +188,7 @@ def quantiles_at(
     """Return the (scores, rows) quantiles of units at some normal `scores`.
 
     With the chance `on_sale`, a row sells as its forecast and its kind's calibration say. Else it
-    sells nothing.
+    sells nothing. So `forecasts` must be the means given that the rows are on sale.
     """
     # A kind without a calibration, as in an old model file, counts as warm.
     kinds = np.where(forecasts.kind < len(calibrations), forecasts.kind, WARM)
@@ -213,10 +219,11 @@ def bounds(
 ) -> Floats:
     """Return the (2, rows) bounds of the central interval that covers `level` percent."""
     score = z_value(level)
-    return including(forecasts.forecast, quantiles_at(calibrations, forecasts, [-score, score]))
+    ends = quantiles_at(calibrations, forecasts, [-score, score])
+    return widened_to_hold(forecasts.forecast, ends)
 
 
-def including(forecast: Floats, ends: Floats) -> Floats:
+def widened_to_hold(forecast: Floats, ends: Floats) -> Floats:
     """Widen the (2, rows) `ends` of intervals until they hold the `forecast`, which is a mean."""
     return np.array([np.minimum(ends[0], forecast), np.maximum(ends[1], forecast)])
 

@@ -1,6 +1,8 @@
 """The fitted `auto` model, and how each of its submodels forecasts a row.
 
-    forecast = the shared parts * the submodel's parts
+    as a rule:     forecast = the shared parts * the submodel's parts
+    the trees:     forecast = the trees * the chance of being on sale
+    a cold start:  forecast = the shared parts that need no history * its peers' rate
 
 `forecasting/presets/auto.py` blends the submodels, and adds the intervals.
 """
@@ -27,7 +29,8 @@ from dtrs_model.storage.schema import stored
 # The submodel that has nothing but its local correction.
 PLAIN = "plain"
 
-# The kinds of row, whose errors are calibrated apart. Model files hold these numbers.
+# The kinds of row, whose errors are calibrated apart. Model files hold these numbers, and the first
+# four are also places in `KINDS` of forecasting/outcomes.py.
 WARM = 0  # of a series with a history
 NEW_PAIRING = 1  # of a known store and a known product, or of a new promotion
 NEW_STORE = 2
@@ -45,7 +48,7 @@ class Prediction(NamedTuple):
         by_submodel: (rows, submodels) forecasts of mean units. They include the chance `on_sale`.
         kind: `WARM`, `NEW_PAIRING` and so on.
         on_sale: The chance that the row's series is still on sale.
-        usual_error: The series' usual one-step error, on the log scale.
+        usual_error: The series' `DynamicEffect.error`, from the plain submodel's local correction.
     """
 
     by_submodel: Floats
@@ -94,7 +97,7 @@ class AutoModel:
         return Prediction(by_submodel, kind, on_sale, self.local.error_of(rows))
 
     def common(self, rows: Rows) -> Floats:
-        """Return the product of the parts that need no history, which a cold start has too."""
+        """Return the product of the shared parts that need no history, as a cold start has it."""
         return product_of((part for part in self.parts if not part.needs_history), rows)
 
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
@@ -157,7 +160,9 @@ class AutoModel:
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
         """Return the blended forecast as each factor comes in, from a baseline to the whole.
 
-        `regular` is `rows` without their promotions.
+        `regular` is `rows` without their promotions. The baseline here is their forecast without
+        seasons, and without the parts that have a `shown_as`. So unlike that of parts/baseline.py,
+        it includes the dynamic effects' levels and trends.
         """
 
         def blend(model: AutoModel, rows: Rows, without: Collection[str]) -> Floats:

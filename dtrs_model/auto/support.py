@@ -71,10 +71,11 @@ class Support:
     ) -> Floats:
         """Limit the (scores, rows) `quantiles` in place. At a normal score z above 0:
 
-            quantile <= max(peak, forecast) * exp(HEADROOM * z * (1 + half years ahead))
+            quantile <= max(peak, forecast) * exp(HEADROOM * z * n)
+            n = min(1 + half years ahead, MOST_HEADROOMS)
 
-        Counts may be z units higher still. Those of the slowest sellers are rounded. Larger ones
-        are not, since whole bounds would cover more than their level.
+        Counts may be z units higher still. They are rounded where forecast < `least_count` + 1.
+        Larger ones are not, since whole bounds would cover more than their level.
         """
         peak = pick(self.peaks, self.series.find(rows.codes), NO_PEAK) * rows.exposure
         ceiling = np.where(peak > 0, np.maximum(peak, forecasts.forecast), np.inf)

@@ -1,6 +1,9 @@
 """The baseline, which does not move with time except for a launch.
 
-baseline = rate * exposure * effects of the store and product * launch * effects of the offer
+    baseline = rate * effects of the store and product * launch * effects of the offer
+
+Its step also adds the `Exposure` part. The "baseline" of an explanation is wider: see
+`AutoModel.explain`.
 """
 
 from dataclasses import dataclass, replace

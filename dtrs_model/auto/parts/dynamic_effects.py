@@ -35,10 +35,15 @@ class DynamicEffect(Part):
 
         ratio = from_log_scale(sum(weight * decay**h * state) + trading days + cycles)
 
+    The sum is over the states, and `decay` is the share of each that is left after one period. The
+    weight is 1, except that the twelve seasonal states have those of `Calendar.months_of_year`.
+
     Attributes:
         offset: That of the log scale.
         states: (groups, states) the filter's mean at `origin`.
-        error: (groups,) the usual absolute one-step error, on the log scale.
+        error: (groups,) the mean absolute one-step error on the log scale, weighted by recency.
+            Each is first standardised, and then scaled to the standard deviation of the shock,
+            or in the local correction to that of the shock and the noise.
         trading_days: By month, the (groups, 7) effect of an extra Monday to Sunday.
         cycles: By week or day, the (groups, positions) effects of some of the calendar's cycles.
     """

@@ -21,9 +21,9 @@ class Part(ABC):
     """A multiplier of forecasts. A subclass must give `name`, `needs_history` and `ratio`.
 
     Attributes:
-        name: What it stands for. No two parts of a forecast share one.
-        needs_history: Whether it says something of a particular store or product, or of their
-            size. A cold start goes without such parts, and takes its size from its peers.
+        name: What it stands for. It must be unique, since a later part of that name replaces it.
+        needs_history: Whether a cold start goes without it, and takes its size from its peers
+            instead. If not, `ratio` must serve a store or product that the fit has not seen.
         shown_as: Its heading in an explanation. With None, it counts toward the baseline.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
         is_availability: Whether it is the chance of being on sale. That multiplies even a forecast

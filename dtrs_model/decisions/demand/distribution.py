@@ -8,7 +8,9 @@ its rows have the weights v = w / p. With m the cell's demand, the law of total 
     Var[units | it sells] = V = rho sum(v s)^2 + (1 - rho) sum(v s^2) + the variance between offers
     Var[units]            = p (V + (1 - p) g^2).
 
-The cell sells nothing with the chance 1 - p, and otherwise follows a gamma with those moments.
+The cell sells nothing with the chance 1 - p, and otherwise follows a gamma with the mean g and the
+variance V. Whatever level is asked for, s[i] = (upper_95 - lower_95) / (2 * 1.96). A cell whose
+only row is `NEARLY_CERTAIN` has that row's quantiles instead.
 """
 
 import numpy as np

@@ -52,6 +52,7 @@ def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
         column.name: sum_by(cell, weight * column.to_numpy()) / chance
         for column in rows.select(_PARTS)
     }
+    # `Availability` has the same heading and comes last, so one factor shows both chances.
     stages[_MARK + ON_SALE] = list(stages.values())[-1] * chance
     cells = rows[KEYS][row_of_cell].with_columns(**stages)
     cells = forecasts.select(*KEYS, "forecast").join(cells, KEYS, maintain_order="left")

@@ -17,8 +17,8 @@ from dtrs_model.auto.intervals import (
     PointForecasts,
     bounds,
     calibrate,
-    including,
     quantiles_at,
+    widened_to_hold,
 )
 from dtrs_model.auto.model import WARM, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
@@ -118,6 +118,7 @@ class Auto(Model):
         # Trees that got no share are not fitted. They come last, so theirs is simply cut off.
         with_trees = any(row["path"] == TREES and row["share"] for row in tuning.candidates)
         submodels = len(submodel_names(settings, with_trees))
+        # Each candidate is a submodel, named under "path", except the last, which is their blend.
         shares = np.array([row["share"] for row in tuning.candidates[:-1]])[:submodels]
 
         errors = tuning.errors
@@ -187,7 +188,7 @@ class Auto(Model):
         if scores:
             values = self._quantiles(rows, prediction, forecast, scores)
             for number, level in enumerate(levels):
-                ends = including(forecast, values[2 * number : 2 * number + 2])
+                ends = widened_to_hold(forecast, values[2 * number : 2 * number + 2])
                 columns |= zip(bound_names(level), ends, strict=True)
             columns |= zip(map(quantile_name, quantiles), values[2 * len(levels) :], strict=True)
 
@@ -303,7 +304,7 @@ def _suits_trees(history: History, settings: AutoSettings) -> bool:
 def _tuning_origins(history: History, held_out: int, settings: AutoSettings) -> list[int]:
     """Return origins at the start and the middle of the last `held_out` periods, latest first.
 
-    Where history allows, earlier ones keep one odd spell from deciding alone.
+    Where history allows, up to two earlier ones keep one odd spell from deciding alone.
     """
     periods = history.periods
     periods_back = {held_out, (held_out + 1) // 2}
