@@ -12,7 +12,7 @@ import numpy as np
 from dtrs_model.auto.parts.effects import Backfitter, Effect, effect_ratio
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.settings.newcomers import ColdStartSettings
-from dtrs_model.auto.shrinkage import between_variance, credibility
+from dtrs_model.auto.shrinkage import between_variance, credibility, shrunken_alone
 from dtrs_model.auto.weights import effective_sample_size
 from dtrs_model.common.arrays import Floats, Ints, gather, sum_by
 from dtrs_model.features.prices import BAND_WIDTH, PRICE_BAND
@@ -129,10 +129,7 @@ def _launch_ratio(
 ) -> float:
     """Estimate the ratio of newcomers' sales in their first year to their `cold_start` forecast.
 
-    With d the log of that ratio over past launches, s its standard error and c the
-    `settings.clear_errors`, return exp(d * max(0, 1 - (c s / d)**2)). That is exactly 1 unless d
-    is significant, and near the raw ratio where the evidence is strong.
-
+    It is that of past launches, shrunk on the log scale: to exactly 1 unless it is significant.
     `peer_variance` is the variance of one peer's sales over its forecast.
     """
     calendar = history.calendar
@@ -150,8 +147,7 @@ def _launch_ratio(
     effect = np.log(history.units[young].sum() / forecast.sum() + settings.lowest_ratio)
     cohort_variance = settings.cohort_sd**2
     variance = (peer_variance + cohort_variance) / effective_sample_size(forecast) + cohort_variance
-    threshold = settings.clear_errors**2 * variance
-    return float(np.exp(effect * (1 - threshold / max(effect**2, threshold))))
+    return float(np.exp(shrunken_alone(effect, variance, settings.clear_errors)))
 
 
 def _fit_price_slope(

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtrs_model.auto.blend import blended
 from dtrs_model.auto.cold_starts import ColdStart
 from dtrs_model.auto.parts.baseline import STORE_AND_PRODUCT, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
@@ -167,7 +168,7 @@ class AutoModel:
 
         def blend(model: AutoModel, rows: Rows, without: Collection[str]) -> Floats:
             forecasts, _ = model.forecasts(rows, without)
-            return forecasts @ shares
+            return blended(forecasts, shares)
 
         shown = {part.name: part for part in self.all_parts if part.shown_as}
         # The trees come in after the drivers, and the chance of being on sale last.

@@ -10,20 +10,21 @@ had shown m. `credibility` gives Z, `shrunken_mean` the estimate from sums, and 
 estimates t2 from all groups (empirical Bayes). The static effects, the responses to promotions,
 the cold starts and the chances of offers use these.
 
-Five places need another prior, and so have a routine of their own:
+A single estimate, such as how launches sold, has no other groups to give t2. `shrunken_alone` takes
+that from the estimate itself, and so drops it unless it is significant.
+
+Four places need another prior, and so have a routine of their own:
 
     regression/hierarchy.py   Vectors of coefficients, in nested groups, with full covariances.
     regression/events.py      Z as above, but an effect that is very clear escapes it, since a
     state_space/cycles.py     closure is no draw from the prior of small effects. Events estimate
                               one t2 for all groups, and cycles one for each series.
     parts/series_seasons.py   A spike-and-slab prior: most months have no effect at all.
-    parts/launches.py and     A single estimate, with no other groups to give t2. It is dropped
-    cold_starts.py            unless it is significant (the non-negative garrote).
 """
 
 import numpy as np
 
-from dtrs_model.common.arrays import Floats
+from dtrs_model.common.arrays import Floats, Ints
 
 # The weights of `between_variance` depend on its result, so it is found by iteration.
 _ITERATIONS = 8
@@ -37,10 +38,20 @@ def credibility(evidence: Floats | float, noise: Floats | float) -> Floats:
 
 
 def shrunken_mean(
-    total: Floats, weight: Floats, prior_mean: Floats | float, prior_weight: Floats | float
+    total: Floats, weight: Floats | Ints, prior_mean: Floats | float, prior_weight: Floats | float
 ) -> Floats:
     """Return the mean total / weight, after adding `prior_weight` cases at `prior_mean`."""
     return (total + prior_weight * prior_mean) / (weight + prior_weight)
+
+
+def shrunken_alone(estimate: float, error_variance: float, clear_errors: float) -> float:
+    """Return d * max(0, 1 - c**2 * s2 / d**2), for the `estimate` d (the non-negative garrote).
+
+    That is 0 unless d lies more than c = `clear_errors` standard errors from 0, and nearly d where
+    the evidence is strong.
+    """
+    threshold = clear_errors**2 * error_variance
+    return estimate * (1 - threshold / estimate**2) if estimate**2 > threshold else 0.0
 
 
 def between_variance(squares: Floats, error_variance: Floats) -> float:

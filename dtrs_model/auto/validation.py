@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from dtrs_model.auto.blend import blended
 from dtrs_model.auto.blocks import BlockModels
 from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.cold_starts import fit_cold_start
@@ -64,7 +65,7 @@ class Fold:
 
     def errors(self, shares: Floats) -> ForecastErrors:
         """Return the errors of the blend in these `shares`."""
-        return replace(self.unblended, forecast=self.by_submodel @ shares)
+        return replace(self.unblended, forecast=blended(self.by_submodel, shares))
 
 
 def run_folds(

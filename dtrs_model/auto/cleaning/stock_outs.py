@@ -9,6 +9,7 @@ from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.points import SalesPoints
 from dtrs_model.auto.set_aside import BY_HAND, KEPT, OUT_OF_STOCK, SetAside
 from dtrs_model.auto.settings.cleaning import StockOutSettings
+from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.common.arrays import Floats, sum_by
 
 # A weighted mean of shares is rounded, so that a mean of ones is exactly 1.
@@ -69,5 +70,5 @@ def _fill_rate(
     surplus = np.maximum(by_band(points.units) - if_proportional, 0)
     count = sum_by(band[partly_stocked], count=settings.bands)
     recovered = surplus / (by_band(usual) - if_proportional + 1e-30)
-    recovered = recovered * count / (count + settings.prior_points)
+    recovered *= credibility(count, settings.prior_points)
     return np.where(in_stock > 0, np.minimum(in_stock + recovered[band] * (1 - in_stock), 1), 0)

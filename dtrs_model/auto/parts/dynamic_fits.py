@@ -346,7 +346,7 @@ class DynamicFitter:
         # From absolute errors, which the outliers themselves inflate less than squared ones.
         pooled_size = self.importance @ sizes / (self.importance @ series.lengths)
         prior = self.settings.likelihood.scale_prior_points
-        sd = SD_PER_MEAN_DEVIATION * (sizes + prior * pooled_size) / (series.lengths + prior)
+        sd = SD_PER_MEAN_DEVIATION * shrunken_mean(sizes, series.lengths, pooled_size, prior)
         log_scale = np.average(
             np.log(squares / self.recent_points), weights=self.importance * self.recent_points
         )

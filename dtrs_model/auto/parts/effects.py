@@ -12,7 +12,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.settings import AutoSettings
-from dtrs_model.auto.shrinkage import between_variance, shrunken_mean
+from dtrs_model.auto.shrinkage import between_variance, credibility, shrunken_mean
 from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
@@ -177,7 +177,7 @@ class Backfitter:
         log_ratio = np.log(shrunken_mean(sums.w * raw_ratio, sums.w, 1, prior_weight))
         if not {"promotion", "promotion_group"} & set(old.grouping.names):
             return Effect(old.grouping, log_ratio)
-        posterior = between * error_variance / (between + error_variance)
+        posterior = credibility(between, error_variance) * error_variance
         return Effect(old.grouping, log_ratio, np.append(posterior, between).astype(np.float32))
 
 

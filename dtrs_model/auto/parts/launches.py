@@ -6,6 +6,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.settings.newcomers import LaunchSettings
+from dtrs_model.auto.shrinkage import shrunken_alone
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.history import History, Rows
@@ -75,14 +76,9 @@ def _age_band(age: Ints, calendar: Calendar) -> Ints:
 
 
 def _significant_median(values: Floats, settings: LaunchSettings) -> float:
-    """Return d * max(0, 1 - (c s / d)**2), for the median d and its standard error s.
-
-    So it is 0 unless d lies more than c = `settings.clear_errors` standard errors from 0.
-    """
+    """Return the median, shrunk by its standard error: to 0 unless it is significant."""
     if len(values) < settings.least_launches:
         return 0.0
     median = float(np.median(values))
-    if median == 0:
-        return 0.0
     error = MEDIAN_ERROR * np.mean(np.abs(values - median)) / np.sqrt(len(values))
-    return median * max(1 - float(settings.clear_errors * error / median) ** 2, 0)
+    return shrunken_alone(median, float(error) ** 2, settings.clear_errors)

@@ -12,6 +12,7 @@ from dtrs_model.auto.log_scale import from_log_scale
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.settings.newcomers import PairingSettings
+from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.auto.state_space.filter import FIRST_SEASON
 from dtrs_model.auto.weights import effective_sample_size
 from dtrs_model.common.arrays import Floats, run_starts, sum_by
@@ -49,7 +50,7 @@ class Pairings(Part):
         log_ratio = np.log((total + 1e-9) / (stores + 1e-9))
         # What few stores show may be peculiar to them, but only up to a point.
         peculiar = np.clip(log_ratio, -settings.largest_store_effect, settings.largest_store_effect)
-        log_ratio -= peculiar * settings.prior_stores / (stores + settings.prior_stores)
+        log_ratio -= peculiar * (1 - credibility(stores, settings.prior_stores))
         log_ratio[stores > 0] += late_effect
         return cls(local.grouping, log_ratio.astype(np.float32))
 
@@ -84,4 +85,4 @@ def late_pairing_effect(
     forecast = np.add.reduceat(expected * in_first_year, starts) / np.exp(static)
     log_ratio = np.log(sold.sum() / forecast.sum() + settings.ratio_offset)
     count = effective_sample_size(forecast)
-    return float(log_ratio * count / (count + settings.prior_pairings))
+    return float(log_ratio * credibility(count, settings.prior_pairings))
