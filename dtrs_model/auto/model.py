@@ -104,21 +104,21 @@ class AutoModel:
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
         """Return the (rows, submodels) forecasts, and each row's kind.
 
-        The parts that `without` names are left out, and the rest stay as they were fitted.
+        The parts whose keys are in `without` are left out, and the rest stay as they were fitted.
         """
 
         def product(parts: Iterable[Part]) -> Floats:
-            return product_of((part for part in parts if part.name not in without), rows)
+            return product_of((part for part in parts if part.key not in without), rows)
 
         common = product(part for part in self.parts if not part.needs_history)
         shared = common * product(part for part in self.parts if part.needs_history)
         on_sale = product(part for part in self.parts if part.is_availability)
 
         def forecast_with(parts: tuple[Part, ...]) -> Floats:
-            standing_alone = [part.name for part in parts if part.stands_alone]
+            standing_alone = [part.key for part in parts if part.stands_alone]
             if not standing_alone:
                 return product(parts) * shared
-            if any(name in without for name in standing_alone):
+            if any(key in without for key in standing_alone):
                 return np.full(len(rows), np.nan)
             return product(parts) * on_sale
 
@@ -170,12 +170,12 @@ class AutoModel:
             forecasts, _ = model.forecasts(rows, without)
             return blended(forecasts, shares)
 
-        shown = {part.name: part for part in self.all_parts if part.shown_as}
+        shown = {part.key: part for part in self.all_parts if part.shown_as}
         # The trees come in after the drivers, and the chance of being on sale last.
         in_order = sorted(
             shown.values(), key=lambda part: (part.is_availability, part.stands_alone)
         )
-        later = [part.name for part in in_order if part.shown_as != SEASON]
+        later = [part.key for part in in_order if part.shown_as != SEASON]
 
         steps = {
             "baseline": blend(self._without_seasons(), regular, without=shown),
@@ -183,9 +183,10 @@ class AutoModel:
         }
         if "promotion" in rows.codes:
             steps["promotion"] = blend(self, rows, without=later)
-        for count, name in enumerate(later, 1):
+        for count, key in enumerate(later, 1):
+            name = shown[key].name
             # A driver's column may itself be called "season".
-            heading = f"{name} driver" if name in steps else str(shown[name].shown_as)
+            heading = f"{name} driver" if name in steps else str(shown[key].shown_as)
             steps[heading] = blend(self, rows, without=later[count:])
         return steps
 

@@ -39,6 +39,11 @@ class Driver(Part):
     def shown_as(self) -> str:  # type: ignore[override]
         return self.name
 
+    @property
+    def key(self) -> str:
+        """Users name their drivers, and may well choose the name of another part."""
+        return f"driver {self.name} of {self.covariate}"
+
     @abstractmethod
     def effect(self, rows: Rows) -> Floats:
         """Return the log ratio of `rows`, without the usual one where the covariate is blank."""

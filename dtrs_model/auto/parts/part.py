@@ -21,7 +21,7 @@ class Part(ABC):
     """A multiplier of forecasts. A subclass must give `name`, `needs_history` and `ratio`.
 
     Attributes:
-        name: What it stands for. It must be unique, since a later part of that name replaces it.
+        name: What it stands for. It must be unique, since it is also the `key`.
         needs_history: Whether a cold start goes without it, and takes its size from its peers
             instead. If not, `ratio` must serve a store or product that the fit has not seen.
         shown_as: Its heading in an explanation. With None, it counts toward the baseline.
@@ -38,6 +38,11 @@ class Part(ABC):
     stands_alone: ClassVar[bool] = False
     is_availability: ClassVar[bool] = False
     order: ClassVar[int] = 9
+
+    @property
+    def key(self) -> str:
+        """What tells it from every other part. A later part with the same key replaces it."""
+        return self.name
 
     @property
     def by_series(self) -> bool:
@@ -108,10 +113,10 @@ class Fit:
         return self.with_parts(part, expected=self.expected * self.history.map_chunks(part.ratio))
 
     def with_parts(self, *parts: Part, expected: Floats | None = None) -> "Fit":
-        """Add `parts`, each in place of any of its name, with the units that are now `expected`."""
-        by_name = {part.name: part for part in (*self.parts, *parts)}
+        """Add `parts`, each in place of any with its key, and the units now `expected`."""
+        by_key = {part.key: part for part in (*self.parts, *parts)}
         expected = self.expected if expected is None else expected
-        return replace(self, expected=expected, parts=tuple(by_name.values()))
+        return replace(self, expected=expected, parts=tuple(by_key.values()))
 
 
 # A step must not change the arrays that it is given, since the submodels share them.

@@ -194,7 +194,7 @@ def _lifts(fit: Fit) -> tuple[Part, ...]:
         tiers = tuple(tier for tier in slopes.tiers if tier.grouping.names != SERIES)
         lifts.append(replace(slopes, usual=(), tiers=tiers))
     if fit.layout.ids != list(SERIES):
-        lifts += [part for part in fit.parts if part.name == OFFER]
+        lifts += [part for part in fit.parts if part.key == OFFER]
     # By week, a holiday's effect is small beside the noise that it has taken in.
     if fit.history.calendar.period == "day":
         for events in parts_of_type(Events, fit.parts):

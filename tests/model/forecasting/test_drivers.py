@@ -192,3 +192,17 @@ def test_slow_sellers_whose_zeros_have_no_price_or_driver_are_not_overrated(prom
     answers = model.fit(rows.filter(T < 261, pl.col("units") > 0)).predict(rows.filter(T >= 261))
     assert answers["forecast"].sum() == pytest.approx(answers["mean"].sum(), rel=0.12)
     assert lift(model.effects(), "fair") == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["offer", "rate"])
+def test_a_driver_may_have_the_name_of_a_part_of_the_model(name):
+    flag = (T + P) % 4 == 0
+    sales = dated_sales(100 * (1 + flag), "week", 30).with_columns(flag.alias(name))
+    forecaster = Forecaster(horizon=1, period="week", drivers=[name]).fit(sales.filter(T < 29))
+    row = sales.filter(T == 29)[:1]
+    off, on = (row.with_columns(pl.lit(value).alias(name)) for value in (False, True))
+    forecasts = [forecaster.predict(plan)["forecast"].item() for plan in (off, on)]
+    assert forecasts == pytest.approx([100, 200], rel=0.1)
+    factors = forecaster.explain(row["store"].item(), row["product"].item(), plan=on)
+    assert factors.filter(part=name)["factor"].item() == pytest.approx(2, rel=0.1)
