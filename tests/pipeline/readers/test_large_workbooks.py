@@ -129,5 +129,5 @@ def test_a_large_sheet_with_the_same_header_is_not_passed_over(book):
 def test_a_sheet_that_needs_zip64_is_written_and_read(tmp_path, monkeypatch):
     monkeypatch.setattr(zipfile, "ZIP64_LIMIT", 10_000)
     with Book(path := tmp_path / "long.xlsx") as written:
-        written.add("Stock", STOCK, LINES * 100)
-    assert stock_in(path) == LINES * 100
+        written.add("Stock", STOCK, lines := [(f"tin {n}", n, 2) for n in range(200)])
+    assert stock_in(path) == lines

@@ -156,7 +156,7 @@ def test_a_ruined_month_is_blocked_however_it_comes(live, data, route):
     deliver(data, APRIL.with_columns(pl.col("units") * 100))
     with pytest.raises(GateError, match=r"usual size\W+source=2021-04.csv, date=2021-04-01"):
         run_stages(live)
-    with pytest.raises(GateError, match=r"(?s)much worse than the published.*In the Dagster UI"):
+    with pytest.raises(GateError, match=r"(?s)much worse than the published.*--accept worse_model"):
         run_stages(live, gates=LENIENT_GATES)
 
 

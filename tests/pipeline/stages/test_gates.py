@@ -223,7 +223,7 @@ CASES = [
     (
         "demand",
         "finite and nested",
-        corrupt(Demand, "_answered", lambda r: r.with_columns(upper_95=float("inf"))),
+        corrupt(Demand, "_forecast", lambda r: r.with_columns(upper_95=float("inf"))),
     ),
     ("adjustments", "action is known", unknown_action),
     (

@@ -237,7 +237,7 @@ def test_a_changed_line_of_the_model_redoes_everything(live, tmp_path, monkeypat
         assert redone(run_stages(live)) == set()
 
         weights = tmp_path / "dtrs_model/auto/weights.py"
-        weights.write_text(weights.read_text().replace("VOLUME_POWER = 0.6", "VOLUME_POWER = 0.7"))
+        weights.write_text(weights.read_text() + "POWER = 0.7\n")
         release.release.cache_clear()
         before = writes(live / "raw")
         tasks = run_stages(live)
