@@ -64,9 +64,8 @@ ahead and its series' past errors. shape(p) is the empirical quantile of error /
 then held near the most that its series has ever sold (support.py). The 80% interval runs from
 quantile(0.1) to quantile(0.9), and is widened if it would not hold the forecast.
 
-That is a row's interval. An item's demand has the same one only if it has a single row, which is
-nearly sure to run. Otherwise its bounds are those of a gamma with a mass at zero, whose variance
-comes from the rows' 95% intervals (decisions/demand/distribution.py).
+That is a row's interval. An item's demand mixes those of its rows with its chance of selling
+nothing, and without a plan with its own past deciles (decisions/demand/distribution.py).
 
 What the steps share
 --------------------

@@ -12,6 +12,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.diagnostics import unusual_prices
+from dtrs_model.forecasting.item_deciles import ItemDeciles
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.outcomes import (
     KINDS,
@@ -43,7 +44,7 @@ MOST_CHUNKS = 20
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
     *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
-    *("first_period", "finer_sales"),
+    *("first_period", "finer_sales", "deciles"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -61,6 +62,8 @@ class FittedForecaster(Encoding):
         nixtla: How the sales were written, if they had `unique_id`, `ds` and `y`.
         first_period: The number of the sales' first period. None in files before format 6.
         finer_sales: Whether the sales were summed into their periods, as days are into months.
+        deciles: How each item's sales were spread. None if an item may have several rows in a
+            period, and in files before format 7.
     """
 
     settings: ForecasterSettings
@@ -74,6 +77,7 @@ class FittedForecaster(Encoding):
     nixtla: NixtlaFrame | None
     first_period: int | None
     finer_sales: bool
+    deciles: ItemDeciles | None
 
     @property
     def origin(self) -> int:

@@ -20,6 +20,7 @@ from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.item_deciles import ItemDeciles
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.presets.auto import Auto
 from dtrs_model.forecasting.presets.model import Model
@@ -154,7 +155,7 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
     """Add to a preset's `model` what is the same under every preset."""
     sales = data.sales
     summaries = data.map(
-        partial(_summarise, sales.layout, data.settings.horizon, data.auto_settings.offers)
+        partial(_summarise, sales.layout, data.settings, data.auto_settings.offers)
     )
     summary = summaries[0] if len(summaries) == 1 else _joined(summaries)
     for leak in summary.leaks:
@@ -172,6 +173,7 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         from_pandas=sales.from_pandas,
         nixtla=sales.nixtla,
         record=summary.record,
+        deciles=summary.deciles,
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,
         first_period=sales.calendar.number(sales.dates[0]),
@@ -186,17 +188,24 @@ class _HistorySummary(NamedTuple):
     exposures: Exposures | None
     offers: Offers
     record: TrackRecord
+    deciles: ItemDeciles | None
 
 
 def _summarise(
-    layout: Layout, horizon: int, offer_settings: OfferSettings, history: History, _: None
+    layout: Layout,
+    settings: ForecasterSettings,
+    offer_settings: OfferSettings,
+    history: History,
+    _: None,
 ) -> _HistorySummary:
     history = history.last(MONTHS_KEPT)
+    exposures = Exposures.learn(history, layout) if layout.has_exposure else None
     return _HistorySummary(
         list(leaks(history, layout.drivers)),
-        Exposures.learn(history, layout) if layout.has_exposure else None,
-        Offers.learn(history, layout, horizon, offer_settings),
+        exposures,
+        Offers.learn(history, layout, settings.horizon, settings.absent, exposures, offer_settings),
         TrackRecord.learn(history, layout),
+        ItemDeciles.learn(history),
     )
 
 
@@ -207,4 +216,5 @@ def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
         Exposures.joined(exposures) if exposures else None,
         Offers.joined([block.offers for block in blocks]),
         TrackRecord.joined([block.record for block in blocks]),
+        ItemDeciles.joined([block.deciles for block in blocks]),
     )

@@ -1,5 +1,9 @@
-"""The record of each offer at past origins: how lately and how regularly it sold."""
+"""The record of each offer at past origins: how lately and how regularly it sold.
 
+Items have the same kind of record: they are the offers of a history without its promotions.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +11,11 @@ import numpy as np
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.features.activity import active_after
+from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
-from dtrs_model.panel.layout import SERIES, Layout
+from dtrs_model.panel.layout import SERIES
 
 # The edges of two traits' bands, which model files depend on: months since a series' last sale
 # (graded), and the share of periods with a sale. They are narrow where chances change fastest.
@@ -25,7 +30,8 @@ class Traits(NamedTuple):
         idle_members: 2 if its store sold nothing in the last period, plus 1 if its product did not.
         idle_band: The band of the time since its series last sold.
         regularity: The band of the share of periods in which it sold.
-        is_idle: Whether it did not sell in the last period.
+        is_idle: Whether it had no row in the last period. Zeros that were filled in are no rows
+            here, since only a later sale has put them there.
     """
 
     idle_members: Ints
@@ -63,14 +69,21 @@ class RecentOffers:
     """The recent rows as (periods back, offers) tables: whether each `ran`, and its `units`.
 
     Attributes:
+        offers: The combinations of the `ids` that had a row.
         oldest_origin: How many periods back it lies.
         record_periods: How many periods up to an origin make an offer's record.
     """
 
     def __init__(
-        self, history: History, layout: Layout, horizon: int, settings: OfferSettings
+        self,
+        history: History,
+        ids: Sequence[str],
+        horizon: int,
+        absent: Absent,
+        settings: OfferSettings,
     ) -> None:
         self.settings = settings
+        self.absent = absent
         self.calendar = calendar = history.calendar
         periods = history.origin - int(history.period.min()) + 1
         self.oldest_origin = min(
@@ -84,13 +97,13 @@ class RecentOffers:
         depth = self.oldest_origin + self.record_periods
 
         rows = history[history.period > history.origin - depth]
-        self.offers, offer = Grouping.of(rows.codes, layout.ids)
+        self.offers, offer = Grouping.of(rows.codes, ids)
         self.codes = self.offers.codes()
         _, self.series = Grouping.of(self.codes, SERIES)
         self.ran = np.zeros((depth, len(self.offers)), dtype=bool)
         self.ran[history.origin - rows.period, offer] = True
         self.units = np.zeros(self.ran.shape, dtype=np.float32)
-        self.units[history.origin - rows.period, offer] = np.maximum(rows.units, 0)
+        np.add.at(self.units, (history.origin - rows.period, offer), np.maximum(rows.units, 0))
         self.is_seasonal = _seasonal_products(history, settings)[self.codes["product"]]
 
     def at(self, back: int) -> Listing:
@@ -110,15 +123,15 @@ class RecentOffers:
         product_idle = _least_in_group(idle, self.codes["product"])
         series_idle = _least_in_group(idle, self.series)
         series_age = -_least_in_group(-age, self.series)
+        periods_run = ran.sum(axis=0, dtype=np.int16)
         # The extra half period keeps a newcomer from counting as proven.
         regularity = sold.sum(axis=0, dtype=np.int16) / np.minimum(series_age + 0.5, length)
         traits = Traits(
             idle_members=2 * (store_idle > 0) + (product_idle > 0),
             idle_band=np.digitize(series_idle, self.calendar.graded(IDLE_EDGES)),
             regularity=np.digitize(regularity, REGULARITY_EDGES),
-            is_idle=idle > 0,
+            is_idle=~sold[0] if self.absent == "zero" else ~ran[0],
         )
-        periods_run = ran.sum(axis=0, dtype=np.int16)
         return Listing(
             is_listed=is_listed,
             record=np.ravel_multi_index(tuple(trait[is_listed] for trait in traits), TRAIT_SIZES),
@@ -141,10 +154,9 @@ class RecentOffers:
         return np.where(self.is_seasonal, 1, chance)
 
     def steady(self) -> Bools:
-        """Tell whose item had a row in each of the last periods that have any."""
-        _, item = items_of(self.codes)
+        """Tell which had a row in each of the last periods that have any."""
         last_periods = [ran for ran in self.ran if ran.any()][: self.settings.steady_periods]
-        return np.all([sum_by(item, ran) > 0 for ran in last_periods], axis=0)[item]
+        return np.all(last_periods, axis=0)
 
     def count_gaps(self, is_listed: Bools, record: Ints) -> Floats:
         """Count the listed offers by their first two traits. An idle store or product is one."""

@@ -1,12 +1,16 @@
 """Business as usual: the offers to forecast when there is no plan, and the chance of each.
 
 An *offer* is a product in a store under a promotion, and an *item* the same whatever its promotion.
-Offers are classed by their record (`offer_records.py`). An offer's chance of running some periods
-ahead is the share of its class that did so, at earlier origins in the history.
+Items are classed by their record (`offer_records.py`). An item's chance of having a row some
+periods ahead is the share of its class that had one, at earlier origins in the history.
 
-    weight = chance[class, periods ahead] * chance that it is still active * weekday factor
+    weight = chance[class, periods ahead] * chance that it is still active * weekday factor * share
 
-A seasonal product's offers count as steady ones, in the months that they ran a year before.
+The share is the chance that the offer runs, given that its item has a row. Offers are classed and
+counted as items are, and their odds are then scaled until together they fill their item's period.
+So the shares of offers that exclude each other sum to 1.
+
+A seasonal product's items count as steady ones, in the months that they sold a year before.
 `features/activity.py` says how this differs from the other chance of being on sale.
 """
 
@@ -16,11 +20,13 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from scipy.optimize import brentq
+from scipy.special import expit, logit
 
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.shrinkage import credibility, shrunken_mean
-from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, numbered, stacked, sum_by
 from dtrs_model.features.activity import GONE
+from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.offer_records import (
     CLASSES,
     STEADY_CLASS,
@@ -29,8 +35,9 @@ from dtrs_model.forecasting.offer_records import (
     Traits,
     items_of,
 )
+from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import YEAR, Calendar
-from dtrs_model.panel.grouping import Grouping, placed
+from dtrs_model.panel.grouping import UNSEEN, Grouping, finest_mean, placed
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.storage.schema import stored
@@ -39,27 +46,33 @@ from dtrs_model.storage.schema import stored
 # first, where chances change fastest.
 AHEAD_EDGES = [2, 3, 5, 8, 11]
 AHEAD_BANDS = len(AHEAD_EDGES) + 1
-
-
 # A bit for each month.
 ALL_YEAR = 2**YEAR - 1
+# No offer starts as certain or impossible, since its odds could then not be scaled.
+LEAST_SHARE = 0.001
+# The log of the factor on an item's odds is found by bisection within this distance of 0. That many
+# halvings leave it as exact as single precision.
+LARGEST_LOG_FACTOR = 16.0
+HALVINGS = 28
 
 
 @stored(
-    "offers", "offers", "record", "season", "chance", "origin", "by_weekday", "active", "steady"
+    "offers",
+    *("offers", "record", "season", "chance", "origin", "by_weekday", "active", "steady", "share"),
 )
 @dataclass(frozen=True)
 class Offers:
     """The `offers` that may run after `origin`.
 
     Attributes:
-        record: (offers,) each one's class.
+        record: (offers,) the class of each one's item. Before format 7, it was the offer's own.
         season: (offers,) bit n says that it may run n months before the origin, year after year.
-        chance: (classes, bands ahead) the chance of running.
+        chance: (classes, bands ahead) the chance of a row.
         by_weekday: By day, the (stores, 7) factor of each day of the week.
         active: (offers,) the chance by the general odds that it has not ended, as far as the
             classes' chances cannot tell. Old model files lack it.
         steady: (offers,) whether its item has had a row in every period of late. They lack it too.
+        share: (offers, bands ahead) the chance that it runs if its item has a row. None for 1.
     """
 
     offers: Grouping
@@ -70,13 +83,57 @@ class Offers:
     by_weekday: Floats | None
     active: Floats | None
     steady: Bools | None
+    share: Floats | None
 
     @classmethod
     def learn(
-        cls, history: History, layout: Layout, horizon: int, settings: OfferSettings
+        cls,
+        history: History,
+        layout: Layout,
+        horizon: int,
+        absent: Absent,
+        exposures: Exposures | None,
+        settings: OfferSettings,
     ) -> "Offers":
         """Learn the chances of the `horizon` periods after `history`, from its own past origins."""
-        recent = RecentOffers(history, layout, horizon, settings)
+        by_item = RecentOffers(history, layout.item_ids, horizon, absent, settings)
+        items = cls._of_items(by_item, history, horizon)
+        del by_item
+        if "promotion" not in layout.ids:
+            return items
+        recent = RecentOffers(history, layout.ids, horizon, absent, settings)
+        chance = _chances_of_offers(recent, horizon)
+        item = items.offers.find(recent.codes)
+        # A listed item keeps its likeliest offer, however unlikely.
+        highest = chance.max(axis=1)
+        highest_of_item = np.zeros(len(items) + 1)
+        np.maximum.at(highest_of_item, item, highest)
+        is_likely = highest >= np.minimum(settings.least_chance, highest_of_item[item])
+        kept = (item != UNSEEN) & is_likely & (highest > 0)
+
+        offers = replace(recent.offers, keys=recent.offers.keys[kept])
+        item = item[kept]
+        length: Floats = np.ones(len(offers))
+        if exposures:
+            length = finest_mean(exposures.usual, offers.codes())
+        period_length = _period_lengths(history, items.offers, exposures, settings)
+        if_item_sells = chance[kept] / np.maximum(items.chance[items.record[item]], LEAST_SHARE)
+        assert items.active is not None
+        assert items.steady is not None
+        return replace(
+            items,
+            offers=offers,
+            record=items.record[item],
+            season=items.season[item],
+            active=items.active[item],
+            steady=items.steady[item],
+            share=_shares(if_item_sells, item, length, period_length),
+        )
+
+    @classmethod
+    def _of_items(cls, recent: RecentOffers, history: History, horizon: int) -> "Offers":
+        """Learn each item's chance of a row, whatever its promotion."""
+        settings = recent.settings
         past = _count_outcomes(recent, horizon)
         chance = _shrunken_chances(past, settings.prior_offers)
 
@@ -86,7 +143,7 @@ class Offers:
         class_volume = sum_by(now.record[is_likely], now.volume[is_likely], CLASSES)
         for band in range(AHEAD_BANDS):
             if past.listed_units[band] > 0:
-                # Known products also sell through offers that have never run. Those have no row, so
+                # Known products also sell in stores that have never had them. Those have no row, so
                 # the rows that there are carry their share, and totals stay unbiased.
                 growth = past.product_units[band] / past.listed_units[band]
                 target = growth * (now.volume @ chance[now.record, band])
@@ -113,6 +170,7 @@ class Offers:
             by_weekday=_weekday_factors(history, settings),
             active=active[kept].astype(np.float32),
             steady=recent.steady()[kept],
+            share=None,
         )
 
     @classmethod
@@ -121,6 +179,7 @@ class Offers:
         offers, group = Grouping.joined([block.offers for block in blocks])
         records = [block.record.astype(np.int32) + n * CLASSES for n, block in enumerate(blocks)]
         by_weekday = [block.by_weekday for block in blocks if block.by_weekday is not None]
+        shares = [block.share for block in blocks if block.share is not None]
         return cls(
             offers=offers,
             record=placed(group, records),
@@ -130,6 +189,7 @@ class Offers:
             by_weekday=_mean_weekday_factors(by_weekday) if by_weekday else None,
             active=placed(group, [block.active for block in blocks if block.active is not None]),
             steady=placed(group, [block.steady for block in blocks if block.steady is not None]),
+            share=placed(group, shares) if shares else None,
         )
 
     def __len__(self) -> int:
@@ -153,6 +213,8 @@ class Offers:
             return 1.0
         _, item = items_of(self.offers.codes())
         chance = np.minimum(sum_by(item, self.chance[self.record, 0]), 1)
+        if self.share is not None:
+            chance[item] = self.chance[self.record, 0]
         if self.steady is not None:
             chance[item[self.steady]] = 1
         return float(np.quantile(chance, 0.5, weights=chance + 1e-9, method="inverted_cdf"))
@@ -177,7 +239,8 @@ class Offers:
         # How long before the origin the same time of year last came.
         (months_back,) = calendar.months_in(np.array([-ahead % calendar.span(YEAR)])).tolist()
         may_run = (self.season[some] >> months_back) & 1 == 1
-        weight = self.chance[:, _ahead_band(ahead, calendar)].take(self.record[some])
+        band = _ahead_band(ahead, calendar)
+        weight = self.chance[:, band].take(self.record[some])
         if self.active is not None:
             weight = weight * self.active[some]
         day = calendar.date(self.origin + ahead)
@@ -185,6 +248,8 @@ class Offers:
             factor = self.by_weekday[codes["store"], day.weekday()]
             weight = np.minimum(weight * factor, 1)
             may_run &= factor > 0
+        if self.share is not None:
+            weight = weight * self.share[some, band]
         columns = [members.gather(codes[members.name][may_run]) for members in ids]
         return pl.DataFrame(columns).with_columns(date=day, weight=weight[may_run])
 
@@ -260,6 +325,76 @@ def _shrunken_chances(counts: _OfferCounts, prior_offers: float) -> Floats:
         prior_weight = prior_offers if depth else 1e-6
         share = shrunken_mean(offers * run / np.maximum(volume, 1e-30), offers, share, prior_weight)
     return np.minimum(share, 1).reshape(CLASSES, AHEAD_BANDS)
+
+
+def _chances_of_offers(recent: RecentOffers, horizon: int) -> Floats:
+    """Return the (offers, bands ahead) chance that each runs, by its class.
+
+    The offers of a seasonal product have no class, and take the share of periods in which they ran.
+    """
+    past = _count_outcomes(recent, horizon)
+    by_class = _shrunken_chances(past, recent.settings.prior_offers)
+    for band in range(1, AHEAD_BANDS):
+        if not past.offers[:, band].any():
+            by_class[:, band] = by_class[:, band - 1]
+    now = recent.at(0)
+    chance = np.zeros((len(recent.offers), AHEAD_BANDS))
+    chance[now.is_listed] = np.maximum(by_class[now.record], LEAST_SHARE)
+
+    periods_run = recent.ran[: recent.calendar.span(YEAR)].sum(axis=0)
+    _, item = items_of(recent.codes)
+    frequency = periods_run / np.maximum(sum_by(item, periods_run)[item], 1)
+    chance[recent.is_seasonal] = frequency[recent.is_seasonal, None]
+    return chance
+
+
+def _period_lengths(
+    history: History, items: Grouping, exposures: Exposures | None, settings: OfferSettings
+) -> Floats:
+    """Return (items,) what their offers add up to in a period: in weeks, or else in rows.
+
+    Weeks follow from the calendar. Rows are a matter of chance, so they are shrunk toward the mean
+    of all items. That is exactly 1 where offers exclude each other.
+    """
+    recent = history.last(settings.record_months)
+    if exposures:
+        # An export may start in the middle of its first period.
+        recent = recent[recent.period > min(history.period.min(), history.origin - 1)]
+    recent = recent[items.find(recent.codes) != UNSEEN]
+    item = items.find(recent.codes)
+    _, cell = Grouping.of({"item": item, "back": history.origin - recent.period}, ["item", "back"])
+    row_share = 1 / sum_by(cell)[cell]
+    periods = sum_by(item, row_share, len(items))
+    if not exposures:
+        rows = sum_by(item, count=len(items))
+        overall = rows.sum() / max(periods.sum(), 1)
+        return shrunken_mean(rows, periods, overall, settings.prior_periods)
+    dates, period = numbered(recent.period)
+    relative_length = history.calendar.lengths(dates, exposures.weekdays)[period]
+    return sum_by(item, recent.exposure / relative_length, len(items)) / np.maximum(periods, 1)
+
+
+def _shares(start: Floats, item: Ints, length: Floats, period_length: Floats) -> Floats:
+    """Multiply the odds of each item's offers by one factor, until they fill its period.
+
+    That is sum(share * length) = period_length. An item that has a row has at least one offer, so
+    the shares are then raised to a sum of 1 if they fall short of it.
+
+    Args:
+        start: (offers, bands ahead) the shares before that.
+        item, length: (offers,) each one's item, and its weeks in a period that it runs, or 1.
+        period_length: (items,) as `_period_lengths` gives them.
+    """
+    count = len(period_length)
+    shares = np.empty(start.shape, np.float32)
+    for band, log_odds in enumerate(logit(np.clip(start.T, LEAST_SHARE, 1 - LEAST_SHARE))):
+        log_factor = np.full(count, -LARGEST_LOG_FACTOR)
+        for step in LARGEST_LOG_FACTOR / 2 ** np.arange(HALVINGS):
+            filled = sum_by(item, length * expit(log_odds + log_factor[item] + step), count)
+            log_factor += np.where(filled <= period_length, step, 0)
+        share = expit(log_odds + log_factor[item])
+        shares[:, band] = share / np.minimum(sum_by(item, share), 1)[item]
+    return shares
 
 
 def _raised(chance: Floats, volume: Floats, target: float, settings: OfferSettings) -> Floats:

@@ -21,7 +21,14 @@ def migrated(state: Data, kind: str, version: int) -> Data:
         state = state | {"nixtla": None}
     if version <= 5 and kind == "Forecaster":
         state = _format_6(state)
+    if version <= 6 and kind == "Forecaster":
+        state = _format_7(state)
     return state
+
+
+def _format_7(old: Data) -> Data:
+    """Add the keys of format 7."""
+    return old | {"deciles": None, "offers": old["offers"] | {"share": None}}
 
 
 def _format_6(old: Data) -> Data:

@@ -14,7 +14,8 @@ prior and kept from being negative. No pair is ever formed, since over any group
 
 **Between periods**, any two of an item's errors have one correlation rho. It is higher for an item
 that sells more, whose errors are less noise and more a wrong level. So it is estimated in bands
-of the standard deviation.
+of the standard deviation. Poisson noise never lasts, so a count's rho is at most the share of its
+variance that such noise does not explain.
 """
 
 from collections.abc import Callable
@@ -59,11 +60,14 @@ PRIOR_PAIRS = 20
 SERIAL_MONTHS = 3
 # The edges of the bands, in units: 1, 4, 16 and so on to 1,024.
 STD_BANDS = 2.0 ** np.arange(0, 12, 2)
-# A band is shrunk toward all bands, and those toward the prior, by the weight of this many items.
-PRIOR_ITEMS = 50
+# A band is shrunk toward all bands by the weight of this many items, since bands differ little.
+PRIOR_ITEMS_OF_BAND = 50
+# All bands are shrunk toward the prior by far fewer. An excess of 0.04 would already double the
+# variance of a sum of 28 days.
+PRIOR_ITEMS = 5
 PRIOR_SERIAL_CORRELATION = 0.3
-# However many items there are, they show only a few spans of time. The prior keeps this weight.
-LEAST_PRIOR_WEIGHT = 0.2
+# The bounds of a count with a lower mean are too coarse to tell its variance from a Poisson's.
+LEAST_MEAN_COUNT = 2
 # So that no one item decides, standardised errors are clipped to this size. Their divisor gains
 # this share of the median standard deviation, since a slow seller's may be 0.
 LARGEST_STANDARDISED_ERROR = 4
@@ -178,23 +182,26 @@ class ErrorCorrelation:
         solution, _ = nnls(cholesky.T, target)
         return dict(zip(PRIOR_COMPONENTS, solution.tolist(), strict=True))
 
-    def serial_correlation(self, stds: Floats) -> Floats:
-        """Return rho for items whose errors have these standard deviations.
+    def serial_correlation(self, means: Floats, stds: Floats, are_counts: Bools) -> Floats:
+        """Return rho for items whose forecasts have these means and standard deviations.
 
         A band's estimate is mean(z[t] z[u]) / mean(z[t]^2), for standardised errors z and t != u.
         """
+        # A count that varies less than a Poisson's is of another kind, and is not held down either.
+        not_poisson = np.minimum(np.abs(1 - means / (stds**2 + 1e-30)), 1)
+        prior = PRIOR_SERIAL_CORRELATION * np.where(are_counts, not_poisson, 1)
+        most = np.where(are_counts & (means >= LEAST_MEAN_COUNT), not_poisson, 1)
         if self.over_time is None:
-            return np.full(len(stds), PRIOR_SERIAL_CORRELATION)
+            return prior
 
-        def shrunk(sums: Floats, prior: Floats | float) -> Floats:
+        def shrunk(sums: Floats, prior: Floats, prior_items: float) -> Floats:
             products, squares, items = sums
             evidence = items * products / (squares + 1e-30)
-            return (evidence + PRIOR_ITEMS * prior) / (items + PRIOR_ITEMS)
+            return (evidence + prior_items * prior) / (items + prior_items)
 
-        overall = shrunk(self.over_time.sum(axis=1), PRIOR_SERIAL_CORRELATION)
-        by_band = np.clip(shrunk(self.over_time, overall), 0, 1)
-        by_band = by_band + LEAST_PRIOR_WEIGHT * (PRIOR_SERIAL_CORRELATION - by_band)
-        return by_band[np.digitize(stds, STD_BANDS)]
+        overall = shrunk(self.over_time.sum(axis=1), prior, PRIOR_ITEMS)
+        band = np.digitize(stds, STD_BANDS)
+        return np.clip(shrunk(self.over_time[:, band], overall, PRIOR_ITEMS_OF_BAND), 0, most)
 
 
 def _serial_sums(groups: RowGroups, errors: Floats, stds: Floats, calendar: Calendar) -> Floats:

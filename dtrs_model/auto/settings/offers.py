@@ -18,9 +18,12 @@ class OfferSettings:
     # A class borrows this many offers from its parent class, since many classes are thin. A store's
     # weekday borrows as many rows.
     prior_offers: float = 20
+    # An item's rows in a period are shrunk toward those of all items, which count as this many
+    # periods. It trades an item's own habit against its luck, and was set by judgement.
+    prior_periods: float = 12
     # Offers with a lower chance are left out. They would be many rows for few units.
     least_chance: float = 0.02
-    # Odds are raised by at most this factor, to stand in for offers that have never run. Where rows
+    # Odds are raised by at most this factor, to stand in for items that have never sold. Where rows
     # are all but certain, no factor would be enough.
     largest_odds_factor: float = 5.0
     # Products with this share of the units do not end in one period in the usual course of things.

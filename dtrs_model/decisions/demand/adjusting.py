@@ -6,6 +6,7 @@ wherever a line starts or ends. All days of a period sell alike, and a span gets
 
 from dataclasses import dataclass
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,34 @@ from dtrs_model.panel.calendar import Calendar
 NO_ROWS = np.zeros(0, int)
 
 
+class Adjusted(NamedTuple):
+    """What the lines made of some items' periods.
+
+    Attributes:
+        units: (items,) the demand.
+        is_set: (items,) whether a `set` line that names the product gave it any.
+        matched: The numbers of the lines that matched.
+        by_span, span_days: (items, spans) the units, and the days over which they are spread.
+    """
+
+    units: Floats
+    is_set: Bools
+    matched: set[int]
+    by_span: Floats
+    span_days: Ints
+
+    def by_day(self) -> Floats:
+        """Return the (items, days of the longest period) units."""
+        ends = self.span_days.cumsum(axis=1)
+        rates = self.by_span / np.maximum(self.span_days, 1)
+        days = np.arange(ends.max(initial=0))
+        units = np.zeros((len(rates), len(days)))
+        for rate, end, length in zip(rates.T, ends.T, self.span_days.T, strict=True):
+            is_within = (days >= (end - length)[:, None]) & (days < end[:, None])
+            units += rate[:, None] * is_within
+        return units
+
+
 def adjusted(
     items: pl.DataFrame,
     model_units: Floats,
@@ -24,7 +53,7 @@ def adjusted(
     lines: pl.DataFrame,
     calendar: Calendar,
     end: date,
-) -> tuple[Floats, set[int]]:
+) -> Adjusted:
     """Apply `lines` in turn to the forecasts of `items`.
 
     Args:
@@ -34,9 +63,6 @@ def adjusted(
         lines: The adjustments.
         calendar: That of the dates.
         end: The last day of demand. A line that starts later needs only its ids to match.
-
-    Returns:
-        Each item's units, and the numbers of the lines that matched.
     """
     applied = list(each_line(lines, calendar, "set", "scale", "stop", "like"))
     dates, period = np.unique(items["date"].to_numpy(), return_inverse=True)
@@ -46,6 +72,7 @@ def adjusted(
     units = model_units[:, None] * share[period]
     # Nothing revives what a line has stopped.
     is_stopped = np.zeros(units.shape, bool)
+    is_set = np.zeros(len(items), bool)
     index = _RowIndex(items)
     matched = set()
     for line in applied:
@@ -70,7 +97,8 @@ def adjusted(
             group = np.ravel_multi_index((period[item], span), share.shape)
             totals = spans.units_set_by(line).ravel()[group]
             units[item, span] = totals * _shares(group, units[item, span], np.abs(with_likes[item]))
-    return units.sum(axis=1), matched
+            is_set[item] |= "product" in line.selection
+    return Adjusted(units.sum(axis=1), is_set, matched, units, spans.days[period])
 
 
 def _shares(group: Ints, units: Floats, model_units: Floats) -> Floats:

@@ -12,12 +12,12 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import sum_by
+from dtrs_model.common.arrays import Bools, Ints, sum_by
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import plain_text
 from dtrs_model.decisions.demand.adjusting import adjusted
 from dtrs_model.decisions.demand.adjustments import NO_LINES, Line, described, each_line
-from dtrs_model.decisions.demand.distribution import demand_distribution
+from dtrs_model.decisions.demand.distribution import PastSpread, demand_distribution
 from dtrs_model.decisions.demand.likes import with_copies
 from dtrs_model.decisions.demand.overlay import (
     KEYS,
@@ -29,8 +29,10 @@ from dtrs_model.decisions.demand.overlay import (
 )
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.layout import SERIES
-from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name
+from dtrs_model.uncertainty.quantiles import KNOTS
 
 # An adjustment may start this long after the forecast ends, and wait for it. A later date is more
 # likely a mistyped year than a plan. Set by judgement.
@@ -46,7 +48,7 @@ NO_DEMAND = pl.DataFrame(
 )
 _FLAGS = "^(cold_start|failed_test)$"
 # The columns in units, which an adjustment moves in proportion.
-_FIGURES = "^(forecast|q50|(lower|upper)_[0-9.]+)$"
+_FIGURES = "^(forecast|(q|lower_|upper_)[0-9.]+)$"
 
 
 @dataclass
@@ -59,6 +61,8 @@ class Demand:
         regular: The promotion that means none, if the user has named it.
         predicted: Without a plan, the usual rows as `predict` has already answered them, with
             their `date` and median. They are then not forecast again.
+        in_detail: Whether its tables have each cell's quantiles at `KNOTS`. With `lines`, they then
+            also have its units `by_day`.
         matched: Gathers the numbers of the `lines` that have met a row.
     """
 
@@ -68,6 +72,7 @@ class Demand:
     regular: str | None = None
     threads: int = 1
     predicted: pl.LazyFrame | None = None
+    in_detail: bool = False
     matched: set[int] = field(default_factory=set)
 
     @property
@@ -172,12 +177,68 @@ class Demand:
         return rows.select(*KEYS, "weight").hstack(results).with_columns(**details)
 
     def _predict(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
+        probabilities = KNOTS if self.in_detail or self._mixes_offers else (0.5,)
         bounds = [name for level in levels for name in bound_names(level)]
-        if self.predicted is None or not {"q50", *bounds} <= set(self.predicted.collect_schema()):
-            return self.fitted.predict(rows, levels, self.threads, [0.5])
+        figures = ["forecast", *bounds, *map(quantile_name, probabilities)]
+        if self.predicted is None or not set(figures) <= set(self.predicted.collect_schema()):
+            return self.fitted.predict(rows, levels, self.threads, probabilities)
         in_these_periods = pl.col("date").is_between(rows["date"][0], rows["date"][-1])
         at_hand = self.predicted.filter(in_these_periods)
-        return at_hand.select("forecast", *bounds, "q50", _FLAGS).collect()
+        return at_hand.select(*figures, _FLAGS).collect()
+
+    @property
+    def _mixes_offers(self) -> bool:
+        """Whether a cell's distribution is the mixture of its rows': see `distribution.py`."""
+        return self.fitted.deciles is not None and self.fitted.model.never_negative
+
+    def _past_spread(self, cells: pl.DataFrame, is_unchanged: Bools) -> PastSpread | None:
+        """Look up the deciles of the cells that are not planned, and that are their item's own."""
+        deciles = self.fitted.deciles
+        if deciles is None or not self._mixes_offers:
+            return None
+        codes = {mode: self.fitted.mode(mode).encode(cells)[0] for mode in SERIES}
+        item = deciles.items.find(codes)
+        is_usual = is_unchanged & (item != UNSEEN)
+        if self.plan is not None:
+            planned = cells[KEYS].with_row_index().join(self.plan, KEYS, "semi")
+            is_usual[planned["index"].to_numpy()] = False
+        return PastSpread(deciles.ratios[item], np.where(is_usual, deciles.periods[item], 0.0))
+
+    def _brought_back(
+        self, rows: pl.DataFrame, cell: Ints, is_raised: Bools, levels: list[float]
+    ) -> tuple[pl.DataFrame, Bools]:
+        """Give the cells that a `set` has raised the spread of any item that sells so much.
+
+        Multiplied up, that of an item which had all but stopped would be zero or else a flood. A
+        cell whose own spread is the narrower keeps it.
+
+        Returns:
+            The rows, and which cells have changed.
+        """
+        fitted = self.fitted
+        weight = rows["weight"].to_numpy()
+        chance = np.clip(sum_by(cell, weight), 1e-12, 1)
+        places = np.flatnonzero(is_raised[cell] & (weight > 0))
+        if not len(places):
+            return rows, is_raised
+        raised = rows[places]
+        usual = fitted.model.usual_spread(
+            raised["forecast"].to_numpy() * chance[cell[places]],
+            raised.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy(),
+            sorted({*levels, STD_LEVEL}),
+            KNOTS,
+        )
+        if usual is None:
+            return rows, np.zeros_like(is_raised)
+        lower, upper = bound_names(STD_LEVEL)
+        usual = usual.with_columns(weight=weight[places] / chance[cell[places]])
+        # An item that is most likely gone has an interval from zero to little more than its mean.
+        is_wider = (raised[lower] < usual[lower]) | (raised[upper] > usual[upper])
+        is_changed = sum_by(cell[places], is_wider.to_numpy(), len(is_raised)) > 0
+        usual = usual.filter(is_changed[cell[places]])
+        places = places[is_changed[cell[places]]]
+        changed = [rows[new.name].scatter(places, new) for new in usual if new.name in rows.columns]
+        return rows.with_columns(changed), is_changed
 
     def _by_item(
         self, rows: pl.DataFrame, levels: list[float]
@@ -189,18 +250,32 @@ class Demand:
         forecast = rows["forecast"].to_numpy()
         model_units = sum_by(cell, forecast * rows["model_weight"].to_numpy())
         units = with_likes = sum_by(cell, forecast * rows["weight"].to_numpy())
+        is_unchanged = with_likes == model_units
+        details = {}
         if len(self.lines):
             end = calendar.last_day(self._date(self.periods))
-            units, matched = adjusted(items, model_units, with_likes, self.lines, calendar, end)
-            self.matched |= matched
+            result = adjusted(items, model_units, with_likes, self.lines, calendar, end)
+            units = result.units
+            self.matched |= result.matched
             factor = np.divide(units, with_likes, out=np.ones(len(units)), where=with_likes != 0)
             rows = rows.with_columns(pl.col(_FIGURES) * pl.Series(factor[cell]))
+            rows, is_back = self._brought_back(rows, cell, result.is_set & (factor > 1), levels)
+            is_unchanged &= ~is_back
+            if self.in_detail:
+                details["by_day"] = result.by_day()
 
-        never_negative = self.fitted.model.never_negative
+        distribution = demand_distribution(
+            rows,
+            cell,
+            row_of_cell,
+            units,
+            levels,
+            KNOTS if self.in_detail else (),
+            self.fitted.model.never_negative,
+            self._past_spread(items, is_unchanged),
+        )
         table = plain_text(items[KEYS]).with_columns(
-            forecast=units,
-            model_forecast=model_units,
-            **demand_distribution(rows, cell, row_of_cell, units, levels, never_negative),
+            forecast=units, model_forecast=model_units, **distribution, **details
         )
         if "unit_price" in rows.columns:
             revenue = (rows["forecast"] * rows["weight"] * rows["unit_price"]).to_numpy()

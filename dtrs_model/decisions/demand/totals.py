@@ -1,15 +1,17 @@
 """Forecasts summed by period, with intervals that allow for correlated errors.
 
-Row i runs with the chance w[i], and then has the mean f[i] and the standard deviation s[i]. Its
-item sells with the chance p[i]. A total is summed from the bottom up, as T = sum(w f), and
+Rows are first summed by item. Item i has the demand m[i] and the variance V[i] that
+`distribution.py` gives it. A total is summed from the bottom up, as T = sum(m), and
 
     Var[T] = A + B
-    A      = sum(w s^2 + w (1 - w) f^2)             each row's variance
+    A      = sum(V)                                 each item's variance
     B      = sum over i != j of r[i, j] u[i] u[j]   their covariances
-    u      = w sqrt((s^2 + (1 - p) f^2) / p).
 
-The correlations r are those of `uncertainty/correlation.py`. One promotion takes the place of
-another, so u leaves out which of them runs, and keeps only whether the item sells at all.
+The correlations r are those of `uncertainty/correlation.py`, which are of errors given the
+promotion. So u leaves out which offer runs, and keeps only whether the item sells at all. If it
+does so with the chance p, and a row has the weight w, the mean f and the standard deviation s,
+
+    u = sum over its rows of w sqrt((s^2 + (1 - p) f^2) / p).
 
 With z a normal quantile and t a Student one, an interval's half-width is sqrt(z^2 A + t^2 B).
 """
@@ -22,10 +24,12 @@ import polars as pl
 from scipy.special import stdtrit
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.decisions.demand.distribution import demand_variance
+from dtrs_model.decisions.demand.overlay import cells_of
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.layout import SERIES, UNLABELLED
+from dtrs_model.panel.layout import UNLABELLED
 from dtrs_model.panel.modes import numbered_ids
-from dtrs_model.uncertainty.correlation import SUBGROUPS, RowGroups
+from dtrs_model.uncertainty.correlation import SUBGROUPS, Names, RowGroups
 from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, std_from_bounds, z_value
 
 GROUPINGS = ("all", "market", "category", "store", "product")
@@ -63,42 +67,47 @@ def totals_of(
     groupings: Iterable[str] = GROUPINGS,
 ) -> pl.DataFrame:
     """Sum whole periods of `rows`, which are as `predict` gives them at `STD_LEVEL`."""
-    names, groups = _row_groups(fitted, rows)
+    if rows.is_empty():
+        bounds = dict.fromkeys((n for level in levels for n in bound_names(level)), pl.Float64)
+        keys = {"grouping": pl.String, "key": pl.String, "date": pl.Date, "forecast": pl.Float64}
+        return pl.DataFrame(schema=keys | bounds)
+    item, row_of_item = cells_of(rows)
+    items = rows[row_of_item]
+    names, groups = row_groups(fitted, items)
     weight = rows["weight"].to_numpy()
-    expected = _exactly_addable(rows["forecast"].to_numpy() * weight, groups)
-    row_variance, shared_std = _row_uncertainty(rows, groups)
+    expected = _exactly_addable(sum_by(item, rows["forecast"].to_numpy() * weight), groups)
+    item_variance, shared_std = item_uncertainty(fitted, rows, item)
     components = fitted.correlation_components(rows)
     pair_sums = groups.pair_sums(shared_std)
+    is_one_certain_row = (np.bincount(item) == 1) & (weight[row_of_item] == 1)
 
     def totals_by(grouping: str) -> pl.DataFrame:
         cell, row_of_cell = groups.cells((grouping,))
         total = sum_by(cell, expected)
-        variance = sum_by(cell, row_variance)
-        covariance = sum(
-            size * pair_sums(common, (grouping,)) for common, size in components.items() if size
-        )
-        # Errors cannot correlate by more than 1.
-        most = np.maximum(sum_by(cell, shared_std) ** 2 - variance, 0)
-        covariance = np.clip(covariance, 0, most)
+        variance = sum_by(cell, item_variance)
+        covariance = covariance_within((grouping,), components, pair_sums)
 
         columns: dict[str, Any] = {"key": pl.lit("all")}
         if grouping in names:
             columns["key"] = names[grouping][groups.codes[grouping][row_of_cell]]
-        columns |= {"date": rows["date"][row_of_cell], "forecast": total}
+        columns |= {"date": items["date"][row_of_cell], "forecast": total}
         # The total of one certain row has that row's bounds.
-        single_cells = np.flatnonzero((np.bincount(cell) == 1) & (weight[row_of_cell] == 1))
-        single_rows = rows[row_of_cell[single_cells]]
+        single_cells = np.flatnonzero((np.bincount(cell) == 1) & is_one_certain_row[row_of_cell])
+        single_rows = items[row_of_cell[single_cells]]
         if not all(bound_names(level)[0] in rows.columns for level in levels):
             single_rows = fitted.predict(single_rows, levels, 1)
         for level in levels:
             lower_name, upper_name = bound_names(level)
-            lower, upper = _bounds(total, variance, covariance, level, fitted.model.never_negative)
+            lower, upper = bounds_of_sums(
+                total, variance, covariance, level, fitted.model.never_negative
+            )
             lower[single_cells] = single_rows[lower_name].to_numpy()
             upper[single_cells] = single_rows[upper_name].to_numpy()
             columns[lower_name] = np.minimum(lower, total)
             columns[upper_name] = np.maximum(upper, total)
         if "failed_test" in rows.columns:
-            columns["from_failed_test"] = sum_by(cell, expected * rows["failed_test"].to_numpy())
+            has_failed = sum_by(item, rows["failed_test"].to_numpy() * weight) > 0
+            columns["from_failed_test"] = sum_by(cell, expected * has_failed)
         return pl.select(grouping=pl.lit(grouping), **columns)
 
     return pl.concat(map(totals_by, groupings))
@@ -109,7 +118,7 @@ def in_order(totals: Iterable[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(totals).sort(pl.col("grouping").cast(pl.Enum(GROUPINGS)), "key", "date")
 
 
-def _row_groups(
+def row_groups(
     fitted: FittedForecaster, rows: pl.DataFrame
 ) -> tuple[dict[str, pl.Series], RowGroups]:
     """Code the rows afresh, since new members must be told apart. Return each code's name too."""
@@ -125,19 +134,30 @@ def _row_groups(
     return names, RowGroups(codes, rows["cold_start"].to_numpy())
 
 
-def _row_uncertainty(rows: pl.DataFrame, groups: RowGroups) -> tuple[Floats, Floats]:
-    """Return (rows,) each one's term of A, and its u."""
+def item_uncertainty(
+    fitted: FittedForecaster, rows: pl.DataFrame, item: Ints
+) -> tuple[Floats, Floats]:
+    """Return (items,) V and u. `item` numbers the rows by their item and period."""
+    if fitted.has_exposure and "weeks" not in rows.columns:
+        rows = rows.with_columns(weeks=fitted.with_exposure(rows)["exposure"].cast(pl.Float64))
     forecast = rows["forecast"].to_numpy()
     weight = rows["weight"].to_numpy()
     std = std_from_bounds(*(rows[name].to_numpy() for name in bound_names(STD_LEVEL)))
-    item, _ = groups.cells(SERIES)
     chance = np.clip(sum_by(item, weight), 1e-12, 1)[item]
-    variance = weight * std**2 + weight * (1 - weight) * forecast**2
-    shared_std = weight * np.sqrt((std**2 + (1 - chance) * forecast**2) / chance)
-    return variance, shared_std
+    shared_std = sum_by(item, weight * np.sqrt((std**2 + (1 - chance) * forecast**2) / chance))
+    return demand_variance(rows, item).overall, shared_std
 
 
-def _bounds(
+def covariance_within(
+    by: Names, components: dict[Names, float], pair_sums: Callable[[Names, Names], Floats]
+) -> Floats:
+    """Return B for each cell of a grouping `by` some names, from `RowGroups.pair_sums` of u."""
+    covariance = sum(size * pair_sums(common, by) for common, size in components.items() if size)
+    # Errors cannot correlate by more than 1.
+    return np.clip(covariance, 0, np.maximum(pair_sums((), by), 0))
+
+
+def bounds_of_sums(
     total: Floats, variance: Floats, covariance: Floats, level: float, never_negative: bool
 ) -> tuple[Floats, Floats]:
     """Return the lower and upper bounds of totals, from their A and B.

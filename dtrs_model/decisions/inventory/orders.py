@@ -139,10 +139,12 @@ def _demand_moments(
     def over_interval(values: Floats) -> Floats:
         return sum_by(item, share * values, len(stock))
 
-    mean_std = over_interval(std) / np.maximum(over_interval(np.ones(len(rows))), 1e-9)
+    periods = np.maximum(over_interval(np.ones(len(rows))), 1e-9)
     # Orders may well be made without a plan, so take the errors of forecasts that had none.
     correlation = ErrorCorrelation.pooled([fitted.model.error_correlation(planned=False)])
-    rho = correlation.serial_correlation(mean_std)
+    rho = correlation.serial_correlation(
+        over_interval(units) / periods, over_interval(std) / periods, by_piece
+    )
     variance = (1 - rho) * over_interval(std**2) + rho * over_interval(std) ** 2
     return over_interval(units), variance
 

@@ -20,7 +20,7 @@ from dtrs_model.auto.intervals import (
     quantiles_at,
     widened_to_hold,
 )
-from dtrs_model.auto.model import WARM, AutoModel, Prediction, is_cold
+from dtrs_model.auto.model import UNPLANNED, WARM, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import Factors, trend_basis
 from dtrs_model.auto.set_aside import SetAside
@@ -229,6 +229,22 @@ class Auto(Model):
         self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
     ) -> dict[str, Floats]:
         return self.model.explain(encoding.encode(plan), encoding.encode(regular), self.shares)
+
+    def usual_spread(
+        self, forecast: Floats, ahead: Ints, levels: list[float], quantiles: Sequence[float]
+    ) -> pl.DataFrame:
+        typical = PointForecasts(
+            forecast=forecast,
+            ahead=ahead,
+            usual_error=np.full(len(forecast), self._models[0].local.median_error),
+            kind=np.full(len(forecast), UNPLANNED),
+        )
+        columns = {"forecast": forecast}
+        for level in levels:
+            ends = bounds(self.calibrations, typical, level)
+            columns |= zip(bound_names(level), ends, strict=True)
+        values = quantiles_at(self.calibrations, typical, list(map(normal_score, quantiles)))
+        return pl.DataFrame(columns | dict(zip(map(quantile_name, quantiles), values, strict=True)))
 
     @property
     def counts(self) -> bool:

@@ -77,6 +77,15 @@ class Model(ABC):
             for part, rows in {"baseline": regular, "promotion": plan}.items()
         }
 
+    def usual_spread(
+        self, forecast: Floats, ahead: Ints, levels: list[float], quantiles: Sequence[float]
+    ) -> pl.DataFrame | None:
+        """Return the `forecast` with the bounds and quantiles of a typical item that sells so much.
+
+        None if the model has no such thing.
+        """
+        return None
+
     @property
     def counts(self) -> bool:
         """Whether sales are whole units."""

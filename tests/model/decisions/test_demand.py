@@ -3,6 +3,7 @@
 from datetime import date
 from functools import cache
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -10,6 +11,7 @@ from dtrs_model import DataWarning, Forecaster, InputError, Search
 from dtrs_model.decisions.demand.adjustments import read_adjustments
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.demand.explanations import explain
+from dtrs_model.uncertainty.quantiles import KNOT_SCORES, KNOTS, mixed
 from tests.support.sales import dated_sales, monthly_sales
 
 KEYS, T, P = ["store", "product", "date"], pl.col("t"), pl.col("p")
@@ -48,6 +50,40 @@ def test_bounds_allow_for_not_knowing_the_promotion():
     later = monthly_sales(27).filter(pl.col("date") >= JANUARY)
     rows = fitted().demand(levels=[90]).join(later, KEYS)
     assert 0.8 < rows["units"].is_between(rows["lower_90"], rows["upper_90"]).mean() < 0.99
+
+
+def test_a_mixture_has_the_quantiles_of_draws_from_its_parts():
+    knots = np.array([100 + 10 * KNOT_SCORES, 5 + KNOT_SCORES, 200 + 40 * KNOT_SCORES])
+    random = np.random.default_rng(0)
+    draws = np.append(random.normal(100, 10, 75_000), random.normal(200, 40, 25_000))
+    both, alone = mixed(knots, np.array([0.75, 1, 0.25]), np.array([0, 1, 0]))
+    assert both[1:-1] == pytest.approx(np.quantile(draws, KNOTS[1:-1]), rel=0.02)
+    assert alone == pytest.approx(knots[1])
+
+
+@pytest.mark.slow
+def test_without_a_plan_an_item_that_lives_on_deals_has_a_lower_median_than_an_even_one():
+    """Both kinds sell 100 on average, and vary by about as much."""
+    random = np.random.default_rng(0)
+    on_deal = pl.lit(pl.Series(random.random(40 * 80) < 0.2))
+    wobble = pl.lit(pl.Series(random.uniform(20, 180, 40 * 80)))
+    mean = pl.when(P % 2 == 0).then(75 + 125 * on_deal).otherwise(wobble)
+    sales = dated_sales(mean, "week", 80, stores=2, products=20)
+    demand = Forecaster(period="week", horizon=4, cleaning=False).fit(sales).demand()
+    is_spiky = pl.col("product").str.slice(1).cast(int) % 2 == 0
+    ratio = (pl.col("median") / pl.col("forecast")).mean()
+    spiky, even = (demand.filter(kind).select(ratio).item() for kind in (is_spiky, ~is_spiky))
+    assert spiky < even - 0.06
+
+
+@pytest.mark.slow
+def test_an_item_that_is_set_after_falling_silent_has_the_bounds_of_any_other():
+    mean = pl.when((P == 0) & (pl.col("s") == 0) & (T > 70)).then(0).otherwise(100)
+    forecaster = Forecaster(period="week", horizon=4).fit(dated_sales(mean, "week", 100))
+    item = {"store": "s0", "product": "p0"}
+    given = lines({"action": "set", "value": 100} | item)
+    bounds = forecaster.demand(levels=[80], adjustments=given).filter(**item)
+    assert bounds["lower_80", "upper_80"].row(0) == pytest.approx((87, 113), abs=5)
 
 
 def test_a_plan_changes_the_rows_that_it_names_and_no_others():

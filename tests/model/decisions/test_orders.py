@@ -34,6 +34,15 @@ def test_the_level_is_the_quantile_of_demand_over_lead_time_and_review():
         assert found["order_up_to"] - found["demand"] == pytest.approx(safety, rel=0.25)
 
 
+@pytest.mark.slow
+def test_four_weeks_of_poisson_days_get_a_poissons_safety_stock():
+    forecaster = Forecaster(period="day").fit(dated_sales(pl.lit(20), stores=4, products=3))
+    stock = pl.DataFrame({"store": "s0", "product": ["p0", "p1", "p2"], "on_hand": 0})
+    found = forecaster.order(stock.with_columns(lead_days=0), 95, review_days=28)
+    safety = (found["order_up_to"] - found["demand"]).mean()
+    assert safety == pytest.approx(poisson.ppf(0.95, 560) - 560, rel=0.25)
+
+
 def test_stock_on_hand_and_on_order_count_and_packs_are_whole():
     level = order()["order_up_to"].item()
     assert order(on_hand=level - 30, on_order=5, pack=12)["order"].item() == 36

@@ -108,6 +108,16 @@ def test_new_members_count_under_their_planned_labels_or_as_unlabelled():
     assert fitted().totals(plan.clear(), [95]).is_empty()
 
 
+def test_the_total_of_one_item_is_as_wide_as_its_demand():
+    item = {"store": "s3", "product": "010"}
+    width = pl.col("upper_95") - pl.col("lower_95")
+    totals = fitted().totals(fitted().offers().filter(**item), [95]).filter(grouping="all")
+    demand = fitted().demand(levels=[95]).filter(**item)
+    assert totals.select(width).to_numpy() == pytest.approx(
+        demand.select(width).to_numpy(), rel=0.3
+    )
+
+
 def test_the_total_of_one_row_has_its_bounds():
     plan, columns = shocked_sales(0).tail(1), ["forecast", "lower_80", "upper_80"]
     assert_frame_equal(

@@ -10,7 +10,7 @@ from dtrs_model.panel.absent import with_zeros
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 from tests.support.forecasters import forecaster_with
-from tests.support.sales import monthly_sales
+from tests.support.sales import dated_sales, monthly_sales
 
 CUT = pl.col("date") < date(2022, 7, 1)
 
@@ -41,6 +41,35 @@ def test_weights_fall_with_the_rate_of_delisting():
     assert abs(error) < 0.08
     typical = rows.group_by("date").agg(pl.col("weight").quantile(0.75)).sort("date")["weight"]
     assert (typical[0], typical[5]) == pytest.approx((0.96, 0.96**6), abs=0.04)
+
+
+def test_offers_that_exclude_each_other_share_their_items_chance():
+    offers = Forecaster(horizon=3).fit(monthly_sales(24)).offers()
+    by_item = offers.group_by("store", "product", "date").agg(pl.sum("weight"))
+    assert by_item["weight"].to_numpy() == pytest.approx(1, abs=1e-5)
+    assert offers.filter(promotion="deal")["weight"].mean() == pytest.approx(0.25, abs=0.05)
+
+
+@pytest.mark.slow
+def test_offers_that_share_a_month_fill_its_weeks():
+    on_deal = pl.lit(pl.Series(np.random.default_rng(1).random(12 * 104) < 0.1))
+    promotion = pl.when(on_deal).then(pl.lit("deal")).otherwise(pl.lit("none"))
+    sales = dated_sales(100 + 100 * on_deal, "week", 104).with_columns(promotion=promotion)
+    forecaster = Forecaster(horizon=1).fit(sales)
+    offers = forecaster.fitted.with_exposure(forecaster.offers())
+    weeks = offers.group_by("store", "product").agg(pl.col("weight").dot("exposure"))["weight"]
+    # January 2023 has five Mondays.
+    assert weeks.to_numpy() == pytest.approx(5, rel=0.04)
+
+
+@pytest.mark.slow
+def test_rows_of_zeros_are_not_taken_for_an_end():
+    """Half of the products end early. The rest sell seldom, and have a row in every month."""
+    sales = monthly_sales(30, 1, 60).select("store", "product", "date")
+    sales = sales.with_columns(units=np.random.default_rng(0).poisson(0.4, len(sales)))
+    has_ended = (pl.col("product") < "030") & (pl.col("date") > date(2020, 10, 1))
+    offers = Forecaster(horizon=6).fit(sales.remove(has_ended)).offers()
+    assert offers.filter(pl.col("product") >= "030")["weight"].min() > 0.95
 
 
 @pytest.mark.slow
