@@ -63,6 +63,7 @@ nav:
       - guides/promotions.md
       - guides/corrections.md
       - guides/orders.md
+      - guides/budget.md
       - guides/recommendations.md
       - guides/accuracy.md
       - guides/python.md

@@ -3,12 +3,13 @@
     python -m benchmarks.orders FOLDER [CASE ...] [--origins N]
 
 FOLDER is as for benchmarks.holdouts. At origins spread over each case's hidden periods, every item
-is ordered up to its level for two periods, or ten days. Service is the share of those cycles in
+with an empty shelf is ordered for two periods, or ten days. Service is the share of those cycles in
 which sales stayed within it, and stock is what was left. The peer has whichever window does best,
 and whatever safety factor gives it the same service. Fast sellers are the upper half by sales.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ import polars as pl
 
 from benchmarks.holdouts import forecaster_for, read_cases, read_sales
 from benchmarks.panels import show
-from dtrs_model.decisions.inventory.orders import days_reached, orders
+from dtrs_model import DataWarning
+from dtrs_model.decisions.inventory.marginals import period_starts
 from dtrs_model.panel.layout import SERIES
 
 SERVICES = (90, 95)
@@ -36,16 +38,17 @@ def cycles(folder: Path, case: dict, origins: int) -> pl.DataFrame:
             .unique()
             .sort(SERIES)
         )
-        stock = items.with_columns(on_hand=0.0, lead_days=days_reached(fitted, periods)[-1])
+        stock = items.with_columns(on_hand=0.0, lead_days=0)
+        days = period_starts(fitted, periods)[-1]
         table = items.join(
             hidden.group_by(SERIES).agg(pl.sum("units")), SERIES, "left", maintain_order="left"
         )
         # What a plan does not name goes on as usual, so it tells nothing of which rows will happen.
         plans = {"as usual": None} | ({"planned": hidden.drop("units")} if case["drivers"] else {})
         for name, plan in plans.items():
-            demand = forecaster.demand(plan)
             for service in SERVICES:
-                level = orders(fitted, demand, stock, service, 0)["order_up_to"]
+                with warnings.catch_warnings(action="ignore", category=DataWarning):
+                    level = forecaster.order(stock, service, days, plan=plan)["order"]
                 table = table.with_columns(level.alias(f"{name}/{service}"))
         for window in WINDOWS[case["period"]]:
             recent = history.filter(pl.col("date") >= dates[max(at - window, 0)]).group_by(SERIES)

@@ -26,6 +26,7 @@ from dtrs_model.common.tables import (
 from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, thread_pool
 from dtrs_model.decisions.assortment.recommendations import read_prices, recommend
+from dtrs_model.decisions.budget.budget import OLD_MODEL, Over, budget, checked_groups
 from dtrs_model.decisions.demand.adjustments import for_the_forecast
 from dtrs_model.decisions.demand.charts import plot_outlook
 from dtrs_model.decisions.demand.demand import Demand
@@ -33,13 +34,13 @@ from dtrs_model.decisions.demand.explanations import explain, refuse_no_forecast
 from dtrs_model.decisions.demand.history import for_the_history, with_history_adjusted
 from dtrs_model.decisions.demand.set_aside import set_aside
 from dtrs_model.decisions.demand.totals import totals_over
-from dtrs_model.decisions.inventory.orders import (
-    DEFAULT_SERVICE,
-    check_policy,
-    order_notices,
-    orders,
+from dtrs_model.decisions.inventory.orders import check_policy, orders
+from dtrs_model.decisions.inventory.stock import (
+    read_incoming,
+    read_stock,
+    read_warehouses,
+    with_orders,
 )
-from dtrs_model.decisions.inventory.stock import read_stock, with_orders
 from dtrs_model.decisions.items import named_item
 from dtrs_model.decisions.promotions import effects
 from dtrs_model.decisions.promotions.plans import side_by_side
@@ -619,42 +620,101 @@ class Forecaster(Parameters):
 
     # Decisions
 
+    def budget(
+        self,
+        plan: DataFrame | None = None,
+        levels: Iterable[float] = (80,),
+        group_by: Iterable[str] | None = None,
+        over: Over = "quarter",
+        adjustments: DataFrame | None = None,
+    ) -> DataFrame:
+        """Forecast all that will sell, by group and span of time, as `dtrs budget` does.
+
+        It sums `demand`, and adds what products that are not known yet will sell.
+
+        Args:
+            plan: As in `demand`.
+            levels: Interval coverages in percent, such as `[80, 95]`.
+            group_by: Any of `store`, `product`, `market` and `category`. By default, all sales.
+            over: Each `period`, each calendar `quarter`, or the whole `horizon`.
+            adjustments: As in `demand`.
+
+        Returns:
+            A row for each group and span, with its first `date` and its number of `periods`.
+            `forecast` is the units, beside `lower_80`, `upper_80` and so on. It includes
+            `launches`, and the units that a quarter under way has already `sold`. `last_year` is
+            all that sold in the same periods a year before, if the history has those. With prices,
+            `revenue`, `revenue_lower_80`, `revenue_last_year` and so on are the same in money.
+
+        Raises:
+            InputError: If the sales lack a column of `group_by`, an adjustment is faulty or matches
+                nothing, or nothing is on sale.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=6).fit(synthetic_sales())
+            >>> drinks = forecaster.budget(group_by=["category"]).filter(category="drinks")
+            >>> [str(quarter) for quarter in drinks["date"]]
+            ['2025-01-01', '2025-04-01']
+            >>> (drinks["forecast"] / drinks["last_year"]).is_between(0.9, 1.1).all()
+            True
+        """
+        names = checked_groups(self.fitted, group_by, over)
+        if not self.fitted.past_sales:
+            warn(OLD_MODEL)
+        with thread_pool(self.n_jobs) as threads:
+            demand = self._demand(plan, adjustments, threads)
+            table = budget(demand, names, over, check_levels(levels))
+        demand.refuse_unmatched()
+        return self._for_user(table, like=plan)
+
     def order(
         self,
         stock: Table,
         service: float | None = None,
         review_days: float = 7,
-        *,
+        incoming: DataFrame | None = None,
+        warehouses: DataFrame | None = None,
         plan: DataFrame | None = None,
         adjustments: DataFrame | None = None,
     ) -> Table:
         """Work out how much of each item to order, as `dtrs order` does.
 
-        Today's order must last until the next one arrives: for the lead time plus the review
-        period. The order-up-to level is the `service` quantile of demand over those days.
+        Today's order must last from its delivery to the next. The stock is played forward on paths
+        of demand, from the day on which the sales end. Demand that finds no stock is lost.
 
         Args:
             stock: A row for each item, as counted when the sales end. It has `store` and `product`,
                 either of which is not needed if the sales have just one. `lead_days` is the time
                 that a delivery takes. `on_hand` is the units that are free to sell, and below zero
                 means none. It may have `on_order`, for units that come before this order does,
-                `backorders`, for units that are owed to customers, and the units in a `pack`.
-            service: The chance, in percent, of not running out before the next delivery. It lies
-                from 50 to under 100, and is 95 by default.
+                `backorders`, for units that are owed to customers, the units in a `pack`, a
+                `min_order`, and the `shelf_life_days` for which a delivery can be sold. With a
+                `holding_cost` for a unit and week, and a `shortage_cost` for a unit of lost sales,
+                the order is that with the least expected cost.
+            service: The chance, in percent, of not running out between this delivery and the next.
+                It lies from 50 to under 100, and is 95 by default. Costs take its place.
             review_days: The days from this order to the next.
+            incoming: Deliveries that are due, with `store`, `product`, `units`, and a `due_date` or
+                `due_days`. They take the place of an item's `on_order`.
+            warehouses: Each `warehouse` with a `store` that it supplies. A row of `stock` may then
+                name a warehouse as its store. It meets its stores' demand, less their own stock.
             plan: As in `demand`.
             adjustments: As in `demand`.
 
         Returns:
-            The stock in its own order, with ids spelt as in the sales, and three further columns.
-            `demand` is the units expected over those days, and `order_up_to` is the level. `order`
-            is the level less `on_hand` and `on_order`, plus `backorders`, rounded up to whole
-            packs. All three are empty for an item that has no forecast and has never sold, and a
-            warning names it.
+            The stock in its own order, with ids spelt as in the sales, and further columns. `order`
+            is in whole packs. `order_up_to` is the order before rounding, plus the stock on hand
+            and due before the next delivery. Until then, `demand` is expected, of which
+            `cycle_demand` comes while this order is on sale, and `expected_lost` finds no stock.
+            With a shelf life, `expected_waste` will expire. All are empty for an item that has no
+            forecast and has never sold, and a warning names it.
 
         Raises:
             InputError: If a figure is missing or faulty, an item stands twice, no item has a
-                forecast, or the horizon is shorter than a lead time plus the review period.
+                forecast, both costs and `service` are given, or the horizon is shorter than a lead
+                time plus the review period.
 
         Example:
             >>> import polars as pl
@@ -673,17 +733,17 @@ class Forecaster(Parameters):
             >>> forecaster.order(stock, service=95).select("product", "order").rows()
             [('soup', 100.0), ('rice', 0.0)]
         """
-        service = DEFAULT_SERVICE if service is None else service
         check_policy(service, review_days)
-        items = read_stock(stock, self.fitted)
+        lines = read_stock(stock, self.fitted)
+        due = read_incoming(incoming, self.fitted)
+        supplied = read_warehouses(warehouses, self.fitted)
         with thread_pool(self.n_jobs) as threads:
             demand = self._demand(plan, adjustments, threads)
-            forecasts = demand.of_items(items)
+            result = orders(demand, lines, service, review_days, due, supplied)
         demand.refuse_unmatched()
-        table = orders(self.fitted, forecasts, items, service, review_days)
-        for notice in order_notices(table, forecasts):
+        for notice in result.notices:
             warn(notice)
-        return with_orders(stock, table)
+        return with_orders(stock, result.table, result.figures)
 
     def recommend(
         self,

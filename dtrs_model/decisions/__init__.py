@@ -2,6 +2,7 @@
 
 - `demand/`: one forecast for each item and period, with plans and adjustments. Start here.
 - `inventory/`: how much to order, from that demand.
+- `budget/`: that demand by group and quarter, with launches and last year.
 - `assortment/`: which products a store should add.
 - `promotions/`: what promotions, prices and plans are worth.
 - `items.py`: the ids that a user types, matched to those of the sales.

@@ -14,6 +14,8 @@ Users reach all this through `Forecaster`. Start with `fitting.py`.
    `presets/auto.py` does it with `auto/`, and `presets/paper.py` with `tensor/`.
 5. `fitting.py` then adds what both presets share: from `offers.py` and `offer_records.py`, the
    offers that are likely to run, and from `track_record.py`, the months in which each sold.
+   `item_deciles.py` keeps how each item's sales were spread. For budgets, `past_sales.py` keeps
+   last year's sales, and `launch_shares.py` what new products had of them.
    `diagnostics.py` warns of drivers that give away the answer.
 6. The result is the `FittedForecaster` of `fitted.py`, which is all that a model file holds.
 
@@ -26,5 +28,5 @@ Users reach all this through `Forecaster`. Start with `fitting.py`.
 2. `FittedForecaster.predict` works out the plan's price terms, and deals its rows out to threads.
 3. The preset's `predict` codes them with `features/encoding.py`, and gives each its mean, given
    that it runs, and its bounds.
-4. `decisions/` weighs and sums those rows into demand, totals and orders.
+4. `decisions/` weighs and sums those rows into demand, totals, orders and budgets.
 """

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from dtrs_model.common.workers import on_threads
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.diagnostics import unusual_prices
 from dtrs_model.forecasting.item_deciles import ItemDeciles
+from dtrs_model.forecasting.launch_shares import LaunchShares
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.outcomes import (
     KINDS,
@@ -22,6 +24,7 @@ from dtrs_model.forecasting.outcomes import (
     NEW_STORES,
     Outcomes,
 )
+from dtrs_model.forecasting.past_sales import PastSales
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.track_record import TrackRecord
@@ -44,7 +47,7 @@ MOST_CHUNKS = 20
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
     *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
-    *("first_period", "finer_sales", "deciles"),
+    *("first_period", "finer_sales", "deciles", "days_past_origin", "past_sales", "launch_shares"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -64,6 +67,9 @@ class FittedForecaster(Encoding):
         finer_sales: Whether the sales were summed into their periods, as days are into months.
         deciles: How each item's sales were spread. None if an item may have several rows in a
             period, and in files before format 7.
+        days_past_origin: How many days of an incomplete period the sales went on for.
+        past_sales: What sold of late. Files before format 7 have none.
+        launch_shares: What launches add. None in those files.
     """
 
     settings: ForecasterSettings
@@ -78,11 +84,20 @@ class FittedForecaster(Encoding):
     first_period: int | None
     finer_sales: bool
     deciles: ItemDeciles | None
+    days_past_origin: int
+    past_sales: tuple[PastSales, ...]
+    launch_shares: LaunchShares | None
 
     @property
     def origin(self) -> int:
         """The number of the last period of the sales."""
         return self.offers.origin
+
+    @property
+    def last_day(self) -> date:
+        """The day on which the sales end."""
+        calendar = self.calendar
+        return calendar.last_day(calendar.date(self.origin)) + timedelta(self.days_past_origin)
 
     @property
     def chunk_rows(self) -> int:

@@ -21,7 +21,9 @@ from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.item_deciles import ItemDeciles
+from dtrs_model.forecasting.launch_shares import LaunchShares
 from dtrs_model.forecasting.offers import Offers
+from dtrs_model.forecasting.past_sales import PastSales
 from dtrs_model.forecasting.presets.auto import Auto
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.presets.paper import Paper
@@ -178,6 +180,9 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         adjustments=sales.adjustments,
         first_period=sales.calendar.number(sales.dates[0]),
         finer_sales=sales.are_finer,
+        days_past_origin=sales.later_days,
+        past_sales=PastSales.learn(sales, data.coded.modes, data.is_large),
+        launch_shares=summary.launch_shares,
     )
 
 
@@ -189,6 +194,7 @@ class _HistorySummary(NamedTuple):
     offers: Offers
     record: TrackRecord
     deciles: ItemDeciles | None
+    launch_shares: LaunchShares
 
 
 def _summarise(
@@ -206,6 +212,7 @@ def _summarise(
         Offers.learn(history, layout, settings.horizon, settings.absent, exposures, offer_settings),
         TrackRecord.learn(history, layout),
         ItemDeciles.learn(history),
+        LaunchShares.learn(history, settings.horizon, offer_settings),
     )
 
 
@@ -217,4 +224,5 @@ def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
         Offers.joined([block.offers for block in blocks]),
         TrackRecord.joined([block.record for block in blocks]),
         ItemDeciles.joined([block.deciles for block in blocks]),
+        LaunchShares.joined([block.launch_shares for block in blocks]),
     )

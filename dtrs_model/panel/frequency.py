@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from itertools import pairwise
 from statistics import median_low
 from typing import Literal
@@ -101,6 +101,13 @@ class Frequency:
     def days_in(self, calendar: Calendar, period: date) -> list[date]:
         """Return the days of a `period` on which lines are expected."""
         return [day for day in calendar.days_in(period) if day.weekday() in self.weekdays]
+
+    def days_after(self, calendar: Calendar, period: date) -> int:
+        """Return how many days the lines go on for after a `period`. A week starts on its date."""
+        if not self.is_finer_than(calendar.period):
+            return 0
+        last_day = self.last + timedelta(6 if self.grain == "weekly" else 0)
+        return max((last_day - calendar.last_day(period)).days, 0)
 
     def incomplete(self, calendar: Calendar) -> date | None:
         """Return the last period, if it should have more lines. Only finer sales can show this."""

@@ -55,6 +55,8 @@ class Sales:
         derived: The columns that follow from one id, each with its expression. They can be worked
             out for each member, and not for each row.
         are_finer: Whether the user's lines were summed into the periods, as days are into months.
+        later_days: How many days those lines went on for after the last complete period.
+        as_sold: Once the rows are `filled`, those that were given.
     """
 
     rows: pl.LazyFrame
@@ -68,6 +70,8 @@ class Sales:
     is_stored: bool = False
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)
     are_finer: bool = False
+    later_days: int = 0
+    as_sold: pl.LazyFrame | None = None
     _counted: dict[tuple[str, ...], pl.DataFrame] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
@@ -80,7 +84,8 @@ class Sales:
     def during(self, dates: list[date]) -> "Sales":
         """Keep a run of the periods."""
         rows = self.rows.filter(pl.col("date").is_between(dates[0], dates[-1]))
-        return replace(self, rows=rows, dates=dates)
+        later_days = self.later_days if dates[-1] == self.dates[-1] else 0
+        return replace(self, rows=rows, dates=dates, later_days=later_days)
 
     def source_of(self, name: str) -> str:
         """Return the id column from which a `derived` one follows. Any other is its own."""
@@ -103,7 +108,8 @@ class Sales:
 
     def filled(self, absent: Absent) -> "Sales":
         """Add the zeros that `absent` calls for, and then apply any adjustments."""
-        sales = replace(self, adjust=None)
+        as_sold = self.rows if self.as_sold is None else self.as_sold
+        sales = replace(self, adjust=None, as_sold=as_sold)
         if absent != "unobserved":
             rows = with_zeros(self.rows, self.layout, self.calendar)
             sales = replace(sales, rows=rows, is_stored=False, derived={})
@@ -153,7 +159,7 @@ def read_sales(
     panel = Sales(
         rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=are_finer
     )
-    return panel.during(complete)
+    return replace(panel, later_days=frequency.days_after(calendar, complete[-1])).during(complete)
 
 
 def _standard_lines(

@@ -28,7 +28,13 @@ def migrated(state: Data, kind: str, version: int) -> Data:
 
 def _format_7(old: Data) -> Data:
     """Add the keys of format 7."""
-    return old | {"deciles": None, "offers": old["offers"] | {"share": None}}
+    return old | {
+        "deciles": None,
+        "days_past_origin": 0,
+        "past_sales": [],
+        "launch_shares": None,
+        "offers": old["offers"] | {"share": None},
+    }
 
 
 def _format_6(old: Data) -> Data:

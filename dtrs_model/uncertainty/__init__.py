@@ -2,7 +2,8 @@
 
 - `levels.py`: interval levels and quantiles, and the names of their columns.
 - `correlation.py`: how the errors of different rows and periods correlate. Start here.
-- `quantiles.py`: the quantiles of demand that has a given mean and variance.
+- `quantiles.py`: a distribution as a table of its quantiles, and mixtures of those.
+- `paths.py`: joint draws of an item's demand over time, and of several stores'.
 
 A single row's interval is the model's business: see `auto/intervals.py` and `solver/sandwich.py`.
 """

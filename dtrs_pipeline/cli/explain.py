@@ -12,8 +12,6 @@ from dtrs_model.panel.spelling import known_spellings
 from dtrs_pipeline.cli.display import cell_text, messages, results, show_notice, show_table
 from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.published import Published
-from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
-from dtrs_pipeline.stages.forecasts.demand import PLANNED, demand_of
 
 # More columns than this would not fit a terminal.
 SHOWN_PERIODS = 6
@@ -31,9 +29,7 @@ def explain_item(root: Path, store: str | None, product: str, output: Path | Non
         show_notice(notice)
     forecasts = published.demand_of(item)
     refuse_no_forecast(fitted, item, forecasts)
-    adjustments = pl.read_parquet(published.file(ADJUSTMENTS.path), glob=False)
-    demand = demand_of(fitted, published.file(PLANNED), adjustments, published.settings)
-    factors = explain(demand, forecasts)
+    factors = explain(published.demand(), forecasts)
 
     if output or not results.is_terminal:
         hand_over(factors, output)

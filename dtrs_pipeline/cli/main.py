@@ -210,6 +210,28 @@ def explain(
 
 
 @app.command()
+def budget(
+    group_by: Annotated[
+        str,
+        typer.Option(metavar="A,B", help="Any of store, product, market and category."),
+    ] = "",
+    over: Annotated[
+        Literal["period", "quarter", "horizon"], typer.Option(help="The span of each row.")
+    ] = "quarter",
+    levels: Levels = "80",
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    output: Output = None,
+) -> None:
+    """Forecast all that will sell, with launches, ranges and last year."""
+    spare_the_collector()
+    from dtrs_pipeline.cli.budget import show_budget
+
+    with _user_errors():
+        names = [name.strip().lower() for name in group_by.split(",") if name.strip()]
+        show_budget(workspace, names, over, _lists(levels, None), output)
+
+
+@app.command()
 def order(
     stock: Annotated[Path, typer.Argument(help="A list of the units in stock, by item.")],
     lead_days: Annotated[
@@ -217,10 +239,20 @@ def order(
         typer.Option(min=0, help="The days that a delivery takes, where the list gives none."),
     ] = None,
     service: Annotated[
-        float,
-        typer.Option(help="The chance, in percent, that stock lasts until the next delivery."),
-    ] = 95,
+        float | None,
+        typer.Option(
+            help="The chance, in percent, of not running out between this delivery and the next. "
+            "It is 95 unless the list has costs."
+        ),
+    ] = None,
     review_days: Annotated[float, typer.Option(help="The days from one order to the next.")] = 7,
+    incoming: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Deliveries that are due, with their dates.")
+    ] = None,
+    warehouses: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Each warehouse, with its stores."),
+    ] = None,
     product: Annotated[str | None, _column("product", "")] = None,
     store: Annotated[str | None, _column("store", "")] = None,
     repeats: Annotated[
@@ -234,13 +266,14 @@ def order(
 ) -> None:
     """Work out how much of each item to order."""
     spare_the_collector()
-    from dtrs_pipeline.cli.order import order_stock
+    from dtrs_pipeline.cli.order import Lists, order_stock
 
     with _user_errors():
         answers = _answers(values, product=product, store=store, on_hand=on_hand)
         further = {"lead_days": lead_days, "repeats": repeats}
         answers |= {name: str(each) for name, each in further.items() if each is not None}
-        order_stock(workspace, stock, service, review_days, answers, output)
+        lists = Lists(stock, incoming, warehouses)
+        order_stock(workspace, lists, service, review_days, answers, output)
 
 
 @app.command()

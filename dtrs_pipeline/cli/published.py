@@ -6,10 +6,12 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import Forecaster, InputError
+from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.data.labels import DESCRIPTIONS, with_descriptions
-from dtrs_pipeline.stages.forecasts.demand import DEMAND
+from dtrs_pipeline.stages.forecasts.demand import DEMAND, PLANNED, demand_of
 from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.sets import MODEL_FILE, OUTPUTS, Manifest, PublishedSet
@@ -54,6 +56,11 @@ class Published:
     @property
     def regular(self) -> str | None:
         return regular_in(self.forecaster.fitted, self.settings)
+
+    def demand(self, threads: int = 1) -> Demand:
+        """Set up demand under the published plan and adjustments."""
+        lines = pl.read_parquet(self.file(ADJUSTMENTS.path), glob=False)
+        return demand_of(self.forecaster.fitted, self.file(PLANNED), lines, self.settings, threads)
 
     def demand_of(self, items: pl.DataFrame) -> pl.DataFrame:
         """Return the published demand of some stores' products."""

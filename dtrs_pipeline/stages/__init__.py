@@ -3,7 +3,7 @@
     data/        From source files to a checked panel, its labels, splits and adjustments.
     model/       Tuning, the test, and the fit that is published.
     forecasts/   The tables of forecasts, intervals, demand and totals.
-    decisions/   The tables of promotions and prices.
+    decisions/   The tables of the budget, promotions and prices.
     review/      What a planner reads: accuracy, exceptions, the workbook and the report.
     publishing   The last stage, which puts all outputs in place at once.
     exports      Tables as CSV and xlsx.

@@ -5,6 +5,7 @@ from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS
 from dtrs_pipeline.stages.data.labels import LABELS
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.data.splits import SPLIT
+from dtrs_pipeline.stages.decisions.budget import BUDGET
 from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
 from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
@@ -36,6 +37,7 @@ BEFORE_PUBLISHING = (
     INTERVALS,
     DEMAND,
     TOTALS,
+    BUDGET,
     PROMOTION_RANKING,
     ELASTICITIES,
     SET_ASIDE,

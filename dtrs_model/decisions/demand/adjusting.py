@@ -34,11 +34,11 @@ class Adjusted(NamedTuple):
     by_span: Floats
     span_days: Ints
 
-    def by_day(self) -> Floats:
-        """Return the (items, days of the longest period) units."""
+    def by_day(self, most_days: int) -> Floats:
+        """Return the (items, most_days) units, with zeros past the end of a shorter period."""
         ends = self.span_days.cumsum(axis=1)
         rates = self.by_span / np.maximum(self.span_days, 1)
-        days = np.arange(ends.max(initial=0))
+        days = np.arange(most_days)
         units = np.zeros((len(rates), len(days)))
         for rate, end, length in zip(rates.T, ends.T, self.span_days.T, strict=True):
             is_within = (days >= (end - length)[:, None]) & (days < end[:, None])

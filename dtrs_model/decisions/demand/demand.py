@@ -4,8 +4,9 @@ Each row has a `forecast`, given that it runs, and the `weight` or chance that i
 adjustments, an item's demand in a period is sum(forecast * weight) over its rows.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 
@@ -45,6 +46,7 @@ NO_DEMAND = pl.DataFrame(
         "forecast": pl.Float64,
         "std": pl.Float64,
     }
+    | dict.fromkeys(map(quantile_name, KNOTS), pl.Float64)
 )
 _FLAGS = "^(cold_start|failed_test)$"
 # The columns in units, which an adjustment moves in proportion.
@@ -87,7 +89,7 @@ class Demand:
             raise InputError("Nothing is on sale within the horizon. Give a longer one, or a plan.")
         return pl.concat(parts)
 
-    def of_items(self, items: pl.DataFrame) -> pl.DataFrame:
+    def of_items(self, items: pl.DataFrame, steps: range | None = None) -> pl.DataFrame:
         """Return the rows of `table` for some stores' products. There may be none."""
 
         def of_these(rows: pl.DataFrame) -> pl.DataFrame:
@@ -95,8 +97,14 @@ class Demand:
 
         # An adjustment may copy another item, or share a total out, so then all must be forecast.
         keep = of_these if self.lines.is_empty() else all_rows
-        parts = [of_these(table) for table, _ in self.batches([], keep=keep)]
+        parts = [of_these(table) for table, _ in self.batches([], steps, keep)]
         return pl.concat(parts or [NO_DEMAND])
+
+    def in_detail_of(self, items: pl.DataFrame, periods: int) -> pl.DataFrame:
+        """Return `of_items` `in_detail`, for at least so many `periods`."""
+        # Only all periods can show that an adjustment matches nothing.
+        steps = range(periods) if self.lines.is_empty() else None
+        return replace(self, in_detail=True).of_items(items, steps)
 
     def batches(
         self, levels: list[float], steps: range | None = None, keep: RowFunction = all_rows
@@ -262,7 +270,7 @@ class Demand:
             rows, is_back = self._brought_back(rows, cell, result.is_set & (factor > 1), levels)
             is_unchanged &= ~is_back
             if self.in_detail:
-                details["by_day"] = result.by_day()
+                details["by_day"] = result.by_day(math.ceil(calendar.days))
 
         distribution = demand_distribution(
             rows,

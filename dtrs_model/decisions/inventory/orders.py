@@ -1,89 +1,68 @@
-"""Orders under a periodic-review, order-up-to policy: the (R, S) system of the textbooks.
+"""From a table of stock to a table of orders, a block of lines at a time.
 
-See Silver, Pyke and Thomas, *Inventory and Production Management in Supply Chains*. An order that
-is placed today must last until the next one arrives: for the lead time L plus the review period R.
-With D the demand over this protection interval, and a the cycle service level,
-
-    S     = the a-quantile of D
-    order = max(S - (on_hand + on_order - backorders), 0), rounded up to whole packs.
-
-Period t has a forecast m[t] with standard deviation s[t], and the share w[t] of its days lies in
-the interval. One item's errors in any two periods have the correlation rho. So
-
-    E[D]   = sum(w m)
-    Var[D] = (1 - rho) sum(w s^2) + rho sum(w s)^2.
-
-D is taken as negative binomial for a product that sells by the piece, and as gamma otherwise.
+Stock is reviewed every so many days, and demand that finds none is lost. `policies.py` has the
+rules by which an order is chosen.
 """
 
-from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Bools, Floats, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import list_rows
-from dtrs_model.decisions.inventory.stock import check_stock
+from dtrs_model.common.workers import on_threads
+from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.inventory.marginals import marginals_of, period_starts
+from dtrs_model.decisions.inventory.policies import (
+    FIGURES,
+    Sources,
+    Stock,
+    cycles_played,
+    order_lines,
+)
+from dtrs_model.decisions.inventory.stock import (
+    check_warehouses,
+    checked_incoming,
+    checked_stock,
+    listed_items,
+)
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.outcomes import KNOWN_ITEMS
 from dtrs_model.panel.layout import SERIES
-from dtrs_model.uncertainty.correlation import ErrorCorrelation
-from dtrs_model.uncertainty.quantiles import count_quantile, gamma_quantile
+from dtrs_model.uncertainty.paths import MOST_PATHS, Marginals, normal_scores
 
 DEFAULT_SERVICE = 95.0
-# A slow seller's bounds are whole numbers, often both 0, which hides how much its count varies.
-# So a count gets at least a Poisson's variance, up to this much. The cap leaves a faster seller
-# to its own bounds, which may be narrower than a Poisson's. Set by judgement.
-POISSON_FLOOR_UP_TO = 2
+DAYS_A_WEEK = 7
+# A block has about this many items times periods. It bounds memory, and changes no result.
+BLOCK_CELLS = 400_000
+# The lines that a thread takes at a time.
+CHUNK_LINES = 1000
+# A line gets enough paths for this many to lie beyond its quantile. More would cost time, and move
+# few orders. Set by judgement.
+PATHS_IN_TAIL = 40
+LEAST_PATHS = 256
+# A warehouse's stores are paired at random, which is less even than the paths of one item are.
+LEAST_POOLED_PATHS = 1024
+# What two stores' sales of one product have in common. Those of a warehouse mostly share a market.
+SHARED_BY_STORES = ((), ("category",), ("market",), ("product",))
 
 
-def orders(
-    fitted: FittedForecaster,
-    demand: pl.DataFrame,
-    stock: pl.DataFrame,
-    service: float,
-    review_days: float,
-) -> pl.DataFrame:
-    """Add `demand` (E[D]), `order_up_to` (S) and `order` to `stock`.
+@dataclass(frozen=True)
+class Orders:
+    """The stock with its `figures` added, and `notices` of the lines that need a second look."""
 
-    An item that has never sold and has no forecast gets nulls.
-
-    Args:
-        fitted: The forecaster that made `demand`.
-        demand: The `forecast` and `std` of every period, for the items in `stock` at least.
-        stock: As it was counted when the sales end.
-        service: The chance, in percent, that stock lasts until the next order arrives.
-        review_days: The days from this order to the next.
-    """
-    check_policy(service, review_days)
-    check_stock(stock)
-    rows = (
-        stock[list(SERIES)].with_row_index("item").join(demand, SERIES, maintain_order="left_right")
-    )
-    by_piece = fitted.sells_by_the_piece(stock)
-    mean, variance = _demand_moments(fitted, stock, rows, review_days, by_piece)
-
-    level = np.zeros(len(stock))
-    for items, quantile in ((by_piece, count_quantile), (~by_piece, gamma_quantile)):
-        selling = items & (mean > 0)
-        level[selling] = quantile(np.maximum(mean[selling], 1e-9), variance[selling], service / 100)
-
-    has_forecast = np.isin(np.arange(len(stock)), rows["item"].to_numpy())
-    # An item that has sold, and is no longer forecast, has a demand of zero.
-    is_known = has_forecast | (fitted.kinds(stock) == KNOWN_ITEMS).to_numpy()
-    table = stock.with_columns(
-        demand=pl.Series(np.where(is_known, mean, np.nan), nan_to_null=True),
-        order_up_to=pl.Series(np.where(is_known, level, np.nan), nan_to_null=True),
-    )
-    if table["order_up_to"].count() == 0:
-        raise InputError(_about_unknown_items(table))
-    return table.with_columns(order=_order_quantity(stock, by_piece))
+    table: pl.DataFrame
+    figures: list[str]
+    notices: list[str]
 
 
-def check_policy(service: float, review_days: float) -> None:
+def check_policy(service: float | None, review_days: float) -> None:
     """Refuse a service level or a review period that makes no sense."""
+    service = DEFAULT_SERVICE if service is None else service
     for name, value in {"service": service, "review_days": review_days}.items():
         if not isinstance(value, Real):
             raise InputError(f"{name} is {value!r}; give one number.")
@@ -93,104 +72,215 @@ def check_policy(service: float, review_days: float) -> None:
         raise InputError(f"The review period is {review_days:g}; use days, from 0.")
 
 
-def order_notices(table: pl.DataFrame, demand: pl.DataFrame) -> Iterator[str]:
-    """Name the orders in `table` that need a second look. `demand` is that of its items alone."""
-    negative = table.filter(pl.col("on_hand") < 0)
-    if len(negative):
-        yield (
-            f"{len(negative):,} item(s) have a negative on_hand, which is taken as an empty shelf:"
-            f"\n{_listed(negative)}\nGive units that are owed to customers as backorders."
-        )
-    unknown = table.filter(pl.col("order").is_null())
-    if len(unknown):
-        yield f"{_about_unknown_items(unknown)} Their orders are left empty."
-    idle = table.filter(demand=0).join(demand, SERIES, "anti", maintain_order="left")
-    if len(idle):
-        yield (
-            f"{len(idle):,} item(s) seem gone or out of season, and need no order beyond any "
-            f"backorders:\n{_listed(idle)}"
-        )
-    if "failed_test" in demand.columns and demand["failed_test"].any():
-        count = demand.filter("failed_test").n_unique(SERIES)
-        yield f"{count:,} item(s) have a kind of forecast that failed its test. Check their orders."
-
-
-def days_reached(fitted: FittedForecaster, periods: int) -> Floats:
-    """Return (periods + 1,) days from the end of the sales: 0, and then to each period's end."""
-    calendar = fitted.calendar
-    dates = (calendar.date(fitted.origin + ahead) for ahead in range(1, periods + 1))
-    return np.cumsum([0.0, *(len(calendar.days_in(day)) for day in dates)])
-
-
-def _demand_moments(
-    fitted: FittedForecaster,
+def orders(
+    demand: Demand,
     stock: pl.DataFrame,
-    rows: pl.DataFrame,
+    service: float | None,
     review_days: float,
-    by_piece: Bools,
-) -> tuple[Floats, Floats]:
-    """Return (items,) E[D] and Var[D], from `rows` of demand that each name their `item`."""
-    item = rows["item"].to_numpy().astype(int)
-    share = _share_in_interval(fitted, stock, rows, stock["lead_days"].to_numpy() + review_days)
-    units = rows["forecast"].to_numpy().clip(0)
-    least_std = by_piece[item] * np.sqrt(np.minimum(units, POISSON_FLOOR_UP_TO))
-    std = np.maximum(rows["std"].to_numpy().clip(0), least_std)
+    incoming: pl.DataFrame | None = None,
+    warehouses: pl.DataFrame | None = None,
+) -> Orders:
+    """Work out the table of `Forecaster.order`, from tables with ids as in the sales.
 
-    def over_interval(values: Floats) -> Floats:
-        return sum_by(item, share * values, len(stock))
+    A line whose item has never sold, and has no forecast, gets nulls.
+    """
+    fitted = demand.fitted
+    check_policy(service, review_days)
+    lines = checked_stock(stock)
+    notices = []
+    if review_days == 0:
+        review_days = 1
+        notices.append(
+            "An order must last for some time, so a review period of 0 is taken as 1 day."
+        )
+    if service is not None and lines["holding_cost"].count():
+        raise InputError(
+            "The stock has costs, which decide the service level. Leave out either the service "
+            "level, or holding_cost and shortage_cost."
+        )
+    due = None
+    if incoming is not None:
+        due, about_incoming = checked_incoming(incoming, lines, fitted)
+        notices += about_incoming
+    sources = _sources(fitted, lines, warehouses)
+    arrays = _as_arrays(fitted, lines, due, sources, service or DEFAULT_SERVICE, review_days)
+    periods = _periods_needed(demand, stock, arrays, review_days)
 
-    periods = np.maximum(over_interval(np.ones(len(rows))), 1e-9)
-    # Orders may well be made without a plan, so take the errors of forecasts that had none.
-    correlation = ErrorCorrelation.pooled([fitted.model.error_correlation(planned=False)])
-    rho = correlation.serial_correlation(
-        over_interval(units) / periods, over_interval(std) / periods, by_piece
+    figures = np.empty((len(lines), len(FIGURES)))
+    has_forecast, has_sold, has_failed = np.zeros((3, len(lines)), bool)
+    block_of_line = (sources["place"].rle().struct["len"].cum_sum() - 1) * periods // BLOCK_CELLS
+    for block in sources.with_columns(block=block_of_line[sources["place"]]).partition_by("block"):
+        items = block.select(SERIES).unique(maintain_order=True)
+        forecasts = demand.in_detail_of(items, periods)
+        marginals = marginals_of(fitted, items, forecasts, periods)
+        places, block_figures = _order_block(demand, arrays, block, items, marginals, review_days)
+        figures[places] = block_figures
+        has_sold[block.filter(fitted.kinds(block) == KNOWN_ITEMS)["place"]] = True
+        has_forecast[block.join(forecasts, SERIES, "semi")["place"]] = True
+        if "failed_test" in forecasts.columns:
+            has_failed[block.join(forecasts.filter("failed_test"), SERIES, "semi")["place"]] = True
+
+    # An item that has sold, and is no longer forecast, has a demand of zero.
+    figures[~(has_forecast | has_sold)] = np.nan
+    results = pl.DataFrame(figures, FIGURES, orient="row").fill_nan(None)
+    if "shelf_life_days" not in stock.columns:
+        results = results.drop("expected_waste")
+    table = stock.with_columns(results)
+    if table["order"].count() == 0:
+        raise InputError(_about_unknown_items(table))
+    notices += _notices(table, has_sold & ~has_forecast, has_failed)
+    return Orders(table, results.columns, notices)
+
+
+def _sources(
+    fitted: FittedForecaster, lines: pl.DataFrame, warehouses: pl.DataFrame | None
+) -> pl.DataFrame:
+    """Return the items whose demand the line at each `place` meets, in the order of the lines.
+
+    For a warehouse's store, `store_place` is the line that has the store's own stock, or else -1.
+    """
+    places = lines.select(SERIES).with_row_index("place").cast({"place": pl.Int64})
+    if warehouses is None:
+        return places.with_columns(store_place=pl.lit(-1, pl.Int64))
+    check_warehouses(warehouses, fitted)
+    pairs = warehouses.select(supplier="warehouse", supplied="store").unique()
+    if places.join(pairs, left_on="store", right_on="supplier", how="semi").is_empty():
+        raise InputError(
+            f"No line of the stock names a warehouse, such as {pairs['supplier'].min()!s}, as its "
+            "store. Add their lines, or leave the warehouses out."
+        )
+    sources = places.join(pairs, left_on="store", right_on="supplier", how="left")
+    sources = sources.select("place", "product", store=pl.coalesce("supplied", "store"))
+    sources = sources.join(places.rename({"place": "store_place"}), SERIES, "left")
+    is_another_line = pl.col("store_place") != pl.col("place")
+    store_place = pl.when(is_another_line).then("store_place").otherwise(-1)
+    return sources.with_columns(store_place=store_place).sort("place", "store")
+
+
+def _as_arrays(
+    fitted: FittedForecaster,
+    lines: pl.DataFrame,
+    due: pl.DataFrame | None,
+    sources: pl.DataFrame,
+    service: float,
+    review_days: float,
+) -> Stock:
+    def column(name: str, blank: float) -> Floats:
+        return lines[name].fill_null(blank).to_numpy(writable=True)
+
+    # Nothing says when `on_order` comes. The sooner it does, the less is left of it to count on.
+    at_once = np.maximum(column("on_hand", 0), 0) + column("on_order", 0)
+    deliveries = pl.DataFrame({"units": at_once, "due_days": 0.0}).with_row_index("place")
+    if due is not None:
+        deliveries = pl.concat([deliveries, due]).sort("place", maintain_order=True)
+
+    holding_per_cycle = column("holding_cost", np.nan) * review_days / DAYS_A_WEEK
+    holding = holding_per_cycle / column("shortage_cost", np.nan)
+    chance = np.where(np.isnan(holding), service / 100, 1 / (1 + holding))
+    pack = column("pack", 0)
+    return Stock(
+        lead_days=column("lead_days", 0),
+        owed=column("backorders", 0),
+        shelf_life=column("shelf_life_days", np.inf),
+        pack=np.where(pack > 0, pack, fitted.sells_by_the_piece(lines)),
+        min_order=column("min_order", 0),
+        service=chance,
+        holding=holding,
+        paths=paths_for(chance, np.bincount(sources["place"]) > 1),
+        first_due=np.append(0, np.bincount(deliveries["place"]).cumsum()),
+        due_days=deliveries["due_days"].to_numpy(writable=True),
+        due_units=deliveries["units"].to_numpy(writable=True),
     )
-    variance = (1 - rho) * over_interval(std**2) + rho * over_interval(std) ** 2
-    return over_interval(units), variance
 
 
-def _share_in_interval(
-    fitted: FittedForecaster, stock: pl.DataFrame, rows: pl.DataFrame, days: Floats
-) -> Floats:
-    """Return (rows,) the share of each row's period that lies within its item's `days`."""
-    ahead = rows.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy()
-    ends = days_reached(fitted, max(ahead.max(initial=0), fitted.settings.horizon))
+def paths_for(service: Floats, is_pooled: Bools) -> Ints:
+    """Return how many paths each line gets: a power of 2, which a Sobol sequence needs."""
+    wanted = 2 ** np.ceil(np.log2(PATHS_IN_TAIL / np.maximum(1 - service, 1e-9)))
+    least = np.where(is_pooled, LEAST_POOLED_PATHS, LEAST_PATHS)
+    return np.clip(wanted, least, MOST_PATHS).astype(np.int64)
+
+
+def _periods_needed(demand: Demand, stock: pl.DataFrame, arrays: Stock, review_days: float) -> int:
+    """Return how many periods to forecast. They must reach the next delivery of every line.
+
+    Later cycles and expiries are played on the forecast as far as it goes.
+    """
+    fitted = demand.fitted
+    today = fitted.days_past_origin
+    ends = period_starts(fitted, demand.periods)[1:] - today
+    days = arrays.lead_days + review_days
     beyond = stock.filter(days > ends[-1])
     if len(beyond):
-        enough = int(days.max() / fitted.calendar.days) + 2
+        enough = int((today + days.max()) / fitted.calendar.days) + 2
         raise InputError(
             f"The forecast reaches {ends[-1]:g} days, but {len(beyond):,} item(s) need up to "
             f"{days.max():g} for their lead time and the review period:\n"
             f"{list_rows(beyond.head(3))}\n"
             f"Correct them, or forecast further: horizon={enough}, or dtrs run --horizon {enough}."
         )
-    days_into_period = days[rows["item"].to_numpy()] - ends[ahead - 1]
-    return np.clip(days_into_period / np.diff(ends)[ahead - 1], 0, 1)
+    if not (np.isnan(arrays.holding).all() and np.isinf(arrays.shelf_life).all()):
+        longest_lead = arrays.lead_days.max()
+        shelf_life = arrays.shelf_life[np.isfinite(arrays.shelf_life)].max(initial=0)
+        cycles = cycles_played(longest_lead, float(review_days))
+        days = np.array([longest_lead + max(cycles * review_days, shelf_life)])
+    return min(int(np.searchsorted(ends, days.max())) + 1, len(ends))
 
 
-def _order_quantity(stock: pl.DataFrame, by_piece: Bools) -> pl.Expr:
-    """Raise the inventory position to `order_up_to`, in whole packs, or else whole pieces."""
-    on_order, backorders = (
-        pl.col(name).fill_null(0) if name in stock.columns else 0
-        for name in ("on_order", "backorders")
+def _order_block(
+    demand: Demand,
+    stock: Stock,
+    block: pl.DataFrame,
+    items: pl.DataFrame,
+    marginals: Marginals,
+    review_days: float,
+) -> tuple[Ints, Floats]:
+    """Return the places of a `block` of sources' lines, and their (lines, `FIGURES`)."""
+    fitted = demand.fitted
+    places, first = np.unique(block["place"].to_numpy(), return_index=True)
+    item = block.join(items.with_row_index("item"), SERIES, maintain_order="left")["item"]
+    components = fitted.correlation_components(pl.DataFrame())
+    sources = Sources(
+        lines=places,
+        first=np.append(first, len(block)),
+        item=item.to_numpy().astype(np.int64),
+        store_line=block["store_place"].to_numpy(writable=True),
+        correlation=min(sum(components[common] for common in SHARED_BY_STORES), 1.0),
     )
-    shortfall = (pl.col("order_up_to") - pl.col("on_hand").clip(0) - on_order + backorders).clip(0)
-    pack: pl.Expr = pl.when(pl.Series(by_piece)).then(1)
-    if "pack" in stock.columns:
-        pack = pl.coalesce("pack", pack)
-    # Rounded first, or an error in the last bit would cost a further pack.
-    packs = (shortfall / pack).round(9).ceil()
-    return pl.coalesce(packs * pack, shortfall)
+    scores = normal_scores(fitted.settings.seed)
+    today = float(fitted.days_past_origin)
+    order = partial(order_lines, stock, sources, marginals, scores, float(review_days), today)
+    chunks = spans(len(places), CHUNK_LINES)
+    by_chunk = on_threads(lambda chunk: order(chunk.start, chunk.stop), chunks, demand.threads)
+    return places, np.concatenate(list(by_chunk))
+
+
+def _notices(table: pl.DataFrame, is_idle: Bools, has_failed: Bools) -> list[str]:
+    notices = []
+    negative = table.filter(pl.col("on_hand") < 0)
+    if len(negative):
+        notices.append(
+            f"{len(negative):,} item(s) have a negative on_hand, which is taken as an empty shelf:"
+            f"\n{listed_items(negative)}\nGive units that are owed to customers as backorders."
+        )
+    unknown = table.filter(pl.col("order").is_null())
+    if len(unknown):
+        notices.append(f"{_about_unknown_items(unknown)} Their orders are left empty.")
+    if is_idle.any():
+        notices.append(
+            f"{is_idle.sum():,} item(s) seem gone or out of season, and need no order beyond any "
+            f"backorders:\n{listed_items(table.filter(is_idle))}"
+        )
+    if has_failed.any():
+        notices.append(
+            f"{has_failed.sum():,} item(s) have a kind of forecast that failed its test. Check "
+            "their orders."
+        )
+    return notices
 
 
 def _about_unknown_items(rows: pl.DataFrame) -> str:
     return (
         f"{len(rows):,} line(s) have no forecast, since that store has not sold that product:\n"
-        f"{_listed(rows)}\nCompare their ids with the sales, zeros in front included, or give "
+        f"{listed_items(rows)}\nCompare their ids with the sales, zeros in front included, or give "
         "them a like adjustment."
     )
-
-
-def _listed(rows: pl.DataFrame) -> str:
-    """List the first few items, with their `line` if they come from a file."""
-    return list_rows(rows.select("^line$", *SERIES).head(5))

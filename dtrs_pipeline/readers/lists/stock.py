@@ -11,14 +11,14 @@ from dtrs_model.panel.spelling import respelled
 from dtrs_pipeline.readers.cells.names import is_named, meanings_in
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.rejects import refuse
-from dtrs_pipeline.readers.roles.stock import FIGURES
+from dtrs_pipeline.readers.roles.stock import COSTS, FIGURES
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
 STOCK_ROLES = (*SERIES, "on_hand", *FIGURES)
 NOT_STOCK = ("have no product", "have no number for on_hand")
-DAYS_IN = {"week": 7, "month": 30}
+DAYS_IN = {"week": 7, "month": 30, "year": 365}
 
 
 def read_stock(
@@ -31,13 +31,13 @@ def read_stock(
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the items' first `line`, ids, `on_hand` and `lead_days`, and notes.
 
-    They have `on_order` and `pack` if the list does, and `backorders` if more is committed than is
-    on hand.
+    They have the library's further figures as far as the list does, and `backorders` if more is
+    committed than is on hand.
 
     Args:
         known: The stores and products of the sales.
         named: The columns that the user has named for this list, by role.
-        lead_days: For the lines that give none.
+        lead_days: For the items that have none on any line.
         repeats: For an item's lines that no bin tells apart: `sum`, or `latest` by their dates.
     """
     required = [mode for mode in SERIES if len(known[mode]) > 1]
@@ -51,7 +51,7 @@ def read_stock(
     lines, spellings = respelled(lines, known)
     if repeats == "latest":
         lines = lines.filter(pl.col("date") == pl.max("date").over(SERIES))
-    lines = _with_lead_days(lines, table, lead_days)
+    lines = _with_lead_days(_in_days(lines, table), table, lead_days)
     lines = _free_to_sell(lines, notes)
     if repeats != "sum":
         _refuse_repeats(lines, table)
@@ -79,11 +79,20 @@ def _stock_lines(table: Table) -> tuple[pl.DataFrame, list[str]]:
     ]
 
 
+def _in_days(lines: pl.DataFrame, table: Table) -> pl.DataFrame:
+    """Convert the times whose header names another unit."""
+    for role in ("lead_days", "shelf_life_days"):
+        if header := table.covariates.headers.get(role):
+            unit = next(filter(meanings_in(header).__contains__, DAYS_IN), "")
+            lines = lines.with_columns(pl.col(role) * DAYS_IN.get(unit, 1))
+    return lines
+
+
 def _with_lead_days(lines: pl.DataFrame, table: Table, usual: float | None) -> pl.DataFrame:
+    """Give each line its item's longest lead time, or else the `usual` one."""
     days = pl.lit(None, pl.Float64)
-    if header := table.covariates.headers.get("lead_days"):
-        unit = next(filter(meanings_in(header).__contains__, DAYS_IN), "")
-        days = pl.col("lead_days") * DAYS_IN.get(unit, 1)
+    if "lead_days" in lines.columns:
+        days = pl.max("lead_days").over(SERIES)
     lines = lines.with_columns(lead_days=pl.coalesce(days, usual))
     if lacking := lines["lead_days"].null_count():
         question = Question("lead_days", "How many days does a delivery take?", {"7": "a week"})
@@ -131,6 +140,10 @@ def _by_item(lines: pl.DataFrame) -> pl.DataFrame:
         .then(on_order.max())
         .otherwise(on_order.sum()),
         "pack": pl.col("pack").replace(0, None).max(),
+        "min_order": pl.max("min_order"),
+        # Exports write 0 for goods that keep.
+        "shelf_life_days": pl.col("shelf_life_days").replace(0, None).min(),
+        **{name: pl.max(name) for name in COSTS},
     }
     present = {name: figure for name, figure in figures.items() if name in lines.columns}
     return lines.group_by(SERIES, maintain_order=True).agg(pl.min("line"), **present)

@@ -1,8 +1,8 @@
 """The periods that the source files cover, told from their dates alone."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import cached_property
 
 import polars as pl
@@ -116,6 +116,16 @@ class Coverage:
         if notice := gap_notice(dates, calendar):
             raise InputError(notice)
         return dates
+
+    @property
+    def later_days(self) -> int:
+        """How many days the lines go on for after the `dates`, unless the settings cut those."""
+        frequency = self.frequency
+        if not is_chosen(frequency.last, self.settings):
+            return 0
+        if self.is_iri:
+            frequency = replace(frequency, last=frequency.last - timedelta(6))
+        return frequency.days_after(self.calendar, self.dates[-1])
 
     @cached_property
     def months(self) -> dict[date, list[date]]:

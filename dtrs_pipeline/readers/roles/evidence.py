@@ -24,6 +24,8 @@ _PARTS = {
     "period": r"^(?i:[a-z]{1,8}\W*)?0*(?:\d|1[0-3])(?:\.0)?$",
     "day": r"^(?:[0-2]?\d|3[01])(?:\.0)?$",
 }
+_STOCK_FIGURES = {"committed", "on_order", "lead_days", "pack", "min_order", "shelf_life_days"}
+_STOCK_FIGURES |= {"holding_cost", "shortage_cost", "due_units"}
 
 
 def evidence(role: str, column: Column) -> float:
@@ -48,7 +50,7 @@ def _suits(role: str, column: Column) -> bool:
         return numbered or 2 * named > len(column.distinct[:30]) or column.reads_as_dates
     if role in ("revenue", "price", "discount"):
         return column.is_numeric or column.share(r"\d ?%$") > 0.5
-    if role in ("committed", "on_order", "lead_days", "pack"):
+    if role in _STOCK_FIGURES:
         return bool(column.figures.count()) or column.score(role) == OWN_NAME
     if role == "end":
         return column.reads_as_dates

@@ -10,9 +10,10 @@ from dtrs_model.panel.spelling import known_spellings
 from dtrs_pipeline.readers.cells.names import STRONG, WEAK, meanings_in, name_score
 from dtrs_pipeline.readers.roles.choice import Choice
 
+COSTS = ("holding_cost", "shortage_cost")
 # Any of their cells may be empty.
 COUNTS = ("available", "committed", "on_order")
-FIGURES = (*COUNTS, "lead_days", "pack")
+FIGURES = (*COUNTS, "lead_days", "pack", "min_order", "shelf_life_days", *COSTS)
 MOST_WORDS = 12
 # A larger pack size is a weight or a volume.
 LARGEST_PACK = 144
@@ -60,8 +61,14 @@ def _splits(header: str) -> Iterator[tuple[str, str]]:
 def find_stock_figures(choice: Choice) -> None:
     roles, figures = choice.roles, list(FIGURES)
     if "on_hand" in choice.chosen and "available" in meanings_in(choice.chosen["on_hand"].header):
-        # What is committed has been taken off already.
-        figures.remove("committed")
+        if name := choice.wanted.named.get("committed"):
+            roles.notes.append(
+                f"{name!r} is taken off {choice.chosen['on_hand'].name!r}, as asked. If that is "
+                "what is free to sell already, leave columns.committed out."
+            )
+        else:
+            # What is committed has been taken off already.
+            figures.remove("committed")
     for role in figures:
         if roles.wide and role in COUNTS:
             _take_for_each_store(choice, role)

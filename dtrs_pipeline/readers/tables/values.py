@@ -21,7 +21,7 @@ from dtrs_pipeline.readers.tables.conventions import (
 )
 from dtrs_pipeline.settings import DecimalMark, Settings
 
-NUMBERS = ("units", "exposure", "on_hand")
+NUMBERS = ("units", "exposure", "on_hand", "due_units", "due_days")
 # More distinct dates than this in a block are timestamps, which the next will not repeat.
 MOST_DATES = 20_000
 YEARS = (date(limits.FIRST_YEAR, 1, 1), date(limits.LAST_YEAR, 12, 31))

@@ -50,6 +50,7 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
         is_stored=True,
         derived=derived,
         are_finer=coverage.frequency.is_finer_than(coverage.calendar.period),
+        later_days=coverage.later_days if dates[-1] == coverage.dates[-1] else 0,
     )
     return sales.during(dates)
 

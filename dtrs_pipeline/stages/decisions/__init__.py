@@ -1,5 +1,6 @@
-"""The tables of promotions and prices. Start with `effects`, the shorter.
+"""The tables of the budget, promotions and prices. Start with `effects`, the shortest.
 
+budget       All that will sell, by category and quarter.
 effects      Price elasticities, and the lift of each driver and holiday.
 promotions   Each item's promotions, ranked by what it would sell.
 """

@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.decisions.budget.sums import PeriodSums, period_sums
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.demand.overlay import KEYS
@@ -33,6 +34,8 @@ DEMAND_TOTALS = "staged/demand_totals.parquet"
 PLANNED = "staged/planned_rows.parquet"
 # For the report: the totals at its own levels.
 OUTLOOK = "model/demand_outlook.parquet"
+# For the budget: the two tables of its `PeriodSums`.
+BUDGET_SUMS = ("model/budget_groups.parquet", "model/budget_shelves.parquet")
 # With the types of a plan, since a view in a database holds its columns to those they first had.
 NO_PLAN = pl.DataFrame(schema=dict.fromkeys(KEYS, pl.String) | {"date": pl.Date})
 
@@ -51,16 +54,20 @@ def build_demand(task: Task) -> Summary:
 
     work = partial(_demand_part, model, plan_file, lines, request, settings)
     sums = []
-    for part_sums, matched in in_parts(
+    for_budget = []
+    for part_sums, part_for_budget, matched in in_parts(
         task, work, part_steps(demand.periods, len(model.fitted.offers))
     ):
         sums += part_sums
+        for_budget += part_for_budget
         demand.matched.update(matched)
     totals = gated_totals(task, sums, _with_bands(settings))
     _judge_unmatched(task, demand)
 
     write_parquet(at_levels(totals, settings.forecast.levels), task.draft(DEMAND_TOTALS))
     at_levels(totals, BANDS).write_parquet(task.draft(OUTLOOK))
+    for table, name in zip(PeriodSums.joined(for_budget), BUDGET_SUMS, strict=True):
+        table.write_parquet(task.draft(name))
     return summary_of_file(
         task.draft(),
         units=pl.sum("forecast").round(3),
@@ -100,8 +107,8 @@ def _demand_part(
     settings: Settings,
     part: TablePart,
     steps: range,
-) -> tuple[list[Summed], set[int]]:
-    """Return the totals of some periods, and the adjustments that met a row in them."""
+) -> tuple[list[Summed], list[PeriodSums], set[int]]:
+    """Return some periods' totals, their sums for the budget, and the adjustments that matched."""
     demand = demand_of(model.fitted, planned, lines, settings, part.threads)
     if request:
         demand.predicted = pl.scan_parquet(request, glob=False)
@@ -113,12 +120,19 @@ def _demand_part(
     ]
     is_sound = nested(table_levels) & pl.col("std").is_finite()
     sums = []
+    for_budget = []
     for table, rows in demand.batches(all_levels, steps):
         table = table.drop(unwanted)
         part.gate(table, rows_with_this_key=key_counts(table, KEYS), holds_forecast=is_sound)
         part.write(table)
         sums.append(summed(model.fitted, rows, all_levels))
-    return sums, demand.matched
+        for_budget.append(period_sums(model.fitted, rows, budget_groups(model.fitted)))
+    return sums, for_budget, demand.matched
+
+
+def budget_groups(fitted: FittedForecaster) -> list[str]:
+    """Name what the published budget is grouped by: the category, if the sales have one."""
+    return list(filter(None, [fitted.layout.modes["product"]]))
 
 
 def _with_bands(settings: Settings) -> list[float]:

@@ -5,10 +5,12 @@ from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
+import pytest
 from polars.testing import assert_frame_equal
 
 from tests.support.command import command_offered, dtrs
 from tests.support.pipeline import run_on
+from tests.support.sales import dated_sales
 
 STORES = {"Leeds": "north", "York": "north", "Bath": "south"}
 PRICES = {"Leeds": 10, "York": 12, "Bath": 10}
@@ -70,4 +72,26 @@ def test_a_calendar_and_a_stock_list_as_a_shop_keeps_them(tmp_path):
         "order", "store,product,on_hand,lead_days", "Leeds,rake,20,7", "York,rake,0,7"
     )
     assert_frame_equal(found, answer(*plain))
-    assert found["order"].min() > 80
+    assert found["order"].min() > 50
+    said = dtrs(*arguments("order", "store,product,on_hand,lead_days", "York,rake,-4,7")).stderr
+    assert said.count("negative") == 1
+
+    (tmp_path / "due.csv").write_text("store,product,units,due_date\nHub,hose,500,2024-10-09")
+    (tmp_path / "hubs.csv").write_text("warehouse,store\nHub,Leeds\nHub,York")
+    stock = arguments("order", "store,product,on_hand,lead_days", "Hub,rake,0,7", "Hub,hose,0,7")
+    found = answer(
+        *stock, "--incoming", tmp_path / "due.csv", "--warehouses", tmp_path / "hubs.csv"
+    )
+    assert found["cycle_demand"].to_list() == pytest.approx([120, 120], rel=0.25)
+    assert found["order"][0] > 120
+    assert found["order"][1] == 0
+
+
+def test_an_order_starts_on_the_day_that_the_sales_have_reached(tmp_path):
+    sales = dated_sales(pl.lit(10), periods=200, stores=1, products=1)
+    sales = sales.select("product", "date", "units")
+    (tmp_path / "stock.csv").write_text("product,on_hand,lead_days\np0,0,3")
+    for last_day in (date(2021, 7, 10), date(2021, 7, 20)):
+        run_on(sales.filter(pl.col("date") <= last_day), tmp_path, "--horizon", 2)
+        said = dtrs("order", tmp_path / "stock.csv", "--workspace", tmp_path / "work").stderr
+        assert f"after {last_day}" in " ".join(said.split())

@@ -93,7 +93,7 @@ def test_a_cycle_with_adjustments_from_the_workbooks_own_sheet(live, data):
     assert table(live, "exceptions").row(0)[:3] == ("s0", "000", "sold below its range")
 
 
-def test_the_library_explains_and_orders_as_the_commands_do(live):
+def test_the_library_explains_orders_and_budgets_as_the_commands_do(live):
     forecaster = Forecaster.load(live / "outputs/forecaster.dtrs")
     printed = answer("explain", "--store", "s1", "--product", "002", "--workspace", live)
     assert_frame_equal(forecaster.explain("s1", "002").cast({"date": pl.String}), printed)
@@ -103,6 +103,13 @@ def test_the_library_explains_and_orders_as_the_commands_do(live):
     stock.write_csv(path := live.with_name("stock.csv"))
     printed = answer("order", path, "--service", 90, "--review-days", 14, "--workspace", live)
     assert_frame_equal(forecaster.order(stock, 90, 14), printed, check_dtypes=False)
+
+    printed = answer("budget", "--group-by", "market,category", "--workspace", live)
+    budget = forecaster.budget(group_by=["market", "category"])
+    assert_frame_equal(budget.cast({"date": pl.String}), printed, check_dtypes=False)
+    published = table(live, "budget")
+    by_category = forecaster.budget(levels=[95], group_by=["category"])
+    assert_frame_equal(by_category, published[by_category.columns])
 
 
 def test_only_lines_that_change_the_history_bring_a_refit_and_bad_ones_stop_the_run(live):

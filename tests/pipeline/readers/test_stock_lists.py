@@ -1,9 +1,12 @@
 """Stock lists as shops keep them come to one line for each item."""
 
+from datetime import date
+
 import pytest
 
 from dtrs_model import InputError
 from dtrs_pipeline.readers.lists.stock import read_stock
+from dtrs_pipeline.readers.lists.supply import read_incoming, read_warehouses
 from dtrs_pipeline.readers.questions import UnsureError
 from dtrs_pipeline.settings import Settings
 from tests.support.exports import write
@@ -115,6 +118,69 @@ def test_the_answers_are_followed_and_a_wrong_name_is_refused(tmp_path):
 def test_a_list_that_cannot_be_right_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, ONE_STORE)
+
+
+def test_the_option_does_not_outweigh_an_items_own_lead_time(tmp_path):
+    text = "SKU,Bin,Qty,Lead time|GR-10,a,7,2|GR-10,b,9,|GS-22,a,4,"
+    assert read(tmp_path, text, ONE_STORE)[0]["lead_days"].to_list() == [2, 5]
+    own_only = text.rpartition("|")[0]
+    assert read(tmp_path, own_only, ONE_STORE, lead_days=None)[0]["lead_days"].to_list() == [2]
+
+
+def test_a_column_that_is_named_as_committed_is_taken_off_what_is_available(tmp_path):
+    text = "SKU,Available,zq|GR-10,10,4"
+    items, notes = read(tmp_path, text, ONE_STORE, named={"committed": "zq"})
+    assert items["on_hand"].to_list() == [6]
+    assert "'zq' is taken off 'Available'" in notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "product,on_hand,min_order,shelf_life_days,holding_cost,shortage_cost|GR-10,1,24,14,0.2,3",
+        "SKU,Qty,MOQ,Shelf life (weeks),Holding cost per week,Stockout cost|GR-10,1,24,2,0.2,3",
+    ],
+)
+def test_costs_and_limits_of_an_order_are_read(tmp_path, text):
+    items, _ = read(tmp_path, text, ONE_STORE)
+    figures = items["on_hand", "min_order", "shelf_life_days", "holding_cost", "shortage_cost"]
+    assert figures.row(0) == (1, 24, 14, 0.2, 3)
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "due"),
+    [
+        ("store,product,units,due_days|Leeds,GR-10,24,3", "due_days", 3),
+        ("store,product,units,due_date|Leeds,GR-10,24,2024-05-20", "due_date", date(2024, 5, 20)),
+        (
+            "PO,Branch,SKU,Order date,Qty,ETA|7,leeds,GR-10,14/05/2024,24,20/05/2024",
+            "due_date",
+            date(2024, 5, 20),
+        ),
+        ("Site,SKU,Date,Incoming|Leeds,GR-10,2024-05-20,24", "due_date", date(2024, 5, 20)),
+    ],
+)
+def test_a_delivery_is_dated_by_when_it_is_due(tmp_path, text, column, due):
+    lines, _ = read_incoming(write(tmp_path, text.split("|"))[0], Settings(), KNOWN)
+    assert lines["store", "product", "units", column].rows() == [("Leeds", "GR-10", 24, due)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("store,product,units,Order date|Leeds,GR-10,24,2024-05-20", "no column says when"),
+        ("store,product,units,due_days|Leeds,GR-10,24,3|Leeds,GS-22,6,soon", "line=3"),
+    ],
+)
+def test_a_delivery_without_its_time_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read_incoming(write(tmp_path, text.split("|"))[0], Settings(), KNOWN)
+
+
+@pytest.mark.parametrize("text", ["warehouse,store|Hub,leeds", "Branch,Depot|Leeds,Hub"])
+def test_warehouses_are_told_from_their_stores(tmp_path, text):
+    pairs, _ = read_warehouses(write(tmp_path, text.split("|"))[0], Settings(), KNOWN["store"])
+    assert pairs["warehouse", "store"].rows() == [("Hub", "Leeds")]
 
 
 def test_of_counts_on_several_dates_the_latest_may_be_taken(tmp_path):

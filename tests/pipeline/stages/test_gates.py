@@ -19,7 +19,7 @@ from dtrs_pipeline.runner.freshness import RefusedInputError
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages import publishing
 from dtrs_pipeline.stages.data import periods, splits
-from dtrs_pipeline.stages.decisions import effects, promotions
+from dtrs_pipeline.stages.decisions import budget, effects, promotions
 from dtrs_pipeline.stages.forecasts import intervals, set_aside, summing
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.review import forecast_accuracy, reporting, workbook
@@ -247,6 +247,11 @@ CASES = [
         "promotion_ranking",
         "Ranks follow",
         rankings(lambda rows: rows.with_columns(forecast=pl.col("rank") * 1.0)),
+    ),
+    (
+        "budget",
+        "adds up to demand",
+        corrupt(budget, "budget_of", lambda rows: rows.with_columns(pl.col("launches") + 9)),
     ),
     ("set_aside", "ends after it starts", corrupt(set_aside, "set_aside", backward_run)),
     ("elasticities", "holds its elasticity", elasticity_outside_its_bounds),

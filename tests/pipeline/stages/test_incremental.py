@@ -29,7 +29,16 @@ from tests.support.sales import month_of_sales
 
 NAMES = [stage.name for stage in STAGES]
 MODEL = {"tuning_results", "test_evaluation", "tuned_model", "demand_accuracy"}
-BOUNDED = {"intervals", "demand", "totals", "exceptions", "workbook", "report", "published_outputs"}
+BOUNDED = {
+    "intervals",
+    "budget",
+    "demand",
+    "totals",
+    "exceptions",
+    "workbook",
+    "report",
+    "published_outputs",
+}
 OUTPUTS = {"forecasts", *BOUNDED}
 
 
