@@ -7,7 +7,9 @@ the share f of a period's demand m, whose standard deviation is s, has
     mean = f m,   variance = (rho f^2 + (1 - rho) f) s^2,
 
 since the share rho of the variance is a wrong level, and the rest is noise. It is then negative
-binomial if it is a small count, and otherwise gamma.
+binomial if it is a small count, and otherwise gamma. A slow seller's m and s are at least those
+of its quantiles. These are calibrated on past errors, and so know that an item which has been
+silent for a while tends to sell more than its forecast.
 
 Each piece is read at the normal score z = sqrt(r) level + sqrt(1 - r) noise, where r is the part of
 its variance that is due to the level. The level is the same all along a path, so whole periods
@@ -137,14 +139,19 @@ def _tabulate(marginals: Marginals, item: int, period: int, mean: float, table: 
     rho = marginals.rho[item]
     is_count = marginals.by_piece[item]
     share = mean / max(marginals.mean[item, period], 1e-9)
-    period_variance = marginals.std[item, period] ** 2
-    variance = (rho * share**2 + (1 - rho) * share) * period_variance
     level_share = rho * share / (rho * share + 1 - rho)
-
-    if abs(share - 1) < 1e-4 and not (is_count and mean < SLOW_MEAN):
-        _from_knots(marginals.knots[item, period], table)
+    period_variance = marginals.std[item, period] ** 2
+    knots = marginals.knots[item, period]
+    if is_count and marginals.mean[item, period] < SLOW_MEAN:
+        by_quantiles, variance_by_quantiles = _moments(knots, table)
+        mean = max(mean, share * by_quantiles)
+        period_variance = max(period_variance, variance_by_quantiles)
+    elif abs(share - 1) < 1e-4:
+        _from_knots(knots, table)
         if _scale_to(mean, table) <= LARGEST_SCALE:
             return level_share
+
+    variance = (rho * share**2 + (1 - rho) * share) * period_variance
     if is_count:
         # Part of a period keeps its share of the Poisson noise, and a slow seller has all of it.
         variance = max(variance, min(mean, max(share * period_variance, SLOW_MEAN)))
@@ -163,6 +170,22 @@ def _from_knots(knots: Floats, table: Floats) -> None:
             above += 1
         slope = (knots[above] - knots[above - 1]) / (KNOT_SCORES[above] - KNOT_SCORES[above - 1])
         table[place] = max(knots[above] + slope * (GRID[place] - KNOT_SCORES[above]), 0)
+
+
+@kernel
+def _moments(knots: Floats, table: Floats) -> tuple[float, float]:
+    """Return the mean and the variance that some quantiles imply. It overwrites `table`."""
+    _from_knots(knots, table)
+    are_whole = True
+    for quantile in knots:
+        are_whole &= quantile == np.rint(quantile)
+    mean = 0.0
+    mean_square = 0.0
+    for place in range(len(GRID)):
+        units = np.rint(table[place]) if are_whole else table[place]
+        mean += GRID_WEIGHTS[place] * units
+        mean_square += GRID_WEIGHTS[place] * units**2
+    return mean, mean_square - mean**2
 
 
 @kernel

@@ -149,8 +149,11 @@ def order_lines(
 
         lost, waste = lost_and_wasted(timeline, demand, owed, order)
         next_delivery = timeline.arrives[1]
+        expected = mean[:next_delivery].sum()
+        # As a share of the forecast, from which the paths' own mean may differ.
+        lost *= expected / (demand[:next_delivery].sum() / demand.shape[1] + 1e-30)
         figures[place - first] = (
-            mean[:next_delivery].sum(),
+            expected,
             mean[timeline.arrives[0] : timeline.sells_until].sum(),
             timeline.supplied[next_delivery - 1] - owed + exact,
             order,
