@@ -99,7 +99,7 @@ def orders(
             "level, or holding_cost and shortage_cost."
         )
     due = None
-    if incoming is not None:
+    if incoming is not None and len(incoming):
         due, about_incoming = checked_incoming(incoming, lines, fitted)
         notices += about_incoming
     sources = _sources(fitted, lines, warehouses)

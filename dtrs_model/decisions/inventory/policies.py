@@ -146,6 +146,10 @@ def order_lines(
         if exact > 0 and has_costs:
             rollout = _rollout(timeline, demand, mean, owed, stock.holding[line])
             exact, order = _cheapest(rollout, exact, piece, stock.pack[line], stock.min_order[line])
+            # What is owed to customers is ordered, whatever that costs.
+            unmet = owed - timeline.supplied[timeline.arrives[1] - 1]
+            exact = max(exact, unmet)
+            order = max(order, _rounded_up(unmet, stock.pack[line], stock.min_order[line]))
 
         lost, waste = lost_and_wasted(timeline, demand, owed, order)
         next_delivery = timeline.arrives[1]

@@ -118,6 +118,8 @@ def test_leftovers_that_will_never_sell_lower_the_order():
     assert going_on == pytest.approx(poisson.ppf(1 / 1.1, 90), abs=4)
     assert order(adjustments=stop, **costs)["order"].item() < going_on - 12
     assert order(adjustments=stop, **costs | {"lead_days": 14})["order"].item() == 0
+    owing = costs | {"lead_days": 14, "backorders": 4}
+    assert order(adjustments=stop, **owing)["order"].item() == 4
 
 
 def test_with_costs_a_pack_is_left_out_if_it_would_cost_more_than_it_saves():
