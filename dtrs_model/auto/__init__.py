@@ -8,7 +8,7 @@ A *row* is one product in one store, under one promotion, in one period. A *seri
 product, which users know as an *item*. A row's forecast is its mean units, given that its promotion
 runs, and is a product of *parts*::
 
-    shared = exposure * drivers * series season * baseline * promotions * shared dynamics
+    shared = exposure * drivers * off-seasons * baseline * promotions * peaks * shared dynamics
 
     forecast = chance of being on sale * (
           share[factors]  * shared * tensor factors   * local correction
@@ -35,18 +35,21 @@ units to what the steps before them expect, and multiply that expectation by wha
      1  outliers          cleaning/outliers.py      drop mistyped figures and large returns
      2  stock-outs        cleaning/stock_outs.py    scale up or drop what `in_stock` reports
      3  drivers           parts/driver_fits.py      regress on prices, drivers and holidays
-     4  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
-     5  peaks             cleaning/peaks.py         keep yearly peaks as a season, and cut spikes
-     6  baseline          parts/baseline.py         a rate, static effects, and a launch curve
-     7  promotions        parts/promotions.py       their effects by product, store and series
-     8  shared dynamics   parts/dynamic_fits.py     trend and season: overall, by category, by store
-     9  the submodels     parts/factors.py          the DTRS tensor term
+                          parts/holiday_windows.py  the run-up to a holiday, and what follows it
+     4  off-seasons       parts/off_seasons.py      the months in which a series never sells
+     5  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
+     6  spikes            cleaning/spikes.py        cut peaks that came only once
+     7  baseline          parts/baseline.py         a rate, static effects, and a launch curve
+     8  promotions        parts/promotions.py       their effects by product, store and series
+     9  peaks             parts/peaks.py            the sharp part of the season, if it recurs
+    10  shared dynamics   parts/dynamic_fits.py     trend and season: overall, by category, by store
+    11  the submodels     parts/factors.py          the DTRS tensor term
                           parts/dynamic_fits.py     trend and season of each product
                           parts/dynamic_fits.py     the local correction: those of each series
                           parts/pairings.py         in its place, for a series that has never sold
                           parts/trees.py            LightGBM on smoothed levels
-    10  cold starts       cold_starts.py            the size of a newcomer's peers
-    11  availability      parts/availability.py     the chance that a series that stopped comes back
+    12  cold starts       cold_starts.py            the size of a newcomer's peers
+    13  availability      parts/availability.py     the chance that a series that stopped comes back
 
 A large panel gets one such model for each block of products (blocks.py). Which rows are
 forecast when there is no plan is decided outside the model, in forecasting/offers.py.
@@ -77,6 +80,7 @@ What the steps share
     log_scale.py   the shifted logarithm in which ratios are modelled
     points.py      sales summed by group and period
     state_space/   the Kalman filter behind every "trend and season"
+    yearly/        the tables of years behind the peaks and the holidays' windows
     regression/    the regression behind the drivers
     boosting/      the features of the trees
 
@@ -110,7 +114,7 @@ one learns a lift for December::
         expected = fit.expected[chosen].sum()
         return fit.times(December(float((sold + 1) / (expected + 1))))
 
-Then list `"december": fit_december` in `SHARED_STEPS` of fitting.py, just before "shared dynamics".
+Then list `"december": fit_december` in `SHARED_STEPS` of fitting.py, just before "peaks".
 Forecasts, intervals, explanations and model files now include it. To see what it earns, compare a
 run of benchmarks/holdouts.py with one that has `--without december`. If the part has constants,
 give them a dataclass in settings/ and a field in `AutoSettings`, and read them from `fit.settings`.

@@ -13,7 +13,7 @@ from dtrs_model.auto.model import AutoModel, Prediction
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints, by_code
 from dtrs_model.panel.blocks import Blocks
-from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
@@ -59,10 +59,10 @@ class BlockModels:
             joined[heading] = forecast
         return joined
 
-    def seasons(self, category_of: Ints) -> Floats:
+    def seasons(self, category_of: Ints, calendar: Calendar, origin: int) -> Floats:
         seasons = np.ones((category_of.max() + 1, YEAR))
         for number, model in enumerate(self.models):
-            of_block = model.seasons(category_of[self.blocks.products(number)])
+            of_block = model.seasons(category_of[self.blocks.products(number)], calendar, origin)
             categories = np.flatnonzero(self.blocks.of_category[: len(of_block)] == number)
             seasons[categories] = of_block[categories]
         return seasons

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtrs_model.auto.cleaning.outliers import drop_outliers
-from dtrs_model.auto.cleaning.peaks import fit_peaks
+from dtrs_model.auto.cleaning.spikes import cut_spikes
 from dtrs_model.auto.cleaning.stock_outs import correct_for_stock_outs
 from dtrs_model.auto.cleaning.zero_runs import drop_zero_runs
 from dtrs_model.auto.cold_starts import PEER_GROUPINGS, fit_cold_start
@@ -25,7 +25,9 @@ from dtrs_model.auto.parts.dynamic_fits import (
     fit_shared_dynamics,
 )
 from dtrs_model.auto.parts.factors import fit_factors
+from dtrs_model.auto.parts.off_seasons import fit_off_seasons
 from dtrs_model.auto.parts.part import Fit, Part, Step, product_of
+from dtrs_model.auto.parts.peaks import fit_peaks
 from dtrs_model.auto.parts.promotions import fit_promotions
 from dtrs_model.auto.parts.trees import fit_trees
 from dtrs_model.auto.set_aside import SetAside
@@ -45,10 +47,12 @@ MONTHS_KEPT = 10 * YEAR
 SHARED_STEPS: dict[str, Step] = {
     "stock-outs": correct_for_stock_outs,
     "drivers": fit_drivers,
+    "off-seasons": fit_off_seasons,
     "zero runs": drop_zero_runs,
-    "peaks": fit_peaks,
+    "spikes": cut_spikes,
     "baseline": fit_baseline,
     "promotions": fit_promotions,
+    "peaks": fit_peaks,
     "shared dynamics": fit_shared_dynamics,
 }
 # Each submodel goes on from there with steps of its own. This is the order of their columns and
@@ -63,7 +67,7 @@ SUBMODELS: dict[str, list[Step]] = {
 # What `AutoSettings.without` may name: a step, a submodel, or one of the pieces that ask `uses`.
 OPTIONAL = (
     *(name for name in (*SHARED_STEPS, *SUBMODELS) if name not in ("baseline", PLAIN)),
-    *("outliers", "spikes", "series seasons", "launch curve", "responses", "pairings"),
+    *("outliers", "holiday windows", "launch curve", "responses", "pairings"),
     "availability",
 )
 
@@ -81,6 +85,7 @@ def fit_model(
     layout: Layout,
     settings: AutoSettings,
     *,
+    region: str | None = None,
     seed: int = 0,
     threads: int = 1,
     tree_horizon: int | None = None,
@@ -89,6 +94,7 @@ def fit_model(
     """Fit every part of the model to `history`.
 
     Args:
+        region: Whose holidays to learn windows for.
         tree_horizon: How many periods ahead the boosted trees forecast. With None there are none.
         earlier: In an update, the model before, which has the same codes. Its factors are kept.
     """
@@ -111,6 +117,7 @@ def fit_model(
         layout=layout,
         settings=settings,
         expected=history.exposure,
+        region=region,
         seed=seed,
         threads=threads,
         tree_horizon=tree_horizon,

@@ -19,10 +19,11 @@ from dtrs_model.auto.parts.baseline import STORE_AND_PRODUCT, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import SEASON, Part, parts_of_type, product_of
+from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.features.covariates import fully_planned
-from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
@@ -197,11 +198,11 @@ class AutoModel:
         submodels = {name: flattened(parts) for name, parts in self.submodels.items()}
         return replace(self, parts=flattened(self.parts), submodels=submodels)
 
-    def seasons(self, category_of: Ints) -> Floats:
+    def seasons(self, category_of: Ints, calendar: Calendar, origin: int) -> Floats:
         """Return the (categories, 12) multipliers of January to December, each with a mean of 1.
 
-        A category's season lies in several dynamic effects, so it is averaged over its series, each
-        by its size. `category_of` gives each product's category.
+        A category's season lies in several parts, so it is averaged over its series, each by its
+        size. `category_of` gives each product's category.
         """
         codes = self.local.grouping.codes()
         codes["category"] = category_of[codes["product"]]
@@ -211,13 +212,15 @@ class AutoModel:
             # The series' markets are not at hand here.
             if "market" not in effect.grouping.names
         )
-        size = np.exp(log_size)
+        sizes = np.exp(log_size) * np.ones((YEAR, 1))
+        for yearly in parts_of_type(YearlyEffects, self.parts):
+            sizes = sizes * yearly.by_month(codes, calendar, origin)
         effects = [*parts_of_type(DynamicEffect, self.parts), self.local]
         groups = [(effect, effect.grouping.find(codes)) for effect in effects]
         by_month = []
         for month in range(YEAR):
             ratio = np.prod([effect.season(group, month) for effect, group in groups], axis=0)
-            totals = np.bincount(codes["category"], size * ratio, category_of.max() + 1)
+            totals = np.bincount(codes["category"], sizes[month] * ratio, category_of.max() + 1)
             by_month.append(totals + 1e-150)
         return np.transpose(by_month / np.mean(by_month, axis=0))
 

@@ -19,7 +19,8 @@ Four places need another prior, and so have a routine of their own:
     regression/events.py      Z as above, but an effect that is very clear escapes it, since a
     state_space/cycles.py     closure is no draw from the prior of small effects. Events estimate
                               one t2 for all groups, and cycles one for each series.
-    parts/series_seasons.py   A spike-and-slab prior: most months have no effect at all.
+    yearly/recurrence.py      Z as above, with t2 from each cell's neighbourhoods, since most places
+                              of the year have no peak at all.
 """
 
 import numpy as np

@@ -15,13 +15,16 @@ from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.cold_starts import fit_cold_start
 from dtrs_model.auto.fitting import FitResult, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
-from dtrs_model.auto.model import MAYBE_OFF_SALE, NEW_PRODUCT, NEW_STORE, UNPLANNED, AutoModel
+from dtrs_model.auto.model import MAYBE_OFF_SALE, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, AutoModel
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Progress, ignore_progress, on_workers
 from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
+
+# A total that was off by more than these factors is mirrored only this far, as after a closure.
+_MIRRORED_MISSES = (2 / 3, 3 / 2)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ def run_folds(
     settings: AutoSettings,
     origins: list[int],
     *,
+    region: str | None,
     horizon: int,
     with_trees: bool,
     seed: int,
@@ -85,6 +89,7 @@ def run_folds(
         fit_model,
         layout=layout,
         settings=settings.changed("trees.sample_rows", settings.validation.tree_rows),
+        region=region,
         seed=seed,
         tree_horizon=horizon if with_trees else None,
     )
@@ -104,12 +109,26 @@ def calibration_errors(
     """Return the errors that calibrate the intervals: at most `most_rows` of each kind of row."""
     samples = []
     for fold in folds:
-        samples += [fold.errors(shares), *fold.cold_starts]
+        samples += [_with_mirror_image(fold.errors(shares)), *fold.cold_starts]
     for fold in folds:
         if fold.unplanned:
             errors = fold.unplanned.errors(shares)
-            samples.append(errors[errors.kind == UNPLANNED])
+            samples.append(_with_mirror_image(errors[errors.kind == UNPLANNED]))
     return sample_by_kind(ForecastErrors.pooled(samples), most_rows, seed)
+
+
+def _with_mirror_image(errors: ForecastErrors) -> ForecastErrors:
+    """Add a copy of a fold's established rows, in which the total misses as far the other way.
+
+    All rows of a fold share the luck of its few periods. Quantiles should allow for a miss of that
+    size, but not expect its sign again.
+    """
+    established = errors[np.isin(errors.kind, (WARM, UNPLANNED))]
+    if not established.forecast.sum() > 0:
+        return errors
+    miss = np.clip(established.units.sum() / established.forecast.sum(), *_MIRRORED_MISSES)
+    mirrored = replace(established, forecast=established.forecast * miss**2)
+    return ForecastErrors.pooled([errors, mirrored])
 
 
 def sample_by_kind(errors: ForecastErrors, most_rows: int, seed: int) -> ForecastErrors:

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from datetime import date, timedelta
 from difflib import get_close_matches
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Holidays:
         cls, code: str, calendar: Calendar, first: int, last: int, kept: tuple[str, ...] = ()
     ) -> "Holidays":
         """Place the holidays of the periods `first` to `last`. `kept` names keep their codes."""
-        days = _days(code, range(calendar.date(first).year - 1, calendar.date(last).year + 2))
+        days = holiday_dates(code, calendar, first, last)
         if calendar.period == "month":
             # One that keeps to its month is part of that month's season.
             days = {n: d for n, d in days.items() if len({day.month for day in d}) > 1}
@@ -94,6 +95,12 @@ class Holidays:
         return ("", *(named(n, shift) for n in self.names for shift in calendar.around_holidays))
 
 
+def holiday_dates(code: str, calendar: Calendar, first: int, last: int) -> dict[str, list[date]]:
+    """List by name a region's holidays in and around the periods `first` to `last`."""
+    return _days(code, range(calendar.date(first).year - 1, calendar.date(last).year + 2))
+
+
+@lru_cache(maxsize=16)
 def _days(code: str, years: range) -> dict[str, list[date]]:
     """List the dates by name. Days such as Mother's Day are no public holidays, but move sales."""
     from holidays import country_holidays

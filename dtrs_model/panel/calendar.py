@@ -178,10 +178,6 @@ class Calendar:
         lengths = [_DAYS["month"] * YEAR / self.days, self.year_before, self.season_length]
         return np.unique(np.rint(np.outer(lengths, [-3, -2, -1, 1, 2, 3])).astype(int), axis=0)
 
-    def places_in_year(self, numbers: Ints) -> Ints:
-        """Number the months of a year, or else its weeks, with `year_before` as the year."""
-        return numbers % self.year_before // (7 if self.period == "day" else 1)
-
     @property
     def around_holidays(self) -> range:
         """The periods, counted from a holiday's own, in which it may move sales."""
@@ -235,25 +231,38 @@ class Calendar:
         np.put_along_axis(basis, months, weights, axis=1)
         return basis
 
-    def cycles(self, numbers: Ints) -> dict[str, Cycle]:
-        """Place periods in the seasons that are too fine for `months_of_year`."""
+    def short_cycles(self, numbers: Ints) -> dict[str, Cycle]:
+        """Place weeks or days in the patterns that repeat within a month."""
         if self.period == "month":
             return {}
         middle = self._starts(numbers) + self._length // 2
         month = middle.astype("datetime64[M]")
-        day = (middle - month.astype("datetime64[D]")).astype(int)
-        # Counted as in a leap year, so that a date keeps its place.
-        of_year = np.append(0, np.ceil(_MEAN_DAYS).cumsum()).astype(int)[month.astype(int) % YEAR]
+        day = (middle - month).astype(int)
         if self.period == "week":
-            return {
-                "time_of_month": Cycle(day // 4, 8, 9),
-                "time_of_year": Cycle((of_year + day) * 52 // 366, 52, 9),
-            }
+            return {"time_of_month": Cycle(day // 4, 8, 9)}
+        # Counted back from the last day, which is 0. All days before the last three are 3.
+        days_left = np.minimum((month + 1 - middle).astype(int) - 1, 3)
         return {
             "day_of_week": Cycle(numbers % 7, 7, 7),
+            "end_of_month": Cycle(days_left, 4, 31),
             "time_of_month": Cycle(day, 31, 31),
-            "time_of_year": Cycle(of_year + day, 366, 63),
         }
+
+    def cycles(self, numbers: Ints) -> dict[str, Cycle]:
+        """Return the `short_cycles`, and the time of year that model formats 4 to 6 have."""
+        if self.period == "month":
+            return {}
+        middle = self._starts(numbers) + self._length // 2
+        month = middle.astype("datetime64[M]")
+        # Counted as in a leap year, so that a date keeps its place.
+        firsts = np.append(0, np.ceil(_MEAN_DAYS).cumsum()).astype(int)
+        day = firsts[month.astype(int) % YEAR] + (middle - month).astype(int)
+        year = Cycle(day * 52 // 366, 52, 9) if self.period == "week" else Cycle(day, 366, 63)
+        return self.short_cycles(numbers) | {"time_of_year": year}
+
+    def first_day_numbers(self, numbers: Ints) -> Ints:
+        """Return the first day of each period, as a number of the calendar by day."""
+        return self._starts(numbers).astype(np.int64) + _DAY_1970
 
     def weekday_counts(self, numbers: Ints) -> Ints:
         """Return (periods, 7): how many Mondays to Sundays each has."""

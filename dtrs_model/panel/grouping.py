@@ -58,6 +58,10 @@ class Grouping:
         distinct_keys, group = np.unique(np.concatenate(keys), return_inverse=True)
         return cls(names, sizes, distinct_keys), group
 
+    def only(self, groups: Ints) -> "Grouping":
+        """Return some of the groups, which must be in order."""
+        return Grouping(self.names, self.sizes, self.keys[groups])
+
     def find(self, codes: Mapping[str, Ints]) -> Ints:
         """Return each row's group, or `UNSEEN`."""
         keys = keys_in_range(*_digits(codes, self.names, self.sizes))

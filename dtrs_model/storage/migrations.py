@@ -5,6 +5,7 @@ filled in as empty. Their records had no "$kind", so each function below from `_
 of them and returns it in format 4. Strings here are keys in files, and never change with the code.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ def migrated(state: Data, kind: str, version: int) -> Data:
 
 def _format_7(old: Data) -> Data:
     """Add the keys of format 7."""
+    old = old | {"model": _model_7(old["model"], old["calendar"]["period"])}
     return old | {
         "deciles": None,
         "days_past_origin": 0,
@@ -35,6 +37,30 @@ def _format_7(old: Data) -> Data:
         "launch_shares": None,
         "offers": old["offers"] | {"share": None},
     }
+
+
+def _model_7(old: Any, period: str) -> Any:
+    """Bring every record within a model by `period` to format 7, with what was then a constant."""
+    if isinstance(old, list):
+        return [_model_7(inner, period) for inner in old]
+    if not isinstance(old, dict):
+        return old
+    new = {key: _model_7(inner, period) for key, inner in old.items()}
+    match new.get(KIND):
+        case "dynamics":
+            return new | {"slope_fading": math.log(0.03 / 0.97)}
+        case "regressor":
+            return new | {"reach": new["limits"][0]}
+        case "trees":
+            cycles = {"week": ["time_of_month"], "day": ["day_of_week", "time_of_month"]}
+            return new | {"cycles": cycles.get(period, [])}
+        case "own_seasons":
+            # By day, they had one effect for each of 52 weeks.
+            effects = new["effects"].repeat(7 if period == "day" else 1, axis=1)
+            grid = _record("year_grid", {}, places=effects.shape[1], leap=0, leap_every=0)
+            by_series = [[new["series"], effects]]
+            return _record("yearly_effects", {}, name="yearly peaks", grid=grid, effects=by_series)
+    return new
 
 
 def _format_6(old: Data) -> Data:

@@ -5,7 +5,7 @@ The steps, in their order:
     outliers.py         Mistyped figures and large returns, which are left out.
     stock_outs.py       Periods that `in_stock` reports as short, which are scaled up or left out.
     zero_runs.py        Stock-outs, closures and the time before a launch, inferred from zeros.
-    peaks.py            Peaks of every year are a series' season, and rare ones are cut down.
+    spikes.py           Peaks that came only once, which are cut down.
 
 What they use:
 

@@ -10,6 +10,7 @@ from dtrs_model.auto.points import SalesPoints
 from dtrs_model.auto.set_aside import KEPT, RETURNS, SPIKE, SetAside
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.features.prices import CUT
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History
 
@@ -85,4 +86,8 @@ def _mistyped(history: History, points: SalesPoints, settings: AutoSettings) -> 
         peers_usual = sum_by(group, usual)[group[suspects]] - usual[suspects]
         peers_usual = np.maximum(peers_usual, outliers.least_peer_size * usual[suspects])
         peers_lift = np.maximum(peers_lift, peers_sold / peers_usual)
+    # In a single store, only the price tells of a deep cut.
+    if CUT in history.covariates:
+        cut = np.nan_to_num(np.fmin.reduceat(history.covariates[CUT], first_rows)[suspects])
+        peers_lift = np.maximum(peers_lift, np.exp(outliers.steep_elasticity * cut))
     return suspects[units[suspects] / usual[suspects] >= outliers.least_ratio * peers_lift]

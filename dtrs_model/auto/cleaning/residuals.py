@@ -1,7 +1,5 @@
 """How far each point lies from its series' level of the year, and from its peers of the period."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dtrs_model.auto.points import SalesPoints
@@ -11,44 +9,32 @@ from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.history import History
 
 
-@dataclass(frozen=True)
-class Residuals:
+def log_residuals(
+    history: History, points: SalesPoints, settings: ResidualSettings, volume_power: float
+) -> Floats:
     """By point: log(units / expected), less its series' yearly mean and its category's mean then.
 
-    Attributes:
-        from_category: Just that.
-        from_peers: The same, but a category's mean is taken off only where it rests on enough
-            series. Else a lone series' spike would be its category's, and vanish.
+    A category's mean is taken off only where it rests on enough series. Else a lone series' spike
+    would be its category's, and vanish.
     """
+    mean_units = points.means(points.units)
+    for_zeros = np.minimum(settings.offset_units, mean_units * settings.slow_offset_share)
+    offset = for_zeros + settings.offset_share * mean_units + 1e-9
+    offset = (offset / points.means(points.expected)).astype(np.float32)
+    values = np.log(points.units / points.expected + points.repeat(offset))
+    values -= _yearly_means(points.starts, points.period, values, history.calendar.year_before)
 
-    from_category: Floats
-    from_peers: Floats
-
-    @classmethod
-    def of(
-        cls, history: History, points: SalesPoints, settings: ResidualSettings, volume_power: float
-    ) -> "Residuals":
-        mean_units = points.means(points.units)
-        for_zeros = np.minimum(settings.offset_units, mean_units * settings.slow_offset_share)
-        offset = for_zeros + settings.offset_share * mean_units + 1e-9
-        offset = (offset / points.means(points.expected)).astype(np.float32)
-        values = np.log(points.units / points.expected + points.repeat(offset))
-        values -= _yearly_means(points.starts, points.period, values, history.calendar.year_before)
-
-        cell = _category_periods(history, points)
-        weight = points.repeat((mean_units**volume_power + 1e-9).astype(np.float32))
-        total_weight = sum_by(cell, weight)
-        # Huber's M-estimate, so that one series' spike is not taken for its category's.
-        cell_mean = sum_by(cell, weight * values) / total_weight
-        for _ in range(settings.huber_steps):
-            errors = values - gather(cell_mean, cell, np.float32)
-            errors = np.clip(errors, -settings.huber_limit, settings.huber_limit)
-            cell_mean += sum_by(cell, weight * errors) / total_weight
-        has_peers = sum_by(cell) >= settings.least_peers
-        return cls(
-            from_category=values - gather(cell_mean, cell, np.float32),
-            from_peers=values - gather(cell_mean * has_peers, cell, np.float32),
-        )
+    cell = _category_periods(history, points)
+    weight = points.repeat((mean_units**volume_power + 1e-9).astype(np.float32))
+    total_weight = sum_by(cell, weight)
+    # Huber's M-estimate, so that one series' spike is not taken for its category's.
+    cell_mean = sum_by(cell, weight * values) / total_weight
+    for _ in range(settings.huber_steps):
+        errors = values - gather(cell_mean, cell, np.float32)
+        errors = np.clip(errors, -settings.huber_limit, settings.huber_limit)
+        cell_mean += sum_by(cell, weight * errors) / total_weight
+    has_peers = sum_by(cell) >= settings.least_peers
+    return values - gather(cell_mean * has_peers, cell, np.float32)
 
 
 def _category_periods(history: History, points: SalesPoints) -> Ints:

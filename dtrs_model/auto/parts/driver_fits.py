@@ -5,13 +5,15 @@ They come before any level is learnt, so that levels are those of sales without 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Coefficients, Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
-from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
+from dtrs_model.auto.parts.part import Fit, product_of
 from dtrs_model.auto.regression.events import fit_events
 from dtrs_model.auto.regression.hierarchy import Posterior, Tier, posteriors
 from dtrs_model.auto.regression.regressors import Regressor
@@ -40,14 +42,13 @@ def fit_drivers(fit: Fit) -> Fit:
     """Add a part for the price, for the dip after a deal, for each driver, and for holidays."""
     if not fit.history.covariates:
         return fit
-    parts = _with_usual_effects(_fit_effects(fit), fit)
-    for part in parts:
+    for part in _with_usual_effects(_fit_effects(fit), fit):
         fit = fit.times(part)
     return fit
 
 
 def _fit_effects(fit: Fit) -> list[Driver]:
-    """Fit all slopes together, and then the events to what those leave."""
+    """Fit all slopes together, then any holiday windows, and then the events to what is left."""
     history = fit.history
     settings = fit.settings.drivers
     windows = Windows(history, settings.windows, fit.settings.weighting.volume_power)
@@ -58,8 +59,9 @@ def _fit_effects(fit: Fit) -> list[Driver]:
     regressors = []
     # For each part that is of events, its covariates from coarse to fine.
     events = {}
-    if HOLIDAY in history.covariates:
-        events[HOLIDAYS] = [name for name in (ANY_HOLIDAY, HOLIDAY) if name in history.covariates]
+    # By week or month a holiday is only part of a period, and its windows allow for that.
+    if ANY_HOLIDAY in history.covariates:
+        events[HOLIDAYS] = [ANY_HOLIDAY, HOLIDAY]
     for name in (*fit.layout.drivers, *prices):
         regressor = Regressor.of(history, name, settings.regressors)
         if regressor.levels > settings.most_flags:
@@ -68,13 +70,17 @@ def _fit_effects(fit: Fit) -> list[Driver]:
             regressors.append(regressor)
 
     parts = _fit_slopes(windows, regressors, offset, settings) if regressors else []
+    if fit.region and fit.settings.uses("holiday windows"):
+        expected = fit.expected * history.map_chunks(partial(product_of, parts))
+        around_holidays = fit_holiday_windows(fit, expected, fit.region)
+        del expected
+        if around_holidays:
+            parts.insert(0, around_holidays)
     if not events:
         return parts
-    expected = fit.expected
-    for part in parts:
-        expected = expected * history.map_chunks(part.ratio)
-    offset = expected * (offset / history.exposure)
-    del expected
+
+    offset = fit.expected * (offset / history.exposure)
+    offset *= history.map_chunks(partial(product_of, parts))
     for name, covariates in events.items():
         effects = {}
         for covariate in covariates:
@@ -88,11 +94,11 @@ def _fit_effects(fit: Fit) -> list[Driver]:
 def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSettings) -> Floats:
     """Multiply `offset` by the days of the week, or else the months, so that no driver gets theirs.
 
-    These are not kept. The dynamic effects learn the seasons in full.
+    These are only controls, and are not kept.
     """
     calendar = windows.history.calendar
     periods, period = numbered(windows.history.period)
-    week = calendar.cycles(periods).get("day_of_week")
+    week = calendar.short_cycles(periods).get("day_of_week")
     # They count from 1, since event 0 is none.
     if week:
         weekday = gather(week.position + 1, period)
@@ -100,7 +106,9 @@ def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSetting
     elif len(periods) >= calendar.span(2 * YEAR):
         months = np.round(calendar.in_months(periods)).astype(int) % YEAR
         month = gather(months + 1, period, np.int8)
-        _, offset = fit_events(windows, offset, month, MONTH_GROUPINGS, settings)
+        # Only clear effects count. Slight ones may well be the deals' own, in a few years' months.
+        only_clear = replace(settings, iterations=0)
+        _, offset = fit_events(windows, offset, month, MONTH_GROUPINGS, only_clear)
     return offset
 
 
@@ -174,7 +182,7 @@ def _regress(
     variances = [tier.prior_variance for tier in tiers]
     coefficients: Floats = np.zeros((len(leaves), len(prior_variance)))
 
-    for number in range(settings.passes):
+    for number in range(settings.most_passes):
         sampled = number < settings.sampled_passes
         sums = windows.normal_equations(design, offset, leaf, coefficients, number == 0, sampled)
         # A product's stores share their deals and their luck, so their evidence does not add up.
@@ -187,8 +195,16 @@ def _regress(
                 tiers, variances, sums.gram / noise, score_at_zero / noise, settings.prior_groups
             )
             # The root is a single group, which says nothing of a variance.
-            variances = [prior_variance, *(result.variance for result in results[1:])]
+            updated = [prior_variance, *(result.variance for result in results[1:])]
+            if leaves.names == SERIES and number >= settings.series_variance_passes:
+                updated[-1] = variances[-1]
+                results[-1] = replace(results[-1], variance=variances[-1])
+            variances = updated
+        step = results[-1].mean - coefficients
         coefficients = results[-1].mean
+        change, size = (np.einsum("gi,gij,gj->", b, sums.gram, b) for b in (step, coefficients))
+        if not sampled and change <= settings.tolerance**2 * size:
+            break
     return results
 
 

@@ -111,8 +111,6 @@ class DynamicFitter:
         self.hyperparameters: Hyperparameters | None = None
 
         per_month = history.calendar.per_month
-        monthly_offset = settings.series_offset if is_local else settings.group_offset
-        self.offset = monthly_offset * per_month**settings.offset_growth
 
         self.span = Span(history.calendar, int(history.period.min()), history.origin)
         points, self.point_of_row = group_by_period(history, group)
@@ -125,6 +123,10 @@ class DynamicFitter:
         recent_units = sum_by(group, history.units * history.recency(half_life))
         self.importance = np.sqrt(recent_units / self.recent_points)
         self.importance += 1e-6 * self.importance.mean()
+
+        monthly_offset = settings.series_offset if is_local else settings.group_offset
+        step_share = min(self._relative_step() / settings.whole_offset_step, 1)
+        self.offset = monthly_offset * max(per_month**settings.offset_growth * step_share, 1)
 
         recent_zeros = sum_by(group, (history.units <= 0) * history.recency(half_life))
         zero_share = recent_zeros / (self.recent_points + settings.bias_prior_points)
@@ -284,12 +286,12 @@ class DynamicFitter:
         return series
 
     def _without_cycles(self, series: Series) -> tuple[Series, dict[str, Floats]]:
-        """Return the series less their seasons that are finer than a month, and those seasons."""
+        """Return the series less their short cycles, and those cycles."""
         settings = self.settings
         # One series among many is too noisy to show more than its days of the week.
         weekdays_only = self.is_local and len(self.grouping) > 1
         cycles = {}
-        for name, cycle in self.span.calendar.cycles(self.span.numbers).items():
+        for name, cycle in self.span.calendar.short_cycles(self.span.numbers).items():
             if weekdays_only and name != "day_of_week":
                 continue
             effects = fit_cycle(
@@ -336,21 +338,28 @@ class DynamicFitter:
     def _scales(self, series: Series, dynamics: Dynamics) -> tuple[Floats, float]:
         """Return the `outlier_limits` and the `scale` of `Hyperparameters`."""
 
-        def sum_block(block: slice) -> tuple[Floats, Floats]:
+        def sum_block(block: slice) -> tuple[Floats, ...]:
             some = series[block]
             errors, variances = innovations(some, dynamics)
             sizes = np.abs(errors) / np.sqrt(variances) + 1e-9
-            return some.totals(sizes), some.totals(self._recency_at(some.period) * sizes**2)
+            # While the season is still unknown, errors are small beside their variance by chance.
+            weights = (some.noise + np.exp(dynamics.shock)) / variances
+            terms = weights, weights * sizes, weights * np.sqrt(variances)
+            return *map(some.totals, terms), some.totals(self._recency_at(some.period) * sizes**2)
 
-        sizes, squares = self._by_blocks(sum_block, series)
+        weights, sizes, roots, squares = self._by_blocks(sum_block, series)
         # From absolute errors, which the outliers themselves inflate less than squared ones.
-        pooled_size = self.importance @ sizes / (self.importance @ series.lengths)
+        points = series.lengths
+        mean_sizes = sizes / weights
+        pooled_size = np.average(mean_sizes, weights=self.importance * points)
         prior = self.settings.likelihood.scale_prior_points
-        sd = SD_PER_MEAN_DEVIATION * shrunken_mean(sizes, series.lengths, pooled_size, prior)
+        sd = SD_PER_MEAN_DEVIATION * shrunken_mean(points * mean_sizes, points, pooled_size, prior)
+        shifts = self.settings.level_shifts
+        limits = np.maximum(shifts.outlier_sds * sd, shifts.least_outlier * weights / roots)
         log_scale = np.average(
             np.log(squares / self.recent_points), weights=self.importance * self.recent_points
         )
-        return (self.settings.level_shifts.outlier_sds * sd) ** 2, float(np.exp(log_scale))
+        return limits**2, float(np.exp(log_scale))
 
     def _by_blocks(
         self, task: Callable[[slice], tuple[Floats, ...]], series: Series
@@ -358,6 +367,14 @@ class DynamicFitter:
         """Run `task` on each block of `series`, and join each of its results over the blocks."""
         results = on_threads(task, series.blocks(self.settings.block_points), self.threads)
         return [np.concatenate(by_block) for by_block in zip(*results, strict=True)]
+
+    def _relative_step(self) -> float:
+        """Return how much sales change from one point to the next, as a share of them."""
+        units = sum_by(self.point_of_row, self.history.units)
+        steps = np.abs(np.diff(units, prepend=0))
+        steps[self.points.starts[:-1]] = 0
+        by_group = self.points.totals(steps) / (self.points.totals(units) + 1e-9)
+        return float(np.average(by_group, weights=self.importance))
 
     def _recency_at(self, period: Ints) -> Floats:
         return gather(self.recency, period)

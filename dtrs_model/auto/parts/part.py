@@ -89,6 +89,7 @@ class Fit:
         history: The sales to learn from, less what has been `set_aside`.
         expected: (rows,) the units that the `parts` so far expect in each row of `history`. It
             starts as the exposure, and is on the scale of the units only after the baseline.
+        region: The code of the country whose holidays count, if any do.
         tree_horizon: How many periods ahead the boosted trees forecast, if there are any.
         earlier_parts: In an update, the parts of the earlier model. A step may reuse its own.
         series_effects: (series,) the static log effect of each, which is within `expected`.
@@ -101,6 +102,7 @@ class Fit:
     expected: Floats
     seed: int
     threads: int
+    region: str | None = None
     tree_horizon: int | None = None
     earlier_parts: tuple[Part, ...] = ()
     parts: tuple[Part, ...] = ()

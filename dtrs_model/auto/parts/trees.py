@@ -16,8 +16,9 @@ from dtrs_model.auto.boosting.features import FeatureMaker, OriginFeatures
 from dtrs_model.auto.parts.baseline import OFFER
 from dtrs_model.auto.parts.drivers import Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
+from dtrs_model.auto.parts.holiday_windows import HolidayWindows
 from dtrs_model.auto.parts.part import Fit, Part, parts_of_type, product_of
-from dtrs_model.auto.parts.series_seasons import SeriesSeasons
+from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.submodels import TreeSettings
 from dtrs_model.common.arrays import Floats, Ints, numbered
 from dtrs_model.features.covariates import fully_planned
@@ -29,11 +30,9 @@ from dtrs_model.storage.schema import stored
 
 # A weekday's ratio is shrunk toward 1, so that a day without sales leaves something to multiply.
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
-# The trees see a row's position in cycles shorter than this. A date of the year is too fine.
-LONGEST_CYCLE = 50
 
 
-@stored("trees", "text", "ids", "series", "origin", offers="lifts", known="at_origin")
+@stored("trees", "text", "ids", "cycles", "series", "origin", offers="lifts", known="at_origin")
 @dataclass(frozen=True)
 class Trees(Part):
     """A whole forecast, or NaN for a new series, a row past the horizon or one not fully planned.
@@ -42,12 +41,14 @@ class Trees(Part):
         text: LightGBM's model.
         lifts: The parts whose product is the lift of a row's offer.
         ids: The codes that the trees may split on.
+        cycles: The short cycles in which they see a row's position.
         at_origin: Each of `series` at `origin`, with a step for each period of the horizon.
     """
 
     text: str
     lifts: tuple[Part, ...]
     ids: tuple[str, ...]
+    cycles: tuple[str, ...]
     series: Grouping
     at_origin: OriginFeatures
     origin: int
@@ -81,7 +82,7 @@ class Trees(Part):
 
         covariates = rows.covariates.values()
         numbers = [log_lift, *(values for values in covariates if values.dtype.kind == "f")]
-        cycles = calendar.cycles(periods).values()
+        cycles = calendar.short_cycles(periods)
         columns = [
             *(rows.codes[name] for name in self.ids),
             *covariates,
@@ -91,7 +92,7 @@ class Trees(Part):
             np.log(offset),
             step,
             calendar.in_months(periods)[period] % YEAR,
-            *(cycle.position[period] for cycle in cycles if cycle.size < LONGEST_CYCLE),
+            *(cycles[name].position[period] for name in self.cycles),
             # How each number differs from its usual and its latest value.
             *(values[:, None] - at_origin.recent[:, n] for n, values in enumerate(numbers)),
             at_origin.past,
@@ -150,11 +151,9 @@ def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: 
     count = len(maker.series)
     steps = np.arange(1, horizon + 1)[None]
     at_origin = maker.features(np.arange(count), np.full(count, origin), steps)
-    # The trees know nothing of a series' own season, so such series are left to the others.
-    for seasons in parts_of_type(SeriesSeasons, fit.parts):
-        at_origin.level[seasons.series.find(maker.series.codes()) != UNSEEN] = np.nan
     ids = tuple(name for name in (*fit.layout.ids, "category") if name in maker.history.codes)
-    return Trees("", lifts, ids, maker.series, at_origin, origin)
+    cycles = tuple(maker.history.calendar.short_cycles(np.array([origin])))
+    return Trees("", lifts, ids, cycles, maker.series, at_origin, origin)
 
 
 def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) -> Ints:
@@ -200,6 +199,9 @@ def _lifts(fit: Fit) -> tuple[Part, ...]:
         for events in parts_of_type(Events, fit.parts):
             shared = {name: _not_by_series(effects) for name, effects in events.effects.items()}
             lifts.append(replace(events, usual=(), effects=shared))
+    lifts += parts_of_type(HolidayWindows, fit.parts)
+    for yearly in parts_of_type(YearlyEffects, fit.parts):
+        lifts.append(yearly.larger_than(fit.settings.yearly.peaks.least_for_trees))
     return tuple(lifts)
 
 

@@ -10,12 +10,12 @@ from dtrs_model.features.prices import CUT, CUT_BEFORE, REGULAR
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
-# A cut in log price counts as at most this much deeper than the deepest that were seen. So a deeper
-# deal still sells more, but a mistyped price cannot make a forecast explode.
+# A cut in log price counts as at most this much deeper than a regressor's `reach`. So a deeper deal
+# still sells more, but a mistyped price cannot make a forecast explode.
 CUT_LEEWAY = 0.3
 
 
-@stored("regressor", "covariate", "levels", "centre", "scale", "limits")
+@stored("regressor", "covariate", "levels", "centre", "scale", "limits", "reach")
 @dataclass(frozen=True)
 class Regressor:
     """A covariate as columns.
@@ -23,7 +23,8 @@ class Regressor:
     The log price has three: itself, any cut, and that cut's square. So a deal may do more than a
     lower regular price, and a deep one more or less than its share. A text has a flag for each of
     its `levels` beside the commonest. A number is held within `limits`, and standardised by
-    `centre` and `scale`.
+    `centre` and `scale`. A cut's square stops at its lower limit, and the cut itself counts in full
+    as deep as `reach`.
     """
 
     covariate: str
@@ -31,6 +32,7 @@ class Regressor:
     centre: float = 0.0
     scale: float = 1.0
     limits: tuple[float, float] = (-3.0, 0.0)
+    reach: float = -3.0
 
     @classmethod
     def of(cls, rows: Rows, name: str, settings: RegressorSettings) -> "Regressor":
@@ -44,7 +46,8 @@ class Regressor:
         sample = given[:: len(given) // settings.sample_rows + 1]
         if name in (CUT, CUT_BEFORE):
             deepest = float(np.quantile(sample, settings.deepest_cut_quantile))
-            return cls(name, limits=(min(deepest, 0), 0.0))
+            reach = min(deepest, float(np.log(settings.lowest_usual_price)))
+            return cls(name, limits=(min(deepest, 0), 0.0), reach=reach)
         low, high = float(given.min()), float(given.max())
         if 0 <= low <= high <= 1:
             return cls(name, limits=(0.0, 1.0))
@@ -77,8 +80,8 @@ class Regressor:
             return _or_zero((np.clip(values, *self.limits) - self.centre) / self.scale)[None]
         deepest = self.limits[0]
         cut = _or_zero(values)
-        beyond_deepest = np.minimum(cut - deepest, 0)
-        cut = np.maximum(cut, deepest) + CUT_LEEWAY * np.tanh(beyond_deepest / CUT_LEEWAY)
+        beyond_reach = np.minimum(cut - self.reach, 0)
+        cut = np.maximum(cut, self.reach) + CUT_LEEWAY * np.tanh(beyond_reach / CUT_LEEWAY)
         deal = np.minimum(cut, 0)
         return np.array([rows.covariates[REGULAR] + cut, deal, np.maximum(deal, deepest) ** 2])
 

@@ -29,11 +29,12 @@ from dtrs_model.auto.settings.cleaning import (
 )
 from dtrs_model.auto.settings.drivers import DriverSettings
 from dtrs_model.auto.settings.dynamics import DynamicSettings
-from dtrs_model.auto.settings.effects import EffectSettings, SeriesSeasonSettings, Weighting
+from dtrs_model.auto.settings.effects import EffectSettings, Weighting
 from dtrs_model.auto.settings.newcomers import ColdStartSettings, LaunchSettings, PairingSettings
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.settings.submodels import FactorSettings, TreeSettings
 from dtrs_model.auto.settings.validation import BlendSettings, IntervalSettings, ValidationSettings
+from dtrs_model.auto.settings.yearly import YearlySettings
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class AutoSettings:
     residuals: ResidualSettings = ResidualSettings()
     spikes: SpikeSettings = SpikeSettings()
     drivers: DriverSettings = DriverSettings()
-    series_seasons: SeriesSeasonSettings = SeriesSeasonSettings()
+    yearly: YearlySettings = YearlySettings()
     effects: EffectSettings = EffectSettings()
     launches: LaunchSettings = LaunchSettings()
     dynamics: DynamicSettings = DynamicSettings()

@@ -19,6 +19,8 @@ class OutlierSettings:
     # Peers count as at least this share of the suspect's size, so that a few tiny ones cannot
     # excuse it by chance.
     least_peer_size: float = 0.5
+    # A price cut excuses as much as it would bring at this elasticity: 8 times, at half price.
+    steep_elasticity: float = -3.0
     # A series that sells this many units a period would hardly sell none in a period with a return.
     steady_units: float = 5.0
 
@@ -81,7 +83,7 @@ class ImputationSettings:
 
 @dataclass(frozen=True)
 class ResidualSettings:
-    """The log residuals in which peaks are sought."""
+    """The log residuals in which spikes are sought."""
 
     # Before the logarithm, half a unit is added so that a zero is finite. For a slow seller that
     # would swamp its sales, so it is at most `slow_offset_share` of the mean.

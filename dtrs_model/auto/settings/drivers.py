@@ -18,6 +18,9 @@ class RegressorSettings:
     # Ranges come from quantiles, so that a stray value, such as 9999 for unknown, sets no slope.
     range_quantiles: tuple[float, float] = (0.001, 0.999)
     deepest_cut_quantile: float = 0.002
+    # Down to this share of the regular price, a cut sells as the elasticity says, even if none so
+    # deep was seen. Half price is a common deal, and much less is more often a slip.
+    lowest_usual_price: float = 0.5
     # An effect is carried on for this share of the range past each end, and is flat from there.
     range_margin: float = 0.5
     # Enough rows for those quantiles to have hundreds beyond them.
@@ -65,7 +68,7 @@ class EventSettings:
     # Passes end once no log effect has grown by `tolerance`. Only large effects need a second.
     most_passes: int = 5
     tolerance: float = 0.2
-    # The rounds in which the variance of true lifts is found.
+    # The rounds in which the variance of true lifts is found. With none, only clear lifts stand.
     iterations: int = 8
 
 
@@ -81,9 +84,15 @@ class DriverSettings:
     most_gram_entries: int = 5_000_000
     # Passes of reweighted least squares, of which the first few read a sample. Each costs a reading
     # of the rows. The updates of the variances after each cost none.
-    passes: int = 4
+    # They end once a pass changes the effects by under `tolerance` of their size. A best-seller
+    # that responds unlike the rest takes the most, since the variances must first grow for it.
+    most_passes: int = 10
+    tolerance: float = 0.02
     sampled_passes: int = 2
     variance_updates: int = 3
+    # The variances of single series are updated only in so many passes. Their errors go together
+    # more than is allowed for, and further updates overfitted them on validation.
+    series_variance_passes: int = 3
     # A group's coefficient is first taken to differ from its parent's by this share of the prior
     # standard deviation. That guess counts as `prior_groups` groups, so evidence soon replaces it.
     deviation_share: float = 0.07

@@ -28,16 +28,22 @@ class LikelihoodSettings:
     # The prior standard deviation of each log variance. It is wide: a factor of 7 either way.
     variance_sd: float = 2.0
     # Those of the logits of fading are narrower, so that the AR(1) term cannot turn into a second
-    # level, nor the season into noise.
+    # level, the season into noise, nor a spell of growth into one without end.
     ar_sd: float = 0.7
     season_sd: float = 1.0
-    # Nine parameters need only a sample, of about this many monthly points. Weeks and days each
+    slope_sd: float = 1.0
+    # However little noise series have, the prior gives their yearly growth and their season at
+    # least these standard deviations. Noise counts as at least `least_noise`.
+    yearly_growth: float = 0.05
+    season_swing: float = 0.07
+    least_noise: float = 0.01
+    # Ten parameters need only a sample, of about this many monthly points. Weeks and days each
     # say less, so their sample grows as the periods in a month to the power `sample_growth`.
     sample_points: int = 6000
     sample_growth: float = 0.25
     # The search stays this near the prior mean, where the filter's arithmetic is safe.
     search_range: float = 7.0
-    # It stops early, since each step filters the sample ten times.
+    # It stops early, since each step filters the sample eleven times.
     iterations: int = 15
     tolerance: float = 1e-5
 
@@ -47,8 +53,11 @@ class LevelShiftSettings:
     """How the filter tells an outlier, to be ignored, from a shift in level, to be followed."""
 
     # An innovation beyond this many of its series' standard deviations is one or the other. A lower
-    # limit resists spikes better, but also clips a true peak that has been seen only twice.
+    # limit resists spikes better, but follows true changes later.
     outlier_sds: float = 2.0
+    # It must also be this large on the log scale. In a smooth series a smaller one is more often
+    # growth than an accident.
+    least_outlier: float = 0.12
     # The share of it that is taken as a shift: little if sales come back, hardly more while no
     # later period tells, and most once they have stayed away for `lasting_months` (graded).
     share_if_back: float = 0.05
@@ -62,18 +71,22 @@ class LevelShiftSettings:
 
 @dataclass(frozen=True)
 class CycleSettings:
-    """The day of the week, the time of the month, and dates of the year."""
+    """The day of the week, and the time of the month."""
 
     # A series needs this many values beyond the first at each position, or its noise is unknown.
     least_repeats: int = 6
     # The variance of a series' effects borrows this many positions from that of all series: as
     # many as a week has, so that its own weekdays decide half.
     prior_positions: int = 7
-    # An effect this many standard errors from zero escapes shrinkage, as a closure on Christmas Day
-    # should. The bar is high because a year has 365 positions that might pass it by chance.
+    # An effect this many standard errors from zero escapes shrinkage, as a closed Sunday
+    # should. The bar is high because every position of every series might pass it by chance.
     clear_errors: float = 4
     # It must also have come twice. Older values count less, so two have an effective count under 2.
     recurring_count: float = 1.5
+    # A position has changed if its latest values are this many standard errors from its effect.
+    # Their weight halves in so many turns of the cycle: weeks, for a day of the week.
+    change_errors: float = 2.3
+    latest_half_life: float = 3
     # The rounds in which the variance of the effects is found.
     iterations: int = 8
 
@@ -102,6 +115,9 @@ class DynamicSettings:
     series_offset: float = 0.3
     # Weeks and days are near zero more often, so it grows as the periods in a month to this power.
     offset_growth: float = 0.35
+    # It grows in full only where sales change by this share from one period to the next. Smoother
+    # ones are never near zero, and a plainer logarithm keeps their growth straight.
+    whole_offset_step: float = 0.3
     # A shared effect's constant should follow its data, so its prior log variance is this large.
     group_constant: float = 4.0
     # The estimated dynamics, then livelier, steadier, far livelier, more and less seasonal ones.

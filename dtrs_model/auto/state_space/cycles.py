@@ -1,4 +1,4 @@
-"""Seasons finer than a month: the day of the week, the time of the month, and dates of the year.
+"""Short cycles: the day of the week, and the time of the month.
 
 As in a classical decomposition, each series is set against its moving average, and the residuals
 are averaged by position in the cycle. A period counts once, however many rows it has, so one odd
@@ -31,8 +31,13 @@ def fit_cycle(
 
     The first term is the usual credibility. The second lets a very clear effect stand nearly whole.
     """
-    by_block = [_sums(series[block], cycle, recency) for block in series.blocks(block_points)]
-    w, ww, wy, wyy = np.concatenate(by_block, axis=1)
+    # The latest values at a position have a half-life of so many of its turns.
+    ages = np.arange(len(recency))[::-1]
+    latest = 0.5 ** (ages / (settings.latest_half_life * cycle.window))
+    by_block = [
+        _sums(series[block], cycle, [recency, latest]) for block in series.blocks(block_points)
+    ]
+    (w, ww, wy, wyy), latest_sums = np.concatenate(by_block, axis=2)
     seen = w > 0
     w = np.where(seen, w, 1)
     ww = np.where(seen, ww, 1)
@@ -63,11 +68,29 @@ def fit_cycle(
     has_recurred = count > settings.recurring_count
     clear = has_recurred * (1 - clear_squared * cautious_variance / (mean**2 + 1e-30))
     share_kept = np.maximum(credibility(between, error_variance), clear)
-    return (usable * mean * share_kept).astype(np.float32)
+    effects = mean * share_kept
+    effects += _change(effects, latest_sums, noise, settings)
+    return (usable * effects).astype(np.float32)
 
 
-def _sums(series: Series, cycle: Cycle, recency: Floats) -> Floats:
-    """Return (4, series, positions) sums of w, w**2, w y and w y**2.
+def _change(effects: Floats, latest_sums: Floats, noise: Floats, settings: CycleSettings) -> Floats:
+    """Return how far the latest values differ from the `effects`, where they clearly do.
+
+    So a day on which a shop has begun to close is not averaged with the years before.
+    """
+    w, ww, wy, wyy = latest_sums + 1e-30
+    mean = wy / w
+    count = w**2 / ww
+    own_noise = np.maximum(wyy / w - mean**2, 0) * count / np.maximum(count - 1, 1e-3)
+    # Its own scatter keeps one odd day from being taken for a change.
+    error_variance = np.maximum(noise, own_noise) / count
+    change = mean - effects
+    doubt = settings.change_errors**2 * error_variance / (change**2 + 1e-30)
+    return (count > settings.recurring_count) * change * np.maximum(1 - doubt**2, 0)
+
+
+def _sums(series: Series, cycle: Cycle, recencies: list[Floats]) -> Floats:
+    """Return for each of `recencies` the (4, series, positions) sums of w, w**2, w y and w y**2.
 
     Here y is a value less its centred moving average, and w its precision times its recency.
     """
@@ -82,9 +105,13 @@ def _sums(series: Series, cycle: Cycle, recency: Floats) -> Floats:
     precision = 1 / series.noise
     precision /= series.repeat(series.means(precision))
     y = series.value - moving_sum(precision * series.value) / (moving_sum(precision) + 1e-9)
-    w = precision * recency[series.period]
 
     count = len(series.lengths)
     cell = series.repeat(np.arange(count)) * cycle.size + cycle.position[series.period]
-    sums = [np.bincount(cell, term, count * cycle.size) for term in (w, w * w, w * y, w * y * y)]
-    return np.reshape(sums, (4, count, cycle.size))
+    sums = []
+    for recency in recencies:
+        w = precision * recency[series.period]
+        sums += [
+            np.bincount(cell, term, count * cycle.size) for term in (w, w * w, w * y, w * y * y)
+        ]
+    return np.reshape(sums, (len(recencies), 4, count, cycle.size))

@@ -7,7 +7,7 @@ Kalman Filter, 1989), in which every component is stationary:
 
     level   an AR(1) process that reverts very slowly, and so is nearly a random walk
     trend   a damped trend
-    ar      an AR(1) process that reverts quickly, and absorbs short runs
+    ar      an AR(1) process that reverts within months, and absorbs runs
     season  one state for each month of the year. A week or day weighs the nearest months.
     shock   lasts one period, like noise, but does not shrink with the volume of sales
     noise   has a known relative variance, which is smaller where more is sold
@@ -17,6 +17,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import expit, logit
 
 from dtrs_model.auto.settings.dynamics import LikelihoodSettings, Variant
 from dtrs_model.auto.state_space import kalman
@@ -28,16 +29,18 @@ from dtrs_model.storage.schema import stored
 
 # What is left of the level after a month. Its half-life is 29 years: it lasts, but is stationary.
 LEVEL_DECAY = 0.998
-# What is left of a trend's slope. It halves in two years, so a trend goes on but cannot run away.
-SLOPE_DECAY = 0.97
+# The share of a trend's slope that is lost in a month, before any evidence. It halves in two years.
+USUAL_SLOPE_FADING = 0.03
+# The most that is left of a trend's slope after a month. It then halves in 12 years.
+SLOWEST_SLOPE_DECAY = 0.995
 # A smooth season is mostly one wave a year, and partly two. These are their shares of its variance.
 YEARLY_WAVE, HALF_YEARLY_WAVE = 0.7, 0.3
 
 # In a vector of parameters, which follows the fields of `Dynamics`, the states' variances come
-# first. Then come the shock, and the two rates of fading.
+# first. Then come the shock, and the three rates of fading.
 _COMPONENTS = 6
-_SHOCK = 6
-_FADINGS = slice(7, 9)
+_TREND, _SHOCK = 3, 6
+_AR_FADING, _SEASON_FADING, _SLOPE_FADING = 7, 8, 9
 # The step of the likelihood's finite differences.
 _STEP = 1e-5
 # The pooled scale is the fixed point of an equation, and is found in so many rounds.
@@ -47,6 +50,7 @@ _SCALE_ROUNDS = 6
 @stored(
     "dynamics",
     *("constant", "level", "trend", "rough_season", "smooth_season", "shock", "season_fading"),
+    "slope_fading",
     swing="ar",
     swing_fading="ar_fading",
 )
@@ -54,25 +58,29 @@ _SCALE_ROUNDS = 6
 class Dynamics:
     """The model's parameters.
 
-    The defaults are the mean of their prior, which decides what a short history cannot. They were
-    set by judgement: sales mostly drift, and have a modest season that hardly changes.
+    The defaults are the mean of their prior, which decides what a short history cannot. Sales swing
+    for some months more than they drift for good, and have a smooth season that hardly changes. A
+    prior with more drift and less season did worse on validation, most of all on large series.
 
     Attributes:
         constant, level, ar, trend, shock: The log of each one's variance over typical noise's.
+            The trend's is as it would be at the `USUAL_SLOPE_FADING`.
         rough_season, smooth_season: The same for a season whose months are unrelated, and for one
             of two sine waves. The season is their sum.
-        ar_fading, season_fading: The logit of the share of each that is lost in a month.
+        ar_fading, season_fading, slope_fading: The logit of the share of each that is lost in a
+            month.
     """
 
     constant: float = 1.0
-    level: float = 1.5
-    ar: float = -1.0
+    level: float = 0.0
+    ar: float = 0.0
     trend: float = 3.0
     rough_season: float = -1.0
-    smooth_season: float = -1.0
+    smooth_season: float = 0.5
     shock: float = -1.0
-    ar_fading: float = -0.5
+    ar_fading: float = -1.5
     season_fading: float = -5.5
+    slope_fading: float = float(logit(USUAL_SLOPE_FADING))
 
     @property
     def parameters(self) -> Floats:
@@ -134,9 +142,10 @@ def fit_dynamics(
     filter_input = sample.filter_input(0.0)
     n = sample.lengths
     k = settings.scale_prior_points
-    start = prior_mean.for_calendar(calendar).parameters
+    start = _for_noise(prior_mean.for_calendar(calendar), sample, weight, settings).parameters
     prior_sd = np.array(
-        [*[settings.variance_sd] * (_COMPONENTS + 1), settings.ar_sd, settings.season_sd]
+        [settings.variance_sd] * (_COMPONENTS + 1)
+        + [settings.ar_sd, settings.season_sd, settings.slope_sd]
     )
 
     def minus_log_posterior(candidates: Floats) -> Floats:
@@ -162,15 +171,39 @@ def fit_dynamics(
         values = minus_log_posterior(parameters + steps)
         return values[0], (values[1:] - values[0]) / _STEP
 
+    lowest = start - settings.search_range
+    lowest[_SLOPE_FADING] = logit(1 - SLOWEST_SLOPE_DECAY)
     result = minimize(
         value_and_gradient,
         start,
         jac=True,
         method="L-BFGS-B",
-        bounds=np.column_stack([start - settings.search_range, start + settings.search_range]),
+        bounds=np.column_stack([lowest, start + settings.search_range]),
         options={"maxiter": settings.iterations, "ftol": settings.tolerance},
     )
     return Dynamics(*result.x.tolist())
+
+
+def _for_noise(
+    prior: Dynamics, sample: Series, weight: Floats, settings: LikelihoodSettings
+) -> Dynamics:
+    """Raise the prior variances of the trend and the season, for series with little noise.
+
+    They are relative to the noise. But a chain's total grows and swings about as much as one
+    item's sales do, with a tenth of the noise.
+    """
+    steps = np.abs(np.diff(sample.value, prepend=0))
+    steps[sample.starts[:-1]] = 0
+    mean_step = weight @ sample.totals(steps) / max(weight @ (sample.lengths - 1), 1e-9)
+    # For normal noise, the mean step is its standard deviation times 2 / sqrt(pi).
+    noise = max(np.sqrt(np.pi) / 2 * mean_step, settings.least_noise)
+    slope_variance = (settings.yearly_growth / YEAR) ** 2
+    trend_variance = slope_variance / ((1 - LEVEL_DECAY) * USUAL_SLOPE_FADING)
+    return replace(
+        prior,
+        trend=max(prior.trend, np.log(trend_variance / noise**2)),
+        smooth_season=max(prior.smooth_season, 2 * np.log(settings.season_swing / noise)),
+    )
 
 
 def _sample(
@@ -193,18 +226,15 @@ def _sample(
 
 
 def _unit_covariances() -> Floats:
-    """Return (states, states, components): the states' covariance per unit of each variance."""
-    constant, level, ar, trend, rough_season, smooth_season = range(_COMPONENTS)
+    """Return (states, states, components): the states' covariance per unit of each variance.
+
+    The trend's is left out, since it depends on how its slope fades.
+    """
+    constant, level, ar, _, rough_season, smooth_season = range(_COMPONENTS)
     covariances = np.zeros((STATES, STATES, _COMPONENTS))
     covariances[CONSTANT, CONSTANT, constant] = 1
     covariances[LEVEL, LEVEL, level] = 1
     covariances[AR, AR, ar] = 1
-
-    # Two states that get opposite disturbances, and decay at different rates, add up to a damped
-    # trend. Written so, it keeps the transition matrix diagonal.
-    rates = np.array([LEVEL_DECAY, SLOPE_DECAY])
-    pair = np.array([[1, -1], [-1, 1]]) / (1 - np.outer(rates, rates))
-    covariances[[[LEVEL], [TREND]], [LEVEL, TREND], trend] = pair / pair.sum()
 
     months = covariances[FIRST_SEASON:, FIRST_SEASON:]
     angle = 2 * np.pi / YEAR * (np.arange(YEAR)[:, None] - np.arange(YEAR))
@@ -219,15 +249,26 @@ _UNIT_COVARIANCES = _unit_covariances().reshape(-1, _COMPONENTS)
 def _covariances(candidates: Floats) -> Floats:
     """Turn (candidates, parameters) into (candidates, states, states) stationary covariances."""
     variances = np.exp(candidates[:, :_COMPONENTS])
-    return (variances @ _UNIT_COVARIANCES.T).reshape(-1, STATES, STATES)
+    covariances = (variances @ _UNIT_COVARIANCES.T).reshape(-1, STATES, STATES)
+
+    # Two states that get opposite disturbances, and decay at different rates, add up to a damped
+    # trend. Written so, it keeps the transition matrix diagonal.
+    slope_decay = expit(-candidates[:, _SLOPE_FADING])
+    rates = np.column_stack([np.full(len(candidates), LEVEL_DECAY), slope_decay])
+    pair = np.array([[1, -1], [-1, 1]]) / (1 - rates[:, :, None] * rates[:, None])
+    # A slope that lasts longer moves the level further.
+    trend_variance = variances[:, _TREND] * USUAL_SLOPE_FADING / (1 - slope_decay)
+    pair *= (trend_variance / pair.sum(axis=(1, 2)))[:, None, None]
+    covariances[:, [[LEVEL], [TREND]], [LEVEL, TREND]] += pair
+    return covariances
 
 
 def _decays(candidates: Floats, periods: int, calendar: Calendar) -> Floats:
     """Turn (candidates, parameters) into (candidates, periods + 1, states) powers of the decay."""
     monthly = np.ones((len(candidates), FIRST_SEASON + 1))
     monthly[:, LEVEL] = LEVEL_DECAY
-    monthly[:, TREND] = SLOPE_DECAY
-    monthly[:, [AR, FIRST_SEASON]] = 1 / (1 + np.exp(candidates[:, _FADINGS]))
+    fadings = candidates[:, [_AR_FADING, _SEASON_FADING, _SLOPE_FADING]]
+    monthly[:, [AR, FIRST_SEASON, TREND]] = 1 / (1 + np.exp(fadings))
     months = np.arange(periods + 1) / calendar.per_month
     powers = monthly[:, None] ** months[:, None]
     # All seasons decay as the first does.

@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.auto.parts.drivers import Events, Slopes
+from dtrs_model.auto.parts.holiday_windows import HolidayWindows
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
 from dtrs_model.features.prices import CUT, CUT_BEFORE
@@ -117,6 +118,8 @@ def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
         if isinstance(part, Events):
             for value, effect in _event_effects(fitted, part):
                 effects.append((part.name, value, effect, None))
+        elif isinstance(part, HolidayWindows):
+            effects += [(part.name, *effect, None) for effect in part.overall_effects()]
         elif isinstance(part, Slopes):
             overall = part.tiers[0]
             assert overall.covariance is not None

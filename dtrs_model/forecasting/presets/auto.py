@@ -97,6 +97,7 @@ class Auto(Model):
             data.sales.layout,
             settings,
             _tuning_origins(history, held_out, settings),
+            region=data.settings.holidays,
             horizon=data.settings.horizon,
             with_trees=with_trees,
             seed=data.runtime.seed,
@@ -298,7 +299,7 @@ class Auto(Model):
         return numbered if self.blocks else numbered.drop("block")
 
     def seasons(self, encoding: Encoding, origin: int) -> pl.DataFrame:
-        seasons = self.model.seasons(encoding.mode("product").group_of)
+        seasons = self.model.seasons(encoding.mode("product").group_of, encoding.calendar, origin)
         return season_table(encoding, MONTHS.season_name, seasons)
 
     @property
@@ -345,6 +346,7 @@ def _folds_since(
         data.sales.layout,
         settings,
         [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2})],
+        region=data.settings.holidays,
         horizon=horizon,
         with_trees=with_trees,
         seed=data.runtime.seed,

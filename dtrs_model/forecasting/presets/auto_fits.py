@@ -53,6 +53,7 @@ def fit_blocks(
     task = _BlockTask(
         layout=data.sales.layout,
         settings=settings,
+        region=data.settings.holidays,
         seed=seed,
         # Several blocks keep the threads busy by themselves.
         threads=1 if blocks and len(blocks) > 1 else data.runtime.threads,
@@ -91,6 +92,7 @@ class _BlockTask:
 
     layout: Layout
     settings: AutoSettings
+    region: str | None
     seed: int
     threads: int
     tree_horizon: int | None
@@ -111,6 +113,7 @@ class _BlockTask:
             in_block_codes,
             self.layout,
             self.settings,
+            region=self.region,
             seed=self.seed,
             threads=self.threads,
             tree_horizon=self.tree_horizon,

@@ -231,9 +231,11 @@ def test_blocks_of_series_change_nothing():
 def test_tuning_on_a_sample_of_products_still_calibrates():
     sampling = AutoSettings().changed("validation.history_rows", 4000)
     sales = simulate(20 * (1 + S) * (1 + P % 5), 36, products=60)
-    # 14 products hold 4,000 rows, and the three origins forecast 6, 6 and 3 months of them.
+    # 14 products hold 4,000 rows, and the three origins forecast 6, 6 and 3 months of them. Each
+    # error is kept with its mirror image.
     assert (
-        np.sum(forecaster_with(sampling, horizon=6).tune(sales).errors.kind == WARM) == 14 * 8 * 15
+        np.sum(forecaster_with(sampling, horizon=6).tune(sales).errors.kind == WARM)
+        == 2 * 14 * 8 * 15
     )
     rows = forecast(sales, 6, sampling)
     covered = rows["units"].is_between(rows["lower_95"], rows["upper_95"]).mean()
@@ -260,3 +262,26 @@ def test_a_fitted_part_can_be_left_out_of_a_forecast():
     assert without * parts[0] == pytest.approx(forecasts)
     deal = (plan["promotion"] == "deal").to_numpy()
     assert parts[0][deal].mean() / parts[0][~deal].mean() == pytest.approx(2, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deepest", [0.2, 0.5])
+def test_half_price_on_a_best_seller_sells_as_its_own_elasticity_says(deepest):
+    random, count = np.random.default_rng(2), 12 * 60
+    cuts = pl.lit((random.random(count) < 0.2) * random.uniform(0.1, 0.2, count))
+    is_best = P == 0
+    cut = pl.when(is_best & (T == 59)).then(0.5).when(is_best & (T == 30)).then(deepest)
+    paid = 1 - cut.otherwise(cuts)
+    mean = pl.when(is_best).then(2000 * (pl.col("price") / 3) ** -4)
+    sales = simulate(mean.otherwise(100 * (pl.col("price") / 3) ** -2), 60, 1, price=3 * paid)
+    assert error(forecast(sales, 1).filter(is_best)) < 0.2
+
+
+@pytest.mark.slow
+def test_quantiles_do_not_expect_the_luck_of_the_validation_periods_again():
+    # Every fold is too high, since all stores' sales fell at the end.
+    spell = 1 - 0.08 * (T >= 33)
+    sales = simulate(2000 * spell, 37, stores=3, products=2)
+    model = Forecaster(horizon=4).fit(sales)
+    rows = model.predict(quantiles=[0.5])
+    assert (rows["q50"] / rows["forecast"]).mean() == pytest.approx(1, abs=0.01)

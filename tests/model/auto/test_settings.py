@@ -88,9 +88,9 @@ def test_the_part_in_the_packages_docstring_works_as_it_says(monkeypatch, tmp_pa
     example = auto.__doc__.split("a lift for December::")[1].split("Then list")[0]
     names = vars(part) | {"stored": schema.stored, "dataclass": dataclass, "Bools": np.ndarray}
     exec(textwrap.dedent(example), names)
-    # Before the dynamic effects, which would else have learnt December already.
+    # Before the peaks, which would else have learnt December already.
     steps = list(fitting.SHARED_STEPS.items())
-    steps.insert(-1, ("december", names["fit_december"]))
+    steps.insert(-2, ("december", names["fit_december"]))
     monkeypatch.setattr(fitting, "SHARED_STEPS", dict(steps))
 
     doubled = pl.col("units") * (1 + (pl.col("date").dt.month() == 12))

@@ -1,16 +1,15 @@
-"""Telling a series' peaks apart: those of every year are its season, and rare ones are spikes.
+"""Spikes: one-off peaks, such as a bulk order.
 
-A spike, such as a bulk order, lies far above both its neighbours, and is like nothing else in its
-series or its category.
+A spike lies far above both its neighbours, and is like nothing else in its series or its category.
+A peak that came a year before or after too is no spike, and is left for the season.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from dtrs_model.auto.cleaning.residuals import Residuals
+from dtrs_model.auto.cleaning.residuals import log_residuals
 from dtrs_model.auto.parts.part import Fit
-from dtrs_model.auto.parts.series_seasons import SeriesSeasons
 from dtrs_model.auto.points import SalesPoints
 from dtrs_model.auto.set_aside import KEPT, SPIKE, SetAside
 from dtrs_model.auto.settings.cleaning import SpikeSettings
@@ -22,30 +21,14 @@ _BLOCK_POINTS = 16 * CHUNK_ROWS
 _WEEKS_IN_YEAR = 52
 
 
-def fit_peaks(fit: Fit) -> Fit:
-    """Add `SeriesSeasons`, and cut the spikes.
-
-    This comes before any shared effect, so that no series passes its own peaks to the others.
-    """
-    history = fit.history
-    settings = fit.settings
-    points = SalesPoints.by_series(history, fit.expected)
-    residuals = Residuals.of(history, points, settings.residuals, settings.weighting.volume_power)
-    if settings.uses("series seasons"):
-        seasons = SeriesSeasons.learn(
-            history, points, residuals.from_category, settings.series_seasons
-        )
-        if seasons:
-            fit = fit.times(seasons)
-    if settings.uses("spikes"):
-        fit = _cut_spikes(fit, points, residuals.from_peers)
-    return fit
-
-
-def _cut_spikes(fit: Fit, points: SalesPoints, residuals: Floats) -> Fit:
+def cut_spikes(fit: Fit) -> Fit:
     """Bring each spike down to the higher of its neighbours."""
     history = fit.history
     settings = fit.settings.spikes
+    points = SalesPoints.by_series(history, fit.expected)
+    residuals = log_residuals(
+        history, points, fit.settings.residuals, fit.settings.weighting.volume_power
+    )
     is_high = (residuals > np.log(settings.least_ratio)) & (points.units >= settings.least_units)
     candidates = np.flatnonzero(is_high)
     if not len(candidates):
