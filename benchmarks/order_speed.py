@@ -18,7 +18,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
-from benchmarks.panels import show
 from dtrs_model import DataWarning, Forecaster
 
 PRODUCTS = 1000
@@ -58,15 +57,13 @@ def main() -> None:
     # The first order loads the compiled code.
     forecaster.order(stock.head(1))
 
-    table = []
     for kind, columns in KINDS.items():
         started = time.process_time()
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             forecaster.order(stock.with_columns(**columns))
         seconds = time.process_time() - started
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        table.append({"order": kind, "CPU seconds": seconds, "peak GB": peak})
-    show(f"{given.items:,} items by {given.period}", pl.DataFrame(table))
+        print(f"{kind}: {seconds:.1f} CPU seconds, peak {peak:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

@@ -195,6 +195,15 @@ class Offers:
     def __len__(self) -> int:
         return len(self.offers)
 
+    def of_items(self, items: Grouping) -> "Offers":
+        """Keep the offers of some stores' products."""
+        kept = items.find(self.offers.codes()) != UNSEEN
+        by_offer = {
+            name: getattr(self, name) for name in ("record", "season", "active", "steady", "share")
+        }
+        chosen = {name: values[kept] for name, values in by_offer.items() if values is not None}
+        return replace(self, offers=replace(self.offers, keys=self.offers.keys[kept]), **chosen)
+
     @cached_property
     def current_items(self) -> Grouping:
         """The items of the `current` offers."""

@@ -30,7 +30,7 @@ from dtrs_model.decisions.demand.overlay import (
 )
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name
 from dtrs_model.uncertainty.quantiles import KNOTS
@@ -104,7 +104,14 @@ class Demand:
         """Return `of_items` `in_detail`, for at least so many `periods`."""
         # Only all periods can show that an adjustment matches nothing.
         steps = range(periods) if self.lines.is_empty() else None
-        return replace(self, in_detail=True).of_items(items, steps)
+        fitted = self.fitted
+        if self.plan is None and self.lines.is_empty():
+            # Nothing then depends on the other items, which need not even be listed.
+            codes = {mode: fitted.mode(mode).encode(items)[0] for mode in SERIES}
+            is_known = np.all([code != UNSEEN for code in codes.values()], axis=0)
+            wanted, _ = Grouping.of({mode: codes[mode][is_known] for mode in SERIES}, SERIES)
+            fitted = replace(fitted, offers=fitted.offers.of_items(wanted))
+        return replace(self, fitted=fitted, in_detail=True).of_items(items, steps)
 
     def batches(
         self, levels: list[float], steps: range | None = None, keep: RowFunction = all_rows
