@@ -55,6 +55,7 @@ nav:
   - Tutorial:
       - tutorial/python.md
       - tutorial/command-line.md
+      - tutorial/recommendations.md
   - Guides:
       - guides/reading.md
       - guides/periods.md
@@ -76,6 +77,7 @@ nav:
       - model/intervals.md
       - model/cleaning.md
       - model/new-and-gone.md
+      - model/recommendations.md
       - model/dtrs.md
       - model/reproduction.md
   - Reference:

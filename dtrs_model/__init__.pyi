@@ -10,6 +10,7 @@ from .tensor.columns import Columns
 from .tensor.competitors.bptf import BPTF
 from .tensor.competitors.rem import REM
 from .tensor.dtrs import DTRS
+from .tensor.ranking import score_ranking
 from .tensor.simulation import Simulation, simulate
 
 __version__: str
@@ -28,5 +29,6 @@ __all__ = [
     "Spline",
     "cluster",
     "score",
+    "score_ranking",
     "simulate",
 ]

@@ -6,6 +6,7 @@ interval under the default preset, start at `auto/__init__.py`.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, overload
 
@@ -25,9 +26,14 @@ from dtrs_model.common.tables import (
 )
 from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import BLOCK_GB, Progress, ignore_progress, thread_pool
-from dtrs_model.decisions.assortment.recommendations import read_prices, recommend
+from dtrs_model.decisions.assortment.recommendations import (
+    Order,
+    Recommender,
+    read_prices,
+    unknown_lines,
+)
 from dtrs_model.decisions.budget.budget import OLD_MODEL, Over, budget, checked_groups
-from dtrs_model.decisions.demand.adjustments import for_the_forecast
+from dtrs_model.decisions.demand.adjustments import described, for_the_forecast
 from dtrs_model.decisions.demand.charts import plot_outlook
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.demand.explanations import explain, refuse_no_forecast
@@ -54,9 +60,10 @@ from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.attributes import read_attributes
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period, Weekday
 from dtrs_model.panel.layout import Context
-from dtrs_model.panel.nixtla import as_models, is_nixtla
+from dtrs_model.panel.nixtla import as_models, in_our_names, is_nixtla
 from dtrs_model.panel.plans import with_weights
 from dtrs_model.panel.sales import Sales, read_plan, read_sales
 from dtrs_model.storage.archive import load_state, save_state
@@ -86,6 +93,8 @@ class Forecaster(Parameters):
         period: `month`, `week` or `day`.
         week_start: The first day of a week. By default Monday, or the day that dates weekly sales.
         drivers: Columns that are known ahead and move sales: numbers, flags or text.
+        attributes: Columns that are fixed for a product or a store, such as a brand, a description
+            or a floor area. They shape the forecasts of new ones, which a plan then describes too.
         holidays: The region whose holidays count, such as `US` or `DE-BW`.
         cleaning: Whether `auto` infers stock-outs, closures, launches and spikes: see `set_aside`.
         absent: Whether a missing row is `unobserved`, or `zero` while its series is active.
@@ -120,6 +129,7 @@ class Forecaster(Parameters):
         period: Period = "month",
         week_start: Weekday | None = None,
         drivers: Iterable[str] = (),
+        attributes: Iterable[str] = (),
         holidays: str | None = None,
         cleaning: bool = True,
         absent: Absent = "unobserved",
@@ -135,6 +145,8 @@ class Forecaster(Parameters):
             horizon = Calendar(period).default_horizon if period in PERIODS else 1
         if isinstance(drivers, str):
             drivers = [drivers]
+        if isinstance(attributes, str):
+            attributes = [attributes]
         if holidays is not None:
             region_of(holidays)
         self.settings = ForecasterSettings(
@@ -147,6 +159,7 @@ class Forecaster(Parameters):
             period=period,
             week_start=week_start,
             drivers=tuple(dict.fromkeys(drivers or ())),
+            attributes=tuple(dict.fromkeys(attributes or ())),
             holidays=holidays,
             cleaning=cleaning,
         )
@@ -155,6 +168,7 @@ class Forecaster(Parameters):
         self.n_jobs = n_jobs
         self.memory_gb = memory_gb
         self._fitted: FittedForecaster | None = None
+        self._recommender: Recommender | None = None
 
     # Fitting
 
@@ -747,31 +761,42 @@ class Forecaster(Parameters):
 
     def recommend(
         self,
-        store: str | int,
+        store: str | int | None = None,
         top: int | None = 10,
+        by: Order | None = None,
+        adjustments: DataFrame | None = None,
         *,
         prices: DataFrameOrQuery | None = None,
         regular: str | None = None,
     ) -> DataFrame:
-        """Rank the products that are on sale elsewhere, and that a store has not had in 3 years.
+        """Rank the products that are on sale elsewhere, and that a store has not sold in 3 years.
 
-        Nothing is taken off for what a new product would draw from the store's others.
+        A store may as well be a customer. What is gone, out of season or stopped is left out.
+        Nothing is taken off for what a new product would draw from the store's others. The first
+        call fits the recommender and backtests it. If best-sellers did better there, they decide
+        the affinity, and a warning says so.
 
         Args:
-            store: The store's id.
-            top: How many products to list, or None for all.
-            prices: To rank by revenue: a table of `product` and `price`, or sales that have
-                `revenue` beside their `units`.
+            store: The store's id. By default, every store that sold anything in the last year.
+            top: How many products to list for each, or None for all.
+            by: `units` ranks by `forecast`, and is the default without `prices`. `revenue` ranks by
+                that times the price. `affinity` ranks by how soon the store will take the product.
+            adjustments: As in `demand`. A product that is stopped by the end of the quarter is left
+                out, and `scale` moves the forecast. `set` and `like` add or change nothing.
+            prices: A table of `product` and `price`, or sales that have `revenue` beside their
+                `units`. By default, revenue is at the model's last regular prices.
             regular: The promotion that means none, as in `promotion_ranking`.
 
         Returns:
             `rank`, `store`, `product` and any `category`. `forecast` is the units that it would
             sell in the next three months without a promotion, which allows for the `chance` of a
-            sale in a period. `stores` counts those that sold it in the last year. With `prices`
-            there are `price` and `revenue`, and products without a price come last.
+            sale in a period. `stores` counts those that sold it in the last year. `adoption` is the
+            chance that the store takes it within three months, and rises with the score `affinity`.
+            `reason` names the store's own products that go with it. With prices there are `price`
+            and `revenue`, and products without a price come last by revenue.
 
         Raises:
-            InputError: If the sales have no such store.
+            InputError: If the sales have no such store, or there are no prices to rank by.
 
         Example:
             >>> from dtrs_model import Forecaster
@@ -780,12 +805,28 @@ class Forecaster(Parameters):
             >>> forecaster.recommend("west").select("rank", "product", "stores").rows()
             [(1, 'cola', 2), (2, 'rice', 2)]
         """
+        fitted = self.fitted
         if top is not None:
             refuse_unless_whole("top", top, 1)
-        price_list = None if prices is None else read_prices(prices)
+        lines = for_the_forecast(adjustments, fitted)
+        if len(unknown := unknown_lines(fitted, lines)):
+            warn(described(unknown, "name nothing in the sales", "They change no list."))
+        if self._recommender is None or self._recommender.fitted is not fitted:
+            self._recommender = Recommender(fitted)
         with thread_pool(self.n_jobs) as threads:
-            ranked = recommend(self.fitted, str(store), price_list, regular, threads)[:top]
-        for failure in self.fitted.failures_in(ranked):
+            ranked = self._recommender.recommend(
+                None if store is None else str(store),
+                top,
+                by or ("units" if prices is None else "revenue"),
+                prices=None if prices is None else read_prices(prices),
+                lines=lines,
+                regular=regular,
+                threads=threads,
+            )
+        backtest = self._recommender.backtest
+        if backtest and backtest.lost:
+            warn(str(backtest))
+        for failure in fitted.failures_in(ranked):
             warn(failure)
         return self._for_user(ranked)
 
@@ -1110,7 +1151,10 @@ class Forecaster(Parameters):
     def _read_sales(self, sales: DataFrameOrQuery) -> Sales:
         settings = self.settings
         drivers = settings.drivers if self._uses_covariates else None
-        return read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
+        panel = read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
+        if not settings.attributes or panel is sales:
+            return panel
+        return replace(panel, attributes=read_attributes(in_our_names(sales), settings.attributes))
 
     def _history(self, sales: DataFrameOrQuery, adjustments: DataFrame | None = None) -> Sales:
         """Return the sales to learn from: with any zeros filled in, and then adjusted."""
@@ -1122,7 +1166,8 @@ class Forecaster(Parameters):
 
     def _read_plan(self, plan: DataFrame) -> pl.DataFrame:
         fitted = self.fitted
-        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings)
+        attributes = {name: of.mode for of in fitted.covariates.attributes for name in of.values}
+        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings, attributes)
         for notice in (*plan_notices(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
             warn(notice)
         return rows

@@ -31,6 +31,7 @@ from dtrs_model.common.workers import BLOCK_GB
 from dtrs_model.features.holidays import region_of
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.attributes import check_attributes
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Grain
 from dtrs_model.panel.layout import IN_STOCK, PRICES, REQUIRED, STANDARD_MODES, check_drivers
@@ -189,6 +190,8 @@ class ForecastSettings(Section):
     """Quantiles to add to the forecasts: [0.1, 0.9] gives the columns q10 and q90."""
     drivers: Annotated[list[str], AfterValidator(lambda names: list(dict.fromkeys(names)))] = []
     """Columns that are known ahead and move sales, such as ["feature", "display"]."""
+    attributes: Annotated[list[str], AfterValidator(lambda names: list(dict.fromkeys(names)))] = []
+    """Columns that are fixed for a product or a store, such as ["brand", "floor_area"]."""
     holidays: Annotated[str, AfterValidator(_known_region)] | None = None
     """The region whose holidays count, such as US or DE-BW."""
     cleaning: bool = True
@@ -382,6 +385,11 @@ class Settings(Section):
         return [name for name in self.forecast.drivers if name not in PRICES]
 
     @property
+    def attributes(self) -> list[str]:
+        """The attributes that are not prices, which are read anyway."""
+        return [name for name in self.forecast.attributes if name not in PRICES]
+
+    @property
     def output_database(self) -> Path | str | None:
         outputs = self.outputs
         return outputs.database or (self.input.database if outputs.database_schema else None)
@@ -398,6 +406,7 @@ class Settings(Section):
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         check_drivers(self.drivers, self.context_modes)
+        check_attributes(self.attributes, self.drivers)
         if taken := sorted(set(self.drivers) & {*RESERVED, *DATE_PARTS}):
             raise ValueError(f"{taken[0]!r} cannot name a driver. Rename the column.")
         labelled = [mode for mode, label in self.modes.items() if label]

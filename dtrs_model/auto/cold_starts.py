@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from dtrs_model.auto.attribute_effects import AttributeEffects, fit_attribute_effects
 from dtrs_model.auto.parts.effects import Backfitter, Effect, effect_ratio
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.settings.newcomers import ColdStartSettings
@@ -31,35 +32,50 @@ PEER_GROUPINGS = {
 }
 # A log price counts as at most this far from the usual, so the slope is not carried to extremes.
 LARGEST_PRICE_GAP = 1.0
+# Further than any two log prices lie apart.
+NO_END = 100.0
 
 
-@stored("price_slope", "labels", "usual", "slope")
+@stored("price_slope", "labels", "usual", "slope", "ends")
 @dataclass(frozen=True)
 class PriceSlope:
-    """ratio = exp(slope * (log price - usual)), with the `usual` log price of the row's label."""
+    """ratio = exp(slope * (log price - usual)), with the `usual` log price of the row's label.
+
+    Dear products often sell as well as cheap ones, since they are also better. That says nothing of
+    a price that no peer asks. Beyond the (2, labels) `ends` of their log prices, the slope is at
+    least as steep as -1, which keeps the revenue level. Files before format 7 have no ends.
+    """
 
     labels: Grouping
     usual: Floats
     slope: float
+    ends: Floats | None = None
 
     def ratio(self, rows: Rows) -> Floats:
         band = rows.covariates[PRICE_BAND]
         label = self.labels.find(rows.codes)
         gap = np.clip(BAND_WIDTH * band - self.usual[label], -LARGEST_PRICE_GAP, LARGEST_PRICE_GAP)
         has_both = (band != UNSEEN) & (label != UNSEEN)
-        return np.exp(self.slope * gap * has_both)
+        log_ratio = self.slope * gap
+        if self.ends is not None:
+            beyond = BAND_WIDTH * band - np.clip(BAND_WIDTH * band, *self.ends[:, label])
+            log_ratio -= max(1 + self.slope, 0) * np.maximum(beyond, -LARGEST_PRICE_GAP)
+        return np.exp(log_ratio * has_both)
 
 
-@stored("cold_start", "new", "rate", "effects", "by_price", "launch")
+@stored("cold_start", "new", "rate", "effects", "by_price", "launch", "by_attributes")
 @dataclass(frozen=True)
 class ColdStart:
-    """ratio = launch * rate * effects * by_price, in place of every part that needs a history.
+    """ratio = launch * rate * effects * by_price * by_attributes.
+
+    It stands in place of every part that needs a history.
 
     Attributes:
         new: The modes in which a row is new: its store, its product, or both.
         rate: The peers' mean rate of sale.
         effects: Those of the `PEER_GROUPINGS`, and of the label.
         launch: How the history's launches sold in their first year, against like peers.
+        by_attributes: For each of the `new` modes that has attributes, what those say.
     """
 
     new: tuple[str, ...]
@@ -67,10 +83,23 @@ class ColdStart:
     effects: tuple[Effect, ...]
     by_price: PriceSlope | None = None
     launch: float = 1.0
+    by_attributes: tuple[AttributeEffects, ...] = ()
 
     def ratio(self, rows: Rows) -> Floats:
         ratio = self.launch * self.rate * effect_ratio(self.effects, rows)
+        for effects in self.by_attributes:
+            ratio = ratio * effects.ratio(rows)
         return ratio * self.by_price.ratio(rows) if self.by_price else ratio
+
+
+def fit_cold_starts(
+    history: History, common: Floats, settings: AutoSettings
+) -> tuple[ColdStart, ...]:
+    """Fit one for a new product, one for a new store, and one for both."""
+    product, store, both = (
+        fit_cold_start(new, history, common, settings) for new in PEER_GROUPINGS
+    )
+    return product, store, replace(both, by_attributes=both.by_attributes + store.by_attributes)
 
 
 def fit_cold_start(
@@ -111,13 +140,26 @@ def fit_cold_start(
     if mode == "product" and PRICE_BAND in peers.covariates:
         by_price = _fit_price_slope(peers, labels, label, sold, expected, settings)
         expected = expected * by_price.ratio(peers)
+    by_attributes: tuple[AttributeEffects, ...] = ()
+    left_out = np.ones(int(history.codes[mode].max()) + 1)
+    if mode in peers.described:
+        log_size = _log_size(sold, expected, settings)
+        rows = (recent, peer, peers, by_row, recent_common)
+        if fit := fit_attribute_effects(mode, *rows, log_size, expected, auto_settings.attributes):
+            by_attributes = (fit[0],)
+            expected = expected * fit[1]
+            left_out[peers.codes[mode]] = fit[1]
     rate, label_ratios = _label_rates(label, sold, expected, settings)
-    cold_start = ColdStart(new, rate, (*effects, Effect(labels, np.log(label_ratios))), by_price)
+    effects = (*effects, Effect(labels, np.log(label_ratios)))
+    cold_start = ColdStart(new, rate, effects, by_price)
 
     expected = expected * rate * label_ratios[label]
     peer_variance = float(np.sum((sold - expected) ** 2) / (expected @ expected))
+    if by_attributes:
+        # Past launches are peers too. Each is judged by what the others' attributes said of it.
+        common = common * gather(left_out, history.codes[mode], np.float32)
     launch = _launch_ratio(cold_start, history, common, peer_variance, settings)
-    return replace(cold_start, launch=launch)
+    return replace(cold_start, launch=launch, by_attributes=by_attributes)
 
 
 def _launch_ratio(
@@ -176,7 +218,13 @@ def _fit_price_slope(
     n = max(effective_sample_size(weight) - len(labels), 0)
     ridge = np.average(y**2, weights=weight) / settings.price_slope_sd**2 + 1e-9
     slope = n * np.average(x * y, weights=weight) / (n * np.average(x**2, weights=weight) + ridge)
-    return PriceSlope(labels, usual_price, float(slope))
+    ends = np.array([usual_price, usual_price])
+    np.minimum.at(ends[0], label[is_usable], log_price[is_usable])
+    np.maximum.at(ends[1], label[is_usable], log_price[is_usable])
+    # Few peers show less of the range than there is, and none show nothing.
+    count = sum_by(label, is_usable)
+    margin = np.where(count > 0, settings.price_margin / np.maximum(count, 1), NO_END)
+    return PriceSlope(labels, usual_price, float(slope), ends + np.outer([-1, 1], margin))
 
 
 def _log_size(sold: Floats, expected: Floats, settings: ColdStartSettings) -> Floats:

@@ -14,7 +14,7 @@ from dtrs_model.auto.cleaning.outliers import drop_outliers
 from dtrs_model.auto.cleaning.spikes import cut_spikes
 from dtrs_model.auto.cleaning.stock_outs import correct_for_stock_outs
 from dtrs_model.auto.cleaning.zero_runs import drop_zero_runs
-from dtrs_model.auto.cold_starts import PEER_GROUPINGS, fit_cold_start
+from dtrs_model.auto.cold_starts import fit_cold_starts
 from dtrs_model.auto.model import PLAIN, AutoModel
 from dtrs_model.auto.parts.availability import Availability
 from dtrs_model.auto.parts.baseline import Rate, fit_baseline
@@ -133,9 +133,7 @@ def fit_model(
 
     needing_history = [part for part in fit.parts if part.needs_history]
     common = fit.expected / fit.history.map_chunks(partial(product_of, needing_history))
-    cold_starts = tuple(
-        fit_cold_start(new, fit.history, common, settings) for new in PEER_GROUPINGS
-    )
+    cold_starts = fit_cold_starts(fit.history, common, settings)
 
     set_aside = SetAside.joined(fit.set_aside)
     if set_aside and settings.uses("availability"):

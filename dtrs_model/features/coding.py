@@ -1,6 +1,6 @@
 """From sales to histories: their members and drivers as codes, with prices and holidays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -8,10 +8,11 @@ import polars as pl
 from dtrs_model.common.arrays import gather, run_starts
 from dtrs_model.common.spill import Arrays
 from dtrs_model.common.tables import refuse_repeats, to_arrays
+from dtrs_model.features.attributes import Attributes
 from dtrs_model.features.covariates import Covariates
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.panel.calendar import Calendar
-from dtrs_model.panel.history import History, coded_columns, history_of
+from dtrs_model.panel.history import Described, History, coded_columns, history_of
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.modes import Mode
 from dtrs_model.panel.sales import Sales
@@ -39,6 +40,7 @@ class Coder:
         holidays: The region whose holidays count.
         first: The number of the sales' first period.
         earlier: The covariates of the model that is being updated.
+        described: For each mode that has attributes, those of its members.
     """
 
     layout: Layout
@@ -49,6 +51,7 @@ class Coder:
     holidays: str | None
     first: int
     earlier: Covariates | None
+    described: dict[str, Described]
 
     @classmethod
     def of(cls, sales: Sales, holidays: str | None, codes: EarlierCodes | None) -> "Coder":
@@ -61,13 +64,27 @@ class Coder:
             modes = tuple(map(Mode.learn, members, layout.modes, layout.modes.values()))
         earlier = codes.covariates if codes else None
         covariates = Covariates.of(sales.rows, sales.counts, layout, earlier)
+        attributes = tuple(map(Attributes.learn, sales.attributes.values()))
+        covariates = replace(covariates, attributes=attributes)
+        ids = {mode.name: mode.ids.to_frame() for mode in modes}
+        described = {of_mode.mode: of_mode.describe(ids[of_mode.mode]) for of_mode in attributes}
         by_member = {}
         for name in set(layout.drivers) & set(sales.derived):
             mode = modes[layout.ids.index(sales.source_of(name))]
             values = mode.ids.to_frame().select(sales.derived[name].alias(name))
             by_member[name] = mode.name, covariates.given(values)[name]
         first = sales.calendar.number(sales.dates[0])
-        return cls(layout, sales.calendar, modes, covariates, by_member, holidays, first, earlier)
+        return cls(
+            layout,
+            sales.calendar,
+            modes,
+            covariates,
+            by_member,
+            holidays,
+            first,
+            earlier,
+            described,
+        )
 
     def needed(self, sales: Sales) -> pl.LazyFrame:
         """Leave out the columns that follow from the ids."""
@@ -85,6 +102,11 @@ class Coder:
         keys = [history.period, *(history.codes[name] for name in self.layout.ids)]
         if len(run_starts(keys)) < len(history):
             return None
+        described = {
+            mode: Described(members.features, gather(members.row, history.codes[mode]))
+            for mode, members in self.described.items()
+        }
+        history = replace(history, described=described)
         return self.covariates.learnt(history, self.holidays, self.first, self.earlier)
 
     def whole(self, sales: Sales) -> tuple[Covariates, History]:

@@ -12,6 +12,7 @@ import polars as pl
 from dtrs_model.common.arrays import Bools, Ints, code_type, determines, stacked
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, text_of, value_of
+from dtrs_model.features.attributes import Attributes
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
 from dtrs_model.features.prices import CUT, CUT_BEFORE, PRICE_BAND, REGULAR, Prices
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -28,7 +29,7 @@ PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE, PRICE_BAND)
 ALWAYS_KNOWN = (REGULAR, PRICE_BAND, ANY_HOLIDAY, HOLIDAY)
 
 
-@stored("covariates", "levels", "price_columns", "prices", "holidays", "by_promotion")
+@stored("covariates", "levels", "price_columns", "prices", "holidays", "by_promotion", "attributes")
 @dataclass(frozen=True)
 class Covariates:
     """How the columns of a table become covariates.
@@ -39,6 +40,7 @@ class Covariates:
         prices: What a plan's prices are set against.
         holidays: Where they fall, in the history and far beyond.
         by_promotion: For a driver that follows from the promotion, its value under each.
+        attributes: Those of the stores and of the products, as far as there are any.
     """
 
     levels: dict[str, tuple[str, ...] | None]
@@ -46,6 +48,7 @@ class Covariates:
     prices: Prices | None = None
     holidays: Holidays | None = None
     by_promotion: dict[str, np.ndarray] = field(default_factory=dict)
+    attributes: tuple[Attributes, ...] = ()
     has_blanks = True
 
     @classmethod
@@ -103,10 +106,10 @@ class Covariates:
     def to_keep(self) -> "Covariates":
         """Drop what `learnt` does not ask of an earlier model, since each block is sent a copy."""
         if self.prices is None:
-            return self
+            return replace(self, attributes=())
         no_series = Grouping(SERIES, (0, 0), np.zeros(0, int))
         prices = replace(self.prices, series=no_series, last=np.zeros(0), paid_share=())
-        return replace(self, prices=prices)
+        return replace(self, prices=prices, attributes=())
 
     @classmethod
     def joined(cls, parts: list["Covariates"]) -> "Covariates":
@@ -151,7 +154,10 @@ class Covariates:
                 arrays[name] = values[np.minimum(rows.codes["promotion"], len(values) - 1)]
         if self.holidays:
             arrays |= self.holidays.codes(rows.period, rows.calendar)
-        return replace(rows, covariates=arrays)
+        # Only what is new needs its attributes.
+        new = [each for each in self.attributes if (rows.codes[each.mode] == UNSEEN).any()]
+        described = {attributes.mode: attributes.describe(plan) for attributes in new}
+        return replace(rows, covariates=arrays, described=described)
 
 
 def unplanned(rows: Rows) -> Rows:

@@ -87,6 +87,15 @@ def plan_notices(encoding: Encoding, plan: pl.DataFrame, origin: int) -> Iterato
             f"to {calendar.key(calendar.date(origin))}. They are not part of demand, and their "
             "forecasts are not what would have been said at the time. For that, use a backtest."
         )
+    for attributes in covariates.attributes:
+        mode = attributes.mode
+        values = attributes.values_of(plan.filter(encoding.mode(mode).encode(plan)[0] == UNSEEN))
+        bare = values.filter(pl.all_horizontal(pl.exclude(mode).is_null()))[mode].unique().sort()
+        if len(bare):
+            yield (
+                f"{len(bare):,} new {mode}(s), such as {bare[0]}, have no "
+                f"{' or '.join(attributes.values)}, and are forecast without. Add that to the plan."
+            )
     given = covariates.given(plan)
     unusual = unusual_prices(encoding, plan)
     if unusual is not None and unusual.any():

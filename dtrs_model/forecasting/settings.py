@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.forecasting.search import Search
 from dtrs_model.panel.absent import Absent
+from dtrs_model.panel.attributes import check_attributes
 from dtrs_model.panel.calendar import PERIODS, WEEKDAYS, Calendar, Period, Weekday
 from dtrs_model.panel.layout import check_drivers
 from dtrs_model.storage.schema import stored
@@ -16,7 +17,7 @@ Preset = Literal["auto", "paper"]
 @stored(
     "settings",
     *("preset", "horizon", "absent", "context", "search", "seed", "period", "week_start"),
-    *("drivers", "holidays", "cleaning"),
+    *("drivers", "holidays", "cleaning", "attributes"),
 )
 @dataclass(frozen=True)
 class ForecasterSettings:
@@ -33,6 +34,7 @@ class ForecasterSettings:
     drivers: tuple[str, ...] = ()
     holidays: str | None = None
     cleaning: bool = True
+    attributes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         choices = {
@@ -52,5 +54,8 @@ class ForecasterSettings:
         if self.horizon > most:
             raise InputError(f"horizon is {self.horizon}; the limit is {most:,} {self.period}s.")
         check_drivers(self.drivers, self.context)
+        check_attributes(self.attributes, self.drivers)
+        if self.preset == "paper" and self.attributes:
+            raise InputError("The paper preset has no attributes. Use auto, or drop them.")
         if self.preset == "paper" and (self.drivers or self.holidays):
             raise InputError("The paper preset has no drivers or holidays. Use auto, or drop them.")

@@ -16,9 +16,12 @@ from dtrs_model.storage.schema import stored
 
 # Each season three times. It must stay under 64, since a record is the bits of one integer.
 RECORD_MONTHS = 3 * YEAR
+# A smaller share of rows at zero may be sales that were returned, in a table that lists only sales.
+# Set by judgement.
+LEAST_ZEROS = 0.02
 
 
-@stored("track_record", "offers", "sold", "density", "fractional")
+@stored("track_record", "offers", "sold", "density", "fractional", "lists_zeros")
 @dataclass(frozen=True)
 class TrackRecord:
     """What sold when, in the last three years.
@@ -30,12 +33,14 @@ class TrackRecord:
             months in which a store sold the product.
         fractional: (products,) whether each sells in parts of a unit, as by weight. Files before
             format 6 lack it.
+        lists_zeros: Whether periods without a sale have rows, so that forecasts allow for them.
     """
 
     offers: Grouping
     sold: Ints
     density: Floats | None
     fractional: Bools | None
+    lists_zeros: bool
 
     @classmethod
     def learn(cls, history: History, layout: Layout) -> "TrackRecord":
@@ -55,7 +60,9 @@ class TrackRecord:
             periods = sum_by(items.codes()["product"], months) * calendar.per_month
             density = np.minimum(sum_by(product, has_sale) / (periods + 1e-9), 1)
         fractional_rows = sum_by(product, recent.units != np.rint(recent.units))
-        return cls(offers, sold, density, fractional_rows > (1 - WHOLE_SHARE) * sum_by(product))
+        fractional = fractional_rows > (1 - WHOLE_SHARE) * sum_by(product)
+        lists_zeros = bool(np.mean(recent.units == 0) > LEAST_ZEROS)
+        return cls(offers, sold, density, fractional, lists_zeros)
 
     @classmethod
     def joined(cls, parts: list["TrackRecord"]) -> "TrackRecord":
@@ -65,7 +72,8 @@ class TrackRecord:
         density = stacked(densities, 0).max(axis=0) if densities else None
         flags = [part.fractional for part in parts if part.fractional is not None]
         fractional = np.any(stacked(flags, False), axis=0)
-        return cls(offers, placed(group, [part.sold for part in parts]), density, fractional)
+        sold = placed(group, [part.sold for part in parts])
+        return cls(offers, sold, density, fractional, any(part.lists_zeros for part in parts))
 
     @cached_property
     def months(self) -> Ints:

@@ -25,11 +25,25 @@ from dtrs_model.panel.modes import Mode
 
 
 @dataclass(frozen=True)
+class Described:
+    """Some rows' attributes: sparse (members, k) `features`, and (rows,) each one's `row` there."""
+
+    features: Any
+    row: Ints
+
+    @property
+    def is_described(self) -> Bools:
+        """(rows,) whether any attribute says anything of it."""
+        return (np.diff(self.features.indptr) > 0)[self.row]
+
+
+@dataclass(frozen=True)
 class Rows:
     """Rows by the number of their `period` in `calendar`.
 
     `codes` has an array for each id and label column, `UNSEEN` where new. `covariates` has those of
     prices, drivers and holidays: numbers with NaN, or codes with `UNSEEN`, where none is given.
+    `described` has the attributes of the rows' stores and of their products, if there are any.
     """
 
     calendar: Calendar
@@ -37,6 +51,7 @@ class Rows:
     period: Ints
     exposure: Floats
     covariates: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    described: dict[str, Described] = field(default_factory=dict, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.period)
@@ -58,7 +73,10 @@ class Rows:
         }
         for name in ("codes", "covariates"):
             arrays[name] = {key: chosen(values) for key, values in getattr(self, name).items()}
-        return replace(self, **arrays)
+        described = {
+            mode: Described(d.features, chosen(d.row)) for mode, d in self.described.items()
+        }
+        return replace(self, **arrays, described=described)
 
     @cached_property
     def series_runs(self) -> tuple[Self, Ints] | None:

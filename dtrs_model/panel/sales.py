@@ -27,6 +27,7 @@ from dtrs_model.common.tables import (
 from dtrs_model.common.warn import warn
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
+from dtrs_model.panel.attributes import AttributeTables, cell_text
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, gap_notice, iso_dates
 from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
@@ -55,6 +56,7 @@ class Sales:
         derived: The columns that follow from one id, each with its expression. They can be worked
             out for each member, and not for each row.
         are_finer: Whether the user's lines were summed into the periods, as days are into months.
+        attributes: What is known of the stores and products. They need not have sold yet.
         later_days: How many days those lines went on for after the last complete period.
         as_sold: Once the rows are `filled`, those that were given.
     """
@@ -70,6 +72,7 @@ class Sales:
     is_stored: bool = False
     derived: Mapping[str, pl.Expr] = field(default_factory=dict)
     are_finer: bool = False
+    attributes: AttributeTables = field(default_factory=dict)
     later_days: int = 0
     as_sold: pl.LazyFrame | None = None
     _counted: dict[tuple[str, ...], pl.DataFrame] = field(
@@ -199,15 +202,25 @@ def _without_strays(
 
 
 def read_plan(
-    plan: DataFrame, layout: Layout, calendar: Calendar, spellings: Mapping[str, Iterable[str]]
+    plan: DataFrame,
+    layout: Layout,
+    calendar: Calendar,
+    spellings: Mapping[str, Iterable[str]],
+    attributes: Mapping[str, str] = {},
 ) -> pl.DataFrame:
     """Return the rows to forecast, in the caller's order, each dated as its period is.
 
-    Its ids are in the sales' `spellings`. It keeps a `weight` that is a chance.
+    Its ids are in the sales' `spellings`. It keeps a `weight` that is a chance, and any
+    `attributes`, which are given with their modes. One row is enough to give a member's value.
     """
     plan = in_our_names(plan)
-    given = to_polars(plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight"])
+    given = to_polars(
+        plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight", *attributes]
+    )
     rows, notices = tidied(_typed(given.lazy(), layout).collect(), spellings)
+    for name in filter(rows.columns.__contains__, attributes):
+        value = cell_text(name, rows.schema[name])
+        rows = rows.with_columns(value.fill_null(value.drop_nulls().last().over(attributes[name])))
     dated = calendar.dates()
     period = calendar.period
     off = rows.filter(dated != pl.col("date"))

@@ -41,6 +41,13 @@ What they stand on
     kernels.py        the compiled loops of the pass
     exchangeable.py   what exchangeable errors add to the pass
 
+Implicit feedback
+-----------------
+Where only purchases are seen, absent cells count too. That is another objective, with its own fit:
+
+    implicit.py           the objective, and alternating least squares
+    implicit_kernels.py   its compiled loops
+
 Words
 -----
     member       the paper's subject i_k of a mode, such as one store

@@ -47,7 +47,9 @@ def save_state(path: str | Path, kind: str, state: Any) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load_state(path: str | Path, kind: str, state_type: type[State]) -> State:
+def load_state(
+    path: str | Path, kind: str, state_type: type[State] | tuple[type[State], ...]
+) -> State:
     """Read what `save_state` wrote, in this format or an earlier one."""
     with _as_input_error(path):
         manifest = _read(path)

@@ -30,12 +30,16 @@ def migrated(state: Data, kind: str, version: int) -> Data:
 def _format_7(old: Data) -> Data:
     """Add the keys of format 7."""
     old = old | {"model": _model_7(old["model"], old["calendar"]["period"])}
+    record = old["record"]
     return old | {
         "deciles": None,
         "days_past_origin": 0,
         "past_sales": [],
         "launch_shares": None,
         "offers": old["offers"] | {"share": None},
+        "record": record and record | {"lists_zeros": False},
+        "settings": old["settings"] | {"attributes": []},
+        "covariates": old["covariates"] | {"attributes": []},
     }
 
 
@@ -49,6 +53,12 @@ def _model_7(old: Any, period: str) -> Any:
     match new.get(KIND):
         case "dynamics":
             return new | {"slope_fading": math.log(0.03 / 0.97)}
+        case "pairings":
+            return new | {"store_log_ratio": None}
+        case "price_slope":
+            return new | {"ends": None}
+        case "cold_start":
+            return new | {"by_attributes": []}
         case "regressor":
             return new | {"reach": new["limits"][0]}
         case "trees":

@@ -23,6 +23,8 @@ Around them
 -----------
     dtrs.py               `DTRS`, the public class, and the place to begin reading
     base.py               `fit`, `tune` and `predict`, which it shares with its competitors
+    implicit.py           `DTRS(feedback="implicit")`: from events to ranked lists
+    ranking.py            `score_ranking`, which scores such lists
     competitors/          `BPTF` and `REM`, which sections 5 and 6 compare it with
     parameter_tables.py   the factors and trends as tables
     simulation.py         the synthetic data of section 5

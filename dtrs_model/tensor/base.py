@@ -46,7 +46,8 @@ class Estimator(Parameters, ABC, Generic[Fit]):
         Args:
             train: A pandas or Polars table, with at most one row for each cell and time. A Polars
                 `LazyFrame` is read in batches, and only its codes are held. Past some millions of
-                rows, those too stay on disk.
+                rows, those too stay on disk. With implicit feedback each row is an event, rows
+                may repeat, and all codes are held.
             columns: The roles of its columns.
             time_range: The first and last time that [0, 1] stands for in the splines of `DTRS`.
                 The paper's spans history and horizon. The default is the training times, past
@@ -70,7 +71,7 @@ class Estimator(Parameters, ABC, Generic[Fit]):
             DTRS(penalty=1.0)
         """
         with thread_pool(self.n_jobs) as threads:
-            self._fitted = self._fit(_read(train, columns), columns, time_range, threads)
+            self._fitted = self._fit(self._read(train, columns), columns, time_range, threads)
         self._warn()
         return self
 
@@ -85,7 +86,8 @@ class Estimator(Parameters, ABC, Generic[Fit]):
     ) -> DataFrame:
         """Choose the rank and penalty with the least RMSE on the last training times.
 
-        The choice becomes the model's settings. Call `fit` afterwards to use it.
+        The choice becomes the model's settings. Call `fit` afterwards to use it. With implicit
+        feedback, it is that with the highest `ndcg` on first purchases, which replaces `rmse`.
 
         Args:
             train: The table, as in `fit`.
@@ -111,18 +113,12 @@ class Estimator(Parameters, ABC, Generic[Fit]):
             >>> candidates.select("rank", "chosen").rows()
             [(1, False), (3, True)]
         """
-        earlier, later = split_times(_read(train, columns), columns, held_out)
-        refuse_non_numbers(later, columns.target)
-        penalties = list(penalties)
+        earlier, later = split_times(self._read(train, columns), columns, held_out)
+        ranks = list(ranks) or [self.settings.rank]
         with thread_pool(self.n_jobs) as threads:
-            training = Training.encode(earlier, columns, self.spline, time_range)
-            search = GridSearch(
-                lambda settings, start: self._solve(training, settings, threads, start), later
+            self.settings, table = self._search(
+                earlier, later, columns, ranks, list(penalties), time_range, threads
             )
-            for rank in list(ranks) or [self.settings.rank]:
-                search.try_penalties(replace(self.settings, rank=rank), penalties)
-        self.settings = search.best.settings
-        table = search.table()
         return table.to_pandas() if is_pandas(train) else table
 
     def predict(self, rows: Table, levels: Iterable[float] = ()) -> Table:
@@ -187,6 +183,29 @@ class Estimator(Parameters, ABC, Generic[Fit]):
         training = Training.encode(rows, columns, self.spline, time_range)
         return self._solve(training, self.settings, threads, None)
 
+    def _search(
+        self,
+        earlier: pl.LazyFrame,
+        later: pl.DataFrame,
+        columns: Columns,
+        ranks: list[int],
+        penalties: list[float],
+        time_range: TimeRange | None,
+        threads: int,
+    ) -> tuple[Any, pl.DataFrame]:
+        """Return the settings that do best on the `later` rows, and the table of `tune`."""
+        refuse_non_numbers(later, columns.target)
+        training = Training.encode(earlier, columns, self.spline, time_range)
+        search = GridSearch(
+            lambda settings, start: self._solve(training, settings, threads, start), later
+        )
+        for rank in ranks:
+            search.try_penalties(replace(self.settings, rank=rank), penalties)
+        return search.best.settings, search.table()
+
+    def _read(self, train: DataFrameOrQuery, columns: Columns) -> pl.LazyFrame:
+        return to_lazy(train, [*columns.keys, *columns.labels, columns.target])
+
     def _warn(self) -> None:
         """Warn of anything amiss in the fit."""
 
@@ -203,7 +222,3 @@ def split_times(
         )
     later = (pl.col(columns.time) >= times[-held_out]).fill_null(False)
     return rows.filter(~later), streamed(rows.filter(later))
-
-
-def _read(train: DataFrameOrQuery, columns: Columns) -> pl.LazyFrame:
-    return to_lazy(train, [*columns.keys, *columns.labels, columns.target])

@@ -2,20 +2,28 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import polars as pl
 
-from dtrs_model.common.errors import CollapseWarning, ConvergenceWarning, InputError
-from dtrs_model.common.tables import Table, to_polars, with_results
+from dtrs_model.common.errors import (
+    CollapseWarning,
+    ConvergenceWarning,
+    InputError,
+    refuse_unless_whole,
+)
+from dtrs_model.common.tables import DataFrameOrQuery, Table, is_pandas, to_polars, with_results
 from dtrs_model.common.warn import warn
+from dtrs_model.common.workers import thread_pool
 from dtrs_model.solver.covariance import Correlation, WorkingCovariance
 from dtrs_model.solver.fit import Solution, SolverSettings
+from dtrs_model.solver.implicit import CONFIDENCE, ImplicitSettings
 from dtrs_model.solver.splines import Spline
 from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.tensor.base import Estimator, split_times
 from dtrs_model.tensor.columns import Columns
 from dtrs_model.tensor.fitted import FittedDTRS
+from dtrs_model.tensor.implicit import FittedImplicit, read_events, search_by_ndcg
 from dtrs_model.tensor.timeline import TimeRange
 from dtrs_model.tensor.training import Training
 
@@ -24,7 +32,7 @@ from dtrs_model.tensor.training import Training
 CALIBRATION_SHARE = 1 / 4
 
 
-class DTRS(Estimator[FittedDTRS]):
+class DTRS(Estimator[Any]):
     """The Dynamic Tensor Recommender System of Zhang, Bi, Tang and Qu (2021), for any modes.
 
     A cell has one member from each of d modes, such as a store, a product and a promotion. Its
@@ -35,6 +43,10 @@ class DTRS(Estimator[FittedDTRS]):
     Each member has r individual factors p, and each subgroup one factor q. The trends h_j are
     splines, and g is a spline for each time subgroup. A new member has p = 0, so it is forecast
     from its subgroup. The fit is by maximum block improvement (MBI).
+
+    With `feedback="implicit"` the rows are events, such as purchases, and the model ranks: see
+    `recommend`. Each event is a 1, and every cell at every time is a weak 0. A member's factors
+    are then drawn toward its subgroup's, which a new member gets. Trends are flat past the data.
 
     Args:
         rank: The number r of individual components.
@@ -49,6 +61,12 @@ class DTRS(Estimator[FittedDTRS]):
         intervals: `paper` is equations (10) and (11). `calibrated` adds the ridge's bias and the
             unknown individual term of new members. It takes its quantiles from the errors of a
             second fit on the last quarter of the training times.
+        feedback: `explicit` fits the target's values. `implicit` fits which cells have events. It
+            needs no target, and leaves out rows whose target is not above zero. Its `penalty` is
+            relative to the size of the table.
+        confidence: With implicit feedback, the weight of an event against an absent pair's.
+        half_life: With implicit feedback, the time in which an event loses half its weight: in
+            days if times are dates. By default events do not fade.
 
     Raises:
         InputError: If a setting is out of its range.
@@ -80,13 +98,84 @@ class DTRS(Estimator[FittedDTRS]):
         seed: int = 0,
         spline: Spline | None = None,
         intervals: Literal["paper", "calibrated"] = "paper",
+        *,
+        feedback: Literal["explicit", "implicit"] = "explicit",
+        confidence: float = CONFIDENCE,
+        half_life: float | None = None,
     ) -> None:
         if intervals not in ("paper", "calibrated"):
             raise InputError(f"intervals is {intervals!r}; use 'paper' or 'calibrated'.")
-        self.settings = SolverSettings(rank, penalty, correlation, max_iter, tol, seed)
+        if feedback not in ("explicit", "implicit"):
+            raise InputError(f"feedback is {feedback!r}; use 'explicit' or 'implicit'.")
+        shared = (rank, penalty, correlation, max_iter, tol, seed)
+        if feedback == "implicit":
+            if correlation != "independence" or intervals != "paper":
+                raise InputError("Implicit feedback has no correlation or intervals. Drop them.")
+            self.settings = ImplicitSettings(*shared, confidence, half_life)
+        else:
+            if confidence != CONFIDENCE or half_life is not None:
+                raise InputError('confidence and half_life need feedback="implicit".')
+            self.settings = SolverSettings(*shared)
+        self.feedback = feedback
+        self.confidence = confidence
+        self.half_life = half_life
         self.spline = spline or Spline()
         self.intervals = intervals
         self.n_jobs = n_jobs
+
+    def recommend(
+        self, queries: Table, mode: str = "item", top: int = 10, exclude_seen: bool = True
+    ) -> Table:
+        """Rank the members of one mode for each query. It needs `feedback="implicit"`.
+
+        Args:
+            queries: A pandas or Polars table with the ids of the other modes. A new member gets
+                its subgroup's answer if its label is given, and else that of a typical member. It
+                may have the time, with any time subgroup. Without, it asks about the latest time.
+            mode: The id column whose members are ranked.
+            top: How many to list for each query.
+            exclude_seen: Whether to leave out what has had an event with the query. Contexts do
+                not count, so an item that a user bought on a weekday is also seen at the weekend.
+
+        Returns:
+            For each distinct query in turn: its ids, `rank`, the ranked member, and its `score`,
+            followed by any time, and `cold_start` for a query with a new member. A score is near
+            1 for a likely event and near 0 for an unlikely one, but it is no probability. Of
+            equal scores, the id that sorts first as text ranks higher.
+
+        Raises:
+            InputError: If the model is not fitted to implicit feedback, it has no such mode, or a
+                query lacks an id.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import DTRS, Columns
+            >>> baskets = {"ann": "gin lime", "bo": "gin lime tonic", "cy": "gin lime tonic"}
+            >>> baskets |= {"di": "tea milk", "ed": "tea milk", "flo": "tea milk"}
+            >>> events = pl.DataFrame(
+            ...     {"user": user, "item": item, "day": 1}
+            ...     for user, items in baskets.items()
+            ...     for item in items.split()
+            ... )
+            >>> columns = Columns({"user": None, "item": None}, time="day")
+            >>> model = DTRS(rank=2, feedback="implicit").fit(events, columns)
+            >>> model.recommend(pl.DataFrame({"user": ["ann"]}), top=1)["item"].to_list()
+            ['tonic']
+        """
+        if self.feedback != "implicit":
+            raise InputError(
+                'recommend needs DTRS(feedback="implicit"). To rank by the target, sort the '
+                "forecasts of predict."
+            )
+        refuse_unless_whole("top", top, 1)
+        columns = self.fitted.columns
+        if mode not in columns.modes:
+            raise InputError(f"mode is {mode!r}; use one of {list(columns.modes)}.")
+        others = [name for name in columns.modes if name != mode]
+        rows = to_polars(queries, others, [columns.time, *columns.labels])
+        with thread_pool(self.n_jobs) as threads:
+            lists = self.fitted.recommend(rows, mode, top, exclude_seen, threads)
+        return lists.to_pandas() if is_pandas(queries) else lists
 
     @property
     def objective_history(self) -> tuple[float, ...]:
@@ -126,6 +215,8 @@ class DTRS(Estimator[FittedDTRS]):
             >>> round(model.working_covariance.variance, 1), round(model.working_covariance.rho, 1)
             (1.0, 0.8)
         """
+        if self.feedback == "implicit":
+            raise InputError("A model of implicit feedback has no working covariance.")
         return self.fitted.solution.covariance
 
     def factors(self) -> pl.DataFrame:
@@ -134,6 +225,7 @@ class DTRS(Estimator[FittedDTRS]):
         Returns:
             A Polars table with `mode`, `member`, `subgroup`, `factor_1` to `factor_r`, and
             `subgroup_factor`. A mode with a single member has no factors, and is left out.
+            With implicit feedback the subgroup's part is within the r factors, which stand alone.
 
         Example:
             >>> from dtrs_model import DTRS, Simulation, simulate
@@ -153,7 +245,8 @@ class DTRS(Estimator[FittedDTRS]):
             rows: A pandas or Polars table with the time and, if the model has one, its subgroup.
 
         Returns:
-            `rows` with `trend_1` to `trend_r` for the h_j, and `subgroup_trend` for g.
+            `rows` with `trend_1` to `trend_r` for the h_j, and `subgroup_trend` for g. With
+            implicit feedback there is no g, and each h_j averages 1 over the training times.
 
         Example:
             >>> import polars as pl
@@ -206,12 +299,13 @@ class DTRS(Estimator[FittedDTRS]):
             >>> DTRS.load("model.dtrs")
             DTRS(rank=2, penalty=1.0)
         """
-        fitted = load_state(path, "DTRS", FittedDTRS)
-        model = cls(
-            **asdict(fitted.settings),
-            spline=fitted.timeline.spline,
-            intervals="paper" if fitted.critical_values is None else "calibrated",
-        )
+        fitted: Any = load_state(path, "DTRS", (FittedDTRS, FittedImplicit))
+        arguments = asdict(fitted.settings)
+        if isinstance(fitted, FittedImplicit):
+            arguments["feedback"] = "implicit"
+        elif fitted.critical_values is not None:
+            arguments["intervals"] = "calibrated"
+        model = cls(**arguments, spline=fitted.timeline.spline)
         model._fitted = fitted
         return model
 
@@ -222,7 +316,11 @@ class DTRS(Estimator[FittedDTRS]):
 
     def _fit(
         self, rows: pl.LazyFrame, columns: Columns, time_range: TimeRange | None, threads: int
-    ) -> FittedDTRS:
+    ) -> FittedDTRS | FittedImplicit:
+        if self.feedback == "implicit":
+            return FittedImplicit.fit(
+                rows, columns, self.settings, self.spline, time_range, threads
+            )
         calibrated = self.intervals == "calibrated"
 
         def fit_to(rows: pl.LazyFrame) -> tuple[FittedDTRS, int]:
@@ -239,8 +337,44 @@ class DTRS(Estimator[FittedDTRS]):
         earlier_fit, _ = fit_to(earlier)
         return replace(fitted, critical_values=earlier_fit.calibrate(later))
 
+    def _search(
+        self,
+        earlier: pl.LazyFrame,
+        later: pl.DataFrame,
+        columns: Columns,
+        ranks: list[int],
+        penalties: list[float],
+        time_range: TimeRange | None,
+        threads: int,
+    ) -> tuple[Any, pl.DataFrame]:
+        if self.feedback == "explicit":
+            return super()._search(earlier, later, columns, ranks, penalties, time_range, threads)
+        fits = (
+            FittedImplicit.fit(
+                earlier,
+                columns,
+                replace(self.settings, rank=rank, penalty=penalty),
+                self.spline,
+                time_range,
+                threads,
+            )
+            for rank in ranks
+            for penalty in penalties or [self.settings.penalty]
+        )
+        return search_by_ndcg(fits, earlier, later, threads)
+
+    def _read(self, train: DataFrameOrQuery, columns: Columns) -> pl.LazyFrame:
+        if self.feedback == "implicit":
+            return read_events(train, columns)
+        return super()._read(train, columns)
+
     def _warn(self) -> None:
-        warn_about(self.fitted.solution, self.settings)
+        if self.feedback == "explicit":
+            warn_about(self.fitted.solution, self.settings)
+        elif not self.converged:
+            iterations = self.settings.max_iter
+            message = f"The fit did not converge in {iterations} iterations. Raise max_iter or tol."
+            warn(message, ConvergenceWarning)
 
 
 def warn_about(solution: Solution, settings: SolverSettings) -> None:

@@ -37,6 +37,9 @@ Quantiles = Annotated[
 Drivers = Annotated[
     str | None, typer.Option(metavar="A,B", help="Columns that are known ahead and move sales.")
 ]
+Attributes = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Columns that describe a product or a store.")
+]
 PeriodOption = Annotated[
     Literal["month", "week", "day"] | None, typer.Option(help="The grain of the forecasts.")
 ]
@@ -138,6 +141,7 @@ def run(
     levels: Levels = None,
     quantiles: Quantiles = None,
     drivers: Drivers = None,
+    attributes: Attributes = None,
     holidays: Annotated[
         str | None, typer.Option(metavar="US|DE-BW", help="The region whose holidays count.")
     ] = None,
@@ -164,7 +168,7 @@ def run(
         inputs |= {"plan": plan and Path(plan), "first_month": first, "last_month": last}
         inputs |= {"adjustments": adjustments and Path(adjustments)}
         options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
-        options |= {"holidays": holidays} | _lists(levels, quantiles, drivers)
+        options |= {"holidays": holidays} | _lists(levels, quantiles, drivers, attributes)
         settings = settings_for(workspace, config, inputs, options, formats)
         run_pipeline(
             workspace,
@@ -278,19 +282,21 @@ def order(
 
 @app.command()
 def recommend(
-    store: Annotated[str, typer.Option(metavar="ID", help="The store.")],
+    store: Annotated[
+        str | None, typer.Option(metavar="ID", help="The store or customer. Unset: every one.")
+    ] = None,
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
-    top: Annotated[int, typer.Option(min=1, help="How many products to list.")] = 10,
+    top: Annotated[int, typer.Option(min=1, help="How many products to list for each.")] = 10,
     by: Annotated[
-        Literal["units", "revenue"] | None,
-        typer.Option(help="What to rank by. Revenue needs it, or prices, in the sales."),
+        Literal["units", "revenue", "affinity"] | None,
+        typer.Option(help="What it would sell or earn, or how soon the store will take it."),
     ] = None,
     prices: Annotated[
         Path | None, typer.Option(help="A table of product and price, to rank by revenue.")
     ] = None,
     output: Output = None,
 ) -> None:
-    """List the products that a store does not carry yet, and would sell most of."""
+    """List the products that a store does not carry yet, and would sell or take first."""
     from dtrs_pipeline.cli.recommend import recommend_products
 
     with _user_errors():
@@ -328,6 +334,7 @@ def inspect(
     values: Set = None,
     period: PeriodOption = None,
     drivers: Drivers = None,
+    attributes: Attributes = None,
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
 ) -> None:
     """Show how the data is read, without running anything."""
@@ -337,7 +344,7 @@ def inspect(
 
     with _user_errors():
         chosen: dict[str, Any] = {"period": period, "horizon": None} if period else {}
-        chosen |= _lists(None, None, drivers)
+        chosen |= _lists(None, None, drivers, attributes)
         answers = _answers(values, date=date, units=units, product=product, store=store)
         inspect_data(sales_in(data, table, query), config, chosen, answers, rows)
 
@@ -371,9 +378,19 @@ def _answers(values: list[str] | None, **columns: str | None) -> dict[str, str]:
     return answers
 
 
-def _lists(levels: str | None, quantiles: str | None, drivers: str | None = None) -> dict[str, Any]:
+def _lists(
+    levels: str | None,
+    quantiles: str | None,
+    drivers: str | None = None,
+    attributes: str | None = None,
+) -> dict[str, Any]:
     """Return the settings that were given as lists. An empty text asks for none."""
-    given = {"levels": levels or None, "quantiles": quantiles, "drivers": drivers}
+    given = {
+        "levels": levels or None,
+        "quantiles": quantiles,
+        "drivers": drivers,
+        "attributes": attributes,
+    }
     return {
         name: [item.strip() for item in text.split(",")] if text else []
         for name, text in given.items()

@@ -117,7 +117,7 @@ def _carried_over(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -
             show_notice(f"The last run had {flag} {month}. This one goes without.")
     if options.get("period") not in (None, settings.forecast.period):
         settings = _for_another_period(settings, options)
-    for name in ("preset", "period", "horizon", "drivers", "holidays"):
+    for name in ("preset", "period", "horizon", "drivers", "attributes", "holidays"):
         kept = getattr(settings.forecast, name)
         if options.get(name) is None and kept and kept != getattr(Settings().forecast, name):
             shown = ",".join(kept) if isinstance(kept, list) else kept

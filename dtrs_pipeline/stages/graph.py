@@ -8,6 +8,7 @@ from dtrs_pipeline.stages.data.splits import SPLIT
 from dtrs_pipeline.stages.decisions.budget import BUDGET
 from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
 from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
+from dtrs_pipeline.stages.decisions.recommendations import RECOMMENDATIONS
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
 from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS
 from dtrs_pipeline.stages.forecasts.intervals import INTERVALS
@@ -40,6 +41,7 @@ BEFORE_PUBLISHING = (
     BUDGET,
     PROMOTION_RANKING,
     ELASTICITIES,
+    RECOMMENDATIONS,
     SET_ASIDE,
     FORECAST_ACCURACY,
     DEMAND_ACCURACY,

@@ -16,7 +16,7 @@ from dtrs_model.auto.parts.baseline import series_effect, series_log_ratios
 from dtrs_model.auto.parts.effects import Backfitter, Effect, Effects, effect_ratio
 from dtrs_model.auto.parts.part import Fit, Part, parts_of_type
 from dtrs_model.auto.weights import precision
-from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
+from dtrs_model.common.arrays import Floats, Ints, gather, numbered, run_starts, sum_by
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import History, Rows
@@ -143,13 +143,23 @@ def _solve(fit: Fit, history: History, expected: Floats) -> Factors:
     weighting = fit.settings.weighting
     weight: Floats = precision(expected, history.exposure, weighting.volume_power)
     weight *= history.recency(weighting.half_life_months)
+    # A series that has never sold was hardly listed, and says nothing of what suits its store.
+    starts = run_starts([history.codes[mode] for mode in SERIES])
+    has_sold = np.maximum.reduceat(history.units, starts) > 0
+    if not has_sold.all():
+        weight[~has_sold.repeat(np.diff(starts, append=len(history)))] *= 1e-6
     month = history.period
     ratio: Floats = history.units / expected
     if history.calendar != MONTHS:
         members, month, ratio, weight = _by_month(history, members, ratio, weight)
     value = to_log_scale(ratio, OFFSET)
     del ratio
-    value -= np.average(value, weights=weight)
+    # A store's level is left to its series, from which `Pairings` carries it to new ones. Here it
+    # would need a loading of each product, which one that the store lacks cannot show.
+    store = members[0] if names[0][0] == "store" else np.zeros(len(value), np.int8)
+    value -= gather(
+        sum_by(store, weight * value) / (sum_by(store, weight) + 1e-30), store, value.dtype
+    )
     weight /= weight.mean()
     first, origin = int(month.min()), int(month.max())
     cells = sort_into_cells(members, month - first, value, weight)

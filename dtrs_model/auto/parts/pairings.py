@@ -1,7 +1,8 @@
 """New pairings: a known product in a known store that has not sold it.
 
-It is expected to do as the product now does in other stores. But stores list first what suits
-them, so that is corrected by how the history's own late pairings sold.
+It is expected to do as the product now does in other stores, and as the store does with its other
+products. But stores list first what suits them, so that is corrected by how the history's own late
+pairings sold.
 """
 
 from dataclasses import dataclass
@@ -23,16 +24,17 @@ from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
 
 
-@stored("pairings", "log_ratio", known="seen_series")
+@stored("pairings", "log_ratio", "store_log_ratio", known="seen_series")
 @dataclass(frozen=True)
 class Pairings(Part):
-    """ratio = exp(log_ratio[product]) outside the `seen_series`, and 1 in them.
+    """ratio = exp(log_ratio[product] + store_log_ratio[store]), but 1 in the `seen_series`.
 
-    `log_ratio` has a last entry of 0, for new products.
+    Both have a last entry of 0, for new members. Files before format 7 have nothing for stores.
     """
 
     seen_series: Grouping
     log_ratio: Floats
+    store_log_ratio: Floats | None
 
     name = "the product in other stores"
     needs_history = True
@@ -46,18 +48,46 @@ class Pairings(Part):
         product = local.grouping.codes()["product"]
         level = from_log_scale(local.states[:, :FIRST_SEASON].sum(axis=1), local.offset)
         stores = sum_by(product, count=product.max() + 2)
-        total = sum_by(product, np.exp(static) * level, len(stores))
+        ratio = np.exp(static) * level
+        total = sum_by(product, ratio, len(stores))
         log_ratio = np.log((total + 1e-9) / (stores + 1e-9))
+        store_log_ratio = _store_effects(local.grouping, ratio, settings)
         # What few stores show may be peculiar to them, but only up to a point.
         peculiar = np.clip(log_ratio, -settings.largest_store_effect, settings.largest_store_effect)
         log_ratio -= peculiar * (1 - credibility(stores, settings.prior_stores))
         log_ratio[stores > 0] += late_effect
-        return cls(local.grouping, log_ratio.astype(np.float32))
+        return cls(local.grouping, log_ratio.astype(np.float32), store_log_ratio)
 
     def ratio(self, rows: Rows) -> Floats:
         product = np.minimum(rows.codes["product"], len(self.log_ratio) - 1)
         is_new = self.seen_series.find(rows.codes) == UNSEEN
-        return np.exp(self.log_ratio[product] * is_new)
+        log_ratio = self.log_ratio[product]
+        if self.store_log_ratio is not None:
+            store = np.minimum(rows.codes["store"], len(self.store_log_ratio) - 1)
+            log_ratio = log_ratio + self.store_log_ratio[store]
+        return np.exp(log_ratio * is_new)
+
+
+def _store_effects(series: Grouping, ratio: Floats, settings: PairingSettings) -> Floats:
+    """Return how far each store's series stand above the same products elsewhere, as a logarithm.
+
+    The store's own effect should have taken that up. But one odd product, such as a large seasonal
+    one, can pull it aside, and then all the store's other series make up for it.
+    """
+    codes = series.codes()
+    store = codes["store"]
+    product = codes["product"]
+    others = sum_by(product)[product] - 1
+    elsewhere = (sum_by(product, ratio)[product] - ratio) / np.maximum(others, 1)
+    count = store.max() + 2
+    gap = np.log((np.abs(ratio) + 1e-9) / (np.abs(elsewhere) + 1e-9))
+    is_compared = (others > 0) & (np.abs(gap) < settings.largest_gap)
+    gap = (gap - gap @ is_compared / max(is_compared.sum(), 1)) * is_compared
+    compared = sum_by(store, is_compared, count)
+    mean = sum_by(store, gap, count) / np.maximum(compared, 1)
+    squares = sum_by(store, (gap - mean[store]) ** 2 * is_compared, count)
+    variance = (squares + settings.prior_gap**2) / np.maximum(compared, 1) ** 2
+    return (mean * mean**2 / (mean**2 + settings.clear_errors**2 * variance)).astype(np.float32)
 
 
 def late_pairing_effect(
@@ -76,6 +106,8 @@ def late_pairing_effect(
         earliest = np.full(int(member.max()) + 1, history.origin, first_period.dtype)
         np.minimum.at(earliest, member, first_period)
         is_late &= first_period >= earliest[member] + calendar.span(settings.late_months)
+    # Rows of zeros, or of a return, are no listing.
+    is_late &= np.add.reduceat(history.units, starts) > 0
     if not is_late.any():
         return 0.0
 

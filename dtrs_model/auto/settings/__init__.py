@@ -30,7 +30,12 @@ from dtrs_model.auto.settings.cleaning import (
 from dtrs_model.auto.settings.drivers import DriverSettings
 from dtrs_model.auto.settings.dynamics import DynamicSettings
 from dtrs_model.auto.settings.effects import EffectSettings, Weighting
-from dtrs_model.auto.settings.newcomers import ColdStartSettings, LaunchSettings, PairingSettings
+from dtrs_model.auto.settings.newcomers import (
+    AttributeSettings,
+    ColdStartSettings,
+    LaunchSettings,
+    PairingSettings,
+)
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.settings.submodels import FactorSettings, TreeSettings
 from dtrs_model.auto.settings.validation import BlendSettings, IntervalSettings, ValidationSettings
@@ -59,6 +64,7 @@ class AutoSettings:
     trees: TreeSettings = TreeSettings()
     pairings: PairingSettings = PairingSettings()
     cold_starts: ColdStartSettings = ColdStartSettings()
+    attributes: AttributeSettings = AttributeSettings()
     validation: ValidationSettings = ValidationSettings()
     blend: BlendSettings = BlendSettings()
     intervals: IntervalSettings = IntervalSettings()

@@ -32,6 +32,12 @@ class PairingSettings:
     prior_pairings: float = 10.0
     # Added to their ratio, so that its logarithm is finite if they sold nothing.
     ratio_offset: float = 0.01
+    # A store's series are taken to scatter by at least this on the log scale, however few they are.
+    prior_gap: float = 0.5
+    # One that is further than this from its product elsewhere has ended, or was never listed.
+    largest_gap: float = 2.0
+    # At this many standard errors, half of the store's effect is believed.
+    clear_errors: float = 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class ColdStartSettings:
     # The prior standard deviation of the slope of log size on log price. At a slope of -1, cheap
     # and dear products have the same revenue.
     price_slope_sd: float = 1.0
+    # The range of n peers' log prices is widened by this over n at each end. Set by judgement.
+    price_margin: float = 1.0
     # This share of the mean size is added before a logarithm, so that a flop is no outlier.
     size_offset: float = 0.05
     # One more case at this variance is added within labels, where single peers show none.
@@ -63,3 +71,23 @@ class ColdStartSettings:
     clear_errors: float = 2
     # It is one number, so a sample of this many rows will do.
     sample_rows: int = 500_000
+
+
+@dataclass(frozen=True)
+class AttributeSettings:
+    """What attributes say of a new store or product: `attribute_effects.py`. Set by judgement."""
+
+    # With fewer described peers, leaving one out cannot tell a real effect from luck.
+    least_peers: int = 6
+    # The ridges that are tried. Each attribute's features have a length of about 1.
+    ridges: tuple[float, ...] = (0.01, 0.1, 0.3, 1, 3, 10, 30, 100)
+    # The best of them must lower the left-out error by this share, since it was picked as the best.
+    least_gain: float = 0.02
+    # A peer with this share of the median's expected units has half the weight.
+    half_weight: float = 0.3
+    # A newcomer's trait may be this many times as far from the mean as any peer's.
+    reach: float = 1.5
+    # The factors of how products suit stores. Attributes hardly predict more than the first few.
+    rank: int = 3
+    # This share of the expected units is added to both sides of a ratio, so that zero has a log.
+    ratio_offset: float = 0.1

@@ -4,29 +4,24 @@ It is a logistic regression, P(sale) = 1 / (1 + exp(-b0 - b'x)). The features x 
 by its sales in *other* stores, and the store by those of its *other* products. So they can be
 worked out for a new pairing just as for an item with history, on which b is fitted: the features
 as they were a few months ago, against the share of months since then in which the item sold.
-
-Each item's history is one integer, whose bit n says that it sold n months before the last.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
-from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping
-from dtrs_model.panel.layout import SERIES
+from dtrs_model.decisions.assortment.purchases import (
+    LAST_YEAR,
+    MONTHS_AHEAD,
+    SAME_SEASON,
+    Purchases,
+)
 
-# Recommendations are for the coming quarter.
-MONTHS_AHEAD = 3
-# Masks of months: the last twelve, the last two, and the coming ones a year ago.
-LAST_YEAR = 2**YEAR - 1
 LAST_TWO_MONTHS = 0b11
-SAME_SEASON = (2**MONTHS_AHEAD - 1) << (YEAR - MONTHS_AHEAD)
 
 # The constants of the regression were set by judgement.
 # Ten coefficients need no more items than this, and the time grows with them.
@@ -41,45 +36,38 @@ LONGEST_STEP = 3
 PSEUDO_COUNT = 0.1
 
 
-@dataclass(frozen=True)
-class ItemRecords:
-    """Each item's `store`, `product` and `category` codes, and the months in which it `sold`."""
+class SaleChances:
+    """The regression, fitted to some purchases."""
 
-    codes: dict[str, Ints]
-    sold: Ints
+    def __init__(self, purchases: Purchases) -> None:
+        self._sums = _Sums(purchases)
+        # A short history keeps two thirds of its months for the features.
+        held_out = int(np.clip(purchases.months // 3, 1, MONTHS_AHEAD))
+        earlier = replace(purchases, sold=purchases.sold >> held_out)
+        training = np.flatnonzero(earlier.sold & LAST_YEAR)
+        self._coefficients = None
+        if not len(training):
+            return
+        training = training[:: math.ceil(len(training) / MOST_ITEMS)]
+        features = _Sums(earlier).leaving_out(training)
+        share_sold = np.bitwise_count(purchases.sold[training] & (2**held_out - 1)) / held_out
+        centre = features.mean(axis=0)
+        fitted = _logistic_regression(np.insert(features - centre, 0, 1, axis=1), share_sold)
+        self._coefficients = fitted[1:]
+        self._intercept = fitted[0] - centre @ fitted[1:]
 
-    @classmethod
-    def of(cls, fitted: FittedForecaster) -> Self:
-        """Merge the track record's offers by item."""
-        record = fitted.track_record
-        items, item = Grouping.of(record.offers.codes(), SERIES)
-        sold = np.zeros(len(items), np.int64)
-        np.bitwise_or.at(sold, item, record.sold)
-        codes = items.codes()
-        return cls(codes | {"category": fitted.mode("product").group_of[codes["product"]]}, sold)
-
-    @property
-    def months(self) -> int:
-        """How many months the records go back."""
-        return int(self.sold.max()).bit_length()
-
-
-def sale_chances(records: ItemRecords, pairings: dict[str, Ints]) -> Floats:
-    """Return the chance that each of the new `pairings` sells in a coming month."""
-    # A short history keeps two thirds of its months for the features.
-    held_out = int(np.clip(records.months // 3, 1, MONTHS_AHEAD))
-    earlier = ItemRecords(records.codes, records.sold >> held_out)
-    training = np.flatnonzero(earlier.sold & LAST_YEAR)
-    if not len(training) or not len(pairings["store"]):
-        return np.ones(len(pairings["store"]))
-    training = training[:: math.ceil(len(training) / MOST_ITEMS)]
-    codes = {name: values[training] for name, values in records.codes.items()}
-    features = _features(earlier, codes, left_out=training)
-    share_sold = np.bitwise_count(records.sold[training] & (2**held_out - 1)) / held_out
-
-    centre = features.mean(axis=0)
-    coefficients = _logistic_regression(np.insert(features - centre, 0, 1, axis=1), share_sold)
-    return expit(coefficients[0] + (_features(records, pairings) - centre) @ coefficients[1:])
+    def of(self, stores: Ints, products: Ints) -> Floats:
+        """Return (stores, products) the chance of a sale in a coming month, were the pair new."""
+        if self._coefficients is None:
+            return np.ones((len(stores), len(products)))
+        sums = self._sums
+        of_product, of_store, of_share = np.split(self._coefficients, [5, 7])
+        by_category = self._intercept + (_log(sums.by_store[stores]) @ of_store)[:, None]
+        for coefficient, table in zip(of_share, sums.by_store_and_category, strict=True):
+            log_share = _log(table[stores].toarray()) - _log(table.sum(axis=0))
+            by_category = by_category + coefficient * log_share
+        by_product = _log(sums.by_product[products]) @ of_product
+        return expit(by_category[:, sums.purchases.category_of[products]] + by_product)
 
 
 def _logistic_regression(design: Floats, outcome: Floats) -> Floats:
@@ -99,40 +87,59 @@ def _logistic_regression(design: Floats, outcome: Floats) -> Floats:
     return coefficients
 
 
-def _features(
-    records: ItemRecords, pairings: dict[str, Ints], left_out: Ints | None = None
-) -> Floats:
-    """Return (pairings, 9) features. `left_out` is the pairings' places in `records`, if any."""
-    recorded = 2**records.months - 1
+class _Sums:
+    """The sums over items whose logarithms are the nine features.
 
-    def share_of_months(mask: int) -> Floats:
-        return np.bitwise_count(records.sold & mask) / max((recorded & mask).bit_count(), 1)
+    Attributes:
+        by_product: (products, 5) the product elsewhere. The first less the second is its log odds
+            of a sale.
+        by_store: (stores, 2) the store's other products.
+        by_store_and_category: Two sparse (stores, categories) tables, for the store's share.
+    """
 
-    def log_sum(values: Floats, *names: str) -> Floats:
-        """Sum `values` over the other items that share `names` with each pairing."""
-        codes = {name: np.append(records.codes[name], pairings[name]) for name in names}
-        item_group, pairing_group = np.split(Grouping.of(codes, names)[1], [len(values)])
-        sums = sum_by(item_group, values, int(pairing_group.max()) + 1)[pairing_group]
-        if left_out is not None:
-            sums = sums - values[left_out]
-        return np.log(np.maximum(sums, 0) + PSEUDO_COUNT)
-
-    year = share_of_months(LAST_YEAR)
-    lately = share_of_months(LAST_TWO_MONTHS)
-    carried = (year > 0).astype(float)
-    return np.column_stack(
-        [
-            # The product elsewhere. The first less the second is its log odds of a sale.
-            log_sum(year, "product"),
-            log_sum(carried - year, "product"),
-            log_sum(lately, "product"),
-            log_sum(share_of_months(SAME_SEASON), "product"),
-            log_sum(carried, "product"),
-            # The store's other products.
-            log_sum(lately, "store"),
-            log_sum(carried, "store"),
-            # The store's share of the category.
-            log_sum(year, "store", "category") - log_sum(year, "category"),
-            log_sum(carried, "store", "category") - log_sum(carried, "category"),
+    def __init__(self, purchases: Purchases) -> None:
+        self.purchases = purchases
+        stores, products = purchases.shape
+        codes = purchases.codes
+        of_product, of_store, of_share = self._values(slice(None))
+        self.by_product = np.column_stack(
+            [sum_by(codes["product"], v, products) for v in of_product]
+        )
+        self.by_store = np.column_stack([sum_by(codes["store"], v, stores) for v in of_store])
+        shape = (stores, int(purchases.category_of.max()) + 1)
+        self.by_store_and_category = [
+            sparse.csr_array((values, (codes["store"], codes["category"])), shape)
+            for values in of_share
         ]
-    )
+
+    def leaving_out(self, items: Ints) -> Floats:
+        """Return the (items, 9) features that some items would have if they were new."""
+        store, product, category = (
+            self.purchases.codes[name][items] for name in ("store", "product", "category")
+        )
+        of_product, of_store, of_share = self._values(items)
+        shares = [
+            _log(table[store, category] - values) - _log(table.sum(axis=0)[category] - values)
+            for table, values in zip(self.by_store_and_category, of_share, strict=True)
+        ]
+        elsewhere = _log(self.by_product[product] - np.column_stack(of_product))
+        others = _log(self.by_store[store] - np.column_stack(of_store))
+        return np.column_stack([elsewhere, others, *shares])
+
+    def _values(self, items: Ints | slice) -> tuple[list[Floats], list[Floats], list[Floats]]:
+        """Return what some items add to each of the three kinds of sum."""
+        recorded = 2**self.purchases.months - 1
+        sold = self.purchases.sold[items]
+
+        def share_of_months(mask: int) -> Floats:
+            return np.bitwise_count(sold & mask) / max((recorded & mask).bit_count(), 1)
+
+        year = share_of_months(LAST_YEAR)
+        lately = share_of_months(LAST_TWO_MONTHS)
+        carried = (year > 0).astype(float)
+        of_product = [year, carried - year, lately, share_of_months(SAME_SEASON), carried]
+        return of_product, [lately, carried], [year, carried]
+
+
+def _log(counts: Floats) -> Floats:
+    return np.log(np.maximum(counts, 0) + PSEUDO_COUNT)

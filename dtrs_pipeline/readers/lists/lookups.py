@@ -4,7 +4,8 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.panel.modes import refuse_second_labels
-from dtrs_pipeline.readers.tables.table import read_table
+from dtrs_pipeline.readers.roles.wanted import Wanted
+from dtrs_pipeline.readers.tables.table import Table, read_table
 from dtrs_pipeline.settings import Settings
 
 
@@ -13,6 +14,12 @@ def read_lookups(settings: Settings, notes: list[str] | None = None) -> list[pl.
     lookups = []
     for mode, path in settings.lookups.items():
         label = str(settings.modes[mode])
+        if (
+            settings.attributes
+            and label not in Table(path, Wanted(settings, [mode], [label])).headers()
+        ):
+            # It has only attributes.
+            continue
         pairs = (
             read_table(path, settings, [mode, label], notes).drop_nulls().unique().sort(mode, label)
         )

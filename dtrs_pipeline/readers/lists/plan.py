@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from datetime import date
+from functools import reduce
 from pathlib import Path
 
 import polars as pl
@@ -9,6 +10,7 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.common.tables import refuse_repeats
 from dtrs_model.panel.aggregation import period_plan, refuse_odd_exposure
+from dtrs_model.panel.attributes import joined
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.frequency import PERIOD_OF, Frequency, Grain
 from dtrs_model.panel.layout import SERIES, Layout
@@ -18,6 +20,7 @@ from dtrs_pipeline import limits
 from dtrs_pipeline.readers.lists.deals import dated_lines
 from dtrs_pipeline.readers.lists.lookups import read_lookups, with_lookups
 from dtrs_pipeline.readers.roles.wanted import Wanted
+from dtrs_pipeline.readers.sources.attributes import listed_attributes, lookup_of
 from dtrs_pipeline.readers.sources.discovery import find_sources
 from dtrs_pipeline.readers.sources.sales_table import NOWHERE, SalesTable
 from dtrs_pipeline.readers.tables.table import Table
@@ -85,6 +88,18 @@ def read_plan(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return rows, frequency.grain, [f"{path}: {note}" for note in notes]
+
+
+def with_attributes(
+    rows: pl.DataFrame, settings: Settings, names: dict[str, list[str]]
+) -> pl.DataFrame:
+    """Add to a plan's rows the attributes that it or a lookup gives. `names` has each mode's."""
+    for mode, of_mode in names.items():
+        sources = (lookup_of(settings, mode), _open(settings, ["date"], SERIES))
+        parts = [part for table in sources for part in listed_attributes(table, mode, of_mode)]
+        if parts:
+            rows = rows.join(reduce(joined, parts, parts[0]), mode, "left", maintain_order="left")
+    return rows
 
 
 def last_planned(settings: Settings) -> date:

@@ -80,7 +80,9 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
         find_prices(path, choice)
         find_stock(path, choice)
     roles.caption = _caption(choice)
-    roles.unused = [c.place for c in advice.unused(choice) if c.place != roles.caption]
+    attributes = set(map(plain, wanted.settings.attributes))
+    unused = (c for c in advice.unused(choice) if plain(c.name) not in attributes)
+    roles.unused = [c.place for c in unused if c.place != roles.caption]
     roles.notes += advice.notes(choice)
     return roles
 

@@ -26,7 +26,7 @@ def read_descriptions(settings: Settings, products: pl.Series) -> pl.DataFrame:
 def _tables(settings: Settings) -> Iterator[Table]:
     """Files are read from the last backward, and only as long as they have descriptions."""
     if path := settings.lookups.get("product"):
-        lookup = Table(path, Wanted(settings, ["product", "category"]))
+        lookup = Table(path, Wanted(settings, ["product"], ["category"]))
         yield from [lookup] * (lookup.roles.caption is not None)
     for source in reversed(find_sources(settings)):
         if not isinstance(source, SalesTable) or (table := source.open()).roles.caption is None:

@@ -1,20 +1,23 @@
 """The subgroup of every store, product and promotion: its market, category or promotion group."""
 
 from functools import partial
+from typing import Any
 
 import polars as pl
 
 from dtrs_model.common.tables import plain_text
+from dtrs_model.panel.attributes import AttributeTables, joined
 from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import SERIES, STANDARD_MODES, UNLABELLED
 from dtrs_model.panel.modes import compacted
 from dtrs_pipeline.readers.panel.continuity import stores_cut_short
+from dtrs_pipeline.readers.sources.attributes import read_attributes
 from dtrs_pipeline.readers.sources.descriptions import read_descriptions
 from dtrs_pipeline.release import release
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, table_of
-from dtrs_pipeline.stages.data.extracts import extracts_of, source_fingerprints
+from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of, source_fingerprints
 from dtrs_pipeline.stages.data.losses import earlier_set, first_date_of_note, silent_members
 from dtrs_pipeline.stages.data.panel import (
     MONTHLY_PANEL,
@@ -22,11 +25,13 @@ from dtrs_pipeline.stages.data.panel import (
 )
 from dtrs_pipeline.stages.data.periods import PERIOD_LABELS
 from dtrs_pipeline.stages.data.sums import sums_by_period
-from dtrs_pipeline.workspace.files import digest
+from dtrs_pipeline.workspace.files import digest, file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 DESCRIPTIONS = "labels/descriptions.parquet"
+# For the stores and for the products: their ids, and their attributes as text.
+ATTRIBUTES = "labels/{}_attributes.parquet"
 # Of a product's periods, those with the furthest prices are enough to show. A large panel has
 # millions.
 FURTHEST_PRICES = 3
@@ -58,9 +63,38 @@ def label_members(mode: str, task: Task) -> Summary:
         task.gate(_price_jumps(by_period), "product_prices")
 
     if mode == "product":
-        read_descriptions(task.settings, labels[mode]).write_parquet(task.draft(DESCRIPTIONS))
+        descriptions = read_descriptions(task.settings, labels[mode])
+        descriptions.write_parquet(task.draft(DESCRIPTIONS))
+        _draft_attributes(task, descriptions)
     labels.write_parquet(task.draft())
     return Summary.of(labels, subgroups=labels[label].n_unique())
+
+
+def _draft_attributes(task: Task, descriptions: pl.DataFrame) -> None:
+    """Read those of stores too, since a column's values tell whose it is."""
+    tables = read_attributes(task.settings)
+    if len(descriptions):
+        tables["product"] = joined(descriptions, tables.get("product", descriptions))
+    for mode in SERIES:
+        table = tables.get(mode, pl.DataFrame(schema={mode: pl.String}))
+        table.write_parquet(task.draft(ATTRIBUTES.format(mode)))
+
+
+def attributes_of(workspace: Workspace) -> AttributeTables:
+    """Return the attributes that the model is to use: those named, and any descriptions."""
+    if workspace.settings().forecast.preset == "paper":
+        return {}
+    tables = {m: pl.read_parquet(workspace / ATTRIBUTES.format(m), glob=False) for m in SERIES}
+    return {mode: table for mode, table in tables.items() if len(table)}
+
+
+def _attribute_sources(workspace: Workspace) -> dict[str, Any]:
+    """Fingerprint the files of named attributes, which may change while the panel does not."""
+    settings = workspace.settings()
+    if not settings.attributes or not (workspace / RAW_EXTRACTS.path).is_file():
+        return {}
+    lookups = [file_digest(path) for path in settings.lookups.values() if path.is_file()]
+    return {"attributes": [*settings.attributes, *lookups, *sorted(source_fingerprints(workspace))]}
 
 
 def _gated_labels(task: Task, mode: str, sums: pl.DataFrame, latest_wins: bool) -> pl.DataFrame:
@@ -170,6 +204,7 @@ def _stage(mode: str) -> Stage:
         path=f"labels/{mode}.parquet",
         build=partial(label_members, mode),
         settings=("sales.label_changes",),
+        derived=_attribute_sources if mode == "product" else lambda workspace: {},
     )
 
 

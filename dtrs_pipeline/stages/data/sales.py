@@ -11,7 +11,7 @@ from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.runner.freshness import require
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import extracts_of
-from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
+from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, attributes_of
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, whole_panel
 from dtrs_pipeline.stages.data.periods import panel_periods
 
@@ -49,6 +49,7 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
         dates,
         is_stored=True,
         derived=derived,
+        attributes=attributes_of(task.workspace),
         are_finer=coverage.frequency.is_finer_than(coverage.calendar.period),
         later_days=coverage.later_days if dates[-1] == coverage.dates[-1] else 0,
     )

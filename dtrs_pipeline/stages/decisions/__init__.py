@@ -1,6 +1,7 @@
-"""The tables of the budget, promotions and prices. Start with `effects`, the shortest.
+"""The tables of the budget, promotions, prices and ranges. Start with `effects`, the shortest.
 
-budget       All that will sell, by category and quarter.
-effects      Price elasticities, and the lift of each driver and holiday.
-promotions   Each item's promotions, ranked by what it would sell.
+budget            All that will sell, by category and quarter.
+effects           Price elasticities, and the lift of each driver and holiday.
+promotions        Each item's promotions, ranked by what it would sell.
+recommendations   The products that each store is likeliest to take.
 """

@@ -7,7 +7,7 @@ from dtrs_model.common.tables import list_rows
 from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import NO_PROMOTION, PRICES, SERIES, Layout
-from dtrs_pipeline.readers.lists.plan import read_plan
+from dtrs_pipeline.readers.lists.plan import read_plan, with_attributes
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.extracts import extracts_of
@@ -80,6 +80,8 @@ def planned_rows(
             )
     if extracts_of(workspace).is_iri and set(IRI_DRIVERS) <= set(fitted.layout.drivers):
         rows = rows.with_columns(**IRI_DRIVERS)
+    names = {of.mode: list(of.values) for of in fitted.covariates.attributes}
+    rows = with_attributes(rows, settings, names)
     return rows, [*notices, *_covariate_notices(fitted, settings, rows)]
 
 

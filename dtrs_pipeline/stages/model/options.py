@@ -9,6 +9,7 @@ from dtrs_model.panel.calendar import WEEKDAYS, Calendar
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.stages.data.extracts import calendar_of
 from dtrs_pipeline.stages.data.horizon import horizon_of
+from dtrs_pipeline.stages.data.labels import attributes_of
 from dtrs_pipeline.stages.data.sales import layout_of
 
 
@@ -20,12 +21,14 @@ def forecaster_settings(task: Task, horizon: int | None = None) -> ForecasterSet
     if options.period == "week":
         week_start = WEEKDAYS[calendar_of(task.workspace).week_start]
     holidays = options.holidays if options.preset == "auto" else None
+    attributes = attributes_of(task.workspace).values()
     forecaster = Forecaster(
         options.preset,
         horizon or horizon_of(task.workspace),
         period=options.period,
         week_start=week_start,
         drivers=layout_of(task).drivers,
+        attributes=[name for table in attributes for name in table.columns[1:]],
         holidays=holidays or None,
         cleaning=options.cleaning,
         absent=settings.sales.absent,

@@ -35,7 +35,7 @@ def model_settings(workspace: Workspace) -> dict[str, Any]:
     """Return the settings that decide a fit."""
     settings = workspace.settings()
     names = ["forecast.preset", "forecast.seed", "sales.absent", "context", *CALENDAR]
-    names += ["forecast.drivers", "forecast.holidays", "forecast.cleaning"]
+    names += ["forecast.drivers", "forecast.attributes", "forecast.holidays", "forecast.cleaning"]
     if settings.forecast.preset == "paper":
         names.append("search")
     return settings.values(names) | horizon_setting(workspace) | history_setting(workspace)

@@ -34,6 +34,8 @@ def tune(task: Task) -> Summary:
     options = task.settings.forecast
     if options.preset == "paper" and (options.drivers or options.holidays):
         task.notice("The paper preset has no drivers or holidays, so they have no effect.")
+    if options.preset == "paper" and options.attributes:
+        task.notice("The paper preset has no attributes, so they have no effect.")
 
     now = provenance(task, train + validation)
     reason = retraining.reason_to_tune(task, now)

@@ -149,6 +149,23 @@ def test_recommend_ranks_by_units_or_by_the_revenue_in_the_sales(work, tmp_path)
     assert "has had every product" in dtrs(*command[:2], "s1", *command[3:]).stderr
 
 
+def test_every_store_gets_the_published_lists_without_what_is_stopped(work, tmp_path):
+    lacking = {"s0": ["001", "003"], "s1": ["002"]}
+    sales = monthly_sales(15).remove(
+        pl.any_horizontal(
+            (pl.col("store") == s) & pl.col("product").is_in(p) for s, p in lacking.items()
+        )
+    )
+    sales.write_csv(tmp_path / "sales.csv")
+    (tmp_path / "changes.csv").write_text("action,product\nstop,003\n")
+    configure(work, input={"adjustments": tmp_path / "changes.csv"})
+    run_stages(work)
+    published = pl.read_parquet(work / "outputs/recommendations.parquet")
+    assert published["rank", "store", "product"].rows() == [(1, "s0", "001"), (1, "s1", "002")]
+    answer = table_of(dtrs("recommend", "--by", "affinity", "--workspace", work))
+    assert_frame_equal(answer, published, check_dtypes=False)
+
+
 def test_iri_revenue_is_the_sum_of_its_dollars(tmp_path):
     write_extracts(
         tmp_path, replace(SIZES["small"], years=range(2005, 2007), categories=1, products=9)

@@ -14,7 +14,14 @@ from tests.support.command import QUICK
 from tests.support.pipeline import configure, published, run_stages
 from tests.support.sales import monthly_sales
 
-EMPTY = ("forecast_accuracy", "elasticities", "set_aside", "adjustments", "exceptions")
+EMPTY = (
+    "forecast_accuracy",
+    "elasticities",
+    "recommendations",
+    "set_aside",
+    "adjustments",
+    "exceptions",
+)
 
 
 def test_one_recorded_run_builds_every_asset_and_month(finished):

@@ -7,6 +7,7 @@ from datetime import date
 import polars as pl
 import pytest
 
+from dtrs_model.decisions.assortment.recommendations import Recommender
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.evaluation import review
@@ -121,6 +122,12 @@ def elasticity_outside_its_bounds(work, monkeypatch):
     price = pl.when(promotion="deal").then(1.5).otherwise(2)
     edit_sales(lambda sales: sales.with_columns(price=price))(work, monkeypatch)
     run_stages(work, "tuned_model")
+
+
+def impossible_adoption(rows):
+    line = {"rank": 1, "store": "s0", "product": "new", "forecast": 1.0, "chance": 1.0, "stores": 1}
+    line |= {"affinity": 0.0, "adoption": 1.5, "reason": "a best-seller"}
+    return pl.DataFrame([line])
 
 
 def backward_run(runs):
@@ -254,6 +261,11 @@ CASES = [
         corrupt(budget, "budget_of", lambda rows: rows.with_columns(pl.col("launches") + 9)),
     ),
     ("set_aside", "ends after it starts", corrupt(set_aside, "set_aside", backward_run)),
+    (
+        "recommendations",
+        "Adoption is a chance",
+        corrupt(Recommender, "recommend", impossible_adoption),
+    ),
     ("elasticities", "holds its elasticity", elasticity_outside_its_bounds),
     ("promotion_ranking", "holds its lift", rankings(lambda rows: rows.with_columns(lift=9.0))),
     (

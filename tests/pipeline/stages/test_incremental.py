@@ -149,14 +149,14 @@ def test_retune_is_for_one_run(live, data):
         ({"outputs": {"keep": 1}}, {"published_outputs"}),
         (
             {"forecast": {"seed": 1}},
-            MODEL | OUTPUTS | {"promotion_ranking", "elasticities", "set_aside"},
+            MODEL | OUTPUTS | {"promotion_ranking", "elasticities", "recommendations", "set_aside"},
         ),
         (
             {"forecast": {"horizon": 2}},
             {"train_split", "validation_split", "test_split"}
             | MODEL
             | OUTPUTS
-            | {"promotion_ranking", "elasticities", "set_aside"},
+            | {"promotion_ranking", "elasticities", "recommendations", "set_aside"},
         ),
         (
             {"forecast": {"levels": [90]}},
