@@ -74,6 +74,7 @@ nav:
       - guides/large-panels.md
   - The model:
       - model/auto.md
+      - model/seasons.md
       - model/intervals.md
       - model/cleaning.md
       - model/new-and-gone.md
