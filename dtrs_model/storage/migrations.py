@@ -69,7 +69,8 @@ def _model_7(old: Any, period: str) -> Any:
             effects = new["effects"].repeat(7 if period == "day" else 1, axis=1)
             grid = _record("year_grid", {}, places=effects.shape[1], leap=0, leap_every=0)
             by_series = [[new["series"], effects]]
-            return _record("yearly_effects", {}, name="yearly peaks", grid=grid, effects=by_series)
+            fields = {"name": "yearly peaks", "grid": grid, "effects": by_series, "least": 0.0}
+            return _record("yearly_effects", fields)
     return new
 
 

@@ -14,14 +14,18 @@ from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
 
-@stored("yearly_effects", "name", "grid", "effects")
+@stored("yearly_effects", "name", "grid", "effects", "least")
 @dataclass(frozen=True)
 class YearlyEffects(Part):
-    """By grouping, the (groups, places) log `effects` of the groups that have any."""
+    """By grouping, the (groups, places) log `effects` of the groups that have any.
+
+    A row whose effects add up to less than `least`, up or down, gets none.
+    """
 
     name: str
     grid: YearGrid
     effects: tuple[tuple[Grouping, Floats], ...]
+    least: float = 0.0
 
     needs_history = False
     by_series = True
@@ -34,7 +38,7 @@ class YearlyEffects(Part):
         for grouping, effects in self.effects:
             group = grouping.find(rows.codes)
             log_ratio += np.where(group == UNSEEN, 0, effects[group, place])
-        return np.exp(log_ratio)
+        return np.exp(log_ratio * (np.abs(log_ratio) >= self.least))
 
     def by_month(self, codes: dict[str, Ints], calendar: Calendar, origin: int) -> Floats:
         """Return the (12, rows) mean ratios in January to December of the year after `origin`."""
@@ -49,12 +53,12 @@ class YearlyEffects(Part):
         return ratios
 
     def larger_than(self, least: float) -> Self:
-        """Keep only the effects that differ from their group's usual one by more than `least`."""
+        """Keep only the peaks and dips that differ from usual sales by more than `least`."""
         kept = []
         for grouping, effects in self.effects:
             from_usual = effects - np.median(effects, axis=1, keepdims=True)
-            large = from_usual * (np.abs(from_usual) > least)
-            groups = np.flatnonzero(large.any(axis=1))
+            # A peak may be shared among the groupings.
+            groups = np.flatnonzero(np.abs(from_usual).max(axis=1) > least / 3)
             if len(groups):
-                kept.append((grouping.only(groups), large[groups]))
-        return replace(self, effects=tuple(kept))
+                kept.append((grouping.only(groups), from_usual[groups]))
+        return replace(self, effects=tuple(kept), least=least)

@@ -66,7 +66,7 @@ class PeakSettings:
     least_effect: float = 0.005
     # The trees are told of effects larger than this. Smaller ones have fitted the noise of the very
     # rows that they learn from.
-    least_for_trees: float = 0.35
+    least_for_trees: float = 0.25
 
 
 @dataclass(frozen=True)
