@@ -19,7 +19,7 @@ from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.panel.calendar import Calendar
 
 # These need a column of promotions, or rows without a history, and so change nothing here.
-IDLE = ("stock-outs", "responses", "pairings")
+IDLE = ("stock-outs", "promotions", "responses", "pairings")
 
 
 def ratios(folder: Path, case: dict, parts: list[str]) -> list[dict]:
