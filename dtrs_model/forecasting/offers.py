@@ -158,7 +158,7 @@ class Offers:
         # The general odds count as far as the history has shown no gap like an offer's.
         traits = Traits.of_class(record)
         like_gaps = past.gaps[traits.idle_members, traits.idle_band]
-        prior_weight = credibility(settings.prior_offers, like_gaps)
+        prior_weight = credibility(settings.prior_gaps, like_gaps)
         active = 1 - prior_weight * (1 - recent.chance_active())
         kept = season > 0
         return cls(

@@ -10,7 +10,7 @@ from dtrs_model.auto.parts.part import Fit
 from dtrs_model.auto.yearly.tables import year_tables
 from dtrs_model.auto.yearly.windows import Window, fit_lifts, shares
 from dtrs_model.common.arrays import Floats, Ints, numbered
-from dtrs_model.features.holidays import HOLIDAY, holiday_dates
+from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY, holiday_dates
 from dtrs_model.panel.calendar import DAYS
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
@@ -18,8 +18,8 @@ from dtrs_model.storage.schema import stored
 
 # A single series among many is too noisy to show a window that its product does not.
 GROUPINGS = [(), ("category",), ("store",), ("product",)]
-# Keeps a closed day above zero, since later parts divide by what is expected.
-LOWEST_RATIO = 0.02
+# Later parts divide by what is expected, so a window that is wrong must not bring it near zero.
+LOWEST_RATIO = 0.1
 # Dates of one holiday that lie within so many days of each other are one feast.
 LONGEST_BREAK = 7
 
@@ -76,13 +76,21 @@ def fit_holiday_windows(fit: Fit, expected: Floats, region: str) -> HolidayWindo
     settings = fit.settings.yearly.windows
     dates = holiday_dates(region, calendar, first, last)
     first_days = {name: _first_days(days) for name, days in dates.items()}
+    shortest = settings.shortest_by_day if calendar.period == "day" else 1
     candidates = [
         Window(name, days, sign * length)
         # The shortest first, since of windows that fit alike the first is chosen.
-        for length in range(1, settings.longest_days + 1)
+        for length in range(shortest, settings.longest_days + 1)
         for sign in (1, -1)
         for name, days in first_days.items()
     ]
+
+    if ANY_HOLIDAY in history.covariates:
+        # The days next to a holiday have effects of their own, and a closure is no window.
+        is_ordinary = history.covariates[ANY_HOLIDAY] == 0
+        if not is_ordinary.any():
+            return None
+        history, expected = history[is_ordinary], expected[is_ordinary]
 
     width = settings.level_periods[calendar.period]
     x = None

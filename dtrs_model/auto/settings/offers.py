@@ -18,6 +18,9 @@ class OfferSettings:
     # A class borrows this many offers from its parent class, since many classes are thin. A store's
     # weekday borrows as many rows.
     prior_offers: float = 20
+    # The general odds that a silent item has ended count as this many of the history's like gaps.
+    # That is more than `prior_offers`, since a class does not tell how long a product was silent.
+    prior_gaps: float = 25
     # An item's rows in a period are shrunk toward those of all items, which count as this many
     # periods. It trades an item's own habit against its luck, and was set by judgement.
     prior_periods: float = 12

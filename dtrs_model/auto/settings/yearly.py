@@ -75,6 +75,8 @@ class HolidayWindowSettings:
 
     # A fast of a month, and some shopping before it.
     longest_days: int = 35
+    # By day, the three days next to a holiday have their own effects. A window needs as many more.
+    shortest_by_day: int = 6
     # The width of the moving mean that is a group's level. The longest window must not raise it.
     level_periods: dict[str, int] = field(
         default_factory=lambda: {"month": 7, "week": 27, "day": 183}, hash=False
@@ -83,11 +85,9 @@ class HolidayWindowSettings:
     most_windows: int = 8
     # The chance that noise passes for a window. About a thousand are tried, but many are alike.
     chance: float = 1e-5
-    # Two windows fit alike if their sums of squares differ by less than this share, plus the square
-    # of so many standard errors.
-    tie_share: float = 0.03
-    tie_errors: float = 2
-    # Without its best year, a window must keep this share of its lift.
+    # Two windows fit alike if what they explain differs by less than this share.
+    tie_share: float = 0.05
+    # A period shows a window if it has this share of its lift.
     least_recurring_share: float = 0.4
 
 

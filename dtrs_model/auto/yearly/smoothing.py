@@ -52,7 +52,7 @@ def less_cycle(values: Floats, seen: Bools, position: Ints) -> Floats:
     for number in np.unique(position):
         there = position == number
         is_seen = seen[:, there]
-        deviations = (values[:, there] - seen_median(values[:, there], is_seen)) * is_seen
+        deviations = (values[:, there] - _seen_median(values[:, there], is_seen)) * is_seen
         count = np.maximum(is_seen.sum(axis=1, keepdims=True), 1)
         limit = PEAK_DEVIATIONS * np.abs(deviations).sum(axis=1, keepdims=True) / count
         mean = np.sum(deviations * (np.abs(deviations) <= limit), axis=1, keepdims=True) / count
@@ -60,7 +60,7 @@ def less_cycle(values: Floats, seen: Bools, position: Ints) -> Floats:
     return result
 
 
-def seen_median(values: Floats, seen: Bools) -> Floats:
+def _seen_median(values: Floats, seen: Bools) -> Floats:
     """Return the (groups, 1) median of the (groups, k) `values` that were `seen`, or 0."""
     in_order = np.sort(np.where(seen, values, np.inf), axis=1)
     count = seen.sum(axis=1, keepdims=True)

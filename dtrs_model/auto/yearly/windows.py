@@ -17,7 +17,7 @@ import numpy as np
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.auto.yearly.recurrence import excess
-from dtrs_model.auto.yearly.smoothing import moving_mean, seen_median
+from dtrs_model.auto.yearly.smoothing import moving_mean
 from dtrs_model.auto.yearly.tables import YearTable
 from dtrs_model.common.arrays import Bools, Floats, Ints, spans
 from dtrs_model.panel.calendar import Calendar
@@ -27,8 +27,8 @@ from dtrs_model.storage.schema import stored
 _BLOCK_GROUPS = 500
 # A window whose centred x has a smaller sum of squares hardly moved, and cannot be estimated.
 _LEAST_MOVEMENT = 0.05
-# The median absolute value of a normal variable is its standard deviation over this.
-_SD_PER_MEDIAN = 1.4826
+# A window must show in this share of its periods, so that one odd day or year makes none.
+_MOST_PERIODS = 0.75
 
 
 @stored("window", "holiday", "days", "length")
@@ -86,46 +86,49 @@ def fit_lifts(table: YearTable, x: Floats, settings: AutoSettings) -> Floats:
 def _select(y: Floats, seen: Bools, x: Floats, centred_x: Floats, settings: AutoSettings) -> Floats:
     """Run the forward selection for some groups' (groups, years, places) lifts `y`."""
     search = settings.yearly.windows
-
-    def flat(table: np.ndarray) -> np.ndarray:
-        return table.reshape(len(table), -1)
-
-    errors = _centred(y, seen)
-    information = flat(seen) @ flat(x * centred_x).T
+    least_variance = settings.yearly.recurrence.least_noise**2
+    information = _products(seen, x * centred_x)
     information[information < _LEAST_MOVEMENT] = np.inf
-    plain_information = flat(seen) @ flat(x * x).T + 1e-9
-    # How many periods a window touches in a year, for the noise of their sum.
+    plain_information = _products(seen, x * x) + 1e-9
+    # How many periods a window touches in a year.
     widths = np.maximum(np.count_nonzero(x, axis=2).max(axis=1), 1)
-    noise = _noise_by_width(errors, seen, int(widths.max()))
-    noise += settings.yearly.recurrence.least_noise**2
 
     lifts = np.zeros((len(y), len(x)), np.float32)
     groups = np.arange(len(y))
     for _ in range(search.most_windows):
-        scores = flat(errors) @ flat(x).T
-        gains = scores**2 / information[groups]
-        top = gains.max(axis=1, keepdims=True)
-        # Windows that moved alike fit alike. What they say of the sales that did not move decides.
-        is_tied = gains >= top * (1 - search.tie_share) - search.tie_errors**2 * noise[groups, :1]
-        plain_lifts = (flat(y) @ flat(x).T) / plain_information[groups]
-        plain_gains = (plain_lifts * scores > 0) * plain_lifts**2 * plain_information[groups]
-        best = np.argmax(is_tied * (plain_gains + 1e-9), axis=1)
-        statistic = gains[np.arange(len(groups)), best] / noise[groups, widths[best] - 1]
-        share = credibility(excess(statistic, 1, search.chance), 1)
+        errors = _centred(y, seen[groups])
+        within_lifts = _products(errors, x) / information[groups]
+        plain_lifts = _products(y, x) / plain_information[groups]
+        gains = within_lifts * _products(errors, x)
 
-        score_by_year = np.sum(errors * x[best], axis=2)
-        information_by_year = np.sum(seen[groups] * x[best] * centred_x[best], axis=2)
-        lift = score_by_year.sum(axis=1) / information[groups, best]
-        recurs = _recurs(lift, score_by_year, information_by_year, search.least_recurring_share)
+        # Windows that moved alike fit alike. What they say of the sales that did not move decides.
+        is_tied = gains >= (1 - search.tie_share) * gains.max(axis=1, keepdims=True)
+        plain_gains = (plain_lifts * within_lifts > 0) * plain_lifts**2 * plain_information[groups]
+        best = np.argmax(is_tied * (plain_gains + 1e-9), axis=1)
+        chosen = np.arange(len(groups)), best
+
+        # The within estimate magnifies noise where a holiday hardly moved. The plain one cannot.
+        plain_lift = plain_lifts[chosen]
+        lift = np.clip(within_lifts[chosen], np.minimum(plain_lift, 0), np.maximum(plain_lift, 0))
+        in_window = x[best] * seen[groups]
+        rest = y - lift[:, None, None] * in_window
+
+        noise = _noise(_centred(rest, seen[groups]), seen[groups], widths[best]) + least_variance
+        share = credibility(excess(gains[chosen] / noise, 1, search.chance), 1)
+        recurs = _recurs(lift, y, in_window, search.least_recurring_share)
         lifts[groups, best] += recurs * share * lift
 
         # What did not recur is taken out too, or it would be chosen again.
-        y = (y - lift[:, None, None] * x[best] * seen[groups])[share > 0]
+        y = rest[share > 0]
         groups = groups[share > 0]
-        errors = _centred(y, seen[groups])
         if not len(groups):
             break
     return lifts
+
+
+def _products(by_group: np.ndarray, by_window: Floats) -> Floats:
+    """Return the (groups, windows) sums of products of two (n, years, places) tables."""
+    return by_group.reshape(len(by_group), -1) @ by_window.reshape(len(by_window), -1).T
 
 
 def _centred(values: Floats, seen: Bools) -> Floats:
@@ -135,32 +138,28 @@ def _centred(values: Floats, seen: Bools) -> Floats:
     return (values - means) * seen
 
 
-def _noise_by_width(errors: Floats, seen: Bools, widest: int) -> Floats:
-    """Return (groups, widths) a period's variance, as the sums of 1 to `widest` periods show it.
+def _noise(errors: Floats, seen: Bools, widths: Ints) -> Floats:
+    """Return each group's variance of a period, as sums over its width of periods show it.
 
-    Errors of adjacent periods go together, so a long window is less sure than it looks. Medians
-    keep the windows' own lifts out of the estimate, and means serve where most errors are 0.
+    Errors of adjacent periods go together, so a long window is less sure than it looks.
     """
-    years = seen.sum(axis=1, keepdims=True)
-    has_repeats = (seen & (years > 1)).reshape(len(seen), -1)
-    # Centring took a degree of freedom from each place.
-    errors = errors * np.sqrt(years / np.maximum(years - 1, 1))
-    count = np.maximum(has_repeats.sum(axis=1), 1)
-    widths = np.unique(np.geomspace(1, widest, 4).round()).astype(int)
-    variances = []
-    for width in widths:
-        sizes = np.abs(moving_mean(errors, width)).reshape(has_repeats.shape) * has_repeats
-        median = seen_median(sizes, has_repeats)[:, 0]
-        sd = np.maximum(_SD_PER_MEDIAN * median, sizes.sum(axis=1) / count)
-        variances.append(width * sd**2)
-    at_least_as_wide = widths.searchsorted(np.arange(1, widest + 1))
-    return np.maximum.accumulate(variances)[at_least_as_wide].T
+    freedom = np.maximum(seen.sum(axis=1) - 1, 0).sum(axis=1)
+    squares = np.sum(errors**2, axis=(1, 2))
+    for width in np.unique(widths):
+        groups = widths == width
+        of_sums = width * np.sum(moving_mean(errors[groups], width) ** 2, axis=(1, 2))
+        squares[groups] = np.maximum(squares[groups], of_sums)
+    return squares / np.maximum(freedom, 1)
 
 
-def _recurs(lift: Floats, scores: Floats, information: Floats, least_share: float) -> Bools:
-    """Tell whether each `lift` holds without any one of the (groups, years) that it sums."""
-    others_score = scores.sum(axis=1, keepdims=True) - scores
-    others_information = information.sum(axis=1, keepdims=True) - information
-    is_known = others_information > _LEAST_MOVEMENT / 2
-    holds = others_score * lift[:, None] > least_share * lift[:, None] ** 2 * others_information
-    return np.all(is_known & holds, axis=1)
+def _recurs(lift: Floats, y: Floats, x: Floats, least_share: float) -> Bools:
+    """Tell whether each group's `lift` shows in most periods of its window, in two years or more.
+
+    `y` and `x` are (groups, years, places). A period shows it if it has `least_share` of it.
+    """
+    lift = lift[:, None, None]
+    # A period with only the edge of the window says nothing.
+    is_inside = x > x.max(axis=(1, 2), keepdims=True) / 2
+    shows = is_inside & (y * lift > least_share * lift**2 * x)
+    in_most = shows.sum(axis=(1, 2)) >= _MOST_PERIODS * is_inside.sum(axis=(1, 2))
+    return in_most & (shows.any(axis=2).sum(axis=1) >= 2)

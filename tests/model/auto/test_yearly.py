@@ -190,3 +190,13 @@ def test_a_large_smooth_series_keeps_growing():
     sales = simulate("week", date(2021, 1, 4), date(2024, 6, 30), shape, products=1, level=100)
     _, rows = forecast(sales, "week", 26)
     assert rows["ratio"].mean() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_closures_around_a_holiday_make_no_window():
+    is_closed = near_good_friday(0, 0) | (near_good_friday(2, 3) & (P == 0))
+    shape = (1 + 0.5 * near_good_friday(-1, 1)) * ~is_closed
+    sales = simulate("day", date(2022, 1, 1), date(2025, 4, 27), shape, products=3, level=200)
+    model, rows = forecast(sales, "day", 14, holidays="DE")
+    assert "around holidays" not in model.effects()["driver"]
+    assert (rows["forecast"] - rows["mean"]).abs().max() < 30
