@@ -75,8 +75,8 @@ class HolidayWindowSettings:
 
     # A fast of a month, and some shopping before it.
     longest_days: int = 35
-    # By day, the three days next to a holiday have their own effects. A window needs as many more.
-    shortest_by_day: int = 6
+    # By day, the three days next to a holiday have their own effects. A window needs two more.
+    shortest_by_day: int = 5
     # The width of the moving mean that is a group's level. The longest window must not raise it.
     level_periods: dict[str, int] = field(
         default_factory=lambda: {"month": 7, "week": 27, "day": 183}, hash=False
