@@ -86,6 +86,17 @@ def main(name):
     plan = rows.filter(~past).select("store", "product", "date", "price", "display")
     write_model(forecaster.fit(rows.filter(past)), plan, folder / "drivers.dtrs")
 
+    # One product peaks in a week of the year, one before a holiday, and one has an off-season.
+    week, product = pl.col("date").dt.week(), pl.col("p")
+    before_easter = pl.col("date").is_in([date(2021, 3, 29), date(2022, 4, 11), date(2023, 4, 3)])
+    peaks = ((product == 0) & (week == 52)) | ((product == 1) & before_easter)
+    rows = priced_sales(periods=165, stores=1, products=4).drop("price")
+    rows = rows.with_columns(pl.col("units") * (4 + 16 * peaks) * ((product != 2) | (week > 26)))
+    forecaster = Forecaster(horizon=2, period="week", holidays="GB").fit(rows.filter(past))
+    assert len(forecaster.effects())
+    plan = rows.filter(~past).select("store", "product", "date")
+    write_model(forecaster, plan, folder / "peaks.dtrs")
+
     rows, past = priced_sales("month", 16), pl.col("t") < 14
     series = rows.rename({"product": "unique_id", "date": "ds", "units": "y"})
     with mock.patch.multiple(blocks, LARGE_ROWS=500, BLOCK_ROWS=500):
