@@ -17,7 +17,7 @@ from dtrs_model.auto.log_scale import from_log_scale
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.state_space.dynamics import Dynamics
 from dtrs_model.auto.state_space.filter import FIRST_SEASON
-from dtrs_model.common.arrays import Floats, Ints, numbered
+from dtrs_model.common.arrays import Bools, Floats, Ints, numbered
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.grouping import UNSEEN, Grouping, pick
 from dtrs_model.panel.history import Rows
@@ -92,6 +92,16 @@ class DynamicEffect(Part):
     def without_seasons(self) -> Self:
         not_seasonal = np.arange(self.states.shape[1]) < FIRST_SEASON
         return replace(self, states=self.states * not_seasonal, trading_days=None, cycles={})
+
+    def without_groups(self, is_dropped: Bools) -> Self:
+        """Give some groups a ratio of 1 throughout."""
+        kept = ~is_dropped[:, None]
+        return replace(
+            self,
+            states=self.states * kept,
+            trading_days=None if self.trading_days is None else self.trading_days * kept,
+            cycles={name: effects * kept for name, effects in self.cycles.items()},
+        )
 
     def season(self, group: Ints, month_of_year: int) -> Floats:
         """Return what the season alone multiplies each `group` by. January is 0."""

@@ -96,6 +96,7 @@ class DynamicFitter:
         recent_points: (groups,) the sum of those weights over each group's points.
         importance: (groups,) how much each counts in what is pooled: the root of its mean sales.
         intermittency: (groups,) from 0 for a group without zeros, to 1 for one with many.
+        sale_share: (groups,) the share of its points that have a sale.
         openings: The first points of steady sellers that joined late.
     """
 
@@ -130,6 +131,8 @@ class DynamicFitter:
 
         recent_zeros = sum_by(group, (history.units <= 0) * history.recency(half_life))
         zero_share = recent_zeros / (self.recent_points + settings.bias_prior_points)
+        has_sale = sum_by(self.point_of_row, history.units) > 0
+        self.sale_share = self.points.totals(has_sale.astype(np.int32)) / self.points.lengths
         self.intermittency = np.minimum(zero_share / settings.intermittent_zero_share, 1)
 
         first_points = self.points.starts[:-1]
@@ -355,6 +358,7 @@ class DynamicFitter:
         prior = self.settings.likelihood.scale_prior_points
         sd = SD_PER_MEAN_DEVIATION * shrunken_mean(points * mean_sizes, points, pooled_size, prior)
         shifts = self.settings.level_shifts
+        sd *= np.maximum(shifts.rare_sale_share / (self.sale_share + 1e-3), 1) ** 2
         limits = np.maximum(shifts.outlier_sds * sd, shifts.least_outlier * weights / roots)
         log_scale = np.average(
             np.log(squares / self.recent_points), weights=self.importance * self.recent_points
@@ -406,4 +410,10 @@ def _group_fitters(fit: Fit) -> list[DynamicFitter]:
 
 def _with_effect(fit: Fit, fitter: DynamicFitter) -> Fit:
     effect, ratio = fitter.effect_and_past(fit.expected)
+    # On the log scale, a group with mostly zeros looks far smaller than it is. Only the local
+    # correction makes up for that, so such a group is left to it.
+    is_sparse = fitter.sale_share < fit.settings.dynamics.least_shared_sale_share
+    if is_sparse.any():
+        effect = effect.without_groups(is_sparse)
+        ratio[gather(fitter.points.repeat(is_sparse), fitter.point_of_row)] = 1
     return fit.with_parts(effect, expected=np.multiply(fit.expected, ratio, out=ratio))

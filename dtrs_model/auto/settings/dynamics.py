@@ -55,6 +55,9 @@ class LevelShiftSettings:
     # An innovation beyond this many of its series' standard deviations is one or the other. A lower
     # limit resists spikes better, but follows true changes later.
     outlier_sds: float = 2.0
+    # Where fewer periods than this share have a sale, every sale would pass that limit. So there it
+    # grows as the square of how much rarer they are.
+    rare_sale_share: float = 0.15
     # It must also be this large on the log scale. In a smooth series a smaller one is more often
     # growth than an accident.
     least_outlier: float = 0.12
@@ -138,6 +141,8 @@ class DynamicSettings:
     # That correction left series of mostly zeros up to a third too low. So a series is matched to
     # its recent total instead: partly with fewer zeros than this share, and wholly with more.
     intermittent_zero_share: float = 0.3
+    # A group has a shared effect only if it sells in this share of its periods.
+    least_shared_sale_share: float = 0.4
     # A series that joins late, and then sells in this share of periods, has usually sold for only
     # part of its first. That point's variance is raised by `opening_noise` times itself.
     steady_share: float = 0.8

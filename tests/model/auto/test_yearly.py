@@ -200,3 +200,12 @@ def test_closures_around_a_holiday_make_no_window():
     model, rows = forecast(sales, "day", 14, holidays="DE")
     assert "around holidays" not in model.effects()["driver"]
     assert (rows["forecast"] - rows["mean"]).abs().max() < 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beside", [0.02, 3])
+def test_what_sells_once_in_weeks_is_forecast_at_its_mean(beside):
+    shape = pl.when(P < 12).then(0.02).otherwise(beside)
+    sales = simulate("day", date(2023, 1, 1), date(2023, 12, 31), shape, products=13, level=1)
+    _, rows = forecast(sales, "day", 14)
+    assert rows.filter(P < 12)["ratio"].mean() == pytest.approx(1, abs=0.3)
