@@ -93,7 +93,7 @@ def main(name):
     rows = priced_sales(periods=165, stores=1, products=4).drop("price")
     rows = rows.with_columns(pl.col("units") * (4 + 16 * peaks) * ((product != 2) | (week > 26)))
     forecaster = Forecaster(horizon=2, period="week", holidays="GB").fit(rows.filter(past))
-    assert len(forecaster.effects())
+    assert "around holidays" in forecaster.effects()["driver"]
     plan = rows.filter(~past).select("store", "product", "date")
     write_model(forecaster, plan, folder / "peaks.dtrs")
 

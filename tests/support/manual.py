@@ -67,6 +67,8 @@ def run_examples(page, draw=False):
         return block[0]
 
     plt.switch_backend("agg")
+    # Another test may have left a figure open.
+    plt.close("all")
     with pl.Config(), mock.patch.object(plt, "show"):
         return BLOCK.sub(run, text)
 

@@ -297,12 +297,11 @@ class DynamicFitter:
         for name, cycle in self.span.calendar.short_cycles(self.span.numbers).items():
             if weekdays_only and name != "day_of_week":
                 continue
-            effects = fit_cycle(
+            effects, by_point = fit_cycle(
                 series, cycle, self.recency, self.importance, settings.cycles, settings.block_points
             )
             if effects.any():
                 cycles[name] = effects
-                by_point = effects[series.group, cycle.position[series.period]]
                 series = replace(series, value=series.value - by_point)
         return series, cycles
 

@@ -90,6 +90,8 @@ class CycleSettings:
     # Their weight halves in so many turns of the cycle: weeks, for a day of the week.
     change_errors: float = 2.3
     latest_half_life: float = 3
+    # Past this change on the log scale, the earlier values would be outliers.
+    large_change: float = 0.5
     # The rounds in which the variance of the effects is found.
     iterations: int = 8
 

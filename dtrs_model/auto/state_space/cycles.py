@@ -21,11 +21,11 @@ def fit_cycle(
     importance: Floats,
     settings: CycleSettings,
     block_points: int,
-) -> Floats:
-    """Return the (series, positions) effects of `cycle`. `recency` weighs each period of the span.
+) -> tuple[Floats, Floats]:
+    """Return the (series, positions) effects of `cycle`, and what they come to in each point.
 
-    With d a position's mean residual, s2 its error variance, t2 the variance of the series' true
-    effects and c = `settings.clear_errors`:
+    `recency` weighs each period of the span. With d a position's mean residual, s2 its error
+    variance, t2 the variance of the series' true effects and c = `settings.clear_errors`:
 
         effect = d * max(t2 / (t2 + s2), 1 - c**2 * s2 / d**2)
 
@@ -47,7 +47,7 @@ def fit_cycle(
     freedom = w - ww / w + 1e-9 * w
     usable = seen & ((count - 1).sum(axis=1, keepdims=True) >= settings.least_repeats)
     if not usable.any():
-        return np.zeros(w.shape, np.float32)
+        return np.zeros(w.shape, np.float32), np.zeros(len(series.value), np.float32)
     noise = (squares.sum(axis=1) / freedom.sum(axis=1))[:, None] + 1e-9
     error_variance = noise / count
 
@@ -68,9 +68,21 @@ def fit_cycle(
     has_recurred = count > settings.recurring_count
     clear = has_recurred * (1 - clear_squared * cautious_variance / (mean**2 + 1e-30))
     share_kept = np.maximum(credibility(between, error_variance), clear)
-    effects = mean * share_kept
-    effects += _change(effects, latest_sums, noise, settings)
-    return (usable * effects).astype(np.float32)
+    change = usable * _change(mean * share_kept, latest_sums, noise, settings)
+    effects = (usable * mean * share_kept + change).astype(np.float32)
+
+    position = cycle.position[series.period]
+    by_point = effects[series.group, position]
+    has_changed = np.abs(change) > settings.large_change
+    for block in series.blocks(block_points) if has_changed.any() else ():
+        # Before a large change, points had another effect. Each has its own residual instead, or
+        # the filter would meet a spike every week.
+        points = series.points_in(block)
+        in_changed = has_changed[block][series[block].group, position[points]]
+        residuals, _ = _residuals(series[block], cycle)
+        is_earlier = in_changed & (np.abs(residuals - by_point[points]) > settings.large_change)
+        by_point[points][is_earlier] = residuals[is_earlier]
+    return effects, by_point
 
 
 def _change(effects: Floats, latest_sums: Floats, noise: Floats, settings: CycleSettings) -> Floats:
@@ -85,6 +97,8 @@ def _change(effects: Floats, latest_sums: Floats, noise: Floats, settings: Cycle
     # Its own scatter keeps one odd day from being taken for a change.
     error_variance = np.maximum(noise, own_noise) / count
     change = mean - effects
+    # One day's change moves the average that all the others are set against.
+    change -= np.median(change, axis=1, keepdims=True)
     doubt = settings.change_errors**2 * error_variance / (change**2 + 1e-30)
     return (count > settings.recurring_count) * change * np.maximum(1 - doubt**2, 0)
 
@@ -94,6 +108,20 @@ def _sums(series: Series, cycle: Cycle, recencies: list[Floats]) -> Floats:
 
     Here y is a value less its centred moving average, and w its precision times its recency.
     """
+    y, precision = _residuals(series, cycle)
+    count = len(series.lengths)
+    cell = series.repeat(np.arange(count)) * cycle.size + cycle.position[series.period]
+    sums = []
+    for recency in recencies:
+        w = precision * recency[series.period]
+        sums += [
+            np.bincount(cell, term, count * cycle.size) for term in (w, w * w, w * y, w * y * y)
+        ]
+    return np.reshape(sums, (len(recencies), 4, count, cycle.size))
+
+
+def _residuals(series: Series, cycle: Cycle) -> tuple[Floats, Floats]:
+    """Return each value less its centred moving average, and its relative precision."""
     points = np.arange(len(series.value))
     first = np.maximum(points - cycle.window // 2, series.repeat(series.starts[:-1]))
     end = np.minimum(points + cycle.window // 2 + 1, series.repeat(series.starts[1:]))
@@ -105,13 +133,4 @@ def _sums(series: Series, cycle: Cycle, recencies: list[Floats]) -> Floats:
     precision = 1 / series.noise
     precision /= series.repeat(series.means(precision))
     y = series.value - moving_sum(precision * series.value) / (moving_sum(precision) + 1e-9)
-
-    count = len(series.lengths)
-    cell = series.repeat(np.arange(count)) * cycle.size + cycle.position[series.period]
-    sums = []
-    for recency in recencies:
-        w = precision * recency[series.period]
-        sums += [
-            np.bincount(cell, term, count * cycle.size) for term in (w, w * w, w * y, w * y * y)
-        ]
-    return np.reshape(sums, (len(recencies), 4, count, cycle.size))
+    return y, precision

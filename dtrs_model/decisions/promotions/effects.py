@@ -127,6 +127,10 @@ def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
                 effect = float(contrast @ overall.mean[0])
                 variance = float(contrast @ overall.covariance[0] @ contrast)
                 effects.append((part.name, value, effect, variance))
+    parts = (part for block in fitted.model.drivers for part in block)
+    of_holidays = {part.name for part in parts if part.covariate == HOLIDAY}
+    if fitted.covariates.holidays and not any(row[0] in of_holidays for row in effects):
+        effects.append(("holidays", "none has a clear effect on all sales", 0.0, None))
     # A large panel has an independent estimate from each block.
     means = (
         pl.DataFrame(effects, _EFFECT_SCHEMA, orient="row")

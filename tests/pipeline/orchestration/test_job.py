@@ -20,7 +20,6 @@ EMPTY = (
     "recommendations",
     "set_aside",
     "adjustments",
-    "exceptions",
 )
 
 

@@ -186,7 +186,10 @@ def test_lines_on_the_sheet_of_an_earlier_release_keep_the_periods_that_they_sto
     type_into_sheet(work, action="stop", product="p1")
     dtrs("run", tmp_path / "sales.csv", "--workspace", work)
     demand = pl.read_parquet(work / "outputs/demand.parquet")
-    assert demand.filter(product="p0")["forecast"].to_list() == pytest.approx(before["forecast"])
+    november, *later = demand.filter(product="p0").iter_rows(named=True)
+    assert november["forecast"] == before["forecast"][0] == 900
+    assert [row["forecast"] for row in later] == [row["model_forecast"] for row in later]
+    assert before["forecast"][1:].to_list() == before["model_forecast"][1:].to_list()
     assert demand.filter(product="p1")["forecast"].sum() == 0
     assert lines_on_sheet(work)[0]["last"] == datetime(2021, 11, 30)
 
