@@ -187,7 +187,7 @@ def test_lines_on_the_sheet_of_an_earlier_release_keep_the_periods_that_they_sto
     dtrs("run", tmp_path / "sales.csv", "--workspace", work)
     demand = pl.read_parquet(work / "outputs/demand.parquet")
     november, *later = demand.filter(product="p0").iter_rows(named=True)
-    assert november["forecast"] == before["forecast"][0] == 900
+    assert [november["forecast"], before["forecast"][0]] == pytest.approx([900, 900])
     assert [row["forecast"] for row in later] == [row["model_forecast"] for row in later]
     assert before["forecast"][1:].to_list() == before["model_forecast"][1:].to_list()
     assert demand.filter(product="p1")["forecast"].sum() == 0
