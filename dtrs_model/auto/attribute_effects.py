@@ -109,20 +109,52 @@ def fit_attribute_effects(
     factors, loadings = _factors(recent, peer, by_row, OTHER_MODE[mode], settings)
     season = _log_ratios(recent, peer, by_row, _month(recent), YEAR, settings).toarray()
     blocks = [log_size[:, None], _responses(mode, recent, peer, common)[:, None], season, factors]
-    coefficients, left_out = zip(*map(regression.fit, blocks), strict=True)
+    coefficients = np.hstack([regression.fit(block)[0] for block in blocks])
+    intercepts = -regression.mean @ coefficients
+    level: Floats = np.zeros(len(weight))
+    if coefficients[:, LEVEL].any():
+        coefficients[:, LEVEL], intercepts[LEVEL], level = _fit_mean_level(
+            features, weight, np.exp(log_size), coefficients[:, LEVEL], settings
+        )
 
     # Levels are scaled so that the peers, each predicted from the others, keep their total.
-    level = np.where(described.is_described, left_out[LEVEL][:, 0], 0)
+    level = np.where(described.is_described, level, 0)
     shift = np.log(np.average(np.exp(level), weights=expected * described.is_described))
-    joined = np.hstack(coefficients)
-    intercepts = -regression.mean @ joined
     intercepts[LEVEL] -= shift
     traits = np.hstack(blocks)
     traits = traits - np.average(traits, axis=0, weights=weight)
     bounds = settings.reach * np.array([traits.min(axis=0), traits.max(axis=0)])
     bounds[:, LEVEL] -= shift
-    effects = AttributeEffects(mode, joined, intercepts, bounds, loadings, prices)
+    effects = AttributeEffects(mode, coefficients, intercepts, bounds, loadings, prices)
     return effects, np.exp((level - shift) * described.is_described)
+
+
+def _fit_mean_level(
+    features: sparse.csr_array,
+    weight: Floats,
+    size: Floats,
+    coefficients: Floats,
+    settings: AttributeSettings,
+) -> tuple[Floats, float, Floats]:
+    """Move the `coefficients` of log size toward those of log E[size], by Fisher scoring.
+
+    A regression of logarithms fits geometric means, and so underrates a word that a few hits share
+    with many flops. Each step here is a ridge regression of
+
+        log(mean) + size / mean - 1,     with the weights  weight * mean ** (2 - variance power)
+
+    Returns:
+        The coefficients, the intercept that makes levels average 0, and the left-out levels.
+    """
+    size = size / np.average(size, weights=weight)
+    for _ in range(settings.scoring_steps):
+        mean = np.exp(features @ coefficients)
+        mean /= np.average(mean, weights=weight)
+        working = np.log(mean) + np.minimum(size / mean, settings.largest_ratio) - 1
+        regression = _Ridge(features, weight * mean ** (2 - settings.variance_power), settings)
+        coefficients, left_out = (each[:, 0] for each in regression.fit(working[:, None]))
+    centre = np.average(features @ coefficients, weights=weight)
+    return coefficients, -centre, left_out + regression.mean @ coefficients - centre
 
 
 class _Ridge:

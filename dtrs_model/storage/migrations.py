@@ -24,7 +24,27 @@ def migrated(state: Data, kind: str, version: int) -> Data:
         state = _format_6(state)
     if version <= 6 and kind == "Forecaster":
         state = _format_7(state)
+    if version <= 7 and kind == "Forecaster":
+        state = _format_8(state)
     return state
+
+
+def _format_8(old: Data) -> Data:
+    """Add the keys of format 8."""
+    return old | {"model": _model_8(old["model"])}
+
+
+def _model_8(old: Any) -> Any:
+    """Bring every record within a model to format 8."""
+    if isinstance(old, list):
+        return list(map(_model_8, old))
+    if not isinstance(old, dict):
+        return old
+    new = {key: _model_8(inner) for key, inner in old.items()}
+    match new.get(KIND):
+        case "launches":
+            return new | {"needs_history": True}
+    return new
 
 
 def _format_7(old: Data) -> Data:

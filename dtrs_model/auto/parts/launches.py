@@ -21,21 +21,23 @@ LONG_AGO = 0
 MEDIAN_ERROR = 1.57
 
 
-@stored("launches", "first", "curve")
+@stored("launches", "first", "curve", "needs_history")
 @dataclass(frozen=True)
 class Launches(Part):
     """ratio = curve[band of the product's age].
 
     Attributes:
-        first: Each product's first period with a sale, and a last entry for unseen products.
+        first: Each product's first period with a sale, and a last entry for unseen products. One
+            that has had no row is taken to start in the first period after the history.
         curve: (bands,) the ratio to established sales, which ends in 1.
+        needs_history: True only in files before format 8, whose cold starts go without the curve.
     """
 
     first: Ints
     curve: Floats
+    needs_history: bool = False
 
     name = "launch"
-    needs_history = True
     by_series = True
     order = 4
 
@@ -48,7 +50,7 @@ class Launches(Part):
         first = np.full(int(product.max()) + 2, history.origin + 1, dtype=np.int32)
         np.minimum.at(first, product[has_sale], history.period[has_sale].astype(first.dtype))
         sold_from_the_start = first < history.period.min() + calendar.span(1)
-        never_sold = first > history.origin
+        never_sold = (first > history.origin) & (np.bincount(product, minlength=len(first)) > 0)
         first[sold_from_the_start | never_sold] = LONG_AGO
 
         age = history.period - first[product]

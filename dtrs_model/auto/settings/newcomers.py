@@ -83,6 +83,13 @@ class AttributeSettings:
     ridges: tuple[float, ...] = (0.01, 0.1, 0.3, 1, 3, 10, 30, 100)
     # The best of them must lower the left-out error by this share, since it was picked as the best.
     least_gain: float = 0.02
+    # A size's variance goes with this power of its mean. On early launches of a gift wholesaler,
+    # 1.5 did better than 2, and both better than a regression of log sizes.
+    variance_power: float = 1.5
+    # That regression is the start, and so few steps of Fisher scoring follow.
+    scoring_steps: int = 2
+    # In a step, a size counts as at most this many times its mean, since a full step overshoots.
+    largest_ratio: float = 7
     # A peer with this share of the median's expected units has half the weight.
     half_weight: float = 0.3
     # A newcomer's trait may be this many times as far from the mean as any peer's.

@@ -104,6 +104,37 @@ def test_a_price_that_no_peer_asks_moves_a_new_product():
     assert (0.8 * cheap, 8 * dear) == pytest.approx((2 * usual, 2 * usual), rel=0.3)
 
 
+def one_store(units, months):
+    """Monthly sales from a (products, months) array, without rows before a launch."""
+    product, month = np.nonzero(units)
+    dates = [MONTHS.date(24240 + n) for n in range(months)]
+    columns = {"product": product, "date": pl.Series(dates)[month], "units": units[product, month]}
+    return pl.DataFrame(columns).with_columns(store=pl.lit("0"))
+
+
+def test_a_word_that_hits_and_flops_share_gets_their_mean():
+    # Both brands have a geometric mean of about 100, but Risky's mean is 400.
+    size = np.array([200, 200, 50, 50] + [10, 10, 10, 10, 60, 60, 1200, 1840] + [10] * 4)
+    brands = np.array(["Safe"] * 4 + ["Risky"] * 8 + ["Poor"] * 4)
+    rows = one_store(np.tile(size, 10)[:, None] * np.ones(6), 6)
+    rows = rows.with_columns(brand=np.tile(brands, 10)[rows["product"]])
+    forecaster = Forecaster(horizon=1, attributes="brand").fit(rows)
+    plan = pl.DataFrame({"product": ["a", "b"], "brand": ["Safe", "Risky"]})
+    plan = plan.with_columns(store=pl.lit("0"), date=date(2020, 7, 1))
+    assert forecaster.predict(plan)["forecast"].to_list() == pytest.approx([125, 400], rel=0.15)
+
+
+def test_a_new_product_follows_the_launch_curve():
+    # Every launch sells double in its first three months, and then like any other product.
+    age = np.arange(24) - np.array([-99] * 20 + [*range(3, 15)] * 2)[:, None]
+    mean = 100.0 * (age >= 0) * np.where(age < 3, 2, 1)
+    rows = one_store(np.random.default_rng(0).poisson(mean), 24)
+    dates = [date(2022, 2, 1), date(2022, 8, 1)]
+    plan = pl.DataFrame({"store": "0", "product": "new", "date": dates})
+    forecast = Forecaster(horizon=8).fit(rows).predict(plan)["forecast"]
+    assert forecast.to_list() == pytest.approx([200, 100], rel=0.1)
+
+
 def test_left_out_predictions_are_those_of_a_refit():
     random = np.random.default_rng(0)
     x = random.normal(size=(12, 3))
