@@ -3,10 +3,12 @@
     python -m benchmarks.recommendations lists PANEL.parquet ... [--ablate]
     python -m benchmarks.recommendations race PANEL.parquet
     python -m benchmarks.recommendations race --synthetic 10000000
+    python -m benchmarks.recommendations memory
 
 A panel has monthly sales in the standard columns. `lists` scores `Forecaster.recommend` beside
 best-sellers, on the last quarter and on the one that starts two months earlier. `race` times
 `DTRS(feedback="implicit")` against the ALS of the package `implicit`, on one thread each.
+`memory` gives the peak of its arrays, as synthetic events and members double.
 """
 
 import argparse
@@ -30,17 +32,19 @@ from dtrs_model.panel.calendar import MONTHS
 ITEM = ["store", "product"]
 TOP = 20
 QUARTER = 3
-ABLATIONS = ["time", "subgroups", *dict.fromkeys(name.split(",")[0] for name in SIGNALS)]
+KINDS = dict.fromkeys(name.split(",")[0] for name in SIGNALS)
+ABLATIONS = ["subgroups", *(kind for kind in KINDS if kind != "best-sellers")]
 # Both racers have this rank, and fade their events alike.
 RANK = 64
 HALF_LIFE_DAYS = 180
 # Each racer chooses a ridge and a confidence among three, on the last quarter of its history.
 PEER_SETTINGS = [(10, 2), (30, 3), (100, 8)]
-OUR_SETTINGS = [(7, 1), (10, 1), (10, 2)]
+OUR_SETTINGS = [(10, 0.25), (10, 0.5), (10, 1)]
 # The choice is made on so many events' customers at most, to save time.
 TUNING_EVENTS = 1_000_000
 OUR_ITERATIONS = [2, 3, 4, 6, 8, 12, 16]
-SCORED_STORES = 5_000
+SCORED_STORES = 10_000
+MEMORY_EVENTS = [500_000, 1_000_000, 2_000_000, 4_000_000]
 
 
 def window(sales: pl.DataFrame, spare_months: int = 0) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -203,23 +207,33 @@ def race(sales: pl.DataFrame) -> None:
     table = pl.DataFrame(rows, ["model", "iterations", "CPU seconds", "NDCG %"], orient="row")
     show(f"{len(history):,} events", table.with_columns(pl.col("NDCG %") * 100))
 
+
+def memory(count: int) -> dict:
+    """Fit to so many events, and make 1,000 lists. Only NumPy's arrays are counted."""
+    events = synthetic_events(count)
     tracemalloc.start()
-    our_lists(history, stores.head(1), *ours, 1)
+    our_lists(events, events["store"].unique().head(1000), *OUR_SETTINGS[-1], iterations=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    members = " x ".join(f"{history[mode].n_unique():,}" for mode in ITEM)
-    print(f"\nOur arrays peaked at {peak / 1e6:,.0f} MB, for {members} members.")
+    stores, products = (events[mode].n_unique() for mode in ITEM)
+    sizes = {"events": count, "members": stores + products, "pairs": stores * products}
+    return sizes | {"peak MB": peak / 1e6, "bytes an event": peak / count}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["lists", "race"])
+    parser.add_argument("what", choices=["lists", "race", "memory"])
     parser.add_argument("panels", type=Path, nargs="*")
     parser.add_argument("--ablate", action="store_true", help="fit again without each signal")
     parser.add_argument("--synthetic", type=int, metavar="EVENTS", help="race on so many events")
     given = parser.parse_args()
     if given.what == "lists":
         show_lists(given.panels, given.ablate)
+        return
+    if given.what == "memory":
+        # The first fit also loads the compiled code.
+        rows = [memory(count) for count in (MEMORY_EVENTS[0], *MEMORY_EVENTS)][1:]
+        show("Memory", pl.DataFrame(rows))
         return
     with threadpool_limits(1):
         for path in given.panels:

@@ -65,6 +65,10 @@ TREND_RIDGE = 100.0
 LEAST_EVIDENCE = 0.1
 # The default weight of an event. On validation months, 1 did a little better than 2, and 8 worse.
 CONFIDENCE = 1.0
+# A member is taken to have existed for so many of its usual gaps before its first event, and for at
+# least this share of the time. So a few events at the very end make no best-seller.
+GAPS_BEFORE_FIRST = 2
+LEAST_ON_OFFER = 0.1
 # The events in one task of a thread. Tasks do not depend on the threads, so neither does the fit.
 TASK_EVENTS = 100_000
 # The standard deviation of the starting factors. Zero is a stationary point.
@@ -219,6 +223,20 @@ def event_weights(cell: Ints, recency: Floats, confidence: float) -> Floats:
     So a second purchase of the same thing says less than the first.
     """
     return confidence * recency / np.sqrt(sum_by(cell, recency) + TINY)[cell]
+
+
+def share_on_offer(member: Ints, period: Ints, period_weight: Floats) -> Floats:
+    """Return (events,) the share of all time weights for which each one's `member` has existed.
+
+    That is the time since its first event, and a little more, since n events begin about one gap
+    late. The periods must be in the order of time.
+    """
+    count = sum_by(member)
+    first = np.full(len(count), len(period_weight) - 1, period.dtype)
+    np.minimum.at(first, member, period)
+    since = period_weight[::-1].cumsum()[::-1] / period_weight.sum()
+    share = since[first] * (1 + GAPS_BEFORE_FIRST / np.maximum(count, 1))
+    return np.clip(share, LEAST_ON_OFFER, 1)[member]
 
 
 def _indicators(group: Ints) -> Any:

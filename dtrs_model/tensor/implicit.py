@@ -31,6 +31,7 @@ from dtrs_model.solver.implicit import (
     ImplicitSolution,
     event_weights,
     main_modes,
+    share_on_offer,
     solve_implicit,
 )
 from dtrs_model.solver.splines import Spline
@@ -144,15 +145,18 @@ class FittedImplicit:
         sizes = SEASON_SIZES[np.minimum(recurrences, len(SEASON_SIZES)) - 1]
         basis = TrendBasis(timeline, float(times.times[0]), float(times.times[-1]), sizes)
         recency = 0.5 ** ((period_times.max() - period_times) / (settings.half_life or np.inf))
+        # An item that came late could not be chosen before, so its events count at their rate.
+        items = members[main_modes([len(mode.members) for mode in modes])[1]]
+        rate = recency[period] / share_on_offer(items, period, recency)
         events = Events(
             members=tuple(members),
             period=period,
-            weight=event_weights(cell, recency[period], settings.confidence),
+            weight=event_weights(cell, rate, settings.confidence),
             groups=tuple(mode.group_of for mode in modes),
             period_weight=recency,
             basis=basis.at(period_times, period_groups),
         )
-        del cell
+        del cell, rate
         solution = solve_implicit(events, settings, threads)
         schema = rows.collect_schema()
         numbered = tuple(name for name in columns.modes if schema[name].is_signed_integer())

@@ -94,6 +94,8 @@ def test_a_half_life_follows_a_change_of_taste_among_timestamps():
         for user in range(30)
         for item, day in (("old", 0), ("old", 1), ("new", 100))
     )
+    # Both were on offer from the start.
+    rows = pl.concat([rows, rows.head(1).with_columns(item=pl.lit("new"))])
     columns = Columns({"user": None, "item": None})
     new_user = pl.DataFrame({"user": [99]})
     model = DTRS(rank=1, feedback="implicit", half_life=20).fit(rows, columns)
@@ -104,6 +106,16 @@ def test_a_half_life_follows_a_change_of_taste_among_timestamps():
 
 
 @pytest.mark.slow
+def test_a_launch_is_not_blamed_for_the_time_before_it():
+    # Three users a day take the staple, for 20 days. Eight take the launch, in the last five.
+    staple = [(3 * day + n, "staple", day) for day in range(20) for n in range(3)]
+    launch = [(8 * day + n - 110, "launch", day) for day in range(15, 20) for n in range(8)]
+    rows = pl.DataFrame(staple + launch, ["user", "item", "day"], orient="row")
+    columns = Columns({"user": None, "item": None}, time="day")
+    model = DTRS(rank=1, feedback="implicit").fit(rows, columns)
+    assert model.recommend(pl.DataFrame({"user": [99]}))["item"].to_list() == ["launch", "staple"]
+
+
 def test_tuning_chooses_by_ndcg():
     model = DTRS(feedback="implicit", tol=1e-2)
     table = model.tune(events(), COLUMNS, held_out=18, ranks=[1, 8])
