@@ -35,7 +35,8 @@ from dtrs_model.common.tables import (
     to_lazy,
 )
 from dtrs_model.common.workers import on_threads
-from dtrs_model.decisions.assortment.affinity import Affinity, Backtest
+from dtrs_model.decisions.assortment.affinity import Affinity
+from dtrs_model.decisions.assortment.origins import Backtest
 from dtrs_model.decisions.assortment.purchases import LAST_YEAR, Purchases
 from dtrs_model.decisions.assortment.sale_chances import SaleChances
 from dtrs_model.decisions.assortment.signals import SignalSettings
@@ -56,6 +57,7 @@ BREADTH_POWER = 4
 # The products of the store's own that a reason names.
 NAMED_PRODUCTS = 2
 BEST_SELLER = "a best-seller"
+NO_LINK = "sells in other stores"
 _SHORTLIST = {
     "store": pl.Int64,
     "column": pl.Int64,
@@ -186,13 +188,15 @@ class Recommender:
             is_candidate = affinity > -np.inf
             is_listed = is_candidate & ~stopped(chunk) & np.isin(chunk, stores)[:, None]
             at = row, column = best_columns(np.where(is_listed, key, -np.inf), length)
-            adoption = model.adoption(chunk[row], affinity[at], is_candidate.sum(axis=1)[row])
+            adoption = model.adoption.of(chunk[row], affinity[at], is_candidate.sum(axis=1)[row])
             columns = [chunk[row], column, affinity[at], adoption, chance[at], multiplier[at]]
             return pl.DataFrame(dict(zip(_SHORTLIST, columns, strict=True))).cast(
                 pl.Schema(_SHORTLIST)
             )
 
-        chunks = [chunk for chunk in model.chunks() if np.isin(chunk, stores).any()]
+        # A store is always scored in the same run, and so rounded alike.
+        chunks = model.signals.chunks(np.arange(self.purchases.shape[0]))
+        chunks = [chunk for chunk in chunks if np.isin(chunk, stores).any()]
         pairs = pl.concat(on_threads(shortlist, chunks, forecasts.threads))
         return pairs.with_columns(product=products[pairs["column"].to_numpy()])
 
@@ -282,7 +286,10 @@ class Recommender:
         return table.with_columns(pairs[name] for name in ("price", "revenue") if name in pairs)
 
     def _reasons(self, pairs: pl.DataFrame) -> list[str]:
-        """Name the store's own products whose factors lie closest in angle to each listed one's."""
+        """Name the store's own products whose factors lie closest in angle to each listed one's.
+
+        One that points away from it, or that no other store has had, shows no link.
+        """
         model = self._affinity
         if model is None or (model.backtest and model.backtest.lost):
             return [BEST_SELLER] * len(pairs)
@@ -290,6 +297,7 @@ class Recommender:
         factors = signals.product_factors
         directions = factors / (np.linalg.norm(factors, axis=1, keepdims=True) + 1e-30)
         names = self.fitted.mode("product").ids.gather(signals.products).to_numpy()
+        is_shared = np.bincount(signals.bought.indices) > 1
         store = pairs["store"].to_numpy()
         starts = run_starts([store])
         reasons = []
@@ -297,11 +305,14 @@ class Recommender:
             store[starts], np.split(pairs["column"].to_numpy(), starts[1:]), strict=False
         ):
             had = signals.bought.indices[slice(*signals.bought.indptr[code : code + 2])]
-            closest = np.argsort(-directions[listed] @ directions[had].T, kind="stable")
-            reasons += [
-                f"goes with {' and '.join(names[had[row]])}" if len(had) else BEST_SELLER
-                for row in closest[:, :NAMED_PRODUCTS]
-            ]
+            had = had[is_shared[had]]
+            cosines = directions[listed] @ directions[had].T
+            closest = np.argsort(-cosines, kind="stable")[:, :NAMED_PRODUCTS]
+            is_linked = np.take_along_axis(cosines, closest, axis=1) > 0
+            for own, linked in zip(names[had[closest]], is_linked, strict=True):
+                reasons.append(
+                    f"goes with {' and '.join(own[linked])}" if linked.any() else NO_LINK
+                )
         return reasons
 
 

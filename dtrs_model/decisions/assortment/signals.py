@@ -1,6 +1,6 @@
 """What speaks for a product in a store that has not had it, as known at one origin.
 
-Some signals belong to the pair: the scores of the implicit DTRS and of `neighbours.py`, and the
+Some signals belong to the pair: the scores of the implicit DTRS and of EASE, and the
 store's leaning to the product's category. The rest describe the product alone. `affinity.py` weighs
 them. A *damped* score is its inverse hyperbolic sine, which grows like a logarithm.
 """
@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.decisions.assortment.neighbours import ItemToItem, LikeStores
+from dtrs_model.common.arrays import Bools, Floats, Ints, spans, sum_by
+from dtrs_model.decisions.assortment.item_to_item import ItemToItem
 from dtrs_model.decisions.assortment.purchases import MONTHS_AHEAD, Purchases
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.solver.fit import SolverSettings
-from dtrs_model.solver.implicit import CONFIDENCE, Events, event_weights, solve_implicit
-from dtrs_model.solver.splines import Spline
+from dtrs_model.solver.implicit import CONFIDENCE, Events, solve_implicit
 
 # The next three were chosen on validation months of three real panels, where the NDCG was level
 # around each. Half-lives of 2 to 12 months did alike.
@@ -38,36 +37,36 @@ SEASON_SD = 2.0
 # stores, but at least so many. That keeps EASE to a matrix of a few thousand rows.
 MOST_PAIRS = 30_000_000
 LEAST_PRODUCTS = 5_000
-# With more months of sales than this, each item is one event and the factors have no trends.
-MOST_EVENTS = 3_000_000
+# The pairs that are scored at once. It bounds the memory.
+CHUNK_PAIRS = 1_000_000
 
 # Each signal, with its weight where a history has no first purchases to learn from. Those are
 # rounded from fits to validation months of three real panels. A name's kind ends at its comma.
 PAIR_SIGNALS = {
     "factors": 0.1,
-    "factors, damped": 0.5,
+    "factors, damped": 0.6,
     "item to item": 0.25,
-    "item to item, damped": 0.3,
-    "like stores, damped": 0.2,
+    "item to item, damped": 0.4,
     "category": 0.2,
     # A store that has been idle comes back less for what goes with its old range.
     "pauses, item to item": -0.2,
-    "pauses, best-sellers": 0.1,
     "pauses, trend": 0.0,
 }
 PRODUCT_SIGNALS = {
-    "best-sellers": 0.1,
+    # Its weight is not learnt, since that did harm. It counts where the other signals know little.
+    "best-sellers": 0.0,
     "trend": 0.3,
     "season": 0.5,
-    "idle": -0.2,
     "new buyers": 0.0,
 }
 SIGNALS = PAIR_SIGNALS | PRODUCT_SIGNALS
+# The weights that list the best-sellers.
+BEST_SELLERS = np.array([float(name == "best-sellers") for name in SIGNALS])
 
 
 @dataclass(frozen=True)
 class SignalSettings:
-    """`without` names what an ablation leaves out: "time", "subgroups", or a kind of signal."""
+    """`without` names what an ablation leaves out: "subgroups", or a kind of signal."""
 
     seed: int = 0
     without: tuple[str, ...] = ()
@@ -112,17 +111,19 @@ class Signals:
         self._category = purchases.category_of[self.products]
 
         self._item_to_item = ItemToItem(self.bought)
-        self._like_stores = LikeStores(self.bought)
         months_idle = (purchases.store_sales > 0).argmax(axis=0)
         self._pause = np.log1p(months_idle).astype(np.float32)
-        self._store_factors, self.product_factors = self._fit_factors(
-            items, column, settings, threads
-        )
+        self._store_factors, self.product_factors = self._fit_factors(settings, threads)
         self._by_category = sparse.csr_array(
             (strength, (store, items.codes["category"])), (shape[0], self._category.max() + 1)
         )
         self._category_share = self._by_category.sum(axis=0) / strength.sum()
         self.of_products = _product_signals(purchases)[self.products]
+
+    def chunks(self, stores: Ints) -> list[Ints]:
+        """Cut some `stores` into the runs that are scored at once."""
+        size = max(CHUNK_PAIRS // len(self.products), 1)
+        return [stores[run] for run in spans(len(stores), size)]
 
     def of_pairs(self, stores: Ints) -> PairSignals:
         """Return the `PAIR_SIGNALS` of some stores. A candidate is on sale, and new there."""
@@ -142,54 +143,48 @@ class Signals:
         bought = self._by_category[stores].toarray()
         expected = np.outer(bought.sum(axis=1), self._category_share)
         pause = self._pause[stores, None]
-        of_products = dict(zip(PRODUCT_SIGNALS, self.of_products.T.astype(np.float32), strict=True))
+        trend = self.of_products[:, list(PRODUCT_SIGNALS).index("trend")].astype(np.float32)
         signals = {
             "factors": factors,
             "factors, damped": np.arcsinh(factors),
             "item to item": item_to_item,
             "item to item, damped": damped,
-            "like stores, damped": np.arcsinh(scaled(self._like_stores.scores(stores))),
             "category": _log_ratio(bought, expected).astype(np.float32)[:, self._category],
             "pauses, item to item": pause * damped,
-            "pauses, best-sellers": pause * of_products["best-sellers"],
-            "pauses, trend": pause * of_products["trend"],
+            "pauses, trend": pause * trend,
         }
         return PairSignals([signals[name] for name in PAIR_SIGNALS], is_candidate)
 
-    def _fit_factors(
-        self, items: Purchases, column: Ints, settings: SignalSettings, threads: int
-    ) -> tuple[Floats, Floats]:
-        """Return the stores' factors times the last month's trends, and the products' factors."""
-        ages = np.arange(items.months)
-        month_weight = 0.5 ** (ages / HALF_LIFE)
-        if np.bitwise_count(items.sold).sum() > MOST_EVENTS or "time" in settings.without:
-            item = np.arange(len(column))
-            age = np.zeros(len(column), np.int8)
-            recency = items.faded(HALF_LIFE)
-            basis: Floats = np.zeros((len(ages), 1))
-        else:
-            sold_then = [np.flatnonzero(items.sold >> n & 1) for n in ages]
-            item = np.concatenate(sold_then)
-            age = np.repeat(ages, list(map(len, sold_then)))
-            recency = month_weight[age]
-            # Straight lines, with a knot in the middle.
-            basis = Spline("bspline", 1).evaluate(ages / max(ages[-1], 1), np.array([0.5]))
+    def weighted(self, pairs: PairSignals, weights: Floats) -> Floats:
+        """Return (stores, products) the weighted sum of all signals, and -inf for no candidate."""
+        of_pairs, of_products = np.split(weights, [len(PAIR_SIGNALS)])
+        of_products = (self.of_products @ of_products).astype(np.float32)
+        total = np.where(pairs.is_candidate, of_products, np.float32(-np.inf))
+        for weight, values in zip(of_pairs.tolist(), pairs.values, strict=True):
+            total += weight * values
+        return total
 
-        groups = (items.market_of, self._category)
+    def _fit_factors(self, settings: SignalSettings, threads: int) -> tuple[Floats, Floats]:
+        """Return the factors of the stores and of the products.
+
+        Each item is one event, whose weight fades with its age. Trends within the factors earned
+        nothing beside the products' own trends, so all events fall in a single period.
+        """
+        bought = self.bought.tocoo()
+        groups = (self.purchases.market_of, self._category)
         if "subgroups" in settings.without:
-            groups = (0 * items.market_of, 0 * self._category)
+            groups = (0 * groups[0], 0 * groups[1])
         events = Events(
-            members=(items.codes["store"][item], column[item]),
-            period=age,
-            weight=event_weights(item, recency, CONFIDENCE),
+            members=bought.coords,
+            period=np.zeros(bought.nnz, np.int32),
+            weight=CONFIDENCE * bought.data,
             groups=groups,
-            period_weight=month_weight,
-            basis=basis,
+            period_weight=np.ones(1),
+            basis=np.zeros((1, 1)),
         )
         solver_settings = SolverSettings(RANK, PENALTY, max_iter=ITERATIONS, seed=settings.seed)
-        solution = solve_implicit(events, solver_settings, threads)
-        stores, products = solution.factors
-        return (stores * solution.trends(basis[:1])).astype(np.float32), products.astype(np.float32)
+        stores, products = solve_implicit(events, solver_settings, threads).factors
+        return stores, products
 
 
 def _product_signals(purchases: Purchases) -> Floats:
@@ -222,7 +217,6 @@ def _product_signals(purchases: Purchases) -> Floats:
         "trend": _log_ratio(scaled[0], as_modelled, TREND_COUNT),
         "season": _log_ratio(closeness @ scaled, closeness @ is_launched * usual),
         "new buyers": _log_ratio(new_buyers, scaled[0], TREND_COUNT),
-        "idle": np.log1p((sales > 0).argmax(axis=0)),
     }
     return np.column_stack([signals[name] for name in PRODUCT_SIGNALS])
 

@@ -5,7 +5,7 @@ from functools import partial
 import polars as pl
 
 from dtrs_model.common.workers import on_a_worker, thread_pool
-from dtrs_model.decisions.assortment.affinity import TOP, Backtest
+from dtrs_model.decisions.assortment.origins import TOP, Backtest
 from dtrs_model.decisions.assortment.recommendations import Recommender
 from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.runner.stage import Stage

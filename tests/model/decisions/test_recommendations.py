@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 from dtrs_model import DataWarning, Forecaster, InputError
-from dtrs_model.decisions.assortment import affinity, recommendations
+from dtrs_model.decisions.assortment import affinity, origins, recommendations
 from dtrs_model.decisions.assortment.hazards import chance_of, fit_hazards
-from dtrs_model.decisions.assortment.neighbours import ItemToItem
+from dtrs_model.decisions.assortment.item_to_item import ItemToItem
 from dtrs_model.decisions.assortment.purchases import Purchases
 from dtrs_model.panel.calendar import MONTHS
 
@@ -173,6 +173,42 @@ def test_zeros_a_return_a_one_off_and_another_products_season_mislead_nothing():
         listed = dict(Forecaster(horizon=3).fit(table).recommend("a")["product", "forecast"].rows())
     assert listed.pop("one-off") < 50
     assert listed == pytest.approx(dict.fromkeys(("zeros", "returned", "plain"), 150), rel=0.2)
+
+
+def monthly(items, months):
+    """Steady sales of 30 a month."""
+    rows = [(*item, MONTHS.date(24240 + n), 30.0 + n % 3) for item in items for n in range(months)]
+    return pl.DataFrame(rows, ["store", "product", "date", "units"], orient="row")
+
+
+def test_a_rare_trade_is_offered_its_own_goods_and_a_loner_is_given_no_false_reason():
+    trades = {"bait": range(3), "wool": range(3, 12)}
+    items = [(f"s{s}", f"{name} {p}") for name in trades for s in trades[name] for p in range(5)]
+    items += [(f"s{s}", "gum") for s in range(12)] + [("loner", "own brand")]
+    items.remove(("s0", "bait 0"))
+    lists = Forecaster(horizon=3).fit(monthly(items, 12)).recommend(top=1, by="affinity")
+    assert lists.filter(store="s0")["product"].item() == "bait 0"
+    assert lists.filter(store="s0")["reason"].item().startswith("goes with bait")
+    assert lists.filter(store="loner")["product", "reason"].rows() == [
+        ("gum", "sells in other stores")
+    ]
+
+
+def test_a_few_purchases_rank_by_best_sellers_before_a_chance_link():
+    # The only other buyer of Ann's tea also took a kite. Most others took bread.
+    items = [("ann", "tea"), ("bo", "tea"), ("bo", "kite"), *((f"c{n}", "bread") for n in range(8))]
+    rows = [(*item, MONTHS.date(24240 + n % 3), 30.0) for n, item in enumerate(items)]
+    sales = pl.DataFrame(rows, ["store", "product", "date", "units"], orient="row")
+    lists = Forecaster(horizon=1).fit(sales).recommend("ann", by="affinity")
+    assert lists["product"].to_list() == ["bread", "kite"]
+
+
+def test_rows_count_less_the_lower_they_rank_in_their_own_store():
+    store = np.array([0, 0, 1, 1])
+    stands_for = np.full(4, float(origins.HALF_WEIGHT_RANK))
+    sample = origins.Sample(store, None, None, stands_for, None, 3)
+    weights = sample.top_weights(np.array([1.0, 2.0, 9.0, 8.0]))
+    assert weights / stands_for == pytest.approx([0.5, 1, 1, 0.5])
 
 
 @pytest.mark.parametrize(

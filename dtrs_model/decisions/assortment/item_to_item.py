@@ -1,17 +1,12 @@
-"""Two models that score a store's candidates straight from X, the (stores, products) purchases.
+"""EASE, which scores a store's candidates straight from X, the (stores, products) purchases.
 
-Factors keep a few broad tastes. These keep narrow links too, as between a cup and its saucer.
+Factors keep a few broad tastes. This keeps narrow links too, as between a cup and its saucer.
 """
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dtrs_model.common.arrays import Floats, Ints
-
-# A store is compared with this many others at most, those that buy most. Time grows with them.
-MOST_NEIGHBOURS = 2_500
-# Cosines are raised to this power, so that the few closest stores decide. Set by judgement.
-SHARPNESS = 3
 
 
 class ItemToItem:
@@ -44,21 +39,6 @@ class ItemToItem:
     def scores(self, stores: Ints) -> Floats:
         """Return (stores, products) scores. Those of pairs with a purchase mean nothing."""
         return self._table[stores] if self._by_store else self._purchases[stores] @ self._table
-
-
-class LikeStores:
-    """The purchases of other stores, weighted by the cosine of their range with this store's."""
-
-    def __init__(self, purchases: sparse.csr_array) -> None:
-        norms = np.sqrt(purchases.power(2).sum(axis=1))
-        self._unit_rows = sparse.csr_array(purchases.multiply(1 / (norms[:, None] + 1e-9)))
-        largest = np.argsort(-norms, kind="stable")[:MOST_NEIGHBOURS]
-        self._neighbours = self._unit_rows[largest].toarray()
-
-    def scores(self, stores: Ints) -> Floats:
-        """Return (stores, products) scores. A store adds nothing to its own candidates."""
-        cosines = self._unit_rows[stores].toarray() @ self._neighbours.T
-        return cosines**SHARPNESS @ self._neighbours
 
 
 def _inverse(gram: Floats, ridge: np.float32) -> Floats:
