@@ -27,6 +27,7 @@ from dtrs_model.forecasting.past_sales import PastSales
 from dtrs_model.forecasting.presets.auto import Auto
 from dtrs_model.forecasting.presets.model import Model
 from dtrs_model.forecasting.presets.paper import Paper
+from dtrs_model.forecasting.reconciliation import reconciled
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.training import LARGE_MONTHS, TrainingData
@@ -162,7 +163,7 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
     summary = summaries[0] if len(summaries) == 1 else _joined(summaries)
     for leak in summary.leaks:
         warn(leak)
-    return FittedForecaster(
+    fitted = FittedForecaster(
         layout=sales.layout,
         calendar=sales.calendar,
         modes=data.coded.modes,
@@ -184,6 +185,11 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         past_sales=PastSales.learn(sales, data.coded.modes, data.is_large),
         launch_shares=summary.launch_shares,
     )
+    # A large panel would have to be forecast twice. The paper's forecasts are left as published.
+    if data.is_large or data.settings.preset == "paper":
+        return fitted
+    offers = reconciled(fitted, data.sample, data.auto_settings.offers, data.runtime.threads)
+    return replace(fitted, offers=offers)
 
 
 class _HistorySummary(NamedTuple):

@@ -248,7 +248,7 @@ class Offers:
         # How long before the origin the same time of year last came.
         (months_back,) = calendar.months_in(np.array([-ahead % calendar.span(YEAR)])).tolist()
         may_run = (self.season[some] >> months_back) & 1 == 1
-        band = _ahead_band(ahead, calendar)
+        band = ahead_band(ahead, calendar)
         weight = self.chance[:, band].take(self.record[some])
         if self.active is not None:
             weight = weight * self.active[some]
@@ -307,7 +307,7 @@ def _count_outcomes(recent: RecentOffers, horizon: int) -> _OfferCounts:
             # A period without any row was not reported.
             if not ran.any():
                 continue
-            band = _ahead_band(ahead, recent.calendar)
+            band = ahead_band(ahead, recent.calendar)
             counts.offers[:, band] += class_offers
             counts.volume[:, band] += class_volume
             counts.volume_run[:, band] += np.bincount(record, volume * ran.take(listed), CLASSES)
@@ -407,15 +407,10 @@ def _shares(start: Floats, item: Ints, length: Floats, period_length: Floats) ->
 
 
 def _raised(chance: Floats, volume: Floats, target: float, settings: OfferSettings) -> Floats:
-    """Multiply the classes' odds by one factor, until their expected `volume` is the `target`.
-
-    The classes of idle stores and products are left as they are, since those start no new offers.
-    """
-    is_selling = Traits.of_class(np.arange(CLASSES)).idle_members == 0
+    """Multiply the classes' odds by one factor, until their expected `volume` is the `target`."""
 
     def raised_by(factor: float) -> Floats:
-        factors = np.where(is_selling, factor, 1)
-        return np.minimum(factors * chance / (1 + (factors - 1) * chance), 1)
+        return with_odds_times(chance[:, None], factor)[:, 0]
 
     def surplus(factor: float) -> float:
         return float(volume @ raised_by(factor) - target)
@@ -426,7 +421,18 @@ def _raised(chance: Floats, volume: Floats, target: float, settings: OfferSettin
     return raised_by(largest if surplus(largest) <= 0 else brentq(surplus, 1, largest))
 
 
-def _ahead_band(ahead: int, calendar: Calendar) -> int:
+def with_odds_times(chance: Floats, factor: float) -> Floats:
+    """Multiply the odds of (..., classes, bands ahead) chances by a `factor`.
+
+    The classes of idle stores and products are left as they are, since those start no new offers.
+    """
+    is_selling = Traits.of_class(np.arange(CLASSES)).idle_members == 0
+    factors = np.where(is_selling, factor, 1)[:, None]
+    return np.minimum(factors * chance / (1 + (factors - 1) * chance), 1)
+
+
+def ahead_band(ahead: int, calendar: Calendar) -> int:
+    """Return the band of a period that lies so far `ahead`."""
     return int(np.digitize(ahead, calendar.graded(AHEAD_EDGES)))
 
 

@@ -40,3 +40,15 @@ class OfferSettings:
     closed_rows: int = 8
     # An item with a row in each of so many last periods is taken to have one in every period.
     steady_periods: int = 12
+
+    # The rest are of `forecasting/reconciliation.py`, and were chosen on the years before those
+    # that `python -m benchmarks.budgets` hides, and on other panels.
+    # The total's growth is that of these last months over the year before, to this power.
+    growth_months: int = 6
+    growth_damping: float = 0.5
+    # A total whose logarithm has strayed further has really changed, and is left to the model.
+    largest_change: float = 0.2
+    # Standard errors, of logarithms: the least s_T, then s_D and s_x.
+    least_top_down_error: float = 0.02
+    bottom_up_error: float = 0.2
+    log_odds_error: float = 4.0

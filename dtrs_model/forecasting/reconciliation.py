@@ -1,0 +1,157 @@
+"""Reconcile business as usual with forecasts of its totals, through the chances that items sell.
+
+Items' chances are learnt from a few past origins, so they share errors, which do not cancel in a
+sum. A total is far steadier, since what one item loses another mostly gains. So the total of the
+known products is also forecast from the top down:
+
+    T = what sold a year before * (growth^damping - the share of launches)
+
+With D(x) their demand once the log odds of all their items have moved by x, the x is chosen that
+minimises
+
+    (log(D(x) / T) / s_T)^2 + (log(D(x) / D(0)) / s_D)^2 + (x / s_x)^2.
+
+That weighs each figure by its precision. s_T grows with how far the total has lately strayed from
+the year before, and after a large change T does not count at all. Items that are sure to sell stay
+so. This is done for each category, and then for all together.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from dtrs_model.auto.settings.offers import OfferSettings
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.features.activity import active_after
+from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.forecasting.offer_records import CLASSES
+from dtrs_model.forecasting.offers import Offers, ahead_band, with_odds_times
+from dtrs_model.panel.calendar import YEAR, Calendar
+from dtrs_model.panel.history import History
+
+# The total is compared with the year before over each of these last months. One month alone is
+# too noisy.
+COMPARED_MONTHS = (2, 3, 6, YEAR)
+# Over a shorter horizon, the items' own records say more than last year does. Set by judgement.
+LEAST_MONTHS_AHEAD = 3
+
+
+def reconciled(
+    fitted: FittedForecaster, history: History, settings: OfferSettings, threads: int
+) -> Offers:
+    """Return the offers of `fitted`, with their chances moved toward the totals' own forecasts."""
+    offers = fitted.offers
+    calendar = fitted.calendar
+    horizon = fitted.settings.horizon
+    is_near = horizon < calendar.span(LEAST_MONTHS_AHEAD)
+    is_young = history.origin - history.period.min() + 1 < calendar.span(settings.growth_months)
+    # Where shelves were empty, past sales fall short of demand.
+    if is_near or is_young or fitted.layout.has_stock or not len(offers):
+        return offers
+
+    history = history.last(2 * YEAR)
+    category = np.zeros(len(fitted.mode("product").members), np.int32)
+    category[history.codes["product"]] = history.codes.get("category", 0)
+    sold = _past_units(history, category)
+    year_before = _year_before(sold, np.arange(1, horizon + 1), calendar)
+    assert fitted.launch_shares is not None
+    launches = year_before * fitted.launch_shares.shares(horizon)[: len(sold)]
+    # A period in which nothing sold a year before may not have been reported.
+    is_compared = year_before.sum(axis=0) > 0
+
+    # Each category gets its own copy of the classes.
+    record = category[offers.offers.codes()["product"]] * CLASSES + offers.record
+    offers = replace(offers, record=record, chance=np.tile(offers.chance, (len(sold), 1)))
+    units = _units_by_class(replace(fitted, offers=offers), is_compared, threads)
+    chance = offers.chance.reshape(len(sold), CLASSES, -1).copy()
+    if_sold = units.reshape(chance.shape) / np.maximum(chance, 1e-30)
+
+    groups = [slice(number, number + 1) for number in range(len(sold))] if len(sold) > 1 else []
+    for group in [*groups, slice(None)]:
+        growth, error = _growth(sold[group].sum(axis=0), calendar, settings)
+        top_down = (growth * year_before[group] - launches[group]).sum()
+        factor = _odds_factor(chance[group], if_sold[group], top_down, error, settings)
+        chance[group] = with_odds_times(chance[group], factor)
+    return replace(offers, chance=chance.reshape(units.shape))
+
+
+def _year_before(sold: Floats, ahead: Ints, calendar: Calendar) -> Floats:
+    """Return what `sold` (..., periods back) a year before the periods that lie so far `ahead`.
+
+    For later years it is the last one again. Before the history, it is an average period.
+    """
+    year = calendar.year_before
+    back = np.where(ahead > 0, -ahead % year, year - ahead)
+    periods = sold.shape[-1]
+    average = sold.mean(axis=-1, keepdims=True)
+    return np.where(back < periods, sold[..., np.minimum(back, periods - 1)], average)
+
+
+def _growth(sold: Floats, calendar: Calendar, settings: OfferSettings) -> tuple[float, float]:
+    """Return the damped growth of (periods back,) sales, and s_T, which may be infinite."""
+    year_before = _year_before(sold, -np.arange(len(sold)), calendar)
+
+    def log_growth(months: int) -> float:
+        recent = slice(calendar.span(months))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(sold[recent].sum() / year_before[recent].sum())
+
+    strayed = np.abs([log_growth(months) for months in COMPARED_MONTHS]).max()
+    if np.isnan(strayed) or strayed > settings.largest_change:
+        return 1.0, np.inf
+    growth = np.exp(settings.growth_damping * log_growth(settings.growth_months))
+    return growth, np.hypot(settings.least_top_down_error, strayed)
+
+
+def _odds_factor(
+    chance: Floats, if_sold: Floats, top_down: float, error: float, settings: OfferSettings
+) -> float:
+    """Return exp(x), from some classes' chances and their units if those were 1, T and s_T."""
+    bottom_up = (chance * if_sold).sum()
+    if bottom_up <= 0 or top_down <= 0 or np.isinf(error):
+        return 1.0
+
+    def loss(x: float) -> float:
+        total = (with_odds_times(chance, np.exp(x)) * if_sold).sum()
+        return (
+            (np.log(total / top_down) / error) ** 2
+            + (np.log(total / bottom_up) / settings.bottom_up_error) ** 2
+            + (x / settings.log_odds_error) ** 2
+        )
+
+    most = np.log(settings.largest_odds_factor)
+    return np.exp(minimize_scalar(loss, bounds=(-most, most)).x)
+
+
+def _past_units(history: History, category: Ints) -> Floats:
+    """Return (categories, periods back) what sold, by the `category` of each product.
+
+    A store counts with the chance that it is still open.
+    """
+    back = (history.origin - history.period).astype(np.int64)
+    periods = int(back.max()) + 1
+    store = history.codes["store"]
+    had_rows = np.zeros((periods, int(store.max()) + 1), bool)
+    had_rows[back, store] = True
+    units = np.maximum(history.units, 0)
+    size = sum_by(store, units) / np.maximum(had_rows.sum(axis=0), 1)
+    is_open = active_after(had_rows, size, history.calendar.per_month)
+
+    cell = category[history.codes["product"]].astype(np.int64) * periods + back
+    categories = int(category.max()) + 1
+    return sum_by(cell, units * is_open[store], categories * periods).reshape(categories, periods)
+
+
+def _units_by_class(fitted: FittedForecaster, is_counted: Bools, threads: int) -> Floats:
+    """Return (classes, bands ahead) the demand of the periods ahead that are counted."""
+    offers = fitted.offers
+    units = np.zeros(offers.chance.shape)
+    for ahead in (np.flatnonzero(is_counted) + 1).tolist():
+        rows = fitted.usual_rows(ahead, coded=True)
+        if len(rows):
+            demand = rows["weight"] * fitted.predict(rows, [], threads)["forecast"]
+            offer = offers.offers.find({mode.name: mode.encode(rows)[0] for mode in fitted.modes})
+            band = ahead_band(ahead, fitted.calendar)
+            units[:, band] += sum_by(offers.record[offer], demand.to_numpy(), len(units))
+    return units
