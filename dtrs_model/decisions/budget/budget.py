@@ -34,6 +34,9 @@ SHARED_SERIAL_CORRELATION = 0.25
 # c: the standard deviation of launches, as a share of them. They are few, and differ widely in
 # size, but partly make up for the products that end. Set by judgement.
 LAUNCH_ERROR = 0.3
+# Until the history has a whole year, its errors cannot show what the other seasons bring, so the
+# shared variance is this many times larger. It was chosen on the same years, cut to nine months.
+UNSEEN_SEASON_FACTOR = 2.5
 # What each figure is called, in units and in money.
 NAMES = {
     "units": {"total": "forecast", "prefix": ""},
@@ -106,11 +109,7 @@ def budget_of(
         periods=pl.len().cast(pl.Int64), has_last_year=pl.col("has_last_year").all()
     )
     table = table.group_by(keys).agg(pl.sum(*figures)).join(spans, "span").sort(keys)
-    columns = [
-        column
-        for measure in measures
-        for column in _figures(table, measure, levels, fitted.model.never_negative)
-    ]
+    columns = [column for each in measures for column in _figures(fitted, table, each, levels)]
     return table.select(*group_by, pl.col("span").alias("date"), "periods", *columns)
 
 
@@ -156,7 +155,7 @@ def _moments(measure: str) -> dict[str, pl.Expr]:
 
 
 def _figures(
-    table: pl.DataFrame, measure: str, levels: list[float], never_negative: bool
+    fitted: FittedForecaster, table: pl.DataFrame, measure: str, levels: list[float]
 ) -> list[pl.Series | pl.Expr]:
     """Return the columns of a budget in units, or in money."""
     prefix = NAMES[measure]["prefix"]
@@ -164,13 +163,17 @@ def _figures(
     sold = table[f"{measure}_sold"]
     to_come = (table[measure] + added).to_numpy()
     own = table[f"{measure}_own"].to_numpy()
-    shared = (table[f"{measure}_shared"] + (LAUNCH_ERROR * added) ** 2).to_numpy()
+    shared = table[f"{measure}_shared"].to_numpy()
+    first_period = fitted.first_period
+    if first_period is not None and fitted.origin - first_period + 1 < fitted.calendar.year_before:
+        shared = UNSEEN_SEASON_FACTOR * shared
+    shared = shared + (LAUNCH_ERROR * added.to_numpy()) ** 2
     # Student's t is scaled to unit variance here. Unscaled, it made the ranges too wide.
     shared = shared * (DEGREES_OF_FREEDOM - 2) / DEGREES_OF_FREEDOM
     total = (sold + to_come).alias(NAMES[measure]["total"])
     columns: list[pl.Series | pl.Expr] = [total]
     for level in levels:
-        lower, upper = bounds_of_sums(to_come, own, shared, level, never_negative)
+        lower, upper = bounds_of_sums(to_come, own, shared, level, fitted.model.never_negative)
         lower_name, upper_name = bound_names(level)
         columns.append((sold + lower.clip(max=to_come)).alias(prefix + lower_name))
         columns.append((sold + upper.clip(min=to_come)).alias(prefix + upper_name))
