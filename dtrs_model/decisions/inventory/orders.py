@@ -17,13 +17,8 @@ from dtrs_model.common.tables import list_rows
 from dtrs_model.common.workers import on_threads
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.inventory.marginals import marginals_of, period_starts
-from dtrs_model.decisions.inventory.policies import (
-    FIGURES,
-    Sources,
-    Stock,
-    cycles_played,
-    order_lines,
-)
+from dtrs_model.decisions.inventory.policies import FIGURES, Sources, Stock, order_lines
+from dtrs_model.decisions.inventory.rollout import cycles_played
 from dtrs_model.decisions.inventory.stock import (
     check_warehouses,
     checked_incoming,

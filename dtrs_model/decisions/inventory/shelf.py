@@ -167,7 +167,9 @@ def beyond_own_stock(
     unmet = np.empty_like(demand)
     due_step = np.searchsorted(days, _rounded(due_days))
     for step in range(len(demand)):
-        left += np.float32(due_units[due_step == step].sum()) - demand[step]
-        unmet[step] = np.maximum(-left, _ZERO)
-        left = np.maximum(left, _ZERO)
+        due = np.float32(due_units[due_step == step].sum())
+        for path in range(len(left)):
+            balance = left[path] + due - demand[step, path]
+            unmet[step, path] = max(-balance, _ZERO)
+            left[path] = max(balance, _ZERO)
     return unmet
