@@ -24,6 +24,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dtrs_model.auto.model import NEW_PAIRING, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, YOUNG
+from dtrs_model.auto.series_deciles import DECILE_SCORES, RowDeciles
 from dtrs_model.auto.settings.validation import IntervalSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
@@ -184,11 +185,13 @@ def quantiles_at(
     forecasts: PointForecasts,
     scores: list[float],
     on_sale: Floats | None = None,
+    own: RowDeciles | None = None,
 ) -> Floats:
     """Return the (scores, rows) quantiles of units at some normal `scores`.
 
     With the chance `on_sale`, a row sells as its forecast and its kind's calibration say. Else it
-    sells nothing. So `forecasts` must be the means given that the rows are on sale.
+    sells nothing. So `forecasts` must be the means given that the rows are on sale. The
+    quantiles of established series are averaged with their `own` deciles.
     """
     # A kind without a calibration, as in an old model file, counts as warm.
     kinds = np.where(forecasts.kind < len(calibrations), forecasts.kind, WARM)
@@ -209,6 +212,10 @@ def quantiles_at(
             # to reach 1, the score is -inf and the quantile zero.
             case_scores = -ndtri(np.minimum(ndtr(-case_scores) * 100 / (percent + 1e-9), 1))
         quantiles = calibrations[kind].quantiles_at(forecasts[rows], case_scores)
+        if own is not None and kind in (WARM, UNPLANNED):
+            ends = calibrations[kind].quantiles_at(forecasts[rows], DECILE_SCORES[[0, -1]])
+            forecast = forecasts.forecast[rows]
+            quantiles = own[rows].averaged_with(quantiles, case_scores, ends, forecast)
         quantiles[~np.isfinite(case_scores)] = 0
         result[:, rows] = quantiles
     return result

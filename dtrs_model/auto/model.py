@@ -102,6 +102,11 @@ class AutoModel:
         """Return the product of the shared parts that need no history, as a cold start has it."""
         return product_of((part for part in self.parts if not part.needs_history), rows)
 
+    def pattern(self, rows: Rows) -> Floats:
+        """Return what the plain submodel gives past `rows`, at the levels of the last period."""
+        parts = (*self.parts, *self.submodels[PLAIN])
+        return product_of((part for part in parts if not part.is_availability), rows)
+
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
         """Return the (rows, submodels) forecasts, and each row's kind.
 

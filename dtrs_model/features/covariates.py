@@ -176,6 +176,12 @@ def fully_planned(rows: Rows) -> Bools:
     return np.logical_and.reduce([np.ones(len(rows), dtype=bool), *given])
 
 
+def partly_planned(rows: Rows) -> Bools:
+    """Tell which rows have their own price or any of their drivers."""
+    names = (name for name in rows.covariates if name not in (*ALWAYS_KNOWN, CUT_BEFORE))
+    return np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *map(rows.planned, names)])
+
+
 def _is_text(sales: pl.LazyFrame, name: str) -> bool:
     """A column with just one number among empty cells is a flag, and its empty cells mean no."""
     if not sales.collect_schema()[name].is_numeric():

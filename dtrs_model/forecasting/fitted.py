@@ -13,7 +13,6 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.diagnostics import unusual_prices
-from dtrs_model.forecasting.item_deciles import ItemDeciles
 from dtrs_model.forecasting.launch_shares import LaunchShares
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.outcomes import (
@@ -47,7 +46,8 @@ MOST_CHUNKS = 20
     "forecaster",
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
     *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
-    *("first_period", "finer_sales", "deciles", "days_past_origin", "past_sales", "launch_shares"),
+    *("first_period", "finer_sales", "days_past_origin", "past_sales", "launch_shares"),
+    "exclusive_offers",
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -65,8 +65,8 @@ class FittedForecaster(Encoding):
         nixtla: How the sales were written, if they had `unique_id`, `ds` and `y`.
         first_period: The number of the sales' first period. None in files before format 6.
         finer_sales: Whether the sales were summed into their periods, as days are into months.
-        deciles: How each item's sales were spread. None if an item may have several rows in a
-            period, and in files before format 7.
+        exclusive_offers: Whether no item had several rows in a period of the last year. False in
+            files before format 7.
         days_past_origin: How many days of an incomplete period the sales went on for.
         past_sales: What sold of late. Files before format 7 have none.
         launch_shares: What launches add. None in those files.
@@ -83,7 +83,7 @@ class FittedForecaster(Encoding):
     nixtla: NixtlaFrame | None
     first_period: int | None
     finer_sales: bool
-    deciles: ItemDeciles | None
+    exclusive_offers: bool
     days_past_origin: int
     past_sales: tuple[PastSales, ...]
     launch_shares: LaunchShares | None

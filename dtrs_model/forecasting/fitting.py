@@ -20,7 +20,6 @@ from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.exposures import Exposures
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.forecasting.item_deciles import ItemDeciles
 from dtrs_model.forecasting.launch_shares import LaunchShares
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.past_sales import PastSales
@@ -32,6 +31,7 @@ from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.training import LARGE_MONTHS, TrainingData
 from dtrs_model.forecasting.tuning import Tuning
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.sales import Sales
@@ -176,7 +176,7 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         from_pandas=sales.from_pandas,
         nixtla=sales.nixtla,
         record=summary.record,
-        deciles=summary.deciles,
+        exclusive_offers=summary.exclusive_offers,
         outcomes=tuning.outcomes,
         adjustments=sales.adjustments,
         first_period=sales.calendar.number(sales.dates[0]),
@@ -199,7 +199,7 @@ class _HistorySummary(NamedTuple):
     exposures: Exposures | None
     offers: Offers
     record: TrackRecord
-    deciles: ItemDeciles | None
+    exclusive_offers: bool
     launch_shares: LaunchShares
 
 
@@ -217,7 +217,7 @@ def _summarise(
         exposures,
         Offers.learn(history, layout, settings.horizon, settings.absent, exposures, offer_settings),
         TrackRecord.learn(history, layout),
-        ItemDeciles.learn(history),
+        not history.last(YEAR).has_offers_side_by_side,
         LaunchShares.learn(history, settings.horizon, offer_settings),
     )
 
@@ -229,6 +229,6 @@ def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
         Exposures.joined(exposures) if exposures else None,
         Offers.joined([block.offers for block in blocks]),
         TrackRecord.joined([block.record for block in blocks]),
-        ItemDeciles.joined([block.deciles for block in blocks]),
+        all(block.exclusive_offers for block in blocks),
         LaunchShares.joined([block.launch_shares for block in blocks]),
     )

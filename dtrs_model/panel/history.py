@@ -136,6 +136,11 @@ class History(Rows):
         """The distinct periods, in order."""
         return numbered(self.period)[0]
 
+    @property
+    def has_offers_side_by_side(self) -> bool:
+        """Whether any series has several rows in a period."""
+        return len(run_starts([*(self.codes[mode] for mode in SERIES), self.period])) < len(self)
+
     def within(self, months: int) -> Bools:
         """Tell which rows lie in the last `months`."""
         return self.period > self.origin - self.calendar.span(months)

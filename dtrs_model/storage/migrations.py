@@ -30,8 +30,10 @@ def migrated(state: Data, kind: str, version: int) -> Data:
 
 
 def _format_8(old: Data) -> Data:
-    """Add the keys of format 8."""
-    return old | {"model": _model_8(old["model"])}
+    """Add the keys of format 8. Of the items' deciles, it keeps only whether there were any."""
+    new = {key: value for key, value in old.items() if key != "deciles"}
+    new["exclusive_offers"] = old["deciles"] is not None
+    return new | {"model": _model_8(old["model"])}
 
 
 def _model_8(old: Any) -> Any:
@@ -44,6 +46,8 @@ def _model_8(old: Any) -> Any:
     match new.get(KIND):
         case "launches":
             return new | {"needs_history": True}
+        case "auto":
+            return new | {"deciles": None}
     return new
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.auto.state_space import kalman
 from dtrs_model.auto.state_space.cycles import fit_cycle
 from dtrs_model.auto.state_space.dynamics import Dynamics, fit_dynamics, innovations
-from dtrs_model.auto.state_space.filter import CONSTANT
+from dtrs_model.auto.state_space.filter import AR, CONSTANT
 from dtrs_model.auto.state_space.series import Series, Span
 from dtrs_model.auto.state_space.trading_days import fit_trading_days
 from dtrs_model.auto.weights import precision
@@ -82,6 +83,26 @@ class Hyperparameters:
     trading_days: Floats | None
     outlier_limits: Floats
     scale: float
+
+
+class Smoothing(NamedTuple):
+    """What the smoother found of each group. Sums are weighted by recency.
+
+    Attributes:
+        states: (groups, states) at the origin.
+        noise_bias: The sum of what errors of the size of the noise add to the mean.
+        run_bias: The same for errors that include the AR(1) term.
+        outlier_bias: What recurring outliers add to the mean, on the log scale.
+        shortfall: How far the smoothed past falls short of the sales, on that scale.
+        error: The sum of the errors' sizes.
+    """
+
+    states: Floats
+    noise_bias: Floats
+    run_bias: Floats
+    outlier_bias: Floats
+    shortfall: Floats
+    error: Floats
 
 
 class DynamicFitter:
@@ -180,20 +201,22 @@ class DynamicFitter:
         estimates = self.hyperparameters
         series = self._without_trading_days(series, estimates.trading_days)
         series = self._with_noisy_openings(series, estimates.dynamics)
-        states, bias_sums, error_sums, shortfall = self._smooth(
-            series, observed.value, estimates, backward
-        )
+        found = self._smooth(series, observed.value, estimates, backward)
+        states = found.states
 
-        # The filter gives a typical value on the log scale, and the mean lies above that. As in
-        # Duan's smearing estimate, the correction comes from the errors themselves.
-        log_unit = 1 + self.offset
-        bias = self._pooled_means(bias_sums, self.settings.bias_prior_points)
-        correction = log_unit * np.log1p(bias / log_unit)
+        # The filter gives a typical value on the log scale, and the mean lies above that.
+        correction = self._smearing(found.noise_bias)
+        of_runs = self._smearing(found.run_bias) - correction
+        of_outliers = found.outlier_bias
         if self.is_local:
-            correction += self.intermittency * (shortfall - correction)
-        states[:, CONSTANT] += correction - static
+            correction += self.intermittency * (found.shortfall - correction)
+            of_runs *= 1 - self.intermittency
+            of_outliers = of_outliers * (1 - self.intermittency)
+        states[:, CONSTANT] += correction + of_outliers + of_runs - static
+        # The present run is known, so the allowance for others comes in as that fades.
+        states[:, AR] -= of_runs
 
-        error = self._pooled_means(error_sums, self.settings.likelihood.scale_prior_points)
+        error = self._pooled_means(found.error, self.settings.likelihood.scale_prior_points)
         effect = DynamicEffect(
             grouping=self.grouping,
             dynamics=estimates.dynamics,
@@ -209,13 +232,8 @@ class DynamicFitter:
 
     def _smooth(
         self, series: Series, past: Floats, estimates: Hyperparameters, backward: Bools
-    ) -> list[Floats]:
-        """Run the Kalman smoother on `series`, and take the noise out of `past` in place.
-
-        Returns:
-            By group: its states at the origin; the sums by recency of the bias that its errors
-            cause, and of their sizes; and how far its smoothed past falls short of its sales.
-        """
+    ) -> Smoothing:
+        """Run the Kalman smoother on `series`, and take the noise out of `past` in place."""
         settings = self.settings
         dynamics = estimates.dynamics
         shock = np.exp(dynamics.shock)
@@ -229,7 +247,7 @@ class DynamicFitter:
             some = series[block]
             some_past = past[series.points_in(block)]
             recency = self._recency_at(some.period)
-            smoothing_errors, standardised, states = kalman.smooth(
+            smoothing_errors, standardised, ignored, states = kalman.smooth(
                 some.filter_input(shock),
                 recency=recency,
                 decay=decay,
@@ -250,18 +268,36 @@ class DynamicFitter:
             noise = some.noise + shock if self.is_local else some.noise
             weight = recency / some.noise
             actual_total = some.totals(weight * np.exp(some_past / log_unit))
+            outlying = _outlier_correction(some, ignored, weight, log_unit)
             some_past -= noise * smoothing_errors
             smoothed_total = some.totals(weight * np.exp(some_past / log_unit))
             shortfall = log_unit * np.log(actual_total / smoothed_total)
 
-            errors = standardised * np.sqrt(noise if self.is_local else shock)
-            errors = np.clip(errors, -settings.largest_error, settings.largest_error)
-            bias = log_unit * np.expm1(errors / log_unit) - errors
-            bias_sums = some.totals(recency * bias)
-            error_sums = some.totals(recency * np.abs(errors))
-            return states, bias_sums, error_sums, shortfall
+            def errors_at(variance: Floats | float) -> Floats:
+                errors = standardised * np.sqrt(variance)
+                return np.clip(errors, -settings.largest_error, settings.largest_error)
 
-        return self._by_blocks(smooth_block, series)
+            def bias_of(errors: Floats) -> Floats:
+                return some.totals(recency * (log_unit * np.expm1(errors / log_unit) - errors))
+
+            variance = noise if self.is_local else shock
+            errors = errors_at(variance)
+            return Smoothing(
+                states=states,
+                noise_bias=bias_of(errors),
+                run_bias=bias_of(errors_at(variance + np.exp(dynamics.ar))),
+                outlier_bias=outlying,
+                shortfall=shortfall,
+                error=some.totals(recency * np.abs(errors)),
+            )
+
+        return Smoothing(*self._by_blocks(smooth_block, series))
+
+    def _smearing(self, bias_sums: Floats) -> Floats:
+        """Return what errors add to the mean on the log scale, as in Duan's smearing estimate."""
+        log_unit = 1 + self.offset
+        bias = self._pooled_means(bias_sums, self.settings.bias_prior_points)
+        return log_unit * np.log1p(bias / log_unit)
 
     def _jump_shares(self) -> Floats:
         """Return the share of an outlier that is a shift, by how many values have stayed away."""
@@ -386,6 +422,23 @@ class DynamicFitter:
         """Turn each group's `sums` by recency into means, shrunk toward the mean of all groups."""
         overall = self.importance @ sums / (self.importance @ self.recent_points)
         return shrunken_mean(sums, self.recent_points, overall, prior_points)
+
+
+def _outlier_correction(series: Series, ignored: Floats, weight: Floats, log_unit: float) -> Floats:
+    """Return what each series' recurring outliers add to its mean, on the log scale.
+
+    The filter has `ignored` them, but deals that no column tells of will come again. With e what
+    each point's outlier added to its sales, the share of sum(e) that counts is
+
+        1 - sum(e**2) / sum(e)**2
+
+    That is 1 - 1 / n for n like outliers, and so nothing for a single one.
+    """
+    without_outliers = weight * np.exp((series.value - ignored) / log_unit)
+    excess = without_outliers * np.expm1(ignored / log_unit)
+    total = np.maximum(series.totals(excess), 1e-9)
+    recurring_share = np.maximum(1 - series.totals(excess**2) / total**2, 0)
+    return log_unit * np.log1p(recurring_share * total / series.totals(without_outliers))
 
 
 def _local_fitter(fit: Fit) -> DynamicFitter:

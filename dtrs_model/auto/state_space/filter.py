@@ -47,9 +47,9 @@ _IN_TRIANGLE = np.fromfunction(
     lambda i, j: STATES * np.maximum(i, j) + np.minimum(i, j), (STATES, STATES), dtype=np.intp
 )
 
-# The table `steps` has, for each point, M and then v, F and 1 / F.
-INNOVATION, VARIANCE, PRECISION = range(STATES, STATES + 3)
-STEP_SIZE = STATES + 3
+# The table `steps` has, for each point, M and then v, F, 1 / F and the part of v that is ignored.
+INNOVATION, VARIANCE, PRECISION, IGNORED = range(STATES, STATES + 4)
+STEP_SIZE = STATES + 4
 
 
 @kernel
@@ -110,6 +110,7 @@ def filter_series(
 
         store(steps, step + INNOVATION, innovation)
         store(steps, step + VARIANCE, variance)
+        store(steps, step + IGNORED, filled4(0.0))
         if any_above(innovation * innovation, variance * filled4(outlier_limit)):
             _allow_for_outliers(
                 point, period, value, design, outlier_limit, jump_shares, persistence, state, steps
@@ -211,5 +212,7 @@ def _allow_for_outliers(
 
         jump_variance = extra_variance * jump_shares[min(stayed_away, len(jump_shares) - 1)]
         steps[step + VARIANCE, lane] += extra_variance
+        noise_share = (extra_variance - jump_variance) / steps[step + VARIANCE, lane]
+        steps[step + IGNORED, lane] = noise_share * innovation
         steps[step + LEVEL, lane] += jump_variance
         state[LEVEL * STATES + LEVEL, lane] -= jump_variance

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtrs_model.auto.state_space.filter import (
+    IGNORED,
     INNOVATION,
     MEAN,
     PRECISION,
@@ -50,7 +51,7 @@ def smooth(
     scale: float,
     scale_prior_points: float,
     backward: Bools,
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Smooth each series under several `priors`, and average by their posterior probabilities.
 
     A series' variances are known only up to a factor. That is integrated out, under a prior worth
@@ -67,6 +68,7 @@ def smooth(
         (points,) the smoothing errors u, such that H * u is the smoothed noise. They are 0 in
             series that are only filtered.
         (points,) the standardised innovations v / sqrt(F).
+        (points,) the part of each value that was ignored as an outlier.
         (series, states) the states' mean at each series' last point.
     """
     return _smooth(
@@ -156,7 +158,7 @@ def _smooth(
     scale: float,
     scale_prior_points: float,
     backward: Bools,
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats]:
     starts, period, value, noise, design, seasons = series
     batches = len(priors)
     no_shock = np.zeros((1, LANES))
@@ -169,6 +171,7 @@ def _smooth(
 
     smoothing_errors = np.zeros(len(period))
     standardised = np.zeros(len(period))
+    ignored = np.zeros(len(period))
     last_states = np.zeros((len(starts) - 1, STATES))
     for number in range(len(starts) - 1):
         first, end = starts[number], starts[number + 1]
@@ -205,6 +208,7 @@ def _smooth(
                 innovation = load4(steps, step + INNOVATION)
                 precision = load4(steps, step + PRECISION)
                 standardised[point] += total(probability * innovation * root(precision))
+                ignored[point] += total(probability * load4(steps, step + IGNORED))
             if not backward[number]:
                 continue
             # The disturbance smoother: u = (v - M' r) / F, and then r <- T' (r + Z' u).
@@ -223,4 +227,4 @@ def _smooth(
                 for i in range(STATES):
                     updated = load4(later, i) + error * filled4(design[now, i])
                     store(later, i, updated * load4(decay, decay_row + i))
-    return smoothing_errors, standardised, last_states
+    return smoothing_errors, standardised, ignored, last_states

@@ -18,7 +18,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import plain_text
 from dtrs_model.decisions.demand.adjusting import adjusted
 from dtrs_model.decisions.demand.adjustments import NO_LINES, Line, described, each_line
-from dtrs_model.decisions.demand.distribution import PastSpread, demand_distribution
+from dtrs_model.decisions.demand.distribution import demand_distribution
 from dtrs_model.decisions.demand.likes import with_copies
 from dtrs_model.decisions.demand.overlay import (
     KEYS,
@@ -204,38 +204,22 @@ class Demand:
     @property
     def _mixes_offers(self) -> bool:
         """Whether a cell's distribution is the mixture of its rows': see `distribution.py`."""
-        return self.fitted.deciles is not None and self.fitted.model.never_negative
-
-    def _past_spread(self, cells: pl.DataFrame, is_unchanged: Bools) -> PastSpread | None:
-        """Look up the deciles of the cells that are not planned, and that are their item's own."""
-        deciles = self.fitted.deciles
-        if deciles is None or not self._mixes_offers:
-            return None
-        codes = {mode: self.fitted.mode(mode).encode(cells)[0] for mode in SERIES}
-        item = deciles.items.find(codes)
-        is_usual = is_unchanged & (item != UNSEEN)
-        if self.plan is not None:
-            planned = cells[KEYS].with_row_index().join(self.plan, KEYS, "semi")
-            is_usual[planned["index"].to_numpy()] = False
-        return PastSpread(deciles.ratios[item], np.where(is_usual, deciles.periods[item], 0.0))
+        return self.fitted.exclusive_offers and self.fitted.model.never_negative
 
     def _brought_back(
         self, rows: pl.DataFrame, cell: Ints, is_raised: Bools, levels: list[float]
-    ) -> tuple[pl.DataFrame, Bools]:
+    ) -> pl.DataFrame:
         """Give the cells that a `set` has raised the spread of any item that sells so much.
 
         Multiplied up, that of an item which had all but stopped would be zero or else a flood. A
         cell whose own spread is the narrower keeps it.
-
-        Returns:
-            The rows, and which cells have changed.
         """
         fitted = self.fitted
         weight = rows["weight"].to_numpy()
         chance = np.clip(sum_by(cell, weight), 1e-12, 1)
         places = np.flatnonzero(is_raised[cell] & (weight > 0))
         if not len(places):
-            return rows, is_raised
+            return rows
         raised = rows[places]
         usual = fitted.model.usual_spread(
             raised["forecast"].to_numpy() * chance[cell[places]],
@@ -244,7 +228,7 @@ class Demand:
             KNOTS,
         )
         if usual is None:
-            return rows, np.zeros_like(is_raised)
+            return rows
         lower, upper = bound_names(STD_LEVEL)
         usual = usual.with_columns(weight=weight[places] / chance[cell[places]])
         # An item that is most likely gone has an interval from zero to little more than its mean.
@@ -253,7 +237,7 @@ class Demand:
         usual = usual.filter(is_changed[cell[places]])
         places = places[is_changed[cell[places]]]
         changed = [rows[new.name].scatter(places, new) for new in usual if new.name in rows.columns]
-        return rows.with_columns(changed), is_changed
+        return rows.with_columns(changed)
 
     def _by_item(
         self, rows: pl.DataFrame, levels: list[float]
@@ -265,7 +249,6 @@ class Demand:
         forecast = rows["forecast"].to_numpy()
         model_units = sum_by(cell, forecast * rows["model_weight"].to_numpy())
         units = with_likes = sum_by(cell, forecast * rows["weight"].to_numpy())
-        is_unchanged = with_likes == model_units
         details = {}
         if len(self.lines):
             end = calendar.last_day(self._date(self.periods))
@@ -274,8 +257,7 @@ class Demand:
             self.matched |= result.matched
             factor = np.divide(units, with_likes, out=np.ones(len(units)), where=with_likes != 0)
             rows = rows.with_columns(pl.col(_FIGURES) * pl.Series(factor[cell]))
-            rows, is_back = self._brought_back(rows, cell, result.is_set & (factor > 1), levels)
-            is_unchanged &= ~is_back
+            rows = self._brought_back(rows, cell, result.is_set & (factor > 1), levels)
             if self.in_detail:
                 details["by_day"] = result.by_day(math.ceil(calendar.days))
 
@@ -287,7 +269,7 @@ class Demand:
             levels,
             KNOTS if self.in_detail else (),
             self.fitted.model.never_negative,
-            self._past_spread(items, is_unchanged),
+            self._mixes_offers,
         )
         table = plain_text(items[KEYS]).with_columns(
             forecast=units, model_forecast=model_units, **distribution, **details

@@ -13,10 +13,10 @@ Whatever level is asked for, s[i] = (upper_95 - lower_95) / (2 * 1.96).
 The cell sells nothing with the chance 1 - p. What it sells otherwise depends on its offers:
 
 - If they exclude each other, it follows the mixture of the rows' own distributions, in the shares
-  v. Without a plan, those quantiles are then drawn toward the item's own deciles of the last year.
+  v.
 - If they run side by side, it follows a gamma with the mean g and the variance V.
 
-A cell whose only row is `NEARLY_CERTAIN` keeps that row's quantiles, unless deciles move them.
+A cell whose only row is `NEARLY_CERTAIN` keeps that row's quantiles.
 """
 
 from collections.abc import Sequence
@@ -26,12 +26,9 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.forecasting.item_deciles import DECILES
 from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name, std_from_bounds
 from dtrs_model.uncertainty.quantiles import (
-    KNOT_SCORES,
     KNOTS,
     approximate_gamma_quantile,
     between_knots,
@@ -44,20 +41,8 @@ NEARLY_CERTAIN = 0.95
 # rho: the correlation of the errors of one cell's offers. They share the item's level, but not
 # their noise or their lifts. Halfway between none and all, by judgement.
 OFFER_CORRELATION = 0.5
-# The most weight that an item's own deciles get. On the periods before those that
-# `python -m benchmarks.unplanned` hides, 0.6 and 0.8 did alike, and lowered the loss by 1%.
-DECILES_WEIGHT = 0.8
-# Deciles of this many periods get half of that weight. Set by judgement.
-PRIOR_PERIODS = 10
 # Weights that sum to 1 in single precision may pass it by this much.
 _ROUNDING = 1e-4
-
-
-class PastSpread(NamedTuple):
-    """(cells, 9) each one's `ItemDeciles.ratios`, and the `periods` behind them: 0 for none."""
-
-    ratios: Floats
-    periods: Floats
 
 
 class Variance(NamedTuple):
@@ -84,20 +69,20 @@ def demand_distribution(
     levels: list[float],
     probabilities: Sequence[float],
     never_negative: bool,
-    past: PastSpread | None,
+    exclusive: bool,
 ) -> dict[str, Floats]:
     """Return each cell's `median`, bounds, `std` and quantiles.
 
     Args:
         rows: With `weight`, `forecast`, `q50`, bounds at `levels` and at `STD_LEVEL`, and quantiles
-            at `probabilities`. With `past`, they have those at `KNOTS` too.
+            at `probabilities`. If `exclusive`, they have those at `KNOTS` too.
         cell: (rows,) the cell of each.
         row_of_cell: (cells,) one row of each.
         mean: (cells,) the demand, m.
         levels: Interval coverages in percent.
         probabilities: Those of further quantiles.
         never_negative: Whether the model's forecasts stop at zero. If not, cells are normal.
-        past: The spread of the cells' past sales, if offers exclude each other.
+        exclusive: Whether offers exclude each other.
     """
     weight = rows["weight"].to_numpy()
     total_weight = sum_by(cell, weight)
@@ -107,10 +92,8 @@ def demand_distribution(
     std = np.sqrt(variance.overall)
     is_sure = chance >= NEARLY_CERTAIN
     is_its_row = (np.bincount(cell) == 1) & is_sure
-    if past:
+    if exclusive:
         knots, is_whole = _mixtures(rows, cell, weight / chance[cell])
-        knots = _toward_deciles(knots, mean_if_sold, past)
-        is_its_row &= past.periods == 0
         # A plan may still put two offers side by side.
         is_mixture = total_weight <= 1 + _ROUNDING
         chance = np.where(is_sure, 1, chance)
@@ -120,7 +103,7 @@ def demand_distribution(
             # The first 1 - p of the probability lies at zero.
             rest = (probability - (1 - chance)) / chance
             values = approximate_gamma_quantile(mean_if_sold, variance.if_sold, rest)
-            if past:
+            if exclusive:
                 of_mixture = between_knots(knots, rest)
                 of_mixture[is_whole] = np.rint(of_mixture[is_whole])
                 values = np.where(is_mixture, of_mixture, values)
@@ -143,26 +126,6 @@ def _mixtures(rows: pl.DataFrame, cell: Ints, weight: Floats) -> tuple[Floats, B
     knots = rows.select(map(quantile_name, KNOTS)).to_numpy(order="c")
     has_fractions = (knots != np.rint(knots)).any(axis=1) & (weight > 0)
     return mixed(knots, weight, cell), sum_by(cell, has_fractions) == 0
-
-
-def _toward_deciles(knots: Floats, mean: Floats, past: PastSpread) -> Floats:
-    """Average (cells, knots) quantiles with the items' own deciles, scaled to their `mean`.
-
-    With n the periods behind the deciles, and r the width from the first decile to the ninth by the
-    model, over that by the item's own, those get the weight
-
-        DECILES_WEIGHT * n / (n + PRIOR_PERIODS) * min(r, 1)^2.
-
-    So they count little where the model explains most of their spread, as by a season or a trend.
-    The tails move with the outer deciles.
-    """
-    by_model = knots[:, np.isin(KNOTS, DECILES)]
-    by_item = past.ratios * mean[:, None]
-    ratio = (np.ptp(by_model, axis=1) + 1e-9) / (np.ptp(by_item, axis=1) + 1e-9)
-    weight = DECILES_WEIGHT * credibility(past.periods, PRIOR_PERIODS) * np.minimum(ratio, 1) ** 2
-    nearest_decile = np.abs(KNOT_SCORES[:, None] - ndtri(DECILES)).argmin(axis=1)
-    shift = weight[:, None] * (by_item - by_model)
-    return np.maximum(knots + shift[:, nearest_decile], 0)
 
 
 def _variance_if_sold(rows: pl.DataFrame, cell: Ints, weight: Floats) -> Floats:

@@ -23,6 +23,7 @@ from dtrs_model.auto.intervals import (
 from dtrs_model.auto.model import UNPLANNED, WARM, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import Factors, trend_basis
+from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
@@ -56,7 +57,7 @@ from dtrs_model.uncertainty.levels import (
 @stored(
     "auto",
     *("model", "origin", "shares", "calibrations", "errors", "correlation", "support"),
-    "unplanned_correlation",
+    *("unplanned_correlation", "deciles"),
 )
 @dataclass(frozen=True)
 class Auto(Model):
@@ -80,6 +81,7 @@ class Auto(Model):
     correlation: ErrorCorrelation | None
     support: Support | None
     unplanned_correlation: ErrorCorrelation | None
+    deciles: SeriesDeciles | None
 
     uses_exposure = True
     uses_covariates = True
@@ -146,6 +148,7 @@ class Auto(Model):
             correlation=ErrorCorrelation.pooled([tuning.correlation, correlation]),
             support=refit.support,
             unplanned_correlation=unplanned_correlation,
+            deciles=refit.deciles,
         )
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
@@ -155,7 +158,7 @@ class Auto(Model):
         assert errors is not None
         with_trees = TREES in self._models[0].submodels
         earlier = EarlierModel(self.model, self.origin, self.shares)
-        model, support, new_errors = fit_blocks(data, settings, with_trees, earlier)
+        model, support, deciles, new_errors = fit_blocks(data, settings, with_trees, earlier)
         if new_errors is not None:
             # However many rows the new periods have, they count as their share of a year.
             new_periods = data.sales.origin - self.origin
@@ -167,6 +170,7 @@ class Auto(Model):
             model=model,
             origin=data.sales.origin,
             support=support,
+            deciles=deciles,
             calibrations=calibrate(errors, settings.intervals),
             errors=errors,
         )
@@ -209,7 +213,8 @@ class Auto(Model):
             usual_error=prediction.usual_error,
             kind=prediction.kind,
         )
-        values = quantiles_at(self.calibrations, if_on_sale, scores, prediction.on_sale)
+        own = self.deciles.of(rows) if self.deciles else None
+        values = quantiles_at(self.calibrations, if_on_sale, scores, prediction.on_sale, own)
         if self.support is None:
             return values
         return self.support.clip(values, np.array(scores), rows, if_on_sale)

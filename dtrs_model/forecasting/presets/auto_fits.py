@@ -10,12 +10,15 @@ from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import AutoModel
+from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Fold, calibration_errors, sample_by_kind
 from dtrs_model.common.arrays import Floats
+from dtrs_model.features.covariates import unplanned
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.panel.blocks import Blocks
+from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import Layout
 
@@ -34,10 +37,11 @@ class EarlierModel:
 
 
 class Refit(NamedTuple):
-    """A fitted `model`, its `support`, and in an update the earlier model's `new_errors`."""
+    """A `model`, its `support` and `deciles`, and in an update the earlier one's `new_errors`."""
 
     model: AutoModel | BlockModels
     support: Support
+    deciles: SeriesDeciles | None
     new_errors: ForecastErrors | None
 
 
@@ -63,13 +67,15 @@ def fit_blocks(
     results = data.map(task, _earlier_by_block(earlier, blocks))
     if blocks is None:
         return results[0]
-    models, supports, errors = zip(*results, strict=True)
+    models, supports, deciles, errors = zip(*results, strict=True)
     samples = [sample for sample in errors if sample is not None]
     new_errors = None
     if samples:
         pooled = ForecastErrors.pooled(samples)
         new_errors = sample_by_kind(pooled, settings.validation.kept_rows, seed)
-    return Refit(BlockModels(blocks, models), Support.joined(list(supports)), new_errors)
+    all_deciles = SeriesDeciles.joined(list(deciles)) if all(deciles) else None
+    support = Support.joined(list(supports))
+    return Refit(BlockModels(blocks, models), support, all_deciles, new_errors)
 
 
 def _earlier_by_block(earlier: EarlierModel | None, blocks: Blocks | None) -> list[EarlierModel]:
@@ -119,7 +125,18 @@ class _BlockTask:
             tree_horizon=self.tree_horizon,
             earlier=start,
         )
-        return Refit(result.model, support, new_errors)
+        return Refit(result.model, support, self._deciles(result.model, history), new_errors)
+
+    def _deciles(self, model: AutoModel, history: History) -> SeriesDeciles | None:
+        """Return None where offers run side by side, since a row is then part of its series."""
+        recent = history.last(YEAR)
+        if recent.has_offers_side_by_side:
+            return None
+        rows = self.blocks.within(recent) if self.blocks else recent
+        with_plan = without_plan = rows.map_chunks(model.pattern)
+        if self.layout.covariates:
+            without_plan = unplanned(rows).map_chunks(model.pattern)
+        return SeriesDeciles.learn(recent, with_plan, without_plan)
 
     def _new_errors(self, earlier: EarlierModel, history: History) -> ForecastErrors | None:
         """Return the errors of the `earlier` model on the periods that it had not seen."""

@@ -34,7 +34,7 @@ def smooth(values, noise, priors=(PRIOR,), limit=np.inf, times=TIMES, span=BY_MO
     """Smooth two copies of a series, and return the second, which must owe nothing to the first."""
     count = len(times)
     twice = (np.tile(array, 2) for array in (times, values, noise))
-    smoothing_errors, _, states = kalman.smooth(
+    smoothing_errors, _, _, states = kalman.smooth(
         Series(np.arange(3) * count, *twice, span).filter_input(0.0),
         recency=np.ones(2 * count),
         decay=DYNAMICS.decay(80, span.calendar),
