@@ -117,6 +117,9 @@ class Choice:
         """Return the free columns with enough evidence for `role`, the best first."""
         by_values_too = role in ("product", "date", "units")
         columns = [each for each in self.free() if by_values_too or each.score(role) >= WEAK]
+        # A number that the user calls an attribute, such as an area, measures something.
+        attributes = set(map(plain, self.wanted.settings.attributes))
+        columns = [c for c in columns if not (c.is_numeric and plain(c.name) in attributes)]
         least = ENOUGH.get(role, STRONG)
         if (given := self.given.get(role)) and self.wanted.is_sales and role != "date":
             # Money must not stand in for a missing quantity, nor a description for a code.

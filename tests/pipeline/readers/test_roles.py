@@ -268,3 +268,15 @@ def test_lines_that_another_column_splits_are_summed_but_other_measures_are_not(
 )
 def test_names_that_only_resemble_a_role(role, names):
     assert [name for name in names if is_named(role, name)] == []
+
+
+@pytest.mark.parametrize(
+    ("header", "options"), [("Floor area", []), ("Area", ["--attributes", "area"])]
+)
+def test_a_stores_size_is_not_its_market(tmp_path, header, options):
+    lines = [f"s{n % 3},tea,2024-0{n // 3 + 1}-01,5,{n % 3 + 1}200" for n in range(12)]
+    path = tmp_path / "sales.csv"
+    path.write_text("\n".join([f"store,product,date,units,{header}", *lines]))
+    result = dtrs("inspect", path, *options)
+    assert result.exit_code == 0
+    assert "market" not in result.output
