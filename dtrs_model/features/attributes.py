@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.warn import warn
 from dtrs_model.panel.attributes import cell_text
 from dtrs_model.panel.history import Described
 from dtrs_model.storage.schema import stored
@@ -22,6 +23,9 @@ from dtrs_model.storage.schema import stored
 MOST_TOKENS = 1_600
 # A token of one member cannot tell anything of another.
 LEAST_MEMBERS = 2
+# An attribute is a number if over this share of its values are. The rest are then slips of the pen,
+# which must not turn every floor area into a label of its own.
+MOSTLY_NUMBERS = 2 / 3
 # A number counts as at most this many standard deviations from the mean.
 FURTHEST = 4.0
 # Chinese and Japanese have no spaces, so each of their characters is a word.
@@ -55,10 +59,17 @@ class Attributes:
         tokens = {}
         for name in names:
             texts = table[name].drop_nulls()
-            numbers = texts.cast(pl.Float64, strict=False)
+            is_number = texts.cast(pl.Float64, strict=False).is_finite().fill_null(False)
             # A code such as 007 is a label.
             is_code = texts.str.contains(r"^0\d").any()
-            if len(texts) and numbers.is_finite().fill_null(False).all() and not is_code:
+            if is_number.sum() > MOSTLY_NUMBERS * len(texts) and not is_code:
+                if len(unreadable := texts.filter(~is_number)):
+                    warn(
+                        f"{_not_numbers(unreadable, mode)}, which is taken as empty. If all its "
+                        "values are labels, put a letter before each."
+                    )
+                    table = table.with_columns(pl.col(name).replace(unreadable.unique(), None))
+                numbers = texts.filter(is_number).cast(pl.Float64)
                 is_positive = bool((numbers > 0).all())
                 values = (numbers.log() if is_positive else numbers).to_numpy()
                 scales[name] = (is_positive, float(values.mean()), float(values.std()) or 1.0)
@@ -101,8 +112,7 @@ class Attributes:
         numbers = texts.cast(pl.Float64, strict=False)
         if len(unreadable := texts.filter(numbers.is_null() & texts.is_not_null())):
             raise InputError(
-                f"The attribute {texts.name} is a number, but {len(unreadable):,} {self.mode}(s) "
-                f"have text such as {unreadable[0]!r}. Give numbers, or leave those cells empty."
+                f"{_not_numbers(unreadable, self.mode)}. Give numbers, or leave those cells empty."
             )
         values = (numbers.clip(1e-30).log() if is_logged else numbers).to_numpy()
         return np.nan_to_num(np.clip((values - mean) / deviation, -FURTHEST, FURTHEST))
@@ -117,6 +127,13 @@ class Attributes:
         column = tokens["token"].to_physical().to_numpy().astype(np.int64)
         size = 1 / np.sqrt(np.bincount(row, minlength=len(texts))[row])
         return sparse.csr_array((size, (row, column)), (len(texts), len(vocabulary)))
+
+
+def _not_numbers(texts: pl.Series, mode: str) -> str:
+    return (
+        f"The attribute {texts.name} is a number, but {len(texts):,} {mode}(s) have text such as "
+        f"{texts[0]!r}"
+    )
 
 
 def _tokens(texts: pl.Series) -> pl.DataFrame:

@@ -53,7 +53,8 @@ class Delimited(Grid):
             records = list(islice(_records(head, separator), limits.TITLE_LINES + 1))
             header = find_header([cells or [] for *_, cells in records], fit)
             choices.append((header.score, len(header.names), separator, header, records))
-            if header.score >= 1:
+            # A whole line, taken for one cell, may name the only role that is required.
+            if header.score >= 1 and len(header.names) > 1:
                 break
         *_, self.separator, header, records = max(
             choices, key=lambda each: (each[1] > 1, *each[:2])

@@ -40,7 +40,7 @@ def read_attributes(settings: Settings) -> AttributeTables:
         for values in listed_attributes(lookup_of(settings, mode), mode, names):
             tables[mode] = joined(tables.get(mode, values), values)
 
-    present = {name for table in tables.values() for name in table.columns}
+    present = {name for table in tables.values() if len(table) for name in table.columns}
     if missing := [name for name in names if name not in present]:
         raise InputError(
             f"Neither the sales nor a lookup has values of the attribute {missing[0]!r}. Correct "

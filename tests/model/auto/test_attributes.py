@@ -89,6 +89,14 @@ def test_a_new_store_sells_by_its_area_and_site(tmp_path):
     assert units(forecaster=loaded, area=300, **new) == units(area=300, **new)
 
 
+def test_one_slip_does_not_turn_the_areas_into_labels():
+    area = pl.when(store="5").then(pl.lit("about 250")).otherwise(pl.col("area").cast(str))
+    with pytest.warns(DataWarning, match=r"1 store\(s\) have text such as 'about 250'"):
+        forecaster = Forecaster(horizon=3, attributes="area").fit(sales().with_columns(area=area))
+    small, large = (units(2, forecaster, store="new", product="0", area=n) for n in (150, 600))
+    assert large / small == pytest.approx(4, rel=0.3)
+
+
 def test_demand_uses_the_attributes_of_a_plan():
     plan = pl.DataFrame({"store": "0", "product": ["a", "b"], "brand": ["Acme", "Plain"]})
     demand = fitted().demand(plan.with_columns(date=date(2022, 2, 1)))

@@ -5,6 +5,8 @@ import pytest
 
 from dtrs_model import InputError
 from dtrs_model.panel.calendar import MONTHS
+from dtrs_pipeline.readers.sources.attributes import listed_attributes, lookup_of
+from dtrs_pipeline.settings import Settings
 from tests.support.pipeline import configure, run_stages
 
 
@@ -46,3 +48,11 @@ def test_a_description_a_brand_and_a_floor_area_shape_new_forecasts(work, tmp_pa
     configure(work, forecast={"attributes": ["colour"]})
     with pytest.raises(InputError, match="attribute 'colour'"):
         run_stages(work)
+
+
+@pytest.mark.parametrize("separator", ";\t|")
+def test_a_lookup_without_any_comma_is_split(tmp_path, separator):
+    path = tmp_path / "stores.csv"
+    path.write_text("store,floor_area,segment\nnorth,850,corner shop\n".replace(",", separator))
+    lookup = lookup_of(Settings().updated(lookups={"store": path}), "store")
+    assert listed_attributes(lookup, "store", ["floor_area"])[0].rows() == [("north", "850")]
