@@ -33,19 +33,34 @@ def _format_8(old: Data) -> Data:
     """Add the keys of format 8. Of the items' deciles, it keeps only whether there were any."""
     new = {key: value for key, value in old.items() if key != "deciles"}
     new["exclusive_offers"] = old["deciles"] is not None
-    return new | {"model": _model_8(old["model"])}
+    return new | {"model": _model_8(old["model"], _covariate_names(old))}
 
 
-def _model_8(old: Any) -> Any:
-    """Bring every record within a model to format 8."""
+def _covariate_names(old: Data) -> list[str]:
+    """Return the covariates that a fit had before format 8, in their order."""
+    covariates = old["covariates"]
+    names = list(covariates["levels"])
+    if covariates["prices"]:
+        names += ["regular price", "price cut", "price cut before", "price band"]
+    if covariates["holidays"]:
+        names.append("named holiday")
+        if old["calendar"]["period"] == "day":
+            names.append("any holiday")
+    return names
+
+
+def _model_8(old: Any, covariates: list[str]) -> Any:
+    """Bring every record within a model that has these `covariates` to format 8."""
     if isinstance(old, list):
-        return list(map(_model_8, old))
+        return [_model_8(inner, covariates) for inner in old]
     if not isinstance(old, dict):
         return old
-    new = {key: _model_8(inner) for key, inner in old.items()}
+    new = {key: _model_8(inner, covariates) for key, inner in old.items()}
     match new.get(KIND):
         case "launches":
             return new | {"needs_history": True}
+        case "trees":
+            return new | {"covariates": covariates}
         case "auto":
             return new | {"deciles": None}
     return new

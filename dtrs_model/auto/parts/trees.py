@@ -32,7 +32,7 @@ from dtrs_model.storage.schema import stored
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
 
 
-@stored("trees", "text", "ids", "cycles", "series", "origin", offers="lifts", known="at_origin")
+@stored("trees", *("text", "ids", "covariates", "cycles", "series", "origin"), offers="lifts", known="at_origin")
 @dataclass(frozen=True)
 class Trees(Part):
     """A whole forecast, or NaN for a new series, a row past the horizon or one not fully planned.
@@ -41,6 +41,7 @@ class Trees(Part):
         text: LightGBM's model.
         lifts: The parts whose product is the lift of a row's offer.
         ids: The codes that the trees may split on.
+        covariates: The names of those that they see, in the order of their features.
         cycles: The short cycles in which they see a row's position.
         at_origin: Each of `series` at `origin`, with a step for each period of the horizon.
     """
@@ -48,6 +49,7 @@ class Trees(Part):
     text: str
     lifts: tuple[Part, ...]
     ids: tuple[str, ...]
+    covariates: tuple[str, ...]
     cycles: tuple[str, ...]
     series: Grouping
     at_origin: OriginFeatures
@@ -80,7 +82,7 @@ class Trees(Part):
         weekday = WEEKDAY_FLOOR + WEEKDAY_SHARE * weekday
         offset = at_origin.level * rows.exposure * np.exp(log_lift) * weekday
 
-        covariates = rows.covariates.values()
+        covariates = [rows.covariates[name] for name in self.covariates]
         numbers = [log_lift, *(values for values in covariates if values.dtype.kind == "f")]
         cycles = calendar.short_cycles(periods)
         columns = [
@@ -153,7 +155,8 @@ def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: 
     at_origin = maker.features(np.arange(count), np.full(count, origin), steps)
     ids = tuple(name for name in (*fit.layout.ids, "category") if name in maker.history.codes)
     cycles = tuple(maker.history.calendar.short_cycles(np.array([origin])))
-    return Trees("", lifts, ids, cycles, maker.series, at_origin, origin)
+    covariates = tuple(maker.history.covariates)
+    return Trees("", lifts, ids, covariates, cycles, maker.series, at_origin, origin)
 
 
 def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) -> Ints:
