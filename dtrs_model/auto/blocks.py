@@ -40,6 +40,16 @@ class BlockModels:
 
         return self._gathered(rows, in_block)
 
+    def rival_terms(self, rows: Rows, plan: Rows | None) -> tuple[np.ndarray, ...]:
+        def in_block(model: AutoModel, _: Ints, some: Rows) -> tuple[Floats, Floats]:
+            if plan is None:
+                return model.rival_terms(some, None)
+            number = [each is model for each in self.models].index(True)
+            planned = self.blocks.within(plan[self.blocks.of(plan.codes) == number])
+            return model.rival_terms(some, planned)
+
+        return self._gathered(rows, in_block)
+
     def explain(self, rows: Rows, regular: Rows, shares: Floats) -> dict[str, Floats]:
         by_block = [
             (places, model.explain(some, self.blocks.within(regular[places]), shares))

@@ -67,7 +67,7 @@ SUBMODELS: dict[str, list[Step]] = {
 # What `AutoSettings.without` may name: a step, a submodel, or one of the pieces that ask `uses`.
 OPTIONAL = (
     *(name for name in (*SHARED_STEPS, *SUBMODELS) if name not in ("baseline", PLAIN)),
-    *("outliers", "holiday windows", "launch curve", "responses", "pairings"),
+    *("outliers", "rivals", "holiday windows", "launch curve", "responses", "pairings"),
     "availability",
 )
 

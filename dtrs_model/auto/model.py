@@ -19,10 +19,11 @@ from dtrs_model.auto.parts.baseline import STORE_AND_PRODUCT, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import SEASON, Part, parts_of_type, product_of
+from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints
-from dtrs_model.features.covariates import fully_planned
+from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, fully_planned
 from dtrs_model.panel.calendar import YEAR, Calendar
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
@@ -102,6 +103,13 @@ class AutoModel:
         """Return the product of the shared parts that need no history, as a cold start has it."""
         return product_of((part for part in self.parts if not part.needs_history), rows)
 
+    def rival_terms(self, rows: Rows, plan: Rows | None) -> tuple[Floats, Floats]:
+        """Return `Rivals.terms`, or zeros if products stand alone."""
+        for rivals in parts_of_type(Rivals, self.parts):
+            terms = rivals.terms(rows, plan)
+            return terms[CLOSE_RIVALS], terms[FAR_RIVALS]
+        return np.zeros(len(rows), np.float32), np.zeros(len(rows), np.float32)
+
     def pattern(self, rows: Rows) -> Floats:
         """Return what the plain submodel gives past `rows`, at the levels of the last period."""
         parts = (*self.parts, *self.submodels[PLAIN])
@@ -114,7 +122,7 @@ class AutoModel:
         """
 
         def product(parts: Iterable[Part]) -> Floats:
-            return product_of((part for part in parts if part.key not in without), rows)
+            return product_of(filter(None, (part.leaving_out(without) for part in parts)), rows)
 
         common = product(part for part in self.parts if not part.needs_history)
         shared = common * product(part for part in self.parts if part.needs_history)

@@ -16,10 +16,11 @@ from dtrs_model.auto.cold_starts import fit_cold_start
 from dtrs_model.auto.fitting import FitResult, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import MAYBE_OFF_SALE, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, AutoModel
+from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Progress, ignore_progress, on_workers
-from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
+from dtrs_model.features.covariates import ALWAYS_KNOWN, RIVAL_TERMS, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
@@ -47,6 +48,10 @@ class Fold:
     @classmethod
     def of(cls, model: AutoModel | BlockModels, rows: History, origin: int) -> "Fold":
         """Forecast `rows` that happened, with a `model` that saw the periods up to `origin`."""
+        has_plan = not set(rows.covariates) <= set(ALWAYS_KNOWN)
+        if has_plan:
+            terms = dict(zip(RIVAL_TERMS, model.rival_terms(rows, None), strict=True))
+            rows = replace(rows, covariates=rows.covariates | terms)
         # Forecasts are of demand, which a row that was short of stock does not show.
         if rows.in_stock is not None and not (rows.in_stock < 1).all():
             rows = rows[~(rows.in_stock < 1)]
@@ -62,7 +67,7 @@ class Fold:
             )
             return cls(rows, prediction.by_submodel, errors)
 
-        if set(rows.covariates) <= set(ALWAYS_KNOWN):
+        if not has_plan:
             return forecast(rows)
         return replace(forecast(rows), unplanned=forecast(unplanned(rows)))
 
@@ -152,7 +157,9 @@ def _run_fold(
     if (is_ahead & is_scored).any():
         is_ahead &= is_scored
     rows = history[_sample(is_ahead, settings.validation.scored_rows, seed)]
-    cold_starts = _simulate_cold_starts(result, rows, settings, seed)
+    cold_starts = _simulate_cold_starts(
+        result, with_rivals(result.model.parts, rows), settings, seed
+    )
     return replace(Fold.of(result.model, rows, origin), cold_starts=cold_starts)
 
 

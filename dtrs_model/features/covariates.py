@@ -14,7 +14,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, text_of, value_of
 from dtrs_model.features.attributes import Attributes
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
-from dtrs_model.features.prices import CUT, CUT_BEFORE, PRICE_BAND, REGULAR, Prices
+from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, PRICE_BAND, REGULAR, Prices
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import PRICES, SERIES, Layout
@@ -24,9 +24,13 @@ from dtrs_model.storage.schema import stored
 
 # A text with more values than this is more likely an id or a note than a driver. Set by judgement.
 MOST_LEVELS = 1000
-PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE, PRICE_BAND)
+PRICE_TERMS = (REGULAR, CUT, CUT_BEFORE, PRICE_BAND, LEVEL)
+# What other products' deals add to a row's competition. The model works these out from a plan.
+CLOSE_RIVALS = "appeal of close rivals"
+FAR_RIVALS = "appeal of far rivals"
+RIVAL_TERMS = (CLOSE_RIVALS, FAR_RIVALS)
 # A plan cannot leave these out: they follow from the date, or from the last price.
-ALWAYS_KNOWN = (REGULAR, PRICE_BAND, ANY_HOLIDAY, HOLIDAY)
+ALWAYS_KNOWN = (REGULAR, PRICE_BAND, LEVEL, ANY_HOLIDAY, HOLIDAY)
 
 
 @stored("covariates", "levels", "price_columns", "prices", "holidays", "by_promotion", "attributes")
@@ -108,7 +112,9 @@ class Covariates:
         if self.prices is None:
             return replace(self, attributes=())
         no_series = Grouping(SERIES, (0, 0), np.zeros(0, int))
-        prices = replace(self.prices, series=no_series, last=np.zeros(0), paid_share=())
+        prices = replace(
+            self.prices, series=no_series, last=np.zeros(0), paid_share=(), shelves=None
+        )
         return replace(self, prices=prices, attributes=())
 
     @classmethod
@@ -152,6 +158,9 @@ class Covariates:
         for name, values in self.by_promotion.items():
             if name not in given:
                 arrays[name] = values[np.minimum(rows.codes["promotion"], len(values) - 1)]
+        if self.prices or self.levels:
+            as_usual = pl.Series(np.zeros(len(rows), np.float32))
+            arrays |= {n: plan.get_column(n, default=as_usual).to_numpy() for n in RIVAL_TERMS}
         if self.holidays:
             arrays |= self.holidays.codes(rows.period, rows.calendar)
         # Only what is new needs its attributes.
@@ -167,7 +176,8 @@ def unplanned(rows: Rows) -> Rows:
         for name, values in rows.covariates.items()
         if name not in ALWAYS_KNOWN
     }
-    return replace(rows, covariates=rows.covariates | blanks)
+    as_usual = {name: np.zeros(len(rows), np.float32) for name in RIVAL_TERMS if name in blanks}
+    return replace(rows, covariates=rows.covariates | blanks | as_usual)
 
 
 def fully_planned(rows: Rows) -> Bools:
@@ -178,7 +188,9 @@ def fully_planned(rows: Rows) -> Bools:
 
 def partly_planned(rows: Rows) -> Bools:
     """Tell which rows have their own price or any of their drivers."""
-    names = (name for name in rows.covariates if name not in (*ALWAYS_KNOWN, CUT_BEFORE))
+    names = (
+        name for name in rows.covariates if name not in (*ALWAYS_KNOWN, *RIVAL_TERMS, CUT_BEFORE)
+    )
     return np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *map(rows.planned, names)])
 
 

@@ -30,6 +30,7 @@ from dtrs_model.common.arrays import (
     sum_by,
 )
 from dtrs_model.common.compiling import kernel
+from dtrs_model.features.price_levels import ShelfSizes, past_levels, shelf_codes
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import (
     UNSEEN,
@@ -47,6 +48,8 @@ from dtrs_model.storage.schema import stored
 REGULAR = "regular price"
 CUT = "price cut"
 CUT_BEFORE = "price cut before"
+# How far most regular prices on the row's shelf have moved: see price_levels.py.
+LEVEL = "general price level"
 # The product's regular price as a code. It tells how a new one will sell.
 PRICE_BAND = "price band"
 
@@ -73,7 +76,9 @@ PAID_RANGE = (0.2, 1.5)
 PRIOR_ROWS = 10
 
 
-@stored("prices", "reference", "range", "changes", "series", "last", "origin", "paid_share")
+@stored(
+    "prices", "reference", "range", "changes", "series", "last", "origin", "paid_share", "shelves"
+)
 @dataclass(frozen=True)
 class Prices:
     """What the prices of a plan are set against.
@@ -86,6 +91,7 @@ class Prices:
         last: (series, 2) the regular price of each and its cut, at `origin`.
         origin: The number of the history's last period.
         paid_share: What a unit earned in the last year, as a share of its regular price.
+        shelves: How many items with a price each shelf has. None in files before format 8.
     """
 
     reference: Floats
@@ -95,6 +101,7 @@ class Prices:
     last: Floats
     origin: int
     paid_share: GroupMeans
+    shelves: ShelfSizes | None
     has_blanks = True
 
     @classmethod
@@ -125,14 +132,18 @@ class Prices:
         series, _ = Grouping.of({mode: history.codes[mode][starts[:-1]] for mode in SERIES}, SERIES)
         paid_share = _paid_shares(history, regular)
 
+        level, shelves = past_levels(history, starts, regular - last[:, 0].repeat(np.diff(starts)))
+
         regular -= gather(reference, product)
         terms = {
             REGULAR: np.nan_to_num(regular, copy=False),
             CUT: cut,
             CUT_BEFORE: before,
             PRICE_BAND: gather(_band(reference), product),
+            LEVEL: level,
         }
-        return cls(reference, ranges, changes, series, last, history.origin, paid_share), terms
+        prices = cls(reference, ranges, changes, series, last, history.origin, paid_share, shelves)
+        return prices, terms
 
     @classmethod
     def joined(cls, parts: list["Prices"]) -> "Prices":
@@ -146,6 +157,7 @@ class Prices:
             placed(group, [part.last for part in parts]),
             parts[0].origin,
             joined_means([part.paid_share for part in parts]),
+            ShelfSizes.joined([part.shelves for part in parts if part.shelves]),
         )
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
@@ -167,12 +179,17 @@ class Prices:
         # A new item starts at its product's regular price.
         last = np.where(is_new[:, None], np.float32(np.nan), self.last[place])
         last[is_new, 0] = reference[starts[:-1]][is_new]
+        last_regular = np.where(is_new, np.nan, last[:, 0]).repeat(np.diff(starts))
         regular, cut, before = _terms(plan, starts, last, self.origin)
+        level = np.zeros(len(plan), np.float32)
+        if self.shelves:
+            level = self.shelves.levels(plan, regular - last_regular)
         terms = {
             REGULAR: np.nan_to_num(regular - reference),
             CUT: cut,
             CUT_BEFORE: before,
             PRICE_BAND: _band(np.where(np.isnan(reference), regular, reference)),
+            LEVEL: level,
         }
         unsorted = np.argsort(order)
         return {name: values[unsorted] for name, values in terms.items()}
@@ -185,7 +202,31 @@ class Prices:
         regular = np.nan_to_num(pick(self.last[:, 0], place, blank) - reference)
         last_cut = pick(self.last[:, 1], place, blank)
         before = np.where(rows.period == self.origin + 1, last_cut, blank)
-        return {REGULAR: regular, CUT: blank, CUT_BEFORE: before, PRICE_BAND: _band(reference)}
+        return {
+            REGULAR: regular,
+            CUT: blank,
+            CUT_BEFORE: before,
+            PRICE_BAND: _band(reference),
+            LEVEL: np.zeros(len(rows), np.float32),
+        }
+
+    def terms_beside(self, rows: Rows, plan: Rows) -> dict[str, Floats]:
+        """Return `usual_terms`, but with a `plan`'s price level, and the dip after its deals."""
+        terms = self.usual_terms(rows)
+        first = min(int(plan.period.min()), int(rows.period.min()))
+
+        def shelves(some: Rows) -> dict[str, Ints]:
+            return shelf_codes(some.codes) | {"period": some.period - first}
+
+        def items(some: Rows, later: int) -> dict[str, Ints]:
+            item = self.series.find(some.codes) - UNSEEN
+            return {"item": item, "period": some.period - first + later}
+
+        level = _least(plan.covariates[LEVEL], shelves(plan), shelves(rows))
+        before = _least(plan.covariates[CUT], items(plan, 1), items(rows, 0))
+        is_after_plan = ~np.isnan(before) & (self.series.find(rows.codes) != UNSEEN)
+        before = np.where(is_after_plan, before, terms[CUT_BEFORE])
+        return terms | {LEVEL: np.nan_to_num(level), CUT_BEFORE: before}
 
     def unusual(self, rows: Rows, price: Floats) -> Bools:
         """Tell which log prices lie far outside those that their product has had."""
@@ -204,6 +245,14 @@ class Prices:
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:
         return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
+
+
+def _least(values: Floats, codes: dict[str, Ints], wanted: dict[str, Ints]) -> Floats:
+    """Return the least of the `values` whose `codes` are each of those `wanted`, or NaN."""
+    grouping, group = Grouping.of(codes, list(codes))
+    least = np.full(len(grouping) + 1, np.nan, np.float32)
+    np.fmin.at(least, group, values)
+    return least[grouping.find(wanted)]
 
 
 def _mend_prices(history: History, starts: Ints) -> None:

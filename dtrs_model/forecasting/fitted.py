@@ -8,9 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.common.arrays import Bools, Ints, spans
+from dtrs_model.common.arrays import Bools, Floats, Ints, spans
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
+from dtrs_model.features.covariates import FAR_RIVALS
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.diagnostics import unusual_prices
 from dtrs_model.forecasting.launch_shares import LaunchShares
@@ -108,7 +109,7 @@ class FittedForecaster(Encoding):
         self, plan: pl.DataFrame, levels: list[float], threads: int, quantiles: Sequence[float] = ()
     ) -> pl.DataFrame:
         """Return each row's `forecast`, bounds, quantiles and flags, without the plan's columns."""
-        plan = self.with_price_terms(plan)
+        plan = self.with_plan_terms(plan)
         chunks = [plan[chunk] for chunk in spans(len(plan), self.chunk_rows)]
         predict = partial(self.model.predict, self, levels=levels, quantiles=quantiles)
         results = pl.concat(on_threads(predict, chunks, threads))
@@ -118,6 +119,46 @@ class FittedForecaster(Encoding):
         if self.failures:
             results = results.with_columns(failed_test=self.kinds(plan).is_in(list(self.failures)))
         return results
+
+    def with_plan_terms(self, plan: pl.DataFrame) -> pl.DataFrame:
+        """Add what each row takes from the plan's others, so that the plan can be cut into parts.
+
+        That is the terms of its price, and those of its rivals' deals.
+        """
+        plan = self.with_price_terms(plan)
+        if FAR_RIVALS in plan.columns or not self._moves_rivals(plan):
+            return plan
+        return plan.with_columns(**self.model.rival_terms(self._encoded_with_chances(plan)))
+
+    def beside(self, usual: pl.DataFrame, plan: pl.DataFrame) -> pl.DataFrame:
+        """Add to `usual` rows what they take from a `plan` that has its terms.
+
+        Its deals take from their rivals, and from their own next period.
+        """
+        period = self.calendar.numbers()
+        first, last = usual.select(first=period.min(), last=period.max()).row(0)
+        near = plan.filter(period.is_between(first - 1, last))
+        if near.is_empty() or not set(self.layout.covariates) & set(plan.columns):
+            return usual
+        rows = Rows.encode(usual, self.modes, self.calendar)
+        planned = self._encoded_with_chances(near)
+        terms: dict[str, Floats] = {}
+        if self.covariates.prices is not None:
+            terms |= self.covariates.prices.terms_beside(rows, planned)
+        if self.model.has_rivals:
+            terms |= self.model.rival_terms(rows, planned)
+        return usual.with_columns(**terms)
+
+    def _moves_rivals(self, plan: pl.DataFrame) -> bool:
+        is_planned = bool(set(self.layout.covariates) & set(plan.columns))
+        return is_planned and self.model.has_rivals and not plan.is_empty()
+
+    def _encoded_with_chances(self, plan: pl.DataFrame) -> Rows:
+        """Code a plan, and multiply each row's exposure by its chance of running."""
+        rows = self.encode(plan)
+        if "weight" not in plan.columns:
+            return rows
+        return replace(rows, exposure=rows.exposure * plan["weight"].cast(pl.Float32).to_numpy())
 
     @cached_property
     def failures(self) -> dict[str, str]:

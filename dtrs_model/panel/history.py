@@ -103,6 +103,16 @@ class Rows:
             result[chunk] = function(self[chunk])
         return result
 
+    @staticmethod
+    def joined(parts: "list[Rows]") -> "Rows":
+        """Put the codes, periods and exposures of some rows end to end."""
+        first = parts[0]
+        codes = {name: np.concatenate([rows.codes[name] for rows in parts]) for name in first.codes}
+        period = np.concatenate([rows.period for rows in parts])
+        return Rows(
+            first.calendar, codes, period, np.concatenate([rows.exposure for rows in parts])
+        )
+
     @classmethod
     def encode(cls, table: pl.DataFrame, modes: tuple[Mode, ...], calendar: Calendar) -> "Rows":
         """Code the ids and dates of `table`. Its exposure is 1 unless given."""

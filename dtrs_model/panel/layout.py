@@ -20,7 +20,8 @@ IGNORED = -1.0
 # The names of what is worked out from the sales: columns, and the model's own covariates.
 NO_DRIVERS = (
     *("exposure", "weight", "forecast", "line", "lines", "days", "copies", PAID_PRICE),
-    *("regular price", "price cut", "price cut before", "price band"),
+    *("regular price", "price cut", "price cut before", "price band", "general price level"),
+    *("appeal of close rivals", "appeal of far rivals"),
     *("any holiday", "named holiday"),
 )
 NO_PROMOTION = "none"

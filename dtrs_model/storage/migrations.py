@@ -33,6 +33,8 @@ def _format_8(old: Data) -> Data:
     """Add the keys of format 8. Of the items' deciles, it keeps only whether there were any."""
     new = {key: value for key, value in old.items() if key != "deciles"}
     new["exclusive_offers"] = old["deciles"] is not None
+    prices = old["covariates"]["prices"]
+    new["covariates"] = old["covariates"] | {"prices": prices and prices | {"shelves": None}}
     return new | {"model": _model_8(old["model"], _covariate_names(old))}
 
 
@@ -61,6 +63,8 @@ def _model_8(old: Any, covariates: list[str]) -> Any:
             return new | {"needs_history": True}
         case "trees":
             return new | {"covariates": covariates}
+        case "regressor":
+            return new | {"is_relative": False}
         case "auto":
             return new | {"deciles": None}
     return new

@@ -3,37 +3,34 @@
 They come before any level is learnt, so that levels are those of sales without them.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
-from dtrs_model.auto.parts.drivers import Coefficients, Driver, Events, Slopes
+from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
+from dtrs_model.auto.parts.rival_fits import RIVALS, RivalFitter
+from dtrs_model.auto.parts.rivals import Rivals, with_rivals
+from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.events import fit_events
-from dtrs_model.auto.regression.hierarchy import Posterior, Tier, posteriors
 from dtrs_model.auto.regression.regressors import Regressor
-from dtrs_model.auto.regression.windows import Windows, WindowSums
-from dtrs_model.auto.settings.drivers import DriverSettings, EventSettings
+from dtrs_model.auto.regression.windows import Windows
+from dtrs_model.auto.settings.drivers import EventSettings
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
 from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
-from dtrs_model.features.prices import CUT, CUT_BEFORE
+from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
-# The names of the parts. Any other driver's is that of its column.
-PRICE_PARTS = {CUT: "price", CUT_BEFORE: "dip after a deal"}
 HOLIDAYS = "holidays"
 # Groupings from coarse to fine. The empty one has all sales in one group.
-SLOPE_TIERS = [(), ("category",), ("product",), SERIES]
 EVENT_GROUPINGS = [(), ("category",), ("store",), ("product",), SERIES]
 MONTH_GROUPINGS = [(), ("category",)]
 
@@ -42,20 +39,26 @@ def fit_drivers(fit: Fit) -> Fit:
     """Add a part for the price, for the dip after a deal, for each driver, and for holidays."""
     if not fit.history.covariates:
         return fit
-    for part in _with_usual_effects(_fit_effects(fit), fit):
+    parts, history = _fit_effects(fit)
+    fit = replace(fit, history=history)
+    for part in _with_usual_effects(parts, fit):
         fit = fit.times(part)
     return fit
 
 
-def _fit_effects(fit: Fit) -> list[Driver]:
-    """Fit all slopes together, then any holiday windows, and then the events to what is left."""
+def _fit_effects(fit: Fit) -> tuple[list[Driver], History]:
+    """Fit all slopes together, then any holiday windows, and then the events to what is left.
+
+    Returns:
+        The parts, and the history with the covariates of any rivals.
+    """
     history = fit.history
     settings = fit.settings.drivers
     windows = Windows(history, settings.windows, fit.settings.weighting.volume_power)
     offset = _with_rough_seasons(windows, history.exposure, settings.events)
 
     # The price comes last, so that its usual effect takes in how deals go with displays.
-    prices = [name for name in (CUT_BEFORE, CUT) if name in history.covariates]
+    prices = [name for name in (LEVEL, CUT_BEFORE, CUT) if name in history.covariates]
     regressors = []
     # For each part that is of events, its covariates from coarse to fine.
     events = {}
@@ -69,18 +72,17 @@ def _fit_effects(fit: Fit) -> list[Driver]:
         else:
             regressors.append(regressor)
 
-    parts = _fit_slopes(windows, regressors, offset, settings) if regressors else []
+    parts = _fit_slopes(fit, windows, regressors, offset) if regressors else []
+    history = with_rivals(parts, history)
+    fit = replace(fit, history=history)
+    expected = fit.expected * history.map_chunks(partial(product_of, parts))
     if fit.region and fit.settings.uses("holiday windows"):
-        expected = fit.expected * history.map_chunks(partial(product_of, parts))
         around_holidays = fit_holiday_windows(fit, expected, fit.region)
-        del expected
         if around_holidays:
             parts.insert(0, around_holidays)
-    if not events:
-        return parts
+            expected *= history.map_chunks(around_holidays.ratio)
 
-    offset = fit.expected * (offset / history.exposure)
-    offset *= history.map_chunks(partial(product_of, parts))
+    offset = expected * (offset / history.exposure)
     for name, covariates in events.items():
         effects = {}
         for covariate in covariates:
@@ -88,7 +90,7 @@ def _fit_effects(fit: Fit) -> list[Driver]:
             fitted, offset = fit_events(windows, offset, event, EVENT_GROUPINGS, settings.events)
             effects[covariate] = tuple(Effect(cells, log_ratio) for cells, log_ratio in fitted)
         parts.insert(0, Events(name, covariates[-1], usual=(), effects=effects))
-    return parts
+    return parts, history
 
 
 def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSettings) -> Floats:
@@ -113,110 +115,38 @@ def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSetting
 
 
 def _fit_slopes(
-    windows: Windows, regressors: list[Regressor], offset: Floats, settings: DriverSettings
+    fit: Fit, windows: Windows, regressors: list[Regressor], offset: Floats
 ) -> list[Driver]:
-    """Run one regression on all `regressors`, and return a part for each."""
-    history = windows.history
-    # Promotions and exposure have effects too, for which no driver must get the credit. So they
-    # enter as controls. The commonest promotion is the reference.
-    promotions = np.zeros(0, int)
-    if "promotion" in history.codes:
-        commonest_first = np.argsort(-sum_by(history.codes["promotion"]), kind="stable")
-        promotions = commonest_first[1 : settings.most_flags]
-    exposure_varies = bool(np.ptp(history.exposure))
+    """Return a part for each of the `regressors`, and lastly the rivals if there are any."""
+    settings = fit.settings.drivers
+    level_prior = settings.regressors.level_elasticity
+    with_prior = offset
+    if LEVEL in fit.history.covariates:
+        with_prior = offset * np.exp(level_prior * fit.history.covariates[LEVEL])
 
-    def design(rows: Rows) -> Floats:
-        columns = [regressor.columns(rows) for regressor in regressors]
-        columns += [rows.codes["promotion"] == promotion for promotion in promotions]
-        if exposure_varies:
-            columns.append(np.log(rows.exposure))
-        return np.ascontiguousarray(np.vstack(columns, dtype=np.float32))
-
-    sds = [regressor.prior_sds(settings.regressors) for regressor in regressors]
-    controls = len(promotions) + exposure_varies
-    prior_variance = np.concatenate([*sds, np.full(controls, settings.control_sd)]) ** 2
-    most_series = settings.most_gram_entries // len(prior_variance) ** 2
-    groupings = [
-        (grouping, group)
-        for grouping, group in distinct_groupings(windows.first_rows.codes, SLOPE_TIERS)
-        if grouping.names != SERIES or len(grouping) <= most_series
-    ]
-    results = _regress(windows, design, offset, groupings, prior_variance, settings)
-
-    parts: list[Driver] = []
-    edges = np.cumsum([0, *map(len, sds)])
-    for regressor, (first, end) in zip(regressors, pairwise(edges), strict=True):
-        tiers = tuple(
-            _coefficients(grouping, posterior, slice(first, end))
-            for (grouping, _), posterior in zip(groupings, results, strict=True)
-        )
-        name = PRICE_PARTS.get(regressor.covariate, regressor.covariate)
-        parts.append(Slopes(name, regressor.covariate, usual=(), regressor=regressor, tiers=tiers))
-    return parts
+    regression = SlopeRegression(windows, regressors, settings)
+    regression.run(windows, with_prior, settings.sampled_passes + 1)
+    if fit.settings.uses(RIVALS):
+        fitter = RivalFitter(windows, with_prior, regression)
+        diversion, error = fitter.evidence
+        if diversion > settings.rivals.clear_errors * error:
+            slopes, rivals = fitter.fit()
+            return [*_with_level_prior(slopes, level_prior), rivals]
+        if diversion + settings.rivals.clear_errors * error < settings.rivals.slight_diversion:
+            # Products that plainly stand alone lose as much when all prices rise as when one does.
+            alone = [replace(r, is_relative=False) for r in regressors if r.covariate != LEVEL]
+            regression = SlopeRegression(windows, alone, settings, start=regression)
+            with_prior = offset
+    regression.run(windows, with_prior, settings.most_passes)
+    return _with_level_prior(regression.slopes(), level_prior)
 
 
-def _coefficients(grouping: Grouping, posterior: Posterior, columns: slice) -> Coefficients:
-    """Cut one regressor's `columns` out of a tier's `posterior`."""
-    covariance = None
-    if grouping.names != SERIES:
-        covariance = posterior.covariance[:, columns, columns].astype(np.float32)
-    mean = posterior.mean[:, columns].astype(np.float32)
-    return Coefficients(grouping, mean, covariance, posterior.variance[columns])
-
-
-def _regress(
-    windows: Windows,
-    design: Callable[[Rows], Floats],
-    offset: Floats,
-    groupings: list[tuple[Grouping, Ints]],
-    prior_variance: Floats,
-    settings: DriverSettings,
-) -> list[Posterior]:
-    """Return the posterior of each of `groupings`, by iteratively reweighted least squares."""
-    tiers = [Tier(np.zeros(1, int), prior_variance)]
-    for (_, parent_of_window), (grouping, group_of_window) in pairwise(groupings):
-        parent = np.zeros(len(grouping), int)
-        parent[group_of_window] = parent_of_window
-        tiers.append(Tier(parent, settings.deviation_share**2 * prior_variance))
-    leaves, leaf = groupings[-1]
-    variances = [tier.prior_variance for tier in tiers]
-    coefficients: Floats = np.zeros((len(leaves), len(prior_variance)))
-
-    for number in range(settings.most_passes):
-        sampled = number < settings.sampled_passes
-        sums = windows.normal_equations(design, offset, leaf, coefficients, number == 0, sampled)
-        # A product's stores share their deals and their luck, so their evidence does not add up.
-        by_window, by_cluster = _dispersions(sums)
-        noise = by_window if leaves.names == SERIES else by_cluster
-        tiers[-1] = replace(tiers[-1], evidence_weight=noise / by_cluster)
-        score_at_zero = sums.score + np.einsum("gij,gj->gi", sums.gram, coefficients)
-        for _ in range(settings.variance_updates):
-            results = posteriors(
-                tiers, variances, sums.gram / noise, score_at_zero / noise, settings.prior_groups
-            )
-            # The root is a single group, which says nothing of a variance.
-            updated = [prior_variance, *(result.variance for result in results[1:])]
-            if leaves.names == SERIES and number >= settings.series_variance_passes:
-                updated[-1] = variances[-1]
-                results[-1] = replace(results[-1], variance=variances[-1])
-            variances = updated
-        step = results[-1].mean - coefficients
-        coefficients = results[-1].mean
-        change, size = (np.einsum("gi,gij,gj->", b, sums.gram, b) for b in (step, coefficients))
-        if not sampled and change <= settings.tolerance**2 * size:
-            break
-    return results
-
-
-def _dispersions(sums: WindowSums) -> tuple[float, float]:
-    """Estimate the noise as squared scores over their information: by window, and by cluster."""
-    information = np.einsum("gii->i", sums.gram)
-    varies = information > 1e-9 * information.max()
-    if not varies.any():
-        return 1.0, 1.0
-    by_column = sums.squared_scores[:, varies] / information[varies]
-    by_window, by_cluster = np.median(by_column, axis=1) + 1e-9
-    return by_window, max(by_window, by_cluster)
+def _with_level_prior(slopes: dict[str, Slopes], prior: float) -> list[Driver]:
+    """Add to the price level's coefficients the `prior` mean, which the offset held meanwhile."""
+    if LEVEL in slopes:
+        tiers = tuple(replace(tier, mean=tier.mean + prior) for tier in slopes[LEVEL].tiers)
+        slopes = slopes | {LEVEL: replace(slopes[LEVEL], tiers=tiers)}
+    return list(slopes.values())
 
 
 def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
@@ -230,13 +160,16 @@ def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
     blank = unplanned(recent)
     groupings = _usual_groupings(recent, fit.layout)
     weight = recent.recency(settings.usual_half_life_months)
-    completed = []
+    completed: list[Driver] = []
     for part in parts:
         if isinstance(part, Slopes) and "promotion" in fit.layout.ids:
             part = replace(part, by_promotion=_columns_by_promotion(part, recent, blank))
+        if isinstance(part, Rivals):
+            by_key = {earlier.key: earlier for earlier in completed if isinstance(earlier, Slopes)}
+            part = replace(part, deals=tuple(by_key[deal.key] for deal in part.deals))
         if part.covariate not in ALWAYS_KNOWN:
             ratio = recent.map_chunks(part.ratio) / blank.map_chunks(part.ratio)
-            weight_if_given = weight * recent.planned(part.covariate)
+            weight_if_given = weight * part.is_given(recent)
             usual = _nested_means(groupings, ratio, weight_if_given, settings.usual_prior_rows)
             part = replace(part, usual=usual)
             weight = weight * ratio

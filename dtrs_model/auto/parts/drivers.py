@@ -11,7 +11,7 @@ from dtrs_model.auto.parts.effects import Effect, effect_ratio
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.regression.events import EVENT
 from dtrs_model.auto.regression.regressors import Regressor
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.panel.grouping import UNSEEN, Grouping, GroupMeans, finest_mean
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
@@ -48,9 +48,13 @@ class Driver(Part):
     def effect(self, rows: Rows) -> Floats:
         """Return the log ratio of `rows`, without the usual one where the covariate is blank."""
 
+    def is_given(self, rows: Rows) -> Bools:
+        """Tell which rows have their own effect, and not the usual one."""
+        return rows.planned(self.covariate)
+
     def ratio(self, rows: Rows) -> Floats:
         ratio = np.exp(np.clip(self.effect(rows), -LARGEST_EFFECT, LARGEST_EFFECT))
-        is_blank = ~rows.planned(self.covariate)
+        is_blank = ~self.is_given(rows)
         if is_blank.any():
             ratio *= np.where(is_blank, finest_mean(self.usual, rows.codes), 1)
         return ratio

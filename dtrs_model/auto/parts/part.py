@@ -1,7 +1,7 @@
 """What a part of the model is, and what a step of the fit works on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -52,6 +52,10 @@ class Part(ABC):
     @abstractmethod
     def ratio(self, rows: Rows) -> Floats:
         """Return what each of `rows` is multiplied by."""
+
+    def leaving_out(self, keys: Collection[str]) -> Self | None:
+        """Return what is left of this part in a forecast without the parts of these `keys`."""
+        return None if self.key in keys else self
 
     def without_seasons(self) -> Self:
         """Return this part less any season within it, for the baseline of an explanation."""

@@ -18,6 +18,7 @@ from dtrs_model.auto.parts.drivers import Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import HolidayWindows
 from dtrs_model.auto.parts.part import Fit, Part, parts_of_type, product_of
+from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.submodels import TreeSettings
 from dtrs_model.common.arrays import Floats, Ints, numbered
@@ -32,7 +33,12 @@ from dtrs_model.storage.schema import stored
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
 
 
-@stored("trees", *("text", "ids", "covariates", "cycles", "series", "origin"), offers="lifts", known="at_origin")
+@stored(
+    "trees",
+    *("text", "ids", "covariates", "cycles", "series", "origin"),
+    offers="lifts",
+    known="at_origin",
+)
 @dataclass(frozen=True)
 class Trees(Part):
     """A whole forecast, or NaN for a new series, a row past the horizon or one not fully planned.
@@ -195,6 +201,10 @@ def _lifts(fit: Fit) -> tuple[Part, ...]:
     for slopes in parts_of_type(Slopes, fit.parts):
         tiers = tuple(tier for tier in slopes.tiers if tier.grouping.names != SERIES)
         lifts.append(replace(slopes, usual=(), tiers=tiers))
+    by_key = {slopes.key: slopes for slopes in parts_of_type(Slopes, lifts)}
+    for rivals in parts_of_type(Rivals, fit.parts):
+        deals = tuple(by_key[deal.key] for deal in rivals.deals)
+        lifts.append(replace(rivals, usual=(), deals=deals))
     if fit.layout.ids != list(SERIES):
         lifts += [part for part in fit.parts if part.key == OFFER]
     # By week, a holiday's effect is small beside the noise that it has taken in.

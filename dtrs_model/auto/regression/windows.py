@@ -8,7 +8,8 @@ variance is Tweedie, and each pass gives the sums for one step of reweighted lea
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -66,6 +67,18 @@ class Windows:
         """Return for each row the factor that scales `offset` to the sales of its window."""
         sold = np.add.reduceat(self.history.units, self.starts[:-1])
         return np.repeat(sold / np.add.reduceat(offset, self.starts[:-1]), np.diff(self.starts))
+
+    def centred(self, values: Floats, weight: Floats) -> Floats:
+        """Return `values` less their weighted mean in each window."""
+        first = self.starts[:-1]
+        means = np.add.reduceat(weight * values, first) / (np.add.reduceat(weight, first) + 1e-30)
+        return values - np.repeat(means, np.diff(self.starts))
+
+    def with_covariates(self, covariates: dict[str, Floats]) -> "Windows":
+        """Return the same windows, of rows that have further `covariates`."""
+        windows = copy(self)
+        windows.history = replace(self.history, covariates=self.history.covariates | covariates)
+        return windows
 
     def normal_equations(
         self,

@@ -15,6 +15,13 @@ class RegressorSettings:
     driver_sd: float = 1.0
     # The dip after a deal is a fraction of the deal's own effect.
     dip_sd: float = 0.5
+    # The prior elasticity to a shelf's price level, and its standard deviation. Shoppers cannot
+    # switch away from a general rise, and under inflation their incomes rise too. Few histories
+    # have such a rise that a trend would not explain as well, so this prior mostly stands.
+    level_elasticity: float = -0.3
+    level_sd: float = 0.2
+    # That of the diversion and the closeness, which lie between 0 and 1.
+    rivals_sd: float = 1.0
     # Ranges come from quantiles, so that a stray value, such as 9999 for unknown, sets no slope.
     range_quantiles: tuple[float, float] = (0.001, 0.999)
     deepest_cut_quantile: float = 0.002
@@ -73,6 +80,29 @@ class EventSettings:
 
 
 @dataclass(frozen=True)
+class RivalSettings:
+    """What products take from each other: `parts/rival_fits.py` and `rivals/`."""
+
+    # A diversion, or the part that attributes play in it, counts if it is so many standard errors
+    # above zero. Below that every product stands alone, which also saves time.
+    clear_errors: float = 2.5
+    # Products plainly stand alone if the diversion is as many standard errors under this.
+    slight_diversion: float = 0.1
+    # A covariate is a deal if this share of its variance lies within shelves and periods.
+    least_own_variance: float = 0.1
+    # Short of 1, where an item with a shelf to itself would not respond to anything.
+    most_diversion: float = 0.95
+    most_closeness: float = 0.8
+    # Nests are sought among so many products of a category. The time grows with that number.
+    most_products: int = 40
+    # The eigenvalues of a matrix of unit noise end at twice the root of its size. This margin
+    # allows for small matrices, and for a noise that is itself estimated.
+    noise_edge: float = 2.6
+    # Passes of the regression with the rivals in it.
+    most_passes: int = 4
+
+
+@dataclass(frozen=True)
 class DriverSettings:
     """The hierarchical regression."""
 
@@ -109,3 +139,4 @@ class DriverSettings:
     regressors: RegressorSettings = RegressorSettings()
     windows: WindowSettings = WindowSettings()
     events: EventSettings = EventSettings()
+    rivals: RivalSettings = RivalSettings()

@@ -135,8 +135,11 @@ class Demand:
         The other arguments are those of `laid_over`.
         """
         fitted = self.fitted
-        plan = None if self.plan is None else fitted.with_price_terms(self.plan)
+        plan = None if self.plan is None else fitted.with_plan_terms(self.plan)
         for tables in laid_over(fitted, plan, self.regular, keep, steps, coded):
+            if plan is not None:
+                is_usual = set(fitted.layout.covariates).isdisjoint
+                tables = [fitted.beside(t, plan) if is_usual(t.columns) else t for t in tables]
             rows = pl.concat(map(forecast, tables))
             yield with_copies(fitted, rows, self.lines, plan, self.regular, forecast)
 

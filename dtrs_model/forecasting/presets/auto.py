@@ -30,6 +30,7 @@ from dtrs_model.auto.support import Support
 from dtrs_model.auto.validation import Fold, calibration_errors, run_folds
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.workers import on_a_worker
+from dtrs_model.features.covariates import RIVAL_TERMS
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.presets.auto_fits import EarlierModel, fit_blocks
@@ -235,6 +236,9 @@ class Auto(Model):
         self, encoding: Encoding, plan: pl.DataFrame, regular: pl.DataFrame
     ) -> dict[str, Floats]:
         return self.model.explain(encoding.encode(plan), encoding.encode(regular), self.shares)
+
+    def rival_terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
+        return dict(zip(RIVAL_TERMS, self.model.rival_terms(rows, plan), strict=True))
 
     def usual_spread(
         self, forecast: Floats, ahead: Ints, levels: list[float], quantiles: Sequence[float]

@@ -10,6 +10,7 @@ from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import AutoModel
+from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
@@ -132,7 +133,7 @@ class _BlockTask:
         recent = history.last(YEAR)
         if recent.has_offers_side_by_side:
             return None
-        rows = self.blocks.within(recent) if self.blocks else recent
+        rows = with_rivals(model.parts, self.blocks.within(recent) if self.blocks else recent)
         with_plan = without_plan = rows.map_chunks(model.pattern)
         if self.layout.covariates:
             without_plan = unplanned(rows).map_chunks(model.pattern)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.auto.parts.drivers import Driver
+from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.features.encoding import Encoding
@@ -76,6 +77,15 @@ class Model(ABC):
             part: self.predict(encoding, rows, [], ())["forecast"].to_numpy()
             for part, rows in {"baseline": regular, "promotion": plan}.items()
         }
+
+    def rival_terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
+        """Return what a `plan`, or else the `rows` themselves, add to each row's competition."""
+        return {}
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether a row's forecast depends on other products' deals."""
+        return any(isinstance(part, Rivals) for block in self.drivers for part in block)
 
     def usual_spread(
         self, forecast: Floats, ahead: Ints, levels: list[float], quantiles: Sequence[float]

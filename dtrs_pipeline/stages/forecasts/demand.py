@@ -96,7 +96,7 @@ def _planned(task: Task, fitted: FittedForecaster) -> pl.DataFrame:
         carried = f'The plan {name} lies over demand until {last}. To remove it, give --plan "".'
         for notice in (carried, *notices):
             task.notice(notice)
-    return fitted.with_price_terms(with_promotion(rows))
+    return fitted.with_plan_terms(with_promotion(rows))
 
 
 def _demand_part(

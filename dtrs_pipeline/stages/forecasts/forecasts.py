@@ -9,6 +9,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import plain_text
+from dtrs_model.features.covariates import PRICE_TERMS, RIVAL_TERMS
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.plans import with_weights
@@ -96,7 +97,7 @@ def _forecast_part(
     part.write(table)
     part.write(rows.with_columns(answers.select(ANSWERS)), REQUEST)
     unplaced = plain_text(rows.filter(answers["unseen_group"]))
-    return unplaced.drop("weight", "^(regular price|price (cut|band)).*$")
+    return unplaced.drop("weight", *PRICE_TERMS, *RIVAL_TERMS, strict=False)
 
 
 def requested_rows(workspace: Workspace) -> pl.DataFrame:
@@ -118,7 +119,7 @@ def key_columns(settings: Settings) -> list[str]:
 def _request(task: Task, fitted: FittedForecaster) -> list[pl.DataFrame | UsualOffers]:
     """Return the rows to forecast, in parts."""
     if plan := new_plan(task.workspace):
-        rows = fitted.with_price_terms(with_promotion(_planned(task, fitted, plan)))
+        rows = fitted.with_plan_terms(with_promotion(_planned(task, fitted, plan)))
         return [rows[part] for part in part_slices(len(rows))]
     count = len(fitted.offers)
     horizon = fitted.settings.horizon

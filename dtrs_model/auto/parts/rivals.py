@@ -1,0 +1,155 @@
+"""What a product's deal takes from its rivals, and theirs from it. `rival_fits.py` fits this.
+
+It is the nested logit model of choice (Berry, Estimating Discrete-Choice Models of Product
+Differentiation, 1994). A *shelf* is one category in one store. Its products fall into *nests* of
+close rivals. Prices and drivers multiply an item's appeal by L, relative to its usual deals. With w
+an item's share of its nest, and s a nest's share of its shelf:
+
+    G = sum(w L) over the nest                  the nest's appeal
+    T = sum(s G**(1 - k)) over the shelf        the shelf's
+    units = usual units * L / G**k / (1 - d + d T)
+
+The *diversion* d is the share of a nest's gain that comes from the shelf, and the *closeness* k
+that of an item's gain that comes from its nest. With both at 0 every product stands alone. With d
+at 1 the shelf's total never moves. So lifts level off when everything is on deal.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dtrs_model.auto.parts.drivers import Driver, Slopes
+from dtrs_model.auto.parts.part import Part, parts_of_type, product_of
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, ShelfPeriods, Shelves
+from dtrs_model.common.arrays import Bools, Floats, sum_by
+from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, partly_planned
+from dtrs_model.panel.blocks import SomeRows
+from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.history import Rows
+from dtrs_model.storage.schema import stored
+
+
+class Competition(NamedTuple):
+    """(rows,) log G and T, and the share of a small rise in log L that a row's units keep."""
+
+    log_nest: Floats
+    shelf: Floats
+    kept: Floats
+
+
+@stored(
+    "rivals", "name", "covariate", "usual", "deals", "shelves", "closeness", "diversion", "kept"
+)
+@dataclass(frozen=True)
+class Rivals(Driver):
+    """ratio = 1 / G**k / (1 - d + d T). The other products' terms in G and T are covariates.
+
+    Attributes:
+        deals: The parts whose product is an item's appeal.
+        closeness, diversion: (categories + 1,) k and d. The last is for an unseen category.
+        kept: (products + 1,) the share of a small rise in log L that each product's units keep, on
+            average. It stands in for the shares of an item that has no history.
+
+    """
+
+    deals: tuple[Slopes, ...]
+    shelves: Shelves
+    closeness: Floats
+    diversion: Floats
+    kept: Floats
+
+    def is_given(self, rows: Rows) -> Bools:
+        return partly_planned(rows)
+
+    def leaving_out(self, keys: Collection[str]) -> "Self | None":
+        """Without its own key it ignores the other products, but still damps an item's own deal."""
+        deals = tuple(part for part in self.deals if part.key not in keys)
+        if self.key not in keys:
+            return replace(self, deals=deals)
+        return replace(self, deals=deals, covariate="") if deals else None
+
+    def effect(self, rows: Rows) -> Floats:
+        return self.effect_of(rows, product_of(self.deals, rows))
+
+    def effect_of(self, rows: Rows, lift: Floats) -> Floats:
+        """Return the log ratio of `rows`, whose deals give them this `lift`."""
+        item = self.shelves.items.find(rows.codes)
+        competition = self.competition(rows, lift)
+        diversion = self.diversion_of(rows)
+        effect = -self.closeness_of(rows) * competition.log_nest
+        effect -= np.log1p(diversion * (competition.shelf - 1))
+        if (item == UNSEEN).any():
+            kept = self.kept[np.minimum(rows.codes["product"], len(self.kept) - 1)]
+            effect += np.where(item == UNSEEN, (kept - 1) * np.log(lift), 0)
+        return effect
+
+    def competition(self, rows: Rows, lift: Floats) -> Competition:
+        shelves = self.shelves
+        item = shelves.items.find(rows.codes)
+        k = self.closeness_of(rows)
+        d = self.diversion_of(rows)
+        close = rows.covariates[CLOSE_RIVALS] if self.covariate else 0
+        far = rows.covariates[FAR_RIVALS] if self.covariate else 0
+
+        own = shelves.own_share[item] * lift / shelves.usual_lift[item]
+        nest = np.maximum(1 + close - shelves.own_share[item], 0) + own
+        log_nest = np.log(np.maximum(nest, LEAST_APPEAL))
+        of_nest = shelves.nest_share[item] * np.exp((1 - k) * log_nest)
+        shelf = np.maximum(
+            np.maximum(1 + far - shelves.nest_share[item], 0) + of_nest, LEAST_APPEAL
+        )
+
+        lost_by_nest = d * of_nest / (1 - d + d * shelf)
+        kept = 1 - own / np.exp(log_nest) * (k + (1 - k) * lost_by_nest)
+        return Competition(log_nest, shelf, kept)
+
+    def terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
+        """Return the covariates of `rows`, beside a `plan` or else beside each other.
+
+        The exposure of planned rows must include their chance of running.
+        """
+        planned = rows if plan is None else plan
+        lift = planned.map_chunks(lambda some: product_of(self.deals, some))
+        exposure = planned.exposure * partly_planned(planned)
+        both = planned
+        if plan is not None:
+            both = Rows.joined([plan, rows])
+            lift, exposure = (np.pad(values, (0, len(rows))) for values in (lift, exposure))
+        periods = ShelfPeriods(self.shelves, both)
+        sums = periods.sums(self.shelves, lift, exposure, self.closeness_of(both))
+        first = len(both) - len(rows)
+        return {CLOSE_RIVALS: sums.close[first:], FAR_RIVALS: sums.far[first:]}
+
+    def closeness_of(self, rows: Rows) -> Floats:
+        """Return each row's k, which is 0 for a product that has its nest to itself."""
+        has_close_rivals = self.shelves.has_close_rivals(rows.codes["product"])
+        return _by_category(self.closeness, rows) * has_close_rivals
+
+    def diversion_of(self, rows: Rows) -> Floats:
+        return _by_category(self.diversion, rows)
+
+    def with_kept(self, last_rows: Rows, size: Floats) -> Self:
+        """Work out `kept`, from the last row of each item and the items' `size`."""
+        alone = replace(self, covariate="")
+        kept = alone.competition(last_rows, self.shelves.usual_lift[:-1]).kept
+        product = last_rows.codes["product"]
+        overall = float(kept.mean())
+        by_product = (sum_by(product, size * kept) + 1e-12 * overall) / (
+            sum_by(product, size) + 1e-12
+        )
+        return replace(self, kept=np.append(by_product, overall).astype(np.float32))
+
+
+def with_rivals(parts: Iterable[Part], rows: SomeRows) -> SomeRows:
+    """Give `rows` the covariates of any `Rivals` among `parts`. They must be whole shelves."""
+    for rivals in parts_of_type(Rivals, parts):
+        rows = replace(rows, covariates=rows.covariates | rivals.terms(rows))
+    return rows
+
+
+def _by_category(values: Floats, rows: Rows) -> Floats:
+    if "category" not in rows.codes:
+        return np.full(len(rows), values[-1])
+    return values[np.minimum(rows.codes["category"], len(values) - 1)]

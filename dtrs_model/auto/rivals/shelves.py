@@ -1,0 +1,137 @@
+"""Items on shelves. A shelf is one category in one store, and a nest is a group of close rivals.
+
+Every sum here takes one pass over the rows, so the cost does not grow with the pairs of products.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.features.price_levels import is_current, shelf_codes
+from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.storage.schema import stored
+
+# A nest or a shelf keeps at least this share of its usual appeal, however dear a plan makes it.
+LEAST_APPEAL = 0.02
+
+
+@stored("shelves", "items", "usual_lift", "usual_exposure", "nest_share", "own_share", "nests")
+@dataclass(frozen=True)
+class Shelves:
+    """The items of a history. The arrays by item have one more place, for an unseen one.
+
+    Attributes:
+        usual_lift: Each item's lift from its usual deals, at its last regular price.
+        usual_exposure: Its rows' exposure in a period.
+        nest_share: Its nest's share of the units of its shelf.
+        own_share: Its own share of those of its nest.
+        nests: (products,) each one's nest, by the code of one of its products.
+    """
+
+    items: Grouping
+    usual_lift: Floats
+    usual_exposure: Floats
+    nest_share: Floats
+    own_share: Floats
+    nests: Ints
+
+    def nest_of(self, product: Ints) -> Ints:
+        """Return the products' nests, and `UNSEEN` for new ones."""
+        return np.append(self.nests, UNSEEN)[np.minimum(product, len(self.nests))]
+
+    def has_close_rivals(self, product: Ints) -> Bools:
+        """Tell which products share their nest."""
+        return np.append(np.bincount(self.nests) > 1, False)[self.nest_of(product)]
+
+
+class Stocked:
+    """What the `Shelves` of a history need that depends on no lift. Means go by `recency`."""
+
+    def __init__(self, history: History, recency: Floats) -> None:
+        self.items, self.item = Grouping.of(history.codes, SERIES)
+        self.weight = recency * history.exposure
+        self.total_weight = sum_by(self.item, self.weight)
+
+        last_row = np.flatnonzero(np.diff(self.item, append=-1))
+        self.last_rows = history[last_row]
+        is_new_period = np.diff(history.period, prepend=-1) != 0
+        is_new_period[last_row[:-1] + 1] = True
+        periods = sum_by(self.item, recency * is_new_period)
+        self.exposure = self.total_weight / periods
+        self.size = sum_by(self.item, recency * np.maximum(history.units, 0)) / periods + 1e-9
+        self.is_current = is_current(self.last_rows, history.origin)
+
+    def shelves(self, lift: Floats, nests: Ints) -> Shelves:
+        """Return the shelves, given each row's `lift` and each product's nest."""
+        shelf = shelf_codes(self.last_rows.codes)
+        nest = shelf | {"nest": nests[self.last_rows.codes["product"]]}
+        nest_size = self._size_of(nest)
+        return Shelves(
+            self.items,
+            usual_lift=_and_unseen(sum_by(self.item, self.weight * lift) / self.total_weight, 1),
+            usual_exposure=_and_unseen(self.exposure, 1),
+            nest_share=_and_unseen(np.minimum(nest_size / self._size_of(shelf), 1), 0),
+            own_share=_and_unseen(np.minimum(self.size / nest_size, 1), 0),
+            nests=nests,
+        )
+
+    def _size_of(self, codes: dict[str, Ints]) -> Floats:
+        """Return the size of each item's group: of its current items, or without any of all."""
+        _, group = Grouping.of(codes, list(codes))
+        current = sum_by(group, self.size * self.is_current)
+        return np.where(current > 0, current, sum_by(group, self.size))[group]
+
+
+class RivalSums(NamedTuple):
+    """(rows,) what the other products add to the appeal of each row's nest, and of its shelf."""
+
+    close: Floats
+    far: Floats
+
+
+class ShelfPeriods:
+    """Rows gathered by item, by nest and by shelf, in each period."""
+
+    def __init__(self, shelves: Shelves, rows: Rows) -> None:
+        self.item = shelves.items.find(rows.codes)
+        product = rows.codes["product"].astype(np.int32)
+        period = rows.period - rows.period.min(initial=np.iinfo(np.int32).max)
+        codes = shelf_codes(rows.codes) | {"period": period}
+        _, self.shelf = Grouping.of(codes, list(codes))
+        codes = {"shelf": self.shelf, "nest": shelves.nest_of(product) - UNSEEN}
+        _, self.nest = Grouping.of(codes, list(codes))
+        _, self.cell = Grouping.of(
+            {"period": period, "item": self.item - UNSEEN}, ["item", "period"]
+        )
+
+    def sums(
+        self, shelves: Shelves, lift: Floats, exposure: Floats, closeness: Floats
+    ) -> RivalSums:
+        """Sum over each row's rivals, from the rows' `lift`. Items without a row are as usual.
+
+        `closeness` is each row's k in parts/rivals.py.
+        """
+        item = self.item
+        whole = np.maximum(shelves.usual_exposure[item], sum_by(self.cell, exposure)[self.cell])
+        change = shelves.own_share[item] * (lift / shelves.usual_lift[item] - 1) * exposure / whole
+        of_nest = sum_by(self.nest, change)
+
+        # Any row of a nest speaks for it, unless that is of an item without a history.
+        row = np.zeros(len(of_nest), np.intp)
+        for rows in (np.arange(len(item)), np.flatnonzero(item != UNSEEN)):
+            row[self.nest[rows]] = rows
+        appeal = np.maximum(1 + of_nest, LEAST_APPEAL) ** (1 - closeness[row])
+        from_nest = shelves.nest_share[item[row]] * (appeal - 1)
+        of_shelf = sum_by(self.shelf[row], from_nest)
+        return RivalSums(
+            close=(of_nest[self.nest] - sum_by(self.cell, change)[self.cell]).astype(np.float32),
+            far=(of_shelf[self.shelf] - from_nest[self.nest]).astype(np.float32),
+        )
+
+
+def _and_unseen(values: Floats, unseen: float) -> Floats:
+    return np.append(values, unseen).astype(np.float32)
