@@ -27,7 +27,7 @@ from dtrs_model.features.activity import active_after
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offer_records import CLASSES
 from dtrs_model.forecasting.offers import Offers, ahead_band, with_odds_times
-from dtrs_model.panel.calendar import YEAR, Calendar
+from dtrs_model.panel.calendar import MONTHS, YEAR
 from dtrs_model.panel.history import History
 
 # The total is compared with the year before over each of these last months. One month alone is
@@ -42,19 +42,20 @@ def reconciled(
 ) -> Offers:
     """Return the offers of `fitted`, with their chances moved toward the totals' own forecasts."""
     offers = fitted.offers
-    calendar = fitted.calendar
     horizon = fitted.settings.horizon
-    is_near = horizon < calendar.span(LEAST_MONTHS_AHEAD)
-    is_young = history.origin - history.period.min() + 1 < calendar.span(settings.growth_months)
+    # By week it made totals no better, and orders a little worse.
+    if fitted.calendar != MONTHS or horizon < LEAST_MONTHS_AHEAD:
+        return offers
+    is_young = history.origin - history.period.min() + 1 < settings.growth_months
     # Where shelves were empty, past sales fall short of demand.
-    if is_near or is_young or fitted.layout.has_stock or not len(offers):
+    if is_young or fitted.layout.has_stock or not len(offers):
         return offers
 
     history = history.last(2 * YEAR)
     category = np.zeros(len(fitted.mode("product").members), np.int32)
     category[history.codes["product"]] = history.codes.get("category", 0)
     sold = _past_units(history, category)
-    year_before = _year_before(sold, np.arange(1, horizon + 1), calendar)
+    year_before = _year_before(sold, np.arange(1, horizon + 1))
     assert fitted.launch_shares is not None
     launches = year_before * fitted.launch_shares.shares(horizon)[: len(sold)]
     # A period in which nothing sold a year before may not have been reported.
@@ -69,33 +70,31 @@ def reconciled(
 
     groups = [slice(number, number + 1) for number in range(len(sold))] if len(sold) > 1 else []
     for group in [*groups, slice(None)]:
-        growth, error = _growth(sold[group].sum(axis=0), calendar, settings)
+        growth, error = _growth(sold[group].sum(axis=0), settings)
         top_down = (growth * year_before[group] - launches[group]).sum()
         factor = _odds_factor(chance[group], if_sold[group], top_down, error, settings)
         chance[group] = with_odds_times(chance[group], factor)
     return replace(offers, chance=chance.reshape(units.shape))
 
 
-def _year_before(sold: Floats, ahead: Ints, calendar: Calendar) -> Floats:
+def _year_before(sold: Floats, ahead: Ints) -> Floats:
     """Return what `sold` (..., periods back) a year before the periods that lie so far `ahead`.
 
     For later years it is the last one again. Before the history, it is an average period.
     """
-    year = calendar.year_before
-    back = np.where(ahead > 0, -ahead % year, year - ahead)
+    back = np.where(ahead > 0, -ahead % YEAR, YEAR - ahead)
     periods = sold.shape[-1]
     average = sold.mean(axis=-1, keepdims=True)
     return np.where(back < periods, sold[..., np.minimum(back, periods - 1)], average)
 
 
-def _growth(sold: Floats, calendar: Calendar, settings: OfferSettings) -> tuple[float, float]:
+def _growth(sold: Floats, settings: OfferSettings) -> tuple[float, float]:
     """Return the damped growth of (periods back,) sales, and s_T, which may be infinite."""
-    year_before = _year_before(sold, -np.arange(len(sold)), calendar)
+    year_before = _year_before(sold, -np.arange(len(sold)))
 
     def log_growth(months: int) -> float:
-        recent = slice(calendar.span(months))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(sold[recent].sum() / year_before[recent].sum())
+            return np.log(sold[:months].sum() / year_before[:months].sum())
 
     strayed = np.abs([log_growth(months) for months in COMPARED_MONTHS]).max()
     if np.isnan(strayed) or strayed > settings.largest_change:
@@ -136,7 +135,7 @@ def _past_units(history: History, category: Ints) -> Floats:
     had_rows[back, store] = True
     units = np.maximum(history.units, 0)
     size = sum_by(store, units) / np.maximum(had_rows.sum(axis=0), 1)
-    is_open = active_after(had_rows, size, history.calendar.per_month)
+    is_open = active_after(had_rows, size, per_month=1)
 
     cell = category[history.codes["product"]].astype(np.int64) * periods + back
     categories = int(category.max()) + 1

@@ -1,18 +1,17 @@
 """Paths of future demand, drawn from the model's own quantiles with a Gaussian copula.
 
 A path gives an item's demand in each of some *steps*, which are spans of days. Steps and periods
-cut each other into *pieces*. One with the share f of a period's demand m, whose standard deviation
-is s, has
+cut each other into *pieces*. A piece that is a whole period has that period's quantiles. One with
+the share f of a period's demand m, whose standard deviation is s, has
 
     mean = f m,   variance = (rho f^2 + (1 - rho) f) s^2,
 
-since the share rho of the variance is a wrong level, and the rest is noise. It is negative binomial
-if it is a small count, and otherwise gamma. For a whole period, those quantiles are averaged with
-the model's own, which know the shape of past errors but are noisier.
+since the share rho of the variance is a wrong level, and the rest is noise. It is then negative
+binomial if it is a small count, and otherwise gamma.
 
-Each piece is read at the normal score z = sqrt(r) level + sqrt(1 - r) noise. The level is the same
-all along a path, and r is `UPWARD_SHARE` of the part of the piece's variance that is due to it. The
-scores of two stores correlate by c, as in sqrt(c) shared + sqrt(1 - c) own.
+Each piece is read at the normal score z = sqrt(r) level + sqrt(1 - r) noise, where r is the part of
+its variance that is due to the level. The level is the same all along a path, so whole periods
+correlate by rho. The scores of two stores correlate by c, as in sqrt(c) shared + sqrt(1 - c) own.
 
 All items use the same table of scores, so an item's paths do not depend on the other items.
 """
@@ -43,13 +42,9 @@ SLOW_MEAN = 2.0
 LARGEST_SMALL_COUNT = 30.0
 # A negative binomial needs a variance above its mean. At this ratio it is all but a Poisson.
 LEAST_DISPERSION = 1.001
-# Quantiles are scaled up until their mean is at least the forecast. If that takes a larger factor,
-# they have missed most of it, as for an item that is all but gone, and are not used.
+# Quantiles are scaled to have the forecast as their mean. If that takes a larger factor, they have
+# missed most of it, as for an item that is all but gone, and the moments are used instead.
 LARGEST_SCALE = 2.0
-# Errors last longer below the forecast, as when a shelf stays empty, than above it, where orders
-# are decided. Of 1, 0.6 and 0.5 of the correlation, this came nearest to the service asked for, on
-# the periods before those that `python -m benchmarks.orders` hides.
-UPWARD_SHARE = 0.6
 
 
 class Marginals(NamedTuple):
@@ -143,6 +138,13 @@ def _tabulate(marginals: Marginals, item: int, period: int, mean: float, table: 
     rho = marginals.rho[item]
     is_count = marginals.by_piece[item]
     share = mean / max(marginals.mean[item, period], 1e-9)
+    level_share = rho * share / (rho * share + 1 - rho)
+    is_slow = is_count and mean < SLOW_MEAN
+    if abs(share - 1) < 1e-4 and not is_slow:
+        _from_knots(marginals.knots[item, period], table)
+        if _scale_to(mean, table) <= LARGEST_SCALE:
+            return level_share
+
     period_variance = marginals.std[item, period] ** 2
     variance = (rho * share**2 + (1 - rho) * share) * period_variance
     if is_count:
@@ -152,37 +154,27 @@ def _tabulate(marginals: Marginals, item: int, period: int, mean: float, table: 
         _negative_binomial(mean, variance, table)
     else:
         _gamma(mean, variance, table)
-
-    is_slow = is_count and mean < SLOW_MEAN
-    if abs(share - 1) < 1e-4 and not is_slow:
-        by_model = _from_knots(marginals.knots[item, period])
-        scale = max(mean / _mean_of(by_model), 1)
-        if scale <= LARGEST_SCALE:
-            for place in range(len(GRID)):
-                table[place] = (table[place] + scale * by_model[place]) / 2
-    return UPWARD_SHARE * rho * share / (rho * share + 1 - rho)
+    return level_share
 
 
 @kernel
-def _from_knots(knots: Floats) -> Floats:
-    """Return the quantiles at `GRID`, from those at `KNOTS`."""
-    table = np.empty(len(GRID), np.float32)
+def _from_knots(knots: Floats, table: Floats) -> None:
     above = 1
     for place in range(len(GRID)):
         while above < len(knots) - 1 and KNOT_SCORES[above] < GRID[place]:
             above += 1
         slope = (knots[above] - knots[above - 1]) / (KNOT_SCORES[above] - KNOT_SCORES[above - 1])
         table[place] = max(knots[above] + slope * (GRID[place] - KNOT_SCORES[above]), 0)
-    return table
 
 
 @kernel
-def _mean_of(table: Floats) -> float:
-    """Return the mean of a distribution, from its quantiles at `GRID`."""
-    mean = 1e-30
+def _scale_to(mean: float, table: Floats) -> float:
+    """Scale the quantiles until they have this `mean`, and return the factor."""
+    total = 1e-30
     for place in range(len(GRID)):
-        mean += GRID_WEIGHTS[place] * table[place]
-    return mean
+        total += GRID_WEIGHTS[place] * table[place]
+    table *= np.float32(mean / total)
+    return mean / total
 
 
 @kernel
@@ -191,7 +183,7 @@ def _gamma(mean: float, variance: float, table: Floats) -> None:
     c = min(variance / (9 * mean**2), MOST_CUBE_ROOT_VARIANCE)
     for place in range(len(GRID)):
         table[place] = max(1 - c + GRID[place] * np.sqrt(c), 0) ** 3
-    table *= np.float32(mean / _mean_of(table))
+    _scale_to(mean, table)
 
 
 @kernel

@@ -60,7 +60,8 @@ def order_stock(
                 demand, tables.stock, service, review_days, tables.incoming, tables.warehouses
             )
         except InputError as error:
-            raise InputError(f"{lists.stock}: {error}") from None
+            files = ", ".join(str(path) for path in vars(lists).values() if path)
+            raise InputError(f"{files}: {error}") from None
 
     table = result.table
     hand_over(published.described(table.drop("line")), output)

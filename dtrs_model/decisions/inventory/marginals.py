@@ -13,6 +13,10 @@ from dtrs_model.uncertainty.quantiles import KNOTS
 
 # Beyond the forecast, demand goes on as in its last so many days, which hold each weekday once.
 LAST_DAYS = 7
+# By day, errors last longer below the forecast, as while a shelf stays empty, than above it, where
+# orders are decided. Of 1, 0.6 and 0.5 of their correlation, this came nearest to the service asked
+# for, on the days before those that `python -m benchmarks.orders` hides.
+UPWARD_SHARE = 0.6
 
 
 def period_starts(fitted: FittedForecaster, periods: int) -> Floats:
@@ -65,6 +69,8 @@ def marginals_of(
         np.sqrt((std**2).sum(axis=1) / selling_periods),
         by_piece,
     )
+    if fitted.calendar.period == "day":
+        rho = UPWARD_SHARE * rho
     return Marginals(
         starts=starts,
         mean=mean,

@@ -20,6 +20,7 @@ from dtrs_model.decisions.inventory.marginals import marginals_of, period_starts
 from dtrs_model.decisions.inventory.policies import FIGURES, Sources, Stock, order_lines
 from dtrs_model.decisions.inventory.rollout import cycles_played
 from dtrs_model.decisions.inventory.stock import (
+    about_unlisted_warehouses,
     check_warehouses,
     checked_incoming,
     checked_stock,
@@ -98,6 +99,8 @@ def orders(
         due, about_incoming = checked_incoming(incoming, lines, fitted)
         notices += about_incoming
     sources = _sources(fitted, lines, warehouses)
+    if warehouses is not None:
+        notices += about_unlisted_warehouses(warehouses, lines)
     arrays = _as_arrays(fitted, lines, due, sources, service or DEFAULT_SERVICE, review_days)
     periods = _periods_needed(demand, stock, arrays, review_days)
 

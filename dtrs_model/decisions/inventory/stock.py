@@ -183,6 +183,18 @@ def check_warehouses(warehouses: pl.DataFrame, fitted: FittedForecaster) -> None
     )
 
 
+def about_unlisted_warehouses(warehouses: pl.DataFrame, stock: pl.DataFrame) -> list[str]:
+    """Name the warehouses that have no line. A misspelt one takes stores from the real one."""
+    unlisted = warehouses.join(stock, left_on="warehouse", right_on="store", how="anti")
+    if unlisted.is_empty():
+        return []
+    return [
+        f"{len(unlisted):,} store(s) have a warehouse that the stock does not list, so no "
+        f"warehouse orders for them:\n{list_rows(unlisted['warehouse', 'store'].head(5))}\n"
+        "Check how it is spelt."
+    ]
+
+
 def listed_items(rows: pl.DataFrame) -> str:
     """List the first few items, with their `line` if they come from a file."""
     return list_rows(rows.select("^line$", *SERIES).head(5))

@@ -103,6 +103,18 @@ def test_the_range_of_poisson_weeks_is_about_a_poissons_and_a_short_history_has_
     assert 0.9 < std / (13 * 60 * 50) ** 0.5 < 1.8
 
 
+def test_ranges_are_wider_until_a_whole_year_has_been_seen(monkeypatch):
+    def widths():
+        budgets = (each.budget(over="horizon") for each in (young, fitted()))
+        return [(each["upper_80"] - each["lower_80"]).item() for each in budgets]
+
+    young = Forecaster(horizon=3).fit(synthetic_sales(months=9))
+    of_young, of_old = widths()
+    monkeypatch.setattr("dtrs_model.decisions.budget.budget.UNSEEN_SEASON_FACTOR", 1)
+    assert widths()[0] < 0.9 * of_young
+    assert widths()[1] == of_old
+
+
 def test_a_large_panel_has_the_same_last_year(monkeypatch):
     monkeypatch.setattr(blocks, "LARGE_ROWS", 500)
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 3000)

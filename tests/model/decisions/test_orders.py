@@ -104,6 +104,12 @@ def test_a_warehouse_pools_its_stores_and_counts_only_the_stock_that_each_can_se
     assert stocked["cycle_demand"][0] == pytest.approx(15 * 90, rel=0.02)
 
 
+def test_a_store_whose_warehouse_is_misspelt_is_named():
+    warehouses = pl.DataFrame({"warehouse": ["hub", "HUB"], "store": ["s0", "s1"]})
+    with pytest.warns(DataWarning, match="warehouse=HUB, store=s1"):
+        order(store="hub", warehouses=warehouses)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("mean", "lead_weeks", "shortage"), [(1, 1, 4), (5, 2, 4), (5, 2, 19)])
 def test_orders_with_costs_are_within_two_percent_of_the_best(mean, lead_weeks, shortage):

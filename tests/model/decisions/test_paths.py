@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from dtrs_model.uncertainty.paths import MOST_PATHS, UPWARD_SHARE, Marginals, draw, normal_scores
+from dtrs_model.uncertainty.paths import MOST_PATHS, Marginals, draw, normal_scores
 from dtrs_model.uncertainty.quantiles import KNOTS
 
 
@@ -28,12 +28,12 @@ def test_the_far_tail_of_a_slow_sellers_quantiles_does_not_widen_its_days():
     assert (days.mean(), days.std()) == pytest.approx((0.5, 0.8), rel=0.04)
 
 
-@pytest.mark.parametrize(("by_quantiles", "expected"), [(120, 110), (80, 100), (10, 100)])
-def test_quantiles_may_raise_a_periods_mean_but_not_lower_it(by_quantiles, expected):
+@pytest.mark.parametrize("by_quantiles", [120, 80, 10])
+def test_paths_have_the_forecast_as_their_mean(by_quantiles):
     days = two_days(100.0, 10.0, by_quantiles * (1 + 0.1 * ndtri(KNOTS)))
-    assert days.mean() == pytest.approx(expected, rel=0.01)
+    assert days.mean() == pytest.approx(100, rel=0.01)
 
 
-def test_periods_go_together_by_the_upward_share_of_rho():
+def test_periods_go_together_by_rho():
     days = two_days(100.0, 20.0, 100 + 20 * ndtri(KNOTS), rho=0.5)
-    assert np.corrcoef(days)[0, 1] == pytest.approx(0.5 * UPWARD_SHARE, abs=0.02)
+    assert np.corrcoef(days)[0, 1] == pytest.approx(0.5, abs=0.02)
