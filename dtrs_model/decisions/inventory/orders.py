@@ -40,7 +40,8 @@ CHUNK_LINES = 1000
 # A line gets enough paths for this many to lie beyond its quantile. More would cost time, and move
 # few orders. Set by judgement.
 PATHS_IN_TAIL = 40
-LEAST_PATHS = 256
+# In the stock games of earlier periods, 256 paths cost 0.2% more than 1,024.
+LEAST_PATHS = 512
 # A warehouse's stores are paired at random, which is less even than the paths of one item are.
 LEAST_POOLED_PATHS = 1024
 # What two stores' sales of one product have in common. Those of a warehouse mostly share a market.
