@@ -30,8 +30,8 @@ LEVEL_MONTHS = 2
 # A row whose pattern is under this share of that of the rows around it, as on a closed day, says
 # nothing of the others' spread.
 LEAST_PATTERN_SHARE = 0.1
-# The most weight that a series' own deciles get. On validation, 0.4 to 0.7 did alike.
-MOST_WEIGHT = 0.55
+# The most weight that a series' own deciles get. On validation, 0.55 to 0.75 did alike.
+MOST_WEIGHT = 0.7
 # Deciles of this many rows get half of that weight.
 PRIOR_ROWS = 10
 
@@ -51,19 +51,21 @@ class RowDeciles:
     ) -> Floats:
         """Average the (scores, rows) `pooled` quantiles with these deciles times the `forecast`.
 
-        With n the count, and r the width from the first decile to the ninth by the (2, rows)
-        `pooled_ends`, over that by the series' own, those get the weight
+        Let r be the width from the first decile to the ninth by the (2, rows) `pooled_ends`, over
+        that by the series' own. With n the count, those get the weight
 
             MOST_WEIGHT * n / (n + PRIOR_ROWS) * min(r, 1)**2
 
-        So they count little where the model foresaw most of their spread. Past the outer deciles,
-        a quantile moves as far as those do.
+        So they count little where the model foresaw most of their spread. Where r > 1 they are
+        stretched by sqrt(r), since they lack the error of a level that is not yet known. Past the
+        outer deciles, a quantile moves as far as those do.
         """
         own = self.ratios.T * forecast
         r = (pooled_ends[1] - pooled_ends[0] + 1e-9) / (own[-1] - own[0] + 1e-9)
-        weight = (
-            MOST_WEIGHT * credibility(self.count.astype(float), PRIOR_ROWS) * np.minimum(r, 1) ** 2
-        )
+        weight = MOST_WEIGHT * credibility(self.count.astype(float), PRIOR_ROWS)
+        weight *= np.minimum(r, 1) ** 2
+        median = own[len(DECILES) // 2]
+        own = np.maximum(median + (own - median) * np.sqrt(np.maximum(r, 1)), 0)
 
         place = np.interp(scores, DECILE_SCORES, np.arange(len(DECILES)))
         below = np.minimum(place.astype(int), len(DECILES) - 2)
@@ -129,11 +131,16 @@ def _deciles(history: History, series: Ints, pattern: Floats) -> tuple[Floats, I
     mean_pattern = mean_around(pattern)
     counts = (mean_units > 1e-6) & (pattern > LEAST_PATTERN_SHARE * mean_pattern)
     ratio = (units * mean_pattern)[counts] / (pattern * mean_units)[counts]
+    # Each row is among the n behind its own level, which takes 1 / n of its variance away.
+    n = np.maximum(end - first, 2)[counts]
+    ratio = np.maximum(1 + (ratio - 1) * np.sqrt(n / (n - 1)), 0)
 
     count = sum_by(series[counts], count=int(series.max()) + 1).astype(int)
     # A last value stands for the series that have none.
     ordered = np.append(ratio[np.lexsort((ratio, series[counts]))], 1)
-    places = (np.cumsum(count) - count)[:, None] + np.outer(np.maximum(count - 1, 0), DECILES)
+    # Weibull's positions, at which a new value falls below each decile with just that chance.
+    ranks = np.clip(np.outer(count + 1, DECILES) - 1, 0, np.maximum(count - 1, 0)[:, None])
+    places = (np.cumsum(count) - count)[:, None] + ranks
     deciles = np.interp(places, np.arange(len(ordered)), ordered)
     return deciles.astype(np.float32), count.astype(np.int16)
 

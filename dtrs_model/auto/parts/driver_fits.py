@@ -128,14 +128,13 @@ def _fit_slopes(
     regression.run(windows, with_prior, settings.sampled_passes + 1)
     if fit.settings.uses(RIVALS):
         fitter = RivalFitter(windows, with_prior, regression)
-        diversion, error = fitter.evidence
-        if diversion > settings.rivals.clear_errors * error:
+        if fitter.finds_rivals:
             slopes, rivals = fitter.fit()
             return [*_with_level_prior(slopes, level_prior), rivals]
-        if diversion + settings.rivals.clear_errors * error < settings.rivals.slight_diversion:
+        if fitter.rules_out_rivals:
             # Products that plainly stand alone lose as much when all prices rise as when one does.
             alone = [replace(r, is_relative=False) for r in regressors if r.covariate != LEVEL]
-            regression = SlopeRegression(windows, alone, settings, start=regression)
+            regression = regression.going_on(alone)
             with_prior = offset
     regression.run(windows, with_prior, settings.most_passes)
     return _with_level_prior(regression.slopes(), level_prior)

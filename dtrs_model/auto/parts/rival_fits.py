@@ -18,9 +18,9 @@ from dtrs_model.auto.regression.regressors import NEST_APPEAL, SHELF_APPEAL, Reg
 from dtrs_model.auto.regression.windows import Windows
 from dtrs_model.auto.rivals.evidence import Estimate, Residuals, diversion
 from dtrs_model.auto.rivals.nests import find_nests
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, ShelfPeriods, Stocked
-from dtrs_model.common.arrays import Floats, Ints, sum_by
-from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, NO_RIVALS, ShelfPeriods, Stocked
+from dtrs_model.common.arrays import Floats, sum_by
+from dtrs_model.features.covariates import FAR_RIVALS
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, REGULAR
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import History
@@ -33,6 +33,7 @@ class RivalFitter:
 
     Attributes:
         evidence: A first estimate of the diversion. Its error is infinite if there can be none.
+        nests: Each product's, by the code of its first product.
     """
 
     def __init__(self, windows: Windows, offset: Floats, regression: SlopeRegression) -> None:
@@ -44,8 +45,8 @@ class RivalFitter:
         self.stocked = Stocked(history, windows.recency)
         self.at_last_prices = _at_last_prices(history, self.stocked)
 
-        own_nests = np.arange(int(history.codes["product"].max()) + 1)
-        shelves = self.stocked.shelves(np.ones(len(history), np.float32), own_nests)
+        self.nests = np.arange(int(history.codes["product"].max()) + 1)
+        shelves = self.stocked.shelves(np.ones(len(history), np.float32), self.nests)
         self.periods = ShelfPeriods(shelves, history)
         slopes = regression.slopes()
         self.deals = [name for name in slopes if self._is_a_deal(name)]
@@ -54,40 +55,67 @@ class RivalFitter:
             return
 
         lift, usual = self._lifts(slopes)
-        shelves = self.stocked.shelves(usual, own_nests)
-        self.share = shelves.nest_share[self.periods.item]
+        shelves = self.stocked.shelves(usual, self.nests)
         others = [part for name, part in slopes.items() if name not in self.deals]
         expected = offset * lift * history.map_chunks(partial(product_of, others))
-        self.residuals = Residuals.of(windows, expected, lift)
-        sums = self.periods.sums(shelves, lift, history.exposure, np.zeros(len(history)))
-        self.evidence = diversion(windows, self.residuals, np.maximum(1 + sums.far, LEAST_APPEAL))
+        residuals = Residuals.of(windows, expected, lift)
+        self.weight = residuals.weight
+        sums = self.periods.sums(shelves, lift, history.exposure, np.zeros_like(lift))
+        self.evidence = diversion(windows, residuals, np.maximum(1 + sums.far, LEAST_APPEAL))
+        if self.rules_out_rivals:
+            return
+        share = shelves.nest_share[self.periods.item]
+        self.nests = find_nests(history, self.periods.shelf, share, residuals, self.settings)
+
+    @property
+    def has_nests(self) -> bool:
+        return len(np.unique(self.nests)) < len(self.nests)
+
+    @property
+    def finds_rivals(self) -> bool:
+        mean, error = self.evidence
+        is_likely = mean > self.settings.likely_errors * error
+        return self.has_nests or (is_likely and not self.rules_out_rivals)
+
+    @property
+    def rules_out_rivals(self) -> bool:
+        mean, error = self.evidence
+        return max(mean, 0) + self.settings.clear_errors * error < self.settings.slight_diversion
 
     def fit(self) -> tuple[dict[str, Slopes], Rivals]:
         """Return the slopes and the rivals, fitted together."""
         history = self.windows.history
-        nests = find_nests(history, self.periods.shelf, self.share, self.residuals, self.settings)
         slopes = self.regression.slopes()
-        first_diversion = np.array([min(self.evidence.mean, self.settings.most_diversion)])
-        rivals, lift = self._rivals(slopes, nests, np.zeros(1), first_diversion)
-        has_nests = len(np.unique(nests)) < len(nests)
-        if has_nests:
+        first_diversion = np.clip(np.float32([self.evidence.mean]), 0, self.settings.most_diversion)
+        rivals, lift = self._rivals(slopes, np.zeros(1, np.float32), first_diversion)
+        if self.has_nests:
             self.periods = ShelfPeriods(rivals.shelves, history)
 
-        appeals = [SHELF_APPEAL, NEST_APPEAL] if has_nests else [SHELF_APPEAL]
-        regressors = [*self.regression.regressors, *map(Regressor.of_appeal, appeals)]
-        regression = SlopeRegression(
-            self.windows, regressors, self.regression.settings, start=self.regression
-        )
+        overall = [replace(slopes[name], tiers=slopes[name].tiers[:1]) for name in self.deals]
+        self.typical_log_lift = np.log(history.map_chunks(partial(product_of, overall)))
+
+        regression = self.regression
+        own_regressors = regression.regressors
+        appeals = [SHELF_APPEAL, NEST_APPEAL] if self.has_nests else [SHELF_APPEAL]
+        regression = regression.going_on([*own_regressors, *map(Regressor.of_appeal, appeals)])
         for _ in range(self.settings.most_passes):
-            regression.step(*self._linearised(rivals, lift, slopes))
+            regression.step(*self._linearised(rivals, lift, with_appeals=True))
             slopes = regression.slopes()
             closeness = self._by_category(slopes.get(NEST_APPEAL), self.settings.most_closeness)
             diversions = self._by_category(slopes[SHELF_APPEAL], self.settings.most_diversion)
-            rivals, lift = self._rivals(slopes, nests, closeness, diversions)
+            rivals, lift = self._rivals(slopes, closeness, diversions)
             if regression.has_converged:
                 break
-        rivals = rivals.with_kept(self.stocked.last_rows, self.stocked.size)
-        return {name: part for name, part in slopes.items() if name not in appeals}, rivals
+
+        # The own slopes must make up for the damping that the last k and d bring.
+        regression = regression.going_on(own_regressors)
+        for _ in range(self.settings.most_passes):
+            regression.step(*self._linearised(rivals, lift, with_appeals=False))
+            slopes = regression.slopes()
+            rivals, lift = self._rivals(slopes, closeness, diversions)
+            if regression.has_converged:
+                break
+        return slopes, rivals.with_kept(self.stocked.last_rows, self.stocked.size)
 
     def _is_a_deal(self, covariate: str) -> bool:
         """Whether it sets a product apart from its shelf, as a display does but not weather."""
@@ -111,17 +139,17 @@ class RivalFitter:
         return lift * history.map_chunks(price), lift * self.at_last_prices.map_chunks(price)
 
     def _rivals(
-        self, slopes: dict[str, Slopes], nests: Ints, closeness: Floats, diversions: Floats
+        self, slopes: dict[str, Slopes], closeness: Floats, diversions: Floats
     ) -> tuple[Rivals, Floats]:
         """Return the part under these `slopes`, and each row's lift."""
         lift, usual = self._lifts(slopes)
         deals = tuple(slopes[name] for name in self.deals)
-        shelves = self.stocked.shelves(usual, nests)
+        shelves = self.stocked.shelves(usual, self.nests)
         kept = np.ones(1)
         return Rivals(RIVALS, FAR_RIVALS, (), deals, shelves, closeness, diversions, kept), lift
 
     def _linearised(
-        self, rivals: Rivals, lift: Floats, slopes: dict[str, Slopes]
+        self, rivals: Rivals, lift: Floats, with_appeals: bool
     ) -> tuple[Windows, Floats]:
         """Return the windows and the offset of a pass.
 
@@ -129,32 +157,39 @@ class RivalFitter:
         makes up the rest, so that the present coefficients give what the model does.
         """
         history = self.windows.history
-        closeness = rivals.closeness_of(history)
-        sums = self.periods.sums(rivals.shelves, lift, history.exposure, closeness)
-        terms = {CLOSE_RIVALS: sums.close, FAR_RIVALS: sums.far}
-        rows = replace(history, covariates=history.covariates | terms)
-        log_nest, shelf, kept = rivals.competition(rows, lift)
+        k = rivals.closeness_of(history)
         d = rivals.diversion_of(history)
+        sums = self.periods.sums(rivals.shelves, lift, history.exposure, k)
+        log_nest, shelf, kept = rivals.competition(history, lift, sums)
+        columns = {scale_of(name): kept for name in self.deals}
+        log_offset = (1 - kept) * np.log(lift) - k * log_nest - np.log1p(d * (shelf - 1))
 
-        # Each appeal's column is the derivative of log units by its coefficient.
-        has_close_rivals = rivals.shelves.has_close_rivals(history.codes["product"])
-        columns = {
-            NEST_APPEAL: -log_nest * has_close_rivals,
-            SHELF_APPEAL: (1 - shelf) / (1 - d + d * shelf),
-        }
-        log_offset = (
-            (1 - kept) * np.log(lift) - np.log1p(d * (shelf - 1)) - d * columns[SHELF_APPEAL]
-        )
-        columns |= {scale_of(name): kept for name in self.deals}
-        columns = {name: values.astype(np.float32) for name, values in columns.items()}
-        return self.windows.with_covariates(columns), self.offset * np.exp(
-            log_offset, dtype=np.float32
-        )
+        if with_appeals:
+            alone = rivals.competition(history, lift, NO_RIVALS)
+            has_close_rivals = rivals.shelves.has_close_rivals(history.codes["product"])
+            by_k = (-each * has_close_rivals for each in (log_nest, alone.log_nest))
+            by_d = ((1 - each) / (1 + d * (each - 1)) for each in (shelf, alone.shelf))
+            columns[NEST_APPEAL] = self._column(*by_k, kept)
+            columns[SHELF_APPEAL] = self._column(*by_d, kept)
+            log_offset -= k * columns[NEST_APPEAL] + d * columns[SHELF_APPEAL]
+        return self.windows.with_covariates(columns), self.offset * np.exp(log_offset)
+
+    def _column(self, derivative: Floats, own_part: Floats, kept: Floats) -> Floats:
+        """Return the column of k or d, from the `derivative` of log units by it.
+
+        Its `own_part` comes from the row's own deal. As it stands, that would take the way in which
+        best-sellers' lifts differ from the others' for evidence. So it is replaced by its
+        regression on a typical product's lift, which the overall slopes make up for exactly.
+        """
+        typical = kept * self.typical_log_lift
+        x = self.windows.centred(typical, self.weight)
+        slope = np.sum(self.weight * x * own_part) / (np.sum(self.weight * x**2) + 1e-9)
+        return derivative - own_part + slope * typical
 
     def _by_category(self, slopes: Slopes | None, most: float) -> Floats:
         """Return each category's coefficient, and lastly that of all, held from 0 to `most`."""
         if slopes is None:
-            return np.zeros(1)
+            return np.zeros(1, np.float32)
         category = self.windows.history.codes.get("category", np.array([UNSEEN]))
         categories = np.append(np.arange(int(category.max()) + 1), UNSEEN)
         codes = {"store": categories, "category": categories}

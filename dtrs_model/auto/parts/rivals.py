@@ -22,7 +22,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.drivers import Driver, Slopes
 from dtrs_model.auto.parts.part import Part, parts_of_type, product_of
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, ShelfPeriods, Shelves
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, NO_RIVALS, RivalSums, ShelfPeriods, Shelves
 from dtrs_model.common.arrays import Bools, Floats, sum_by
 from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, partly_planned
 from dtrs_model.panel.blocks import SomeRows
@@ -47,6 +47,7 @@ class Rivals(Driver):
     """ratio = 1 / G**k / (1 - d + d T). The other products' terms in G and T are covariates.
 
     Attributes:
+        covariate: Empty if the other products are taken to be as usual, as in an explanation.
         deals: The parts whose product is an item's appeal.
         closeness, diversion: (categories + 1,) k and d. The last is for an unseen category.
         kept: (products + 1,) the share of a small rise in log L that each product's units keep, on
@@ -71,38 +72,35 @@ class Rivals(Driver):
         return replace(self, deals=deals, covariate="") if deals else None
 
     def effect(self, rows: Rows) -> Floats:
-        return self.effect_of(rows, product_of(self.deals, rows))
-
-    def effect_of(self, rows: Rows, lift: Floats) -> Floats:
-        """Return the log ratio of `rows`, whose deals give them this `lift`."""
-        item = self.shelves.items.find(rows.codes)
-        competition = self.competition(rows, lift)
-        diversion = self.diversion_of(rows)
-        effect = -self.closeness_of(rows) * competition.log_nest
-        effect -= np.log1p(diversion * (competition.shelf - 1))
-        if (item == UNSEEN).any():
+        lift = product_of(self.deals, rows)
+        sums = NO_RIVALS
+        if self.covariate:
+            sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
+        log_nest, shelf, _ = self.competition(rows, lift, sums)
+        effect = -self.closeness_of(rows) * log_nest
+        effect -= np.log1p(self.diversion_of(rows) * (shelf - 1))
+        is_new = self.shelves.items.find(rows.codes) == UNSEEN
+        if is_new.any():
             kept = self.kept[np.minimum(rows.codes["product"], len(self.kept) - 1)]
-            effect += np.where(item == UNSEEN, (kept - 1) * np.log(lift), 0)
+            effect += is_new * (kept - 1) * np.log(lift)
         return effect
 
-    def competition(self, rows: Rows, lift: Floats) -> Competition:
-        shelves = self.shelves
-        item = shelves.items.find(rows.codes)
+    def competition(self, rows: Rows, lift: Floats, sums: RivalSums) -> Competition:
+        """Add each row's own `lift` to the `sums` over its rivals."""
+        item = self.shelves.items.find(rows.codes)
+        w = self.shelves.own_share[item]
+        s = self.shelves.nest_share[item]
         k = self.closeness_of(rows)
         d = self.diversion_of(rows)
-        close = rows.covariates[CLOSE_RIVALS] if self.covariate else 0
-        far = rows.covariates[FAR_RIVALS] if self.covariate else 0
 
-        own = shelves.own_share[item] * lift / shelves.usual_lift[item]
-        nest = np.maximum(1 + close - shelves.own_share[item], 0) + own
-        log_nest = np.log(np.maximum(nest, LEAST_APPEAL))
-        of_nest = shelves.nest_share[item] * np.exp((1 - k) * log_nest)
-        shelf = np.maximum(
-            np.maximum(1 + far - shelves.nest_share[item], 0) + of_nest, LEAST_APPEAL
-        )
+        own = w * lift / self.shelves.usual_lift[item]
+        nest = np.maximum(np.maximum(1 - w + sums.close, 0) + own, LEAST_APPEAL)
+        log_nest = np.log(nest)
+        of_nest = s * np.exp((1 - k) * log_nest)
+        shelf = np.maximum(np.maximum(1 - s + sums.far, 0) + of_nest, LEAST_APPEAL)
 
         lost_by_nest = d * of_nest / (1 - d + d * shelf)
-        kept = 1 - own / np.exp(log_nest) * (k + (1 - k) * lost_by_nest)
+        kept = 1 - own / nest * (k + (1 - k) * lost_by_nest)
         return Competition(log_nest, shelf, kept)
 
     def terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
@@ -132,8 +130,7 @@ class Rivals(Driver):
 
     def with_kept(self, last_rows: Rows, size: Floats) -> Self:
         """Work out `kept`, from the last row of each item and the items' `size`."""
-        alone = replace(self, covariate="")
-        kept = alone.competition(last_rows, self.shelves.usual_lift[:-1]).kept
+        kept = self.competition(last_rows, self.shelves.usual_lift[:-1], NO_RIVALS).kept
         product = last_rows.codes["product"]
         overall = float(kept.mean())
         by_product = (sum_by(product, size * kept) + 1e-12 * overall) / (

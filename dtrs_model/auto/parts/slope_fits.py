@@ -43,6 +43,7 @@ class SlopeRegression:
         start: "SlopeRegression | None" = None,
     ) -> None:
         history = windows.history
+        self._windows = windows
         self.regressors = regressors
         self.settings = settings
         self.passes: int = start.passes if start else 0
@@ -70,6 +71,10 @@ class SlopeRegression:
         self._coefficients: Floats = np.zeros((len(self._groupings[-1][0]), k))
         if start:
             self._take_over(start)
+
+    def going_on(self, regressors: list[Regressor]) -> "SlopeRegression":
+        """Return a regression on other `regressors`, which starts from this one."""
+        return SlopeRegression(self._windows, regressors, self.settings, start=self)
 
     def run(self, windows: Windows, offset: Floats, most_passes: int) -> None:
         """Make passes until it has converged, or has made `most_passes` in all."""

@@ -24,6 +24,8 @@ from dtrs_model.panel.history import History
 _LEAST_PRODUCTS = 4
 # The median absolute value of a standard normal variable.
 _MEDIAN_SIZE = 0.6745
+# A scale from the median of n values is off by about 1.2 / sqrt(n). Twice that is safe.
+_NOISE_MARGIN = 2.4
 
 
 class Pairs(NamedTuple):
@@ -130,7 +132,9 @@ def _cross_slopes(
     # The truth is symmetric, so the differences from the transpose show the size of the noise.
     pairs = np.triu_indices(len(slopes), 1)
     differences = ((slopes - slopes.T) / np.sqrt(variance + variance.T))[pairs]
-    variance *= (np.median(np.abs(differences)) / _MEDIAN_SIZE) ** 2 + 1e-30
+    noise = np.median(np.abs(differences)) / _MEDIAN_SIZE
+    noise *= 1 + _NOISE_MARGIN / np.sqrt(len(differences))
+    variance *= noise**2 + 1e-30
     precision = 1 / variance + 1 / variance.T
     symmetric = (slopes / variance + slopes.T / variance.T) / precision
     np.fill_diagonal(precision, 0)

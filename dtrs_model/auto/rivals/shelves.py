@@ -93,6 +93,9 @@ class RivalSums(NamedTuple):
     far: Floats
 
 
+NO_RIVALS = RivalSums(np.zeros(1, np.float32), np.zeros(1, np.float32))
+
+
 class ShelfPeriods:
     """Rows gathered by item, by nest and by shelf, in each period."""
 

@@ -83,11 +83,13 @@ class EventSettings:
 class RivalSettings:
     """What products take from each other: `parts/rival_fits.py` and `rivals/`."""
 
-    # A diversion, or the part that attributes play in it, counts if it is so many standard errors
-    # above zero. Below that every product stands alone, which also saves time.
+    # A diversion counts if it is so many standard errors above zero. The bar is low, since products
+    # of one category mostly do take from each other. Without it or any nest, all stand alone.
+    likely_errors: float = 1.5
+    # They plainly do so if the diversion is `clear_errors` under `slight_diversion`. Attributes
+    # must explain who takes from whom by as many standard errors.
     clear_errors: float = 2.5
-    # Products plainly stand alone if the diversion is as many standard errors under this.
-    slight_diversion: float = 0.1
+    slight_diversion: float = 0.07
     # A covariate is a deal if this share of its variance lies within shelves and periods.
     least_own_variance: float = 0.1
     # Short of 1, where an item with a shelf to itself would not respond to anything.
@@ -96,8 +98,8 @@ class RivalSettings:
     # Nests are sought among so many products of a category. The time grows with that number.
     most_products: int = 40
     # The eigenvalues of a matrix of unit noise end at twice the root of its size. This margin
-    # allows for small matrices, and for a noise that is itself estimated.
-    noise_edge: float = 2.6
+    # allows for small matrices.
+    noise_edge: float = 2.2
     # Passes of the regression with the rivals in it.
     most_passes: int = 4
 
