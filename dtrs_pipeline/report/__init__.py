@@ -6,6 +6,7 @@ Start with `planner.py`, whose `Evidence` is all that the report shows.
     workbook     The planner's workbook. `sheets` writes any table as Excel sheets.
     comparison   The page that compares the paper's methods.
     page         Filling a template, and how figures are written in it.
+    shell        The frame of a page, with its styles and scripts. `charts` describes its charts.
     pictures     Charts as SVG.
 
 The stages of `stages.review` gather the tables. A page needs no other file, and no network.

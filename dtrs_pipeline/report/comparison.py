@@ -6,11 +6,15 @@ import polars as pl
 
 from dtrs_model.common.tables import streamed
 from dtrs_model.evaluation.comparison import Comparison
+from dtrs_model.panel.calendar import Period
 from dtrs_model.panel.sales import Sales
-from dtrs_pipeline.report import pictures
-from dtrs_pipeline.report.page import render
-from dtrs_pipeline.report.planner import MOST_CHARTS, TITLES, by_period
+from dtrs_model.uncertainty.levels import BANDS, bound_names
+from dtrs_pipeline.report.charts import COLOURS, Chart, band, chart, line
+from dtrs_pipeline.report.planner import TITLES, by_period
+from dtrs_pipeline.report.shell import page
 
+# The categories that get charts.
+MOST_CHARTS = 36
 # The paper's RMSE and MAE, on the licensed IRI drug-store data.
 PUBLISHED = {
     "dtrs_in": (12.504, 3.897),
@@ -32,10 +36,10 @@ def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) 
     errors = {name: by_period(scores, period, name, methods) for name in ("rmse", "mae")}
     first_test = errors["mae"]["date"][0]
     categories = [
-        {"name": means["category"][0], "pictures": _picture_by_method(means, first_test)}
+        {"name": means["category"][0], "charts": _chart_by_method(means, first_test, period)}
         for means in comparison.means.partition_by("category")[:MOST_CHARTS]
     ]
-    return render(
+    return page(
         "comparison.html",
         titles=TITLES,
         published=PUBLISHED,
@@ -44,19 +48,38 @@ def comparison_page(sales: Sales, comparison: Comparison, scores: pl.DataFrame) 
         first_test=first_test,
         **_sizes(sales),
         overall=overall.with_columns(**relative),
-        errors={name.upper(): pictures.lines(table) for name, table in errors.items()},
+        errors=[_error_chart(name, table, period) for name, table in errors.items()],
         categories=categories,
     )
 
 
-def _picture_by_method(means: pl.DataFrame, first_test: date) -> dict[str, str]:
-    """Draw one category's `means` for each method, unless they end before the test."""
-    by_method = {}
+def _error_chart(measure: str, errors: pl.DataFrame, period: Period) -> Chart:
+    lines = [
+        line(TITLES[method.name], errors["date"], method, colour)
+        for method, colour in zip(errors.drop("date"), COLOURS, strict=False)
+    ]
+    return chart(measure.upper(), lines, period=period)
+
+
+def _chart_by_method(means: pl.DataFrame, first_test: date, period: Period) -> list[Chart]:
+    """Chart one category's `means` for each method, unless they end before the test."""
+    charts = []
     for rows in means.partition_by("method"):
+        fitted = rows.filter(pl.col("date") < first_test)
         test = rows.filter(pl.col("date") >= first_test)
-        if len(test):
-            by_method[rows["method"][0]] = pictures.fit_and_forecast(rows, test)
-    return by_method
+        if test.is_empty():
+            continue
+        series = [
+            line("Observed", rows["date"], rows["units"], "sales"),
+            line("Fitted", fitted["date"], fitted["forecast"], dashed=True),
+            line("Forecast", test["date"], test["forecast"]),
+        ]
+        if "upper_95" in test.columns and test["upper_95"].count():
+            for level in BANDS:
+                lower, upper = bound_names(level)
+                series.append(band(f"{level:g}% interval", test["date"], test[lower], test[upper]))
+        charts.append(chart(TITLES[rows["method"][0]], series, period=period))
+    return charts
 
 
 def _sizes(sales: Sales) -> dict[str, object]:

@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from datetime import date
+from decimal import ROUND_HALF_UP, Decimal
 from functools import cache
 from hashlib import sha256
 from importlib.resources import files
@@ -38,6 +39,16 @@ def units(value: float | None) -> str:
     return (f"{rounded:,.0f}" if abs(rounded) >= 10 else f"{rounded:.1f}").replace("-", MINUS)
 
 
+def figure(value: float | None, sign: str = "") -> str:
+    """Write whole units from 100 on, and one decimal below. With the `sign` "+", a rise has one."""
+    if value is None:
+        return NOTHING
+    # Halves are rounded away from zero, as a browser and a spreadsheet do.
+    step = Decimal(1) if abs(value) >= 100 else Decimal("0.1")
+    rounded = Decimal(str(value)).quantize(step, ROUND_HALF_UP)
+    return f"{rounded:{sign},}".removesuffix(".0").replace("-", MINUS) if rounded else "0"
+
+
 def percent(share: float | None, sign: str = "") -> str:
     """Write a share in whole percent. With the `sign` "+", a rise shows one too."""
     if share is None:
@@ -65,6 +76,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"units": units, "percent": percent, "when": when, "short": short}
+    environment.filters["figure"] = figure
     environment.filters["whole"] = "{:,.0f}".format
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

@@ -48,7 +48,7 @@ def test_one_command_gives_the_tables_and_figures_of_section_6(tmp_path):
     )
     assert panel["store"].n_unique() == 3, "the others are grocers"
     assert f"<td>Sales records</td><td>{len(panel):,}</td>" in page
-    assert page.count("<img ") == 2 + 2 * 4
+    assert page.count("data-chart=") == 2 + 2 * 4
 
     rows = pl.read_parquet(work / "evaluation/test_forecasts.parquet")
     scores = pl.read_parquet(work / "outputs/test_scores.parquet").filter(grouping="all")
