@@ -3,7 +3,7 @@ meta:
   description: >-
     All that will sell, by category and quarter, with launches and last year. `lower_<level>` and
     `upper_<level>` give intervals. With prices, each figure has its like in money, such as
-    `revenue_last_year`.
+    `revenue_last_year`, and with costs `margin_last_year`.
   columns:
     date: {type: date, description: The quarter's first day., sources: [demand.date]}
     category: {type: text, optional: true, description: The category., sources: [tuned_model.values]}
@@ -13,6 +13,7 @@ meta:
     launches: {type: number, description: What products that are not known yet add., sources: [tuned_model.values]}
     sold: {type: number, description: What a quarter under way has sold., sources: [tuned_model.values]}
     revenue: {type: number, optional: true, description: What the forecast earns., sources: [demand.revenue, tuned_model.values]}
+    margin: {type: number, optional: true, description: That less what it costs., sources: [demand.margin, tuned_model.values]}
   audits:
     gap_to_demand: The whole budget, less what has sold and launches, against the sum of demand, as a share.
     holds_forecast: Whether the intervals are finite, nested, and hold the forecast.

@@ -9,9 +9,11 @@ meta:
     date: {type: date, description: The period's date., sources: [forecasts.date]}
     forecast: {type: number, description: "The mean, after adjustments.", sources: [forecasts.forecast, forecasts.weight, adjustments.value]}
     model_forecast: {type: number, description: The mean before them., sources: [forecasts.forecast, forecasts.weight]}
+    usual_forecast: {type: number, description: "The mean before them, and without the plan.", sources: [tuned_model.values]}
     median: {type: number, description: Sales are as likely to be below this as above., sources: [tuned_model.values]}
     std: {type: number, description: The standard deviation., sources: [tuned_model.values]}
     revenue: {type: number, optional: true, nullable: true, description: "The forecast at the planned price, or else the regular one.", sources: [tuned_model.values]}
+    margin: {type: number, optional: true, nullable: true, description: "The revenue less the planned cost, or else the usual one.", sources: [tuned_model.values]}
     failed_test: {type: boolean, optional: true, description: This kind of forecast failed its test., sources: [tuned_model.values]}
   audits:
     rows_with_this_key: How many rows share this row's ids and period.

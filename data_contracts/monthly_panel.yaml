@@ -14,6 +14,7 @@ meta:
     price: {type: number, optional: true, nullable: true, description: The mean price of a unit on the row's lines., sources: [raw_extracts.part]}
     base_price: {type: number, optional: true, nullable: true, description: Their mean regular price., sources: [raw_extracts.part]}
     paid_price: {type: number, optional: true, nullable: true, description: Their revenue over their units., sources: [raw_extracts.part]}
+    cost: {type: number, optional: true, nullable: true, description: What one of those units cost on average., sources: [raw_extracts.part]}
     in_stock: {type: number, optional: true, nullable: true, description: The share of the period on the shelf., sources: [raw_extracts.part]}
   audits:
     rows_with_this_key: How many rows share this row's ids and period.

@@ -3,12 +3,12 @@ meta:
   description: >-
     Each promotion on each active product of each store, against no promotion. A lift is an
     association in past sales, not the effect of a choice. `lower_<level>` and `upper_<level>`
-    bound it. The table is empty if the sales have no promotions.
+    bound it. The table is empty if the sales show no deal.
   may_be_empty: true
   columns:
     store: {type: text, description: The store's id., sources: [tuned_model.values]}
     product: {type: text, description: The product's id., sources: [tuned_model.values]}
-    promotion: {type: text, description: The promotion that is tried., sources: [tuned_model.values]}
+    promotion: {type: text, description: "The promotion that is tried, or else a cut and flags.", sources: [tuned_model.values]}
     date: {type: date, description: The first period ahead., sources: [tuned_model.values]}
     exposure: {type: number, optional: true, description: The weeks that every promotion is given., sources: [tuned_model.values]}
     rank: {type: integer, description: 1 for the store's product's best promotion., sources: [tuned_model.values]}

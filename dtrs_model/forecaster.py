@@ -49,6 +49,7 @@ from dtrs_model.decisions.inventory.stock import (
 )
 from dtrs_model.decisions.items import named_item
 from dtrs_model.decisions.promotions import effects
+from dtrs_model.decisions.promotions.past import past_promotions
 from dtrs_model.decisions.promotions.plans import side_by_side
 from dtrs_model.decisions.promotions.ranking import PromotionScenarios, rank_promotions
 from dtrs_model.evaluation import backtest
@@ -78,9 +79,10 @@ class Forecaster(Parameters):
     """Forecasts units for every store, product, promotion and period, and tunes itself.
 
     Sales have `store`, `product`, `date` and `units`, and may have `promotion`, `exposure`,
-    `price`, `base_price`, `revenue`, `in_stock`, `market`, `category` and `promotion_group`. Finer
-    sales are summed by period, and an incomplete last period is left out. A Polars `LazyFrame` is
-    read in batches. A frame of `unique_id`, `ds` and `y` is answered under those names.
+    `price`, `base_price`, `revenue`, `cost`, `in_stock`, `market`, `category` and
+    `promotion_group`. Finer sales are summed by period, and an incomplete last period is left out.
+    A Polars `LazyFrame` is read in batches. A frame of `unique_id`, `ds` and `y` is answered under
+    those names.
 
     Tables may be pandas or Polars. An answer is of the kind of the method's plan or stock, and
     else of the kind of the sales. Bad input raises `InputError`, and input that may mislead the
@@ -442,8 +444,10 @@ class Forecaster(Parameters):
 
         Returns:
             A row for each `store`, `product` and `date`. `forecast` is the mean, and
-            `model_forecast` the mean before adjustments. The `median`, `lower_80`, `upper_80` and
-            so on, `std` and, with prices, `revenue` all follow the adjustments.
+            `model_forecast` the mean before adjustments. `usual_forecast` is that without the
+            plan, so the two differ by its effect, on rivals and later periods too. The `median`,
+            `lower_80`, `upper_80` and so on, `std`, and with prices and costs `revenue` and
+            `margin`, all follow the adjustments.
 
         Raises:
             InputError: If an adjustment is faulty or matches nothing, or nothing is on sale.
@@ -659,6 +663,7 @@ class Forecaster(Parameters):
             `launches`, and the units that a quarter under way has already `sold`. `last_year` is
             all that sold in the same periods a year before, if the history has those. With prices,
             `revenue`, `revenue_lower_80`, `revenue_last_year` and so on are the same in money.
+            With costs, so are `margin` and its like.
 
         Raises:
             InputError: If the sales lack a column of `group_by`, an adjustment is faulty or matches
@@ -793,7 +798,7 @@ class Forecaster(Parameters):
             sale in a period. `stores` counts those that sold it in the last year. `adoption` is the
             chance that the store takes it within three months, and rises with the score `affinity`.
             `reason` names the store's own products that go with it. With prices there are `price`
-            and `revenue`, and products without a price come last by revenue.
+            and `revenue`, and with costs `margin`. Products without a price come last by revenue.
 
         Raises:
             InputError: If the sales have no such store, or there are no prices to rank by.
@@ -841,8 +846,9 @@ class Forecaster(Parameters):
     ) -> DataFrame:
         """Rank the promotions for each active product of each store, in the first period ahead.
 
-        A lift is an association in past sales, not the effect of a choice: promotions were not
-        run at random, and what they take from other products and later weeks is not counted.
+        Without a `promotion` column, it ranks the cuts in price and the flags that ran, such as
+        `20% off + display`. A lift is the item's own: what it takes from rivals and later periods
+        is not counted. For that, see `past_promotions` and `choose_promotions`.
 
         Args:
             store: Keep to this store.
@@ -859,7 +865,7 @@ class Forecaster(Parameters):
             `basis` says whose sales the lift rests on.
 
         Raises:
-            InputError: If the sales had no `promotion` column, or no such store or product.
+            InputError: If the sales showed no deal, or have no such store or product.
 
         Example:
             >>> from dtrs_model import Forecaster
@@ -877,6 +883,39 @@ class Forecaster(Parameters):
             )
         return self._for_user(plain_text(ranked))
 
+    def past_promotions(self, sales: DataFrameOrQuery, *, regular: str | None = None) -> DataFrame:
+        """Work out what each past deal was worth, net of rivals and the period after.
+
+        A deal is a promotion, a cut in price, or a flag among the drivers. What it sold is set
+        against the item's nearby periods without one.
+
+        Args:
+            sales: As in `fit`. Of a large panel, only the last year is looked at.
+            regular: The promotion that means none, as in `promotion_ranking`.
+
+        Returns:
+            A row for each run of a `store` and `product` on deal, from its `first` period to its
+            `last`, with the `promotion`. It sold `units`, where `usual_units` would have sold. Of
+            that gain, it took `rival_units` from other products and `later_units` from the next
+            period, which leaves `net_units`. With prices and costs, `revenue_change` and
+            `margin_change` are net of the same. A gain within about two `std` may be chance.
+            `baseline_periods` says how many periods without a deal the usual units are worth.
+
+        Raises:
+            InputError: If the sales lack a column that the model has.
+
+        Example:
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> sales = synthetic_sales()
+            >>> deals = Forecaster(horizon=3).fit(sales).past_promotions(sales)
+            >>> round(deals["units"].sum() / deals["usual_units"].sum(), 1)
+            1.6
+        """
+        panel = self._read_sales(sales)
+        with thread_pool(self.n_jobs) as threads:
+            return self._for_user(past_promotions(self.fitted, panel, regular, threads))
+
     def compare(self, plan: Table, other: DataFrame, *, regular: str | None = None) -> Table:
         """Set the forecasts of two plans side by side.
 
@@ -893,7 +932,7 @@ class Forecaster(Parameters):
             A row for each `store`, `product` and `date`, with `forecast`, `other_forecast`, and
             their `difference`: the other less the first. Promotions are named in `promotion` and
             `other_promotion`. With prices there are `revenue`, `other_revenue` and
-            `revenue_difference`.
+            `revenue_difference`, and with costs the same for `margin`.
 
         Example:
             >>> import polars as pl

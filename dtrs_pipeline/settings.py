@@ -34,7 +34,7 @@ from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.attributes import check_attributes
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Grain
-from dtrs_model.panel.layout import IN_STOCK, PRICES, REQUIRED, STANDARD_MODES, check_drivers
+from dtrs_model.panel.layout import COST, IN_STOCK, PRICES, REQUIRED, STANDARD_MODES, check_drivers
 from dtrs_model.solver.covariance import Correlation
 from dtrs_model.uncertainty.levels import check_levels, check_quantiles
 from dtrs_pipeline import limits
@@ -410,7 +410,7 @@ class Settings(Section):
         if taken := sorted(set(self.drivers) & {*RESERVED, *DATE_PARTS}):
             raise ValueError(f"{taken[0]!r} cannot name a driver. Rename the column.")
         labelled = [mode for mode, label in self.modes.items() if label]
-        roles = [*self.roles, *DATE_PARTS, *MONEY, IN_STOCK]
+        roles = [*self.roles, *DATE_PARTS, *MONEY, COST, IN_STOCK]
         for section, known in (("columns", roles), ("lookups", labelled)):
             if unknown := sorted(set(getattr(self, section)) - set(known)):
                 raise ValueError(f"{section}.{unknown[0]} is unknown. {_hint(unknown[0], known)}")

@@ -19,6 +19,7 @@ from dtrs_model.auto.parts.baseline import STORE_AND_PRODUCT, effects_named
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.factors import Factors
 from dtrs_model.auto.parts.part import SEASON, Part, parts_of_type, product_of
+from dtrs_model.auto.parts.peaks import PEAKS
 from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.set_aside import SetAside
@@ -114,6 +115,14 @@ class AutoModel:
         """Return what the plain submodel gives past `rows`, at the levels of the last period."""
         parts = (*self.parts, *self.submodels[PLAIN])
         return product_of((part for part in parts if not part.is_availability), rows)
+
+    def pattern_without_troughs(self, rows: Rows) -> Floats:
+        """Return the `pattern` for the baseline of a deal.
+
+        A deal that flopped can leave a trough among the yearly peaks, which would hide the flop.
+        """
+        peaks = product_of((part for part in self.parts if part.name == PEAKS), rows)
+        return self.pattern(rows) / np.minimum(peaks, 1)
 
     def forecasts(self, rows: Rows, without: Collection[str] = ()) -> tuple[Floats, Ints]:
         """Return the (rows, submodels) forecasts, and each row's kind.

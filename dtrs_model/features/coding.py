@@ -96,12 +96,18 @@ class Coder:
 
     def history(self, arrays: Arrays) -> tuple[Covariates, History] | None:
         """Sort and complete the `codes` of whole series. Return None if they have repeats."""
+        history = self._sorted(arrays)
+        return None if history is None else self.learnt(history)
+
+    def _sorted(self, arrays: Arrays) -> History | None:
         for name, (mode, values) in self.by_member.items():
             arrays[name] = gather(values, arrays[mode])
         history = history_of(arrays, self.layout, self.calendar)
         keys = [history.period, *(history.codes[name] for name in self.layout.ids)]
-        if len(run_starts(keys)) < len(history):
-            return None
+        return None if len(run_starts(keys)) < len(history) else history
+
+    def learnt(self, history: History) -> tuple[Covariates, History]:
+        """Complete a history that has its columns `as_given`. Faulty prices are mended in place."""
         described = {
             mode: Described(members.features, gather(members.row, history.codes[mode]))
             for mode, members in self.described.items()
@@ -110,9 +116,13 @@ class Coder:
         return self.covariates.learnt(history, self.holidays, self.first, self.earlier)
 
     def whole(self, sales: Sales) -> tuple[Covariates, History]:
-        """Return the `history` of all `sales`, and refuse them if they have repeats."""
-        result = self.history(to_arrays(self.needed(sales), self.codes))
-        if result is None:
+        """Return the `history` of all `sales`."""
+        return self.learnt(self.as_given(sales))
+
+    def as_given(self, sales: Sales) -> History:
+        """Code and sort all `sales`, and refuse them if they have repeats."""
+        history = self._sorted(to_arrays(self.needed(sales), self.codes))
+        if history is None:
             refuse_repeats(sales.rows, sales.layout.keys)
-        assert result is not None
-        return result
+        assert history is not None
+        return history

@@ -13,11 +13,12 @@ from dtrs_model.common.arrays import Bools, Ints, code_type, determines, stacked
 from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import as_text, text_of, value_of
 from dtrs_model.features.attributes import Attributes
+from dtrs_model.features.costs import Costs
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, PRICE_BAND, REGULAR, Prices
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
-from dtrs_model.panel.layout import PRICES, SERIES, Layout
+from dtrs_model.panel.layout import COST, PRICES, SERIES, Layout
 from dtrs_model.panel.modes import encode
 from dtrs_model.panel.tally import NOTHING
 from dtrs_model.storage.schema import stored
@@ -33,7 +34,10 @@ RIVAL_TERMS = (CLOSE_RIVALS, FAR_RIVALS)
 ALWAYS_KNOWN = (REGULAR, PRICE_BAND, LEVEL, ANY_HOLIDAY, HOLIDAY)
 
 
-@stored("covariates", "levels", "price_columns", "prices", "holidays", "by_promotion", "attributes")
+@stored(
+    "covariates",
+    *("levels", "price_columns", "prices", "holidays", "by_promotion", "attributes", "costs"),
+)
 @dataclass(frozen=True)
 class Covariates:
     """How the columns of a table become covariates.
@@ -45,6 +49,7 @@ class Covariates:
         holidays: Where they fall, in the history and far beyond.
         by_promotion: For a driver that follows from the promotion, its value under each.
         attributes: Those of the stores and of the products, as far as there are any.
+        costs: What a unit usually costs, if the sales say.
     """
 
     levels: dict[str, tuple[str, ...] | None]
@@ -53,6 +58,7 @@ class Covariates:
     holidays: Holidays | None = None
     by_promotion: dict[str, np.ndarray] = field(default_factory=dict)
     attributes: tuple[Attributes, ...] = ()
+    costs: Costs | None = None
     has_blanks = True
 
     @classmethod
@@ -92,10 +98,12 @@ class Covariates:
             These covariates with what was learnt, and the history with all of its own.
         """
         arrays = {name: history.covariates[name] for name in self.levels}
-        prices = None
+        prices = costs = None
         if "price" in history.covariates:
             prices, terms = Prices.learn(history, earlier.prices if earlier else None)
             arrays |= terms
+            if COST in history.covariates and COST not in self.levels:
+                costs = Costs.learn(history, terms[CUT])
         holidays = None
         if region:
             calendar = history.calendar
@@ -104,7 +112,9 @@ class Covariates:
             holidays = Holidays.of(region, calendar, first, last, kept_names)
             arrays |= holidays.codes(history.period, calendar)
         by_promotion = _by_promotion(history, list(self.levels))
-        covariates = replace(self, prices=prices, holidays=holidays, by_promotion=by_promotion)
+        covariates = replace(
+            self, prices=prices, costs=costs, holidays=holidays, by_promotion=by_promotion
+        )
         return covariates, replace(history, covariates=arrays)
 
     def to_keep(self) -> "Covariates":
@@ -115,7 +125,7 @@ class Covariates:
         prices = replace(
             self.prices, series=no_series, last=np.zeros(0), paid_share=(), shelves=None
         )
-        return replace(self, prices=prices, attributes=())
+        return replace(self, prices=prices, attributes=(), costs=None)
 
     @classmethod
     def joined(cls, parts: list["Covariates"]) -> "Covariates":
@@ -131,7 +141,9 @@ class Covariates:
                     by_promotion[name] = common
         prices = [part.prices for part in parts if part.prices]
         joined = Prices.joined(prices) if prices else None
-        return replace(parts[0], prices=joined, by_promotion=by_promotion)
+        of_parts = [part.costs for part in parts if part.costs]
+        costs = Costs.joined(of_parts) if of_parts else None
+        return replace(parts[0], prices=joined, costs=costs, by_promotion=by_promotion)
 
     def price_terms(self, plan: pl.DataFrame, rows: Rows) -> dict[str, np.ndarray]:
         """Return the terms of a whole `plan`, since each row's depend on the rows before it."""

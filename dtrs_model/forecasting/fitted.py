@@ -13,6 +13,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.workers import on_threads
 from dtrs_model.features.covariates import FAR_RIVALS
 from dtrs_model.features.encoding import Encoding
+from dtrs_model.forecasting.deal_record import DealRecord
 from dtrs_model.forecasting.diagnostics import unusual_prices
 from dtrs_model.forecasting.launch_shares import LaunchShares
 from dtrs_model.forecasting.offers import Offers
@@ -31,7 +32,7 @@ from dtrs_model.forecasting.track_record import TrackRecord
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
-from dtrs_model.panel.layout import NO_PROMOTION, SERIES
+from dtrs_model.panel.layout import COST, NO_PROMOTION, SERIES
 from dtrs_model.panel.nixtla import NixtlaFrame
 from dtrs_model.storage.schema import stored
 from dtrs_model.uncertainty.correlation import ErrorCorrelation
@@ -48,7 +49,7 @@ MOST_CHUNKS = 20
     *("layout", "calendar", "modes", "exposures", "settings", "tuning", "model", "offers"),
     *("from_pandas", "record", "covariates", "outcomes", "adjustments", "nixtla"),
     *("first_period", "finer_sales", "days_past_origin", "past_sales", "launch_shares"),
-    "exclusive_offers",
+    *("exclusive_offers", "deals"),
 )
 @dataclass(frozen=True)
 class FittedForecaster(Encoding):
@@ -71,6 +72,7 @@ class FittedForecaster(Encoding):
         days_past_origin: How many days of an incomplete period the sales went on for.
         past_sales: What sold of late. Files before format 7 have none.
         launch_shares: What launches add. None in those files.
+        deals: The cuts and flags that ran, if there were any and the sales have no `promotion`.
     """
 
     settings: ForecasterSettings
@@ -88,6 +90,7 @@ class FittedForecaster(Encoding):
     days_past_origin: int
     past_sales: tuple[PastSales, ...]
     launch_shares: LaunchShares | None
+    deals: DealRecord | None
 
     @property
     def origin(self) -> int:
@@ -201,6 +204,23 @@ class FittedForecaster(Encoding):
         usual = pl.Series(self.covariates.prices.usual_price(rows), nan_to_null=True)
         given = plan.get_column("price", default=usual).cast(pl.Float64)
         return pl.select(pl.when(given > 0).then(given).otherwise(usual)).to_series()
+
+    def has_margin(self, *plans: pl.DataFrame | None) -> bool:
+        """Whether there are prices, and costs in the sales or in any of some `plans`."""
+        is_planned = any(plan is not None and COST in plan.columns for plan in plans)
+        return self.layout.takes_cost and (self.layout.has_cost or is_planned)
+
+    def costs_of(self, plan: pl.DataFrame, price: pl.Series) -> pl.Series:
+        """Return each row's planned cost, or else what a unit usually costs at its `price`."""
+        assert self.covariates.prices is not None
+        usual = np.full(len(plan), np.nan)
+        if self.covariates.costs is not None:
+            rows = Rows.encode(plan, self.modes, self.calendar)
+            rows = replace(rows, covariates=self.covariates.price_terms(plan, rows))
+            discount = self.covariates.prices.planned_regular(rows) - price.to_numpy()
+            usual = self.covariates.costs.at(rows.codes, discount)
+        costs = pl.Series(usual, nan_to_null=True)
+        return plan.get_column(COST, default=costs).cast(pl.Float64).fill_null(costs)
 
     def regular_prices(self, plan: pl.DataFrame) -> pl.Series:
         """Return each row's latest price without a deal, or else its product's, or null."""

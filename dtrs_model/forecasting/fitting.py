@@ -17,7 +17,10 @@ from dtrs_model.common.tables import value_of
 from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import Progress, Runtime, ignore_progress, thread_pool
 from dtrs_model.features.coding import EarlierCodes
+from dtrs_model.features.covariates import Covariates
+from dtrs_model.features.deals import Deals
 from dtrs_model.features.exposures import Exposures
+from dtrs_model.forecasting.deal_record import DealRecord
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.launch_shares import LaunchShares
@@ -118,7 +121,8 @@ def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> Fit
 def _refuse_other_sales(earlier: FittedForecaster, sales: Sales) -> None:
     """Refuse sales that do not continue the `earlier` ones: in columns, calendar and time."""
     calendar = earlier.calendar
-    optional = {name: getattr(earlier.layout, name) for name in ("has_stock", "has_paid_price")}
+    may_differ = ("has_stock", "has_paid_price", "has_cost")
+    optional = {name: getattr(earlier.layout, name) for name in may_differ}
     if replace(sales.layout, **optional) != earlier.layout:
         raise InputError(
             f"The sales have {sales.layout.columns}, but the model was fitted to "
@@ -157,8 +161,9 @@ def _refuse_lost_history(earlier: FittedForecaster, sales: Sales) -> None:
 def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedForecaster:
     """Add to a preset's `model` what is the same under every preset."""
     sales = data.sales
+    covariates = data.coded.covariates.to_keep()
     summaries = data.map(
-        partial(_summarise, sales.layout, data.settings, data.auto_settings.offers)
+        partial(_summarise, sales.layout, covariates, data.settings, data.auto_settings.offers)
     )
     summary = summaries[0] if len(summaries) == 1 else _joined(summaries)
     for leak in summary.leaks:
@@ -184,6 +189,7 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         days_past_origin=sales.later_days,
         past_sales=PastSales.learn(sales, data.coded.modes, data.is_large),
         launch_shares=summary.launch_shares,
+        deals=summary.deals,
     )
     # A large panel would have to be forecast twice. The paper's forecasts are left as published.
     if data.is_large or data.settings.preset == "paper":
@@ -201,10 +207,12 @@ class _HistorySummary(NamedTuple):
     record: TrackRecord
     exclusive_offers: bool
     launch_shares: LaunchShares
+    deals: DealRecord | None
 
 
 def _summarise(
     layout: Layout,
+    covariates: Covariates,
     settings: ForecasterSettings,
     offer_settings: OfferSettings,
     history: History,
@@ -212,6 +220,7 @@ def _summarise(
 ) -> _HistorySummary:
     history = history.last(MONTHS_KEPT)
     exposures = Exposures.learn(history, layout) if layout.has_exposure else None
+    has_unnamed_deals = layout.covariates and "promotion" not in layout.modes
     return _HistorySummary(
         list(leaks(history, layout.drivers)),
         exposures,
@@ -219,11 +228,13 @@ def _summarise(
         TrackRecord.learn(history, layout),
         not history.last(YEAR).has_offers_side_by_side,
         LaunchShares.learn(history, settings.horizon, offer_settings),
+        DealRecord.learn(Deals(history, covariates)) if has_unnamed_deals else None,
     )
 
 
 def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
     exposures = [block.exposures for block in blocks if block.exposures]
+    deals = [block.deals for block in blocks if block.deals]
     return _HistorySummary(
         max((block.leaks for block in blocks), key=len),
         Exposures.joined(exposures) if exposures else None,
@@ -231,4 +242,5 @@ def _joined(blocks: list[_HistorySummary]) -> _HistorySummary:
         TrackRecord.joined([block.record for block in blocks]),
         all(block.exclusive_offers for block in blocks),
         LaunchShares.joined([block.launch_shares for block in blocks]),
+        DealRecord.joined(deals) if deals else None,
     )

@@ -9,7 +9,7 @@ from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.tables import streamed
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.layout import PAID_PRICE, SERIES
+from dtrs_model.panel.layout import COST, PAID_PRICE, SERIES
 from dtrs_model.panel.modes import Mode, encode
 from dtrs_model.panel.sales import Sales
 from dtrs_model.storage.schema import stored
@@ -18,7 +18,7 @@ from dtrs_model.storage.schema import stored
 KEPT_MONTHS = YEAR + 3
 
 
-@stored("past_sales", "codes", "back", "units", "revenue")
+@stored("past_sales", "codes", "back", "units", "revenue", "margin")
 @dataclass(frozen=True)
 class PastSales:
     """Sales summed by period, and by some of `store`, `product` and `category`.
@@ -28,13 +28,14 @@ class PastSales:
     Attributes:
         codes: (sums,) those of each of the columns that they are summed by.
         back: (sums,) how many periods before the last.
-        units, revenue: (sums,) what sold. Without prices, there is no revenue.
+        units, revenue, margin: (sums,) what sold. Revenue needs prices, and margin costs too.
     """
 
     codes: dict[str, Ints]
     back: Ints
     units: Floats
     revenue: Floats | None
+    margin: Floats | None
 
     @classmethod
     def learn(
@@ -59,6 +60,11 @@ class PastSales:
             price = pl.coalesce(pl.col(name).fill_nan(None) for name in paid)
             figures["revenue"] = (units * price).sum()
             figures["priced"] = (units * price.is_not_null()).sum()
+        has_costs = has_prices and sales.layout.has_cost
+        if has_costs:
+            margin = units * (price - pl.col(COST).fill_nan(None))
+            figures["margin"] = margin.sum()
+            figures["costed"] = (units * price * margin.is_not_null()).sum()
         sums = streamed(rows.group_by(*names, "date").agg(**figures))
         sums = sums.cast(dict.fromkeys(names, pl.String)).sort(*names, "date")
         if has_prices:
@@ -67,6 +73,12 @@ class PastSales:
             usual_price = pl.when(usual_price.is_finite()).then(usual_price).otherwise(0)
             unpriced = pl.col("units") - pl.col("priced")
             sums = sums.with_columns(pl.col("revenue") + unpriced * usual_price)
+        if has_costs:
+            # Likewise, revenue without a cost has the rate of margin of its like, or else of all.
+            rate = pl.sum("margin") / pl.sum("costed")
+            rate = rate.over(names[-1]).fill_nan(rate).fill_nan(0)
+            uncosted = pl.col("revenue") - pl.col("costed")
+            sums = sums.with_columns(pl.col("margin") + uncosted * rate)
 
         spellings = _spellings(modes)
         codes = {name: encode(sums[name], spellings[name]) for name in names}
@@ -79,19 +91,19 @@ class PastSales:
             back=back.to_numpy().astype(np.int16),
             units=sums["units"].to_numpy().astype(np.float32),
             revenue=sums["revenue"].to_numpy().astype(np.float32) if has_prices else None,
+            margin=sums["margin"].to_numpy().astype(np.float32) if has_costs else None,
         )
 
     def table(self, modes: tuple[Mode, ...]) -> pl.DataFrame:
-        """Return the sums by their ids and labels, with `back`, `units` and any `revenue`."""
+        """Return the sums by their ids and labels, with `back`, `units` and any money."""
         codes = dict(self.codes)
         for mode in modes:
             if mode.label and mode.name in codes:
                 codes[mode.label] = mode.group_of[codes[mode.name]]
         spellings = _spellings(modes)
         columns = {name: pl.Series(spellings[name], dtype=pl.String)[codes[name]] for name in codes}
-        figures = {"units": self.units} | (
-            {} if self.revenue is None else {"revenue": self.revenue}
-        )
+        measures = {"units": self.units, "revenue": self.revenue, "margin": self.margin}
+        figures = {name: values for name, values in measures.items() if values is not None}
         table = pl.DataFrame(columns | figures).cast(dict.fromkeys(figures, pl.Float64))
         return table.with_columns(back=self.back.astype(np.int64))
 

@@ -82,9 +82,13 @@ class TrackRecord:
 
     @cached_property
     def product_months(self) -> tuple[Grouping, Floats]:
-        """The `months` of each product under each promotion, summed over stores."""
-        products, product = Grouping.of(self.offers.codes(), ["product", "promotion"])
-        return products, sum_by(product, self.months)
+        return by_product(self.offers, self.months)
+
+
+def by_product(offers: Grouping, months: Ints) -> tuple[Grouping, Floats]:
+    """Sum the `months` of each product under each promotion over stores."""
+    products, product = Grouping.of(offers.codes(), ["product", "promotion"])
+    return products, sum_by(product, months)
 
 
 @kernel

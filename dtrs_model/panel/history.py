@@ -20,7 +20,7 @@ from dtrs_model.common.arrays import (
 )
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.layout import IN_STOCK, PAID_PRICE, SERIES, STANDARD_MODES, Layout
+from dtrs_model.panel.layout import IN_STOCK, SERIES, STANDARD_MODES, Layout
 from dtrs_model.panel.modes import Mode
 
 
@@ -177,7 +177,7 @@ def coded_columns(
     rows = Rows.encode(batch, modes, calendar)
     units = batch["units"].cast(pl.Float32).to_numpy()
     arrays = {"date": rows.period, "exposure": rows.exposure, "units": units}
-    for name in filter(layout.details.__contains__, (IN_STOCK, PAID_PRICE)):
+    for name in layout.details[len(layout.covariates) :]:
         arrays[name] = batch[name].cast(pl.Float32).to_numpy()
     return rows.codes | arrays | covariates(batch)
 

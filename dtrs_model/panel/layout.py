@@ -14,6 +14,8 @@ SERIES = ("store", "product")
 PRICES = ("price", "base_price")
 # Revenue over units. Where lines are summed, `price` is a plain mean, as a plan would give it.
 PAID_PRICE = "paid_price"
+# What a unit costs the retailer, after any supplier's funding. It moves no forecast.
+COST = "cost"
 IN_STOCK = "in_stock"
 # As a value of `in_stock`, this marks a row that an adjustment says not to learn from.
 IGNORED = -1.0
@@ -31,7 +33,16 @@ UNLABELLED = "unlabelled"
 Context = Mapping[str, str | None]
 
 
-@stored("layout", "modes", "has_exposure", "prices", "drivers", "has_stock", "has_paid_price")
+@stored(
+    "layout",
+    "modes",
+    "has_exposure",
+    "prices",
+    "drivers",
+    "has_stock",
+    "has_paid_price",
+    "has_cost",
+)
 @dataclass(frozen=True)
 class Layout:
     """A table's modes, each with its label column or None, and its further columns."""
@@ -42,6 +53,7 @@ class Layout:
     drivers: tuple[str, ...] = ()
     has_stock: bool = False
     has_paid_price: bool = False
+    has_cost: bool = False
 
     @classmethod
     def of(cls, names: Collection[str], context: Context, drivers: Iterable[str] = ()) -> "Layout":
@@ -56,13 +68,15 @@ class Layout:
         }
         free = set(names) - taken - {*context, *context.values()}
         prices = tuple(name for name in PRICES if name in free)
+        drivers = tuple(name for name in drivers if name in free and name not in PRICES)
         return cls(
             modes=modes | dict(context),
             has_exposure="exposure" in names,
             prices=prices,
-            drivers=tuple(name for name in drivers if name in free and name not in PRICES),
+            drivers=drivers,
             has_stock=IN_STOCK in free,
             has_paid_price={PAID_PRICE, "price"} <= free,
+            has_cost=COST in free and COST not in drivers,
         )
 
     @property
@@ -92,13 +106,18 @@ class Layout:
 
     @property
     def details(self) -> list[str]:
-        """The covariates, and what is known only afterwards. Lines may lack them."""
-        afterwards = {IN_STOCK: self.has_stock, PAID_PRICE: self.has_paid_price}
-        return [*self.covariates, *(name for name, present in afterwards.items() if present)]
+        """The covariates, and the figures that move no forecast. Lines may lack them."""
+        further = {IN_STOCK: self.has_stock, PAID_PRICE: self.has_paid_price, COST: self.has_cost}
+        return [*self.covariates, *(name for name, present in further.items() if present)]
+
+    @property
+    def takes_cost(self) -> bool:
+        """Whether a plan's `cost` gives a margin: there are prices, and the name is free."""
+        return bool(self.prices) and COST not in (*self.ids, *self.labels, *self.drivers)
 
     def without_prices(self) -> "Layout":
         """Return the same layout with no columns of money."""
-        return replace(self, prices=(), has_paid_price=False)
+        return replace(self, prices=(), has_paid_price=False, has_cost=False)
 
     @property
     def columns(self) -> list[str]:

@@ -1,12 +1,12 @@
-"""The price of each line of a user's table, from whichever columns of money it has."""
+"""The price and cost of each line of a user's table, from whichever columns of money it has."""
 
 import polars as pl
 
 from dtrs_model.common.tables import value_of
 from dtrs_model.common.warn import warn
-from dtrs_model.panel.layout import PAID_PRICE, PRICES
+from dtrs_model.panel.layout import COST, PAID_PRICE, PRICES
 
-MONEY = (*PRICES, "revenue", PAID_PRICE)
+MONEY = (*PRICES, "revenue", PAID_PRICE, COST)
 
 
 def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
@@ -25,6 +25,8 @@ def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
     if not sources and "base_price" in present:
         sources.append(pl.col("base_price"))
     if not sources or "price" not in money:
+        if COST in present:
+            warn(f"The column {COST} is not used, since a margin needs a price or a revenue too.")
         return lines.drop(present)
     prices = [
         pl.when(price.cast(pl.Float64).is_finite(), price > 0).then(price) for price in sources
@@ -33,7 +35,17 @@ def with_prices(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:
     if len(prices) > 1:
         # The price may be the listed one, and the revenue net of discounts at the till.
         columns[PAID_PRICE] = prices[1]
-    return lines.with_columns(**columns)
+    lines = lines.with_columns(**columns)
+    return with_sound_costs(lines) if COST in present else lines
+
+
+def with_sound_costs(lines: pl.LazyFrame) -> pl.LazyFrame:
+    """Blank the costs that are negative or endless, with a warning."""
+    cost = pl.col(COST).cast(pl.Float64).fill_nan(None)
+    is_sound = cost.is_finite() & (cost >= 0)
+    if count := value_of(lines, (~is_sound).sum()):
+        warn(f"{count:,} row(s) have a negative or endless {COST}, which counts as none given.")
+    return lines.with_columns(pl.when(is_sound).then(cost))
 
 
 def _without_text(lines: pl.LazyFrame, money: list[str]) -> pl.LazyFrame:

@@ -30,13 +30,15 @@ from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regu
 from dtrs_model.panel.attributes import AttributeTables, cell_text
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, gap_notice, iso_dates
-from dtrs_model.panel.layout import IN_STOCK, PRICES, UNLABELLED, Context, Layout
+from dtrs_model.panel.layout import COST, IN_STOCK, PRICES, UNLABELLED, Context, Layout
 from dtrs_model.panel.midnights import next_days, why_next_day
-from dtrs_model.panel.money import MONEY, with_prices
+from dtrs_model.panel.money import MONEY, with_prices, with_sound_costs
 from dtrs_model.panel.nixtla import NixtlaFrame, in_our_names
 from dtrs_model.panel.plans import redated_notices, tidied
 from dtrs_model.panel.strays import stray_dates
 from dtrs_model.panel.tally import from_frame, tally
+
+NO_MARGIN = f"The model has no price, so the plan's {COST} gives no margin."
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,8 @@ def _standard_lines(
     if drivers is None:
         lines = to_lazy(table, required)
     else:
-        money = [name for name in MONEY if name not in {*context, *context.values()}]
+        taken = {*context, *context.values(), *({COST} & set(drivers))}
+        money = [name for name in MONEY if name not in taken]
         stock = [IN_STOCK] if layout.has_stock else []
         lines = with_prices(to_lazy(table, [*required, *drivers], [*money, *stock]), money)
         if layout.has_stock:
@@ -214,9 +217,14 @@ def read_plan(
     `attributes`, which are given with their modes. One row is enough to give a member's value.
     """
     plan = in_our_names(plan)
-    given = to_polars(
-        plan, layout.keys, [*layout.labels, *layout.covariates, "exposure", "weight", *attributes]
-    )
+    optional = [*layout.labels, *layout.covariates, "exposure", "weight", *attributes]
+    given = to_polars(plan, layout.keys, [*optional, *[COST] * layout.takes_cost])
+    if layout.takes_cost and COST in given.columns:
+        if not (given.schema[COST].is_numeric() or given[COST].is_null().all()):
+            raise InputError(
+                f"The plan's {COST} holds {given.schema[COST]}. Convert it to numbers."
+            )
+        given = with_sound_costs(given.lazy()).collect()
     rows, notices = tidied(_typed(given.lazy(), layout).collect(), spellings)
     for name in filter(rows.columns.__contains__, attributes):
         value = cell_text(name, rows.schema[name])
@@ -234,6 +242,8 @@ def read_plan(
         )
     for name in (set(PRICES) & set(column_names(plan))) - set(layout.columns):
         notices.append(f"The model has no {name}, so the plan's has no effect.")
+    if COST in column_names(plan) and COST not in rows.columns:
+        notices.append(NO_MARGIN)
     for notice in notices + redated_notices(off["date"], calendar):
         warn(notice, UserWarning)
     return rows.with_columns(dated)

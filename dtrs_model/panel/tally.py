@@ -4,7 +4,8 @@ A tally is an Arrow table. Ids and labels are dictionary columns, so all work is
 `date` is that of the period, `days` has a bit for each day of it with a line, and `lines`,
 `units` and `exposure` are sums. Tallies of separate files merge into that of all their lines.
 A covariate that is a number is summed too, beside the count of lines that have it.
-Likewise `paid_price` is the revenue, beside the count of the units that earned it.
+Likewise `paid_price` is the revenue, beside the count of the units that earned it, and
+`cost` is what those units cost in all.
 """
 
 from collections.abc import Sequence
@@ -23,12 +24,14 @@ from dtrs_model.common.arrays import (
     run_starts,
 )
 from dtrs_model.panel.calendar import Calendar
-from dtrs_model.panel.layout import PAID_PRICE, Layout
+from dtrs_model.panel.layout import COST, PAID_PRICE, Layout
 
 # The code of an empty cell.
 EMPTY = -1
 # Of several texts in one period, any other is kept before these.
 NOTHING = ("", "-", "0", "false", "n", "no", "none", "normal", "regular")
+# The cost of a line without a sale counts as that of so many units: only where nothing sold.
+LEAST_UNITS = 2.0**-60
 _SUMS = {"lines": np.add, "units": np.add, "exposure": np.add, "days": np.bitwise_or}
 
 
@@ -100,6 +103,8 @@ def with_counts(lines: pa.Table, layout: Layout) -> pa.Table:
     """Make the numbers among the covariates of `lines` ready to be summed."""
     if "price" in layout.prices and "price" in _numbers(lines) and "units" in lines.column_names:
         lines = _with_revenue(lines)
+    if layout.has_cost and COST in _numbers(lines) and count_of(COST) not in lines.column_names:
+        lines = _with_total_cost(lines)
     for name in layout.details:
         if count_of(name) not in lines.column_names and name in _numbers(lines):
             values = lines[name].cast(pa.float64()).to_numpy()
@@ -121,6 +126,16 @@ def _with_revenue(lines: pa.Table) -> pa.Table:
     revenue = np.where(is_given, price, 0) * units
     lines = lines.drop_columns(paid).append_column(PAID_PRICE, [revenue])
     return lines.append_column(count_of(PAID_PRICE), [units])
+
+
+def _with_total_cost(lines: pa.Table) -> pa.Table:
+    """Put what each line's units cost in `cost`, beside those units. A plan's lines count alike."""
+    cost = lines[COST].cast(pa.float64()).to_numpy()
+    units = lines["units"].to_numpy() if "units" in lines.column_names else 1.0
+    is_given = np.isfinite(cost) & (cost >= 0)
+    units = np.where(is_given, np.maximum(units, LEAST_UNITS), 0.0)
+    lines = lines.drop_columns(COST).append_column(COST, [np.where(is_given, cost, 0) * units])
+    return lines.append_column(count_of(COST), [units])
 
 
 def with_means(rows: pl.DataFrame) -> pl.DataFrame:

@@ -35,6 +35,10 @@ def _format_8(old: Data) -> Data:
     new["exclusive_offers"] = old["deciles"] is not None
     prices = old["covariates"]["prices"]
     new["covariates"] = old["covariates"] | {"prices": prices and prices | {"shelves": None}}
+    new["covariates"] |= {"costs": None}
+    new["deals"] = None
+    new["past_sales"] = [sums | {"margin": None} for sums in old["past_sales"]]
+    new["layout"] = old["layout"] | {"has_cost": False}
     return new | {"model": _model_8(old["model"], _covariate_names(old))}
 
 

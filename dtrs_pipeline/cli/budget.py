@@ -33,7 +33,7 @@ def show_budget(
 
     is_on_screen = output is None and results.is_terminal
     # So that a row fits on a line.
-    hand_over(table.drop("^revenue_.*$") if is_on_screen else table, output)
+    hand_over(table.drop("^(revenue|margin)_.*$") if is_on_screen else table, output)
     messages.print(f"\n{_in_all(table)}")
 
 

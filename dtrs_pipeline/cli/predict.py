@@ -85,7 +85,7 @@ def _compare(
     first, second = plans
     table = published.forecaster.compare(first, second, regular=published.regular)
     hand_over(table, output)
-    sums = pl.sum("^(other_)?(forecast|revenue)$|^(revenue_)?difference$")
+    sums = pl.sum("^(other_)?(forecast|revenue|margin)$|^(revenue_|margin_)?difference$")
     total = table.select(sums).row(0, named=True)
 
     def change(base: str, gain: str, unit: str) -> str:
@@ -93,7 +93,8 @@ def _compare(
         return f"{total[gain]:+,.0f} {unit}{share}"
 
     changes = [change("forecast", "difference", "units")]
-    if "revenue_difference" in total:
-        changes.append(change("revenue", "revenue_difference", "in revenue"))
+    for measure in ("revenue", "margin"):
+        if measure in total and not table[f"{measure}_difference"].has_nulls():
+            changes.append(change(measure, f"{measure}_difference", f"in {measure}"))
     messages.print(f"\n{paths[1]} against {paths[0]}: {', '.join(changes)}", style="bold")
     show_table(table.group_by("date").agg(sums).sort("date"), messages)

@@ -7,6 +7,7 @@ from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL
 from dtrs_pipeline.stages.data.splits import SPLIT
 from dtrs_pipeline.stages.decisions.budget import BUDGET
 from dtrs_pipeline.stages.decisions.effects import ELASTICITIES
+from dtrs_pipeline.stages.decisions.past_promotions import PAST_PROMOTIONS
 from dtrs_pipeline.stages.decisions.promotions import PROMOTION_RANKING
 from dtrs_pipeline.stages.decisions.recommendations import RECOMMENDATIONS
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
@@ -40,6 +41,7 @@ BEFORE_PUBLISHING = (
     TOTALS,
     BUDGET,
     PROMOTION_RANKING,
+    PAST_PROMOTIONS,
     ELASTICITIES,
     RECOMMENDATIONS,
     SET_ASIDE,

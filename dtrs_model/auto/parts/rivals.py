@@ -103,6 +103,19 @@ class Rivals(Driver):
         kept = 1 - own / nest * (k + (1 - k) * lost_by_nest)
         return Competition(log_nest, shelf, kept)
 
+    def diverted(self, rows: Rows, lift: Floats) -> tuple[Floats, Floats]:
+        """Return the shares of a small gain in units that close rivals lose, and far ones."""
+        item = self.shelves.items.find(rows.codes)
+        sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
+        log_nest, shelf, kept = self.competition(rows, lift, sums)
+        k = self.closeness_of(rows)
+        d = self.diversion_of(rows)
+        own = self.shelves.own_share[item] * lift / self.shelves.usual_lift[item] / np.exp(log_nest)
+        of_nest = self.shelves.nest_share[item] * np.exp((1 - k) * log_nest)
+        from_shelf = (1 - k) * d / (1 - d + d * shelf)
+        close = np.maximum(1 - own, 0) * (k + from_shelf * of_nest)
+        return close / kept, from_shelf * (shelf - of_nest) / kept
+
     def terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
         """Return the covariates of `rows`, beside a `plan` or else beside each other.
 

@@ -121,6 +121,10 @@ class Recommender:
                 price=pl.Series(price[pairs["product"].to_numpy()], nan_to_null=True)
             )
             pairs = pairs.with_columns(revenue=pl.col("forecast") * pl.col("price"))
+            if fitted.covariates.costs is not None:
+                codes = {mode: pairs[mode].to_numpy() for mode in ("store", "product")}
+                cost = pl.Series(fitted.covariates.costs.at(codes, 0.0), nan_to_null=True)
+                pairs = pairs.with_columns(margin=pl.col("forecast") * (pl.col("price") - cost))
 
         measure = "forecast" if by == "units" else by
         keys = ["store", measure, "product"]
@@ -283,7 +287,8 @@ class Recommender:
         table = table.with_columns(reason=pl.Series(self._reasons(pairs), dtype=pl.String))
         if NEW_PAIRINGS in fitted.failures:
             table = table.with_columns(failed_test=pl.repeat(True, pl.len()))
-        return table.with_columns(pairs[name] for name in ("price", "revenue") if name in pairs)
+        money = ("price", "revenue", "margin")
+        return table.with_columns(pairs[name] for name in money if name in pairs)
 
     def _reasons(self, pairs: pl.DataFrame) -> list[str]:
         """Name the store's own products whose factors lie closest in angle to each listed one's.

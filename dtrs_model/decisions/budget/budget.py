@@ -41,6 +41,7 @@ UNSEEN_SEASON_FACTOR = 2.5
 NAMES = {
     "units": {"total": "forecast", "prefix": ""},
     "revenue": {"total": "revenue", "prefix": "revenue_"},
+    "margin": {"total": "margin", "prefix": "margin_"},
 }
 OLD_MODEL = (
     "This model is from a dtrs that kept no past sales, so its budget lacks launches, what has "
@@ -172,8 +173,9 @@ def _figures(
     shared = shared * (DEGREES_OF_FREEDOM - 2) / DEGREES_OF_FREEDOM
     total = (sold + to_come).alias(NAMES[measure]["total"])
     columns: list[pl.Series | pl.Expr] = [total]
+    never_negative = fitted.model.never_negative and measure != "margin"
     for level in levels:
-        lower, upper = bounds_of_sums(to_come, own, shared, level, fitted.model.never_negative)
+        lower, upper = bounds_of_sums(to_come, own, shared, level, never_negative)
         lower_name, upper_name = bound_names(level)
         columns.append((sold + lower.clip(max=to_come)).alias(prefix + lower_name))
         columns.append((sold + upper.clip(min=to_come)).alias(prefix + upper_name))

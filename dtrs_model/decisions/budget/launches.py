@@ -19,7 +19,7 @@ NOT_YET_KNOWN = "(not yet known)"
 
 
 def launches(demand: Demand, shelves: pl.DataFrame) -> pl.DataFrame | None:
-    """Return the `units` and any `revenue` of launches on the `shelves` of `PeriodSums`, if any."""
+    """Return the `units` and any money of launches on the `shelves` of `PeriodSums`, if any."""
     fitted = demand.fitted
     if fitted.launch_shares is None or not fitted.launch_shares.young_units.any():
         return None
@@ -36,8 +36,7 @@ def launches(demand: Demand, shelves: pl.DataFrame) -> pl.DataFrame | None:
         rows = rows.with_columns(fitted.mode("store").labels_of(rows["store"]).alias(label))
 
     rows = _adjusted(demand, rows).filter(pl.col("units") > 0)
-    if "revenue" in rows.columns:
-        rows = rows.with_columns(pl.col("revenue") * pl.col("units") / pl.col("past_units"))
+    rows = rows.with_columns(pl.col("^(revenue|margin)$") * pl.col("units") / pl.col("past_units"))
     return rows.drop("ahead", "back", "new_units", "past_units", strict=False)
 
 
@@ -45,7 +44,7 @@ def _with_past_sales(fitted: FittedForecaster, shelves: pl.DataFrame) -> pl.Data
     """Add what each shelf sold a year before or, with a shorter history, in an average period."""
     shelf = shelf_columns(fitted)
     year = fitted.calendar.year_before
-    figures = pl.col("^(units|revenue)$")
+    figures = pl.col("^(units|revenue|margin)$")
     past = fitted.past_sales[0].table(fitted.modes).sort("back", maintain_order=True)
     assert fitted.first_period is not None
     periods = fitted.origin - fitted.first_period + 1

@@ -16,6 +16,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, sum_by
 from dtrs_model.decisions.demand.distribution import demand_variance
+from dtrs_model.decisions.demand.margins import with_typical_margins
 from dtrs_model.decisions.demand.overlay import cells_of
 from dtrs_model.decisions.demand.totals import covariance_within, item_uncertainty, row_groups
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -27,8 +28,8 @@ class PeriodSums(NamedTuple):
     """The demand of some periods.
 
     Attributes:
-        groups: By the group's columns and `date`, the `units` and any `revenue`. Each has its
-            `_variance` A, `_lasting` and `_covariance` B.
+        groups: By the group's columns and `date`, the `units` and any `revenue` and `margin`. Each
+            has its `_variance` A, `_lasting` and `_covariance` B.
         shelves: By `store`, any `category` and `date`, the `new_units` of products that have never
             sold, and are in a plan or an adjustment.
     """
@@ -73,6 +74,9 @@ def period_sums(
     if "unit_price" in rows.columns:
         revenue = sum_by(item, row_units * rows["unit_price"].fill_null(0).to_numpy())
         worth["revenue"] = np.divide(revenue, units, out=np.zeros(len(units)), where=units != 0)
+        if fitted.covariates.costs is not None:
+            margin = sum_by(item, row_units * with_typical_margins(rows).to_numpy())
+            worth["margin"] = np.divide(margin, units, out=np.zeros(len(units)), where=units != 0)
 
     def keys_of(by: Sequence[str], row_of_cell: np.ndarray) -> dict[str, pl.Series]:
         ids = {name: names[name][groups.codes[name][row_of_cell]].cast(pl.String) for name in by}

@@ -14,5 +14,6 @@ Beside those:
 - `totals.py` sums forecasts over groups, with intervals, and `charts.py` draws them.
 - `explanations.py` shows demand as a baseline times factors.
 - `history.py` applies the adjustments that change the sales before a fit.
+- `margins.py` fills in unknown margins, for sums that cannot do without them.
 - `set_aside.py` lists the sales that were not taken as demand.
 """

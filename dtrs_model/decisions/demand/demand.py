@@ -48,6 +48,8 @@ NO_DEMAND = pl.DataFrame(
     }
     | dict.fromkeys(map(quantile_name, KNOTS), pl.Float64)
 )
+# Each measure of money, with the column of the rows that has it for one unit.
+MONEY_PER_UNIT = {"revenue": "unit_price", "margin": "unit_margin"}
 _FLAGS = "^(cold_start|failed_test)$"
 # The columns in units, which an adjustment moves in proportion.
 _FIGURES = "^(forecast|(q|lower_|upper_)[0-9.]+)$"
@@ -84,10 +86,30 @@ class Demand:
 
     def table(self, levels: list[float]) -> pl.DataFrame:
         """Return the demand of every item and period."""
-        parts = [table for table, _ in self.batches(levels)]
+        parts = [self.with_usual_forecast(table) for table, _ in self.batches(levels)]
         if not parts:
             raise InputError("Nothing is on sale within the horizon. Give a longer one, or a plan.")
         return pl.concat(parts)
+
+    def with_usual_forecast(self, table: pl.DataFrame) -> pl.DataFrame:
+        """Add to whole periods of demand the model's forecast without the plan."""
+        usual = table["model_forecast"]
+        if self.plan is not None:
+            fitted = self.fitted
+            steps = table.select(fitted.calendar.numbers().unique() - fitted.origin).to_series()
+            cells = pl.concat(map(self._usual_units, steps))
+            usual = table.join(cells, KEYS, "left", maintain_order="left")["units"].fill_null(0)
+        place = table.get_column_index("model_forecast") + 1
+        return table.clone().insert_column(place, usual.alias("usual_forecast"))
+
+    def _usual_units(self, ahead: int) -> pl.DataFrame:
+        rows = self.fitted.usual_rows(ahead)
+        if rows.is_empty():
+            return NO_DEMAND.select(*KEYS, units="forecast")
+        forecast = self.fitted.predict(rows, [], self.threads)["forecast"].to_numpy()
+        cell, row_of_cell = cells_of(rows)
+        units = sum_by(cell, forecast * rows["weight"].to_numpy())
+        return rows[KEYS][row_of_cell].with_columns(units=units)
 
     def of_items(self, items: pl.DataFrame, steps: range | None = None) -> pl.DataFrame:
         """Return the rows of `table` for some stores' products. There may be none."""
@@ -189,6 +211,9 @@ class Demand:
             details["weeks"] = fitted.with_exposure(rows)["exposure"].cast(pl.Float64)
         if fitted.covariates.prices is not None:
             details["unit_price"] = fitted.prices_of(rows).cast(pl.Float64)
+        if fitted.has_margin(self.plan):
+            price = details["unit_price"]
+            details["unit_margin"] = price - fitted.costs_of(rows, price)
         # Only adjustments and new members need labels.
         if self.plan is not None or len(self.lines):
             details |= fitted.labels(rows)
@@ -277,9 +302,12 @@ class Demand:
         table = plain_text(items[KEYS]).with_columns(
             forecast=units, model_forecast=model_units, **distribution, **details
         )
-        if "unit_price" in rows.columns:
-            revenue = (rows["forecast"] * rows["weight"] * rows["unit_price"]).to_numpy()
-            table = table.with_columns(revenue=pl.Series(sum_by(cell, revenue), nan_to_null=True))
+        for measure, per_unit in MONEY_PER_UNIT.items():
+            if per_unit in rows.columns:
+                money = (rows["forecast"] * rows["weight"] * rows[per_unit]).to_numpy()
+                table = table.with_columns(
+                    pl.Series(measure, sum_by(cell, money), nan_to_null=True)
+                )
         if "failed_test" in rows.columns:
             # Neither a copy nor a row that one has replaced is the model's forecast of this item.
             failed = rows["failed_test"] & (rows["weight"] > 0) & (rows["model_weight"] > 0)

@@ -1,9 +1,9 @@
-"""Two plans side by side: the expected units and revenue of each item and period under both."""
+"""Two plans side by side: the units, revenue and margin of each item and period under both."""
 
 import polars as pl
 
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.layout import Layout
+from dtrs_model.panel.layout import COST, Layout
 
 # A gap shorter than this, a third of a day, is a rounding of the plans' weeks.
 LEAST_WEEKS = 0.05
@@ -22,11 +22,18 @@ def side_by_side(
             _topped_up(other, first, layout, regular),
         ]
     keys = [*layout.item_ids, "date"]
-    left, right = (_by_item(fitted, plan, keys, threads) for plan in plans)
+    with_margin = fitted.has_margin(*plans)
+    left, right = (_by_item(fitted, plan, keys, with_margin, threads) for plan in plans)
     right = right.select(*keys, pl.exclude(keys).name.prefix("other_"))
     both = (
         left.join(right, on=keys, how="full", coalesce=True)
         .sort(keys)
+        # A margin is unknown without a cost, but nothing if the plan leaves the row out.
+        .with_columns(
+            pl.when(pl.col(f"{plan}forecast").is_null()).then(0).otherwise(name).alias(name)
+            for plan in ("", "other_")
+            for name in [f"{plan}margin"] * with_margin
+        )
         .with_columns(pl.col("forecast", "other_forecast").fill_null(0))
         .with_columns(difference=pl.col("other_forecast") - pl.col("forecast"))
     )
@@ -34,11 +41,16 @@ def side_by_side(
         return both
     revenues = ["revenue", "other_revenue"]
     both = both.select(pl.exclude(revenues), pl.col(revenues).fill_null(0))
-    return both.with_columns(revenue_difference=pl.col("other_revenue") - pl.col("revenue"))
+    both = both.with_columns(revenue_difference=pl.col("other_revenue") - pl.col("revenue"))
+    if not with_margin:
+        return both
+    margins = ["margin", "other_margin"]
+    difference = pl.col("other_margin") - pl.col("margin")
+    return both.select(pl.exclude(margins), *margins, margin_difference=difference)
 
 
 def _by_item(
-    fitted: FittedForecaster, plan: pl.DataFrame, keys: list[str], threads: int
+    fitted: FittedForecaster, plan: pl.DataFrame, keys: list[str], with_margin: bool, threads: int
 ) -> pl.DataFrame:
     """Forecast a plan, and sum it over promotions, which are named as in `deal 1.0w, none 3.0w`."""
     sums = {}
@@ -51,6 +63,10 @@ def _by_item(
     if fitted.covariates.prices is not None:
         plan = plan.with_columns(price_=fitted.prices_of(plan))
         sums["revenue"] = pl.col("forecast").dot(pl.col("weight") * pl.col("price_"))
+    if with_margin:
+        plan = plan.with_columns(margin_=plan["price_"] - fitted.costs_of(plan, plan["price_"]))
+        margin = pl.col("forecast").dot(pl.col("weight") * pl.col("margin_"))
+        sums["margin"] = pl.when(~pl.col("margin_").has_nulls()).then(margin)
     return plan.hstack(fitted.predict(plan, [], threads)).group_by(keys).agg(**sums)
 
 
@@ -71,7 +87,7 @@ def _topped_up(
         )
         .unique(keys, keep="first", maintain_order=True)
         .filter(pl.col("exposure") > LEAST_WEEKS)
-        # The deal's price and drivers are not those of the other weeks.
-        .drop("weeks_", *layout.covariates, strict=False)
+        # The deal's price, cost and drivers are not those of the other weeks.
+        .drop("weeks_", *layout.covariates, *[COST] * layout.takes_cost, strict=False)
     )
     return pl.concat([plan, rest], how="diagonal")

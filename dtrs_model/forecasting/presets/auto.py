@@ -237,6 +237,9 @@ class Auto(Model):
     ) -> dict[str, Floats]:
         return self.model.explain(encoding.encode(plan), encoding.encode(regular), self.shares)
 
+    def pattern(self, rows: Rows) -> Floats:
+        return self.model.pattern_without_troughs(rows)
+
     def rival_terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
         return dict(zip(RIVAL_TERMS, self.model.rival_terms(rows, plan), strict=True))
 

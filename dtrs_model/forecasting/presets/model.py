@@ -78,6 +78,10 @@ class Model(ABC):
             for part, rows in {"baseline": regular, "promotion": plan}.items()
         }
 
+    def pattern(self, rows: Rows) -> Floats:
+        """Return the sales of past `rows` at unchanging levels, up to a factor for each item."""
+        return rows.exposure if self.uses_exposure else np.ones(len(rows))
+
     def rival_terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
         """Return what a `plan`, or else the `rows` themselves, add to each row's competition."""
         return {}

@@ -12,7 +12,7 @@ from dtrs_model import InputError
 from dtrs_model.panel.aggregation import regular_promotion
 from dtrs_model.panel.calendar import MONTHS, Calendar
 from dtrs_model.panel.frequency import Frequency
-from dtrs_model.panel.layout import STANDARD_MODES, Layout
+from dtrs_model.panel.layout import COST, STANDARD_MODES, Layout
 from dtrs_model.panel.spelling import known_spellings, respelled, spelling_notice
 from dtrs_pipeline.readers.cells.names import is_named
 from dtrs_pipeline.readers.lists.lookups import read_lookups
@@ -151,7 +151,7 @@ class Extracts:
         if missing := sorted(set(layout.labels) - names):
             raise InputError(f"[context] names {missing}, which neither sales nor lookups have.")
         # A plan may have exposure where that of the sales is derived.
-        excused = {*DATE_PARTS, *MONEY, *["exposure"] * bool(self.settings.input.any_plan)}
+        excused = {*DATE_PARTS, *MONEY, COST, *["exposure"] * bool(self.settings.input.any_plan)}
         given = self.settings.columns.items()
         named = {role for role, name in given if name and not is_named(role, name)} - excused
         if missing := [self.settings.columns[role] for role in sorted(named - names)]:

@@ -4,11 +4,12 @@ import re
 from pathlib import Path
 
 from dtrs_model import InputError
-from dtrs_model.panel.layout import IN_STOCK
+from dtrs_model.panel.layout import COST, IN_STOCK
 from dtrs_pipeline.readers.cells.names import STRONG, WEAK, meanings_in
 from dtrs_pipeline.readers.cells.numbers import FLAGS, MISSING
 from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.roles.choice import Choice
+from dtrs_pipeline.readers.roles.costs import names_a_cost
 from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.sample import Column
 
@@ -51,6 +52,7 @@ def find_prices(path: Path, choice: Choice) -> None:
         if role == "revenue" and priced is not None and not choice.sample.columns[priced].blank:
             continue
         free = [each for each in choice.free() if each.place not in roles.needed]
+        free = [each for each in free if each.name != choice.given.get(COST)]
         named = [each for each in free if given and plain(each.name) == plain(given)]
         suited = [each for each in free if given != "" and _suits(role, each)]
         if found := named or sorted(suited, key=lambda each: -each.score(role)):
@@ -95,7 +97,7 @@ def _suits(role: str, column: Column) -> bool:
     header = plain(column.header)
     if header == plain(role):
         return column.is_numeric or column.blank == 1
-    if not column.is_numeric or re.search(NOT_OURS, header):
+    if not column.is_numeric or re.search(NOT_OURS, header) or names_a_cost(column):
         return False
     if role == "revenue":
         return column.score(role) >= (WEAK if why_money(column) else STRONG)

@@ -8,6 +8,7 @@ from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.roles import advice
 from dtrs_pipeline.readers.roles.candidates import refuse
 from dtrs_pipeline.readers.roles.choice import Choice
+from dtrs_pipeline.readers.roles.costs import find_cost
 from dtrs_pipeline.readers.roles.covariates import (
     find_discount,
     find_prices,
@@ -78,6 +79,7 @@ def choose_roles(path: Path, sample: Sample, wanted: Wanted) -> Roles:
         if not wanted.is_sales:
             find_discount(choice)
         find_prices(path, choice)
+        find_cost(choice)
         find_stock(path, choice)
     roles.caption = _caption(choice)
     attributes = set(map(plain, wanted.settings.attributes))

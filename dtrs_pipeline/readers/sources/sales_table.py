@@ -13,12 +13,13 @@ import pyarrow as pa
 from dtrs_model import InputError
 from dtrs_model.common.workers import map_in_order
 from dtrs_model.panel.calendar import MONTHS, Calendar
-from dtrs_model.panel.layout import IN_STOCK, NO_PROMOTION, SERIES, Layout
+from dtrs_model.panel.layout import COST, IN_STOCK, NO_PROMOTION, SERIES, Layout
 from dtrs_model.panel.tally import from_frame, tally
 from dtrs_pipeline.readers.cells.names import is_named, meanings_in
 from dtrs_pipeline.readers.files.formats import open_grid
 from dtrs_pipeline.readers.files.shapes import FILE_NAME, partition_values
 from dtrs_pipeline.readers.rejects import MOST_REJECTS, NO_REJECTS, refuse
+from dtrs_pipeline.readers.roles.costs import LINE_COST
 from dtrs_pipeline.readers.roles.wanted import EVERY_COLUMN, ONLY_ONE, Wanted
 from dtrs_pipeline.readers.sources.grains import FEWEST_DATES
 from dtrs_pipeline.readers.sources.source import Block, Source
@@ -158,6 +159,8 @@ class SalesTable(Source):
         own = table.covariates.headers
         if revenue := own.pop("revenue", None):
             own.setdefault("price", f"{revenue} over the units")
+        if total := own.pop(LINE_COST, None):
+            own[COST] = f"{total} over the units"
         if "base_price" in own:
             own.setdefault("price", own["base_price"])
         return origins | own | ({"date": " and ".join(parts)} if parts else {})
@@ -216,7 +219,12 @@ def _gathered(blocks: Iterator[Lines]) -> Iterator[Lines]:
 def _header_notes(table: Table) -> list[str]:
     headers, notes = table.headers(), table.column_notes
     for role, name in table.covariates.headers.items():
-        if role in (*MONEY, IN_STOCK) and name != role:
+        if role == LINE_COST:
+            notes.append(
+                f"{name!r} is read as the cost of all of a line's units. To go without, set "
+                'columns.cost = "".'
+            )
+        elif role in (*MONEY, COST, IN_STOCK) and name != role:
             notes.append(f'{name!r} is read as the {role}. To go without, set columns.{role} = "".')
     for mode in SERIES:
         if mode not in headers and mode != table.roles.across:

@@ -7,12 +7,15 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import as_text
-from dtrs_model.panel.layout import IN_STOCK, PAID_PRICE
+from dtrs_model.panel.layout import COST, IN_STOCK, PAID_PRICE
 from dtrs_pipeline.readers.cells import ids, numbers
 from dtrs_pipeline.readers.cells.names import meanings_in
+from dtrs_pipeline.readers.roles.costs import LINE_COST
 from dtrs_pipeline.readers.roles.sample import Sample
 from dtrs_pipeline.readers.tables.values import Fault
 from dtrs_pipeline.settings import DecimalMark
+
+EXPECTED = {IN_STOCK: "share from 0 to 1", COST: "number of zero or more"}
 
 
 class CovariateValues:
@@ -31,7 +34,7 @@ class CovariateValues:
     def notes(self) -> list[str]:
         return [
             f"Warning: {count:,} cell(s) of {self.headers[name]!r} hold no "
-            f"{'share from 0 to 1' if name == IN_STOCK else 'number'}, so those lines "
+            f"{EXPECTED.get(name, 'number')}, so those lines "
             f"have no {name}."
             for name, count in self.unreadable.items()
             if count
@@ -55,6 +58,8 @@ class CovariateValues:
                 # The price may be that on the shelf, and the revenue net of discounts at the till.
                 found[PAID_PRICE] = each
             found["price"] = found.get("price", each).fill_null(each)
+        if (total := found.pop(LINE_COST, None)) is not None:
+            found[COST] = (total / rows["units"]).set(rows["units"].fill_null(0) <= 0, None)
         if "price" not in found and "base_price" in found and "units" in rows.columns:
             found["price"] = found["base_price"]
         return rows.with_columns(**found)
@@ -64,6 +69,9 @@ class CovariateValues:
         if name == IN_STOCK:
             values /= 1 + 99 * cells.cast(pl.String).str.contains("%").cast(pl.Int8)
             faulty |= ~values.is_between(0, 1).fill_null(True)
+            values = values.set(faulty, None)
+        elif name == COST:
+            faulty |= (values < 0).fill_null(False)
             values = values.set(faulty, None)
         elif name == "discount":
             values = values.abs() / (100 if self._discount_is_in_percent() else 1)

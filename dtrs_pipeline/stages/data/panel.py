@@ -11,6 +11,7 @@ import polars as pl
 from dtrs_model.common.files import replacing
 from dtrs_model.panel.calendar import MONTHS, Calendar
 from dtrs_model.panel.layout import (
+    COST,
     IN_STOCK,
     PRICES,
 )
@@ -198,7 +199,7 @@ def _check_rows(
         summed = rows.join(repeats.unique(keys), keys, "left", maintain_order="left")["copies"]
         count = pl.max_horizontal(count, summed)
     # A context mode may have the name of a price.
-    ids = {name: f"{name}_id" for name in (*PRICES, IN_STOCK) if name in keys}
+    ids = {name: f"{name}_id" for name in (*PRICES, COST, IN_STOCK) if name in keys}
     rows = rows.with_columns(rows_with_this_key=count).rename(ids)
     return part.checker.check(rows, dates_its_period=pl.col("date") == calendar.dates())
 

@@ -8,6 +8,7 @@ from dtrs_model.common.tables import plain_text
 from dtrs_model.decisions.promotions.ranking import (
     MOST_PROMOTIONS,
     PromotionScenarios,
+    has_promotions,
     rank_promotions,
 )
 from dtrs_model.uncertainty.levels import bound_names
@@ -27,12 +28,13 @@ def build_ranking(task: Task) -> Summary:
     level = task.settings.forecast.levels[-1]
     model = tuned_model_file(task)
     fitted = model.fitted
-    # Sales without promotions get an empty table, from one empty part.
+    # Sales without deals get an empty table, from one empty part.
     scenarios = None
     shelves = part_slices(0)
-    if "promotion" in fitted.layout.modes:
+    if has_promotions(fitted):
         scenarios = PromotionScenarios.of(fitted, regular_in(fitted, task.settings), None)
         shelves = part_slices(len(fitted.offers.current_items), len(scenarios.promotions))
+    if "promotion" in fitted.layout.modes:
         count = int((fitted.promotion_months() > 0).sum()) - 1
         if count > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")

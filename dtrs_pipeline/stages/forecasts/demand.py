@@ -122,7 +122,7 @@ def _demand_part(
     sums = []
     for_budget = []
     for table, rows in demand.batches(all_levels, steps):
-        table = table.drop(unwanted)
+        table = demand.with_usual_forecast(table.drop(unwanted))
         part.gate(table, rows_with_this_key=key_counts(table, KEYS), holds_forecast=is_sound)
         part.write(table)
         sums.append(summed(model.fitted, rows, all_levels))

@@ -6,7 +6,8 @@ from dtrs_model import InputError
 from dtrs_model.common.tables import list_rows
 from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.layout import NO_PROMOTION, PRICES, SERIES, Layout
+from dtrs_model.panel.layout import COST, NO_PROMOTION, PRICES, SERIES, Layout
+from dtrs_model.panel.sales import NO_MARGIN
 from dtrs_pipeline.readers.lists.plan import read_plan, with_attributes
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.settings import Settings
@@ -168,6 +169,8 @@ def _covariate_notices(
     given = Layout.of(rows.columns, settings.context_modes, settings.drivers).covariates
     if unused := [name for name in given if name not in known]:
         notices.append(f"The model has no {' or '.join(unused)}, so the plan's has no effect.")
+    if COST in rows.columns and COST not in fitted.layout.columns and not fitted.has_margin(rows):
+        notices.append(NO_MARGIN)
     follow = {"base_price", *fitted.covariates.by_promotion, *rows.columns}
     if lacking := [name for name in known if name not in follow]:
         notices.append(f"The plan has no {' or '.join(lacking)}, so each row gets its usual one.")

@@ -10,6 +10,7 @@ import pytest
 from dtrs_model.decisions.assortment.recommendations import Recommender
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.promotions import past
 from dtrs_model.evaluation import review
 from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -265,6 +266,11 @@ CASES = [
         "recommendations",
         "Adoption is a chance",
         corrupt(Recommender, "recommend", impossible_adoption),
+    ),
+    (
+        "past_promotions",
+        "parts add up",
+        corrupt(past, "runs_in", lambda rows: rows.with_columns(later_units=9.0)),
     ),
     ("elasticities", "holds its elasticity", elasticity_outside_its_bounds),
     ("promotion_ranking", "holds its lift", rankings(lambda rows: rows.with_columns(lift=9.0))),

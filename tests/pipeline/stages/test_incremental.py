@@ -28,6 +28,13 @@ from tests.support.pipeline import (
 from tests.support.sales import month_of_sales
 
 NAMES = [stage.name for stage in STAGES]
+OF_THE_MODEL = {
+    "promotion_ranking",
+    "past_promotions",
+    "elasticities",
+    "recommendations",
+    "set_aside",
+}
 MODEL = {"tuning_results", "test_evaluation", "tuned_model", "demand_accuracy"}
 BOUNDED = {
     "intervals",
@@ -149,14 +156,11 @@ def test_retune_is_for_one_run(live, data):
         ({"outputs": {"keep": 1}}, {"published_outputs"}),
         (
             {"forecast": {"seed": 1}},
-            MODEL | OUTPUTS | {"promotion_ranking", "elasticities", "recommendations", "set_aside"},
+            MODEL | OUTPUTS | OF_THE_MODEL,
         ),
         (
             {"forecast": {"horizon": 2}},
-            {"train_split", "validation_split", "test_split"}
-            | MODEL
-            | OUTPUTS
-            | {"promotion_ranking", "elasticities", "recommendations", "set_aside"},
+            {"train_split", "validation_split", "test_split"} | MODEL | OUTPUTS | OF_THE_MODEL,
         ),
         (
             {"forecast": {"levels": [90]}},

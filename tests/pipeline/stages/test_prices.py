@@ -4,9 +4,10 @@ import datetime as dt
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster
-from tests.support import iri
+from tests.support import iri, shop
 from tests.support.command import dtrs, panel_of
 from tests.support.pipeline import run_on
 from tests.support.sales import priced_sales
@@ -85,3 +86,40 @@ def test_iri_prices_are_dollars_over_units(tmp_path):
     rows = panel_of(tmp_path, "--period", "week").filter(store="200001").sort("date")
     assert rows["date"][0] == str(dt.date(2001, 1, 7))
     assert rows["price"].cast(float).to_list() == pytest.approx([2.99, 1.99, 2.99, 2.99])
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "cost"),
+    [
+        ("Qty;Price;Unit Cost", ["1;3;2", "3;3;1", "2;3;1"], "1.25"),
+        ("Qty;Preis;Einkaufspreis", ["1;3;2,00 €", "3;3;1,00 €", "2;3;1"], "1.25"),
+        ("Qty;Revenue;COGS", ["1;3;2", "3;9;3", "2;6;2"], "1.25"),
+        ("Qty;Revenue;Cost", ["10;30;20", "30;90;60", "20;60;40"], "2.0"),
+        ("Qty;Price;Standard Cost Price", ["1;3;2", "3;3;1", "2;3;1"], "1.25"),
+        ("Qty;Price;Shipping Cost", ["1;3;2", "3;3;1", "2;3;1"], None),
+    ],
+)
+def test_a_cost_is_read_for_a_unit_or_for_the_line_and_is_no_price(tmp_path, header, cells, cost):
+    days = ("2024-01-02", "2024-01-03", "2024-02-29")
+    lines = [f"a;{day};{own}" for day, own in zip(days, cells, strict=True)]
+    (tmp_path / "s.csv").write_text("\n".join([f"product;date;{header}", *lines, ""]), "utf-8")
+    (tmp_path / "c.toml").write_text('[sales]\ngrain = "daily"')
+    january = panel_of(tmp_path / "s.csv", "--config", tmp_path / "c.toml").row(0, named=True)
+    assert (january["price"], january.get("cost")) == ("3.0", cost)
+    assert "base_price" not in january
+
+
+def test_a_run_with_costs_and_cuts_publishes_margins_past_deals_and_a_ranking(tmp_path):
+    shop.deal(1, 0, 0.3).with_columns(cost=0.25).write_csv(tmp_path / "plan.csv")
+    run_on(shop.shop_sales(), tmp_path, "--period", "week", "--plan", tmp_path / "plan.csv")
+    outputs = tmp_path / "work/outputs"
+    forecaster = Forecaster.load(outputs / "forecaster.dtrs")
+    published = pl.read_parquet(outputs / "past_promotions.parquet")
+    assert_frame_equal(published, forecaster.past_promotions(shop.shop_sales()), abs_tol=0.01)
+    demand = pl.read_parquet(outputs / "demand.parquet").select("usual_forecast", "margin")
+    assert_frame_equal(
+        demand, forecaster.demand(pl.read_csv(tmp_path / "plan.csv"))[demand.columns]
+    )
+    assert "margin_last_year" in pl.read_parquet(outputs / "budget.parquet").columns
+    assert "30% off" in pl.read_parquet(outputs / "promotion_ranking.parquet")["promotion"]
+    assert "30% off" in (outputs / "report.html").read_text("utf-8")
