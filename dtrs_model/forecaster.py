@@ -6,7 +6,8 @@ interval under the default preset, start at `auto/__init__.py`.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, overload
 
@@ -61,12 +62,11 @@ from dtrs_model.forecasting.search import Search
 from dtrs_model.forecasting.settings import ForecasterSettings, Preset
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.absent import Absent
-from dtrs_model.panel.attributes import read_attributes
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period, Weekday
 from dtrs_model.panel.layout import Context
-from dtrs_model.panel.nixtla import as_models, in_our_names, is_nixtla
+from dtrs_model.panel.nixtla import as_models, is_nixtla
 from dtrs_model.panel.plans import with_weights
-from dtrs_model.panel.sales import Sales, read_plan, read_sales
+from dtrs_model.panel.sales import Sales, read_plan, read_sales, with_attributes
 from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.uncertainty.levels import check_levels, check_quantiles
 
@@ -274,48 +274,60 @@ class Forecaster(Parameters):
     def backtest(
         self,
         sales: Frame,
-        origins: int = ...,
+        origins: int | Iterable[date] = ...,
         step: int | None = ...,
         levels: Iterable[float] = ...,
         tuning: Tuning | None = ...,
         quantiles: Iterable[float] = ...,
+        *,
+        planned: bool = ...,
     ) -> pl.DataFrame: ...
     @overload
     def backtest(
         self,
         sales: "pd.DataFrame",
-        origins: int = ...,
+        origins: int | Iterable[date] = ...,
         step: int | None = ...,
         levels: Iterable[float] = ...,
         tuning: Tuning | None = ...,
         quantiles: Iterable[float] = ...,
+        *,
+        planned: bool = ...,
     ) -> "pd.DataFrame": ...
     def backtest(
         self,
         sales: DataFrameOrQuery,
-        origins: int = 1,
+        origins: int | Iterable[date] = 1,
         step: int | None = None,
         levels: Iterable[float] = (),
         tuning: Tuning | None = None,
         quantiles: Iterable[float] = (),
+        *,
+        planned: bool = True,
     ) -> DataFrame:
         """Forecast the past from rolling origins, each time from the sales before it alone.
 
-        Each forecast is told the promotions, prices and drivers that then ran. The forecaster need
-        not be fitted, and is left as it was.
+        Unless `planned` is false, each forecast is told what a perfect plan would say: which rows
+        then happened, with their promotions, prices, drivers and exposure. The forecaster need not
+        be fitted, and is left as it was.
 
         Args:
             sales: As in `fit`.
-            origins: How many forecasts to make. The last one ends with the sales.
+            origins: How many forecasts to make. The last one ends with the sales. Or the date of
+                each origin, such as the `cutoff` of your own forecasts.
             step: The periods from one origin to the next. By default, the horizon.
             levels: Interval coverages in percent, such as `[80, 95]`.
             tuning: One that saw nothing after the first origin. By default each is tuned afresh.
             quantiles: Probabilities, such as `[0.1, 0.9]`.
+            planned: If false, nothing after the origin is told, and the forecast is `demand`.
 
         Returns:
             The rows that followed each `origin`, which is the last period seen. Beside their
             `units` they have the results of `predict`, their `forecast_kind`, such as `new
-            products`, and the baselines `mean_12` and `seasonal_naive`. `score` sums them up.
+            products`, the baselines `mean_12`, `seasonal_naive` and `mean_3`, the `horizon` in
+            periods, and the item's `abc` class at the origin. `score` sums them up. Without the
+            plan there is a row for each item and period that was forecast or sold, and what it
+            lacks of the two is zero.
 
         Raises:
             InputError: If the origins do not fit into the history, or `tuning` saw later periods.
@@ -333,12 +345,10 @@ class Forecaster(Parameters):
         levels = check_levels(levels)
         quantiles = check_quantiles(quantiles)
         panel = self._read_sales(sales)
-        lengths = backtest.history_lengths(
-            panel, settings.horizon, origins, step or settings.horizon, tuning
-        )
-        rows = pl.concat(
-            backtest.replay(panel, settings, self._resources(), lengths, tuning, levels, quantiles)
-        )
+        lengths = backtest.history_lengths(panel, settings.horizon, origins, step, tuning)
+        known_at = partial(self._read_sales, sales)
+        trials = backtest.trials(panel, known_at, settings, self._resources(), lengths, tuning)
+        rows = pl.concat((t.rows(planned, levels, quantiles) for t in trials), how="diagonal")
         if panel.nixtla:
             rows = panel.nixtla.restored(rows)
         return rows.to_pandas() if panel.from_pandas else rows
@@ -1187,13 +1197,15 @@ class Forecaster(Parameters):
     def _uses_covariates(self) -> bool:
         return fitting.PRESETS[self.settings.preset].uses_covariates
 
-    def _read_sales(self, sales: DataFrameOrQuery) -> Sales:
+    def _read_sales(self, sales: DataFrameOrQuery, until: date | None = None) -> Sales:
         settings = self.settings
         drivers = settings.drivers if self._uses_covariates else None
-        panel = read_sales(sales, settings.context, settings.period, settings.week_start, drivers)
-        if not settings.attributes or panel is sales:
+        panel = read_sales(
+            sales, settings.context, settings.period, settings.week_start, drivers, until
+        )
+        if not settings.attributes or isinstance(sales, Sales):
             return panel
-        return replace(panel, attributes=read_attributes(in_our_names(sales), settings.attributes))
+        return with_attributes(panel, sales, settings.attributes, until)
 
     def _history(self, sales: DataFrameOrQuery, adjustments: DataFrame | None = None) -> Sales:
         """Return the sales to learn from: with any zeros filled in, and then adjusted."""

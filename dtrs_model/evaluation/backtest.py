@@ -1,38 +1,62 @@
-"""Forecasts of the past from rolling origins, each from the sales before it alone."""
+"""Forecasts of the past from rolling origins, each from the sales before it alone.
 
-from collections.abc import Iterator, Sequence
+With the plan, each row that followed is forecast, given its promotion, price, drivers and exposure.
+Without, demand is forecast as it would have been published, and then set against all that sold.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
 
 import polars as pl
 
-from dtrs_model.common.errors import InputError
-from dtrs_model.common.tables import streamed, value_of
+from dtrs_model.common.errors import InputError, refuse_unless_whole
+from dtrs_model.common.tables import plain_text, streamed, value_of
 from dtrs_model.common.workers import thread_pool
-from dtrs_model.evaluation.baselines import Baselines
+from dtrs_model.decisions.demand.demand import Demand
+from dtrs_model.decisions.demand.overlay import KEYS
+from dtrs_model.evaluation.abc_classes import with_abc
+from dtrs_model.evaluation.baselines import QUARTER, Baselines, with_item_baselines
 from dtrs_model.forecasting import fitting
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.settings import ForecasterSettings
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.layout import SERIES
-from dtrs_model.panel.sales import Sales
+from dtrs_model.panel.layout import IN_STOCK, PAID_PRICE, SERIES, UNLABELLED
+from dtrs_model.panel.sales import Sales, days_of
+from dtrs_model.uncertainty.levels import bound_names, quantile_name
 
 # The later rows that are held and forecast at a time. It bounds memory, and changes no result.
 CHUNK_ROWS = 450_000
+# The periods that a fit needs: one to learn from, and one to tune on.
+LEAST_HISTORY = 2
 
 
 def history_lengths(
-    sales: Sales, horizon: int, origins: int, step: int, tuning: Tuning | None
+    sales: Sales,
+    horizon: int,
+    origins: int | Iterable[date],
+    step: int | None = None,
+    tuning: Tuning | None = None,
 ) -> list[int]:
     """Return how many periods each origin sees, the earliest first."""
     dates = sales.dates
     calendar = sales.calendar
-    seen = sorted(len(dates) - horizon - n * step for n in range(origins))
-    if not seen or seen[-1] > len(dates) - horizon or seen[0] < 2:
-        raise InputError(
-            f"{origins} origin(s) with a horizon of {horizon} do not fit into {len(dates)} "
-            f"{calendar.period}s. Use fewer origins, a smaller step or a shorter horizon."
-        )
+    if not isinstance(origins, Iterable):
+        refuse_unless_whole("origins", origins, 1)
+        refuse_unless_whole("step", step or horizon, 1)
+        seen = sorted(len(dates) - horizon - n * (step or horizon) for n in range(origins))
+        if seen[0] < LEAST_HISTORY:
+            raise InputError(
+                f"{origins} origin(s) with a horizon of {horizon} do not fit into {len(dates)} "
+                f"{calendar.period}s. Use fewer origins, a smaller step or a shorter horizon."
+            )
+    elif step:
+        raise InputError("The origins are given as dates, so they need no step. Leave it out.")
+    else:
+        seen = _lengths_until(sales, origins)
     first_origin = dates[seen[0] - 1]
     tuned_until = tuning.calendar.date(tuning.last_period) if tuning else first_origin
     if tuned_until > first_origin:
@@ -42,6 +66,26 @@ def history_lengths(
             "give no tuning."
         )
     return seen
+
+
+def possible_origins(sales: Sales) -> list[date]:
+    """List the periods with enough history to fit, and with sales after them."""
+    return sales.dates[LEAST_HISTORY - 1 : -1]
+
+
+def _lengths_until(sales: Sales, origins: Iterable[date]) -> list[int]:
+    calendar = sales.calendar
+    given = pl.LazyFrame({"origin": list(origins)})
+    days = given.select(calendar.dates(days_of(given, "origin")).unique().sort()).collect()
+    periods = days.to_series().to_list()
+    unfit = sorted(set(periods) - set(possible_origins(sales)))
+    if unfit or not periods:
+        first, last = map(calendar.key, (sales.dates[0], sales.dates[-1]))
+        raise InputError(
+            f"The origins {[calendar.key(day) for day in unfit]} do not fit into sales from "
+            f"{first} to {last}. Give {calendar.period}s with sales before, in and after them."
+        )
+    return [sales.dates.index(day) + 1 for day in periods]
 
 
 @dataclass(frozen=True)
@@ -54,16 +98,22 @@ class Origin:
 
     @classmethod
     def of(
-        cls, sales: Sales, settings: ForecasterSettings, seen: int, filled: Sales | None = None
+        cls,
+        sales: Sales,
+        settings: ForecasterSettings,
+        seen: int,
+        filled: Sales | None = None,
+        past: Sales | None = None,
     ) -> "Origin":
         """Cut `sales` after `seen` periods. Several origins may share all of them as `filled`.
 
         The past is filled with zeros by itself, since later rows tell which items stayed active.
+        They may also have changed a label or an attribute, unless the `past` was read by itself.
         """
-        past = sales.during(sales.dates[:seen]).filled(settings.absent)
+        past = (past or sales.during(sales.dates[:seen])).filled(settings.absent)
         filled = filled or sales.filled(settings.absent)
         later = filled.during(sales.dates[seen : seen + settings.horizon])
-        return cls(past, later, Baselines(past.rows, sales.layout, sales.calendar))
+        return cls(past, later, Baselines(past.rows, past.layout, past.calendar))
 
     def fit(
         self, settings: ForecasterSettings, resources: fitting.Resources, tuning: Tuning | None
@@ -96,26 +146,121 @@ class Origin:
     ) -> pl.DataFrame:
         """Return one chunk of the later rows, with their forecasts and baselines."""
         rows = streamed(self.later.rows.filter(chunk))
-        results = fitted.predict(rows, levels, threads, quantiles)
+        results = fitted.predict(self._as_plan(rows), levels, threads, quantiles)
         rows = rows.hstack(results).with_columns(forecast_kind=fitted.kinds(rows))
         return self.baselines.added(rows, chunk).with_columns(origin=self.past.dates[-1])
 
+    def _as_plan(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Drop what is known only afterwards, and describe what is new, as a plan would."""
+        plan = rows.drop("units", IN_STOCK, PAID_PRICE, strict=False)
+        for mode, described in self.later.attributes.items():
+            known = self.past.attributes.get(mode, described.clear())
+            if len(new := described.join(known, mode, "anti")):
+                plan = plan.join(new, mode, "left", maintain_order="left")
+        return plan
 
-def replay(
+
+@dataclass(frozen=True)
+class Trial:
+    """A model that was fitted at an origin. It answers for the later periods in either way."""
+
+    origin: Origin
+    fitted: FittedForecaster
+    n_jobs: int
+
+    def rows(
+        self, planned: bool, levels: list[float], quantiles: Sequence[float] = ()
+    ) -> pl.DataFrame:
+        """Return the rows of `Forecaster.backtest` for this origin."""
+        past = self.origin.past
+        with thread_pool(self.n_jobs) as threads:
+            answer = self._with_the_plan if planned else self._without_the_plan
+            rows = answer(levels, quantiles, threads)
+        horizon = past.calendar.numbers() - past.origin
+        rows = rows.with_columns(origin=past.dates[-1], horizon=horizon.cast(pl.Int64))
+        return with_abc(rows, self._volumes)
+
+    @cached_property
+    def _volumes(self) -> pl.DataFrame:
+        """What each item sold in the year up to the origin."""
+        past = self.origin.past
+        calendar = past.calendar
+        last_year = past.rows.filter(calendar.numbers() > past.origin - calendar.span(YEAR))
+        # Rounded, because the streaming engine adds its batches in any order.
+        return streamed(last_year.group_by(SERIES).agg(volume=pl.sum("units").round(6)))
+
+    def _with_the_plan(
+        self, levels: list[float], quantiles: Sequence[float], threads: int
+    ) -> pl.DataFrame:
+        origin = self.origin
+        parts = []
+        for chunk in origin.chunks():
+            rows = origin.answered(self.fitted, chunk, levels, threads, quantiles).drop("origin")
+            parts.append(
+                rows.with_columns(mean_3=origin.baselines.recent_mean(rows, QUARTER, chunk))
+            )
+        return pl.concat(parts)
+
+    def _without_the_plan(
+        self, levels: list[float], quantiles: Sequence[float], threads: int
+    ) -> pl.DataFrame:
+        """An item that sold without a forecast counts with a zero, and so does the reverse."""
+        past, later = self.origin.past, self.origin.later
+        last = past.calendar.date(past.origin + self.fitted.settings.horizon)
+        dates = pl.Series([day for day in later.dates if day <= last], dtype=pl.Date)
+        is_scored = pl.col("date").is_in(dates.implode())
+        sales = later.rows.filter(is_scored).group_by(KEYS)
+        sold = plain_text(streamed(sales.agg(pl.sum("units").round(6))))
+        demand = self._demand(levels, quantiles, threads).filter(is_scored)
+        rows = sold.join(demand, KEYS, "full", coalesce=True).sort("date", *SERIES)
+        rows = self._labelled(rows.fill_null(0))
+        rows = rows.with_columns(forecast_kind=self.fitted.kinds(rows))
+        return with_item_baselines(rows, past)
+
+    def _demand(
+        self, levels: list[float], quantiles: Sequence[float], threads: int
+    ) -> pl.DataFrame:
+        """Return the keys and figures of demand. Everything may be out of season."""
+        # A quantile is a bound of the interval that ends at it.
+        widths = {p: round(abs(200 * p - 100), 9) for p in quantiles if p != 0.5}
+        figures = {"forecast": "forecast"} | {n: n for each in levels for n in bound_names(each)}
+        for p in quantiles:
+            figures[quantile_name(p)] = bound_names(widths[p])[p > 0.5] if p in widths else "median"
+        keys = {"store": pl.String, "product": pl.String, "date": pl.Date}
+        blank = pl.DataFrame(schema=keys | dict.fromkeys(figures, pl.Float64))
+        batches = Demand(self.fitted, threads=threads).batches(sorted({*levels, *widths.values()}))
+        tables = (table.select(KEYS, **figures).cast(blank.schema) for table, _ in batches)
+        return pl.concat([blank, *tables])
+
+    def _labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Add the labels as they were at the origin. What is new has those that it came with."""
+        past, later = self.origin.past, self.origin.later
+        for mode in SERIES:
+            if label := past.layout.modes[mode]:
+                pairs = (sales.counts(mode, label).sort("last_", label) for sales in (later, past))
+                known = pl.concat(
+                    each.select(pl.col(mode, label).cast(pl.String)) for each in pairs
+                )
+                labels = pl.col(mode).replace_strict(
+                    *known.unique(mode, keep="last"), default=UNLABELLED
+                )
+                rows = rows.insert_column(rows.columns.index("forecast"), labels.alias(label))
+        return rows
+
+
+def trials(
     sales: Sales,
+    known_at: Callable[[date], Sales],
     settings: ForecasterSettings,
     resources: fitting.Resources,
     lengths: list[int],
-    tuning: Tuning | None,
-    levels: list[float],
-    quantiles: Sequence[float] = (),
-) -> Iterator[pl.DataFrame]:
-    """Yield in chunks the rows that followed each origin, with their forecasts."""
+    tuning: Tuning | None = None,
+) -> Iterator[Trial]:
+    """Fit a model at each origin, to the sales as they were `known_at` its date."""
     filled = sales.filled(settings.absent)
     for length in lengths:
-        origin = Origin.of(sales, settings, length, filled)
-        fitted = origin.fit(settings, resources, tuning)
-        for chunk in origin.chunks():
-            with thread_pool(resources.n_jobs) as threads:
-                rows = origin.answered(fitted, chunk, levels, threads, quantiles)
-            yield rows
+        # Reading all of the sales has given any warnings already.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            past = known_at(sales.dates[length - 1])
+        origin = Origin.of(sales, settings, length, filled, past)
+        yield Trial(origin, origin.fit(settings, resources, tuning), resources.n_jobs)

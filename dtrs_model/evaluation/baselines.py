@@ -1,7 +1,11 @@
-"""The simple forecasts that a model has to beat. Both are a rate times the row's exposure.
+"""The simple forecasts that a model has to beat.
 
-- `mean_12`: the offer's mean rate, units / exposure, over the last twelve months.
-- `seasonal_naive`: its rate when that season last came, a year ago or by day a week ago.
+- `mean_12`: the mean over the last twelve months.
+- `mean_3`: the mean over the last three. Only a backtest has it.
+- `seasonal_naive`: what sold when that season last came, a year ago or by day a week ago.
+
+`Baselines` know the plan: they forecast an offer by its rate, units / exposure, times the row's
+exposure. `with_item_baselines` does not, and forecasts an item by its units.
 """
 
 from dataclasses import dataclass, field
@@ -13,8 +17,12 @@ import polars as pl
 from dtrs_model.common.tables import Frame, streamed, value_of
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
 from dtrs_model.panel.layout import SERIES, Layout
+from dtrs_model.panel.sales import Sales
 
 BASELINES = ("mean_12", "seasonal_naive")
+QUARTER = 3
+# The months of each mean.
+MEANS = {"mean_12": YEAR, "mean_3": QUARTER}
 # Rates are summed as whole multiples of 1 / this, about twelve decimal places.
 RESOLUTION = 2.0**40
 ALL_ROWS = pl.lit(True)
@@ -79,6 +87,38 @@ class Baselines:
     @cached_property
     def _end(self) -> date:
         return value_of(self.sales, pl.max("date"))
+
+
+def with_item_baselines(rows: pl.DataFrame, past: Sales) -> pl.DataFrame:
+    """Add the three baselines for each item and period, whichever promotion runs.
+
+    From an item's first row on, a period without a row sold nothing, as it does when it is scored.
+    """
+    calendar = past.calendar
+    sales = past.rows.select(*SERIES, "units", period_=calendar.numbers())
+    period = pl.col("period_")
+    reported = pl.Series([calendar.number(day) for day in past.dates])
+    starts = {name: past.origin + 1 - calendar.span(months) for name, months in MEANS.items()}
+    sums = {name: pl.col("units").filter(period >= start).sum() for name, start in starts.items()}
+    items = streamed(sales.group_by(SERIES).agg(first_=period.min(), **sums))
+    for name, start in starts.items():
+        periods = len(reported) - reported.search_sorted(items["first_"].clip(start))
+        # Rounded, because the streaming engine adds its batches in any order.
+        items = items.with_columns(pl.col(name).round(6) / periods)
+
+    season = calendar.season_length
+    last_season = sales.filter(period > past.origin - season).group_by(*SERIES, "period_")
+    sold = streamed(last_season.agg(like_units_=pl.sum("units").round(6)))
+    like = past.origin - (past.origin - calendar.numbers()) % season
+    was_on_sale = (period >= pl.col("first_")) & period.is_in(reported.implode())
+    naive = pl.when(was_on_sale).then(pl.col("like_units_").fill_null(0)).otherwise("mean_12")
+    return (
+        rows.with_columns(period_=like)
+        .join(items, SERIES, "left", maintain_order="left")
+        .join(sold, [*SERIES, "period_"], "left", maintain_order="left")
+        .with_columns(pl.col(*MEANS).fill_null(0))
+        .select(*rows.columns, "mean_12", naive.alias("seasonal_naive"), "mean_3")
+    )
 
 
 def _means(sales: Frame, keys: list[str], layout: Layout) -> pl.DataFrame:

@@ -17,7 +17,7 @@ ONE_STORE = "all"
 # utilsforecast takes any further column for a model's forecast.
 NO_FORECASTS = (
     *("cold_start", "unseen_group", "unusual_price", "failed_test", "forecast_kind"),
-    *("weight", "exposure"),
+    *("weight", "exposure", "horizon", "abc"),
 )
 
 

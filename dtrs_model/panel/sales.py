@@ -27,7 +27,7 @@ from dtrs_model.common.tables import (
 from dtrs_model.common.warn import warn
 from dtrs_model.panel.absent import Absent, with_zeros
 from dtrs_model.panel.aggregation import period_sales, refuse_odd_exposure, regular_promotion
-from dtrs_model.panel.attributes import AttributeTables, cell_text
+from dtrs_model.panel.attributes import AttributeTables, cell_text, read_attributes
 from dtrs_model.panel.calendar import Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, gap_notice, iso_dates
 from dtrs_model.panel.layout import COST, IN_STOCK, PRICES, UNLABELLED, Context, Layout
@@ -127,13 +127,15 @@ def read_sales(
     period: Period = "month",
     week_start: Weekday | None = None,
     drivers: Sequence[str] | None = (),
+    until: date | None = None,
 ) -> Sales:
     """Return the complete periods of daily, weekly or monthly `sales`, unless they are `Sales`.
 
-    With None for `drivers`, prices and stock are not read either.
+    With None for `drivers`, prices and stock are not read either. With the date of a period as
+    `until`, later lines have no say: not even in a label, or in which promotion is the regular one.
     """
     if isinstance(sales, Sales):
-        return sales
+        return sales.during([day for day in sales.dates if day <= until]) if until else sales
     nixtla = NixtlaFrame.of(sales, period)
     lines, layout = _standard_lines(in_our_names(sales), context, drivers)
     by_date = streamed(lines.group_by("date").agg(lines=pl.len()))
@@ -141,10 +143,15 @@ def read_sales(
         raise InputError("The sales table has no rows.")
     refuse_non_numbers(lines, "units")
     lines, dates = _without_strays(lines, by_date, period)
-    lines = _labelled(lines.cast({"units": pl.Float64}), layout)
 
     frequency = Frequency.detect(dates)
     calendar = frequency.calendar(period, week_start)
+    if until:
+        end = frequency.placing(calendar).last_day(until)
+        lines = lines.filter(pl.col("date") <= end)
+        dates = dates.filter(dates <= end)
+        frequency = replace(Frequency.detect(dates, frequency.grain), last=end)
+    lines = _labelled(lines.cast({"units": pl.Float64}), layout)
     dated = frequency.placing(calendar).dates()
     are_finer = frequency.is_finer_than(period)
     rows = lines.with_columns(dated)
@@ -164,7 +171,8 @@ def read_sales(
     panel = Sales(
         rows, layout, calendar, complete, is_pandas(sales), nixtla=nixtla, are_finer=are_finer
     )
-    return replace(panel, later_days=frequency.days_after(calendar, complete[-1])).during(complete)
+    later_days = 0 if until else frequency.days_after(calendar, complete[-1])
+    return replace(panel, later_days=later_days).during(complete)
 
 
 def _standard_lines(
@@ -272,18 +280,35 @@ def _has_repeats(lines: pl.LazyFrame, layout: Layout) -> bool:
     return value_of(lines, hashes.n_unique() < pl.len())
 
 
+def days_of(rows: pl.LazyFrame, name: str = "date") -> pl.Expr:
+    """Read a column of dates, times or ISO text as days."""
+    column = pl.col(name)
+    if not isinstance(rows.collect_schema()[name], pl.Date | pl.Datetime):
+        text = column.cast(pl.String)
+        day = iso_dates(text, streamed(rows.select(text).unique())[name])
+        fix = "Give dates, or text such as 2024-01-31."
+        refuse(rows.select(name), day.is_null(), f"have an unreadable {name}", fix)
+        return day
+    if reason := why_next_day(rows.select(name)):
+        warn(reason)
+        return next_days(column)
+    return column.dt.date()
+
+
+def with_attributes(
+    sales: Sales, table: DataFrameOrQuery, names: Sequence[str], until: date | None = None
+) -> Sales:
+    """Add the attributes that the user's `table` has, up to any period `until`."""
+    rows = to_lazy(in_our_names(table), ["store", "product", "date", *names])
+    if until:
+        rows = rows.filter(days_of(rows) <= sales.calendar.last_day(until))
+    return replace(sales, attributes=read_attributes(rows, names))
+
+
 def _typed(rows: pl.LazyFrame, layout: Layout) -> pl.LazyFrame:
     """Check the keys and exposure, and convert ids to text, dates to days, numbers to floats."""
     schema = rows.collect_schema()
-    day = pl.col("date").dt.date()
-    if not isinstance(schema["date"], pl.Date | pl.Datetime):
-        text = pl.col("date").cast(pl.String)
-        day = iso_dates(text, streamed(rows.select(text).unique())["date"])
-        fix = "Give dates, or text such as 2024-01-31."
-        refuse(rows.select("date"), day.is_null(), "have an unreadable date", fix)
-    elif reason := why_next_day(rows.select("date")):
-        warn(reason)
-        day = next_days(pl.col("date"))
+    day = days_of(rows)
     texts = [
         text_of(name, schema[name]) for name in (*layout.ids, *layout.labels) if name in schema
     ]
