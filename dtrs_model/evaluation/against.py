@@ -16,6 +16,7 @@ from dtrs_model.common.tables import (
 )
 from dtrs_model.evaluation.methods import MODEL, bounds_of, figures_in, renamed
 from dtrs_model.panel.calendar import Calendar
+from dtrs_model.panel.frequency import PERIOD_OF, Frequency
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.nixtla import OURS, is_nixtla
 from dtrs_model.panel.sales import days_of
@@ -82,6 +83,18 @@ class OwnForecasts:
             rows = renamed(rows, old, new)
         return cls(rows, list(new_names.values()), notices + dating)
 
+    def refuse_unless_about(self, items: pl.DataFrame) -> None:
+        """Raise what `beside` would for any backtest of these stores' products, and spare it."""
+        theirs = _with_our_ids(self.rows, items).drop_nulls([*SERIES, *self.methods])
+        if theirs.is_empty():
+            raise InputError(
+                f"None of your forecasts is for an item of the sales. Yours are such as\n"
+                f"{list_rows(self.rows.head(1))}\nand the items such as\n"
+                f"{list_rows(items.sort(SERIES).head(1))}\nIf the sales have several stores, name "
+                "the store too."
+            )
+        _refuse_repeats(theirs, [*SERIES, "date", "origin"])
+
     def beside(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
         """Return those `rows` that all methods forecast, with their forecasts. Add notices.
 
@@ -132,9 +145,11 @@ def _by_period(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, li
     period = calendar.period
     is_a_month = (days.dt.day().n_unique() == 1) or (days == days.dt.month_end()).all()
     if periods.is_duplicated().any() or (period == "month" and not is_a_month):
+        theirs = PERIOD_OF[Frequency.detect(days).grain]
         raise InputError(
             f"The backtest is by {period}, but your forecasts have dates such as "
-            f"{', '.join(map(str, days[:3]))}. Set its period to that of your forecasts."
+            f"{', '.join(map(str, days[:3]))}. Set the period to {theirs}, or date each "
+            f"forecast by its {period}."
         )
     notices = []
     if period == "week" and len(off := days.filter(days != periods)):

@@ -1,9 +1,7 @@
 """`dtrs inspect`: run the stages that read the data in a scratch workspace, and describe it."""
 
 import sys
-from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import polars as pl
@@ -13,32 +11,21 @@ from dtrs_model.panel.layout import PAID_PRICE, Layout
 from dtrs_model.panel.splits import split_periods
 from dtrs_pipeline.cli.display import results, show_notice
 from dtrs_pipeline.cli.options import notice_unused_settings, with_sales
-from dtrs_pipeline.cli.questions import Answers, UnansweredError, answered, columns_in
-from dtrs_pipeline.gates.validation import GateError
+from dtrs_pipeline.cli.questions import Answers
+from dtrs_pipeline.cli.scratch import sales_read
 from dtrs_pipeline.readers.panel.survey import check_plan
 from dtrs_pipeline.readers.sources.discovery import find_sources
-from dtrs_pipeline.runner.listener import Listener
-from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import table_of
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.extracts import RAW_EXTRACTS, extracts_of
+from dtrs_pipeline.stages.data.extracts import extracts_of
 from dtrs_pipeline.stages.data.labels import MEMBER_LABELS, sales_in_brief
-from dtrs_pipeline.stages.data.mapping import with_mapping
-from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, panel_months, whole_panel
+from dtrs_pipeline.stages.data.panel import panel_file, panel_months, whole_panel
 from dtrs_pipeline.stages.exports import without_formulas
 from dtrs_pipeline.workspace.folder import Workspace
 
 # These stop a run. Whoever then inspects the file needs to see its rows, beside the warning.
 LENIENT_GATES = {gate: {"action": "warn"} for gate in ("partial_delivery", "implausible_units")}
 DERIVED = {"exposure": "the dates", PAID_PRICE: "the prices and units"}
-
-
-class _Notices(Listener):
-    def __init__(self, notices: list[str]) -> None:
-        self.notices = notices
-
-    def notice(self, message: str) -> None:
-        self.notices.append(message)
 
 
 def inspect_data(
@@ -51,20 +38,9 @@ def inspect_data(
     if config is None:
         notice_unused_settings()
     settings = Settings.read(config) if config else Settings()
-    settings = with_sales(settings, sales).updated(cluster={"address": None}, forecast=chosen)
+    settings = with_sales(settings, sales).updated(forecast=chosen)
     settings = settings.updated(gates=LENIENT_GATES)
-    with TemporaryDirectory(prefix="dtrs-") as scratch:
-        workspace = Workspace.create(Path(scratch))
-        notices: list[str] = []
-        try:
-            answered(partial(_read, workspace, settings, print_rows, notices), answers)
-        except UnansweredError:
-            # They would speak of a reading that nobody has chosen.
-            notices.clear()
-            raise
-        finally:
-            for notice in notices:
-                show_notice(notice)
+    with sales_read(settings, answers, may_be_short=print_rows) as workspace:
         settings = workspace.settings()
         coverage = extracts_of(workspace).coverage
         check_plan(settings, find_sources(settings), coverage)
@@ -76,27 +52,6 @@ def inspect_data(
             if not print_rows:
                 raise
             show_notice(f"A run would stop here. {error}")
-
-
-def _read(
-    workspace: Workspace,
-    settings: Settings,
-    may_be_short: bool,
-    notices: list[str],
-    answers: Answers,
-) -> None:
-    """Run the stages that read the sales, and put what they say in place of earlier `notices`."""
-    notices.clear()
-    workspace.save_settings(with_mapping(settings.with_values(answers), columns_in(answers)))
-    try:
-        for stage in (RAW_EXTRACTS, MONTHLY_PANEL, *MEMBER_LABELS.values()):
-            StageRun(stage, workspace, _Notices(notices), quick_gates=True).run()
-    except GateError as error:
-        data = settings.input.database or settings.input.data
-        raise InputError(f"A run on {data} would stop here.\n{error}") from None
-    if not may_be_short:
-        coverage = extracts_of(workspace).coverage
-        coverage.ask_for_a_shorter_period(len(coverage.dates))
 
 
 def _print_rows(workspace: Workspace) -> None:

@@ -46,6 +46,23 @@ PeriodOption = Annotated[
 Output = Annotated[Path | None, typer.Option(help="A .csv, .xlsx or .parquet file to write.")]
 First = Annotated[str | None, typer.Option("--from", metavar="YYYY-MM", help="First month to use.")]
 Last = Annotated[str | None, typer.Option("--to", metavar="YYYY-MM", help="Last month to use.")]
+Horizon = Annotated[
+    int | None,
+    typer.Option(help="Periods ahead: the plan's reach, or a year of months, 13 weeks, 28 days."),
+]
+PresetOption = Annotated[
+    Literal["auto", "paper"] | None, typer.Option(help="auto, or the method as published.")
+]
+Holidays = Annotated[
+    str | None, typer.Option(metavar="US|DE-BW", help="The region whose holidays count.")
+]
+Formats = Annotated[
+    str | None, typer.Option(metavar="csv,xlsx", help="Write the outputs like this too.")
+]
+Accept = Annotated[
+    list[str] | None,
+    typer.Option(metavar="GATE", help="Let a gate only warn, for this run. May be repeated."),
+]
 
 
 def _column(role: str, more_help: str) -> Any:
@@ -129,31 +146,17 @@ def run(
         ),
     ] = None,
     period: PeriodOption = None,
-    horizon: Annotated[
-        int | None,
-        typer.Option(
-            help="Periods ahead: the plan's reach, or a year of months, 13 weeks, 28 days."
-        ),
-    ] = None,
-    preset: Annotated[
-        Literal["auto", "paper"] | None, typer.Option(help="auto, or the method as published.")
-    ] = None,
+    horizon: Horizon = None,
+    preset: PresetOption = None,
     levels: Levels = None,
     quantiles: Quantiles = None,
     drivers: Drivers = None,
     attributes: Attributes = None,
-    holidays: Annotated[
-        str | None, typer.Option(metavar="US|DE-BW", help="The region whose holidays count.")
-    ] = None,
+    holidays: Holidays = None,
     first: First = None,
     last: Last = None,
-    formats: Annotated[
-        str | None, typer.Option(metavar="csv,xlsx", help="Write the outputs like this too.")
-    ] = None,
-    accept: Annotated[
-        list[str] | None,
-        typer.Option(metavar="GATE", help="Let a gate only warn, for this run. May be repeated."),
-    ] = None,
+    formats: Formats = None,
+    accept: Accept = None,
     retune: Annotated[
         bool, typer.Option("--retune", help="Tune and test afresh, even if that is not yet due.")
     ] = False,
@@ -178,6 +181,65 @@ def run(
             clear_adjustments=adjustments == "",
             answers=_answers(values, date=date, units=units, product=product, store=store),
         )
+
+
+@app.command()
+def backtest(
+    data: Data,
+    origins: Annotated[
+        int | None,
+        typer.Option(min=1, help="How many past dates to forecast from. Unset: up to 4, or yours."),
+    ] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Your own past forecasts, to compare with.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(help="An .html file for the page, or .csv, .xlsx or .parquet for the scores."),
+    ] = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    config: Config = None,
+    table: Table = None,
+    query: Query = None,
+    date: DateColumn = None,
+    units: UnitsColumn = None,
+    product: ProductColumn = None,
+    store: StoreColumn = None,
+    values: Set = None,
+    period: PeriodOption = None,
+    horizon: Horizon = None,
+    preset: PresetOption = None,
+    levels: Levels = None,
+    quantiles: Quantiles = None,
+    drivers: Drivers = None,
+    attributes: Attributes = None,
+    holidays: Holidays = None,
+    first: First = None,
+    last: Last = None,
+    formats: Formats = None,
+    accept: Accept = None,
+    # These three are taken only so that the command line of a run works here too.
+    plan: Annotated[str | None, typer.Option(hidden=True)] = None,
+    adjustments: Annotated[str | None, typer.Option(hidden=True)] = None,
+    retune: Annotated[bool, typer.Option("--retune", hidden=True)] = False,
+) -> None:
+    """Forecast your past sales, and compare with simple rules and your own forecasts."""
+    spare_the_collector()
+    from dtrs_pipeline.cli.backtest import run_backtest
+    from dtrs_pipeline.cli.display import show_notice
+    from dtrs_pipeline.cli.options import overrides_for, sales_in, settings_for
+
+    with _user_errors():
+        if plan or adjustments:
+            show_notice("A backtest uses no --plan and no --adjustments, which know of later days.")
+        inputs = sales_in(data, table, query) | {"first_month": first, "last_month": last}
+        inputs |= {"plan": "", "adjustments": ""}
+        options: dict[str, Any] = {"horizon": horizon, "preset": preset, "period": period}
+        options |= {"holidays": holidays} | _lists(levels, quantiles, drivers, attributes)
+        settings = settings_for(workspace, config, inputs, options, formats, will_be_saved=False)
+        settings = settings.updated(**overrides_for(settings, accept or [], retune))
+        answers = _answers(values, date=date, units=units, product=product, store=store)
+        run_backtest(workspace, settings, answers, origins, against, output)
 
 
 @app.command()

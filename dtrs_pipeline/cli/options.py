@@ -43,6 +43,7 @@ def settings_for(
     inputs: dict[str, Any],
     options: dict[str, Any],
     formats: str | None = None,
+    will_be_saved: bool = True,
 ) -> Settings:
     """Lay a command's options over `config`, or else over the settings of the workspace.
 
@@ -51,6 +52,7 @@ def settings_for(
         inputs: The options that belong to `[input]`. Those that were not given are None.
         options: Likewise, those of `[forecast]`.
         formats: The text of --formats.
+        will_be_saved: Whether the workspace is to be built with them.
     """
     if (root / MARKER).exists():
         Workspace.open(root)  # This takes out any saved password, which the settings would refuse.
@@ -60,7 +62,7 @@ def settings_for(
     else:
         notice_unused_settings(root / SETTINGS)
         if (root / SETTINGS).is_file():
-            settings = _carried_over(root / SETTINGS, inputs, options)
+            settings = _carried_over(root / SETTINGS, inputs, options, will_be_saved)
     settings = with_sales(settings, inputs)
     if settings.input.database and not (inputs["table"] or inputs["query"]):
         show_notice(
@@ -108,7 +110,9 @@ def with_what_lasts(settings: Settings, root: Path, inputs: dict[str, Any]) -> S
     return settings.updated(input=lasting)
 
 
-def _carried_over(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -> Settings:
+def _carried_over(
+    path: Path, inputs: dict[str, Any], options: dict[str, Any], will_be_saved: bool
+) -> Settings:
     """Return the workspace's settings, less those that do not carry over to this command."""
     settings = Settings.read(path)
     for name, flag in (("first_month", "--from"), ("last_month", "--to")):
@@ -116,6 +120,11 @@ def _carried_over(path: Path, inputs: dict[str, Any], options: dict[str, Any]) -
         if month and inputs[name] is None:
             show_notice(f"The last run had {flag} {month}. This one goes without.")
     if options.get("period") not in (None, settings.forecast.period):
+        if will_be_saved:
+            show_notice(
+                f"The workspace was by {settings.forecast.period}, and is built again by "
+                f"{options['period']}. What it has published stays under history/."
+            )
         settings = _for_another_period(settings, options)
     for name in ("preset", "period", "horizon", "drivers", "attributes", "holidays"):
         kept = getattr(settings.forecast, name)
@@ -130,10 +139,6 @@ def _for_another_period(settings: Settings, options: dict[str, Any]) -> Settings
     """Drop the horizon and the usual schedule, which belong to the period so far."""
     period = settings.forecast.period
     horizon = settings.forecast.horizon
-    show_notice(
-        f"The workspace was by {period}, and is built again by {options['period']}. "
-        "What it has published stays under history/."
-    )
     if horizon and options["horizon"] is None:
         show_notice(f"The last run had --horizon {horizon}, in {period}s. This one goes without.")
     cron = None if settings.automation.cron == CRONS[period] else settings.automation.cron

@@ -1,6 +1,7 @@
 """The attributes of stores and products, from columns of the lookups, the sales or a plan."""
 
 from collections.abc import Iterator
+from datetime import date
 
 import polars as pl
 
@@ -20,8 +21,11 @@ from dtrs_pipeline.settings import Settings
 DESCRIPTION = "description"
 
 
-def read_attributes(settings: Settings) -> AttributeTables:
-    """Return the named attributes. A later file overrides an earlier one, and a lookup them all."""
+def read_attributes(settings: Settings, last: date | None = None) -> AttributeTables:
+    """Return the named attributes. A later file overrides an earlier one, and a lookup them all.
+
+    Lines of the sales after any `last` day are passed over.
+    """
     tables: AttributeTables = {}
     names = settings.attributes
     if not names:
@@ -29,7 +33,7 @@ def read_attributes(settings: Settings) -> AttributeTables:
     sales = (source.open() for source in find_sources(settings) if isinstance(source, SalesTable))
     pairs: dict[str, dict[str, list[pl.DataFrame]]] = {name: {} for name in names}
     for table in sales:
-        for name, mode, values in _pairs(table, names):
+        for name, mode, values in _pairs(table, names, last):
             pairs[name].setdefault(mode, []).append(values)
     for name, by_mode in pairs.items():
         distinct = {mode: _distinct(pl.concat(parts)) for mode, parts in by_mode.items()}
@@ -59,7 +63,9 @@ def listed_attributes(table: Table | None, mode: str, names: list[str]) -> list[
     return [values for _, of, values in _pairs(table, names) if of == mode] if table else []
 
 
-def _pairs(table: Table, names: list[str]) -> Iterator[tuple[str, str, pl.DataFrame]]:
+def _pairs(
+    table: Table, names: list[str], last: date | None = None
+) -> Iterator[tuple[str, str, pl.DataFrame]]:
     """Yield an attribute's name, a mode, and their distinct pairs, in the order of the lines."""
     by_header = {plain(header): place for place, header in enumerate(table.names)}
     if table.roles.caption is not None:
@@ -68,10 +74,10 @@ def _pairs(table: Table, names: list[str]) -> Iterator[tuple[str, str, pl.DataFr
     modes = {mode: table.roles.places[mode] for mode in SERIES[::-1] if mode in table.roles.places}
     if not places:
         return
-    for cells in table.grid.blocks(sorted({*modes.values(), *places.values()})):
+    for cells in table.cells_until(sorted({*modes.values(), *places.values()}), last):
         for name, place in places.items():
             for mode, at in modes.items():
-                texts = {mode: as_text(cells.rows[str(at)]), name: as_text(cells.rows[str(place)])}
+                texts = {mode: as_text(cells[str(at)]), name: as_text(cells[str(place)])}
                 rows = _distinct(pl.DataFrame(texts))
                 rows = rows.with_columns(
                     ids.cleaned(rows[mode]).alias(mode), cell_text(name, pl.String())

@@ -1,6 +1,7 @@
 """Products' descriptions, from a column of the sales or of the products' lookup."""
 
 from collections.abc import Iterator
+from datetime import date
 
 import polars as pl
 
@@ -13,11 +14,13 @@ from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
 
-def read_descriptions(settings: Settings, products: pl.Series) -> pl.DataFrame:
-    """Return the latest `description` of those `products` that have one."""
+def read_descriptions(
+    settings: Settings, products: pl.Series, last: date | None = None
+) -> pl.DataFrame:
+    """Return the latest `description` of those `products` that have one, by any `last` day."""
     found = pl.DataFrame(schema={"product": pl.String, "description": pl.String})
     for table in _tables(settings):
-        found = pl.concat([*_described(table), found]).unique("product", keep="last")
+        found = pl.concat([*_described(table, last), found]).unique("product", keep="last")
         if products.is_in(found["product"].implode()).all():
             break
     return found.filter(pl.col("product").is_in(products.implode())).sort("product")
@@ -34,10 +37,10 @@ def _tables(settings: Settings) -> Iterator[Table]:
         yield table
 
 
-def _described(table: Table) -> Iterator[pl.DataFrame]:
+def _described(table: Table, last: date | None) -> Iterator[pl.DataFrame]:
     assert table.roles.caption is not None
     places = {"product": table.roles.places["product"], "description": table.roles.caption}
-    for cells in table.grid.blocks(list(places.values())):
-        rows = pl.DataFrame({name: as_text(cells.rows[str(at)]) for name, at in places.items()})
+    for cells in table.cells_until(list(places.values()), last):
+        rows = pl.DataFrame({name: as_text(cells[str(at)]) for name, at in places.items()})
         rows = rows.unique(keep="last", maintain_order=True)
         yield pl.DataFrame({each.name: ids.cleaned(each) for each in rows}).drop_nulls()

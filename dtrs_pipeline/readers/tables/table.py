@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import lru_cache
 from pathlib import Path
 
@@ -131,11 +132,22 @@ class Table:
         if not read:
             raise InputError(f"{self.path} has a header but no rows. Restore or remove it.")
 
+    def cells_until(self, needed: Sequence[int], last: date | None) -> Iterator[pl.DataFrame]:
+        """Yield the `needed` cells. Of the sales, keep to the lines up to any `last` day."""
+        if last is None or not self.wanted.is_sales:
+            return (cells.rows for cells in self.grid.blocks(needed))
+        dated = (each.rows.with_columns(line=each.numbers) for each in self.blocks())
+        lines = pl.concat(rows.filter(pl.col("date") <= last)["line"] for rows in dated)
+        is_early = pl.col("line").is_in(lines.implode())
+        return (cells.rows.filter(is_early) for cells in self.grid.blocks(needed))
+
     def distinct(self, role: str) -> pl.Series:
         """Return the distinct text in a whole column of dates or numbers."""
         found = [pl.Series(role, [], pl.String)]
         for cells in self.grid.blocks(self.roles.needed):
-            columns = self._by_role(cells.rows).select(f"^({role}{'|end' * (role == 'date')})$")
+            columns = self._by_role(cells.rows).select(
+                f"^({role}{'|end|origin' * (role == 'date')})$"
+            )
             for column in columns.select(pl.col(pl.String)):
                 texts = column.unique().alias(role)
                 found.append(dates.without_times(texts).unique() if role == "date" else texts)

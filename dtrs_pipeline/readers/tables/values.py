@@ -73,7 +73,7 @@ class Values:
             return self.as_numbers(cells).alias(role)
         elif role == "bin":
             return cells
-        elif role in ("date", "end"):
+        elif role in ("date", "end", "origin"):
             values = self.as_dates(cells)
             fault = (f"have no readable {role}", "Write dates as 2024-01-31.")
             outside = f"have a date outside {limits.FIRST_YEAR} to {limits.LAST_YEAR}"

@@ -1,5 +1,6 @@
 """The subgroup of every store, product and promotion: its market, category or promotion group."""
 
+from datetime import date
 from functools import partial
 from typing import Any
 
@@ -72,12 +73,25 @@ def label_members(mode: str, task: Task) -> Summary:
 
 def _draft_attributes(task: Task, descriptions: pl.DataFrame) -> None:
     """Read those of stores too, since a column's values tell whose it is."""
-    tables = read_attributes(task.settings)
-    if len(descriptions):
-        tables["product"] = joined(descriptions, tables.get("product", descriptions))
+    tables = _described(read_attributes(task.settings), descriptions)
     for mode in SERIES:
         table = tables.get(mode, pl.DataFrame(schema={mode: pl.String}))
         table.write_parquet(task.draft(ATTRIBUTES.format(mode)))
+
+
+def _described(tables: AttributeTables, descriptions: pl.DataFrame) -> AttributeTables:
+    if descriptions.is_empty():
+        return tables
+    return tables | {"product": joined(descriptions, tables.get("product", descriptions))}
+
+
+def attributes_until(task: Task, products: pl.Series, last: date) -> AttributeTables:
+    """Return `attributes_of` as a run would have read them on the `last` day."""
+    if not attributes_of(task.workspace):
+        return {}
+    descriptions = read_descriptions(task.settings, products, last)
+    tables = _described(read_attributes(task.settings, last), descriptions)
+    return {mode: tables[mode] for mode in SERIES if len(tables.get(mode, ()))}
 
 
 def attributes_of(workspace: Workspace) -> AttributeTables:

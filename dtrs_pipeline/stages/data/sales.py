@@ -5,13 +5,14 @@ from datetime import date
 
 import polars as pl
 
-from dtrs_model.panel.layout import Layout
+from dtrs_model.common.tables import plain_text, streamed
+from dtrs_model.panel.layout import UNLABELLED, Layout
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
 from dtrs_pipeline.runner.freshness import require
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import extracts_of
-from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, attributes_of
+from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS, attributes_of, attributes_until
 from dtrs_pipeline.stages.data.panel import MONTHLY_PANEL, panel_file, whole_panel
 from dtrs_pipeline.stages.data.periods import panel_periods
 
@@ -54,6 +55,26 @@ def sales_of(task: Task, dates: list[date]) -> Sales:
         later_days=coverage.later_days if dates[-1] == coverage.dates[-1] else 0,
     )
     return sales.during(dates)
+
+
+def sales_known_at(task: Task, origin: date) -> Sales:
+    """Return the sales up to an `origin`, with the labels and attributes that they had by then."""
+    dates = [day for day in panel_periods(task.workspace) if day <= origin]
+    sales = sales_of(task, dates)
+    panel = whole_panel(task.workspace, dates).filter(pl.col("date") <= origin)
+    labels = {}
+    for mode in MEMBER_LABELS:
+        if label := sales.layout.modes.get(mode):
+            pairs = plain_text(streamed(panel.group_by(mode, label).agg(pl.max("date"))))
+            latest = pairs.drop_nulls().sort("date", label).unique(mode, keep="last")
+            labels[label] = pl.col(mode).replace_strict(*latest[mode, label], default=UNLABELLED)
+    products = sales.counts("product")["product"]
+    return replace(
+        sales,
+        rows=sales.rows.with_columns(**labels),
+        derived={**sales.derived, **labels},
+        attributes=attributes_until(task, products, sales.calendar.last_day(origin)),
+    )
 
 
 def actual_sales(task: Task, dates: list[date]) -> pl.LazyFrame:
