@@ -126,6 +126,8 @@ class OwnForecasts:
 
     def count(self, compared: int, ours: int) -> str:
         """Say how many rows were `compared`, and how many were left out on each side."""
+        if compared == ours == len(self.rows):
+            return f"All {compared:,} rows are compared."
         return (
             f"{compared:,} rows are compared. Left out: {ours - compared:,} of the backtest's for "
             f"which you have no forecast, and {len(self.rows) - compared:,} of yours that are "

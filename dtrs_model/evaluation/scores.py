@@ -30,7 +30,14 @@ from dtrs_model.evaluation import chance
 from dtrs_model.evaluation.abc_classes import with_abc
 from dtrs_model.evaluation.against import OwnForecasts
 from dtrs_model.evaluation.baselines import BASELINES, MEANS
-from dtrs_model.evaluation.methods import MODEL, hit_levels, hit_names, methods_in, with_hits
+from dtrs_model.evaluation.methods import (
+    MODEL,
+    hit_levels,
+    hit_names,
+    methods_in,
+    renamed,
+    with_hits,
+)
 from dtrs_model.forecasting.search import Competitor
 from dtrs_model.panel.calendar import PERIODS, Calendar, Period
 from dtrs_model.panel.frequency import PERIOD_OF, Frequency
@@ -125,6 +132,9 @@ class Contest:
         if not all(rows.schema[name].is_numeric() for name in ("units", "forecast")):
             raise InputError("units and forecast must hold numbers. Convert them.")
         others = methods_in(rows, list(labels), OUR_METHODS)
+        if MODEL in others:
+            rows = renamed(rows, MODEL, f"your {MODEL}")
+            others[others.index(MODEL)] = f"your {MODEL}"
         methods = ["forecast", *others]
         rows = rows.with_columns(pl.col(methods).cast(pl.Float64))
         # pandas has no other way to leave a forecast out.

@@ -1,10 +1,10 @@
 """`dtrs backtest`: forecasts of the past, beside simple rules and the user's own.
 
-It reads the sales in a scratch workspace. Of the user's, it reads the settings and writes FOLDER.
+It reads the sales in a scratch workspace. Of the user's, it reads the settings and adds to FOLDER.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -35,7 +35,7 @@ from dtrs_pipeline.stages.exports import FORMATS, write_table
 from dtrs_pipeline.stages.model.options import forecaster_settings, resources_of
 from dtrs_pipeline.workspace.sets import OUTPUTS
 
-FOLDER = "backtest"
+FOLDER = "backtests"
 PAGE = "backtest.html"
 GROUPINGS = ("horizon", "origin", "abc", "category", "store")
 
@@ -50,6 +50,8 @@ def run_backtest(
 ) -> None:
     """Backtest from `count` origins, write the page and its tables, and print what was found."""
     _check_files(root, settings, against, output)
+    if settings.cluster.address:
+        show_notice("A backtest works on this machine, and not on the cluster.")
     with sales_read(settings, answers, may_be_short=False) as workspace:
         task = StageRun(PERIOD_LABELS, workspace, quick_gates=True)
         task.run()
@@ -65,7 +67,8 @@ def run_backtest(
 
     for line in findings.in_brief():
         results.print(line)
-    _write(root / FOLDER, output, findings, rows, task.settings.outputs.formats)
+    messages.print()
+    _write(root, output, findings, rows, task.settings.outputs.formats)
 
 
 def _check_files(root: Path, settings: Settings, against: Path | None, output: Path | None) -> None:
@@ -175,28 +178,33 @@ def _findings(
 
 
 def _write(
-    folder: Path,
+    root: Path,
     output: Path | None,
     findings: Findings,
     rows: dict[bool, pl.DataFrame],
-    formats: list[str],
+    formats: Sequence[str],
 ) -> None:
-    """A page as the `output` takes the place of the `folder`. A table gets the scores too."""
-    is_page = output is not None and output.suffix.lower() == ".html"
-    if not is_page or formats:
-        folder.mkdir(parents=True, exist_ok=True)
-        tables = {"scores": findings.scores, "unplanned": rows[False], "planned": rows.get(True)}
-        for name, table in tables.items():
-            for format_ in FORMATS:
-                path = folder / f"{name}.{format_}"
-                # An earlier backtest's table must not pass for this one's.
-                path.unlink(missing_ok=True)
-                if table is not None and format_ in ("parquet", *formats):
-                    with replacing(path) as draft:
-                        write_table(table.lazy(), draft, format_, name)
-    if output and not is_page:
+    """A page as the `output` takes the place of a folder. A table gets a copy of the scores."""
+    page = output if output and output.suffix.lower() == ".html" else None
+    if output and not page:
         hand_over(findings.scores, output)
-    page = output if output and is_page else folder / PAGE
+    if formats or not page:
+        folder = _new_folder(root / FOLDER)
+        tables = {"planned" if planned else "unplanned": table for planned, table in rows.items()}
+        for name, table in (tables | {"scores": findings.scores}).items():
+            for format_ in ("parquet", *formats):
+                write_table(table.lazy(), folder / f"{name}.{format_}", format_, name)
+        page = page or folder / PAGE
+        messages.print(f"The tables are in {folder}")
     with replacing(page) as draft:
         draft.write_text(backtest_page(findings), "utf-8")
-    messages.print(f"\nThe plots, and the errors by horizon, store and class, are in {page}")
+    messages.print(f"The plots, and the errors by horizon, store and class, are in {page}")
+
+
+def _new_folder(parent: Path) -> Path:
+    """Number each backtest, so that no file is ever overwritten and two can be compared."""
+    parent.mkdir(parents=True, exist_ok=True)
+    numbers = (int(path.name) for path in parent.iterdir() if path.name.isdecimal())
+    folder = parent / str(max(numbers, default=0) + 1)
+    folder.mkdir()
+    return folder

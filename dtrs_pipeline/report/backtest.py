@@ -192,12 +192,12 @@ def _contenders(findings: Findings) -> list[tuple[str, bool, str, Colour]]:
     own = sorted(findings.own, key=lambda method: findings.overall()[method]["mae"])
     shown += [(title(m), False, m, colour) for m, colour in zip(own, OWN_COLOURS, strict=False)]
     rule = findings.rivals()[-1]
-    return [*shown, (title(rule), False, rule, "faint")]
+    return [*shown, (title(rule), False, rule, "sales")]
 
 
 def _totals_chart(findings: Findings) -> Chart:
     sold = findings.totals.filter(planned=False)
-    series = [line("sold", sold["date"], sold["units"], "sales")]
+    series = [bars("sold", sold["date"], sold["units"], "faint")]
     for name, planned, method, colour in _contenders(findings):
         totals = findings.totals.filter(planned=planned)
         units = totals["forecast" if method == MODEL else method]
@@ -222,7 +222,7 @@ def _charts(findings: Findings) -> list[Chart]:
         classes = scores.filter(grouping="abc")
         series["abc"].append(bars(name, classes["key"], classes["wape"], colour))
     aim = [float(findings.level) / 100] * len(ahead)
-    series[coverage].append(line(f"the aim of {findings.level}%", ahead, aim, "sales", True))
+    series[coverage].append(line(f"the aim of {findings.level}%", ahead, aim, "faint", True))
     return [
         *(chart(text, series[n], "share", x_title=axis) for n, text in by_horizon.items()),
         chart("Error (WAPE) by ABC class", series["abc"], "share"),

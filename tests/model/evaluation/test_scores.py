@@ -98,6 +98,7 @@ def test_other_sales_beside_own_forecasts_are_pointed_out():
 def test_a_column_of_own_forecasts_is_scored_or_named():
     rows = ROWS.with_columns(mine=pl.Series([6, 4, 20, 24, None]))
     assert overall(score(rows), "rows", "wape") == [("model", 5, 0.18), ("mine", 4, 0.1)]
+    assert overall(score(rows.rename({"mine": "model"}))) == [("model",), ("your model",)]
     with pytest.warns(DataWarning, match="mine stand before forecast, and are not scored"):
         score(rows.select("units", "mine", "forecast"))
     with pytest.raises(InputError, match=r"no \['region'\] to score by"):

@@ -29,7 +29,7 @@ def backtest(folder, sales, *options, status=0):
 
 
 def table(folder, name):
-    return pl.read_parquet(folder / "w" / "backtest" / f"{name}.parquet")
+    return pl.read_parquet(folder / "w/backtests/1" / f"{name}.parquet")
 
 
 def test_statsforecasts_results_get_the_figures_of_utilsforecast(tmp_path):
@@ -46,7 +46,7 @@ def test_statsforecasts_results_get_the_figures_of_utilsforecast(tmp_path):
     )
     theirs.to_csv(tmp_path / "theirs.csv")
     printed = backtest(tmp_path, SALES, "--against", tmp_path / "theirs.csv").stdout
-    assert "72 rows are compared. Left out: 0 of the backtest's" in printed
+    assert "All 72 rows are compared." in printed
 
     ours = table(tmp_path, "unplanned").select(
         unique_id=unique_id,
@@ -75,7 +75,7 @@ def test_it_answers_as_the_library_does_and_leaves_the_workspace_alone(tmp_path)
     (workspace / "outputs/demand.parquet").write_text("published")
 
     def files():
-        paths = (path for path in workspace.root.rglob("*") if "backtest" not in path.parts[-2:])
+        paths = (path for path in workspace.root.rglob("*") if "backtests" not in path.parts)
         return {path: path.is_file() and path.read_bytes() for path in paths}
 
     before = files()
@@ -127,7 +127,7 @@ def test_the_page_shows_the_scores_and_keeps_text_as_text(tmp_path):
     with browser_page() as page:
         errors = []
         page.on("pageerror", lambda error: errors.append(error))
-        page.goto((tmp_path / "w/backtest/backtest.html").as_uri())
+        page.goto((tmp_path / "w/backtests/1/backtest.html").as_uri())
         tiles = page.locator(".tile b").all_inner_texts()
         assert tiles[:2] == [f"{scores['wape'][0]:.1%}", "100.0%"]
         row = page.locator("#store tbody tr").first.locator("th, td").all_inner_texts()
