@@ -51,7 +51,7 @@ def history_lengths(
         if seen[0] < LEAST_HISTORY:
             raise InputError(
                 f"{origins} origin(s) with a horizon of {horizon} do not fit into {len(dates)} "
-                f"{calendar.period}s. Use fewer origins, a smaller step or a shorter horizon."
+                f"{calendar.period}s. Use fewer origins or a shorter horizon."
             )
     elif step:
         raise InputError("The origins are given as dates, so they need no step. Leave it out.")
@@ -206,12 +206,9 @@ class Trial:
     ) -> pl.DataFrame:
         """An item that sold without a forecast counts with a zero, and so does the reverse."""
         past, later = self.origin.past, self.origin.later
-        last = past.calendar.date(past.origin + self.fitted.settings.horizon)
-        dates = pl.Series([day for day in later.dates if day <= last], dtype=pl.Date)
-        is_scored = pl.col("date").is_in(dates.implode())
-        sales = later.rows.filter(is_scored).group_by(KEYS)
-        sold = plain_text(streamed(sales.agg(pl.sum("units").round(6))))
-        demand = self._demand(levels, quantiles, threads).filter(is_scored)
+        sold = plain_text(streamed(later.rows.group_by(KEYS).agg(pl.sum("units").round(6))))
+        # A period that is missing from the sales altogether is not scored.
+        demand = self._demand(levels, quantiles, threads).filter(pl.col("date").is_in(later.dates))
         rows = sold.join(demand, KEYS, "full", coalesce=True).sort("date", *SERIES)
         rows = self._labelled(rows.fill_null(0))
         rows = rows.with_columns(forecast_kind=self.fitted.kinds(rows))
@@ -228,7 +225,9 @@ class Trial:
             figures[quantile_name(p)] = bound_names(widths[p])[p > 0.5] if p in widths else "median"
         keys = {"store": pl.String, "product": pl.String, "date": pl.Date}
         blank = pl.DataFrame(schema=keys | dict.fromkeys(figures, pl.Float64))
-        batches = Demand(self.fitted, threads=threads).batches(sorted({*levels, *widths.values()}))
+        steps = range(self.origin.later.origin - self.origin.past.origin)
+        demand = Demand(self.fitted, threads=threads)
+        batches = demand.batches(sorted({*levels, *widths.values()}), steps)
         tables = (table.select(KEYS, **figures).cast(blank.schema) for table, _ in batches)
         return pl.concat([blank, *tables])
 

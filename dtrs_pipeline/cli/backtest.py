@@ -165,7 +165,7 @@ def _findings(
         calendar=sales.calendar,
         origins=[sales.dates[length - 1] for length in chosen.lengths],
         least_history=chosen.lengths[0],
-        horizon=chosen.horizon,
+        horizon=rows[False].select(pl.max("horizon")).item(),
         plan=[
             name for name in ("promotion", *sales.layout.covariates) if name in sales.layout.columns
         ],

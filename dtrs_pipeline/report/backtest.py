@@ -97,8 +97,9 @@ class Findings:
         """Say what was tested."""
         calendar = self.calendar
         first, last = (calendar.key(self.totals["date"].sort()[at]) for at in (0, -1))
+        span = first if first == last else f"{first} to {last}"
         return (
-            f"{first} to {last}, forecast up to {_many(self.horizon, calendar.period)} ahead from "
+            f"{span}, forecast up to {_many(self.horizon, calendar.period)} ahead from "
             f"{_many(len(self.origins), 'origin')}"
         )
 

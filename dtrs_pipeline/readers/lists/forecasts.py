@@ -9,10 +9,12 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.evaluation.against import YOURS
 from dtrs_model.panel.layout import SERIES
+from dtrs_pipeline.readers.cells import numbers
 from dtrs_pipeline.readers.cells.names import is_named
 from dtrs_pipeline.readers.cells.words import plain
 from dtrs_pipeline.readers.files.formats import open_grid
 from dtrs_pipeline.readers.roles.wanted import ONLY_ONE, Wanted
+from dtrs_pipeline.readers.tables.conventions import settle_decimal
 from dtrs_pipeline.readers.tables.table import Table
 from dtrs_pipeline.settings import Settings
 
@@ -24,7 +26,7 @@ HEADERS = {
 }
 SOLD = ("y", "units", "actual", "actuals", "sold", "units sold")
 FORECAST = r"(?i)forecast|fcst|predict|prognos|pr[eé]vis|pron[oó]st"
-BOUND = r"(?i)(?:(lower|upper)[ _]|(.+)-(lo|hi)-)([\d.]+)"
+BOUND = r"(?i)(?:(lower|upper)[ _]|(.+)[ _-](lo|hi)[ _-])([\d.]+)"
 # What pandas writes above the numbers of its rows.
 INDEX = r"(?i)|index|unnamed: \d+"
 
@@ -44,10 +46,16 @@ def read_forecasts(
     required = list(dict.fromkeys([*named, "date"]))
     table = Table(path, Wanted(settings, required, modes, known=known, named=named))
     if not (figures := _figures(table, is_nixtla)):
+        # This refuses a file without rows, in which no column could hold numbers.
+        next(table.blocks())
         raise InputError(
             f"{path}: no column holds forecasts. It has {', '.join(table.names)}. Head a column of "
             "numbers forecast."
         )
+    cells = pl.concat(table.sample.columns[place].distinct for place in figures.values())
+    if settings.reading.decimal is None and len(numbers.doubtful(cells)):
+        usual = table.grid.usual_decimal or table.sample.proven_decimal()
+        table.sample.decimal = settle_decimal(path, lambda: [cells], usual, table.roles.notes)
     table.roles.covariates.update(figures)
     table.roles.unused = [place for place in table.roles.unused if place not in figures.values()]
 

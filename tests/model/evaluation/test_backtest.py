@@ -141,3 +141,12 @@ def test_origins_that_have_no_sales_after_them_are_refused():
         Forecaster(horizon=3).backtest(SALES, [date(2021, 6, 1), date(2021, 12, 31)])
     with pytest.raises(InputError, match="origins is 0"):
         Forecaster(horizon=3).backtest(SALES, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("planned", [True, False])
+def test_periods_that_are_missing_from_the_sales_are_passed_over(planned):
+    sales = SALES.remove(pl.col("date").is_between(date(2021, 9, 1), date(2021, 10, 1)))
+    rows = Forecaster(horizon=2).backtest(sales, planned=planned)
+    assert rows["horizon"].unique().sort().to_list() == [3, 4]
+    assert score(rows)["bias"][0] == pytest.approx(0, abs=0.2)

@@ -9,8 +9,12 @@ from dtrs_model.panel.calendar import MONTHS
 from dtrs_model.panel.layout import Layout
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.cli.origins import rolling
+from dtrs_pipeline.cli.scratch import sales_read
 from dtrs_pipeline.readers.lists.forecasts import read_forecasts
+from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.settings import Settings
+from dtrs_pipeline.stages.data.periods import PERIOD_LABELS
+from dtrs_pipeline.stages.data.sales import sales_known_at
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.browser import browser_page, needs_browser
 from tests.support.command import dtrs
@@ -113,6 +117,20 @@ def test_nothing_after_the_origin_reaches_a_forecast_without_the_plan(tmp_path):
     assert not one["units"].equals(other["units"])
     assert_frame_equal(one.drop("units"), other.drop("units"), check_exact=True)
 
+    # Attributes move no forecast of so few known items, so they are looked at by themselves.
+    settings = Settings().updated(
+        input={"data": tmp_path / "b/sales.csv"},
+        forecast={"attributes": ["brand"]},
+        sales={"label_changes": "latest"},
+    )
+    with sales_read(settings, {}, may_be_short=False) as workspace:
+        (task := StageRun(PERIOD_LABELS, workspace, quick_gates=True)).run()
+        known = [sales_known_at(task, date(2021, month, 1)).attributes for month in (8, 9)]
+    assert [each["product"].row(0) for each in known] == [
+        ("000", "Green tea of the kind 000", "bfalse"),
+        ("000", "Black coffee", "btrue"),
+    ]
+
 
 @needs_browser
 def test_the_page_shows_the_scores_and_keeps_text_as_text(tmp_path):
@@ -153,6 +171,10 @@ def test_a_planners_own_list_is_read_in_any_dialect(tmp_path):
     ]
     assert notes[-1].endswith("not used: 'Price'.")
 
+    path.write_text("unique_id;ds;y;ETS;ETS lo 80\n007;2024-02-01;1.300;1.200,5;1.100\n")
+    rows, _ = read_forecasts(path, Settings(), {"store": ["all"], "product": ["007"]})
+    assert rows["units", "ETS", "ETS-lo-80"].rows() == [(1300, 1200.5, 1100)]
+
 
 @pytest.mark.parametrize(
     ("text", "message"),
@@ -160,6 +182,7 @@ def test_a_planners_own_list_is_read_in_any_dialect(tmp_path):
         ("store,product,date,forecast\ns0,tea,2021-09-01,5", "is for an item of the sales"),
         ("store,product,date,forecast\ns0,000,2022-09-01,5", "months that have sold"),
         ("store,product,date,guess\ns0,000,2021-09-01,5", "no column holds forecasts"),
+        ("store,product,date,forecast", "a header but no rows"),
         ("unique_id,ds,A\ns0_000,2021-09-06,5\ns0_000,2021-09-13,5", "Set the period to week"),
     ],
 )
