@@ -49,6 +49,8 @@ class OwnForecasts:
         """Read either layout. A method whose name is `taken` becomes `your` and that name."""
         names = column_names(table)
         rows = to_polars(table, [], names)
+        if rows.is_empty():
+            raise InputError("The forecasts to compare with have no rows.")
         if is_nixtla(table):
             rows = rows.rename(OURS | {"cutoff": "origin"}, strict=False)
         has_forecast = "forecast" in names and rows.schema["forecast"].is_numeric()

@@ -44,6 +44,8 @@ def history_lengths(
     """Return how many periods each origin sees, the earliest first."""
     dates = sales.dates
     calendar = sales.calendar
+    if isinstance(origins, date | str):
+        raise InputError(f"origins is {origins!r}; use a whole number, or a list of dates.")
     if not isinstance(origins, Iterable):
         refuse_unless_whole("origins", origins, 1)
         refuse_unless_whole("step", step or horizon, 1)

@@ -105,6 +105,8 @@ def score(
     if names is None and against is None:
         scores = scores_of([contest.sums(_usual_keys(table.columns, period))])
     else:
+        if table.is_empty():
+            raise InputError("There are no rows to score.")
         contest = contest.with_times(period).with_columns_for(names or [])
         if against is not None:
             own = OwnForecasts.read(against, contest.calendar(period), contest.rows.columns)

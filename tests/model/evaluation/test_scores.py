@@ -80,6 +80,7 @@ def test_one_id_may_name_a_store_and_a_product(unique_id):
     [
         (pl.concat([YOURS, YOURS[0]]), "2 of your forecasts share their store, product, date"),
         (YOURS.with_columns(product=pl.lit("tea")), "None of your forecasts matches"),
+        (YOURS.clear(), "have no rows"),
         (YOURS.drop("store"), "name the store too"),
         (YOURS.drop("forecast"), "a forecast in numbers"),
         (YOURS.with_columns(date=pl.Series([FEBRUARY, FEBRUARY + timedelta(7)] * 2)), "by month"),

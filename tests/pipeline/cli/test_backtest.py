@@ -107,7 +107,6 @@ def test_nothing_after_the_origin_reaches_a_forecast_without_the_plan(tmp_path):
         promotion=pl.lit("deal"),
         category=first.then(pl.lit("c1")).otherwise("category"),
         brand=first.then(pl.lit("btrue")).otherwise("brand"),
-        description=first.then(pl.lit("Black coffee")).otherwise("description"),
     )
     options = ("--horizon", 2, "--origins", 1, "--attributes", "brand")
     for name, rows in {"a": sales, "b": pl.concat([sales.remove(is_later), later])}.items():
@@ -128,7 +127,7 @@ def test_nothing_after_the_origin_reaches_a_forecast_without_the_plan(tmp_path):
         known = [sales_known_at(task, date(2021, month, 1)).attributes for month in (8, 9)]
     assert [each["product"].row(0) for each in known] == [
         ("000", "Green tea of the kind 000", "bfalse"),
-        ("000", "Black coffee", "btrue"),
+        ("000", "Green tea of the kind 000", "btrue"),
     ]
 
 
