@@ -10,7 +10,7 @@ import polars as pl
 from dtrs_model.evaluation.against import YOURS
 from dtrs_model.evaluation.methods import MODEL
 from dtrs_model.panel.calendar import Calendar
-from dtrs_pipeline.report.charts import Chart, Colour, bars, chart, line
+from dtrs_pipeline.report.charts import Chart, Colour, Series, bars, chart, line
 from dtrs_pipeline.report.page import MINUS, NOTHING
 from dtrs_pipeline.report.shell import page
 
@@ -208,26 +208,39 @@ def _totals_chart(findings: Findings) -> Chart:
 
 
 def _charts(findings: Findings) -> list[Chart]:
-    """Chart the error, bias and coverage by horizon, and the error by ABC class."""
-    axis = f"{findings.calendar.period.capitalize()}s ahead"
+    """Chart the error, bias and coverage by horizon, and the error by ABC class.
+
+    Forecasts of a single period ahead are charted by origin instead.
+    """
+    period = findings.calendar.period
+    grouping = "horizon" if findings.horizon > 1 else "origin"
     coverage = f"coverage_{findings.level}"
-    by_horizon = {"wape": "Error (WAPE)", "bias": "Bias", coverage: "Share inside the range"}
-    series: dict[str, list[dict[str, Any]]] = {name: [] for name in (*by_horizon, "abc")}
+    measures = {"wape": "Error (WAPE)", "bias": "Bias", coverage: "Share inside the range"}
+    lines: dict[str, list[Series]] = {measure: [] for measure in measures}
+    by_class = []
     for name, planned, method, colour in _contenders(findings):
         scores = findings.scores.filter(planned=planned, method=method)
-        rows = scores.filter(grouping="horizon")
-        ahead = rows["key"].cast(pl.Int64)
-        for measure in by_horizon:
+        rows = scores.filter(grouping=grouping)
+        places = rows["key"].cast(pl.Int64) if grouping == "horizon" else rows["key"].str.to_date()
+        for measure in measures:
             if rows[measure].count():
-                series[measure].append(line(name, ahead, rows[measure], colour, method in RULES))
+                lines[measure].append(line(name, places, rows[measure], colour, method in RULES))
         classes = scores.filter(grouping="abc")
-        series["abc"].append(bars(name, classes["key"], classes["wape"], colour))
-    aim = [float(findings.level) / 100] * len(ahead)
-    series[coverage].append(line(f"the aim of {findings.level}%", ahead, aim, "faint", True))
-    return [
-        *(chart(text, series[n], "share", x_title=axis) for n, text in by_horizon.items()),
-        chart("Error (WAPE) by ABC class", series["abc"], "share"),
+        by_class.append(bars(name, classes["key"], classes["wape"], colour))
+    aim = [float(findings.level) / 100] * len(places)
+    lines[coverage].append(line(f"the aim of {findings.level}%", places, aim, "faint", True))
+
+    axis = (
+        {"x_title": f"{period.capitalize()}s ahead"}
+        if grouping == "horizon"
+        else {"period": period}
+    )
+    charts = [
+        chart(f"{text} by {grouping}", lines[n], "share", **axis) for n, text in measures.items()
     ]
+    if len(classes) > 1:
+        charts.append(chart("Error (WAPE) by ABC class", by_class, "share"))
+    return charts
 
 
 def _table(findings: Findings, grouping: str) -> dict[str, Any] | None:
