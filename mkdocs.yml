@@ -62,6 +62,7 @@ nav:
       - guides/prices.md
       - guides/stock-outs.md
       - guides/promotions.md
+      - guides/calendar.md
       - guides/corrections.md
       - guides/orders.md
       - guides/budget.md

@@ -50,6 +50,9 @@ from dtrs_model.decisions.inventory.stock import (
 )
 from dtrs_model.decisions.items import named_item
 from dtrs_model.decisions.promotions import effects
+from dtrs_model.decisions.promotions.appraisal import Measure
+from dtrs_model.decisions.promotions.choice import choose
+from dtrs_model.decisions.promotions.options import Options
 from dtrs_model.decisions.promotions.past import past_promotions
 from dtrs_model.decisions.promotions.plans import side_by_side
 from dtrs_model.decisions.promotions.ranking import PromotionScenarios, rank_promotions
@@ -66,7 +69,7 @@ from dtrs_model.panel.calendar import PERIODS, Calendar, Period, Weekday
 from dtrs_model.panel.layout import Context
 from dtrs_model.panel.nixtla import as_models, is_nixtla
 from dtrs_model.panel.plans import with_weights
-from dtrs_model.panel.sales import Sales, read_plan, read_sales, with_attributes
+from dtrs_model.panel.sales import Sales, read_sales, with_attributes
 from dtrs_model.storage.archive import load_state, save_state
 from dtrs_model.uncertainty.levels import check_levels, check_quantiles
 
@@ -926,6 +929,63 @@ class Forecaster(Parameters):
         with thread_pool(self.n_jobs) as threads:
             return self._for_user(past_promotions(self.fitted, panel, regular, threads))
 
+    def choose_promotions(
+        self,
+        options: Table,
+        plan: DataFrame | None = None,
+        maximize: Measure = "margin",
+        max_per_period: int | None = None,
+        *,
+        by_option: bool = False,
+        regular: str | None = None,
+    ) -> Table:
+        """Choose the deals that add most to all of `demand`, as `dtrs choose-promotions` does.
+
+        It allows for what they take from rivals, from each other and from the period after. It may
+        choose none, and never chooses a price outside those that its product has had.
+
+        Args:
+            options: Rows of a plan, each with its `option`. Those of one option are taken together.
+                Two options for the same item and period exclude each other. An option may have a
+                `fixed_cost`, which counts once, against margin.
+            plan: What holds where no option is chosen, as in `demand`. It also fills what an
+                option's row leaves empty. Without it, that is business as usual, with its deals.
+            maximize: `margin`, `revenue` or `units`.
+            max_per_period: The most options that may run in any period.
+            by_option: Return a row for every option instead, with its `first` and `last` period,
+                its gain and bounds, and its `outcome`: `chosen`, or why not.
+            regular: The promotion that means none, as in `promotion_ranking`.
+
+        Returns:
+            The chosen plan: the rows of the chosen options, and then the rest of `plan`, where
+            `option` is empty. `gain` is what a row's whole option adds beside the others that were
+            chosen, between `lower_80` and `upper_80`.
+
+        Raises:
+            InputError: If an option is faulty, is past or names an unknown store or product, or if
+                the prices or costs for `maximize` are unknown.
+
+        Example:
+            >>> import polars as pl
+            >>> from dtrs_model import Forecaster
+            >>> from dtrs_model.datasets import synthetic_sales
+            >>> forecaster = Forecaster(horizon=3).fit(synthetic_sales())
+            >>> soup = {"store": "north", "product": "soup", "date": "2025-01-01"}
+            >>> deals = {"option": ["funded", "not funded"], "cost": [0.6, 1.2]}
+            >>> options = pl.DataFrame(soup | {"promotion": "deal", "price": 1.6} | deals)
+            >>> plan = pl.DataFrame(soup | {"promotion": "none", "price": 2.0, "cost": 1.2})
+            >>> forecaster.choose_promotions(options, plan)["option"].to_list()
+            ['funded']
+        """
+        fitted = self.fitted
+        planned = None if plan is None else self._read_plan(plan)
+        checked = Options.of(fitted, options, self._read_plan(options), planned)
+        with thread_pool(self.n_jobs) as threads:
+            choice = choose(fitted, checked, maximize, max_per_period, regular, threads)
+        for notice in choice.notices:
+            warn(notice)
+        return self._for_user(choice.options if by_option else choice.plan, like=options)
+
     def compare(self, plan: Table, other: DataFrame, *, regular: str | None = None) -> Table:
         """Set the forecasts of two plans side by side.
 
@@ -1217,8 +1277,7 @@ class Forecaster(Parameters):
 
     def _read_plan(self, plan: DataFrame) -> pl.DataFrame:
         fitted = self.fitted
-        attributes = {name: of.mode for of in fitted.covariates.attributes for name in of.values}
-        rows = read_plan(plan, fitted.layout, fitted.calendar, fitted.spellings, attributes)
+        rows = fitted.read_plan(plan)
         for notice in (*plan_notices(fitted, rows, fitted.origin), *fitted.failures_in(rows)):
             warn(notice)
         return rows

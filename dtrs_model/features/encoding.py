@@ -6,12 +6,14 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import Ints
+from dtrs_model.common.tables import DataFrame
 from dtrs_model.features.covariates import Covariates
 from dtrs_model.features.exposures import Exposures
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.panel.modes import Mode
+from dtrs_model.panel.sales import read_plan
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Encoding:
     modes: tuple[Mode, ...]
     exposures: Exposures | None
     covariates: Covariates
+
+    def read_plan(self, plan: DataFrame) -> pl.DataFrame:
+        """Check a user's plan, and return its rows in the sales' columns and spellings."""
+        attributes = {name: of.mode for of in self.covariates.attributes for name in of.values}
+        return read_plan(plan, self.layout, self.calendar, self.spellings, attributes)
 
     def encode(self, plan: pl.DataFrame) -> Rows:
         """Code a plan. Exposure means something only to a model that was trained with it."""

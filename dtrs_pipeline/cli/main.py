@@ -261,6 +261,31 @@ def predict(
 
 
 @app.command()
+def choose_promotions(
+    options: Annotated[Path, typer.Argument(help="The rows of a plan, each with its option.")],
+    maximize: Annotated[
+        Literal["margin", "revenue", "units"], typer.Option(help="What the deals should add to.")
+    ] = "margin",
+    max_per_period: Annotated[
+        int | None, typer.Option(min=1, help="The most options that may run at once.")
+    ] = None,
+    by_option: Annotated[
+        bool, typer.Option("--by-option", help="Give every option's gain, and not the chosen plan.")
+    ] = False,
+    values: Set = None,
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    output: Output = None,
+) -> None:
+    """Choose the deals that add most, net of rivals and later periods."""
+    spare_the_collector()
+    from dtrs_pipeline.cli.choose import choose_among
+
+    with _user_errors():
+        answers = _answers(values)
+        choose_among(workspace, options, maximize, max_per_period, answers, output, by_option)
+
+
+@app.command()
 def explain(
     product: Annotated[str, typer.Option(metavar="ID", help="The product.")],
     store: Annotated[str | None, typer.Option(metavar="ID", help="The store.")] = None,

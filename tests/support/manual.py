@@ -30,7 +30,7 @@ BLOCK = re.compile(
 )
 PICTURE = re.compile(r"!\[.*?\]\((.*?)\)")
 # These print a table to a terminal, and CSV to anything else.
-TABLE_COMMANDS = ("explain", "order", "predict", "recommend")
+TABLE_COMMANDS = ("choose-promotions", "explain", "order", "predict", "recommend")
 
 
 def commands_in(script):

@@ -19,7 +19,7 @@ DIP = 0.3
 
 
 def week(number):
-    return START + timedelta(weeks=number)
+    return START + timedelta(weeks=int(number))
 
 
 def true_units(cuts):
@@ -42,7 +42,7 @@ def rows_at(cuts, first=WEEKS):
     columns = {
         "store": [f"s{n}" for n in store],
         "product": [f"tea{n}" for n in product],
-        "date": [week(first + int(n)) for n in time],
+        "date": [week(first + n) for n in time],
         "price": REGULAR[product] * (1 - cut),
         "base_price": REGULAR[product],
         "cost": COSTS[product] - (FUNDING * REGULAR)[product] * cut,

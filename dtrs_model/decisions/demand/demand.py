@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -156,14 +156,26 @@ class Demand:
 
         The other arguments are those of `laid_over`.
         """
-        fitted = self.fitted
-        plan = None if self.plan is None else fitted.with_plan_terms(self.plan)
+        for tables in self.tables(keep, steps, coded):
+            rows = pl.concat(map(forecast, tables))
+            yield with_copies(
+                self.fitted, rows, self.lines, self._plan_with_terms, self.regular, forecast
+            )
+
+    def tables(
+        self, keep: RowFunction, steps: range | None, coded: bool = False
+    ) -> Iterator[list[pl.DataFrame]]:
+        """Yield the tables of `laid_over`, in which usual rows feel the plan too."""
+        fitted, plan = self.fitted, self._plan_with_terms
         for tables in laid_over(fitted, plan, self.regular, keep, steps, coded):
             if plan is not None:
                 is_usual = set(fitted.layout.covariates).isdisjoint
                 tables = [fitted.beside(t, plan) if is_usual(t.columns) else t for t in tables]
-            rows = pl.concat(map(forecast, tables))
-            yield with_copies(fitted, rows, self.lines, plan, self.regular, forecast)
+            yield tables
+
+    @cached_property
+    def _plan_with_terms(self) -> pl.DataFrame | None:
+        return None if self.plan is None else self.fitted.with_plan_terms(self.plan)
 
     def unmatched(self) -> pl.DataFrame:
         """Return the lines that did nothing, or start too late. Call it after the last batch."""

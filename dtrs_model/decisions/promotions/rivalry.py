@@ -20,13 +20,14 @@ class Standing(NamedTuple):
         block, nest: The codes that name a row's nest.
         appeal: What its deals add to G, if it runs for its item's usual exposure.
         usual_exposure: That exposure.
-        nest_share, closeness, diversion: s, k and d.
+        own_share, nest_share, closeness, diversion: w, s, k and d.
     """
 
     block: Ints
     nest: Ints
     appeal: Floats
     usual_exposure: Floats
+    own_share: Floats
     nest_share: Floats
     closeness: Floats
     diversion: Floats
@@ -34,7 +35,7 @@ class Standing(NamedTuple):
 
 def standing(model: Model, rows: Rows) -> Standing:
     codes = (np.zeros(len(rows), int) for _ in range(2))
-    result = Standing(*codes, *np.zeros((5, len(rows))))
+    result = Standing(*codes, *np.zeros((6, len(rows))))
     for block, rivals, places, some in _by_block(model, rows):
         shelves = rivals.shelves
         item = shelves.items.find(some.codes)
@@ -43,6 +44,7 @@ def standing(model: Model, rows: Rows) -> Standing:
         result.nest[places] = shelves.nest_of(some.codes["product"]) + 1
         result.appeal[places] = shelves.own_share[item] * over_usual * partly_planned(some)
         result.usual_exposure[places] = shelves.usual_exposure[item]
+        result.own_share[places] = shelves.own_share[item]
         result.nest_share[places] = shelves.nest_share[item]
         result.closeness[places] = rivals.closeness_of(some)
         result.diversion[places] = rivals.diversion_of(some)

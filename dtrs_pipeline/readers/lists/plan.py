@@ -9,6 +9,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import refuse_repeats
+from dtrs_model.decisions.promotions.options import FIXED_COST, OPTION
 from dtrs_model.panel.aggregation import period_plan, refuse_odd_exposure
 from dtrs_model.panel.attributes import joined
 from dtrs_model.panel.calendar import Calendar
@@ -35,11 +36,13 @@ def read_plan(
     history: Frequency,
     calendar: Calendar,
     known: Mapping[str, Collection[str]] = {},
+    as_options: bool = False,
 ) -> tuple[pl.DataFrame, Grain, list[str]]:
     """Return `input.plan` by the periods of `calendar`, its grain, and notes.
 
     `history` is the frequency of the sales, and `known` has the spellings of their ids and labels.
     Rows that name no store have the store `ONLY_ONE`, and a `discount` is a share of the price.
+    With `as_options`, each row has its `option` too, and any `fixed_cost`.
     """
     path, period = settings.input.plan, calendar.period
     assert path is not None
@@ -50,9 +53,15 @@ def read_plan(
             f"{most:,}. Correct its dates."
         )
     keys = [key for key in layout.keys if key not in (*SERIES, "promotion")]
-    table = _open(settings, keys, [*settings.roles, "weight"], known, with_covariates=True)
+    own_settings = settings
+    if as_options:
+        # The option tells rows apart as a further mode does, and its cost is read as a driver is.
+        drivers = [*settings.forecast.drivers, FIXED_COST]
+        own_settings = settings.updated(context={OPTION: ""}, forecast={"drivers": drivers})
+        keys.append(OPTION)
+    table = _open(own_settings, keys, [*settings.roles, "weight"], known, with_covariates=True)
     if "promotion" in layout.modes and "discount" not in table.roles.covariates:
-        _open(settings, [*keys, "promotion"], settings.roles, known)
+        _open(own_settings, [*keys, "promotion"], settings.roles, known)
     has_product = "product" in table.headers()
     sales = find_sources(settings)[0] if not has_product or history.grain == "weekly" else None
     if sales and not has_product and sales.columns()["product"] != NOWHERE:
@@ -74,8 +83,8 @@ def read_plan(
             if periods := periods and periods.extended(lines["date"].unique().to_list()):
                 lines, notes = periods.spread(lines), [*notes, periods.note]
         frequency = history.of_plan(lines["date"], period)
-    figures = dict.fromkeys([*settings.drivers, "discount"])
-    own = Layout.of(lines.columns, settings.context_modes, figures)
+    figures = dict.fromkeys([*own_settings.drivers, "discount"])
+    own = Layout.of(lines.columns, own_settings.context_modes, figures)
     if frequency.is_coarser_than(period) and period == "week":
         raise InputError(f"{path} is monthly, but the forecasts are by week. Give a row per week.")
     if not frequency.is_finer_than(period):

@@ -4,6 +4,7 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import list_rows
+from dtrs_model.decisions.promotions.options import OPTION
 from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import COST, NO_PROMOTION, PRICES, SERIES, Layout
@@ -21,11 +22,17 @@ EVERY_STORE = (
 
 
 def planned_rows(
-    workspace: Workspace, settings: Settings, fitted: FittedForecaster, ahead_only: bool = False
+    workspace: Workspace,
+    settings: Settings,
+    fitted: FittedForecaster,
+    ahead_only: bool = False,
+    as_options: bool = False,
 ) -> tuple[pl.DataFrame, list[str]]:
     """Return the rows of `input.plan` by the model's periods, and notices."""
     sales, calendar = extracts_of(workspace).coverage.frequency, fitted.calendar
-    rows, grain, notices = read_plan(settings, fitted.layout, sales, calendar, fitted.spellings)
+    rows, grain, notices = read_plan(
+        settings, fitted.layout, sales, calendar, fitted.spellings, as_options
+    )
     period = calendar.period
     if ahead_only:
         rows = rows.filter(calendar.numbers() > fitted.origin)
@@ -113,7 +120,8 @@ def _in_every_store(
             )
         repeated = repeated.filter(own.is_null() | (own == markets))
     named = rows.remove(names_none)
-    repeated = repeated.join(named, [*SERIES, "date"], "anti", maintain_order="left")
+    cell = [name for name in (*SERIES, "date", OPTION) if name in rows.columns]
+    repeated = repeated.join(named, cell, "anti", maintain_order="left")
     if len(stores.members) > 1:
         notices.append(
             f"{len(shared):,} planned row(s) name no store, and hold wherever the product sells."
@@ -154,6 +162,10 @@ def _at_discounted_prices(
     is_before = price > regular * kept.sqrt()
     paid = pl.when(is_before).then(price * kept).otherwise(pl.coalesce(price, regular * kept))
     rows = rows.with_columns(price=paid)
+    if "base_price" in fitted.layout.prices:
+        # Or else the model would take a part of the discount for a lower regular price.
+        base = pl.when(pl.col("discount") > 0).then(regular).otherwise(given["base_price"])
+        rows = rows.with_columns(base_price=base)
     if len(unpriced := rows.filter(pl.col("price").is_null() & (pl.col("discount") > 0))):
         notices.append(
             f"{len(unpriced):,} discount(s) have no effect, since their product has no known "

@@ -123,3 +123,22 @@ def test_a_run_with_costs_and_cuts_publishes_margins_past_deals_and_a_ranking(tm
     assert "margin_last_year" in pl.read_parquet(outputs / "budget.parquet").columns
     assert "30% off" in pl.read_parquet(outputs / "promotion_ranking.parquet")["promotion"]
     assert "30% off" in (outputs / "report.html").read_text("utf-8")
+
+    first, second = shop.week(shop.WEEKS + 3), shop.week(shop.WEEKS + 4)
+    (tmp_path / "options.csv").write_text(
+        "Option;Store;Product;Start date;End date;Discount %;Fixed cost\n"
+        f"deep;;tea4;{first};{second};30;1.000,50 €\n"
+        f"local;s1;tea4;{first};{first};15;\n"
+        f"unfunded;;tea1;{first};{first};30;\n",
+        "utf-8",
+    )
+    command = ("choose-promotions", tmp_path / "options.csv", "--workspace", tmp_path / "work")
+    printed = dtrs(*command, "--output", tmp_path / "chosen.parquet").stderr
+    assert "1 of 3 option(s) are chosen" in printed
+    chosen = pl.read_parquet(tmp_path / "chosen.parquet")
+    assert chosen["option"].to_list() == ["deep"] * 2 * shop.STORES + [None] * shop.STORES
+    deep = pl.concat([shop.deal(3, 4, 0.3), shop.deal(4, 4, 0.3)]).drop("cost")
+    options = deep.with_columns(option=1, fixed_cost=1000.5)
+    library = forecaster.choose_promotions(options, pl.read_csv(tmp_path / "plan.csv"))
+    assert chosen["gain"][0] == pytest.approx(library["gain"][0], rel=1e-3)
+    assert "overlaps a chosen option" in dtrs(*command, "--by-option").stdout

@@ -1,0 +1,188 @@
+"""The worth of a calendar, in a form that is quick to change one option at a time.
+
+A *cell* is an item in a period. Its worth v is what it would sell or earn if it stood alone on the
+shelf. With G, T, k and d as in `auto/parts/rivals.py`, a shelf in a period is then worth
+
+    N / (1 - d + d T),    where N = sum(V / G**k) over its nests, and V = sum(dip v) over a nest.
+
+An option changes v and G in its own cells, and the dip in the cells that follow them. So its gain
+takes only sums over those cells, and their nests and shelves.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL
+from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, sum_by
+
+NOBODY = -1
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells that options can reach, as they are under the plan.
+
+    Attributes:
+        worth, appeal: (cells,) each one's forecast worth, and what its deals add to G.
+        nest: (cells,) each one's nest in its period.
+        shelf, share, closeness: (nests,) each one's shelf in its period, s and k.
+        diversion: (shelves,) d.
+    """
+
+    worth: Floats
+    appeal: Floats
+    nest: Ints
+    shelf: Ints
+    share: Floats
+    closeness: Floats
+    diversion: Floats
+
+
+@dataclass(frozen=True)
+class Changes:
+    """(changes,) what each option does to a cell, sorted by `option`, shelf and nest.
+
+    Attributes:
+        is_own: Whether the option has rows in the cell. If not, the cell follows one that has.
+        worth, appeal: An own cell's, with that option alone.
+        own_share: Its w.
+        error: The standard error of the option's log lift there.
+        dip: What a following cell's worth is multiplied by.
+    """
+
+    option: Ints
+    cell: Ints
+    is_own: Bools
+    worth: Floats
+    appeal: Floats
+    own_share: Floats
+    error: Floats
+    dip: Floats
+
+
+class _Flipped(NamedTuple):
+    """What each of some options would leave in its cells, nests and shelves, and its gain."""
+
+    cells: tuple[Ints, Floats, Floats, Floats]
+    nests: tuple[Ints, Floats, Floats]
+    shelves: tuple[Ints, Floats, Floats]
+    gain: Floats
+
+
+class Calendar:
+    """A plan with some options `chosen`. To *flip* one is to add it, or else to drop it.
+
+    Each option's lift is taken to be `score` standard errors above its estimate.
+
+    Attributes:
+        value: The worth that the chosen options add, less their fixed costs.
+        work: How many changes have been looked at so far.
+    """
+
+    def __init__(
+        self, cells: Cells, changes: Changes, fixed_costs: Floats, score: float = 0
+    ) -> None:
+        self.cells, self.changes, self.fixed_costs = cells, changes, fixed_costs
+        self.chosen = np.zeros(len(fixed_costs), bool)
+        self.value = 0.0
+        self.work = 0
+        self._owner = np.full(len(cells.worth), NOBODY)
+        self._starts = changes.option.searchsorted(np.arange(len(fixed_costs) + 1))
+
+        every_nest = np.arange(len(cells.shelf))
+        self._g = 1 + sum_by(cells.nest, cells.appeal)
+        self._t = 1 + sum_by(cells.shelf, self._of_shelf(every_nest, self._g) - cells.share)
+        self._planned = cells.worth / self._ratio(cells.nest, 0.0)
+        added = np.where(changes.is_own, changes.appeal - cells.appeal[changes.cell], 0)
+        lift = np.exp(score * changes.error)
+        self._offered = lift * changes.worth / self._ratio(cells.nest[changes.cell], added)
+        self._offered_appeal = lift * (changes.appeal + changes.own_share) - changes.own_share
+
+        self._worth = self._planned.copy()
+        self._appeal = cells.appeal.copy()
+        self._dip = np.ones(len(cells.worth))
+        self._v = sum_by(cells.nest, self._worth)
+        self._n = sum_by(cells.shelf, self._v * self._damping(every_nest, self._g))
+
+    def gains(self, options: range) -> Floats:
+        """Return what flipping each of some `options` would add to the value."""
+        return self._flipped(options).gain
+
+    def flip(self, option: int) -> None:
+        """Add or drop an option. One that is added must overlap with none that is chosen."""
+        flipped = self._flipped(range(option, option + 1))
+        cell, *values = flipped.cells
+        self._worth[cell], self._appeal[cell], self._dip[cell] = values
+        nest, *values = flipped.nests
+        self._g[nest], self._v[nest] = values
+        shelf, *values = flipped.shelves
+        self._t[shelf], self._n[shelf] = values
+        self.chosen[option] ^= True
+        self._owner[self._own_cells(option)] = option if self.chosen[option] else NOBODY
+        self.value += float(flipped.gain[0])
+
+    def overlapping(self, option: int) -> list[int]:
+        """Return the other chosen options that have a row in one of this one's cells."""
+        return sorted(set(self._owner[self._own_cells(option)].tolist()) - {NOBODY, option})
+
+    def are_overlapped(self, options: range) -> Bools:
+        """Tell which `options` have a cell that a chosen one has, which may be themselves."""
+        some = slice(self._starts[options.start], self._starts[options.stop])
+        is_taken = (self._owner[self.changes.cell[some]] != NOBODY) & self.changes.is_own[some]
+        return np.logical_or.reduceat(is_taken, self._starts[options] - some.start)
+
+    def _own_cells(self, option: int) -> Ints:
+        some = slice(self._starts[option], self._starts[option + 1])
+        return self.changes.cell[some][self.changes.is_own[some]]
+
+    def _damping(self, nest: Ints, g: Floats) -> Floats:
+        """Return 1 / G**k."""
+        return np.maximum(g, LEAST_APPEAL) ** -self.cells.closeness[nest]
+
+    def _of_shelf(self, nest: Ints, g: Floats) -> Floats:
+        """Return a nest's term in T, which is s G**(1 - k)."""
+        return self.cells.share[nest] * np.maximum(g, LEAST_APPEAL) * self._damping(nest, g)
+
+    def _crowding(self, shelf: Ints, t: Floats) -> Floats:
+        """Return 1 - d + d T."""
+        return 1 + self.cells.diversion[shelf] * (np.maximum(t, LEAST_APPEAL) - 1)
+
+    def _ratio(self, nest: Ints, added: Floats | float) -> Floats:
+        """Return what rivalry multiplies cells by, if each alone `added` so much to its G."""
+        shelf, g = self.cells.shelf[nest], self._g[nest]
+        t = self._t[shelf] + self._of_shelf(nest, g + added) - self._of_shelf(nest, g)
+        return self._damping(nest, g + added) / self._crowding(shelf, t)
+
+    def _flipped(self, options: range) -> _Flipped:
+        cells, changes = self.cells, self.changes
+        some = slice(self._starts[options.start], self._starts[options.stop])
+        self.work += some.stop - some.start
+        option, cell, is_own = changes.option[some], changes.cell[some], changes.is_own[some]
+        is_dropped = self.chosen[option]
+
+        def flipped(applies: Bools, now: Floats, off: Floats | float, on: Floats) -> Floats:
+            return np.where(applies, np.where(is_dropped, off, on[some]), now[cell])
+
+        worth = flipped(is_own, self._worth, self._planned[cell], self._offered)
+        appeal = flipped(is_own, self._appeal, cells.appeal[cell], self._offered_appeal)
+        dip = flipped(~is_own, self._dip, 1.0, changes.dip)
+
+        first = run_starts([option, cells.nest[cell]])
+        option, nest = option[first], cells.nest[cell[first]]
+        old_g, old_v = self._g[nest], self._v[nest]
+        g = old_g + np.add.reduceat(appeal - self._appeal[cell], first)
+        v = old_v + np.add.reduceat(worth * dip - self._worth[cell] * self._dip[cell], first)
+
+        first = run_starts([option, cells.shelf[nest]])
+        option, shelf = option[first], cells.shelf[nest[first]]
+        old_t, old_n = self._t[shelf], self._n[shelf]
+        t = old_t + np.add.reduceat(self._of_shelf(nest, g) - self._of_shelf(nest, old_g), first)
+        added = v * self._damping(nest, g) - old_v * self._damping(nest, old_g)
+        n = old_n + np.add.reduceat(added, first)
+
+        change = n / self._crowding(shelf, t) - old_n / self._crowding(shelf, old_t)
+        gain = np.add.reduceat(change, run_starts([option]))
+        gain += np.where(self.chosen[options], 1, -1) * self.fixed_costs[options]
+        return _Flipped((cell, worth, appeal, dip), (nest, g, v), (shelf, t, n), gain)
