@@ -39,11 +39,13 @@ class Costs:
         cut = cut[is_known]
         is_cut = cut < -LEAST_CHANGE
         price = np.exp(rows.covariates["price"])
-        discount = np.where(is_cut, price * np.expm1(-cut), 0)
         product = rows.codes["product"]
         items, item = Grouping.of(rows.codes, SERIES)
 
         regular_cost = carried(cost, ~is_cut, item)
+        regular_price = carried(price, ~is_cut, item)
+        regular_price = np.where(np.isnan(regular_price), price / np.exp(cut), regular_price)
+        discount = np.where(is_cut, np.fmax(regular_price - price, 0), 0)
         weight = rows.recency(YEAR) * np.maximum(rows.units, 0) * ~np.isnan(regular_cost)
         count = int(product.max()) + 2
         funded = sum_by(product, weight * np.nan_to_num(regular_cost - cost), count)

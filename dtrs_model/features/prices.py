@@ -237,13 +237,10 @@ class Prices:
         """Return the last regular price of each row's series, or else that of its product."""
         return np.exp(self._of_products(self.reference, rows) + self.usual_terms(rows)[REGULAR])
 
-    def planned_regular(self, rows: Rows) -> Floats:
-        """Return the regular price of rows that have their terms."""
-        return np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
-
     def usual_price(self, rows: Rows) -> Floats:
         """Return what a unit earns, with the usual deals, in rows that have their terms."""
-        return self.planned_regular(rows) * finest_mean(self.paid_share, rows.codes)
+        regular = np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
+        return regular * finest_mean(self.paid_share, rows.codes)
 
     @staticmethod
     def _of_products(values: Floats, rows: Rows) -> Floats:

@@ -216,9 +216,10 @@ class FittedForecaster(Encoding):
         usual = np.full(len(plan), np.nan)
         if self.covariates.costs is not None:
             rows = Rows.encode(plan, self.modes, self.calendar)
-            rows = replace(rows, covariates=self.covariates.price_terms(plan, rows))
-            discount = self.covariates.prices.planned_regular(rows) - price.to_numpy()
-            usual = self.covariates.costs.at(rows.codes, discount)
+            latest = pl.Series(self.covariates.prices.regular_price(rows), dtype=pl.Float64)
+            regular = plan.get_column("base_price", default=latest).cast(pl.Float64)
+            discount = regular.fill_null(latest) - price
+            usual = self.covariates.costs.at(rows.codes, discount.to_numpy())
         costs = pl.Series(usual, nan_to_null=True)
         return plan.get_column(COST, default=costs).cast(pl.Float64).fill_null(costs)
 

@@ -57,9 +57,13 @@ class Appraisal:
         by_nest = table.group_by("nest_").agg(pl.first("shelf_"), pl.max(*_OF_NEST)).sort("nest_")
         by_shelf = by_nest.group_by("shelf_").agg(pl.max("diversion")).sort("shelf_")
         return Cells(
-            *(table[name].to_numpy() for name in ("worth", "appeal", "nest_")),
-            *(by_nest[name].to_numpy() for name in ("shelf_", "nest_share", "closeness")),
-            by_shelf["diversion"].to_numpy(),
+            worth=table["worth"].to_numpy(),
+            appeal=table["appeal"].to_numpy(),
+            nest=table["nest_"].to_numpy(),
+            shelf=by_nest["shelf_"].to_numpy(),
+            share=by_nest["nest_share"].to_numpy(),
+            closeness=by_nest["closeness"].to_numpy(),
+            diversion=by_shelf["diversion"].to_numpy(),
         )
 
     @cached_property
@@ -238,8 +242,8 @@ class Appraisal:
         rows = self._offered[0]
         planned = self._main_rows.join(rows, keys, "semi").with_row_index("place_", len(rows))
         both = pl.concat([rows, planned], how="diagonal_relaxed")
-        other = both[keys].join(planned, keys, "left", maintain_order="left")["place_"]
-        other = other.fill_null(pl.int_range(len(both), eager=True)).to_numpy()
+        places = both[keys].join(planned, keys, "left", maintain_order="left")["place_"]
+        other = places.fill_null(pl.int_range(len(both), eager=True)).to_numpy()
         forecast, moved_by = fitted.model.against(both, fitted.encode(both), other)
         with np.errstate(invalid="ignore", divide="ignore"):
             error = np.nan_to_num(np.log(moved_by(1) / forecast), posinf=0, neginf=0)

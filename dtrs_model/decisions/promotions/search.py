@@ -73,7 +73,7 @@ class Search:
 
     def _settle(self, options: range, held: int | None = None) -> list[int]:
         """Flip the best of some `options`, but for one `held`, while any gains. Return those."""
-        flips = []
+        flips: list[int] = []
         while True:
             gains = np.where(self._may_flip(options), self.calendar.gains(options), 0)
             if held is not None:

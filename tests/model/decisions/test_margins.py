@@ -31,8 +31,9 @@ def test_a_planned_cost_counts_as_given():
 @pytest.mark.parametrize("cut", [0, 0.2])
 def test_without_one_a_unit_costs_what_it_did_at_that_price(product, cut):
     rows = deal(1, product, cut)
-    demand = shop_model().demand(rows.drop("cost"))
-    assert cost_of(demand, f"tea{product}") == pytest.approx(rows["cost"][0], rel=1e-4)
+    for plan in (rows.drop("cost"), rows.drop("cost", "base_price")):
+        cost = cost_of(shop_model().demand(plan), f"tea{product}")
+        assert cost == pytest.approx(rows["cost"][0], rel=1e-4)
 
 
 def test_business_as_usual_has_the_margin_of_the_usual_deals():
