@@ -7,6 +7,9 @@ import polars as pl
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.spelling import respelled
 
+# The further columns of a plan of options.
+OPTION = "option"
+FIXED_COST = "fixed_cost"
 NO_CHANCES = "The column weight is not used: a row's weight is its chance, from 0 to 1."
 
 

@@ -98,3 +98,8 @@ def _compare(
             changes.append(change(measure, f"{measure}_difference", f"in {measure}"))
     messages.print(f"\n{paths[1]} against {paths[0]}: {', '.join(changes)}", style="bold")
     show_table(table.group_by("date").agg(sums).sort("date"), messages)
+    if published.forecaster.fitted.model.has_rivals:
+        show_notice(
+            "That leaves out what deals take from rivals and periods that the plans do not list. "
+            "`dtrs choose-promotions` counts it."
+        )

@@ -22,9 +22,10 @@ from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.common.tables import refuse
 from dtrs_model.decisions.promotions.appraisal import Appraisal, Measure
 from dtrs_model.decisions.promotions.interactions import Calendar
-from dtrs_model.decisions.promotions.options import FIXED_COST, NUMBER, OPTION, Options
+from dtrs_model.decisions.promotions.options import NUMBER, Options
 from dtrs_model.decisions.promotions.search import Search
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.plans import FIXED_COST, OPTION
 from dtrs_model.uncertainty.levels import bound_names, z_value
 
 LEVEL = 80

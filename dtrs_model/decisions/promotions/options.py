@@ -13,10 +13,8 @@ from dtrs_model.decisions.demand.overlay import LEAST_OPEN_SHARE
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES
-from dtrs_model.panel.plans import with_weights
+from dtrs_model.panel.plans import FIXED_COST, OPTION, with_weights
 
-OPTION = "option"
-FIXED_COST = "fixed_cost"
 # In the rows of options, each one's number.
 NUMBER = "option number"
 # A price may lie this factor outside those seen, which allows for rounding to cents.

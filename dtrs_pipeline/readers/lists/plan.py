@@ -9,13 +9,12 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import refuse_repeats
-from dtrs_model.decisions.promotions.options import FIXED_COST, OPTION
 from dtrs_model.panel.aggregation import period_plan, refuse_odd_exposure
 from dtrs_model.panel.attributes import joined
 from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.frequency import PERIOD_OF, Frequency, Grain
 from dtrs_model.panel.layout import SERIES, Layout
-from dtrs_model.panel.plans import redated_notices, tidied
+from dtrs_model.panel.plans import FIXED_COST, OPTION, redated_notices, tidied
 from dtrs_model.panel.spelling import respelled
 from dtrs_pipeline import limits
 from dtrs_pipeline.readers.lists.deals import dated_lines

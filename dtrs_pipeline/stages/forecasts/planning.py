@@ -4,10 +4,10 @@ import polars as pl
 
 from dtrs_model import InputError
 from dtrs_model.common.tables import list_rows
-from dtrs_model.decisions.promotions.options import OPTION
 from dtrs_model.forecasting.diagnostics import plan_notices
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.layout import COST, NO_PROMOTION, PRICES, SERIES, Layout
+from dtrs_model.panel.plans import OPTION
 from dtrs_model.panel.sales import NO_MARGIN
 from dtrs_pipeline.readers.lists.plan import read_plan, with_attributes
 from dtrs_pipeline.readers.panel.drivers import IRI_DRIVERS
