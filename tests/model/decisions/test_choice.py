@@ -137,7 +137,7 @@ def test_it_may_choose_none():
 
 
 def test_a_price_that_was_never_seen_is_never_chosen():
-    options = options_of((0, (1, 0, 0.35)), (0, (1, 0, 0.3)))
+    options = options_of((0, (1, 5, 0.35)), (0, (1, 5, 0.3)))
     with pytest.warns(DataWarning, match="1 option.*outside those that their product has had"):
         table = shop_model().choose_promotions(options, maximize="units", by_option=True)
     assert table["option", "outcome"].rows() == [(1, "chosen"), (0, "price outside those seen")]
