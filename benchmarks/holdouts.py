@@ -75,6 +75,12 @@ def measures(rows: pl.DataFrame) -> dict[str, float]:
     ).row(0, named=True)
 
 
+def category_wape(rows: pl.DataFrame) -> float:
+    """Return the WAPE of each category's total in each period."""
+    totals = rows.group_by("date", *{"category"} & {*rows.columns}).agg(pl.sum("forecast", "units"))
+    return (totals["forecast"] - totals["units"]).abs().sum() / totals["units"].sum()
+
+
 def varied_settings(without: list[str], changes: list[str]) -> AutoSettings:
     """Return the model's settings `without` some parts, and with `changes` such as a.b=1."""
     settings = AutoSettings(without=tuple(name for name in without if name not in INPUTS))
@@ -102,7 +108,8 @@ def measure(case: dict, settings: AutoSettings, given: argparse.Namespace) -> di
                 hidden = hidden.join(history, mode, "semi")
         forecaster = forecaster_for(case, cleaning="cleaning" not in given.without)
         forecaster._auto_settings = settings
-        scores.append(measures(forecaster.fit(history).predict(hidden, quantiles=DECILES)))
+        rows = forecaster.fit(history).predict(hidden, quantiles=DECILES)
+        scores.append(measures(rows) | {"category_wape": category_wape(rows)})
     means = pl.DataFrame(scores).mean().row(0, named=True)
     return {"case": case["case"], **means, "seconds": time.perf_counter() - began}
 
@@ -123,7 +130,8 @@ def main() -> None:
         parser.error(f"--set takes NAME=VALUE, such as factors.rank=12. {error}")
     cases = read_cases(given.folder, given.names)
     table = pl.DataFrame([measure(case, settings, given) for case in cases])
-    show("Hidden periods", table.with_columns(pl.col("wql", "bias", "cover_80") * 100))
+    percents = pl.col("wql", "bias", "cover_80", "category_wape") * 100
+    show("Hidden periods", table.with_columns(percents))
     if given.peer:
         began, ours = time.perf_counter(), table["seconds"].sum()
         subprocess.run(shlex.split(given.peer), check=True)

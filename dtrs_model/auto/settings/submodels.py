@@ -36,10 +36,10 @@ class TreeSettings:
     # This much of that power comes from drawing large rows more often, and the rest from weights.
     # So the sample is not spent on rows that hardly count.
     sampling_power: float = 0.4
-    # The rest are LightGBM's own. More rounds at a lower rate would fit a little better, for a time
-    # that grows in proportion. So would more bins.
+    # The rest are LightGBM's own. On validation, rates of 0.09 to 0.13 did alike, and 0.06 left the
+    # loss half a percent higher. More rounds and bins fit a little better, but take longer.
     rounds: int = 130
-    learning_rate: float = 0.06
+    learning_rate: float = 0.11
     max_bin: int = 63
     num_leaves: int = 31
     # These regularise more than LightGBM's defaults, since sales are noisy, rows recur in the
