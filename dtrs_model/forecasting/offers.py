@@ -440,7 +440,7 @@ def _weekday_factors(history: History, settings: OfferSettings) -> Floats | None
     """Return each store's rows on each day of the week, over an even share. A closed day has 0."""
     recent = history.last(settings.record_months)
     periods = recent.periods
-    week = recent.calendar.cycles(periods).get("day_of_week")
+    week = recent.calendar.short_cycles(periods).get("day_of_week")
     if week is None:
         return None
     stores = int(history.codes["store"].max()) + 1

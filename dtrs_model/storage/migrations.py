@@ -43,11 +43,10 @@ def _format_8(old: Data) -> Data:
 
 
 def _covariate_names(old: Data) -> list[str]:
-    """Return the covariates that a fit had before format 8, in their order."""
+    """Return the covariates in the order in which a plan gave them before format 8."""
     covariates = old["covariates"]
-    names = list(covariates["levels"])
-    if covariates["prices"]:
-        names += ["regular price", "price cut", "price cut before", "price band"]
+    price_terms = ["regular price", "price cut", "price cut before", "price band"]
+    names = [*(price_terms if covariates["prices"] else []), *covariates["levels"]]
     if covariates["holidays"]:
         names.append("named holiday")
         if old["calendar"]["period"] == "day":

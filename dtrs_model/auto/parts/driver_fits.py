@@ -12,12 +12,14 @@ from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
-from dtrs_model.auto.parts.rival_fits import RIVALS, RivalFitter
+from dtrs_model.auto.parts.rival_fits import RivalFitter
 from dtrs_model.auto.parts.rivals import Rivals, with_rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.events import fit_events
 from dtrs_model.auto.regression.regressors import Regressor
 from dtrs_model.auto.regression.windows import Windows
+from dtrs_model.auto.rivals.deals import Deals
+from dtrs_model.auto.rivals.search import search_for_rivals
 from dtrs_model.auto.settings.drivers import EventSettings
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
@@ -109,8 +111,7 @@ def _with_rough_seasons(windows: Windows, offset: Floats, settings: EventSetting
         months = np.round(calendar.in_months(periods)).astype(int) % YEAR
         month = gather(months + 1, period, np.int8)
         # Only clear effects count. Slight ones may well be the deals' own, in a few years' months.
-        only_clear = replace(settings, iterations=0)
-        _, offset = fit_events(windows, offset, month, MONTH_GROUPINGS, only_clear)
+        _, offset = fit_events(windows, offset, month, MONTH_GROUPINGS, settings, only_clear=True)
     return offset
 
 
@@ -126,12 +127,13 @@ def _fit_slopes(
 
     regression = SlopeRegression(windows, regressors, settings)
     regression.run(windows, with_prior, settings.sampled_passes + 1)
-    if fit.settings.uses(RIVALS):
-        fitter = RivalFitter(windows, with_prior, regression)
-        if fitter.finds_rivals:
-            slopes, rivals = fitter.fit()
-            return [*_with_level_prior(slopes, level_prior), rivals]
-        if fitter.rules_out_rivals:
+    if fit.settings.uses("rivals") and fit.history.codes["product"].any():
+        deals = Deals(windows, [regressor.covariate for regressor in regressors], settings.rivals)
+        rivals = search_for_rivals(deals, with_prior, regression.slopes(), settings.rivals)
+        if rivals.are_likely:
+            slopes, part = RivalFitter(deals, rivals, with_prior, regression).fit()
+            return [*_with_level_prior(slopes, level_prior), part]
+        if rivals.are_ruled_out:
             # Products that plainly stand alone lose as much when all prices rise as when one does.
             alone = [replace(r, is_relative=False) for r in regressors if r.covariate != LEVEL]
             regression = regression.going_on(alone)

@@ -147,12 +147,13 @@ class DynamicFitter:
         self.importance += 1e-6 * self.importance.mean()
 
         monthly_offset = settings.series_offset if is_local else settings.group_offset
-        step_share = min(self._relative_step() / settings.whole_offset_step, 1)
+        units = sum_by(self.point_of_row, history.units)
+        step_share = min(self._relative_step(units) / settings.whole_offset_step, 1)
         self.offset = monthly_offset * max(per_month**settings.offset_growth * step_share, 1)
 
         recent_zeros = sum_by(group, (history.units <= 0) * history.recency(half_life))
         zero_share = recent_zeros / (self.recent_points + settings.bias_prior_points)
-        has_sale = sum_by(self.point_of_row, history.units) > 0
+        has_sale = units > 0
         self.sale_share = self.points.totals(has_sale.astype(np.int32)) / self.points.lengths
         self.intermittency = np.minimum(zero_share / settings.intermittent_zero_share, 1)
 
@@ -385,7 +386,7 @@ class DynamicFitter:
             terms = weights, weights * sizes, weights * np.sqrt(variances)
             return *map(some.totals, terms), some.totals(self._recency_at(some.period) * sizes**2)
 
-        weights, sizes, roots, squares = self._by_blocks(sum_block, series)
+        weights, sizes, error_sds, squares = self._by_blocks(sum_block, series)
         # From absolute errors, which the outliers themselves inflate less than squared ones.
         points = series.lengths
         mean_sizes = sizes / weights
@@ -394,7 +395,7 @@ class DynamicFitter:
         sd = SD_PER_MEAN_DEVIATION * shrunken_mean(points * mean_sizes, points, pooled_size, prior)
         shifts = self.settings.level_shifts
         sd *= np.maximum(shifts.rare_sale_share / (self.sale_share + 1e-3), 1) ** 2
-        limits = np.maximum(shifts.outlier_sds * sd, shifts.least_outlier * weights / roots)
+        limits = np.maximum(shifts.outlier_sds * sd, shifts.least_outlier * weights / error_sds)
         log_scale = np.average(
             np.log(squares / self.recent_points), weights=self.importance * self.recent_points
         )
@@ -407,9 +408,8 @@ class DynamicFitter:
         results = on_threads(task, series.blocks(self.settings.block_points), self.threads)
         return [np.concatenate(by_block) for by_block in zip(*results, strict=True)]
 
-    def _relative_step(self) -> float:
-        """Return how much sales change from one point to the next, as a share of them."""
-        units = sum_by(self.point_of_row, self.history.units)
+    def _relative_step(self, units: Floats) -> float:
+        """Return how much `units` change from one point to the next, as a share of them."""
         steps = np.abs(np.diff(units, prepend=0))
         steps[self.points.starts[:-1]] = 0
         by_group = self.points.totals(steps) / (self.points.totals(units) + 1e-9)

@@ -22,8 +22,16 @@ import numpy as np
 
 from dtrs_model.auto.parts.drivers import Driver, Slopes
 from dtrs_model.auto.parts.part import Part, parts_of_type, product_of
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, NO_RIVALS, RivalSums, ShelfPeriods, Shelves
-from dtrs_model.common.arrays import Bools, Floats, sum_by
+from dtrs_model.auto.rivals.shelves import (
+    LEAST_APPEAL,
+    NO_RIVALS,
+    Items,
+    RivalSums,
+    ShelfPeriods,
+    Shelves,
+)
+from dtrs_model.auto.shrinkage import shrunken_mean
+from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, partly_planned
 from dtrs_model.panel.blocks import SomeRows
 from dtrs_model.panel.grouping import UNSEEN
@@ -37,6 +45,10 @@ class Competition(NamedTuple):
     log_nest: Floats
     shelf: Floats
     kept: Floats
+
+    def log_ratio(self, k: Floats, d: Floats) -> Floats:
+        """Return the log of 1 / G**k / (1 - d + d T)."""
+        return -k * self.log_nest - np.log1p(d * (self.shelf - 1))
 
 
 @stored(
@@ -76,13 +88,11 @@ class Rivals(Driver):
         sums = NO_RIVALS
         if self.covariate:
             sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
-        log_nest, shelf, _ = self.competition(rows, lift, sums)
-        effect = -self.closeness_of(rows) * log_nest
-        effect -= np.log1p(self.diversion_of(rows) * (shelf - 1))
+        competition = self.competition(rows, lift, sums)
+        effect = competition.log_ratio(self.closeness_of(rows), self.diversion_of(rows))
         is_new = self.shelves.items.find(rows.codes) == UNSEEN
         if is_new.any():
-            kept = self.kept[np.minimum(rows.codes["product"], len(self.kept) - 1)]
-            effect += is_new * (kept - 1) * np.log(lift)
+            effect += is_new * (self.kept_by(rows.codes["product"]) - 1) * np.log(lift)
         return effect
 
     def competition(self, rows: Rows, lift: Floats, sums: RivalSums) -> Competition:
@@ -141,15 +151,17 @@ class Rivals(Driver):
     def diversion_of(self, rows: Rows) -> Floats:
         return _by_category(self.diversion, rows)
 
-    def with_kept(self, last_rows: Rows, size: Floats) -> Self:
-        """Work out `kept`, from the last row of each item and the items' `size`."""
-        kept = self.competition(last_rows, self.shelves.usual_lift[:-1], NO_RIVALS).kept
-        product = last_rows.codes["product"]
+    def with_kept(self, items: Items) -> Self:
+        """Work out `kept`, as a mean over each product's `items` by their size."""
+        kept = self.competition(items.last_rows, self.shelves.usual_lift[:-1], NO_RIVALS).kept
+        product = items.last_rows.codes["product"]
         overall = float(kept.mean())
-        by_product = (sum_by(product, size * kept) + 1e-12 * overall) / (
-            sum_by(product, size) + 1e-12
-        )
+        totals = sum_by(product, items.size * kept)
+        by_product = shrunken_mean(totals, sum_by(product, items.size), overall, 1e-12)
         return replace(self, kept=np.append(by_product, overall).astype(np.float32))
+
+    def kept_by(self, product: Ints) -> Floats:
+        return self.kept[np.minimum(product, len(self.kept) - 1)]
 
 
 def with_rivals(parts: Iterable[Part], rows: SomeRows) -> SomeRows:

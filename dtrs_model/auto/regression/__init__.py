@@ -1,4 +1,4 @@
-"""The regression of sales on prices, drivers and holidays, which `parts/driver_fits.py` runs.
+"""The regression of sales on prices, drivers and holidays, which `parts/slope_fits.py` runs.
 
 regressors.py  The columns that each covariate gives.
 windows.py     The fixed effects that keep trends out, and the sums of least squares.

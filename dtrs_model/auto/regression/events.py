@@ -23,8 +23,11 @@ def fit_events(
     event: Ints,
     groupings: Sequence[Sequence[str]],
     settings: EventSettings,
+    only_clear: bool = False,
 ) -> tuple[list[tuple[Grouping, Floats]], Floats]:
     """Fit each row's `event` by each of `groupings` in turn, each to what those before leave.
+
+    With `only_clear`, an effect that is not clear by itself gets nothing from the others.
 
     Returns:
         For each grouping, its cells and their log effects; and `offset` times all those effects.
@@ -49,7 +52,9 @@ def fit_events(
             weight = sum_by(point, row_weight)
             ratio = sum_by(point, row_weight * history.units / expected) / weight
             previous = log_effects
-            log_effects = _log_effects(cell, cell_group, cell_event > 0, ratio, weight, settings)
+            log_effects = _log_effects(
+                cell, cell_group, cell_event > 0, ratio, weight, settings, only_clear
+            )
             offset = without_effects * gather(np.exp(log_effects)[cell], point, np.float32)
             if np.max(log_effects - previous) < settings.tolerance:
                 break
@@ -60,7 +65,13 @@ def fit_events(
 
 
 def _log_effects(
-    cell: Ints, group: Ints, is_event: Bools, ratio: Floats, weight: Floats, settings: EventSettings
+    cell: Ints,
+    group: Ints,
+    is_event: Bools,
+    ratio: Floats,
+    weight: Floats,
+    settings: EventSettings,
+    only_clear: bool,
 ) -> Floats:
     """Return each cell's shrunken log effect.
 
@@ -94,7 +105,7 @@ def _log_effects(
     cap = clear_squared * error_variance
     excess = np.clip(lift**2 - scatter_variance, -cap, cap)[recurred]
     between = 0.0
-    if recurred.any():
+    if recurred.any() and not only_clear:
         for _ in range(settings.iterations):
             weights = (between + error_variance[recurred]) ** -2
             between = max(np.average(excess, weights=weights), 0)

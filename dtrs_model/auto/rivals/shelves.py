@@ -48,21 +48,26 @@ class Shelves:
         return np.append(np.bincount(self.nests) > 1, False)[self.nest_of(product)]
 
 
-class Stocked:
-    """What the `Shelves` of a history need that depends on no lift. Means go by `recency`."""
+class Items:
+    """The items of a history, from which its `Shelves` are made. Means go by `recency`.
+
+    Attributes:
+        of_row: (rows,) each one's item.
+        size, exposure: (items,) the mean units and exposure in a period.
+    """
 
     def __init__(self, history: History, recency: Floats) -> None:
-        self.items, self.item = Grouping.of(history.codes, SERIES)
+        self.items, self.of_row = Grouping.of(history.codes, SERIES)
         self.weight = recency * history.exposure
-        self.total_weight = sum_by(self.item, self.weight)
+        self.total_weight = sum_by(self.of_row, self.weight)
 
-        last_row = np.flatnonzero(np.diff(self.item, append=-1))
+        last_row = np.flatnonzero(np.diff(self.of_row, append=-1))
         self.last_rows = history[last_row]
-        is_new_period = np.diff(history.period, prepend=-1) != 0
+        is_new_period = np.append(True, np.diff(history.period) != 0)
         is_new_period[last_row[:-1] + 1] = True
-        periods = sum_by(self.item, recency * is_new_period)
+        periods = sum_by(self.of_row, recency * is_new_period)
         self.exposure = self.total_weight / periods
-        self.size = sum_by(self.item, recency * np.maximum(history.units, 0)) / periods + 1e-9
+        self.size = sum_by(self.of_row, recency * np.maximum(history.units, 0)) / periods + 1e-9
         self.is_current = is_current(self.last_rows, history.origin)
 
     def shelves(self, lift: Floats, nests: Ints) -> Shelves:
@@ -72,7 +77,7 @@ class Stocked:
         nest_size = self._size_of(nest)
         return Shelves(
             self.items,
-            usual_lift=_and_unseen(sum_by(self.item, self.weight * lift) / self.total_weight, 1),
+            usual_lift=_and_unseen(sum_by(self.of_row, self.weight * lift) / self.total_weight, 1),
             usual_exposure=_and_unseen(self.exposure, 1),
             nest_share=_and_unseen(np.minimum(nest_size / self._size_of(shelf), 1), 0),
             own_share=_and_unseen(np.minimum(self.size / nest_size, 1), 0),

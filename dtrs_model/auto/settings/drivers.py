@@ -75,7 +75,7 @@ class EventSettings:
     # Passes end once no log effect has grown by `tolerance`. Only large effects need a second.
     most_passes: int = 5
     tolerance: float = 0.2
-    # The rounds in which the variance of true lifts is found. With none, only clear lifts stand.
+    # The rounds in which the variance of true lifts is found.
     iterations: int = 8
 
 

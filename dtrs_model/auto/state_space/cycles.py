@@ -10,7 +10,7 @@ import numpy as np
 from dtrs_model.auto.settings.dynamics import CycleSettings
 from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.auto.state_space.series import Series
-from dtrs_model.common.arrays import Floats
+from dtrs_model.common.arrays import Bools, Floats
 from dtrs_model.panel.calendar import Cycle
 
 
@@ -71,24 +71,43 @@ def fit_cycle(
     change = usable * _change(mean * share_kept, latest_sums, noise, settings)
     effects = (usable * mean * share_kept + change).astype(np.float32)
 
+    has_changed = np.abs(change) > settings.large_change
+    return effects, _by_point(series, cycle, effects, has_changed, settings, block_points)
+
+
+def _by_point(
+    series: Series,
+    cycle: Cycle,
+    effects: Floats,
+    has_changed: Bools,
+    settings: CycleSettings,
+    block_points: int,
+) -> Floats:
+    """Return each point's effect.
+
+    Where a position `has_changed`, its earlier points had another effect. Each of those has its own
+    residual instead, or the filter would meet a spike every week.
+    """
     position = cycle.position[series.period]
     by_point = effects[series.group, position]
-    has_changed = np.abs(change) > settings.large_change
-    for block in series.blocks(block_points) if has_changed.any() else ():
-        # Before a large change, points had another effect. Each has its own residual instead, or
-        # the filter would meet a spike every week.
+    if not has_changed.any():
+        return by_point
+    for block in series.blocks(block_points):
         points = series.points_in(block)
         in_changed = has_changed[block][series[block].group, position[points]]
         residuals, _ = _residuals(series[block], cycle)
         is_earlier = in_changed & (np.abs(residuals - by_point[points]) > settings.large_change)
         by_point[points][is_earlier] = residuals[is_earlier]
-    return effects, by_point
+    return by_point
 
 
 def _change(effects: Floats, latest_sums: Floats, noise: Floats, settings: CycleSettings) -> Floats:
     """Return how far the latest values differ from the `effects`, where they clearly do.
 
-    So a day on which a shop has begun to close is not averaged with the years before.
+    So a day on which a shop has begun to close is not averaged with the years before. With d the
+    difference, s its standard error and c = `settings.change_errors`:
+
+        change = d * max(1 - (c s / d)**4, 0)
     """
     w, ww, wy, wyy = latest_sums + 1e-30
     mean = wy / w
@@ -99,8 +118,8 @@ def _change(effects: Floats, latest_sums: Floats, noise: Floats, settings: Cycle
     change = mean - effects
     # One day's change moves the average that all the others are set against.
     change -= np.median(change, axis=1, keepdims=True)
-    doubt = settings.change_errors**2 * error_variance / (change**2 + 1e-30)
-    return (count > settings.recurring_count) * change * np.maximum(1 - doubt**2, 0)
+    share_kept = 1 - (settings.change_errors**2 * error_variance / (change**2 + 1e-30)) ** 2
+    return (count > settings.recurring_count) * change * np.maximum(share_kept, 0)
 
 
 def _sums(series: Series, cycle: Cycle, recencies: list[Floats]) -> Floats:

@@ -97,9 +97,10 @@ def _select(y: Floats, seen: Bools, x: Floats, centred_x: Floats, settings: Auto
     groups = np.arange(len(y))
     for _ in range(search.most_windows):
         errors = _centred(y, seen[groups])
-        within_lifts = _products(errors, x) / information[groups]
+        scores = _products(errors, x)
+        within_lifts = scores / information[groups]
         plain_lifts = _products(y, x) / plain_information[groups]
-        gains = within_lifts * _products(errors, x)
+        gains = within_lifts * scores
 
         # Windows that moved alike fit alike. What they say of the sales that did not move decides.
         is_tied = gains >= (1 - search.tie_share) * gains.max(axis=1, keepdims=True)

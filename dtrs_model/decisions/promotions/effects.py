@@ -6,6 +6,8 @@ were seen, and at a product's usual regular price, that of a price is
     e(c) = b1 c + b2 min(c, 0) + b3 min(c, 0)^2,   where c = log(price / regular price).
 
 This bends, so the elasticity is taken over a cut of 10%: e(c) / c = b1 + b2 + b3 c at c = log(0.9).
+Where products have rivals, e is the effect on appeal, and a product's units keep only a share of it
+(`Rivals.kept`). The figures here are of units, with the other products' deals as usual.
 Bounds are normal, from the coefficients' posterior covariance.
 """
 
@@ -14,11 +16,13 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.parts.drivers import Events, Slopes
+from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.holiday_windows import HolidayWindows
+from dtrs_model.auto.parts.part import parts_of_type
+from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
-from dtrs_model.features.prices import CUT, CUT_BEFORE
+from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.grouping import UNSEEN
 from dtrs_model.panel.history import Rows
@@ -28,6 +32,8 @@ from dtrs_model.uncertainty.levels import z_value
 # typical deal for the dip that follows it. They change no forecast.
 PRICE_SHARE = 0.9
 DEAL_SHARE = 0.8
+# The same for a rise in all regular prices of a category.
+LEVEL_RISE = 0.1
 # An estimate rests on a group's own prices if they leave less than this share of the variance that
 # it would have without them. At a half, they tell more than all that is borrowed.
 MOST_VARIANCE_LEFT = 0.5
@@ -100,21 +106,42 @@ def _posterior(
     mean, variance, prior_variance = np.zeros((3, count))
     for number, slope in enumerate(slopes):
         assert isinstance(slope, Slopes)
-        share = np.ones(count)
+        share = _kept(fitted, number, group, count)
         if blocks:
             # A block speaks for a group by its share of the group's products.
             sizes = np.maximum(sum_by(group, count=count), 1)
-            share = sum_by(group, blocks.block == number, count) / sizes
+            share *= sum_by(group, blocks.block == number, count) / sizes
         mean += share * np.einsum("ij,ij->i", contrast, slope.coefficients(codes))
         variance += share**2 * slope.variance(contrast, codes, tiers)
         prior_variance += share**2 * slope.variance(contrast, codes | {grouping: unseen}, tiers)
     return mean, variance, prior_variance
 
 
+def _kept(fitted: FittedForecaster, block: int, group: Ints, count: int) -> Floats:
+    """Return (count,) the mean of `Rivals.kept` over each group's products in one `block`."""
+    blocks = fitted.model.blocks
+    for rivals in parts_of_type(Rivals, fitted.model.drivers[block]):
+        if CUT in (deal.covariate for deal in rivals.deals):
+            kept = rivals.kept_by(blocks.place if blocks else np.arange(len(group)))
+            in_block = blocks.block == block if blocks else np.ones(len(group), bool)
+            totals = sum_by(group, kept * in_block, count)
+            return totals / np.maximum(sum_by(group, in_block, count), 1)
+    return np.ones(count)
+
+
+def _typical_kept(block: list[Driver], part: Slopes) -> float:
+    """Return the share of a `part`'s effect that a typical product's units keep."""
+    for rivals in parts_of_type(Rivals, block):
+        if part.key in (deal.key for deal in rivals.deals):
+            return float(rivals.kept[-1])
+    return 1.0
+
+
 def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
     """Return the `lift` that each `value` of each `driver` goes with, for a typical product."""
     effects: list[tuple[str | float | None, ...]] = []
-    for part in (part for block in fitted.model.drivers for part in block):
+    parts = [(block, part) for block in fitted.model.drivers for part in block]
+    for block, part in parts:
         if isinstance(part, Events):
             for value, effect in _event_effects(fitted, part):
                 effects.append((part.name, value, effect, None))
@@ -123,12 +150,12 @@ def driver_effects(fitted: FittedForecaster) -> pl.DataFrame:
         elif isinstance(part, Slopes):
             overall = part.tiers[0]
             assert overall.covariance is not None
-            for value, contrast in _contrasts(fitted, part):
+            for value, columns in _contrasts(fitted, part):
+                contrast = columns * _typical_kept(block, part)
                 effect = float(contrast @ overall.mean[0])
                 variance = float(contrast @ overall.covariance[0] @ contrast)
                 effects.append((part.name, value, effect, variance))
-    parts = (part for block in fitted.model.drivers for part in block)
-    of_holidays = {part.name for part in parts if part.covariate == HOLIDAY}
+    of_holidays = {part.name for _, part in parts if part.covariate == HOLIDAY}
     if fitted.covariates.holidays and not any(row[0] in of_holidays for row in effects):
         effects.append(("holidays", "none has a clear effect on all sales", 0.0, None))
     # A large panel has an independent estimate from each block.
@@ -152,6 +179,8 @@ def _contrasts(fitted: FittedForecaster, part: Slopes) -> Iterator[tuple[str, Fl
     elif part.covariate == CUT_BEFORE:
         period = fitted.calendar.period
         yield f"the {period} after {1 - DEAL_SHARE:.0%} off", np.log([DEAL_SHARE])
+    elif part.covariate == LEVEL:
+        yield f"all prices {LEVEL_RISE:.0%} higher", np.log1p([LEVEL_RISE])
     elif levels:
         for level, contrast in zip(levels[1:], np.eye(regressor.levels), strict=False):
             yield f"{level or 'empty'} against {levels[0] or 'empty'}", contrast
