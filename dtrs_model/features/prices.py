@@ -114,7 +114,8 @@ class Prices:
         product = history.codes["product"]
         _mend_prices(history, starts)
         last = np.full((len(starts) - 1, 2), np.nan, np.float32)
-        regular, cut, before = _terms(history, starts, last, int(history.period.min()) - 1)
+        before_first = int(history.period.min()) - 1
+        regular, cut, before = _terms(history, starts, last, before_first, decays_in_gaps=True)
         # A period without a sale often has no price. That must not tell the model what it sold.
         cut[np.isnan(cut) & (history.units <= 0) & ~np.isnan(regular)] = 0
         # An item with no row in the last period had no deal then.
@@ -180,7 +181,8 @@ class Prices:
         last = np.where(is_new[:, None], np.float32(np.nan), self.last[place])
         last[is_new, 0] = reference[starts[:-1]][is_new]
         last_regular = np.where(is_new, np.nan, last[:, 0]).repeat(np.diff(starts))
-        regular, cut, before = _terms(plan, starts, last, self.origin)
+        # In periods that the plan leaves out, the price is as usual and not the next planned one.
+        regular, cut, before = _terms(plan, starts, last, self.origin, decays_in_gaps=False)
         level = np.zeros(len(plan), np.float32)
         if self.shelves:
             level = self.shelves.levels(plan, regular - last_regular)
@@ -328,11 +330,11 @@ def _band(price: Floats) -> np.ndarray:
     return np.nan_to_num(band, nan=UNSEEN).astype(np.int8)
 
 
-def _terms(rows: Rows, starts: Ints, last: Floats, origin: int) -> Floats:
+def _terms(rows: Rows, starts: Ints, last: Floats, origin: int, decays_in_gaps: bool) -> Floats:
     price = rows.covariates["price"]
     base = rows.covariates.get("base_price", np.empty(0, np.float32))
     decay = 0.5 ** (1 / (MEMORY_MONTHS * rows.calendar.per_month))
-    return _follow_prices(starts, rows.period, price, base, last, origin, decay)
+    return _follow_prices(starts, rows.period, price, base, last, origin, decay, decays_in_gaps)
 
 
 @kernel
@@ -362,6 +364,7 @@ def _follow_prices(
     last: Floats,
     origin: int,
     decay: float,
+    decays_in_gaps: bool,
 ) -> Floats:
     """Run the module's recursion through each item, whose rows lie between two of `starts`.
 
@@ -387,7 +390,8 @@ def _follow_prices(
                 end += 1
             gap = period[first] - last_period
             if not np.isnan(highest):
-                regular = np.fmax(highest, highest + (regular - highest) * decay ** max(gap, 1))
+                periods = max(gap, 1) if decays_in_gaps else 1
+                regular = np.fmax(highest, highest + (regular - highest) * decay**periods)
             for row in range(first, end):
                 if len(base) and not np.isnan(base[row]):
                     regular = base[row]

@@ -22,10 +22,8 @@ from dtrs_model.panel.history import History
 
 # With fewer products, the noise of their matrix cannot be told.
 _LEAST_PRODUCTS = 4
-# The median absolute value of a standard normal variable.
-_MEDIAN_SIZE = 0.6745
-# A scale from the median of n values is off by about 1.2 / sqrt(n). Twice that is safe.
-_NOISE_MARGIN = 2.4
+# A scale from n values is off by about 0.7 / sqrt(n). Three times that is safe.
+_NOISE_MARGIN = 2.1
 
 
 class Pairs(NamedTuple):
@@ -35,11 +33,13 @@ class Pairs(NamedTuple):
         products: Their codes.
         taken: What each pair takes from each other.
         likeness: What they would take if that went by their attributes, up to a factor.
+        noise: The largest eigenvalue that noise alone gives such a matrix.
     """
 
     products: Ints
     taken: Floats
     likeness: Floats
+    noise: float
 
 
 def find_nests(
@@ -59,9 +59,11 @@ def find_nests(
     is_clear = score > settings.clear_errors * np.sqrt(information)
     likeness_slope = score / information if is_clear else 0.0
 
-    for products, taken, likeness in by_category:
+    for products, taken, likeness, noise in by_category:
         by_attributes = likeness_slope * likeness
-        closeness = by_attributes + _leading_factors(taken - by_attributes, settings.noise_edge)
+        closeness = by_attributes + _leading_factors(
+            taken - by_attributes, settings.noise_multiple * noise
+        )
         if closeness.any():
             most = np.abs(closeness).max()
             tree = linkage(squareform(most - closeness, checks=False), "average")
@@ -71,10 +73,10 @@ def find_nests(
     return nests
 
 
-def _leading_factors(matrix: Floats, noise_edge: float) -> Floats:
-    """Keep the factors of a symmetric `matrix` whose eigenvalues are too large for unit noise."""
+def _leading_factors(matrix: Floats, least: float) -> Floats:
+    """Keep the factors of a symmetric `matrix` whose eigenvalues reach `least`."""
     values, vectors = np.linalg.eigh(matrix)
-    values[values < noise_edge * np.sqrt(len(matrix))] = 0
+    values[values < least] = 0
     return vectors * values @ vectors.T
 
 
@@ -99,15 +101,16 @@ def _pairs_by_category(
             continue
         rows = rows[np.isin(product[rows], members)]
         places = numbered(shelf[rows])[1], members.searchsorted(product[rows])
-        taken, precision = _cross_slopes(places, pull[rows], error[rows], weight[rows])
+        taken, precision, noise = _cross_slopes(places, pull[rows], error[rows], weight[rows])
         likeness = _likeness(history, row_of_product[members])
-        yield Pairs(members, _standardised(taken, precision), _standardised(likeness, precision))
+        taken, likeness = (_standardised(matrix, precision) for matrix in (taken, likeness))
+        yield Pairs(members, taken, likeness, noise)
 
 
 def _cross_slopes(
     places: tuple[Ints, Ints], pull: Floats, error: Floats, weight: Floats
-) -> tuple[Floats, Floats]:
-    """Return (products, products) what each pair takes from each other, and its precision.
+) -> tuple[Floats, Floats, float]:
+    """Return what each pair takes from each other, its precision, and `Pairs.noise`.
 
     The rows stand at `places` in a table of (shelves by period, products).
     """
@@ -130,15 +133,18 @@ def _cross_slopes(
     variance = np.outer(error_variance, np.diag(inverse)) + 1e-30
 
     # The truth is symmetric, so the differences from the transpose show the size of the noise.
-    pairs = np.triu_indices(len(slopes), 1)
-    differences = ((slopes - slopes.T) / np.sqrt(variance + variance.T))[pairs]
-    noise = np.median(np.abs(differences)) / _MEDIAN_SIZE
-    noise *= 1 + _NOISE_MARGIN / np.sqrt(len(differences))
-    variance *= noise**2 + 1e-30
+    differences = (slopes - slopes.T) / np.sqrt(variance + variance.T)
+    count = len(slopes)
+    pairs = count * (count - 1) / 2
+    scale = np.sqrt(np.sum(differences**2) / (2 * pairs)) * (1 + _NOISE_MARGIN / np.sqrt(pairs))
+    variance *= scale**2 + 1e-30
+    # Even noise ends at 2 sqrt(count). Uneven noise goes further, as that of the differences does.
+    noise = max(2 * np.sqrt(count), np.linalg.norm(differences, 2) / (scale + 1e-15))
+
     precision = 1 / variance + 1 / variance.T
     symmetric = (slopes / variance + slopes.T / variance.T) / precision
     np.fill_diagonal(precision, 0)
-    return symmetric, precision
+    return symmetric, precision, float(noise)
 
 
 def _likeness(history: History, rows: Ints) -> Floats:

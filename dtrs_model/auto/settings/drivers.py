@@ -97,9 +97,8 @@ class RivalSettings:
     most_closeness: float = 0.8
     # Nests are sought among so many products of a category. The time grows with that number.
     most_products: int = 40
-    # The eigenvalues of a matrix of unit noise end at twice the root of its size. This margin
-    # allows for small matrices.
-    noise_edge: float = 2.2
+    # A factor of who takes from whom counts if it is this many times the largest of noise alone.
+    noise_multiple: float = 1.2
     # Passes of the regression with the rivals in it.
     most_passes: int = 4
 
