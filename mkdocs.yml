@@ -76,6 +76,7 @@ nav:
   - The model:
       - model/auto.md
       - model/seasons.md
+      - model/rivals.md
       - model/intervals.md
       - model/cleaning.md
       - model/new-and-gone.md

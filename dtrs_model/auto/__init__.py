@@ -8,7 +8,8 @@ A *row* is one product in one store, under one promotion, in one period. A *seri
 product, which users know as an *item*. A row's forecast is its mean units, given that its promotion
 runs, and is a product of *parts*::
 
-    shared = exposure * drivers * off-seasons * baseline * promotions * peaks * shared dynamics
+    shared = exposure * drivers * rivals * off-seasons * baseline * promotions * peaks
+             * shared dynamics
 
     forecast = chance of being on sale * (
           share[factors]  * shared * tensor factors   * local correction
@@ -35,6 +36,7 @@ units to what the steps before them expect, and multiply that expectation by wha
      1  outliers          cleaning/outliers.py      drop mistyped figures and large returns
      2  stock-outs        cleaning/stock_outs.py    scale up or drop what `in_stock` reports
      3  drivers           parts/driver_fits.py      regress on prices, drivers and holidays
+                          parts/rival_fits.py       with what deals take from other products
                           parts/holiday_windows.py  the run-up to a holiday, and what follows it
      4  off-seasons       parts/off_seasons.py      the months in which a series never sells
      5  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
@@ -64,11 +66,12 @@ forecasts decide the shares (blend.py). The blend's errors then give every quant
 
 The size is the expected absolute error. It comes from a regression on the row's volume, its periods
 ahead and its series' past errors. shape(p) is the empirical quantile of error / size. A quantile is
-then held near the most that its series has ever sold (support.py). The 80% interval runs from
-quantile(0.1) to quantile(0.9), and is widened if it would not hold the forecast.
+then averaged with its series' own (series_deciles.py), and held near the most that the series has
+ever sold (support.py). The 80% interval runs from quantile(0.1) to quantile(0.9), and is widened if
+it would not hold the forecast.
 
 That is a row's interval. An item's demand mixes those of its rows with its chance of selling
-nothing, and without a plan with its own past deciles (decisions/demand/distribution.py).
+nothing (decisions/demand/distribution.py).
 
 What the steps share
 --------------------
@@ -82,6 +85,7 @@ What the steps share
     state_space/   the Kalman filter behind every "trend and season"
     yearly/        the tables of years behind the peaks and the holidays' windows
     regression/    the regression behind the drivers
+    rivals/        the shelves and nests behind the rivals
     boosting/      the features of the trees
 
 An inline literal of 1e-6 or less is a numerical guard, as against a division by zero.

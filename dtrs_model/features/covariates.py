@@ -123,7 +123,7 @@ class Covariates:
             return replace(self, attributes=())
         no_series = Grouping(SERIES, (0, 0), np.zeros(0, int))
         prices = replace(
-            self.prices, series=no_series, last=np.zeros(0), paid_share=(), shelves=None
+            self.prices, series=no_series, last=np.zeros(0), paid_share=(), weights=None
         )
         return replace(self, prices=prices, attributes=(), costs=None)
 

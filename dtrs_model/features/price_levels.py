@@ -3,8 +3,9 @@
 A shelf is one category in one store. When one product gets dearer, shoppers go to the next. When
 all do, there is nowhere to go, and far less is lost. So the two are told apart.
 
-The level is the change, from the history's last period, that over half of the shelf's products
-have reached. That is a median which leans to zero, so that no single product can move it.
+The level is the mean change in log price from the history's last period, weighted by the items'
+usual units. But it goes no further than the change that over half of the items have reached, so
+that no single product can move it.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, sum_by
-from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.calendar import YEAR
+from dtrs_model.panel.grouping import UNSEEN, Grouping, pick, placed
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
@@ -33,69 +35,86 @@ def is_current(last_rows: Rows, origin: int) -> Bools:
     return origin - last_rows.period < last_rows.calendar.graded([CURRENT_MONTHS])[0]
 
 
-@stored("shelf_sizes", "shelves", "sizes")
+@stored("price_weights", "items", "item_units", "shelves", "shelf_units", "shelf_items")
 @dataclass(frozen=True)
-class ShelfSizes:
-    """How many items with a price each of the `shelves` has now."""
+class PriceWeights:
+    """The usual units of `items` and of `shelves`, and how many items each shelf has.
 
+    Only current items with a price count, since the last price of another is not today's.
+    """
+
+    items: Grouping
+    item_units: Floats
     shelves: Grouping
-    sizes: Ints
+    shelf_units: Floats
+    shelf_items: Floats
 
     @classmethod
-    def joined(cls, parts: list["ShelfSizes"]) -> "ShelfSizes":
+    def learn(cls, history: History, starts: Ints, has_price: Bools) -> "PriceWeights":
+        """An item's rows lie between two of `starts`, and `has_price` is by item."""
+        last_rows = history[starts[1:] - 1]
+        counts = is_current(last_rows, history.origin) & has_price
+        recency = history.recency(YEAR)
+        units = np.add.reduceat(recency * np.maximum(history.units, 0), starts[:-1])
+        units = counts * (units / np.add.reduceat(recency, starts[:-1]) + np.float32(1e-9))
+        items, _ = Grouping.of(last_rows.codes, SERIES)
+        codes = shelf_codes(last_rows.codes)
+        shelves, shelf = Grouping.of(codes, list(codes))
+        return cls(items, units, shelves, sum_by(shelf, units), sum_by(shelf, counts))
+
+    @classmethod
+    def joined(cls, parts: list["PriceWeights"]) -> "PriceWeights":
         """Join those of separate products."""
-        shelves, group = Grouping.joined([part.shelves for part in parts])
-        return cls(shelves, sum_by(group, np.concatenate([p.sizes for p in parts])).astype(int))
+        items, item = Grouping.joined([part.items for part in parts])
+        shelves, shelf = Grouping.joined([part.shelves for part in parts])
+        return cls(
+            items,
+            placed(item, [part.item_units for part in parts]),
+            shelves,
+            sum_by(shelf, np.concatenate([part.shelf_units for part in parts])),
+            sum_by(shelf, np.concatenate([part.shelf_items for part in parts])),
+        )
 
-    def levels(self, plan: Rows, change: Floats) -> Floats:
-        """Return each row's level. Items that the `plan` leaves out keep their prices.
+    def levels(self, rows: Rows, change: Floats, is_plan: bool) -> Floats:
+        """Return each row's level. The rows must be in the order of their items and periods.
 
-        `change` is each row's log regular price over its item's last, or NaN. The rows must be
-        in the order of their items and periods.
+        Args:
+            change: Each row's log regular price over its item's last, or NaN.
+            is_plan: If so, items without a row keep their prices. Else they were not on sale.
         """
-        shelf = self.shelves.find(shelf_codes(plan.codes))
-        return _levels(plan, change, np.append(self.sizes, 0)[shelf])
+        codes = shelf_codes(rows.codes) | {"period": rows.period - rows.period.min()}
+        groups, group = Grouping.of(codes, list(codes))
+        units = pick(self.item_units, self.items.find(rows.codes))
+        # An item with several offers in a period counts once.
+        listed = run_starts([*(rows.codes[mode] for mode in SERIES), rows.period])
+        listed = listed[(units[listed] > 0) & ~np.isnan(change[listed])]
+
+        def total(values: Floats | None) -> Floats:
+            return sum_by(group[listed], values, len(groups))
+
+        all_items, all_units = total(None), total(units[listed])
+        if is_plan:
+            shelf = self.shelves.find(groups.codes())
+            all_items, all_units = pick(self.shelf_items, shelf), pick(self.shelf_units, shelf)
+        mean = total(units[listed] * change[listed]) / (all_units + 1e-30)
+        furthest = _majority_changes(group[listed], change[listed], all_items.astype(int))
+        levels = np.clip(mean, np.minimum(furthest, 0), np.maximum(furthest, 0))
+        return levels.astype(np.float32)[group]
 
 
-def past_levels(history: History, starts: Ints, change: Floats) -> tuple[Floats, ShelfSizes]:
-    """Return each row's level, and the shelves. An item's rows lie between two of `starts`.
-
-    Only current items count, since the last price of another is not that of the last period.
-    """
-    last_row = starts[1:] - 1
-    last_rows = history[last_row]
-    counts = is_current(last_rows, history.origin) & ~np.isnan(change[last_row])
-    codes = shelf_codes(last_rows.codes)
-    shelves, shelf = Grouping.of(codes, list(codes))
-    change = np.where(counts.repeat(np.diff(starts)), change, np.nan)
-    levels = _levels(history, change, np.zeros(len(history), np.int8))
-    return levels, ShelfSizes(shelves, sum_by(shelf, counts).astype(int))
-
-
-def _levels(rows: Rows, change: Floats, least_size: Ints) -> Floats:
-    codes = shelf_codes(rows.codes) | {"period": rows.period - rows.period.min()}
-    shelves, shelf = Grouping.of(codes, list(codes))
-    # An item with several offers in a period counts once.
-    listed = run_starts([*(rows.codes[mode] for mode in SERIES), rows.period])
-    listed = listed[~np.isnan(change[listed])]
-    least_sizes = np.zeros(len(shelves), int)
-    least_sizes[shelf] = least_size
-    return _majority_changes(shelf[listed], change[listed], least_sizes)[shelf]
-
-
-def _majority_changes(group: Ints, change: Floats, least_sizes: Ints) -> Floats:
+def _majority_changes(group: Ints, change: Floats, sizes: Ints) -> Floats:
     """Return for each group the furthest `change` that over half of its members have reached.
 
-    A group has at least so many members as its `least_sizes`. Those not listed have not changed.
-    One with a single member has no level apart from that member's price, and so gets 0.
+    A group has so many members as its `sizes`, and those not listed have not changed. One with a
+    single member has no level apart from that member's price, and so gets 0.
     """
-    listed = sum_by(group, count=len(least_sizes)).astype(int)
-    majority = np.maximum(np.maximum(listed, least_sizes) // 2 + 1, 2)
+    listed = sum_by(group, count=len(sizes)).astype(int)
+    majority = np.maximum(sizes // 2 + 1, 2)
     has_majority = listed >= majority
     ordered = change[np.lexsort((change, group))]
     end = np.cumsum(listed)
     rise = ordered[(end - majority)[has_majority]]
     fall = ordered[(end - listed + majority - 1)[has_majority]]
-    levels = np.zeros(len(least_sizes), np.float32)
-    levels[has_majority] = np.maximum(rise, 0) + np.minimum(fall, 0)
-    return levels
+    changes = np.zeros(len(sizes))
+    changes[has_majority] = np.maximum(rise, 0) + np.minimum(fall, 0)
+    return changes

@@ -30,7 +30,7 @@ from dtrs_model.common.arrays import (
     sum_by,
 )
 from dtrs_model.common.compiling import kernel
-from dtrs_model.features.price_levels import ShelfSizes, past_levels, shelf_codes
+from dtrs_model.features.price_levels import PriceWeights, shelf_codes
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import (
     UNSEEN,
@@ -77,7 +77,7 @@ PRIOR_ROWS = 10
 
 
 @stored(
-    "prices", "reference", "range", "changes", "series", "last", "origin", "paid_share", "shelves"
+    "prices", "reference", "range", "changes", "series", "last", "origin", "paid_share", "weights"
 )
 @dataclass(frozen=True)
 class Prices:
@@ -91,7 +91,7 @@ class Prices:
         last: (series, 2) the regular price of each and its cut, at `origin`.
         origin: The number of the history's last period.
         paid_share: What a unit earned in the last year, as a share of its regular price.
-        shelves: How many items with a price each shelf has. None in files before format 8.
+        weights: Those of the shelves' price levels. None in files before format 8.
     """
 
     reference: Floats
@@ -101,7 +101,7 @@ class Prices:
     last: Floats
     origin: int
     paid_share: GroupMeans
-    shelves: ShelfSizes | None
+    weights: PriceWeights | None
     has_blanks = True
 
     @classmethod
@@ -133,7 +133,8 @@ class Prices:
         series, _ = Grouping.of({mode: history.codes[mode][starts[:-1]] for mode in SERIES}, SERIES)
         paid_share = _paid_shares(history, regular)
 
-        level, shelves = past_levels(history, starts, regular - last[:, 0].repeat(np.diff(starts)))
+        weights = PriceWeights.learn(history, starts, has_price=~np.isnan(last[:, 0]))
+        level = weights.levels(history, regular - last[:, 0].repeat(np.diff(starts)), is_plan=False)
 
         regular -= gather(reference, product)
         terms = {
@@ -143,7 +144,7 @@ class Prices:
             PRICE_BAND: gather(_band(reference), product),
             LEVEL: level,
         }
-        prices = cls(reference, ranges, changes, series, last, history.origin, paid_share, shelves)
+        prices = cls(reference, ranges, changes, series, last, history.origin, paid_share, weights)
         return prices, terms
 
     @classmethod
@@ -158,7 +159,7 @@ class Prices:
             placed(group, [part.last for part in parts]),
             parts[0].origin,
             joined_means([part.paid_share for part in parts]),
-            ShelfSizes.joined([part.shelves for part in parts if part.shelves]),
+            PriceWeights.joined([part.weights for part in parts if part.weights]),
         )
 
     def terms(self, rows: Rows, series: Ints) -> dict[str, Floats]:
@@ -184,8 +185,8 @@ class Prices:
         # In periods that the plan leaves out, the price is as usual and not the next planned one.
         regular, cut, before = _terms(plan, starts, last, self.origin, decays_in_gaps=False)
         level = np.zeros(len(plan), np.float32)
-        if self.shelves:
-            level = self.shelves.levels(plan, regular - last_regular)
+        if self.weights:
+            level = self.weights.levels(plan, regular - last_regular, is_plan=True)
         terms = {
             REGULAR: np.nan_to_num(regular - reference),
             CUT: cut,

@@ -34,7 +34,7 @@ def _format_8(old: Data) -> Data:
     new = {key: value for key, value in old.items() if key != "deciles"}
     new["exclusive_offers"] = old["deciles"] is not None
     prices = old["covariates"]["prices"]
-    new["covariates"] = old["covariates"] | {"prices": prices and prices | {"shelves": None}}
+    new["covariates"] = old["covariates"] | {"prices": prices and prices | {"weights": None}}
     new["covariates"] |= {"costs": None}
     new["deals"] = None
     new["past_sales"] = [sums | {"margin": None} for sums in old["past_sales"]]

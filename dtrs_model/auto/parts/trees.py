@@ -23,6 +23,7 @@ from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.submodels import TreeSettings
 from dtrs_model.common.arrays import Floats, Ints, numbered
 from dtrs_model.features.covariates import fully_planned
+from dtrs_model.features.prices import LEVEL, REGULAR
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
@@ -31,6 +32,7 @@ from dtrs_model.storage.schema import stored
 
 # A weekday's ratio is shrunk toward 1, so that a day without sales leaves something to multiply.
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
+RELATIVE_PRICE = "regular price over its level"
 
 
 @stored(
@@ -82,13 +84,17 @@ class Trees(Part):
         """Return the forecast that the trees multiply, and the (rows, features), `ids` first."""
         calendar = rows.calendar
         periods, period = numbered(rows.period)
-        log_lifts = [np.log(part.ratio(rows)) for part in self.lifts]
+        # The price level only multiplies, or the trees would take it for an item's own price.
+        levels = [part for part in parts_of_type(Slopes, self.lifts) if part.covariate == LEVEL]
+        own_lifts = [part for part in self.lifts if part.key not in (each.key for each in levels)]
+        log_lifts = [np.log(part.ratio(rows)) for part in own_lifts]
         log_lift = sum(log_lifts, np.zeros(len(rows)))
         weekday = np.nan_to_num(at_origin.ahead[:, 0, 0].astype(float), nan=1)
         weekday = WEEKDAY_FLOOR + WEEKDAY_SHARE * weekday
         offset = at_origin.level * rows.exposure * np.exp(log_lift) * weekday
 
-        covariates = [rows.covariates[name] for name in self.covariates]
+        available = _with_relative_price(rows)
+        covariates = [available[name] for name in self.covariates]
         numbers = [log_lift, *(values for values in covariates if values.dtype.kind == "f")]
         cycles = calendar.short_cycles(periods)
         columns = [
@@ -106,7 +112,8 @@ class Trees(Part):
             at_origin.past,
             at_origin.ahead[:, 0],
         ]
-        return offset, np.column_stack([column.astype(np.float32) for column in columns])
+        features = np.column_stack([column.astype(np.float32) for column in columns])
+        return offset * product_of(levels, rows), features
 
     @cached_property
     def _booster(self) -> Any:
@@ -124,7 +131,9 @@ def fit_trees(fit: Fit) -> Fit:
     history = fit.history.last(settings.fitted_months)
     horizon = min(fit.tree_horizon, history.calendar.year_before)
     lifts = _lifts(fit)
-    maker = FeatureMaker(history, history.map_chunks(partial(product_of, lifts)))
+    seen = {n: x for n, x in _with_relative_price(history).items() if n not in (REGULAR, LEVEL)}
+    lift = history.map_chunks(partial(product_of, lifts))
+    maker = FeatureMaker(replace(history, covariates=seen), lift)
     trees = _untrained(fit, maker, lifts, horizon)
 
     random = np.random.default_rng(fit.seed)
@@ -153,6 +162,13 @@ def fit_trees(fit: Fit) -> Fit:
     options = _lightgbm_options(settings, repeats, fit.seed)
     booster = lightgbm.train(options, sample, settings.rounds)
     return fit.with_parts(replace(trees, text=booster.model_to_string()))
+
+
+def _with_relative_price(rows: Rows) -> dict[str, np.ndarray]:
+    """Return the covariates, and the regular price over its shelf's level if there are prices."""
+    if REGULAR not in rows.covariates:
+        return rows.covariates
+    return rows.covariates | {RELATIVE_PRICE: rows.covariates[REGULAR] - rows.covariates[LEVEL]}
 
 
 def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: int) -> Trees:

@@ -10,6 +10,7 @@ import pytest
 from dtrs_model import Forecaster
 from dtrs_model.auto.parts.part import parts_of_type
 from dtrs_model.auto.parts.rivals import Rivals
+from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.panel import blocks
 from tests.support.sales import priced_sales
 
@@ -187,3 +188,20 @@ def test_each_block_has_its_own_rivals(monkeypatch):
     change = dict(rows.select("product", pl.col("forecast") / pl.col("usual_forecast")).iter_rows())
     assert change["soap2"] < 0.9
     assert change["soap2x"] == pytest.approx(1)
+
+
+def test_the_trees_do_not_see_a_general_rise():
+    # Regular prices differ over time, so that the trees have a use for them.
+    steps = np.random.default_rng(0).lognormal(0, 0.1, (WEEKS // 10, PRODUCTS)).repeat(10, axis=0)
+    means = true_units(steps)[:, None].repeat(STORES, axis=1).ravel()
+    sales = rows_at(steps, 0, steps).with_columns(units=np.random.default_rng(1).poisson(means))
+    forecaster = Forecaster(period="week", horizon=2, n_jobs=1)
+    forecaster._auto_settings = AutoSettings().changed("trees.least_rows", 1000)
+    fitted = forecaster.fit(sales).fitted
+
+    def by_submodel(prices):
+        rows = fitted.encode(fitted.with_plan_terms(rows_at(prices, base=prices)))
+        return fitted.model.model.predict(rows).by_submodel
+
+    *_, plain, trees = (by_submodel(1.2 * steps[-1:]) / by_submodel(steps[-1:])).T
+    assert trees == pytest.approx(plain, abs=0.025)
