@@ -63,6 +63,7 @@ docs: dev
 # Writes the output and the pictures of the manual's examples anew.
 docs-examples: dev
 	$(BIN)/python -m tests.support.manual
+	$(BIN)/python -m tests.support.screenshot
 
 # Run after a change to the dependencies in pyproject.toml.
 pins:

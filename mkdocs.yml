@@ -58,6 +58,7 @@ nav:
       - tutorial/recommendations.md
   - Guides:
       - guides/reading.md
+      - guides/report.md
       - guides/periods.md
       - guides/prices.md
       - guides/stock-outs.md

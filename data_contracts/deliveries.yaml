@@ -20,23 +20,27 @@ expectations:
     kwargs: {column: fall, max_value: {$PARAMETER: partial_delivery}}
     meta:
       rule: A new period is whole
+      warning: "The sales of {date} in {source} look incomplete."
       gate: partial_delivery
       fix: Look for missing stores or days, and copy the file again. Leave out an unfinished month with --to.
   - type: expect_column_values_to_be_in_set
     kwargs: {column: is_stray, value_set: [false]}
     meta:
       rule: No stray lines are dated after the end of the sales
+      warning: "A few lines of {source} are dated {date}, after the end of the sales."
       gate: partial_delivery
       fix: Forecasts would start from them. Correct their dates, or leave them out with --to.
   - type: expect_column_values_to_be_between
     kwargs: {column: jump, max_value: {$PARAMETER: implausible_units}}
     meta:
       rule: A new period's units are of their usual size
+      warning: "The units of {date} in {source} are far from their usual size."
       gate: implausible_units
       fix: Check that the file counts pieces as before, and not cases, grams or money.
   - type: expect_column_values_to_be_in_set
     kwargs: {column: is_negative, value_set: [false]}
     meta:
       rule: A new period's units are not negative
+      warning: "The units of {date} in {source} add up to less than zero."
       gate: implausible_units
       fix: Check the sign of the file's units, and its largest item.

@@ -24,4 +24,4 @@ expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: overall_lower_95, max_value: 0}
     severity: warning
-    meta: {rule: Higher prices do not go with more units, fix: "Check that the price is per unit, and not the line's total."}
+    meta: {rule: Higher prices do not go with more units, warning: "In these sales, higher prices go with more units.", fix: "Check that the price is per unit, and not the line's total."}

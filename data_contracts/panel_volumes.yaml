@@ -12,7 +12,7 @@ meta:
 expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: row_change, max_value: {$PARAMETER: row_change}}
-    meta: {rule: Rows do not jump or fall suddenly, gate: row_change, fix: Look for missing or repeated files.}
+    meta: {rule: Rows do not jump or fall suddenly, warning: "The number of lines jumps or falls suddenly at {date}.", gate: row_change, fix: Look for missing or repeated files.}
   - type: expect_column_values_to_be_between
     kwargs: {column: unit_change, max_value: {$PARAMETER: unit_change}}
-    meta: {rule: Units do not jump or fall suddenly, gate: unit_change, fix: Check the units of that period.}
+    meta: {rule: Units do not jump or fall suddenly, warning: "The units jump or fall suddenly at {date}.", gate: unit_change, fix: Check the units of that period.}

@@ -9,4 +9,4 @@ meta:
 expectations:
   - type: expect_column_values_to_be_between
     kwargs: {column: missing, max_value: {$PARAMETER: missing_period}}
-    meta: {rule: No week or month is missing, gate: missing_period, fix: Add the sales between these dates.}
+    meta: {rule: No week or month is missing, warning: "Sales are missing between {previous} and {date}.", gate: missing_period, fix: Add the sales between these dates.}

@@ -16,8 +16,8 @@ expectations:
       fix: Correct the sales, give a table under [lookups], or set sales.label_changes = "latest".
   - type: expect_column_values_to_be_between
     kwargs: {column: share_relabelled, max_value: {$PARAMETER: label_change}}
-    meta: {rule: No product changes its category, gate: label_change, fix: The latest is used throughout.}
+    meta: {rule: No product changes its category, warning: "The category of {product} changes.", gate: label_change, fix: The latest is used throughout.}
   - type: expect_column_values_to_be_between
     kwargs: {column: share_unlabelled, max_value: 0}
     severity: warning
-    meta: {rule: Each product's category is known, fix: These share a subgroup of their own.}
+    meta: {rule: Each product's category is known, warning: "No category is known for {product}.", fix: These share a subgroup of their own.}

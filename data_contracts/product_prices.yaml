@@ -14,5 +14,6 @@ expectations:
     kwargs: {column: price_jump, max_value: {$PARAMETER: price_jump}}
     meta:
       rule: Prices stay near their product's usual one
+      warning: "Some prices of {product} are far from the usual one."
       gate: price_jump
       fix: Look for prices in cents, or for a case that is priced as a unit.

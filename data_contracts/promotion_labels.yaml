@@ -16,8 +16,8 @@ expectations:
       fix: Correct the sales, give a table under [lookups], or set sales.label_changes = "latest".
   - type: expect_column_values_to_be_between
     kwargs: {column: share_relabelled, max_value: {$PARAMETER: label_change}}
-    meta: {rule: No promotion changes its promotion_group, gate: label_change, fix: The latest is used throughout.}
+    meta: {rule: No promotion changes its promotion_group, warning: "The promotion_group of {promotion} changes.", gate: label_change, fix: The latest is used throughout.}
   - type: expect_column_values_to_be_between
     kwargs: {column: share_unlabelled, max_value: 0}
     severity: warning
-    meta: {rule: Each promotion's promotion_group is known, fix: These share a subgroup of their own.}
+    meta: {rule: Each promotion's promotion_group is known, warning: "No promotion_group is known for {promotion}.", fix: These share a subgroup of their own.}

@@ -11,6 +11,7 @@ expectations:
     kwargs: {column: vanished, value_set: [false]}
     meta:
       rule: No file of the published forecast has vanished
+      warning: "The last forecast was made with {source}, which is gone."
       gate: vanished_file
       fix: Put it back.
       examples: 20

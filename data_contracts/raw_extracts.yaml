@@ -30,4 +30,4 @@ expectations:
     meta: {rule: Dates lie between 1900 and 2099, fix: Correct the year.}
   - type: expect_column_values_to_be_between
     kwargs: {column: share_unpriced, max_value: {$PARAMETER: bad_price}}
-    meta: {rule: Prices are above zero, gate: bad_price, fix: "Correct them. Meanwhile those lines count as having no price."}
+    meta: {rule: Prices are above zero, warning: "Some prices in {source} are zero or less, dated {date}.", gate: bad_price, fix: "Correct them. Meanwhile those lines count as having no price."}

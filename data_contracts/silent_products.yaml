@@ -12,6 +12,7 @@ expectations:
     kwargs: {column: share, max_value: {$PARAMETER: silent_product}, strict_max: true}
     meta:
       rule: No large product has stopped reporting
+      warning: "{count} large product(s) stopped reporting sales: {id}."
       gate: silent_product
       fix: If it still sells, add its sales. Until then its forecast is not to be trusted.
       examples: 20

@@ -12,6 +12,7 @@ expectations:
     kwargs: {column: share, max_value: {$PARAMETER: silent_store}, strict_max: true}
     meta:
       rule: No store has stopped reporting
+      warning: "{count} store(s) stopped reporting sales: {id}."
       gate: silent_store
       fix: If it still sells, add its sales. Until then its forecast is not to be trusted.
       examples: 20

@@ -16,13 +16,13 @@ meta:
 expectations:
   - type: expect_column_values_to_be_in_set
     kwargs: {column: cut_off, value_set: [false]}
-    meta: {rule: No file is cut off, gate: truncated_file, fix: Copy it again.}
+    meta: {rule: No file is cut off, warning: "The file {source} is cut off.", gate: truncated_file, fix: Copy it again.}
   - type: expect_column_values_to_be_between
     kwargs: {column: share_lost, max_value: {$PARAMETER: truncated_file}}
-    meta: {rule: No file has lost many lines, gate: truncated_file, fix: It may be cut off. Copy it again.}
+    meta: {rule: No file has lost many lines, warning: "The file {source} has lost many lines.", gate: truncated_file, fix: It may be cut off. Copy it again.}
   - type: expect_column_values_to_be_in_set
     kwargs: {column: copy_of, value_set: [""]}
-    meta: {rule: No extract is delivered twice, gate: delivered_twice, fix: Remove the copy.}
+    meta: {rule: No extract is delivered twice, warning: "The file {source} is a copy of another.", gate: delivered_twice, fix: Remove the copy.}
   - type: expect_column_values_to_be_in_set
     kwargs: {column: unaccounted, value_set: [0]}
     meta: {rule: "Every line read is kept, quarantined or filtered"}

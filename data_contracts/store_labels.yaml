@@ -16,10 +16,11 @@ expectations:
       fix: Correct the sales, give a table under [lookups], or set sales.label_changes = "latest".
   - type: expect_column_values_to_be_between
     kwargs: {column: share_relabelled, max_value: {$PARAMETER: label_change}}
-    meta: {rule: No store changes its market, gate: label_change, fix: The latest is used throughout.}
+    meta: {rule: No store changes its market, warning: "The market of {store} changes.", gate: label_change, fix: The latest is used throughout.}
   - type: expect_column_values_to_be_between
     kwargs: {column: share_unlabelled, max_value: {$PARAMETER: store_without_market}}
     meta:
       rule: Each store's market is known
+      warning: "No market is known for {store}."
       gate: store_without_market
       fix: Give it in the sales or under [lookups]. Stores without one share a subgroup.

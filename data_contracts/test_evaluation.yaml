@@ -24,6 +24,7 @@ expectations:
     severity: warning
     meta:
       rule: New settings are tested on the same periods as the published ones
+      warning: "The new settings were tested on other periods than the published ones."
       fix: >-
         So the two errors do not compare. To compare settings, run the earlier ones with --retune, or
         with retraining.retune_every = 0, and then the new ones.
@@ -31,6 +32,7 @@ expectations:
     kwargs: {column: wape_over_published, max_value: {$PARAMETER: worse_model}}
     meta:
       rule: The model is not much worse than the published one
+      warning: "The model did much worse in its test than the published one."
       gate: worse_model
       fix: Look for faults in the periods that are new or have changed.
   - type: expect_column_values_to_be_between
@@ -38,6 +40,7 @@ expectations:
     severity: warning
     meta:
       rule: The new settings do not do much worse than the published ones
+      warning: "The new settings did much worse in their test than the published ones."
       fix: The forecasts are published all the same. The earlier ones are under history/.
   - type: expect_column_values_to_be_between
     kwargs: {column: rmse, min_value: 0, max_value: 1.0e+100}
@@ -50,4 +53,5 @@ expectations:
     severity: warning
     meta:
       rule: The model beats the 12-month mean and seasonal naive
+      warning: "A simple rule did as well as the model in its test, or better."
       fix: The forecasts are published all the same. See evaluation/ for where the model loses.

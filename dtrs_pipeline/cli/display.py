@@ -20,6 +20,7 @@ from rich.progress import (
 )
 from rich.text import Text
 
+from dtrs_pipeline.gates.validation import Breach
 from dtrs_pipeline.runner.listener import Listener
 
 # A terminal that cannot show a character gets a stand-in, not a traceback.
@@ -67,9 +68,10 @@ def cell_text(value: object) -> str:
 
 
 class Display(Listener):
-    """A bar for the running stage, and a line for each that is done."""
+    """A bar for the running stage. If `verbose`, also a line for each, and all of each warning."""
 
-    def __init__(self, bars: Progress) -> None:
+    def __init__(self, bars: Progress, verbose: bool) -> None:
+        self.verbose = verbose
         self.bars, self.bar = bars, bars.add_task("starting", total=None)
         self.error: Exception | None = None
         self.failure: str | None = None
@@ -96,16 +98,24 @@ class Display(Listener):
     def notice(self, message: str) -> None:
         show_notice(message)
 
+    def warned(self, breach: Breach) -> None:
+        text = str(breach) if self.verbose else f"{breach.finding} {breach.fix}".strip()
+        messages.print(Text.assemble(("Warning: ", "yellow"), text))
+
     def finished(self, stage: str, rows: int) -> None:
         figures = f"{rows:>12,} rows {time.monotonic() - self.began:>7.1f} s"
-        messages.print(Text.assemble(("✓ ", "green"), f"{stage:<18}", (figures, "dim")))
+        self._show_stage(Text.assemble(("✓ ", "green"), f"{stage:<18}", (figures, "dim")))
 
     def reused(self, stage: str, rows: int) -> None:
-        messages.print(Text(f"= {stage:<18}{rows:>12,} rows unchanged", "dim"))
+        self._show_stage(Text(f"= {stage:<18}{rows:>12,} rows unchanged", "dim"))
 
     def failed(self, stage: str, error: Exception) -> None:
-        messages.print(Text.assemble(("✗ ", "red"), stage))
+        self._show_stage(Text.assemble(("✗ ", "red"), stage))
         self.error, self.failure = self.error or error, self.failure or stage
+
+    def _show_stage(self, line: Text) -> None:
+        if self.verbose:
+            messages.print(line)
 
 
 class _TimeLeft(ProgressColumn):
@@ -119,10 +129,10 @@ class _TimeLeft(ProgressColumn):
 
 
 @contextmanager
-def display() -> Iterator[Display]:
+def display(verbose: bool = False) -> Iterator[Display]:
     columns = (SpinnerColumn(), "{task.description:<18}", BarColumn(), TaskProgressColumn())
     hidden = not messages.is_terminal
     with Progress(
         *columns, TimeElapsedColumn(), _TimeLeft(), console=messages, transient=True, disable=hidden
     ) as bars:
-        yield Display(bars)
+        yield Display(bars, verbose)

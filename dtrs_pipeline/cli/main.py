@@ -63,6 +63,10 @@ Accept = Annotated[
     list[str] | None,
     typer.Option(metavar="GATE", help="Let a gate only warn, for this run. May be repeated."),
 ]
+Verbose = Annotated[
+    bool,
+    typer.Option("--verbose", help="Show each stage, the rows behind each warning, and the test."),
+]
 
 
 def _column(role: str, more_help: str) -> Any:
@@ -113,12 +117,13 @@ def demo(
         typer.Option(help="Synthetic IRI extracts, or real grocery sales from 84.51°."),
     ] = "iri",
     workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    verbose: Verbose = False,
 ) -> None:
     """Run the whole pipeline on sample data."""
     from dtrs_pipeline.cli.demo import run_demo
 
     with _user_errors():
-        run_demo(data, workspace)
+        run_demo(data, workspace, verbose)
 
 
 @app.command()
@@ -160,6 +165,7 @@ def run(
     retune: Annotated[
         bool, typer.Option("--retune", help="Tune and test afresh, even if that is not yet due.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Build the panel, tune and test the model, and publish forecasts and a report."""
     from dtrs_pipeline.cli.options import overrides_for, sales_in, settings_for
@@ -180,6 +186,7 @@ def run(
             overrides=overrides_for(settings, accept or [], retune),
             clear_adjustments=adjustments == "",
             answers=_answers(values, date=date, units=units, product=product, store=store),
+            verbose=verbose,
         )
 
 

@@ -42,6 +42,7 @@ def run_pipeline(
     overrides: dict[str, Any] | None = None,
     clear_adjustments: bool = False,
     answers: Mapping[str, str] = {},
+    verbose: bool = False,
 ) -> None:
     """Run the job in the workspace at `root`, which is made if need be, and print its summary.
 
@@ -51,11 +52,12 @@ def run_pipeline(
         overrides: Settings for this run alone.
         clear_adjustments: Whether to drop all adjustments so far.
         answers: Settings by their dotted names, which settle how the sales are read.
+        verbose: Whether to show each stage, the rows behind each warning, and the test's scores.
     """
     spare_the_collector()
     settings, _ = answered(partial(surveyed, root, settings), answers)
     workspace = Workspace.create(root)
-    with workspace.exclusive(wait=False), display() as listener:
+    with workspace.exclusive(wait=False), display(verbose) as listener:
         workspace.save_settings(settings, keep_comments)
         keep_plan(workspace, anew=settings.input.plan is not None)
         if clear_adjustments:
@@ -73,4 +75,4 @@ def run_pipeline(
         show_error(str(listener.error or cause_of(result)))
         show_notice(f"The outputs are as they were. See the run with: dtrs ui --workspace {root}")
         raise typer.Exit(1)
-    show_summary(workspace, root)
+    show_summary(workspace, root, verbose)

@@ -26,6 +26,7 @@ class Breach:
         blocking: Whether it stops the stage. Otherwise it is a warning.
         gate: The entry of `[gates]` by which the user can let it pass, if there is one.
         shown: How many of the rows a message lists.
+        warning: What is wrong, in plain words. It may hold `{count}`, or a column's name in braces.
     """
 
     contract: str
@@ -36,6 +37,7 @@ class Breach:
     blocking: bool = True
     gate: str | None = None
     shown: int = EXAMPLES
+    warning: str = ""
 
     @property
     def examples(self) -> pl.DataFrame:
@@ -44,6 +46,18 @@ class Breach:
     @property
     def listing(self) -> str:
         return list_rows(self.examples)
+
+    @property
+    def finding(self) -> str:
+        """Say in one sentence what is wrong, and name the first few offenders."""
+        if not self.warning:
+            return f'The check "{self.rule}" failed for {self.count:,} row(s).'
+        more = " and others" * (self.count > self.shown)
+        names = {
+            column.name: ", ".join(map(str, column.unique(maintain_order=True))) + more
+            for column in self.examples
+        }
+        return self.warning.format_map(names | {"count": f"{self.count:,}"})
 
     def shortened(self, most: int | None = None) -> "Breach":
         """Keep the first rows: by default, those that are shown."""
@@ -96,6 +110,7 @@ def validate(table: pl.DataFrame, contract: Contract, quick: bool = False) -> li
             blocking=blocks(rule),
             gate=rule["meta"].get("gate"),
             shown=rule["meta"].get("examples", EXAMPLES),
+            warning=rule["meta"].get("warning", ""),
         )
         for rule, rows in zip(rules, _offending_rows(table, contract, rules, quick), strict=True)
         if rows

@@ -1,6 +1,7 @@
 """The paper's Tables 2 and 3, its errors by period and its category plots, for any sales."""
 
 from datetime import date
+from typing import Any
 
 import polars as pl
 
@@ -10,7 +11,7 @@ from dtrs_model.panel.calendar import Period
 from dtrs_model.panel.sales import Sales
 from dtrs_model.uncertainty.levels import BANDS, bound_names
 from dtrs_pipeline.report.charts import COLOURS, Chart, band, chart, line
-from dtrs_pipeline.report.planner import TITLES, by_period
+from dtrs_pipeline.report.scores import TITLES, by_period
 from dtrs_pipeline.report.shell import page
 
 # The categories that get charts.
@@ -82,7 +83,7 @@ def _chart_by_method(means: pl.DataFrame, first_test: date, period: Period) -> l
     return charts
 
 
-def _sizes(sales: Sales) -> dict[str, object]:
+def _sizes(sales: Sales) -> dict[str, Any]:
     """Count the rows, and the members and subgroups of each mode and of time."""
     layout = sales.layout
     counts = streamed(sales.rows.select(pl.col(*layout.ids, *layout.labels).n_unique(), pl.len()))

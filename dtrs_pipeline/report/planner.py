@@ -1,138 +1,77 @@
 """The planner's report. Every list in it is cut short, so its size does not grow with the data."""
 
-from dataclasses import dataclass
-from datetime import date
+from collections import Counter
 from typing import Any
 
 import polars as pl
 
+from dtrs_model.common.tables import streamed
+from dtrs_model.decisions.budget.launches import NOT_YET_KNOWN
 from dtrs_model.evaluation.baselines import BASELINES
-from dtrs_model.panel.calendar import YEAR, Calendar, Period
-from dtrs_pipeline.gates.validation import Breach
-from dtrs_pipeline.report import pictures
-from dtrs_pipeline.report.page import render, script
+from dtrs_model.panel.calendar import YEAR
+from dtrs_pipeline.report.charts import COLOURS, chart, line
+from dtrs_pipeline.report.evidence import Evidence
+from dtrs_pipeline.report.groupings import ITEM, NAMES
+from dtrs_pipeline.report.page import short
+from dtrs_pipeline.report.scores import LAST_SEASON, TITLES, by_period, naive_name
+from dtrs_pipeline.report.shell import page
 
-# The history that the report draws on, and how long a product counts as new.
-HISTORY_MONTHS = 3 * YEAR
-NEW_MONTHS = YEAR
-# A chart shows at most this many periods of history.
-MOST_POINTS = 160
 # The length of each list. They were set by judgement, for a page that one can read through.
-MOST_CHARTS = 36
-MOST_CATEGORIES = 300
-MOST_ELASTICITIES = 30
-MOST_PRODUCTS = 10
+FIRST_EXCEPTIONS = 4
+FEW = 8
+MANY = 50
+MOST_ADJUSTMENTS = 200
 MOST_EFFECTS = 12
 MOST_NOTES = 30
+# How long a product counts as new.
+NEW_MONTHS = YEAR
 # A smaller change in a product's sales, or a smaller lift of a driver, is no news. Both are shares.
 LEAST_MOVE = 0.02
 LEAST_EFFECT = 0.03
-TITLES = {
-    "model": "This forecast",
-    "mean_12": "The 12-month mean",
-    "seasonal_naive": "The same month last year",
-    "dtrs_in": "DTRSin",
-    "dtrs_ar": "DTRSar",
-    "bptf": "BPTF",
-    "rem": "REM",
-}
-# What the seasonal naive forecast is called, where the periods are not months.
-LAST_SEASON = {"week": "The same week last year", "day": "The same day of the last week"}
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """All that the report shows.
-
-    Attributes:
-        planned: Whether a plan lies over demand.
-        uses_exposure: Whether the preset heeds how long an offer runs.
-        dates: The periods in the last `HISTORY_MONTHS` of the sales.
-        history: Their `units` by `product` and `date`.
-        products: The `category` of every product that has sold or is planned, and its `first_sale`
-            in `dates`, if any.
-        demand_errors: The errors of demand as it was published, in one row.
-        demand_errors_by_period: The same for each period.
-        adjusted: The units that adjustments added to the forecast.
-        exceptions: The items that need a look, the largest first.
-        lookup: What `lookup_data` returns.
-        items: How many items there are, in the lookup or not.
-        totals: With 50% and 95% bounds.
-        scores: The errors on the test.
-        lifts: Each promotion's mean `lift`, with `lower` and `upper` bounds and its `months`.
-        effects: The `lift` that goes with each `value` of each `driver`.
-        set_aside: The runs of periods that were not taken as demand.
-        failures: What went wrong with each kind of forecast that failed its test.
-        lines: The source lines that were read, kept, quarantined and filtered.
-        sales: The units, stores, products and periods of the whole history, in words.
-    """
-
-    planned: bool
-    calendar: Calendar
-    uses_exposure: bool
-    grain: str
-    has_exposure: bool
-    dates: list[date]
-    history: pl.DataFrame
-    products: pl.DataFrame
-    totals: pl.DataFrame
-    scores: pl.DataFrame
-    demand_errors: pl.DataFrame
-    demand_errors_by_period: pl.DataFrame
-    adjusted: float
-    exceptions: pl.DataFrame
-    lookup: dict[str, Any]
-    items: int
-    lifts: pl.DataFrame
-    elasticities: pl.DataFrame
-    effects: pl.DataFrame
-    set_aside: pl.DataFrame
-    failures: dict[str, str]
-    lines: dict[str, int]
-    sales: str
-    warnings: list[Breach]
-    notices: list[str]
+# A product has ended if it is forecast to sell no more than the first share of what it did, or the
+# second after so many months without a sale.
+ENDED_SHARE = 0.05
+SILENT_SHARE = 0.25
+SILENT_MONTHS = 3
+# A deal's gain is beyond chance from so many standard deviations on.
+CLEAR_STDS = 2
+_GAIN = pl.col("compared_forecast") - pl.col("base_units")
 
 
 def planner_report(evidence: Evidence) -> str:
-    """Write the page. Each helper below returns the template's values for one of its sections."""
-    calendar = evidence.calendar
-    ahead = evidence.totals.filter(grouping="all")
-    history = evidence.history.join(evidence.products, on="product")
-    sold = _charted(history)
-    window = _Window.of(evidence.dates, ahead["date"].to_list(), calendar)
-    by_product = window.changes(evidence.totals, history, "product").join(
-        evidence.products, left_on="key", right_on="product", how="left", maintain_order="left"
+    """Write the page. Each helper below returns the template's values for one of its views."""
+    calendar = evidence.base.calendar
+    overview = evidence.overview
+    known = overview.filter(pl.col("product").ne_missing(NOT_YET_KNOWN))
+    total = overview.filter(grouping="all").row(0, named=True)
+    products = known.filter(grouping="product").join(
+        evidence.first_sales, "product", "left", maintain_order="left"
     )
-    overall = window.changes(evidence.totals, history.with_columns(all=pl.lit("all")), "all")
-    naive_title = LAST_SEASON.get(calendar.period, TITLES["seasonal_naive"])
-    return render(
+    return page(
         "report.html",
-        planned=evidence.planned,
-        grain=evidence.grain,
-        has_exposure=evidence.has_exposure,
+        scripts=("tables.js", "explorer.js", "search.js", "report.js"),
+        data=evidence.explorer | {"notes": _notes(evidence)},
         period=calendar.period,
-        periods_known=len(evidence.dates),
-        years_known=len(evidence.dates) / calendar.span(YEAR),
-        origin=evidence.dates[-1],
-        window=window,
-        titles=TITLES | {"seasonal_naive": naive_title},
-        ahead=ahead,
-        overall=overall.row(0, named=True),
-        wide=pictures.outlook(sold, ahead, pictures.WIDE),
-        narrow=pictures.outlook(sold, ahead),
-        **_accuracy(evidence),
-        **_categories(evidence, history, window),
-        **_lifts(evidence),
-        **_drivers(evidence, by_product),
-        **_products(evidence, by_product),
-        **_set_aside(evidence.set_aside),
+        past=evidence.past,
+        years_known=len(evidence.past) / calendar.span(YEAR),
+        base=evidence.base,
+        total=total,
+        counts=dict(known["grouping"].value_counts().rows()),
+        held=Counter(node["grouping"] for node in evidence.explorer["nodes"]),
+        descriptions=evidence.descriptions,
+        promotion_names=evidence.promotion_names,
+        grain=evidence.grain,
         failures=evidence.failures,
-        adjusted=evidence.adjusted,
-        exceptions=evidence.exceptions.head(MOST_PRODUCTS),
-        lookup=evidence.lookup,
-        item_count=evidence.items,
-        script=script("lookup.js"),
+        changes=_changes(evidence, products, total),
+        exceptions=_exceptions(evidence.exceptions),
+        plan=_plan(known),
+        adjustments=evidence.adjustments.head(MOST_ADJUSTMENTS),
+        adjustment_count=len(evidence.adjustments),
+        deals=_deals(evidence.past_promotions),
+        drivers=_drivers(evidence, products),
+        assortment=_assortment(evidence, products),
+        accuracy=_accuracy(evidence),
+        aside=_set_aside(evidence.set_aside),
         lines=evidence.lines,
         sales=evidence.sales,
         warnings=evidence.warnings[:MOST_NOTES],
@@ -141,108 +80,121 @@ def planner_report(evidence: Evidence) -> str:
     )
 
 
-def by_period(
-    scores: pl.DataFrame, period: Period, measure: str, methods: list[str]
-) -> pl.DataFrame:
-    """Return one measure of the test, with a column for each of `methods`."""
-    day = pl.col("key").str.to_date(Calendar(period).key_format)
-    dated = scores.filter(grouping=period).with_columns(date=day)
-    return dated.pivot("method", index="date", values=measure).select("date", *methods)
+def linked_items(overview: pl.DataFrame, exceptions: pl.DataFrame) -> pl.DataFrame:
+    """Return the items that the report's lists link to, so that the explorer can hold them."""
+    items = overview.filter(grouping=ITEM)
+    lists = [
+        _listed_exceptions(exceptions),
+        _first_exceptions(exceptions),
+        _largest(items, "plan_effect", MANY),
+        _largest(items, "adjustments", MOST_ADJUSTMENTS),
+    ]
+    return pl.concat(rows.select("store", "product") for rows in lists)
 
 
-@dataclass(frozen=True)
-class _Window:
-    """The `dates` of the forecast's first year, and those `before` that it is compared with."""
-
-    dates: list[date]
-    before: list[date]
-    is_year_on_year: bool
-
-    @classmethod
-    def of(cls, history: list[date], ahead: list[date], calendar: Calendar) -> "_Window":
-        dates = [day for day in ahead if day < calendar.date_of(ahead[0], calendar.year_before)]
-        earlier = [calendar.date_of(day, -calendar.year_before) for day in dates]
-        if set(earlier) <= set(history):
-            return cls(dates, earlier, is_year_on_year=True)
-        return cls(dates, history[-len(dates) :], is_year_on_year=False)
-
-    def changes(self, totals: pl.DataFrame, history: pl.DataFrame, grouping: str) -> pl.DataFrame:
-        """Return each key's `forecast`, its units `before`, and the `change`, largest first."""
-        rows = totals.filter(pl.col("date").is_in(self.dates), grouping=grouping)
-        first = pl.col("date", "forecast", "lower_95", "upper_95").first().name.prefix("first_")
-        now = rows.group_by("key").agg(pl.sum("forecast").round(6), first)
-        # A history that is shorter than the forecast is scaled up to its length.
-        scale = len(self.dates) / len(self.before)
-        past = history.filter(pl.col("date").is_in(self.before))
-        then = past.group_by(key=grouping).agg(before=pl.sum("units") * scale)
-        both = now.join(then, on="key", how="left").with_columns(pl.col("before").fill_null(0))
-        gain = pl.col("forecast") - pl.col("before")
-        both = both.with_columns(
-            gain=gain, change=pl.when(pl.col("before") > 0).then(gain / pl.col("before"))
-        )
-        return both.sort("forecast", "key", descending=[True, False])
+def _largest(rows: pl.DataFrame, column: str, count: int) -> pl.DataFrame:
+    """Return the rows in which `column` is furthest from zero."""
+    size = pl.col(column).abs()
+    return rows.filter(size > 0).sort(-size, *NAMES).head(count)
 
 
-def _charted(history: pl.DataFrame) -> pl.DataFrame:
-    return history.group_by("date").agg(pl.sum("units")).sort("date").tail(MOST_POINTS)
-
-
-def _accuracy(evidence: Evidence) -> dict[str, Any]:
-    scores = evidence.scores
-    methods = ["model", *BASELINES]
-    overall = scores.filter(pl.col("method").is_in(methods), grouping="all")
-    # Without a year before the test, the seasonal rule is the mean.
-    if overall["mae"][-1] == overall["mae"][-2]:
-        overall = overall[:-1]
-        methods = methods[:-1]
-    model, *baselines = overall.to_dicts()
-    periods = scores.filter(grouping=evidence.calendar.period, method="model")
-    coverage = periods.select("^coverage_.*$")[:, -len(pictures.COLOURS) :]
-    levels = [name.removeprefix("coverage_") for name in coverage.columns]
-    errors = by_period(scores, evidence.calendar.period, "wape", methods)
-    covered = coverage.insert_column(0, errors["date"])
+def _changes(evidence: Evidence, products: pl.DataFrame, total: dict[str, Any]) -> dict[str, Any]:
+    """Split the change on the base period by kind of product, and list those that moved most."""
+    calendar = evidence.base.calendar
+    before = pl.col("base_units")
+    silent_since = calendar.date_of(evidence.past[-1], -calendar.span(SILENT_MONTHS))
+    share = pl.when(pl.col("last_sale") <= silent_since).then(SILENT_SHARE).otherwise(ENDED_SHARE)
+    kind = (
+        pl.when(before == 0)
+        .then(pl.lit("new"))
+        .when(pl.col("compared_forecast") <= share * before)
+        .then(pl.lit("ended"))
+        .otherwise(pl.lit("continuing"))
+    )
+    products = products.with_columns(kind=kind, gain=_GAIN).filter(_GAIN != 0)
+    kinds = products.group_by("kind").agg(pl.sum("gain").round(6), products=pl.len())
+    movers = products.filter(_GAIN.abs() >= LEAST_MOVE * before)
     return {
-        "model": model,
-        "rival": min(baselines, key=lambda baseline: baseline["mae"]),
-        "methods": overall,
-        "tested": errors["date"].to_list(),
-        "total_error": periods["bias"].abs().mean() if model["rows"] > len(periods) else None,
-        "levels": levels,
-        "cold": scores.filter(grouping="history", key="cold", method="model"),
-        "error_picture": pictures.lines(errors, True) if errors["model"].count() > 1 else None,
-        "coverage_picture": pictures.lines(covered, True, tuple(float(n) / 100 for n in levels)),
-        "record": evidence.demand_errors.row(0, named=True),
-        "earlier": evidence.demand_errors_by_period,
+        "kinds": kinds.rows_by_key("kind", named=True, unique=True),
+        "launches": total["compared_forecast"] - total["base_units"] - products["gain"].sum(),
+        "rising": _largest(movers.filter(_GAIN > 0), "gain", FEW).to_dicts(),
+        "falling": _largest(movers.filter(_GAIN < 0), "gain", FEW).to_dicts(),
     }
 
 
-def _categories(evidence: Evidence, history: pl.DataFrame, window: _Window) -> dict[str, Any]:
-    errors = evidence.scores.filter(grouping="category", method="model")["key", "wape"]
-    table = window.changes(evidence.totals, history, "category")
-    table = table.join(errors, on="key", how="left", maintain_order="left")
-    ahead = evidence.totals.filter(grouping="category")
-    # A single category would only repeat the overall chart.
-    charts = table.head(MOST_CHARTS).to_dicts() if len(table) > 1 else []
-    for chart in charts:
-        sold = _charted(history.filter(category=chart["key"]))
-        chart["picture"] = pictures.outlook(sold, ahead.filter(key=chart["key"]))
+def _listed_exceptions(exceptions: pl.DataFrame) -> pl.DataFrame:
+    return exceptions.filter(pl.int_range(pl.len()).over("reason") < MANY)
+
+
+def _first_exceptions(exceptions: pl.DataFrame) -> pl.DataFrame:
+    """Those for the first screen, which one product in many stores should not fill."""
+    return exceptions.filter(pl.col("product").is_first_distinct()).head(FIRST_EXCEPTIONS)
+
+
+def _exceptions(exceptions: pl.DataFrame) -> dict[str, Any]:
+    reasons = exceptions.group_by("reason").agg(pl.sum("units").round(3), count=pl.len())
     return {
-        "categories": table.head(MOST_CATEGORIES),
-        "category_count": len(table),
-        "charts": charts,
+        "count": len(exceptions),
+        "reasons": reasons.sort(-pl.col("units"), "reason").to_dicts(),
+        "first": _first_exceptions(exceptions).to_dicts(),
+        "listed": _listed_exceptions(exceptions).to_dicts(),
     }
 
 
-def _lifts(evidence: Evidence) -> dict[str, Any]:
-    """Place each lift and its range on one scale, in percent of the width."""
-    lifts = evidence.lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
-    least = pl.min("lower").clip(upper_bound=0)
-    most = pl.max("upper").clip(lower_bound=0.01)
-    ends = {"zero": pl.lit(0), **{name: pl.col(name) for name in ("lower", "lift", "upper")}}
-    places = {f"{n}_at": (100 * (at - least) / (most - least)).round(1) for n, at in ends.items()}
+def _plan(overview: pl.DataFrame) -> dict[str, Any]:
     return {
-        "lifts": lifts.with_columns(**places) if len(lifts) else [],
-        "lifts_mislead": evidence.has_exposure and not evidence.uses_exposure,
+        grouping: _largest(overview.filter(grouping=grouping), "plan_effect", MANY).to_dicts()
+        for grouping in ("category", "store", "product", ITEM)
+    }
+
+
+def _notes(evidence: Evidence) -> list[dict[str, Any]]:
+    """Return each adjustment's note, with what it selects and the places of its periods."""
+    base = evidence.base
+    notes = []
+    for row in evidence.adjustments.head(MOST_ADJUSTMENTS).drop_nulls("note").to_dicts():
+        places = list(map(base.ahead.index, base.ahead_within(row["first"], row["last"])))
+        selection = {name: row[name] for name in NAMES if row[name]}
+        if row["action"] != "ignore":
+            notes.append({"text": short(row["note"]), "selection": selection, "periods": places})
+    return notes
+
+
+def _deals(runs: pl.LazyFrame) -> dict[str, Any] | None:
+    """Sum the past deals. One has paid if it added to the best measure that the sales allow."""
+    counts = streamed(runs.select(pl.col("^(net_units|revenue_change|margin_change)$").count()))
+    measures = [column.name for column in counts if column.item()]
+    if not measures:
+        return None
+    measure = pl.col(measures[-1])
+    gain = pl.col("units") - pl.col("usual_units")
+    figures = {
+        "runs": pl.len(),
+        "gain": gain.sum(),
+        "taken": (pl.col("rival_units") + pl.col("later_units")).sum(),
+        "paid": (measure > 0).mean(),
+        "beyond_chance": (gain > CLEAR_STDS * pl.col("std")).mean(),
+        **{name: pl.sum(name) for name in measures},
+    }
+    # Rounded, because threads add in any order.
+    figures = {name: figure.round(4) for name, figure in figures.items()}
+    overall = runs.select(pl.min("first"), pl.max("last"), **figures)
+
+    def by(name: str) -> list[dict[str, Any]]:
+        sums = streamed(runs.group_by(name).agg(**figures))
+        return sums.sort(-measure.abs(), name).head(MANY).to_dicts()
+
+    def furthest(sign: int) -> list[dict[str, Any]]:
+        rows = runs.filter(sign * measure > 0).sort(-sign * measure, "store", "product", "first")
+        return streamed(rows.head(FEW)).to_dicts()
+
+    return {
+        "measures": measures,
+        "overall": streamed(overall).row(0, named=True),
+        "promotions": by("promotion"),
+        "products": by("product"),
+        "best": furthest(1),
+        "worst": furthest(-1),
     }
 
 
@@ -252,39 +204,102 @@ def _drivers(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
     size = pl.col("lift").abs()
     largest = size.rank("ordinal", descending=True).over("driver") <= MOST_EFFECTS
     clear = pl.col("lower_95").is_not_null() | (size >= LEAST_EFFECT)
-    by_product = products.select("key").join(
-        table.filter(grouping="product"), "key", maintain_order="left"
+    best_sellers = _largest(products, "forecast", MANY).select(key="product")
+    by_product = best_sellers.join(table.filter(grouping="product"), "key", maintain_order="left")
+    lifts = evidence.lifts.drop_nulls().sort("lift", "promotion", descending=[True, False])
+    return {
+        "names": evidence.effects["driver"].unique(maintain_order=True).reverse().to_list(),
+        "effects": evidence.effects.filter(largest, clear).to_dicts(),
+        "elasticities": table.remove(grouping="product").head(MANY).to_dicts(),
+        "product_elasticities": by_product.to_dicts(),
+        "lifts": lifts.head(MANY).to_dicts(),
+        "lifts_mislead": evidence.lifts_mislead,
+    }
+
+
+def _assortment(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
+    calendar = evidence.base.calendar
+    past = evidence.past
+    # In a short history, a slow seller's first sale says little about its launch.
+    since = past[-1 - min(calendar.span(NEW_MONTHS), len(past) // 3)]
+    new = products.filter(pl.col("first_sale").is_null() | (pl.col("first_sale") > since))
+    lists = evidence.recommendations
+    by_product = lists.group_by("product").agg(
+        pl.sum("adoption", "forecast").round(6), pl.first("stores"), lists=pl.len()
     )
     return {
-        "effects": evidence.effects.filter(largest, clear),
-        "drivers": evidence.effects["driver"].unique(maintain_order=True).reverse().to_list(),
-        "elasticities": table.remove(grouping="product").head(MOST_ELASTICITIES),
-        "product_elasticities": by_product.head(MOST_PRODUCTS),
+        "stores": lists["store"].n_unique(),
+        "products": by_product.sort(-pl.col("adoption"), "product").head(MANY).to_dicts(),
+        "pairs": lists.sort(-pl.col("adoption"), "store", "rank").head(MANY).to_dicts(),
+        "has_failed": "failed_test" in lists.columns,
+        "backtest": evidence.listing,
+        "new": _largest(new, "forecast", MANY).to_dicts(),
+        "new_count": len(new),
+        "new_since": calendar.date_of(since, 1),
+        "new_units": new["forecast"].sum(),
+        "cold": evidence.scores.filter(grouping="history", key="cold", method="model").to_dicts(),
+    }
+
+
+def _accuracy(evidence: Evidence) -> dict[str, Any]:
+    scores = evidence.scores
+    calendar = evidence.base.calendar
+    period = calendar.period
+    methods = ["model", *BASELINES]
+    overall = scores.filter(pl.col("method").is_in(methods), grouping="all")
+    # Without a year before the test, the seasonal rule is the mean.
+    if overall["mae"][-1] == overall["mae"][-2]:
+        overall = overall[:-1]
+        methods = methods[:-1]
+    model, *baselines = overall.to_dicts()
+    titles = TITLES | {"seasonal_naive": LAST_SEASON[period].capitalize()}
+    errors = by_period(scores, period, "wape", methods)
+    dates = errors["date"]
+    periods = scores.filter(grouping=period, method="model")
+    coverage = periods.select("^coverage_.*$")[:, -len(COLOURS) :]
+    levels = [name.removeprefix("coverage_") for name in coverage.columns]
+    error_lines = [
+        line(titles[method], dates, errors[method], colour)
+        for method, colour in zip(methods, COLOURS, strict=False)
+    ]
+    coverage_lines = [
+        line(f"{level}% range", dates, shares, colour)
+        for level, shares, colour in zip(levels, coverage, COLOURS, strict=False)
+    ]
+    charts = [
+        chart(f"Error by {period}", error_lines, "share", period),
+        chart("Sales inside their range", coverage_lines, "share", period),
+    ]
+    earlier = evidence.demand_errors_by_period
+    origin = min(earlier["origin"], default=evidence.past[-1])
+    categories = scores.filter(pl.col("method").is_in(methods), grouping="category")
+    largest = categories.filter(method="model").sort(-pl.col("rows").cast(pl.Int64), "key")
+    by_category = categories.pivot("method", index="key", values="wape")
+    return {
+        "titles": titles,
+        "naive": naive_name(calendar, sum(day <= origin for day in evidence.past)),
+        "model": model,
+        "rival": min(baselines, key=lambda baseline: baseline["mae"]),
+        "methods": overall.to_dicts(),
+        "tested": dates.to_list(),
+        "total_error": periods["bias"].abs().mean() if model["rows"] > len(periods) else None,
+        "level": levels[-1],
+        "charts": charts if errors["model"].count() > 1 else [],
+        "categories": largest.head(MANY)
+        .select("key")
+        .join(by_category, "key", maintain_order="left")
+        .to_dicts(),
+        "record": evidence.demand_errors.row(0, named=True),
+        "earlier": earlier.to_dicts(),
+        "is_published": "published" in earlier["basis"],
     }
 
 
 def _set_aside(runs: pl.DataFrame) -> dict[str, Any]:
     items = pl.struct("store", "product").n_unique()
-    sums = runs.group_by("reason").agg(pl.sum("units", "lost_sales").round(3), items=items)
+    sums = runs.group_by("reason").agg(pl.sum("units", "lost_sales").round(3), count=items)
     notable = runs.filter((pl.col("demand") - pl.col("units")).abs() >= 1)
     return {
-        "reasons": sums.sort("items", "reason", descending=[True, False]),
-        "largest_aside": notable.head(MOST_PRODUCTS),
-    }
-
-
-def _products(evidence: Evidence, changes: pl.DataFrame) -> dict[str, Any]:
-    # In a short history, a slow seller's first sale says little about its launch.
-    since = evidence.dates[-1 - min(evidence.calendar.span(NEW_MONTHS), len(evidence.dates) // 3)]
-    is_new = pl.col("first_sale").is_null() | (pl.col("first_sale") > since)
-    moved = pl.col("change").abs().fill_null(1) >= LEAST_MOVE
-    new = changes.filter(is_new)
-    movers = changes.filter(~is_new, moved).sort("gain", "key")
-    return {
-        "new": new.head(MOST_PRODUCTS),
-        "new_count": len(new),
-        "new_since": evidence.calendar.date_of(since, 1),
-        "new_units": new["forecast"].sum(),
-        "rising": movers.filter(pl.col("gain") > 0).reverse().head(MOST_PRODUCTS),
-        "falling": movers.filter(pl.col("gain") < 0).head(MOST_PRODUCTS),
+        "reasons": sums.sort("count", "reason", descending=[True, False]).to_dicts(),
+        "largest": notable.head(MANY).to_dicts(),
     }

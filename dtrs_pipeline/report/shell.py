@@ -34,6 +34,11 @@ def page(template: str, scripts: Sequence[str] = (), data: Any = None, **values:
     )
 
 
+def without_library(text: str) -> str:
+    """Return what a page holds of its own."""
+    return text.replace(_text(*CHART_LIBRARY), "")
+
+
 @cache
 def _text(package: str, path: str) -> str:
     return files(package).joinpath(path).read_text("utf-8")

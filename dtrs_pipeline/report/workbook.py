@@ -8,8 +8,11 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model.common.workers import Progress, with_progress
+from dtrs_model.decisions.budget.launches import NOT_YET_KNOWN
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.panel.calendar import PERIODS, Calendar
+from dtrs_model.panel.layout import SERIES
+from dtrs_pipeline.report.base_period import BasePeriod
 from dtrs_pipeline.report.page import render
 from dtrs_pipeline.report.sheets import DAY, TEXT, Book, SheetColumn, Sum
 from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
@@ -17,6 +20,7 @@ from dtrs_pipeline.workspace.sets import WORKBOOK_PROPERTY
 # Excel's number formats. Slow sellers keep a decimal, so that they do not all look like zero.
 UNITS = "[>=100]#,##0;#,##0.0"
 WHOLE = "#,##0"
+SIGNED_UNITS = "+#,##0;-#,##0;0"
 SHARE = "0%"
 SIGNED = "+0%;-0%;0%"
 # The columns of an adjustment that hold dates.
@@ -30,16 +34,18 @@ class Sheets:
     """All that the workbook shows.
 
     Attributes:
-        items: Each store's product, with its labels and the figures that are not by period.
-        ahead: Its demand, with a column for each date.
-        recent: Its last sales, likewise.
+        items: Their rows of the overview, with the figures that are not by period.
+        ahead: Their demand, with a column for each date.
+        recent: Their last sales, likewise.
         left_out: How many further items there are.
         others: Their demand.
+        totals: The overview's rows of some groupings, the overall one first.
+        totals_ahead: Their forecasts, with a column for each date.
         accuracy: The errors of demand in each period.
         adjustments: The lines as they were typed.
     """
 
-    calendar: Calendar
+    base: BasePeriod
     origin: date
     exceptions: pl.DataFrame
     items: pl.DataFrame
@@ -48,6 +54,7 @@ class Sheets:
     left_out: int
     others: float
     totals: pl.DataFrame
+    totals_ahead: pl.DataFrame
     accuracy: pl.DataFrame
     adjustments: pl.DataFrame
 
@@ -71,7 +78,8 @@ def _add_exceptions(book: Book, exceptions: pl.DataFrame) -> None:
         SheetColumn("units at stake", f"{WHOLE}_W", 16),
         SheetColumn("detail", TEXT, 75),
     ]
-    book.add("Exceptions", columns, exceptions.iter_rows())
+    shown = [*(column.title for column in _names(exceptions)), "reason", "units", "detail"]
+    book.add("Exceptions", columns, exceptions[shown].iter_rows())
 
 
 def _add_adjustments(book: Book, lines: pl.DataFrame) -> None:
@@ -96,7 +104,9 @@ def _add_adjustments(book: Book, lines: pl.DataFrame) -> None:
 
 def _names(table: pl.DataFrame) -> list[SheetColumn]:
     return [
-        SheetColumn(name, TEXT, width) for name, width in NAMES.items() if name in table.columns
+        SheetColumn(name, TEXT, width)
+        for name, width in NAMES.items()
+        if name in table.columns and (name in SERIES or table[name].count())
     ]
 
 
@@ -105,8 +115,8 @@ def _key(calendar: Calendar, day: str) -> str:
 
 
 def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
-    items = sheets.items
-    calendar = sheets.calendar
+    items = sheets.items.with_columns(model_forecast=pl.col("forecast") - pl.col("adjustments"))
+    calendar = sheets.base.calendar
     names = _names(items)
     ahead = [SheetColumn(_key(calendar, day), UNITS, 12) for day in sheets.ahead.columns]
     bounds = [SheetColumn(f"{end} {ahead[0].title}", UNITS, 17) for end in ("low", "high")]
@@ -114,7 +124,7 @@ def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
         SheetColumn(f"sold {_key(calendar, day)}", WHOLE, 17) for day in sheets.recent.columns
     ]
     further = {
-        "last_year": SheetColumn("sold a year before", WHOLE, 12),
+        **_changes(sheets),
         "last_run": SheetColumn("last run's forecast", UNITS, 12),
         "this_run": SheetColumn("this run's, same periods", UNITS, 13),
         "model_forecast": SheetColumn("total before adjustments", UNITS, 14),
@@ -138,31 +148,54 @@ def _add_demand(book: Book, sheets: Sheets, progress: Progress) -> None:
         (*ids, Sum(len(units), sum(units)), *units, *chain(*rest))
         for ids, units, *rest in side_by_side
     )
-    frozen = 3 if "description" in items.columns else 2
+    frozen = 2 + any(column.title == "description" for column in names)
     book.add("Demand", columns, with_progress(rows, len(items), progress), frozen)
 
 
-def _add_totals(book: Book, sheets: Sheets) -> None:
-    # A label that all share would only repeat the overall total.
-    says_more = (pl.col("grouping") == "all") | (pl.n_unique("key").over("grouping") > 1)
-    totals = sheets.totals.filter(says_more)
-    dates = totals["date"].unique().sort()
-    wide = totals.pivot("date", on_columns=dates, index=["grouping", "key"], values="forecast")
-    first = totals.filter(date=dates[0]).select("grouping", "key", "lower_95", "upper_95")
-    wide = wide.fill_null(0).join(first, ["grouping", "key"], "left", maintain_order="left")
+def _changes(sheets: Sheets) -> dict[str, SheetColumn]:
+    """Name the overview's columns that items and totals both show, if they say anything here."""
+    base = sheets.base
+    overall = sheets.totals.row(0, named=True)
+    sold = "sold a year before" if base.is_last_year else f"sold in {base.name}"
+    columns = {"base_units": SheetColumn(sold, WHOLE, 12)}
+    if base.part:
+        columns["compared_forecast"] = SheetColumn(f"forecast of {base.part}", UNITS, 14)
+    columns["growth"] = SheetColumn("change", SIGNED, 9)
+    if overall["planned"]:
+        columns["plan_effect"] = SheetColumn("the plan adds", SIGNED_UNITS, 11)
+    money = [name for name in ("revenue", "margin") if name in overall]
+    return columns | {name: SheetColumn(name, WHOLE, 13) for name in money}
 
-    periods = list(map(sheets.calendar.key, dates))
-    titles = ("total", *periods, f"low {periods[0]}", f"high {periods[0]}")
-    columns = [
-        SheetColumn("grouping", TEXT, 12),
-        SheetColumn("key", TEXT, 24),
-        *(SheetColumn(title, WHOLE, max(len(title) + 2, 12)) for title in titles),
-    ]
-    rows = (
-        (grouping, key, Sum(len(units), sum(units)), *units, low, high)
-        for grouping, key, *units, low, high in wide.iter_rows()
+
+def _add_totals(book: Book, sheets: Sheets) -> None:
+    totals = sheets.totals
+    calendar = sheets.base.calendar
+    texts = {"grouping": 12, "key": 24, "description": 32}
+    # Launches stand once for each category.
+    is_launch = pl.col("product") == NOT_YET_KNOWN
+    launch = pl.when(is_launch).then(pl.format("{} in {}", "product", "category"))
+    key = pl.coalesce(launch, "product", "store", "category", "market", "grouping")
+    totals = totals.with_columns(key=key)
+    names = [SheetColumn(n, TEXT, width) for n, width in texts.items() if n in totals.columns]
+    ahead = [SheetColumn(calendar.key(day), UNITS, 12) for day in sheets.base.ahead]
+    further = {
+        "lower_95": SheetColumn("low total", UNITS, 12),
+        "upper_95": SheetColumn("high total", UNITS, 12),
+        "launches": SheetColumn("of it from products not yet known", UNITS, 16),
+        **_changes(sheets),
+        "adjustments": SheetColumn("adjustments add", SIGNED_UNITS, 14),
+    }
+    tables = (
+        totals[[column.title for column in names]],
+        sheets.totals_ahead,
+        totals[list(further)],
     )
-    book.add("Totals", columns, rows, frozen=2)
+    rows = (
+        (*ids, Sum(len(units), sum(units)), *units, *rest)
+        for ids, units, rest in zip(*(table.iter_rows() for table in tables), strict=True)
+    )
+    columns = [*names, SheetColumn("total", UNITS, 12), *ahead, *further.values()]
+    book.add("Totals", columns, rows, frozen=len(names))
 
 
 def _add_accuracy(book: Book, accuracy: pl.DataFrame) -> None:
@@ -185,8 +218,8 @@ def _guide(sheets: Sheets, names: list[str]) -> list[tuple[str, str]]:
     """Each paragraph of the template is a title and its text."""
     text = render(
         "guide.txt",
-        period=sheets.calendar.period,
-        origin=sheets.calendar.key(sheets.origin),
+        period=sheets.base.calendar.period,
+        origin=sheets.base.calendar.key(sheets.origin),
         further=[name for name in names if name[-1].isdigit()],
         left_out=sheets.left_out,
         others=sheets.others,

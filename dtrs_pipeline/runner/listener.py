@@ -1,5 +1,7 @@
 """How stages tell whoever started them what is going on."""
 
+from dtrs_pipeline.gates.validation import Breach
+
 
 class Listener:
     """Ignores every event. The terminal display overrides them."""
@@ -12,6 +14,10 @@ class Listener:
 
     def notice(self, message: str) -> None:
         """Something that the user should know, though the run goes on."""
+
+    def warned(self, breach: Breach) -> None:
+        """A stage has broken a rule that does not stop it."""
+        self.notice(str(breach))
 
     def finished(self, stage: str, rows: int) -> None:
         """A stage has passed its gate and published `rows` rows."""

@@ -60,7 +60,8 @@ class StageRun(Task):
             self.listener.failed(name, error)
             raise
         for warning in summary.warnings:
-            self.notice(str(warning))
+            self.notices.append(str(warning))
+            self.listener.warned(warning)
         if self.reused:
             self.listener.reused(name, summary.rows)
         else:

@@ -22,6 +22,7 @@ from dtrs_pipeline.stages.publishing import publishing_stage
 from dtrs_pipeline.stages.review.demand_accuracy import DEMAND_ACCURACY
 from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
 from dtrs_pipeline.stages.review.forecast_accuracy import FORECAST_ACCURACY
+from dtrs_pipeline.stages.review.overview import OVERVIEW
 from dtrs_pipeline.stages.review.reporting import REPORT
 from dtrs_pipeline.stages.review.workbook import WORKBOOK
 
@@ -48,6 +49,7 @@ BEFORE_PUBLISHING = (
     FORECAST_ACCURACY,
     DEMAND_ACCURACY,
     EXCEPTIONS,
+    OVERVIEW,
     WORKBOOK,
     REPORT,
 )

@@ -30,6 +30,7 @@ from dtrs_pipeline.stages.forecasts.intervals import INTERVALS
 from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL
 from dtrs_pipeline.stages.model.testing import TEST_EVALUATION
 from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
+from dtrs_pipeline.stages.review.overview import BY_PERIOD, OVERVIEW
 from dtrs_pipeline.stages.review.workbook import BOOK_ID, WORKBOOK
 from dtrs_pipeline.workspace import sets
 from dtrs_pipeline.workspace.files import file_digest, write_atomically
@@ -38,9 +39,9 @@ from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
 
 # Files that are published beside their stage's main one.
-FURTHER_FILES = {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND}
+FURTHER_FILES = {DEMAND_TOTALS: DEMAND, PLANNED: DEMAND, BY_PERIOD: OVERVIEW}
 # These tables are sheets of the workbook, and so get no xlsx file of their own.
-IN_THE_WORKBOOK = (DEMAND, EXCEPTIONS)
+IN_THE_WORKBOOK = (DEMAND, EXCEPTIONS, OVERVIEW)
 # A run fails if these are too long for a format that was asked for. Other tables are left out.
 MUST_FIT = (FORECASTS, INTERVALS)
 # Copies mostly wait for the disk, so this does not follow the cores.

@@ -87,7 +87,7 @@ def _printed_by_command(arguments):
     as_terminal = {"TTY_COMPATIBLE": "1" if arguments[0] in TABLE_COMMANDS else "0"}
     with mock.patch("sys.argv", ["dtrs", *arguments]):
         result = CliRunner().invoke(app, arguments, env=as_terminal, catch_exceptions=False)
-    # Of a run, only the summary is shown, since the lines before it have timings.
+    # Of a run, only the summary is shown, and not the notes before it.
     output = result.stdout if arguments[0] == "run" else result.output
     # Messages name files by their whole path, which here is in a temporary folder.
     return Text.from_ansi(output).plain.replace(f"{Path.cwd()}{os.sep}", "")

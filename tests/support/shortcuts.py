@@ -10,7 +10,6 @@ from dtrs_model.auto import fitting
 from dtrs_model.auto import validation as folds
 from dtrs_model.forecasting.presets import auto_fits
 from dtrs_pipeline.gates import expectations, screening
-from dtrs_pipeline.report import pictures
 from dtrs_pipeline.runner import summary
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
@@ -68,22 +67,6 @@ def draw_each_plot_once(patch):
         return _pictures[key]
 
     patch.setattr(summary, "picture", picture)
-
-
-def draw_each_chart_once(patch):
-    """Those of the report. The test of kills compares its bytes with a report drawn anew."""
-
-    def once(draw):
-        def drawn(*arguments):
-            tables = (each.write_json() if hasattr(each, "schema") else each for each in arguments)
-            if (key := repr((draw, *tables))) not in _pictures:
-                _pictures[key] = draw(*arguments)
-            return _pictures[key]
-
-        return drawn
-
-    for name in ("outlook", "lines"):
-        patch.setattr(pictures, name, once(getattr(pictures, name)))
 
 
 def run_without_dagster(patch):

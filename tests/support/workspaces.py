@@ -15,7 +15,7 @@ from tests.support.sales import month_of_sales, monthly_sales
 
 
 @contextmanager
-def _shortcuts(with_dagster):
+def shortcuts_taken(with_dagster):
     # Imported here, so that tests of the library and the readers never wait for Dagster.
     from tests.support.hurried.dagster_storage import disconnect, hurry_dagsters_storage
 
@@ -23,7 +23,6 @@ def _shortcuts(with_dagster):
     with pytest.MonkeyPatch.context() as patch:
         shortcuts.spare_great_expectations(patch)
         shortcuts.draw_each_plot_once(patch)
-        shortcuts.draw_each_chart_once(patch)
         shortcuts.fit_each_history_once(patch)
         if not with_dagster:
             shortcuts.run_without_dagster(patch)
@@ -35,7 +34,7 @@ def _shortcuts(with_dagster):
 def _pipeline_shortcuts(request):
     """In a test that is marked `pipeline`, `dtrs run` starts Dagster only if also marked so."""
     if request.node.get_closest_marker("pipeline"):
-        with _shortcuts(with_dagster=request.node.get_closest_marker("dagster")):
+        with shortcuts_taken(with_dagster=request.node.get_closest_marker("dagster")):
             yield
     else:
         yield
@@ -45,8 +44,8 @@ def _pipeline_shortcuts(request):
 def finished(tmp_path_factory):
     """A folder with sales.csv and, in `work`, a finished run on it. Not to be changed."""
     folder = tmp_path_factory.mktemp("finished")
-    with _shortcuts(with_dagster=True):
-        result = run_on(monthly_sales(15), folder)
+    with shortcuts_taken(with_dagster=True):
+        result = run_on(monthly_sales(15), folder, "--verbose")
     (folder / "printed.log").write_text(result.output)
     return folder
 
@@ -67,7 +66,7 @@ def restore_live(tmp_path_factory):
     folder.mkdir()
     deliver(folder / "data", pl.concat(map(month_of_sales, range(15))))
     (config := folder / "quick.toml").write_text(QUICK)
-    with _shortcuts(with_dagster=True):
+    with shortcuts_taken(with_dagster=True):
         dtrs("run", folder / "data", "--workspace", folder / "work", "--config", config)
     kept = shutil.copytree(folder, folder.with_name("kept"))
 

@@ -29,7 +29,8 @@ class PeriodSums(NamedTuple):
 
     Attributes:
         groups: By the group's columns and `date`, the `units` and any `revenue` and `margin`. Each
-            has its `_variance` A, `_lasting` and `_covariance` B.
+            has its `_variance` A, `_lasting` and `_covariance` B. Several groupings stand one below
+            the other, each with nulls in the columns that it lacks.
         shelves: By `store`, any `category` and `date`, the `new_units` of products that have never
             sold, and are in a plan or an adjustment.
     """
@@ -42,6 +43,12 @@ class PeriodSums(NamedTuple):
         """Join those of separate periods."""
         return cls(*map(pl.concat, zip(*parts, strict=True)))
 
+    def by(self, group_by: Sequence[str]) -> "PeriodSums":
+        """Keep one of the groupings."""
+        names = self.groups.select(pl.col(pl.String)).columns
+        is_this = (pl.col(name).is_not_null() == (name in group_by) for name in names)
+        return self._replace(groups=self.groups.filter(True, *is_this))
+
 
 def shelf_columns(fitted: FittedForecaster) -> tuple[str, ...]:
     """Name the columns of a *shelf*, which is a category in a store."""
@@ -49,9 +56,9 @@ def shelf_columns(fitted: FittedForecaster) -> tuple[str, ...]:
 
 
 def period_sums(
-    fitted: FittedForecaster, rows: pl.DataFrame, group_by: Sequence[str]
+    fitted: FittedForecaster, rows: pl.DataFrame, *groupings: Sequence[str]
 ) -> PeriodSums:
-    """Sum whole periods of `rows`, as `Demand.batches` yields them."""
+    """Sum whole periods of `rows`, as `Demand.batches` yields them, by each of `groupings`."""
     item, row_of_item = cells_of(rows)
     items = rows[row_of_item]
     names, groups = row_groups(fitted, items)
@@ -82,23 +89,25 @@ def period_sums(
         ids = {name: names[name][groups.codes[name][row_of_cell]].cast(pl.String) for name in by}
         return ids | {"date": items["date"][row_of_cell]}
 
-    by = tuple(group_by)
-    cell, row_of_cell = groups.cells(by)
     components = fitted.correlation_components(rows)
-    figures: dict[str, Floats] = {}
-    for measure, each in worth.items():
-        pair_sums = groups.pair_sums(each * shared_std)
-        figures |= {
-            measure: sum_by(cell, each * units),
-            f"{measure}_variance": sum_by(cell, each**2 * variance),
-            f"{measure}_lasting": sum_by(cell, each**2 * lasting),
-            f"{measure}_covariance": covariance_within(by, components, pair_sums),
-        }
+    pair_sums = {measure: groups.pair_sums(each * shared_std) for measure, each in worth.items()}
+
+    def sums_by(by: tuple[str, ...]) -> pl.DataFrame:
+        cell, row_of_cell = groups.cells(by)
+        figures: dict[str, Floats] = {}
+        for measure, each in worth.items():
+            figures |= {
+                measure: sum_by(cell, each * units),
+                f"{measure}_variance": sum_by(cell, each**2 * variance),
+                f"{measure}_lasting": sum_by(cell, each**2 * lasting),
+                f"{measure}_covariance": covariance_within(by, components, pair_sums[measure]),
+            }
+        return pl.DataFrame(keys_of(by, row_of_cell) | figures)
 
     shelf, row_of_shelf = groups.cells(shelf_columns(fitted))
     is_new = fitted.mode("product").encode(items)[0] == UNSEEN
     shelves = keys_of(shelf_columns(fitted), row_of_shelf)
     return PeriodSums(
-        pl.DataFrame(keys_of(by, row_of_cell) | figures),
+        pl.concat((sums_by(tuple(by)) for by in groupings), how="diagonal"),
         pl.DataFrame(shelves | {"new_units": sum_by(shelf, units * is_new)}),
     )

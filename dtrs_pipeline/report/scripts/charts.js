@@ -17,17 +17,17 @@ function element(tag, attributes = {}, ...children) {
   return made;
 }
 
-// As `figure` in page.py: whole units from 100 on, and one decimal below that.
+// As `figure` in page.py: whole units from 100 on, tenths from 1 on, and hundredths below.
 function figure(value, signed = false) {
   if (value === null || value === undefined) return "\u2013";
-  const maximumFractionDigits = Math.abs(value) < 100 ? 1 : 0;
+  const maximumFractionDigits = Math.abs(value) >= 100 ? 0 : Math.abs(value) >= 1 ? 1 : 2;
   const signDisplay = signed ? "exceptZero" : "negative";
   return value.toLocaleString("en", {maximumFractionDigits, signDisplay}).replace("-", "\u2212");
 }
 
-function percent(share, signed = false, maximumFractionDigits = 0) {
+function percent(share, signed = false, decimals = 0) {
   if (share === null || !Number.isFinite(share)) return "\u2013";
-  const options = {style: "percent", maximumFractionDigits, signDisplay: signed ? "exceptZero" : "negative"};
+  const options = {style: "percent", minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay: signed ? "exceptZero" : "negative"};
   return share.toLocaleString("en", options).replace("-", "\u2212");
 }
 
@@ -114,11 +114,11 @@ function stepThrough(plot, description) {
   plot.addEventListener("blur", () => Plotly.Fx.unhover(plot));
 }
 
-// A chart is drawn when it comes into view, and again when its width changes.
+// A chart is drawn when it comes near the view, and again when its width changes.
 const resized = new ResizeObserver(entries => entries.forEach(({target}) => isPrinting || redraw(target)));
 const sighted = new IntersectionObserver(entries => {
   for (const {target, isIntersecting} of entries) if (isIntersecting) resized.observe(target);
-}, {rootMargin: "300px"});
+}, {rootMargin: "2500px"});
 
 function showChart(place, description) {
   const key = series => element("span", {},

@@ -33,6 +33,8 @@ from dtrs_pipeline.workspace.parquet import write_parquet
 DESCRIPTIONS = "labels/descriptions.parquet"
 # For the stores and for the products: their ids, and their attributes as text.
 ATTRIBUTES = "labels/{}_attributes.parquet"
+# For each mode: its members' `units` by `date`.
+SUMS = "labels/{}_sums.parquet"
 # Of a product's periods, those with the furthest prices are enough to show. A large panel has
 # millions.
 FURTHEST_PRICES = 3
@@ -141,7 +143,7 @@ def _gated_labels(task: Task, mode: str, sums: pl.DataFrame, latest_wins: bool) 
 
 def _kept_sums(task: Task, keys: list[str], priced: bool) -> pl.DataFrame:
     """Return `sums_by_period`, reading only the months that have changed since the last build."""
-    name = f"labels/{keys[0]}_sums.parquet"
+    name = SUMS.format(keys[0])
     rules = (release(), keys, priced)
     months = panel_months(task.workspace)
     now = {MONTHS.key(month): digest(rules, content) for month, content in months.items()}
@@ -176,6 +178,10 @@ def _price_jumps(sums: pl.DataFrame) -> pl.DataFrame:
     prices = prices.with_columns(price_jump=jump)
     rank = pl.col("price_jump").rank("dense", descending=True).over("product")
     return plain_text(prices.filter(rank <= FURTHEST_PRICES)).sort("product", "date")
+
+
+def descriptions_of(workspace: Workspace) -> dict[str, str]:
+    return dict(pl.read_parquet(workspace / DESCRIPTIONS, glob=False).iter_rows())
 
 
 def with_descriptions(workspace: Workspace, rows: pl.DataFrame) -> pl.DataFrame:

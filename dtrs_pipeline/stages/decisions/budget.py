@@ -4,16 +4,15 @@ import polars as pl
 
 from dtrs_model.common.tables import value_of
 from dtrs_model.decisions.budget.budget import budget_of
-from dtrs_model.decisions.budget.sums import PeriodSums
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, scan_table_of, table_of
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.forecasts.demand import (
-    BUDGET_SUMS,
     DEMAND,
     PLANNED,
     budget_groups,
+    budget_sums,
     demand_of,
 )
 from dtrs_pipeline.stages.forecasts.summing import nested
@@ -26,8 +25,8 @@ def build_budget(task: Task) -> Summary:
     levels = task.settings.forecast.levels
     fitted = tuned_model(task)
     demand = demand_of(fitted, workspace / PLANNED, table_of(workspace, ADJUSTMENTS), task.settings)
-    sums = PeriodSums(*(pl.read_parquet(workspace / name, glob=False) for name in BUDGET_SUMS))
-    table = budget_of(demand, sums, budget_groups(fitted), "quarter", levels)
+    group_by = budget_groups(fitted)
+    table = budget_of(demand, budget_sums(workspace).by(group_by), group_by, "quarter", levels)
 
     units = value_of(scan_table_of(workspace, DEMAND), pl.sum("forecast"))
     of_known_products = (pl.col("forecast") - pl.col("sold") - pl.col("launches")).sum()

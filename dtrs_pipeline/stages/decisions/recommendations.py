@@ -9,13 +9,14 @@ from dtrs_model.decisions.assortment.origins import TOP, Backtest
 from dtrs_model.decisions.assortment.recommendations import Recommender
 from dtrs_model.panel.layout import SERIES
 from dtrs_pipeline.runner.stage import Stage
-from dtrs_pipeline.runner.summary import Summary
+from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS
 from dtrs_pipeline.stages.forecasts.planning import regular_in
 from dtrs_pipeline.stages.model.model_file import ModelFile
 from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
+from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 
 
@@ -31,8 +32,13 @@ def build_recommendations(task: Task) -> Summary:
     write_parquet(table, task.draft())
     if backtest is None:
         return Summary.of(table)
-    task.notice(f"Recommendations: {backtest}")
     return Summary.of(table, **backtest._asdict())
+
+
+def backtest_of_lists(workspace: Workspace) -> Backtest | None:
+    """Return how the last build's lists did beside best-sellers, if they could be tested."""
+    summary = read_summary(workspace, RECOMMENDATIONS.name)
+    return Backtest(**summary.facts) if summary and summary.facts else None
 
 
 def _lists(

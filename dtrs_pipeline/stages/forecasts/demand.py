@@ -6,13 +6,16 @@ from pathlib import Path
 import polars as pl
 
 from dtrs_model import InputError
+from dtrs_model.common.tables import streamed
 from dtrs_model.decisions.budget.sums import PeriodSums, period_sums
 from dtrs_model.decisions.demand import adjustments
 from dtrs_model.decisions.demand.demand import Demand
 from dtrs_model.decisions.demand.overlay import KEYS
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.uncertainty.levels import BANDS, bound_names
+from dtrs_model.panel.layout import SERIES
+from dtrs_model.uncertainty.levels import BANDS
 from dtrs_pipeline.readers.lists.plan import last_planned
+from dtrs_pipeline.report.groupings import groupings_with
 from dtrs_pipeline.runner.parts import TablePart, in_parts, key_counts, part_steps, summary_of_file
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
@@ -22,19 +25,18 @@ from dtrs_pipeline.stages.data.adjustments import ADJUSTMENTS, new_among
 from dtrs_pipeline.stages.data.horizon import new_plan
 from dtrs_pipeline.stages.forecasts.forecasts import FORECASTS, REQUEST, plan_files
 from dtrs_pipeline.stages.forecasts.planning import planned_rows, regular_in, with_promotion
-from dtrs_pipeline.stages.forecasts.summing import Summed, at_levels, gated_totals, nested, summed
+from dtrs_pipeline.stages.forecasts.summing import Summed, gated_totals, nested, summed
 from dtrs_pipeline.stages.model.model_file import ModelFile
 from dtrs_pipeline.stages.model.published_fit import TUNED_MODEL, tuned_model_file
 from dtrs_pipeline.workspace.adjustments import read_revision
+from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.plan import plan_in_force
 
 DEMAND_TOTALS = "staged/demand_totals.parquet"
 # The plan as the model took it, so that a published forecast can be explained later.
 PLANNED = "staged/planned_rows.parquet"
-# For the report: the totals at its own levels.
-OUTLOOK = "model/demand_outlook.parquet"
-# For the budget: the two tables of its `PeriodSums`.
+# For the budget and the overview: the two tables of their `PeriodSums`.
 BUDGET_SUMS = ("model/budget_groups.parquet", "model/budget_shelves.parquet")
 # With the types of a plan, since a view in a database holds its columns to those they first had.
 NO_PLAN = pl.DataFrame(schema=dict.fromkeys(KEYS, pl.String) | {"date": pl.Date})
@@ -61,11 +63,11 @@ def build_demand(task: Task) -> Summary:
         sums += part_sums
         for_budget += part_for_budget
         demand.matched.update(matched)
-    totals = gated_totals(task, sums, _with_bands(settings))
+    totals = gated_totals(task, sums, settings.forecast.levels)
     _judge_unmatched(task, demand)
+    _gate_kinds(task, model.fitted)
 
-    write_parquet(at_levels(totals, settings.forecast.levels), task.draft(DEMAND_TOTALS))
-    at_levels(totals, BANDS).write_parquet(task.draft(OUTLOOK))
+    write_parquet(totals, task.draft(DEMAND_TOTALS))
     for table, name in zip(PeriodSums.joined(for_budget), BUDGET_SUMS, strict=True):
         table.write_parquet(task.draft(name))
     return summary_of_file(
@@ -112,21 +114,17 @@ def _demand_part(
     demand = demand_of(model.fitted, planned, lines, settings, part.threads)
     if request:
         demand.predicted = pl.scan_parquet(request, glob=False)
-    # The 95% bounds are always there, since the workbook and the exceptions use them.
-    table_levels = sorted({*settings.forecast.levels, BANDS[-1]})
-    all_levels = _with_bands(settings)
-    unwanted = [
-        name for level in set(all_levels) - set(table_levels) for name in bound_names(level)
-    ]
-    is_sound = nested(table_levels) & pl.col("std").is_finite()
+    levels = levels_shown(settings)
+    is_sound = nested(levels) & pl.col("std").is_finite()
+    groupings = {tuple(budget_groups(model.fitted)), *overview_groups(model.fitted).values()}
     sums = []
     for_budget = []
-    for table, rows in demand.batches(all_levels, steps):
-        table = demand.with_usual_forecast(table.drop(unwanted))
+    for table, rows in demand.batches(levels, steps):
+        table = demand.with_usual_forecast(table)
         part.gate(table, rows_with_this_key=key_counts(table, KEYS), holds_forecast=is_sound)
         part.write(table)
-        sums.append(summed(model.fitted, rows, all_levels))
-        for_budget.append(period_sums(model.fitted, rows, budget_groups(model.fitted)))
+        sums.append(summed(model.fitted, rows, settings.forecast.levels))
+        for_budget.append(period_sums(model.fitted, rows, *sorted(groupings)))
     return sums, for_budget, demand.matched
 
 
@@ -135,9 +133,35 @@ def budget_groups(fitted: FittedForecaster) -> list[str]:
     return list(filter(None, [fitted.layout.modes["product"]]))
 
 
-def _with_bands(settings: Settings) -> list[float]:
-    """Return the user's levels together with those that the report draws."""
-    return sorted({*settings.forecast.levels, *BANDS})
+def overview_groups(fitted: FittedForecaster) -> dict[str, tuple[str, ...]]:
+    """Return the columns of each grouping of the overview that says something of these sales."""
+    labels = [
+        mode.label for mode in map(fitted.mode, SERIES) if mode.label and len(mode.groups) > 1
+    ]
+    return groupings_with(labels)
+
+
+def levels_shown(settings: Settings) -> list[float]:
+    """Return the user's levels and 95, which the report, the workbook and the exceptions use."""
+    return sorted({*settings.forecast.levels, BANDS[-1]})
+
+
+def budget_sums(workspace: Workspace) -> PeriodSums:
+    return PeriodSums(*(pl.read_parquet(workspace / name, glob=False) for name in BUDGET_SUMS))
+
+
+def _gate_kinds(task: Task, fitted: FittedForecaster) -> None:
+    """A kind of forecast that failed its test matters only if demand has rows of that kind."""
+    assert fitted.outcomes is not None
+    # The column is there only if some kind has failed.
+    has_failed = pl.any_horizontal(False, pl.col("^failed_test$"))
+    failed = pl.scan_parquet(task.draft(), glob=False).filter(has_failed)
+    items = streamed(failed.select(SERIES).unique())
+    kinds = fitted.kinds(items).unique().to_list() if len(items) else []
+    is_in_demand = pl.col("kind").is_in(kinds)
+    task.gate(
+        fitted.outcomes.table(), "forecast_kinds", failed_here=pl.col("failed") & is_in_demand
+    )
 
 
 def demand_of(
@@ -168,7 +192,7 @@ def _judge_unmatched(task: Task, demand: Demand) -> None:
 DEMAND = Stage(
     name="demand",
     inputs=(FORECASTS, TUNED_MODEL, ADJUSTMENTS),
-    contracts=("demand", "totals"),
+    contracts=("demand", "totals", "forecast_kinds"),
     path="staged/demand.parquet",
     build=build_demand,
     output="table",

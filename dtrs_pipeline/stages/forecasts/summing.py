@@ -43,12 +43,6 @@ def gate_totals(task: Task, totals: pl.DataFrame, sums: pl.DataFrame, levels: li
     )
 
 
-def at_levels(totals: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-    """Keep only the bounds of these `levels`."""
-    bounds = (name for level in levels for name in bound_names(level))
-    return totals.select("grouping", "key", "date", "forecast", *bounds, "^from_failed_test$")
-
-
 def nested(levels: list[float]) -> pl.Expr:
     """Whether each interval is finite and holds the one before it, and the first the forecast."""
     lowers, uppers = zip(*map(bound_names, levels), strict=True)

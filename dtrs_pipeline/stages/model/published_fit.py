@@ -49,7 +49,6 @@ def refit(task: Task) -> Summary:
     # The gate reads the file, and a large model should not be in memory twice.
     del fitted
 
-    task.gate(outcomes.table(), "forecast_kinds")
     parameters = on_a_worker(partial(summarise_file, task.draft()))
     task.gate(parameters)
     plot = Plot("Convergence of the factors", objective.with_row_index("iteration"))
@@ -90,7 +89,7 @@ def tuned_model_file(task: Task) -> ModelFile:
 TUNED_MODEL = Stage(
     name="tuned_model",
     inputs=(TUNING_RESULTS, TEST_EVALUATION, *SPLIT.values()),
-    contracts=("tuned_model", "forecast_kinds"),
+    contracts=("tuned_model",),
     path="model/forecaster.dtrs",
     build=refit,
     output="file",

@@ -1,5 +1,7 @@
 """The table `exceptions`: the items that need a planner's look, the largest first."""
 
+from datetime import date
+
 import polars as pl
 
 from dtrs_model.common.tables import streamed
@@ -14,6 +16,7 @@ from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.forecasts.demand import DEMAND
 from dtrs_pipeline.stages.forecasts.set_aside import SET_ASIDE
 from dtrs_pipeline.stages.review.demand_accuracy import (
+    BACKTEST,
     DEMAND_ACCURACY,
     sets_with_demand,
 )
@@ -41,7 +44,7 @@ def list_exceptions(task: Task) -> Summary:
     failed = demand.filter(pl.any_horizontal(False, pl.col("^failed_test$")))
     table = review.exceptions(
         changes,
-        scan_table_of(workspace, DEMAND_ACCURACY),
+        _without_old_news(scan_table_of(workspace, DEMAND_ACCURACY), calendar.date_of(origin, -1)),
         table_of(workspace, SET_ASIDE),
         streamed(failed.group_by(SERIES).agg(pl.sum("forecast"))),
         calendar,
@@ -51,6 +54,18 @@ def list_exceptions(task: Task) -> Summary:
     write_parquet(table, task.draft())
     by_reason = dict(table["reason"].value_counts().sort("reason").rows())
     return Summary.of(with_descriptions(workspace, table), **by_reason)
+
+
+def _without_old_news(scored: pl.LazyFrame, period_before: date) -> pl.LazyFrame:
+    """Leave out a backtest's items that had been launched, or had ended, by the `period_before`.
+
+    The backtest was made long before that, and could not know. Today's forecast does.
+    """
+    states = {"is_new": pl.col("model_forecast") == 0, "is_gone": pl.col("units") == 0}
+    before = scored.filter(basis=BACKTEST, date=period_before).select(*SERIES, **states)
+    rows = scored.join(before, SERIES, "left")
+    is_old = pl.any_horizontal(pl.col(name) & still for name, still in states.items())
+    return rows.remove(is_old & (pl.col("date") > period_before)).drop(*states)
 
 
 def _changes(now: pl.LazyFrame, then: pl.LazyFrame) -> pl.DataFrame:

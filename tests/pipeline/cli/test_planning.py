@@ -50,7 +50,7 @@ def assert_all_agree(root):
     assert table(root, "totals").filter(grouping="all")["forecast"].sum() == pytest.approx(units)
     assert sheet(book, "Demand")["total"].sum() == pytest.approx(units)
     assert sheet(book, "Totals")["total"][0] == pytest.approx(units)
-    assert f"<b>{units:,.0f} units</b>" in (root / "outputs/report.html").read_text("utf-8")
+    assert f"<b>{units:,.0f}</b>" in (root / "outputs/report.html").read_text("utf-8")
 
 
 def test_a_cycle_with_adjustments_from_the_workbooks_own_sheet(live, data):
@@ -88,7 +88,7 @@ def test_a_cycle_with_adjustments_from_the_workbooks_own_sheet(live, data):
         (both[n] - both["units"]).abs().sum() / both["units"].sum()
         for n in ("forecast", "model_forecast")
     ]
-    assert f"WAPE {wape[0]:.1%} by item" in printed
+    assert f"off by {wape[0]:.1%} by item" in printed
     assert f"without adjustments {wape[1]:.1%}" in printed
     assert table(live, "exceptions").row(0)[:3] == ("s0", "000", "sold below its range")
 

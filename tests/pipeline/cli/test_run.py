@@ -96,7 +96,7 @@ def test_own_column_names_a_lookup_and_a_context_mode(tmp_path):
         '[columns]\nunits = "Sold"\n[lookups]\nproduct = "products.csv"\n[context]\nchannel = ""\n'
     )
     printed = run_on(sales, tmp_path, config=config).stderr
-    assert '3 row(s) break the rule "Each product\'s category is known"' in printed
+    assert "No category is known for " in printed
     labels = pl.read_parquet(tmp_path / "work/labels/product.parquet")
     assert labels["category"].to_list() == ["tea", "tea", "jam"] + ["unlabelled"] * 3
     assert set(pl.read_parquet(tmp_path / "work/outputs/intervals.parquet")["channel"]) == {

@@ -31,7 +31,12 @@ def test_one_recorded_run_builds_every_asset_and_month(finished):
         for stage in STAGES:
             event = instance.get_latest_materialization_event(dg.AssetKey(stage.name))
             shown = event.asset_materialization.metadata
-            assert (shown["dagster/row_count"].value > 0) == (stage.name not in EMPTY)
+            rows = shown["dagster/row_count"].value
+            if stage.name == "exceptions":
+                # Whether any sale lies outside its range is chance.
+                assert rows == len(pl.read_parquet(finished / "work" / stage.path))
+            else:
+                assert (rows > 0) == (stage.name not in EMPTY)
             assert shown["dagster/column_schema"].schema.columns[0].name in shown["preview"].value
             key = dg.AssetCheckKey(dg.AssetKey(stage.name), "contract")
             assert instance.get_latest_asset_check_evaluation_record(key).evaluation.passed

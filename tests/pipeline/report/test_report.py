@@ -6,19 +6,22 @@ import numpy as np
 import polars as pl
 import pytest
 
+from dtrs_pipeline.report.explorer import FIGURES, explorer_data, held_nodes
+from dtrs_pipeline.report.groupings import groupings_with
 from dtrs_pipeline.report.planner import planner_report
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.review import reporting
 from dtrs_pipeline.workspace.folder import Workspace
-from tests.support.browser import browser_page, needs_browser
+from tests.support.browser import needs_browser
 from tests.support.pipeline import configure, run_stages
+from tests.support.report import columns, figures, tile, visit
 from tests.support.sales import monthly_sales
-
-MARKUP = '<img src=x onerror=alert(1)></td>"{{ 7 * 7 }}$^$ & ' + "W" * 90
 
 
 def text_of(page):
-    return " ".join(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2]).split())
+    return " ".join(
+        re.sub(r"<[^>]*>", " ", page.partition("<body>")[2].partition("</main>")[0]).split()
+    )
 
 
 @pytest.fixture
@@ -28,29 +31,26 @@ def evidence(finished):
     return reporting._evidence(task)
 
 
-def test_the_lead_agrees_with_the_tables(finished):
+def test_the_errors_the_lifts_and_the_lines_agree_with_the_tables(finished):
     outputs = finished / "work/outputs"
     text = text_of((outputs / "report.html").read_text("utf-8"))
-    rows, past = (pl.read_parquet(outputs / f"{n}.parquet") for n in ("demand", "demand_accuracy"))
-    expected, error = rows["forecast"].sum(), (past["forecast"] - past["units"]).abs().sum()
-    spring = pl.col("date").is_between(date(2020, 4, 1), date(2020, 6, 1))
-    change = expected / monthly_sales(15).filter(spring)["units"].sum() - 1
+    past = pl.read_parquet(outputs / "demand_accuracy.parquet")
+    error = (past["forecast"] - past["units"]).abs().sum() / past["units"].sum()
     assert text.startswith("Sales forecast, Apr 2021 to Jun 2021")
-    assert f"{expected:,.0f} units are expected, {abs(change):.0%} " in text
-    assert f"{error / past['units'].sum():.0%} error for an item in a store, in a backtest" in text
+    assert f"Error by item, backtest {error:.0%}" in text
     assert re.search(r"deal \+(9|10)\d%", text)
     assert "association" in text
     assert "Of 360 lines read, 360 were used" in text
 
 
-def test_a_loss_to_a_simple_rule_leads_the_page(evidence):
+def test_a_loss_to_a_simple_rule_leads_the_view_of_accuracy(evidence):
     worse = pl.when(method="model").then(1e6).otherwise("mae").alias("mae")
     text = text_of(planner_report(replace(evidence, scores=evidence.scores.with_columns(worse))))
-    assert "A simple rule did as well or better" in text[:600]
+    assert "A simple rule did as well or better in the test below" in text
 
 
 def test_lifts_that_ignore_exposure_are_left_out(evidence):
-    text = text_of(planner_report(replace(evidence, uses_exposure=False, has_exposure=True)))
+    text = text_of(planner_report(replace(evidence, lifts_mislead=True)))
     assert "For lifts, use the auto preset" in text
     assert "deal +" not in text
 
@@ -75,65 +75,45 @@ def test_sales_that_have_stopped_get_a_report_and_a_mode_may_be_called_price(wor
     assert "same month last year" not in text
 
 
-def test_it_stays_small_with_43000_products_in_500_categories(evidence):
-    number, (forecast, *_) = np.arange(43_000), evidence.totals.partition_by("grouping")
-    names = {"product": number, "category": number % 500}
-    products = pl.DataFrame(names).cast(str).with_columns(first_sale=evidence.dates[0])
-    totals = [forecast] + [
-        products.select(grouping=pl.lit(name), key=name).unique().join(forecast[:, 2:], how="cross")
-        for name in names
-    ]
-    history = products[:, :1].join(
-        pl.DataFrame({"date": evidence.dates, "units": 1.0}), how="cross"
-    )
-    page = planner_report(
-        replace(evidence, products=products, history=history, totals=pl.concat(totals))
-    )
-    assert len(page.encode()) < 2_000_000
-    assert "The largest 300 of 500 categories" in page
-    assert page.count("<tr>") < 400
-
-
 @needs_browser
-def test_markup_in_names_is_text_and_the_page_fits_a_phone_and_a_desktop(work):
-    marked = pl.col("product", "category", "promotion").replace(["000", "c0", "deal"], MARKUP)
-    sales = monthly_sales(15).with_columns(marked, market=pl.lit(None, pl.String))
-    sales = sales.with_columns(description="</script><b>'Tinned' \"soup\" " + pl.col("product"))
-    sales.write_csv(work.parent / "sales.csv")
-    plan = sales.filter(date=date(2021, 3, 1)).drop("units").with_columns(date=date(2021, 4, 1))
-    launch = plan.head(1).with_columns(product=pl.lit("<script>alert(2)</script>"))
-    pl.concat([plan, launch]).write_csv(work.parent / "plan.csv")
-    configure(work, input={"plan": work.parent / "plan.csv"})
-    run_stages(work)
+def test_with_a_million_items_it_says_what_it_holds_and_its_totals_are_whole(
+    evidence, page, tmp_path
+):
+    store, product = np.divmod(np.arange(1_000_000), 2_000)
+    items = pl.DataFrame({"store": store, "product": product, "category": product % 40}).cast(str)
+    items = items.with_columns(forecast=pl.Series(1.0 + product % 7 + store % 5), base_units=4.0)
+    tables = [items.with_columns(grouping=pl.lit("item"))]
+    for name, keys in groupings_with(["category"]).items():
+        sums = items.with_columns(grouping=pl.lit(name)).group_by("grouping", *keys)
+        tables.insert(-1, sums.agg(pl.sum("forecast", "base_units")))
+    overview = pl.concat([evidence.overview.clear(), *tables], how="diagonal").with_columns(
+        pl.col("launches", "planned", "plan_effect", "adjustments").fill_null(0),
+        compared_forecast="forecast",
+    )
+    smallest = pl.DataFrame({"store": "0", "product": "0"})
+    base, past = evidence.base, evidence.past
+    nodes = held_nodes(overview, smallest, base)
+    sold = nodes.select("node", units=123.0).join(pl.DataFrame({"date": past}), how="cross")
+    ahead = nodes.select("node", **dict.fromkeys(FIGURES, 123.0)).join(
+        pl.DataFrame({"date": base.ahead}), how="cross"
+    )
+    no_factors = pl.DataFrame(schema={"part": str})
+    data = explorer_data(nodes, sold, ahead, no_factors, evidence.recommendations, {}, past, base)
+    report = tmp_path / "report.html"
+    report.write_text(planner_report(replace(evidence, overview=overview, explorer=data)), "utf-8")
+    assert report.stat().st_size < 12_000_000
 
-    address, events, requests = (work / "outputs/report.html").as_uri(), [], []
-    with browser_page() as page:
-        page.context.set_offline(True)
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda happening: events.append(happening))
-        page.on("request", lambda request: requests.append(request.url))
-        for width in (360, 1280):
-            page.set_viewport_size({"width": width, "height": 800})
-            page.goto(address)
-            page.locator("details").evaluate_all("all => all.forEach(each => each.open = true)")
-            page.fill("#search", "onerror S1")
-            assert MARKUP[:100] in page.locator("#item h3").text_content()
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            sizes = page.locator("img").evaluate_all("all => all.map(each => each.naturalWidth)")
-            assert len(sizes) == 5
-            assert min(sizes) > 300
-            assert (sizes[0] > 900) == (width > 900), "a phone gets a chart of its own"
-        page.fill("#search", '"SOUP" 003')
-        page.get_by_role("button", name="in store s2").click()
-        units = pl.read_parquet(work / "outputs/demand.parquet").filter(store="s2", product="003")
-        shown = page.locator("#item").text_content()
-        assert shown.startswith("003, </script><b>'Tinned' \"soup\" 003, in store s2")
-        lead = float(re.search(r"s2([\d.]+) units are expected", shown)[1])
-        assert lead == pytest.approx(units["forecast"][0], abs=0.5)
-        assert all(part in shown for part in ("baseline", "promotion", "95% range"))
-        for section in ("categories", "promotions", "movers"):
-            assert MARKUP[:100] in page.locator(f"#{section}").text_content()
-        assert "<script>alert(2)</script>" in page.locator("#new").text_content()
-        assert "gave a warning" in page.locator("#quality").text_content()
-    assert events == []
-    assert {url for url in requests if not url.startswith("data:")} == {address}
+    visit(page, report, "explore", store="3")
+    held = nodes.filter(grouping="item").height
+    assert f"holds {held:,} of 1,000,000 items" in " ".join(page.inner_text("#holds").split())
+    for ids in ({}, {"store": "4"}, {"store": "3"}, {"category": "6"}):
+        visit(page, report, "explore", **ids)
+        total = items.filter(True, **ids)["forecast"].sum()
+        by_product = columns(page, "By product")
+        *parts, whole = figures(by_product["Forecast"])
+        assert sum(parts) == whole == tile(page, "Forecast")[0] == total
+        assert (by_product["Product"][-2] == "All others") == ("category" not in ids)
+    visit(page, report, "explore", store="0", product="0")
+    assert tile(page, "Forecast")[0] == 1
+    visit(page, report, "explore", store="0", product="7")
+    assert "no view of that" in page.inner_text("#node")

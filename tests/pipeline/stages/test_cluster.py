@@ -16,7 +16,7 @@ from dtrs_pipeline.stages.data import panel as panel_stage
 from dtrs_pipeline.stages.decisions import promotions
 from dtrs_pipeline.stages.forecasts import demand, forecasts, intervals
 from dtrs_pipeline.stages.model import testing
-from dtrs_pipeline.stages.review import reporting, workbook
+from dtrs_pipeline.stages.review import overview, reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.cluster import local_workers, other_processes, watch
 from tests.support.command import dtrs
@@ -34,7 +34,8 @@ TASKS = [
     (demand, "_demand_part"),
     (promotions, "_rank_part"),
     (workbook, "_written"),
-    (reporting, "_explained"),
+    (overview, "_tables"),
+    (reporting, "explored"),
 ]
 VICTIMS = ["_write_months", "_forecast_part"]
 

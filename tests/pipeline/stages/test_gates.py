@@ -24,7 +24,7 @@ from dtrs_pipeline.stages.data import periods, splits
 from dtrs_pipeline.stages.decisions import budget, effects, promotions
 from dtrs_pipeline.stages.forecasts import intervals, set_aside, summing
 from dtrs_pipeline.stages.graph import STAGES
-from dtrs_pipeline.stages.review import forecast_accuracy, reporting, workbook
+from dtrs_pipeline.stages.review import forecast_accuracy, overview, reporting, workbook
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.iri import LINES, deliver
 from tests.support.job import built, checks_of, failure_of, materialize
@@ -240,7 +240,8 @@ CASES = [
         corrupt(review, "against_sales", lambda r: pl.concat([r, r])),
     ),
     ("exceptions", "largest come first", corrupt(review, "exceptions", smallest_first)),
-    ("workbook", "add up to the total", corrupt(workbook, "largest_items", lambda rows: rows[1:])),
+    ("workbook", "add up to the total", corrupt(workbook, "_by_date", lambda rows: rows * 2)),
+    ("overview", "adds up to its total", corrupt(overview, "_items", lambda rows: rows[1:])),
     (
         "totals",
         "sums of the forecasts",

@@ -42,6 +42,7 @@ BOUNDED = {
     "demand",
     "totals",
     "exceptions",
+    "overview",
     "workbook",
     "report",
     "published_outputs",
@@ -59,7 +60,9 @@ def test_an_unchanged_rerun_redoes_nothing(live, data):
     before = list(map(writes, folders))
     result = materialize(live, NAMES)
     assert (result.success, rebuilt(result)) == (True, set())
-    assert dtrs("run", data, "--workspace", live).stderr.count("unchanged") == len(STAGES)
+    assert dtrs("run", data, "--workspace", live, "--verbose").stderr.count("unchanged") == len(
+        STAGES
+    )
     assert list(map(writes, folders)) == before
 
 
@@ -141,7 +144,7 @@ def test_errors_of_other_settings_on_other_months_are_not_set_side_by_side(live,
 
 def test_retune_is_for_one_run(live, data):
     deliver(data, month_of_sales(15))
-    printed = dtrs("run", data, "--workspace", live, "--retune").output
+    printed = dtrs("run", data, "--workspace", live, "--retune", "--verbose").output
     assert "Tuning again" in printed
     assert "2021-02 to 2021-04" in printed
     assert how(run_stages(live), "tuning_results") == "Kept from 2021-04."

@@ -46,9 +46,16 @@ def test_a_file_before_the_chosen_months_may_go(live, data):
 def test_a_silent_store_and_product_are_named_in_the_terminal_and_the_report(live, data):
     deliver(data, month_of_sales(15).filter(pl.col("store") != "s2", pl.col("product") != "005"))
     printed = dtrs("run", data, "--workspace", live).stderr
-    for text in (printed, (live / "outputs/report.html").read_text()):
+    report = (live / "outputs/report.html").read_text()
+    for text in (printed, report):
+        assert "1 store(s) stopped reporting sales: s2." in text
+        assert "1 large product(s) stopped reporting sales: 005." in text
+    beginnings = [line.partition(":")[0] for line in printed.splitlines()]
+    assert beginnings == ["Note", "Warning", "Warning"], "a line for each, and none for the stages"
+    verbose = dtrs("run", data, "--workspace", live, "--verbose").stderr
+    for text in (verbose, report):
         assert "id=s2, last_sale=2021-03-01" in text
-        assert "id=005, last_sale=2021-03-01" in text
+    assert "= monthly_panel" in verbose
 
 
 def test_a_store_that_is_gone_from_all_months_is_named(live, data):

@@ -25,8 +25,8 @@ def test_a_run_with_a_price_plan_reports_each_effect_and_warns_of_odd_prices(tmp
     plan.with_columns(PRICE * 0.9).write_csv(tmp_path / "cut.csv")
     options = ("--period", "week", "--drivers", "on_display", "--holidays", "US")
     printed = run_on(sales, tmp_path, *options, "--plan", tmp_path / "plan.csv").output
-    assert "Prices are above zero" in printed
-    assert "Prices stay near their product's usual one" in printed
+    assert "are zero or less" in printed
+    assert "are far from the usual one" in printed
 
     outputs = tmp_path / "work/outputs"
     forecasts = pl.read_parquet(outputs / "forecasts.parquet")

@@ -19,7 +19,7 @@ def test_a_run_reports_lost_sales_and_a_kind_of_forecast_that_failed(tmp_path):
     plan = sales.tail(1).select("store", pl.col("date").dt.offset_by("1w"), product=pl.lit("new"))
     plan.write_csv(tmp_path / "plan.csv")
     printed = run_on(sales, tmp_path, "--period", "week", "--plan", tmp_path / "plan.csv").output
-    assert all(text in printed for text in ("lost sales", "failed its test"))
+    assert all(text in printed for text in ("lost sales", "new products failed their test"))
 
     outputs = tmp_path / "work/outputs"
     aside = pl.read_parquet(outputs / "set_aside.parquet")

@@ -37,6 +37,15 @@ FEATURES = ("NONE", "C", "B", "A", "A+")
 # Feature advertisement x display x price reduction. The first is no promotion.
 PROMOTIONS = tuple(product(FEATURES, range(3), range(2)))
 PROMOTION_IDS = tuple(f"{feature}-D{display}-PR{cut}" for feature, display, cut in PROMOTIONS)
+_WORDS = (
+    dict(zip(FEATURES, ("", "small ad", "medium ad", "large ad", "ad with coupon"), strict=True)),
+    ("", "minor display", "major display"),
+    ("", "price cut"),
+)
+PROMOTION_NAMES = {
+    code: " + ".join(filter(None, (_WORDS[0][feature], _WORDS[1][display], _WORDS[2][cut])))
+    for code, (feature, display, cut) in zip(PROMOTION_IDS, PROMOTIONS, strict=True)
+}
 PROMOTION_GROUPS = ("regular price", "price reduction")
 
 # Week 1114 ends on the first Sunday of 2001.
