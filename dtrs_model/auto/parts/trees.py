@@ -22,7 +22,7 @@ from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.submodels import TreeSettings
 from dtrs_model.common.arrays import Floats, Ints, numbered
-from dtrs_model.features.covariates import fully_planned
+from dtrs_model.features.covariates import RIVAL_TERMS, fully_planned
 from dtrs_model.features.prices import LEVEL, REGULAR
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
@@ -33,6 +33,9 @@ from dtrs_model.storage.schema import stored
 # A weekday's ratio is shrunk toward 1, so that a day without sales leaves something to multiply.
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
 RELATIVE_PRICE = "regular price over its level"
+# With these the trees would take a general rise for each item's own, and tell past weeks apart by
+# their rivals' deals. They see the relative price and the rivals' lift instead.
+HIDDEN = (REGULAR, LEVEL, *RIVAL_TERMS)
 
 
 @stored(
@@ -131,7 +134,7 @@ def fit_trees(fit: Fit) -> Fit:
     history = fit.history.last(settings.fitted_months)
     horizon = min(fit.tree_horizon, history.calendar.year_before)
     lifts = _lifts(fit)
-    seen = {n: x for n, x in _with_relative_price(history).items() if n not in (REGULAR, LEVEL)}
+    seen = {n: x for n, x in _with_relative_price(history).items() if n not in HIDDEN}
     lift = history.map_chunks(partial(product_of, lifts))
     maker = FeatureMaker(replace(history, covariates=seen), lift)
     trees = _untrained(fit, maker, lifts, horizon)
