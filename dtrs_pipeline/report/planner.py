@@ -1,5 +1,6 @@
 """The planner's report. Every list in it is cut short, so its size does not grow with the data."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -227,10 +228,13 @@ def _assortment(evidence: Evidence, products: pl.DataFrame) -> dict[str, Any]:
     by_product = lists.group_by("product").agg(
         pl.sum("adoption", "forecast").round(6), pl.first("stores"), lists=pl.len()
     )
+    stores = lists["store"].n_unique()
+    # So that one store does not fill the list.
+    firsts = lists.filter(pl.col("rank") <= math.ceil(MANY / max(stores, 1)))
     return {
-        "stores": lists["store"].n_unique(),
+        "stores": stores,
         "products": by_product.sort(-pl.col("adoption"), "product").head(MANY).to_dicts(),
-        "pairs": lists.sort(-pl.col("adoption"), "store", "rank").head(MANY).to_dicts(),
+        "pairs": firsts.sort(-pl.col("adoption"), "store", "rank").head(MANY).to_dicts(),
         "has_failed": "failed_test" in lists.columns,
         "backtest": evidence.listing,
         "new": _largest(new, "forecast", MANY).to_dicts(),

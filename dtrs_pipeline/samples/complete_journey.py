@@ -25,7 +25,7 @@ def complete_journey_sales() -> pl.DataFrame:
 
 def complete_journey_names() -> pl.DataFrame:
     """Return a lookup of each product's description and category."""
-    words = pl.concat_str("brand", "product_type", "package_size", separator=" ", ignore_nulls=True)
+    words = pl.concat_str("product_type", "package_size", separator=" ", ignore_nulls=True)
     products = _table("products").select(
         product="product_id",
         description=words.str.to_titlecase(),

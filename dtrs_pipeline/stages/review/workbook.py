@@ -37,6 +37,8 @@ RECENT_PERIODS = 4
 USUAL_CELLS = 500_000
 # About how many cells an item has besides those of its demand.
 FURTHER_COLUMNS = 20
+# The groupings on the sheet of totals, unless one has more rows than the items may.
+TOTALS = ("all", "market", "category", "store", "product")
 # Under this key the stage's record has the workbook's id.
 BOOK_ID = "id"
 
@@ -86,7 +88,8 @@ def _sheets(workspace: Workspace, settings: Settings) -> Sheets:
     )
     recent = past[-RECENT_PERIODS:]
 
-    groupings = ["all", "market", "category"] + ["store", "product"] * (len(all_items) <= most_rows)
+    sizes = dict(overview["grouping"].value_counts().rows())
+    groupings = [name for name in TOTALS if sizes.get(name, 0) <= most_rows]
     is_listed = pl.col("grouping").is_in(groupings)
     totals = overview.filter(is_listed).sort(pl.col("grouping").cast(pl.Enum(groupings)), *NAMES)
     by_period = streamed(scan_by_period(workspace).filter(is_listed))

@@ -1,5 +1,7 @@
+import re
 from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -57,3 +59,15 @@ def test_the_quick_gates_of_inspect_agree_with_great_expectations(columns):
     table = PANEL.with_columns(pl.DataFrame(columns))
     quick, full = (list(map(str, validate(table, CONTRACT, quick))) for quick in (True, False))
     assert quick == full != []
+
+
+def test_each_plain_warning_names_only_columns_of_its_table():
+    paths = (Path(__file__).parents[3] / "data_contracts").glob("*.yaml")
+    named = [
+        (contract, name)
+        for contract in (load_contract(path.stem) for path in paths)
+        for rule in contract.rules_for([*contract.columns, *contract.audits])
+        for name in re.findall(r"{(\w+)}", rule["meta"].get("warning", ""))
+    ]
+    assert len(named) > 20
+    assert [(c.name, name) for c, name in named if name not in {"count", *c.columns}] == []

@@ -8,6 +8,7 @@ import pytest
 
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.samples.market import SIZES
+from dtrs_pipeline.samples.names import product_names
 from tests.support.command import dtrs, panel_of
 
 LINE = re.compile(
@@ -82,3 +83,11 @@ def test_the_same_size_gives_the_same_bytes(tmp_path):
         write_extracts(tmp_path / name, size)
     a, b = ((tmp_path / n / "Year1/External/beer/beer_drug_1114_1165").read_bytes() for n in "ab")
     assert a == b
+
+
+def test_the_demo_has_a_name_of_its_own_for_every_product(tmp_path):
+    size = replace(SIZES["small"], years=range(2008, 2009), stores=2)
+    write_extracts(tmp_path / "iri", size)
+    names = product_names(size)
+    assert set(panel_of(tmp_path / "iri")["product"]) <= set(names["product"])
+    assert names["description"].n_unique() == size.products

@@ -32,6 +32,9 @@ def test_a_run_reports_lost_sales_and_a_kind_of_forecast_that_failed(tmp_path):
     answered = dtrs("predict", tmp_path / "plan.csv", "--workspace", tmp_path / "work")
     assert "new products failed their test" in " ".join(answered.stderr.split())
 
+    without_plan = run_on(sales, tmp_path, "--period", "week", "--plan", "").output
+    assert "failed their test" not in without_plan, "demand has no new product now"
+
 
 @pytest.mark.parametrize("cells", [("1", "0"), ("TRUE", "false"), ("100%", "0%"), ("1,0", "0,0")])
 def test_shares_and_flags_of_days_are_averaged_over_the_period(tmp_path, cells):
