@@ -34,7 +34,7 @@ from dtrs_model.storage.schema import stored
 WEEKDAY_FLOOR, WEEKDAY_SHARE = 0.2, 0.8
 RELATIVE_PRICE = "regular price over its level"
 # With these the trees would take a general rise for each item's own, and tell past weeks apart by
-# their rivals' deals. They see the relative price and the rivals' lift instead.
+# their rivals' deals. They see the relative price instead.
 HIDDEN = (REGULAR, LEVEL, *RIVAL_TERMS)
 
 
@@ -87,10 +87,8 @@ class Trees(Part):
         """Return the forecast that the trees multiply, and the (rows, features), `ids` first."""
         calendar = rows.calendar
         periods, period = numbered(rows.period)
-        # The price level only multiplies, or the trees would take it for an item's own price.
-        levels = [part for part in parts_of_type(Slopes, self.lifts) if part.covariate == LEVEL]
-        own_lifts = [part for part in self.lifts if part.key not in (each.key for each in levels)]
-        log_lifts = [np.log(part.ratio(rows)) for part in own_lifts]
+        of_shelf = [part for part in self.lifts if _is_of_the_shelf(part)]
+        log_lifts = [np.log(part.ratio(rows)) for part in self.lifts if not _is_of_the_shelf(part)]
         log_lift = sum(log_lifts, np.zeros(len(rows)))
         weekday = np.nan_to_num(at_origin.ahead[:, 0, 0].astype(float), nan=1)
         weekday = WEEKDAY_FLOOR + WEEKDAY_SHARE * weekday
@@ -116,7 +114,7 @@ class Trees(Part):
             at_origin.ahead[:, 0],
         ]
         features = np.column_stack([column.astype(np.float32) for column in columns])
-        return offset * product_of(levels, rows), features
+        return offset * product_of(of_shelf, rows), features
 
     @cached_property
     def _booster(self) -> Any:
@@ -165,6 +163,11 @@ def fit_trees(fit: Fit) -> Fit:
     options = _lightgbm_options(settings, repeats, fit.seed)
     booster = lightgbm.train(options, sample, settings.rounds)
     return fit.with_parts(replace(trees, text=booster.model_to_string()))
+
+
+def _is_of_the_shelf(lift: Part) -> bool:
+    """Whether a `lift` only multiplies the trees, and is no feature: see `HIDDEN`."""
+    return isinstance(lift, Rivals) or (isinstance(lift, Slopes) and lift.covariate == LEVEL)
 
 
 def _with_relative_price(rows: Rows) -> dict[str, np.ndarray]:

@@ -24,8 +24,11 @@ def total_error(sales, **options):
 @pytest.mark.parametrize("absent", ["unobserved", "zero"])
 def test_totals_are_unbiased_when_most_rows_are_missing(absent):
     sales = monthly_sales(36, 12, 20).drop("promotion", "promotion_group")
-    error, rows = total_error(sales.sample(fraction=0.4, seed=0), absent=absent)
-    assert abs(error) < 0.08
+    sales = sales.sample(fraction=0.4, seed=0)
+    assert abs(total_error(sales, absent=absent)[0]) < 0.08
+    # The items' own chances, before they are moved toward the total's forecast.
+    unmoved = AutoSettings().changed("offers.largest_change", 0)
+    rows = forecaster_with(unmoved, horizon=6, absent=absent).fit(sales.filter(CUT)).predict()
     assert rows["weight"].median() == pytest.approx(0.4 if absent == "unobserved" else 1, abs=0.15)
 
 
