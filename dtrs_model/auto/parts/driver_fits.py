@@ -12,14 +12,14 @@ from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
+from dtrs_model.auto.parts.rival_deals import Deals
 from dtrs_model.auto.parts.rival_fits import RivalFitter
+from dtrs_model.auto.parts.rival_search import search_for_rivals
 from dtrs_model.auto.parts.rivals import Rivals, with_rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.events import fit_events
 from dtrs_model.auto.regression.regressors import Regressor
 from dtrs_model.auto.regression.windows import Windows
-from dtrs_model.auto.rivals.deals import Deals
-from dtrs_model.auto.rivals.search import search_for_rivals
 from dtrs_model.auto.settings.drivers import EventSettings
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by

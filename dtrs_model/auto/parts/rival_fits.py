@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Slopes
+from dtrs_model.auto.parts.rival_deals import Deals
+from dtrs_model.auto.parts.rival_search import Findings
 from dtrs_model.auto.parts.rivals import Competition, Rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.regressors import NEST_APPEAL, SHELF_APPEAL, Regressor, scale_of
 from dtrs_model.auto.regression.windows import Windows
-from dtrs_model.auto.rivals.deals import Deals
-from dtrs_model.auto.rivals.search import Findings
 from dtrs_model.auto.rivals.shelves import NO_RIVALS, ShelfPeriods
 from dtrs_model.common.arrays import Floats
 from dtrs_model.features.covariates import FAR_RIVALS

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.drivers import Slopes
 from dtrs_model.auto.parts.part import product_of
-from dtrs_model.auto.rivals.deals import Deals
+from dtrs_model.auto.parts.rival_deals import Deals
 from dtrs_model.auto.rivals.evidence import Residuals, diversion
 from dtrs_model.auto.rivals.nests import find_nests
 from dtrs_model.auto.rivals.shelves import LEAST_APPEAL
