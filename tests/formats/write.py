@@ -23,6 +23,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.plan import keep_plan
 from tests.support.pipeline import configure, run_on
 from tests.support.sales import monthly_sales, priced_sales, tensor_rows
+from tests.support.shop import deal, shop_model
 
 
 def write_workspace(sales, folder):
@@ -32,6 +33,9 @@ def write_workspace(sales, folder):
         # Dagster's instance has its own format and migrations, and holds this machine's paths.
         shutil.rmtree(root / "work/dagster")
         (root / "quick.toml").unlink()
+        # A report is no stored format, and holds a copy of its chart library.
+        for path in root.rglob("report.html"):
+            path.write_text("")
         for path in (root / "work/dtrs.toml", *root.rglob("*.json")):
             path.write_text(path.read_text().replace(root.as_posix(), ".."))
         shutil.make_archive(folder / "workspace", "zip", root)
@@ -96,6 +100,8 @@ def main(name):
     assert "around holidays" in forecaster.effects()["driver"]
     plan = rows.filter(~past).select("store", "product", "date")
     write_model(forecaster, plan, folder / "peaks.dtrs")
+
+    write_model(shop_model(), deal(ahead=1, product=0, cut=0.3), folder / "rivals.dtrs")
 
     rows, past = priced_sales("month", 16), pl.col("t") < 14
     series = rows.rename({"product": "unique_id", "date": "ds", "units": "y"})

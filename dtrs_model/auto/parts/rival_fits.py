@@ -79,6 +79,7 @@ class RivalFitter:
             shelves=self.deals.shelves(self.slopes, self.lift, self.findings.nests),
             closeness=closeness,
             diversion=diversion,
+            most_diversion=self.findings.most_diversion,
             kept=np.ones(1),
         )
 
@@ -98,6 +99,8 @@ class RivalFitter:
         log_offset = (1 - whole.kept) * np.log(self.lift) + whole.log_ratio(k, d)
         if with_appeals:
             columns |= self._appeal_columns(whole, d)
+            # A row that is held to its shelf's limit says nothing of its category's d.
+            columns[SHELF_APPEAL] *= d >= rivals.category_diversion(history)
             log_offset -= k * columns[NEST_APPEAL] + d * columns[SHELF_APPEAL]
         return self.deals.windows.with_covariates(columns), self.offset * np.exp(log_offset)
 

@@ -1,6 +1,6 @@
 """The search for rivals, in what is left by a regression in which every product stands alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,9 +10,11 @@ from dtrs_model.auto.parts.part import product_of
 from dtrs_model.auto.parts.rival_deals import Deals
 from dtrs_model.auto.rivals.evidence import Residuals, diversion
 from dtrs_model.auto.rivals.nests import find_nests
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, Shelves
 from dtrs_model.auto.settings.drivers import RivalSettings
 from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.features.price_levels import shelf_codes
+from dtrs_model.panel.grouping import Grouping
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,14 @@ class Findings:
     Attributes:
         nests: Each product's, by the code of its first product.
         diversion: A first estimate.
+        most_diversion: (items + 1,) as in `Rivals`.
     """
 
     nests: Ints
     diversion: float = 0.0
     are_likely: bool = False
     are_ruled_out: bool = False
+    most_diversion: Floats = field(default_factory=lambda: np.ones(1))
 
     @property
     def has_nests(self) -> bool:
@@ -55,4 +59,26 @@ def search_for_rivals(
     share = shelves.nest_share[deals.periods.item]
     nests = find_nests(history, deals.periods.shelf, share, residuals, settings)
     are_likely = mean > settings.likely_errors * error or bool((nests != deals.no_nests).any())
-    return Findings(nests, min(max(mean, 0), settings.most_diversion), are_likely)
+    first_diversion = min(max(mean, 0), settings.most_diversion)
+    most_diversion = _most_diversion(deals, shelves, lift, settings)
+    return Findings(nests, first_diversion, are_likely, most_diversion=most_diversion)
+
+
+def _most_diversion(
+    deals: Deals, shelves: Shelves, lift: Floats, settings: RivalSettings
+) -> Floats:
+    """Return `Rivals.most_diversion`, from each row's `lift` where products stand alone.
+
+    At a diversion of d, no deal can sell more than 1 / d times what its shelf usually does. A shelf
+    on which one has sold m > 1 times that does not have the diversion of others, so its d is at
+    most 1 / m**3. That leaves room for deeper deals. An item alone on its shelf has none.
+    """
+    item = deals.items.of_row
+    share = shelves.nest_share[:-1]
+    over_shelf = share[item] * lift / shelves.usual_lift[item]
+    codes = shelf_codes(deals.items.last_rows.codes)
+    _, shelf = Grouping.of(codes, list(codes))
+    m = np.ones(shelf.max() + 1, np.float32)
+    np.maximum.at(m, shelf[item], over_shelf)
+    has_rivals = share < settings.lone_share
+    return np.append(has_rivals / m[shelf] ** 3, 1).astype(np.float32)

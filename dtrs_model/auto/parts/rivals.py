@@ -52,7 +52,16 @@ class Competition(NamedTuple):
 
 
 @stored(
-    "rivals", "name", "covariate", "usual", "deals", "shelves", "closeness", "diversion", "kept"
+    "rivals",
+    "name",
+    "covariate",
+    "usual",
+    "deals",
+    "shelves",
+    "closeness",
+    "diversion",
+    "most_diversion",
+    "kept",
 )
 @dataclass(frozen=True)
 class Rivals(Driver):
@@ -62,6 +71,7 @@ class Rivals(Driver):
         covariate: Empty if the other products are taken to be as usual, as in an explanation.
         deals: The parts whose product is an item's appeal.
         closeness, diversion: (categories + 1,) k and d. The last is for an unseen category.
+        most_diversion: (items + 1,) the most d that each one's own shelf allows.
         kept: (products + 1,) the share of a small rise in log L that each product's units keep, on
             average. It stands in for the shares of an item that has no history.
 
@@ -71,6 +81,7 @@ class Rivals(Driver):
     shelves: Shelves
     closeness: Floats
     diversion: Floats
+    most_diversion: Floats
     kept: Floats
 
     def is_given(self, rows: Rows) -> Bools:
@@ -148,8 +159,13 @@ class Rivals(Driver):
         has_close_rivals = self.shelves.has_close_rivals(rows.codes["product"])
         return _by_category(self.closeness, rows) * has_close_rivals
 
-    def diversion_of(self, rows: Rows) -> Floats:
+    def category_diversion(self, rows: Rows) -> Floats:
         return _by_category(self.diversion, rows)
+
+    def diversion_of(self, rows: Rows) -> Floats:
+        """Return each row's d."""
+        most = self.most_diversion[self.shelves.items.find(rows.codes)]
+        return np.minimum(self.category_diversion(rows), most)
 
     def with_kept(self, items: Items) -> Self:
         """Work out `kept`, as a mean over each product's `items` by their size."""

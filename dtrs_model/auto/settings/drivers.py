@@ -95,6 +95,8 @@ class RivalSettings:
     # Short of 1, where an item with a shelf to itself would not respond to anything.
     most_diversion: float = 0.95
     most_closeness: float = 0.8
+    # An item with this share of its shelf's units has it to itself.
+    lone_share: float = 0.97
     # Nests are sought among so many products of a category. The time grows with that number.
     most_products: int = 40
     # A factor of who takes from whom counts if it is this many times the largest of noise alone.

@@ -205,3 +205,28 @@ def test_the_trees_do_not_see_a_general_rise():
 
     *_, plain, trees = (by_submodel(1.2 * steps[-1:]) / by_submodel(steps[-1:])).T
     assert trees == pytest.approx(plain, abs=0.025)
+
+
+@pytest.mark.parametrize("neighbour_units", [0, 10])
+def test_a_best_seller_that_swells_its_shelf_is_not_held_to_the_diversion_of_others(
+    neighbour_units,
+):
+    random = np.random.default_rng(2)
+    prices = random.choice([1, 0.8, 0.6], (WEEKS, PRODUCTS), p=[0.8, 0.1, 0.1])
+    product = pl.col("product")
+    units = (
+        pl.when(product == "fruit0")
+        .then(100 * (pl.col("price") / 3) ** -3)
+        .otherwise(neighbour_units)
+    )
+
+    def fruit(rows):
+        rows = rows.with_columns(product.str.replace("soap", "fruit"), category=pl.lit("fruit"))
+        return rows.filter(product.is_in(["fruit0", "fruit1"][: 1 + (neighbour_units > 0)]))
+
+    past = fruit(rows_at(prices, first=0))
+    past = past.with_columns(units=random.poisson(past.select(units).to_series()))
+    forecaster = Forecaster(period="week", horizon=2, n_jobs=1).fit(pl.concat([soap_sales(), past]))
+    assert rivals_of(forecaster)
+    plan = fruit(rows_at(with_price(0.6, 0))).filter(store="s0")
+    assert forecaster.predict(plan)["forecast"][0] == pytest.approx(100 * 0.6**-3, rel=0.1)
