@@ -159,9 +159,7 @@ def fit_trees(fit: Fit) -> Fit:
         weight=weight / weight.mean(),
         categorical_feature=list(range(len(trees.ids))),
     )
-    repeats = max(count / len(history), 1)
-    options = _lightgbm_options(settings, repeats, fit.seed)
-    booster = lightgbm.train(options, sample, settings.rounds)
+    booster = lightgbm.train(_lightgbm_options(settings, fit.seed), sample, settings.rounds)
     return fit.with_parts(replace(trees, text=booster.model_to_string()))
 
 
@@ -196,14 +194,13 @@ def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) ->
     return running[:-1].searchsorted(marks)
 
 
-def _lightgbm_options(settings: TreeSettings, repeats: float, seed: int) -> dict[str, Any]:
-    """`repeats` is how often a row of the history is drawn, on average."""
+def _lightgbm_options(settings: TreeSettings, seed: int) -> dict[str, Any]:
     return {
         "objective": "tweedie",
         "tweedie_variance_power": 2 - settings.volume_power,
         "learning_rate": settings.learning_rate,
         "num_leaves": settings.num_leaves,
-        "min_data_in_leaf": max(settings.min_data_in_leaf, round(repeats * settings.leaf_rows)),
+        "min_data_in_leaf": settings.min_data_in_leaf,
         "feature_fraction": settings.feature_fraction,
         "lambda_l2": settings.lambda_l2,
         "cat_smooth": settings.cat_smooth,

@@ -42,12 +42,9 @@ class TreeSettings:
     learning_rate: float = 0.11
     max_bin: int = 63
     num_leaves: int = 31
-    # These regularise more than LightGBM's defaults, since sales are noisy and many features
-    # are near copies of each other.
+    # These regularise more than LightGBM's defaults, since sales are noisy, rows recur in the
+    # sample, and many features are near copies of each other.
     min_data_in_leaf: int = 100
     feature_fraction: float = 0.3
     lambda_l2: float = 10.0
     cat_smooth: int = 50
-    # A small history's rows are drawn many times each, so a leaf must also hold about this many
-    # distinct ones. With fewer, the difference between two plans is largely the trees' noise.
-    leaf_rows: int = 40

@@ -350,5 +350,5 @@ def test_a_run_on_an_export_with_its_plan_and_labels_in_other_dialects(tmp_path)
 
     # The guarded CSV reads back as a plan, and the mapping suits the next run.
     (work / "outputs/forecasts.csv").rename(tmp_path / "plan.tsv")
-    assert "= tuned_model" in dtrs(*run).stderr
+    assert "= tuned_model" in dtrs(*run, "--verbose").stderr
     assert pl.read_parquet(work / "outputs/forecasts.parquet")["product"].to_list() == products
