@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from dtrs_model.auto.log_scale import from_log_scale, to_log_scale
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
@@ -91,7 +92,7 @@ class Smoothing(NamedTuple):
     Attributes:
         states: (groups, states) at the origin.
         noise_bias: The sum of what errors of the size of the noise add to the mean.
-        run_bias: The same for errors that include the AR(1) term.
+        run_bias: The same for errors that include short runs of the AR(1) term.
         outlier_bias: What recurring outliers add to the mean, on the log scale.
         shortfall: How far the smoothed past falls short of the sales, on that scale.
         error: The sum of the errors' sizes.
@@ -238,6 +239,8 @@ class DynamicFitter:
         settings = self.settings
         dynamics = estimates.dynamics
         shock = np.exp(dynamics.shock)
+        # Only what fades within a month. With slower swings too, monthly forecasts were too high.
+        run_variance = np.exp(dynamics.ar) * expit(dynamics.ar_fading)
         decay = dynamics.decay(len(self.span), self.span.calendar)
         priors = np.array([dynamics.varied(variant).covariance() for variant in settings.variants])
         log_odds = np.array([variant.log_odds for variant in settings.variants])
@@ -286,7 +289,7 @@ class DynamicFitter:
             return Smoothing(
                 states=states,
                 noise_bias=bias_of(errors),
-                run_bias=bias_of(errors_at(variance + np.exp(dynamics.ar))),
+                run_bias=bias_of(errors_at(variance + run_variance)),
                 outlier_bias=outlying,
                 shortfall=shortfall,
                 error=some.totals(recency * np.abs(errors)),
