@@ -41,9 +41,10 @@ class BlockModels:
         return self._gathered(rows, in_block)
 
     def pattern_without_troughs(self, rows: Rows) -> Floats:
-        return self._gathered(rows, lambda model, _, some: (model.pattern_without_troughs(some),))[
-            0
-        ]
+        def in_block(model: AutoModel, _: Ints, some: Rows) -> tuple[Floats]:
+            return (model.pattern_without_troughs(some),)
+
+        return self._gathered(rows, in_block)[0]
 
     def rival_terms(self, rows: Rows, plan: Rows | None) -> tuple[np.ndarray, ...]:
         def in_block(model: AutoModel, _: Ints, some: Rows) -> tuple[Floats, Floats]:

@@ -141,7 +141,7 @@ class FittedForecaster(Encoding):
         period = self.calendar.numbers()
         first, last = usual.select(first=period.min(), last=period.max()).row(0)
         near = plan.filter(period.is_between(first - 1, last))
-        if near.is_empty() or not set(self.layout.covariates) & set(plan.columns):
+        if near.is_empty() or not self.layout.has_covariates_in(plan.columns):
             return usual
         rows = Rows.encode(usual, self.modes, self.calendar)
         planned = self._encoded_with_chances(near)
@@ -153,7 +153,7 @@ class FittedForecaster(Encoding):
         return usual.with_columns(**terms)
 
     def _moves_rivals(self, plan: pl.DataFrame) -> bool:
-        is_planned = bool(set(self.layout.covariates) & set(plan.columns))
+        is_planned = self.layout.has_covariates_in(plan.columns)
         return is_planned and self.model.has_rivals and not plan.is_empty()
 
     def _encoded_with_chances(self, plan: pl.DataFrame) -> Rows:

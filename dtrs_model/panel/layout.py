@@ -115,6 +115,10 @@ class Layout:
         """Whether a plan's `cost` gives a margin: there are prices, and the name is free."""
         return bool(self.prices) and COST not in (*self.ids, *self.labels, *self.drivers)
 
+    def has_covariates_in(self, columns: Iterable[str]) -> bool:
+        """Whether a table with these `columns` gives any price or driver."""
+        return not set(self.covariates).isdisjoint(columns)
+
     def without_prices(self) -> "Layout":
         """Return the same layout with no columns of money."""
         return replace(self, prices=(), has_paid_price=False, has_cost=False)

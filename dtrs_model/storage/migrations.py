@@ -7,6 +7,7 @@ of them and returns it in format 4. Strings here are keys in files, and never ch
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from dtrs_model.storage.schema import KIND
@@ -29,6 +30,15 @@ def migrated(state: Data, kind: str, version: int) -> Data:
     return state
 
 
+def _each_record(old: Any, convert: Callable[[Data], Data]) -> Any:
+    """Apply `convert` to every record within `old`, the innermost first."""
+    if isinstance(old, list):
+        return [_each_record(inner, convert) for inner in old]
+    if not isinstance(old, dict):
+        return old
+    return convert({key: _each_record(inner, convert) for key, inner in old.items()})
+
+
 def _format_8(old: Data) -> Data:
     """Add the keys of format 8. Of the items' deciles, it keeps only whether there were any."""
     new = {key: value for key, value in old.items() if key != "deciles"}
@@ -39,7 +49,8 @@ def _format_8(old: Data) -> Data:
     new["deals"] = None
     new["past_sales"] = [sums | {"margin": None} for sums in old["past_sales"]]
     new["layout"] = old["layout"] | {"has_cost": False}
-    return new | {"model": _model_8(old["model"], _covariate_names(old))}
+    convert = partial(_record_8, covariates=_covariate_names(old))
+    return new | {"model": _each_record(old["model"], convert)}
 
 
 def _covariate_names(old: Data) -> list[str]:
@@ -54,28 +65,25 @@ def _covariate_names(old: Data) -> list[str]:
     return names
 
 
-def _model_8(old: Any, covariates: list[str]) -> Any:
-    """Bring every record within a model that has these `covariates` to format 8."""
-    if isinstance(old, list):
-        return [_model_8(inner, covariates) for inner in old]
-    if not isinstance(old, dict):
-        return old
-    new = {key: _model_8(inner, covariates) for key, inner in old.items()}
-    match new.get(KIND):
+def _record_8(old: Data, covariates: list[str]) -> Data:
+    """Bring a record of a model that has these `covariates` to format 8."""
+    match old.get(KIND):
         case "launches":
-            return new | {"needs_history": True}
+            return old | {"needs_history": True}
         case "trees":
-            return new | {"covariates": covariates}
+            return old | {"covariates": covariates}
         case "regressor":
-            return new | {"is_relative": False}
+            return old | {"is_relative": False}
         case "auto":
-            return new | {"deciles": None}
-    return new
+            return old | {"deciles": None}
+    return old
 
 
 def _format_7(old: Data) -> Data:
     """Add the keys of format 7."""
-    old = old | {"model": _model_7(old["model"], old["calendar"]["period"])}
+    old = old | {
+        "model": _each_record(old["model"], partial(_record_7, period=old["calendar"]["period"]))
+    }
     record = old["record"]
     return old | {
         "deciles": None,
@@ -89,35 +97,30 @@ def _format_7(old: Data) -> Data:
     }
 
 
-def _model_7(old: Any, period: str) -> Any:
-    """Bring every record within a model by `period` to format 7, with what was then a constant."""
-    if isinstance(old, list):
-        return [_model_7(inner, period) for inner in old]
-    if not isinstance(old, dict):
-        return old
-    new = {key: _model_7(inner, period) for key, inner in old.items()}
-    match new.get(KIND):
+def _record_7(old: Data, period: str) -> Data:
+    """Bring a record of a model by `period` to format 7, with what was then a constant."""
+    match old.get(KIND):
         case "dynamics":
-            return new | {"slope_fading": math.log(0.03 / 0.97)}
+            return old | {"slope_fading": math.log(0.03 / 0.97)}
         case "pairings":
-            return new | {"store_log_ratio": None}
+            return old | {"store_log_ratio": None}
         case "price_slope":
-            return new | {"ends": None}
+            return old | {"ends": None}
         case "cold_start":
-            return new | {"by_attributes": []}
+            return old | {"by_attributes": []}
         case "regressor":
-            return new | {"reach": new["limits"][0]}
+            return old | {"reach": old["limits"][0]}
         case "trees":
             cycles = {"week": ["time_of_month"], "day": ["day_of_week", "time_of_month"]}
-            return new | {"cycles": cycles.get(period, [])}
+            return old | {"cycles": cycles.get(period, [])}
         case "own_seasons":
             # By day, they had one effect for each of 52 weeks.
-            effects = new["effects"].repeat(7 if period == "day" else 1, axis=1)
+            effects = old["effects"].repeat(7 if period == "day" else 1, axis=1)
             grid = _record("year_grid", {}, places=effects.shape[1], leap=0, leap_every=0)
-            by_series = [[new["series"], effects]]
+            by_series = [[old["series"], effects]]
             fields = {"name": "yearly peaks", "grid": grid, "effects": by_series, "least": 0.0}
             return _record("yearly_effects", fields)
-    return new
+    return old
 
 
 def _format_6(old: Data) -> Data:

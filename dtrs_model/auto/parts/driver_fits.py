@@ -12,7 +12,7 @@ from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
-from dtrs_model.auto.parts.rival_deals import Deals
+from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_fits import RivalFitter
 from dtrs_model.auto.parts.rival_search import search_for_rivals
 from dtrs_model.auto.parts.rivals import Rivals, with_rivals
@@ -128,7 +128,9 @@ def _fit_slopes(
     regression = SlopeRegression(windows, regressors, settings)
     regression.run(windows, with_prior, settings.sampled_passes + 1)
     if fit.settings.uses("rivals") and fit.history.codes["product"].any():
-        deals = Deals(windows, [regressor.covariate for regressor in regressors], settings.rivals)
+        deals = DealLifts(
+            windows, [regressor.covariate for regressor in regressors], settings.rivals
+        )
         rivals = search_for_rivals(deals, with_prior, regression.slopes(), settings.rivals)
         if rivals.are_likely:
             slopes, part = RivalFitter(deals, rivals, with_prior, regression).fit()

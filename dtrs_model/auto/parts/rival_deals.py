@@ -14,7 +14,7 @@ from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, REGULAR
 
 
-class Deals:
+class DealLifts:
     """Which of some covariates are deals, and what they lift each row by.
 
     Attributes:

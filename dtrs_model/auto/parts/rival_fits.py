@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Slopes
-from dtrs_model.auto.parts.rival_deals import Deals
+from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_search import Findings
 from dtrs_model.auto.parts.rivals import Competition, Rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
@@ -31,7 +31,7 @@ class RivalFitter:
     """
 
     def __init__(
-        self, deals: Deals, findings: Findings, offset: Floats, regression: SlopeRegression
+        self, deals: DealLifts, findings: Findings, offset: Floats, regression: SlopeRegression
     ) -> None:
         self.deals = deals
         self.findings = findings

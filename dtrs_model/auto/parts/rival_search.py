@@ -7,7 +7,7 @@ import numpy as np
 
 from dtrs_model.auto.parts.drivers import Slopes
 from dtrs_model.auto.parts.part import product_of
-from dtrs_model.auto.parts.rival_deals import Deals
+from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.rivals.evidence import Residuals, diversion
 from dtrs_model.auto.rivals.nests import find_nests
 from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, Shelves
@@ -39,7 +39,7 @@ class Findings:
 
 
 def search_for_rivals(
-    deals: Deals, offset: Floats, slopes: dict[str, Slopes], settings: RivalSettings
+    deals: DealLifts, offset: Floats, slopes: dict[str, Slopes], settings: RivalSettings
 ) -> Findings:
     """Set the errors under `slopes`, which multiply `offset`, against the other products' deals."""
     if not deals.covariates:
@@ -65,7 +65,7 @@ def search_for_rivals(
 
 
 def _most_diversion(
-    deals: Deals, shelves: Shelves, lift: Floats, settings: RivalSettings
+    deals: DealLifts, shelves: Shelves, lift: Floats, settings: RivalSettings
 ) -> Floats:
     """Return `Rivals.most_diversion`, from each row's `lift` where products stand alone.
 

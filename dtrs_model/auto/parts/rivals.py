@@ -74,7 +74,6 @@ class Rivals(Driver):
         most_diversion: (items + 1,) the most d that each one's own shelf allows.
         kept: (products + 1,) the share of a small rise in log L that each product's units keep, on
             average. It stands in for the shares of an item that has no history.
-
     """
 
     deals: tuple[Slopes, ...]

@@ -169,8 +169,8 @@ class Demand:
         fitted, plan = self.fitted, self._plan_with_terms
         for tables in laid_over(fitted, plan, self.regular, keep, steps, coded):
             if plan is not None:
-                is_usual = set(fitted.layout.covariates).isdisjoint
-                tables = [fitted.beside(t, plan) if is_usual(t.columns) else t for t in tables]
+                is_planned = fitted.layout.has_covariates_in
+                tables = [t if is_planned(t.columns) else fitted.beside(t, plan) for t in tables]
             yield tables
 
     @cached_property

@@ -21,9 +21,9 @@ from dtrs_model.common.arrays import Bools, Floats
 from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.common.tables import refuse
 from dtrs_model.decisions.promotions.appraisal import Appraisal, Measure
-from dtrs_model.decisions.promotions.interactions import Calendar
+from dtrs_model.decisions.promotions.interactions import DealCalendar
 from dtrs_model.decisions.promotions.options import NUMBER, Options
-from dtrs_model.decisions.promotions.search import Search
+from dtrs_model.decisions.promotions.search import CalendarSearch
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.plans import FIXED_COST, OPTION
 from dtrs_model.uncertainty.levels import bound_names, z_value
@@ -69,8 +69,8 @@ def choose(
         chosen = np.isin(np.arange(len(options)), list(numbers))
         return appraisal.value(chosen) - float(fixed_costs[chosen].sum())
 
-    search = Search(
-        Calendar(appraisal.cells, appraisal.changes, fixed_costs),
+    search = CalendarSearch(
+        DealCalendar(appraisal.cells, appraisal.changes, fixed_costs),
         _periods(fitted, options),
         ~is_stray,
         most,
@@ -81,7 +81,9 @@ def choose(
     best = max(sorted([frozenset(), *found], key=len), key=lambda each: round(value(each), 6))
     chosen = np.isin(np.arange(len(options)), list(best))
 
-    gain, overlapping = _gains(Calendar(appraisal.cells, appraisal.changes, fixed_costs), chosen)
+    gain, overlapping = _gains(
+        DealCalendar(appraisal.cells, appraisal.changes, fixed_costs), chosen
+    )
     half_width = z_value(LEVEL) * _standard_errors(appraisal, fixed_costs, chosen, gain)
     if len(options) <= affordable:
         rests = [best - {number, *others} for number, others in enumerate(overlapping)]
@@ -138,7 +140,7 @@ def _periods(fitted: FittedForecaster, options: Options) -> Bools:
     return runs
 
 
-def _gains(calendar: Calendar, chosen: Bools) -> tuple[Floats, list[list[int]]]:
+def _gains(calendar: DealCalendar, chosen: Bools) -> tuple[Floats, list[list[int]]]:
     """Return each option's gain beside the `chosen` ones, and which of those it would replace."""
     for option in np.flatnonzero(chosen).tolist():
         calendar.flip(option)
@@ -161,8 +163,8 @@ def _standard_errors(
     cells, changes = appraisal.cells, appraisal.changes
     less_diverted = replace(cells, diversion=cells.diversion - DIVERSION_ERROR)
     moved = (
-        Calendar(cells, changes, fixed_costs, 1),
-        Calendar(less_diverted, changes, fixed_costs),
+        DealCalendar(cells, changes, fixed_costs, 1),
+        DealCalendar(less_diverted, changes, fixed_costs),
     )
     return np.hypot(*(_gains(calendar, chosen)[0] - gain for calendar in moved))
 

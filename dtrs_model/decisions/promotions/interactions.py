@@ -71,7 +71,7 @@ class _Flipped(NamedTuple):
     gain: Floats
 
 
-class Calendar:
+class DealCalendar:
     """A plan with some options `chosen`. To *flip* one is to add it, or else to drop it.
 
     Each option's lift is taken to be `score` standard errors above its estimate.

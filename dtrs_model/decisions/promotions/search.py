@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtrs_model.common.arrays import Bools, Ints
-from dtrs_model.decisions.promotions.interactions import Calendar
+from dtrs_model.decisions.promotions.interactions import DealCalendar
 
 # With up to so many options, every calendar is tried. Each one more doubles the time.
 MOST_FOR_ALL = 12
@@ -19,10 +19,12 @@ MOST_WORK = 100_000_000
 LEAST_GAIN = 1e-10
 
 
-class Search:
+class CalendarSearch:
     """Looks among the `allowed` options. `runs` is (options, periods): when each one runs."""
 
-    def __init__(self, calendar: Calendar, runs: Bools, allowed: Bools, most: int | None) -> None:
+    def __init__(
+        self, calendar: DealCalendar, runs: Bools, allowed: Bools, most: int | None
+    ) -> None:
         self.calendar = calendar
         self.runs = runs
         self.allowed = allowed
