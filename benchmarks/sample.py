@@ -58,9 +58,13 @@ def panel(scale: float) -> pl.LazyFrame:
 
 def measured(words: list[Any], checkout: Path | None = None) -> dict[str, float]:
     """Run `dtrs`, or that of another `checkout`. Return its seconds, peak GB and CPU seconds."""
-    command, began = [sys.executable, "-m", "dtrs_pipeline", *map(str, words)], time.perf_counter()
+    return measured_command([sys.executable, "-m", "dtrs_pipeline", *words], checkout)
+
+
+def measured_command(words: list[Any], folder: Path | None = None) -> dict[str, float]:
+    command, began = list(map(str, words)), time.perf_counter()
     with TemporaryFile() as printed:
-        child, peak = subprocess.Popen(command, cwd=checkout, stdout=printed, stderr=printed), 0
+        child, peak = subprocess.Popen(command, cwd=folder, stdout=printed, stderr=printed), 0
         # The peak that the system reports at the end would include this process's, from the fork.
         while not (ended := os.wait4(child.pid, os.WNOHANG))[0]:
             status = Path(f"/proc/{child.pid}/status").read_text().partition("VmHWM:")[2].split()
