@@ -8,6 +8,7 @@ from dtrs_pipeline.orchestration.graph import standalone_definitions
 from dtrs_pipeline.orchestration.names import JOB, Names
 from dtrs_pipeline.orchestration.partitions import Partitions
 from dtrs_pipeline.orchestration.resource import run_config
+from dtrs_pipeline.orchestration.storage import connections_kept
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -21,7 +22,7 @@ def open_instance(workspace: Workspace) -> dg.DagsterInstance:
 
 def run_job(workspace: Workspace, listener: Listener) -> dg.ExecuteInProcessResult:
     """Bring every asset up to date. The run names no months, since it finds those that are due."""
-    with open_instance(workspace) as instance:
+    with connections_kept(), open_instance(workspace) as instance:
         job = standalone_definitions(workspace.root, listener).resolve_job_def(JOB)
         config = QUIET | run_config(workspace.overrides)
         return job.execute_in_process(config, instance, raise_on_error=False)

@@ -1,0 +1,64 @@
+"""Dagster's SQLite storage, less the work that it repeats.
+
+For each statement Dagster makes an engine, connects, compiles the SQL, and waits for the disk. For
+each database it loads its hundred migrations twice. That is half of a small run. It has no setting
+for either, so this module replaces private names, and pyproject.toml pins its version.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from sqlite3 import Connection
+from typing import Any
+from unittest.mock import patch
+
+from alembic.script import ScriptDirectory
+from dagster._core.storage.event_log.sqlite import sqlite_event_log
+from dagster._core.storage.runs.sqlite import sqlite_run_storage
+from dagster._core.storage.sqlite import SQLITE_BUSY_TIMEOUT_SECONDS
+from sqlalchemy import Engine, create_engine, event
+
+
+@contextmanager
+def connections_kept() -> Iterator[None]:
+    """Within the block, each of Dagster's SQLite databases is connected to once."""
+    with ExitStack() as stack:
+
+        @cache
+        def engine_for(address: str) -> Engine:
+            engine = _engine(address)
+            stack.callback(engine.dispose)
+            # Dagster disposes of an engine after each use.
+            engine.dispose = lambda close=True: None  # type: ignore[method-assign]
+            return engine
+
+        for module in (sqlite_event_log, sqlite_run_storage):
+            stack.enter_context(
+                patch.object(module, "create_engine", lambda address, **_: engine_for(address))
+            )
+        cached = [
+            (ScriptDirectory, "from_config"),
+            (sqlite_event_log.SqliteEventLogStorage, "has_table"),
+        ]
+        for owner, name in cached:
+            stack.enter_context(patch.object(owner, name, cache(getattr(owner, name))))
+        yield
+
+
+def _engine(address: str) -> Engine:
+    engine = create_engine(address, connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS})
+
+    @event.listens_for(engine, "connect")
+    def write_in_batches(connection: Connection, record: Any) -> None:
+        """A power cut can then lose the last events, but cannot damage the file."""
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = NORMAL")
+
+    @event.listens_for(engine, "checkin")
+    def wake_the_ui(connection: Connection, record: Any) -> None:
+        """It follows a run by watching this file, which new events do not change at once."""
+        with suppress(OSError):
+            os.utime(str(engine.url.database))
+
+    return engine
