@@ -3,7 +3,7 @@
 Start with `validation.py`, whose `validate` returns the rules that a table breaks.
 
     contracts      A contract's file, loaded: its columns and rules.
-    expectations   The rules, run by Great Expectations.
+    expectations   The rules, put to Great Expectations, which `judge` runs.
     screening      The same rules in plain Polars, where that would take too long.
     acceptance     Faults that the user has let through.
     quarantine     The offending rows, kept for the user to look at.

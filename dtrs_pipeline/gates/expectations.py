@@ -1,46 +1,55 @@
-"""A contract's rules, run by Great Expectations."""
-
-import os
-import threading
-from functools import cache
-from importlib import import_module
-from pathlib import Path
-from typing import Any
+"""A contract's rules, put to Great Expectations."""
 
 import polars as pl
 
 from dtrs_model.common.tables import plain_text
 from dtrs_pipeline.gates.contracts import NOT_NULL, Contract, Rule
+from dtrs_pipeline.gates.judge import Judge
 
-# A Great Expectations context has one active batch.
-_ONE_AT_A_TIME = threading.Lock()
+JUDGE = Judge()
+# A column that is empty wherever any of several others is, and the rule that stands for theirs.
+_WHOLE_ROW = "the whole row"
+_NO_CELL_IS_EMPTY: Rule = {
+    "type": NOT_NULL,
+    "kwargs": {"column": _WHOLE_ROW},
+    "meta": {"rule": "No cell is empty"},
+}
 
 
 def offending_rows_by_rule(
     table: pl.DataFrame, contract: Contract, rules: list[Rule]
 ) -> list[list[int]]:
-    """Return for each of `rules` the places of the rows that break it."""
-    numbered = [rule | {"meta": {"number": number}} for number, rule in enumerate(rules)]
-    frame = _columns_for(table, rules).to_pandas()
-    with _ONE_AT_A_TIME:
-        suite = _library().ExpectationSuite(name=contract.name, expectations=numbered)
-        batch = _batch_definition().get_batch({"dataframe": frame})
-        outcome = batch.validate(
-            suite, result_format="COMPLETE", expectation_parameters=contract.thresholds
-        )
-    # Great Expectations drops a rule of unknown type with no more than a log line.
-    if len(outcome.results) != len(rules):
-        raise RuntimeError(f"Only {len(outcome.results)} of {contract.name}'s rules could be run.")
+    """Return for each of `rules` the places of the rows that break it.
 
-    offenders: list[list[int]] = [[] for _ in rules]
-    for result in outcome.results:
-        if result.success:
-            continue
-        number = result.expectation_config.meta["number"]
-        if not result.result.get("unexpected_index_list"):
-            name = rules[number]["meta"]["rule"]
-            raise RuntimeError(f"Cannot run {name!r}: {result.exception_info}")
-        offenders[number] = result.result["unexpected_index_list"]
+    A rule takes milliseconds, however small the table, and most only ask that a column be filled.
+    So those are asked as one, and each by itself only if that fails.
+    """
+    of_cells = [rule for rule in rules if rule["type"] == NOT_NULL and len(rule["kwargs"]) == 1]
+    others = [rule for rule in rules if rule not in of_cells]
+    if of_cells:
+        cells = pl.selectors.by_name({rule["kwargs"]["column"] for rule in of_cells})
+        # To pandas, and so to Great Expectations, NaN is an empty cell.
+        numbers = cells & pl.selectors.float()
+        is_whole = pl.all_horizontal(cells.is_not_null(), numbers.is_not_nan())
+        whole_row = pl.when(is_whole).then(0.0).alias(_WHOLE_ROW)
+        merged = [_NO_CELL_IS_EMPTY, *others]
+        with_empty_cells, *offenders = _judged(table.with_columns(whole_row), contract, merged)
+        if not with_empty_cells:
+            return [offenders[others.index(rule)] if rule in others else [] for rule in rules]
+    return _judged(table, contract, rules)
+
+
+def _judged(table: pl.DataFrame, contract: Contract, rules: list[Rule]) -> list[list[int]]:
+    verdicts = JUDGE.verdicts(_columns_for(table, rules).to_arrow(), rules, contract.thresholds)
+    # Great Expectations drops a rule of unknown type with no more than a log line.
+    if len(verdicts) != len(rules):
+        raise RuntimeError(f"Only {len(verdicts)} of {contract.name}'s rules could be run.")
+    offenders = []
+    for number, rule in enumerate(rules):
+        verdict = verdicts[number]
+        if isinstance(verdict, str):
+            raise RuntimeError(f"Cannot run {rule['meta']['rule']!r}: {verdict}")
+        offenders.append(verdict)
     return offenders
 
 
@@ -59,32 +68,3 @@ def _columns_for(table: pl.DataFrame, rules: list[Rule]) -> pl.DataFrame:
         if name not in values_matter
     ]
     return columns.cast({pl.selectors.integer(): pl.Int64}).with_columns(stand_ins)
-
-
-def _library() -> Any:
-    """Great Expectations takes seconds to import, so only a running gate pays for it."""
-    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
-    try:
-        Path.home()
-    except RuntimeError:
-        # It asks for a home on import, and a container's user may have none. Nothing is kept there.
-        os.environ["HOME"] = os.devnull
-    return import_module("great_expectations")
-
-
-@cache
-def _batch_definition() -> Any:
-    gx = _library()
-    from great_expectations.data_context.types import base
-    from great_expectations.execution_engine import pandas_execution_engine
-
-    # Otherwise every table is hashed for a marker that we never read, at five times the cost.
-    pandas_execution_engine.HASH_THRESHOLD = 0
-    config = base.DataContextConfig(
-        store_backend_defaults=base.InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
-        progress_bars=base.ProgressBarsConfig(globally=False),
-        analytics_enabled=False,
-    )
-    context = gx.get_context(project_config=config, mode="ephemeral")
-    asset = context.data_sources.add_pandas("stages").add_dataframe_asset("table")
-    return asset.add_batch_definition_whole_dataframe("whole")
