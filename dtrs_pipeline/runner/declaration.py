@@ -28,7 +28,8 @@ class Declaration:
             reason to build it again.
         settings: The dotted names of the settings that it uses, apart from its gates'.
         derived: Returns further values that it depends on, which come from the workspace.
-        outside: Returns fingerprints of what it reads outside the workspace.
+        outside: Returns fingerprints of what it reads outside the workspace. A new kind of file
+            also belongs in `side_files`, by which the sensor and `dtrs run` see that it changed.
         by_month: Whether its asset has a partition for each month.
         description: Shown in Dagster, in place of the first contract's.
     """

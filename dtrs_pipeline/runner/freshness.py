@@ -77,6 +77,11 @@ def damaged_file(workspace: Workspace, record: StageRecord) -> str | None:
     return None
 
 
+def is_current(record: StageRecord, present_basis: StageRecord) -> bool:
+    """Whether the build of `record` passed, and rests on what a new one would."""
+    return record.model_copy(update={"files": {}, "sources": {}}) == present_basis
+
+
 def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> StageRecord:
     """Return all that `stage` would be built from now, as a record without files.
 
@@ -89,5 +94,10 @@ def basis(workspace: Workspace, stage: Declaration, settings: Settings) -> Stage
     return StageRecord(
         inputs=inputs,
         settings=stage.settings_used(workspace, settings),
-        outside=digest(release(), stage.suites, stage.outside(settings)),
+        outside=outside_digest(stage, settings),
     )
+
+
+def outside_digest(stage: Declaration, settings: Settings) -> str:
+    """Fingerprint the code, the stage's contracts, and what it reads outside the workspace."""
+    return digest(release(), stage.suites, stage.outside(settings))

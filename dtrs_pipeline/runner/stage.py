@@ -14,7 +14,7 @@ from dtrs_model.common.workers import on_workers, scratch_in
 from dtrs_pipeline.gates.quarantine import write_quarantine
 from dtrs_pipeline.gates.validation import GateError, pooled
 from dtrs_pipeline.runner.declaration import Declaration
-from dtrs_pipeline.runner.freshness import basis, damaged_file
+from dtrs_pipeline.runner.freshness import basis, damaged_file, is_current
 from dtrs_pipeline.runner.summary import Summary, read_summary, write_summary
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.files import file_digest, is_intact, move
@@ -84,8 +84,8 @@ class StageRun(Task):
 
     def _is_current(self) -> bool:
         """Whether the last build passed, rests on what a new one would, and is undamaged."""
-        last_basis = self.previous.model_copy(update={"files": {}, "sources": {}})
-        return last_basis == self.record and not damaged_file(self.workspace, self.previous)
+        last = self.previous
+        return is_current(last, self.record) and not damaged_file(self.workspace, last)
 
     def _build_and_publish(self) -> Summary:
         # Withdrawn first, so that however this attempt ends, the old files cannot pass as current.

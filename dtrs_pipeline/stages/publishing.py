@@ -15,6 +15,7 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_pipeline.database.publishing import publish_tables, published_tables
 from dtrs_pipeline.readers.sources.discovery import side_files
 from dtrs_pipeline.release import versions
+from dtrs_pipeline.runner.freshness import outside_digest
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, table_of
@@ -86,6 +87,9 @@ def publish(task: Task) -> Summary:
         earlier = present.manifest if present else None
         for notice in publish_tables(task.settings, tables, manifest, workspace.root, earlier):
             task.notice(notice)
+        # As it is now. Otherwise a database that was empty, and is emptied again, would stay so.
+        in_database = outside_digest(task.stage, task.settings)
+        task.record = task.record.model_copy(update={"outside": in_database})
     if unchanged:
         write_atomically(workspace / OUTPUTS / MANIFEST, manifest.model_dump_json(indent=1))
         shutil.rmtree(folder)
