@@ -53,7 +53,7 @@ def run(data: Path, root: Path, period: str, name: str) -> list[dict]:
     """Do what `dtrs run` does."""
     began, meter = time.perf_counter(), Meter()
     spare_the_collector()
-    from dtrs_pipeline.cli.summary import show_summary
+    from dtrs_pipeline.cli.summary import summary_lines
     from dtrs_pipeline.orchestration.launch import run_job
 
     settings = Settings().updated(input={"data": data}, forecast={"period": period})
@@ -62,7 +62,7 @@ def run(data: Path, root: Path, period: str, name: str) -> list[dict]:
     surveyed_months(workspace, settings)
     if not run_job(workspace, meter).success:
         raise RuntimeError("The job failed.")
-    show_summary(workspace, root)
+    summary_lines(workspace, root, verbose=False)
     peak = max(reading["GB"] for reading in meter.readings)
     return [*meter.readings, {"stage": name, "seconds": time.perf_counter() - began, "GB": peak}]
 

@@ -10,7 +10,7 @@ import xxhash
 # Workers run the pipeline's tasks too, so its source counts. It is read, and never imported.
 PACKAGES = tuple(Path(__file__).parents[2] / name for name in ("dtrs_model", "dtrs_pipeline"))
 # Modules, the readers' vocabulary and the report's templates.
-SOURCE_SUFFIXES = {".py", ".pyi", ".toml", ".html", ".js", ".txt"}
+SOURCE_SUFFIXES = {".py", ".pyi", ".toml", ".html", ".css", ".js", ".txt"}
 
 
 def digest_of_packages(packages: Iterable[Path]) -> str:

@@ -40,6 +40,14 @@ def show_notice(message: str) -> None:
     messages.print(Text.assemble(("Note: ", "yellow"), message))
 
 
+def show_summary(lines: list[tuple[str, str]]) -> None:
+    """Print each line's text beside its title."""
+    results.print()
+    for title, text in lines:
+        results.print(f"{title:<18}", style="bold", end="")
+        results.print(text)
+
+
 def show_table(table: pl.DataFrame, console: Console) -> None:
     """Print columns side by side. A line may outrun the terminal, but no id is ever split."""
     columns = []

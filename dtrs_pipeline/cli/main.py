@@ -108,6 +108,7 @@ def main(
     ] = False,
 ) -> None:
     """Take the options that belong to no command."""
+    spare_the_collector()
 
 
 @app.command()
@@ -231,7 +232,6 @@ def backtest(
     retune: Annotated[bool, typer.Option("--retune", hidden=True)] = False,
 ) -> None:
     """Forecast your past sales, and compare with simple rules and your own forecasts."""
-    spare_the_collector()
     from dtrs_pipeline.cli.backtest import run_backtest
     from dtrs_pipeline.cli.display import show_notice
     from dtrs_pipeline.cli.options import overrides_for, sales_in, settings_for
@@ -284,7 +284,6 @@ def choose_promotions(
     output: Output = None,
 ) -> None:
     """Choose the deals that add most, net of rivals and later periods."""
-    spare_the_collector()
     from dtrs_pipeline.cli.choose import choose_among
 
     with _user_errors():
@@ -300,7 +299,6 @@ def explain(
     output: Output = None,
 ) -> None:
     """Show one item's forecast as its baseline times the factors that move it."""
-    spare_the_collector()
     from dtrs_pipeline.cli.explain import explain_item
 
     with _user_errors():
@@ -321,7 +319,6 @@ def budget(
     output: Output = None,
 ) -> None:
     """Forecast all that will sell, with launches, ranges and last year."""
-    spare_the_collector()
     from dtrs_pipeline.cli.budget import show_budget
 
     with _user_errors():
@@ -363,7 +360,6 @@ def order(
     output: Output = None,
 ) -> None:
     """Work out how much of each item to order."""
-    spare_the_collector()
     from dtrs_pipeline.cli.order import Lists, order_stock
 
     with _user_errors():
@@ -432,7 +428,6 @@ def inspect(
     rows: Annotated[bool, typer.Option("--rows", help="Print the panel as sorted CSV.")] = False,
 ) -> None:
     """Show how the data is read, without running anything."""
-    spare_the_collector()
     from dtrs_pipeline.cli.inspect import inspect_data
     from dtrs_pipeline.cli.options import sales_in
 

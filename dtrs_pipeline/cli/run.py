@@ -10,16 +10,18 @@ from typing import Any
 import typer
 
 from dtrs_model import InputError
-from dtrs_pipeline.cli.display import display, show_error, show_notice
+from dtrs_pipeline.cli.display import Display, display, show_error, show_notice, show_summary
+from dtrs_pipeline.cli.last_run import keep_run, repeated_run, request_digest
 from dtrs_pipeline.cli.questions import answered, columns_in
-from dtrs_pipeline.cli.startup import spare_the_collector
+from dtrs_pipeline.cli.startup import lasting_imports
+from dtrs_pipeline.gates.expectations import JUDGE
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import surveyed_months
 from dtrs_pipeline.stages.data.intake import take_up
 from dtrs_pipeline.stages.data.mapping import with_mapping
 from dtrs_pipeline.stages.data.migrations import with_held_mapping
-from dtrs_pipeline.workspace.folder import MARKER, Workspace
+from dtrs_pipeline.workspace.folder import LAST_RUN, MARKER, Workspace
 from dtrs_pipeline.workspace.plan import keep_plan
 
 
@@ -54,19 +56,38 @@ def run_pipeline(
         answers: Settings by their dotted names, which settle how the sales are read.
         verbose: Whether to show each stage, the rows behind each warning, and the test's scores.
     """
-    spare_the_collector()
+    if not (root / LAST_RUN).exists():
+        JUDGE.start_process()
     settings, _ = answered(partial(surveyed, root, settings), answers)
-    workspace = Workspace.create(root)
+    workspace = replace(Workspace.create(root), overrides=overrides or {})
     with workspace.exclusive(wait=False), display(verbose) as listener:
         workspace.save_settings(settings, keep_comments)
-        keep_plan(workspace, anew=settings.input.plan is not None)
-        if clear_adjustments:
-            take_up(workspace, clear=True)
-        # Dagster takes seconds to import, so bad usage is reported before it.
-        from dtrs_pipeline.cli.summary import show_summary
+        request = request_digest(workspace, root, clear_adjustments, verbose)
+        if last := repeated_run(workspace, request):
+            last.replay(workspace, listener)
+            summary = last.summary
+        else:
+            JUDGE.start_process()
+            # These take seconds to import, so bad usage and a repetition are told before them.
+            with lasting_imports():
+                from dtrs_pipeline.cli.summary import summary_lines
+                from dtrs_pipeline.stages.graph import STAGES
+
+            keep_plan(workspace, anew=settings.input.plan is not None)
+            if clear_adjustments:
+                take_up(workspace, clear=True)
+            _run_job(workspace, root, listener)
+            summary = summary_lines(replace(workspace, overrides={}), root, verbose)
+            keep_run(workspace, request, [stage.name for stage in STAGES], summary)
+    show_summary(summary)
+
+
+def _run_job(workspace: Workspace, root: Path, listener: Display) -> None:
+    """Run the job, and end the command if it fails."""
+    with lasting_imports():
         from dtrs_pipeline.orchestration.launch import cause_of, run_job
 
-        result = run_job(replace(workspace, overrides=overrides or {}), listener)
+    result = run_job(workspace, listener)
     if listener.failure and (root / quarantine_file(listener.failure)).exists():
         show_notice(f"The offending rows are in {root / quarantine_file(listener.failure)}.")
     if isinstance(listener.error, InputError):
@@ -75,4 +96,3 @@ def run_pipeline(
         show_error(str(listener.error or cause_of(result)))
         show_notice(f"The outputs are as they were. See the run with: dtrs ui --workspace {root}")
         raise typer.Exit(1)
-    show_summary(workspace, root, verbose)

@@ -7,7 +7,6 @@ import polars as pl
 
 from dtrs_model.common.tables import streamed, value_of
 from dtrs_model.panel.calendar import Calendar
-from dtrs_pipeline.cli.display import results
 from dtrs_pipeline.report.scores import TITLES, naive_name
 from dtrs_pipeline.runner.summary import read_summary
 from dtrs_pipeline.runner.task import scan_table_of, table_of
@@ -38,8 +37,8 @@ TitledLines = dict[str, str]
 PLAN_TOTALS = "demand_totals sums demand. forecasts and totals have the planned rows alone."
 
 
-def show_summary(workspace: Workspace, root: Path, verbose: bool) -> None:
-    """Print the forecast, how far to trust it, and where it is.
+def summary_lines(workspace: Workspace, root: Path, verbose: bool) -> list[tuple[str, str]]:
+    """Say what the forecast is, how far to trust it, and where it is. Each line has a title.
 
     Args:
         root: The workspace as the user named it.
@@ -62,11 +61,7 @@ def show_summary(workspace: Workspace, root: Path, verbose: bool) -> None:
             _model(workspace, calendar, is_planned),
             _tables(root, settings, is_planned),
         ]
-    results.print()
-    for lines in (*sections, _files(root, settings)):
-        for title, text in lines.items():
-            results.print(f"{title:<18}", style="bold", end="")
-            results.print(text)
+    return [line for lines in (*sections, _files(root, settings)) for line in lines.items()]
 
 
 def _totals(workspace: Workspace, total: dict[str, Any]) -> TitledLines:

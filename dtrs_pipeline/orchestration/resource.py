@@ -17,7 +17,7 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import SEEN
 from dtrs_pipeline.stages.data.migrations import with_held_mapping
 from dtrs_pipeline.workspace.files import write_atomically
-from dtrs_pipeline.workspace.folder import Workspace
+from dtrs_pipeline.workspace.folder import LAST_RUN, Workspace
 
 # Holds the id of the run that has the lock. Found without the lock, it names a run that died.
 RUNNING = ".running"
@@ -41,6 +41,7 @@ def workspace_resource(root: Path, names: Names) -> dg.ResourceDefinition:
         except InputError as error:
             raise dg.Failure(str(error), allow_retries=False) from None
         with opened.exclusive(wait=True):
+            (opened / LAST_RUN).unlink(missing_ok=True)
             run_id = context.run.run_id if context.run else ""
             close_dead_run(opened, context.instance, names, run_id)
             # Any fault in the sales is for the first stage to report.

@@ -31,6 +31,8 @@ RESERVED = ("records", "dagster")
 FETCHED = ".database"
 # Holds the adjustments and the plan that users have given.
 GIVEN = "given"
+# The last `dtrs run`. It goes with the Dagster instance, which must have seen that run.
+LAST_RUN = "dagster/last_run.json"
 
 
 @dataclass(frozen=True)
