@@ -7,13 +7,15 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import polars as pl
 import xxhash
-from pydantic import BaseModel, PlainSerializer, PlainValidator, ValidationError
+from pydantic import BaseModel, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
 
 from dtrs_model import InputError
 from dtrs_model.common.errors import refuse_newer_format
@@ -23,6 +25,13 @@ from dtrs_model.common.files import replacing
 CLOCK_STEP = 2
 # There, st_ctime is when a file was made, so a write that keeps its size and date leaves no trace.
 WINDOWS = sys.platform == "win32"
+# A smaller file is hashed in under a millisecond, so its digest is not worth keeping on disk.
+LARGE_BYTES = 1_000_000
+
+# By its path, a file's stamp when it was last hashed, and its digest.
+Hashed = dict[str, tuple[str, str]]
+_HASHED = TypeAdapter(Hashed)
+_large_files: Hashed = {}
 
 # A small table inside a JSON file, for display: dates come back as text.
 StoredTable = Annotated[
@@ -87,7 +96,32 @@ def _hash_file(path: Path) -> str:
 
 @lru_cache(maxsize=8192)
 def _hash_file_once(path: Path, stamp: str) -> str:
-    return _hash_file(path)
+    if path.stat().st_size < LARGE_BYTES:
+        return _hash_file(path)
+    then, content = _large_files.get(str(path), ("", ""))
+    if then != stamp:
+        content = _hash_file(path)
+        _large_files[str(path)] = stamp, content
+    return content
+
+
+@contextmanager
+def digests_kept_in(path: Path) -> Iterator[None]:
+    """Carry the digests of large files from process to process, by way of the file at `path`.
+
+    Such a file is then read again only once its stamp has changed. Losing `path` costs only time.
+    """
+    kept: Hashed = {}
+    with suppress(OSError, ValidationError):
+        kept = _HASHED.validate_json(path.read_bytes())
+    _large_files.update(kept | _large_files)
+    yield
+    for name in list(_large_files):
+        if not Path(name).is_file():
+            del _large_files[name]
+    if _large_files != kept:
+        with suppress(OSError):
+            write_atomically(path, json.dumps(_large_files, indent=1))
 
 
 def is_intact(path: Path, expected: str | None) -> bool:

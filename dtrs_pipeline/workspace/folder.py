@@ -6,7 +6,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -19,7 +19,7 @@ from dtrs_model.common.errors import refuse_newer_format
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.shipped import shipped_folder
 from dtrs_pipeline.workspace import migrations
-from dtrs_pipeline.workspace.files import write_atomically
+from dtrs_pipeline.workspace.files import digests_kept_in, write_atomically
 
 # The format of the folder's layout that this release writes, and the file that states it.
 LAYOUT_FORMAT = 2
@@ -27,6 +27,8 @@ MARKER = "workspace.json"
 SETTINGS = "dtrs.toml"
 # Folders whose files are themselves the proof of what dtrs wrote, or that Dagster writes.
 RESERVED = ("records", "dagster")
+# The digests of large files, which spare a run from reading those that have not changed.
+DIGESTS = "records/digests.json"
 # Holds the copy of sales that come from a database.
 FETCHED = ".database"
 # Holds the adjustments and the plan that users have given.
@@ -106,7 +108,8 @@ class Workspace:
             if _layout_format(self.root) < LAYOUT_FORMAT:
                 migrations.upgrade_layout(self.root)
                 _write_marker(self.root)
-            yield
+            with digests_kept_in(self / DIGESTS) if lock.lock_counter == 1 else nullcontext():
+                yield
         finally:
             lock.release()
 
