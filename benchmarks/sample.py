@@ -1,4 +1,9 @@
-"""Synthetic extracts of the paper's shape at any scale, and their panel, made once and kept."""
+"""Synthetic extracts of the paper's shape at any scale, and their panel, made once and kept.
+
+    python -m benchmarks.sample [--scale 0.1]
+
+That writes the extracts ahead of time. Otherwise the first benchmark that needs them does.
+"""
 
 import argparse
 import os
@@ -92,3 +97,7 @@ def seconds(*tasks: Callable[[], Any], repeats: int = 1) -> list[float]:
 
     rounds = [[once(task) for task in tasks] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+if __name__ == "__main__":
+    print(extracts(parser_with_scale(__doc__).parse_args().scale))

@@ -3,11 +3,14 @@
     python -m benchmarks.stages [--scale 1] [--against 0.1] [--period week] [--peer CHECKOUT]
                                 [--one-more] [--commands]
 
-Each run has a process of its own. Memory is its resident peak, which needs Linux.
-At scale 1 the extracts take 11 GB of disk and the workspace some 15 GB more, until it is removed.
+Each run has a process of its own. Memory is its resident peak, which needs Linux. A peer runs on
+the same files, afterwards. At scale 1 the extracts take 11 GB of disk, and are kept. The workspace
+takes some 15 GB more, until it is removed.
 """
 
 import argparse
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -22,7 +25,7 @@ import polars as pl
 
 from benchmarks.deliveries import deliver_all_but_the_last_month, deliver_the_last_month
 from benchmarks.panels import CACHE, show
-from benchmarks.sample import extracts, measured, parser_with_scale, peak_gb, seconds
+from benchmarks.sample import extracts, parser_with_scale, peak_gb, seconds
 from dtrs_model import DTRS, Columns
 from dtrs_model.panel.layout import STANDARD_MODES
 from dtrs_pipeline.cli.startup import spare_the_collector
@@ -31,7 +34,16 @@ from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import surveyed_months
 from dtrs_pipeline.workspace.folder import Workspace
 
-DISK_AT_FULL_SIZE = 30e9
+HERE = Path(__file__).resolve().parents[1]
+DISK_AT_FULL_SIZE = 20e9
+# Every checkout has its own `run`, which this calls. Its readings go to the file that is named last.
+RUN = """
+import json, sys
+from pathlib import Path
+from benchmarks.stages import run
+data, root, period, name, readings = sys.argv[1:]
+Path(readings).write_text(json.dumps(run(Path(data), Path(root), period, name)))
+"""
 
 
 class Meter(Listener):
@@ -107,43 +119,56 @@ def fit(root: Path) -> list[dict]:
     return meter.readings
 
 
-def measure(scale: float, options: argparse.Namespace) -> pl.DataFrame:
-    CACHE.mkdir(exist_ok=True)
+def run_in(checkout: Path, data: Path, root: Path, period: str, name: str) -> list[dict]:
+    """Do `run` with the code of a `checkout`, in a process of its own."""
+    readings = root.with_name("readings.json")
+    command = [sys.executable, "-c", RUN, data, root, period, name, readings]
+    subprocess.run(command, cwd=checkout, env=os.environ | {"PYTHONPATH": checkout}, check=True)
+    return [{"run": name} | reading for reading in json.loads(readings.read_text())]
+
+
+def measure(scale: float, checkout: Path, options: argparse.Namespace) -> pl.DataFrame:
+    data = sample = extracts(scale)
     if shutil.disk_usage(CACHE).free < scale * DISK_AT_FULL_SIZE:
         raise SystemExit(f"{CACHE} needs {scale * DISK_AT_FULL_SIZE / 1e9:.0f} GB of free disk.")
-    fresh, readings = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1), []
-    with TemporaryDirectory(dir=CACHE) as scratch, fresh:
-        root, data = Path(scratch, "work").resolve(), extracts(scale)
+    with TemporaryDirectory(dir=CACHE) as scratch:
+        root = Path(scratch, "work").resolve()
         if options.one_more:
-            deliver_all_but_the_last_month(data, data := root.with_name("data"))
-        if options.peer:
-            found = measured(["run", data, "--workspace", root], options.peer)
-            readings.append({"stage": options.peer.name} | {n: found[n] for n in ("seconds", "GB")})
-            print(readings[-1], flush=True)
-            shutil.rmtree(root)
-        readings += fresh.submit(run, data, root, options.period, "dtrs run").result()
+            deliver_all_but_the_last_month(sample, data := root.with_name("data"))
+        readings = run_in(checkout, data, root, options.period, "dtrs run")
         if options.one_more:
-            deliver_the_last_month(extracts(scale), data)
-            readings += fresh.submit(run, data, root, options.period, "one more month").result()
-        if options.commands:
-            readings += ask(root) + fresh.submit(fit, root).result()
-        return pl.DataFrame(readings)
+            deliver_the_last_month(sample, data)
+            readings += run_in(checkout, data, root, options.period, "one more month")
+        if options.commands and checkout == HERE:
+            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+                readings += ask(root) + fresh.submit(fit, root).result()
+    table = pl.DataFrame(readings)
+    show(f"{checkout}, on synthetic IRI extracts at scale {scale:g}", table)
+    return table
+
+
+def ratios(table: pl.DataFrame, other: pl.DataFrame) -> pl.DataFrame:
+    """Divide the figures of each stage that both tables have."""
+    both = table.join(other, ["run", "stage"], maintain_order="left")
+    figures = {name: both[name] / both[f"{name}_right"] for name in ("rows", "seconds", "GB")}
+    return both.select("run", "stage", **figures)
 
 
 def main() -> None:
     parser = parser_with_scale(__doc__)
     parser.add_argument("--against", type=float, help="a smaller scale, to give ratios to")
     parser.add_argument("--period", choices=["month", "week"], default="month")
-    parser.add_argument("--peer", type=Path, help="another checkout of dtrs, which runs first")
+    parser.add_argument("--peer", type=Path, help="another checkout of dtrs, to give ratios to")
     parser.add_argument("--one-more", action="store_true", help="hold a month back, then add it")
     parser.add_argument("--commands", action="store_true", help="time those, and a rank-10 fit")
     options = parser.parse_args()
-    table = measure(options.scale, options)
+    table = measure(options.scale, HERE, options)
     if options.against:
-        small = measure(options.against, options)
-        ratios = {f"{name} ratio": table[name] / small[name] for name in ("rows", "seconds", "GB")}
-        table = table.with_columns(**ratios)
-    show(f"Synthetic IRI extracts at scale {options.scale:g}", table)
+        small = measure(options.against, HERE, options)
+        show(f"Ratios to scale {options.against:g}", ratios(table, small))
+    if options.peer:
+        peer = measure(options.scale, options.peer.resolve(), options)
+        show(f"Ratios to {options.peer}", ratios(table, peer))
 
 
 if __name__ == "__main__":
