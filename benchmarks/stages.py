@@ -36,7 +36,7 @@ from dtrs_pipeline.workspace.folder import Workspace
 
 HERE = Path(__file__).resolve().parents[1]
 DISK_AT_FULL_SIZE = 20e9
-# Every checkout has its own `run`, which this calls. Its readings go to the file that is named last.
+# Every checkout has its own `run`, which this calls. Its readings go to a file.
 RUN = """
 import json, sys
 from pathlib import Path
