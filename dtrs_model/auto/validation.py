@@ -20,7 +20,7 @@ from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Progress, ignore_progress, on_workers
-from dtrs_model.features.covariates import ALWAYS_KNOWN, RIVAL_TERMS, unplanned
+from dtrs_model.features.covariates import ALWAYS_KNOWN, FAR_RIVALS, RIVAL_TERMS, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
@@ -49,7 +49,7 @@ class Fold:
     def of(cls, model: AutoModel | BlockModels, rows: History, origin: int) -> "Fold":
         """Forecast `rows` that happened, with a `model` that saw the periods up to `origin`."""
         has_plan = not set(rows.covariates) <= set(ALWAYS_KNOWN)
-        if has_plan:
+        if has_plan and FAR_RIVALS not in rows.covariates:
             terms = dict(zip(RIVAL_TERMS, model.rival_terms(rows, None), strict=True))
             rows = replace(rows, covariates=rows.covariates | terms)
         # Forecasts are of demand, which a row that was short of stock does not show.
@@ -157,9 +157,8 @@ def _run_fold(
     if (is_ahead & is_scored).any():
         is_ahead &= is_scored
     rows = history[_sample(is_ahead, settings.validation.scored_rows, seed)]
-    cold_starts = _simulate_cold_starts(
-        result, with_rivals(result.model.parts, rows), settings, seed
-    )
+    rows = with_rivals(result.model.parts, rows)
+    cold_starts = _simulate_cold_starts(result, rows, settings, seed)
     return replace(Fold.of(result.model, rows, origin), cold_starts=cold_starts)
 
 

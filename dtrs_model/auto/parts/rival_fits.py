@@ -12,7 +12,7 @@ import numpy as np
 from dtrs_model.auto.parts.drivers import Slopes
 from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_search import Findings
-from dtrs_model.auto.parts.rivals import Competition, Rivals
+from dtrs_model.auto.parts.rivals import Competition, Position, Rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.regressors import NEST_APPEAL, SHELF_APPEAL, Regressor, scale_of
 from dtrs_model.auto.regression.windows import Windows
@@ -91,20 +91,19 @@ class RivalFitter:
         """
         history = self.deals.history
         rivals = self.rivals
-        k = rivals.closeness_of(history)
-        d = rivals.diversion_of(history)
+        _, k, d = position = rivals.position_of(history)
         sums = self.periods.sums(rivals.shelves, self.lift, history.exposure, k)
-        whole = rivals.competition(history, self.lift, sums)
+        whole = rivals.competition(position, self.lift, sums)
         columns = {scale_of(name): whole.kept for name in self.deals.covariates}
         log_offset = (1 - whole.kept) * np.log(self.lift) + whole.log_ratio(k, d)
         if with_appeals:
-            columns |= self._appeal_columns(whole, d)
+            columns |= self._appeal_columns(whole, position)
             # A row that is held to its shelf's limit says nothing of its category's d.
             columns[SHELF_APPEAL] *= d >= rivals.category_diversion(history)
             log_offset -= k * columns[NEST_APPEAL] + d * columns[SHELF_APPEAL]
         return self.deals.windows.with_covariates(columns), self.offset * np.exp(log_offset)
 
-    def _appeal_columns(self, whole: Competition, d: Floats) -> dict[str, Floats]:
+    def _appeal_columns(self, whole: Competition, position: Position) -> dict[str, Floats]:
         """Return the columns of k and d, which are the derivatives of log units by them.
 
         Part of each comes from the row's own deal. As it stands, that would take the way in which
@@ -113,7 +112,8 @@ class RivalFitter:
         """
         history = self.deals.history
         windows = self.deals.windows
-        alone = self.rivals.competition(history, self.lift, NO_RIVALS)
+        d = position.d
+        alone = self.rivals.competition(position, self.lift, NO_RIVALS)
         has_close_rivals = self.rivals.shelves.has_close_rivals(history.codes["product"])
         typical = whole.kept * self.typical_log_lift
         weight = windows.recency * (windows.level(self.lift) * self.lift) ** windows.volume_power

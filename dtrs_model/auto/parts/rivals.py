@@ -39,6 +39,14 @@ from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
 
+class Position(NamedTuple):
+    """(rows,) each one's place among the shelves' items, and its k and d."""
+
+    item: Ints
+    k: Floats
+    d: Floats
+
+
 class Competition(NamedTuple):
     """(rows,) log G and T, and the share of a small rise in log L that a row's units keep."""
 
@@ -98,20 +106,18 @@ class Rivals(Driver):
         sums = NO_RIVALS
         if self.covariate:
             sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
-        competition = self.competition(rows, lift, sums)
-        effect = competition.log_ratio(self.closeness_of(rows), self.diversion_of(rows))
-        is_new = self.shelves.items.find(rows.codes) == UNSEEN
+        item, k, d = position = self.position_of(rows)
+        effect = self.competition(position, lift, sums).log_ratio(k, d)
+        is_new = item == UNSEEN
         if is_new.any():
             effect += is_new * (self.kept_by(rows.codes["product"]) - 1) * np.log(lift)
         return effect
 
-    def competition(self, rows: Rows, lift: Floats, sums: RivalSums) -> Competition:
+    def competition(self, position: Position, lift: Floats, sums: RivalSums) -> Competition:
         """Add each row's own `lift` to the `sums` over its rivals."""
-        item = self.shelves.items.find(rows.codes)
+        item, k, d = position
         w = self.shelves.own_share[item]
         s = self.shelves.nest_share[item]
-        k = self.closeness_of(rows)
-        d = self.diversion_of(rows)
 
         own = w * lift / self.shelves.usual_lift[item]
         nest = np.maximum(np.maximum(1 - w + sums.close, 0) + own, LEAST_APPEAL)
@@ -125,11 +131,9 @@ class Rivals(Driver):
 
     def diverted(self, rows: Rows, lift: Floats) -> tuple[Floats, Floats]:
         """Return the shares of a small gain in units that close rivals lose, and far ones."""
-        item = self.shelves.items.find(rows.codes)
+        item, k, d = position = self.position_of(rows)
         sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
-        log_nest, shelf, kept = self.competition(rows, lift, sums)
-        k = self.closeness_of(rows)
-        d = self.diversion_of(rows)
+        log_nest, shelf, kept = self.competition(position, lift, sums)
         own = self.shelves.own_share[item] * lift / self.shelves.usual_lift[item] / np.exp(log_nest)
         of_nest = self.shelves.nest_share[item] * np.exp((1 - k) * log_nest)
         from_shelf = (1 - k) * d / (1 - d + d * shelf)
@@ -161,14 +165,15 @@ class Rivals(Driver):
     def category_diversion(self, rows: Rows) -> Floats:
         return _by_category(self.diversion, rows)
 
-    def diversion_of(self, rows: Rows) -> Floats:
-        """Return each row's d."""
-        most = self.most_diversion[self.shelves.items.find(rows.codes)]
-        return np.minimum(self.category_diversion(rows), most)
+    def position_of(self, rows: Rows) -> Position:
+        item = self.shelves.items.find(rows.codes)
+        d = np.minimum(self.category_diversion(rows), self.most_diversion[item])
+        return Position(item, self.closeness_of(rows), d)
 
     def with_kept(self, items: Items) -> Self:
         """Work out `kept`, as a mean over each product's `items` by their size."""
-        kept = self.competition(items.last_rows, self.shelves.usual_lift[:-1], NO_RIVALS).kept
+        position = self.position_of(items.last_rows)
+        kept = self.competition(position, self.shelves.usual_lift[:-1], NO_RIVALS).kept
         product = items.last_rows.codes["product"]
         overall = float(kept.mean())
         totals = sum_by(product, items.size * kept)

@@ -38,7 +38,7 @@ def standing(model: Model, rows: Rows) -> Standing:
     result = Standing(*codes, *np.zeros((6, len(rows))))
     for block, rivals, places, some in _by_block(model, rows):
         shelves = rivals.shelves
-        item = shelves.items.find(some.codes)
+        item, closeness, diversion = rivals.position_of(some)
         over_usual = product_of(rivals.deals, some) / shelves.usual_lift[item] - 1
         result.block[places] = block
         result.nest[places] = shelves.nest_of(some.codes["product"]) + 1
@@ -46,8 +46,8 @@ def standing(model: Model, rows: Rows) -> Standing:
         result.usual_exposure[places] = shelves.usual_exposure[item]
         result.own_share[places] = shelves.own_share[item]
         result.nest_share[places] = shelves.nest_share[item]
-        result.closeness[places] = rivals.closeness_of(some)
-        result.diversion[places] = rivals.diversion_of(some)
+        result.closeness[places] = closeness
+        result.diversion[places] = diversion
     return result
 
 
