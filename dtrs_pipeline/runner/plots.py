@@ -15,6 +15,8 @@ MOST_TICKS = 4
 MOST_MARKERS = 200
 # The share of the space between two labels that their bars fill.
 BARS_WIDTH = 0.8
+# Left, bottom, width and height, as shares. Fitting them to the labels would double the time.
+AXES = (0.11, 0.17, 0.67, 0.72)
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ def picture(plot: Plot) -> str:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    figure = Figure(figsize=(6.4, 2.9), dpi=90, layout="constrained")
-    axes = figure.subplots()
+    figure = Figure(figsize=(6.4, 2.9), dpi=90)
+    axes = figure.add_axes(AXES)
     x, *columns = plot.table.get_columns()
     if plot.kind == "bars":
         for number, column in enumerate(columns):
@@ -53,7 +55,7 @@ def picture(plot: Plot) -> str:
         axes.xaxis.set_major_locator(MaxNLocator(MOST_TICKS, integer=not x.dtype.is_float()))
     axes.set(title=plot.title, xlabel=x.name)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside right center", frameon=False, fontsize="small")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
 
     image = io.BytesIO()
     figure.savefig(image, format="png")
