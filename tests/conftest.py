@@ -1,4 +1,5 @@
 import gc
+import logging
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ pytest_plugins = ["tests.support.workspaces"]
 
 # As in `dtrs run`. With Dagster loaded, frequent searches for cycles take a tenth of the time.
 gc.set_threshold(50_000)
+# What a command prints must not depend on which kernels are cached.
+logging.getLogger("dtrs_model.common.compiling").disabled = True
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -7,8 +7,10 @@ this module extends its private classes, and pyproject.toml caps its version.
 
 import ast
 import hashlib
+import logging
 import os
 import pickle
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -20,6 +22,10 @@ from typing import Any
 
 from numba import njit
 from numba.core import caching
+
+# It tells of each kernel that has to be compiled.
+_LOG = logging.getLogger(__name__)
+_IMPORT = re.compile(rb"^(from \S+ import \([^)]*\)|(from|import) .*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -64,13 +70,23 @@ def _read_module(root: Path, name: str) -> tuple[bytes, list[str]]:
 def _imports(source: bytes, package: str) -> list[str]:
     """List the dotted names that a module of `package` imports at its top level."""
     names = []
-    for statement in ast.parse(source).body:
+    for statement in _head(source).body:
         if isinstance(statement, ast.Import):
             names += [alias.name for alias in statement.names]
         elif isinstance(statement, ast.ImportFrom):
             origin = resolve_name("." * statement.level + (statement.module or ""), package)
             names += [origin, *(f"{origin}.{alias.name}" for alias in statement.names)]
     return names
+
+
+def _head(source: bytes) -> ast.Module:
+    """Parse a module as far as its last import, which takes a tenth of the time of all of it."""
+    end = max((line.end() for line in _IMPORT.finditer(source)), default=0)
+    try:
+        return ast.parse(source[:end])
+    except SyntaxError:
+        # That line was part of a text.
+        return ast.parse(source)
 
 
 class _InTemporaryFolder(caching.UserWideCacheLocator):
@@ -140,6 +156,12 @@ class _Cache(caching.FunctionCache):
         root = Path(function.__code__.co_filename).parents[module.count(".")]
         stamp = (self._impl.locator.get_source_stamp(), source_digest(root, module))
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = super().load_overload(signature, context)
+        if compiled is None:
+            _LOG.info("Compiling %s for %s", self._name, signature)
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         # A full or read-only folder, or a damaged file name in the index, only costs a compilation.

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from dtrs_model import InputError
-from dtrs_pipeline.cli.startup import spare_the_collector
+from dtrs_pipeline.cli.startup import spare_the_collector, tell_of_compiling
 
 app = typer.Typer(
     help="Forecast retail sales, with intervals, for every store, product and promotion.",
@@ -109,6 +109,7 @@ def main(
 ) -> None:
     """Take the options that belong to no command."""
     spare_the_collector()
+    tell_of_compiling()
 
 
 @app.command()
@@ -451,6 +452,15 @@ def sample_iri(
 
     with _user_errors():
         write_sample(folder, size, scale)
+
+
+@app.command("compile")
+def compile_() -> None:
+    """Compile the numerical code now, so that no first run has to wait for that."""
+    from dtrs_pipeline.cli.compile import compile_kernels
+
+    with _user_errors():
+        compile_kernels()
 
 
 def _answers(values: list[str] | None, **columns: str | None) -> dict[str, str]:

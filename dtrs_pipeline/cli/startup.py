@@ -1,17 +1,46 @@
-"""What commands do to start sooner.
-
-Imports make millions of lasting objects, and searching those for cycles takes seconds.
-"""
+"""What commands do to start sooner, and to say why when they cannot."""
 
 import atexit
 import gc
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+COMPILING = "Compiling code for its first use, which may take a minute or two. It is kept."
+# Sales of a new shape often need so many, for their types of integer.
+FEW_KERNELS = 3
+
+
+class _CompilingNotice(logging.Handler):
+    """Speaks once, as soon as more than a few kernels have to be compiled."""
+
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from dtrs_pipeline.cli.display import show_notice
+
+        self.count += 1
+        if self.count == FEW_KERNELS + 1:
+            show_notice(COMPILING)
+
+
+_NOTICE = _CompilingNotice()
+
+
+def tell_of_compiling() -> None:
+    """Have the command say so if it must wait for Numba."""
+    log = logging.getLogger("dtrs_model.common.compiling")
+    log.setLevel(logging.INFO)
+    log.addHandler(_NOTICE)
+    log.propagate = False
+
 
 def spare_the_collector() -> None:
-    """Search for cycles seldom, and not at all on exit."""
+    """Search for cycles seldom, and not at all on exit.
+
+    Imports make millions of lasting objects, and searching those takes seconds.
+    """
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

@@ -106,6 +106,8 @@ def test_code_that_another_process_saved_for_other_types_is_not_run(tmp_path, an
         ("shop.outer", "import numpy, shop.inner as inner", "shop/inner.py"),
         ("shop.outer", "from . import inner", "shop/inner.py"),
         ("shop.outer", "from shop.tools import value", "shop/tools/inner.py"),
+        ("shop.outer", "def f(): ...\nimport numpy, \\\n    shop.inner", "shop/inner.py"),
+        ("shop.outer", 'import shop.inner\n"""A text\nfrom here on."""', "shop/inner.py"),
         ("outer", "from inner import value", "inner.py"),
     ],
 )

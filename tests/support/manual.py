@@ -4,6 +4,7 @@
 """
 
 import io
+import logging
 import os
 import re
 import shlex
@@ -98,6 +99,7 @@ def _trimmed(output):
 
 
 if __name__ == "__main__":
+    logging.getLogger("dtrs_model.common.compiling").disabled = True
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         print(page.relative_to(ROOT))
         with TemporaryDirectory() as folder, chdir(folder):
