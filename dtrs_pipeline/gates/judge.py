@@ -18,6 +18,8 @@ from pathlib import Path
 from typing import Any
 from weakref import finalize
 
+import lazy_loader
+
 # For a rule's number, the places of the rows that break it, or else why it could not be run.
 Verdicts = dict[int, list[int] | str]
 
@@ -110,10 +112,19 @@ def _batch_definition() -> Any:
     return asset.add_batch_definition_whole_dataframe("whole")
 
 
+def _spare_unused_imports() -> None:
+    """These are a third of the time. Only a process that does nothing else can go without them."""
+    # Great Expectations takes this to mean that it is not installed, and then offers no SQL.
+    sys.modules["sqlalchemy"] = None  # type: ignore[assignment]
+    # Only rules about distributions use it.
+    vars(import_module("scipy"))["stats"] = lazy_loader.load("scipy.stats", suppress_warning=True)
+
+
 def _serve() -> None:
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     # The import makes a million lasting objects, and searching them for cycles would be in vain.
     gc.disable()
+    _spare_unused_imports()
     _batch_definition()
     gc.freeze()
     gc.enable()
