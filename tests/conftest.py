@@ -1,9 +1,17 @@
 import gc
 import logging
+import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import settings
+
+from tests.support.machine import keep_temporary_files_in_memory, limit_threads
+from tests.support.memory import SHARED_MEMORY
+
+limit_threads()
+keep_temporary_files_in_memory()
 
 pytest_plugins = ["tests.support.workspaces"]
 
@@ -17,6 +25,14 @@ settings.load_profile("seeded")
 
 # The folders of `make test-fast`. Every test outside them runs the pipeline.
 FAST = [Path(__file__).parent / name for name in ("model", "pipeline/readers", "pipeline/gates")]
+
+
+def pytest_configure(config):
+    # Workers inherit it. It ends with the run, so that no result outlasts the code that made it.
+    if not hasattr(config, "workerinput"):
+        folder = TemporaryDirectory(prefix="dtrs-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[SHARED_MEMORY] = str(Path(folder.name, "memory.db"))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -12,6 +12,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.machine import THREAD_LIMITS
+from tests.support.memory import SHARED_MEMORY
+
+ROOT = Path(__file__).parents[2]
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_browser = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")
 
@@ -30,11 +34,16 @@ def wait_away(condition, seconds, what, page):
 
 
 def serving(root, *arguments):
-    return _served(["dtrs_pipeline", "ui", "--workspace", root, *arguments], {})
+    return _served(["dtrs_pipeline", "ui", "--workspace", root, *arguments], os.environ)
 
 
 def dagster_dev(module, environment):
-    return _served(["dagster", "dev", "--host", "127.0.0.1", "--module-name", module], environment)
+    """Its runs are as a user's: they use every core, and make each fit, plot and check anew."""
+    plain = {
+        n: value for n, value in os.environ.items() if n not in (SHARED_MEMORY, *THREAD_LIMITS)
+    }
+    command = ["dagster", "dev", "--host", "127.0.0.1", "--module-name", module]
+    return _served(command, plain | environment)
 
 
 @contextmanager
@@ -43,8 +52,8 @@ def _served(command, environment):
         port = free.getsockname()[1]
     server = subprocess.Popen(
         [sys.executable, "-m", *command, "--port", str(port)],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | environment | {"PYTHONPATH": str(Path(__file__).with_name("hurried"))},
+        cwd=ROOT,
+        env=environment | {"PYTHONPATH": f"{ROOT / 'tests/support/hurried'}{os.pathsep}{ROOT}"},
         start_new_session=True,
         # A background job inherits an ignored SIGINT, and Dagster then ignores every plea to stop.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),

@@ -4,21 +4,30 @@ import logging
 import os
 import signal
 from contextlib import contextmanager
+from unittest import mock
 
 from distributed import LocalCluster
+
+from tests.support.memory import SHARED_MEMORY
 
 
 @contextmanager
 def local_workers(count):
-    """Yield the scheduler's address."""
-    with LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    ) as cluster:
+    """Yield the scheduler's address.
+
+    The workers make their own fits, and give Polars two threads, so that a test can compare both.
+    """
+    with (
+        mock.patch.dict(os.environ, {SHARED_MEMORY: "", "POLARS_MAX_THREADS": "2"}),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
         yield cluster.scheduler_address
 
 

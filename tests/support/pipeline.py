@@ -31,9 +31,9 @@ def deliver(folder, sales):
 
 def run_stages(root, until=None, **overrides):
     """Run the stages without Dagster, which is quicker. Return the tasks by name."""
-    tasks = {}
+    tasks, workspace = {}, replace(Workspace.open(root), overrides=overrides)
     for stage in STAGES:
-        tasks[stage.name] = StageRun(stage, replace(Workspace.open(root), overrides=overrides))
+        tasks[stage.name] = StageRun(stage, workspace)
         tasks[stage.name].summary = tasks[stage.name].run()
         if stage.name == until:
             break

@@ -1,5 +1,6 @@
 """The real command in a process of its own, which a test may kill or hold up."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -45,6 +46,8 @@ def _main(arguments, at, passing, wait_for):
             while passing == -1 and not Path(wait_for).exists():
                 time.sleep(0.1)
 
+    gc.freeze()
+    gc.set_threshold(50_000)
     sys.addaudithook(on_event)
     import pytest
 
@@ -54,5 +57,5 @@ def _main(arguments, at, passing, wait_for):
     from tests.support.pipeline import run_stages
 
     hurry_dagsters_storage()
-    shortcuts.spare_great_expectations(pytest.MonkeyPatch())
+    shortcuts.spare_repeated_work(pytest.MonkeyPatch())
     run_stages(Path(*arguments)) if len(arguments) == 1 else app(arguments)

@@ -1,6 +1,5 @@
 """Work that a test run would otherwise repeat with the same result."""
 
-import pickle
 from contextlib import suppress
 from types import SimpleNamespace
 
@@ -8,38 +7,46 @@ import joblib
 
 from dtrs_model.auto import fitting
 from dtrs_model.auto import validation as folds
+from dtrs_model.common.memory import reuse_memory
 from dtrs_model.forecasting.presets import auto_fits
 from dtrs_pipeline.gates import expectations, screening
 from dtrs_pipeline.runner import summary
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.data.arrivals import Arrivals, end_run
 from dtrs_pipeline.stages.graph import STAGES
+from tests.support.memory import is_known, remember, remembered
 
 _expected, _picture = expectations.offending_rows_by_rule, summary.picture
-_passed, _pictures, _fits = set(), {}, {}
+
+
+def spare_repeated_work(patch):
+    spare_great_expectations(patch)
+    fit_each_history_once(patch)
+    draw_each_kind_of_plot_once(patch)
+    keep_freed_memory(patch)
 
 
 def spare_great_expectations(patch):
-    """Great Expectations takes 20 ms a rule, however small the table, and a run has 200 rules.
+    """Great Expectations takes milliseconds a rule, however small the table, and a run has 200.
 
-    It still judges every rule that the screening finds broken or does not know, and every other
-    rule until it has passed it once on a column of the same type, and as empty.
+    It still judges every rule that the screening does not know. It judges any other until it has
+    once found the same rows as the screening, in a column of the same type, and as empty.
     """
 
-    def case(table, contract, rule):
+    def case(table, contract, rule, rows):
         column = table[rule["kwargs"]["column"]]
-        emptiness = (column.has_nulls(), column.null_count() == len(column))
-        return repr((rule["type"], rule["kwargs"], contract.thresholds, column.dtype, emptiness))
+        kind = (column.dtype, column.has_nulls(), column.null_count() == len(column))
+        return repr((rule["type"], rule["kwargs"], contract.thresholds, kind, rows))
 
     def expected(table, contract, rules):
-        cases = [case(table, contract, rule) for rule in rules]
         found = [screening.offending_rows(table, rule, contract.thresholds) for rule in rules]
-        due = [n for n, rows in enumerate(found) if rows != [] or cases[n] not in _passed]
+        cases = [case(table, contract, *each) for each in zip(rules, found, strict=True)]
+        due = [number for number, each in enumerate(cases) if not is_known(each)]
         verdicts = _expected(table, contract, [rules[n] for n in due]) if due else []
         for number, rows in zip(due, verdicts, strict=True):
+            if rows == found[number]:
+                remember(cases[number])
             found[number] = rows
-            if not rows:
-                _passed.add(cases[number])
         return found
 
     patch.setattr(expectations, "offending_rows_by_rule", expected)
@@ -52,21 +59,26 @@ def fit_each_history_once(patch):
 
 
 def _fit_model(*arguments, **options):
-    if (key := joblib.hash((arguments, options))) not in _fits:
-        _fits[key] = pickle.dumps(fitting.fit_model(*arguments, **options))
-    return pickle.loads(_fits[key])
+    key = joblib.hash((arguments, options))
+    return remembered(key, lambda: fitting.fit_model(*arguments, **options))
 
 
-def draw_each_plot_once(patch):
-    """Those for the UI."""
+def draw_each_kind_of_plot_once(patch):
+    """Those for the UI. Plots are of a kind if they differ only in their numbers."""
 
     def picture(plot):
-        key = repr((plot.title, plot.kind, plot.table.schema, plot.table.rows()))
-        if key not in _pictures:
-            _pictures[key] = _picture(plot)
-        return _pictures[key]
+        table = plot.table
+        gaps = [column.has_nulls() for column in table]
+        key = repr((plot.title, plot.kind, table.schema, gaps, min(len(table), 2)))
+        return remembered(key, lambda: _picture(plot))
 
     patch.setattr(summary, "picture", picture)
+
+
+def keep_freed_memory(patch):
+    """Handing it back after each stage, and asking for it again, is a tenth of a small run."""
+    reuse_memory()
+    patch.setattr("dtrs_pipeline.runner.stage.release_memory", lambda: None)
 
 
 def run_without_dagster(patch):

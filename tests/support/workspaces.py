@@ -21,9 +21,7 @@ def shortcuts_taken(with_dagster):
 
     hurry_dagsters_storage()
     with pytest.MonkeyPatch.context() as patch:
-        shortcuts.spare_great_expectations(patch)
-        shortcuts.draw_each_plot_once(patch)
-        shortcuts.fit_each_history_once(patch)
+        shortcuts.spare_repeated_work(patch)
         if not with_dagster:
             shortcuts.run_without_dagster(patch)
         yield

@@ -29,7 +29,7 @@ PAST, LATER = ROWS.filter(t < 36), ROWS.filter(t >= 36)
 
 
 def forecaster(**options):
-    return Forecaster(horizon=3, drivers=["display"], holidays="US", **options)
+    return Forecaster(horizon=3, drivers=["display"], holidays="US", n_jobs=2, **options)
 
 
 @pytest.fixture(scope="module")

@@ -31,7 +31,7 @@ def lift(effects, driver, value=""):
 
 @pytest.fixture(scope="module")
 def model():
-    return Forecaster(horizon=8, period="week", drivers=["display"]).fit(PAST)
+    return Forecaster(horizon=8, period="week", drivers=["display"], n_jobs=1).fit(PAST)
 
 
 @pytest.mark.slow
@@ -86,10 +86,10 @@ def test_saving_threads_row_order_and_revenue_for_price_change_nothing(model, tm
     assert_frame_equal(
         Forecaster.load(tmp_path / "m").predict(PLAN.reverse(), [90]).reverse(), expected
     )
-    alone = Forecaster(horizon=8, period="week", drivers=["display"], n_jobs=1)
-    assert_frame_equal(alone.fit(PAST.reverse(), model.tuning).predict(PLAN, [90]), expected)
+    threaded = Forecaster(horizon=8, period="week", drivers=["display"], n_jobs=2)
+    assert_frame_equal(threaded.fit(PAST.reverse(), model.tuning).predict(PLAN, [90]), expected)
     takings = PAST.with_columns(revenue=PRICE * pl.col("units")).drop("price")
-    found = alone.fit(takings, model.tuning).predict(PLAN)["forecast"]
+    found = threaded.fit(takings, model.tuning).predict(PLAN)["forecast"]
     assert (found / expected["forecast"] - 1).abs().mean() < 0.02
 
 

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.parametrize("name", MAKERS)
 
 @cache
 def fitted(name):
-    return MAKERS[name](rank=3).fit(TRAIN, COLUMNS)
+    return MAKERS[name](rank=3, n_jobs=1).fit(TRAIN, COLUMNS)
 
 
 def test_hidden_rows_are_recovered_within_nested_intervals(name):
@@ -49,7 +49,7 @@ def test_only_the_seed_changes_a_fit(name):
         return MAKERS[name](rank=3, **options).fit(rows, COLUMNS).predict(HIDDEN)["forecast"]
 
     usual = fitted(name).predict(HIDDEN)["forecast"]
-    assert forecasts(TRAIN.reverse().lazy(), n_jobs=1).equals(usual)
+    assert forecasts(TRAIN.reverse().lazy(), n_jobs=2).equals(usual)
     assert not forecasts(TRAIN, seed=1).equals(usual)
 
 

@@ -55,7 +55,7 @@ def test_a_run_on_a_cluster_that_loses_workers_publishes_the_same(tmp_path, monk
     monkeypatch.setattr(parts, "PART_ROWS", 300)
     write_extracts(data := tmp_path / "iri", TINY)
     Workspace.create(tmp_path / "threads").root.joinpath("dtrs.toml").touch()
-    configure(tmp_path / "threads", input={"data": data}, forecast={"horizon": 3})
+    configure(tmp_path / "threads", input={"data": data}, forecast={"horizon": 3, "n_jobs": 2})
     run_stages(tmp_path / "threads")
 
     for module, name in TASKS:

@@ -23,7 +23,7 @@ def test_the_published_fit_continues_from_the_tests_and_is_then_updated(live, da
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 150)
     monkeypatch.setattr(backtest, "CHUNK_ROWS", 30)
     monkeypatch.setattr(parts, "PART_ROWS", 20)
-    tasks = run_stages(live, forecast={"seed": 1})
+    tasks = run_stages(live, forecast={"seed": 1, "n_jobs": 2})
     assert tasks["tuned_model"].summary.facts["how"] == "Continued from the test's model."
     tested, model = (Forecaster.load(live / f"model/{n}.dtrs") for n in ("tested", "forecaster"))
     assert len(model.fitted.model.blocks) == 2
@@ -34,7 +34,7 @@ def test_the_published_fit_continues_from_the_tests_and_is_then_updated(live, da
     assert_frame_equal(demand, model.demand(levels=[50, 80, 95]))
 
     deliver(data, month_of_sales(15))
-    tasks = run_stages(live, forecast={"seed": 1})
+    tasks = run_stages(live, forecast={"seed": 1, "n_jobs": 2})
     assert tasks["tuned_model"].summary.facts["how"].startswith("Updated")
     assert not (live / ".drafts").exists()
 

@@ -1,11 +1,22 @@
 """On the path of the Dagster processes that a test starts."""
 
+import gc
+import os
 import sys
+
+gc.set_threshold(50_000)
 
 if {"dagster", "dagster._daemon", "dagster_webserver", "--multiprocessing-fork"} & {*sys.orig_argv}:
     from dagster_storage import hurry_dagsters_storage
 
     hurry_dagsters_storage()
+
+if "--multiprocessing-fork" in sys.orig_argv and os.environ.get("DTRS_TEST_MEMORY"):
+    import pytest
+
+    from tests.support.shortcuts import spare_repeated_work
+
+    spare_repeated_work(pytest.MonkeyPatch())
 
 if "dagster._daemon" in sys.orig_argv:
     from dagster._daemon import controller
