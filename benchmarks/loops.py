@@ -38,9 +38,10 @@ def _multiply_adds(steps: int, size: float) -> float:
 
 
 def _smoothing(series: Any, recency: Any, decay: Any, priors: Any, *more: Any) -> tuple[int, int]:
-    """A group of priors takes 14 for each state, 8 for each of 24 runs of seasons, and 90 more."""
+    """Four priors take 14 for each state, 8 for each of 24 runs of seasons, and 90 more."""
     points = len(recency)
-    return points, points * len(priors) * (14 * STATES + 8 * 24 + 90)
+    groups = len(priors) * priors.shape[-1] // LANES
+    return points, points * groups * (14 * STATES + 8 * 24 + 90)
 
 
 def _solver(starts: Any, slot: Any, index: Any, *more: Any) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Vectors of floats that compiled kernels can keep in registers: sixteen wide, or four.
+"""Vectors of floats that compiled kernels can keep in registers: sixteen wide, or narrower.
 
 The kernels' inner loops are only a few vectors long. Left to the auto-vectoriser, each would pay
 more for its alias checks, scalar tail and trips to memory than for its work. LLVM splits these
@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 from dtrs_model.common.arrays import Floats
 from dtrs_model.common.compiling import kernel
@@ -24,6 +25,8 @@ intrinsic: Any = extending.intrinsic
 # The doubles in a wide vector and in a narrow one. An AVX2 register holds four.
 WIDTH = 16
 LANES = 4
+# The doubles in a register of the processor that kernels are compiled for, and at least four.
+REGISTER = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[-1] else 4
 # The doubles in a cache line, and the bytes in each.
 _LINE = 8
 _BYTES = 8
@@ -67,9 +70,9 @@ def aligned_strip(rows: int) -> Floats:
 
 
 @kernel
-def aligned_lanes(rows: int) -> Floats:
-    """Return an unset (rows, LANES) table that starts on a cache line."""
-    return aligned_strip(rows * LANES // WIDTH + 1).reshape(-1, LANES)[:rows]
+def aligned_lanes(rows: int, lanes: int) -> Floats:
+    """Return an unset (rows, lanes) table that starts on a cache line."""
+    return aligned_strip(rows * lanes // WIDTH + 1).reshape(-1, lanes)[:rows]
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
@@ -107,6 +110,7 @@ def _constructors(width: int) -> tuple[Any, Any]:
 
 load, filled = _constructors(WIDTH)
 load4, filled4 = _constructors(LANES)
+load_register, filled_register = _constructors(REGISTER)
 
 
 @intrinsic

@@ -191,10 +191,12 @@ def _accumulate(
     has the same sums in plain NumPy.
     """
     vectors = len(squares) // LANES
-    batch = aligned_lanes((_BATCH_ROWS + np.diff(starts).max()) * vectors).reshape(-1, len(squares))
+    batch = aligned_lanes((_BATCH_ROWS + np.diff(starts).max()) * vectors, LANES).reshape(
+        -1, len(squares)
+    )
     batch[:] = 0
-    centre = aligned_lanes(vectors)
-    window_score = aligned_lanes(vectors)
+    centre = aligned_lanes(vectors, LANES)
+    window_score = aligned_lanes(vectors, LANES)
     first = 0
     while first < len(groups):
         group = groups[first]

@@ -126,7 +126,7 @@ class DynamicSettings:
     # A shared effect's constant should follow its data, so its prior log variance is this large.
     group_constant: float = 4.0
     # The estimated dynamics, then livelier, steadier, far livelier, more and less seasonal ones.
-    # More variants would fit odd series better, and each four of them cost another pass.
+    # More variants would fit odd series better, and each SIMD register of them costs another pass.
     variants: tuple[Variant, ...] = (
         Variant(log_odds=0.0),
         Variant(drift=2.5),

@@ -16,9 +16,9 @@ keeps D = prior - P in place of P, and Q drops out:
 
 A gap of any length is then one step, with a power of T. `dynamics.py` says what the states mean.
 
-The filter runs under four priors at once, in the lanes of a SIMD vector. So its tables are
-(entries, LANES), with matrices flattened. tests/model/auto/test_kalman.py has the same model as a
-plain Gaussian process.
+The filter runs under four or eight priors at once, in the lanes of a SIMD register. So its tables
+are (entries, LANES), with matrices flattened. tests/model/auto/test_kalman.py has the same model as
+a plain Gaussian process.
 """
 
 from typing import Any
@@ -27,7 +27,10 @@ import numpy as np
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import LANES, any_above, filled4, load4, store
+from dtrs_model.common.simd import REGISTER as LANES
+from dtrs_model.common.simd import any_above, store
+from dtrs_model.common.simd import filled_register as filled
+from dtrs_model.common.simd import load_register as load
 
 # The states: these four, which are part of every value, and then one for each month of the year.
 CONSTANT, LEVEL, AR, TREND = range(4)
@@ -80,69 +83,69 @@ def filter_series(
     """
     for i in range(STATES):
         for j in range(i // 4 * 4 + 4):
-            store(state, i * STATES + j, filled4(0.0))
-        a, b, c, d = _four(prior, i * STATES, filled4(1.0))
-        store(state, MEAN + i, filled4(0.0))
+            store(state, i * STATES + j, filled(0.0))
+        a, b, c, d = _four(prior, i * STATES, filled(1.0))
+        store(state, MEAN + i, filled(0.0))
         store(state, _PRIOR_SUM + i, a + b + c + d)
         store(steps, i, a + b + c + d)
-    store(state, _LAST_OUTLIER, filled4(-2.0))
+    store(state, _LAST_OUTLIER, filled(-2.0))
 
     for point in range(len(period)):
         # Find v, M and F. The step before has left the part of M that is not seasonal.
         now = np.uint64(period[point])
         step = point * STEP_SIZE
-        innovation = filled4(value[point])
-        variance = filled4(noise[point]) + load4(shock, 0)
+        innovation = filled(value[point])
+        variance = filled(noise[point]) + load(shock, 0)
         for n in range(seasons.shape[1]):
             season = np.uint64(seasons[now, n])
-            weight = filled4(design[now, season])
+            weight = filled(design[now, season])
             prior_row = np.intp(season) * STATES
-            innovation -= load4(state, MEAN + np.intp(season)) * weight
+            innovation -= load(state, MEAN + np.intp(season)) * weight
             for i in range(STATES):
-                covariance = load4(prior, prior_row + i) - load4(state, _IN_TRIANGLE[season, i])
-                store(steps, step + i, load4(steps, step + i) + covariance * weight)
+                covariance = load(prior, prior_row + i) - load(state, _IN_TRIANGLE[season, i])
+                store(steps, step + i, load(steps, step + i) + covariance * weight)
         for n in range(seasons.shape[1]):
             season = np.uint64(seasons[now, n])
-            variance += load4(steps, step + np.intp(season)) * filled4(design[now, season])
+            variance += load(steps, step + np.intp(season)) * filled(design[now, season])
         for i in range(FIRST_SEASON):
-            innovation -= load4(state, MEAN + i)
-            variance += load4(steps, step + i)
+            innovation -= load(state, MEAN + i)
+            variance += load(steps, step + i)
 
         store(steps, step + INNOVATION, innovation)
         store(steps, step + VARIANCE, variance)
-        store(steps, step + IGNORED, filled4(0.0))
-        if any_above(innovation * innovation, variance * filled4(outlier_limit)):
+        store(steps, step + IGNORED, filled(0.0))
+        if any_above(innovation * innovation, variance * filled(outlier_limit)):
             _allow_for_outliers(
                 point, period, value, design, outlier_limit, jump_shares, persistence, state, steps
             )
-        precision = filled4(1.0) / load4(steps, step + VARIANCE)
+        precision = filled(1.0) / load(steps, step + VARIANCE)
         store(steps, step + PRECISION, precision)
 
         # Update the mean and the first four columns of D, and carry them to the next point.
         # Here a to d are four entries of M / F, and e to h four entries of a row of D.
         decay_row = STATES * (period[min(point + 1, len(period) - 1)] - period[point])
         a, b, c, d = _four(steps, step, precision)
-        column_decay = _four(decay, decay_row, filled4(1.0))
+        column_decay = _four(decay, decay_row, filled(1.0))
         scaled_innovation = innovation * precision
         for i in range(STATES):
-            row_decay = load4(decay, decay_row + i)
-            m = load4(steps, step + i)
+            row_decay = load(decay, decay_row + i)
+            m = load(steps, step + i)
             entry = i * STATES
-            store(state, MEAN + i, (load4(state, MEAN + i) + m * scaled_innovation) * row_decay)
-            e = (load4(state, entry) + m * a) * column_decay[0] * row_decay
-            f = (load4(state, entry + 1) + m * b) * column_decay[1] * row_decay
-            g = (load4(state, entry + 2) + m * c) * column_decay[2] * row_decay
-            h = (load4(state, entry + 3) + m * d) * column_decay[3] * row_decay
+            store(state, MEAN + i, (load(state, MEAN + i) + m * scaled_innovation) * row_decay)
+            e = (load(state, entry) + m * a) * column_decay[0] * row_decay
+            f = (load(state, entry + 1) + m * b) * column_decay[1] * row_decay
+            g = (load(state, entry + 2) + m * c) * column_decay[2] * row_decay
+            h = (load(state, entry + 3) + m * d) * column_decay[3] * row_decay
             _store_four(state, entry, e, f, g, h)
-            store(steps, step + STEP_SIZE + i, load4(state, _PRIOR_SUM + i) - ((e + f) + (g + h)))
+            store(steps, step + STEP_SIZE + i, load(state, _PRIOR_SUM + i) - ((e + f) + (g + h)))
 
         # The same for the seasonal columns, four at a time. All seasons decay alike.
-        season_decay = load4(decay, decay_row + FIRST_SEASON)
+        season_decay = load(decay, decay_row + FIRST_SEASON)
         squared_decay = season_decay * season_decay
         for j in range(FIRST_SEASON, STATES, 4):
             a, b, c, d = _four(steps, step + j, precision * squared_decay)
             for i in range(j, STATES):
-                m = load4(steps, step + i)
+                m = load(steps, step + i)
                 entry = i * STATES + j
                 e, f, g, h = _four(state, entry, squared_decay)
                 _store_four(state, entry, e + m * a, f + m * b, g + m * c, h + m * d)
@@ -152,10 +155,10 @@ def filter_series(
 def _four(table: Floats, first: int, factor: Any) -> tuple[Any, Any, Any, Any]:
     """Load four entries of `table`, each times `factor`."""
     return (
-        load4(table, first) * factor,
-        load4(table, first + 1) * factor,
-        load4(table, first + 2) * factor,
-        load4(table, first + 3) * factor,
+        load(table, first) * factor,
+        load(table, first + 1) * factor,
+        load(table, first + 2) * factor,
+        load(table, first + 3) * factor,
     )
 
 

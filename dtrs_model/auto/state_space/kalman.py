@@ -15,7 +15,10 @@ from dtrs_model.auto.state_space.filter import (
 )
 from dtrs_model.common.arrays import Bools, Floats, Ints
 from dtrs_model.common.compiling import kernel
-from dtrs_model.common.simd import LANES, aligned_lanes, filled4, load4, log, root, store, total
+from dtrs_model.common.simd import REGISTER as LANES
+from dtrs_model.common.simd import aligned_lanes, log, root, store, total
+from dtrs_model.common.simd import filled_register as filled
+from dtrs_model.common.simd import load_register as load
 
 # The series' starts; their points' periods, values and noise; and the periods' design and seasons.
 FilterInput = tuple[Ints, Ints, Floats, Floats, Floats, Ints]
@@ -96,8 +99,8 @@ def _in_lanes(by_model: Floats) -> Floats:
 @kernel
 def _innovations(series: FilterInput, decay: Floats, prior: Floats) -> tuple[Floats, Floats]:
     starts, period, value, noise, design, seasons = series
-    state = aligned_lanes(STATE_SIZE)
-    steps = aligned_lanes((len(design) + 1) * STEP_SIZE)
+    state = aligned_lanes(STATE_SIZE, LANES)
+    steps = aligned_lanes((len(design) + 1) * STEP_SIZE, LANES)
     no_shock = np.zeros((1, LANES))
     no_outliers = (np.inf, np.zeros(1), 0.0)
     errors = np.empty(len(period))
@@ -115,8 +118,8 @@ def _innovations(series: FilterInput, decay: Floats, prior: Floats) -> tuple[Flo
 @kernel
 def _deviance_terms(series: FilterInput, shocks: Floats, decays: Floats, priors: Floats) -> Floats:
     starts, period, value, noise, design, seasons = series
-    state = aligned_lanes(STATE_SIZE)
-    steps = aligned_lanes((len(design) + 1) * STEP_SIZE)
+    state = aligned_lanes(STATE_SIZE, LANES)
+    steps = aligned_lanes((len(design) + 1) * STEP_SIZE, LANES)
     no_outliers = (np.inf, np.zeros(1), 0.0)
     equal_weights = np.ones(len(design))
     sums = np.empty((len(starts) - 1, 2, len(priors), LANES))
@@ -133,14 +136,14 @@ def _deviance_terms(series: FilterInput, shocks: Floats, decays: Floats, priors:
 @kernel
 def _sum_deviance_terms(steps: Floats, weights: Floats, sums: Floats, batch: int) -> None:
     """Put the weighted sums of v**2 / F and of log F into the (2, batches, LANES) `sums`."""
-    squares = filled4(0.0)
-    logs = filled4(0.0)
+    squares = filled(0.0)
+    logs = filled(0.0)
     for point in range(len(weights)):
         step = point * STEP_SIZE
-        weight = filled4(weights[point])
-        innovation = load4(steps, step + INNOVATION)
-        squares += weight * innovation * innovation * load4(steps, step + PRECISION)
-        logs += weight * log(load4(steps, step + VARIANCE))
+        weight = filled(weights[point])
+        innovation = load(steps, step + INNOVATION)
+        squares += weight * innovation * innovation * load(steps, step + PRECISION)
+        logs += weight * log(load(steps, step + VARIANCE))
     store(sums, batch, squares)
     store(sums, sums.shape[1] + batch, logs)
 
@@ -162,12 +165,14 @@ def _smooth(
     starts, period, value, noise, design, seasons = series
     batches = len(priors)
     no_shock = np.zeros((1, LANES))
-    state = aligned_lanes(batches * STATE_SIZE).reshape(batches, STATE_SIZE, LANES)
-    all_steps = aligned_lanes(batches * (len(design) + 1) * STEP_SIZE).reshape(batches, -1, LANES)
+    state = aligned_lanes(batches * STATE_SIZE, LANES).reshape(batches, STATE_SIZE, LANES)
+    all_steps = aligned_lanes(batches * (len(design) + 1) * STEP_SIZE, LANES).reshape(
+        batches, -1, LANES
+    )
     sums = np.empty((2, batches, LANES))
     odds = np.zeros(batches * LANES)
     # Durbin and Koopman's r: what the later innovations say about the present states.
-    later = aligned_lanes(STATES)
+    later = aligned_lanes(STATES, LANES)
 
     smoothing_errors = np.zeros(len(period))
     standardised = np.zeros(len(period))
@@ -197,18 +202,18 @@ def _smooth(
             odds[prior] = np.exp(odds[prior] - best)
 
         for batch in range(batches):
-            probability = load4(odds, batch) / filled4(odds.sum())
+            probability = load(odds, batch) / filled(odds.sum())
             steps = all_steps[batch]
             for i in range(STATES):
-                mean = load4(state, batch * STATE_SIZE + MEAN + i)
+                mean = load(state, batch * STATE_SIZE + MEAN + i)
                 last_states[number, i] += total(probability * mean)
-                store(later, i, filled4(0.0))
+                store(later, i, filled(0.0))
             for point in range(first, end):
                 step = (point - first) * STEP_SIZE
-                innovation = load4(steps, step + INNOVATION)
-                precision = load4(steps, step + PRECISION)
+                innovation = load(steps, step + INNOVATION)
+                precision = load(steps, step + PRECISION)
                 standardised[point] += total(probability * innovation * root(precision))
-                ignored[point] += total(probability * load4(steps, step + IGNORED))
+                ignored[point] += total(probability * load(steps, step + IGNORED))
             if not backward[number]:
                 continue
             # The disturbance smoother: u = (v - M' r) / F, and then r <- T' (r + Z' u).
@@ -217,14 +222,14 @@ def _smooth(
                 now = np.uint64(period[point])
                 decay_row = STATES * (period[point] - period[max(point - 1, first)])
                 # Two running sums, so that the processor can work on both at once.
-                even = load4(steps, step + INNOVATION)
-                odd = filled4(0.0)
+                even = load(steps, step + INNOVATION)
+                odd = filled(0.0)
                 for i in range(0, STATES, 2):
-                    even -= load4(steps, step + i) * load4(later, i)
-                    odd += load4(steps, step + i + 1) * load4(later, i + 1)
-                error = (even - odd) * load4(steps, step + PRECISION)
+                    even -= load(steps, step + i) * load(later, i)
+                    odd += load(steps, step + i + 1) * load(later, i + 1)
+                error = (even - odd) * load(steps, step + PRECISION)
                 smoothing_errors[point] += total(probability * error)
                 for i in range(STATES):
-                    updated = load4(later, i) + error * filled4(design[now, i])
-                    store(later, i, updated * load4(decay, decay_row + i))
+                    updated = load(later, i) + error * filled(design[now, i])
+                    store(later, i, updated * load(decay, decay_row + i))
     return smoothing_errors, standardised, ignored, last_states
