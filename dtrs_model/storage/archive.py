@@ -1,7 +1,8 @@
 """The model file: a zip of `model.json` and NumPy arrays. Nothing in it is pickled.
 
 The JSON has the `format` version, the `kind` of model and its `state`. In that, a dataclass stands
-as an object with the key "$kind", and an array as {"$array": its name in the zip}.
+as an object with the key "$kind", and an array as {"$array": its name in the zip}. Equal arrays of
+integers, such as the keys of the series in many parts, are stored once and shared when read.
 """
 
 import json
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
+import xxhash
 from pydantic import ConfigDict, TypeAdapter
 
 from dtrs_model.common.errors import InputError, refuse_newer_format
@@ -27,11 +29,15 @@ State = TypeVar("State")
 def save_state(path: str | Path, kind: str, state: Any) -> None:
     """Write a tree of `stored` dataclasses, containers and arrays, replacing `path` in one step."""
     arrays: dict[str, np.ndarray] = {}
+    name_by_content: dict[object, str] = {}
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             name = f"arrays/{len(arrays)}.npy"
-            arrays[name] = value
+            if value.dtype.kind == "i":
+                content = xxhash.xxh3_128_digest(np.ascontiguousarray(value).data)
+                name = name_by_content.setdefault((value.dtype, value.shape, content), name)
+            arrays.setdefault(name, value)
             return {"$array": name}
         if isinstance(value, np.generic):
             return value.item()
@@ -107,13 +113,16 @@ def _read(path: str | Path) -> dict[str, Any]:
     """Return the JSON as plain data, with its arrays in their places."""
     with zipfile.ZipFile(path) as archive:
 
-        def decode(value: dict[str, Any]) -> Any:
-            if "$array" not in value:
-                return value
-            with archive.open(value["$array"]) as member:
+        @cache
+        def array(name: str) -> np.ndarray:
+            with archive.open(name) as member:
                 return np.lib.format.read_array(member, allow_pickle=False)
 
+        def decode(value: dict[str, Any]) -> Any:
+            return array(value["$array"]) if "$array" in value else value
+
         manifest = json.loads(archive.read("model.json"), object_hook=decode)
+        array.cache_clear()
     refuse_newer_format(path, manifest["format"], FORMAT_VERSION)
     return manifest
 
