@@ -20,7 +20,6 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from scipy.optimize import brentq
-from scipy.special import expit, logit
 
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.shrinkage import credibility, shrunken_mean
@@ -396,12 +395,13 @@ def _shares(start: Floats, item: Ints, length: Floats, period_length: Floats) ->
     """
     count = len(period_length)
     shares = np.empty(start.shape, np.float32)
-    for band, log_odds in enumerate(logit(np.clip(start.T, LEAST_SHARE, 1 - LEAST_SHARE))):
+    for band, chance in enumerate(np.clip(start.T, LEAST_SHARE, 1 - LEAST_SHARE)):
+        odds_against = (1 - chance) / chance
         log_factor = np.full(count, -LARGEST_LOG_FACTOR)
         for step in LARGEST_LOG_FACTOR / 2 ** np.arange(HALVINGS):
-            filled = sum_by(item, length * expit(log_odds + log_factor[item] + step), count)
-            log_factor += np.where(filled <= period_length, step, 0)
-        share = expit(log_odds + log_factor[item])
+            weeks = length / (1 + odds_against * np.exp(-log_factor - step).take(item))
+            log_factor += np.where(sum_by(item, weeks, count) <= period_length, step, 0)
+        share = 1 / (1 + odds_against * np.exp(-log_factor).take(item))
         shares[:, band] = share / np.minimum(sum_by(item, share), 1)[item]
     return shares
 

@@ -30,6 +30,7 @@ class DealLifts:
         self.no_nests = np.arange(int(history.codes["product"].max()) + 1)
         no_lifts = np.ones(len(history), np.float32)
         self.periods = ShelfPeriods(self.items.shelves(no_lifts, self.no_nests), history)
+        self._shelf_rows = sum_by(self.periods.shelf)
         self.covariates = [
             name
             for name in covariates
@@ -58,5 +59,6 @@ class DealLifts:
         shelf = self.periods.shelf
         values = np.nan_to_num(self.history.covariates[covariate].astype(np.float32))
         values = self.windows.centred(values, self.windows.recency)
-        shelf_means = sum_by(shelf, values) / sum_by(shelf)
-        return float(np.var(values - shelf_means[shelf]) / (np.var(values) + 1e-9))
+        squares_between = np.sum(sum_by(shelf, values) ** 2 / self._shelf_rows)
+        squares = np.einsum("i,i->", values, values, dtype=float)
+        return float((squares - squares_between) / len(values) / (np.var(values) + 1e-9))

@@ -10,7 +10,7 @@ from dtrs_model.auto.parts.part import product_of
 from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.rivals.evidence import Residuals, diversion
 from dtrs_model.auto.rivals.nests import find_nests
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, Shelves
+from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, Shelves, is_each_alone
 from dtrs_model.auto.settings.drivers import RivalSettings
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.features.price_levels import shelf_codes
@@ -35,7 +35,7 @@ class Findings:
 
     @property
     def has_nests(self) -> bool:
-        return len(np.unique(self.nests)) < len(self.nests)
+        return not is_each_alone(self.nests)
 
 
 def search_for_rivals(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, gather, sum_by
 from dtrs_model.features.price_levels import is_current, shelf_codes
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
@@ -106,15 +106,22 @@ class ShelfPeriods:
 
     def __init__(self, shelves: Shelves, rows: Rows) -> None:
         self.item = shelves.items.find(rows.codes)
-        product = rows.codes["product"].astype(np.int32)
         period = rows.period - rows.period.min(initial=np.iinfo(np.int32).max)
         codes = shelf_codes(rows.codes) | {"period": period}
         _, self.shelf = Grouping.of(codes, list(codes))
-        codes = {"shelf": self.shelf, "nest": shelves.nest_of(product) - UNSEEN}
-        _, self.nest = Grouping.of(codes, list(codes))
         _, self.cell = Grouping.of(
             {"period": period, "item": self.item - UNSEEN}, ["item", "period"]
         )
+        is_seen = self.item != UNSEEN
+        self.nest = self.cell
+        if not (is_seen.all() and is_each_alone(shelves.nests)):
+            nest = shelves.nest_of(rows.codes["product"].astype(np.int32)) - UNSEEN
+            _, self.nest = Grouping.of({"shelf": self.shelf, "nest": nest}, ["shelf", "nest"])
+
+        # Any row of a nest speaks for it, unless that is of an item without a history.
+        self._row_of_nest = np.zeros(int(self.nest.max(initial=-1)) + 1, np.intp)
+        for places in map(np.flatnonzero, (~is_seen, is_seen)):
+            self._row_of_nest.put(self.nest.take(places), places)
 
     def sums(
         self, shelves: Shelves, lift: Floats, exposure: Floats, closeness: Floats
@@ -123,22 +130,26 @@ class ShelfPeriods:
 
         `closeness` is each row's k in parts/rivals.py.
         """
-        item = self.item
-        whole = np.maximum(shelves.usual_exposure[item], sum_by(self.cell, exposure)[self.cell])
-        change = shelves.own_share[item] * (lift / shelves.usual_lift[item] - 1) * exposure / whole
-        of_nest = sum_by(self.nest, change)
-
-        # Any row of a nest speaks for it, unless that is of an item without a history.
-        row = np.zeros(len(of_nest), np.intp)
-        for rows in (np.arange(len(item)), np.flatnonzero(item != UNSEEN)):
-            row[self.nest[rows]] = rows
-        appeal = np.maximum(1 + of_nest, LEAST_APPEAL) ** (1 - closeness[row])
-        from_nest = shelves.nest_share[item[row]] * (appeal - 1)
-        of_shelf = sum_by(self.shelf[row], from_nest)
-        return RivalSums(
-            close=(of_nest[self.nest] - sum_by(self.cell, change)[self.cell]).astype(np.float32),
-            far=(of_shelf[self.shelf] - from_nest[self.nest]).astype(np.float32),
+        own_share, usual_lift, usual_exposure = (
+            gather(by_item, self.item)
+            for by_item in (shelves.own_share, shelves.usual_lift, shelves.usual_exposure)
         )
+        whole = np.maximum(usual_exposure, gather(sum_by(self.cell, exposure), self.cell))
+        change = own_share * (lift / usual_lift - 1) * exposure / whole
+        of_nest = sum_by(self.nest, change)
+        close = gather(of_nest, self.nest) - gather(sum_by(self.cell, change), self.cell)
+
+        row = self._row_of_nest
+        appeal = np.maximum(1 + of_nest, LEAST_APPEAL) ** (1 - closeness[row])
+        from_nest = shelves.nest_share[self.item[row]] * (appeal - 1)
+        shelf = self.shelf[row]
+        far = gather(sum_by(shelf, from_nest), shelf) - from_nest
+        return RivalSums(close.astype(np.float32), gather(far, self.nest, np.float32))
+
+
+def is_each_alone(nests: Ints) -> bool:
+    """Whether every product has its nest to itself."""
+    return len(np.unique(nests)) == len(nests)
 
 
 def _and_unseen(values: Floats, unseen: float) -> Floats:
