@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dtrs_model.common.arrays import (
+    CHUNK_ROWS,
     Bools,
     Floats,
     Ints,
@@ -96,10 +97,10 @@ class Rows:
         values = self.covariates[name]
         return ~np.isnan(values) if values.dtype.kind == "f" else values != UNSEEN
 
-    def map_chunks(self, function: Callable[[Self], Floats]) -> Floats:
+    def map_chunks(self, function: Callable[[Self], Floats], size: int = CHUNK_ROWS) -> Floats:
         """Return a function of the rows in single precision, working a chunk at a time."""
         result = np.empty(len(self), dtype=np.float32)
-        for chunk in spans(len(self)):
+        for chunk in spans(len(self), size):
             result[chunk] = function(self[chunk])
         return result
 

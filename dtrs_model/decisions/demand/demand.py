@@ -126,14 +126,17 @@ class Demand:
         """Return `of_items` `in_detail`, for at least so many `periods`."""
         # Only all periods can show that an adjustment matches nothing.
         steps = range(periods) if self.lines.is_empty() else None
+        return replace(self.narrowed_to(items), in_detail=True).of_items(items, steps)
+
+    def narrowed_to(self, items: pl.DataFrame) -> "Demand":
+        """Drop the offers of all but some `items`, unless a plan or an adjustment may need them."""
+        if self.plan is not None or len(self.lines):
+            return self
         fitted = self.fitted
-        if self.plan is None and self.lines.is_empty():
-            # Nothing then depends on the other items, which need not even be listed.
-            codes = {mode: fitted.mode(mode).encode(items)[0] for mode in SERIES}
-            is_known = np.all([code != UNSEEN for code in codes.values()], axis=0)
-            wanted, _ = Grouping.of({mode: codes[mode][is_known] for mode in SERIES}, SERIES)
-            fitted = replace(fitted, offers=fitted.offers.of_items(wanted))
-        return replace(self, fitted=fitted, in_detail=True).of_items(items, steps)
+        codes = {mode: fitted.mode(mode).encode(items)[0] for mode in SERIES}
+        is_known = np.all([code != UNSEEN for code in codes.values()], axis=0)
+        wanted, _ = Grouping.of({mode: codes[mode][is_known] for mode in SERIES}, SERIES)
+        return replace(self, fitted=replace(fitted, offers=fitted.offers.of_items(wanted)))
 
     def batches(
         self, levels: list[float], steps: range | None = None, keep: RowFunction = all_rows

@@ -42,7 +42,9 @@ def refuse_no_forecast(
 
 def explain(demand: Demand, forecasts: pl.DataFrame) -> pl.DataFrame:
     """Return each `part` and its `factor`, for some rows of the table that `demand` gave."""
-    keep = _rows_behind(demand, forecasts[list(SERIES)].unique())
+    items = forecasts[list(SERIES)].unique()
+    demand = demand.narrowed_to(items)
+    keep = _rows_behind(demand, items)
     rows = pl.concat(demand.forecast_rows(partial(_part_by_part, demand), keep))
     cell, row_of_cell = cells_of(rows)
     weight = rows["weight"].to_numpy()

@@ -18,6 +18,7 @@ import polars as pl
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints, lexical_order, run_starts, sum_by
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.tables import streamed
 from dtrs_model.common.workers import on_threads
 from dtrs_model.decisions.promotions import rivalry
 from dtrs_model.decisions.promotions.baselines import Levels, levels_of
@@ -36,6 +37,8 @@ from dtrs_model.panel.sales import Sales
 
 # Of a large panel, only so many of the last months are looked at.
 LARGE_MONTHS = YEAR
+# The rows that are worked on at once, which take some 450 bytes each.
+PART_ROWS = 800_000
 # How far a baseline trusts a row, where one without a deal has 1. Deals and stock-outs count only
 # for an item that has nothing else. The period after a deal rests on the model's dip.
 DEAL_TRUST = 1e-4
@@ -56,7 +59,7 @@ def past_promotions(
 
 
 def in_parts(fitted: FittedForecaster, sales: Sales) -> tuple[Sales, list[list[str]]]:
-    """Return the sales to look at, and their stores in parts of about a block's rows.
+    """Return the sales to look at, and their stores in parts of about `PART_ROWS` rows.
 
     Rivals share a store, so no part needs another. Sales that can show no deal get one empty part.
     """
@@ -72,7 +75,7 @@ def in_parts(fitted: FittedForecaster, sales: Sales) -> tuple[Sales, list[list[s
     if fitted.model.blocks or sales.counts("store")["rows_"].sum() > blocks.LARGE_ROWS:
         sales = sales.during(sales.dates[-sales.calendar.span(LARGE_MONTHS) :])
     stores = sales.counts("store").cast({"store": pl.String}).sort("store")
-    part = (pl.col("rows_").cast(pl.Int64).cum_sum() - pl.col("rows_")) // blocks.BLOCK_ROWS
+    part = (pl.col("rows_").cast(pl.Int64).cum_sum() - pl.col("rows_")) // PART_ROWS
     return sales, stores.group_by(part=part, maintain_order=True).agg("store")["store"].to_list()
 
 
@@ -83,7 +86,9 @@ def runs_in(
     columns = _columns(sales.layout)
     if not stores:
         return pl.DataFrame(schema=columns)
-    sales = replace(sales, rows=sales.rows.filter(pl.col("store").is_in(stores)), attributes={})
+    # Read once, since coding passes over the rows several times.
+    rows = streamed(sales.rows.filter(pl.col("store").is_in(stores)))
+    sales = replace(sales, rows=rows.lazy(), attributes={})
     past = _Past.of(fitted, sales.filled(fitted.settings.absent), regular)
     if not past.is_deal.any():
         return pl.DataFrame(schema=columns)
@@ -205,10 +210,10 @@ class _Past:
 
     def runs(self) -> pl.DataFrame:
         model, history, rows, run = self.fitted.model, self.history, self.rows, self.run
-        pattern = history.map_chunks(model.pattern).astype(float)
+        pattern = self._pattern(history).astype(float)
         levels = self._levels(pattern)
         share = (history.exposure / sum_by(self.cell, history.exposure)[self.cell])[rows]
-        usual = levels.level[rows] * self.without.map_chunks(model.pattern) * share
+        usual = levels.level[rows] * self._pattern(self.without) * share
         units = history.units[rows].astype(float)
         gain = units - usual
         expected = levels.level * pattern
@@ -230,6 +235,9 @@ class _Past:
         figures["baseline_periods"] = sum_by(run, levels.periods[rows]) / sum_by(run)
         return self._names().with_columns(**figures)
 
+    def _pattern(self, rows: History) -> Floats:
+        return rows.map_chunks(self.fitted.model.pattern, self.fitted.chunk_rows)
+
     def _levels(self, pattern: Floats) -> Levels:
         history = self.history
         trust = np.where(self.follows_a_deal, DIP_TRUST, 1.0)
@@ -249,9 +257,7 @@ class _Past:
         ends = without[last]
         cut = self.deals.cut[self.rows[last]]
         after_deal, after_none = (
-            replace(ends, covariates=ends.covariates | {CUT_BEFORE: before}).map_chunks(
-                self.fitted.model.pattern
-            )
+            self._pattern(replace(ends, covariates=ends.covariates | {CUT_BEFORE: before}))
             for before in (cut, 0 * cut)
         )
         dip = np.zeros(len(gain))

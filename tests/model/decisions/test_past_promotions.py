@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 from dtrs_model import Forecaster, InputError
 from dtrs_model.datasets import synthetic_sales
+from dtrs_model.decisions.promotions import past
 from dtrs_model.panel import blocks
 from tests.support import shop
 from tests.support.sales import priced_sales
@@ -128,7 +129,7 @@ def test_sales_without_deals_have_none(preset):
 
 def test_the_stores_can_be_taken_in_parts_and_may_be_new(monkeypatch):
     whole, _ = with_truth()
-    monkeypatch.setattr(blocks, "BLOCK_ROWS", 700)
+    monkeypatch.setattr(past, "PART_ROWS", 700)
     parts = shop_model().past_promotions(shop_sales())
     assert_frame_equal(parts[:, :7], whole[:, :7], rel_tol=0.05)
     renamed = shop_sales().with_columns(
