@@ -19,7 +19,7 @@ from dtrs_model.auto.model import MAYBE_OFF_SALE, NEW_PRODUCT, NEW_STORE, UNPLAN
 from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.common.workers import Progress, ignore_progress, on_workers
+from dtrs_model.common.workers import Progress, ignore_progress, on_workers, with_progress
 from dtrs_model.features.covariates import ALWAYS_KNOWN, FAR_RIVALS, RIVAL_TERMS, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
@@ -101,11 +101,28 @@ def run_folds(
     history = _sample_of_members(history, settings.validation.history_rows, seed)
     is_scored = ~outlying_rows(history, settings)
     task = partial(_run_fold, history, is_scored, fit, settings, horizon, seed)
-    folds = []
-    for fold in on_workers(task, origins, threads):
-        folds.append(fold)
-        progress(len(folds), len(origins))
-    return folds
+    # The folds of a last round that is not full share out the spare threads.
+    last_round = len(origins) % threads
+    shares = [1] * (len(origins) - last_round) + [threads // max(last_round, 1)] * last_round
+    folds = on_workers(task, list(zip(origins, shares, strict=True)), threads)
+    return list(with_progress(folds, len(origins), progress))
+
+
+def fold_of_earlier(
+    model: AutoModel | BlockModels,
+    origin: int,
+    history: History,
+    settings: AutoSettings,
+    most_rows: int,
+    seed: int,
+) -> Fold | None:
+    """Forecast what followed `origin` with a `model` that was fitted then, in the same codes."""
+    is_scored = (history.period > origin) & ~outlying_rows(history, settings)
+    if not is_scored.any():
+        return None
+    # Attributes are turned into features anew at each fit, so these would not suit the model.
+    rows = replace(history[_sample(is_scored, most_rows, seed)], described={})
+    return Fold.of(model, rows, origin)
 
 
 def calibration_errors(
@@ -145,13 +162,14 @@ def sample_by_kind(errors: ForecastErrors, most_rows: int, seed: int) -> Forecas
 def _run_fold(
     history: History,
     is_scored: Bools,
-    fit: Callable[[History], FitResult],
+    fit: Callable[..., FitResult],
     settings: AutoSettings,
     horizon: int,
     seed: int,
-    origin: int,
+    origin_and_threads: tuple[int, int],
 ) -> Fold:
-    result = fit(history[history.period <= origin])
+    origin, threads = origin_and_threads
+    result = fit(history[history.period <= origin], threads=threads)
     last = [period for period in history.periods if period > origin][:horizon][-1]
     is_ahead = (history.period > origin) & (history.period <= last)
     if (is_ahead & is_scored).any():

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib import import_module
@@ -24,6 +24,7 @@ from dtrs_model.common.release import installed_release
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 # Called with the steps done and the steps in all.
 Progress = Callable[[int, int], None]
 
@@ -244,6 +245,18 @@ def in_background(task: Callable[[Item], object]) -> Iterator[Callable[[Item], N
         yield hand_over
         for future in pending:
             future.result()
+
+
+def both(
+    first: Callable[[], Result], second: Callable[[], Other], at_once: bool
+) -> tuple[Result, Other]:
+    """Return the results of two tasks, done `at_once` or in turn. Either may use the cluster."""
+    if not at_once:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        beside = pool.submit(copy_context().run, first)
+        result = second()
+        return beside.result(), result
 
 
 def on_workers(

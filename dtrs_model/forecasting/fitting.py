@@ -97,6 +97,13 @@ def fit(
     return fitted
 
 
+def refit(earlier: FittedForecaster, sales: Sales, resources: Resources) -> FittedForecaster:
+    """Fit afresh to `sales` that go on from an `earlier` fit's, whose errors on them are used."""
+    with resources.training_data(sales, earlier.settings) as data:
+        model = earlier.model.refitted(data, earlier.tuning, EarlierCodes.of(earlier))
+        return _forecaster_of(model, data, earlier.tuning)
+
+
 def update(earlier: FittedForecaster, sales: Sales, resources: Resources) -> FittedForecaster:
     """Refit from an `earlier` fit, whose codes, blocks and factors are kept."""
     new_prices = sorted(set(sales.layout.prices) - set(earlier.layout.prices))

@@ -27,9 +27,10 @@ from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import Fold, calibration_errors, run_folds
+from dtrs_model.auto.validation import Fold, calibration_errors, fold_of_earlier, run_folds
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import on_a_worker
+from dtrs_model.common.workers import both, on_a_worker
+from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.covariates import RIVAL_TERMS
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.outcomes import Outcomes
@@ -117,6 +118,26 @@ class Auto(Model):
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
         """Fit at the tuned shares. Periods that tuning has not seen add to the calibration."""
+        return cls._fit(data, tuning, _origins_since(tuning, data), [])
+
+    def refitted(self, data: TrainingData, tuning: Tuning, codes: EarlierCodes) -> "Auto":
+        """If the first period that tuning has not seen follows this fit, that spares a fold."""
+        origins = _origins_since(tuning, data)
+        if data.is_large or self.origin not in origins[-1:]:
+            return self.fit(data, tuning)
+        settings = _settings_of(data)
+        history = replace(data, earlier_codes=codes).sample.last(MONTHS_KEPT)
+        most_rows = settings.validation.scored_rows
+        fold = fold_of_earlier(
+            self.model, self.origin, history, settings, most_rows, data.runtime.seed
+        )
+        return self._fit(data, tuning, origins[:-1], [fold] if fold else [])
+
+    @classmethod
+    def _fit(
+        cls, data: TrainingData, tuning: Tuning, origins: list[int], at_hand: list[Fold]
+    ) -> "Auto":
+        """Add to the calibration the folds of some `origins`, and those `at_hand`."""
         assert tuning.errors is not None
         settings = _settings_of(data)
         # Trees that got no share are not fitted. They come last, so theirs is simply cut off.
@@ -125,21 +146,24 @@ class Auto(Model):
         # Each candidate is a submodel, named under "path", except the last, which is their blend.
         shares = np.array([row["share"] for row in tuning.candidates[:-1]])[:submodels]
 
+        folds, refit = both(
+            _validation(origins, data, settings, with_trees) if origins else list,
+            partial(fit_blocks, data, settings, with_trees),
+            # Blocks keep the threads busy by themselves, and need the memory.
+            at_once=data.runtime.threads > 1 and not data.is_large,
+        )
+        folds += at_hand
         errors = tuning.errors
-        folds = _folds_since(tuning, data, settings, with_trees)
         if folds:
             kept_rows = settings.validation.kept_rows
             new_errors = calibration_errors(folds, shares, kept_rows, data.runtime.seed)
             errors = ForecastErrors.pooled([errors, new_errors])
         calibrations = calibrate(errors, settings.intervals)
         correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
-        del folds
         if tuning.unplanned_correlation:
             unplanned_correlation = ErrorCorrelation.pooled(
                 [tuning.unplanned_correlation, unplanned_correlation]
             )
-
-        refit = fit_blocks(data, settings, with_trees)
         return cls(
             model=refit.model,
             origin=data.sales.origin,
@@ -343,23 +367,27 @@ def _tuning_origins(history: History, held_out: int, settings: AutoSettings) -> 
     return [int(periods[-1 - back]) for back in sorted(periods_back)]
 
 
-def _folds_since(
-    tuning: Tuning, data: TrainingData, settings: AutoSettings, with_trees: bool
-) -> list[Fold]:
-    """Validate on the periods that `tuning` has not seen, from their start and their middle."""
-    if data.sales.origin <= tuning.last_period or len(data.sales.dates) <= 1:
-        return []
-    history = data.sample.last(MONTHS_KEPT)
-    periods = history.periods
-    horizon = data.settings.horizon
-    unseen = min(int(np.sum(periods > tuning.last_period)), horizon, len(periods) - 1)
-    return run_folds(
-        history,
+def _origins_since(tuning: Tuning, data: TrainingData) -> list[int]:
+    """Return origins at the middle and the start of the periods that `tuning` has not seen."""
+    calendar = data.sales.calendar
+    periods = np.array([calendar.number(day) for day in data.sales.dates])
+    periods = periods[periods > data.sales.origin - calendar.span(MONTHS_KEPT)]
+    unseen = min(int(np.sum(periods > tuning.last_period)), data.settings.horizon, len(periods) - 1)
+    return [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2} - {0})]
+
+
+def _validation(
+    origins: list[int], data: TrainingData, settings: AutoSettings, with_trees: bool
+) -> Callable[[], list[Fold]]:
+    """Return the task that makes the folds of some `origins`."""
+    return partial(
+        run_folds,
+        data.sample.last(MONTHS_KEPT),
         data.sales.layout,
         settings,
-        [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2})],
+        origins,
         region=data.settings.holidays,
-        horizon=horizon,
+        horizon=data.settings.horizon,
         with_trees=with_trees,
         seed=data.runtime.seed,
         threads=data.runtime.threads,

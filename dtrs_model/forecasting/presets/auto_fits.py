@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dtrs_model.auto.blocks import BlockModels
-from dtrs_model.auto.cleaning.outliers import outlying_rows
 from dtrs_model.auto.fitting import MONTHS_KEPT, fit_model
 from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import AutoModel
@@ -14,7 +13,7 @@ from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import Fold, calibration_errors, sample_by_kind
+from dtrs_model.auto.validation import calibration_errors, fold_of_earlier, sample_by_kind
 from dtrs_model.common.arrays import Floats
 from dtrs_model.features.covariates import unplanned
 from dtrs_model.forecasting.training import TrainingData
@@ -141,13 +140,12 @@ class _BlockTask:
 
     def _new_errors(self, earlier: EarlierModel, history: History) -> ForecastErrors | None:
         """Return the errors of the `earlier` model on the periods that it had not seen."""
-        is_new = history.period > earlier.origin
-        rows = np.flatnonzero(is_new & ~outlying_rows(history, self.settings))
-        if not len(rows):
+        validation = self.settings.validation
+        # Only a sample of all blocks' errors is kept, so more need not be forecast.
+        most_rows = validation.kept_rows if self.blocks else validation.scored_rows
+        fold = fold_of_earlier(
+            earlier.model, earlier.origin, history, self.settings, most_rows, self.seed
+        )
+        if fold is None:
             return None
-        kept_rows = self.settings.validation.kept_rows
-        if self.blocks:
-            # Only a sample of all blocks' errors is kept, so more need not be forecast.
-            rows = rows[:: len(rows) // kept_rows + 1]
-        fold = Fold.of(earlier.model, history[rows], earlier.origin)
-        return calibration_errors([fold], earlier.shares, kept_rows, self.seed)
+        return calibration_errors([fold], earlier.shares, validation.kept_rows, self.seed)

@@ -11,6 +11,7 @@ from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.encoding import Encoding
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
@@ -43,6 +44,10 @@ class Model(ABC):
     @abstractmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> Self:
         """Fit to all periods, with the settings that `tune` chose."""
+
+    def refitted(self, data: TrainingData, tuning: Tuning, codes: EarlierCodes) -> Self:
+        """Like `fit`, for sales that go on from those of this fit, which has these `codes`."""
+        return self.fit(data, tuning)
 
     @abstractmethod
     def updated(self, data: TrainingData, tuning: Tuning) -> Self:

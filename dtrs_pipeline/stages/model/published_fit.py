@@ -25,12 +25,7 @@ from dtrs_pipeline.stages.model.model_file import ModelFile
 from dtrs_pipeline.stages.model.options import forecaster_settings, period_key, resources_of
 from dtrs_pipeline.stages.model.retraining import model_settings, provenance
 from dtrs_pipeline.stages.model.testing import TEST_EVALUATION, TEST_FORECASTS, TEST_MODEL
-from dtrs_pipeline.stages.model.tuning import (
-    TUNING_RESULTS,
-    load_tuning,
-    tuning_digest,
-)
-from dtrs_pipeline.workspace.records import read_record
+from dtrs_pipeline.stages.model.tuning import TUNING_RESULTS, tuning_digest
 from dtrs_pipeline.workspace.sets import MODEL_FILE, PublishedSet
 
 
@@ -68,11 +63,11 @@ def _published_fit(
             return f"The published model, which has seen all {settings.period}s.", earlier
         how = f"Updated from the published model of {period_key(task, start.manifest.origin)}."
         return how, fitting.update(earlier, sales, resources)
-    if TEST_MODEL in read_record(task.workspace, TEST_EVALUATION.name).files:
-        tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
+    tested = replace(Forecaster.load(task.workspace / TEST_MODEL).fitted, settings=settings)
+    # Only the model of a large panel is worth continuing from.
+    if tested.model.blocks:
         return "Continued from the test's model.", fitting.update(tested, sales, resources)
-    how = f"Fitted to all {settings.period}s."
-    return how, fitting.fit(sales, settings, resources, load_tuning(task))
+    return f"Fitted to all {settings.period}s.", fitting.refit(tested, sales, resources)
 
 
 def tuned_model(task: Task) -> FittedForecaster:

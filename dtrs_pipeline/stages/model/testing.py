@@ -42,7 +42,7 @@ from dtrs_pipeline.workspace.sets import Manifest, present_set
 TEST_FORECASTS = "evaluation/test_forecasts.parquet"
 # Demand as the test's model would have published it, without knowing the promotions.
 TEST_DEMAND = "evaluation/test_demand.parquet"
-# Of a large panel, the model that was tested. The published one continues from it.
+# The model that was tested. It spares the published fit some of its work.
 TEST_MODEL = "model/tested.dtrs"
 
 
@@ -53,14 +53,14 @@ def evaluate(task: Task) -> Summary:
     options = task.settings.forecast
     competitors = competitor_settings(task.workspace)
     now = provenance(task, dates, tuning=tuning_digest(task), levels=options.levels, **competitors)
-    files = [task.stage.path, TEST_FORECASTS, TEST_DEMAND]
+    files = [task.stage.path, TEST_FORECASTS, TEST_DEMAND, TEST_MODEL]
     if competitors:
         files += [COMPARISON_PAGE, CATEGORY_MEANS]
 
     if retraining.only_adds_periods(now, task.previous.sources) and all(map(task.has, files)):
         scores = table_of(task.workspace, task.stage)
         unscored = 0
-        for name in filter(task.has, [*files, TEST_MODEL]):
+        for name in files:
             task.keep(name)
     else:
         scores, unscored = _draft_test(task, training_sales(task, dates), len(test))
@@ -116,9 +116,6 @@ def _draft_test(task: Task, sales: Sales, periods: int) -> tuple[pl.DataFrame, i
         comparison = run_competitors(task, sales, rows, tuning)
         chunks = [rows.hstack(comparison.forecasts)]
     results = in_parts(task, partial(_test_part, model, origin, levels), chunks)
-    # Only the model of a large panel is worth continuing from.
-    if not fitted.model.blocks:
-        path.unlink()
 
     scores = scores_of([sums for sums, _ in results])
     if comparison:

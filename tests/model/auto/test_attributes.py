@@ -1,4 +1,5 @@
 import warnings
+from copy import deepcopy
 from datetime import date
 from functools import cache
 
@@ -174,3 +175,12 @@ def test_mistakes_are_explained():
         Forecaster(attributes="brand", drivers="brand")
     with pytest.raises(InputError, match="paper preset has no attributes"):
         Forecaster("paper", attributes="brand")
+
+
+def test_an_update_may_bring_products_with_new_words():
+    january = sales().filter(date=date(2021, 1, 1)).with_columns(date=date(2022, 1, 1))
+    launched = january.filter(pl.col("product").is_in(["0", "1"])).with_columns(
+        product="new " + pl.col("product"), description=pl.lit("Mint tea")
+    )
+    forecaster = deepcopy(fitted()).update(pl.concat([sales(), january, launched]))
+    assert units(forecaster=forecaster, brand="Acme") > 2 * units(forecaster=forecaster)
