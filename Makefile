@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := complete-journey,dask,dev,docs,postgres
 
-PYTEST_OPTIONS := --numprocesses 2 --dist worksteal
+# A worker more than two cores, since tests of the UI spend much of their time waiting.
+PYTEST_OPTIONS := --numprocesses 3 --dist worksteal
+FAST_OPTIONS := --numprocesses 2 --dist worksteal -m "not slow and not pipeline"
 FAST_TESTS := tests/model tests/pipeline/readers tests/pipeline/gates
 
 # Without bytecode, each of the many processes that tests start would compile dtrs anew.
@@ -44,7 +46,7 @@ test: dev
 	$(BIN)/pytest $(PYTEST_OPTIONS) --durations 10
 
 test-fast: dev
-	$(BIN)/pytest $(PYTEST_OPTIONS) -m "not slow and not pipeline" $(FAST_TESTS)
+	$(BIN)/pytest $(FAST_OPTIONS) $(FAST_TESTS)
 
 test-lowest: dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
