@@ -109,6 +109,18 @@ def series_log_ratios(fit: Fit, series: Grouping) -> Floats:
     return effect.log_ratio[effect.grouping.find(series.codes())]
 
 
+def own_log_ratios(fit: Fit, groups: Grouping) -> Floats:
+    """Return the baseline's effect that tells each of `groups` from its peers, or zeros.
+
+    That is the effect which divides the rows as they do. So for the series of a single store, it is
+    the products'.
+    """
+    for effect in effects_named(STORE_AND_PRODUCT, fit.parts):
+        if len(effect.grouping) == len(groups) and {*effect.grouping.names} <= {*groups.names}:
+            return effect.log_ratio[effect.grouping.find(groups.codes())]
+    return np.zeros(len(groups))
+
+
 def _backfit(fit: Fit, expected: Floats) -> tuple[tuple[Effect, ...], list[Launches], Floats]:
     """Return the static effects, the launch curve if it is used, and the units then expected.
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from dtrs_model.auto.log_scale import from_log_scale, to_log_scale
+from dtrs_model.auto.parts.baseline import own_log_ratios, series_effect
 from dtrs_model.auto.parts.dynamic_effects import DynamicEffect
 from dtrs_model.auto.parts.pairings import Pairings, late_pairing_effect
 from dtrs_model.auto.parts.part import Fit
@@ -46,7 +47,7 @@ def fit_product_dynamics(fit: Fit) -> Fit:
     """Add a dynamic effect for each product."""
     for fitter in _group_fitters(fit):
         if fitter.grouping.names == BY_PRODUCT:
-            fit = _with_effect(fit, fitter)
+            fit = _with_effect(fit, fitter, own_log_ratios(fit, fitter.grouping))
     return fit
 
 
@@ -56,7 +57,7 @@ def fit_local_correction(fit: Fit) -> Fit:
     This ends a submodel, so `expected` is not brought up to date.
     """
     assert fit.series_effects is not None
-    local = _local_fitter(fit).effect(fit.expected, fit.series_effects)
+    local = _local_fitter(fit).effect(fit.expected, _local_static(fit))
     if not fit.settings.uses("pairings"):
         return fit.with_parts(local)
     settings = fit.settings.pairings
@@ -66,7 +67,7 @@ def fit_local_correction(fit: Fit) -> Fit:
 
 def locally_corrected(fit: Fit) -> Floats:
     """Return the units that each row would expect after the local correction."""
-    _, ratio = _local_fitter(fit).effect_and_past(fit.expected, fit.series_effects)
+    _, ratio = _local_fitter(fit).effect_and_past(fit.expected, _local_static(fit))
     return fit.expected * ratio
 
 
@@ -170,9 +171,9 @@ class DynamicFitter:
 
         Args:
             expected: (rows,) the units that the parts so far expect.
-            static: For the local correction, each series' static log effect, which is within
-                `expected`. The filter estimates it anew, so that a series' level reverts toward
-                its peers' and not toward its own past mean.
+            static: Each group's own static log effect, which is within `expected`. The filter
+                estimates it anew, so that a group's level reverts toward its peers' and not
+                toward its own past mean.
         """
         groups = len(self.grouping)
         static = np.zeros(groups) if static is None else static
@@ -444,6 +445,14 @@ def _outlier_correction(series: Series, ignored: Floats, weight: Floats, log_uni
     return log_unit * np.log1p(recurring_share * total / series.totals(without_outliers))
 
 
+def _local_static(fit: Fit) -> Floats:
+    """Return each series' own static log effect, which with one store is its product's."""
+    assert fit.series_effects is not None
+    if series_effect(fit):
+        return fit.series_effects
+    return fit.series_effects + own_log_ratios(fit, _local_fitter(fit).grouping)
+
+
 def _local_fitter(fit: Fit) -> DynamicFitter:
     if "local fitter" not in fit.cache:
         series, group = Grouping.of(fit.history.codes, SERIES)
@@ -463,8 +472,8 @@ def _group_fitters(fit: Fit) -> list[DynamicFitter]:
     return fit.cache["group fitters"]
 
 
-def _with_effect(fit: Fit, fitter: DynamicFitter) -> Fit:
-    effect, ratio = fitter.effect_and_past(fit.expected)
+def _with_effect(fit: Fit, fitter: DynamicFitter, static: Floats | None = None) -> Fit:
+    effect, ratio = fitter.effect_and_past(fit.expected, static)
     # On the log scale, a group with mostly zeros looks far smaller than it is. Only the local
     # correction makes up for that, so such a group is left to it.
     is_sparse = fitter.sale_share < fit.settings.dynamics.least_shared_sale_share
