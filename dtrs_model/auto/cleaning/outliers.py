@@ -61,24 +61,27 @@ def _mistyped(history: History, points: SalesPoints, settings: AutoSettings) -> 
     units = points.units
     highest = np.maximum.reduceat(units, points.starts[:-1])
     is_highest: Bools = units == points.repeat(highest)
+    times_highest = points.totals(is_highest)
     second = np.maximum.reduceat(units * ~is_highest, points.starts[:-1])
     is_lumpy = points.totals(units <= 0) > settings.spikes.lumpy_share * points.lengths
     has_suspect = (
         (highest >= np.where(is_lumpy, outliers.lumpy_ratio, outliers.least_ratio) * second)
         & (highest >= settings.spikes.least_units)
         & (second > 0)
-        & (points.totals(is_highest) == 1)
+        & (times_highest == 1)
         & (points.lengths >= settings.spikes.least_points)
     )
     suspects = np.flatnonzero(is_highest & points.repeat(has_suspect))
     if not len(suspects):
         return suspects
 
-    # A deep cut shows in the product's other stores, and a feast in the store's other products.
-    usual = points.repeat((points.totals(units) - highest) / np.maximum(points.lengths - 1, 1))
+    # The rest is summed apart, since beside a huge figure it would be lost in rounding.
+    rest = points.totals(units * ~is_highest) + (times_highest - 1) * highest
+    usual = points.repeat(rest / np.maximum(points.lengths - 1, 1))
     first_rows = points.first_rows(np.arange(len(units)))
     codes = {name: code[first_rows] for name, code in history.codes.items()}
     codes["period"] = points.period - points.period.min()
+    # A deep cut shows in the product's other stores, and a feast in the store's other products.
     peers_lift = np.ones(len(suspects))
     for names in (["product"], [name for name in ("store", "category") if name in codes]):
         _, group = Grouping.of(codes, [*names, "period"])
