@@ -2,8 +2,10 @@
 
 from typing import Literal
 
+import numpy as np
 import polars as pl
 
+from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.tables import streamed
 from dtrs_model.panel.aggregation import regular_promotion
 from dtrs_model.panel.calendar import Calendar
@@ -11,22 +13,21 @@ from dtrs_model.panel.layout import Layout
 
 Absent = Literal["unobserved", "zero"]
 # An item with a row this recently is still active. Longer would give zeros to delisted items, and
-# shorter would deny them to slow sellers. Set by judgement.
+# shorter would deny them to sellers that pause. Set by judgement.
 ACTIVE_MONTHS = 3
+# A gap before an item's first row, or after its last, is a slow seller's if it is this likely by
+# chance. Otherwise it is taken for a launch or an end. This is the usual level of a test.
+LEAST_CHANCE = 0.05
 
 
 def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.LazyFrame:
     """Add a row of zero units for each period that a store's product is active but has no row.
 
-    It is active from its first row to its last, or to the end if its last is recent. Periods in
-    which the store reported nothing stay unobserved. New rows carry the regular promotion.
+    Periods in which the store reported nothing stay unobserved. New rows carry the regular
+    promotion.
     """
-    labels = [label for mode in layout.item_ids if (label := layout.modes[mode])]
-    ends = {"first_": calendar.numbers().min(), "last_": calendar.numbers().max()}
-    spans = streamed(sales.group_by(layout.item_ids).agg(pl.col(labels).first(), **ends))
+    spans = _active_spans(sales, layout, calendar)
     start, end = spans.select(pl.min("first_"), pl.max("last_")).row(0)
-    active = pl.col("last_") > end - calendar.span(ACTIVE_MONTHS)
-    spans = spans.with_columns(last_=pl.when(active).then(end).otherwise("last_"))
     # A year at a time, so that the joins stay small and only the result is kept, as codes.
     zeros = pl.concat(
         _zeros(sales.filter(pl.col("date").dt.year() == year), spans, layout, calendar)
@@ -45,6 +46,41 @@ def with_zeros(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.La
     if layout.drivers:
         zeros = _with_drivers(zeros, regular_sales, layout.drivers)
     return pl.concat([sales, zeros.select(schema.names()).cast(schema)])
+
+
+def _active_spans(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl.DataFrame:
+    """Return each item with its labels, and the `first_` and `last_` period in which it is active.
+
+    Those are of its own rows, unless the gap to its store's first or last period may be chance.
+    """
+    labels = [label for mode in layout.item_ids if (label := layout.modes[mode])]
+    period = calendar.numbers()
+    figures = {"first_": period.min(), "last_": period.max(), "periods_": period.n_unique()}
+    spans = streamed(sales.group_by(layout.item_ids).agg(pl.col(labels).first(), **figures))
+    opening = pl.min("first_").over("store")
+    closing = pl.max("last_").over("store")
+
+    def may_be_chance(gap: pl.Expr) -> pl.Series:
+        """Had its periods with a row been drawn from all of the store's, might none lie in it?"""
+        columns = spans.select(all=closing - opening + 1, gap=gap, drawn="periods_")
+        periods, gap_periods, drawn = columns.to_numpy().T
+        chance = np.exp(_log_choose(periods - gap_periods, drawn) - _log_choose(periods, drawn))
+        return pl.Series(chance >= LEAST_CHANCE)
+
+    end = pl.max("last_")
+    is_recent = pl.col("last_") > end - calendar.span(ACTIVE_MONTHS)
+    goes_on = may_be_chance(closing - pl.col("last_"))
+    was_there = may_be_chance(pl.col("first_") - opening)
+    return spans.with_columns(
+        first_=pl.when(was_there).then(opening).otherwise("first_"),
+        last_=pl.when(is_recent | goes_on).then(end).otherwise("last_"),
+    ).drop("periods_")
+
+
+def _log_choose(n: Ints, k: Ints) -> Floats:
+    """Return the logarithm of the binomial coefficient."""
+    log_factorial = np.append(0, np.log(np.arange(1, n.max() + 1)).cumsum())
+    return log_factorial[n] - log_factorial[k] - log_factorial[n - k]
 
 
 def _with_drivers(

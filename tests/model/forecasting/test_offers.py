@@ -115,10 +115,28 @@ def test_a_seasonal_product_keeps_to_its_season(months, products):
 
 
 def test_zeros_fill_only_an_active_series_in_a_reporting_store():
-    months = {"steady": [1, 2, 3, 5, 6, 7, 8, 9], "gone": [2, 5], "recent": [6, 8]}
+    months = {
+        "steady": [1, 2, 3, 5, 6, 7, 8, 9],
+        "gone": [1, 2, 3, 5],
+        "recent": [6, 8],
+        "slow": [2, 5],
+    }
     lines = [("s", p, "none", date(2020, m, 1), 1.0) for p, ms in months.items() for m in ms]
     lines.append(("s", "recent", "deal", date(2020, 7, 1), 1.0))
     sales = pl.DataFrame(lines, ["store", "product", "promotion", "date", "units"], orient="row")
     zeros = with_zeros(sales.lazy(), Layout.of(sales.columns, {}), MONTHS).filter(units=0).collect()
     filled = zeros.select("product", "promotion", pl.col("date").dt.month()).rows()
-    assert filled == [("gone", "none", 3), ("recent", "none", 9)]
+    assert filled == [("recent", "none", 9), *(("slow", "none", m) for m in (1, 3, 6, 7, 8, 9))]
+
+
+def test_slow_sellers_whose_zeros_are_left_out_are_forecast_at_their_mean():
+    rate = 0.2
+    months = pl.date_range(date(2021, 1, 1), date(2024, 1, 1), "1mo", eager=True).to_frame("date")
+    items = pl.DataFrame({"store": "s", "product": [f"p{n}" for n in range(200)]})
+    cells = items.join(months, how="cross")
+    cells = cells.with_columns(units=np.random.default_rng(0).poisson(rate, len(cells)))
+    is_past = pl.col("date") < pl.max("date")
+    forecaster = Forecaster(horizon=1, absent="zero").fit(
+        cells.filter(is_past, pl.col("units") > 0)
+    )
+    assert forecaster.predict(cells.remove(is_past))["forecast"].mean() == pytest.approx(rate, 0.25)
