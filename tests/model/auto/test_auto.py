@@ -285,3 +285,19 @@ def test_quantiles_do_not_expect_the_luck_of_the_validation_periods_again():
     model = Forecaster(horizon=4).fit(sales)
     rows = model.predict(quantiles=[0.5])
     assert (rows["q50"] / rows["forecast"]).mean() == pytest.approx(1, abs=0.01)
+
+
+def test_the_best_sellers_of_a_single_store_revert_toward_their_peers():
+    products, months = 600, 30
+    random = np.random.default_rng(0)
+    # All products are alike, but for spells of good and bad luck.
+    luck = random.normal(size=(products, months))
+    for month in range(1, months):
+        luck[:, month] = 0.93 * luck[:, month - 1] + np.sqrt(1 - 0.93**2) * luck[:, month]
+    sales = simulate(pl.col("rate"), months, 1, products, rate=np.exp(luck).ravel() / 2)
+    history = sales.filter(T < 18)
+    best_sellers = history.group_by("product").agg(own=pl.mean("units")).top_k(60, by="own")
+    later = sales.filter(T >= 24).join(best_sellers, "product")
+    rows = Forecaster(horizon=12).fit(history).predict(later.drop("units"))
+    forecast, own_mean, truth = rows.select("forecast", "own", "mean").sum().row(0)
+    assert abs(forecast - truth) < (own_mean - truth) / 2
