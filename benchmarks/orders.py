@@ -26,9 +26,13 @@ WINDOWS = {"month": (3, 6, 12), "week": (4, 8, 13, 26), "day": (14, 28, 56, 91)}
 
 
 def cycles(folder: Path, case: dict, origins: int) -> pl.DataFrame:
-    sales, forecaster, found = read_sales(folder, case), forecaster_for(case), []
-    dates, periods = sales["date"].unique().sort(), 10 if case["period"] == "day" else 2
-    first, span = dates.search_sorted(case["first"]), case["horizon"] * case["windows"]
+    sales = read_sales(folder, case)
+    dates = sales["date"].unique().sort()
+    periods = 10 if case["period"] == "day" else 2
+    forecaster = forecaster_for(case | {"horizon": max(case["horizon"], periods)})
+    first = dates.search_sorted(case["first"])
+    span = case["horizon"] * case["windows"]
+    found = []
     for at in np.linspace(first, first + span - periods, origins).round().astype(int).tolist():
         history = sales.filter(pl.col("date") < dates[at])
         hidden = sales.filter(pl.col("date").is_between(dates[at], dates[at + periods - 1]))

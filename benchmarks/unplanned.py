@@ -26,9 +26,6 @@ from dtrs_model.uncertainty.levels import quantile_name
 
 KEYS = [*SERIES, "date"]
 WINDOWS = {"month": (3, 6, 12, 24), "week": (4, 8, 13, 26, 52), "day": (7, 14, 28, 56, 91, 364)}
-# The columns of `demand` that hold the nine deciles.
-LEVELS = (20, 40, 60, 80)
-BOUNDS = [*(f"lower_{n}" for n in LEVELS[::-1]), "median", *(f"upper_{n}" for n in LEVELS)]
 
 
 def with_zeros(items: pl.DataFrame, sales: pl.DataFrame) -> pl.DataFrame:
@@ -57,8 +54,7 @@ def moving_averages(history: pl.DataFrame, period: str) -> Iterator[tuple[str, p
 def scores(forecaster: Forecaster, history: pl.DataFrame, hidden: pl.DataFrame) -> pl.DataFrame:
     """Return the measures of dtrs and of each peer, on one window."""
     sold = with_zeros(history.select(SERIES).unique(), hidden)
-    names = dict(zip(BOUNDS, map(quantile_name, DECILES), strict=True))
-    demand = forecaster.demand(levels=LEVELS).rename(names)
+    demand = forecaster.demand(quantiles=DECILES)
     answers = {"dtrs": sold.join(demand, KEYS, "left").fill_null(0)}
     for name, peer in moving_averages(history, forecaster.settings.period):
         answers[name] = sold.join(peer, SERIES)

@@ -430,17 +430,26 @@ class Forecaster(Parameters):
 
     @overload
     def demand(
-        self, plan: None = ..., levels: Iterable[float] = ..., adjustments: DataFrame | None = ...
+        self,
+        plan: None = ...,
+        levels: Iterable[float] = ...,
+        adjustments: DataFrame | None = ...,
+        quantiles: Iterable[float] = ...,
     ) -> DataFrame: ...
     @overload
     def demand(
-        self, plan: Table, levels: Iterable[float] = ..., adjustments: DataFrame | None = ...
+        self,
+        plan: Table,
+        levels: Iterable[float] = ...,
+        adjustments: DataFrame | None = ...,
+        quantiles: Iterable[float] = ...,
     ) -> Table: ...
     def demand(
         self,
         plan: DataFrame | None = None,
         levels: Iterable[float] = (),
         adjustments: DataFrame | None = None,
+        quantiles: Iterable[float] = (),
     ) -> DataFrame:
         """Forecast each store, product and period once, over all promotions.
 
@@ -454,13 +463,15 @@ class Forecaster(Parameters):
             adjustments: A planner's changes, applied in their order. Each has an `action`: `set`,
                 `scale`, `stop`, `like` or `ignore`. It may have a `value`, select by `store`,
                 `product`, `market` and `category`, and hold from `first` to `last`.
+            quantiles: Probabilities, such as `[0.1, 0.9]`. Unlike an interval's bounds, a quantile
+                is never moved to hold the mean.
 
         Returns:
             A row for each `store`, `product` and `date`. `forecast` is the mean, and
             `model_forecast` the mean before adjustments. `usual_forecast` is that without the
             plan, so the two differ by its effect, on rivals and later periods too. The `median`,
-            `lower_80`, `upper_80` and so on, `std`, and with prices and costs `revenue` and
-            `margin`, all follow the adjustments.
+            `lower_80`, `upper_80`, `q10` and so on, `std`, and with prices and costs `revenue`
+            and `margin`, all follow the adjustments.
 
         Raises:
             InputError: If an adjustment is faulty or matches nothing, or nothing is on sale.
@@ -478,6 +489,7 @@ class Forecaster(Parameters):
         """
         with thread_pool(self.n_jobs) as threads:
             demand = self._demand(plan, adjustments, threads)
+            demand.quantiles = check_quantiles(quantiles)
             table = demand.table(check_levels(levels))
         demand.refuse_unmatched()
         return self._for_user(table, like=plan)

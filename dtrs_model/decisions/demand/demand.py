@@ -5,7 +5,7 @@ adjustments, an item's demand in a period is sum(forecast * weight) over its row
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property, partial
@@ -32,7 +32,7 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.layout import SERIES
-from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, quantile_name
+from dtrs_model.uncertainty.levels import STD_LEVEL, bound_names, check_quantiles, quantile_name
 from dtrs_model.uncertainty.quantiles import KNOTS
 
 # An adjustment may start this long after the forecast ends, and wait for it. A later date is more
@@ -65,8 +65,8 @@ class Demand:
         regular: The promotion that means none, if the user has named it.
         predicted: Without a plan, the usual rows as `predict` has already answered them, with
             their `date` and median. They are then not forecast again.
-        in_detail: Whether its tables have each cell's quantiles at `KNOTS`. With `lines`, they then
-            also have its units `by_day`.
+        quantiles: The probabilities at which its tables have each cell's quantiles.
+        by_day: Whether they have each cell's units `by_day`, if there are `lines`.
         matched: Gathers the numbers of the `lines` that have met a row.
     """
 
@@ -76,7 +76,8 @@ class Demand:
     regular: str | None = None
     threads: int = 1
     predicted: pl.LazyFrame | None = None
-    in_detail: bool = False
+    quantiles: Sequence[float] = ()
+    by_day: bool = False
     matched: set[int] = field(default_factory=set)
 
     @property
@@ -123,10 +124,10 @@ class Demand:
         return pl.concat(parts or [NO_DEMAND])
 
     def in_detail_of(self, items: pl.DataFrame, periods: int) -> pl.DataFrame:
-        """Return `of_items` `in_detail`, for at least so many `periods`."""
+        """Return `of_items` by day, with quantiles at `KNOTS`, for at least so many `periods`."""
         # Only all periods can show that an adjustment matches nothing.
         steps = range(periods) if self.lines.is_empty() else None
-        return replace(self.narrowed_to(items), in_detail=True).of_items(items, steps)
+        return replace(self.narrowed_to(items), quantiles=KNOTS, by_day=True).of_items(items, steps)
 
     def narrowed_to(self, items: pl.DataFrame) -> "Demand":
         """Drop the offers of all but some `items`, unless a plan or an adjustment may need them."""
@@ -235,7 +236,7 @@ class Demand:
         return rows.select(*KEYS, "weight").hstack(results).with_columns(**details)
 
     def _predict(self, rows: pl.DataFrame, levels: list[float]) -> pl.DataFrame:
-        probabilities = KNOTS if self.in_detail or self._mixes_offers else (0.5,)
+        probabilities = self._row_quantiles
         bounds = [name for level in levels for name in bound_names(level)]
         figures = ["forecast", *bounds, *map(quantile_name, probabilities)]
         if self.predicted is None or not set(figures) <= set(self.predicted.collect_schema()):
@@ -243,6 +244,11 @@ class Demand:
         in_these_periods = pl.col("date").is_between(rows["date"][0], rows["date"][-1])
         at_hand = self.predicted.filter(in_these_periods)
         return at_hand.select(*figures, _FLAGS).collect()
+
+    @property
+    def _row_quantiles(self) -> list[float]:
+        """The probabilities at which `demand_distribution` needs the rows' quantiles."""
+        return check_quantiles([0.5, *self.quantiles, *(KNOTS if self._mixes_offers else ())])
 
     @property
     def _mixes_offers(self) -> bool:
@@ -268,7 +274,7 @@ class Demand:
             raised["forecast"].to_numpy() * chance[cell[places]],
             raised.select(fitted.calendar.numbers() - fitted.origin).to_series().to_numpy(),
             sorted({*levels, STD_LEVEL}),
-            KNOTS,
+            self._row_quantiles,
         )
         if usual is None:
             return rows
@@ -301,7 +307,7 @@ class Demand:
             factor = np.divide(units, with_likes, out=np.ones(len(units)), where=with_likes != 0)
             rows = rows.with_columns(pl.col(_FIGURES) * pl.Series(factor[cell]))
             rows = self._brought_back(rows, cell, result.is_set & (factor > 1), levels)
-            if self.in_detail:
+            if self.by_day:
                 details["by_day"] = result.by_day(math.ceil(calendar.days))
 
         distribution = demand_distribution(
@@ -310,7 +316,7 @@ class Demand:
             row_of_cell,
             units,
             levels,
-            KNOTS if self.in_detail else (),
+            self.quantiles,
             self.fitted.model.never_negative,
             self._mixes_offers,
         )

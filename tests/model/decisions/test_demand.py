@@ -45,6 +45,16 @@ def test_demand_has_a_row_for_each_item_and_period_and_sums_to_the_totals(preset
     assert (demand["median"] < demand["upper_80"]).all()
 
 
+def test_quantiles_are_the_ends_of_intervals_that_need_not_hold_the_mean():
+    demand = fitted().demand(levels=[2, 70], quantiles=[0.15, 0.49, 0.5, 0.51, 0.85])
+    assert demand["q50"].equals(demand["median"])
+    assert demand["q15"].to_list() == pytest.approx(demand["lower_70"])
+    assert demand["q85"].to_list() == pytest.approx(demand["upper_70"])
+    is_below_mean = demand["q51"] < demand["forecast"]
+    assert is_below_mean.any()
+    assert (demand["upper_2"] == demand["forecast"]).filter(is_below_mean).all()
+
+
 @pytest.mark.slow
 def test_bounds_allow_for_not_knowing_the_promotion():
     later = monthly_sales(27).filter(pl.col("date") >= JANUARY)
