@@ -7,6 +7,7 @@ the exact posterior in time linear in the groups. The variances are found by emp
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,14 +35,22 @@ class Tier:
 
 @dataclass(frozen=True)
 class Posterior:
-    """A tier's (groups, k) coefficients and (groups, k, k) covariances.
+    """A tier's (groups, k) coefficients, and the (k,) next estimate of its deviations' `variance`.
 
-    `variance` is the (k,) next estimate of the variance of its deviations.
+    The other fields are (groups, k, k), and are those of `posteriors`.
     """
 
     mean: Floats
-    covariance: Floats
     variance: Floats
+    conditional: Floats
+    gain: Floats
+    parent_covariance: Floats
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """(groups, k, k). That of the many leaves is costly, and seldom asked for."""
+        inherited = np.eye(len(self.variance)) - self.gain
+        return self.conditional + inherited @ self.parent_covariance @ inherited.swapaxes(1, 2)
 
 
 def posteriors(
@@ -64,19 +73,17 @@ def posteriors(
         gain = conditional @ gram
         intercept = np.einsum("gij,gj->gi", conditional, score)
         conditionals.append((conditional, gain, intercept))
-        gram = sum_by_subgroup((gain / variance[:, None]).reshape(len(gain), -1), tier.parent)
-        gram = tier.evidence_weight * gram.reshape(-1, k, k)
+        gains = sum_by_subgroup(gain.reshape(len(gain), -1), tier.parent).reshape(-1, k, k)
+        gram = tier.evidence_weight * gains / variance[:, None]
         score = tier.evidence_weight * sum_by_subgroup(intercept / variance, tier.parent)
 
     # Downward, from a parent of the root that is exactly zero.
-    results = [Posterior(np.zeros((1, k)), np.zeros((1, k, k)), np.zeros(k))]
+    results = [Posterior(np.zeros((1, k)), np.zeros(k), *np.zeros((3, 1, k, k)))]
     for tier, variance in zip(tiers, variances, strict=True):
         conditional, gain, intercept = conditionals.pop()
         parent_mean = results[-1].mean[tier.parent]
         parent_covariance = results[-1].covariance[tier.parent]
         deviation = intercept - np.einsum("gij,gj->gi", gain, parent_mean)
-        inherited = np.eye(k) - gain
-        covariance = conditional + inherited @ parent_covariance @ inherited.swapaxes(1, 2)
 
         # MacKay's update (Bayesian Interpolation, 1992): the sum of squared deviations, over the
         # number of them that the data determine.
@@ -85,5 +92,6 @@ def posteriors(
         determined = np.maximum(1 - deviation_variance / variance, 0).sum(axis=0)
         squares = (deviation**2).sum(axis=0)
         next_variance = shrunken_mean(squares, determined, tier.prior_variance, prior_groups)
-        results.append(Posterior(parent_mean + deviation, covariance, next_variance))
+        mean = parent_mean + deviation
+        results.append(Posterior(mean, next_variance, conditional, gain, parent_covariance))
     return results[1:]

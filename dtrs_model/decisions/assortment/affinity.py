@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.workers import on_threads
 from dtrs_model.decisions.assortment.adoption import Adoption
 from dtrs_model.decisions.assortment.hazards import fit_hazards
 from dtrs_model.decisions.assortment.origins import TOP, Backtest, Origin, Sample
@@ -59,20 +60,23 @@ class Affinity:
         is_used &= BEST_SELLERS == 0
         origins = [back for back in ORIGINS if purchases.months - back >= LEAST_MONTHS]
         origins = origins[: max(TUNING_ITEMS // len(purchases.sold), 1)]
+        origins.sort(reverse=True)
 
-        # Oldest first, so that the backtest can go by the origins whose outcomes it would have had.
+        def looked_back(back: int) -> tuple[Sample, Origin | None]:
+            """Only the origin of the backtest is kept, since its signals are large."""
+            origin = Origin(purchases, back, settings, max(threads // len(origins), 1))
+            return origin.sample(), origin if back == MONTHS_AHEAD else None
+
         samples: dict[int, Sample] = {}
         backtest = None
-        for back in sorted(origins, reverse=True):
-            origin = Origin(purchases, back, settings, threads)
-            samples[back] = origin.sample()
-            if back == MONTHS_AHEAD:
+        # Oldest first, so that the backtest can go by the origins whose outcomes it would have had.
+        results = on_threads(looked_back, origins, threads)
+        for back, (sample, origin) in zip(origins, results, strict=True):
+            samples[back] = sample
+            if origin:
                 earlier = [sample for n, sample in samples.items() if n >= 2 * MONTHS_AHEAD]
-                then = _fit_weights(earlier, is_used) + _lean_to_best_sellers(
-                    purchases.before(back)
-                )
-                backtest = origin.backtest(then)
-            del origin
+                lean = _lean_to_best_sellers(purchases.before(back))
+                backtest = origin.backtest(_fit_weights(earlier, is_used) + lean)
 
         weights = _fit_weights(list(samples.values()), is_used) + _lean_to_best_sellers(purchases)
         if backtest and backtest.lost:
