@@ -37,6 +37,10 @@ class LikelihoodSettings:
     yearly_growth: float = 0.05
     season_swing: float = 0.07
     least_noise: float = 0.01
+    # The prior of the constant moves this share of the way up to the spread of the series' sizes.
+    # At 0.5, smooth synthetic series drifted toward each other. At 1, trends ran on too far in a
+    # real panel's validation years.
+    size_share: float = 0.7
     # Ten parameters need only a sample, of about this many monthly points. Weeks and days each
     # say less, so their sample grows as the periods in a month to the power `sample_growth`.
     sample_points: int = 6000

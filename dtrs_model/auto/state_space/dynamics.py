@@ -187,10 +187,11 @@ def fit_dynamics(
 def _for_noise(
     prior: Dynamics, sample: Series, weight: Floats, settings: LikelihoodSettings
 ) -> Dynamics:
-    """Raise the prior variances of the trend and the season, for series with little noise.
+    """Raise the prior variances of the constant, trend and season, for series with little noise.
 
     They are relative to the noise. But a chain's total grows and swings about as much as one
-    item's sales do, with a tenth of the noise.
+    item's sales do, with a tenth of the noise. And where series differ in size by far more than
+    their noise, too small a constant would have them all drift toward one size.
     """
     steps = np.abs(np.diff(sample.value, prepend=0))
     steps[sample.starts[:-1]] = 0
@@ -199,8 +200,11 @@ def _for_noise(
     noise = max(np.sqrt(np.pi) / 2 * mean_step, settings.least_noise)
     slope_variance = (settings.yearly_growth / YEAR) ** 2
     trend_variance = slope_variance / ((1 - LEVEL_DECAY) * USUAL_SLOPE_FADING)
+    size_variance = np.average(sample.means(sample.value) ** 2, weights=weight) + 1e-9
+    excess = max(np.log(size_variance / noise**2) - prior.constant, 0)
     return replace(
         prior,
+        constant=prior.constant + settings.size_share * excess,
         trend=max(prior.trend, np.log(trend_variance / noise**2)),
         smooth_season=max(prior.smooth_season, 2 * np.log(settings.season_swing / noise)),
     )

@@ -301,3 +301,12 @@ def test_the_best_sellers_of_a_single_store_revert_toward_their_peers():
     rows = Forecaster(horizon=12).fit(history).predict(later.drop("units"))
     forecast, own_mean, truth = rows.select("forecast", "own", "mean").sum().row(0)
     assert abs(forecast - truth) < (own_mean - truth) / 2
+
+
+def test_smooth_products_of_a_single_store_keep_their_very_different_sizes():
+    noise = np.random.default_rng(1).lognormal(0, 0.05, 40 * 36)
+    sales = simulate(100 * 1.2**P * pl.col("noise"), 36, 1, 40, noise=noise)
+    rows = Forecaster(horizon=12).fit(sales.filter(T < 24)).predict(sales.filter(T == 35))
+    log_size = np.log(100 * 1.2 ** rows["p"].to_numpy())
+    slope, _ = np.polyfit(log_size, np.log(rows["forecast"]), 1)
+    assert slope == pytest.approx(1, abs=0.005)
