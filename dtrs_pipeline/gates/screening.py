@@ -1,6 +1,6 @@
 """A contract's rules in plain Polars, for `dtrs inspect` and the later parts of a large table.
 
-Great Expectations takes seconds to import, and 20 ms for each rule of each part. A test holds the
+Great Expectations takes seconds to import, and milliseconds for each rule of each part. A test holds the
 two to the same verdicts.
 """
 

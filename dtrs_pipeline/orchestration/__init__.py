@@ -8,7 +8,7 @@ Start with `graph.py`, which builds a workspace's definitions.
     automation    The schedule and the sensor.
     names         What things are called, alone or inside a host project.
     definitions   The code location that `dtrs ui` and deployments load.
-    launch        The job in this process, for `dtrs run`.
+    launch        The job in this process, for `dtrs run`. `storage` makes its events cheap.
     retention     Deleting old runs.
 
 The work itself is in `stages`, and `runner` decides what needs doing. Neither imports Dagster.
