@@ -9,6 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from sqlite3 import Connection
 from typing import Any
 from unittest.mock import patch
@@ -17,7 +18,9 @@ from alembic.script import ScriptDirectory
 from dagster._core.storage.event_log.sqlite import sqlite_event_log
 from dagster._core.storage.runs.sqlite import sqlite_run_storage
 from dagster._core.storage.sqlite import SQLITE_BUSY_TIMEOUT_SECONDS
-from sqlalchemy import Engine, create_engine, event
+from sqlalchemy import Engine, NullPool, create_engine, event, make_url
+
+_PATIENT = {"timeout": SQLITE_BUSY_TIMEOUT_SECONDS}
 
 
 @contextmanager
@@ -27,6 +30,8 @@ def connections_kept() -> Iterator[None]:
 
         @cache
         def engine_for(address: str) -> Engine:
+            if _is_of_an_earlier_run(Path(str(make_url(address).database))):
+                return create_engine(address, poolclass=NullPool, connect_args=_PATIENT)
             engine = _engine(address)
             stack.callback(engine.dispose)
             # Dagster disposes of an engine after each use.
@@ -46,8 +51,13 @@ def connections_kept() -> Iterator[None]:
         yield
 
 
+def _is_of_an_earlier_run(database: Path) -> bool:
+    """Such a file is opened to be deleted, which Windows refuses while a connection is kept."""
+    return database.stem not in ("index", "runs") and database.exists()
+
+
 def _engine(address: str) -> Engine:
-    engine = create_engine(address, connect_args={"timeout": SQLITE_BUSY_TIMEOUT_SECONDS})
+    engine = create_engine(address, connect_args=_PATIENT)
 
     @event.listens_for(engine, "connect")
     def write_in_batches(connection: Connection, record: Any) -> None:
