@@ -1,7 +1,7 @@
 """A contract's rules in plain Polars, for `dtrs inspect` and the later parts of a large table.
 
-Great Expectations takes seconds to import, and milliseconds for each rule of each part. A test holds the
-two to the same verdicts.
+Great Expectations takes seconds to import, and milliseconds for each rule of each part. A test
+holds the two to the same verdicts.
 """
 
 from datetime import datetime
