@@ -307,6 +307,5 @@ def test_smooth_products_of_a_single_store_keep_their_very_different_sizes():
     noise = np.random.default_rng(1).lognormal(0, 0.05, 40 * 36)
     sales = simulate(100 * 1.2**P * pl.col("noise"), 36, 1, 40, noise=noise)
     rows = Forecaster(horizon=12).fit(sales.filter(T < 24)).predict(sales.filter(T == 35))
-    log_size = np.log(100 * 1.2 ** rows["p"].to_numpy())
-    slope, _ = np.polyfit(log_size, np.log(rows["forecast"]), 1)
-    assert slope == pytest.approx(1, abs=0.005)
+    truth = rows["mean"] / rows["noise"]
+    assert (rows["forecast"] / truth - 1).abs().mean() < 0.03
