@@ -28,7 +28,7 @@ from dtrs_model.panel.layout import PRICES, SERIES
 Measure = Literal["margin", "revenue", "units"]
 # What names a shelf in a period, and what is alike throughout a nest.
 _SHELF = ["store", "category_", "date", "block"]
-_OF_NEST = ["nest_share", "closeness", "diversion"]
+_OF_NEST = ["nest_share", "closeness"]
 
 
 @dataclass(frozen=True)
@@ -55,15 +55,20 @@ class Appraisal:
     def cells(self) -> Cells:
         table = self._cells
         by_nest = table.group_by("nest_").agg(pl.first("shelf_"), pl.max(*_OF_NEST)).sort("nest_")
-        by_shelf = by_nest.group_by("shelf_").agg(pl.max("diversion")).sort("shelf_")
+        rank = pl.col("diversion").rank("dense").over("shelf_").cast(pl.Int64)
+        column = table.select(rank - 1).to_series().to_numpy()
+        shelf = table["shelf_"].to_numpy()
+        diversion = np.zeros((shelf.max() + 1, column.max() + 1))
+        diversion[shelf, column] = table["diversion"].to_numpy()
         return Cells(
             worth=table["worth"].to_numpy(),
             appeal=table["appeal"].to_numpy(),
             nest=table["nest_"].to_numpy(),
+            column=column,
             shelf=by_nest["shelf_"].to_numpy(),
             share=by_nest["nest_share"].to_numpy(),
             closeness=by_nest["closeness"].to_numpy(),
-            diversion=by_shelf["diversion"].to_numpy(),
+            diversion=diversion,
         )
 
     @cached_property
@@ -216,7 +221,7 @@ class Appraisal:
         whole = pl.max_horizontal(pl.first("usual_exposure"), pl.sum("weeks"), 1e-12)
         return rows.group_by(keys, maintain_order=True).agg(
             pl.sum("units", "worth"),
-            pl.first("category_", "block", "nest", *_OF_NEST),
+            pl.first("category_", "block", "nest", "diversion", *_OF_NEST),
             *(pl.col(name).dot("weeks") / whole for name in ("appeal", "own_share")),
         )
 

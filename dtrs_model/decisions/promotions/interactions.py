@@ -5,6 +5,9 @@ shelf. With G, T, k and d as in `auto/parts/rivals.py`, a shelf in a period is t
 
     N / (1 - d + d T),    where N = sum(V / G**k) over its nests, and V = sum(dip v) over a nest.
 
+The items of a shelf may differ in d: one that has it almost to itself has none. So V and N are kept
+in a column for each d, and the shelf is worth the sum over those.
+
 An option changes v and G in its own cells, and the dip in the cells that follow them. So its gain
 takes only sums over those cells, and their nests and shelves.
 """
@@ -26,14 +29,15 @@ class Cells:
 
     Attributes:
         worth, appeal: (cells,) each one's forecast worth, and what its deals add to G.
-        nest: (cells,) each one's nest in its period.
+        nest, column: (cells,) each one's nest in its period, and its column of `diversion`.
         shelf, share, closeness: (nests,) each one's shelf in its period, s and k.
-        diversion: (shelves,) d.
+        diversion: (shelves, columns) the distinct d of each shelf's items.
     """
 
     worth: Floats
     appeal: Floats
     nest: Ints
+    column: Ints
     shelf: Ints
     share: Floats
     closeness: Floats
@@ -84,7 +88,9 @@ class DealCalendar:
     def __init__(
         self, cells: Cells, changes: Changes, fixed_costs: Floats, score: float = 0
     ) -> None:
-        self.cells, self.changes, self.fixed_costs = cells, changes, fixed_costs
+        self.cells = cells
+        self.changes = changes
+        self.fixed_costs = fixed_costs
         self.chosen = np.zeros(len(fixed_costs), bool)
         self.value = 0.0
         self.work = 0
@@ -92,19 +98,21 @@ class DealCalendar:
         self._starts = changes.option.searchsorted(np.arange(len(fixed_costs) + 1))
 
         every_nest = np.arange(len(cells.shelf))
+        every_cell = np.arange(len(cells.worth))
+        self._is_in_column = cells.column[:, None] == np.arange(cells.diversion.shape[1])
         self._g = 1 + sum_by(cells.nest, cells.appeal)
         self._t = 1 + sum_by(cells.shelf, self._of_shelf(every_nest, self._g) - cells.share)
-        self._planned = cells.worth / self._ratio(cells.nest, 0.0)
+        self._planned = cells.worth / self._ratio(every_cell, 0.0)
         added = np.where(changes.is_own, changes.appeal - cells.appeal[changes.cell], 0)
         lift = np.exp(score * changes.error)
-        self._offered = lift * changes.worth / self._ratio(cells.nest[changes.cell], added)
+        self._offered = lift * changes.worth / self._ratio(changes.cell, added)
         self._offered_appeal = lift * (changes.appeal + changes.own_share) - changes.own_share
 
         self._worth = self._planned.copy()
         self._appeal = cells.appeal.copy()
         self._dip = np.ones(len(cells.worth))
-        self._v = sum_by(cells.nest, self._worth)
-        self._n = sum_by(cells.shelf, self._v * self._damping(every_nest, self._g))
+        self._v = _sum_columns(cells.nest, self._worth[:, None] * self._is_in_column)
+        self._n = _sum_columns(cells.shelf, self._damped(every_nest, self._g, self._v))
 
     def gains(self, options: range) -> Floats:
         """Return what flipping each of some `options` would add to the value."""
@@ -141,25 +149,34 @@ class DealCalendar:
         """Return 1 / G**k."""
         return np.maximum(g, LEAST_APPEAL) ** -self.cells.closeness[nest]
 
+    def _damped(self, nest: Ints, g: Floats, v: Floats) -> Floats:
+        """Return (nests, columns) their terms in N, which are V / G**k."""
+        return v * self._damping(nest, g)[:, None]
+
     def _of_shelf(self, nest: Ints, g: Floats) -> Floats:
         """Return a nest's term in T, which is s G**(1 - k)."""
         return self.cells.share[nest] * np.maximum(g, LEAST_APPEAL) * self._damping(nest, g)
 
     def _crowding(self, shelf: Ints, t: Floats) -> Floats:
-        """Return 1 - d + d T."""
-        return 1 + self.cells.diversion[shelf] * (np.maximum(t, LEAST_APPEAL) - 1)
+        """Return (shelves, columns) 1 - d + d T."""
+        return 1 + self.cells.diversion[shelf] * (np.maximum(t, LEAST_APPEAL) - 1)[:, None]
 
-    def _ratio(self, nest: Ints, added: Floats | float) -> Floats:
+    def _ratio(self, cell: Ints, added: Floats | float) -> Floats:
         """Return what rivalry multiplies cells by, if each alone `added` so much to its G."""
-        shelf, g = self.cells.shelf[nest], self._g[nest]
+        nest = self.cells.nest[cell]
+        shelf = self.cells.shelf[nest]
+        g = self._g[nest]
         t = self._t[shelf] + self._of_shelf(nest, g + added) - self._of_shelf(nest, g)
-        return self._damping(nest, g + added) / self._crowding(shelf, t)
+        return self._damping(nest, g + added) / self._crowding(shelf, t)[self._is_in_column[cell]]
 
     def _flipped(self, options: range) -> _Flipped:
-        cells, changes = self.cells, self.changes
+        cells = self.cells
+        changes = self.changes
         some = slice(self._starts[options.start], self._starts[options.stop])
         self.work += some.stop - some.start
-        option, cell, is_own = changes.option[some], changes.cell[some], changes.is_own[some]
+        option = changes.option[some]
+        cell = changes.cell[some]
+        is_own = changes.is_own[some]
         is_dropped = self.chosen[option]
 
         def flipped(applies: Bools, now: Floats, off: Floats | float, on: Floats) -> Floats:
@@ -170,19 +187,29 @@ class DealCalendar:
         dip = flipped(~is_own, self._dip, 1.0, changes.dip)
 
         first = run_starts([option, cells.nest[cell]])
-        option, nest = option[first], cells.nest[cell[first]]
-        old_g, old_v = self._g[nest], self._v[nest]
+        option = option[first]
+        nest = cells.nest[cell[first]]
+        old_g = self._g[nest]
+        old_v = self._v[nest]
         g = old_g + np.add.reduceat(appeal - self._appeal[cell], first)
-        v = old_v + np.add.reduceat(worth * dip - self._worth[cell] * self._dip[cell], first)
+        added_worth = worth * dip - self._worth[cell] * self._dip[cell]
+        v = old_v + np.add.reduceat(added_worth[:, None] * self._is_in_column[cell], first)
 
         first = run_starts([option, cells.shelf[nest]])
-        option, shelf = option[first], cells.shelf[nest[first]]
-        old_t, old_n = self._t[shelf], self._n[shelf]
+        option = option[first]
+        shelf = cells.shelf[nest[first]]
+        old_t = self._t[shelf]
+        old_n = self._n[shelf]
         t = old_t + np.add.reduceat(self._of_shelf(nest, g) - self._of_shelf(nest, old_g), first)
-        added = v * self._damping(nest, g) - old_v * self._damping(nest, old_g)
-        n = old_n + np.add.reduceat(added, first)
+        added_to_n = self._damped(nest, g, v) - self._damped(nest, old_g, old_v)
+        n = old_n + np.add.reduceat(added_to_n, first)
 
         change = n / self._crowding(shelf, t) - old_n / self._crowding(shelf, old_t)
-        gain = np.add.reduceat(change, run_starts([option]))
+        gain = np.add.reduceat(change, run_starts([option])).sum(axis=1)
         gain += np.where(self.chosen[options], 1, -1) * self.fixed_costs[options]
         return _Flipped((cell, worth, appeal, dip), (nest, g, v), (shelf, t, n), gain)
+
+
+def _sum_columns(group: Ints, values: Floats) -> Floats:
+    """Sum (rows, columns) `values` by each row's `group`."""
+    return np.column_stack([sum_by(group, column) for column in values.T])

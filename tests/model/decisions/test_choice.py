@@ -81,6 +81,20 @@ def test_a_gain_is_what_demand_loses_without_the_option(monkeypatch, by_formula)
     assert table.select(pl.col("gain").is_between("lower_80", "upper_80", "none").all()).item()
 
 
+def test_an_item_that_has_its_shelf_to_itself_loses_nothing_to_an_option(monkeypatch):
+    monkeypatch.setattr(choice, "MOST_CALENDARS", 1)
+    is_dominant = (pl.col("store") == "s3") & (pl.col("product") == "tea0")
+    sales = shop.shop_sales().with_columns(pl.col("units") * (1 + 299 * is_dominant.cast(int)))
+    forecaster = Forecaster(period="week", horizon=shop.AHEAD, n_jobs=1).fit(sales)
+    option = deal(1, 2, 0.3).filter(store="s3").with_columns(option=pl.lit("a"))
+    # With a second option, the gains are those of the formula.
+    options = pl.concat([option, deal(4, 1, 0.3).with_columns(option=pl.lit("b"))])
+    table = forecaster.choose_promotions(options, regular_plan(), "units", by_option=True)
+    with_deal = regular_plan().update(option.drop("option"), KEYS)
+    units = [forecaster.demand(plan)["forecast"].sum() for plan in (with_deal, regular_plan())]
+    assert table.filter(option="a")["gain"].item() == pytest.approx(units[0] - units[1], rel=0.05)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_local_search_finds_what_trying_everything_does(monkeypatch, seed):
     random = np.random.default_rng(seed)
