@@ -147,8 +147,13 @@ def _by_period(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, li
     days = rows["date"].unique().sort()
     periods = days.to_frame().select(calendar.dates()).to_series()
     period = calendar.period
-    is_a_month = (days.dt.day().n_unique() == 1) or (days == days.dt.month_end()).all()
-    if periods.is_duplicated().any() or (period == "month" and not is_a_month):
+    fit_months = (days.dt.day().n_unique() == 1) or (days == days.dt.month_end()).all()
+    fit_weeks = days.dt.weekday().n_unique() == 1
+    if (
+        periods.is_duplicated().any()
+        or (period == "month" and not fit_months)
+        or (period == "week" and fit_months and not fit_weeks)
+    ):
         theirs = PERIOD_OF[Frequency.detect(days).grain]
         raise InputError(
             f"The backtest is by {period}, but your forecasts have dates such as "
@@ -156,6 +161,12 @@ def _by_period(rows: pl.DataFrame, calendar: Calendar) -> tuple[pl.DataFrame, li
             f"forecast by its {period}."
         )
     notices = []
+    least_gap = days.to_frame().select(calendar.numbers().diff().min()).item()
+    if least_gap and least_gap > 1:
+        notices.append(
+            f"The dates of your forecasts are at least {least_gap} {period}s apart, and each is "
+            f"taken for one {period}. If they cover more than that, the comparison is wrong."
+        )
     if period == "week" and len(off := days.filter(days != periods)):
         first, *_, last = calendar.days_in(off[0])
         notices.append(

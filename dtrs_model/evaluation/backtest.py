@@ -48,14 +48,15 @@ def history_lengths(
         raise InputError(f"origins is {origins!r}; use a whole number, or a list of dates.")
     if not isinstance(origins, Iterable):
         refuse_unless_whole("origins", origins, 1)
-        refuse_unless_whole("step", step or horizon, 1)
-        seen = sorted(len(dates) - horizon - n * (step or horizon) for n in range(origins))
+        step = horizon if step is None else step
+        refuse_unless_whole("step", step, 1)
+        seen = sorted(len(dates) - horizon - n * step for n in range(origins))
         if seen[0] < LEAST_HISTORY:
             raise InputError(
                 f"{origins} origin(s) with a horizon of {horizon} do not fit into {len(dates)} "
                 f"{calendar.period}s. Use fewer origins or a shorter horizon."
             )
-    elif step:
+    elif step is not None:
         raise InputError("The origins are given as dates, so they need no step. Leave it out.")
     else:
         seen = _lengths_until(sales, origins)

@@ -143,6 +143,11 @@ def test_origins_that_have_no_sales_after_them_are_refused():
         Forecaster(horizon=3).backtest(SALES, 0)
 
 
+def test_a_step_of_zero_is_refused():
+    with pytest.raises(InputError, match="step is 0"):
+        Forecaster(horizon=3).backtest(SALES, 2, step=0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("planned", [True, False])
 def test_periods_that_are_missing_from_the_sales_are_passed_over(planned):

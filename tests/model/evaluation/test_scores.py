@@ -91,6 +91,25 @@ def test_forecasts_that_cannot_be_compared_are_refused(theirs, message):
         score(ROWS, against=theirs)
 
 
+def one_item(days, **figures):
+    return pl.DataFrame({"store": "north", "product": "tea", "date": days, **figures})
+
+
+def test_forecasts_of_months_are_not_set_against_weeks():
+    weeks = pl.date_range(JANUARY, date(2024, 3, 25), "1w", eager=True)
+    monthly = one_item([JANUARY, FEBRUARY, MARCH], forecast=43)
+    with pytest.raises(InputError, match="Set the period to month"):
+        score(one_item(weeks, units=10, forecast=11), against=monthly)
+
+
+def test_forecasts_that_may_each_cover_several_periods_are_pointed_out():
+    days = pl.date_range(JANUARY, FEBRUARY, eager=True)
+    weekly = one_item(days[::7], forecast=70)
+    with pytest.warns(DataWarning) as raised:
+        score(one_item(days, units=10, forecast=11), against=weekly)
+    assert "at least 7 days apart" in str(raised[0].message)
+
+
 def test_other_sales_beside_own_forecasts_are_pointed_out():
     with pytest.warns(DataWarning, match="In 1 of 4 rows your forecasts come with other sales"):
         score(ROWS, against=YOURS.with_columns(units=pl.Series([10, 20, 30, 41])))
