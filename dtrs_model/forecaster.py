@@ -838,6 +838,7 @@ class Forecaster(Parameters):
         fitted = self.fitted
         if top is not None:
             refuse_unless_whole("top", top, 1)
+        self._check_regular(regular)
         lines = for_the_forecast(adjustments, fitted)
         if len(unknown := unknown_lines(fitted, lines)):
             warn(described(unknown, "name nothing in the sales", "They change no list."))
@@ -937,6 +938,7 @@ class Forecaster(Parameters):
             >>> round(deals["units"].sum() / deals["usual_units"].sum(), 1)
             1.6
         """
+        self._check_regular(regular)
         panel = self._read_sales(sales)
         with thread_pool(self.n_jobs) as threads:
             return self._for_user(past_promotions(self.fitted, panel, regular, threads))
@@ -990,6 +992,7 @@ class Forecaster(Parameters):
             ['funded']
         """
         fitted = self.fitted
+        self._check_regular(regular)
         planned = None if plan is None else self._read_plan(plan)
         checked = Options.of(fitted, options, self._read_plan(options), planned)
         with thread_pool(self.n_jobs) as threads:
@@ -1027,6 +1030,7 @@ class Forecaster(Parameters):
             >>> forecaster.compare(usual, deal)["difference"].item() > 0
             True
         """
+        self._check_regular(regular)
         plans = [with_weights(self._read_plan(table)) for table in (plan, other)]
         with thread_pool(self.n_jobs) as threads:
             table = side_by_side(self.fitted, plans, regular, threads)
@@ -1286,6 +1290,15 @@ class Forecaster(Parameters):
             lines = for_the_history(adjustments, panel)
             panel = with_history_adjusted(panel, lines, self._uses_covariates)
         return panel.filled(self.settings.absent)
+
+    def _check_regular(self, name: str | None) -> None:
+        """Refuse a promotion that the sales lack, even where the answer does not depend on it."""
+        if name is None:
+            return
+        if "promotion" in self.fitted.layout.modes:
+            self.fitted.regular_promotion(name)
+        else:
+            warn(f"regular is {name!r}, but the sales had no promotion column. It has no effect.")
 
     def _read_plan(self, plan: DataFrame) -> pl.DataFrame:
         fitted = self.fitted

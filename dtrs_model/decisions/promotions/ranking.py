@@ -19,6 +19,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints, spans, sum_by
 from dtrs_model.common.errors import InputError
+from dtrs_model.common.warn import warn
 from dtrs_model.common.workers import on_threads
 from dtrs_model.forecasting.deal_record import DealRecord
 from dtrs_model.forecasting.fitted import FittedForecaster
@@ -62,6 +63,11 @@ class PromotionScenarios:
         others = [code for code in most_first if code != regular_code and months[code]]
         promotions = np.array([regular_code, *others[:MOST_PROMOTIONS]])
         if fitted.exposures is None or not fitted.has_exposure:
+            if exposure is not None:
+                warn(
+                    f"exposure is {exposure:g}, but has no effect: this model does not know how "
+                    f"long promotions ran. Each forecast is of a whole {fitted.calendar.period}."
+                )
             return cls(promotions, None)
         if exposure is None and fitted.deals:
             # The price of a period is the mean of all its weeks.

@@ -6,9 +6,10 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from dtrs_model import Forecaster, InputError, Search
+from dtrs_model import DataWarning, Forecaster, InputError, Search
 from dtrs_model.decisions.promotions import ranking as promotions
 from tests.support.sales import monthly_sales
+from tests.support.shop import deal, regular_plan, shop_model, shop_sales
 
 EFFECTS = {"none": 0.0, "flyer": 0.2, "stand": 0.5, "half price": 0.9}
 
@@ -100,6 +101,27 @@ def test_the_paper_preset_ranks_too():
     ranking = Forecaster("paper", 3, search=search).fit(sales()).promotion_ranking().drop_nulls()
     assert ranking.filter(rank=1)["promotion"].mode().to_list() == ["half price"]
     assert ranking["lift"].is_between(ranking["lower_95"], ranking["upper_95"]).all()
+
+
+def test_weeks_that_the_model_cannot_use_are_pointed_out():
+    with pytest.warns(DataWarning, match="exposure is 2, but has no effect"):
+        shop_model().promotion_ranking(exposure=2)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda model, **named: model.recommend("s0", **named),
+        lambda model, **named: model.past_promotions(shop_sales(), **named),
+        lambda model, **named: model.compare(regular_plan(), regular_plan(), **named),
+        lambda model, **named: model.choose_promotions(
+            deal(1, 0, 0.3).with_columns(option=1), **named
+        ),
+    ],
+)
+def test_a_regular_promotion_in_sales_without_promotions_is_pointed_out(ask):
+    with pytest.warns(DataWarning, match="regular is 'usual', but the sales had no promotion"):
+        ask(shop_model(), regular="usual")
 
 
 @pytest.mark.slow
