@@ -139,8 +139,8 @@ class Contest:
             others[others.index(MODEL)] = f"your {MODEL}"
         methods = ["forecast", *others]
         rows = rows.with_columns(pl.col(methods).cast(pl.Float64))
-        # pandas has no other way to leave a forecast out.
-        rows = rows.with_columns(pl.col(others).fill_nan(None))
+        # pandas has no other way to leave a figure out.
+        rows = rows.with_columns(pl.col("units", *others).fill_nan(None))
         return cls(with_hits(rows, methods), methods)
 
     def calendar(self, period: Period) -> Calendar:
@@ -209,9 +209,13 @@ class Contest:
             for level in hit_levels(method, rows.columns)
             for name in hit_names(method, level)
         ]
-        sums = [pl.when(pl.count(m) == pl.len()).then(pl.sum(m)) for m in self.methods]
+        # A sum with an unknown part is unknown, and so is not scored.
+        sums = [
+            pl.when(pl.count(name) == pl.len()).then(pl.sum(name))
+            for name in ("units", *self.methods)
+        ]
         items = rows.group_by(keys, maintain_order=True)
-        return replace(self, rows=items.agg(pl.sum("units", *hits), *sums, pl.col(kept).first()))
+        return replace(self, rows=items.agg(pl.col(hits).sum(), *sums, pl.col(kept).first()))
 
     def against(self, own: OwnForecasts) -> tuple["Contest", list[str]]:
         """Keep the rows that a user has forecast too, add those forecasts, and return notices."""

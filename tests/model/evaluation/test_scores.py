@@ -91,6 +91,13 @@ def test_forecasts_that_cannot_be_compared_are_refused(theirs, message):
         score(ROWS, against=theirs)
 
 
+@pytest.mark.parametrize("unknown", [None, np.nan])
+def test_a_row_whose_sales_are_unknown_is_not_scored(unknown):
+    rows = ROWS.with_columns(units=pl.Series([6.0, 4.0, 20.0, 30.0, unknown]))
+    scores = score(rows, against=YOURS)
+    assert overall(scores, "rows", "wape") == [("model", 3, 6 / 60), ("yours", 3, 20 / 60)]
+
+
 def one_item(days, **figures):
     return pl.DataFrame({"store": "north", "product": "tea", "date": days, **figures})
 
