@@ -12,11 +12,18 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.holdouts import DECILES, forecaster_for, measures, read_cases, read_sales, windows
+from benchmarks.holdouts import (
+    DECILES,
+    calendar_of,
+    forecaster_for,
+    measures,
+    read_cases,
+    read_sales,
+    windows,
+)
 from benchmarks.panels import show
 from dtrs_model.auto.fitting import OPTIONAL, SUBMODELS
 from dtrs_model.auto.settings import AutoSettings
-from dtrs_model.panel.calendar import Calendar
 
 # These need a column of promotions, or rows without a history, and so change nothing here.
 IDLE = ("stock-outs", "promotions", "responses", "pairings")
@@ -24,7 +31,7 @@ IDLE = ("stock-outs", "promotions", "responses", "pairings")
 
 def ratios(folder: Path, case: dict, parts: list[str]) -> list[dict]:
     """Return each part's WQL and RMSE without it, over those with it."""
-    calendar = Calendar(case["period"], *[case["first"].weekday()] * 2 * (case["period"] == "week"))
+    calendar = calendar_of(case)
     case = case | {"first": calendar.date_of(case["first"], -case["horizon"]), "windows": 1}
     ((history, hidden),) = windows(read_sales(folder, case, "^promotion(_group)?$"), case)
     tuning = forecaster_for(case).tune(history)

@@ -36,8 +36,11 @@ def cached(case: Case, peer: Callable[..., np.ndarray]) -> np.ndarray:
 def ablation(forecaster: Forecaster, plan: pl.DataFrame) -> dict[str, np.ndarray]:
     """Forecast with parts of a fitted model left out. New members keep their peers' rate."""
     fitted = forecaster.fitted
-    rows, model, shares = fitted.encode(plan), fitted.model.model, fitted.model.shares
-    by_submodel, local = model.forecasts(rows)[0], model.local.name
+    rows = fitted.encode(plan)
+    model = fitted.model.model
+    shares = fitted.model.shares
+    by_submodel = model.forecasts(rows)[0]
+    local = model.local.name
     shared = [part.name for part in parts_of_type(DynamicEffect, model.parts)]
 
     def alone(submodel: str, *without: str) -> np.ndarray:
@@ -73,7 +76,8 @@ def measure(case: Case) -> tuple[list[dict], dict]:
         | score(hidden.select("units", forecast=values)).select("wape", "rmse").row(0, named=True)
         for method, values in forecasts.items()
     ]
-    usual, known = auto.predict(), hidden.join(history, on="product", how="semi")
+    usual = auto.predict()
+    known = hidden.join(history, on="product", how="semi")
     facts = score(rows).select("bias", "^coverage_.*$").row(0, named=True)
     facts["total_without_plan"] = usual["forecast"].dot(usual["weight"]) / known["units"].sum() - 1
     facts["factor_share"] = auto.tuning.table().filter(path="factors")["share"].item()
@@ -88,7 +92,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     results = [measure(case) for case in find_cases(arguments.folder, arguments.panels)]
     errors = pl.DataFrame([row for rows, _ in results for row in rows])
-    method, main_methods = pl.col("method"), ("auto", "paper", *PEERS)
+    method = pl.col("method")
+    main_methods = ("auto", "paper", *PEERS)
 
     def by_case(measure: str) -> pl.DataFrame:
         return errors.filter(method.is_in(main_methods)).pivot(

@@ -20,9 +20,12 @@ THREADS = 2
 def main() -> None:
     sales = panel(parser_with_scale(__doc__).parse_args().scale).collect()
     earlier = pl.col("date") <= MONTHS.date_of(sales["date"].max(), -12)
-    history, hidden = sales.filter(earlier), sales.filter(~earlier)
-    forecaster, layout = Forecaster(n_jobs=THREADS), Layout.of(sales.columns, {})
-    tuning, forecasts = forecaster.tune(history), []
+    history = sales.filter(earlier)
+    hidden = sales.filter(~earlier)
+    forecaster = Forecaster(n_jobs=THREADS)
+    layout = Layout.of(sales.columns, {})
+    tuning = forecaster.tune(history)
+    forecasts = []
     taken = seconds(
         lambda: forecasts.append(forecaster.fit(history, tuning).predict(hidden)["forecast"]),
         lambda: forecasts.append(peers.lightgbm(history, hidden, layout, THREADS)),

@@ -52,7 +52,8 @@ def compare(name: str, trials: list[tuple[Forecaster, pl.DataFrame, pl.DataFrame
 def hidden_products(folder: Path, names: list[str], draws: int) -> list[dict]:
     found = []
     for case in {case.path: case for case in find_cases(folder, names)}.values():
-        (history, hidden, _), trials = case.load(), []
+        history, hidden, _ = case.load()
+        trials = []
         products = hidden.join(history, on="product", how="semi")["product"].unique().sort()
         for draw in range(draws):
             order = products.shuffle(seed=draw // 10)
@@ -69,7 +70,8 @@ def launched_products(folder: Path, names: list[str]) -> list[dict]:
         sales = read_sales(folder, case)
         dates = sales["date"].unique().sort()
         first = pl.col("date").filter(pl.col("units") > 0).min().over("product")
-        cut, sales = dates[len(dates) // 2], sales.filter(pl.col("date") >= first)
+        cut = dates[len(dates) // 2]
+        sales = sales.filter(pl.col("date") >= first)
         history = sales.filter(pl.col("date") < cut)
         if len(new := sales.filter(first >= cut, pl.col("date") < first.dt.offset_by("1y"))):
             found.append(compare(case["case"], [(forecaster_for(case), history, new)]))

@@ -25,7 +25,8 @@ SIZES = [(750, 5), (1500, 5), (3000, 2.5), (3000, 5)]
 
 def daily_sales(series: int, years: float) -> pl.DataFrame:
     """Counts with skewed volumes, a weekly and a yearly season, and levels that wander."""
-    random, days = np.random.default_rng(0), round(365.25 * years)
+    random = np.random.default_rng(0)
+    days = round(365.25 * years)
     number, day = np.indices((series, days))
     product = number // STORES
     level = random.normal(0.5, 1, (series, 1)) + random.normal(0, 0.01, day.shape).cumsum(axis=1)

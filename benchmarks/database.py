@@ -19,11 +19,13 @@ from benchmarks.panels import show
 from benchmarks.sample import measured
 from tests.support.postgresql import PASSWORD, running
 
-STORES, WEEKS = 100, 125
+STORES = 100
+WEEKS = 125
 
 
 def weekly_sales(rows: int) -> pl.DataFrame:
-    random, products = np.random.default_rng(0), -(-rows // STORES // WEEKS)
+    random = np.random.default_rng(0)
+    products = -(-rows // STORES // WEEKS)
     week, store, product = np.unravel_index(np.arange(rows), (WEEKS, STORES, products))
     deal = random.random(rows) < 0.15
     size = np.exp(random.normal(1.5, 0.8, products))[product] * (1 + deal)
@@ -41,7 +43,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--whole", action="store_true")
     parser.add_argument("--rounds", type=int, default=3)
-    arguments, readings = parser.parse_args(), []
+    arguments = parser.parse_args()
+    readings = []
     os.environ["PGPASSWORD"] = PASSWORD
     with running() as server, TemporaryDirectory() as scratch:
         (sales := weekly_sales(arguments.rows)).write_csv(file := Path(scratch, "sales.csv"))

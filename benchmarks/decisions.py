@@ -20,13 +20,15 @@ from dtrs_pipeline.samples import market
 from dtrs_pipeline.samples.iri_files import write_extracts
 from dtrs_pipeline.settings import Settings
 
-SERIES, LEVELS = ["store", "product"], (50, 95)
+SERIES = ["store", "product"]
+LEVELS = (50, 95)
 
 
 def covered_totals(case: Case) -> pl.DataFrame:
     """Without a plan, the totals are those of the products that the history has."""
     history, hidden, _ = case.load()
-    forecaster, parts = Forecaster("auto", case.horizon).fit(history), []
+    forecaster = Forecaster("auto", case.horizon).fit(history)
+    parts = []
     known = hidden.join(history, on="product", how="semi")
     for kind, plan, sold in (("planned", hidden, hidden), ("as usual", None, known)):
         for totals in forecaster.totals(plan, LEVELS).partition_by("grouping"):
@@ -43,7 +45,8 @@ def covered_totals(case: Case) -> pl.DataFrame:
 
 
 def show_totals(cases: list[Case]) -> None:
-    rows, shares = pl.concat(map(covered_totals, cases)), pl.col("^.*%$").mean()
+    rows = pl.concat(map(covered_totals, cases))
+    shares = pl.col("^.*%$").mean()
     for title, table, by in (
         ("Coverage of category totals", rows.filter(grouping="category"), "case"),
         ("Coverage of all cases' totals, pooled", rows, "grouping"),
@@ -108,7 +111,8 @@ def recovery(ranking: pl.DataFrame, size: market.Size) -> dict:
 def show_lifts() -> None:
     size = market.SIZES["small"]
     with TemporaryDirectory() as scratch:
-        data, work = Path(scratch, "data"), Path(scratch, "work")
+        data = Path(scratch, "data")
+        work = Path(scratch, "work")
         write_extracts(data, size)
         run_pipeline(work, Settings().updated(input={"data": data}))
         ranking = pl.read_parquet(work / "outputs/promotion_ranking.parquet")

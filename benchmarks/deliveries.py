@@ -9,7 +9,8 @@ import numpy as np
 from dtrs_pipeline.readers.sources.iri import format as iri
 from dtrs_pipeline.readers.sources.iri.sales import IriFile
 
-LAST_YEAR, LAST_MONTH = "Year11", 12
+LAST_YEAR = "Year11"
+LAST_MONTH = 12
 
 
 def deliver_all_but_the_last_month(sample: Path, data: Path) -> None:

@@ -39,7 +39,9 @@ INPUTS = ("holidays", "cleaning")
 
 
 def read_cases(folder: Path, names: list[str]) -> list[dict]:
-    cases = pl.read_csv(folder / "cases.csv", try_parse_dates=True).iter_rows(named=True)
+    cases = pl.read_csv(folder / "cases.csv", try_parse_dates=True).to_dicts()
+    if unknown := set(names) - {case["case"] for case in cases}:
+        raise SystemExit(f"{folder / 'cases.csv'} has no case {min(unknown)}.")
     chosen = (case for case in cases if not names or case["case"] in names)
     return [case | {"drivers": (case["drivers"] or "").split()} for case in chosen]
 
@@ -54,9 +56,14 @@ def forecaster_for(case: dict, cleaning: bool = True) -> Forecaster:
     return Forecaster(**options, cleaning=cleaning)
 
 
+def calendar_of(case: dict) -> Calendar:
+    weekday = case["first"].weekday() if case["period"] == "week" else 0
+    return Calendar(case["period"], weekday, weekday)
+
+
 def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
     """Yield each window's history, and its hidden rows of the series in that history."""
-    calendar = Calendar(case["period"], *[case["first"].weekday()] * 2 * (case["period"] == "week"))
+    calendar = calendar_of(case)
     window = (calendar.numbers() - calendar.number(case["first"])) // case["horizon"]
     for number in range(case["windows"]):
         history = sales.filter(window < number)
@@ -64,7 +71,8 @@ def windows(sales: pl.DataFrame, case: dict) -> Iterator[tuple[pl.DataFrame, pl.
 
 
 def measures(rows: pl.DataFrame) -> dict[str, float]:
-    units, error = pl.col("units"), pl.col("forecast") - pl.col("units")
+    units = pl.col("units")
+    error = pl.col("forecast") - units
     gaps = {share: units - pl.col(quantile_name(share)) for share in DECILES}
     pinball = pl.mean_horizontal(gap * (share - (gap < 0)) for share, gap in gaps.items())
     return rows.select(
@@ -99,7 +107,8 @@ def measure(case: dict, settings: AutoSettings, given: argparse.Namespace) -> di
     sales = read_sales(given.folder, case)
     began = time.perf_counter()
     scores = []
-    for history, hidden in list(windows(sales, case))[-given.last :]:
+    splits = list(windows(sales, case))
+    for history, hidden in splits[-1:] if given.last else splits:
         if given.new_pairs:
             pairs = history[SERIES].unique().sort(SERIES).sample(fraction=NEW_SHARE, seed=0)
             history = history.join(pairs, SERIES, "anti")
@@ -133,7 +142,8 @@ def main() -> None:
     percents = pl.col("wql", "bias", "cover_80", "category_wape") * 100
     show("Hidden periods", table.with_columns(percents))
     if given.peer:
-        began, ours = time.perf_counter(), table["seconds"].sum()
+        ours = table["seconds"].sum()
+        began = time.perf_counter()
         subprocess.run(shlex.split(given.peer), check=True)
         theirs = time.perf_counter() - began
         print(f"\ndtrs took {ours:.0f} s, and the peer {theirs:.0f} s: {ours / theirs:.2f} of it.")

@@ -62,7 +62,8 @@ def cycles(folder: Path, case: dict, origins: int) -> pl.DataFrame:
             )
             figures = {f"mean {window}": periods * mean, f"spread {window}": periods**0.5 * spread}
             table = table.join(recent.agg(**figures), SERIES, "left", maintain_order="left")
-        found.append(table.fill_null(0).with_columns(fast=pl.nth(-2) > pl.nth(-2).median()))
+        usual = pl.col(f"mean {WINDOWS[case['period']][-1]}")
+        found.append(table.fill_null(0).with_columns(fast=usual > usual.median()))
     return pl.concat(found)
 
 
@@ -72,15 +73,18 @@ def peer_stock(rows: pl.DataFrame, window: int, service: float) -> float:
     )
     whole = np.rint if np.all(units == np.rint(units)) else np.asarray
     for factor in np.arange(0, 8, 0.01):
-        if np.mean(units <= (level := whole(mean + factor * spread))) >= service:
+        level = whole(mean + factor * spread)
+        if np.mean(units <= level) >= service:
             return float(np.maximum(level - units, 0).sum())
     return np.inf
 
 
 def measure(folder: Path, case: dict, origins: int) -> list[dict]:
-    rows, found = cycles(folder, case, origins), []
+    rows = cycles(folder, case, origins)
+    found = []
     for name in rows.select("^.*/.*$").columns:
-        met, left = pl.col("units") <= pl.col(name), (pl.col(name) - pl.col("units")).clip(0)
+        met = pl.col("units") <= pl.col(name)
+        left = (pl.col(name) - pl.col("units")).clip(0)
         figures = {"fast": met.filter("fast").mean(), "slow": met.filter(~pl.col("fast")).mean()}
         service, stock = rows.select(met.mean(), left.sum()).row(0)
         peer = min(peer_stock(rows, window, service) for window in WINDOWS[case["period"]])

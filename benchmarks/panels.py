@@ -31,7 +31,8 @@ class Case:
 
     def load(self) -> tuple[pl.DataFrame, pl.DataFrame, Layout]:
         """Return the history, the hidden months after it, and their layout."""
-        sales, end = pl.read_parquet(self.path), MONTHS.date_of(self.first_month, self.horizon)
+        sales = pl.read_parquet(self.path)
+        end = MONTHS.date_of(self.first_month, self.horizon)
         earlier = pl.col("date") < self.first_month
         hidden = sales.filter(~earlier, pl.col("date") < end)
         return sales.filter(earlier), hidden, Layout.of(sales.columns, {})

@@ -19,7 +19,9 @@ from dtrs_model import BPTF, DTRS, REM, Simulation, simulate
 
 DESIGNS = [Simulation(errors, future) for errors in ("independence", "ar1") for future in (8, 12)]
 METHODS = ("DTRSin", "DTRSar", "BPTF", "REM")
-PENALTIES, VALIDATION_TIMES, UNIT = (0, 5, 10, 15, 20), 4, (0, 1)
+PENALTIES = (0, 5, 10, 15, 20)
+VALIDATION_TIMES = 4
+UNIT = (0, 1)
 # The paper's means, in the order of `DESIGNS`.
 PUBLISHED = {
     ("DTRSin", "RMSE"): (1.570, 1.660, 1.597, 1.707),
@@ -37,9 +39,13 @@ PUBLISHED = {
 
 def replicate(design: Simulation, seed: int, penalties: Sequence[float] = PENALTIES) -> list[dict]:
     """Return a row for each method and measure, with `time` set for the MAE at one time point."""
-    data, figures = simulate(design, seed), []
-    train, test, columns = data.train, data.test, data.columns
-    error, inside = pl.col("y") - pl.col("forecast"), pl.col("y").is_between("lower_95", "upper_95")
+    data = simulate(design, seed)
+    figures = []
+    train = data.train
+    test = data.test
+    columns = data.columns
+    error = pl.col("y") - pl.col("forecast")
+    inside = pl.col("y").is_between("lower_95", "upper_95")
 
     def note(method: str, rows: pl.DataFrame, **measures: pl.Expr) -> None:
         found = rows.select(**measures).row(0, named=True)
@@ -78,7 +84,8 @@ def title_of(design: Simulation) -> str:
 
 def table_one(figures: pl.DataFrame) -> pl.DataFrame:
     """Lay the means and standard deviations out as the paper does, with its means in brackets."""
-    titles, cells = list(map(title_of, DESIGNS)), []
+    titles = list(map(title_of, DESIGNS))
+    cells = []
     overall = figures.filter(pl.col("time").is_null())
     summary = overall.group_by("design", "method", "measure", maintain_order=True).agg(
         mean=pl.mean("value"), spread=pl.std("value").fill_null(0)

@@ -22,7 +22,11 @@ from dtrs_model.common.arrays import Floats
 
 ITEM = ["store", "product"]
 START = date(2021, 1, 4)
-STORES, PRODUCTS, NESTS, WEEKS, AHEAD = 20, 26, 4, 130, 13
+STORES = 20
+PRODUCTS = 26
+NESTS = 4
+WEEKS = 130
+AHEAD = 13
 DEPTHS = (0.1, 0.2, 0.3)
 MOST_PER_WEEK = 3
 # Real sales have no costs, so they are taken to be this share of the regular price.
@@ -220,7 +224,8 @@ def real(path: Path) -> None:
     print(f"{len(runs):,} features that never ran:")
     for name in ("usual_units", "plain_units"):
         error = runs["units"] - runs[name]
-        gain, wape = error.sum() / runs[name].sum(), error.abs().sum() / runs["units"].sum()
+        gain = error.sum() / runs[name].sum()
+        wape = error.abs().sum() / runs["units"].sum()
         print(f"  {name}: gain {gain:+.1%}, WAPE {wape:.1%}")
     within = ((runs["units"] - runs["usual_units"]).abs() < 2 * runs["std"]).mean()
     print(f"  within two std: {within:.1%}")

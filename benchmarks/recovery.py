@@ -27,7 +27,8 @@ SEEDS = range(3)
 
 def tensor_errors(shape: dict) -> dict:
     rows, columns = planted_tensor(**shape)
-    hidden, seen = rows[: len(rows) // 30], rows[len(rows) // 30 :]
+    hidden = rows[: len(rows) // 30]
+    seen = rows[len(rows) // 30 :]
     found = {"tensor": ", ".join(map(str, shape.values()))}
     for seed in SEEDS:
         answers = DTRS(shape["rank"], 1.0, seed=seed).fit(seen, columns).predict(hidden)

@@ -29,8 +29,11 @@ from dtrs_model.tensor.training import Training
 from tests.support.sales import planted_tensor
 
 PENALTY = 10.0
-CLOSE, HIDDEN_SHARE, MOST_EPOCHS = 1.005, 0.1, 100
-ROUNDS, RACE_SECONDS = 5, 100
+CLOSE = 1.005
+HIDDEN_SHARE = 0.1
+MOST_EPOCHS = 100
+ROUNDS = 5
+RACE_SECONDS = 100
 PLANTED = {"sizes": (600, 150, 30), "cells": 120_000}
 Course = list[tuple[float, Terms]]
 
@@ -52,7 +55,9 @@ def random_terms(problem: Problem, rank: int, seed: int = 0) -> Terms:
 
 
 def candidates(problem: Problem, peer: RowByRow, rank: int) -> dict:
-    terms, threads, rows = random_terms(problem, rank), peer.threads, len(problem.cells.target)
+    terms = random_terms(problem, rank)
+    threads = peer.threads
+    rows = len(problem.cells.target)
     targets = peer.targets(problem.cells.target - peer.predict(terms, SUBGROUP), INDIVIDUAL)
     weights = np.random.default_rng(0).uniform(0.5, 2, rows).astype(np.float32)
     weighted = replace(problem, cells=replace(problem.cells, weight=weights))
@@ -80,14 +85,18 @@ def candidates(problem: Problem, peer: RowByRow, rank: int) -> dict:
 
 def cyclic_als(problem: Problem, settings: SolverSettings, threads: int) -> Course:
     """Solve each block in turn from a random start, with the variance of the latest residuals."""
-    began, target = time.perf_counter(), problem.cells.target
-    peer, course, before = RowByRow(problem, target.var(), threads), [], np.inf
+    began = time.perf_counter()
+    target = problem.cells.target
+    peer = RowByRow(problem, target.var(), threads)
+    course = []
+    before = np.inf
     terms = random_terms(problem, settings.rank, settings.seed)
     terms = tuple(Term(term.factors, 0 * term.coefficients) for term in terms)
     fits = [np.zeros(len(target))] * 2
     for _ in range(MOST_EPOCHS):
         for which in (SUBGROUP, INDIVIDUAL):
-            targets, modes = peer.targets(target - fits[1 - which], which), len(problem.groups)
+            targets = peer.targets(target - fits[1 - which], which)
+            modes = len(problem.groups)
             for block in (modes, *range(modes)):
                 equations = peer.normal_equations(terms, which, targets, only=block)
                 # As in DTRS, the penalty starts small, or random factors would collapse.
@@ -106,7 +115,9 @@ def cyclic_als(problem: Problem, settings: SolverSettings, threads: int) -> Cour
 
 
 def dtrs_course(problem: Problem, settings: SolverSettings, threads: int) -> Course:
-    course, one_pass, began = [], Objective.sums, time.perf_counter()
+    course = []
+    one_pass = Objective.sums
+    began = time.perf_counter()
 
     def watched(objective: Objective, terms: Terms, *more: Any) -> Any:
         course.append((time.perf_counter() - began, terms))
@@ -120,10 +131,8 @@ def dtrs_course(problem: Problem, settings: SolverSettings, threads: int) -> Cou
 def race(name: str, rows: pl.DataFrame, columns: Columns, rank: int, threads: int) -> dict:
     """Time both to within 0.5% of the error on hidden rows with which ALS ends."""
     rows, count = rows.sample(fraction=1, shuffle=True, seed=0), int(HIDDEN_SHARE * len(rows))
-    training, hidden = (
-        Training.encode(rows[count:].lazy(), columns, Spline(), None),
-        rows[:count][:20_000],
-    )
+    training = Training.encode(rows[count:].lazy(), columns, Spline(), None)
+    hidden = rows[:count][:20_000]
     settings = SolverSettings(rank, PENALTY)
     fitted = training.fit(replace(settings, max_iter=1), threads)
 
@@ -155,7 +164,8 @@ def race(name: str, rows: pl.DataFrame, columns: Columns, rank: int, threads: in
 
 def raced(*arguments: Any) -> pl.DataFrame:
     """Return the medians of up to `ROUNDS` races, as far as `RACE_SECONDS` allow."""
-    end, rounds = time.monotonic() + RACE_SECONDS, [race(*arguments)]
+    end = time.monotonic() + RACE_SECONDS
+    rounds = [race(*arguments)]
     while len(rounds) < ROUNDS and time.monotonic() < end:
         rounds.append(race(*arguments))
     return pl.DataFrame(rounds).group_by("tensor", "rank").agg(pl.all().median(), rounds=pl.len())

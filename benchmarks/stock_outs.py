@@ -18,11 +18,13 @@ from benchmarks.holdouts import DECILES, forecaster_for, measures, read_cases, r
 from benchmarks.panels import show
 from dtrs_model.panel.layout import IN_STOCK, SERIES
 
-SHARE, MEAN_RUN = 0.1, 3
+SHARE = 0.1
+MEAN_RUN = 3
 
 
 def with_stock_outs(history: pl.DataFrame) -> pl.DataFrame:
-    history, random = history.sort(*SERIES, "date"), np.random.default_rng(0)
+    history = history.sort(*SERIES, "date")
+    random = np.random.default_rng(0)
     out = np.zeros(len(history), bool)
     for start in np.flatnonzero(random.random(len(out)) < SHARE / MEAN_RUN):
         out[start : start + random.geometric(1 / MEAN_RUN)] = True

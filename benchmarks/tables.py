@@ -62,7 +62,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000)
     table = sales(parser.parse_args().rows)
     with TemporaryDirectory() as scratch:
-        clean, export = Path(scratch) / "clean.csv", Path(scratch) / "export.csv"
+        clean = Path(scratch) / "clean.csv"
+        export = Path(scratch) / "export.csv"
         table.write_csv(clean)
         table.with_columns("Store " + pl.col("store"), pl.col("units") / 4).write_csv(
             export,

@@ -42,9 +42,11 @@ def coefficient_errors(design: Simulation, seed: int) -> list[dict]:
     One quadratic for each trend keeps gamma identified. Its true value is the projection of the
     true trends on that basis, and the targets are made from it.
     """
-    data, spline = simulate(design, seed), Spline(knots=0)
+    data = simulate(design, seed)
+    spline = Spline(knots=0)
     training = Training.encode(data.train.lazy(), data.columns, spline, None)
-    periods, bases = training.periods, training.problem.bases
+    periods = training.periods
+    bases = training.problem.bases
     own_group = (np.arange(len(periods.times)), periods.group_of)
     trends = (individual_trends(periods.times), subgroup_trends(periods.times)[own_group][:, None])
     factors = (
@@ -56,7 +58,8 @@ def coefficient_errors(design: Simulation, seed: int) -> list[dict]:
     # What the basis cannot express is taken off the targets: it is all that noiseless ones leave.
     exact = Training.encode(data.train.lazy().with_columns(y="truth"), data.columns, spline, None)
     shards = Objective(exact.problem, WorkingCovariance()).over_shards(_residuals, true)
-    cells, left = training.problem.cells, np.concatenate(list(shards))
+    cells = training.problem.cells
+    left = np.concatenate(list(shards))
     problem = replace(training.problem, cells=replace(cells, target=cells.target - left))
 
     def estimate(objective: Objective) -> tuple[tuple[Term, Term], np.ndarray]:
@@ -65,7 +68,8 @@ def coefficient_errors(design: Simulation, seed: int) -> list[dict]:
         steps = zip(true, np.split(error, [true[0].coefficients.size]), strict=True)
         return tuple(t.moved(-1, step.reshape(t.coefficients.shape)) for t, step in steps), error
 
-    plain, results = Objective(problem, WorkingCovariance()), []
+    plain = Objective(problem, WorkingCovariance())
+    results = []
     residuals = plain.residual_sums(estimate(plain)[0])
     for working in CORRELATIONS:
         objective = Objective(problem, estimate_covariance(residuals, working, 0))
@@ -88,7 +92,8 @@ def _residuals(
 def coefficient_table(designs: list[Simulation], replications: int) -> pl.DataFrame:
     """`relative_error` is the geometric mean of each error over that under independence."""
     runs = (coefficient_errors(design, seed) for design in designs for seed in range(replications))
-    rows, size = pl.DataFrame([row for run in runs for row in run]), pl.col("error").abs().log()
+    rows = pl.DataFrame([row for run in runs for row in run])
+    size = pl.col("error").abs().log()
     against = size - size.first().over("errors", "seed", "coefficient")
     by_fit = rows.with_columns(against=against).group_by("errors", "working", maintain_order=True)
     return by_fit.agg(coverage=pl.mean("covered"), relative_error=pl.mean("against").exp())
