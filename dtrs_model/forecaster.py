@@ -350,8 +350,8 @@ class Forecaster(Parameters):
         panel = self._read_sales(sales)
         lengths = backtest.history_lengths(panel, settings.horizon, origins, step, tuning)
         known_at = partial(self._read_sales, sales)
-        trials = backtest.trials(panel, known_at, settings, self._resources(), lengths, tuning)
-        rows = pl.concat((t.rows(planned, levels, quantiles) for t in trials), how="diagonal")
+        folds = backtest.folds(panel, known_at, settings, self._resources(), lengths, tuning)
+        rows = pl.concat((fold.rows(planned, levels, quantiles) for fold in folds), how="diagonal")
         if panel.nixtla:
             rows = panel.nixtla.restored(rows)
         return rows.to_pandas() if panel.from_pandas else rows

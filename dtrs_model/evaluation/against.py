@@ -86,7 +86,7 @@ class OwnForecasts:
         return cls(rows, list(new_names.values()), notices + dating)
 
     def refuse_unless_about(self, items: pl.DataFrame) -> None:
-        """Raise what `beside` would for any backtest of these stores' products, and spare it."""
+        """Raise now what `beside` would raise only after a backtest of these `items`."""
         theirs = _with_our_ids(self.rows, items).drop_nulls([*SERIES, *self.methods])
         if theirs.is_empty():
             raise InputError(

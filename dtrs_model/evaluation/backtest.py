@@ -164,8 +164,8 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A model that was fitted at an origin. It answers for the later periods in either way."""
+class Fold:
+    """A model that was fitted at an origin, and forecasts what followed with or without a plan."""
 
     origin: Origin
     fitted: FittedForecaster
@@ -208,35 +208,40 @@ class Trial:
         self, levels: list[float], quantiles: Sequence[float], threads: int
     ) -> pl.DataFrame:
         """An item that sold without a forecast counts with a zero, and so does the reverse."""
-        past, later = self.origin.past, self.origin.later
+        later = self.origin.later
         sold = plain_text(streamed(later.rows.group_by(KEYS).agg(pl.sum("units").round(6))))
         # A period that is missing from the sales altogether is not scored.
         demand = self._demand(levels, quantiles, threads).filter(pl.col("date").is_in(later.dates))
         rows = sold.join(demand, KEYS, "full", coalesce=True).sort("date", *SERIES)
         rows = self._labelled(rows.fill_null(0))
         rows = rows.with_columns(forecast_kind=self.fitted.kinds(rows))
-        return with_item_baselines(rows, past)
+        return with_item_baselines(rows, self.origin.past)
 
     def _demand(
         self, levels: list[float], quantiles: Sequence[float], threads: int
     ) -> pl.DataFrame:
         """Return the keys and figures of demand. Everything may be out of season."""
         # A quantile is a bound of the interval that ends at it.
-        widths = {p: round(abs(200 * p - 100), 9) for p in quantiles if p != 0.5}
+        level_of = {p: round(abs(200 * p - 100), 9) for p in quantiles if p != 0.5}
         figures = {"forecast": "forecast"} | {n: n for each in levels for n in bound_names(each)}
         for p in quantiles:
-            figures[quantile_name(p)] = bound_names(widths[p])[p > 0.5] if p in widths else "median"
+            column = "median"
+            if p in level_of:
+                lower, upper = bound_names(level_of[p])
+                column = upper if p > 0.5 else lower
+            figures[quantile_name(p)] = column
         keys = {"store": pl.String, "product": pl.String, "date": pl.Date}
         blank = pl.DataFrame(schema=keys | dict.fromkeys(figures, pl.Float64))
         steps = range(self.origin.later.origin - self.origin.past.origin)
         demand = Demand(self.fitted, threads=threads)
-        batches = demand.batches(sorted({*levels, *widths.values()}), steps)
+        batches = demand.batches(sorted({*levels, *level_of.values()}), steps)
         tables = (table.select(KEYS, **figures).cast(blank.schema) for table, _ in batches)
         return pl.concat([blank, *tables])
 
     def _labelled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Add the labels as they were at the origin. What is new has those that it came with."""
-        past, later = self.origin.past, self.origin.later
+        past = self.origin.past
+        later = self.origin.later
         for mode in SERIES:
             if label := past.layout.modes[mode]:
                 pairs = (sales.counts(mode, label).sort("last_", label) for sales in (later, past))
@@ -250,14 +255,14 @@ class Trial:
         return rows
 
 
-def trials(
+def folds(
     sales: Sales,
     known_at: Callable[[date], Sales],
     settings: ForecasterSettings,
     resources: fitting.Resources,
     lengths: list[int],
     tuning: Tuning | None = None,
-) -> Iterator[Trial]:
+) -> Iterator[Fold]:
     """Fit a model at each origin, to the sales as they were `known_at` its date."""
     filled = sales.filled(settings.absent)
     for length in lengths:
@@ -265,4 +270,4 @@ def trials(
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             past = known_at(sales.dates[length - 1])
         origin = Origin.of(sales, settings, length, filled, past)
-        yield Trial(origin, origin.fit(settings, resources, tuning), resources.n_jobs)
+        yield Fold(origin, origin.fit(settings, resources, tuning), resources.n_jobs)

@@ -15,6 +15,8 @@ gain / sqrt(V) is held against Student's t, with Satterthwaite's degrees of free
 shows nothing of how blocks differ, and so gives no answer.
 """
 
+import math
+
 import numpy as np
 import polars as pl
 from scipy.special import stdtr, stdtrit
@@ -26,21 +28,20 @@ LEVEL = 0.95
 MOST_BLOCKS = 8
 # Fewer products or stores than this are taken as the whole business, and not as a sample of it.
 LEAST_MEMBERS = 5
-GAINS = ("gain", "gain_lower_95", "gain_upper_95", "p_value", "beyond_chance")
 
 
 def time_blocks(dates: pl.Series, horizon: int) -> pl.Series:
     """Number the block of each date. Dates that are left over join the last block."""
     count = dates.n_unique()
-    horizons_to_a_block = -(-(count // horizon) // MOST_BLOCKS)
+    horizons_to_a_block = math.ceil(count // horizon / MOST_BLOCKS)
     length = horizon * max(horizons_to_a_block, 1)
     return ((dates.rank("dense") - 1) // length).clip(upper_bound=max(count // length - 1, 0))
 
 
 def gains(rows: pl.DataFrame, method: str) -> pl.DataFrame:
-    """Return the `GAINS` of the `forecast` over a `method`, for each `key` of `rows`.
+    """Return the gain of the `forecast` over a `method`, its bounds and its p-value, by `key`.
 
-    They have `units` and their `block`, and may have a `store` and a `product`.
+    The `rows` have `units` and their `block`, and may have a `store` and a `product`.
     """
     modes = [mode for mode in SERIES if mode in rows.columns]
     units = pl.col("units")
@@ -82,7 +83,8 @@ def _jackknife(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:
 
     With G clusters, V = (G - 1) / G * sum((the gain without a cluster - the gain)^2).
     """
-    lead, volume = pl.col("lead"), pl.col("volume")
+    lead = pl.col("lead")
+    volume = pl.col("volume")
     gain = pl.when(volume.sum() > 0).then(lead.sum() / volume.sum())
     others = volume.sum() - volume
     without_one = pl.when(others > 0).then((lead.sum() - lead) / others)

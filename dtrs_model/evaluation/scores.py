@@ -93,7 +93,9 @@ def score(
     """
     if period not in PERIODS:
         raise InputError(f"period is {period!r}; use one of {PERIODS}.")
-    names = [by] if isinstance(by, str) else None if by is None else list(dict.fromkeys(by))
+    if isinstance(by, str):
+        by = [by]
+    names = None if by is None else list(dict.fromkeys(by))
     ours = in_our_names(rows)
     table = to_polars(ours, ["units", "forecast"], column_names(ours))[column_names(ours)]
     if is_nixtla(rows):

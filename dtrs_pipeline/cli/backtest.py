@@ -14,13 +14,13 @@ import polars as pl
 from dtrs_model import InputError
 from dtrs_model.common.files import replacing
 from dtrs_model.evaluation.against import OwnForecasts
-from dtrs_model.evaluation.backtest import trials
+from dtrs_model.evaluation.backtest import folds
 from dtrs_model.evaluation.scores import OUR_METHODS, Contest, keys_for
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.cli import origins
 from dtrs_pipeline.cli.display import display, messages, results, show_notice
-from dtrs_pipeline.cli.output import hand_over
+from dtrs_pipeline.cli.output import check_output, hand_over
 from dtrs_pipeline.cli.questions import Answers, answered
 from dtrs_pipeline.cli.scratch import sales_read
 from dtrs_pipeline.readers.lists.forecasts import read_forecasts
@@ -77,11 +77,8 @@ def _check_files(root: Path, settings: Settings, against: Path | None, output: P
         raise InputError(f"There is no file {against}.")
     if output is None:
         return
-    if output.suffix.lower().lstrip(".") not in ("html", *FORMATS):
-        raise InputError(f"--output is {output}; end it in .html, .{', .'.join(FORMATS)}.")
-    given = (against, settings.input.data, *settings.lookups.values())
-    if output.resolve() in (path.resolve() for path in given if path):
-        raise InputError(f"--output would overwrite {output}, which dtrs reads. Give another name.")
+    inputs = (against, settings.input.data, *settings.lookups.values())
+    check_output(output, [path for path in inputs if path], ("html", *FORMATS))
     if output.resolve().is_relative_to((root / OUTPUTS).resolve()):
         raise InputError(f"{root / OUTPUTS} is for the published set. Give another --output.")
     if output.is_dir() or not output.parent.is_dir():
@@ -115,10 +112,10 @@ def _forecasts(task: Task, sales: Sales, chosen: origins.Origins) -> dict[bool, 
     with display() as listener, _warnings_as_notices():
         listener.started(f"{len(chosen.lengths)} origin(s)")
         listener.progress(0, len(chosen.lengths))
-        fits = trials(sales, known_at, settings, resources_of(task), chosen.lengths)
-        for done, trial in enumerate(fits, start=1):
+        fits = folds(sales, known_at, settings, resources_of(task), chosen.lengths)
+        for done, fold in enumerate(fits, start=1):
             for planned, tables in parts.items():
-                tables.append(trial.rows(planned, options.levels, options.quantiles))
+                tables.append(fold.rows(planned, options.levels, options.quantiles))
             listener.progress(done, len(chosen.lengths))
     return {planned: pl.concat(tables, how="diagonal") for planned, tables in parts.items()}
 
@@ -143,7 +140,8 @@ def _findings(
 ) -> Findings:
     """Score whole items, so that the errors with and without the plan compare."""
     names = [name for name in GROUPINGS if name in rows[False].columns]
-    scores, totals = [], []
+    scores = []
+    totals = []
     counted = None
     notices: list[str] = []
     for planned, table in rows.items():

@@ -69,9 +69,11 @@ def as_in(own: OwnForecasts, sales: Sales, count: int | None, horizon: int | Non
     origins = usable["origin"].unique().sort().to_list()
     chosen = origins[-(count or MOST_OWN_ORIGINS) :]
     if len(chosen) < len(origins) or len(chosen) < (count or 0):
+        advice = " For more, give --origins." if count is None else ""
         show_notice(
             f"Your forecasts have {len(origins)} origin(s), and the last {len(chosen)} are tested."
-            + " For more, give --origins." * (count is None)
+            + advice
         )
     reach = usable.filter(pl.col("origin") >= chosen[0]).select(ahead.max()).item()
-    return Origins(history_lengths(sales, horizon or reach, chosen), horizon or reach)
+    horizon = horizon or reach
+    return Origins(history_lengths(sales, horizon, chosen), horizon)

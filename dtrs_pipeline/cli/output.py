@@ -1,6 +1,7 @@
 """Where a command's table goes: to a file, down a pipe as CSV, or in short to the terminal."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
@@ -13,11 +14,11 @@ from dtrs_pipeline.stages.exports import FORMATS, without_formulas, write_table
 SHOWN_ROWS = 30
 
 
-def check_output(output: Path | None, inputs: list[Path]) -> None:
+def check_output(output: Path | None, inputs: list[Path], formats: Sequence[str] = FORMATS) -> None:
     if output is None:
         return
-    if output.suffix.lower().lstrip(".") not in FORMATS:
-        raise InputError(f"--output is {output}; end it in .{', .'.join(FORMATS)}.")
+    if output.suffix.lower().lstrip(".") not in formats:
+        raise InputError(f"--output is {output}; end it in .{', .'.join(formats)}.")
     if output.resolve() in map(Path.resolve, inputs):
         raise InputError(f"--output would overwrite {output}, which dtrs reads. Give another name.")
 

@@ -131,7 +131,8 @@ class Findings:
         for planned in self.scores["planned"].unique(maintain_order=True):
             overall = self.overall(planned)
             shown = [MODEL, *self.own, self.rivals(planned)[-1]]
-            width = max(len(heading := self.heading(planned)), *(len(title(m)) + 2 for m in shown))
+            heading = self.heading(planned)
+            width = max(len(heading), *(len(title(method)) + 2 for method in shown))
             lines += ["", f"{heading:<{width}}    WAPE     Bias  In {self.level}% range"]
             for method in shown:
                 row = overall[method]

@@ -143,7 +143,7 @@ def _periods(fitted: FittedForecaster, count: int, over: Over) -> pl.DataFrame:
 
 
 def _moments(measure: str) -> dict[str, pl.Expr]:
-    """Sum the periods of a span into its demand, and the two parts of that's variance."""
+    """Sum the periods of a span into its demand, and the two parts of its variance."""
     variance, lasting, shared = (
         pl.col(f"{measure}_{part}") for part in ("variance", "lasting", "covariance")
     )

@@ -116,7 +116,8 @@ class Appraisal:
             forecast = fitted.predict(table, [], self.threads)["forecast"]
             part = table.select("date", pl.col("weight").cast(pl.Float64), forecast)
             if self.measure != "units":
-                part = part.with_columns(unit_price=(price := fitted.prices_of(table)))
+                price = fitted.prices_of(table)
+                part = part.with_columns(unit_price=price)
             if self.measure == "margin":
                 part = part.with_columns(unit_margin=price - fitted.costs_of(table, price))
             parts.append(part)
@@ -157,7 +158,8 @@ class Appraisal:
     @cached_property
     def _offered(self) -> list[pl.DataFrame]:
         """The rows of each option's cells with it alone: its own, and then any usual ones."""
-        fitted, keys = self.fitted, self.options.keys
+        fitted = self.fitted
+        keys = self.options.keys
         rows = self._with_price_terms(self.options.rows)
         cells = rows.select(NUMBER, *keys).unique(maintain_order=True)
         usual = pl.concat(
@@ -169,7 +171,8 @@ class Appraisal:
 
     def _with_price_terms(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Work out each option's terms apart from the others', after the plan's earlier prices."""
-        fitted, keys = self.fitted, self.options.keys
+        fitted = self.fitted
+        keys = self.options.keys
         prices = fitted.covariates.prices
         if prices is None or not set(PRICES) & set(rows.columns):
             return rows
@@ -243,7 +246,8 @@ class Appraisal:
 
     def _errors(self) -> pl.DataFrame:
         """Return the standard `error` of each option's log lift over the plan, in each cell."""
-        fitted, keys = self.fitted, self.options.keys
+        fitted = self.fitted
+        keys = self.options.keys
         rows = self._offered[0]
         planned = self._main_rows.join(rows, keys, "semi").with_row_index("place_", len(rows))
         both = pl.concat([rows, planned], how="diagonal_relaxed")
@@ -257,7 +261,8 @@ class Appraisal:
 
     def _dips(self) -> pl.DataFrame:
         """Return the `dip` of each cell that follows an option's, and is not its own."""
-        fitted, keys = self.fitted, self.options.keys
+        fitted = self.fitted
+        keys = self.options.keys
         rows = self._offered[0]
         none = rows.select(NUMBER, *keys, is_own=False, dip=1.0).clear()
         if CUT not in rows.columns:

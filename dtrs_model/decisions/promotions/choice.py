@@ -60,7 +60,7 @@ def choose(
     _refuse_unknown_worth(fitted, options, measure)
     if most is not None:
         refuse_unless_whole("max_per_period", most, 1)
-    fixed_costs = options.fixed_costs * (measure == "margin")
+    fixed_costs = options.fixed_costs if measure == "margin" else np.zeros(len(options))
     is_stray = options.stray_prices(fitted)
     appraisal = Appraisal(fitted, options, measure, regular, threads)
 
@@ -96,9 +96,8 @@ def choose(
         "overlaps a chosen option": np.array(list(map(bool, overlapping))),
         "its period is full": (search.runs & search.full_periods(chosen)).any(axis=1),
     }
-    figures = {"gain": gain} | dict(
-        zip(bound_names(LEVEL), (gain - half_width, gain + half_width), strict=True)
-    )
+    lower, upper = bound_names(LEVEL)
+    figures = {"gain": gain, lower: gain - half_width, upper: gain + half_width}
     outcome = np.select(list(outcomes.values()), list(outcomes), "no clear gain")
     table = _described(options).with_columns(outcome=outcome, **figures)
     plan = options.plan_with(chosen).join(
@@ -160,10 +159,11 @@ def _standard_errors(
     appraisal: Appraisal, fixed_costs: Floats, chosen: Bools, gain: Floats
 ) -> Floats:
     """Return how far each `gain` moves with a standard error of its lift, and of the diversion."""
-    cells, changes = appraisal.cells, appraisal.changes
+    cells = appraisal.cells
+    changes = appraisal.changes
     less_diverted = replace(cells, diversion=cells.diversion - DIVERSION_ERROR)
     moved = (
-        DealCalendar(cells, changes, fixed_costs, 1),
+        DealCalendar(cells, changes, fixed_costs, score=1),
         DealCalendar(less_diverted, changes, fixed_costs),
     )
     return np.hypot(*(_gains(calendar, chosen)[0] - gain for calendar in moved))

@@ -128,7 +128,8 @@ def _aligned(
         table = with_weights(table) if "weight" in both.columns else table
         return pl.concat([both, table], how="diagonal_relaxed")
 
-    rows, plan = completed(rows), completed(plan).drop(NUMBER)
+    rows = completed(rows)
+    plan = completed(plan).drop(NUMBER)
     planned = rows[keys].join(plan.unique(keys, keep="last"), keys, "left", maintain_order="left")
     filled = (rows[column.name].fill_null(column) for column in planned.drop(keys))
     return rows.with_columns(filled), plan

@@ -98,7 +98,9 @@ def runs_in(
 
 def _columns(layout: Layout) -> dict[str, type[pl.DataType]]:
     units = ["units", "usual_units", "rival_units", "later_units", "net_units"]
-    money = ["revenue_change"] * bool(layout.prices) + ["margin_change"] * layout.has_cost
+    money = ["revenue_change"] if layout.prices else []
+    if layout.has_cost:
+        money.append("margin_change")
     evidence = ["std", "baseline_periods"]
     return {
         **dict.fromkeys(layout.item_ids, pl.String),
@@ -209,7 +211,9 @@ class _Past:
         return replace(deals, codes=codes, covariates=terms, exposure=exposure)
 
     def runs(self) -> pl.DataFrame:
-        model, history, rows, run = self.fitted.model, self.history, self.rows, self.run
+        history = self.history
+        rows = self.rows
+        run = self.run
         pattern = self._pattern(history).astype(float)
         levels = self._levels(pattern)
         share = (history.exposure / sum_by(self.cell, history.exposure)[self.cell])[rows]
@@ -218,7 +222,7 @@ class _Past:
         gain = units - usual
         expected = levels.level * pattern
         later = self._later_units(gain, expected[rows] - usual, usual)
-        shares = rivalry.diverted(model, history[rows], self.without)
+        shares = rivalry.diverted(self.fitted.model, history[rows], self.without)
 
         def taken(worth: Floats) -> Floats:
             """Return what rivals lost, if each of their units has this `worth`."""
@@ -251,7 +255,8 @@ class _Past:
         """Return the model's dip after each run, in proportion to the gain that really came."""
         if CUT not in self.history.covariates:
             return np.zeros(len(gain))
-        run, without = self.run, self.without
+        run = self.run
+        without = self.without
         last_period = np.maximum.reduceat(without.period, run_starts([run]))
         last = np.flatnonzero(without.period == last_period[run])
         ends = without[last]
@@ -263,8 +268,10 @@ class _Past:
         dip = np.zeros(len(gain))
         dip[last] = usual[last] * (1 - after_deal / np.maximum(after_none, 1e-30))
 
-        came, expected = sum_by(run, gain), sum_by(run, expected_gain)
+        came = sum_by(run, gain)
+        expected = sum_by(run, expected_gain)
         least = LEAST_EXPECTED_GAIN * sum_by(run, usual)
+        # This is came / expected, which fades to 0 where less than `least` was expected.
         return dip * (came * expected / (expected**2 + least**2 + 1e-30))[run]
 
     @cached_property
@@ -289,7 +296,8 @@ class _Past:
             return np.array([nest - own, shelf - nest])
 
         weight = np.where(np.isnan(worth), 0, expected)
-        sums, weights = of_rivals(weight * np.nan_to_num(worth)), of_rivals(weight)
+        sums = of_rivals(weight * np.nan_to_num(worth))
+        weights = of_rivals(weight)
         has_rivals = of_rivals(np.ones(len(worth))).sum(axis=0) > 0
         with np.errstate(invalid="ignore", divide="ignore"):
             of_shelf = sums.sum(axis=0) / weights.sum(axis=0)
@@ -322,7 +330,9 @@ class _Past:
 
     def _names(self) -> pl.DataFrame:
         """Return each run's ids and dates, and the name of the deal under which it sold most."""
-        rows, run, given = self.rows, self.run, self.given
+        rows = self.rows
+        run = self.run
+        given = self.given
         starts = run_starts([run])
         first = rows[starts]
         last = rows[np.append(starts[1:], len(rows)) - 1]

@@ -25,18 +25,17 @@ def side_by_side(
     with_margin = fitted.has_margin(*plans)
     left, right = (_by_item(fitted, plan, keys, with_margin, threads) for plan in plans)
     right = right.select(*keys, pl.exclude(keys).name.prefix("other_"))
-    both = (
-        left.join(right, on=keys, how="full", coalesce=True)
-        .sort(keys)
+    both = left.join(right, on=keys, how="full", coalesce=True).sort(keys)
+    if with_margin:
         # A margin is unknown without a cost, but nothing if the plan leaves the row out.
-        .with_columns(
-            pl.when(pl.col(f"{plan}forecast").is_null()).then(0).otherwise(name).alias(name)
-            for plan in ("", "other_")
-            for name in [f"{plan}margin"] * with_margin
+        both = both.with_columns(
+            margin=pl.when(pl.col("forecast").is_null()).then(0).otherwise("margin"),
+            other_margin=pl.when(pl.col("other_forecast").is_null())
+            .then(0)
+            .otherwise("other_margin"),
         )
-        .with_columns(pl.col("forecast", "other_forecast").fill_null(0))
-        .with_columns(difference=pl.col("other_forecast") - pl.col("forecast"))
-    )
+    both = both.with_columns(pl.col("forecast", "other_forecast").fill_null(0))
+    both = both.with_columns(difference=pl.col("other_forecast") - pl.col("forecast"))
     if fitted.covariates.prices is None:
         return both
     revenues = ["revenue", "other_revenue"]
