@@ -87,6 +87,8 @@ def plan_notices(encoding: Encoding, plan: pl.DataFrame, origin: int) -> Iterato
             f"to {calendar.key(calendar.date(origin))}. They are not part of demand, and their "
             "forecasts are not what would have been said at the time. For that, use a backtest."
         )
+    if "exposure" in plan.columns and not encoding.layout.has_exposure:
+        yield f"The sales have no exposure, so each planned row runs for a whole {calendar.period}."
     for attributes in covariates.attributes:
         mode = attributes.mode
         values = attributes.values_of(plan.filter(encoding.mode(mode).encode(plan)[0] == UNSEEN))

@@ -234,3 +234,9 @@ def test_stopping_what_is_already_gone_is_no_error_and_a_large_factor_is_queried
     )
     with pytest.warns(DataWarning, match="For 20% more, give 1.2"):
         adjusted({"action": "scale", "value": 20})
+
+
+def test_a_plans_exposure_is_not_ignored_in_silence():
+    plan = pl.DataFrame(ITEM | {"promotion": "deal", "date": JANUARY, "exposure": 2.0})
+    with pytest.warns(DataWarning, match="runs for a whole month"):
+        fitted().predict(plan)
