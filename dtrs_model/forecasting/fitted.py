@@ -281,8 +281,9 @@ class FittedForecaster(Encoding):
             )
         return self.record
 
+    @cached_property
     def promotion_months(self) -> Ints:
-        """Return each promotion's months with a sale, summed over stores and products."""
+        """Each promotion's months with a sale, summed over stores and products."""
         record = self.track_record
         count = len(self.mode("promotion").members)
         return np.bincount(record.offers.codes()["promotion"], record.months, count).astype(int)
@@ -291,7 +292,7 @@ class FittedForecaster(Encoding):
         """Return the code of no promotion: `name`, or else `none`, or else the longest-running."""
         mode = self.mode("promotion")
         if name is None and NO_PROMOTION not in mode.members:
-            months = self.promotion_months()
+            months = self.promotion_months
             weeks = self.exposures.of_promotions(np.arange(len(months))) if self.exposures else 1
             return int(np.argmax(months * weeks))
         return mode.code_of(name or NO_PROMOTION)

@@ -58,7 +58,7 @@ class PromotionScenarios:
         if fitted.deals and regular is not None:
             raise InputError(f"regular is {regular!r}, but the sales had no promotion column.")
         regular_code = 0 if fitted.deals else fitted.regular_promotion(regular)
-        months = _deal_months(fitted.deals) if fitted.deals else fitted.promotion_months()
+        months = _deal_months(fitted.deals) if fitted.deals else fitted.promotion_months
         most_first = np.argsort(-months, kind="stable")
         others = [code for code in most_first if code != regular_code and months[code]]
         promotions = np.array([regular_code, *others[:MOST_PROMOTIONS]])

@@ -35,7 +35,7 @@ def build_ranking(task: Task) -> Summary:
         scenarios = PromotionScenarios.of(fitted, regular_in(fitted, task.settings), None)
         shelves = part_slices(len(fitted.offers.current_items), len(scenarios.promotions))
     if "promotion" in fitted.layout.modes:
-        count = int((fitted.promotion_months() > 0).sum()) - 1
+        count = int((fitted.promotion_months > 0).sum()) - 1
         if count > MOST_PROMOTIONS:
             task.notice(f"Of {count:,} promotions, the {MOST_PROMOTIONS} that ran most are ranked.")
     sums = in_parts(task, partial(_rank_part, model, scenarios, level), shelves)
