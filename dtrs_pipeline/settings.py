@@ -140,7 +140,7 @@ class ReadingSettings(Section):
     year_start: date | None = None
     """For numbered weeks and periods, the first day of any fiscal year. Unset: January."""
     dated_by: Literal["start", "end"] | None = None
-    """start or end: the day by which periods of 4 or 5 weeks are dated. Unset: told from them."""
+    """start or end: the day by which weeks or retail periods are dated. Unset: told from them."""
     sheet: str | None = None
     """A workbook's sheet, or "*" for all that fit. Unset: the only one that fits."""
 

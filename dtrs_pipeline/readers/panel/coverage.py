@@ -8,10 +8,11 @@ from functools import cached_property
 import polars as pl
 
 from dtrs_model import InputError
-from dtrs_model.panel.calendar import MONTHS, Calendar, Period, Weekday
+from dtrs_model.panel.calendar import MONTHS, WEEKDAYS, Calendar, Period, Weekday
 from dtrs_model.panel.frequency import Frequency, gap_notice
 from dtrs_model.panel.splits import SPLITS
 from dtrs_pipeline import limits
+from dtrs_pipeline.readers.cells.names import meanings_in
 from dtrs_pipeline.readers.questions import Question, UnsureError
 from dtrs_pipeline.readers.sources.grains import finest, frequencies_of
 from dtrs_pipeline.settings import Settings
@@ -50,12 +51,16 @@ class Coverage:
         options = self.settings.forecast
         coarsest = min(self.frequencies, key=lambda each: len(each.weekdays))
         try:
-            return coarsest.calendar(options.period, options.week_start or self._week_start)
+            return coarsest.calendar(options.period, options.week_start or self._start_of(coarsest))
         except InputError as error:
             raise InputError(f"{self.frequencies[coarsest][0]}: {error}") from None
 
-    @property
-    def _week_start(self) -> Weekday | None:
+    def _start_of(self, frequency: Frequency) -> Weekday | None:
+        """Return the first day of weeks that are known to be dated by their last."""
+        says_end = "end" in meanings_in(self.settings.columns.get("date", ""))
+        dated_by = self.settings.reading.dated_by or ("end" if says_end else "start")
+        if frequency.grain == "weekly" and dated_by == "end":
+            return WEEKDAYS[(frequency.weekdays[0] + 1) % 7]
         return "monday" if self.is_iri else None
 
     @cached_property
@@ -123,7 +128,7 @@ class Coverage:
         frequency = self.frequency
         if not is_chosen(frequency.last, self.settings):
             return 0
-        if self.is_iri:
+        if self._start_of(frequency):
             frequency = replace(frequency, last=frequency.last - timedelta(6))
         return frequency.days_after(self.calendar, self.dates[-1])
 

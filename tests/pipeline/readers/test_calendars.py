@@ -10,6 +10,7 @@ from dtrs_model.panel.calendar import Calendar
 from dtrs_model.panel.frequency import Frequency
 from dtrs_model.panel.layout import Layout
 from dtrs_pipeline.readers.lists.plan import read_plan
+from dtrs_pipeline.readers.panel.coverage import Coverage
 from dtrs_pipeline.settings import Settings
 from tests.support.command import panel_of
 from tests.support.exports import DAYS, MONTHS, SUNDAYS, monthly, said, sales, truth, write
@@ -40,6 +41,26 @@ def table(rows, header="Date", form="{:%Y-%m-%d}"):
 )
 def test_ways_to_write_a_week(tmp_path, header, form):
     assert monthly(*write(tmp_path, table(WEEKLY, header, form))) == truth(WEEKLY)
+
+
+@pytest.mark.parametrize("period", ["week", "month"])
+@pytest.mark.parametrize(
+    ("header", "dated_by", "last_day"),
+    [
+        ("Week ending", None, date(2021, 12, 12)),
+        ("Date", "end", date(2021, 12, 12)),
+        ("Date", None, date(2021, 12, 18)),
+        ("Week ending", "start", date(2021, 12, 18)),
+    ],
+)
+def test_weeks_that_are_dated_by_their_last_day_end_on_it(period, header, dated_by, last_day):
+    settings = Settings().updated(
+        columns={"date": header}, reading={"dated_by": dated_by}, forecast={"period": period}
+    )
+    sundays = pl.Series([day for day in SUNDAYS if day <= date(2021, 12, 12)])
+    coverage = Coverage({"sales.csv": sundays}, settings, is_iri=False)
+    end_of_periods = coverage.calendar.last_day(coverage.dates[-1])
+    assert end_of_periods + timedelta(coverage.later_days) == last_day
 
 
 def test_weeks_across_the_top(tmp_path):
