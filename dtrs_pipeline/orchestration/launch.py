@@ -38,5 +38,8 @@ def cause_of(result: dg.ExecuteInProcessResult) -> str:
     """Say why a run failed outside any stage's own work."""
     for event in result.all_events:
         if error := getattr(event.event_specific_data, "error", None):
-            return (error.cause or error).message.strip()
+            cause = error.cause or error
+            if cause.cls_name == dg.DagsterExecutionInterruptedError.__name__:
+                return "The run was interrupted. Run it again to go on from there."
+            return cause.message.strip()
     return "The run was stopped."

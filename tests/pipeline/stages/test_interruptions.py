@@ -100,6 +100,18 @@ def test_a_full_disk_is_reported_without_a_traceback(live, data, monkeypatch):
     assert_ends_the_same(live, expected)
 
 
+@pytest.mark.dagster
+def test_ctrl_c_in_a_stage_is_reported_in_plain_words(live, data, monkeypatch):
+    def interrupted(task):
+        signal.raise_signal(signal.SIGINT)
+
+    deliver(data, month_of_sales(15))
+    monkeypatch.setattr(StageRun, "run", interrupted)
+    printed = dtrs("run", data, "--workspace", live, status=1).stderr
+    assert "The run was interrupted" in printed
+    assert "dagster._core" not in printed
+
+
 def test_a_second_run_is_kept_out(live, data, tmp_path):
     deliver(data, month_of_sales(15))
     expected, _ = undisturbed(live)
