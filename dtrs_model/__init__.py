@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 # The exports are listed in __init__.pyi. Each is imported on first use, so that code which only
 # reads tables does not wait for Numba.
