@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Coefficients, Slopes
-from dtrs_model.auto.regression.hierarchy import Posterior, Tier, posteriors
+from dtrs_model.auto.regression.hierarchy import Conditional, Posterior, Tier, posteriors
 from dtrs_model.auto.regression.regressors import Regressor
 from dtrs_model.auto.regression.windows import Windows, WindowSums
 from dtrs_model.auto.settings.drivers import DriverSettings
@@ -92,16 +92,18 @@ class SlopeRegression:
         # A product's stores share their deals and their luck, so their evidence does not add up.
         by_window, by_cluster = _dispersions(sums)
         noise = by_window if leaves.names == SERIES else by_cluster
-        tiers = [*self._tiers[:-1], replace(self._tiers[-1], evidence_weight=noise / by_cluster)]
+        leaf_tier = replace(self._tiers[-1], evidence_weight=noise / by_cluster)
         gram = sums.gram / noise
         score_at_zero = sums.score / noise + np.einsum("gij,gj->gi", gram, self._coefficients)
         are_settled = leaves.names == SERIES and self.passes >= settings.series_variance_passes
-        for _ in range(settings.variance_updates):
-            results = posteriors(tiers, self._variances, gram, score_at_zero, settings.prior_groups)
-            if are_settled:
-                results[-1] = replace(results[-1], variance=self._variances[-1])
-            # The root is a single group, which says nothing of a variance.
-            self._variances = [self._prior_variance, *(result.variance for result in results[1:])]
+        # The root is a single group, which says nothing of a variance.
+        updated_tiers = range(1, len(self._tiers) - are_settled)
+        for update in range(settings.variance_updates):
+            if update == 0 or not are_settled:
+                conditional = Conditional.of(leaf_tier, self._variances[-1], gram, score_at_zero)
+            results = posteriors(conditional, self._tiers[:-1], self._variances[:-1])
+            for tier in updated_tiers:
+                self._variances[tier] = results[tier].next_variance(settings.prior_groups)
 
         step = results[-1].mean - self._coefficients
         self._results = results
@@ -117,14 +119,15 @@ class SlopeRegression:
             covariate = regressor.covariate
             columns = self._columns[covariate]
             tiers = []
-            for (grouping, _), posterior in zip(self._groupings, self._results, strict=True):
+            by_tier = zip(self._groupings, self._results, self._variances, strict=True)
+            for (grouping, _), posterior, variance in by_tier:
                 if regressor.is_by_category and "product" in grouping.names:
                     continue
                 covariance = None
                 if grouping.names != SERIES:
                     covariance = posterior.covariance[:, columns, columns].astype(np.float32)
                 mean = posterior.mean[:, columns].astype(np.float32)
-                tiers.append(Coefficients(grouping, mean, covariance, posterior.variance[columns]))
+                tiers.append(Coefficients(grouping, mean, covariance, variance[columns]))
             name = PRICE_PARTS.get(covariate, covariate)
             parts[covariate] = Slopes(name, covariate, (), regressor, tuple(tiers))
         return parts

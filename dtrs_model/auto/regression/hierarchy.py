@@ -34,64 +34,104 @@ class Tier:
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """A tier's (groups, k) coefficients, and the (k,) next estimate of its deviations' `variance`.
+class Conditional:
+    """A tier's deviations if its parents' b were known. Their mean is intercept - gain b.
 
-    The other fields are (groups, k, k), and are those of `posteriors`.
+    Attributes:
+        variance: (k,) that of the deviations beforehand.
+        covariance: (groups, k, k) C = inv(gram + diag(1 / variance)).
+        gain: (groups, k, k) C gram.
+        intercept: (groups, k) C score.
     """
 
-    mean: Floats
+    tier: Tier
     variance: Floats
-    conditional: Floats
+    covariance: Floats
     gain: Floats
-    parent_covariance: Floats
+    intercept: Floats
+
+    @classmethod
+    def of(cls, tier: Tier, variance: Floats, gram: Floats, score: Floats) -> "Conditional":
+        """Each group has the log likelihood b' `score` - b' `gram` b / 2."""
+        covariance = inverses(gram + np.diag(1 / variance))
+        intercept = np.einsum("gij,gj->gi", covariance, score)
+        return cls(tier, variance, covariance, covariance @ gram, intercept)
+
+    @cached_property
+    def parents_likelihood(self) -> tuple[Floats, Floats]:
+        """The gram and score of the tier above, once these deviations are integrated out."""
+        groups, k = self.intercept.shape
+        gains = sum_by_subgroup(self.gain.reshape(groups, -1), self.tier.parent).reshape(-1, k, k)
+        scores = sum_by_subgroup(self.intercept / self.variance, self.tier.parent)
+        weight = self.tier.evidence_weight
+        return weight * gains / self.variance[:, None], weight * scores
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A tier's coefficients, given all the data. The root has None `above` it, which stands for 0.
+
+    Each figure is worked out only if it is asked for, since the many leaves' are costly.
+    """
+
+    conditional: Conditional
+    above: "Posterior | None"
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """(groups, k) the mean less the parent's."""
+        conditional = self.conditional
+        return conditional.intercept - np.einsum("gij,gj->gi", conditional.gain, self._parent_mean)
+
+    @cached_property
+    def mean(self) -> Floats:
+        """(groups, k)."""
+        return self._parent_mean + self.deviation
 
     @cached_property
     def covariance(self) -> Floats:
-        """(groups, k, k). That of the many leaves is costly, and seldom asked for."""
-        inherited = np.eye(len(self.variance)) - self.gain
-        return self.conditional + inherited @ self.parent_covariance @ inherited.swapaxes(1, 2)
+        """(groups, k, k)."""
+        gain = self.conditional.gain
+        inherited = np.eye(gain.shape[1]) - gain
+        from_parent = inherited @ self._parent_covariance @ inherited.swapaxes(1, 2)
+        return self.conditional.covariance + from_parent
+
+    def next_variance(self, prior_groups: float) -> Floats:
+        """Return (k,) the deviations' variance, with its prior counting as so many groups.
+
+        This is MacKay's update (Bayesian Interpolation, 1992): the sum of squared deviations, over
+        the number of them that the data determine.
+        """
+        conditional = self.conditional
+        gain = conditional.gain
+        from_parent = np.einsum("gij,gij->gi", gain @ self._parent_covariance, gain)
+        deviation_variance = np.einsum("gii->gi", conditional.covariance) + from_parent
+        determined = np.maximum(1 - deviation_variance / conditional.variance, 0).sum(axis=0)
+        squares = (self.deviation**2).sum(axis=0)
+        return shrunken_mean(squares, determined, conditional.tier.prior_variance, prior_groups)
+
+    @cached_property
+    def _parent_mean(self) -> Floats:
+        if self.above is None:
+            return np.zeros_like(self.conditional.intercept)
+        return self.above.mean[self.conditional.tier.parent]
+
+    @property
+    def _parent_covariance(self) -> Floats:
+        if self.above is None:
+            return np.zeros_like(self.conditional.gain)
+        return self.above.covariance[self.conditional.tier.parent]
 
 
-def posteriors(
-    tiers: list[Tier], variances: list[Floats], gram: Floats, score: Floats, prior_groups: float
-) -> list[Posterior]:
-    """Solve for every tier, at the given `variances`. The root comes first in each list.
+def posteriors(leaves: Conditional, tiers: list[Tier], variances: list[Floats]) -> list[Posterior]:
+    """Solve for the `tiers` above the `leaves`, at their `variances`, and then for the leaves.
 
-    Args:
-        gram, score: (leaves, k, k) and (leaves, k). A leaf has the log likelihood
-            b' score - b' gram b / 2.
-        prior_groups: How many groups a tier's `prior_variance` counts as.
+    The root comes first in each list.
     """
-    k = score.shape[1]
-
-    # Upward. If its parent's b were known, a group's deviation would have the covariance C and
-    # the mean C score - C gram b. Integrating it out leaves a likelihood of b in the same form.
-    conditionals = []
+    upward = [leaves]
     for tier, variance in zip(tiers[::-1], variances[::-1], strict=True):
-        conditional = inverses(gram + np.diag(1 / variance))
-        gain = conditional @ gram
-        intercept = np.einsum("gij,gj->gi", conditional, score)
-        conditionals.append((conditional, gain, intercept))
-        gains = sum_by_subgroup(gain.reshape(len(gain), -1), tier.parent).reshape(-1, k, k)
-        gram = tier.evidence_weight * gains / variance[:, None]
-        score = tier.evidence_weight * sum_by_subgroup(intercept / variance, tier.parent)
-
-    # Downward, from a parent of the root that is exactly zero.
-    results = [Posterior(np.zeros((1, k)), np.zeros(k), *np.zeros((3, 1, k, k)))]
-    for tier, variance in zip(tiers, variances, strict=True):
-        conditional, gain, intercept = conditionals.pop()
-        parent_mean = results[-1].mean[tier.parent]
-        parent_covariance = results[-1].covariance[tier.parent]
-        deviation = intercept - np.einsum("gij,gj->gi", gain, parent_mean)
-
-        # MacKay's update (Bayesian Interpolation, 1992): the sum of squared deviations, over the
-        # number of them that the data determine.
-        from_parent = np.einsum("gij,gij->gi", gain @ parent_covariance, gain)
-        deviation_variance = np.einsum("gii->gi", conditional) + from_parent
-        determined = np.maximum(1 - deviation_variance / variance, 0).sum(axis=0)
-        squares = (deviation**2).sum(axis=0)
-        next_variance = shrunken_mean(squares, determined, tier.prior_variance, prior_groups)
-        mean = parent_mean + deviation
-        results.append(Posterior(mean, next_variance, conditional, gain, parent_covariance))
-    return results[1:]
+        upward.append(Conditional.of(tier, variance, *upward[-1].parents_likelihood))
+    results: list[Posterior] = []
+    for conditional in reversed(upward):
+        results.append(Posterior(conditional, above=results[-1] if results else None))
+    return results

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from dtrs_model.auto.regression.hierarchy import Tier, posteriors
+from dtrs_model.auto.regression.hierarchy import Conditional, Tier, posteriors
 
 
 def test_passing_evidence_through_the_tree_equals_one_dense_regression():
@@ -13,11 +13,11 @@ def test_passing_evidence_through_the_tree_equals_one_dense_regression():
     gram = designs.swapaxes(1, 2) @ designs
     score = random.normal(size=(5, size))
     gram[4] = score[4] = 0
-    results = posteriors(
-        list(map(Tier, parents, variances)), variances, gram, score, prior_groups=0.5
-    )
+    *tiers, leaf_tier = map(Tier, parents, variances)
+    conditional = Conditional.of(leaf_tier, variances[-1], gram, score)
+    results = posteriors(conditional, tiers, variances[:-1])
 
-    # The unknpaths are the root, two deviations from it, and five from those.
+    # The unknowns are the root, two deviations from it, and five from those.
     top = np.hstack([np.ones((2, 1)), np.eye(2), np.zeros((2, 5))])
     paths = [np.eye(1, 8), top, top[parents[2]] + np.eye(5, 8, 3)]
     leaves = np.kron(paths[2], np.eye(size))
