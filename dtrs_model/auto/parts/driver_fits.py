@@ -162,7 +162,7 @@ def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
     recent = fit.history.last(YEAR)
     blank = unplanned(recent)
     groupings = _usual_groupings(recent, fit.layout)
-    weight = recent.recency(settings.usual_half_life_months)
+    weight = recent.recency(fit.settings.weighting.half_life_months)
     completed: list[Driver] = []
     for part in parts:
         if isinstance(part, Slopes) and "promotion" in fit.layout.ids:

@@ -133,10 +133,8 @@ class DriverSettings:
     # The prior standard deviation of the controls: promotions' names, and log exposure. It is
     # narrow, so that where a name and a price cut always go together, the cut gets the credit.
     control_sd: float = 0.3
-    # A row without a covariate gets its offer's usual effect. That is a mean with this half-life,
-    # short enough to follow the present pattern of deals, and borrows `usual_prior_rows` rows from
-    # the coarser mean.
-    usual_half_life_months: float = 6
+    # A row without a covariate gets its offer's usual effect: the last year's mean, which borrows
+    # this many rows from the coarser mean. With 10, errors on validation were 1% higher.
     usual_prior_rows: float = 2.0
 
     regressors: RegressorSettings = RegressorSettings()
