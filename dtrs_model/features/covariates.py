@@ -200,10 +200,14 @@ def fully_planned(rows: Rows) -> Bools:
 
 def partly_planned(rows: Rows) -> Bools:
     """Tell which rows have their own price or any of their drivers."""
-    names = (
-        name for name in rows.covariates if name not in (*ALWAYS_KNOWN, *RIVAL_TERMS, CUT_BEFORE)
-    )
-    return np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *map(rows.planned, names)])
+    given = map(rows.planned, plannable(rows))
+    return np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *given])
+
+
+def plannable(rows: Rows) -> list[str]:
+    """Name the covariates that come from a row's own price and drivers, if its plan has those."""
+    derived = (*ALWAYS_KNOWN, *RIVAL_TERMS, CUT_BEFORE)
+    return [name for name in rows.covariates if name not in derived]
 
 
 def _is_text(sales: pl.LazyFrame, name: str) -> bool:

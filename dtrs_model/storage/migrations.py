@@ -27,6 +27,8 @@ def migrated(state: Data, kind: str, version: int) -> Data:
         state = _format_7(state)
     if version <= 7 and kind == "Forecaster":
         state = _format_8(state)
+    if version <= 8 and kind == "Forecaster":
+        state = state | {"model": _each_record(state["model"], _record_9)}
     return state
 
 
@@ -37,6 +39,11 @@ def _each_record(old: Any, convert: Callable[[Data], Data]) -> Any:
     if not isinstance(old, dict):
         return old
     return convert({key: _each_record(inner, convert) for key, inner in old.items()})
+
+
+def _record_9(old: Data) -> Data:
+    """Bring a record to format 9. Earlier trees forecast only rows that were fully planned."""
+    return old | {"typical": {}, "drivers": []} if old.get(KIND) == "trees" else old
 
 
 def _format_8(old: Data) -> Data:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 # Raise this, and add a migration, when a record gains or loses a key or a key changes its meaning.
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 # The key under which a record in a file names its kind.
 KIND = "$kind"
 Class = TypeVar("Class", bound=type)

@@ -4,17 +4,22 @@
 
 They learn from forecasts at past origins how far a level lasts, and where effects bend or go
 together. LightGBM fits them to a bounded sample, and they are saved as its text.
+
+They have only seen rows whose prices and drivers were known. So a row that lacks one is forecast at
+its typical value, such as no deal, and then gets the usual effect of deals from the other parts:
+
+    forecast = the forecast if typical * drivers as usual / drivers if typical
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from dtrs_model.auto.boosting.features import FeatureMaker, OriginFeatures
 from dtrs_model.auto.parts.baseline import OFFER
-from dtrs_model.auto.parts.drivers import Events, Slopes
+from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import HolidayWindows
 from dtrs_model.auto.parts.part import Fit, Part, parts_of_type, product_of
@@ -22,8 +27,8 @@ from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.submodels import TreeSettings
 from dtrs_model.common.arrays import Floats, Ints, numbered
-from dtrs_model.features.covariates import RIVAL_TERMS, fully_planned
-from dtrs_model.features.prices import LEVEL, REGULAR
+from dtrs_model.features.covariates import RIVAL_TERMS, fully_planned, plannable
+from dtrs_model.features.prices import CUT_BEFORE, LEVEL, REGULAR
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import Rows
@@ -40,13 +45,13 @@ HIDDEN = (REGULAR, LEVEL, *RIVAL_TERMS)
 
 @stored(
     "trees",
-    *("text", "ids", "covariates", "cycles", "series", "origin"),
+    *("text", "ids", "covariates", "cycles", "series", "origin", "typical", "drivers"),
     offers="lifts",
     known="at_origin",
 )
 @dataclass(frozen=True)
 class Trees(Part):
-    """A whole forecast, or NaN for a new series, a row past the horizon or one not fully planned.
+    """A whole forecast, or NaN for a new series, or a row past the horizon.
 
     Attributes:
         text: LightGBM's model.
@@ -55,6 +60,9 @@ class Trees(Part):
         covariates: The names of those that they see, in the order of their features.
         cycles: The short cycles in which they see a row's position.
         at_origin: Each of `series` at `origin`, with a step for each period of the horizon.
+        typical: The value that stands in for each covariate which a plan may leave out. A row that
+            lacks any other gets NaN.
+        drivers: The model's parts for the covariates, which know their usual effects.
     """
 
     text: str
@@ -65,6 +73,8 @@ class Trees(Part):
     series: Grouping
     at_origin: OriginFeatures
     origin: int
+    typical: dict[str, float]
+    drivers: tuple[Part, ...]
 
     name = "boosted trees"
     shown_as = "recent patterns"
@@ -72,6 +82,25 @@ class Trees(Part):
     stands_alone = True
 
     def ratio(self, rows: Rows) -> Floats:
+        completed = self._completed(rows)
+        forecast = self._planned_forecast(completed)
+        is_blank = (~rows.planned(name) for name in self.typical)
+        has_blanks = reduce(np.logical_or, is_blank, False) & ~np.isnan(forecast)
+        if has_blanks.any():
+            as_usual = product_of(self.drivers, rows[has_blanks])
+            if_typical = product_of(self.drivers, completed[has_blanks])
+            forecast[has_blanks] *= as_usual / if_typical
+        return forecast
+
+    def _completed(self, rows: Rows) -> Rows:
+        """Fill the blanks of `rows` with the `typical` values."""
+        covariates = dict(rows.covariates)
+        for name, value in self.typical.items():
+            given = covariates[name]
+            covariates[name] = np.where(rows.planned(name), given, given.dtype.type(value))
+        return replace(rows, covariates=covariates)
+
+    def _planned_forecast(self, rows: Rows) -> Floats:
         series = self.series.find(rows.codes)
         step = rows.period - self.origin - 1
         in_horizon = (step >= 0) & (step < self.at_origin.ahead.shape[1])
@@ -184,7 +213,27 @@ def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: 
     ids = tuple(name for name in (*fit.layout.ids, "category") if name in maker.history.codes)
     cycles = tuple(maker.history.calendar.short_cycles(np.array([origin])))
     covariates = tuple(maker.history.covariates)
-    return Trees("", lifts, ids, covariates, cycles, maker.series, at_origin, origin)
+    typical = _typical(fit)
+    drivers = tuple(parts_of_type(Driver, fit.parts))
+    return Trees(
+        "", lifts, ids, covariates, cycles, maker.series, at_origin, origin, typical, drivers
+    )
+
+
+def _typical(fit: Fit) -> dict[str, float]:
+    """Return the median of each number that a plan may leave out, and the mode of each label."""
+    rows = fit.history.last(YEAR)
+    # Where rows name their promotion, that of a deal would be at odds with a typical price.
+    names = plannable(rows) if fit.layout.ids == list(SERIES) else []
+    if CUT_BEFORE in rows.covariates:
+        names.append(CUT_BEFORE)
+    typical = {}
+    for name in names:
+        values = rows.covariates[name][rows.planned(name)]
+        if len(values):
+            is_number = values.dtype.kind == "f"
+            typical[name] = float(np.median(values) if is_number else np.bincount(values).argmax())
+    return typical
 
 
 def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) -> Ints:
