@@ -74,7 +74,7 @@ def poison(work, monkeypatch):
         return fitted
 
     (work / "outputs/forecaster.dtrs").unlink()
-    corrupt(fitting, "fit", change)(work, monkeypatch)
+    corrupt(fitting, "refit", change)(work, monkeypatch)
 
 
 def predictions(change):
