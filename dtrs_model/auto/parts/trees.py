@@ -6,13 +6,13 @@ They learn from forecasts at past origins how far a level lasts, and where effec
 together. LightGBM fits them to a bounded sample, and they are saved as its text.
 
 They have only seen rows whose prices and drivers were known. So a row that lacks one is forecast at
-its typical value, such as no deal, and then gets the usual effect of deals from the other parts:
+its series' typical value, such as no deal. The drivers then add the usual effect of deals:
 
     forecast = the forecast if typical * drivers as usual / drivers if typical
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -60,8 +60,8 @@ class Trees(Part):
         covariates: The names of those that they see, in the order of their features.
         cycles: The short cycles in which they see a row's position.
         at_origin: Each of `series` at `origin`, with a step for each period of the horizon.
-        typical: The value that stands in for each covariate which a plan may leave out. A row that
-            lacks any other gets NaN.
+        typical: The (series,) values that stand in for each covariate which a plan may leave out. A
+            row that lacks any other gets NaN.
         drivers: The model's parts for the covariates, which know their usual effects.
     """
 
@@ -73,7 +73,7 @@ class Trees(Part):
     series: Grouping
     at_origin: OriginFeatures
     origin: int
-    typical: dict[str, float]
+    typical: dict[str, np.ndarray]
     drivers: tuple[Part, ...]
 
     name = "boosted trees"
@@ -84,8 +84,9 @@ class Trees(Part):
     def ratio(self, rows: Rows) -> Floats:
         completed = self._completed(rows)
         forecast = self._planned_forecast(completed)
-        is_blank = (~rows.planned(name) for name in self.typical)
-        has_blanks = reduce(np.logical_or, is_blank, False) & ~np.isnan(forecast)
+        has_blanks = np.zeros(len(rows), bool)
+        for name in self.typical:
+            has_blanks |= ~rows.planned(name)
         if has_blanks.any():
             as_usual = product_of(self.drivers, rows[has_blanks])
             if_typical = product_of(self.drivers, completed[has_blanks])
@@ -95,9 +96,9 @@ class Trees(Part):
     def _completed(self, rows: Rows) -> Rows:
         """Fill the blanks of `rows` with the `typical` values."""
         covariates = dict(rows.covariates)
-        for name, value in self.typical.items():
-            given = covariates[name]
-            covariates[name] = np.where(rows.planned(name), given, given.dtype.type(value))
+        series = self.series.find(rows.codes)
+        for name, by_series in self.typical.items():
+            covariates[name] = np.where(rows.planned(name), covariates[name], by_series[series])
         return replace(rows, covariates=covariates)
 
     def _planned_forecast(self, rows: Rows) -> Floats:
@@ -213,15 +214,18 @@ def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: 
     ids = tuple(name for name in (*fit.layout.ids, "category") if name in maker.history.codes)
     cycles = tuple(maker.history.calendar.short_cycles(np.array([origin])))
     covariates = tuple(maker.history.covariates)
-    typical = _typical(fit)
-    drivers = tuple(parts_of_type(Driver, fit.parts))
+    typical = _typical(fit, maker.series)
+    drivers = tuple(part for part in fit.parts if isinstance(part, Driver))
     return Trees(
         "", lifts, ids, covariates, cycles, maker.series, at_origin, origin, typical, drivers
     )
 
 
-def _typical(fit: Fit) -> dict[str, float]:
-    """Return the median of each number that a plan may leave out, and the mode of each label."""
+def _typical(fit: Fit, series: Grouping) -> dict[str, np.ndarray]:
+    """Return for each covariate that a plan may leave out its median in each of `series`.
+
+    It must be the series' own, or one that is always on deal would be far from all it has shown.
+    """
     rows = fit.history.last(YEAR)
     # Where rows name their promotion, that of a deal would be at odds with a typical price.
     names = plannable(rows) if fit.layout.ids == list(SERIES) else []
@@ -229,11 +233,18 @@ def _typical(fit: Fit) -> dict[str, float]:
         names.append(CUT_BEFORE)
     typical = {}
     for name in names:
-        values = rows.covariates[name][rows.planned(name)]
-        if len(values):
-            is_number = values.dtype.kind == "f"
-            typical[name] = float(np.median(values) if is_number else np.bincount(values).argmax())
+        given = rows[rows.planned(name)]
+        if len(given):
+            typical[name] = _medians(given.covariates[name], series.find(given.codes), len(series))
     return typical
+
+
+def _medians(values: np.ndarray, group: Ints, groups: int) -> np.ndarray:
+    """Return each group's median, or else that of all. Labels need it to be one of the `values`."""
+    ordered = values[np.lexsort((values, group))]
+    counts = np.bincount(group, minlength=groups)
+    middle = counts.cumsum() - counts + (counts - 1) // 2
+    return np.where(counts > 0, ordered[middle], np.quantile(values, 0.5, method="lower"))
 
 
 def _stratified_sample(odds: Floats, count: int, random: np.random.Generator) -> Ints:

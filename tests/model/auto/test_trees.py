@@ -20,10 +20,10 @@ def monday(week):
 
 @cache
 def forecaster():
-    """Items have deals at random. After a week with no known price, they sell little."""
+    """Deals come at random, and always for one item. After a week with no price, little sells."""
     random = np.random.default_rng(0)
     item, week = np.indices((ITEMS, WEEKS)).reshape(2, -1)
-    on_deal = random.random(len(item)) < DEAL_CHANCE
+    on_deal = (random.random(len(item)) < DEAL_CHANCE) | (item == 0)
     is_blank = (random.random(len(item)) < 0.1) & (week < WEEKS - 4)
     mean = REGULAR_MEAN * np.where(on_deal, DEAL_LIFT, 1) * np.where(np.roll(is_blank, 1), 0.4, 1)
     sales = pl.DataFrame(
@@ -53,3 +53,9 @@ def test_without_a_plan_the_trees_allow_for_the_usual_deals():
 
 def test_a_lone_planned_week_is_not_taken_for_one_after_a_gap():
     assert mean_of_the_trees(price=2.0, base_price=2.0) == pytest.approx(REGULAR_MEAN, rel=0.08)
+
+
+def test_an_item_that_is_always_on_deal_is_typically_on_deal():
+    fitted = forecaster().fitted
+    (trees,) = fitted.model.model.submodels["trees"]
+    assert np.exp(trees.typical["price cut"][:2]) == pytest.approx([1.4 / 2, 1])
