@@ -103,8 +103,9 @@ def run_folds(
     task = partial(_run_fold, history, is_scored, fit, settings, horizon, seed)
     # The folds of a last round that is not full share out the spare threads.
     last_round = len(origins) % threads
-    shares = [1] * (len(origins) - last_round) + [threads // max(last_round, 1)] * last_round
-    folds = on_workers(task, list(zip(origins, shares, strict=True)), threads)
+    threads_by_fold = [1] * (len(origins) - last_round)
+    threads_by_fold += [threads // max(last_round, 1)] * last_round
+    folds = on_workers(task, list(zip(origins, threads_by_fold, strict=True)), threads)
     return list(with_progress(folds, len(origins), progress))
 
 

@@ -61,7 +61,10 @@ def _active_spans(sales: pl.LazyFrame, layout: Layout, calendar: Calendar) -> pl
     closing = pl.max("last_").over("store")
 
     def may_be_chance(gap: pl.Expr) -> pl.Series:
-        """Had its periods with a row been drawn from all of the store's, might none lie in it?"""
+        """Test each item's `gap`. If n of a store's N periods have its rows, at random, then
+
+        P(no row in the gap) = C(N - gap, n) / C(N, n).
+        """
         columns = spans.select(all=closing - opening + 1, gap=gap, drawn="periods_")
         periods, gap_periods, drawn = columns.to_numpy().T
         chance = np.exp(_log_choose(periods - gap_periods, drawn) - _log_choose(periods, drawn))

@@ -97,7 +97,9 @@ class SlopeRegression:
         score_at_zero = sums.score / noise + np.einsum("gij,gj->gi", gram, self._coefficients)
         are_settled = leaves.names == SERIES and self.passes >= settings.series_variance_passes
         # The root is a single group, which says nothing of a variance.
-        updated_tiers = range(1, len(self._tiers) - are_settled)
+        updated_tiers = range(1, len(self._tiers))
+        if are_settled:
+            updated_tiers = updated_tiers[:-1]
         for update in range(settings.variance_updates):
             if update == 0 or not are_settled:
                 conditional = Conditional.of(leaf_tier, self._variances[-1], gram, score_at_zero)

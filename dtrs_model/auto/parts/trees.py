@@ -82,8 +82,9 @@ class Trees(Part):
     stands_alone = True
 
     def ratio(self, rows: Rows) -> Floats:
-        completed = self._completed(rows)
-        forecast = self._planned_forecast(completed)
+        series = self.series.find(rows.codes)
+        completed = self._completed(rows, series)
+        forecast = self._planned_forecast(completed, series)
         has_blanks = np.zeros(len(rows), bool)
         for name in self.typical:
             has_blanks |= ~rows.planned(name)
@@ -93,16 +94,14 @@ class Trees(Part):
             forecast[has_blanks] *= as_usual / if_typical
         return forecast
 
-    def _completed(self, rows: Rows) -> Rows:
-        """Fill the blanks of `rows` with the `typical` values."""
+    def _completed(self, rows: Rows, series: Ints) -> Rows:
+        """Fill the blanks of `rows` with the `typical` values of their `series`."""
         covariates = dict(rows.covariates)
-        series = self.series.find(rows.codes)
         for name, by_series in self.typical.items():
             covariates[name] = np.where(rows.planned(name), covariates[name], by_series[series])
         return replace(rows, covariates=covariates)
 
-    def _planned_forecast(self, rows: Rows) -> Floats:
-        series = self.series.find(rows.codes)
+    def _planned_forecast(self, rows: Rows, series: Ints) -> Floats:
         step = rows.period - self.origin - 1
         in_horizon = (step >= 0) & (step < self.at_origin.ahead.shape[1])
         covered = fully_planned(rows) & (series != UNSEEN) & in_horizon
@@ -224,7 +223,7 @@ def _untrained(fit: Fit, maker: FeatureMaker, lifts: tuple[Part, ...], horizon: 
 def _typical(fit: Fit, series: Grouping) -> dict[str, np.ndarray]:
     """Return for each covariate that a plan may leave out its median in each of `series`.
 
-    It must be the series' own, or one that is always on deal would be far from all it has shown.
+    A median over all series would forecast an item that is always on deal as if it had none.
     """
     rows = fit.history.last(YEAR)
     # Where rows name their promotion, that of a deal would be at odds with a typical price.

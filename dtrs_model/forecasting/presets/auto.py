@@ -121,7 +121,7 @@ class Auto(Model):
         return cls._fit(data, tuning, _origins_since(tuning, data), [])
 
     def refitted(self, data: TrainingData, tuning: Tuning, codes: EarlierCodes) -> "Auto":
-        """If the first period that tuning has not seen follows this fit, that spares a fold."""
+        """Like `fit`. If this model's origin is a fold's, its forecasts serve as that fold."""
         origins = _origins_since(tuning, data)
         if data.is_large or self.origin not in origins[-1:]:
             return self.fit(data, tuning)
