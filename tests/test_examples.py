@@ -2,10 +2,10 @@
 
 import doctest
 import inspect
-from functools import cached_property
 
 import joblib
 import pytest
+from propcache import cached_property
 
 import dtrs_model
 from dtrs_model.datasets import synthetic_sales

@@ -6,9 +6,9 @@ in order of time, and the groups lie end to end.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Floats, Ints, distinct, gather, run_starts, sum_by
 from dtrs_model.panel.history import History

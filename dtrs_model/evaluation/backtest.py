@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.errors import InputError, refuse_unless_whole
 from dtrs_model.common.tables import plain_text, streamed, value_of

@@ -10,9 +10,9 @@ exposure. `with_item_baselines` does not, and forecasts an item by its units.
 
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cached_property
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.tables import Frame, streamed, value_of
 from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar

@@ -6,10 +6,10 @@ are scaled to a length of 1, so that a long text weighs no more than a label.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 from scipy import sparse
 
 from dtrs_model.common.arrays import Floats, Ints

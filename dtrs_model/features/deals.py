@@ -9,10 +9,10 @@ store, as a school holiday is, counts only if its name says that it is a promoti
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from propcache import cached_property
 from scipy.ndimage import grey_closing
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, sum_by

@@ -1,9 +1,9 @@
 """The deals that ran in sales without a `promotion` column: what their ranking tries."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.features.deals import Deals

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, spans
 from dtrs_model.common.errors import InputError

@@ -15,10 +15,10 @@ A seasonal product's items count as steady ones, in the months that they sold a 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 from scipy.optimize import brentq
 
 from dtrs_model.auto.settings.offers import OfferSettings

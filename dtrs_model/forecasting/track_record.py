@@ -1,9 +1,9 @@
 """The months in which each offer sold: the history behind promotion lifts and recommendations."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.support import WHOLE_SHARE
 from dtrs_model.common.arrays import Bools, Floats, Ints, stacked, sum_by

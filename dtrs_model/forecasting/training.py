@@ -9,13 +9,14 @@ import shutil
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import spans

@@ -6,9 +6,9 @@ A combination of codes is one integer key, whose digits they are: store * produc
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.common.arrays import (
     CHUNK_ROWS,

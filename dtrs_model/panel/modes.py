@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cached_property
 from typing import cast
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Ints, code_type, distinct, gather
 from dtrs_model.common.errors import InputError

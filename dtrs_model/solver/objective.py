@@ -6,11 +6,12 @@ instead, and what comes of that is called the `ridge`.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial, reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Floats, Ints, spans
 from dtrs_model.common.simd import WIDTH

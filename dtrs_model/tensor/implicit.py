@@ -5,10 +5,10 @@ The model and its objective are in `solver/implicit.py`.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 from scipy import sparse
 
 from dtrs_model.common.arrays import Floats, Ints, lexical_order, run_starts, spans, sum_by

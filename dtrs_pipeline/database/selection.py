@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model import InputError
 from dtrs_pipeline.database.connection import Connection, Reading, literal, quoted

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
 from typing import Any
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.evaluation.against import YOURS
 from dtrs_model.evaluation.methods import MODEL

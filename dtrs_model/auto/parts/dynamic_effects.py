@@ -8,10 +8,10 @@ last is called the *local correction*. `dynamic_fits.py` fits them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.log_scale import from_log_scale
 from dtrs_model.auto.parts.part import Part

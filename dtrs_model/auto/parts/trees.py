@@ -12,10 +12,11 @@ its series' typical value, such as no deal. The drivers then add the usual effec
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.boosting.features import FeatureMaker, OriginFeatures
 from dtrs_model.auto.parts.baseline import OFFER

@@ -7,9 +7,9 @@ the exact posterior in time linear in the groups. The variances are found by emp
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Floats, Ints

@@ -1,10 +1,10 @@
 """Many series in flat arrays, as the filter takes them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.points import Points
 from dtrs_model.auto.state_space.filter import FIRST_SEASON

@@ -5,10 +5,10 @@ returns set no bit.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts
 from dtrs_model.features.activity import GONE, active_after

@@ -18,11 +18,11 @@ the model's forecasts already allow for periods without a sale, and only the lik
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts
 from dtrs_model.common.errors import InputError

@@ -1,10 +1,10 @@
 """The units that a product would sell in the coming quarter, in a store that has not had it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.decisions.assortment.purchases import LAST_YEAR, MONTHS_AHEAD, Purchases

@@ -8,10 +8,11 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, Ints, sum_by
 from dtrs_model.common.errors import InputError

@@ -5,12 +5,12 @@ last.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, run_starts
 from dtrs_model.decisions.demand.demand import Demand

@@ -10,10 +10,11 @@ set against the same time without it, with the rivals' deals as they were.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.common.arrays import Bools, Floats, Ints, lexical_order, run_starts, sum_by

@@ -5,10 +5,10 @@ maximum block improvement as DTRS.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.common.errors import ConvergenceWarning

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from functools import cached_property
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model import InputError
 from dtrs_model.panel.calendar import MONTHS, WEEKDAYS, Calendar, Period, Weekday

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
 from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
+from propcache import cached_property
 
 from dtrs_model import InputError
 from dtrs_model.panel.aggregation import regular_promotion

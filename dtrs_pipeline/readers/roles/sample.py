@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 import polars as pl
+from propcache import cached_property
 
 from dtrs_model.common.tables import as_text
 from dtrs_model.panel.spelling import folded

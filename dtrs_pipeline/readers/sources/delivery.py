@@ -1,9 +1,9 @@
 """The parsed source files together: copies, files cut short, and what became of each line."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import polars as pl
+from propcache import cached_property
 
 from dtrs_pipeline.readers.rejects import CUT_OFF, refuse
 from dtrs_pipeline.readers.sources.discovery import source_name

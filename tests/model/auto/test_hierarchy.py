@@ -1,8 +1,11 @@
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from dtrs_model.auto.regression.hierarchy import Conditional, Tier, posteriors
+from dtrs_model.auto.regression.hierarchy import Conditional, Posterior, Tier, posteriors
 
 
 def test_passing_evidence_through_the_tree_equals_one_dense_regression():
@@ -29,3 +32,21 @@ def test_passing_evidence_through_the_tree_equals_one_dense_regression():
             path = np.kron(row, np.eye(size))
             assert tier.mean[group] == pytest.approx(path @ mean)
             assert tier.covariance[group] == pytest.approx(path @ covariance @ path.T)
+
+
+def test_separate_posteriors_are_worked_out_on_two_threads_at_once():
+    """If one waited for the other, the two could wait for each other for ever."""
+    both_are_under_way = Barrier(2, timeout=5)
+
+    class Root:
+        @property
+        def mean(self):
+            both_are_under_way.wait()
+            return np.ones((1, 1))
+
+    tier = Tier(parent=np.array([0]), prior_variance=np.ones(1))
+    leaf = Conditional.of(tier, np.ones(1), gram=np.ones((1, 1, 1)), score=np.full((1, 1), 5.0))
+    separate = [Posterior(leaf, Root()), Posterior(leaf, Root())]
+    with ThreadPoolExecutor(2) as pool:
+        mean, deviation = pool.map(getattr, separate, ["mean", "deviation"])
+    assert (mean.item(), deviation.item()) == pytest.approx((3, 2))
