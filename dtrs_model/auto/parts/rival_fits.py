@@ -12,10 +12,11 @@ import numpy as np
 from dtrs_model.auto.parts.drivers import Slopes
 from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_search import Findings
-from dtrs_model.auto.parts.rivals import Competition, Position, Rivals
+from dtrs_model.auto.parts.rivals import Position, Rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
 from dtrs_model.auto.regression.regressors import NEST_APPEAL, SHELF_APPEAL, Regressor, scale_of
 from dtrs_model.auto.regression.windows import Windows
+from dtrs_model.auto.rivals.nested_logit import Competition
 from dtrs_model.auto.rivals.shelves import NO_RIVALS, ShelfPeriods
 from dtrs_model.common.arrays import Floats
 from dtrs_model.features.covariates import FAR_RIVALS
@@ -38,7 +39,7 @@ class RivalFitter:
         self.offset = offset
         self.regression = regression
         self.settings = regression.settings.rivals
-        self._take_up(np.zeros(1, np.float32), np.full(1, findings.diversion, np.float32))
+        self._set_estimates(np.zeros(1, np.float32), np.full(1, findings.diversion, np.float32))
         self.periods = deals.periods
         if findings.has_nests:
             self.periods = ShelfPeriods(self.rivals.shelves, deals.history)
@@ -54,7 +55,7 @@ class RivalFitter:
         for _ in range(settings.most_passes):
             self.regression.step(*self._linearised(with_appeals=True))
             closeness = self._by_category(NEST_APPEAL, settings.most_closeness)
-            self._take_up(closeness, self._by_category(SHELF_APPEAL, settings.most_diversion))
+            self._set_estimates(closeness, self._by_category(SHELF_APPEAL, settings.most_diversion))
             if self.regression.has_converged:
                 break
 
@@ -62,12 +63,12 @@ class RivalFitter:
         self.regression = self.regression.going_on(own)
         for _ in range(settings.most_passes):
             self.regression.step(*self._linearised(with_appeals=False))
-            self._take_up(self.rivals.closeness, self.rivals.diversion)
+            self._set_estimates(self.rivals.closeness, self.rivals.diversion)
             if self.regression.has_converged:
                 break
         return self.slopes, self.rivals.with_kept(self.deals.items)
 
-    def _take_up(self, closeness: Floats, diversion: Floats) -> None:
+    def _set_estimates(self, closeness: Floats, diversion: Floats) -> None:
         """Make the regression's last slopes, with these k and d, the present estimates."""
         self.slopes = self.regression.slopes()
         self.lift = self.deals.lift(self.slopes)
@@ -95,7 +96,7 @@ class RivalFitter:
         sums = self.periods.sums(rivals.shelves, self.lift, history.exposure, k)
         whole = rivals.competition(position, self.lift, sums)
         columns = {scale_of(name): whole.kept for name in self.deals.covariates}
-        log_offset = (1 - whole.kept) * np.log(self.lift) + whole.log_ratio(k, d)
+        log_offset = (1 - whole.kept) * np.log(self.lift) + whole.log_ratio()
         if with_appeals:
             columns |= self._appeal_columns(whole, position)
             # A row that is held to its shelf's limit says nothing of its category's d.
@@ -112,7 +113,6 @@ class RivalFitter:
         """
         history = self.deals.history
         windows = self.deals.windows
-        d = position.d
         alone = self.rivals.competition(position, self.lift, NO_RIVALS)
         has_close_rivals = self.rivals.shelves.has_close_rivals(history.codes["product"])
         typical = whole.kept * self.typical_log_lift
@@ -123,15 +123,9 @@ class RivalFitter:
             slope = np.sum(weight * x * own_part) / (np.sum(weight * x**2) + 1e-9)
             return derivative - own_part + slope * typical
 
-        def by_k(competition: Competition) -> Floats:
-            return -competition.log_nest * has_close_rivals
-
-        def by_d(competition: Competition) -> Floats:
-            return (1 - competition.shelf) / (1 - d + d * competition.shelf)
-
         return {
-            NEST_APPEAL: column(by_k(whole), by_k(alone)),
-            SHELF_APPEAL: column(by_d(whole), by_d(alone)),
+            NEST_APPEAL: column(whole.by_k() * has_close_rivals, alone.by_k() * has_close_rivals),
+            SHELF_APPEAL: column(whole.by_d(), alone.by_d()),
         }
 
     def _by_category(self, appeal: str, most: float) -> Floats:

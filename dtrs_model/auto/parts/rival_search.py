@@ -9,8 +9,9 @@ from dtrs_model.auto.parts.drivers import Slopes
 from dtrs_model.auto.parts.part import product_of
 from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.rivals.evidence import Residuals, diversion
+from dtrs_model.auto.rivals.nested_logit import LEAST_APPEAL
 from dtrs_model.auto.rivals.nests import find_nests
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL, Shelves, is_each_alone
+from dtrs_model.auto.rivals.shelves import Shelves, is_each_alone
 from dtrs_model.auto.settings.drivers import RivalSettings
 from dtrs_model.common.arrays import Floats, Ints
 from dtrs_model.features.price_levels import shelf_codes

@@ -1,17 +1,6 @@
 """What a product's deal takes from its rivals, and theirs from it. `rival_fits.py` fits this.
 
-It is the nested logit model of choice (Berry, Estimating Discrete-Choice Models of Product
-Differentiation, 1994). A *shelf* is one category in one store. Its products fall into *nests* of
-close rivals. Prices and drivers multiply an item's appeal by L, relative to its usual deals. With w
-an item's share of its nest, and s a nest's share of its shelf:
-
-    G = sum(w L) over the nest                  the nest's appeal
-    T = sum(s G**(1 - k)) over the shelf        the shelf's
-    units = usual units * L / G**k / (1 - d + d T)
-
-The *diversion* d is the share of a nest's gain that comes from the shelf, and the *closeness* k
-that of an item's gain that comes from its nest. With both at 0 every product stands alone. With d
-at 1 the shelf's total never moves. So lifts level off when everything is on deal.
+The formula and its letters are in rivals/nested_logit.py.
 """
 
 from collections.abc import Collection, Iterable
@@ -22,14 +11,8 @@ import numpy as np
 
 from dtrs_model.auto.parts.drivers import Driver, Slopes
 from dtrs_model.auto.parts.part import Part, parts_of_type, product_of
-from dtrs_model.auto.rivals.shelves import (
-    LEAST_APPEAL,
-    NO_RIVALS,
-    Items,
-    RivalSums,
-    ShelfPeriods,
-    Shelves,
-)
+from dtrs_model.auto.rivals.nested_logit import LEAST_APPEAL, Competition, nest_term
+from dtrs_model.auto.rivals.shelves import NO_RIVALS, Items, RivalSums, ShelfPeriods, Shelves
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, partly_planned
@@ -45,18 +28,6 @@ class Position(NamedTuple):
     item: Ints
     k: Floats
     d: Floats
-
-
-class Competition(NamedTuple):
-    """(rows,) log G and T, and the share of a small rise in log L that a row's units keep."""
-
-    log_nest: Floats
-    shelf: Floats
-    kept: Floats
-
-    def log_ratio(self, k: Floats, d: Floats) -> Floats:
-        """Return the log of 1 / G**k / (1 - d + d T)."""
-        return -k * self.log_nest - np.log1p(d * (self.shelf - 1))
 
 
 @stored(
@@ -103,15 +74,17 @@ class Rivals(Driver):
 
     def effect(self, rows: Rows) -> Floats:
         lift = product_of(self.deals, rows)
-        sums = NO_RIVALS
-        if self.covariate:
-            sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
-        item, k, d = position = self.position_of(rows)
-        effect = self.competition(position, lift, sums).log_ratio(k, d)
-        is_new = item == UNSEEN
+        position = self.position_of(rows)
+        effect = self.competition(position, lift, self.sums_of(rows)).log_ratio()
+        is_new = position.item == UNSEEN
         if is_new.any():
             effect += is_new * (self.kept_by(rows.codes["product"]) - 1) * np.log(lift)
         return effect
+
+    def sums_of(self, rows: Rows) -> RivalSums:
+        if not self.covariate:
+            return NO_RIVALS
+        return RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
 
     def competition(self, position: Position, lift: Floats, sums: RivalSums) -> Competition:
         """Add each row's own `lift` to the `sums` over its rivals."""
@@ -119,26 +92,11 @@ class Rivals(Driver):
         w = self.shelves.own_share[item]
         s = self.shelves.nest_share[item]
 
-        own = w * lift / self.shelves.usual_lift[item]
-        nest = np.maximum(np.maximum(1 - w + sums.close, 0) + own, LEAST_APPEAL)
-        log_nest = np.log(nest)
-        of_nest = s * np.exp((1 - k) * log_nest)
-        shelf = np.maximum(np.maximum(1 - s + sums.far, 0) + of_nest, LEAST_APPEAL)
-
-        lost_by_nest = d * of_nest / (1 - d + d * shelf)
-        kept = 1 - own / nest * (k + (1 - k) * lost_by_nest)
-        return Competition(log_nest, shelf, kept)
-
-    def diverted(self, rows: Rows, lift: Floats) -> tuple[Floats, Floats]:
-        """Return the shares of a small gain in units that close rivals lose, and far ones."""
-        item, k, d = position = self.position_of(rows)
-        sums = RivalSums(rows.covariates[CLOSE_RIVALS], rows.covariates[FAR_RIVALS])
-        log_nest, shelf, kept = self.competition(position, lift, sums)
-        own = self.shelves.own_share[item] * lift / self.shelves.usual_lift[item] / np.exp(log_nest)
-        of_nest = self.shelves.nest_share[item] * np.exp((1 - k) * log_nest)
-        from_shelf = (1 - k) * d / (1 - d + d * shelf)
-        close = np.maximum(1 - own, 0) * (k + from_shelf * of_nest)
-        return close / kept, from_shelf * (shelf - of_nest) / kept
+        of_item = w * lift / self.shelves.usual_lift[item]
+        g = np.maximum(np.maximum(1 - w + sums.close, 0) + of_item, LEAST_APPEAL)
+        of_nest = nest_term(g, k, s)
+        t = np.maximum(np.maximum(1 - s + sums.far, 0) + of_nest, LEAST_APPEAL)
+        return Competition(g, t, k, d, of_item, of_nest)
 
     def terms(self, rows: Rows, plan: Rows | None = None) -> dict[str, Floats]:
         """Return the covariates of `rows`, beside a `plan` or else beside each other.

@@ -1,4 +1,4 @@
-"""Which products are close rivals. They form nests, as in parts/rivals.py.
+"""Which products are close rivals. They form nests, as in nested_logit.py.
 
 1. In each category, every product's errors are regressed on the lifts of the others. Per unit of
    the other's share, the slope is a symmetric matrix: how much two products take from each other.
@@ -86,8 +86,8 @@ def _pairs_by_category(
     """Yield the pairs among each category's products with the most telling deals."""
     error, log_lift, weight = residuals
     product = history.codes["product"]
-    pull = share * log_lift
-    evidence = sum_by(product, weight * pull**2)
+    share_lift = share * log_lift
+    evidence = sum_by(product, weight * share_lift**2)
     row_of_product = np.zeros(len(evidence), np.intp)
     row_of_product[product] = np.arange(len(product))
     category = history.codes.get("category", np.zeros(len(product), np.int8))
@@ -101,18 +101,19 @@ def _pairs_by_category(
             continue
         rows = rows[np.isin(product[rows], members)]
         places = numbered(shelf[rows])[1], members.searchsorted(product[rows])
-        taken, precision, noise = _cross_slopes(places, pull[rows], error[rows], weight[rows])
+        taken, precision, noise = _cross_slopes(places, share_lift[rows], error[rows], weight[rows])
         likeness = _likeness(history, row_of_product[members])
         taken, likeness = (_standardised(matrix, precision) for matrix in (taken, likeness))
         yield Pairs(members, taken, likeness, noise)
 
 
 def _cross_slopes(
-    places: tuple[Ints, Ints], pull: Floats, error: Floats, weight: Floats
+    places: tuple[Ints, Ints], share_lift: Floats, error: Floats, weight: Floats
 ) -> tuple[Floats, Floats, float]:
     """Return what each pair takes from each other, its precision, and `Pairs.noise`.
 
-    The rows stand at `places` in a table of (shelves by period, products).
+    The rows stand at `places` in a table of (shelves by period, products). Each product's `error`
+    is regressed on every product's `share_lift`, which is its share times its log lift.
     """
     shelf, product = places
     shape = shelf.max() + 1, product.max() + 1
@@ -122,7 +123,7 @@ def _cross_slopes(
         return sum_by(cell, values, shape[0] * shape[1]).reshape(shape)
 
     # With each weight taken as its shelf's times its product's, all share one Gram matrix.
-    x = table(pull)
+    x = table(share_lift)
     shelf_weight = sum_by(shelf, weight)
     product_share = sum_by(product, weight) / shelf_weight.sum()
     gram = x.T * shelf_weight @ x

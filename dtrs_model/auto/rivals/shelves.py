@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtrs_model.auto.rivals.nested_logit import nest_term
 from dtrs_model.common.arrays import Bools, Floats, Ints, gather, sum_by
 from dtrs_model.features.price_levels import is_current, shelf_codes
 from dtrs_model.panel.grouping import UNSEEN, Grouping
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
-
-# A nest or a shelf keeps at least this share of its usual appeal, however dear a plan makes it.
-LEAST_APPEAL = 0.02
 
 
 @stored("shelves", "items", "usual_lift", "usual_exposure", "nest_share", "own_share", "nests")
@@ -42,6 +40,10 @@ class Shelves:
     def nest_of(self, product: Ints) -> Ints:
         """Return the products' nests, and `UNSEEN` for new ones."""
         return np.append(self.nests, UNSEEN)[np.minimum(product, len(self.nests))]
+
+    def added_appeal(self, item: Ints, lift: Floats) -> Floats:
+        """Return w (L - 1): what each `item` adds to G, if it has this `lift` all period."""
+        return gather(self.own_share, item) * (lift / gather(self.usual_lift, item) - 1)
 
     def has_close_rivals(self, product: Ints) -> Bools:
         """Tell which products share their nest."""
@@ -102,7 +104,7 @@ NO_RIVALS = RivalSums(np.zeros(1, np.float32), np.zeros(1, np.float32))
 
 
 class ShelfPeriods:
-    """Rows gathered by item, by nest and by shelf, in each period."""
+    """Rows gathered in each period: by item (a `cell`), by `nest` and by `shelf`."""
 
     def __init__(self, shelves: Shelves, rows: Rows) -> None:
         self.item = shelves.items.find(rows.codes)
@@ -128,20 +130,17 @@ class ShelfPeriods:
     ) -> RivalSums:
         """Sum over each row's rivals, from the rows' `lift`. Items without a row are as usual.
 
-        `closeness` is each row's k in parts/rivals.py.
+        `closeness` is each row's k.
         """
-        own_share, usual_lift, usual_exposure = (
-            gather(by_item, self.item)
-            for by_item in (shelves.own_share, shelves.usual_lift, shelves.usual_exposure)
-        )
+        usual_exposure = gather(shelves.usual_exposure, self.item)
         whole = np.maximum(usual_exposure, gather(sum_by(self.cell, exposure), self.cell))
-        change = own_share * (lift / usual_lift - 1) * exposure / whole
+        change = shelves.added_appeal(self.item, lift) * exposure / whole
         of_nest = sum_by(self.nest, change)
         close = gather(of_nest, self.nest) - gather(sum_by(self.cell, change), self.cell)
 
         row = self._row_of_nest
-        appeal = np.maximum(1 + of_nest, LEAST_APPEAL) ** (1 - closeness[row])
-        from_nest = shelves.nest_share[self.item[row]] * (appeal - 1)
+        share = shelves.nest_share[self.item[row]]
+        from_nest = nest_term(1 + of_nest, closeness[row], share) - share
         shelf = self.shelf[row]
         far = gather(sum_by(shelf, from_nest), shelf) - from_nest
         return RivalSums(close.astype(np.float32), gather(far, self.nest, np.float32))

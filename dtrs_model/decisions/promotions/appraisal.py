@@ -63,9 +63,9 @@ class Appraisal:
         return Cells(
             worth=table["worth"].to_numpy(),
             appeal=table["appeal"].to_numpy(),
-            nest=table["nest_"].to_numpy(),
+            nest=table["nest_"].to_numpy(writable=True),
             column=column,
-            shelf=by_nest["shelf_"].to_numpy(),
+            shelf=by_nest["shelf_"].to_numpy(writable=True),
             share=by_nest["nest_share"].to_numpy(),
             closeness=by_nest["closeness"].to_numpy(),
             diversion=diversion,

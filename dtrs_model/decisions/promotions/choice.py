@@ -163,7 +163,7 @@ def _standard_errors(
     changes = appraisal.changes
     less_diverted = replace(cells, diversion=cells.diversion - DIVERSION_ERROR)
     moved = (
-        DealCalendar(cells, changes, fixed_costs, score=1),
+        DealCalendar(cells, changes, fixed_costs, z=1),
         DealCalendar(less_diverted, changes, fixed_costs),
     )
     return np.hypot(*(_gains(calendar, chosen)[0] - gain for calendar in moved))

@@ -1,7 +1,7 @@
 """The worth of a calendar, in a form that is quick to change one option at a time.
 
 A *cell* is an item in a period. Its worth v is what it would sell or earn if it stood alone on the
-shelf. With G, T, k and d as in `auto/parts/rivals.py`, a shelf in a period is then worth
+shelf. With G, T, k and d as in `auto/rivals/nested_logit.py`, a shelf in a period is then worth
 
     N / (1 - d + d T),    where N = sum(V / G**k) over its nests, and V = sum(dip v) over a nest.
 
@@ -17,8 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtrs_model.auto.rivals.shelves import LEAST_APPEAL
+from dtrs_model.auto.rivals.nested_logit import nest_divisor, nest_term, shelf_divisor
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, sum_by
+from dtrs_model.solver.kernels import sum_by_subgroup
 
 NOBODY = -1
 
@@ -78,16 +79,14 @@ class _Flipped(NamedTuple):
 class DealCalendar:
     """A plan with some options `chosen`. To *flip* one is to add it, or else to drop it.
 
-    Each option's lift is taken to be `score` standard errors above its estimate.
+    Each option's lift is taken to be `z` standard errors above its estimate.
 
     Attributes:
         value: The worth that the chosen options add, less their fixed costs.
         work: How many changes have been looked at so far.
     """
 
-    def __init__(
-        self, cells: Cells, changes: Changes, fixed_costs: Floats, score: float = 0
-    ) -> None:
+    def __init__(self, cells: Cells, changes: Changes, fixed_costs: Floats, z: float = 0) -> None:
         self.cells = cells
         self.changes = changes
         self.fixed_costs = fixed_costs
@@ -97,22 +96,24 @@ class DealCalendar:
         self._owner = np.full(len(cells.worth), NOBODY)
         self._starts = changes.option.searchsorted(np.arange(len(fixed_costs) + 1))
 
+        # G and T under the plan. Dividing by their effect turns forecasts into worths v.
         every_nest = np.arange(len(cells.shelf))
         every_cell = np.arange(len(cells.worth))
         self._is_in_column = cells.column[:, None] == np.arange(cells.diversion.shape[1])
         self._g = 1 + sum_by(cells.nest, cells.appeal)
-        self._t = 1 + sum_by(cells.shelf, self._of_shelf(every_nest, self._g) - cells.share)
+        self._t = 1 + sum_by(cells.shelf, self._in_t(every_nest, self._g) - cells.share)
         self._planned = cells.worth / self._ratio(every_cell, 0.0)
         added = np.where(changes.is_own, changes.appeal - cells.appeal[changes.cell], 0)
-        lift = np.exp(score * changes.error)
+        lift = np.exp(z * changes.error)
         self._offered = lift * changes.worth / self._ratio(changes.cell, added)
         self._offered_appeal = lift * (changes.appeal + changes.own_share) - changes.own_share
 
+        # These, and G and T, follow the chosen options.
         self._worth = self._planned.copy()
         self._appeal = cells.appeal.copy()
         self._dip = np.ones(len(cells.worth))
-        self._v = _sum_columns(cells.nest, self._worth[:, None] * self._is_in_column)
-        self._n = _sum_columns(cells.shelf, self._damped(every_nest, self._g, self._v))
+        self._v = sum_by_subgroup(self._worth[:, None] * self._is_in_column, cells.nest)
+        self._n = sum_by_subgroup(self._in_n(every_nest, self._g, self._v), cells.shelf)
 
     def gains(self, options: range) -> Floats:
         """Return what flipping each of some `options` would add to the value."""
@@ -145,29 +146,23 @@ class DealCalendar:
         some = slice(self._starts[option], self._starts[option + 1])
         return self.changes.cell[some][self.changes.is_own[some]]
 
-    def _damping(self, nest: Ints, g: Floats) -> Floats:
-        """Return 1 / G**k."""
-        return np.maximum(g, LEAST_APPEAL) ** -self.cells.closeness[nest]
+    def _in_n(self, nest: Ints, g: Floats, v: Floats) -> Floats:
+        """Return (nests, columns) their terms in N."""
+        return v / nest_divisor(g, self.cells.closeness[nest])[:, None]
 
-    def _damped(self, nest: Ints, g: Floats, v: Floats) -> Floats:
-        """Return (nests, columns) their terms in N, which are V / G**k."""
-        return v * self._damping(nest, g)[:, None]
-
-    def _of_shelf(self, nest: Ints, g: Floats) -> Floats:
-        """Return a nest's term in T, which is s G**(1 - k)."""
-        return self.cells.share[nest] * np.maximum(g, LEAST_APPEAL) * self._damping(nest, g)
-
-    def _crowding(self, shelf: Ints, t: Floats) -> Floats:
-        """Return (shelves, columns) 1 - d + d T."""
-        return 1 + self.cells.diversion[shelf] * (np.maximum(t, LEAST_APPEAL) - 1)[:, None]
+    def _in_t(self, nest: Ints, g: Floats) -> Floats:
+        """Return the nests' terms in T."""
+        return nest_term(g, self.cells.closeness[nest], self.cells.share[nest])
 
     def _ratio(self, cell: Ints, added: Floats | float) -> Floats:
         """Return what rivalry multiplies cells by, if each alone `added` so much to its G."""
         nest = self.cells.nest[cell]
         shelf = self.cells.shelf[nest]
         g = self._g[nest]
-        t = self._t[shelf] + self._of_shelf(nest, g + added) - self._of_shelf(nest, g)
-        return self._damping(nest, g + added) / self._crowding(shelf, t)[self._is_in_column[cell]]
+        t = self._t[shelf] + self._in_t(nest, g + added) - self._in_t(nest, g)
+        k = self.cells.closeness[nest]
+        d = self.cells.diversion[shelf, self.cells.column[cell]]
+        return 1 / nest_divisor(g + added, k) / shelf_divisor(t, d)
 
     def _flipped(self, options: range) -> _Flipped:
         cells = self.cells
@@ -182,6 +177,7 @@ class DealCalendar:
         def flipped(applies: Bools, now: Floats, off: Floats | float, on: Floats) -> Floats:
             return np.where(applies, np.where(is_dropped, off, on[some]), now[cell])
 
+        # The changes are summed in three stages: of each cell, each nest and each shelf.
         worth = flipped(is_own, self._worth, self._planned[cell], self._offered)
         appeal = flipped(is_own, self._appeal, cells.appeal[cell], self._offered_appeal)
         dip = flipped(~is_own, self._dip, 1.0, changes.dip)
@@ -200,16 +196,12 @@ class DealCalendar:
         shelf = cells.shelf[nest[first]]
         old_t = self._t[shelf]
         old_n = self._n[shelf]
-        t = old_t + np.add.reduceat(self._of_shelf(nest, g) - self._of_shelf(nest, old_g), first)
-        added_to_n = self._damped(nest, g, v) - self._damped(nest, old_g, old_v)
+        t = old_t + np.add.reduceat(self._in_t(nest, g) - self._in_t(nest, old_g), first)
+        added_to_n = self._in_n(nest, g, v) - self._in_n(nest, old_g, old_v)
         n = old_n + np.add.reduceat(added_to_n, first)
 
-        change = n / self._crowding(shelf, t) - old_n / self._crowding(shelf, old_t)
+        d = cells.diversion[shelf]
+        change = n / shelf_divisor(t[:, None], d) - old_n / shelf_divisor(old_t[:, None], d)
         gain = np.add.reduceat(change, run_starts([option])).sum(axis=1)
         gain += np.where(self.chosen[options], 1, -1) * self.fixed_costs[options]
         return _Flipped((cell, worth, appeal, dip), (nest, g, v), (shelf, t, n), gain)
-
-
-def _sum_columns(group: Ints, values: Floats) -> Floats:
-    """Sum (rows, columns) `values` by each row's `group`."""
-    return np.column_stack([sum_by(group, column) for column in values.T])

@@ -1,4 +1,4 @@
-"""How rows stand to their rivals, in the terms of `auto/parts/rivals.py`."""
+"""How rows stand to their rivals, in the terms of `auto/rivals/nested_logit.py`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -39,10 +39,10 @@ def standing(model: Model, rows: Rows) -> Standing:
     for block, rivals, places, some in _by_block(model, rows):
         shelves = rivals.shelves
         item, closeness, diversion = rivals.position_of(some)
-        over_usual = product_of(rivals.deals, some) / shelves.usual_lift[item] - 1
+        added = shelves.added_appeal(item, product_of(rivals.deals, some))
         result.block[places] = block
         result.nest[places] = shelves.nest_of(some.codes["product"]) + 1
-        result.appeal[places] = shelves.own_share[item] * over_usual * partly_planned(some)
+        result.appeal[places] = added * partly_planned(some)
         result.usual_exposure[places] = shelves.usual_exposure[item]
         result.own_share[places] = shelves.own_share[item]
         result.nest_share[places] = shelves.nest_share[item]
@@ -69,7 +69,8 @@ def diverted(model: Model, deals: Rows, without: Rows) -> Floats:
     for _, rivals, places, some in _by_block(model, deals):
         plain = model.blocks.within(without[places]) if model.blocks else without[places]
         lift = (product_of(rivals.deals, some) + product_of(rivals.deals, plain)) / 2
-        shares[:, places] = rivals.diverted(some, lift)
+        competition = rivals.competition(rivals.position_of(some), lift, rivals.sums_of(some))
+        shares[:, places] = competition.diverted()
     return shares
 
 
