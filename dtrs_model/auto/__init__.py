@@ -11,7 +11,7 @@ runs, and is a product of *parts*::
     shared = exposure * drivers * rivals * off-seasons * baseline * promotions * peaks
              * shared dynamics
 
-    forecast = chance of being on sale * (
+    forecast = chance of being on sale * reconciliation * (
           share[factors]  * shared * tensor factors   * local correction
         + share[products] * shared * product dynamics * local correction
         + share[plain]    * shared                    * local correction
@@ -54,7 +54,8 @@ units to what the steps before them expect, and multiply that expectation by wha
     13  availability      parts/availability.py     the chance that a series that stopped comes back
 
 A large panel gets one such model for each block of products (blocks.py). Which rows are
-forecast when there is no plan is decided outside the model, in forecasting/offers.py.
+forecast when there is no plan is decided outside the model, in forecasting/offers.py. Their sum is
+then drawn toward last year's total, by the *reconciliation* (forecasting/reconciliation.py).
 
 The interval
 ------------

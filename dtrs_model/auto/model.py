@@ -1,7 +1,7 @@
 """The fitted `auto` model, and how each of its submodels forecasts a row.
 
     as a rule:     forecast = the shared parts * the submodel's parts
-    the trees:     forecast = the trees * the chance of being on sale
+    the trees:     forecast = the trees * the chance of being on sale * the reconciliation
     a cold start:  forecast = the shared parts that need no history * its peers' rate
 
 `forecasting/presets/auto.py` blends the submodels, and adds the intervals.
@@ -135,7 +135,7 @@ class AutoModel:
 
         common = product(part for part in self.parts if not part.needs_history)
         shared = common * product(part for part in self.parts if part.needs_history)
-        on_sale = product(part for part in self.parts if part.is_availability)
+        beside_trees = product(part for part in self.parts if part.multiplies_trees)
 
         def forecast_with(parts: tuple[Part, ...]) -> Floats:
             standing_alone = [part.key for part in parts if part.stands_alone]
@@ -143,7 +143,7 @@ class AutoModel:
                 return product(parts) * shared
             if any(key in without for key in standing_alone):
                 return np.full(len(rows), np.nan)
-            return product(parts) * on_sale
+            return product(parts) * beside_trees
 
         by_name = {name: forecast_with(parts) for name, parts in self.submodels.items()}
         forecasts = np.column_stack(list(by_name.values()))

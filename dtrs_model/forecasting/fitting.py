@@ -198,11 +198,10 @@ def _forecaster_of(model: Model, data: TrainingData, tuning: Tuning) -> FittedFo
         launch_shares=summary.launch_shares,
         deals=summary.deals,
     )
-    # A large panel would have to be forecast twice. The paper's forecasts are left as published.
-    if data.is_large or data.settings.preset == "paper":
+    # A large panel would have to be forecast twice.
+    if data.is_large:
         return fitted
-    offers = reconciled(fitted, data.sample, data.auto_settings.offers, data.runtime.threads)
-    return replace(fitted, offers=offers)
+    return reconciled(fitted, data.sample, data.auto_settings.offers, data.runtime.threads)
 
 
 class _HistorySummary(NamedTuple):

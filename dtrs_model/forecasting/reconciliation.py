@@ -1,32 +1,45 @@
-"""Reconcile business as usual with forecasts of its totals, through the chances that items sell.
+"""Reconcile business as usual with a forecast of its total.
 
-Items' chances are learnt from a few past origins, so they share errors, which do not cancel in a
-sum. A total is far steadier, since what one item loses another mostly gains. So the total of the
-known products is also forecast from the top down:
+Items' forecasts share errors, which do not cancel in a sum. A total is far steadier, since what one
+item loses another mostly gains. So the total of the known products is also forecast from the top
+down:
 
     T = what sold a year before * (growth^damping - the share of launches)
 
-With D(x) their demand once the log odds of all their items have moved by x, the x is chosen that
-minimises
+Its standard error s_T grows with how far the total has lately strayed from the year before. After a
+large change, T does not count at all. Demand D moves toward T in two steps.
 
-    (log(D(x) / T) / s_T)^2 + (log(D(x) / D(0)) / s_D)^2 + (x / s_x)^2.
+1. The chances that items sell. With D(x) the demand once their log odds have moved by x, the x is
+   chosen that minimises
 
-That weighs each figure by its precision. s_T grows with how far the total has lately strayed from
-the year before, and after a large change T does not count at all. Items that are sure to sell stay
-so. This is done for each category, and then for all together.
+       (log(D(x) / T) / s_T)^2 + (log(D(x) / D(0)) / s_D)^2 + (x / s_x)^2.
+
+   That weighs each figure by its precision. Items that are sure to sell stay so. This is done for
+   each category, and then for all together.
+
+2. The level. Every forecast is multiplied by (T / D)^w, where
+
+       w = most weight * (k * noise)^2 / ((k * noise)^2 + s_T^2).
+
+   The noise is that of the total from month to month. It blurs the model's level, but averages out
+   of a year's sum. So a smooth total keeps the growth that the model found.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from dtrs_model.auto.parts.reconciliation import Reconciliation
 from dtrs_model.auto.settings.offers import OfferSettings
+from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.features.activity import active_after
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offer_records import CLASSES
-from dtrs_model.forecasting.offers import Offers, ahead_band, with_odds_times
+from dtrs_model.forecasting.offers import ahead_band, with_odds_times
+from dtrs_model.forecasting.presets.auto import Auto
 from dtrs_model.panel.calendar import MONTHS, YEAR
 from dtrs_model.panel.history import History
 
@@ -35,22 +48,31 @@ from dtrs_model.panel.history import History
 COMPARED_MONTHS = (2, 3, 6, YEAR)
 # Over a shorter horizon, the items' own records say more than last year does. Set by judgement.
 LEAST_MONTHS_AHEAD = 3
+# For normal noise, the median step from one month to the next is this many standard deviations.
+MEDIAN_STEP = 0.954
+
+
+class TopDown(NamedTuple):
+    """T and s_T."""
+
+    units: float
+    error: float
+
+    @property
+    def counts(self) -> bool:
+        return self.units > 0 and self.error < np.inf
 
 
 def reconciled(
     fitted: FittedForecaster, history: History, settings: OfferSettings, threads: int
-) -> Offers:
-    """Return the offers of `fitted`, with their chances moved toward the totals' own forecasts."""
-    offers = fitted.offers
-    horizon = fitted.settings.horizon
-    # By week it made totals no better, and orders a little worse.
-    if fitted.calendar != MONTHS or horizon < LEAST_MONTHS_AHEAD:
-        return offers
-    is_young = history.origin - history.period.min() + 1 < settings.growth_months
-    # Where shelves were empty, past sales fall short of demand.
-    if is_young or fitted.layout.has_stock or not len(offers):
-        return offers
+) -> FittedForecaster:
+    """Return `fitted` with its chances and its level moved toward the totals' own forecasts."""
+    model = fitted.model
+    # The paper's forecasts are left as published.
+    if not isinstance(model, Auto) or not _suits_reconciliation(fitted, history, settings):
+        return fitted
 
+    horizon = fitted.settings.horizon
     history = history.last(2 * YEAR)
     category = np.zeros(len(fitted.mode("product").members), np.int32)
     category[history.codes["product"]] = history.codes.get("category", 0)
@@ -62,19 +84,45 @@ def reconciled(
     is_compared = year_before.sum(axis=0) > 0
 
     # Each category gets its own copy of the classes.
+    offers = fitted.offers
     record = category[offers.offers.codes()["product"]] * CLASSES + offers.record
     offers = replace(offers, record=record, chance=np.tile(offers.chance, (len(sold), 1)))
     units = _units_by_class(replace(fitted, offers=offers), is_compared, threads)
     chance = offers.chance.reshape(len(sold), CLASSES, -1).copy()
     if_sold = units.reshape(chance.shape) / np.maximum(chance, 1e-30)
 
-    groups = [slice(number, number + 1) for number in range(len(sold))] if len(sold) > 1 else []
-    for group in [*groups, slice(None)]:
-        growth, error = _growth(sold[group].sum(axis=0), settings)
-        top_down = (growth * year_before[group] - launches[group]).sum()
-        factor = _odds_factor(chance[group], if_sold[group], top_down, error, settings)
-        chance[group] = with_odds_times(chance[group], factor)
-    return replace(offers, chance=chance.reshape(units.shape))
+    def top_down(categories: slice) -> TopDown:
+        growth, error = _growth(sold[categories].sum(axis=0), settings)
+        return TopDown((growth * year_before[categories] - launches[categories]).sum(), error)
+
+    each_category = [slice(n, n + 1) for n in range(len(sold))] if len(sold) > 1 else []
+    every_category = slice(None)
+    for some in [*each_category, every_category]:
+        odds_factor = _odds_factor(chance[some], if_sold[some], top_down(some), settings)
+        chance[some] = with_odds_times(chance[some], odds_factor)
+
+    bottom_up = (chance * if_sold).sum()
+    factor = _level_factor(sold.sum(axis=0), bottom_up, top_down(every_category), settings)
+    return replace(
+        fitted,
+        offers=replace(offers, chance=chance.reshape(units.shape)),
+        model=model.times(Reconciliation(factor)),
+    )
+
+
+def _suits_reconciliation(
+    fitted: FittedForecaster, history: History, settings: OfferSettings
+) -> bool:
+    months = history.origin - history.period.min() + 1
+    return (
+        # By week it made totals no better, and orders a little worse.
+        fitted.calendar == MONTHS
+        and fitted.settings.horizon >= LEAST_MONTHS_AHEAD
+        and months >= settings.growth_months
+        # Where shelves were empty, past sales fall short of demand.
+        and not fitted.layout.has_stock
+        and len(fitted.offers) > 0
+    )
 
 
 def _year_before(sold: Floats, ahead: Ints) -> Floats:
@@ -104,23 +152,39 @@ def _growth(sold: Floats, settings: OfferSettings) -> tuple[float, float]:
 
 
 def _odds_factor(
-    chance: Floats, if_sold: Floats, top_down: float, error: float, settings: OfferSettings
+    chance: Floats, if_sold: Floats, top_down: TopDown, settings: OfferSettings
 ) -> float:
-    """Return exp(x), from some classes' chances and their units if those were 1, T and s_T."""
+    """Return exp(x), from some classes' chances and their units if those were 1."""
     bottom_up = (chance * if_sold).sum()
-    if bottom_up <= 0 or top_down <= 0 or np.isinf(error):
+    if bottom_up <= 0 or not top_down.counts:
         return 1.0
 
     def loss(x: float) -> float:
         total = (with_odds_times(chance, np.exp(x)) * if_sold).sum()
         return (
-            (np.log(total / top_down) / error) ** 2
+            (np.log(total / top_down.units) / top_down.error) ** 2
             + (np.log(total / bottom_up) / settings.bottom_up_error) ** 2
             + (x / settings.log_odds_error) ** 2
         )
 
     most = np.log(settings.largest_odds_factor)
     return np.exp(minimize_scalar(loss, bounds=(-most, most)).x)
+
+
+def _level_factor(
+    sold: Floats, bottom_up: float, top_down: TopDown, settings: OfferSettings
+) -> float:
+    """Return (T / D)^w, from what `sold` (periods back,) in all."""
+    # With less than a year, T is only an average month, and gained nothing on validation.
+    if len(sold) < YEAR or bottom_up <= 0 or not top_down.counts:
+        return 1.0
+    year_before = _year_before(sold, -np.arange(YEAR))
+    # The median of the steps is blind to a trend, a shift in level and a lone spike.
+    steps = np.diff(sold[:YEAR] - year_before) / sold[:YEAR].mean()
+    noise = np.median(np.abs(steps)) / MEDIAN_STEP
+    top_down_share = credibility((settings.noise_multiple * noise) ** 2, top_down.error**2)
+    weight = settings.most_top_down_weight * top_down_share
+    return float((top_down.units / bottom_up) ** weight)
 
 
 def _past_units(history: History, category: Ints) -> Floats:

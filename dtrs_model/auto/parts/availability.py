@@ -58,6 +58,7 @@ class Availability(Part):
     name = "chance of being on sale"
     shown_as = name
     needs_history = True
+    multiplies_trees = True
     is_availability = True
     by_series = True
 

@@ -26,8 +26,9 @@ class Part(ABC):
             instead. If not, `ratio` must serve a store or product that the fit has not seen.
         shown_as: Its heading in an explanation. With None, it counts toward the baseline.
         stands_alone: Whether it is a submodel's whole forecast, without the shared parts.
-        is_availability: Whether it is the chance of being on sale. That multiplies even a forecast
-            that stands alone, and gives the quantiles a mass at zero.
+        multiplies_trees: Whether it multiplies even a forecast that stands alone.
+        is_availability: Whether it is the chance of being on sale, which gives the quantiles a mass
+            at zero.
         order: Parts multiply in this order, so that rounding does not depend on the order of the
             fit. A new part can keep the default.
     """
@@ -36,6 +37,7 @@ class Part(ABC):
     needs_history: bool
     shown_as: str | None = None
     stands_alone: ClassVar[bool] = False
+    multiplies_trees: ClassVar[bool] = False
     is_availability: ClassVar[bool] = False
     order: ClassVar[int] = 9
 

@@ -52,3 +52,7 @@ class OfferSettings:
     least_top_down_error: float = 0.02
     bottom_up_error: float = 0.2
     log_odds_error: float = 4.0
+    # T gets at most this weight in the level, and half of that where s_T is so many times the
+    # total's monthly noise. On validation, 0.6 to 1 and 1.5 to 3 did alike.
+    most_top_down_weight: float = 0.6
+    noise_multiple: float = 2.0

@@ -23,6 +23,7 @@ from dtrs_model.auto.intervals import (
 from dtrs_model.auto.model import UNPLANNED, WARM, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import Factors, trend_basis
+from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.settings import AutoSettings
@@ -199,6 +200,11 @@ class Auto(Model):
             calibrations=calibrate(errors, settings.intervals),
             errors=errors,
         )
+
+    def times(self, part: Part) -> "Auto":
+        """Return this model, which must have no blocks, with one more shared `part`."""
+        assert isinstance(self.model, AutoModel)
+        return replace(self, model=replace(self.model, parts=(*self.model.parts, part)))
 
     def predict(
         self,
