@@ -6,7 +6,7 @@ Its step also adds the `Exposure` part. The "baseline" of an explanation is wide
 `AutoModel.explain`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def fit_baseline(fit: Fit) -> Fit:
     effects, launches, expected = _backfit(fit, rate * fit.expected)
     of_members = tuple(effect for effect in effects if effect.grouping.names in MEMBER_GROUPINGS)
     of_offer = tuple(effect for effect in effects if effect.grouping.names not in MEMBER_GROUPINGS)
-    fit = fit.with_parts(
+    return fit.with_parts(
         Rate(rate),
         Exposure(),
         Effects(STORE_AND_PRODUCT, of_members, needs_history=True),
@@ -78,8 +78,6 @@ def fit_baseline(fit: Fit) -> Fit:
         Effects(OFFER, of_offer, needs_history=False),
         expected=expected,
     )
-    series, _ = Grouping.of(history.codes, SERIES)
-    return replace(fit, series_effects=series_log_ratios(fit, series))
 
 
 def offer_groupings(layout: Layout) -> list[tuple[str, ...]]:
@@ -101,24 +99,15 @@ def series_effect(fit: Fit) -> Effect | None:
     return next((effect for effect in effects if effect.grouping.names == SERIES), None)
 
 
-def series_log_ratios(fit: Fit, series: Grouping) -> Floats:
-    """Return the `series_effect` of each of `series`, or zeros."""
-    effect = series_effect(fit)
-    if effect is None:
-        return np.zeros(len(series))
-    return effect.log_ratio[effect.grouping.find(series.codes())]
-
-
-def own_log_ratios(fit: Fit, groups: Grouping) -> Floats:
-    """Return the baseline's effect that tells each of `groups` from its peers, or zeros.
-
-    That is the effect which divides the rows as they do. So for the series of a single store, it is
-    the products'.
-    """
-    for effect in effects_named(STORE_AND_PRODUCT, fit.parts):
-        if len(effect.grouping) == len(groups) and {*effect.grouping.names} <= {*groups.names}:
-            return effect.log_ratio[effect.grouping.find(groups.codes())]
-    return np.zeros(len(groups))
+def static_log_ratios(fit: Fit, groups: Grouping, *by: tuple[str, ...]) -> Floats:
+    """Sum for each of `groups` its static log effects `by` any of these groupings."""
+    codes = groups.codes()
+    total = np.zeros(len(groups))
+    for part in parts_of_type(Effects, fit.parts):
+        for effect in part.effects:
+            if effect.grouping.names in by and set(effect.grouping.names) <= set(codes):
+                total += effect.log_ratio[effect.grouping.find(codes)]
+    return total
 
 
 def _backfit(fit: Fit, expected: Floats) -> tuple[tuple[Effect, ...], list[Launches], Floats]:

@@ -12,7 +12,7 @@ from functools import partial, reduce
 import numpy as np
 
 from dtrs_model.auto.log_scale import from_log_scale, to_log_scale
-from dtrs_model.auto.parts.baseline import series_effect, series_log_ratios
+from dtrs_model.auto.parts.baseline import series_effect, static_log_ratios
 from dtrs_model.auto.parts.effects import Backfitter, Effect, Effects, effect_ratio
 from dtrs_model.auto.parts.part import Fit, Part, parts_of_type
 from dtrs_model.auto.weights import precision
@@ -118,12 +118,12 @@ def fit_factors(fit: Fit) -> Fit:
     expected = backfitter.sweep(expected, rough=True)
     expected = backfitter.sweep(expected)
     (new_effect,) = backfitter.effects
-    change = new_effect.log_ratio - series_log_ratios(fit, new_effect.grouping)
+    change = new_effect.log_ratio - static_log_ratios(fit, new_effect.grouping, SERIES)
     revision = Effects(
         "series beside the factors", (Effect(new_effect.grouping, change),), needs_history=True
     )
     # Later steps see other rows, and what the factors leave has dynamics of its own.
-    fit = replace(fit, history=history, series_effects=new_effect.log_ratio, cache={})
+    fit = replace(fit, history=history, cache={})
     return fit.with_parts(factors, revision, expected=expected)
 
 
@@ -180,10 +180,10 @@ def _solve(fit: Fit, history: History, expected: Floats) -> Factors:
         seed=fit.seed,
     )
     solution = solve(problem, solver_settings, fit.threads, refine_start=False)
-    individual, sum_by_subgroup = (
+    individual, of_subgroups = (
         Term(term.factors, term.coefficients[: kept_basis.shape[1]]) for term in solution.terms
     )
-    return Factors(names, (individual, sum_by_subgroup), first, origin, solution.history)
+    return Factors(names, (individual, of_subgroups), first, origin, solution.history)
 
 
 def _by_month(

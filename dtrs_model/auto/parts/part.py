@@ -98,7 +98,6 @@ class Fit:
         region: The code of the country whose holidays count, if any do.
         tree_horizon: How many periods ahead the boosted trees forecast, if there are any.
         earlier_parts: In an update, the parts of the earlier model. A step may reuse its own.
-        series_effects: (series,) the static log effect of each, which is within `expected`.
         cache: What several steps need and is costly to make from `history`.
     """
 
@@ -113,7 +112,6 @@ class Fit:
     earlier_parts: tuple[Part, ...] = ()
     parts: tuple[Part, ...] = ()
     set_aside: tuple[SetAside, ...] = ()
-    series_effects: Floats | None = None
     cache: dict[str, Any] = field(default_factory=dict)
 
     def times(self, part: Part) -> "Fit":

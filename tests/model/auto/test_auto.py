@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 from dtrs_model import Forecaster
 from dtrs_model.auto.fitting import SUBMODELS, fit_model
 from dtrs_model.auto.model import WARM
+from dtrs_model.auto.parts.dynamic_fits import DynamicFitter
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.workers import Runtime
 from dtrs_model.forecasting.training import TrainingData
@@ -102,6 +103,23 @@ def test_a_young_product_is_expected_to_grow_like_earlier_launches():
     age = T - 3 * (P - 8).clip(0)
     curve = pl.when(P <= 8).then(1).otherwise(((age + 1) / 4).clip(0, 1))
     assert error(forecast(simulate(200 * curve, 43, products=21), 6).filter(P == 20)) < 0.15
+
+
+def test_every_submodel_knows_the_sizes_in_one_store_though_a_product_ended_long_ago(monkeypatch):
+    # The factors see only the last five years, and so not product 0.
+    past = read_sales(simulate(20 * 2**P * ((P > 0) | (T < 6)), 72, stores=1, products=5), {})
+    history = TrainingData(past, Forecaster().settings, Runtime()).sample
+    effect = DynamicFitter.effect
+    ratios = []
+
+    def recorded(fitter, expected, static):
+        # Products 2 and 4 share a category.
+        ratios.append(np.exp(static[-1] - static[-3]))
+        return effect(fitter, expected, static)
+
+    monkeypatch.setattr(DynamicFitter, "effect", recorded)
+    fit_model(history, past.layout, AutoSettings())
+    assert ratios == pytest.approx([4, 4, 4], rel=0.1)
 
 
 @pytest.mark.slow
