@@ -1,7 +1,8 @@
-"""Which past rows had a deal: a cut in price, or a flag such as a display.
+"""The one rule for which past rows had a *deal*: a promotion, a cut in price, or a flag.
 
 A cut is measured from `base_price`. Without that, it is a price that comes back up within three
-months, so that a lasting reduction is no deal.
+months, so that a lasting reduction is no deal. That takes hindsight, which the model's own
+covariate of the cut must do without (prices.py).
 
 A *flag* is a driver that is often off: zero, empty or `no`. One that is always alike for a whole
 store, as a school holiday is, counts only if its name says that it is a promotion.
@@ -30,6 +31,9 @@ LEAST_INFERRED_CUT = 0.045
 CUT_STEP = 5
 # A number that is zero in fewer of the rows is a measure, and no flag. Set by judgement.
 LEAST_OFF_SHARE = 0.25
+# A flag that is a mean over days is also off for a slow seller that had no line on a holiday. So it
+# differs between products only if the rows without it sold over this share. Set by judgement.
+LEAST_OFF_UNITS = 0.25
 OF_A_PROMOTION = r"(?i)promo|deal|feature|display|flyer|mailer|campaign|coupon|discount|advert|sale"
 YES = ("1", "true", "x", "y", "yes")
 
@@ -48,10 +52,24 @@ class Kinds(NamedTuple):
 
 @dataclass(frozen=True)
 class Deals:
-    """The deals of a `history` that has the terms of its `covariates`."""
+    """The deals of a `history` that has the terms of its `covariates`.
+
+    If it has promotions, `regular` is the code of the one that means none.
+    """
 
     history: History
     covariates: Covariates
+    regular: int | None = None
+
+    @cached_property
+    def is_deal(self) -> Bools:
+        return np.logical_or.reduce([self.is_promoted, self.is_cut, *self.flags.values()])
+
+    @cached_property
+    def is_promoted(self) -> Bools:
+        if self.regular is None:
+            return np.zeros(len(self.history), bool)
+        return self.history.codes["promotion"] != self.regular
 
     @cached_property
     def cut(self) -> Floats:
@@ -82,13 +100,20 @@ class Deals:
                 is_off = means_off[values] & (values != UNSEEN)
                 is_on = ~means_off[values] & (values != UNSEEN)
             is_flag = is_on.any() and is_off.sum() >= LEAST_OFF_SHARE * np.sum(is_on | is_off)
-            if is_flag and (re.search(OF_A_PROMOTION, name) or _varies_in_store(history, is_on)):
+            if is_flag and (re.search(OF_A_PROMOTION, name) or self._varies(values, is_on, is_off)):
                 flags[name] = is_on
         return flags
 
-    @property
-    def is_deal(self) -> Bools:
-        return np.logical_or.reduce([self.is_cut, *self.flags.values()])
+    def _varies(self, values: Floats, is_on: Bools, is_off: Bools) -> bool:
+        """Whether stores had a flag on for some products while it was off for others."""
+        history = self.history
+        codes = history.codes | {"period": history.period - history.period.min()}
+        _, group = Grouping.of(codes, ["store", "period"])
+        is_exception = is_off & (sum_by(group, is_on) > 0)[group]
+        if not np.any((values > 0) & (values < 1)):
+            return bool(is_exception.any())
+        units = history.units
+        return bool(units[is_exception].sum() > LEAST_OFF_UNITS * units[is_exception | is_on].sum())
 
     def off(self) -> dict[str, float]:
         """Return the value that the cut and each flag have without a deal."""
@@ -121,19 +146,11 @@ class Deals:
 
         named: dict[str, dict[str, float]] = {}
         labels = []
-        for own in zip(*kinds.codes().values(), strict=True):
-            parts = {n: part(n, int(code)) for n, code in zip(codes, own, strict=True) if code}
+        for of_kind in zip(*kinds.codes().values(), strict=True):
+            parts = {n: part(n, int(code)) for n, code in zip(codes, of_kind, strict=True) if code}
             labels.append(" + ".join(words for words, _ in parts.values()) or NO_PROMOTION)
             named.setdefault(labels[-1], {name: value for name, (_, value) in parts.items()})
         return Kinds(np.array([list(named).index(label) for label in labels], int)[kind], named)
-
-
-def _varies_in_store(history: History, is_on: Bools) -> bool:
-    """Whether any store had the flag on for one product and not for another."""
-    codes = history.codes | {"period": history.period - history.period.min()}
-    _, group = Grouping.of(codes, ["store", "period"])
-    count = sum_by(group, is_on)
-    return bool(np.any((count > 0) & (count < sum_by(group))))
 
 
 def _regular_prices(history: History) -> Floats:

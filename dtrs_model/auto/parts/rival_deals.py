@@ -1,4 +1,7 @@
-"""The deals of a history: the prices and drivers that set a product apart from its shelf."""
+"""The covariates behind an item's appeal: the prices and drivers that set it apart on its shelf.
+
+Every row has a lift from those. Which rows count as a deal is another matter (features/deals.py).
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -15,10 +18,10 @@ from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, REGULAR
 
 
 class DealLifts:
-    """Which of some covariates are deals, and what they lift each row by.
+    """Which of some covariates make up the appeal, and what they lift each row by.
 
     Attributes:
-        covariates: Those that are deals, as a display is and the weather is not.
+        covariates: Those that do, as a display does and the weather does not.
         no_nests: The nests if every product has its own.
         periods: The history's rows by shelf and period, under those.
     """

@@ -44,7 +44,7 @@ PART_ROWS = 800_000
 # for an item that has nothing else. The period after a deal rests on the model's dip.
 DEAL_TRUST = 1e-4
 DIP_TRUST = 0.25
-# A run goes on over so many days without a row, as over a Sunday and a holiday.
+# A run goes on between rows that are so many days apart, as over a Sunday and a holiday.
 LONGEST_GAP_DAYS = 3
 # A gain that the model expects to be under this share of the usual units is too small to divide by.
 LEAST_EXPECTED_GAIN = 0.03
@@ -91,7 +91,7 @@ def runs_in(
     rows = streamed(sales.rows.filter(pl.col("store").is_in(stores)))
     sales = replace(sales, rows=rows.lazy(), attributes={})
     past = _Past.of(fitted, sales.filled(fitted.settings.absent), regular)
-    if not past.is_deal.any():
+    if not past.is_in_run.any():
         return pl.DataFrame(schema=columns)
     table = past.runs().select(list(columns)).cast(pl.Schema(columns)).fill_nan(None)
     return table.sort(*sales.layout.item_ids, "first")
@@ -119,7 +119,6 @@ class _Past:
         history: With the model's covariates, and `UNSEEN` for members that it does not know.
         given: With the columns of the sales, in the codes of the `coder`.
         item: (rows,) each one's.
-        regular: The code of no promotion, if there are promotions.
     """
 
     fitted: FittedForecaster
@@ -128,7 +127,6 @@ class _Past:
     given: History
     deals: Deals
     item: Ints
-    regular: int | None
 
     @classmethod
     def of(cls, fitted: FittedForecaster, sales: Sales, regular: str | None) -> "_Past":
@@ -148,9 +146,9 @@ class _Past:
         _, item = Grouping.of(given.codes, sales.layout.item_ids)
         # Only a further mode, such as a channel, leaves the rows in another order.
         order = lexical_order([item, history.period - history.period.min()])
-        deals = Deals(history[order], covariates)
         code = fitted.regular_promotion(regular) if "promotion" in codes else None
-        return cls(fitted, coder, model_rows[order], given[order], deals, item[order], code)
+        deals = Deals(history[order], covariates, code)
+        return cls(fitted, coder, model_rows[order], given[order], deals, item[order])
 
     @cached_property
     def cell(self) -> Ints:
@@ -159,27 +157,21 @@ class _Past:
         return opens.cumsum()
 
     @cached_property
-    def is_promoted(self) -> Bools:
-        if self.regular is None:
-            return np.zeros(len(self.item), bool)
-        return self.given.codes["promotion"] != self.regular
-
-    @cached_property
-    def is_deal(self) -> Bools:
+    def is_in_run(self) -> Bools:
         """Without exposure, nothing tells a deal's share of its period, and so it has all of it."""
-        is_deal = self.is_promoted | self.deals.is_deal
+        is_deal = self.deals.is_deal
         return is_deal if self.fitted.has_exposure else (sum_by(self.cell, is_deal) > 0)[self.cell]
 
     @cached_property
     def rows(self) -> Ints:
         """The places of the rows on deal."""
-        return np.flatnonzero(self.is_deal)
+        return np.flatnonzero(self.is_in_run)
 
     @cached_property
     def follows_a_deal(self) -> Bools:
         """(rows,) whether the item was on deal in the period before."""
         first_rows = run_starts([self.cell])
-        had_deal = sum_by(self.cell, self.is_deal) > 0
+        had_deal = sum_by(self.cell, self.is_in_run) > 0
         longest_gap = LONGEST_GAP_DAYS if self.history.calendar.period == "day" else 1
         is_next = np.diff(self.item[first_rows]) == 0
         is_next &= np.diff(self.history.period[first_rows]) <= longest_gap
@@ -194,24 +186,25 @@ class _Past:
     @cached_property
     def without(self) -> History:
         """The rows on deal as they would have been without it, each for its whole period."""
-        deals = self.history[self.rows]
-        codes = dict(deals.codes)
-        if self.regular is not None:
+        on_deal = self.history[self.rows]
+        codes = dict(on_deal.codes)
+        if self.deals.regular is not None:
             mode = self.fitted.mode("promotion")
-            codes["promotion"] = np.full(len(deals), self.regular)
+            codes["promotion"] = np.full(len(on_deal), self.deals.regular)
             if mode.label:
                 codes[mode.label] = mode.group_of[codes["promotion"]]
-        terms = dict(deals.covariates)
+        terms = dict(on_deal.covariates)
         if CUT in terms:
             terms[REGULAR] = terms[REGULAR] + np.nan_to_num(terms[CUT]) - self.deals.cut[self.rows]
             terms[CUT_BEFORE] = np.where(self.follows_a_deal[self.rows], 0, terms[CUT_BEFORE])
         terms |= {name: np.full_like(terms[name], off) for name, off in self.deals.off().items()}
-        exposure = deals.exposure
+        exposure = on_deal.exposure
         if self.fitted.has_exposure:
             exposure = sum_by(self.cell, self.history.exposure)[self.cell[self.rows]]
-        return replace(deals, codes=codes, covariates=terms, exposure=exposure)
+        return replace(on_deal, codes=codes, covariates=terms, exposure=exposure)
 
     def runs(self) -> pl.DataFrame:
+        """Work out the figures of each row on deal, and sum them by run."""
         history = self.history
         rows = self.rows
         run = self.run
@@ -246,14 +239,14 @@ class _Past:
     def _levels(self, pattern: Floats) -> Levels:
         history = self.history
         trust = np.where(self.follows_a_deal, DIP_TRUST, 1.0)
-        is_doubtful = self.is_deal | _is_set_aside(history, self.fitted.model.set_aside)
+        is_doubtful = self.is_in_run | _is_set_aside(history, self.fitted.model.set_aside)
         if history.in_stock is not None:
             is_doubtful |= history.in_stock < 1
         trust[is_doubtful] = DEAL_TRUST
         return levels_of(history, self.item, pattern, trust)
 
     def _later_units(self, gain: Floats, expected_gain: Floats, usual: Floats) -> Floats:
-        """Return the model's dip after each run, in proportion to the gain that really came."""
+        """Return the model's dip after each run, in proportion to the real gain."""
         if CUT not in self.history.covariates:
             return np.zeros(len(gain))
         run = self.run
@@ -269,11 +262,11 @@ class _Past:
         dip = np.zeros(len(gain))
         dip[last] = usual[last] * (1 - after_deal / np.maximum(after_none, 1e-30))
 
-        came = sum_by(run, gain)
+        gained = sum_by(run, gain)
         expected = sum_by(run, expected_gain)
         least = LEAST_EXPECTED_GAIN * sum_by(run, usual)
-        # This is came / expected, which fades to 0 where less than `least` was expected.
-        return dip * (came * expected / (expected**2 + least**2 + 1e-30))[run]
+        # This is gained / expected, which fades to 0 where less than `least` was expected.
+        return dip * (gained * expected / (expected**2 + least**2 + 1e-30))[run]
 
     @cached_property
     def _shelves_and_nests(self) -> tuple[Ints, Ints]:
@@ -310,7 +303,7 @@ class _Past:
         given = self.given.covariates
         if "price" not in given:
             return {}
-        usually = partial(carried, counts=~self.is_deal, item=self.item)
+        usually = partial(carried, counts=~self.is_in_run, item=self.item)
         listed = np.exp(given["price"], dtype=float)
         regular = listed / np.exp(self.deals.cut)
         regular = np.where(np.isnan(regular), usually(listed), regular)
@@ -337,14 +330,14 @@ class _Past:
         starts = run_starts([run])
         first = rows[starts]
         last = rows[np.append(starts[1:], len(rows)) - 1]
-        is_own = (self.is_promoted | self.deals.is_deal)[rows]
-        main = rows[np.lexsort((-given.units[rows], ~is_own, run))[starts]]
+        is_deal = self.deals.is_deal[rows]
+        main = rows[np.lexsort((-given.units[rows], ~is_deal, run))[starts]]
 
         kind, covariates = self.deals.kinds(main)
         name = pl.Series("promotion", list(covariates))[kind]
         ids = {mode.name: mode.ids[given.codes[mode.name][main]] for mode in self.coder.modes}
         if "promotion" in ids:
-            name = ids["promotion"].zip_with(pl.Series(self.is_promoted[main]), name)
+            name = ids["promotion"].zip_with(pl.Series(self.deals.is_promoted[main]), name)
         start = int(given.period.min())
         dates = self.fitted.dates(start, given.origin)["date"]
         ends = {

@@ -12,7 +12,7 @@ from dtrs_model.datasets import synthetic_sales
 from dtrs_model.decisions.promotions import past
 from dtrs_model.panel import blocks
 from tests.support import shop
-from tests.support.sales import priced_sales
+from tests.support.sales import dated_sales, priced_sales
 from tests.support.shop import past_cuts, rows_at, shop_model, shop_sales, week
 
 
@@ -116,6 +116,20 @@ def test_unrelated_products_lose_nothing_and_a_holiday_is_no_deal():
     assert (runs["rival_units"] == 0).all()
     assert runs["promotion"].str.contains("display").any()
     assert not runs["promotion"].str.contains("holiday").any()
+
+
+def test_a_blank_cell_does_not_make_a_holiday_a_deal():
+    sales = dated_sales(pl.lit(20.0), "week", 60)
+    is_blank = (pl.col("t") == 10) & (pl.col("product") == "p0")
+    sales = sales.with_columns(holiday=pl.when(~is_blank).then(pl.col("t") % 5 == 0))
+    assert runs_of(sales, drivers=["holiday"]).is_empty()
+
+
+def test_a_holiday_on_which_a_slow_seller_has_no_line_is_no_deal():
+    t, p = pl.col("t"), pl.col("p")
+    lines = dated_sales(0.5 + p, "day", 420).filter(pl.col("units") > 0)
+    lines = lines.with_columns(holiday=t % 35 == 0, tasting=(t + 7 * p) % 42 < 4)
+    assert set(runs_of(lines, drivers=["holiday", "tasting"])["promotion"]) == {"tasting"}
 
 
 @pytest.mark.parametrize("preset", ["auto", "paper"])
