@@ -90,10 +90,12 @@ def orders(
         notices.append(
             "An order must last for some time, so a review period of 0 is taken as 1 day."
         )
-    if service is not None and lines["holding_cost"].count():
+    if service is not None and len(with_costs := lines.drop_nulls("holding_cost")):
         raise InputError(
-            "The stock has costs, which decide the service level. Leave out either the service "
-            "level, or holding_cost and shortage_cost."
+            f"{len(with_costs):,} of {len(lines):,} line(s) of the stock have costs, which decide "
+            f"their service level:\n{listed_items(with_costs)}\nLeave out either the service "
+            "level, or holding_cost and shortage_cost. Lines without costs get "
+            f"{DEFAULT_SERVICE:g}%: for another level, order them separately."
         )
     due = None
     if incoming is not None and len(incoming):

@@ -161,7 +161,8 @@ def _due_days(incoming: pl.DataFrame, fitted: FittedForecaster) -> pl.Series:
         refuse(incoming, is_faulty, "have no date as due_date", "Write it as 2025-01-31.")
         days.append((dates - (fitted.last_day + timedelta(1))).dt.total_days().cast(pl.Float64))
     count = pl.sum_horizontal(each.is_not_null() for each in days)
-    refuse(incoming, count != 1, "of incoming have not one of due_date and due_days", "Give one.")
+    fault = "of incoming have both due_date and due_days, or neither"
+    refuse(incoming, count != 1, fault, "Give one.")
     return incoming.select(pl.coalesce(days)).to_series()
 
 

@@ -117,6 +117,15 @@ def test_orders_with_costs_are_within_two_percent_of_the_best(mean, lead_weeks, 
     assert problem.weekly_cost(problem.orders()) / problem.weekly_cost() < 1.02
 
 
+def test_a_line_without_costs_gets_the_default_service_beside_one_with_them():
+    costs = {"holding_cost": 0.5, "shortage_cost": 1}
+    cells = {"product": ["p1", "p2"]} | {name: [None, cost] for name, cost in costs.items()}
+    apart = [order(95, product="p1")["order"].item(), order(**costs)["order"].item()]
+    assert order(**cells)["order"].to_list() == apart
+    with pytest.raises(InputError, match=r"(?s)1 of 2 line.*product=p2.*without costs get 95%"):
+        order(90, **cells)
+
+
 def test_leftovers_that_will_never_sell_lower_the_order():
     costs = {"lead_days": 7, "holding_cost": 0.1, "shortage_cost": 1}
     stop = pl.DataFrame({"action": "stop", "product": "p2", "first": date(2022, 8, 1)})
