@@ -40,7 +40,8 @@ class Mode:
         """Find the members and subgroups of `rows`, and sort both as text."""
         pairs = streamed(rows.select(member=name, group=label or pl.lit("all")).unique())
         pairs = pl.DataFrame(map(as_text, pairs)).sort("member", "group")
-        refuse_second_labels(pairs.rename({"member": name}), name, label)
+        if label and label != name:
+            refuse_second_labels(pairs.rename({"member": name, "group": label}), name, label)
         groups = tuple(pairs["group"].unique().sort())
         return cls(name, label, tuple(pairs["member"]), groups, encode(pairs["group"], groups))
 

@@ -172,3 +172,9 @@ def test_a_unit_earns_what_units_have_earned(period, money):
     )
     earned = np.divide(*sales.select(pl.sum("revenue", "units")).row(0))
     assert demand["revenue"].sum() / demand["forecast"].sum() == pytest.approx(earned, rel=0.02)
+
+
+def test_a_context_mode_may_be_named_group():
+    sales = dated_sales(pl.lit(20.0), "week", 30).with_columns(group=pl.lit("trade"))
+    rows = Forecaster(period="week", horizon=1, context={"group": None}).fit(sales).predict()
+    assert rows["group"].to_list() == ["trade"] * 12
