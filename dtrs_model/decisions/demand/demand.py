@@ -97,10 +97,14 @@ class Demand:
         """Add to whole periods of demand the model's forecast without the plan."""
         usual = table["model_forecast"]
         if self.plan is not None:
-            fitted = self.fitted
-            steps = table.select(fitted.calendar.numbers().unique() - fitted.origin).to_series()
-            cells = pl.concat(map(self._usual_units, steps))
-            usual = table.join(cells, KEYS, "left", maintain_order="left")["units"].fill_null(0)
+            # A plan moves only its own periods, and by the dip after a deal the next ones.
+            ahead = self.fitted.calendar.numbers() - self.fitted.origin
+            planned = self.plan.select(ahead.unique()).to_series()
+            is_moved = ahead.is_in(pl.concat([planned, planned + 1]).implode())
+            if len(steps := table.select(ahead.filter(is_moved).unique()).to_series()):
+                cells = pl.concat(map(self._usual_units, steps))
+                units = table.join(cells, KEYS, "left", maintain_order="left")["units"].fill_null(0)
+                usual = units.zip_with(table.select(is_moved).to_series(), usual)
         place = table.get_column_index("model_forecast") + 1
         return table.clone().insert_column(place, usual.alias("usual_forecast"))
 
