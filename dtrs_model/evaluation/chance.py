@@ -23,7 +23,7 @@ from scipy.special import stdtr, stdtrit
 
 from dtrs_model.panel.layout import SERIES
 
-LEVEL = 0.95
+CONFIDENCE = 0.95
 # More blocks would be shorter, and neighbours would then have more in common. Set by judgement.
 MOST_BLOCKS = 8
 # Fewer products or stores than this are taken as the whole business, and not as a sample of it.
@@ -67,7 +67,7 @@ def gains(rows: pl.DataFrame, method: str) -> pl.DataFrame:
         freedom = np.where(variance > 0, freedom, 1)
         std = np.where(table["clusters"] > 1, np.sqrt(variance), np.nan)
         t = np.where((gain == 0) & (std == 0), 0, np.abs(gain) / std)
-    margin = stdtrit(freedom, (1 + LEVEL) / 2) * std
+    margin = stdtrit(freedom, (1 + CONFIDENCE) / 2) * std
     figures = table.select(
         "key",
         "gain",
@@ -75,7 +75,7 @@ def gains(rows: pl.DataFrame, method: str) -> pl.DataFrame:
         gain_upper_95=gain + margin,
         p_value=2 * stdtr(freedom, -t),
     )
-    return figures.fill_nan(None).with_columns(beyond_chance=pl.col("p_value") < 1 - LEVEL)
+    return figures.fill_nan(None).with_columns(beyond_chance=pl.col("p_value") < 1 - CONFIDENCE)
 
 
 def _jackknife(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:

@@ -14,7 +14,7 @@ import numpy as np
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, stacked, sum_by
 from dtrs_model.features.prices import LEAST_CHANGE
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping, GroupMeans, joined_means, pick
+from dtrs_model.panel.grouping import Grouping, GroupMeans, joined_means, look_up, pick
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import COST, SERIES
 from dtrs_model.storage.schema import stored
@@ -72,7 +72,7 @@ class Costs:
         cost: Floats = np.full(len(codes["product"]), np.nan)
         for grouping, means in self.regular:
             cost = pick(means, grouping.find(codes), cost)
-        funding = self.funding[np.minimum(codes["product"], len(self.funding) - 1)]
+        funding = look_up(self.funding, codes["product"])
         return np.maximum(cost - funding * np.fmax(discount, 0), 0)
 
 

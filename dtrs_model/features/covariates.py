@@ -16,7 +16,7 @@ from dtrs_model.features.attributes import Attributes
 from dtrs_model.features.costs import Costs
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY, Holidays
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL, PRICE_BAND, REGULAR, Prices
-from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.grouping import UNSEEN, Grouping, look_up
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import COST, PRICES, SERIES, Layout
 from dtrs_model.panel.modes import encode
@@ -169,7 +169,7 @@ class Covariates:
             arrays[name] = given.get(name, np.full(len(rows), blank))
         for name, values in self.by_promotion.items():
             if name not in given:
-                arrays[name] = values[np.minimum(rows.codes["promotion"], len(values) - 1)]
+                arrays[name] = look_up(values, rows.codes["promotion"])
         if self.prices or self.levels:
             as_usual = pl.Series(np.zeros(len(rows), np.float32))
             arrays |= {n: plan.get_column(n, default=as_usual).to_numpy() for n in RIVAL_TERMS}

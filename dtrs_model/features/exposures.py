@@ -14,7 +14,7 @@ import polars as pl
 
 from dtrs_model.common.arrays import Floats, Ints, numbered, run_starts, sum_by
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping, GroupMeans, finest_mean, joined_means
+from dtrs_model.panel.grouping import GroupMeans, finest_mean, joined_means, nested_means
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
@@ -49,16 +49,9 @@ class Exposures:
         weekdays = _counted_weekdays(recent, periods, period)
         exposure = recent.exposure / history.calendar.lengths(periods, weekdays)[period]
 
-        usual: list[tuple[Grouping, Floats]] = []
-        coarser = exposure
-        for names in ([], [mode for mode in layout.ids if mode not in SERIES], layout.ids):
-            grouping, group = Grouping.of(recent.codes, names)
-            rows = np.bincount(group)
-            # Each mean is shrunk toward the coarser one, which counts as one further row.
-            means = (np.bincount(group, exposure) + np.bincount(group, coarser) / rows) / (rows + 1)
-            usual.append((grouping, means.astype(np.float32)))
-            coarser = means[group]
-        return cls(weekdays, tuple(usual))
+        groupings = [[], [mode for mode in layout.ids if mode not in SERIES], layout.ids]
+        weights = np.broadcast_to(1.0, len(recent))
+        return cls(weekdays, nested_means(recent.codes, groupings, exposure, weights, prior_rows=1))
 
     @classmethod
     def joined(cls, parts: list["Exposures"]) -> "Exposures":

@@ -38,6 +38,8 @@ from dtrs_model.panel.grouping import (
     GroupMeans,
     finest_mean,
     joined_means,
+    look_up,
+    nested_means,
     pick,
     placed,
 )
@@ -171,13 +173,13 @@ class Prices:
         plan = rows[order]
         starts = np.append(run_starts([series[order]]), len(rows))
         margins = np.log([[1 / FURTHEST_FACTOR], [FURTHEST_FACTOR]])
-        low, high = self._of_products(self.range, plan) + margins
+        low, high = look_up(self.range, plan.codes["product"]) + margins
         for values in (plan.covariates[name] for name in ("price", "base_price")):
             values[:] = np.where(np.isnan(values), np.nan, np.fmin(np.fmax(values, low), high))
 
         place = self.series.find(plan[starts[:-1]].codes)
         is_new = place == UNSEEN
-        reference = self._of_products(self.reference, plan)
+        reference = look_up(self.reference, plan.codes["product"])
         # A new item starts at its product's regular price.
         last = np.where(is_new[:, None], np.float32(np.nan), self.last[place])
         last[is_new, 0] = reference[starts[:-1]][is_new]
@@ -201,7 +203,7 @@ class Prices:
         """Return the terms of rows without prices: the last regular price, and no known cut."""
         place = self.series.find(rows.codes)
         blank = np.full(len(rows), np.nan, np.float32)
-        reference = self._of_products(self.reference, rows)
+        reference = look_up(self.reference, rows.codes["product"])
         regular = np.nan_to_num(pick(self.last[:, 0], place, blank) - reference)
         last_cut = pick(self.last[:, 1], place, blank)
         before = np.where(rows.period == self.origin + 1, last_cut, blank)
@@ -233,21 +235,18 @@ class Prices:
 
     def unusual(self, rows: Rows, price: Floats) -> Bools:
         """Tell which log prices lie far outside those that their product has had."""
-        low, high = self._of_products(self.range, rows)
+        low, high = look_up(self.range, rows.codes["product"])
         return np.fmax(low - price, price - high) > np.log(UNUSUAL_FACTOR)
 
     def regular_price(self, rows: Rows) -> Floats:
         """Return the last regular price of each row's series, or else that of its product."""
-        return np.exp(self._of_products(self.reference, rows) + self.usual_terms(rows)[REGULAR])
+        reference = look_up(self.reference, rows.codes["product"])
+        return np.exp(reference + self.usual_terms(rows)[REGULAR])
 
     def usual_price(self, rows: Rows) -> Floats:
         """Return what a unit earns, with the usual deals, in rows that have their terms."""
-        regular = np.exp(self._of_products(self.reference, rows) + rows.covariates[REGULAR])
+        regular = np.exp(look_up(self.reference, rows.codes["product"]) + rows.covariates[REGULAR])
         return regular * finest_mean(self.paid_share, rows.codes)
-
-    @staticmethod
-    def _of_products(values: Floats, rows: Rows) -> Floats:
-        return values[..., np.minimum(rows.codes["product"], values.shape[-1] - 1)]
 
 
 def _least(values: Floats, codes: dict[str, Ints], wanted: dict[str, Ints]) -> Floats:
@@ -297,8 +296,7 @@ def _drop_low_bases(starts: Ints, price: Floats, base: Floats) -> None:
 def _paid_shares(history: History, regular: Floats) -> GroupMeans:
     """Return revenue over what the same units would earn at their `regular` log price.
 
-    There is a mean by promotion, then by product too, and then by store too. With n its rows, each
-    is shrunk toward the one before: (n mean + PRIOR_ROWS coarser) / (n + PRIOR_ROWS).
+    There is a mean by promotion, then by product too, and then by store too.
     """
     price = history.covariates["price"]
     used = history.within(YEAR) & (history.units > 0) & np.isfinite(price - regular)
@@ -312,17 +310,8 @@ def _paid_shares(history: History, regular: Floats) -> GroupMeans:
 
     promotion = ["promotion"] if "promotion" in history.codes else []
     codes = {name: history.codes[name][used] for name in (*SERIES, *promotion)}
-    levels = []
-    coarser = share
-    for names in (promotion, ["product", *promotion], [*SERIES, *promotion]):
-        grouping, group = Grouping.of(codes, names)
-        mean = sum_by(group, units * share) / sum_by(group, units)
-        prior = sum_by(group, units * coarser) / sum_by(group, units)
-        rows = sum_by(group)
-        shrunk = ((rows * mean + PRIOR_ROWS * prior) / (rows + PRIOR_ROWS)).astype(np.float32)
-        levels.append((grouping, shrunk))
-        coarser = gather(shrunk, group)
-    return tuple(levels)
+    groupings = [promotion, ["product", *promotion], [*SERIES, *promotion]]
+    return nested_means(codes, groupings, share, units, PRIOR_ROWS)
 
 
 def _band(price: Floats) -> np.ndarray:

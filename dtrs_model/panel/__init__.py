@@ -8,6 +8,7 @@ Columns and time:
 - `layout.py`: the standard columns, and which of them a table has.
 - `calendar.py`: months, weeks and days. `splits.py` holds out the last of them.
 - `frequency.py`: how often a table reports.
+- `attributes.py`: the columns that are fixed for a store or a product.
 
 From a user's lines to rows:
 

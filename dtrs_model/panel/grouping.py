@@ -107,8 +107,36 @@ def pick(values: Floats, group: Ints, otherwise: float | Floats = 0.0) -> Floats
     return picked.astype(np.result_type(otherwise, picked), copy=False)
 
 
+def look_up(by_member: np.ndarray, code: Ints) -> np.ndarray:
+    """Return each `code`'s place on the last axis. Its last stands for all that are not there."""
+    return by_member[..., np.minimum(code, by_member.shape[-1] - 1)]
+
+
 # Groupings from coarse to fine, each with a mean for each of its groups.
 GroupMeans = tuple[tuple[Grouping, Floats], ...]
+
+
+def nested_means(
+    codes: Mapping[str, Ints],
+    groupings: Sequence[Sequence[str]],
+    values: Floats,
+    weights: Floats,
+    prior_rows: float,
+) -> GroupMeans:
+    """Average `values` by each of `groupings`, and shrink each mean toward the one before.
+
+    With n a group's rows, that gives (n mean + prior_rows coarser) / (n + prior_rows).
+    """
+    levels = []
+    coarser = values
+    for names in groupings:
+        grouping, group = Grouping.of(codes, names)
+        n = sum_by(group)
+        sums = n * sum_by(group, weights * values) + prior_rows * sum_by(group, weights * coarser)
+        means = sums / sum_by(group, weights) / (n + prior_rows)
+        levels.append((grouping, means.astype(np.float32)))
+        coarser = means[group]
+    return tuple(levels)
 
 
 def finest_mean(levels: GroupMeans, codes: Mapping[str, Ints]) -> Floats:

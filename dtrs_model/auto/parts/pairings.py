@@ -18,7 +18,7 @@ from dtrs_model.auto.state_space.filter import FIRST_SEASON
 from dtrs_model.auto.weights import effective_sample_size
 from dtrs_model.common.arrays import Floats, run_starts, sum_by
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.grouping import UNSEEN, Grouping, look_up
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
@@ -59,12 +59,10 @@ class Pairings(Part):
         return cls(local.grouping, log_ratio.astype(np.float32), store_log_ratio)
 
     def ratio(self, rows: Rows) -> Floats:
-        product = np.minimum(rows.codes["product"], len(self.log_ratio) - 1)
         is_new = self.seen_series.find(rows.codes) == UNSEEN
-        log_ratio = self.log_ratio[product]
+        log_ratio = look_up(self.log_ratio, rows.codes["product"])
         if self.store_log_ratio is not None:
-            store = np.minimum(rows.codes["store"], len(self.store_log_ratio) - 1)
-            log_ratio = log_ratio + self.store_log_ratio[store]
+            log_ratio = log_ratio + look_up(self.store_log_ratio, rows.codes["store"])
         return np.exp(log_ratio * is_new)
 
 

@@ -20,7 +20,7 @@ from dtrs_model.auto.settings.effects import Weighting
 from dtrs_model.auto.shrinkage import between_variance, credibility
 from dtrs_model.auto.weights import precision
 from dtrs_model.common.arrays import CHUNK_ROWS, Floats, Ints, spans
-from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.grouping import UNSEEN, look_up
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 from dtrs_model.storage.schema import stored
@@ -83,12 +83,13 @@ class Responses(Part):
 
     def ratio(self, rows: Rows) -> Floats:
         product = rows.codes["product"]
-        x = _at(self.effect, rows.codes["promotion"]) - _at(self.centre, product)
-        return np.exp(np.clip(_at(self.slope, product) * x, -LARGEST_RESPONSE, LARGEST_RESPONSE))
+        x = look_up(self.effect, rows.codes["promotion"]) - look_up(self.centre, product)
+        log_ratio = look_up(self.slope, product) * x
+        return np.exp(np.clip(log_ratio, -LARGEST_RESPONSE, LARGEST_RESPONSE))
 
     def variance_between(self, rows: Rows, other: Ints) -> Floats:
-        effect = _at(self.effect, rows.codes["promotion"])
-        return _at(self.variance, rows.codes["product"]) * (effect - effect[other]) ** 2
+        effect = look_up(self.effect, rows.codes["promotion"])
+        return look_up(self.variance, rows.codes["product"]) * (effect - effect[other]) ** 2
 
 
 def fit_promotions(fit: Fit) -> Fit:
@@ -116,11 +117,6 @@ def fit_promotions(fit: Fit) -> Fit:
     expected = fit.expected * (backfitter.sweep(pilot) / pilot)
     offer = Effects(OFFER, broad_effects + backfitter.effects, needs_history=False)
     return fit.with_parts(offer, expected=expected)
-
-
-def _at(by_member: Floats, code: Ints) -> Floats:
-    """Look up each `code`. An unseen one gets the last entry."""
-    return by_member[np.minimum(code, len(by_member) - 1)]
 
 
 def _groupings(layout: Layout) -> list[tuple[str, ...]]:

@@ -17,7 +17,7 @@ from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.features.covariates import CLOSE_RIVALS, FAR_RIVALS, partly_planned
 from dtrs_model.panel.blocks import SomeRows
-from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.grouping import UNSEEN, look_up
 from dtrs_model.panel.history import Rows
 from dtrs_model.storage.schema import stored
 
@@ -78,7 +78,7 @@ class Rivals(Driver):
         effect = self.competition(position, lift, self.sums_of(rows)).log_ratio()
         is_new = position.item == UNSEEN
         if is_new.any():
-            effect += is_new * (self.kept_by(rows.codes["product"]) - 1) * np.log(lift)
+            effect += is_new * (look_up(self.kept, rows.codes["product"]) - 1) * np.log(lift)
         return effect
 
     def sums_of(self, rows: Rows) -> RivalSums:
@@ -138,9 +138,6 @@ class Rivals(Driver):
         by_product = shrunken_mean(totals, sum_by(product, items.size), overall, 1e-12)
         return replace(self, kept=np.append(by_product, overall).astype(np.float32))
 
-    def kept_by(self, product: Ints) -> Floats:
-        return self.kept[np.minimum(product, len(self.kept) - 1)]
-
 
 def with_rivals(parts: Iterable[Part], rows: SomeRows) -> SomeRows:
     """Give `rows` the covariates of any `Rivals` among `parts`. They must be whole shelves."""
@@ -152,4 +149,4 @@ def with_rivals(parts: Iterable[Part], rows: SomeRows) -> SomeRows:
 def _by_category(values: Floats, rows: Rows) -> Floats:
     if "category" not in rows.codes:
         return np.full(len(rows), values[-1])
-    return values[np.minimum(rows.codes["category"], len(values) - 1)]
+    return look_up(values, rows.codes["category"])

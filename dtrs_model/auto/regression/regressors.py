@@ -15,7 +15,7 @@ from dtrs_model.storage.schema import stored
 CUT_LEEWAY = 0.3
 # A shelf's price level counts as at most this far from its last, on the log scale.
 FURTHEST_LEVEL = 1.0
-# The covariates whose coefficients are the diversion and the closeness of parts/rivals.py.
+# The covariates whose coefficients are the diversion and the closeness of nested_logit.py.
 SHELF_APPEAL = "appeal of the shelf"
 NEST_APPEAL = "appeal of the nest"
 

@@ -11,7 +11,7 @@ import numpy as np
 from dtrs_model.auto.rivals.nested_logit import nest_term
 from dtrs_model.common.arrays import Bools, Floats, Ints, gather, sum_by
 from dtrs_model.features.price_levels import is_current, shelf_codes
-from dtrs_model.panel.grouping import UNSEEN, Grouping
+from dtrs_model.panel.grouping import UNSEEN, Grouping, look_up
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.storage.schema import stored
@@ -39,7 +39,7 @@ class Shelves:
 
     def nest_of(self, product: Ints) -> Ints:
         """Return the products' nests, and `UNSEEN` for new ones."""
-        return np.append(self.nests, UNSEEN)[np.minimum(product, len(self.nests))]
+        return look_up(np.append(self.nests, UNSEEN), product)
 
     def added_appeal(self, item: Ints, lift: Floats) -> Floats:
         """Return w (L - 1): what each `item` adds to G, if it has this `lift` all period."""

@@ -51,9 +51,8 @@ class Adoption:
             ones = np.ones((len(stores.values), 1))
             return cls(np.zeros(0), ones, stores.level + stores.values @ prior_effects)
 
-        affinity, features, span, offset, taken, weight = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
+        columns = map(np.concatenate, zip(*parts, strict=True))
+        affinity, features, span, offset, taken, weight = columns
         knots = np.quantile(affinity[taken] if taken.any() else affinity, KNOT_QUANTILES)
         pieces = _pieces(affinity, knots)
         is_upper = np.arange(len(knots) + 1) > len(knots) // 2
@@ -64,9 +63,8 @@ class Adoption:
         group = np.zeros(len(taken), int)
         fit, intercept = fit_hazards(design, taken, weight, offset, group, prior, RIDGE)
 
-        slopes, tilt, effects, _ = np.split(
-            fit, np.cumsum([len(is_upper), *2 * [len(prior_effects)]])
-        )
+        slopes, of_stores = np.split(fit[:-1], [len(is_upper)])
+        tilt, effects = np.split(of_stores, 2)
         slopes = np.maximum(slopes + np.outer(stores.values @ tilt, is_upper), LEAST_SLOPE)
         return cls(knots, slopes, intercept + stores.level + stores.values @ effects)
 

@@ -15,7 +15,7 @@ from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import on_threads
 from dtrs_model.decisions.assortment.adoption import Adoption
 from dtrs_model.decisions.assortment.hazards import fit_hazards
-from dtrs_model.decisions.assortment.origins import TOP, Backtest, Origin, Sample
+from dtrs_model.decisions.assortment.origins import TOP, Backtest, PastOrigin, Sample
 from dtrs_model.decisions.assortment.purchases import MONTHS_AHEAD, Purchases
 from dtrs_model.decisions.assortment.signals import BEST_SELLERS, SIGNALS, Signals, SignalSettings
 from dtrs_model.decisions.assortment.store_features import store_features
@@ -32,7 +32,7 @@ TUNING_ITEMS = 5_000_000
 RIDGE = 15.0
 # Best-sellers have a weight of 1 where nothing has sold, and of a half after this many months of
 # sales, over all items. On small samples of three real panels, lists lost to them without this.
-FEW_SALES = 300
+HALF_WEIGHT_SALES = 300
 # The prior of how much more a trend counts, for each month by which a span is short of a quarter.
 SHORT_SPAN_PRIOR = 0.1
 
@@ -62,9 +62,9 @@ class Affinity:
         origins = origins[: max(TUNING_ITEMS // len(purchases.sold), 1)]
         origins.sort(reverse=True)
 
-        def looked_back(back: int) -> tuple[Sample, Origin | None]:
+        def looked_back(back: int) -> tuple[Sample, PastOrigin | None]:
             """Only the origin of the backtest is kept, since its signals are large."""
-            origin = Origin(purchases, back, settings, max(threads // len(origins), 1))
+            origin = PastOrigin(purchases, back, settings, max(threads // len(origins), 1))
             return origin.sample(), origin if back == MONTHS_AHEAD else None
 
         samples: dict[int, Sample] = {}
@@ -103,7 +103,7 @@ class Affinity:
 def _lean_to_best_sellers(purchases: Purchases) -> Floats:
     """Return (signals,) weights for the best-sellers, since a few purchases show no tastes."""
     sales = int(np.bitwise_count(purchases.sold).sum())
-    return BEST_SELLERS * FEW_SALES / (FEW_SALES + sales)
+    return BEST_SELLERS * HALF_WEIGHT_SALES / (HALF_WEIGHT_SALES + sales)
 
 
 def _fit_weights(samples: list[Sample], is_used: Bools) -> Floats:
@@ -112,12 +112,11 @@ def _fit_weights(samples: list[Sample], is_used: Bools) -> Floats:
     parts = []
     lists = 0
     for sample in samples:
-        takings = sum_by(sample.store, sample.taken)[sample.store]
-        rows = np.flatnonzero(takings)
+        store_firsts = sum_by(sample.store, sample.taken)[sample.store]
+        rows = np.flatnonzero(store_firsts)
         stores, group = np.unique(sample.store[rows], return_inverse=True)
-        weight = sample.top_weights(sample.signals @ prior)[rows] * np.minimum(
-            TOP / takings[rows], 1
-        )
+        weight = sample.top_weights(sample.signals @ prior)[rows]
+        weight *= np.minimum(TOP / store_firsts[rows], 1)
         design = sample.signals[rows] * is_used
         # A trend holds better for a month than for a quarter. What a near origin owes to its short
         # span goes into a term of its own, which the lists then do without.

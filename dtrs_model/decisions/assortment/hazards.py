@@ -69,11 +69,10 @@ def fit_hazards(
 
         longest = np.abs(step).max()
         step /= max(longest / LONGEST_STEP, 1)
-        intercept_step = (group_score - cross @ step) / diagonal
         coefficients += step
         # A group's intercept makes up for what the step does to its mean, however much that is.
         shift = -cross @ step / diagonal
-        intercepts += shift + np.clip(intercept_step - shift, -LONGEST_STEP, LONGEST_STEP)
+        intercepts += shift + np.clip(group_score / diagonal, -LONGEST_STEP, LONGEST_STEP)
         if longest < SHORTEST_STEP:
             break
     return coefficients, intercepts

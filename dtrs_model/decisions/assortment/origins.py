@@ -75,7 +75,7 @@ class Sample(NamedTuple):
         return self.stands_for / (1 + (rank / HALF_WEIGHT_RANK) ** 2)
 
 
-class Origin:
+class PastOrigin:
     """The signals as they stood `back` months ago, and what some stores then took."""
 
     def __init__(
@@ -103,8 +103,8 @@ class Origin:
             taken = self._taken[stores].toarray()
             by_name = dict(zip(PAIR_SIGNALS, pairs.values, strict=True))
             # Each has a mean square of 1, so the chances average about `share`.
-            looks = np.maximum(by_name["factors"] + by_name["item to item"], 0) / 2
-            chance = np.where(taken, 1, np.minimum(share * (0.3 + looks**2), 1))
+            promise = np.maximum(by_name["factors"] + by_name["item to item"], 0) / 2
+            chance = np.where(taken, 1, np.minimum(share * (0.3 + promise**2), 1))
             is_drawn = self._random.random(chance.shape, np.float32) < chance
             row, column = np.nonzero(is_drawn & pairs.is_candidate)
             columns = [values[row, column] for values in pairs.values]

@@ -14,7 +14,7 @@ this store, which its affinity tells. With s the share of other stores that have
     P(it sells in a month) = s^4 c  +  (1 - s^4) * usual c * exp(affinity) / usual exp(affinity)
 
 where "usual" is the mean over what this store is likely to take. Where the sales list their zeros,
-the model's forecasts already allow for periods without a sale, and only the likeness is applied.
+the model's forecasts already allow for periods without a sale, and only the last ratio is applied.
 """
 
 from collections.abc import Callable
@@ -101,26 +101,21 @@ class Recommender:
         fitted = self.fitted
         if by not in get_args(Order):
             raise InputError(f"by is {by!r}; use one of {get_args(Order)}.")
-        stores = (
-            self._open_stores()
-            if store is None
-            else np.array([fitted.mode("store").code_of(store)])
-        )
+        stores = self._open_stores
+        if store is not None:
+            stores = np.array([fitted.mode("store").code_of(store)])
         forecasts = QuarterForecasts(fitted, self.purchases, regular, threads)
         price = self._prices(prices, by)
 
         pairs = pl.DataFrame(schema=_SHORTLIST | {"product": pl.Int64})
         if self._has_candidates(stores):
-            self._affinity = self._affinity or Affinity.learn(
-                self.purchases, self._settings, threads
-            )
+            if self._affinity is None:
+                self._affinity = Affinity.learn(self.purchases, self._settings, threads)
             pairs = self._shortlist(stores, top, by, price, lines, forecasts)
         pairs = self._with_units(pairs, lines, forecasts)
         if price is not None:
-            pairs = pairs.with_columns(
-                price=pl.Series(price[pairs["product"].to_numpy()], nan_to_null=True)
-            )
-            pairs = pairs.with_columns(revenue=pl.col("forecast") * pl.col("price"))
+            each = pl.Series(price[pairs["product"].to_numpy()], nan_to_null=True)
+            pairs = pairs.with_columns(price=each, revenue=pl.col("forecast") * each)
             if fitted.covariates.costs is not None:
                 codes = {mode: pairs[mode].to_numpy() for mode in ("store", "product")}
                 cost = pl.Series(fitted.covariates.costs.at(codes, 0.0), nan_to_null=True)
@@ -132,8 +127,9 @@ class Recommender:
         pairs = pairs.with_columns(rank=pl.int_range(1, pl.len() + 1).over("store"))
         return self._named(pairs if top is None else pairs.filter(pl.col("rank") <= top))
 
+    @cached_property
     def _open_stores(self) -> Ints:
-        """Return the codes of the stores that sold anything in the last year."""
+        """The codes of the stores that sold anything in the last year."""
         purchases = self.purchases
         return np.unique(purchases.codes["store"][purchases.sold & LAST_YEAR > 0])
 
@@ -182,7 +178,7 @@ class Recommender:
                 worth = forecasts.sizes[1][products]
                 if by == "revenue" and price is not None:
                     worth = worth * np.nan_to_num(price[products])
-        breadth = self.purchases.store_counts[products] / max(len(self._open_stores()) - 1, 1)
+        breadth = self.purchases.store_counts[products] / max(len(self._open_stores) - 1, 1)
         stopped = self._stopped(lines, products, forecasts)
 
         def shortlist(chunk: Ints) -> pl.DataFrame:
@@ -194,9 +190,7 @@ class Recommender:
             at = row, column = best_columns(np.where(is_listed, key, -np.inf), length)
             adoption = model.adoption.of(chunk[row], affinity[at], is_candidate.sum(axis=1)[row])
             columns = [chunk[row], column, affinity[at], adoption, chance[at], multiplier[at]]
-            return pl.DataFrame(dict(zip(_SHORTLIST, columns, strict=True))).cast(
-                pl.Schema(_SHORTLIST)
-            )
+            return pl.DataFrame(dict(zip(_SHORTLIST, columns, strict=True)), _SHORTLIST)
 
         # A store is always scored in the same run, and so rounded alike.
         chunks = model.signals.chunks(np.arange(self.purchases.shape[0]))
@@ -245,24 +239,28 @@ class Recommender:
     def _chances(
         self, stores: Ints, products: Ints, affinity: Floats, breadth: Floats
     ) -> tuple[Floats, Floats]:
-        """Return (stores, products) the `chance`, and the part of it that forecasts leave out."""
+        """Return (stores, products) the `chance`, and the part of it that forecasts leave out.
+
+        In the module's formula, `breadth` is s, and `suitability` the ratio of exp(affinity).
+        """
         record = self.fitted.track_record
         where_chosen = self._sale_chances.of(stores, products)
         rate = np.exp(affinity)
         share = rate / (rate.sum(axis=1, keepdims=True) + 1e-30)
         usual_chance = np.einsum("ij,ij->i", share, where_chosen)[:, None]
-        likeness = rate / (np.einsum("ij,ij->i", share, rate)[:, None] + 1e-30)
+        suitability = rate / (np.einsum("ij,ij->i", share, rate)[:, None] + 1e-30)
         # Above 1 it multiplies the odds, so that the chance stays below 1.
-        likeness = likeness / (1 + usual_chance * np.maximum(likeness - 1, 0))
+        suitability = suitability / (1 + usual_chance * np.maximum(suitability - 1, 0))
 
-        is_staple = np.minimum(breadth, 1) ** BREADTH_POWER
+        staple_share = np.minimum(breadth, 1) ** BREADTH_POWER
         # A product that sold once may have been a one-off. Each further sale halves that doubt.
         on_sale = (self.purchases.on_sale * (1 - 0.5**self.purchases.yearly_sales))[products]
-        chance = on_sale * (is_staple * where_chosen + (1 - is_staple) * usual_chance * likeness)
+        as_it_suits = usual_chance * suitability
+        chance = on_sale * (staple_share * where_chosen + (1 - staple_share) * as_it_suits)
         if record.density is not None:
             chance *= record.density[products]
         if record.lists_zeros:
-            return chance, on_sale * (is_staple + (1 - is_staple) * likeness)
+            return chance, on_sale * (staple_share + (1 - staple_share) * suitability)
         return chance, chance
 
     def _with_units(
@@ -306,18 +304,16 @@ class Recommender:
         store = pairs["store"].to_numpy()
         starts = run_starts([store])
         reasons = []
-        for code, listed in zip(
-            store[starts], np.split(pairs["column"].to_numpy(), starts[1:]), strict=False
-        ):
+        lists = np.split(pairs["column"].to_numpy(), starts[1:])
+        for code, listed in zip(store[starts], lists, strict=False):
             had = signals.bought.indices[slice(*signals.bought.indptr[code : code + 2])]
             had = had[is_shared[had]]
             cosines = directions[listed] @ directions[had].T
             closest = np.argsort(-cosines, kind="stable")[:, :NAMED_PRODUCTS]
             is_linked = np.take_along_axis(cosines, closest, axis=1) > 0
-            for own, linked in zip(names[had[closest]], is_linked, strict=True):
-                reasons.append(
-                    f"goes with {' and '.join(own[linked])}" if linked.any() else NO_LINK
-                )
+            for nearest, linked in zip(names[had[closest]], is_linked, strict=True):
+                named = " and ".join(nearest[linked])
+                reasons.append(f"goes with {named}" if linked.any() else NO_LINK)
         return reasons
 
 

@@ -76,12 +76,9 @@ class QuarterForecasts:
         purchases = self.purchases
         stores, products = purchases.shape
         # A product between its seasons has only older items to go by.
-        sells_now = (
-            purchases.product_sales[:MONTHS_AHEAD].sum(axis=0)[purchases.codes["product"]] > 0
-        )
-        items = purchases.only(
-            purchases.sold & np.where(sells_now, 2**MONTHS_AHEAD - 1, LAST_YEAR) > 0
-        )
+        sells_now = purchases.product_sales[:MONTHS_AHEAD].any(axis=0)
+        months = np.where(sells_now, 2**MONTHS_AHEAD - 1, LAST_YEAR)[purchases.codes["product"]]
+        items = purchases.only(purchases.sold & months > 0)
         store = items.codes["store"]
         product = items.codes["product"]
         wanted = max(SIZE_ROWS / len(self.dates) / (stores + products), LEAST_ITEMS)

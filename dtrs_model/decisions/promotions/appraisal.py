@@ -74,7 +74,8 @@ class Appraisal:
     @cached_property
     def changes(self) -> Changes:
         keys = self.options.keys
-        own = self._own.join(self._errors(), [NUMBER, *keys]).with_columns(is_own=True, dip=1.0)
+        own = self._option_cells.join(self._errors(), [NUMBER, *keys])
+        own = own.with_columns(is_own=True, dip=1.0)
         figures = ["is_own", "worth", "appeal", "own_share", "error", "dip"]
         table = pl.concat([own[NUMBER, *keys, *figures], self._dips()], how="diagonal").fill_null(0)
         table = table.join(self._cells["cell", "shelf_", "nest_", *keys], keys)
@@ -83,6 +84,7 @@ class Appraisal:
 
     @cached_property
     def _steps(self) -> range:
+        """The periods to forecast, with 0 for the first ahead."""
         ahead = self.options.rows.select(self.fitted.calendar.numbers() - self.fitted.origin)
         return range(ahead.min().item() - 1, ahead.max().item() + 1)
 
@@ -131,7 +133,7 @@ class Appraisal:
         return pl.DataFrame({"units": units, "worth": units * each})
 
     def _with_terms(self, table: pl.DataFrame) -> pl.DataFrame:
-        """Give rows every term as a column, so that one can be changed and the others stay."""
+        """Give rows their covariates of prices and rivals as columns, each to be changed alone."""
         fitted = self.fitted
         rows = Rows.encode(table, fitted.modes, fitted.calendar)
         table = fitted.with_exposure(table).with_columns(
@@ -156,11 +158,11 @@ class Appraisal:
         return rows.unique(self.options.keys, keep="last", maintain_order=True)
 
     @cached_property
-    def _offered(self) -> list[pl.DataFrame]:
+    def _option_rows(self) -> list[pl.DataFrame]:
         """The rows of each option's cells with it alone: its own, and then any usual ones."""
         fitted = self.fitted
         keys = self.options.keys
-        rows = self._with_price_terms(self.options.rows)
+        rows = self._with_options_prices(self.options.rows)
         cells = rows.select(NUMBER, *keys).unique(maintain_order=True)
         usual = pl.concat(
             fitted.usual_rows(step + 1).join(cells, keys, maintain_order="left_right")
@@ -169,7 +171,7 @@ class Appraisal:
         _, *tables = merged(fitted, usual, rows, self.regular, [NUMBER])
         return [self._beside_plan(self._with_terms(table)) for table in tables if len(table)]
 
-    def _with_price_terms(self, rows: pl.DataFrame) -> pl.DataFrame:
+    def _with_options_prices(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Work out each option's terms apart from the others', after the plan's earlier prices."""
         fitted = self.fitted
         keys = self.options.keys
@@ -229,15 +231,15 @@ class Appraisal:
         )
 
     @cached_property
-    def _own(self) -> pl.DataFrame:
+    def _option_cells(self) -> pl.DataFrame:
         """Each option's cells."""
-        return self._summed(self._offered, [NUMBER, *self.options.keys])
+        return self._summed(self._option_rows, [NUMBER, *self.options.keys])
 
     @cached_property
     def _cells(self) -> pl.DataFrame:
         """The plan's cells, and those that only an option has, with their `nest_` and `shelf_`."""
         keys = self.options.keys
-        added = self._own.drop(NUMBER).with_columns(units=0.0, worth=0.0, appeal=0.0)
+        added = self._option_cells.drop(NUMBER).with_columns(units=0.0, worth=0.0, appeal=0.0)
         planned = [self._summed(self._planned, keys)] if self._planned else []
         cells = pl.concat([*planned, added]).unique(keys, keep="first", maintain_order=True)
         groups = {"shelf_": _SHELF, "nest_": [*_SHELF, "nest"]}
@@ -248,7 +250,7 @@ class Appraisal:
         """Return the standard `error` of each option's log lift over the plan, in each cell."""
         fitted = self.fitted
         keys = self.options.keys
-        rows = self._offered[0]
+        rows = self._option_rows[0]
         planned = self._main_rows.join(rows, keys, "semi").with_row_index("place_", len(rows))
         both = pl.concat([rows, planned], how="diagonal_relaxed")
         places = both[keys].join(planned, keys, "left", maintain_order="left")["place_"]
@@ -263,7 +265,7 @@ class Appraisal:
         """Return the `dip` of each cell that follows an option's, and is not its own."""
         fitted = self.fitted
         keys = self.options.keys
-        rows = self._offered[0]
+        rows = self._option_rows[0]
         none = rows.select(NUMBER, *keys, is_own=False, dip=1.0).clear()
         if CUT not in rows.columns:
             return none

@@ -28,7 +28,8 @@ from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.panel.plans import FIXED_COST, OPTION
 from dtrs_model.uncertainty.levels import bound_names, z_value
 
-LEVEL = 80
+# That of the bounds of a gain, in percent.
+COVERAGE = 80
 # The whole model forecasts at most so many calendars, and fewer if those come to more rows.
 MOST_CALENDARS = 32
 MOST_ROWS = 500_000
@@ -81,10 +82,10 @@ def choose(
     best = max(sorted([frozenset(), *found], key=len), key=lambda each: round(value(each), 6))
     chosen = np.isin(np.arange(len(options)), list(best))
 
-    gain, overlapping = _gains(
-        DealCalendar(appraisal.cells, appraisal.changes, fixed_costs), chosen
-    )
-    half_width = z_value(LEVEL) * _standard_errors(appraisal, fixed_costs, chosen, gain)
+    calendar = DealCalendar(appraisal.cells, appraisal.changes, fixed_costs)
+    gain, overlapping = _gains(calendar, chosen)
+    half_width = z_value(COVERAGE) * _standard_errors(appraisal, fixed_costs, chosen, gain)
+    # Among few options, the whole model can give each gain too.
     if len(options) <= affordable:
         rests = [best - {number, *others} for number, others in enumerate(overlapping)]
         gain = np.array([value(rest | {n}) - value(rest) for n, rest in enumerate(rests)])
@@ -96,7 +97,7 @@ def choose(
         "overlaps a chosen option": np.array(list(map(bool, overlapping))),
         "its period is full": (search.runs & search.full_periods(chosen)).any(axis=1),
     }
-    lower, upper = bound_names(LEVEL)
+    lower, upper = bound_names(COVERAGE)
     figures = {"gain": gain, lower: gain - half_width, upper: gain + half_width}
     outcome = np.select(list(outcomes.values()), list(outcomes), "no clear gain")
     table = _described(options).with_columns(outcome=outcome, **figures)

@@ -24,7 +24,7 @@ from dtrs_model.common.arrays import Floats, Ints, sum_by
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL
 from dtrs_model.forecasting.fitted import FittedForecaster
-from dtrs_model.panel.grouping import UNSEEN
+from dtrs_model.panel.grouping import UNSEEN, look_up
 from dtrs_model.panel.history import Rows
 from dtrs_model.uncertainty.levels import z_value
 
@@ -52,12 +52,11 @@ def elasticities(fitted: FittedForecaster) -> pl.DataFrame:
     assert prices is not None
     mode = fitted.mode("product")
     products = np.arange(len(mode.members))
-    # A product that ended before an update's window has no prices. The last place stands for it.
-    place = np.minimum(products, len(prices.changes) - 1)
-    changes = prices.changes[place]
+    # A product that ended before an update's window has no prices.
+    changes = look_up(prices.changes, products)
     lowest, highest = (
         pl.Series(values, dtype=pl.Float64, nan_to_null=True).round_sig_figs(6)
-        for values in np.exp(prices.range[:, place])
+        for values in np.exp(look_up(prices.range, products))
     )
 
     def table(grouping: str, keys: tuple[str, ...], group: Ints, **codes: Ints) -> pl.DataFrame:
@@ -122,7 +121,7 @@ def _kept(fitted: FittedForecaster, block: int, group: Ints, count: int) -> Floa
     blocks = fitted.model.blocks
     for rivals in parts_of_type(Rivals, fitted.model.drivers[block]):
         if CUT in (deal.covariate for deal in rivals.deals):
-            kept = rivals.kept_by(blocks.place if blocks else np.arange(len(group)))
+            kept = look_up(rivals.kept, blocks.place if blocks else np.arange(len(group)))
             in_block = blocks.block == block if blocks else np.ones(len(group), bool)
             totals = sum_by(group, kept * in_block, count)
             return totals / np.maximum(sum_by(group, in_block, count), 1)

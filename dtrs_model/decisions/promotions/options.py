@@ -11,6 +11,7 @@ from dtrs_model.common.errors import InputError
 from dtrs_model.common.tables import refuse, refuse_blanks, refuse_repeats, to_polars
 from dtrs_model.decisions.demand.overlay import LEAST_OPEN_SHARE
 from dtrs_model.forecasting.fitted import FittedForecaster
+from dtrs_model.panel.grouping import look_up
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES
 from dtrs_model.panel.plans import FIXED_COST, OPTION, with_weights
@@ -83,7 +84,7 @@ class Options:
             return np.zeros(len(self), bool)
         own = self.rows.join(self.plan, [*self.keys, "price"], "anti")
         product = Rows.encode(own, fitted.modes, fitted.calendar).codes["product"]
-        low, high = np.exp(prices.range[:, np.minimum(product, prices.range.shape[1] - 1)])
+        low, high = np.exp(look_up(prices.range, product))
         price = own["price"].to_numpy()
         is_within = (low / PRICE_LEEWAY <= price) & (price <= high * PRICE_LEEWAY)
         return sum_by(own[NUMBER].to_numpy(), (price > 0) & ~is_within, len(self)) > 0

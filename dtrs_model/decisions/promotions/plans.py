@@ -26,26 +26,18 @@ def side_by_side(
     left, right = (_by_item(fitted, plan, keys, with_margin, threads) for plan in plans)
     right = right.select(*keys, pl.exclude(keys).name.prefix("other_"))
     both = left.join(right, on=keys, how="full", coalesce=True).sort(keys)
-    if with_margin:
-        # A margin is unknown without a cost, but nothing if the plan leaves the row out.
-        both = both.with_columns(
-            margin=pl.when(pl.col("forecast").is_null()).then(0).otherwise("margin"),
-            other_margin=pl.when(pl.col("other_forecast").is_null())
-            .then(0)
-            .otherwise("other_margin"),
-        )
-    both = both.with_columns(pl.col("forecast", "other_forecast").fill_null(0))
+    money = [name for name in ("revenue", "margin") if name in left.columns]
+    # A margin without a cost stays unknown.
+    for side in ("", "other_"):
+        is_listed = pl.col(f"{side}forecast").is_not_null()
+        figures = (side + name for name in ("forecast", *money))
+        both = both.with_columns(pl.when(is_listed).then(name).otherwise(0) for name in figures)
     both = both.with_columns(difference=pl.col("other_forecast") - pl.col("forecast"))
-    if fitted.covariates.prices is None:
-        return both
-    revenues = ["revenue", "other_revenue"]
-    both = both.select(pl.exclude(revenues), pl.col(revenues).fill_null(0))
-    both = both.with_columns(revenue_difference=pl.col("other_revenue") - pl.col("revenue"))
-    if not with_margin:
-        return both
-    margins = ["margin", "other_margin"]
-    difference = pl.col("other_margin") - pl.col("margin")
-    return both.select(pl.exclude(margins), *margins, margin_difference=difference)
+    for name in money:
+        pair = [name, f"other_{name}"]
+        difference = (pl.col(f"other_{name}") - pl.col(name)).alias(f"{name}_difference")
+        both = both.select(pl.exclude(pair), *pair, difference)
+    return both
 
 
 def _by_item(

@@ -111,10 +111,10 @@ def rank_promotions(
             is_wanted = items[mode] == fitted.mode(mode).code_of(member)
             items = {name: codes[is_wanted] for name, codes in items.items()}
     record = fitted.deals or fitted.track_record
-    history = {"months": (record.offers, record.months), "product_months": record.product_months}
+    records = {"months": (record.offers, record.months), "product_months": record.product_months}
     chunks = spans(len(items["store"]), max(fitted.chunk_rows // len(scenarios.promotions), 1))
     parts = [{name: codes[chunk] for name, codes in items.items()} for chunk in chunks]
-    rank = partial(_ranked, fitted, scenarios, levels, history)
+    rank = partial(_ranked, fitted, scenarios, levels, records)
     return pl.concat(on_threads(rank, parts, threads), rechunk=True)
 
 
@@ -122,7 +122,7 @@ def _ranked(
     fitted: FittedForecaster,
     scenarios: PromotionScenarios,
     levels: list[float],
-    history: dict[str, tuple[Grouping, np.ndarray]],
+    records: dict[str, tuple[Grouping, np.ndarray]],
     items: dict[str, Ints],
 ) -> pl.DataFrame:
     """Rank for some `items`. Each gets a run of rows, one for each promotion."""
@@ -155,7 +155,7 @@ def _ranked(
 
     counts = {
         name: pick(months, grouping.find(codes), 0).astype(np.int64)
-        for name, (grouping, months) in history.items()
+        for name, (grouping, months) in records.items()
     }
     basis = (counts["months"] == 0).astype(int) + (counts["product_months"] == 0)
     # A context mode may have the name of one of these columns.
