@@ -20,7 +20,7 @@ from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
 from dtrs_model.common.workers import Progress, ignore_progress, on_workers, with_progress
-from dtrs_model.features.covariates import ALWAYS_KNOWN, FAR_RIVALS, RIVAL_TERMS, unplanned
+from dtrs_model.features.covariates import RIVAL_TERMS, plannable, unplanned
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
@@ -47,11 +47,10 @@ class Fold:
 
     @classmethod
     def of(cls, model: AutoModel | BlockModels, rows: History, origin: int) -> "Fold":
-        """Forecast `rows` that happened, with a `model` that saw the periods up to `origin`."""
-        has_plan = not set(rows.covariates) <= set(ALWAYS_KNOWN)
-        if has_plan and FAR_RIVALS not in rows.covariates:
-            terms = dict(zip(RIVAL_TERMS, model.rival_terms(rows, None), strict=True))
-            rows = replace(rows, covariates=rows.covariates | terms)
+        """Forecast `rows` that happened, with a `model` that saw the periods up to `origin`.
+
+        The rows must have the terms of any rivals in the model.
+        """
         # Forecasts are of demand, which a row that was short of stock does not show.
         if rows.in_stock is not None and not (rows.in_stock < 1).all():
             rows = rows[~(rows.in_stock < 1)]
@@ -67,7 +66,7 @@ class Fold:
             )
             return cls(rows, prediction.by_submodel, errors)
 
-        if not has_plan:
+        if not plannable(rows):
             return forecast(rows)
         return replace(forecast(rows), unplanned=forecast(unplanned(rows)))
 
@@ -123,7 +122,8 @@ def fold_of_earlier(
         return None
     # Attributes are turned into features anew at each fit, so these would not suit the model.
     rows = replace(history[_sample(is_scored, most_rows, seed)], described={})
-    return Fold.of(model, rows, origin)
+    terms = dict(zip(RIVAL_TERMS, model.rival_terms(rows, None), strict=True))
+    return Fold.of(model, replace(rows, covariates=rows.covariates | terms), origin)
 
 
 def calibration_errors(

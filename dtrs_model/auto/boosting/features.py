@@ -16,7 +16,7 @@ from dtrs_model.auto.boosting.smoothing import (
     RECENT,
     SHORT,
     WEEK,
-    smooth_up_to,
+    Smoother,
 )
 from dtrs_model.auto.points import Points, group_by_period
 from dtrs_model.common.arrays import Floats, Ints, sum_by
@@ -91,7 +91,8 @@ class FeatureMaker:
             group = group_of_row[self._first_rows[series]]
             units = sum_by(point_of_row, history.units)
             expected = sum_by(point_of_row, self.base * self.lift)
-            smoothed = smooth_up_to(points, units, expected, group, origin, history.calendar)
+            smoother = Smoother(points, group, origin, history.calendar)
+            smoothed = smoother.smooth(units, expected)
             past += smoothed.over_level(LATEST, RECENT, LONGEST)
             if by_day:
                 ahead.append(np.take_along_axis(smoothed.weekdays, targets % WEEK, axis=1))
@@ -99,7 +100,7 @@ class FeatureMaker:
 
             if grouping.names == SERIES:
                 level = self.size[series] * smoothed.level
-                recent = self._recent_offers(points, point_of_row, group, origin)
+                recent = self._recent_offers(smoother, point_of_row)
                 past += [*smoothed.over_level(SHORT, LONG), *smoothed.statistics.T]
                 if by_day:
                     # On holidays, a store is often as it is on Sundays.
@@ -111,18 +112,15 @@ class FeatureMaker:
             ahead=_half_precision(np.stack(ahead, axis=-1)),
         )
 
-    def _recent_offers(
-        self, points: Points, point_of_row: Ints, series: Ints, origin: Ints
-    ) -> Floats:
-        """Return `OriginFeatures.recent`."""
+    def _recent_offers(self, smoother: Smoother, point_of_row: Ints) -> Floats:
+        """Return `OriginFeatures.recent`, from the `smoother` of the series."""
         history = self.history
         numbers = [values for values in history.covariates.values() if values.dtype.kind == "f"]
         rows = sum_by(point_of_row)
         means = []
         for values in (np.log(self.lift), *numbers):
             totals = sum_by(point_of_row, np.nan_to_num(values))
-            smoothed = smooth_up_to(points, totals, rows, series, origin, history.calendar)
-            means.append(smoothed.ratios[:, [MEDIUM, LATEST]])
+            means.append(smoother.smooth(totals, rows).ratios[:, [MEDIUM, LATEST]])
         return np.stack(means, axis=1)
 
     def _year_before(

@@ -8,9 +8,10 @@ With d the decay of a half-life, and k the number of points back from the origin
 from dataclasses import dataclass
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.points import Points
-from dtrs_model.common.arrays import Floats, Ints
+from dtrs_model.common.arrays import Floats, Ints, lexical_order
 from dtrs_model.common.compiling import kernel
 from dtrs_model.panel.calendar import Calendar
 
@@ -39,7 +40,7 @@ class Smoothed:
     statistics: Floats
     weekdays: Floats
 
-    @property
+    @cached_property
     def level(self) -> Floats:
         return _level(self.ratios[:, MEDIUM], self.ratios[:, LONGEST])
 
@@ -47,27 +48,24 @@ class Smoothed:
         return [self.ratios[:, half_life] / self.level for half_life in half_lives]
 
 
-def smooth_up_to(
-    points: Points, units: Floats, expected: Floats, group: Ints, origin: Ints, calendar: Calendar
-) -> Smoothed:
-    """Smooth the `points`' ratio of `units` to `expected`, for each `group` up to its `origin`."""
-    last_point = points.first_after(group, origin) - 1
-    answerable = np.flatnonzero(last_point >= points.starts[group])
-    # One pass over the points answers all queries, in the order of their last points.
-    queries = answerable[np.argsort(last_point[answerable], kind="stable")]
-    results = np.full((len(group), len(HALF_LIVES) + _STATISTICS + WEEK), np.nan, np.float32)
-    _smooth(
-        points.group,
-        points.period.astype(np.int64),
-        units,
-        expected,
-        0.5 ** (1 / calendar.graded(HALF_LIVES)),
-        queries,
-        last_point[queries],
-        origin[queries].astype(np.int64),
-        results,
-    )
-    return Smoothed(*np.split(results, [len(HALF_LIVES), -WEEK], axis=1))
+class Smoother:
+    """Smooths ratios over some `points`, for each `group` up to its `origin`."""
+
+    def __init__(self, points: Points, group: Ints, origin: Ints, calendar: Calendar) -> None:
+        self._count = len(group)
+        self._points = points.group, points.period.astype(np.int64)
+        self._decay = 0.5 ** (1 / calendar.graded(HALF_LIVES))
+        last_point = points.first_after(group, origin) - 1
+        answerable = np.flatnonzero(last_point >= points.starts[group])
+        # One pass over the points answers all queries, in the order of their last points.
+        queries = answerable[lexical_order([last_point[answerable]])]
+        self._queries = queries, last_point[queries], origin[queries].astype(np.int64)
+
+    def smooth(self, units: Floats, expected: Floats) -> Smoothed:
+        """Smooth the ratio of the (points,) `units` to those `expected`."""
+        results = np.full((self._count, len(HALF_LIVES) + _STATISTICS + WEEK), np.nan, np.float32)
+        _smooth(*self._points, units, expected, self._decay, *self._queries, results)
+        return Smoothed(*np.split(results, [len(HALF_LIVES), -WEEK], axis=1))
 
 
 @kernel

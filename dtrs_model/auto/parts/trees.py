@@ -89,6 +89,7 @@ class Trees(Part):
         has_blanks = np.zeros(len(rows), bool)
         for name in self.typical:
             has_blanks |= ~rows.planned(name)
+        has_blanks &= ~np.isnan(forecast)
         if has_blanks.any():
             as_usual = product_of(self.drivers, rows[has_blanks])
             if_typical = product_of(self.drivers, completed[has_blanks])
@@ -265,9 +266,10 @@ def _lightgbm_options(settings: TreeSettings, seed: int) -> dict[str, Any]:
         "lambda_l2": settings.lambda_l2,
         "cat_smooth": settings.cat_smooth,
         "max_bin": settings.max_bin,
+        "bin_construct_sample_cnt": settings.bin_rows,
         # They are fitted beside the other submodels. More threads would stall on a busy machine.
         "num_threads": 1,
-        "force_col_wise": True,
+        "force_row_wise": True,
         "verbose": -1,
         "seed": seed % 2**31,
     }

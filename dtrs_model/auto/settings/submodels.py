@@ -13,9 +13,10 @@ class FactorSettings:
     penalty: float = 60.0
     # The solver's time grows with the months, and older ones have a tenth of the weight or less.
     fitted_months: int = 60
-    # It stops early, since the local correction makes up for what it leaves.
+    # It stops early, since the local correction makes up for what it leaves. A third of this
+    # tolerance did no better on validation, in known series or in new pairings.
     iterations: int = 50
-    tolerance: float = 1e-3
+    tolerance: float = 3e-3
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,13 @@ class TreeSettings:
     # This much of that power comes from drawing large rows more often, and the rest from weights.
     # So the sample is not spent on rows that hardly count.
     sampling_power: float = 0.4
-    # The rest are LightGBM's own. On validation, rates of 0.09 to 0.13 did alike, and 0.06 left the
-    # loss half a percent higher. More rounds and bins fit a little better, but take longer.
-    rounds: int = 130
-    learning_rate: float = 0.11
+    # The rest are LightGBM's own. On validation, 130 rounds at a rate of 0.11 did no better, and 70
+    # at 0.19 a little worse. More bins fit a little better, but take longer.
+    rounds: int = 90
+    learning_rate: float = 0.15
     max_bin: int = 63
+    # The bins' edges are quantiles of so many rows. Sorting all of them took a fifth of the time.
+    bin_rows: int = 10_000
     num_leaves: int = 31
     # These regularise more than LightGBM's defaults, since sales are noisy, rows recur in the
     # sample, and many features are near copies of each other.
