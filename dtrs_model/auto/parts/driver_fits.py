@@ -12,7 +12,6 @@ from dtrs_model.auto.parts.drivers import Driver, Events, Slopes
 from dtrs_model.auto.parts.effects import Effect
 from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
-from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_fits import RivalFitter
 from dtrs_model.auto.parts.rival_search import search_for_rivals
 from dtrs_model.auto.parts.rivals import Rivals, with_rivals
@@ -76,6 +75,9 @@ def _fit_effects(fit: Fit) -> tuple[list[Driver], History]:
 
     parts = _fit_slopes(fit, windows, regressors, offset) if regressors else []
     history = with_rivals(parts, history)
+    if not (events or fit.region):
+        return parts, history
+
     fit = replace(fit, history=history)
     expected = fit.expected * history.map_chunks(partial(product_of, parts))
     if fit.region and fit.settings.uses("holiday windows"):
@@ -128,12 +130,9 @@ def _fit_slopes(
     regression = SlopeRegression(windows, regressors, settings)
     regression.run(windows, with_prior, settings.sampled_passes + 1)
     if fit.settings.uses("rivals") and fit.history.codes["product"].any():
-        deals = DealLifts(
-            windows, [regressor.covariate for regressor in regressors], settings.rivals
-        )
-        rivals = search_for_rivals(deals, with_prior, regression.slopes(), settings.rivals)
+        rivals = search_for_rivals(windows, with_prior, regression.slopes(), settings.rivals)
         if rivals.are_likely:
-            slopes, part = RivalFitter(deals, rivals, with_prior, regression).fit()
+            slopes, part = RivalFitter(rivals, with_prior, regression).fit()
             return [*_with_level_prior(slopes, level_prior), part]
         if rivals.are_ruled_out:
             # Products that plainly stand alone lose as much when all prices rise as when one does.

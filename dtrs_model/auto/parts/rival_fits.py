@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Slopes
-from dtrs_model.auto.parts.rival_deals import DealLifts
 from dtrs_model.auto.parts.rival_search import Findings
 from dtrs_model.auto.parts.rivals import Position, Rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
@@ -31,10 +30,8 @@ class RivalFitter:
         lift: (rows,) what those slopes lift each row by.
     """
 
-    def __init__(
-        self, deals: DealLifts, findings: Findings, offset: Floats, regression: SlopeRegression
-    ) -> None:
-        self.deals = deals
+    def __init__(self, findings: Findings, offset: Floats, regression: SlopeRegression) -> None:
+        self.deals = deals = findings.deals
         self.findings = findings
         self.offset = offset
         self.regression = regression

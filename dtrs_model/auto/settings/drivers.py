@@ -90,6 +90,8 @@ class RivalSettings:
     # must explain who takes from whom by as many standard errors.
     clear_errors: float = 2.5
     slight_diversion: float = 0.07
+    # In a large history, stores with about this many rows are searched first.
+    sample_rows: int = 250_000
     # A covariate is a deal if this share of its variance lies within shelves and periods.
     least_own_variance: float = 0.1
     # Short of 1, where an item with a shelf to itself would not respond to anything.

@@ -52,18 +52,19 @@ class Groups:
 
         half_life = self.weighting.half_life_months
         self.recency = np.flip(0.5 ** (np.arange(len(self.span)) / (half_life * per_month))).copy()
-        self.recent_points = self.points.totals(self.recency_at(self.points.period))
+        by_point = self.recency_at(self.points.period)
+        self.recent_points = self.points.totals(by_point)
 
-        recent_units = sum_by(group, history.units * history.recency(half_life))
+        units = sum_by(self.point_of_row, history.units)
+        recent_units = self.points.totals(by_point * units)
         self.importance = np.sqrt(recent_units / self.recent_points)
         self.importance += 1e-6 * self.importance.mean()
 
         monthly_offset = settings.series_offset if is_local else settings.group_offset
-        units = sum_by(self.point_of_row, history.units)
         step_share = min(self._relative_step(units) / settings.whole_offset_step, 1)
         self.offset = monthly_offset * max(per_month**settings.offset_growth * step_share, 1)
 
-        recent_zeros = sum_by(group, (history.units <= 0) * history.recency(half_life))
+        recent_zeros = self.points.totals(by_point * sum_by(self.point_of_row, history.units <= 0))
         zero_share = recent_zeros / (self.recent_points + settings.bias_prior_points)
         has_sale = units > 0
         self.sale_share = self.points.totals(has_sale.astype(np.int32)) / self.points.lengths

@@ -8,8 +8,10 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
+from dtrs_model.auto.parts import rival_search
 from dtrs_model.auto.parts.part import parts_of_type
 from dtrs_model.auto.parts.rivals import Rivals
+from dtrs_model.auto.rivals.evidence import diversion
 from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.panel import blocks
 from tests.support.sales import priced_sales
@@ -150,6 +152,37 @@ def test_unrelated_products_have_no_rivals_and_lose_by_a_general_rise():
     dearer = plan.with_columns(pl.col("price") * 1.2)
     totals = [forecaster.predict(rows)["forecast"].sum() for rows in (plan, dearer)]
     assert totals[1] / totals[0] < 0.85
+
+
+def searched(monkeypatch, sales, sample_rows):
+    """Fit once. Return the stores of each search for rivals, and any rivals that were found."""
+    tuning = soap_model().fitted.tuning
+    stores = []
+
+    def counted(windows, *arguments):
+        stores.append(len(np.unique(windows.history.codes["store"])))
+        return diversion(windows, *arguments)
+
+    forecaster = Forecaster(period="week", horizon=10, n_jobs=1)
+    forecaster._auto_settings = AutoSettings().changed("drivers.rivals.sample_rows", sample_rows)
+    monkeypatch.setattr(rival_search, "diversion", counted)
+    forecaster.fit(sales, tuning=tuning)
+    return stores, rivals_of(forecaster)
+
+
+def test_a_few_stores_of_a_large_history_can_rule_rivals_out(monkeypatch):
+    prices = pl.col("price") / 3
+    means = soap_sales().select(300 * prices**-2).to_series()
+    unrelated = soap_sales().with_columns(units=np.random.default_rng(0).poisson(means))
+    assert searched(monkeypatch, unrelated, len(unrelated) // 3) == ([2], [])
+
+
+def test_rivals_that_a_few_stores_show_are_learnt_from_all(monkeypatch):
+    (from_all,) = rivals_of(soap_model())
+    stores, (rivals,) = searched(monkeypatch, soap_sales(), len(soap_sales()) // 3)
+    assert stores == [2, STORES]
+    assert rivals.diversion == pytest.approx(from_all.diversion)
+    assert rivals.most_diversion == pytest.approx(from_all.most_diversion)
 
 
 def test_attributes_tell_nests_that_the_sales_alone_leave_unclear():
