@@ -70,7 +70,7 @@ class RowDeciles:
         place = np.interp(scores, DECILE_SCORES, np.arange(len(DECILES)))
         below = np.minimum(place.astype(int), len(DECILES) - 2)
         fraction = (place - below)[:, None]
-        own_quantiles = (1 - fraction) * own[below] + fraction * own[below + 1]
+        own_quantiles = own[below] + fraction * (own[below + 1] - own[below])
         return np.maximum(pooled + weight * (own_quantiles - np.clip(pooled, *pooled_ends)), 0)
 
 
