@@ -11,7 +11,7 @@ runs, and is a product of *parts*::
     shared = exposure * drivers * rivals * off-seasons * baseline * promotions * peaks
              * shared dynamics
 
-    forecast = chance of being on sale * reconciliation * (
+    forecast = chance of being on sale * recurring deals * reconciliation * (
           share[factors]  * shared * tensor factors   * local correction
         + share[products] * shared * product dynamics * local correction
         + share[plain]    * shared                    * local correction
@@ -38,6 +38,8 @@ units to what the steps before them expect, and multiply that expectation by wha
      3  drivers           parts/driver_fits.py      regress on prices, drivers and holidays
                           parts/rival_fits.py       with what deals take from other products
                           parts/holiday_windows.py  the run-up to a holiday, and what follows it
+                          parts/usual_effects.py    what stands in for a price or driver unknown
+                          parts/recurring_deals.py  how that changes through the year
      4  off-seasons       parts/off_seasons.py      the months in which a series never sells
      5  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
      6  spikes            cleaning/spikes.py        cut peaks that came only once

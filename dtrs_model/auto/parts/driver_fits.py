@@ -14,21 +14,19 @@ from dtrs_model.auto.parts.holiday_windows import fit_holiday_windows
 from dtrs_model.auto.parts.part import Fit, product_of
 from dtrs_model.auto.parts.rival_fits import RivalFitter
 from dtrs_model.auto.parts.rival_search import search_for_rivals
-from dtrs_model.auto.parts.rivals import Rivals, with_rivals
+from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.parts.slope_fits import SlopeRegression
+from dtrs_model.auto.parts.usual_effects import with_usual_effects
 from dtrs_model.auto.regression.events import fit_events
 from dtrs_model.auto.regression.regressors import Regressor
 from dtrs_model.auto.regression.windows import Windows
 from dtrs_model.auto.settings.drivers import EventSettings
-from dtrs_model.auto.shrinkage import shrunken_mean
-from dtrs_model.common.arrays import Floats, Ints, gather, numbered, sum_by
-from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
+from dtrs_model.common.arrays import Floats, gather, numbered
 from dtrs_model.features.holidays import ANY_HOLIDAY, HOLIDAY
 from dtrs_model.features.prices import CUT, CUT_BEFORE, LEVEL
 from dtrs_model.panel.calendar import YEAR
-from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
-from dtrs_model.panel.history import History, Rows
-from dtrs_model.panel.layout import SERIES, Layout
+from dtrs_model.panel.history import History
+from dtrs_model.panel.layout import SERIES
 
 HOLIDAYS = "holidays"
 # Groupings from coarse to fine. The empty one has all sales in one group.
@@ -42,7 +40,7 @@ def fit_drivers(fit: Fit) -> Fit:
         return fit
     parts, history = _fit_effects(fit)
     fit = replace(fit, history=history)
-    for part in _with_usual_effects(parts, fit):
+    for part in with_usual_effects(parts, fit):
         fit = fit.times(part)
     return fit
 
@@ -149,64 +147,3 @@ def _with_level_prior(slopes: dict[str, Slopes], prior: float) -> list[Driver]:
         tiers = tuple(replace(tier, mean=tier.mean + prior) for tier in slopes[LEVEL].tiers)
         slopes = slopes | {LEVEL: replace(slopes[LEVEL], tiers=tiers)}
     return list(slopes.values())
-
-
-def _with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
-    """Give each part its mean ratio over the last year, for rows that lack its covariate.
-
-    Each mean is weighted by the ratios of the parts before it. So the product of the means is the
-    mean of the product, even where deals and displays go together.
-    """
-    settings = fit.settings.drivers
-    recent = fit.history.last(YEAR)
-    blank = unplanned(recent)
-    groupings = _usual_groupings(recent, fit.layout)
-    weight = recent.recency(fit.settings.weighting.half_life_months)
-    completed: list[Driver] = []
-    for part in parts:
-        if isinstance(part, Slopes) and "promotion" in fit.layout.ids:
-            part = replace(part, by_promotion=_columns_by_promotion(part, recent, blank))
-        if isinstance(part, Rivals):
-            by_key = {earlier.key: earlier for earlier in completed if isinstance(earlier, Slopes)}
-            part = replace(part, deals=tuple(by_key[deal.key] for deal in part.deals))
-        if part.covariate not in ALWAYS_KNOWN:
-            ratio = recent.map_chunks(part.ratio) / blank.map_chunks(part.ratio)
-            weight_if_given = weight * part.is_given(recent)
-            usual = _nested_means(groupings, ratio, weight_if_given, settings.usual_prior_rows)
-            part = replace(part, usual=usual)
-            weight = weight * ratio
-        completed.append(part)
-    return completed
-
-
-def _usual_groupings(rows: Rows, layout: Layout) -> list[tuple[Grouping, Ints]]:
-    """Group by the promotion and any further modes, then also by product, then also by store."""
-    modes = [mode for mode in layout.ids if mode not in SERIES]
-    return distinct_groupings(rows.codes, [modes, ["product", *modes], layout.ids])
-
-
-def _columns_by_promotion(part: Slopes, recent: History, blank: Rows) -> Floats:
-    """Return the (promotions, k) mean of the covariate's x, with zeros for an unseen one."""
-    given = recent.planned(part.covariate)
-    rows = recent[given]
-    columns = part.regressor.columns(rows) - part.regressor.columns(blank[given])
-    promotion = rows.codes["promotion"]
-    count = int(recent.codes["promotion"].max()) + 2
-    sums = np.column_stack([sum_by(promotion, column, count) for column in columns])
-    return sums / np.maximum(sum_by(promotion, count=count), 1)[:, None]
-
-
-def _nested_means(
-    groupings: list[tuple[Grouping, Ints]], ratio: Floats, weight: Floats, prior_rows: float
-) -> GroupMeans:
-    """Average `ratio` by each grouping, shrunk toward the one before, and the first toward 1."""
-    result = []
-    coarser_mean = np.ones(len(ratio), np.float32)
-    for grouping, group in groupings:
-        prior = sum_by(group, coarser_mean) / sum_by(group)
-        mean = shrunken_mean(
-            sum_by(group, weight * ratio), sum_by(group, weight), prior, prior_rows
-        )
-        result.append((grouping, mean.astype(np.float32)))
-        coarser_mean = gather(mean, group, np.float32)
-    return tuple(result)

@@ -108,6 +108,25 @@ class OffSeasonSettings:
 
 
 @dataclass(frozen=True)
+class RecurringDealSettings:
+    """`parts/recurring_deals.py`."""
+
+    # Calendars of deals change, so older years say little.
+    years: int = 3
+    # A deal counts as coming back within about a month: so many periods.
+    width: dict[str, int] = field(default_factory=lambda: {"month": 1, "week": 5, "day": 29})
+    # The correlation from year to year, before any evidence. Real panels had 0 to 0.4.
+    prior_correlation: float = 0.25
+    # The standard deviation of a panel's around that, and of a product's around its panel's. Twice
+    # as much did worse on validation.
+    correlation_sd: float = 0.1
+    # A product whose factors differ by less has none, which keeps the model small.
+    least_effect: float = 0.02
+    # A guard, where the two shares add up to more than a deal can take away.
+    lowest_ratio: float = 0.05
+
+
+@dataclass(frozen=True)
 class YearlySettings:
     """All of these."""
 
@@ -116,3 +135,4 @@ class YearlySettings:
     peaks: PeakSettings = PeakSettings()
     windows: HolidayWindowSettings = HolidayWindowSettings()
     off_seasons: OffSeasonSettings = OffSeasonSettings()
+    deals: RecurringDealSettings = RecurringDealSettings()

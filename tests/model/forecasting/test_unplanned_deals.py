@@ -1,0 +1,86 @@
+"""Demand without a plan, on synthetic sales whose deals and prices follow a known habit."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+import pytest
+
+from dtrs_model import Forecaster
+
+pytestmark = pytest.mark.slow
+MONTHS = pl.date_range(date(2021, 1, 1), date(2023, 12, 1), "1mo", eager=True)
+WEEKS = pl.date_range(date(2021, 1, 4), date(2023, 11, 27), "1w", eager=True)
+DATE = pl.col("date")
+ELASTICITY = -2.5
+
+
+def mean_at(price):
+    return 100 * (price / 10) ** ELASTICITY
+
+
+def sales_at(price: pl.Expr, dates=MONTHS) -> pl.DataFrame:
+    """Eight products in five stores. `price` may use `luck`, which a product's stores share."""
+    random = np.random.default_rng(0)
+    rows = pl.DataFrame({"p": range(8)}).join(dates.to_frame("date"), how="cross")
+    rows = rows.with_columns(luck=random.random(len(rows)), product=pl.format("p{}", "p"))
+    rows = rows.join(pl.DataFrame({"store": list("abcde")}), how="cross")
+    rows = rows.with_columns(price=price)
+    return rows.with_columns(units=random.poisson(mean_at(rows["price"]))).drop("p", "luck")
+
+
+def demand_of_first(sales: pl.DataFrame, **options) -> pl.DataFrame:
+    demand = Forecaster(**({"horizon": 12} | options)).fit(sales).demand()
+    return demand.filter(product="p0").group_by("date").agg(pl.mean("forecast")).sort("date")
+
+
+def deal_if(is_deal: pl.Expr) -> pl.Expr:
+    """The first product has these deals, and the others have theirs by chance."""
+    is_deal = pl.when(p=0).then(is_deal).otherwise(pl.col("luck") < 0.2)
+    return pl.when(is_deal).then(7.0).otherwise(10.0)
+
+
+def test_a_deal_of_every_december_is_expected_again_unless_the_plan_has_none():
+    sales = sales_at(deal_if(DATE.dt.month() == 12)).with_columns(base_price=10.0)
+    model = Forecaster(horizon=12).fit(sales)
+    demand = model.demand().filter(product="p0", store="a")
+    np.testing.assert_allclose(demand["forecast"], [100] * 11 + [mean_at(7)], rtol=0.12)
+
+    plan = demand.tail(1).select("store", "product", "date", price=10.0)
+    assert model.predict(plan)["forecast"].item() == pytest.approx(100, rel=0.12)
+
+
+def test_deals_that_came_by_chance_leave_a_forecast_nearly_flat():
+    sales = sales_at(deal_if(pl.col("luck") < 0.2)).with_columns(base_price=10.0)
+    demand = Forecaster(horizon=12).fit(sales).demand()
+    swing = demand.group_by("product").agg(pl.std("forecast") / pl.mean("forecast"))
+    # Repeating last year would swing by 45%.
+    assert swing["forecast"].mean() < 0.13
+
+
+def test_the_deal_of_one_week_in_the_year_stays_in_that_week():
+    sales = sales_at(deal_if(DATE.dt.week() == 51), WEEKS).with_columns(base_price=10.0)
+    demand = demand_of_first(sales, horizon=6, period="week")
+    expected = np.where(demand["date"].dt.week() == 51, mean_at(7), 100)
+    np.testing.assert_allclose(demand["forecast"], expected, rtol=0.12)
+
+
+@pytest.mark.parametrize("last_months", [[9, 10, 11, 12], [5, 6, 7, 8]])
+def test_a_price_that_goes_back_and_forth_is_expected_to_go_on_so(last_months):
+    is_deal = (
+        pl.when(DATE.dt.year() == 2023)
+        .then(DATE.dt.month().is_in([2, *last_months]))
+        .otherwise(DATE.dt.month().is_in([1, 3, 4, 7, 11]))
+    )
+    sales = sales_at(deal_if(is_deal)).with_columns(base_price="price")
+    expected = (7 * 100 + 5 * mean_at(7)) / 12
+    assert demand_of_first(sales)["forecast"].mean() == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.2])
+def test_a_new_price_lasts(factor):
+    regular = pl.when((DATE >= MONTHS[-3]) & (pl.col("p") == 0)).then(10 * factor).otherwise(10.0)
+    sales = sales_at(regular * deal_if(pl.lit(False)) / 10)
+    sales = sales.with_columns(base_price=pl.when(product="p0").then("price").otherwise(10.0))
+    found = demand_of_first(sales)["forecast"].mean()
+    assert found == pytest.approx(mean_at(10 * factor), rel=0.1)
