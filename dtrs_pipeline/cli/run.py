@@ -13,8 +13,7 @@ from dtrs_model import InputError
 from dtrs_pipeline.cli.display import Display, display, show_error, show_notice, show_summary
 from dtrs_pipeline.cli.last_run import keep_run, repeated_run, request_digest
 from dtrs_pipeline.cli.questions import answered, columns_in
-from dtrs_pipeline.cli.startup import lasting_imports
-from dtrs_pipeline.gates.expectations import JUDGE
+from dtrs_pipeline.cli.startup import lasting_imports, start_side_process
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import Settings
 from dtrs_pipeline.stages.data.arrivals import surveyed_months
@@ -57,7 +56,7 @@ def run_pipeline(
         verbose: Whether to show each stage, the rows behind each warning, and the test's scores.
     """
     if not (root / LAST_RUN).exists():
-        JUDGE.start_process()
+        start_side_process()
     settings, _ = answered(partial(surveyed, root, settings), answers)
     workspace = replace(Workspace.create(root), overrides=overrides or {})
     with workspace.exclusive(wait=False), display(verbose) as listener:
@@ -67,7 +66,7 @@ def run_pipeline(
             last.replay(workspace, listener)
             summary = last.summary
         else:
-            JUDGE.start_process()
+            start_side_process()
             # These take seconds to import, so bad usage and a repetition are told before them.
             with lasting_imports():
                 from dtrs_pipeline.cli.summary import summary_lines

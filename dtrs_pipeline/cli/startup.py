@@ -36,6 +36,16 @@ def tell_of_compiling() -> None:
     log.propagate = False
 
 
+def start_side_process() -> None:
+    """Have the other core import what gates and plots need, unless that is paid for already."""
+    from dtrs_pipeline.gates.judge import prepare_to_judge
+    from dtrs_pipeline.runner.drawing import prepare_to_draw
+    from dtrs_pipeline.side_process import SIDE_PROCESS
+
+    if "great_expectations" not in sys.modules:
+        SIDE_PROCESS.start(prepare_to_judge, prepare_to_draw)
+
+
 def spare_the_collector() -> None:
     """Search for cycles seldom, and not at all on exit.
 

@@ -4,9 +4,9 @@ import polars as pl
 
 from dtrs_model.common.tables import plain_text
 from dtrs_pipeline.gates.contracts import NOT_NULL, Contract, Rule
-from dtrs_pipeline.gates.judge import Judge
+from dtrs_pipeline.gates.judge import verdicts_on
+from dtrs_pipeline.side_process import SIDE_PROCESS
 
-JUDGE = Judge()
 # A column that is empty wherever any of several others is, and the rule that stands for theirs.
 _WHOLE_ROW = "the whole row"
 _NO_CELL_IS_EMPTY: Rule = {
@@ -40,7 +40,8 @@ def offending_rows_by_rule(
 
 
 def _judged(table: pl.DataFrame, contract: Contract, rules: list[Rule]) -> list[list[int]]:
-    verdicts = JUDGE.verdicts(_columns_for(table, rules).to_arrow(), rules, contract.thresholds)
+    columns = _columns_for(table, rules).to_arrow()
+    verdicts = SIDE_PROCESS.call(verdicts_on, columns, rules, contract.thresholds)
     # Great Expectations drops a rule of unknown type with no more than a log line.
     if len(verdicts) != len(rules):
         raise RuntimeError(f"Only {len(verdicts)} of {contract.name}'s rules could be run.")

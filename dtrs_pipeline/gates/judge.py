@@ -1,22 +1,11 @@
-"""Great Expectations itself: in this process or, run as a script, in one of its own.
+"""Great Expectations itself, which is slow to import. The side process runs this."""
 
-Its import takes as long as all other imports of a run, so a second core is worth having for it.
-The script answers the requests on its standard input until that ends, as it does with its parent.
-It imports nothing of dtrs, and so starts at once.
-"""
-
-import gc
 import os
-import pickle
-import subprocess
 import sys
-import threading
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
-from weakref import finalize
 
 import lazy_loader
 
@@ -24,53 +13,11 @@ import lazy_loader
 Verdicts = dict[int, list[int] | str]
 
 
-class Judge:
-    """Runs suites, one at a time, since a Great Expectations context has one active batch."""
+def verdicts_on(table: Any, rules: list[Any], parameters: dict[str, float]) -> Verdicts:
+    """Hold an Arrow `table` to `rules`, which may name `parameters`.
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._process: subprocess.Popen[bytes] | None = None
-
-    def start_process(self) -> None:
-        """Have later suites run in another process, unless the import here is paid for already."""
-        if self._process is None and "great_expectations" not in sys.modules:
-            with suppress(OSError):
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", __file__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                )
-                finalize(self, _stop, self._process)
-
-    def verdicts(self, table: Any, rules: list[Any], parameters: dict[str, float]) -> Verdicts:
-        """Hold an Arrow `table` to `rules`, which may name `parameters`."""
-        request = (table, rules, parameters)
-        with self._lock:
-            # It is taken out meanwhile, so that an interruption leaves no answer for the next call.
-            process, self._process = self._process, None
-            if process and process.stdin and process.stdout:
-                # Whatever has stopped it will be raised here, if it is a fault of the request.
-                with suppress(OSError, EOFError, pickle.UnpicklingError):
-                    _send(request, process.stdin)
-                    verdicts: Verdicts = pickle.load(process.stdout)
-                    self._process = process
-                    return verdicts
-            return _verdicts(*request)
-
-
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    process.kill()
-    process.communicate()
-
-
-def _send(message: object, pipe: Any) -> None:
-    pickle.dump(message, pipe, pickle.HIGHEST_PROTOCOL)
-    pipe.flush()
-
-
-def _verdicts(table: Any, rules: list[Any], parameters: dict[str, float]) -> Verdicts:
+    Calls must not overlap, since a context has one active batch.
+    """
     numbered = [rule | {"meta": {"number": number}} for number, rule in enumerate(rules)]
     batch = _batch_definition().get_batch({"dataframe": table.to_pandas(date_as_object=False)})
     suite = _library().ExpectationSuite(name="contract", expectations=numbered)
@@ -81,6 +28,15 @@ def _verdicts(table: Any, rules: list[Any], parameters: dict[str, float]) -> Ver
         offenders = result.result.get("unexpected_index_list")
         verdicts[number] = [] if result.success else offenders or str(result.exception_info)
     return verdicts
+
+
+def prepare_to_judge() -> None:
+    """Import the library without a third of it. Only a process that does little else may."""
+    # Great Expectations takes this to mean that it is not installed, and then offers no SQL.
+    sys.modules["sqlalchemy"] = None  # type: ignore[assignment]
+    # Only rules about distributions use it.
+    vars(import_module("scipy"))["stats"] = lazy_loader.load("scipy.stats", suppress_warning=True)
+    _batch_definition()
 
 
 def _library() -> Any:
@@ -110,28 +66,3 @@ def _batch_definition() -> Any:
     context = gx.get_context(project_config=config, mode="ephemeral")
     asset = context.data_sources.add_pandas("stages").add_dataframe_asset("table")
     return asset.add_batch_definition_whole_dataframe("whole")
-
-
-def _spare_unused_imports() -> None:
-    """These are a third of the time. Only a process that does nothing else can go without them."""
-    # Great Expectations takes this to mean that it is not installed, and then offers no SQL.
-    sys.modules["sqlalchemy"] = None  # type: ignore[assignment]
-    # Only rules about distributions use it.
-    vars(import_module("scipy"))["stats"] = lazy_loader.load("scipy.stats", suppress_warning=True)
-
-
-def _serve() -> None:
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    # The import makes a million lasting objects, and searching them for cycles would be in vain.
-    gc.disable()
-    _spare_unused_imports()
-    _batch_definition()
-    gc.freeze()
-    gc.enable()
-    with suppress(EOFError):
-        while True:
-            _send(_verdicts(*pickle.load(sys.stdin.buffer)), answers)
-
-
-if __name__ == "__main__":
-    _serve()
