@@ -34,7 +34,7 @@ from dtrs_pipeline.stages.review.exceptions import EXCEPTIONS
 from dtrs_pipeline.stages.review.overview import BY_PERIOD, OVERVIEW
 from dtrs_pipeline.stages.review.workbook import BOOK_ID, WORKBOOK
 from dtrs_pipeline.workspace import sets
-from dtrs_pipeline.workspace.files import file_digest, write_atomically
+from dtrs_pipeline.workspace.files import copy_durably, file_digest, write_atomically
 from dtrs_pipeline.workspace.plan import PLAN_COPY
 from dtrs_pipeline.workspace.records import read_record
 from dtrs_pipeline.workspace.sets import MANIFEST, OUTPUTS, Manifest, PublishedSet
@@ -143,8 +143,8 @@ def _export_tables(task: Task, folder: Path) -> dict[str, str]:
 
 
 def _copied(folder: Path, path: Path) -> tuple[Path, str]:
-    copy = sets.copy_into(folder, path)
-    return copy, file_digest(copy)
+    copy = folder / path.name
+    return copy, copy_durably(path, copy)
 
 
 def _in_the_database(settings: Settings) -> object:

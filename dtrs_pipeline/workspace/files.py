@@ -27,6 +27,8 @@ CLOCK_STEP = 2
 WINDOWS = sys.platform == "win32"
 # A smaller file is hashed in under a millisecond, so its digest is not worth keeping on disk.
 LARGE_BYTES = 1_000_000
+# How much of a file is copied at a time.
+PIECE_BYTES = 2**23
 
 # By its path, a file's stamp when it was last hashed, and its digest.
 Hashed = dict[str, tuple[str, str]]
@@ -154,6 +156,26 @@ def flush(path: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def copy_durably(path: Path, copy: Path) -> str:
+    """Copy a file onto the disk, and return the digest of what the copy holds.
+
+    It goes a piece at a time. Otherwise the system would keep both files whole in its cache, and
+    finding gigabytes of memory for them can take longer than the disk does.
+    """
+    content = xxhash.xxh3_128()
+    with path.open("rb") as source, copy.open("w+b") as target:
+        while piece := source.read(PIECE_BYTES):
+            start = target.tell()
+            target.write(piece)
+            target.seek(start)
+            content.update(target.read())
+            os.fsync(target.fileno())
+            if sys.platform == "linux" and len(piece) == PIECE_BYTES:
+                for file in (source, target):
+                    os.posix_fadvise(file.fileno(), start, PIECE_BYTES, os.POSIX_FADV_DONTNEED)
+    return content.hexdigest()
 
 
 def copy_atomically(path: Path, place: Path) -> None:

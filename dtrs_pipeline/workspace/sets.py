@@ -18,7 +18,14 @@ from typing import Any
 
 from dtrs_model import InputError
 from dtrs_model.panel.calendar import Period
-from dtrs_pipeline.workspace.files import Versioned, file_digest, flush, is_intact, move
+from dtrs_pipeline.workspace.files import (
+    Versioned,
+    copy_durably,
+    file_digest,
+    flush,
+    is_intact,
+    move,
+)
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.migrations import outputs_of_format_1
 from dtrs_pipeline.workspace.ownership import SET_NAME, refuse_users_files
@@ -126,13 +133,6 @@ def next_number(workspace: Workspace) -> int:
     return max(numbers, default=0) + 1
 
 
-def copy_into(folder: Path, path: Path) -> Path:
-    """Return a copy of `path` in `folder`, once it is on the disk."""
-    copy = shutil.copyfile(path, folder / path.name)
-    flush(copy)
-    return copy
-
-
 def put_in_place(workspace: Workspace, folder: Path, recorded: Iterable[str] = ()) -> list[str]:
     """Make the set in `folder` the outputs, keep the set that was there, and return notices.
 
@@ -230,7 +230,7 @@ def _copy_files(paths: list[Path], folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     for path in paths:
-        copy_into(folder, path)
+        copy_durably(path, folder / path.name)
 
 
 def _archived(workspace: Workspace) -> list[Path]:

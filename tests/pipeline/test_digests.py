@@ -1,6 +1,8 @@
 import os
+import random
 
 import pytest
+import xxhash
 
 from dtrs_pipeline.workspace import files
 from dtrs_pipeline.workspace.folder import DIGESTS, Workspace
@@ -47,3 +49,13 @@ def test_damaged_digests_are_worked_out_again(tmp_path, reads, damage):
     (workspace / DIGESTS).write_text(damage)
     assert digest_in_a_new_process(workspace, sales) == first
     assert reads == [sales, sales]
+
+
+@pytest.mark.parametrize("size", [0, 5, 4096, 3 * 4096 + 1])
+def test_a_copy_in_pieces_is_whole_and_has_its_digest(tmp_path, monkeypatch, size):
+    monkeypatch.setattr(files, "PIECE_BYTES", 4096)
+    content = random.Random(size).randbytes(size)
+    (original := tmp_path / "original").write_bytes(content)
+    (copy := tmp_path / "copy").write_bytes(b"something longer" * 1000)
+    assert files.copy_durably(original, copy) == xxhash.xxh3_128_hexdigest(content)
+    assert copy.read_bytes() == content

@@ -25,6 +25,7 @@ from dtrs_pipeline.stages.decisions import budget, effects, promotions
 from dtrs_pipeline.stages.forecasts import intervals, set_aside, summing
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.stages.review import forecast_accuracy, overview, reporting, workbook
+from dtrs_pipeline.workspace.files import copy_durably
 from dtrs_pipeline.workspace.folder import Workspace
 from tests.support.iri import LINES, deliver
 from tests.support.job import built, checks_of, failure_of, materialize
@@ -163,9 +164,12 @@ def score_the_past(work, monkeypatch):
     monkeypatch.setattr(pl, "scan_parquet", early)
 
 
-def truncate(path):
-    path.write_bytes(path.read_bytes()[:-1])
-    return path
+def last_byte_lost(work, monkeypatch):
+    def copy_short(path, copy):
+        (short := work.parent / path.name).write_bytes(path.read_bytes()[:-1])
+        return copy_durably(short, copy)
+
+    monkeypatch.setattr(publishing, "copy_durably", copy_short)
 
 
 def share_lost(tuning):
@@ -220,7 +224,7 @@ CASES = [
     ("forecasts", "finite", predictions(lambda r: r.with_columns(forecast=float("inf")))),
     ("forecasts", "do not cross", crossed_quantiles),
     ("forecast_accuracy", "periods that it saw", score_the_past),
-    ("published_outputs", "the one that passed", corrupt(publishing.shutil, "copyfile", truncate)),
+    ("published_outputs", "the one that passed", last_byte_lost),
     (
         "intervals",
         "ordered",
