@@ -25,6 +25,7 @@ from dtrs_pipeline.cli.questions import Answers, answered
 from dtrs_pipeline.cli.scratch import sales_read
 from dtrs_pipeline.readers.lists.forecasts import read_forecasts
 from dtrs_pipeline.report.backtest import Findings, backtest_page, totals_of
+from dtrs_pipeline.report.shell import with_library
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.settings import Settings
@@ -195,7 +196,7 @@ def _write(
         page = page or folder / PAGE
         messages.print(f"The tables are in {folder}")
     with replacing(page) as draft:
-        draft.write_text(backtest_page(findings), "utf-8")
+        draft.write_bytes(with_library(backtest_page(findings)))
     messages.print(f"The plots, and the errors by horizon, store and class, are in {page}")
 
 

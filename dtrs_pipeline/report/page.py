@@ -10,6 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context, ru
 
 NOTHING = "\N{EN DASH}"
 MINUS = "\N{MINUS SIGN}"
+_UNIT, _TENTH, _HUNDREDTH = map(Decimal, ("1", "0.1", "0.01"))
+_HALF_UP = Context(MAX_PREC, ROUND_HALF_UP)
 
 
 def render(template: str, **values: Any) -> str:
@@ -33,9 +35,9 @@ def figure(value: float | None, sign: str = "") -> str:
 
 def rounded(value: float) -> float:
     """Round as `figure` writes. Halves go away from zero, as in a browser and a spreadsheet."""
-    step = "1" if abs(value) >= 100 else "0.1" if abs(value) >= 1 else "0.01"
-    near = Decimal(str(value)).quantize(Decimal(step), ROUND_HALF_UP, Context(prec=MAX_PREC))
-    return int(near) if near == int(near) else float(near)
+    step = _UNIT if abs(value) >= 100 else _TENTH if abs(value) >= 1 else _HUNDREDTH
+    near = float(_HALF_UP.quantize(Decimal(str(value)), step))
+    return int(near) if near.is_integer() else near
 
 
 def percent(share: float | None, sign: str = "", decimals: int = 0) -> str:
@@ -69,6 +71,8 @@ def _environment() -> Environment:
         autoescape=True,
         undefined=StrictUndefined,
         lstrip_blocks=True,
+        # A template is filled once, so optimising it costs more than it saves.
+        optimized=False,
     )
     environment.filters |= {"figure": figure, "percent": percent, "when": when, "short": short}
     environment.filters["whole"] = "{:,.0f}".format

@@ -10,6 +10,7 @@ from dtrs_model.evaluation.comparison import Comparison, compare_methods
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.sales import Sales
 from dtrs_pipeline.report.comparison import comparison_page
+from dtrs_pipeline.report.shell import with_library
 from dtrs_pipeline.runner.task import Task
 from dtrs_pipeline.workspace.folder import Workspace
 
@@ -42,6 +43,5 @@ def draft_comparison(
     task: Task, sales: Sales, comparison: Comparison, scores: pl.DataFrame
 ) -> None:
     comparison.means.write_parquet(task.draft(CATEGORY_MEANS))
-    task.draft(COMPARISON_PAGE).write_text(
-        comparison_page(sales, comparison, scores), encoding="utf-8"
-    )
+    page = comparison_page(sales, comparison, scores)
+    task.draft(COMPARISON_PAGE).write_bytes(with_library(page))

@@ -17,7 +17,7 @@ from dtrs_pipeline.report.evidence import Evidence
 from dtrs_pipeline.report.explorer import held_nodes
 from dtrs_pipeline.report.groupings import ITEM, NAMES
 from dtrs_pipeline.report.planner import MOST_ADJUSTMENTS, linked_items, planner_report
-from dtrs_pipeline.report.shell import without_library
+from dtrs_pipeline.report.shell import with_library
 from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary, read_summary
 from dtrs_pipeline.runner.task import Task, scan_table_of, table_of
@@ -62,14 +62,13 @@ OUTSIDE = re.compile(r'<[^<>]*\s(?:src|srcset|href)="(?!data:|#)')
 
 
 def write_report(task: Task) -> Summary:
-    page = planner_report(_evidence(task))
-    own = without_library(page)
+    own = planner_report(_evidence(task))
     parts = re.findall(r'<section id="(\w+)".*?>(.*?)</section>', own, re.DOTALL)
     sections = pl.DataFrame(
         {"section": name, "bytes": len(text.encode()), "charts": text.count('class="chart"')}
         for name, text in parts
     )
-    size = task.draft().write_bytes(page.encode())
+    size = task.draft().write_bytes(with_library(own))
     task.gate(sections, page_bytes=len(own.encode()), outside_references=len(OUTSIDE.findall(own)))
     return Summary.of(sections, bytes=size)
 

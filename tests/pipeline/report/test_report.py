@@ -9,6 +9,7 @@ import pytest
 from dtrs_pipeline.report.explorer import FIGURES, explorer_data, held_nodes
 from dtrs_pipeline.report.groupings import groupings_with
 from dtrs_pipeline.report.planner import planner_report
+from dtrs_pipeline.report.shell import with_library
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.stages.review import reporting
 from dtrs_pipeline.workspace.folder import Workspace
@@ -100,7 +101,8 @@ def test_with_a_million_items_it_says_what_it_holds_and_its_totals_are_whole(
     no_factors = pl.DataFrame(schema={"part": str})
     data = explorer_data(nodes, sold, ahead, no_factors, evidence.recommendations, {}, past, base)
     report = tmp_path / "report.html"
-    report.write_text(planner_report(replace(evidence, overview=overview, explorer=data)), "utf-8")
+    large = replace(evidence, overview=overview, explorer=data)
+    report.write_bytes(with_library(planner_report(large)))
     assert report.stat().st_size < 12_000_000
 
     visit(page, report, "explore", store="3")
