@@ -14,6 +14,7 @@ from sqlite3 import Connection
 from typing import Any
 from unittest.mock import patch
 
+from alembic.config import Config
 from alembic.script import ScriptDirectory
 from dagster._core.storage.event_log.sqlite import sqlite_event_log
 from dagster._core.storage.runs.sqlite import sqlite_run_storage
@@ -21,6 +22,8 @@ from dagster._core.storage.sqlite import SQLITE_BUSY_TIMEOUT_SECONDS
 from sqlalchemy import Engine, NullPool, create_engine, event, make_url
 
 _PATIENT = {"timeout": SQLITE_BUSY_TIMEOUT_SECONDS}
+_load_migrations = ScriptDirectory.from_config
+_loaded: dict[str | None, ScriptDirectory] = {}
 
 
 @contextmanager
@@ -42,13 +45,18 @@ def connections_kept() -> Iterator[None]:
             stack.enter_context(
                 patch.object(module, "create_engine", lambda address, **_: engine_for(address))
             )
-        cached = [
-            (ScriptDirectory, "from_config"),
-            (sqlite_event_log.SqliteEventLogStorage, "has_table"),
-        ]
-        for owner, name in cached:
-            stack.enter_context(patch.object(owner, name, cache(getattr(owner, name))))
+        events = sqlite_event_log.SqliteEventLogStorage
+        stack.enter_context(patch.object(events, "has_table", cache(events.has_table)))
+        stack.enter_context(patch.object(ScriptDirectory, "from_config", _migrations))
         yield
+
+
+def _migrations(config: Config) -> ScriptDirectory:
+    """Load each folder of them once. All of Dagster's databases name the same."""
+    folder = config.get_main_option("script_location")
+    if folder not in _loaded:
+        _loaded[folder] = _load_migrations(config)
+    return _loaded[folder]
 
 
 def _is_of_an_earlier_run(database: Path) -> bool:

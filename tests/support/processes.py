@@ -53,9 +53,7 @@ def _main(arguments, at, passing, wait_for):
 
     from dtrs_pipeline.cli.main import app
     from tests.support import shortcuts
-    from tests.support.hurried.dagster_storage import hurry_dagsters_storage
     from tests.support.pipeline import run_stages
 
-    hurry_dagsters_storage()
     shortcuts.spare_repeated_work(pytest.MonkeyPatch())
     run_stages(Path(*arguments)) if len(arguments) == 1 else app(arguments)

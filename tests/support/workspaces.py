@@ -17,15 +17,13 @@ from tests.support.sales import month_of_sales, monthly_sales
 @contextmanager
 def shortcuts_taken(with_dagster):
     # Imported here, so that tests of the library and the readers never wait for Dagster.
-    from tests.support.hurried.dagster_storage import disconnect, hurry_dagsters_storage
+    from dtrs_pipeline.orchestration.storage import connections_kept
 
-    hurry_dagsters_storage()
-    with pytest.MonkeyPatch.context() as patch:
+    with connections_kept(), pytest.MonkeyPatch.context() as patch:
         shortcuts.spare_repeated_work(patch)
         if not with_dagster:
             shortcuts.run_without_dagster(patch)
         yield
-    disconnect()
 
 
 @pytest.fixture(autouse=True)

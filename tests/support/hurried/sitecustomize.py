@@ -7,9 +7,10 @@ import sys
 gc.set_threshold(50_000)
 
 if {"dagster", "dagster._daemon", "dagster_webserver", "--multiprocessing-fork"} & {*sys.orig_argv}:
-    from dagster_storage import hurry_dagsters_storage
+    from dtrs_pipeline.orchestration.storage import connections_kept
 
-    hurry_dagsters_storage()
+    # For the life of the process.
+    (connections := connections_kept()).__enter__()
 
 if "--multiprocessing-fork" in sys.orig_argv and os.environ.get("DTRS_TEST_MEMORY"):
     import pytest
