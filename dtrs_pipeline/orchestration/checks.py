@@ -49,26 +49,41 @@ def verdicts(stage: Stage, breaches: list[Breach]) -> dict[str, dict[str, Any]]:
 
 
 def month_checks(
-    instance: dg.DagsterInstance, key: dg.AssetKey, stage: Stage, month: str, breaches: list[Breach]
+    instance: dg.DagsterInstance, key: dg.AssetKey, stage: Stage, by_month: dict[str, list[Breach]]
 ) -> list[dg.AssetCheckEvaluation]:
     """Dagster files the result of a range under no month, so each month reports its own."""
-    target = None
     # The UI shows a month's check only if it names that month's latest materialization.
-    wanted = dg.AssetRecordsFilter(key, asset_partitions=[month])
-    for latest in instance.fetch_materializations(wanted, limit=1).records:
-        target = AssetCheckEvaluationTargetMaterializationData(
-            storage_id=latest.storage_id, run_id=latest.run_id, timestamp=latest.timestamp
-        )
+    targets = _latest_materializations(instance, key, set(by_month))
     return [
         dg.AssetCheckEvaluation(
             key,
             **verdict,
             blocking=CHECKS[name],
             partition=month,
-            target_materialization_data=target,
+            target_materialization_data=targets.get(month),
         )
+        for month, breaches in sorted(by_month.items())
         for name, verdict in verdicts(stage, breaches).items()
     ]
+
+
+def _latest_materializations(
+    instance: dg.DagsterInstance, key: dg.AssetKey, months: set[str]
+) -> dict[str | None, AssetCheckEvaluationTargetMaterializationData]:
+    """Return that of each of the `months` that has one."""
+    if not months:
+        return {}
+    kind = dg.DagsterEventType.ASSET_MATERIALIZATION
+    ids = list(instance.get_latest_storage_id_by_partition(key, kind, months).values())
+    if not ids:
+        return {}
+    found = instance.fetch_materializations(dg.AssetRecordsFilter(key, storage_ids=ids), len(ids))
+    return {
+        record.partition_key: AssetCheckEvaluationTargetMaterializationData(
+            storage_id=record.storage_id, run_id=record.run_id, timestamp=record.timestamp
+        )
+        for record in found.records
+    }
 
 
 def _rules(stage: Stage, blocking: bool) -> list[str]:

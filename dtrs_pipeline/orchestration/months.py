@@ -92,4 +92,4 @@ def after_a_failure(
         yield dg.AssetMaterialization(key, metadata=metadata, partition=month)
         if task.stage is not MONTHLY_PANEL:
             warnings = summary.by_month[month].warnings
-            yield from month_checks(context.instance, key, MONTHLY_PANEL, month, warnings)
+            yield from month_checks(context.instance, key, MONTHLY_PANEL, {month: warnings})

@@ -97,8 +97,7 @@ def _checks(
     results = [dg.AssetCheckResult(**verdict) for verdict in overall]
     if context.has_partition_key:
         yield from results
-    for month, breaches in sorted(by_month.items()):
-        yield from month_checks(context.instance, context.asset_key, stage, month, breaches)
+    yield from month_checks(context.instance, context.asset_key, stage, by_month)
     if not context.has_partition_key:
         yield from results
 
