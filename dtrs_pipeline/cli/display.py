@@ -31,13 +31,17 @@ if isinstance(sys.stdout, io.TextIOWrapper):
 results = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
+WARNING = "Warning: "
+
 
 def show_error(message: str) -> None:
     messages.print(Text.assemble(("Error: ", "bold red"), message))
 
 
 def show_notice(message: str) -> None:
-    messages.print(Text.assemble(("Note: ", "yellow"), message))
+    """Print a note, or a warning if the message says that it is one."""
+    label = WARNING if message.startswith(WARNING) else "Note: "
+    messages.print(Text.assemble((label, "yellow"), message.removeprefix(WARNING)))
 
 
 def show_summary(lines: list[tuple[str, str]]) -> None:
@@ -108,7 +112,7 @@ class Display(Listener):
 
     def warned(self, breach: Breach) -> None:
         text = str(breach) if self.verbose else f"{breach.finding} {breach.fix}".strip()
-        messages.print(Text.assemble(("Warning: ", "yellow"), text))
+        show_notice(WARNING + text)
 
     def finished(self, stage: str, rows: int) -> None:
         figures = f"{rows:>12,} rows {time.monotonic() - self.began:>7.1f} s"

@@ -115,7 +115,9 @@ def test_a_doubt_stops_with_a_command_that_settles_it(tmp_path, header, line, do
 def test_money_is_never_taken_for_units_unasked(tmp_path, header, line, reason):
     assert reason in said(*write(tmp_path, table(header, line)), status=2)
     asked = write(tmp_path, table(header, line), '[columns]\nunits = "Sales"')
-    assert "Warning: 'Sales' is read as the units, but looks like money" in said(*asked)
+    printed = said(*asked)
+    assert "Warning: 'Sales' is read as the units, but looks like money" in printed
+    assert "Note: Warning" not in printed
 
 
 @pytest.mark.slow
