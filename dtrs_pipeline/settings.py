@@ -63,6 +63,13 @@ def merged(values: Any, changes: Any) -> Any:
     return changes
 
 
+def _sets_anything(changes: Any) -> bool:
+    """Dagster gives a run's overrides an empty table for every section."""
+    if isinstance(changes, dict):
+        return any(map(_sets_anything, changes.values()))
+    return True
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
@@ -431,7 +438,8 @@ class Settings(Section):
             raise
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot read the settings in {path}: {error}") from error
-        settings = settings.updated(**overrides) if overrides else settings
+        if overrides and _sets_anything(overrides):
+            settings = settings.updated(**overrides)
         paths = {"input": dict(settings.input), "lookups": settings.lookups}
         paths["outputs"] = dict(settings.outputs)
         moved = {
@@ -472,7 +480,8 @@ class Settings(Section):
 
     def values(self, names: Iterable[str]) -> dict[str, Any]:
         """Return some settings by their dotted names, as JSON would hold them."""
-        tree = self.model_dump(mode="json")
+        names = list(names)
+        tree = self.model_dump(mode="json", include={name.partition(".")[0] for name in names})
         return {name: reduce(getitem, name.split("."), tree) for name in names}
 
     def to_toml(self, previous: str = "") -> str:

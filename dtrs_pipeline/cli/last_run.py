@@ -3,6 +3,9 @@
 A run's result follows from the code, the command, the user's files and the workspace. If the last
 run succeeded and none of these has changed, every stage would be reused. In any doubt, the job
 runs, and the stages decide for themselves.
+
+Dagster shows every asset as the last run left it. So the next run need include only those that are
+due.
 """
 
 from contextlib import suppress
@@ -40,15 +43,16 @@ class LastRun(BaseModel, frozen=True):
     stages: list[str]
     summary: list[tuple[str, str]]
 
-    def replay(self, workspace: Workspace, listener: Listener) -> None:
-        """Tell `listener` what the stages would, on being reused."""
-        for stage in self.stages:
-            if summary := read_summary(workspace, stage):
-                for notice in summary.notices:
-                    listener.notice(notice)
-                for warning in summary.warnings:
-                    listener.warned(warning)
-                listener.reused(stage, summary.rows)
+
+def replay(workspace: Workspace, stages: list[str], listener: Listener) -> None:
+    """Tell `listener` what `stages` would, on being reused."""
+    for stage in stages:
+        if summary := read_summary(workspace, stage):
+            for notice in summary.notices:
+                listener.notice(notice)
+            for warning in summary.warnings:
+                listener.warned(warning)
+            listener.reused(stage, summary.rows)
 
 
 def request_digest(workspace: Workspace, *options: Any) -> str:
@@ -67,25 +71,30 @@ def keep_run(
     write_atomically(workspace / LAST_RUN, run.model_dump_json(indent=1))
 
 
-def repeated_run(workspace: Workspace, request: str) -> LastRun | None:
-    """Return the last run, if `request` would only repeat it. The caller holds the lock."""
-    settings = workspace.settings()
-    # Only a database can tell what it now holds.
-    if settings.input.database or settings.output_database:
-        return None
-    # The job is the one to report a fault.
-    with suppress(InputError, OSError, ValidationError):
+def last_run(workspace: Workspace) -> LastRun | None:
+    """Return the last run, if the workspace's records are as it left them."""
+    with suppress(OSError, ValidationError):
         last = LastRun.model_validate_json((workspace / LAST_RUN).read_bytes())
-        records = {stage: read_record(workspace, stage) for stage in last.stages}
-        if (
-            last.request == request
-            and last.state == _state(workspace, last.stages)
-            and not Arrivals.of(workspace, settings).changed
-            and is_current(records[RAW_EXTRACTS.name], basis(workspace, RAW_EXTRACTS, settings))
-            and not any(damaged_file(workspace, record) for record in records.values())
-        ):
+        if last.state == _state(workspace, last.stages):
             return last
     return None
+
+
+def repeats(workspace: Workspace, request: str, last: LastRun) -> bool:
+    """Whether `request` would only repeat the `last` run. The caller holds the lock."""
+    settings = workspace.settings()
+    # Only a database can tell what it now holds.
+    if settings.input.database or settings.output_database or request != last.request:
+        return False
+    # The job is the one to report a fault.
+    with suppress(InputError, OSError, ValidationError):
+        records = {stage: read_record(workspace, stage) for stage in last.stages}
+        return (
+            not Arrivals.of(workspace, settings).changed
+            and is_current(records[RAW_EXTRACTS.name], basis(workspace, RAW_EXTRACTS, settings))
+            and not any(damaged_file(workspace, record) for record in records.values())
+        )
+    return False
 
 
 def _state(workspace: Workspace, stages: list[str]) -> str:

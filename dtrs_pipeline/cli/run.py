@@ -11,12 +11,12 @@ import typer
 
 from dtrs_model import InputError
 from dtrs_pipeline.cli.display import Display, display, show_error, show_notice, show_summary
-from dtrs_pipeline.cli.last_run import keep_run, repeated_run, request_digest
+from dtrs_pipeline.cli.last_run import keep_run, last_run, repeats, replay, request_digest
 from dtrs_pipeline.cli.questions import answered, columns_in
 from dtrs_pipeline.cli.startup import lasting_imports, start_side_process
 from dtrs_pipeline.gates.quarantine import quarantine_file
 from dtrs_pipeline.settings import Settings
-from dtrs_pipeline.stages.data.arrivals import surveyed_months
+from dtrs_pipeline.stages.data.arrivals import Arrivals, surveyed_months
 from dtrs_pipeline.stages.data.intake import take_up
 from dtrs_pipeline.stages.data.mapping import with_mapping
 from dtrs_pipeline.stages.data.migrations import with_held_mapping
@@ -62,8 +62,9 @@ def run_pipeline(
     with workspace.exclusive(wait=False), display(verbose) as listener:
         workspace.save_settings(settings, keep_comments)
         request = request_digest(workspace, root, clear_adjustments, verbose)
-        if last := repeated_run(workspace, request):
-            last.replay(workspace, listener)
+        last = last_run(workspace)
+        if last and repeats(workspace, request, last):
+            replay(workspace, last.stages, listener)
             summary = last.summary
         else:
             start_side_process()
@@ -75,18 +76,30 @@ def run_pipeline(
             keep_plan(workspace, anew=settings.input.plan is not None)
             if clear_adjustments:
                 take_up(workspace, clear=True)
-            _run_job(workspace, root, listener)
+            stages = [stage.name for stage in STAGES]
+            due = _due(workspace) if last else stages
+            replay(workspace, [stage for stage in stages if stage not in due], listener)
+            _run_job(workspace, root, listener, due)
             summary = summary_lines(replace(workspace, overrides={}), root, verbose)
-            keep_run(workspace, request, [stage.name for stage in STAGES], summary)
+            keep_run(workspace, request, stages, summary)
     show_summary(summary)
 
 
-def _run_job(workspace: Workspace, root: Path, listener: Display) -> None:
-    """Run the job, and end the command if it fails."""
+def _due(workspace: Workspace) -> list[str]:
+    """Name the stages that the run must include."""
+    from dtrs_pipeline.stages.due import due_stages
+
+    # The first stage may be left out, and a file that changes after this look must count as new.
+    Arrivals.of(workspace, workspace.saved_settings()).begin(workspace)
+    return [stage.name for stage in due_stages(workspace)]
+
+
+def _run_job(workspace: Workspace, root: Path, listener: Display, stages: list[str]) -> None:
+    """Run the job's `stages`, and end the command if it fails."""
     with lasting_imports():
         from dtrs_pipeline.orchestration.launch import cause_of, run_job
 
-    result = run_job(workspace, listener)
+    result = run_job(workspace, listener, stages)
     if listener.failure and (root / quarantine_file(listener.failure)).exists():
         show_notice(f"The offending rows are in {root / quarantine_file(listener.failure)}.")
     if isinstance(listener.error, InputError):

@@ -1,5 +1,6 @@
 """Running the job in this process, recorded in the workspace's Dagster instance."""
 
+from collections.abc import Collection
 from datetime import date
 
 import dagster as dg
@@ -20,12 +21,22 @@ def open_instance(workspace: Workspace) -> dg.DagsterInstance:
     return dg.DagsterInstance.from_config(str(workspace.dagster_home()))
 
 
-def run_job(workspace: Workspace, listener: Listener) -> dg.ExecuteInProcessResult:
-    """Bring every asset up to date. The run names no months, since it finds those that are due."""
+def run_job(
+    workspace: Workspace, listener: Listener, stages: Collection[str] | None = None
+) -> dg.ExecuteInProcessResult:
+    """Bring the assets of `stages` up to date, by default all.
+
+    The run names no months, since it finds those that are due.
+    """
+    keys = Names().keys
+    is_whole = stages is None or set(stages) == set(keys)
+    selection = None if is_whole else [keys[stage] for stage in stages or ()]
     with connections_kept(), open_instance(workspace) as instance:
         job = standalone_definitions(workspace.root, listener).resolve_job_def(JOB)
         config = QUIET | run_config(workspace.overrides)
-        return job.execute_in_process(config, instance, raise_on_error=False)
+        return job.execute_in_process(
+            config, instance, raise_on_error=False, asset_selection=selection
+        )
 
 
 def offer_months(workspace: Workspace, months: list[date]) -> None:

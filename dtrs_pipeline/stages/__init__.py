@@ -6,6 +6,7 @@
     decisions/   The tables of the budget, promotions and prices.
     review/      What a planner reads: accuracy, exceptions, the workbook and the report.
     publishing   The last stage, which puts all outputs in place at once.
+    due          Which stages a run must include.
     exports      Tables as CSV and xlsx.
 
 A stage is a plain function and a `Stage` that declares what it reads and writes. The runner does

@@ -84,12 +84,13 @@ def keep_freed_memory(patch):
 def run_without_dagster(patch):
     """Have `dtrs run` go through the stages by itself, which spares four seconds of events."""
 
-    def run_job(workspace, listener):
+    def run_job(workspace, listener, stages=None):
         Arrivals.of(workspace, workspace.saved_settings()).begin(workspace)
         # The listener has heard of any error.
         with suppress(Exception):
             for stage in STAGES:
-                StageRun(stage, workspace, listener).run()
+                if stages is None or stage.name in stages:
+                    StageRun(stage, workspace, listener).run()
         end_run(workspace)
         return SimpleNamespace(success=listener.error is None)
 

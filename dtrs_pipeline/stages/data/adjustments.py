@@ -1,6 +1,8 @@
 """A planner's adjustments, checked. Those that change the history go into the fit."""
 
 from datetime import date
+from functools import lru_cache
+from pathlib import Path
 
 import polars as pl
 
@@ -13,14 +15,18 @@ from dtrs_pipeline.runner.stage import Stage
 from dtrs_pipeline.runner.summary import Summary
 from dtrs_pipeline.runner.task import Task, table_of
 from dtrs_pipeline.stages.data.extracts import calendar_of
-from dtrs_pipeline.stages.data.intake import take_up
+from dtrs_pipeline.stages.data.intake import lines_typed_now, take_up
 from dtrs_pipeline.stages.data.labels import LABELS, MEMBER_LABELS
 from dtrs_pipeline.stages.data.periods import panel_periods
 from dtrs_pipeline.stages.data.sales import sales_of
 from dtrs_pipeline.workspace.adjustments import Revision, read_revision
+from dtrs_pipeline.workspace.files import file_digest
 from dtrs_pipeline.workspace.folder import Workspace
 from dtrs_pipeline.workspace.parquet import write_parquet
 from dtrs_pipeline.workspace.sets import ADJUSTMENTS_FILE, present_set
+
+# These actions never change the history.
+_ON_DEMAND = ("set", "scale", "stop")
 
 
 def check_lines(task: Task) -> Summary:
@@ -57,9 +63,25 @@ def typed_table(revision: Revision) -> pl.DataFrame:
 
 def history_lines(workspace: Workspace) -> pl.DataFrame:
     """Return the checked lines that change the history. A fit depends on these alone."""
-    if not (workspace / ADJUSTMENTS.path).is_file():
+    path = workspace / ADJUSTMENTS.path
+    if not path.is_file():
         return adjustments.NO_LINES
-    return table_of(workspace, ADJUSTMENTS).filter("in_history")
+    return _history_lines(path, file_digest(path))
+
+
+@lru_cache(maxsize=1)
+def _history_lines(path: Path, content: str) -> pl.DataFrame:
+    """Read the table once for each `content`, since every later stage asks."""
+    return pl.read_parquet(path, glob=False).filter("in_history")
+
+
+def history_may_change(workspace: Workspace) -> bool:
+    """Whether what has been typed since the last revision may change the `history_lines`."""
+    before, now = (
+        [line for line in lines if line.action not in _ON_DEMAND]
+        for lines in (read_revision(workspace).lines, lines_typed_now(workspace))
+    )
+    return before != now
 
 
 def history_setting(workspace: Workspace) -> dict[str, list[str]]:

@@ -31,9 +31,14 @@ def take_up(workspace: Workspace, clear: bool = False) -> list[str]:
     return notices
 
 
+def lines_typed_now(workspace: Workspace) -> TypedLines:
+    """Return the lines that `take_up` would store."""
+    return _as_typed_now(workspace, []).lines
+
+
 def refuse_unread_lines(workspace: Workspace) -> None:
     """Raise if a workbook is about to be replaced while it has lines that are not in the store."""
-    if _as_typed_now(workspace, []).lines != read_revision(workspace).lines:
+    if lines_typed_now(workspace) != read_revision(workspace).lines:
         raise InputError("The adjustments were edited during the run. Run again to apply them.")
 
 
