@@ -25,7 +25,7 @@ from benchmarks.panels import show
 from dtrs_model.auto.fitting import OPTIONAL, SUBMODELS
 from dtrs_model.auto.settings import AutoSettings
 
-# These need a column of promotions, or rows without a history or a plan, and so change nothing here.
+# These need promotions, or rows without a history or a plan, and so change nothing here.
 IDLE = ("stock-outs", "promotions", "responses", "pairings", "recurring deals")
 
 

@@ -79,7 +79,7 @@ def test_a_price_that_goes_back_and_forth_is_expected_to_go_on_so(last_months):
 
 @pytest.mark.parametrize("factor", [0.6, 1.2])
 def test_a_new_price_lasts(factor):
-    regular = pl.when((DATE >= MONTHS[-3]) & (pl.col("p") == 0)).then(10 * factor).otherwise(10.0)
+    regular = pl.when((MONTHS[-3] <= DATE) & (pl.col("p") == 0)).then(10 * factor).otherwise(10.0)
     sales = sales_at(regular * deal_if(pl.lit(False)) / 10)
     sales = sales.with_columns(base_price=pl.when(product="p0").then("price").otherwise(10.0))
     found = demand_of_first(sales)["forecast"].mean()
