@@ -18,8 +18,8 @@ from dtrs_model.auto.boosting.smoothing import (
     WEEK,
     Smoother,
 )
-from dtrs_model.auto.points import Points, group_by_period
-from dtrs_model.common.arrays import Floats, Ints, sum_by
+from dtrs_model.auto.points import SalesPoints, group_by_period
+from dtrs_model.common.arrays import Floats, Ints, run_starts, sum_by
 from dtrs_model.panel.grouping import Grouping, distinct_groupings
 from dtrs_model.panel.history import History
 from dtrs_model.panel.layout import SERIES
@@ -74,10 +74,19 @@ class FeatureMaker:
         self.lift = lift
         self.series, series = Grouping.of(history.codes, SERIES)
         self.series_of_row = series
-        self._first_rows = np.unique(series, return_index=True)[1]
         self.size = sum_by(series, history.units) / sum_by(series, history.exposure * lift)
         self.size += SIZE_FLOOR * self.size.mean() + 1e-9
         self.base = self.size[series] * history.exposure
+
+        # For each grouping: its names, each series' group, and the groups' sales.
+        self._groupings = []
+        first_rows = run_starts([series])
+        for grouping, group in distinct_groupings(history.codes, GROUPINGS):
+            points, of_row = group_by_period(history, group)
+            units = sum_by(of_row, history.units)
+            expected = sum_by(of_row, self.base * lift)
+            sales = SalesPoints(points.starts, points.period, units, expected, of_row)
+            self._groupings.append((grouping.names, group[first_rows], sales))
 
     def features(self, series: Ints, origin: Ints, steps: Ints) -> OriginFeatures:
         """Describe `series` at their `origin`, and the periods that are (series, k) `steps` on."""
@@ -86,21 +95,18 @@ class FeatureMaker:
         targets = origin[:, None] + steps
         past = []
         ahead: list[Floats] = [] if by_day else [np.ones(targets.shape)]
-        for grouping, group_of_row in distinct_groupings(history.codes, GROUPINGS):
-            points, point_of_row = group_by_period(history, group_of_row)
-            group = group_of_row[self._first_rows[series]]
-            units = sum_by(point_of_row, history.units)
-            expected = sum_by(point_of_row, self.base * self.lift)
+        for names, group_of_series, points in self._groupings:
+            group = group_of_series[series]
             smoother = Smoother(points, group, origin, history.calendar)
-            smoothed = smoother.smooth(units, expected)
+            smoothed = smoother.smooth(points.units, points.expected)
             past += smoothed.over_level(LATEST, RECENT, LONGEST)
             if by_day:
                 ahead.append(np.take_along_axis(smoothed.weekdays, targets % WEEK, axis=1))
-            ahead += self._year_before(points, units, expected, group, origin, targets)
+            ahead += self._year_before(points, group, origin, targets)
 
-            if grouping.names == SERIES:
+            if names == SERIES:
                 level = self.size[series] * smoothed.level
-                recent = self._recent_offers(smoother, point_of_row)
+                recent = self._recent_offers(smoother, points.of_row)
                 past += [*smoothed.over_level(SHORT, LONG), *smoothed.statistics.T]
                 if by_day:
                     # On holidays, a store is often as it is on Sundays.
@@ -124,13 +130,7 @@ class FeatureMaker:
         return np.stack(means, axis=1)
 
     def _year_before(
-        self,
-        points: Points,
-        units: Floats,
-        expected: Floats,
-        group: Ints,
-        origin: Ints,
-        targets: Ints,
+        self, points: SalesPoints, group: Ints, origin: Ints, targets: Ints
     ) -> list[Floats]:
         """Return two features of each target as it was a year before, if the history is so long.
 
@@ -142,8 +142,8 @@ class FeatureMaker:
             return []
         group = group[:, None]
         origin = origin[:, None]
-        running_units = np.append(0, units.cumsum())
-        running_expected = np.append(0, expected.cumsum())
+        running_units = np.append(0, points.units.cumsum())
+        running_expected = np.append(0, points.expected.cumsum())
 
         def ratio(first_period: Ints, last_period: Ints) -> Floats:
             first = points.first_after(group, first_period - 1)
