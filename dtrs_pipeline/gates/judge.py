@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -18,15 +19,21 @@ def verdicts_on(table: Any, rules: list[Any], parameters: dict[str, float]) -> V
 
     Calls must not overlap, since a context has one active batch.
     """
-    numbered = [rule | {"meta": {"number": number}} for number, rule in enumerate(rules)]
     batch = _batch_definition().get_batch({"dataframe": table.to_pandas(date_as_object=False)})
-    suite = _library().ExpectationSuite(name="contract", expectations=numbered)
-    outcome = batch.validate(suite, result_format="COMPLETE", expectation_parameters=parameters)
-    verdicts: Verdicts = {}
-    for result in outcome.results:
-        number = result.expectation_config.meta["number"]
-        offenders = result.result.get("unexpected_index_list")
-        verdicts[number] = [] if result.success else offenders or str(result.exception_info)
+
+    def results(numbers: Iterable[int], detail: str) -> dict[int, Any]:
+        numbered = [rules[number] | {"meta": {"number": number}} for number in numbers]
+        suite = _library().ExpectationSuite(name="contract", expectations=numbered)
+        outcome = batch.validate(suite, result_format=detail, expectation_parameters=parameters)
+        return {result.expectation_config.meta["number"]: result for result in outcome.results}
+
+    # Asking for the offending rows doubles the time, even where there are none.
+    in_brief = results(range(len(rules)), "BOOLEAN_ONLY")
+    verdicts: Verdicts = {number: [] for number, result in in_brief.items() if result.success}
+    if broken := sorted(set(in_brief) - set(verdicts)):
+        for number, result in results(broken, "COMPLETE").items():
+            offenders = result.result.get("unexpected_index_list")
+            verdicts[number] = offenders or str(result.exception_info)
     return verdicts
 
 
