@@ -12,10 +12,12 @@ The first needs each run's length and whether it ended. The second cannot know t
 missing row may be a promotion that did not run, so it works with frequencies instead.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import betaln
 
-from dtrs_model.common.arrays import Bools, Floats
+from dtrs_model.common.arrays import Bools, Floats, Ints
 
 # Sales break off in this share of months. Of those breaks, a share is for good, and the rest last
 # so many months on average. Set by judgement: together they leave a steady seller about one chance
@@ -42,21 +44,43 @@ def chance_active(months: Floats, by_chance: Floats | float = 0.0) -> Floats:
     return np.where(months > 0, active / (active + ended), 1)
 
 
-def active_after(sold: Bools, size: Floats, per_month: float) -> Floats:
-    """Return each item's `chance_active`, from (periods back, items) flags of a sale.
+class SaleRecords(NamedTuple):
+    """Each item's chance of a sale in a period has a Beta(`a`, `b`) posterior.
 
-    An item's chance of a sale in a period has a Beta(a, b) posterior, from the periods with and
-    without one between its first sale and its last. So n periods since then without a sale have
+    That comes from the periods with and without one between its first sale and its last. Since
+    then it has been `idle` for n periods, which has the probability
 
         by_chance = B(a, b + n) / B(a, b)
-
-    The larger the `size` of its sales, the less prior weight has a gap that it has not yet shown.
     """
-    idle = sold.argmax(axis=0)
-    before_first_sale = sold[::-1].argmax(axis=0)
-    sales = sold.sum(axis=0)
-    gaps = len(sold) - before_first_sale - idle - sales
-    a = sales + _PRIOR_PERIODS
-    b = gaps + _PRIOR_PERIODS / np.maximum(size, 1)
-    by_chance = np.exp(betaln(a, b + idle) - betaln(a, b))
-    return chance_active(idle / per_month, by_chance)
+
+    a: Floats
+    b: Floats
+    idle: Ints
+
+    @classmethod
+    def of(cls, sold: Bools, size: Floats) -> "SaleRecords":
+        """Take (periods back, items) flags of a sale.
+
+        The larger the `size` of an item's sales, the less prior weight has a gap not yet shown.
+        """
+        idle = sold.argmax(axis=0)
+        before_first_sale = sold[::-1].argmax(axis=0)
+        sales = sold.sum(axis=0)
+        gaps = len(sold) - before_first_sale - idle - sales
+        return cls(sales + _PRIOR_PERIODS, gaps + _PRIOR_PERIODS / np.maximum(size, 1), idle)
+
+    def chance_active(self, per_month: float) -> Floats:
+        """Return the chance that each is still on sale."""
+        return chance_active(self.idle / per_month, self._by_chance())
+
+    def chance_of_sale(self) -> Floats:
+        """Return each one's chance of a sale in a period, if it is still on sale.
+
+        The idle periods count against it as far as they were chance, and no break.
+        """
+        by_chance = self._by_chance()
+        chance_periods = self.idle * by_chance / (by_chance + BREAK_CHANCE)
+        return self.a / (self.a + self.b + chance_periods)
+
+    def _by_chance(self) -> Floats:
+        return np.exp(betaln(self.a, self.b + self.idle) - betaln(self.a, self.b))

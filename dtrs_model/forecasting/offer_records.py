@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from propcache import cached_property
 
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.features.activity import active_after
+from dtrs_model.features.activity import SaleRecords
 from dtrs_model.panel.absent import Absent
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping
@@ -142,16 +143,30 @@ class RecentOffers:
     def chance_active(self) -> Floats:
         """Return the general odds that each offer's series, store and product are all active."""
         chance = np.ones(len(self.offers))
-        units = self.units.sum(axis=0)
-        offers_by_period = [np.flatnonzero(ran) for ran in self.ran]
         for group in (self.series, self.codes["store"], self.codes["product"]):
-            group_ran = np.zeros((len(self.ran), int(group.max()) + 1), bool)
-            for back, offers in enumerate(offers_by_period):
-                group_ran[back, group.take(offers)] = True
-            size = sum_by(group, units) / np.maximum(group_ran.sum(axis=0), 1)
-            of_group = active_after(group_ran, size, self.calendar.per_month)
-            chance = np.minimum(chance, of_group[group])
+            records = SaleRecords.of(*self._by_group(group))
+            chance = np.minimum(chance, records.chance_active(self.calendar.per_month)[group])
         return np.where(self.is_seasonal, 1, chance)
+
+    def own_chance(self) -> Floats:
+        """Return the chance that each offer's series has a row, by its own gaps since it began."""
+        ran, size = self._by_group(self.series)
+        # A period without any row was not reported.
+        ran = ran[ran.any(axis=1)]
+        chance = SaleRecords.of(ran, size).chance_of_sale()
+        has_gap = np.sum(ran[1:] & ~ran[:-1], axis=0) > 0
+        return np.where(has_gap[self.series] & ~self.is_seasonal, chance[self.series], 1)
+
+    def _by_group(self, group: Ints) -> tuple[Bools, Floats]:
+        """Return (periods back, groups) whether each ran, and its mean units when it did."""
+        ran = np.zeros((len(self.ran), int(group.max()) + 1), bool)
+        for back, offers in enumerate(self._offers_by_period):
+            ran[back, group.take(offers)] = True
+        return ran, sum_by(group, self.units.sum(axis=0)) / np.maximum(ran.sum(axis=0), 1)
+
+    @cached_property
+    def _offers_by_period(self) -> list[Ints]:
+        return [np.flatnonzero(ran) for ran in self.ran]
 
     def steady(self) -> Bools:
         """Tell which had a row in each of the last periods that have any."""

@@ -159,6 +159,11 @@ class Offers:
         like_gaps = past.gaps[traits.idle_members, traits.idle_band]
         prior_weight = credibility(settings.prior_gaps, like_gaps)
         active = 1 - prior_weight * (1 - recent.chance_active())
+        # A class that the history has hardly shown has the chance of coarser ones, which may all be
+        # steady sellers. So there a slow seller is held to its own record.
+        own_weight = credibility(settings.prior_offers, past.offers.sum(axis=1)[record])
+        own_share = np.minimum(recent.own_chance() / np.maximum(chance[record, 0], 1e-9), 1)
+        active *= 1 - own_weight * (1 - own_share)
         kept = season > 0
         return cls(
             offers=replace(recent.offers, keys=recent.offers.keys[kept]),

@@ -35,7 +35,7 @@ from dtrs_model.auto.parts.reconciliation import Reconciliation
 from dtrs_model.auto.settings.offers import OfferSettings
 from dtrs_model.auto.shrinkage import credibility
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.features.activity import active_after
+from dtrs_model.features.activity import SaleRecords
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.offer_records import CLASSES
 from dtrs_model.forecasting.offers import ahead_band, with_odds_times
@@ -199,7 +199,7 @@ def _past_units(history: History, category: Ints) -> Floats:
     had_rows[back, store] = True
     units = np.maximum(history.units, 0)
     size = sum_by(store, units) / np.maximum(had_rows.sum(axis=0), 1)
-    is_open = active_after(had_rows, size, per_month=1)
+    is_open = SaleRecords.of(had_rows, size).chance_active(per_month=1)
 
     cell = category[history.codes["product"]].astype(np.int64) * periods + back
     categories = int(category.max()) + 1

@@ -11,7 +11,7 @@ import numpy as np
 from propcache import cached_property
 
 from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts
-from dtrs_model.features.activity import GONE, active_after
+from dtrs_model.features.activity import GONE, SaleRecords
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.track_record import RECORD_MONTHS
 from dtrs_model.panel.calendar import YEAR
@@ -140,7 +140,7 @@ class Purchases:
         coming = slice(YEAR - MONTHS_AHEAD, YEAR)
         was_idle = ~sold[coming].any(axis=0)
 
-        chance = active_after(sold, self.store_counts.astype(float), 1)
+        chance = SaleRecords.of(sold, self.store_counts.astype(float)).chance_active(per_month=1)
         chance[is_paused & ~was_idle] = 1
         # If nothing at all sold then, the history has a gap, which says nothing of seasons.
         if sold[coming].any():

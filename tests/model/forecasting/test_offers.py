@@ -12,6 +12,7 @@ from dtrs_model.panel.layout import Layout
 from tests.support.forecasters import forecaster_with
 from tests.support.sales import dated_sales, monthly_sales
 
+KEYS = ["store", "product", "date"]
 CUT = pl.col("date") < date(2022, 7, 1)
 
 
@@ -140,3 +141,17 @@ def test_slow_sellers_whose_zeros_are_left_out_are_forecast_at_their_mean():
         cells.filter(is_past, pl.col("units") > 0)
     )
     assert forecaster.predict(cells.remove(is_past))["forecast"].mean() == pytest.approx(rate, 0.25)
+
+
+@pytest.mark.slow
+def test_a_product_that_sold_once_does_not_take_the_chance_of_steady_ones():
+    steady = (
+        monthly_sales(36).drop("promotion", "promotion_group").unique(KEYS, maintain_order=True)
+    )
+    seventh_last = steady["date"].unique().sort()[-7]
+    once = steady.filter(date=seventh_last).head(1).with_columns(product=pl.lit("rare"), units=1)
+    sales = pl.concat([steady, once], how="vertical_relaxed")
+    offers = Forecaster(horizon=3).fit(sales).offers()
+    # It has sold in one of its seven months.
+    assert 0.07 < offers.filter(product="rare")["weight"].mean() < 0.3
+    assert offers.remove(product="rare")["weight"].min() == pytest.approx(1, abs=0.01)
