@@ -44,6 +44,11 @@ def compile_kernels() -> None:
         _run(Workspace.create(Path(scratch, "plain")), Settings().updated(input={"data": table}))
         listener.started("orders")
         _order(workspace)
+        # Its many products and rows take wider integers, for which kernels are compiled anew.
+        listener.started("the demo")
+        demo = Path(scratch, "demo")
+        write_extracts(demo, SIZES["small"], listener.progress)
+        _run(Workspace.create(Path(scratch, "large")), Settings().updated(input={"data": demo}))
     messages.print("The kernels are compiled.")
 
 
