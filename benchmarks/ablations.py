@@ -26,7 +26,7 @@ from dtrs_model.auto.fitting import OPTIONAL, SUBMODELS
 from dtrs_model.auto.settings import AutoSettings
 
 # These need promotions, or rows without a history or a plan, and so change nothing here.
-IDLE = ("stock-outs", "promotions", "responses", "pairings", "recurring deals")
+IDLE = ("stock-outs", "promotions", "responses", "pairings", "recurring deals", "running deals")
 
 
 def ratios(folder: Path, case: dict, parts: list[str]) -> list[dict]:

@@ -11,7 +11,7 @@ runs, and is a product of *parts*::
     shared = exposure * drivers * rivals * off-seasons * baseline * promotions * peaks
              * shared dynamics
 
-    forecast = chance of being on sale * recurring deals * reconciliation * (
+    forecast = chance of being on sale * recurring deals * running deals * reconciliation * (
           share[factors]  * shared * tensor factors   * local correction
         + share[products] * shared * product dynamics * local correction
         + share[plain]    * shared                    * local correction
@@ -40,6 +40,7 @@ units to what the steps before them expect, and multiply that expectation by wha
                           parts/holiday_windows.py  the run-up to a holiday, and what follows it
                           parts/usual_effects.py    what stands in for a price or driver unknown
                           parts/recurring_deals.py  how that changes through the year
+                          parts/running_deals.py    and while the latest deals go on
      4  off-seasons       parts/off_seasons.py      the months in which a series never sells
      5  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
      6  spikes            cleaning/spikes.py        cut peaks that came only once

@@ -30,6 +30,7 @@ from dtrs_model.auto.parts.part import Fit, Part, Step, product_of
 from dtrs_model.auto.parts.peaks import fit_peaks
 from dtrs_model.auto.parts.promotions import fit_promotions
 from dtrs_model.auto.parts.recurring_deals import fit_recurring_deals
+from dtrs_model.auto.parts.running_deals import fit_running_deals
 from dtrs_model.auto.parts.trees import fit_trees
 from dtrs_model.auto.set_aside import SetAside
 from dtrs_model.auto.settings import AutoSettings
@@ -49,6 +50,7 @@ SHARED_STEPS: dict[str, Step] = {
     "stock-outs": correct_for_stock_outs,
     "drivers": fit_drivers,
     "recurring deals": fit_recurring_deals,
+    "running deals": fit_running_deals,
     "off-seasons": fit_off_seasons,
     "zero runs": drop_zero_runs,
     "spikes": cut_spikes,

@@ -14,9 +14,9 @@ Users reach all this through `Forecaster`. Start with `fitting.py`.
    `presets/auto.py` does it with `auto/`, and `presets/paper.py` with `tensor/`.
 5. `fitting.py` then adds what both presets share: from `offers.py` and `offer_records.py`, the
    offers that are likely to run, and from `track_record.py`, the months in which each sold.
-   `item_deciles.py` keeps how each item's sales were spread. For budgets, `past_sales.py` keeps
-   last year's sales, and `launch_shares.py` what new products had of them.
-   `reconciliation.py` moves the offers' chances toward a forecast of the total.
+   `deal_record.py` keeps the deals that ran. For budgets, `past_sales.py` keeps last year's sales,
+   and `launch_shares.py` what new products had of them.
+   `reconciliation.py` moves the offers' chances and the level toward a forecast of the total.
    `diagnostics.py` warns of drivers that give away the answer.
 6. The result is the `FittedForecaster` of `fitted.py`, which is all that a model file holds.
 

@@ -11,19 +11,18 @@ from one year to the next. A product's own r is shrunk toward that of all produc
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from dtrs_model.auto.parts.part import SEASON, Fit, Part, product_of
-from dtrs_model.auto.parts.usual_effects import with_latest_regular_price
+from dtrs_model.auto.parts.part import SEASON, Fit, Part
+from dtrs_model.auto.parts.usual_effects import has_unnamed_deals, lifts_over_usual
 from dtrs_model.auto.parts.yearly_effects import YearlyEffects
 from dtrs_model.auto.settings.yearly import RecurringDealSettings
 from dtrs_model.auto.shrinkage import shrunken_mean
 from dtrs_model.auto.yearly.grid import YearGrid
 from dtrs_model.auto.yearly.smoothing import moving_mean
 from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
-from dtrs_model.features.covariates import partly_planned, plannable, unplanned
+from dtrs_model.features.covariates import partly_planned
 from dtrs_model.panel.grouping import Grouping
 from dtrs_model.panel.history import Rows
 from dtrs_model.panel.layout import SERIES
@@ -54,8 +53,7 @@ class RecurringDeals(Part):
 def fit_recurring_deals(fit: Fit) -> Fit:
     """Add the part. `fit.expected` must hold the drivers' effects, and no others."""
     history = fit.history
-    # Where rows name their promotion, its chance stands for the deals.
-    if not plannable(history) or fit.layout.ids != list(SERIES):
+    if not has_unnamed_deals(fit):
         return fit
     settings = fit.settings.yearly.deals
     grid = YearGrid.of(history.calendar, history.origin)
@@ -86,9 +84,7 @@ def _lift_table(fit: Fit, grid: YearGrid, periods: Ints) -> tuple[Grouping, Floa
     """Return the products, their units, and (products, years, places) v and where it was seen."""
     is_kept = fit.history.period >= periods.min()
     rows = fit.history[is_kept]
-    without_plan = with_latest_regular_price(unplanned(rows))
-    lift = fit.expected[is_kept] / without_plan.map_chunks(partial(product_of, fit.parts))
-    lift /= rows.exposure
+    lift = lifts_over_usual(fit, is_kept)
 
     _, series = Grouping.of(rows.codes, SERIES)
     count = sum_by(series)

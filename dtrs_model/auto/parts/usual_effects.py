@@ -9,16 +9,17 @@ earlier range is taken to last.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dtrs_model.auto.parts.drivers import Driver, Slopes
-from dtrs_model.auto.parts.part import Fit
+from dtrs_model.auto.parts.part import Fit, product_of
 from dtrs_model.auto.parts.rivals import Rivals
 from dtrs_model.auto.shrinkage import shrunken_mean
-from dtrs_model.common.arrays import Floats, Ints, gather, run_starts, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, gather, run_starts, sum_by
 from dtrs_model.common.compiling import kernel
-from dtrs_model.features.covariates import ALWAYS_KNOWN, unplanned
+from dtrs_model.features.covariates import ALWAYS_KNOWN, plannable, unplanned
 from dtrs_model.features.prices import CUT, REGULAR
 from dtrs_model.panel.calendar import YEAR
 from dtrs_model.panel.grouping import Grouping, GroupMeans, distinct_groupings
@@ -36,7 +37,7 @@ def with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
     recent = fit.history.last(YEAR)
     blank = unplanned(recent)
     two_years = fit.history.last(2 * YEAR)
-    at_latest_price = with_latest_regular_price(unplanned(two_years))[two_years.within(YEAR)]
+    at_latest_price = _with_latest_regular_price(unplanned(two_years))[two_years.within(YEAR)]
     groupings = _usual_groupings(recent, fit.layout)
     weight = recent.recency(fit.settings.weighting.half_life_months)
     completed: list[Driver] = []
@@ -57,7 +58,23 @@ def with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
     return completed
 
 
-def with_latest_regular_price(rows: Rows) -> Rows:
+def has_unnamed_deals(fit: Fit) -> bool:
+    """Tell whether rows have prices or drivers, and no promotion whose chance stands for deals."""
+    return bool(plannable(fit.history)) and fit.layout.ids == list(SERIES)
+
+
+def lifts_over_usual(fit: Fit, chosen: Bools) -> Floats:
+    """Return what the drivers expect of some rows, over what they would without a plan.
+
+    `fit.expected` must hold the drivers' effects, and no others.
+    """
+    rows = fit.history[chosen]
+    without_plan = _with_latest_regular_price(unplanned(rows))
+    usual = rows.exposure * without_plan.map_chunks(partial(product_of, fit.parts))
+    return fit.expected[chosen] / usual
+
+
+def _with_latest_regular_price(rows: Rows) -> Rows:
     """Give past `rows` their item's latest regular price, within its range up to their time."""
     if REGULAR not in rows.covariates:
         return rows

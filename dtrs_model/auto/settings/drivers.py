@@ -108,6 +108,17 @@ class RivalSettings:
 
 
 @dataclass(frozen=True)
+class RunningDealSettings:
+    """`parts/running_deals.py`."""
+
+    # Slopes are found at so many lags, up to half of the year that they are learnt from.
+    lags: int = 12
+    longest_months: int = 6
+    # A smaller slope explains under 1% of the variance, and may well be chance.
+    least_slope: float = 0.1
+
+
+@dataclass(frozen=True)
 class DriverSettings:
     """The hierarchical regression."""
 
@@ -143,3 +154,4 @@ class DriverSettings:
     windows: WindowSettings = WindowSettings()
     events: EventSettings = EventSettings()
     rivals: RivalSettings = RivalSettings()
+    running_deals: RunningDealSettings = RunningDealSettings()

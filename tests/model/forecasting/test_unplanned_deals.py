@@ -84,3 +84,14 @@ def test_a_new_price_lasts(factor):
     sales = sales.with_columns(base_price=pl.when(product="p0").then("price").otherwise(10.0))
     found = demand_of_first(sales)["forecast"].mean()
     assert found == pytest.approx(mean_at(10 * factor), rel=0.1)
+
+
+def test_a_deal_that_has_just_begun_goes_on_as_long_as_deals_do():
+    # Each product's deals last 8 weeks in 23, and the first one's has just begun.
+    weeks_to_the_end = (WEEKS[-1] - DATE).dt.total_days() // 7
+    is_deal = (3 * pl.col("p") - weeks_to_the_end) % 23 < 8
+    price = pl.when(is_deal).then(7.0).otherwise(10.0)
+    sales = sales_at(price, WEEKS[-50:]).with_columns(base_price=10.0)
+    forecast = demand_of_first(sales, horizon=10, period="week")["forecast"]
+    assert forecast[0] == pytest.approx(mean_at(7), rel=0.12)
+    assert forecast[-1] == pytest.approx((8 * mean_at(7) + 15 * 100) / 23, rel=0.15)
