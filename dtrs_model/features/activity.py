@@ -5,7 +5,7 @@ them and add that evidence, each for its own way in which sales can stop:
 
     auto/parts/availability.py  The rows go on, but are zeros. It learns how long such runs last
                                 (Kaplan-Meier), and its chance is part of the `forecast`.
-    forecasting/offers.py       The rows stop. It counts how often offers with a like record ran
+    forecasting/offer_fits.py   The rows stop. It counts how often offers with a like record ran
                                 again, and its chance is the row's `weight`.
 
 The first needs each run's length and whether it ended. The second cannot know those, since a

@@ -12,8 +12,8 @@ Users reach all this through `Forecaster`. Start with `fitting.py`.
    `outcomes.py` notes which kinds of forecast did badly.
 4. `fitting.fit` has the preset fit all periods. `presets/model.py` says what a preset must do.
    `presets/auto.py` does it with `auto/`, and `presets/paper.py` with `tensor/`.
-5. `fitting.py` then adds what both presets share: from `offers.py` and `offer_records.py`, the
-   offers that are likely to run, and from `track_record.py`, the months in which each sold.
+5. `fitting.py` then adds what both presets share: from `offer_fits.py`, the `Offers` that are
+   likely to run, and from `track_record.py`, the months in which each sold.
    `deal_record.py` keeps the deals that ran. For budgets, `past_sales.py` keeps last year's sales,
    and `launch_shares.py` what new products had of them.
    `reconciliation.py` moves the offers' chances and the level toward a forecast of the total.

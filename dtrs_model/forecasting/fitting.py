@@ -24,6 +24,7 @@ from dtrs_model.forecasting.deal_record import DealRecord
 from dtrs_model.forecasting.diagnostics import leaks
 from dtrs_model.forecasting.fitted import FittedForecaster
 from dtrs_model.forecasting.launch_shares import LaunchShares
+from dtrs_model.forecasting.offer_fits import learn_offers
 from dtrs_model.forecasting.offers import Offers
 from dtrs_model.forecasting.past_sales import PastSales
 from dtrs_model.forecasting.presets.auto import Auto
@@ -230,7 +231,7 @@ def _summarise(
     return _HistorySummary(
         list(leaks(history, layout.drivers)),
         exposures,
-        Offers.learn(history, layout, settings.horizon, settings.absent, exposures, offer_settings),
+        learn_offers(history, layout, settings.horizon, settings.absent, exposures, offer_settings),
         TrackRecord.learn(history, layout),
         not history.last(YEAR).has_offers_side_by_side,
         LaunchShares.learn(history, settings.horizon, offer_settings),

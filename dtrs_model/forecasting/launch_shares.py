@@ -120,7 +120,7 @@ def _in_a_new_range(
 ) -> np.ndarray:
     """Find the products that began together, as when a range is given new codes.
 
-    `offers.py` does not expect such a range to end, so no new one must be expected either.
+    The offers do not expect such a range to end, so no new one must be expected either.
     """
     start = int(history.period.min())
     periods = history.origin - start + 2

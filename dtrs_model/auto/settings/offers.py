@@ -1,4 +1,4 @@
-"""The constants of `forecasting/offers.py`, which serves the `paper` preset too."""
+"""The constants of `forecasting/offer_fits.py`, which serves the `paper` preset too."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Tuning, fitting and forecasting with the `auto` preset. Its map is `auto/__init__.py`."""
+"""Fitting and forecasting with the `auto` preset. Its map is `auto/__init__.py`."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from dtrs_model.auto.blend import blended, choose_shares
+from dtrs_model.auto.blend import blended
 from dtrs_model.auto.blocks import BlockModels
 from dtrs_model.auto.fitting import MONTHS_KEPT, TREES, submodel_names
 from dtrs_model.auto.intervals import (
@@ -20,39 +20,42 @@ from dtrs_model.auto.intervals import (
     quantiles_at,
     widened_to_hold,
 )
-from dtrs_model.auto.model import UNPLANNED, WARM, AutoModel, Prediction, is_cold
+from dtrs_model.auto.model import UNPLANNED, AutoModel, Prediction, is_cold
 from dtrs_model.auto.parts.drivers import Driver
 from dtrs_model.auto.parts.factors import Factors, trend_basis
 from dtrs_model.auto.parts.part import Part
 from dtrs_model.auto.series_deciles import SeriesDeciles
 from dtrs_model.auto.set_aside import SetAside
-from dtrs_model.auto.settings import AutoSettings
 from dtrs_model.auto.support import Support
-from dtrs_model.auto.validation import Fold, calibration_errors, fold_of_earlier, run_folds
+from dtrs_model.auto.validation import Fold, calibration_errors, fold_of_earlier
 from dtrs_model.common.arrays import Floats, Ints
-from dtrs_model.common.workers import both, on_a_worker
+from dtrs_model.common.workers import both
 from dtrs_model.features.coding import EarlierCodes
 from dtrs_model.features.covariates import RIVAL_TERMS
 from dtrs_model.features.encoding import Encoding
-from dtrs_model.forecasting.outcomes import Outcomes
 from dtrs_model.forecasting.presets.auto_fits import EarlierModel, fit_blocks
+from dtrs_model.forecasting.presets.auto_tuning import (
+    auto_settings_of,
+    error_correlations,
+    origins_since,
+    tune_auto,
+    validation_task,
+)
 from dtrs_model.forecasting.presets.model import Model, season_table
 from dtrs_model.forecasting.training import TrainingData
 from dtrs_model.forecasting.tuning import Tuning
 from dtrs_model.panel.blocks import Blocks
-from dtrs_model.panel.calendar import MONTHS, YEAR, Calendar
+from dtrs_model.panel.calendar import MONTHS, YEAR
 from dtrs_model.panel.grouping import UNSEEN
-from dtrs_model.panel.history import History, Rows
+from dtrs_model.panel.history import Rows
 from dtrs_model.panel.modes import Mode
 from dtrs_model.storage.schema import stored
 from dtrs_model.tensor.parameter_tables import factor_table, trend_table
-from dtrs_model.uncertainty.correlation import ErrorCorrelation, RowGroups
+from dtrs_model.uncertainty.correlation import ErrorCorrelation
 from dtrs_model.uncertainty.levels import (
-    STD_LEVEL,
     bound_names,
     normal_score,
     quantile_name,
-    std_from_bounds,
     z_value,
 )
 
@@ -92,41 +95,19 @@ class Auto(Model):
 
     @classmethod
     def tune(cls, data: TrainingData, held_out: int) -> Tuning:
-        """Choose the shares, and gather errors, on forecasts of the last `held_out` periods."""
-        settings = _settings_of(data)
-        history = data.sample
-        # In a large panel, what the trees keep of each series would take too much room.
-        with_trees = not data.is_large and _suits_trees(history, settings)
-        folds = run_folds(
-            history,
-            data.sales.layout,
-            settings,
-            _tuning_origins(history, held_out, settings),
-            region=data.settings.holidays,
-            horizon=data.settings.horizon,
-            with_trees=with_trees,
-            seed=data.runtime.seed,
-            threads=data.runtime.threads,
-            progress=data.progress,
-        )
-        names = submodel_names(settings, with_trees)
-        return on_a_worker(
-            partial(
-                _tuning, folds, names, settings, history.calendar, history.origin, data.runtime.seed
-            )
-        )
+        return tune_auto(data, held_out)
 
     @classmethod
     def fit(cls, data: TrainingData, tuning: Tuning) -> "Auto":
         """Fit at the tuned shares. Periods that tuning has not seen add to the calibration."""
-        return cls._fit(data, tuning, _origins_since(tuning, data), [])
+        return cls._fit(data, tuning, origins_since(tuning, data), [])
 
     def refitted(self, data: TrainingData, tuning: Tuning, codes: EarlierCodes) -> "Auto":
         """Like `fit`. If this model's origin is a fold's, its forecasts serve as that fold."""
-        origins = _origins_since(tuning, data)
+        origins = origins_since(tuning, data)
         if data.is_large or self.origin not in origins[-1:]:
             return self.fit(data, tuning)
-        settings = _settings_of(data)
+        settings = auto_settings_of(data)
         history = replace(data, earlier_codes=codes).sample.last(MONTHS_KEPT)
         most_rows = settings.validation.scored_rows
         fold = fold_of_earlier(
@@ -140,7 +121,7 @@ class Auto(Model):
     ) -> "Auto":
         """Add to the calibration the folds of some `origins`, and those `at_hand`."""
         assert tuning.errors is not None
-        settings = _settings_of(data)
+        settings = auto_settings_of(data)
         # Trees that got no share are not fitted. They come last, so theirs is simply cut off.
         with_trees = any(row["path"] == TREES and row["share"] for row in tuning.candidates)
         submodels = len(submodel_names(settings, with_trees))
@@ -148,7 +129,7 @@ class Auto(Model):
         shares = np.array([row["share"] for row in tuning.candidates[:-1]])[:submodels]
 
         folds, refit = both(
-            _validation(origins, data, settings, with_trees) if origins else list,
+            validation_task(origins, data, settings, with_trees) if origins else list,
             partial(fit_blocks, data, settings, with_trees),
             # Blocks keep the threads busy by themselves, and need the memory.
             at_once=data.runtime.threads > 1 and not data.is_large,
@@ -160,7 +141,7 @@ class Auto(Model):
             new_errors = calibration_errors(folds, shares, kept_rows, data.runtime.seed)
             errors = ForecastErrors.pooled([errors, new_errors])
         calibrations = calibrate(errors, settings.intervals)
-        correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
+        correlation, unplanned_correlation = error_correlations(folds, shares, calibrations)
         if tuning.unplanned_correlation:
             unplanned_correlation = ErrorCorrelation.pooled(
                 [tuning.unplanned_correlation, unplanned_correlation]
@@ -179,7 +160,7 @@ class Auto(Model):
 
     def updated(self, data: TrainingData, tuning: Tuning) -> "Auto":
         """Refit around this fit's factors. Its errors on the new periods join the calibration."""
-        settings = _settings_of(data)
+        settings = auto_settings_of(data)
         errors = self.errors or tuning.errors
         assert errors is not None
         with_trees = TREES in self._models[0].submodels
@@ -347,117 +328,3 @@ class Auto(Model):
     @property
     def objective_history(self) -> tuple[float, ...]:
         return self._models[0].factors.objectives
-
-
-def _settings_of(data: TrainingData) -> AutoSettings:
-    settings = data.auto_settings
-    return settings if data.settings.cleaning else settings.without_cleaning()
-
-
-def _suits_trees(history: History, settings: AutoSettings) -> bool:
-    """They need enough rows, and something to go on beyond a month's level."""
-    has_features = history.calendar != MONTHS or bool(history.covariates)
-    return settings.uses(TREES) and has_features and len(history) >= settings.trees.least_rows
-
-
-def _tuning_origins(history: History, held_out: int, settings: AutoSettings) -> list[int]:
-    """Return origins at the start and the middle of the last `held_out` periods, latest first.
-
-    Where history allows, up to two earlier ones keep one odd spell from deciding alone.
-    """
-    periods = history.periods
-    periods_back = {held_out, (held_out + 1) // 2}
-    for back in (2 * held_out, history.calendar.span(settings.validation.early_origin_months)):
-        if held_out < back <= len(periods) / 2:
-            periods_back.add(back)
-    return [int(periods[-1 - back]) for back in sorted(periods_back)]
-
-
-def _origins_since(tuning: Tuning, data: TrainingData) -> list[int]:
-    """Return origins at the middle and the start of the periods that `tuning` has not seen."""
-    calendar = data.sales.calendar
-    periods = np.array([calendar.number(day) for day in data.sales.dates])
-    periods = periods[periods > data.sales.origin - calendar.span(MONTHS_KEPT)]
-    unseen = min(int(np.sum(periods > tuning.last_period)), data.settings.horizon, len(periods) - 1)
-    return [int(periods[-1 - back]) for back in sorted({unseen, (unseen + 1) // 2} - {0})]
-
-
-def _validation(
-    origins: list[int], data: TrainingData, settings: AutoSettings, with_trees: bool
-) -> Callable[[], list[Fold]]:
-    """Return the task that makes the folds of some `origins`."""
-    return partial(
-        run_folds,
-        data.sample.last(MONTHS_KEPT),
-        data.sales.layout,
-        settings,
-        origins,
-        region=data.settings.holidays,
-        horizon=data.settings.horizon,
-        with_trees=with_trees,
-        seed=data.runtime.seed,
-        threads=data.runtime.threads,
-    )
-
-
-def _tuning(
-    folds: list[Fold],
-    submodels: list[str],
-    settings: AutoSettings,
-    calendar: Calendar,
-    origin: int,
-    seed: int,
-) -> Tuning:
-    """Choose the shares on the `folds`, and score each of the `submodels` and their blend."""
-    forecasts = np.vstack([fold.by_submodel for fold in folds])
-    units = np.concatenate([fold.unblended.units for fold in folds])
-    shares = choose_shares(forecasts, units, TREES in submodels, settings.blend)
-
-    def errors_at(shares: Floats) -> ForecastErrors:
-        return ForecastErrors.pooled([fold.errors(shares) for fold in folds])
-
-    def scored(name: str, share: float, errors: ForecastErrors) -> dict[str, str | float]:
-        error = errors.forecast - errors.units
-        rmse = float(np.sqrt(np.mean(error**2)))
-        mae = float(np.mean(np.abs(error)))
-        return {"path": name, "share": float(share), "rmse": rmse, "mae": mae}
-
-    blend = errors_at(shares)
-    alone = map(errors_at, np.eye(len(shares)))
-    table = (*map(scored, submodels, shares, alone), scored("blend", shares.sum(), blend))
-
-    errors = calibration_errors(folds, shares, settings.validation.kept_rows, seed)
-    calibrations = calibrate(errors, settings.intervals)
-    correlation, unplanned_correlation = _correlations(folds, shares, calibrations)
-    cold_kind_or_warm = np.where(is_cold(blend.kind), blend.kind, WARM)
-    return Tuning(
-        "auto",
-        table,
-        len(table) - 1,
-        calendar,
-        origin,
-        errors=errors,
-        correlation=correlation,
-        unplanned_correlation=unplanned_correlation,
-        outcomes=Outcomes.of(cold_kind_or_warm, blend.units, blend.forecast),
-    )
-
-
-def _correlations(
-    folds: list[Fold], shares: Floats, calibrations: tuple[Calibration, ...]
-) -> tuple[ErrorCorrelation, ErrorCorrelation | None]:
-    """Return the correlation of errors with the prices and drivers, and that without them.
-
-    Deals run in many stores at once, so errors go together more where they are not known.
-    """
-
-    def of_fold(fold: Fold) -> ErrorCorrelation | None:
-        blend = fold.errors(shares)
-        groups = RowGroups(fold.rows.codes | {"period": blend.ahead}, is_cold(blend.kind))
-        spreads = std_from_bounds(*bounds(calibrations, blend, STD_LEVEL))
-        errors = blend.units - blend.forecast
-        return ErrorCorrelation.of(groups, errors, spreads, fold.rows.calendar)
-
-    planned = ErrorCorrelation.pooled([of_fold(fold) for fold in folds])
-    unplanned = [of_fold(fold.unplanned) for fold in folds if fold.unplanned]
-    return planned, ErrorCorrelation.pooled(unplanned) if unplanned else None
