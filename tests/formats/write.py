@@ -68,6 +68,19 @@ def write_model(model, plan, path):
     model.predict(plan, levels=[80]).write_parquet(path.with_suffix(".parquet"))
 
 
+def write_deals(folder):
+    """Deals of three months, mostly the same each year, and a plan that says nothing of them."""
+    rows = priced_sales("month", 30, stores=2, products=3).select("store", "product", "date", "t")
+    is_deal = pl.col("t") % 12 // 3 == 1 + ((pl.col("t") < 12) & (pl.col("product") == "p0"))
+    rows = rows.with_columns(price=2 - 0.5 * is_deal, units=20 + 15 * is_deal + pl.col("t") % 5)
+    past = pl.col("t") < 27
+    forecaster = Forecaster(horizon=3).fit(rows.filter(past))
+    names = {part.name for part in forecaster.fitted.model.model.parts}
+    assert names >= {"recurring deals", "deals under way", "reconciliation"}
+    plan = rows.filter(~past).select("store", "product", "date")
+    write_model(forecaster, plan, folder / "deals.dtrs")
+
+
 def main(name):
     folder = Path(__file__).parent / name
     folder.mkdir()
@@ -101,6 +114,7 @@ def main(name):
     plan = rows.filter(~past).select("store", "product", "date")
     write_model(forecaster, plan, folder / "peaks.dtrs")
 
+    write_deals(folder)
     write_model(shop_model(), deal(ahead=1, product=0, cut=0.3), folder / "rivals.dtrs")
 
     rows, past = priced_sales("month", 16), pl.col("t") < 14
