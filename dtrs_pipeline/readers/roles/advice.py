@@ -9,6 +9,7 @@ from dtrs_pipeline.readers.roles.choice import Choice
 from dtrs_pipeline.readers.roles.evidence import evidence
 from dtrs_pipeline.readers.roles.money import why_money
 from dtrs_pipeline.readers.roles.sample import Column
+from dtrs_pipeline.readers.roles.wanted import Wanted
 
 MOST_NAMES = 100
 SCALED = r"(?i)\b000s?\b|thousands|millions|\btsd\b|\bmio\b"
@@ -64,8 +65,16 @@ def unused(choice: Choice) -> list[Column]:
     return [each for each in spare if each.header or each.blank < 1]
 
 
-def unused_notes(names: list[str]) -> list[str]:
-    return [f"These columns are not used: {listed(names)}."] if names else []
+def unused_notes(columns: list[Column], wanted: Wanted) -> list[str]:
+    """Name the columns that are left out, and offer their flags to one who has named no driver."""
+    if not columns:
+        return []
+    note = f"These columns are not used: {listed([each.name for each in columns])}."
+    if wanted.is_sales and wanted.with_covariates and not wanted.settings.drivers:
+        flags = ",".join(each.name for each in columns[:MOST_NAMES] if each.is_flag)
+        if flags:
+            note += f" For flags that are known ahead, give --drivers {shlex.quote(flags)}."
+    return [note]
 
 
 def listed(names: list[str]) -> str:

@@ -88,6 +88,13 @@ class Column:
         return self.is_numeric and _share(self.figures.drop_nulls() % 1 == 0) >= MOSTLY
 
     @cached_property
+    def is_flag(self) -> bool:
+        """Whether the cells say yes or no, and not all the same."""
+        in_words = self.cells.str.to_lowercase().replace_strict(numbers.FLAGS, default=None)
+        answers = self.figures.fill_null(in_words).drop_nulls()
+        return len(answers) >= len(self.filled) and set(answers.unique()) == {0, 1}
+
+    @cached_property
     def has_currency(self) -> bool:
         return self.share(r"\p{Sc}|\b(?:USD|EUR|GBP|CHF)\b") > 0.5
 

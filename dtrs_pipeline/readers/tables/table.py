@@ -90,8 +90,9 @@ class Table:
 
     @property
     def notes(self) -> list[str]:
-        unused = [self.names[n] for n in self.roles.unused if n not in self.returns.used]
-        columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes, *unused_notes(unused)]
+        unused = [self.sample.columns[n] for n in self.roles.unused if n not in self.returns.used]
+        columns = [*self.grid.notes, *self.roles.notes, *self.returns.notes]
+        columns += unused_notes(unused, self.wanted)
         parts = (self.continuation, self.blanks, self.values, self.covariates, self.not_data)
         return list(dict.fromkeys([*columns, *(note for part in parts for note in part.notes)]))
 

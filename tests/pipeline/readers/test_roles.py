@@ -78,6 +78,15 @@ def test_a_category_stands_for_the_product_and_a_varying_label_is_left(tmp_path)
     assert "'Region' is not read as the market" in said(*arguments)
 
 
+def test_unused_flags_are_offered_as_drivers(tmp_path):
+    lines = ["store,product,date,units,display,in flyer,shelf"]
+    lines += [f"s,p,2024-{n:02}-01,{10 + n},{n % 2}.0,{n > 9},0" for n in range(1, 13)]
+    path = tmp_path / "sales.csv"
+    path.write_text("\n".join(lines))
+    assert "give --drivers 'display,in flyer'." in said(path)
+    assert "--drivers" not in said(path, "--drivers", "display")
+
+
 @pytest.mark.slow
 def test_what_was_chosen_and_what_was_left_are_said(tmp_path):
     header = "Shop,SKU,Date,Qty ordered,Qty shipped,Status,Comment"
