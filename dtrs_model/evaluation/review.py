@@ -142,10 +142,11 @@ def _outside(last: pl.DataFrame, calendar: Calendar) -> pl.DataFrame:
     outside = last.filter(above | (pl.col("lower_95") > _UNITS), gap.abs() >= LEAST_UNITS)
     side = pl.when(above).then(pl.lit("above")).otherwise(pl.lit("below"))
     figures = map(_whole, ("units", "forecast", "lower_95", "upper_95"))
+    when = pl.lit({"month": "In ", "week": "In the week of ", "day": "On "}[calendar.period]) + day
     detail = pl.format(
-        "In {} it sold {}, against {} ({} to {}) forecast after {}", day, *figures, made
+        "{} it sold {}, against {} ({} to {}) forecast after {}", when, *figures, made
     )
-    unforeseen = pl.format("In {} it sold {}, without a forecast", day, _whole("units"))
+    unforeseen = pl.format("{} it sold {}, without a forecast", when, _whole("units"))
     detail = pl.when(pl.col("model_forecast") == 0).then(unforeseen).otherwise(detail)
     return _listed(outside, pl.format("sold {} its range", side), gap, detail)
 

@@ -48,6 +48,7 @@ def test_exceptions_are_ranked_by_the_units_at_stake():
         ("right", "spike", 90),
         ("new", "sold above its range", 50),
     ]
+    assert found["detail"][-1] == "In the week of 2024-02-05 it sold 50, without a forecast"
 
 
 def test_seasonal_naive_takes_only_what_was_known():
