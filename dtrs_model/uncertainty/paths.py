@@ -42,11 +42,8 @@ SLOW_MEAN = 2.0
 LARGEST_SMALL_COUNT = 30.0
 # A negative binomial needs a variance above its mean. At this ratio it is all but a Poisson.
 LEAST_DISPERSION = 1.001
-# Quantiles whose mean is within this share of the forecast stay as they are. On validation, scaling
-# those too made orders half a percent dearer. Others are scaled to have the forecast as their mean.
-MEAN_TOLERANCE = 0.15
-# If that takes a larger factor, they have missed most of it, as for an item that is all but gone,
-# and the moments are used instead.
+# Quantiles are scaled to have the forecast as their mean. If that takes a larger factor, they have
+# missed most of it, as for an item that is all but gone, and the moments are used instead.
 LARGEST_SCALE = 2.0
 
 
@@ -145,10 +142,7 @@ def _tabulate(marginals: Marginals, item: int, period: int, mean: float, table: 
     is_slow = is_count and mean < SLOW_MEAN
     if abs(share - 1) < 1e-4 and not is_slow:
         _from_knots(marginals.knots[item, period], table)
-        factor = mean / _mean_of(table)
-        if abs(factor - 1) > MEAN_TOLERANCE:
-            table *= np.float32(factor)
-        if factor <= LARGEST_SCALE:
+        if _scale_to(mean, table) <= LARGEST_SCALE:
             return level_share
 
     period_variance = marginals.std[item, period] ** 2
@@ -174,11 +168,13 @@ def _from_knots(knots: Floats, table: Floats) -> None:
 
 
 @kernel
-def _mean_of(table: Floats) -> float:
+def _scale_to(mean: float, table: Floats) -> float:
+    """Scale the quantiles until they have this `mean`, and return the factor."""
     total = 1e-30
     for place in range(len(GRID)):
         total += GRID_WEIGHTS[place] * table[place]
-    return total
+    table *= np.float32(mean / total)
+    return mean / total
 
 
 @kernel
@@ -187,7 +183,7 @@ def _gamma(mean: float, variance: float, table: Floats) -> None:
     c = min(variance / (9 * mean**2), MOST_CUBE_ROOT_VARIANCE)
     for place in range(len(GRID)):
         table[place] = max(1 - c + GRID[place] * np.sqrt(c), 0) ** 3
-    table *= np.float32(mean / _mean_of(table))
+    _scale_to(mean, table)
 
 
 @kernel

@@ -34,11 +34,6 @@ def test_paths_have_the_forecast_as_their_mean(by_quantiles):
     assert days.mean() == pytest.approx(100, rel=0.01)
 
 
-def test_paths_keep_quantiles_that_nearly_agree_with_the_forecast():
-    days = two_days(100.0, 10.0, 106 + 10 * ndtri(KNOTS))
-    assert np.quantile(days, [0.5, 0.8413]) == pytest.approx([106, 116], abs=1)
-
-
 def test_periods_go_together_by_rho():
     days = two_days(100.0, 20.0, 100 + 20 * ndtri(KNOTS), rho=0.5)
     assert np.corrcoef(days)[0, 1] == pytest.approx(0.5, abs=0.02)
