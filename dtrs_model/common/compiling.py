@@ -5,7 +5,6 @@ at a kernel's own file to tell whether the code is stale. It has no public way t
 this module extends its private classes, and pyproject.toml caps its version.
 """
 
-import ast
 import hashlib
 import logging
 import os
@@ -25,7 +24,8 @@ from numba.core import caching
 
 # It tells of each kernel that has to be compiled.
 _LOG = logging.getLogger(__name__)
-_IMPORT = re.compile(rb"^(from \S+ import \([^)]*\)|(from|import) .*)", re.MULTILINE)
+# An import's module, if it starts with `from`, and what follows `import`.
+_IMPORT = re.compile(r"^(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -63,30 +63,24 @@ def _read_module(root: Path, name: str) -> tuple[bytes, list[str]]:
         if path.is_file():
             source = path.read_bytes()
             package = ".".join(path.parent.relative_to(root).parts)
-            return hashlib.sha256(source).digest(), _imports(source, package)
+            imports = _imports(source.decode(errors="replace"), package)
+            return hashlib.sha256(source).digest(), imports
     return b"", []
 
 
-def _imports(source: bytes, package: str) -> list[str]:
-    """List the dotted names that a module of `package` imports at its top level."""
+def _imports(source: str, package: str) -> list[str]:
+    """List the dotted names that a module of `package` imports at its top level, and some others.
+
+    A name too many does no harm, and parsing the modules would take ten times as long.
+    """
     names = []
-    for statement in _head(source).body:
-        if isinstance(statement, ast.Import):
-            names += [alias.name for alias in statement.names]
-        elif isinstance(statement, ast.ImportFrom):
-            origin = resolve_name("." * statement.level + (statement.module or ""), package)
-            names += [origin, *(f"{origin}.{alias.name}" for alias in statement.names)]
+    for origin, imported in _IMPORT.findall(re.sub(r"#.*|\\\r?\n", "", source)):
+        words = re.findall(r"\w+(?:\.\w+)*", imported)
+        if origin:
+            module = resolve_name(origin, package)
+            words = [module, *(f"{module}.{word}" for word in words)]
+        names += words
     return names
-
-
-def _head(source: bytes) -> ast.Module:
-    """Parse a module as far as its last import, which takes a tenth of the time of all of it."""
-    end = max((line.end() for line in _IMPORT.finditer(source)), default=0)
-    try:
-        return ast.parse(source[:end])
-    except SyntaxError:
-        # That line was part of a text.
-        return ast.parse(source)
 
 
 class _InTemporaryFolder(caching.UserWideCacheLocator):
