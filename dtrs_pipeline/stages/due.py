@@ -37,4 +37,9 @@ def _due(workspace: Workspace) -> list[Stage]:
         ):
             due[stage.name] = stage
     # The panel's asset looks at the source files in any case.
-    return list(STAGES if MONTHLY_PANEL.name in due else due.values())
+    if MONTHLY_PANEL.name in due:
+        return list(STAGES)
+    # Dagster would show a stage as stale if one that it waits for ran without it.
+    return [
+        stage for stage in STAGES if any(each.name in due for each in (stage, *stage.waits_for))
+    ]

@@ -2,8 +2,11 @@
 
 import dagster as dg
 import pytest
+from dagster._core.definitions.data_version import CachingStaleStatusResolver
+from dagster._core.loader import LoadingContextForTest
 
 from dtrs_pipeline.orchestration import launch
+from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.stages.data.arrivals import Arrivals, last_run_start
 from dtrs_pipeline.stages.graph import STAGES
 from dtrs_pipeline.workspace.folder import Workspace
@@ -15,7 +18,7 @@ from tests.support.sales import month_of_sales
 ALL = {stage.name for stage in STAGES}
 AFTER_ADJUSTMENTS = {
     *("adjustments", "demand", "totals", "budget", "recommendations", "exceptions", "overview"),
-    *("workbook", "report", "published_outputs"),
+    *("workbook", "report", "published_outputs", "tuning_results"),
 }
 SCALE = "scale,000,2021-04,2021-05,1.2"
 
@@ -66,6 +69,10 @@ def test_an_adjustment_is_a_run_of_what_follows_it_and_the_ui_keeps_the_rest(liv
             contract = dg.AssetCheckKey(key, "contract")
             check = instance.get_latest_asset_check_evaluation_record(contract)
             assert (check.run_id, check.evaluation.passed) == (latest.run_id, True)
+        graph = launch.standalone_definitions(live, Listener()).resolve_asset_graph()
+        resolver = CachingStaleStatusResolver(instance, graph, LoadingContextForTest(instance))
+        unpartitioned = ALL - {"monthly_panel"}
+        assert {resolver.get_status(dg.AssetKey(name)).name for name in unpartitioned} == {"FRESH"}
     # The sensor has no reason to start another.
     assert last_run_start(workspace)
     assert not Arrivals.of(workspace, workspace.settings()).changed
