@@ -56,6 +56,7 @@ def fit_running_deals(fit: Fit) -> Fit:
     """Add the part, if lifts last. `fit.expected` must hold the drivers' effects, and no others."""
     if not has_unnamed_deals(fit):
         return fit
+    settings = fit.settings.drivers.running_deals
     # The year before gives the regular price its range, as it does for the usual effects.
     is_recent = fit.history.within(2 * YEAR)
     is_last_year = fit.history.within(YEAR)
@@ -65,8 +66,8 @@ def fit_running_deals(fit: Fit) -> Fit:
         lift /= recurring.effects.ratio(rows)
 
     series, of_row = Grouping.of(rows.codes, SERIES)
-    excess = lift - 1
-    lags, slopes = _slopes(rows, of_row, excess, fit.settings.drivers.running_deals)
+    excess = np.maximum(lift, np.quantile(lift, settings.rare_dip_share)) - 1
+    lags, slopes = _slopes(rows, of_row, excess, settings)
     if not len(lags):
         return fit
     is_last = rows.period == rows.origin

@@ -116,6 +116,8 @@ class RunningDealSettings:
     longest_months: int = 6
     # A smaller slope explains under 1% of the variance, and may well be chance.
     least_slope: float = 0.1
+    # Lifts are raised to this quantile. A rarer dip is a holiday or the like, and does not go on.
+    rare_dip_share: float = 0.05
 
 
 @dataclass(frozen=True)

@@ -95,3 +95,13 @@ def test_a_deal_that_has_just_begun_goes_on_as_long_as_deals_do():
     forecast = demand_of_first(sales, horizon=10, period="week")["forecast"]
     assert forecast[0] == pytest.approx(mean_at(7), rel=0.12)
     assert forecast[-1] == pytest.approx((8 * mean_at(7) + 15 * 100) / 23, rel=0.15)
+
+
+def test_the_day_after_a_holiday_is_not_taken_for_another():
+    days = pl.date_range(date(2022, 1, 1), date(2023, 3, 28), eager=True)
+    # Holidays come in pairs, but the sales end with the second of one.
+    is_holiday = (days[-1] - DATE).dt.total_days() % 70 < 2
+    sales = sales_at(pl.lit(10.0), days).filter(store="a").with_columns(holiday=is_holiday)
+    sales = sales.drop("price").with_columns(pl.col("units") // (1 + 4 * pl.col("holiday")))
+    demand = demand_of_first(sales, horizon=2, period="day", drivers=["holiday"])
+    assert demand["forecast"][0] == pytest.approx(100, rel=0.1)
