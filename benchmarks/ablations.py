@@ -8,6 +8,7 @@ again only where a submodel is left out.
 """
 
 import argparse
+from functools import cache
 from pathlib import Path
 
 import polars as pl
@@ -22,11 +23,15 @@ from benchmarks.holdouts import (
     windows,
 )
 from benchmarks.panels import show
+from benchmarks.unplanned import KEYS
+from dtrs_model import Forecaster
 from dtrs_model.auto.fitting import OPTIONAL, SUBMODELS
 from dtrs_model.auto.settings import AutoSettings
 
-# These need promotions, or rows without a history or a plan, and so change nothing here.
-IDLE = ("stock-outs", "promotions", "responses", "pairings", "recurring deals", "running deals")
+# These need a column of promotions, or rows without a history, and so change nothing here.
+IDLE = ("stock-outs", "promotions", "responses", "pairings")
+# These apply only without a plan, and are scored so.
+UNPLANNED = ("recurring deals", "running deals")
 
 
 def ratios(folder: Path, case: dict, parts: list[str]) -> list[dict]:
@@ -36,16 +41,18 @@ def ratios(folder: Path, case: dict, parts: list[str]) -> list[dict]:
     ((history, hidden),) = windows(read_sales(folder, case, "^promotion(_group)?$"), case)
     tuning = forecaster_for(case).tune(history)
 
-    def scores(*without: str) -> dict[str, float]:
+    @cache
+    def fitted(*without: str) -> Forecaster:
         forecaster = forecaster_for(case)
         forecaster._auto_settings = AutoSettings(without=without)
-        forecaster.fit(history, None if set(without) & set(SUBMODELS) else tuning)
-        return measures(forecaster.predict(hidden, quantiles=DECILES))
+        return forecaster.fit(history, None if set(without) & set(SUBMODELS) else tuning)
 
-    whole = scores()
     results = []
     for part in parts:
-        without = scores(part)
+        plan = hidden.select(*KEYS, "units") if part in UNPLANNED else hidden
+        whole, without = (
+            measures(each.predict(plan, quantiles=DECILES)) for each in (fitted(), fitted(part))
+        )
         by_measure = {name: without[name] / whole[name] for name in ("wql", "rmse")}
         results.append({"part": part, "case": case["case"], **by_measure})
         print(results[-1], flush=True)

@@ -18,9 +18,10 @@ from dtrs_model.auto.intervals import ForecastErrors
 from dtrs_model.auto.model import MAYBE_OFF_SALE, NEW_PRODUCT, NEW_STORE, UNPLANNED, WARM, AutoModel
 from dtrs_model.auto.parts.rivals import with_rivals
 from dtrs_model.auto.settings import AutoSettings
-from dtrs_model.common.arrays import Bools, Floats, Ints, sum_by
+from dtrs_model.common.arrays import Bools, Floats, Ints, run_starts, sum_by
 from dtrs_model.common.workers import Progress, ignore_progress, on_workers, with_progress
 from dtrs_model.features.covariates import RIVAL_TERMS, plannable, unplanned
+from dtrs_model.features.prices import LEVEL, REGULAR
 from dtrs_model.panel.history import History, Rows
 from dtrs_model.panel.layout import SERIES, Layout
 
@@ -46,14 +47,20 @@ class Fold:
     cold_starts: tuple[ForecastErrors, ...] = ()
 
     @classmethod
-    def of(cls, model: AutoModel | BlockModels, rows: History, origin: int) -> "Fold":
+    def of(
+        cls, model: AutoModel | BlockModels, rows: History, origin: int, latest: dict[str, Floats]
+    ) -> "Fold":
         """Forecast `rows` that happened, with a `model` that saw the periods up to `origin`.
 
-        The rows must have the terms of any rivals in the model.
+        The rows must have the terms of any rivals in the model. Without a plan, they have the
+        `latest` terms of their prices that were known at the origin.
         """
+        without_plan = unplanned(replace(rows, covariates=rows.covariates | latest))
         # Forecasts are of demand, which a row that was short of stock does not show.
         if rows.in_stock is not None and not (rows.in_stock < 1).all():
-            rows = rows[~(rows.in_stock < 1)]
+            is_stocked = ~(rows.in_stock < 1)
+            rows = rows[is_stocked]
+            without_plan = without_plan[is_stocked]
 
         def forecast(inputs: Rows) -> Fold:
             prediction = model.predict(inputs)
@@ -68,7 +75,7 @@ class Fold:
 
         if not plannable(rows):
             return forecast(rows)
-        return replace(forecast(rows), unplanned=forecast(unplanned(rows)))
+        return replace(forecast(rows), unplanned=forecast(without_plan))
 
     def errors(self, shares: Floats) -> ForecastErrors:
         """Return the errors of the blend in these `shares`."""
@@ -120,10 +127,23 @@ def fold_of_earlier(
     is_scored = (history.period > origin) & ~outlying_rows(history, settings)
     if not is_scored.any():
         return None
+    chosen = _sample(is_scored, most_rows, seed)
     # Attributes are turned into features anew at each fit, so these would not suit the model.
-    rows = replace(history[_sample(is_scored, most_rows, seed)], described={})
+    rows = replace(history[chosen], described={})
     terms = dict(zip(RIVAL_TERMS, model.rival_terms(rows, None), strict=True))
-    return Fold.of(model, replace(rows, covariates=rows.covariates | terms), origin)
+    rows = replace(rows, covariates=rows.covariates | terms)
+    return Fold.of(model, rows, origin, _latest_prices(history, origin, chosen))
+
+
+def _latest_prices(history: History, origin: int, chosen: Ints) -> dict[str, Floats]:
+    """Return for some later rows their series' regular price and price level at `origin`."""
+    is_known = history.period <= origin
+    # A series that began later has those of its first row.
+    is_known[run_starts([history.codes[mode] for mode in SERIES])] = True
+    known = np.flatnonzero(is_known)
+    latest = known[known.searchsorted(chosen, side="right") - 1]
+    names = (name for name in (REGULAR, LEVEL) if name in history.covariates)
+    return {name: history.covariates[name][latest] for name in names}
 
 
 def calibration_errors(
@@ -175,10 +195,10 @@ def _run_fold(
     is_ahead = (history.period > origin) & (history.period <= last)
     if (is_ahead & is_scored).any():
         is_ahead &= is_scored
-    rows = history[_sample(is_ahead, settings.validation.scored_rows, seed)]
-    rows = with_rivals(result.model.parts, rows)
-    cold_starts = _simulate_cold_starts(result, rows, settings, seed)
-    return replace(Fold.of(result.model, rows, origin), cold_starts=cold_starts)
+    chosen = _sample(is_ahead, settings.validation.scored_rows, seed)
+    rows = with_rivals(result.model.parts, history[chosen])
+    fold = Fold.of(result.model, rows, origin, _latest_prices(history, origin, chosen))
+    return replace(fold, cold_starts=_simulate_cold_starts(result, rows, settings, seed))
 
 
 def _simulate_cold_starts(

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from dtrs_model import Forecaster
+from dtrs_model.auto.model import UNPLANNED
 
 pytestmark = pytest.mark.slow
 MONTHS = pl.date_range(date(2021, 1, 1), date(2023, 12, 1), "1mo", eager=True)
@@ -105,3 +106,14 @@ def test_the_day_after_a_holiday_is_not_taken_for_another():
     sales = sales.drop("price").with_columns(pl.col("units") // (1 + 4 * pl.col("holiday")))
     demand = demand_of_first(sales, horizon=2, period="day", drivers=["holiday"])
     assert demand["forecast"][0] == pytest.approx(100, rel=0.1)
+
+
+def test_validation_without_a_plan_is_not_told_of_a_later_rise_in_price():
+    has_risen = (DATE == MONTHS[-1]) & (pl.col("p") == 0)
+    regular = pl.when(has_risen).then(15.0).otherwise(10.0)
+    sales = sales_at(regular * deal_if(pl.lit(False)) / 10)
+    sales = sales.with_columns(base_price=pl.max_horizontal("price", 10.0))
+    errors = Forecaster(horizon=1).tune(sales).errors
+    after_the_rise = errors[(errors.kind == UNPLANNED) & (errors.units < 55)]
+    assert len(after_the_rise) >= 5
+    assert after_the_rise.forecast.min() > 70
