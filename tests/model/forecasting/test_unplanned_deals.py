@@ -109,7 +109,7 @@ def test_the_day_after_a_holiday_is_not_taken_for_another():
 
 
 def test_validation_without_a_plan_is_not_told_of_a_later_rise_in_price():
-    has_risen = (DATE == MONTHS[-1]) & (pl.col("p") == 0)
+    has_risen = (MONTHS[-1] == DATE) & (pl.col("p") == 0)
     regular = pl.when(has_risen).then(15.0).otherwise(10.0)
     sales = sales_at(regular * deal_if(pl.lit(False)) / 10)
     sales = sales.with_columns(base_price=pl.max_horizontal("price", 10.0))
