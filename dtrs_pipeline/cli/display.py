@@ -38,11 +38,6 @@ def show_error(message: str) -> None:
     messages.print(Text.assemble(("Error: ", "bold red"), message))
 
 
-def plain_warning(breach: Breach) -> str:
-    """Say what is wrong and what to do, without the names of the contract and its rule."""
-    return f"{WARNING}{breach.finding} {breach.fix}".strip()
-
-
 def show_notice(message: str) -> None:
     """Print a note, or a warning if the message says that it is one."""
     label = WARNING if message.startswith(WARNING) else "Note: "
@@ -116,7 +111,8 @@ class Display(Listener):
         show_notice(message)
 
     def warned(self, breach: Breach) -> None:
-        show_notice(WARNING + str(breach) if self.verbose else plain_warning(breach))
+        text = str(breach) if self.verbose else f"{breach.finding} {breach.fix}".strip()
+        show_notice(WARNING + text)
 
     def finished(self, stage: str, rows: int) -> None:
         figures = f"{rows:>12,} rows {time.monotonic() - self.began:>7.1f} s"

@@ -7,9 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dtrs_model import InputError
-from dtrs_pipeline.cli.display import plain_warning, show_notice
+from dtrs_pipeline.cli.display import show_notice
 from dtrs_pipeline.cli.questions import Answers, UnansweredError, answered, columns_in
-from dtrs_pipeline.gates.validation import Breach, GateError
+from dtrs_pipeline.gates.validation import GateError
 from dtrs_pipeline.runner.listener import Listener
 from dtrs_pipeline.runner.stage import StageRun
 from dtrs_pipeline.settings import Settings
@@ -26,9 +26,6 @@ class _Notices(Listener):
 
     def notice(self, message: str) -> None:
         self.notices.append(message)
-
-    def warned(self, breach: Breach) -> None:
-        self.notices.append(plain_warning(breach))
 
 
 @contextmanager
