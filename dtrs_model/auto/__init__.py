@@ -38,9 +38,9 @@ units to what the steps before them expect, and multiply that expectation by wha
      3  drivers           parts/driver_fits.py      regress on prices, drivers and holidays
                           parts/rival_fits.py       with what deals take from other products
                           parts/holiday_windows.py  the run-up to a holiday, and what follows it
-                          parts/usual_effects.py    what stands in for a price or driver unknown
-                          parts/recurring_deals.py  how that changes through the year
-                          parts/running_deals.py    and while the latest deals go on
+                          parts/usual_effects.py    their usual effects, for rows without a plan
+                          parts/recurring_deals.py  how those effects change through the year
+                          parts/running_deals.py    what deals under way add until they end
      4  off-seasons       parts/off_seasons.py      the months in which a series never sells
      5  zero runs         cleaning/zero_runs.py     drop runs of zeros that are no chance
      6  spikes            cleaning/spikes.py        cut peaks that came only once

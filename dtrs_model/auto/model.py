@@ -1,7 +1,7 @@
 """The fitted `auto` model, and how each of its submodels forecasts a row.
 
     as a rule:     forecast = the shared parts * the submodel's parts
-    the trees:     forecast = the trees * the shared parts that multiply them
+    the trees:     forecast = the trees * the shared parts marked `multiplies_trees`
     a cold start:  forecast = the shared parts that need no history * its peers' rate
 
 `forecasting/presets/auto.py` blends the submodels, and adds the intervals.

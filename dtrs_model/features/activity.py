@@ -76,7 +76,9 @@ class SaleRecords(NamedTuple):
     def chance_of_sale(self) -> Floats:
         """Return each one's chance of a sale in a period, if it is still on sale.
 
-        The idle periods count against it as far as they were chance, and no break.
+        The idle periods count against it, unless they were a break::
+
+            chance = a / (a + b + idle periods * P(no break))
         """
         by_chance = self._by_chance()
         chance_periods = self.idle * by_chance / (by_chance + BREAK_CHANCE)

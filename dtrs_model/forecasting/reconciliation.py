@@ -7,7 +7,7 @@ down:
     T = what sold a year before * (growth^damping - the share of launches)
 
 Its standard error s_T grows with how far the total has lately strayed from the year before. After a
-large change, T does not count at all. Demand D moves toward T in two steps.
+large change, T is not used. Demand D moves toward T in two steps.
 
 1. The chances that items sell. With D(x) the demand once their log odds have moved by x, the x is
    chosen that minimises
@@ -22,7 +22,8 @@ large change, T does not count at all. Demand D moves toward T in two steps.
        w = most weight * (k * noise)^2 / ((k * noise)^2 + s_T^2).
 
    The noise is that of the total from month to month. It blurs the model's level, but averages out
-   of a year's sum. So a smooth total keeps the growth that the model found.
+   of a year's sum. So a smooth total keeps the growth that the model found. The settings
+   `noise_multiple` and `most_top_down_weight` are k and the most weight.
 """
 
 from dataclasses import replace
@@ -48,18 +49,19 @@ from dtrs_model.panel.history import History
 COMPARED_MONTHS = (2, 3, 6, YEAR)
 # Over a shorter horizon, the items' own records say more than last year does. Set by judgement.
 LEAST_MONTHS_AHEAD = 3
-# For normal noise, the median step from one month to the next is this many standard deviations.
+# For normal noise, the median step from one month to the next is this many standard deviations:
+# sqrt(2) for a difference of two months, times 0.6745, the upper quartile of a standard normal.
 MEDIAN_STEP = 0.954
 
 
 class TopDown(NamedTuple):
-    """T and s_T."""
+    """The top-down forecast T of a total, and its standard error s_T."""
 
     units: float
     error: float
 
     @property
-    def counts(self) -> bool:
+    def is_usable(self) -> bool:
         return self.units > 0 and self.error < np.inf
 
 
@@ -156,7 +158,7 @@ def _odds_factor(
 ) -> float:
     """Return exp(x), from some classes' chances and their units if those were 1."""
     bottom_up = (chance * if_sold).sum()
-    if bottom_up <= 0 or not top_down.counts:
+    if bottom_up <= 0 or not top_down.is_usable:
         return 1.0
 
     def loss(x: float) -> float:
@@ -176,7 +178,7 @@ def _level_factor(
 ) -> float:
     """Return (T / D)^w, from what `sold` (periods back,) in all."""
     # With less than a year, T is only an average month, and gained nothing on validation.
-    if len(sold) < YEAR or bottom_up <= 0 or not top_down.counts:
+    if len(sold) < YEAR or bottom_up <= 0 or not top_down.is_usable:
         return 1.0
     year_before = _year_before(sold, -np.arange(YEAR))
     # The median of the steps is blind to a trend, a shift in level and a lone spike.

@@ -106,7 +106,7 @@ def _correlations(
     """Return each product's r. A `width` of places counts as one pair of values."""
 
     def shrunk(r: Floats, pairs: Floats, prior: Floats | float) -> Floats:
-        # A correlation's variance is (1 - r^2)^2 / pairs, less three as in Fisher's test.
+        # A correlation's variance is (1 - r^2)^2 / (pairs - 3), by Fisher's z-transformation.
         precision = np.maximum(pairs - 3, 0) / ((1 - r**2) ** 2 + 1e-6)
         return shrunken_mean(precision * r, precision, prior, 1 / settings.correlation_sd**2)
 

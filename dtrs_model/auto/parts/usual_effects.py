@@ -4,8 +4,8 @@
 
 A row without a plan has its item's latest regular price. But many regular prices go back and forth,
 as with long deals, and the latest is then no better a guess than last year's were. So the usual
-effect of the price takes in the way back from it. Only the part of a move that has left the item's
-earlier range is taken to last.
+effect of the price includes a return to last year's prices. Only the part of a move that has left
+the item's earlier range is taken to last.
 """
 
 from dataclasses import replace
@@ -36,8 +36,6 @@ def with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
     settings = fit.settings.drivers
     recent = fit.history.last(YEAR)
     blank = unplanned(recent)
-    two_years = fit.history.last(2 * YEAR)
-    at_latest_price = _with_latest_regular_price(unplanned(two_years))[two_years.within(YEAR)]
     groupings = _usual_groupings(recent, fit.layout)
     weight = recent.recency(fit.settings.weighting.half_life_months)
     completed: list[Driver] = []
@@ -48,7 +46,7 @@ def with_usual_effects(parts: list[Driver], fit: Fit) -> list[Driver]:
             by_key = {earlier.key: earlier for earlier in completed if isinstance(earlier, Slopes)}
             part = replace(part, deals=tuple(by_key[deal.key] for deal in part.deals))
         if part.covariate not in ALWAYS_KNOWN:
-            without_plan = at_latest_price if part.covariate == CUT else blank
+            without_plan = _last_year_at_latest_price(fit) if part.covariate == CUT else blank
             ratio = recent.map_chunks(part.ratio) / without_plan.map_chunks(part.ratio)
             weight_if_given = weight * part.is_given(recent)
             usual = _nested_means(groupings, ratio, weight_if_given, settings.usual_prior_rows)
@@ -72,6 +70,12 @@ def lifts_over_usual(fit: Fit, chosen: Bools) -> Floats:
     without_plan = _with_latest_regular_price(unplanned(rows))
     usual = rows.exposure * without_plan.map_chunks(partial(product_of, fit.parts))
     return fit.expected[chosen] / usual
+
+
+def _last_year_at_latest_price(fit: Fit) -> Rows:
+    """Return the last year's rows without a plan. The range of their prices is of two years."""
+    two_years = fit.history.last(2 * YEAR)
+    return _with_latest_regular_price(unplanned(two_years))[two_years.within(YEAR)]
 
 
 def _with_latest_regular_price(rows: Rows) -> Rows:

@@ -122,7 +122,7 @@ class RecurringDealSettings:
     correlation_sd: float = 0.1
     # A product whose factors differ by less has none, which keeps the model small.
     least_effect: float = 0.02
-    # A guard, where the two shares add up to more than a deal can take away.
+    # Keeps the factor positive, since the broad and the sharp pattern can sum to less than -1.
     lowest_ratio: float = 0.05
 
 
